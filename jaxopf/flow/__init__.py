@@ -1,0 +1,1 @@
+"""Batched AC power flow. Arrays keep the batch as their last axis."""

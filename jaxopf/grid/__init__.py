@@ -1,0 +1,1 @@
+"""Validated network tables and topology."""

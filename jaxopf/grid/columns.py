@@ -1,0 +1,14 @@
+"""Column positions, counted from 0, and codes of the MATPOWER case format."""
+
+BUS_I, BUS_TYPE, PD, QD, GS, BS, BUS_AREA, VM, VA, BASE_KV, ZONE, VMAX, VMIN = range(13)
+PQ, PV, REF, ISOLATED = 1, 2, 3, 4
+
+GEN_BUS, PG, QG, QMAX, QMIN, VG, MBASE, GEN_STATUS, PMAX, PMIN = range(10)
+
+F_BUS, T_BUS, BR_R, BR_X, BR_B, RATE_A, RATE_B, RATE_C = range(8)
+TAP, SHIFT, BR_STATUS, ANGMIN, ANGMAX = range(8, 13)
+
+MODEL, STARTUP, SHUTDOWN, NCOST, COST = range(5)
+PW_LINEAR, POLYNOMIAL = 1, 2
+
+BUS_WIDTH, GEN_WIDTH, BRANCH_WIDTH = 13, 21, 13

@@ -1,0 +1,67 @@
+"""Islands, and the outages that make new ones."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from jaxopf.grid.tables import Grid
+
+
+def islands(grid: Grid, without: Iterable[int] = ()) -> np.ndarray:
+    """Label each bus with the lowest bus row of its island, with some branch rows taken out."""
+    on = grid.branch_on.copy()
+    on[list(without)] = False
+    parent = list(range(len(grid.bus)))
+
+    def root(bus: int) -> int:
+        while parent[bus] != bus:
+            parent[bus] = parent[parent[bus]]
+            bus = parent[bus]
+        return bus
+
+    for start, end in zip(grid.from_bus[on].tolist(), grid.to_bus[on].tolist(), strict=True):
+        low, high = sorted((root(start), root(end)))
+        parent[high] = low
+    return np.array([root(bus) for bus in range(len(parent))])
+
+
+def cut_off_buses(grid: Grid, outages: Iterable[int]) -> np.ndarray:
+    """Return the bus numbers that losing these branch rows parts from the rest of their island."""
+    before, after = islands(grid), islands(grid, outages)
+    size = np.bincount(after, minlength=len(after))
+    parted = np.zeros(len(after), bool)
+    for island in np.unique(before[before != after]):
+        members = before == island
+        largest = after[members][np.argmax(size[after[members]])]
+        parted |= members & (after != largest)
+    return grid.bus_numbers[parted]
+
+
+def bridges(grid: Grid) -> np.ndarray:
+    """Return the rows of the branches that lie on no loop, so that losing one splits an island."""
+    links: list[list[tuple[int, int]]] = [[] for _ in grid.bus]
+    for row in np.flatnonzero(grid.branch_on).tolist():
+        links[grid.from_bus[row]].append((int(grid.to_bus[row]), row))
+        links[grid.to_bus[row]].append((int(grid.from_bus[row]), row))
+    depth: dict[int, int] = {}
+    highest_reach, found = {}, []
+    for root in range(len(links)):
+        if root in depth:
+            continue
+        depth[root] = highest_reach[root] = 0
+        path = [(root, -1, iter(links[root]))]
+        while path:
+            bus, arrival, onward = path[-1]
+            neighbour, row = next(onward, (-1, -1))
+            if row < 0:
+                path.pop()
+                if path:
+                    parent = path[-1][0]
+                    highest_reach[parent] = min(highest_reach[parent], highest_reach[bus])
+                    found += [arrival] if highest_reach[bus] == depth[bus] else []
+            elif neighbour not in depth:
+                depth[neighbour] = highest_reach[neighbour] = len(path)
+                path.append((neighbour, row, iter(links[neighbour])))
+            elif row != arrival:
+                highest_reach[bus] = min(highest_reach[bus], depth[neighbour])
+    return np.array(sorted(found), int)

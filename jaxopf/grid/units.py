@@ -1,0 +1,43 @@
+"""How generators share a bus: which one is the slack, and who supplies the reactive power."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+
+
+def first_units(grid: Grid) -> np.ndarray:
+    """Return the row of the first running unit on each generator bus, in row order."""
+    running = np.flatnonzero(grid.gen_on)
+    return np.sort(running[np.unique(grid.gen_bus[running], return_index=True)[1]])
+
+
+def bus_total(grid: Grid, per_unit: np.ndarray) -> np.ndarray:
+    """Sum a quantity over the running units of each bus."""
+    return np.bincount(grid.gen_bus[grid.gen_on], per_unit[grid.gen_on], len(grid.bus))
+
+
+class ReactiveShares(NamedTuple):
+    """Each unit's Q is offset_mvar + fraction * (its bus's total)."""
+
+    offset_mvar: np.ndarray
+    fraction: np.ndarray
+
+
+def reactive_shares(grid: Grid, total_mvar: np.ndarray | float = 0.0) -> ReactiveShares:
+    """Put every unit of a bus at the same fraction of its range, as MATPOWER does.
+
+    An infinite limit stands in as the size of the bus's total plus all of its finite limits.
+    """
+    limits = np.where(grid.gen_on[:, None], grid.gen[:, [col.QMIN, col.QMAX]], 0.0)
+    finite = np.where(np.isfinite(limits), np.abs(limits), 0.0).sum(1)
+    reach = (np.abs(total_mvar) + bus_total(grid, finite))[grid.gen_bus, None]
+    low, high = np.where(np.isfinite(limits), limits, np.sign(limits) * reach).T
+    bus_range = bus_total(grid, high - low)[grid.gen_bus]
+    count = bus_total(grid, np.ones(len(low)))[grid.gen_bus]
+    has_range = bus_range > 1e-12
+    fraction = np.where(has_range, high - low, 1.0) / np.where(has_range, bus_range, count.clip(1))
+    fraction *= grid.gen_on
+    return ReactiveShares(low - fraction * bus_total(grid, low)[grid.gen_bus], fraction)

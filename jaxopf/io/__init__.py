@@ -1,0 +1,1 @@
+"""Case, study, scenario and result files."""

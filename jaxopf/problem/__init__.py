@@ -1,0 +1,1 @@
+"""Controls, objective terms, limits and their batch evaluation."""

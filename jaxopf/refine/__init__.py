@@ -1,0 +1,1 @@
+"""Local refinement, as pure functions that know no power system."""

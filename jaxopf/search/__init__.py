@@ -1,0 +1,1 @@
+"""Population algorithms, as pure functions that know no power system."""

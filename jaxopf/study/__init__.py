@@ -1,0 +1,1 @@
+"""Whole jobs: solve, check, sweep, Pareto fronts and the paper's studies."""
