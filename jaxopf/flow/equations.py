@@ -1,0 +1,99 @@
+"""The power flow equations S = V conj(Y V), and their Jacobian in angle and log magnitude."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.flow.network import Network
+from jaxopf.flow.phasor import Phasor, add_at, take
+from jaxopf.flow.sparse_lu import blocks
+
+TOLERANCE_PU = 1e-8
+
+
+class Setpoints(NamedTuple):
+    """What differs between candidates, in p.u. Each array is [rows, batch]."""
+
+    #: Scheduled net injection at each bus.
+    power: Phasor
+    #: Voltage magnitude at each bus; read only where it is held.
+    magnitude: Array
+    #: Values of the admittance entries that taps and compensators change.
+    controlled: Phasor
+
+
+def controlled_admittance(network: Network, tap: Array, susceptance: Array) -> Phasor:
+    inverse = 1 / tap
+    scale = jnp.concatenate([inverse**2, inverse, inverse, jnp.ones_like(tap), susceptance])
+    return network.y.controlled * scale
+
+
+def at_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Phasor:
+    """Scale the held magnitudes of a voltage profile to their setpoints."""
+    scale = setpoints.magnitude * (1 / jnp.sqrt(voltage.abs2()))
+    return voltage * jnp.where(network.unknown[:, 1], 1.0, scale)
+
+
+def current(network: Network, controlled: Phasor, voltage: Phasor) -> Phasor:
+    """Return Y V."""
+    total = network.y.diagonal * voltage
+    for entries, y in (
+        (network.off_diagonal, network.y.off_diagonal),
+        (network.controlled, controlled),
+    ):
+        if len(entries.row):
+            total = total.add_at(entries.row, y * voltage.take(entries.column))
+    return total
+
+
+def injection(network: Network, setpoints: Setpoints, voltage: Phasor) -> Phasor:
+    """Return the complex power that flows from each bus into the network."""
+    return voltage * current(network, setpoints.controlled, voltage).conj()
+
+
+def mismatch(network: Network, setpoints: Setpoints, power: Phasor) -> Array:
+    """Return [buses, 2, batch] P and Q mismatches, zero where the bus has no such equation."""
+    error = power - setpoints.power
+    return jnp.where(network.unknown, jnp.stack([error.re, error.im], axis=1), 0.0)
+
+
+def jacobian(network: Network, setpoints: Setpoints, voltage: Phasor, power: Phasor) -> Array:
+    """Return d(P, Q)/d(angle, log magnitude) as LU blocks, with identity rows for held values.
+
+    With T = V_i conj(Y_ij V_j), an entry adds -jT to dS_i/d(angle_j) and T to dS_i/d(log |V_j|).
+    The diagonal also gets jS_i and S_i.
+    """
+    own = network.y.diagonal.conj() * voltage.abs2()
+    diagonal = blocks(own.im - power.im, own.re + power.re, power.re - own.re, own.im + power.im)
+    terms = []
+    for entries, y in (
+        (network.off_diagonal, network.y.off_diagonal),
+        (network.controlled, setpoints.controlled),
+    ):
+        t = voltage.take(entries.row) * (y * voltage.take(entries.column)).conj()
+        terms.append(blocks(t.im, t.re, -t.re, t.im))
+    return assemble(network, network.unknown, diagonal, *terms)
+
+
+def assemble(
+    network: Network, kept: Array, diagonal: Array, off_diagonal: Array, controlled: Array
+) -> Array:
+    """Lay out blocks with the sparsity of Y for the LU; rows that are not kept become identity."""
+    kept = kept[:, :, None]
+    rest = len(network.plan.block_column) - network.n_buses
+    diagonal = jnp.where(kept, diagonal, jnp.eye(2)[None, :, :, None])
+    matrix = jnp.pad(diagonal, [(0, rest), (0, 0), (0, 0), (0, 0)])
+    for entries, values in ((network.off_diagonal, off_diagonal), (network.controlled, controlled)):
+        if len(entries.row):
+            matrix = add_at(matrix, entries.block, jnp.where(take(kept, entries.row), values, 0.0))
+    return matrix
+
+
+def branch_power(network: Network, tap: Array, voltage: Phasor) -> tuple[Phasor, Phasor]:
+    """Return the complex power entering each branch at its from end and at its to end."""
+    inverse = jnp.concatenate([1 / tap, jnp.ones_like(voltage.re[:1])])
+    near = voltage.take(network.from_bus) * take(inverse, network.branch_tap)
+    far = voltage.take(network.to_bus)
+    y = network.y.branch
+    return near * (y[0] * near + y[1] * far).conj(), far * (y[2] * near + y[3] * far).conj()

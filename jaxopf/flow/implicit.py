@@ -1,0 +1,42 @@
+"""The power flow as a root g(state, setpoints) = 0, with derivatives from the implicit function
+theorem. A state is [buses, 2, batch]: angle and log magnitude of every bus."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopf.flow import equations, sparse_lu
+from jaxopf.flow.equations import Setpoints
+from jaxopf.flow.network import Network
+from jaxopf.flow.newton import Flow, newton
+from jaxopf.flow.phasor import Phasor
+
+#: Newton doubles its digits each step, so this costs little and keeps sums of mismatches small.
+_TIGHT_TOLERANCE_PU = 1e-10
+
+
+def state_of(voltage: Phasor) -> Array:
+    return jnp.stack([voltage.angle(), 0.5 * jnp.log(voltage.abs2())], axis=1)
+
+
+def residual(network: Network, setpoints: Setpoints, state: Array) -> tuple[Array, Phasor, Phasor]:
+    """Return g, whose Jacobian is `equations.jacobian`, with the voltages and injections."""
+    voltage = Phasor.polar(jnp.exp(state[:, 1]), state[:, 0])
+    power = equations.injection(network, setpoints, voltage)
+    held = jnp.stack(jnp.broadcast_arrays(network.start.angle(), jnp.log(setpoints.magnitude)), 1)
+    error = jnp.where(network.unknown, equations.mismatch(network, setpoints, power), state - held)
+    return error, voltage, power
+
+
+def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
+    """Newton's method, differentiable in the setpoints. A failed candidate sits at its start."""
+    network, frozen, start = lax.stop_gradient((network, setpoints, start))
+    flow, eliminated = newton(network, frozen, start, _TIGHT_TOLERANCE_PU)
+    # A failed candidate's NaNs would otherwise leak into gradients as 0 * NaN.
+    eliminated = jnp.where(flow.converged[None, None, None], eliminated, 0.0)
+    state = lax.custom_root(
+        lambda state: residual(network, setpoints, state)[0],
+        state_of(flow.voltage.where(flow.converged[None], start)),
+        lambda _, solved: solved,
+        lambda jacobian, rhs: sparse_lu.linear_solve(network.plan, eliminated, jacobian, rhs),
+    )
+    return Flow(*residual(network, setpoints, state)[1:], flow.error)

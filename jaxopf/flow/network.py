@@ -1,0 +1,149 @@
+"""A grid as the arrays that the device needs, built once on the host.
+
+Buses are renumbered: those whose magnitude can be unknown come first and the slacks last, so
+that the unknowns are two leading slices.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxopf.flow.ordering import Schedule, schedule
+from jaxopf.flow.phasor import Phasor
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+
+
+def static() -> Any:
+    """Mark a dataclass field as part of the compiled program's shape."""
+    return field(metadata={"static": True})
+
+
+class Entries(NamedTuple):
+    """Positions in the bus admittance matrix, which may repeat, and their blocks in the LU."""
+
+    row: Any
+    column: Any
+    block: Any
+
+
+class Admittances(NamedTuple):
+    """Values in p.u., with a last axis over topologies: the base case, then each outage."""
+
+    diagonal: Phasor
+    off_diagonal: Phasor
+    #: Yff, Yft, Ytf, Ytt of controlled transformers at ratio 1, then j for each compensator.
+    controlled: Phasor
+    #: [4, branches, topologies], with controlled transformers at ratio 1.
+    branch: Phasor
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Network:
+    n_angles: int = static()
+    n_magnitudes: int = static()
+    off_diagonal: Entries
+    controlled: Entries
+    y: Admittances
+    plan: Schedule
+    #: [buses, 2, 1]: whether the angle and the magnitude are unknowns.
+    unknown: Any
+    #: [buses, 1]: where a power flow starts, and the slacks' angles.
+    start: Phasor
+    from_bus: Any
+    to_bus: Any
+    #: For each branch, its tap's position among the controls, or their count if it has none.
+    branch_tap: Any
+
+    @property
+    def n_buses(self) -> int:
+        return int(self.unknown.shape[0])
+
+    @property
+    def n_topologies(self) -> int:
+        return int(self.y.diagonal.re.shape[-1])
+
+
+class Layout(NamedTuple):
+    """What fixes a network's shape. Everything is a row of the grid's tables."""
+
+    #: Energised buses in the device's order.
+    buses: np.ndarray
+    n_magnitudes: int
+    n_slacks: int
+    tap_branches: np.ndarray
+    #: Buses of the compensators that are susceptances.
+    shunt_buses: np.ndarray
+
+    def positions(self, grid: Grid) -> np.ndarray:
+        """Return each bus row's place in the device's order; an isolated bus gets 0."""
+        position = np.zeros(len(grid.bus), np.int32)
+        position[self.buses] = np.arange(len(self.buses))
+        return position
+
+
+def build_network(
+    grid: Grid, layout: Layout, holds_voltage: np.ndarray, outages: Sequence[int] = ()
+) -> Network:
+    """Build the base case and one topology per outage. Switching never changes a shape."""
+    size, position, taps = len(layout.buses), layout.positions(grid), layout.tap_branches
+    start, end = position[grid.from_bus], position[grid.to_bus]
+    shunts = position[layout.shunt_buses]
+    fixed = np.setdiff1d(np.arange(len(start)), taps)
+
+    in_service = np.ones((len(start), 1 + len(outages)))
+    in_service[list(outages), np.arange(1, 1 + len(outages))] = 0
+    branch = grid.branch_admittance[:, :, None] * in_service
+    branch[:, taps] *= (grid.tap_ratio[taps] ** np.array([[2], [1], [1], [0]]))[:, :, None]
+    diagonal = np.outer(grid.shunt_admittance[layout.buses], np.ones(1 + len(outages)))
+    np.add.at(diagonal, start[fixed], branch[0, fixed])
+    np.add.at(diagonal, end[fixed], branch[3, fixed])
+    unit_shunts = np.full((len(shunts), 1 + len(outages)), 1j)
+
+    rows = np.r_[start[fixed], end[fixed], start[taps], start[taps], end[taps], end[taps], shunts]
+    columns = np.r_[
+        end[fixed], start[fixed], start[taps], end[taps], start[taps], end[taps], shunts
+    ]
+    plan, block = _cached_schedule(size, rows.tobytes(), columns.tobytes())
+    split = 2 * len(fixed)
+    branch_tap = np.full(len(start), len(taps), np.int32)
+    branch_tap[taps] = np.arange(len(taps))
+    n_angles = size - layout.n_slacks
+    return Network(
+        n_angles=n_angles,
+        n_magnitudes=layout.n_magnitudes,
+        off_diagonal=Entries(rows[:split], columns[:split], block[:split]),
+        controlled=Entries(rows[split:], columns[split:], block[split:]),
+        y=Admittances(
+            diagonal=Phasor.of(diagonal),
+            off_diagonal=Phasor.of(np.concatenate(branch[1:3, fixed])),
+            controlled=Phasor.of(np.concatenate([*branch[:, taps], unit_shunts])),
+            branch=Phasor.of(branch),
+        ),
+        plan=plan,
+        unknown=np.stack([np.arange(size) < n_angles, ~holds_voltage[layout.buses]], 1)[:, :, None],
+        start=Phasor.of(_starting_voltage(grid, layout)[:, None]),
+        from_bus=start,
+        to_bus=end,
+        branch_tap=branch_tap,
+    )
+
+
+@lru_cache(maxsize=8)
+def _cached_schedule(size: int, rows: bytes, columns: bytes) -> tuple[Schedule, np.ndarray]:
+    return schedule(size, np.frombuffer(rows, np.int32), np.frombuffer(columns, np.int32))
+
+
+def _starting_voltage(grid: Grid, layout: Layout) -> np.ndarray:
+    """The file's voltages. A flat profile is first turned to fit any phase shifters."""
+    magnitude, angle = grid.bus[:, col.VM], np.deg2rad(grid.bus[:, col.VA])
+    if not angle.any() and grid.branch[grid.branch_on, col.SHIFT].any():
+        from jaxopf.flow.pivoting import dc_angles
+
+        angle = dc_angles(grid, layout.buses[: -layout.n_slacks], np.zeros(len(angle)), angle)
+    return (np.where(magnitude > 0, magnitude, 1.0) * np.exp(1j * angle))[layout.buses]

@@ -1,0 +1,97 @@
+"""Newton's method with a Jacobian and a sparse LU of its own for each candidate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopf.flow import equations, sparse_lu
+from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
+from jaxopf.flow.network import Network
+from jaxopf.flow.phasor import Phasor
+
+_MAX_ITERATIONS = 20
+#: A candidate is dropped after this many steps that failed to reduce its mismatch.
+_MAX_SETBACKS = 3
+#: Steps are shortened to this change of log magnitude, which keeps them off low-voltage solutions.
+_MAX_MAGNITUDE_STEP = 0.4
+
+
+class Flow(NamedTuple):
+    voltage: Phasor
+    #: Net injection at each bus.
+    power: Phasor
+    #: [batch] largest power mismatch in p.u.; NaN or large where the iteration failed.
+    error: Array
+
+    @property
+    def converged(self) -> Array:
+        return self.error < TOLERANCE_PU
+
+
+class _Iterate(NamedTuple):
+    flow: Flow
+    next_voltage: Phasor
+    eliminated: Array
+    setbacks: Array
+    count: Array
+
+
+def newton(
+    network: Network, setpoints: Setpoints, start: Phasor, tolerance: float = TOLERANCE_PU
+) -> tuple[Flow, Array]:
+    """Solve each candidate. Also return the eliminated Jacobians at the returned voltages."""
+    plan, size = network.plan, network.n_buses
+
+    def active(error: Array, setbacks: Array) -> Array:
+        return (error >= tolerance) & (setbacks < _MAX_SETBACKS)
+
+    def unfinished(state: _Iterate) -> Array:
+        return active(state.flow.error, state.setbacks).any() & (state.count <= _MAX_ITERATIONS)
+
+    def iterate(state: _Iterate) -> _Iterate:
+        voltage = state.next_voltage
+        power = equations.injection(network, setpoints, voltage)
+        residual = equations.mismatch(network, setpoints, power)
+        error = largest(residual.reshape(2 * size, -1))
+        setbacks = state.setbacks + (error >= state.flow.error)
+        matrix = sparse_lu.eliminate(plan, equations.jacobian(network, setpoints, voltage, power))
+        step = sparse_lu.solve(plan, sparse_lu.factors(plan, matrix, size), residual)
+        step *= jnp.minimum(1.0, _MAX_MAGNITUDE_STEP / jnp.abs(step[:, 1]).max(0))[None, None]
+        moved = voltage * Phasor.polar(1 - step[:, 1], -step[:, 0])
+        moved = moved.where(active(error, setbacks)[None], voltage)
+        return _Iterate(Flow(voltage, power, error), moved, matrix, setbacks, state.count + 1)
+
+    voltage = equations.at_setpoints(network, setpoints, start)
+    batch = voltage.re.shape[1]
+    first = _Iterate(
+        Flow(voltage, voltage, jnp.full(batch, jnp.inf)),
+        voltage,
+        jnp.zeros((len(plan.block_column), 2, 2, batch)),
+        jnp.zeros(batch, jnp.int32),
+        jnp.int32(0),
+    )
+    last = lax.while_loop(unfinished, iterate, first)
+    return last.flow, last.eliminated
+
+
+def largest(residual: Array) -> Array:
+    """Return each column's largest magnitude, or NaN. XLA's vectorised max may drop a NaN."""
+    return jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual)).max(0, initial=0.0)
+
+
+def rescue(network: Network, setpoints: Setpoints, start: Phasor, flow: Flow, width: int) -> Flow:
+    """Solve the unconverged candidates again, regrouped `width` at a time."""
+    batch = len(flow.error)
+
+    def solve_group(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
+        flow, pending = state
+        group = lax.top_k(pending.astype(jnp.float32), min(width, batch))[1]
+        # Spare lanes repeat the first, so that converged candidates stay exactly as they are.
+        group = jnp.where(pending[group], group, group[0])
+        solved, _ = newton(network, jax.tree.map(lambda a: a[:, group], setpoints), start)
+        flow = jax.tree.map(lambda old, new: old.at[..., group].set(new), flow, solved)
+        return flow, pending.at[group].set(False)
+
+    return lax.while_loop(lambda state: state[1].any(), solve_group, (flow, ~flow.converged))[0]

@@ -1,0 +1,70 @@
+"""Complex arrays as two real ones, because XLA does not vectorise complex arithmetic on a CPU."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def take(values: Array, rows: Array) -> Array:
+    """Gather rows, without the bounds checks that would stop the loop from vectorising."""
+    return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(values: Array, rows: Array, terms: Array) -> Array:
+    """Add terms to rows, which may repeat."""
+    return values.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Phasor:
+    re: Array
+    im: Array
+
+    @staticmethod
+    def of(values: np.ndarray) -> "Phasor":
+        """Split a host array."""
+        return Phasor(*np.ascontiguousarray([values.real, values.imag]))
+
+    @staticmethod
+    def polar(magnitude: Array, angle: Array) -> "Phasor":
+        return Phasor(magnitude * jnp.cos(angle), magnitude * jnp.sin(angle))
+
+    def __add__(self, other: "Phasor") -> "Phasor":
+        return Phasor(self.re + other.re, self.im + other.im)
+
+    def __sub__(self, other: "Phasor") -> "Phasor":
+        return Phasor(self.re - other.re, self.im - other.im)
+
+    def __mul__(self, other: "Phasor | Array") -> "Phasor":
+        if isinstance(other, Phasor):
+            return Phasor(
+                self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
+            )
+        return Phasor(self.re * other, self.im * other)
+
+    def __getitem__(self, index: int | slice) -> "Phasor":
+        return Phasor(self.re[index], self.im[index])
+
+    def conj(self) -> "Phasor":
+        return Phasor(self.re, -self.im)
+
+    def abs2(self) -> Array:
+        return self.re * self.re + self.im * self.im
+
+    def angle(self) -> Array:
+        return jnp.arctan2(self.im, self.re)
+
+    def take(self, rows: Array) -> "Phasor":
+        return Phasor(take(self.re, rows), take(self.im, rows))
+
+    def add_at(self, rows: Array, terms: "Phasor") -> "Phasor":
+        return Phasor(add_at(self.re, rows, terms.re), add_at(self.im, rows, terms.im))
+
+    def where(self, keep: Array, otherwise: "Phasor") -> "Phasor":
+        return Phasor(
+            jnp.where(keep, self.re, otherwise.re), jnp.where(keep, self.im, otherwise.im)
+        )

@@ -1,0 +1,71 @@
+"""One power flow on the host with SciPy's pivoting LU: no compile, and no static pivot to fail."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+
+_TOLERANCE_PU = 1e-8
+_MAX_ITERATIONS = 30
+
+
+class HostFlow(NamedTuple):
+    voltage: np.ndarray
+    #: Net injection at each bus, in p.u.
+    power: np.ndarray
+    converged: bool
+    iterations: int
+
+
+def _bus_matrix(grid: Grid, branch_terms: np.ndarray) -> sparse.csr_array:
+    start, end = grid.from_bus, grid.to_bus
+    places = np.r_[start, start, end, end], np.r_[start, end, start, end]
+    return sparse.coo_array((branch_terms.ravel(), places), shape=(len(grid.bus),) * 2).tocsr()
+
+
+def newton(
+    grid: Grid, scheduled: np.ndarray, start: np.ndarray, angles: np.ndarray, magnitudes: np.ndarray
+) -> HostFlow:
+    """Solve for the angles and magnitudes of the given bus rows; the rest stay as in `start`."""
+    y = _bus_matrix(grid, grid.branch_admittance) + sparse.diags_array(grid.shunt_admittance)
+    voltage = start.copy()
+    with np.errstate(all="ignore"):
+        for iteration in range(_MAX_ITERATIONS + 1):
+            power = voltage * (y @ voltage).conj()
+            error = power - scheduled
+            residual = np.r_[error.real[angles], error.imag[magnitudes]]
+            worst = np.abs(residual).max(initial=0.0)
+            if worst < _TOLERANCE_PU or not worst < 1e12:
+                break
+            terms = sparse.diags_array(voltage) @ (y @ sparse.diags_array(voltage)).conj()
+            by_angle = (1j * (sparse.diags_array(power) - terms)).tocsc()[:, angles]
+            by_magnitude = (sparse.diags_array(power) + terms).tocsc()[:, magnitudes]
+            columns = sparse.hstack([by_angle, by_magnitude], format="csr")
+            jacobian = sparse.vstack([columns[angles].real, columns[magnitudes].imag], format="csc")
+            try:
+                step = splu(jacobian).solve(residual)
+            except RuntimeError:  # singular
+                break
+            voltage[angles] *= np.exp(-1j * step[: len(angles)])
+            voltage[magnitudes] *= 1 - step[len(angles) :]
+    return HostFlow(voltage, power, bool(worst < _TOLERANCE_PU), iteration)
+
+
+def dc_angles(
+    grid: Grid, unknown: np.ndarray, scheduled: np.ndarray, given: np.ndarray
+) -> np.ndarray:
+    """Return the angles of a lossless linear power flow; buses not unknown keep the given ones."""
+    weight = np.abs(grid.branch_admittance[1])
+    matrix = _bus_matrix(grid, np.outer([1, -1, -1, 1], weight))
+    shifted = weight * np.deg2rad(grid.branch[:, col.SHIFT])
+    size = len(grid.bus)
+    angle = given.copy()
+    angle[unknown] = 0
+    power = scheduled + np.bincount(grid.from_bus, shifted, size) - matrix @ angle
+    power -= np.bincount(grid.to_bus, shifted, size)
+    angle[unknown] = splu(matrix[unknown][:, unknown].tocsc()).solve(power[unknown])
+    return angle

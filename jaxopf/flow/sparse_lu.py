@@ -1,0 +1,81 @@
+"""Batched sparse LU on 2x2 blocks, with static pivots.
+
+Matrices are [blocks, 2, 2, batch] and vectors [buses, 2, batch]. A matrix with a batch of one
+serves any number of right-hand sides. Nothing here detects a bad pivot: callers check residuals.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopf.flow.ordering import Schedule
+from jaxopf.flow.phasor import add_at, take
+
+
+class Factors(NamedTuple):
+    #: Each block of L and U times the inverse pivot of its column.
+    multipliers: Array
+    inverse_pivots: Array
+
+
+def blocks(a: Array, b: Array, c: Array, d: Array) -> Array:
+    """Stack [rows, batch] arrays into blocks [[a, b], [c, d]]."""
+    return jnp.stack([a, b, c, d], axis=1).reshape(a.shape[0], 2, 2, *a.shape[1:])
+
+
+def eliminate(plan: Schedule, matrix: Array) -> Array:
+    """Return L, the pivots and U in the matrix's own blocks."""
+
+    def update(matrix: Array, step: Array) -> tuple[Array, None]:
+        left, pivot, right = (take(matrix, step[k]) for k in (1, 2, 3))
+        # Without the barrier XLA recomputes the first product for each entry of the second.
+        multiplier = lax.optimization_barrier(_product(left, _inverse(pivot)))
+        return add_at(matrix, step[0], -_product(multiplier, right)), None
+
+    return lax.scan(update, matrix, plan.updates)[0]
+
+
+def factors(plan: Schedule, eliminated: Array, size: int, transposed: bool = False) -> Factors:
+    """Prepare the result of `eliminate` for solving with the matrix or with its transpose."""
+    if transposed:
+        eliminated = take(eliminated, plan.block_transposed).swapaxes(1, 2)
+    inverse = _inverse(eliminated[: size + 1])
+    return Factors(_product(eliminated, take(inverse, plan.block_column)), inverse[:size])
+
+
+def solve(plan: Schedule, lu: Factors, rhs: Array) -> Array:
+    def sweep(vector: Array, step: Array) -> tuple[Array, None]:
+        terms = _apply(take(lu.multipliers, step[1]), take(vector, step[2]))
+        return add_at(vector, step[0], -terms), None
+
+    with_scratch = jnp.concatenate([rhs, jnp.zeros_like(rhs[:1])])
+    return _apply(lu.inverse_pivots, lax.scan(sweep, with_scratch, plan.sweeps)[0][:-1])
+
+
+def linear_solve(
+    plan: Schedule, eliminated: Array, matvec: Callable[[Array], Array], rhs: Array
+) -> Array:
+    """Solve with the eliminated matrix of `matvec`, differentiably in either mode."""
+
+    def solver(transposed: bool) -> Callable[[object, Array], Array]:
+        return lambda _, b: solve(plan, factors(plan, eliminated, len(rhs), transposed), b)
+
+    return lax.custom_linear_solve(matvec, rhs, solver(False), solver(True))
+
+
+def _inverse(block: Array) -> Array:
+    determinant = block[:, 0, 0] * block[:, 1, 1] - block[:, 0, 1] * block[:, 1, 0]
+    # The scratch block is zero. So is a bad pivot, whose step is then wrong but finite.
+    scale = 1 / jnp.where(determinant == 0, 1, determinant)
+    signs = jnp.array([[1, -1], [-1, 1]], block.dtype).reshape(1, 2, 2, *[1] * (block.ndim - 3))
+    return lax.rev(block, (1, 2)).swapaxes(1, 2) * signs * scale[:, None, None]
+
+
+def _product(a: Array, b: Array) -> Array:
+    return a[:, :, :1] * b[:, :1] + a[:, :, 1:] * b[:, 1:]
+
+
+def _apply(block: Array, vector: Array) -> Array:
+    return block[:, :, 0] * vector[:, :1] + block[:, :, 1] * vector[:, 1:]
