@@ -1,0 +1,57 @@
+"""The limited quantities, in groups that match `Model.bands`."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.flow.newton import largest
+from jaxopf.flow.phasor import take
+from jaxopf.problem.controls import nearest_step
+from jaxopf.problem.model import Band
+from jaxopf.problem.point import Point
+
+#: Groups that a search or a refiner meets by construction rather than as constraints.
+CONTROL_GROUPS = ("control", "step", "zone")
+BRANCH_ENDS = ("flow_from", "flow_to")
+USER_PREFIX = "user:"
+
+
+def quantity(point: Point, group: str) -> Array:
+    """Return [rows, batch] values in p.u. and radians."""
+    model, network = point.model, point.model.network
+    match group:
+        case "slack_p":
+            return point.slack_p
+        case "gen_q":
+            return take(point.unscheduled.im, model.wiring.vg_bus)
+        case "load_v":
+            return point.load_vm
+        case "flow_from" | "flow_to":
+            # The constant keeps the derivative finite on a branch that carries nothing.
+            return jnp.sqrt(point.branch_power[BRANCH_ENDS.index(group)].abs2() + 1e-30)
+        case "angle":
+            voltage = point.voltage
+            return (voltage.take(network.from_bus) * voltage.take(network.to_bus).conj()).angle()
+        case "control":
+            return point.x
+        case "step":
+            values = take(point.x, model.controls.steps.control)
+            return jnp.abs(values - nearest_step(model.controls.steps, values.T).T)
+        case "zone":
+            zones = model.controls.zones
+            power = take(point.pg, zones.unit)
+            return jnp.minimum(power - zones.low[:, None], zones.high[:, None] - power)
+    return point.apply(next(u for u in model.user_limits if USER_PREFIX + u.name == group))
+
+
+def excess(values: Array, band: Band) -> Array:
+    return jnp.maximum(jnp.maximum(values - band.upper, band.lower - values), 0.0)
+
+
+def penalty_and_violation(point: Point) -> tuple[Array, Array]:
+    """Return the weighted sum of squared excesses, and the largest excess."""
+    penalty = violation = jnp.zeros_like(point.x[0])
+    for group, band in point.model.bands.items():
+        over = excess(quantity(point, group), band)
+        penalty += band.penalty * (over * over).sum(0)
+        violation = jnp.maximum(violation, largest(over))
+    return penalty, violation

@@ -1,0 +1,71 @@
+"""An objective as text: a weighted sum of named terms, such as "cost + 100*l_index"."""
+
+import re
+from collections.abc import Mapping
+
+from jaxopf.errors import InputError, suggest
+
+#: Unit of each built-in term, and the size of one unit next to 1 $/h of cost in the usual studies.
+TERMS = {
+    "cost": ("$/h", 1.0),
+    "loss": ("MW", 4e-3),
+    "emission": ("t/h", 2.5e-4),
+    "voltage_deviation": ("p.u.", 1 / 160),
+    "l_index": ("", 1e-2),
+}
+
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_SUMMAND = re.compile(
+    rf"\s*+(?P<sign>[+-])?\s*+(?:(?P<before>{_NUMBER})\s*\*\s*)?(?P<name>[A-Za-z_]\w*)"
+    rf"(?:\s*\*\s*(?P<after>{_NUMBER}))?\s*",
+    re.ASCII,
+)
+
+
+def parse_objective(text: str, available: list[str]) -> dict[str, float]:
+    """Return the weight of each named term, in the order of `available`."""
+    weights: dict[str, float] = {}
+    position = 0
+    while position < len(text) or not weights:
+        summand = _SUMMAND.match(text, position)
+        if not summand or (weights and not summand["sign"]):
+            raise InputError(
+                f"Cannot read the objective {text!r:.80} at character {position + 1}. "
+                "Write a weighted sum, such as 'cost + 100*l_index'."
+            )
+        name = summand["name"] if summand["name"] in available else summand["name"].lower()
+        weight = float(summand["before"] or 1) * float(summand["after"] or 1)
+        weights[name] = weights.get(name, 0.0) + (-weight if summand["sign"] == "-" else weight)
+        position = summand.end()
+    check_weights(weights, available)
+    return {name: weights[name] for name in available if name in weights}
+
+
+def check_weights(weights: Mapping[str, float], available: list[str]) -> None:
+    for name, weight in weights.items():
+        if name not in available:
+            raise InputError(
+                _MISSING.get(name) or f"Unknown objective term '{name}'. {suggest(name, available)}"
+            )
+        if not abs(weight) < 1e100 or (weight < 0 and name in TERMS):
+            raise InputError(
+                f"The weight of {name} is {weight:g}; it must be finite and not negative."
+            )
+
+
+_MISSING = {
+    "cost": "The term 'cost' needs a cost curve for every running generator, and the case has no "
+    "gencost. Add one, give generator.ROW.cost in a study file, or use --objective loss.",
+    "emission": "The term 'emission' needs generator.ROW.emission in a study file, for every "
+    "running generator.",
+}
+
+
+def format_objective(weights: Mapping[str, float]) -> str:
+    summands = (name if weight == 1 else f"{weight!r}*{name}" for name, weight in weights.items())
+    return " + ".join(summands).replace("+ -", "- ")
+
+
+def unit_of(objective: str) -> str:
+    """Return the unit of an objective that is one plain term, or nothing."""
+    return TERMS.get(objective, ("",))[0]

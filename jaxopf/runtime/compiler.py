@@ -1,0 +1,120 @@
+"""Compile a function once for each shape, and remember it across processes.
+
+JAX's own persistent cache is keyed by the lowered program, so every process still pays for
+tracing. This one is keyed by jaxopf's source and the shapes, and skips that too.
+"""
+
+import hashlib
+import os
+import pickle
+import platform
+import threading
+from collections import Counter
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+from jax.experimental import serialize_executable
+
+from jaxopf.runtime import cache as disk
+
+jax.config.update("jax_enable_x64", True)
+
+#: How often each function has been traced in this process.
+trace_counts: Counter[str] = Counter()
+
+
+def call(
+    function: Callable[..., Any],
+    device: Any,
+    arguments: tuple[Any, ...],
+    static: dict[str, Hashable],
+    batched: bool,
+) -> Any:
+    """Run function(*arguments, **static) on a device, mapped over a leading axis if `batched`."""
+    leaves, tree = jax.tree.flatten(arguments)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    with _lookup_lock:
+        program = _program(function, device, tree, shapes, tuple(static.items()), batched)
+    return program.executable()(*leaves)
+
+
+class _Program:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        device: Any,
+        tree: Any,
+        shapes: tuple[tuple[tuple[int, ...], Any], ...],
+        static: tuple[tuple[str, Hashable], ...],
+        batched: bool,
+    ) -> None:
+        self._name = f"{function.__module__}.{function.__qualname__}"
+        bound = partial(function, **dict(static))
+        self._function = jax.vmap(bound) if batched else bound
+        self._device, self._tree, self._shapes = device, tree, shapes
+        self._description = repr(
+            (self._name, device.device_kind, str(device), tree, shapes, static, batched)
+        )
+        self._executable: Any = None
+        self._lock = threading.Lock()
+
+    def executable(self) -> Any:
+        with self._lock:
+            if self._executable is None:
+                self._executable = self._load() or self._compile()
+            return self._executable
+
+    @property
+    def _key(self) -> str | None:
+        """None if a user's own function is involved: its repr is an address, not its content."""
+        if " at 0x" in self._description:
+            return None
+        return f"{_environment()} {self._device.client.platform_version} {self._description}"
+
+    def _load(self) -> Any:
+        if self._key and (stored := disk.fetch(self._key)):
+            with suppress(Exception):
+                uses_lapack, serialized = pickle.loads(stored)
+                if uses_lapack:  # JAX binds LAPACK's symbols only when it first lowers a call
+                    jax.jit(jax.lax.linalg.cholesky).lower(jax.device_put(np.eye(2), self._device))
+                return serialize_executable.deserialize_and_load(
+                    *serialized, backend=self._device.client, execution_devices=[self._device]
+                )
+        return None
+
+    def _compile(self) -> Any:
+        trace_counts[self._name] += 1
+        sharding = jax.sharding.SingleDeviceSharding(self._device)
+        leaves = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self._shapes]
+        flat = jax.jit(lambda *leaves: self._function(*jax.tree.unflatten(self._tree, leaves)))
+        lowered = flat.lower(*leaves)
+        executable = lowered.compile()
+        if self._key and disk.cache_folder():
+            with suppress(Exception):  # not every backend can serialize
+                entry = "lapack" in lowered.as_text(), serialize_executable.serialize(executable)
+                disk.store(self._key, pickle.dumps(entry))
+        return executable
+
+
+_program = lru_cache(maxsize=48)(_Program)
+_lookup_lock = threading.Lock()
+
+
+@cache
+def _environment() -> str:
+    """All that machine code depends on besides the function and its shapes."""
+    sources = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        sources.update(path.read_bytes())
+    processor = platform.machine()
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as info:  # homes are often shared
+        processor += next(line for line in info if line.startswith(("flags", "Features")))
+    settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
+    versions = jax.__version__, jaxlib.__version__, platform.python_version()
+    return repr((sources.hexdigest(), processor, settings, versions))
