@@ -1,0 +1,104 @@
+"""TOML and JSON documents, and the version that each of our own formats carries."""
+
+import json
+import math
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxopf.errors import InputError
+from jaxopf.io.files import MAX_FILE_BYTES, read_text
+
+MAX_TOML_BYTES = 2**20
+MAX_TOML_DEPTH = 8
+
+#: The version that this release writes, for each format.
+VERSIONS = dict.fromkeys(("study", "result", "sweep", "pareto", "reproduction"), 1)
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """Read a study or sweep file. Keys may have any letter case."""
+    text = read_text(path, MAX_TOML_BYTES).replace("\xa0", " ")
+    # tomllib takes quadratic time over a dotted key.
+    if any(
+        line.partition("=")[0].count(".") > 100
+        for line in text.split("\n")
+        if line.lstrip()[:1].isalpha()
+    ):
+        raise InputError(f"{path}: a key is nested over the limit of {MAX_TOML_DEPTH} levels.")
+    try:
+        return _lower_keys(tomllib.loads(text), 0)
+    except RecursionError:
+        raise InputError(f"{path} is nested over the limit of {MAX_TOML_DEPTH} levels.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _lower_keys(value: Any, depth: int) -> Any:
+    if depth > MAX_TOML_DEPTH:
+        raise RecursionError
+    if isinstance(value, list):
+        return [_lower_keys(item, depth + 1) for item in value]
+    if not isinstance(value, dict):
+        return value
+    lowered = {key.lower(): _lower_keys(item, depth + 1) for key, item in value.items()}
+    if len(lowered) < len(value):
+        raise ValueError("two keys differ only in letter case")
+    return lowered
+
+
+def read_json(path: Path, limit: int = MAX_FILE_BYTES) -> dict[str, Any]:
+    try:
+        document = json.loads(read_text(path, limit))
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply to be read.") from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from None
+    if not isinstance(document, dict):
+        raise InputError(f"{path} must hold one JSON object.")
+    return document
+
+
+def plain(value: Any) -> Any:
+    """Return JSON's own types, with null for a number that is not finite."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and np.isfinite(value).all():
+        return value.tolist()
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def to_json(document: Mapping[str, Any]) -> str:
+    return json.dumps(document, allow_nan=False) + "\n"
+
+
+def stamp(kind: str) -> dict[str, Any]:
+    return {"format": f"jaxopf-{kind}", "version": VERSIONS[kind]}
+
+
+def check_version(version: Any, kind: str, path: Path) -> None:
+    if type(version) is not int or not 1 <= version <= VERSIONS[kind]:
+        raise InputError(
+            f"{path} has format version {version!r:.20}, and this jaxopf reads up to "
+            f"{VERSIONS[kind]}. Upgrade jaxopf to open it."
+        )
+
+
+def read_stored(path: Path, kind: str, keys: tuple[str, ...]) -> dict[str, Any]:
+    """Read a JSON document that jaxopf wrote, whatever its size."""
+    document = read_json(path, limit=2**32)
+    if document.get("format") != stamp(kind)["format"]:
+        raise InputError(f"{path} is not a jaxopf {kind} file.")
+    check_version(document.get("version"), kind, path)
+    if missing := [key for key in keys if key not in document]:
+        raise InputError(f"{path} is damaged: it has no '{missing[0]}'.")
+    return document

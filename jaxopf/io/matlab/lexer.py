@@ -1,0 +1,89 @@
+"""Tokens of a case file. A row of plain numbers is one token, which keeps big tables cheap."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+MAX_TOKENS = 3_000_000
+
+
+class MatlabError(Exception):
+    def __init__(self, message: str, line: int = 0) -> None:
+        super().__init__(message)
+        self.line = line
+
+
+class Token(NamedTuple):
+    #: "number", "row", "name", "string", "newline", "eof", or the operator itself.
+    kind: str
+    text: str
+    line: int
+    space_before: bool
+
+
+_NUMBER = r"(?:[0-9]++(?:\.(?![*/^]|\.\.)[0-9]*+)?+|\.[0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"
+_PLAIN = r"[+-]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+|Inf)"
+_ROW = re.compile(rf"[ \t]*+{_PLAIN}(?:(?:[ \t]*+,[ \t]*+|[ \t]++){_PLAIN})*+[ \t,]*+(?=[;%\n\]])")
+_TOKEN = re.compile(
+    rf"""(?P<space>[^\S\n]++|\.\.\.[^\n]*+\n?(?:[ \t]*+%(?!\{{)[^\n]*+\n)*+)
+    |(?P<comment>[%\#][^\n]*+)
+    |(?P<newline>\n)
+    |(?P<number>{_NUMBER}(?![A-Za-z_0-9]|\.[0-9]))
+    |(?P<name>[A-Za-z][A-Za-z_0-9]*+)
+    |(?P<operator>\.[*/^']|[=~!<>]=|&&|\|\||\.(?![0-9])|[-+*/^=<>&|~!:;,()\[\]{{}}'])""",
+    re.VERBOSE,
+)
+_STRINGS = {"'": re.compile(r"'(?:[^'\n]|'')*+'"), '"': re.compile(r'"(?:[^"\n]|"")*+"')}
+_BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
+_ENDS_A_VALUE = {"number", "name", "string", ")", "]", "}", "'", ".'"}
+
+
+def tokens(text: str) -> Iterator[Token]:
+    position, line, count, previous, spaced = 0, 1, 0, "newline", False
+    brackets: list[str] = []
+    while position < len(text):
+        inside = brackets[-1] if brackets else ""
+        start, character = position, text[position]
+        transposes = previous in _ENDS_A_VALUE and not (spaced and inside in ("[", "{"))
+        count += 1
+        if count > MAX_TOKENS:
+            raise MatlabError(f"the file is over the limit of {MAX_TOKENS:,} rows and tokens", line)
+        if inside == "[" and previous in ("[", ";", "newline") and (m := _ROW.match(text, start)):
+            kind, position = "row", m.end()
+        elif character == '"' or (character == "'" and not transposes):
+            if not (m := _STRINGS[character].match(text, start)):
+                raise MatlabError("a quoted text is not closed on its line", line)
+            kind, position = "string", m.end()
+        elif m := _TOKEN.match(text, start):
+            kind, position = (m[0] if m.lastgroup == "operator" else str(m.lastgroup)), m.end()
+        else:
+            word = text[start : start + 20].split()[0]
+            raise MatlabError(f"{word!r} is not a number, name or operator that is supported", line)
+
+        if kind == "comment" and text[start + 1 : start + 2] == "{":
+            position = max(position, _block_comment_end(text, start, line))
+        if kind in ("space", "comment"):
+            spaced = True
+        else:
+            yield Token(kind, text[start:position], line, spaced)
+            previous, spaced = kind, False
+            if kind in ("(", "[", "{"):
+                brackets.append(kind)
+            elif kind in (")", "]", "}") and brackets:
+                brackets.pop()
+        line += text.count("\n", start, position)
+    while True:
+        yield Token("eof", "the end of the file", line, False)
+
+
+def _block_comment_end(text: str, start: int, line: int) -> int:
+    """Return where the block comment that opens here ends, or 0 if none opens."""
+    line_start = text.rfind("\n", 0, start) + 1
+    if not _BLOCK_MARK.match(text, line_start):
+        return 0
+    depth = 0
+    for mark in _BLOCK_MARK.finditer(text, line_start):
+        depth += 1 if mark[1] == "{" else -1
+        if depth == 0:
+            return mark.end()
+    raise MatlabError("a block comment is not closed; add a line holding only %}", line)
