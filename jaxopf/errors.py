@@ -1,6 +1,7 @@
 """The error and the warning that jaxopf raises about its input."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
@@ -16,7 +17,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     """Return a sentence that offers the nearest choice, or lists them all."""
     names = list(choices)
     close = difflib.get_close_matches(word.lower(), names, n=1)
-    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {', '.join(names)}."
+    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {listing(names, 20)}."
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -24,3 +25,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     words = [str(item) for item in items]
     rest = f" and {len(words) - most} more" if len(words) > most else ""
     return ", ".join(words[:most]) + rest
+
+
+def printable(text: str) -> str:
+    """Keep control characters in a user's text from reaching the terminal."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)

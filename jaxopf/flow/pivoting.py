@@ -8,6 +8,7 @@ from scipy.sparse.linalg import splu
 
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import bus_total
 
 _TOLERANCE_PU = 1e-8
 _MAX_ITERATIONS = 30
@@ -27,8 +28,32 @@ def _bus_matrix(grid: Grid, branch_terms: np.ndarray) -> sparse.csr_array:
     return sparse.coo_array((branch_terms.ravel(), places), shape=(len(grid.bus),) * 2).tocsr()
 
 
+def schedule(grid: Grid) -> tuple[np.ndarray, ...]:
+    """Return injections, starting voltages, and the buses of unknown angle and magnitude.
+
+    The bus types must be settled: a running unit on each bus of type 2 or 3, a slack per island.
+    """
+    bus, kind = grid.bus, grid.bus[:, col.BUS_TYPE]
+    active = bus_total(grid, grid.gen[:, col.PG]) - bus[:, col.PD]
+    reactive = bus_total(grid, grid.gen[:, col.QG]) - bus[:, col.QD]
+    magnitude = np.where(bus[:, col.VM] > 0, bus[:, col.VM], 1.0)
+    holding = grid.gen_on & (kind[grid.gen_bus] != col.PQ)
+    magnitude[grid.gen_bus[holding]] = grid.gen[holding, col.VG]  # the last unit of a bus wins
+    return (
+        (active + 1j * reactive) / grid.base_mva,
+        magnitude * np.exp(1j * np.deg2rad(bus[:, col.VA])),
+        np.flatnonzero((kind == col.PQ) | (kind == col.PV)),
+        np.flatnonzero(kind == col.PQ),
+    )
+
+
 def newton(
-    grid: Grid, scheduled: np.ndarray, start: np.ndarray, angles: np.ndarray, magnitudes: np.ndarray
+    grid: Grid,
+    scheduled: np.ndarray,
+    start: np.ndarray,
+    angles: np.ndarray,
+    magnitudes: np.ndarray,
+    tolerance: float = _TOLERANCE_PU,
 ) -> HostFlow:
     """Solve for the angles and magnitudes of the given bus rows; the rest stay as in `start`."""
     y = _bus_matrix(grid, grid.branch_admittance) + sparse.diags_array(grid.shunt_admittance)
@@ -39,7 +64,7 @@ def newton(
             error = power - scheduled
             residual = np.r_[error.real[angles], error.imag[magnitudes]]
             worst = np.abs(residual).max(initial=0.0)
-            if worst < _TOLERANCE_PU or not worst < 1e12:
+            if worst < tolerance or not worst < 1e12 or iteration == _MAX_ITERATIONS:
                 break
             terms = sparse.diags_array(voltage) @ (y @ sparse.diags_array(voltage)).conj()
             by_angle = (1j * (sparse.diags_array(power) - terms)).tocsc()[:, angles]

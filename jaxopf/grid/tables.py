@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class Grid:
     bus_names: tuple[str, ...] | None = None
     #: One sentence for each kind of data in the source that jaxopf does not model.
     unmodelled: tuple[str, ...] = ()
+    #: The file that it was read from.
+    path: Path | None = None
 
     @cached_property
     def bus_numbers(self) -> np.ndarray:

@@ -1,22 +1,23 @@
 """Resolve whatever a user calls a case into a grid and the settings of its study."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from jaxopf.errors import InputError, suggest
+from jaxopf.errors import InputError, UnmodelledWarning, suggest
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import Source
 from jaxopf.io import catalog
 from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.matpower import grid_from_struct, read_m
-from jaxopf.problem.spec import Spec, merged, parsed
+from jaxopf.problem.spec import Spec, given, merged, parsed
 
 _MAX_OVERLAYS = 16
 
 
-class Case(NamedTuple):
+class _Case(NamedTuple):
     name: str
     grid: Grid
     #: The study's keys, not yet validated.
@@ -29,8 +30,15 @@ class _StudyFile(Spec):
     network: str | None = None
 
 
-def read_case(case: Any) -> Case:
-    """Read a built-in name, a path, a PYPOWER dict or a pandapower net."""
+def read_case(case: Any, overrides: Mapping[str, Any]) -> tuple[str, Grid, Spec]:
+    """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
+    name, grid, settings = _read_any(case)
+    for note in grid.unmodelled:
+        warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=3)
+    return name, grid, parsed(Spec, merged(settings, given(overrides)), "option")
+
+
+def _read_any(case: Any) -> _Case:
     if isinstance(case, str | os.PathLike):
         return _read(_locate(os.fspath(case), Path()), ())
     if any(cls.__name__ == "pandapowerNet" for cls in type(case).__mro__):
@@ -41,9 +49,10 @@ def read_case(case: Any) -> Case:
         grid = grid_from_struct(case, "case", Source("the case dict"))
     else:
         raise InputError(
-            f"A case is a name, a path, a PYPOWER dict or a pandapower net, not {type(case).__name__}."
+            "A case is a name, a path, a PYPOWER dict or a pandapower net, "
+            f"not {type(case).__name__}."
         )
-    return Case(grid.name, grid, {})
+    return _Case(grid.name, grid, {})
 
 
 def _locate(name: str, folder: Path, referrer: Path | None = None) -> Path:
@@ -59,13 +68,14 @@ def _locate(name: str, folder: Path, referrer: Path | None = None) -> Path:
     if Path(name).suffix or os.sep in name:
         raise InputError(f"{where}There is no file {places[0]}.")
     raise InputError(
-        f"{where}Unknown case '{name}': no built-in study or file has that name. {suggest(name, studies)}"
+        f"{where}Unknown case '{name}': no built-in study or file has that name. "
+        + suggest(name, studies)
     )
 
 
-def _read(path: Path, overlays: tuple[Path, ...]) -> Case:
+def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     if path.suffix.lower() != ".toml":
-        return Case(path.stem, _read_grid(path), {})
+        return _Case(path.stem, _read_grid(path), {})
     if path.resolve() in overlays or len(overlays) >= _MAX_OVERLAYS:
         raise InputError(
             f"{path}: studies build on each other in a circle, or over {_MAX_OVERLAYS} deep."
@@ -81,9 +91,11 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> Case:
         if "network" in links
         else below.grid
     )
+    if isinstance(own.get("sweep"), dict) and isinstance(own["sweep"].get("scenarios"), str):
+        own["sweep"]["scenarios"] = str(path.parent / own["sweep"]["scenarios"])
     settings = merged(below.settings, own)
     parsed(Spec, settings, str(path))
-    return Case(path.stem, grid, settings)
+    return _Case(path.stem, grid, settings)
 
 
 def _read_grid(path: Path) -> Grid:

@@ -53,7 +53,7 @@ def read_m(path: Path) -> Grid:
         struct, case = find_case(variables, str(path), script.outputs)
         names = {key: f"{struct}.{key}".lstrip(".") for key in case}
     source = Source(str(path), {key: lines.get(name, ()) for key, name in names.items()})
-    return grid_from_struct(case, path.stem, source)
+    return replace(grid_from_struct(case, path.stem, source), path=path.resolve())
 
 
 def find_case(
@@ -142,9 +142,7 @@ def _unmodelled(case: Mapping[str, Any], grid: Grid) -> tuple[str, ...]:
 
 def format_m(grid: Grid, name: str, comment: str = "") -> str:
     """Return a version 2 case file whose numbers read back exactly."""
-    function = re.sub(r"\W", "_", name, flags=re.ASCII)
-    function = function if function[:1].isalpha() else f"case_{function}"
-    lines = [f"function mpc = {function}"]
+    lines = [_header(name)]
     lines += [
         f"% {line}." if line.strip() in "{}" else f"% {line}" for line in comment.splitlines()
     ]
@@ -157,6 +155,16 @@ def format_m(grid: Grid, name: str, comment: str = "") -> str:
         quoted = (re.sub(r"[\0\n\r]", " ", text).replace("'", "''") for text in grid.bus_names)
         lines += ["", "mpc.bus_name = {", *(f"\t'{text}';" for text in quoted), "};"]
     return "\n".join(lines) + "\n"
+
+
+def renamed(text: str, name: str) -> str:
+    """Give the text of `format_m` the name of the file that it is saved in, as MATLAB expects."""
+    return _header(name) + text[text.index("\n") :]
+
+
+def _header(name: str) -> str:
+    function = re.sub(r"\W", "_", name, flags=re.ASCII)
+    return f"function mpc = {function if function[:1].isalpha() else 'case_' + function}"
 
 
 def _number(value: float) -> str:

@@ -22,7 +22,7 @@ FEW_CANDIDATES = 8
 
 
 class Evaluation(NamedTuple):
-    """Scores of candidates. Where the power flow fails, the three numbers are infinite."""
+    """Scores of candidates. Where the power flow fails, the numbers are infinite."""
 
     #: The weighted sum of terms, with no penalty.
     objective: Array
@@ -31,6 +31,8 @@ class Evaluation(NamedTuple):
     #: The largest excess over any limit, in p.u.
     violation: Array
     converged: Array
+    #: The value of each term that the objective names.
+    metrics: dict[str, Array]
 
     @property
     def feasible(self) -> Array:
@@ -46,6 +48,13 @@ class Tiling(NamedTuple):
     rescue: int
     #: Whether topologies run side by side, or one after another.
     wide: bool
+
+
+def blank(model: Model, size: int) -> Evaluation:
+    zeros = jnp.zeros(size)
+    return Evaluation(
+        zeros, zeros, zeros, jnp.zeros(size, bool), dict.fromkeys(model.weights, zeros)
+    )
 
 
 def _over_topologies(function: Callable[..., Any], model: Model, wide: bool, *each: Any) -> Any:
@@ -64,23 +73,26 @@ def _score(
 ) -> Evaluation:
     columns = x.T
 
-    def in_topology(model: Model, *own: Any) -> tuple[Array, ...]:
+    def in_topology(model: Model, *own: Any) -> tuple[Any, ...]:
         scheduled = setpoints(model, columns)
         flow = solve(model.network, scheduled, *own)
         point = Point(model, columns, scheduled, flow.voltage, flow.power)
-        return terms.objective(point), *limits.penalty_and_violation(point), flow.converged
+        metrics = {name: terms.term(point, name).value for name in model.weights}
+        return metrics, *limits.penalty_and_violation(point), flow.converged
 
-    objective, penalty, violation, converged = _over_topologies(in_topology, model, wide, *each)
-    objective, penalty, violation = objective[0], penalty.sum(0), violation.max(0)
+    metrics, penalty, violation, converged = _over_topologies(in_topology, model, wide, *each)
+    metrics = {name: values[0] for name, values in metrics.items()}
+    objective = sum(weight * metrics[name] for name, weight in model.weights.items())
+    penalty, violation = penalty.sum(0), violation.max(0)
     converged = converged.all(0) & jnp.isfinite(objective + penalty)
     ordered = jnp.where(
         violation <= FEASIBILITY_TOLERANCE_PU, objective, _INFEASIBLE_RANK * (penalty + violation)
     )
     fitness = jnp.where(model.feasibility_first, ordered, objective + penalty)
-    objective, fitness, violation = (
-        jnp.where(converged, a, jnp.inf) for a in (objective, fitness, violation)
+    objective, fitness, violation, metrics = jax.tree.map(
+        lambda a: jnp.where(converged, a, jnp.inf), (objective, fitness, violation, metrics)
     )
-    return Evaluation(objective, fitness, violation, converged)
+    return Evaluation(objective, fitness, violation, converged, metrics)
 
 
 def anchors(model: Model, x: Array, tiling: Tiling) -> chord.Anchor:
@@ -111,9 +123,8 @@ def score_near(
         write = partial(lax.dynamic_update_slice_in_dim, start_index=index * size, axis=0)
         return jax.tree.map(write, scores, tile)
 
-    empty = jnp.zeros(len(x))
     needed = -(-(len(x) if count is None else count) // size)
-    return lax.fori_loop(0, needed, score_tile, Evaluation(empty, empty, empty, empty > 0))
+    return lax.fori_loop(0, needed, score_tile, blank(model, len(x)))
 
 
 def score(model: Model, x: Array, count: Array | None = None, *, tiling: Tiling) -> Evaluation:

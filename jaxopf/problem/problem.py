@@ -68,7 +68,7 @@ class Problem:
         hardware = select(self._device)
         tiling = self._study.tiling(hardware)
         if not len(rows):
-            scores = Evaluation(jnp.zeros(0), jnp.zeros(0), jnp.zeros(0), jnp.zeros(0, bool))
+            scores = batch.blank(self._study.model, 0)
         elif isinstance(rows, jax.core.Tracer):
             scores = batch.score_traced(self._study.model, rows, tiling)
         else:

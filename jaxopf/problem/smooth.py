@@ -71,10 +71,28 @@ class Smooth:
             if term.peak is not None:
                 f += weight * _PEAK_RANGE * u[-1]
                 rows.append((term.peak - _PEAK_RANGE * u[-1], jnp.where(weight > 0, jnp.inf, 0.0)))
-        rows += limit_rows(point)
+        rows += _limit_rows(point)
         c = jnp.concatenate([values.ravel() for values, _ in rows])
         weights = jnp.concatenate([jnp.broadcast_to(w, values.shape).ravel() for values, w in rows])
         return f, c, weights
+
+    def solved(self, u: Array, start: Phasor) -> tuple[Array, Array, Phasor]:
+        """Return the exact objective, the limits' rows and the voltages, after a power flow.
+
+        The objective is NaN if the power flow fails, and a row with no limit is -1.
+        """
+        x = jnp.broadcast_to(self.controls(u)[:, None], (sum(self.model.counts), start.re.shape[1]))
+        scheduled = setpoints(self.model, x)
+        flow = implicit.solve(self.model.network, scheduled, start)
+        point = Point(self.model, x, scheduled, flow.voltage, flow.power)
+        base = point.base_case()
+        f = sum(
+            weight * terms.term(base, name).value[0] for name, weight in self.model.weights.items()
+        )
+        c = jnp.concatenate(
+            [jnp.where(w > 0, rows, -1.0).ravel() for rows, w in _limit_rows(point)]
+        )
+        return jnp.where(flow.converged.all(), f, jnp.nan), c, flow.voltage
 
     def factorise(self, u: Array, state: Array) -> Callable[[Array, bool], Array]:
         network, point = self.model.network, self._point(u, state, *self.parameters)[1]
@@ -88,7 +106,7 @@ class Smooth:
         return solve
 
 
-def limit_rows(point: Point) -> list[tuple[Array, Array]]:
+def _limit_rows(point: Point) -> list[tuple[Array, Array]]:
     """Return each limit as rows that must not exceed 0, with infinite weight where it applies."""
     rows = []
     for group, band in point.model.bands.items():

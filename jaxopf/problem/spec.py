@@ -3,11 +3,21 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    Strict,
+    ValidationError,
+)
 
 from jaxopf.errors import InputError, suggest
 
 MAX_POPULATION = 100_000
+MAX_SWEEP_ROWS = 10_000_000
 MAX_GENERATIONS = 10_000_000
 
 
@@ -38,6 +48,11 @@ class Search(Section):
     generations: Annotated[int, Field(ge=0, le=MAX_GENERATIONS)] = 150
     ranking: Literal["penalty", "feasibility"] = "penalty"
     draws: Literal["candidate", "shared"] = "candidate"
+
+
+class Pareto(Section):
+    terms: tuple[str, ...] = ()
+    points: Annotated[int, Field(ge=3, le=2000)] = 100
 
 
 class Taps(Section):
@@ -105,6 +120,43 @@ class Bus(Section):
     vm_pu: PositiveRange | None = None
 
 
+def _expand(values: Any) -> Any:
+    """Turn "LO:HI:COUNT" into its evenly spaced values, and one number into a list."""
+    if not isinstance(values, str):
+        return [values] if isinstance(values, int | float) else values
+    try:
+        if ":" not in values:
+            return [float(part) for part in values.split(",")]
+        low, high, count = (
+            kind(part) for kind, part in zip((float, float, int), values.split(":"), strict=True)
+        )
+    except ValueError:
+        raise ValueError("write LO:HI:COUNT, such as 0.8:1.2:5, or a list of numbers") from None
+    if not (1 <= count <= MAX_SWEEP_ROWS and -np.inf < low <= high < np.inf):
+        raise ValueError(f"LO must not be above HI, and COUNT must be from 1 to {MAX_SWEEP_ROWS:,}")
+    return np.linspace(low, high, count).round(12).tolist()
+
+
+Levels = Annotated[tuple[NonNegative, ...], BeforeValidator(_expand)]
+
+
+class Axes(Section):
+    """A sweep covers the product of these."""
+
+    load_scale: Levels = ()
+    random_loads: Annotated[int, Field(ge=0, le=MAX_SWEEP_ROWS)] = 0
+    load_spread: Annotated[Number, Field(ge=0, le=1)] = 0.1
+    scenarios: str | None = None
+    #: Row 0 stands for the intact grid.
+    outages: tuple[Annotated[int, Field(ge=0, lt=2**31)], ...] | Literal["all"] = ()
+    objectives: tuple[str, ...] = ()
+    weights: dict[str, Levels] = {}
+    algorithms: tuple[str, ...] = ()
+    populations: tuple[Population, ...] = ()
+    runs: int = 1
+    seed: int = 0
+
+
 class Spec(Section):
     description: str = ""
     objective: str | None = None
@@ -113,6 +165,8 @@ class Spec(Section):
     secure: tuple[Row, ...] | Literal["all"] = ()
     emergency_rating: Literal["a", "b", "c"] = "a"
     search: Search = Field(default_factory=Search)
+    pareto: Pareto = Field(default_factory=Pareto)
+    sweep: Axes = Field(default_factory=Axes)
     taps: Taps = Field(default_factory=Taps)
     compensators: Compensators = Field(default_factory=Compensators)
     limits: Limits = Field(default_factory=Limits)
@@ -134,6 +188,17 @@ def merged(base: Mapping[Any, Any], overlay: Mapping[Any, Any]) -> dict[str, Any
             value = merged(below if isinstance(below, Mapping) else {}, value)
         result[str(key)] = value
     return result
+
+
+def given(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Drop the options that were left at None, and turn NumPy values into plain ones."""
+    return {
+        key: given(value)
+        if isinstance(value, Mapping)
+        else getattr(value, "tolist", lambda v=value: v)()
+        for key, value in options.items()
+        if value is not None
+    }
 
 
 def parsed(schema: type[Schema], values: Mapping[str, Any], label: str) -> Schema:
@@ -158,8 +223,8 @@ def parsed(schema: type[Schema], values: Mapping[str, Any], label: str) -> Schem
         hint = suggest(key, sorted(known - {key}))
         raise InputError(f"{label}: unknown key '{place}'. {hint}")
     problem = error["msg"].removeprefix("Value error, ")
-    given = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
-    raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{given}.")
+    found = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
+    raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{found}.")
 
 
 def _keys(schema: type[Section]) -> set[str]:

@@ -100,8 +100,3 @@ def term(point: Point, name: str) -> Term:
     if name in _BUILT_IN:
         return _BUILT_IN[name](point)
     return Term(point.apply(next(t for t in point.model.user_terms if t.name == name))[0])
-
-
-def objective(point: Point) -> Array:
-    values = [weight * term(point, name).value for name, weight in point.model.weights.items()]
-    return sum(values[1:], values[0])

@@ -33,8 +33,13 @@ class Verdict(NamedTuple):
         return float(self.violations.max())
 
     @property
+    def holds(self) -> np.ndarray:
+        """Whether each topology is within its limits."""
+        return np.asarray(self.violations <= FEASIBILITY_TOLERANCE_PU)
+
+    @property
     def feasible(self) -> bool:
-        return self.violation <= FEASIBILITY_TOLERANCE_PU
+        return bool(self.holds.all())
 
     def objective(self, model: Model) -> float:
         total = sum(float(weight * self.metrics[name]) for name, weight in model.weights.items())
@@ -56,12 +61,14 @@ def judge(model: Model, x: Array, start: Phasor) -> Verdict:
     excess = jnp.concatenate(
         [limits.excess(quantities[g], band) for g, band in model.bands.items()]
     )
+    metrics = {name: terms.term(base, name).value[0] for name in terms.available_terms(model)}
+    defined = jnp.isfinite(sum(metrics[name] for name in model.weights))
     return Verdict(
         x=x,
         converged=flow.converged,
-        metrics={name: terms.term(base, name).value[0] for name in terms.available_terms(model)},
+        metrics=metrics,
         quantities=quantities,
-        violations=jnp.where(flow.converged, largest(excess), jnp.inf),
+        violations=jnp.where(flow.converged & defined, largest(excess), jnp.inf),
         voltage=flow.voltage,
         pg=base.pg[:, 0],
         qg=base.qg[:, 0],

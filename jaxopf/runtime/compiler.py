@@ -29,19 +29,22 @@ jax.config.update("jax_enable_x64", True)
 trace_counts: Counter[str] = Counter()
 
 
-def call(
+def compiled(
     function: Callable[..., Any],
     device: Any,
     arguments: tuple[Any, ...],
     static: dict[str, Hashable],
     batched: bool,
 ) -> Any:
-    """Run function(*arguments, **static) on a device, mapped over a leading axis if `batched`."""
+    """Return function(*arguments, **static) for a device, as a program that takes the leaves.
+
+    If `batched`, it is mapped over a leading axis.
+    """
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     with _lookup_lock:
         program = _program(function, device, tree, shapes, tuple(static.items()), batched)
-    return program.executable()(*leaves)
+    return program.executable()
 
 
 class _Program:

@@ -5,6 +5,7 @@ import queue
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -31,7 +32,8 @@ class Lane:
     def call(self, function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
         if self.cancelled.is_set():
             raise CancelledError
-        return compiler.call(function, self.device, arguments, static, self.batched)
+        program = compiler.compiled(function, self.device, arguments, static, self.batched)
+        return program(*jax.tree.leaves(arguments))
 
     def place(self, arguments: Any) -> Any:
         """Copy arguments to the device once, ahead of repeated calls."""
@@ -53,6 +55,16 @@ class Hardware:
         """Return the power of two that fills up to half of the memory, capped near `most`."""
         fitting = max(1, (self.memory_bytes or 0) // (2 * bytes_each))
         return min(1 << (fitting.bit_length() - 1), 1 << (most - 1).bit_length())
+
+    def compile_ahead(self, function: Callable[..., Any], *arguments: Any) -> None:
+        """Use a spare core to compile a program that `map` will soon need."""
+
+        def compile_quietly() -> None:
+            with suppress(Exception):  # the real call will report it
+                compiler.compiled(function, self.devices[0], arguments, {}, batched=False)
+
+        if not self.wide and len(self.devices) > 1:
+            threading.Thread(target=compile_quietly).start()
 
     def spread(self, work: Callable[[Lane, Item], Answer], items: Sequence[Item]) -> list[Answer]:
         """Do the items on all devices, and return the answers in order."""

@@ -29,7 +29,7 @@ class Run(NamedTuple):
     best_feasible: Best
 
 
-def _key(key_data: Array, generation: Array) -> Array:
+def generation_key(key_data: Array, generation: Array) -> Array:
     return jax.random.fold_in(jax.random.wrap_key_data(key_data, impl="threefry2x32"), generation)
 
 
@@ -42,7 +42,7 @@ def begin(
     n_given: Array,
 ) -> Run:
     """Start from the first `n_given` rows of `given`, and draw the rest within the bounds."""
-    draw_key, init_key = jax.random.split(_key(key_data, jnp.uint32(0)))
+    draw_key, init_key = jax.random.split(generation_key(key_data, jnp.uint32(0)))
     drawn = jax.random.uniform(draw_key, given.shape, float, bounds.lower[None], bounds.upper[None])
     x = repair(jnp.where(jnp.arange(len(given))[:, None] < n_given, given, drawn))
     nothing = Best(x[0], jnp.float64(jnp.inf), jnp.float64(jnp.inf))
@@ -70,7 +70,7 @@ def advance(
         best_feasible = _improved(run.best_feasible, run.x, feasible_objective, scores.objective)
         number = run.generation + 1
         state, x = algorithm.step(
-            _key(run.key_data, number), run.state, run.x, scores.fitness, bounds
+            generation_key(run.key_data, number), run.state, run.x, scores.fitness, bounds
         )
         record = jnp.stack([best.rank, best.objective, best_feasible.objective])
         run = Run(run.key_data, number, state, repair(x), best, best_feasible)

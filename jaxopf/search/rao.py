@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.search.algorithm import Algorithm, Population, greedy, partners, uniform_pair
+from jaxopf.search.algorithm import Population, partners, uniform_pair
 
 Directions = Callable[[Population, Array, Array], tuple[Array, Array]]
 
@@ -27,7 +27,7 @@ DIRECTIONS: dict[str, Directions] = {
 }
 
 
-def rao(name: str, shared_draws: bool) -> Algorithm:
+def update(name: str, shared_draws: bool) -> Callable[[Array, Population], Array]:
     """`shared_draws` gives the whole population the same r1 and r2 for each variable."""
 
     def propose(key: Array, population: Population) -> Array:
@@ -40,4 +40,4 @@ def rao(name: str, shared_draws: bool) -> Algorithm:
         first, second = DIRECTIONS[name](population, a, b)
         return x + r1 * first + r2 * second
 
-    return greedy(name, propose)
+    return propose

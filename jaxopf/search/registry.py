@@ -1,8 +1,8 @@
 """The built-in algorithms by name."""
 
-from jaxopf.search.algorithm import Algorithm
+from jaxopf.search.algorithm import Algorithm, greedy
 from jaxopf.search.differential_evolution import differential_evolution
-from jaxopf.search.rao import DIRECTIONS, rao
+from jaxopf.search.rao import DIRECTIONS, update
 
 NAMES = (*DIRECTIONS, differential_evolution.name)
 
@@ -10,4 +10,6 @@ NAMES = (*DIRECTIONS, differential_evolution.name)
 def resolve(algorithm: str | Algorithm, shared_draws: bool = False) -> Algorithm:
     if isinstance(algorithm, Algorithm):
         return algorithm
-    return rao(algorithm, shared_draws) if algorithm in DIRECTIONS else differential_evolution
+    if algorithm in DIRECTIONS:
+        return greedy(algorithm, update(algorithm, shared_draws))
+    return differential_evolution

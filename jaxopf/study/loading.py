@@ -1,16 +1,12 @@
 """`jaxopf.load`."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from jaxopf.errors import UnmodelledWarning
-from jaxopf.io.case import Case, read_case
+from jaxopf.io.case import read_case
 from jaxopf.problem.definition import StateFunction, Study
 from jaxopf.problem.problem import Problem
-from jaxopf.problem.spec import Spec, merged, parsed
+from jaxopf.problem.spec import merged
 from jaxopf.runtime.hardware import select
 
 
@@ -38,24 +34,8 @@ def load(
         study = merged(study, {"taps": {"step": tap_step}})
     if shunt_step is not None:
         study = merged(study, {"compensators": {"step_mvar": shunt_step}})
-    found, spec = read_with_spec(case, study)
-    return Problem(
-        Study.build(found.name, found.grid, spec, terms or {}, constraints or {}), device
-    )
-
-
-def read_with_spec(case: Any, overrides: Mapping[str, Any]) -> tuple[Case, Spec]:
-    found = read_case(case)
-    for note in found.grid.unmodelled:
-        warnings.warn(f"{found.name}: {note}", UnmodelledWarning, stacklevel=3)
-    given = {key: _listed(value) for key, value in overrides.items() if value is not None}
-    return found, parsed(Spec, merged(found.settings, given), "option")
-
-
-def _listed(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _listed(item) for key, item in value.items()}
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    name, grid, spec = read_case(case, study)
+    return Problem(Study.build(name, grid, spec, terms or {}, constraints or {}), device)
 
 
 def as_problem(problem: Any) -> Problem:

@@ -1,0 +1,303 @@
+"""The commands. Each turns options into one call of the API, and prints the answer."""
+
+import shlex
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import jaxopf
+from jaxopf.cli import options as o
+from jaxopf.cli.options import Loaded, option, takes_problem
+from jaxopf.errors import InputError
+
+app = typer.Typer(
+    help="Batch AC optimal power flow. Exit status: 0 done, 1 not feasible or not converged, 2 bad input.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+_MOST_ROWS = 20
+
+
+def _print_json(document: dict[str, Any]) -> None:
+    from jaxopf.io.documents import plain, to_json
+
+    sys.stdout.write(to_json(plain(document)))
+
+
+def _finish(record: Any, as_json: bool, most_rows: int = _MOST_ROWS, **extra: Any) -> None:
+    from jaxopf.report.terminal import format_summary
+
+    summary = record._summary()
+    if as_json:
+        bulky = ("history", "solved_case", "entries")
+        _print_json(
+            {key: value for key, value in record._document.items() if key not in bulky} | extra
+        )
+        if not summary.good:
+            print(format_summary(summary._replace(facts={}, tables={}), 0), file=sys.stderr)
+    else:
+        print(format_summary(summary, most_rows))
+    raise typer.Exit(0 if summary.good else 1)
+
+
+def _check_outputs(loaded: Loaded, kind: str, out: Path | None, export: Path | None = None) -> None:
+    from jaxopf.io import files, folders
+
+    if out:
+        folders.claim(out, kind)
+    if export:
+        if export.suffix != ".m":
+            raise InputError(
+                f"--export writes a MATPOWER file, so its name must end in .m: {export}"
+            )
+        if export.resolve() == loaded.problem._study.grid.path:
+            raise InputError(f"--export would overwrite the case that is being read: {export}")
+        files.require_writable(export, folder=False)
+
+
+def _save(record: Any, out: Path | None, export: Path | None = None) -> None:
+    if out:
+        record._document["command"] = shlex.join(["jaxopf", *sys.argv[1:]])
+        record.save(out)
+    if export and record.converged:
+        record.export(export)
+    elif export:
+        print(f"{export} is not written: the power flow did not converge.", file=sys.stderr)
+
+
+Export = Annotated[Path | None, option("Write the solved case as a MATPOWER file.", "FILE.m")]
+
+
+@app.command()
+@takes_problem
+def solve(
+    loaded: Loaded,
+    algorithm: o.AlgorithmName = None,
+    population: o.Population = None,
+    generations: o.Generations = None,
+    runs: o.Runs = 1,
+    seed: o.Seed = 0,
+    no_refine: o.NoRefine = False,
+    refiner: o.Refiner = None,
+    refine_steps: o.RefineSteps = None,
+    start: o.Start = None,
+    out: o.Out = None,
+    export: Export = None,
+    as_json: o.Json = False,
+) -> None:
+    """Optimize a case: search, then refine."""
+    _check_outputs(loaded, "result", out, export)
+    result = jaxopf.solve(
+        loaded.problem, algorithm=loaded.algorithm(algorithm), population=population,
+        generations=generations, runs=runs, seed=seed, refine=o.refine(no_refine, refiner),
+        refine_steps=refine_steps, start=loaded.starts(start), progress=True,
+    )  # fmt: skip
+    _save(result, out, export)
+    _finish(result, as_json)
+
+
+@app.command()
+def flow(
+    case: o.Case,
+    enforce_q_limits: Annotated[
+        bool, option("Hold generators at their Q limits.", None, "--enforce-q-limits")
+    ] = False,
+    rows: Annotated[
+        int, typer.Option(help="The most rows to print of each table.", min=1, metavar="N")
+    ] = 500,
+    as_json: o.Json = False,
+) -> None:
+    """Run one power flow, as MATPOWER's runpf."""
+    _finish(jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits), as_json, rows)
+
+
+@app.command()
+@takes_problem
+def check(
+    loaded: Loaded,
+    controls: Annotated[
+        Path,
+        typer.Argument(
+            metavar="CONTROLS", help="Controls or a result as JSON, or a name/value table."
+        ),
+    ],
+    out: o.Out = None,
+    export: Export = None,
+    as_json: o.Json = False,
+) -> None:
+    """Show the true objective and violations of a solution."""
+    _check_outputs(loaded, "result", out, export)
+    result = jaxopf.check(loaded.problem, controls)
+    _save(result, out, export)
+    _finish(result, as_json)
+
+
+@app.command()
+@takes_problem
+def sweep(
+    loaded: Loaded,
+    out: Annotated[Path, option("The sweep's folder. The same command resumes it.", "DIR")],
+    load_scale: Annotated[
+        str | None, option("Factors on every P and Q load.", "LO:HI:COUNT")
+    ] = None,
+    random_loads: Annotated[int | None, option("Seeded samples of per-bus loads.", "COUNT")] = None,
+    load_spread: Annotated[
+        float | None, option("Each sample is within 1 +- X; default 0.1.", "X")
+    ] = None,
+    scenarios: Annotated[Path | None, option("A table of loads and availability.", "FILE")] = None,
+    outages: Annotated[
+        str | None, option("One branch out at a time; 0 is none.", "ROW,ROW|all")
+    ] = None,
+    objectives: Annotated[str | None, option("Objectives to solve for in turn.", "SUM,SUM")] = None,
+    weight: Annotated[
+        list[str] | None, option("Weights of one term; repeatable.", "TERM=LO:HI:COUNT")
+    ] = None,
+    algorithm: Annotated[str | None, option("One or more algorithms.", "NAME,NAME")] = None,
+    population: Annotated[str | None, option("One or more population sizes.", "N,N")] = None,
+    generations: o.Generations = None,
+    runs: Annotated[int | None, option("Runs of each scenario; default 1.", "N")] = None,
+    seed: Annotated[int | None, option("Seed of the random streams; default 0.", "N")] = None,
+    no_refine: o.NoRefine = False,
+    refiner: o.Refiner = None,
+    refine_steps: o.RefineSteps = None,
+    start: o.Start = None,
+    workers: Annotated[int | None, option("Start a local Dask cluster.", "N")] = None,
+    scheduler: Annotated[str | None, option("Join a Dask cluster.", "ADDRESS")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Solve many scenarios into one resumable table."""
+    if any("=" not in item for item in weight or ()):
+        raise InputError("--weight takes TERM=LO:HI:COUNT, such as l_index=0:200:5.")
+    listed = o.names(algorithm) or loaded.problem._study.spec.sweep.algorithms or [None]
+    result = jaxopf.sweep(
+        loaded.problem, out, load_scale=load_scale, random_loads=random_loads, load_spread=load_spread,
+        scenarios=scenarios, outages=o.integers(outages, "--outages", True), objectives=o.names(objectives),
+        weights=dict(item.split("=", 1) for item in weight or ()),
+        algorithm=[loaded.algorithm(name) for name in listed], population=o.integers(population, "--population"),
+        generations=generations, runs=runs, seed=seed, refine=o.refine(no_refine, refiner),
+        refine_steps=refine_steps, start=loaded.starts(start), workers=workers, scheduler=scheduler, progress=True,
+    )  # fmt: skip
+    statistics, tests = (
+        t.to_dict("records") for t in (result.statistics().reset_index(), result.tests)
+    )
+    _finish(result, as_json, feasible=result.feasible, statistics=statistics, tests=tests)
+
+
+@app.command()
+@takes_problem
+def pareto(
+    loaded: Loaded,
+    terms: Annotated[
+        str | None, option("Two or three terms; default cost,emission or cost,loss.", "A,B[,C]")
+    ] = None,
+    points: Annotated[int | None, option("The most points on the front; default 100.", "N")] = None,
+    algorithm: Annotated[str | None, option("rao1, rao2, rao3 (default) or jaya.", "NAME")] = None,
+    population: o.Population = None,
+    generations: o.Generations = None,
+    runs: o.Runs = 1,
+    seed: o.Seed = 0,
+    no_refine: o.NoRefine = False,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find the trade-off between two or three terms."""
+    _check_outputs(loaded, "pareto", out)
+    front = jaxopf.pareto(
+        loaded.problem, o.names(terms), points=points, algorithm=algorithm, population=population,
+        generations=generations, runs=runs, seed=seed, refine=not no_refine, progress=True,
+    )  # fmt: skip
+    _save(front, out)
+    if out and not front.table.empty:
+        from jaxopf.report import plot, style
+
+        style.save(plot.pareto_front(front, style.detached_axes()), out / "front.png")
+    _finish(front, as_json)
+
+
+@app.command()
+def reproduce(
+    out: Annotated[Path, option("Folder for the tables and figures.", "DIR")],
+    studies: Annotated[str | None, option("Which of the 11 studies; default all.", "N,N")] = None,
+    algorithms: Annotated[str | None, option("Default rao1,rao2,rao3.", "NAME,NAME")] = None,
+    runs: Annotated[int, option("Default 30.", "N")] = 30,
+    population: o.Population = None,
+    generations: o.Generations = None,
+    seed: o.Seed = 0,
+    device: o.Device = "auto",
+    as_json: o.Json = False,
+) -> None:
+    """Reproduce the studies of Gupta et al. (2021)."""
+    subset = {
+        "studies": o.integers(studies and studies.replace("paper-", ""), "--studies"),
+        "algorithms": o.names(algorithms),
+    }
+    reproduction = jaxopf.reproduce(
+        out, runs=runs, population=population, generations=generations, seed=seed, device=device, progress=True,
+        **{key: value for key, value in subset.items() if value is not None},
+    )  # fmt: skip
+    _finish(reproduction, as_json, most_rows=33, results=reproduction._tables()["results"])
+
+
+@app.command()
+def report(
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="From solve, sweep, pareto or reproduce.")
+    ],
+) -> None:
+    """Write DIR/report.html."""
+    print(jaxopf.write_report(folder))
+
+
+@app.command()
+def cases(as_json: o.Json = False) -> None:
+    """List the built-in studies."""
+    from jaxopf.io import catalog
+    from jaxopf.io.case import read_case
+    from jaxopf.report.terminal import format_table
+    from jaxopf.study.record import by_column
+
+    rows = []
+    for name in catalog.built_in_studies():
+        _, grid, spec = read_case(name, {})
+        rows.append(
+            {
+                "name": name,
+                "buses": len(grid.bus),
+                "objective": spec.objective,
+                "description": spec.description,
+            }
+        )
+    if as_json:
+        _print_json({"folder": str(catalog.FOLDER), "cases": rows})
+    else:
+        print(
+            f"{format_table(by_column(rows))}\n\nTo make your own, copy a file from {catalog.FOLDER}"
+        )
+
+
+@app.command()
+def info(as_json: o.Json = False) -> None:
+    """Show versions, devices and the cache's folder."""
+    from jaxopf.runtime.cache import cache_folder
+    from jaxopf.runtime.hardware import select
+    from jaxopf.study.record import versions
+
+    devices = select("auto").devices
+    found = {
+        "devices": sorted(
+            {f"{device.platform}:{device.id} ({device.device_kind})" for device in devices}
+        ),
+        "threads": len(devices),
+        "cache": str(cache_folder() or "off"),
+    }
+    if as_json:
+        _print_json({"versions": versions(), **found})
+    else:
+        for label, value in (versions() | found).items():
+            print(f"{label:<8} {', '.join(value) if isinstance(value, list) else value}")

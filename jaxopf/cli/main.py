@@ -1,0 +1,44 @@
+"""The entry point: it turns errors into one message and an exit status."""
+
+import os
+import sys
+import warnings
+from contextlib import suppress
+from typing import Any
+
+from jaxopf.cli.commands import app
+from jaxopf.errors import InputError, UnmodelledWarning, printable
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def main() -> None:
+    status = run(sys.argv[1:])
+    with suppress(OSError):
+        sys.stdout.flush()
+    if status == INTERRUPTED:
+        os._exit(status)  # a compile in another thread cannot be stopped, and would delay the exit
+    sys.exit(status)
+
+
+def run(arguments: list[str]) -> int:
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UnmodelledWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="jaxopf")
+        except InputError as error:
+            print(f"Error: {printable(str(error))}", file=sys.stderr)
+            return BAD_INPUT
+        except SystemExit as stop:
+            if stop.code == INTERRUPTED:
+                resume = " Finished rows are kept: repeat the command to resume." * (
+                    arguments[0] == "sweep"
+                )
+                print(f"Interrupted.{resume}", file=sys.stderr, flush=True)
+            return int(stop.code or 0)
+    return 0
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {printable(str(message))}", file=sys.stderr)

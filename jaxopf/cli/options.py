@@ -1,0 +1,178 @@
+"""Options that several commands share. Nothing here imports JAX until a command runs."""
+
+import functools
+import inspect
+import os
+import runpy
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+
+import typer
+
+from jaxopf.errors import InputError
+
+
+def option(help_text: str, metavar: str | None = None, *names: str) -> Any:
+    return typer.Option(*names, help=help_text, metavar=metavar, show_default=False)
+
+
+Case = Annotated[
+    str, typer.Argument(metavar="CASE", help="A built-in name, a case file or a study file.")
+]
+Json = Annotated[bool, option("Print one JSON document on stdout.", None, "--json")]
+Out = Annotated[Path | None, option("Save the answer in this folder.", "DIR")]
+Device = Annotated[str, option("auto (default), cpu, gpu or gpu:N.", "NAME")]
+AlgorithmName = Annotated[str | None, option("rao1, rao2, rao3 (default), jaya or de.", "NAME")]
+Population = Annotated[int | None, option("Candidates in each run; default from the study.", "N")]
+Generations = Annotated[
+    int | None, option("Default from the study; 0 runs the refiner alone.", "N")
+]
+Runs = Annotated[int, option("Independent runs; default 1.", "N")]
+Seed = Annotated[int, option("Seed of the random streams; default 0.", "N")]
+NoRefine = Annotated[bool, option("Stop after the search.", None, "--no-refine")]
+Refiner = Annotated[str | None, option("interior-point (default where it fits) or adam.", "NAME")]
+RefineSteps = Annotated[int | None, option("Steps of the adam refiner; default 3000.", "N")]
+Start = Annotated[
+    list[Path] | None, option("Controls to put in the first population; repeatable.", "FILE")
+]
+
+
+def integers(text: str | None, flag: str, allow_all: bool = False) -> Any:
+    if text is None or (allow_all and text.lower() == "all"):
+        return text and "all"
+    try:
+        return [int(part) for part in text.split(",")]
+    except ValueError:
+        choice = ", or 'all'" if allow_all else ""
+        raise InputError(
+            f"{flag} takes whole numbers with commas between them{choice}; got '{text}'."
+        ) from None
+
+
+def names(text: str | None, separator: str = ",") -> list[str] | None:
+    return None if text is None else [part.strip() for part in text.split(separator)]
+
+
+def _span(text: str | None, flag: str) -> list[float] | None:
+    if text is None:
+        return None
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(f"{flag} takes LO:HI, such as 0.9:1.1; got '{text}'.") from None
+    return [low, high]
+
+
+class Loaded(NamedTuple):
+    problem: Any
+    #: The plugin's algorithms by name.
+    algorithms: dict[str, Any]
+
+    def algorithm(self, name: str | None) -> Any:
+        name = self.problem._study.spec.search.algorithm if name is None else name
+        return self.algorithms.get(name, name)
+
+    def starts(self, paths: list[Path] | None) -> Any:
+        from jaxopf.io.controls import read_controls
+
+        return [read_controls(path, self.problem._study) for path in paths] if paths else None
+
+
+def refine(no_refine: bool, refiner: str | None) -> bool | str:
+    if no_refine and refiner:
+        raise InputError("--no-refine and --refiner contradict each other. Give one.")
+    return refiner or not no_refine
+
+
+def _load(
+    case: Case,
+    objective: Annotated[
+        str | None, option("A weighted sum, such as 'cost + 100*l_index'.", "SUM")
+    ] = None,
+    taps: Annotated[
+        str | None, option("Branch rows whose ratio is a control.", "ROW,ROW|all")
+    ] = None,
+    tap_range: Annotated[
+        str | None, option("Range of those ratios; default 0.9:1.1.", "LO:HI")
+    ] = None,
+    tap_step: Annotated[float | None, option("Make taps discrete, counted from 1.0.", "X")] = None,
+    compensators: Annotated[str | None, option("Buses with a compensator.", "BUS,BUS")] = None,
+    shunt_range: Annotated[str | None, option("Their range in MVAr.", "LO:HI")] = None,
+    shunt_step: Annotated[float | None, option("Make compensators discrete.", "MVAR")] = None,
+    load_vm: Annotated[str | None, option("Voltage limits of load buses, p.u.", "LO:HI")] = None,
+    gen_vm: Annotated[
+        str | None, option("Voltage limits of generator buses, p.u.", "LO:HI")
+    ] = None,
+    out_of_service: Annotated[str | None, option("Branch rows to take out.", "ROW,ROW")] = None,
+    secure: Annotated[
+        str | None, option("Hold the limits after each of these outages.", "ROW,ROW|all")
+    ] = None,
+    emergency_rating: Annotated[
+        str | None, option("The rating that holds after an outage.", "a|b|c")
+    ] = None,
+    ranking: Annotated[str | None, option("penalty (default) or feasibility.", "NAME")] = None,
+    draws: Annotated[
+        str | None, option("Rao's random numbers: candidate (default) or shared.", "NAME")
+    ] = None,
+    plugin: Annotated[
+        Path | None, option("Python file to run for its terms, constraints and algorithms.", "FILE")
+    ] = None,
+    device: Device = "auto",
+    no_cache: Annotated[
+        bool, option("Neither read nor keep compiled programs.", None, "--no-cache")
+    ] = False,
+) -> Loaded:
+    from jaxopf.study.loading import load
+
+    if no_cache:
+        os.environ["JAXOPF_CACHE"] = "off"
+    terms, constraints, algorithms = _run_plugin(plugin) if plugin else ({}, {}, {})
+    problem = load(
+        case,
+        objective=objective,
+        taps={"branches": integers(taps, "--taps", True), "ratio": _span(tap_range, "--tap-range")},
+        tap_step=tap_step,
+        compensators={
+            "buses": integers(compensators, "--compensators"),
+            "range_mvar": _span(shunt_range, "--shunt-range"),
+        },
+        shunt_step=shunt_step,
+        limits={"load_vm_pu": _span(load_vm, "--load-vm"), "gen_vm_pu": _span(gen_vm, "--gen-vm")},
+        outages=integers(out_of_service, "--out-of-service"),
+        secure=integers(secure, "--secure", True),
+        emergency_rating=emergency_rating and emergency_rating.lower(),
+        search={"ranking": ranking, "draws": draws},
+        terms=terms,
+        constraints=constraints,
+        device=device,
+    )
+    return Loaded(problem, algorithms)
+
+
+def _run_plugin(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    try:
+        found = runpy.run_path(str(path))
+        terms, constraints = (dict(found.get(key, {})) for key in ("terms", "constraints"))
+        algorithms = {algorithm.name: algorithm for algorithm in found.get("algorithms", ())}
+    except Exception as error:
+        raise InputError(f"The plugin {path} fails: {type(error).__name__}: {error}") from None
+    if not (terms or constraints or algorithms):
+        raise InputError(f"The plugin {path} defines none of terms, constraints and algorithms.")
+    return terms, constraints, algorithms
+
+
+def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
+    """Replace a command's first parameter with CASE and the options that shape the problem."""
+    shared = inspect.signature(_load).parameters
+    _, *own = inspect.signature(command).parameters.values()
+
+    @functools.wraps(command)
+    def with_problem(**given: Any) -> None:
+        command(_load(**{name: given.pop(name) for name in shared}), **given)
+
+    case, *others = shared.values()
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *own, *others)]
+    with_problem.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    with_problem.__annotations__ = {p.name: p.annotation for p in parameters}
+    return with_problem

@@ -1,0 +1,58 @@
+"""Tables as CSV, Markdown and LaTeX. Whatever a cell holds, it stays text."""
+
+import csv
+import io
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Table = Mapping[str, Sequence[Any]]
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "\n": " ",
+}  # fmt: skip
+
+
+def cell(value: Any, digits: int = 7) -> str:
+    """Format a value for people."""
+    if value is None or value != value:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else str(value)
+
+
+def _rows(table: Table) -> list[Sequence[Any]]:
+    return [list(table), *zip(*table.values(), strict=True)]
+
+
+def to_csv(table: Table) -> str:
+    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a quote."""
+    buffer = io.StringIO()
+    csv.writer(buffer).writerows(
+        [f"'{v}" if isinstance(v, str) and v.lstrip().startswith(tuple("=+-@")) else v for v in row]
+        for row in _rows(table)
+    )
+    return buffer.getvalue()
+
+
+def to_markdown(table: Table, digits: int = 7) -> str:
+    def escaped(value: Any) -> str:
+        text = re.sub(r"([\\`*\[\]<>|&]|\b_|_\b)", r"\\\1", cell(value, digits))
+        return text.replace("\n", " ")
+
+    head, *body = (f"| {' | '.join(map(escaped, row))} |" for row in _rows(table))
+    return "\n".join([head, "|" + "---|" * len(table), *body]) + "\n"
+
+
+def to_latex(table: Table, digits: int = 7) -> str:
+    def escaped(value: Any) -> str:
+        return "".join(_LATEX.get(character, character) for character in cell(value, digits))
+
+    head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in _rows(table))
+    opening = r"\begin{tabular}{l" + "r" * (len(table) - 1) + "}"
+    return (
+        "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]) + "\n"
+    )

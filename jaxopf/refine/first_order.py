@@ -1,0 +1,86 @@
+"""An augmented Lagrangian method over the unit box, driven by any optax optimizer.
+
+It needs gradients only, so its memory is linear in the problem's size. It returns the best point
+that it visited, which is near an optimum but comes with no certificate.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+#: (u, guess) -> objective (NaN if it cannot be evaluated), rows that must not exceed 0, next guess
+Evaluate = Callable[[Array, Any], tuple[Array, Array, Any]]
+
+import os
+
+P = lambda k, d: float(os.environ.get("JAX_P_" + k, d))
+#: Aiming this far inside the limits makes the iterates cross to the feasible side.
+_MARGIN = P("M", 1e-4)
+#: The penalty on an objective scaled to 1, and the share of the multiplier update taken each step.
+_PENALTY, _MULTIPLIER_RATE = P("PEN", 1.0), P("RATE", 0.02)
+_FIRST_RATE, _LAST_RATE = P("LR", 2e-2), P("LR2", 1e-5)
+
+
+class Iterate(NamedTuple):
+    u: Array
+    guess: Any
+    optimizer_state: Any
+    multipliers: Array
+    #: The last point that could be evaluated.
+    retreat: Array
+    #: Violation, objective, u and guess of the best point so far.
+    best: tuple[Array, Array, Array, Any]
+
+
+def minimise(
+    evaluate: Evaluate, u: Array, guess: Any, steps: Array, optimizer: Any
+) -> tuple[Array, Any]:
+    """Take `steps` steps. With no optimizer, use Adam at a rate that decays over them."""
+    import optax
+
+    if optimizer is None:
+        optimizer = optax.adam(
+            lambda count: _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** ((count / steps) ** 2)
+        )
+    optimizer = optax.with_extra_args_support(optimizer)
+    first, rows, _ = evaluate(u, guess)
+    scale = 1 / jnp.where(jnp.abs(first) > 1e-12, jnp.abs(first), 1.0)
+
+    def step(_: Array, now: Iterate) -> Iterate:
+        def lagrangian(u: Array) -> tuple[Array, Any]:
+            f, c, guess = evaluate(u, now.guess)
+            pull = jnp.maximum(now.multipliers + _PENALTY * (c + _MARGIN), 0)
+            return scale * f + (pull**2).sum() / (2 * _PENALTY), (f, c, guess, pull)
+
+        (value, (f, c, guess, pull)), gradient = jax.value_and_grad(lagrangian, has_aux=True)(now.u)
+        blocked = ((now.u <= 0) & (gradient > 0)) | ((now.u >= 1) & (gradient < 0))
+        gradient = jnp.where(blocked, 0.0, gradient)
+        change, state = optimizer.update(
+            gradient, now.optimizer_state, now.u, value=value, grad=gradient,
+            value_fn=lambda u: lagrangian(jnp.clip(u, 0, 1))[0],
+        )  # fmt: skip
+        violation = c.max(initial=0.0)
+        improves = (violation < now.best[0]) | ((violation == now.best[0]) & (f < now.best[1]))
+        moved = Iterate(
+            u=jnp.clip(now.u + change, 0, 1),
+            guess=guess,
+            optimizer_state=state,
+            multipliers=now.multipliers + _MULTIPLIER_RATE * (pull - now.multipliers),
+            retreat=now.u,
+            best=_either(improves, (violation, f, now.u, guess), now.best),
+        )
+        usable = jnp.isfinite(value + moved.u.sum())
+        return _either(usable, moved, now._replace(u=(now.u + now.retreat) / 2))
+
+    nothing = jnp.float64(jnp.inf), jnp.float64(jnp.inf), u, guess
+    start = Iterate(
+        u, guess, optimizer.init(u), jnp.zeros_like(rows), jnp.full_like(u, 0.5), nothing
+    )
+    return lax.fori_loop(0, steps, step, start).best[2:]
+
+
+def _either(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

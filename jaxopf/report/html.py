@@ -1,0 +1,114 @@
+"""`jaxopf.write_report`: one HTML file that needs no network."""
+
+import base64
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import jinja2
+
+from jaxopf.io.files import write_atomically
+from jaxopf.io.table_text import Table
+from jaxopf.report import paper, plot, style
+from jaxopf.study.front import Front
+from jaxopf.study.record import PathLike, as_path, by_column
+from jaxopf.study.reproduction import Reproduction
+from jaxopf.study.result import Result
+from jaxopf.study.stored import load_result
+from jaxopf.study.summary import html_table, state_tables
+
+_MOST_ROWS, _MOST_OPEN_ROWS = 500, 40
+_SETTING_KEYS = ("case", "settings", "study", "specification", "versions")
+
+
+def write_report(folder: PathLike) -> Path:
+    """Write report.html into the folder of a solve, sweep, Pareto front or reproduction."""
+    place, record = as_path(folder), load_result(folder)
+    summary, document = record._summary(), record._document
+    tables = summary._replace(tables=summary.tables | _details(record)).shortened(_MOST_ROWS)
+    headline = len(summary.shortened(_MOST_ROWS))
+    environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
+    page = environment.get_template("report.html").render(
+        name=record.name,
+        summary=summary,
+        figures=[
+            (caption, base64.b64encode(style.image(ax, "png", dpi=150)).decode())
+            for caption, ax in _figures(record)
+        ],
+        tables=[
+            (
+                title,
+                html_table(table),
+                k < headline and len(next(iter(table.values()))) <= _MOST_OPEN_ROWS,
+            )
+            for k, (title, table) in enumerate(tables.items())
+        ],
+        command=document.get("command"),
+        settings={
+            key: json.dumps(document[key], ensure_ascii=False)
+            for key in _SETTING_KEYS
+            if key in document
+        },
+    )
+    path = (place if place.is_dir() else place.parent) / "report.html"
+    write_atomically(path, page)
+    return path
+
+
+def _figures(record: Any) -> Iterator[tuple[str, Any]]:
+    plots: list[tuple[str, Any]] = []
+    if isinstance(record, Reproduction):
+        yield from ((caption, ax) for _, caption, ax in paper.figures(record))
+    elif isinstance(record, Front):
+        plots += [("Pareto front", plot.pareto_front)] * (not record.table.empty)
+    elif isinstance(record, Result):
+        plots += [("Convergence of the search", plot.convergence)] * any(
+            h.size for h in record.history.values()
+        )
+        plots += [
+            ("Voltage profile", plot.voltage_profile),
+            ("Dispatch", plot.dispatch),
+            ("Reactive power", plot.reactive_power),
+            ("Branch loading", plot.branch_loading),
+            ("Network (schematic)", plot.network),
+        ] * record.converged
+    elif len(record._outcomes):
+        plots += [("Objective: median and range over feasible rows", plot.sweep_curve)] * (
+            record._varied != ["algorithm"]
+        )
+        plots += [("What the search reached", plot.algorithms)] * bool(
+            record._outcomes.search_fitness.notna().any()
+        )
+    for caption, draw in plots:
+        yield caption, draw(record, style.detached_axes())
+
+
+def _details(record: Any) -> dict[str, Table]:
+    document = record._document
+    if isinstance(record, Reproduction):
+        return {
+            name.capitalize().replace("-", " of ", 1): t
+            for name, t in record._tables().items()
+            if name != "results"
+        }
+    if isinstance(record, Result):
+        named = document["named_controls"]
+        controls = {"control": list(named), "value": [round(value, 6) for value in named.values()]}
+        return {
+            "Controls": controls,
+            "Runs": by_column(document.get("runs", [])),
+            **state_tables(document),
+        }
+    if isinstance(record, Front):
+        return {"Front with its controls": document["points"]}
+    columns = [
+        "scenario",
+        "run",
+        *record._varied,
+        "objective",
+        "status",
+        "search_objective",
+        "search_feasible",
+    ]
+    return {"Rows": record._outcomes[columns].to_dict("list")}

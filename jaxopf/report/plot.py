@@ -1,0 +1,22 @@
+"""Plots. Each takes an answer and optional Matplotlib axes, and returns the axes."""
+
+from jaxopf.report.grid_plots import (
+    branch_loading,
+    dispatch,
+    network,
+    reactive_power,
+    voltage_profile,
+)
+from jaxopf.report.search_plots import algorithms, convergence, pareto_front, sweep_curve
+
+__all__ = [
+    "algorithms",
+    "branch_loading",
+    "convergence",
+    "dispatch",
+    "network",
+    "pareto_front",
+    "reactive_power",
+    "sweep_curve",
+    "voltage_profile",
+]

@@ -1,0 +1,185 @@
+"""Plots of searches, sweeps and fronts."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxopf.errors import InputError, suggest
+from jaxopf.report import style
+from jaxopf.study.front import Front
+from jaxopf.study.result import Result
+
+if TYPE_CHECKING:
+    from jaxopf.study.sweeps.result import Sweep
+
+_AXIS_LABELS = {
+    "load_scale": "load scale (1 = the case's loads)",
+    "outage": "branch out (row; 0 = none)",
+    "table_row": "row of the scenario table",
+    "load_sample": "random load sample",
+}
+_MOST_SERIES = 8
+
+
+def convergence(results: Result | Sequence[Result], ax: Axes | None = None) -> Axes:
+    """The best penalised objective by generation: median and range over runs, and the optimum."""
+    listed = [results] if isinstance(results, Result) else list(results)
+    if not all(result.history.get("fitness", np.zeros(0)).size for result in listed):
+        raise InputError("There is no search to plot: this result has no generations.")
+    curves = [
+        (result._document["settings"]["algorithm"], result.history["fitness"]) for result in listed
+    ]
+    refined = [r.objective for r in listed if r.feasible and r._document["refinement"]]
+    return draw_convergence(
+        style.axes_or_new(ax), curves, min(refined, default=None), listed[0]._document["minimised"]
+    )
+
+
+def draw_convergence(
+    ax: Axes, curves: Sequence[tuple[str, np.ndarray]], optimum: float | None, objective: str
+) -> Axes:
+    early, last = [], []
+    for index, (name, fitness) in enumerate(curves):
+        # Feasibility-first ranking marks an infeasible best with a huge number.
+        low, middle, high = np.percentile(
+            np.where(fitness < 1e50, fitness, np.nan), [0, 50, 100], axis=0
+        )
+        look = style.series(index) | {"marker": None}
+        label = f"{name}: median and range of {len(fitness)} runs" if len(fitness) > 1 else name
+        ax.plot(middle, label=style.literal(label if len(curves) == 1 else name), **look)
+        ax.fill_between(range(len(low)), low, high, color=look["color"], alpha=0.18, linewidth=0)
+        early += [middle[len(middle) // 5], high[-1]]
+        last.append(low[-1])
+    if optimum is not None:
+        ax.axhline(
+            optimum, color="black", linestyle=":", linewidth=1.2, label=f"refined: {optimum:.7g}"
+        )
+        last.append(optimum)
+    # The first generations' penalties are orders of magnitude larger than all that follows.
+    bottom, top = np.fmin.reduce(last), np.fmax.reduce(early)
+    if bottom > 0 and top > 20 * bottom:
+        ax.set_yscale("log")
+    elif top > bottom:
+        ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.5 * (top - bottom))
+    ax.margins(x=0)
+    return style.finish(ax, "generation", f"{style.quantity(objective)} + penalty")
+
+
+def algorithms(results: "Sweep | Sequence[Result]", ax: Axes | None = None) -> Axes:
+    """Box plots of the penalised objective that each algorithm's search reached."""
+    samples: Mapping[Any, Any]
+    if isinstance(results, Sequence):
+        samples = {
+            r._document["settings"]["algorithm"]: r.history["fitness"][:, -1] for r in results
+        }
+        feasible = [r.runs.search_feasible for r in results]
+        objective = results[0]._document["minimised"]
+    else:
+        groups = dict(iter(results._outcomes.dropna(subset="search_fitness").groupby("algorithm")))
+        samples = {name: rows.search_fitness for name, rows in groups.items()}
+        feasible = [rows.search_feasible for rows in groups.values()]
+        objective = _objective_of(results)
+    if not samples:
+        raise InputError("There is no search to plot: no row has generations.")
+    ax = style.axes_or_new(ax)
+    labels = [
+        f"{style.literal(name)}\n{ok.sum()} of {len(ok)} feasible"
+        for name, ok in zip(samples, feasible, strict=True)
+    ]
+    ax.boxplot(
+        list(samples.values()), tick_labels=labels, patch_artist=True,
+        boxprops={"facecolor": style.LIGHT_GREY}, medianprops={"color": style.BLUE, "linewidth": 2},
+    )  # fmt: skip
+    everything = np.concatenate(list(samples.values()))
+    if everything.min() > 0 and everything.max() > 20 * everything.min():
+        ax.set_yscale("log")
+    return style.finish(ax, "", f"{style.quantity(objective)} + penalty, before refinement")
+
+
+def _objective_of(sweep: "Sweep") -> str:
+    varies = any(
+        axis == "minimised" or axis.startswith("weight_") for axis in sweep._document["axes"]
+    )
+    return "objective" if varies else sweep._document["minimised"]
+
+
+def sweep_curve(
+    sweep: "Sweep", ax: Axes | None = None, *, x: str | None = None, y: str = "objective"
+) -> Axes:
+    """A column against an axis: median and range over feasible rows, with failures marked."""
+    sizes = sweep._document["axes"]
+    x = x or max((a for a in reversed(sizes) if a not in ("algorithm", "minimised")), key=sizes.get)
+    for name in (x, y):
+        if name not in sweep._document["columns"]:
+            raise InputError(
+                f"The sweep has no column '{name}'. {suggest(name, sweep._document['columns'])}"
+            )
+    rows = sweep._outcomes if {x, y} <= set(sweep._outcomes) else sweep.table
+    ax = style.axes_or_new(ax)
+    split = next((a for a in sweep._varied if a != x and sizes[a] <= _MOST_SERIES), None)
+    usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
+    for index, (level, group) in enumerate(usable.groupby(split) if split else [(None, usable)]):
+        spread = group.groupby(x)[y].agg(["min", "median", "max"])
+        look = style.series(index)
+        if x in ("outage", "load_sample"):  # neighbours along these are unrelated
+            look["linestyle"] = "none"
+            ax.vlines(spread.index, spread["min"], spread["max"], color=look["color"], alpha=0.4)
+        else:
+            look["marker"] = look["marker"] if len(spread) <= 40 else None
+            ax.fill_between(
+                spread.index,
+                spread["min"],
+                spread["max"],
+                color=look["color"],
+                alpha=0.18,
+                linewidth=0,
+            )
+        label = style.literal(f"{split} {level}") if split else "feasible rows"
+        ax.plot(spread.index, spread["median"], markersize=4, label=label, **look)
+    if len(failed := rows[x].drop(usable.index).unique()):
+        ax.plot(
+            failed,
+            [0.02] * len(failed),
+            "x",
+            color=style.RED,
+            transform=ax.get_xaxis_transform(),
+            label="not feasible",
+        )
+    name = _objective_of(sweep) if y.endswith("objective") else y
+    return style.finish(ax, _AXIS_LABELS.get(x, style.literal(x)), style.quantity(name))
+
+
+def pareto_front(front: Front, ax: Axes | None = None) -> Axes:
+    """The front with its best compromise. A third term is shown by colour."""
+    if front.table.empty:
+        raise InputError("There is no front to plot: no point is feasible.")
+    (first, second, *third), table, ax = front.terms, front.table, style.axes_or_new(ax)
+    searched = front._document["search_points"]
+    if searched[first] and front._document["settings"]["refine"]:
+        ax.plot(
+            searched[first],
+            searched[second],
+            "+",
+            color=style.GREY,
+            markersize=5,
+            label="search alone",
+        )
+    colour: dict[str, Any] = (
+        {"c": table[third[0]], "cmap": "viridis"} if third else {"color": style.BLUE}
+    )
+    dots = ax.scatter(table[first], table[second], s=16, label="front", zorder=2, **colour)
+    if third:
+        ax.figure.colorbar(dots, ax=ax, label=style.quantity(third[0]))
+    best = front.compromise
+    ax.plot(
+        best[first],
+        best[second],
+        "*",
+        color=style.RED,
+        markersize=15,
+        markeredgecolor="white",
+        label="best compromise",
+    )
+    return style.finish(ax, style.quantity(first), style.quantity(second))

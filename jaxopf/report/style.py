@@ -1,0 +1,81 @@
+"""The look of every figure. Series differ in line or marker as well as in colour."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxopf.io.files import write_atomically
+from jaxopf.problem.objective import unit_of
+
+# From Okabe and Ito's palette for colour-blind readers.
+BLUE, RED, GREEN, PINK, ORANGE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"
+GREY, LIGHT_GREY = "#555555", "#e2e2e2"
+SIZE_INCHES = 7.0, 4.0
+
+_COLOURS = (BLUE, RED, GREEN, PINK, ORANGE)
+_LINES = ("-", "--", "-.", ":")
+_MARKERS = ("o", "s", "^", "D", "v", "P")
+
+
+def series(index: int) -> dict[str, Any]:
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "linestyle": _LINES[index % len(_LINES)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+    }
+
+
+def detached_axes() -> Any:
+    """Return axes on a figure that pyplot does not track, so it needs no display or closing."""
+    return Figure(figsize=SIZE_INCHES, layout="constrained").add_subplot()
+
+
+def axes_or_new(ax: Axes | None) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=SIZE_INCHES, layout="constrained").add_subplot()
+
+
+def literal(text: object) -> str:
+    """Stop Matplotlib from reading dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def quantity(name: str) -> str:
+    """Label a term or an objective with its unit."""
+    return literal(f"{name} ({unit_of(name)})" if unit_of(name) else name)
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """Label the axes, and put any legend above them, where it hides no data."""
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(axis="y", color=LIGHT_GREY, linewidth=0.6)
+    ax.set_axisbelow(True)
+    if ax.get_yscale() == "linear":
+        ax.ticklabel_format(axis="y", useOffset=False, style="plain")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+            borderaxespad=0.2,
+        )
+    return ax
+
+
+def image(ax: Any, kind: str, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    ax.figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
+
+
+def save(ax: Axes, path: Path) -> None:
+    write_atomically(path, image(ax, path.suffix[1:], dpi=200))

@@ -1,0 +1,56 @@
+"""A progress bar on stderr, with an estimate of the time left."""
+
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Tick = Callable[[float], None]
+
+_LOG_INTERVAL_SECONDS = 10.0
+
+
+def no_tick(amount: float) -> None:
+    """Report progress to nobody."""
+
+
+@contextmanager
+def bar(shown: bool, label: str, total: float) -> Iterator[Tick]:
+    """Yield a thread-safe function that advances the bar."""
+    if not shown:
+        yield no_tick
+    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(
+            console=Console(stderr=True), transient=True, redirect_stdout=False
+        ) as progress:
+            task = progress.add_task(label, total=total)
+            yield lambda amount: progress.advance(task, amount)
+    else:
+        yield _log_lines(label, total)
+
+
+def _log_lines(label: str, total: float) -> Tick:
+    """A log file gets a line now and then instead of a bar that redraws."""
+    lock, done = threading.Lock(), 0.0
+    started = written = time.monotonic()
+
+    def tick(amount: float) -> None:
+        nonlocal done, written
+        with lock:
+            done, now = done + amount, time.monotonic()
+            if done and (done >= total or now - written > _LOG_INTERVAL_SECONDS):
+                written, share = now, min(done / total, 1.0)
+                left = (
+                    f", about {(now - started) * (1 / share - 1):.0f} s left" if share < 1 else ""
+                )
+                filled = "#" * int(20 * share)
+                print(
+                    f"{label} [{filled:<20}] {share:.0%} in {now - started:.1f} s{left}",
+                    file=sys.stderr,
+                )
+
+    return tick

@@ -1,0 +1,155 @@
+"""Refine many points, judge each answer afresh, and try again where the first attempt fails."""
+
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopf.flow.phasor import Phasor
+from jaxopf.problem.model import Model
+from jaxopf.problem.verdict import Verdict, cold_start
+from jaxopf.refine.interior_point import INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED
+from jaxopf.runtime.hardware import Hardware, Lane
+from jaxopf.study import kernels
+from jaxopf.study.judging import verdicts
+from jaxopf.study.progress import Tick, no_tick
+from jaxopf.study.settings import INTERIOR_POINT, Settings
+
+#: First barriers: one that centres any start, and one that stays near a good start.
+COLD, WARM = 1.0, 1e-3
+
+_STATUSES = {OPTIMAL: "optimal", INFEASIBLE: "infeasible", STALLED: "stalled", ITERATION_LIMIT: "iteration_limit"}
+
+
+class Attempt(NamedTuple):
+    #: The model that judges the answer, and the narrowed one that is optimized.
+    model: Model
+    region: Model
+    x: np.ndarray
+    voltage: Phasor
+    barrier: float = COLD
+
+
+class Refinement(NamedTuple):
+    verdict: Verdict
+    status: str
+    iterations: int
+    kkt_residual: float
+    #: Derivatives of the optimum in the loads and the controls; only from the interior-point method.
+    price: Phasor | None = None
+    sensitivity: np.ndarray | None = None
+
+
+def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
+    # A failed power flow leaves its voltages at the cold start.
+    return Attempt(model, region, verdict.x, verdict.voltage, barrier)
+
+
+def _inputs(attempt: Attempt, last: Any) -> tuple[Any, ...]:
+    """Steps and zones are met through the bounds, so dropping them saves a compile."""
+    region = attempt.region
+    steps, zones = (type(part)._make([None] * len(part)) for part in region.controls[2:])
+    bands = {group: band for group, band in region.bands.items() if group not in ("step", "zone")}
+    bare = replace(region, bands=bands, controls=region.controls._replace(steps=steps, zones=zones))
+    return bare, attempt.x, attempt.voltage, last
+
+
+def compile_ahead(model: Model, settings: Settings, hardware: Hardware) -> None:
+    if settings.refiner == INTERIOR_POINT:
+        attempt = Attempt(model, model, model.controls.lower, cold_start(model))
+        hardware.compile_ahead(kernels.interior_point_refine, *_inputs(attempt, np.float64(COLD)))
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (JAX's Cholesky is SciPy's, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """Each core has its own task, and BLAS threads would spin against them."""
+    return _blas().limit(limits=1, user_api="blas")
+
+
+def run(
+    attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
+) -> list[Refinement]:
+    """Make each attempt once."""
+    if not attempts:
+        return []
+    exact = settings.refiner == INTERIOR_POINT
+    model = attempts[0].model
+    states = 2 * model.network.n_buses * model.network.n_topologies
+    columns = sum(model.counts) if exact else 100
+
+    def work(lane: Lane, *task: Any) -> Any:
+        if exact:
+            answer = lane.call(kernels.interior_point_refine, *task)
+        else:
+            answer = lane.call(kernels.first_order_refine, *task, optimizer=settings.optimizer)
+        answer[0].block_until_ready()
+        tick(np.size(task[-1]))
+        return answer
+
+    inputs = [
+        _inputs(a, np.float64(a.barrier) if exact else np.int32(settings.refine_steps))
+        for a in attempts
+    ]
+    with _one_blas_thread():
+        answers = hardware.map(work, inputs, bytes_each=200 * columns * (columns + states))
+    judged = verdicts(
+        [a.model for a in attempts], [a[0] for a in answers], hardware, [a[1] for a in answers]
+    )
+    if not exact:
+        return [
+            Refinement(verdict, "approximate", settings.refine_steps, np.nan) for verdict in judged
+        ]
+    return [
+        Refinement(
+            verdict,
+            _STATUSES[int(a.status)],
+            int(a.iterations),
+            float(a.kkt_residual),
+            a.price,
+            a.sensitivity,
+        )
+        for verdict, a in zip(judged, answers, strict=True)
+    ]
+
+
+def dependable(
+    attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
+) -> list[Refinement]:
+    """Make each attempt, and a second one where the first may have missed."""
+    found = run(attempts, settings, hardware, tick)
+    second = {
+        k: _second(a, found[k])
+        for k, a in enumerate(attempts)
+        if settings.refiner == INTERIOR_POINT
+    }
+    retries = {k: attempt for k, attempt in second.items() if attempt is not None}
+    for k, again in zip(retries, run(list(retries.values()), settings, hardware), strict=True):
+        found[k] = best_of(attempts[k].model, [found[k], again])
+    return found
+
+
+def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
+    region = first.region
+    if outcome.status == "optimal" and outcome.verdict.feasible:
+        # A large barrier smooths the ripple away, and may slide out of the search's valley.
+        rippled = (
+            "cost" in region.weights and region.active_cost and region.active_cost.valve is not None
+        )
+        return first._replace(barrier=WARM if first.barrier == COLD else COLD) if rippled else None
+    middle = (region.controls.lower + region.controls.upper) / 2
+    barrier = 100 * COLD if np.array_equal(first.x, middle) else COLD
+    return first._replace(x=middle, voltage=cold_start(region), barrier=barrier)
+
+
+def best_of(model: Model, refinements: Sequence[Refinement]) -> Refinement:
+    return min(refinements, key=lambda refinement: refinement.verdict.rank(model))

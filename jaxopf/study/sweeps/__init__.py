@@ -1,0 +1,1 @@
+"""Many scenarios into one table, resumable and on any number of workers."""

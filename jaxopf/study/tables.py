@@ -1,0 +1,62 @@
+"""Bus, generator and branch tables of a solved grid, as plain columns."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import bus_total
+
+Columns = dict[str, Any]
+
+
+def state_tables(grid: Grid) -> dict[str, Columns]:
+    """The first column of each is its index: the bus number, or the row counted from 1."""
+    bus, gen, branch = grid.bus, grid.gen, grid.branch
+    voltage = bus[:, col.VM] * np.exp(1j * np.deg2rad(bus[:, col.VA]))
+    near, far = voltage[grid.from_bus], voltage[grid.to_bus]
+    yff, yft, ytf, ytt = grid.branch_admittance * grid.base_mva
+    s_from, s_to = near * (yff * near + yft * far).conj(), far * (ytf * near + ytt * far).conj()
+    rating = np.where(branch[:, col.RATE_A] > 0, branch[:, col.RATE_A], np.nan)
+    return {
+        "bus": {
+            "bus": grid.bus_numbers,
+            **({"name": grid.bus_names} if grid.bus_names else {}),
+            "type": bus[:, col.BUS_TYPE].astype(int),
+            "vm_pu": np.where(grid.bus_on, bus[:, col.VM], np.nan),
+            "va_deg": np.where(grid.bus_on, bus[:, col.VA], np.nan),
+            "pg_mw": bus_total(grid, gen[:, col.PG]),
+            "qg_mvar": bus_total(grid, gen[:, col.QG]),
+            "pd_mw": bus[:, col.PD],
+            "qd_mvar": bus[:, col.QD],
+            "vm_min_pu": bus[:, col.VMIN],
+            "vm_max_pu": bus[:, col.VMAX],
+        },
+        "gen": {
+            "gen": np.arange(1, len(gen) + 1),
+            "bus": grid.bus_numbers[grid.gen_bus],
+            "in_service": grid.gen_on,
+            "pg_mw": gen[:, col.PG] * grid.gen_on,
+            "qg_mvar": gen[:, col.QG] * grid.gen_on,
+            "vg_pu": np.where(grid.gen_on, bus[grid.gen_bus, col.VM], gen[:, col.VG]),
+            "pg_min_mw": gen[:, col.PMIN],
+            "pg_max_mw": gen[:, col.PMAX],
+            "qg_min_mvar": gen[:, col.QMIN],
+            "qg_max_mvar": gen[:, col.QMAX],
+        },
+        "branch": {
+            "branch": np.arange(1, len(branch) + 1),
+            "from_bus": grid.bus_numbers[grid.from_bus],
+            "to_bus": grid.bus_numbers[grid.to_bus],
+            "in_service": grid.branch_on,
+            "tap": grid.tap_ratio,
+            "p_from_mw": s_from.real,
+            "q_from_mvar": s_from.imag,
+            "p_to_mw": s_to.real,
+            "q_to_mvar": s_to.imag,
+            "loss_mw": (s_from + s_to).real,
+            "rate_mva": rating,
+            "loading_percent": 100 * np.maximum(np.abs(s_from), np.abs(s_to)) / rating,
+        },
+    }
