@@ -51,8 +51,8 @@ def solve(network: Network, setpoints: Setpoints, near: Anchor, rescue_width: in
     def measure(voltage: Phasor) -> tuple[Phasor, Phasor, Array, Array]:
         current = equations.current(network, setpoints.controlled, voltage)
         error = voltage * current.conj() - setpoints.power
-        reactive = jnp.where(network.unknown[:, 1], error.im, 0.0)
-        residual = _unknowns(network, error.re.astype(jnp.float32), reactive.astype(jnp.float32))
+        reactive = jnp.where(network.unknown[:, 1], error.im.astype(jnp.float32), 0.0)
+        residual = _unknowns(network, error.re.astype(jnp.float32), reactive)
         return voltage, current, residual, largest(residual)
 
     def improving(state: tuple) -> Array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
@@ -19,6 +20,8 @@ from jaxopf.problem.point import Point, setpoints
 _INFEASIBLE_RANK = 1e100
 #: So few candidates do not repay the cost of a shared Jacobian.
 FEW_CANDIDATES = 8
+#: Tiles are whole vectors wide: 64 candidates take less time than 50.
+_LANES = 16
 
 
 class Evaluation(NamedTuple):
@@ -112,9 +115,10 @@ def score_near(
     solve = partial(chord.solve, rescue_width=tiling.rescue)
     tiles = -(-len(x) // tiling.tile)
     if tiles == 1:
-        return _score(model, x, solve, tiling.wide, near)
+        padded = x[np.arange(len(x) + -len(x) % _LANES) % len(x)]
+        return jax.tree.map(lambda a: a[: len(x)], _score(model, padded, solve, tiling.wide, near))
     # The last tile overlaps the one before it, which saves padding a copy of the batch.
-    size = min(tiling.tile, 16 * -(-len(x) // (16 * tiles)))
+    size = min(tiling.tile, _LANES * -(-len(x) // (_LANES * tiles)))
 
     def score_tile(index: Array, scores: Evaluation) -> Evaluation:
         tile = _score(

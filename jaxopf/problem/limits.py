@@ -49,9 +49,8 @@ def excess(values: Array, band: Band) -> Array:
 
 def penalty_and_violation(point: Point) -> tuple[Array, Array]:
     """Return the weighted sum of squared excesses, and the largest excess."""
-    penalty = violation = jnp.zeros_like(point.x[0])
-    for group, band in point.model.bands.items():
-        over = excess(quantity(point, group), band)
-        penalty += band.penalty * (over * over).sum(0)
-        violation = jnp.maximum(violation, largest(over))
-    return penalty, violation
+    bands = point.model.bands
+    over = jnp.concatenate([excess(quantity(point, group), band) for group, band in bands.items()])
+    factors = jnp.concatenate([jnp.full(len(band.upper), band.penalty) for band in bands.values()])
+    # As a product, because XLA's sum over a long leading axis is several times slower.
+    return jnp.matmul(factors, over * over, precision="highest"), largest(over)

@@ -25,6 +25,19 @@ from jaxopf.runtime import cache as disk
 
 jax.config.update("jax_enable_x64", True)
 
+#: Each core has work of its own, so splitting a loop over XLA's thread pool only adds waiting.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+
+#: Every module that code on a device comes from.
+_DEVICE_SOURCES = (
+    "flow/*.py",
+    "problem/*.py",
+    "search/*.py",
+    "refine/*.py",
+    "runtime/*.py",
+    "study/kernels.py",
+)
+
 #: How often each function has been traced in this process.
 trace_counts: Counter[str] = Counter()
 
@@ -97,7 +110,7 @@ class _Program:
         leaves = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self._shapes]
         flat = jax.jit(lambda *leaves: self._function(*jax.tree.unflatten(self._tree, leaves)))
         lowered = flat.lower(*leaves)
-        executable = lowered.compile()
+        executable = lowered.compile(_CPU_OPTIONS if self._device.platform == "cpu" else None)
         if self._key and disk.cache_folder():
             with suppress(Exception):  # not every backend can serialize
                 entry = "lapack" in lowered.as_text(), serialize_executable.serialize(executable)
@@ -113,8 +126,9 @@ _lookup_lock = threading.Lock()
 def _environment() -> str:
     """All that machine code depends on besides the function and its shapes."""
     sources = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        sources.update(path.read_bytes())
+    for pattern in _DEVICE_SOURCES:
+        for path in sorted(Path(__file__).parents[1].glob(pattern)):
+            sources.update(path.read_bytes())
     processor = platform.machine()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as info:  # homes are often shared
         processor += next(line for line in info if line.startswith(("flags", "Features")))

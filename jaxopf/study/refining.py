@@ -21,7 +21,12 @@ from jaxopf.study.settings import INTERIOR_POINT, Settings
 #: First barriers: one that centres any start, and one that stays near a good start.
 COLD, WARM = 1.0, 1e-3
 
-_STATUSES = {OPTIMAL: "optimal", INFEASIBLE: "infeasible", STALLED: "stalled", ITERATION_LIMIT: "iteration_limit"}
+_STATUSES = {
+    OPTIMAL: "optimal",
+    INFEASIBLE: "infeasible",
+    STALLED: "stalled",
+    ITERATION_LIMIT: "iteration_limit",
+}
 
 
 class Attempt(NamedTuple):
