@@ -54,18 +54,13 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
     return replace(model, controls=controls, bands=model.bands | {"slack_p": slack})
 
 
-def on_steps(model: Model, counts: np.ndarray) -> Model:
-    """Fix each discrete control at a whole number of steps from its origin."""
+def between_steps(model: Model, lowest: np.ndarray, highest: np.ndarray) -> Model:
+    """Hold each discrete control between two whole numbers of steps from its origin."""
     steps = model.controls.steps
     lower, upper = model.controls.lower.copy(), model.controls.upper.copy()
-    lower[steps.control] = upper[steps.control] = steps.origin + steps.size * counts
+    lower[steps.control] = steps.origin + steps.size * lowest
+    upper[steps.control] = steps.origin + steps.size * highest
     return replace(model, controls=model.controls._replace(lower=lower, upper=upper))
-
-
-def step_counts(model: Model, x: np.ndarray) -> np.ndarray:
-    steps = model.controls.steps
-    nearest = np.round((x[steps.control] - steps.origin) / steps.size)
-    return np.clip(nearest, steps.lowest, steps.highest)
 
 
 def without_steps(model: Model) -> Model:

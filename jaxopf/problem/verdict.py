@@ -23,6 +23,8 @@ class Verdict(NamedTuple):
     quantities: dict[str, Any]
     #: [topologies] largest excess over a limit; infinite where the power flow failed.
     violations: Any
+    #: The sum of all excesses, which is what refinement minimises when nothing is feasible.
+    total_violation: Any
     #: [buses, topologies]
     voltage: Phasor
     pg: Any
@@ -46,8 +48,8 @@ class Verdict(NamedTuple):
         return total if self.converged[0] and np.isfinite(total) else np.inf
 
     def rank(self, model: Model) -> tuple[float, float]:
-        """Order points: feasible ones by objective, then the others by violation."""
-        return 0.0 if self.feasible else self.violation, self.objective(model)
+        """Order points: feasible ones by objective, then the others by total violation."""
+        return 0.0 if self.feasible else float(self.total_violation), self.objective(model)
 
 
 def judge(model: Model, x: Array, start: Phasor) -> Verdict:
@@ -63,12 +65,14 @@ def judge(model: Model, x: Array, start: Phasor) -> Verdict:
     )
     metrics = {name: terms.term(base, name).value[0] for name in terms.available_terms(model)}
     defined = jnp.isfinite(sum(metrics[name] for name in model.weights))
+    violations = jnp.where(flow.converged & defined, largest(excess), jnp.inf)
     return Verdict(
         x=x,
         converged=flow.converged,
         metrics=metrics,
         quantities=quantities,
-        violations=jnp.where(flow.converged & defined, largest(excess), jnp.inf),
+        violations=violations,
+        total_violation=jnp.where(jnp.isfinite(violations).all(), excess.sum(), jnp.inf),
         voltage=flow.voltage,
         pg=base.pg[:, 0],
         qg=base.qg[:, 0],

@@ -14,14 +14,13 @@ from jax import Array, lax
 #: (u, guess) -> objective (NaN if it cannot be evaluated), rows that must not exceed 0, next guess
 Evaluate = Callable[[Array, Any], tuple[Array, Array, Any]]
 
-import os
-
-P = lambda k, d: float(os.environ.get("JAX_P_" + k, d))
 #: Aiming this far inside the limits makes the iterates cross to the feasible side.
-_MARGIN = P("M", 1e-4)
+_MARGIN = 1e-4
 #: The penalty on an objective scaled to 1, and the share of the multiplier update taken each step.
-_PENALTY, _MULTIPLIER_RATE = P("PEN", 1.0), P("RATE", 0.02)
-_FIRST_RATE, _LAST_RATE = P("LR", 2e-2), P("LR2", 1e-5)
+_PENALTY, _MULTIPLIER_RATE = 0.2, 0.02
+_FIRST_RATE, _LAST_RATE = 2e-2, 1e-5
+#: Adam must soon forget the large gradients of an infeasible start.
+_ADAM_MEMORY = 0.95
 
 
 class Iterate(NamedTuple):
@@ -43,7 +42,8 @@ def minimise(
 
     if optimizer is None:
         optimizer = optax.adam(
-            lambda count: _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** ((count / steps) ** 2)
+            lambda count: _FIRST_RATE * (_LAST_RATE / _FIRST_RATE) ** ((count / steps) ** 2),
+            b2=_ADAM_MEMORY,
         )
     optimizer = optax.with_extra_args_support(optimizer)
     first, rows, _ = evaluate(u, guess)

@@ -1,25 +1,32 @@
-"""Improve discrete taps and compensators by neighbour moves.
+"""Improve discrete taps and compensators by batched neighbour moves, then by branch and bound.
 
-A setting is valued by refining the continuous controls around it. Each round values a batch of
-neighbours, chosen by the optimum's slope in each device.
+A setting, in whole steps for each device, is valued by refining the continuous controls around it.
 """
 
-from collections.abc import Sequence
-from itertools import combinations
+import heapq
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations, count
 
 import numpy as np
 
 from jaxopf.problem import confine
+from jaxopf.problem.verdict import cold_start
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import refining
 from jaxopf.study.progress import Tick
 from jaxopf.study.refining import Attempt, Refinement
-from jaxopf.study.settings import Settings
+from jaxopf.study.settings import INTERIOR_POINT, Settings
 
 _MAX_ROUNDS = 30
 #: How many single moves a round values, and how many of the best are then paired up.
-_MAX_SINGLES, _PAIRED = 24, 6
-_LEAST_GAIN = 1e-8
+_MAX_SINGLES, _PAIRED = 24, 5
+#: Relative gains below these are not worth a move, or a branch.
+_LEAST_GAIN, _BRANCHING_GAP = 1e-8, 1e-6
+#: Branch and bound stops after so many refinements, or sooner on a large problem: the second
+#: number is divided by controls times states. Neither depends on the machine, so results repeat.
+_MAX_NODES, _NODE_WORK = 2000, 8_000_000
+_NODES_AT_ONCE = 4
 
 Setting = tuple[int, ...]
 
@@ -30,79 +37,158 @@ def refine_on_steps(
     """Return the best discrete point for each attempt, and its continuous relaxation."""
     loose = [a._replace(model=confine.without_steps(a.model)) for a in attempts]
     relaxed = refining.dependable(loose, settings, hardware)
-    # Runs that reach the same relaxation would walk the same path, so they share its values.
-    known: dict[int, dict[Setting, Refinement]] = {}
+    # The long part depends on the region alone, so the runs that chose the same one share it.
+    shared: dict[tuple[int, bytes], Refinement] = {}
     best = []
     for attempt, relaxation in zip(attempts, relaxed, strict=True):
-        walk = _Walk(attempt, settings, hardware, known.setdefault(id(attempt.region), {}))
-        best.append(walk.descend(relaxation))
+        region = attempt.region
+        key = (
+            id(attempt.model),
+            np.r_[*region.controls[:2], region.bands["slack_p"].upper.ravel()].tobytes(),
+        )
+        if key not in shared:
+            shared[key] = _Lattice(attempt, settings, hardware).explore()
+        lattice = _Lattice(attempt, settings, hardware)
+        own = lattice.ranked(map(lattice.nearest, (relaxation.verdict.x, attempt.x)), relaxation)[0]
+        leads = lattice.beats(lattice.values[own], shared[key])
+        best.append(lattice.descend(own) if leads else shared[key])
         tick(1)
     return best, relaxed
 
 
-class _Walk:
-    def __init__(
-        self,
-        attempt: Attempt,
-        settings: Settings,
-        hardware: Hardware,
-        known: dict[Setting, Refinement],
-    ) -> None:
-        self.attempt, self.settings, self.hardware, self.known = attempt, settings, hardware, known
-        self.steps = attempt.model.controls.steps
+@dataclass
+class _Lattice:
+    attempt: Attempt
+    settings: Settings
+    hardware: Hardware
+    values: dict[Setting, Refinement] = field(default_factory=dict)
 
-    def descend(self, relaxation: Refinement) -> Refinement:
-        points = relaxation.verdict.x, self.attempt.x
-        starts = [confine.step_counts(self.attempt.model, x) for x in points]
-        here = self._ranked(starts, relaxation)[0]
-        for _ in range(_MAX_ROUNDS):
-            current = self.known[here]
-            singles = self._ranked(self._downhill(here), current)
-            moves = [np.subtract(single, here) for single in singles]
-            gains = [
-                move
-                for move, single in zip(moves, singles, strict=True)
-                if self._beats(single, here)
-            ]
-            # Moves that gain often gain together. If none does, two may still offset each other.
-            joint = (
-                np.cumsum(gains, axis=0)[1:]
-                if gains
-                else map(sum, combinations(moves[:_PAIRED], 2))
-            )
-            ranked = self._ranked([*singles, *(np.add(here, move) for move in joint)], current)
-            if not ranked or not self._beats(ranked[0], here):
-                break
-            here = ranked[0]
-        return self.known[here]
+    def __post_init__(self) -> None:
+        self.model, self.steps = self.attempt.model, self.attempt.model.controls.steps
+        self.loose = confine.without_steps(self.model)
 
-    def _downhill(self, here: Setting) -> list[np.ndarray]:
-        """Single steps against the slope, steepest first; both ways if no slope is known."""
-        sensitivity, unit = self.known[here].sensitivity, np.eye(len(here), dtype=int)
-        if sensitivity is None:
-            moves = [sign * row for row in unit for sign in (1, -1)]
-        else:
-            slope = np.nan_to_num(sensitivity[self.steps.control] * self.steps.size)
-            moves = [unit[k] * (-1 if slope[k] > 0 else 1) for k in np.argsort(-np.abs(slope))]
-        moved = [np.add(here, move) for move in moves]
-        allowed = [s for s in moved if ((s >= self.steps.lowest) & (s <= self.steps.highest)).all()]
-        return allowed[:_MAX_SINGLES]
+    def explore(self) -> Refinement:
+        region = confine.between_steps(self.attempt.region, self.steps.lowest, self.steps.highest)
+        middle = (region.controls.lower + region.controls.upper) / 2
+        start = Attempt(self.loose, region, middle, cold_start(region))
+        (root,) = refining.dependable([start], self.settings, self.hardware)
+        best = self.descend(self.ranked([self.nearest(root.verdict.x)], root)[0])
+        is_bound = self.settings.refiner == INTERIOR_POINT and root.verdict.feasible
+        return self._branch_and_bound(root, best) if is_bound else best
 
-    def _ranked(self, counts: Sequence[np.ndarray | Setting], near: Refinement) -> list[Setting]:
-        """Value the settings that are new, and return all of them, best first."""
-        model, region = self.attempt.model, self.attempt.region
-        wanted = list(dict.fromkeys(tuple(map(int, setting)) for setting in counts))
-        new = [setting for setting in wanted if setting not in self.known]
+    def _position(self, x: np.ndarray) -> np.ndarray:
+        return (x[self.steps.control] - self.steps.origin) / self.steps.size
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        return self._position(x).round().clip(self.steps.lowest, self.steps.highest)
+
+    def ranked(self, settings: Iterable[np.ndarray | Setting], near: Refinement) -> list[Setting]:
+        """Value the settings that are new, in one batch, and return all of them, best first."""
+        wanted = list(dict.fromkeys(tuple(map(int, setting)) for setting in settings))
+        new = [setting for setting in wanted if setting not in self.values]
         barrier = refining.WARM if near.verdict.feasible else refining.COLD
-        regions = [confine.on_steps(region, np.array(setting)) for setting in new]
-        attempts = [refining.attempt_from(model, fixed, near.verdict, barrier) for fixed in regions]
-        self.known.update(
+        regions = [confine.between_steps(self.attempt.region, *np.array([s, s])) for s in new]
+        attempts = [
+            refining.attempt_from(self.model, fixed, near.verdict, barrier) for fixed in regions
+        ]
+        self.values.update(
             zip(new, refining.run(attempts, self.settings, self.hardware), strict=True)
         )
-        return sorted(wanted, key=lambda setting: self.known[setting].verdict.rank(model))
+        return sorted(wanted, key=lambda setting: self.values[setting].verdict.rank(self.model))
 
-    def _beats(self, setting: Setting, other: Setting) -> bool:
-        new, old = (self.known[s].verdict.rank(self.attempt.model) for s in (setting, other))
-        if new[0] or old[0]:
-            return new[0] < old[0] * (1 - 1e-3)
-        return new[1] < old[1] - _LEAST_GAIN * abs(old[1])
+    def beats(self, new: Refinement, old: Refinement, gain: float = _LEAST_GAIN) -> bool:
+        (violation, objective), (old_violation, old_objective) = (
+            r.verdict.rank(self.model) for r in (new, old)
+        )
+        if violation or old_violation:
+            return violation < old_violation * (1 - 1e-3)
+        return objective < old_objective - gain * abs(old_objective)
+
+    def descend(self, here: Setting) -> Refinement:
+        for _ in range(_MAX_ROUNDS):
+            current = self.values[here]
+            singles = self.ranked(self._downhill(here), current)
+            moves = [np.subtract(single, here) for single in singles]
+            gains = moves[: sum(self.beats(self.values[single], current) for single in singles)]
+            # Moves that gain often gain together. If none does, two may still offset each other.
+            joint = (
+                np.cumsum(gains, axis=0)
+                if gains
+                else [a + b for a, b in combinations(moves[:_PAIRED], 2)]
+            )
+            best = self.ranked([here, *(here + move for move in joint)], current)[0]
+            if not self.beats(self.values[best], current):
+                break
+            here = best
+        return self.values[here]
+
+    def _downhill(self, here: Setting) -> np.ndarray:
+        """Steps of one device that do not go up the optimum's slope, steepest first."""
+        moves = np.concatenate([np.eye(len(here)), -np.eye(len(here))])
+        sensitivity = self.values[here].sensitivity
+        slope = np.zeros(len(here)) if sensitivity is None else sensitivity[self.steps.control]
+        change, moved = moves @ np.nan_to_num(slope * self.steps.size), moves + here
+        in_range = ((moved >= self.steps.lowest) & (moved <= self.steps.highest)).all(1)
+        usable = np.flatnonzero(in_range & (change <= 0))
+        return moved[usable[np.argsort(change[usable])[:_MAX_SINGLES]]]
+
+    def _branch_and_bound(self, root: Refinement, best: Refinement) -> Refinement:
+        """Find gains that lie many steps away, as between parallel transformers.
+
+        The lowest bound goes first, and is split on the device whose rounding has cost most so far.
+        """
+        network, order = self.model.network, count()
+        work = sum(self.model.counts) * 2 * network.n_buses * network.n_topologies
+        budget = min(_MAX_NODES, _NODE_WORK // work)
+        cost, splits = np.zeros((2, len(self.steps.control)))
+        waiting = [
+            (
+                root.verdict.objective(self.model),
+                next(order),
+                self.steps.lowest,
+                self.steps.highest,
+                root,
+            )
+        ]
+        while waiting and budget > 0 and self.beats(waiting[0][-1], best, _BRANCHING_GAP):
+            children, parents = [], []
+            for bound, _, low, high, node in [
+                heapq.heappop(waiting) for _ in waiting[:_NODES_AT_ONCE]
+            ]:
+                position = self._position(node.verdict.x)
+                distance = np.abs(position - position.round())
+                if distance.max() < 1e-3:
+                    leaf = self.values[self.ranked([position.round()], node)[0]]
+                    best, budget = refining.best_of(self.model, [best, leaf]), budget - 1
+                    continue
+                expected = np.where(splits > 0, cost / splits.clip(1), 1e30) * distance**2
+                device = np.where(distance < 1e-3, -np.inf, expected).argmax()
+                split = np.arange(len(low)) == device
+                children += [
+                    (low, np.where(split, np.floor(position), high), node),
+                    (np.where(split, np.ceil(position), low), high, node),
+                ]
+                parents.append((bound, device, distance[device]))
+            attempts = [
+                refining.attempt_from(
+                    self.loose,
+                    confine.between_steps(self.attempt.region, low, high),
+                    node.verdict,
+                    refining.WARM,
+                )
+                for low, high, node in children
+            ]
+            found = refining.run(attempts, self.settings, self.hardware)
+            budget -= len(found)
+            bounds = [
+                r.verdict.objective(self.model) if r.verdict.feasible else np.inf for r in found
+            ]
+            for k, (bound, device, distance) in enumerate(parents):
+                cost[device] += (
+                    min(min(bounds[2 * k : 2 * k + 2]) - bound, abs(bound)) / distance**2
+                )
+                splits[device] += 1
+            for (low, high, _), bound, node in zip(children, bounds, found, strict=True):
+                if self.beats(node, best, _BRANCHING_GAP) and node.verdict.feasible:
+                    heapq.heappush(waiting, (bound, next(order), low, high, node))
+        return best

@@ -8,6 +8,7 @@ from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.problem.definition import Study
 from jaxopf.problem.model import Model
+from jaxopf.problem.natural_start import natural_start
 from jaxopf.problem.verdict import Verdict, cold_start, judge
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.solved_grid import with_controls
@@ -35,7 +36,7 @@ def verdicts(
     for k, hinted in zip(
         again, _judge(hardware, [(models[k], points[k], hints[k]) for k in again]), strict=True
     ):
-        found[k] = min(found[k], hinted, key=lambda verdict: verdict.violation)
+        found[k] = min(found[k], hinted, key=lambda verdict: verdict.total_violation)
     return found
 
 
@@ -57,6 +58,7 @@ def _host_start(study: Study, failed: Verdict) -> Phasor:
 
     structure = study.structure
     start = failed.voltage.re + 1j * failed.voltage.im
+    resting = np.sqrt(natural_start(study.model)[1].abs2()[:, 0])
     for topology in np.flatnonzero(~failed.converged):
         grid = with_controls(
             study, failed.x, structure.secured[topology - 1 : topology] if topology else []
@@ -65,8 +67,9 @@ def _host_start(study: Study, failed: Verdict) -> Phasor:
         # Spreading the imbalance over the loads keeps it from piling up at the slack.
         load = np.abs(grid.bus[:, col.PD]) + 1e-9
         balanced = power.real - power.real.sum() * load / load.sum()
-        magnitude = np.abs(held)
-        magnitude[magnitudes] = 1.0
+        magnitude = np.ones(len(held))
+        magnitude[structure.layout.buses] = resting
+        magnitude = np.where(grid.bus[:, col.BUS_TYPE] == col.PQ, magnitude, np.abs(held))
         guess = magnitude * np.exp(1j * pivoting.dc_angles(grid, angles, balanced, np.angle(held)))
         flow = pivoting.newton(grid, power, guess, angles, magnitudes, tolerance=1e-11)
         if not flow.converged:

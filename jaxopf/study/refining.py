@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxopf.flow.phasor import Phasor
 from jaxopf.problem.model import Model
+from jaxopf.problem.natural_start import natural_start
 from jaxopf.problem.verdict import Verdict, cold_start
 from jaxopf.refine.interior_point import INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED
 from jaxopf.runtime.hardware import Hardware, Lane
@@ -49,7 +50,8 @@ class Refinement(NamedTuple):
 
 
 def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
-    # A failed power flow leaves its voltages at the cold start.
+    if not verdict.converged[0]:
+        return Attempt(model, region, *natural_start(region))
     return Attempt(model, region, verdict.x, verdict.voltage, barrier)
 
 
@@ -151,9 +153,10 @@ def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
             "cost" in region.weights and region.active_cost and region.active_cost.valve is not None
         )
         return first._replace(barrier=WARM if first.barrier == COLD else COLD) if rippled else None
-    middle = (region.controls.lower + region.controls.upper) / 2
-    barrier = 100 * COLD if np.array_equal(first.x, middle) else COLD
-    return first._replace(x=middle, voltage=cold_start(region), barrier=barrier)
+    x, voltage = natural_start(region)
+    if np.array_equal(first.x, x):
+        x, voltage = (region.controls.lower + region.controls.upper) / 2, cold_start(region)
+    return first._replace(x=x, voltage=voltage, barrier=COLD)
 
 
 def best_of(model: Model, refinements: Sequence[Refinement]) -> Refinement:
