@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxopf.errors import InputError, UnmodelledWarning
+from jaxopf.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxopf.problem.batch import Evaluation
@@ -28,8 +29,6 @@ if TYPE_CHECKING:
     from jaxopf.study.stored import load_result
     from jaxopf.study.sweeps.result import Sweep
     from jaxopf.study.sweeps.run import sweep
-
-__version__ = "0.1.0"
 
 # JAX takes half a second to import, so it waits until a name below is used.
 if "jax" in sys.modules:

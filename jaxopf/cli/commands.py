@@ -13,7 +13,10 @@ from jaxopf.cli.options import Loaded, option, takes_problem
 from jaxopf.errors import InputError
 
 app = typer.Typer(
-    help="Batch AC optimal power flow. Exit status: 0 done, 1 not feasible or not converged, 2 bad input.",
+    help=(
+        "Batch AC optimal power flow. Exit status: 0 done, 1 not "
+        "feasible or not converged, 2 bad input."
+    ),
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
@@ -94,10 +97,17 @@ def solve(
     """Optimize a case: search, then refine."""
     _check_outputs(loaded, "result", out, export)
     result = jaxopf.solve(
-        loaded.problem, algorithm=loaded.algorithm(algorithm), population=population,
-        generations=generations, runs=runs, seed=seed, refine=o.refine(no_refine, refiner),
-        refine_steps=refine_steps, start=loaded.starts(start), progress=True,
-    )  # fmt: skip
+        loaded.problem,
+        algorithm=loaded.algorithm(algorithm),
+        population=population,
+        generations=generations,
+        runs=runs,
+        seed=seed,
+        refine=o.refine(no_refine, refiner),
+        refine_steps=refine_steps,
+        start=loaded.starts(start),
+        progress=True,
+    )
     _save(result, out, export)
     _finish(result, as_json)
 
@@ -176,13 +186,27 @@ def sweep(
         raise InputError("--weight takes TERM=LO:HI:COUNT, such as l_index=0:200:5.")
     listed = o.names(algorithm) or loaded.problem._study.spec.sweep.algorithms or [None]
     result = jaxopf.sweep(
-        loaded.problem, out, load_scale=load_scale, random_loads=random_loads, load_spread=load_spread,
-        scenarios=scenarios, outages=o.integers(outages, "--outages", True), objectives=o.names(objectives),
+        loaded.problem,
+        out,
+        load_scale=load_scale,
+        random_loads=random_loads,
+        load_spread=load_spread,
+        scenarios=scenarios,
+        outages=o.integers(outages, "--outages", True),
+        objectives=o.names(objectives),
         weights=dict(item.split("=", 1) for item in weight or ()),
-        algorithm=[loaded.algorithm(name) for name in listed], population=o.integers(population, "--population"),
-        generations=generations, runs=runs, seed=seed, refine=o.refine(no_refine, refiner),
-        refine_steps=refine_steps, start=loaded.starts(start), workers=workers, scheduler=scheduler, progress=True,
-    )  # fmt: skip
+        algorithm=[loaded.algorithm(name) for name in listed],
+        population=o.integers(population, "--population"),
+        generations=generations,
+        runs=runs,
+        seed=seed,
+        refine=o.refine(no_refine, refiner),
+        refine_steps=refine_steps,
+        start=loaded.starts(start),
+        workers=workers,
+        scheduler=scheduler,
+        progress=True,
+    )
     statistics, tests = (
         t.to_dict("records") for t in (result.statistics().reset_index(), result.tests)
     )
@@ -209,9 +233,17 @@ def pareto(
     """Find the trade-off between two or three terms."""
     _check_outputs(loaded, "pareto", out)
     front = jaxopf.pareto(
-        loaded.problem, o.names(terms), points=points, algorithm=algorithm, population=population,
-        generations=generations, runs=runs, seed=seed, refine=not no_refine, progress=True,
-    )  # fmt: skip
+        loaded.problem,
+        o.names(terms),
+        points=points,
+        algorithm=algorithm,
+        population=population,
+        generations=generations,
+        runs=runs,
+        seed=seed,
+        refine=not no_refine,
+        progress=True,
+    )
     _save(front, out)
     if out and not front.table.empty:
         from jaxopf.report import plot, style
@@ -238,9 +270,15 @@ def reproduce(
         "algorithms": o.names(algorithms),
     }
     reproduction = jaxopf.reproduce(
-        out, runs=runs, population=population, generations=generations, seed=seed, device=device, progress=True,
+        out,
+        runs=runs,
+        population=population,
+        generations=generations,
+        seed=seed,
+        device=device,
+        progress=True,
         **{key: value for key, value in subset.items() if value is not None},
-    )  # fmt: skip
+    )
     _finish(reproduction, as_json, most_rows=33, results=reproduction._tables()["results"])
 
 
@@ -277,7 +315,8 @@ def cases(as_json: o.Json = False) -> None:
         _print_json({"folder": str(catalog.FOLDER), "cases": rows})
     else:
         print(
-            f"{format_table(by_column(rows))}\n\nTo make your own, copy a file from {catalog.FOLDER}"
+            f"{format_table(by_column(rows))}\n\nTo make your own, "
+            f"copy a file from {catalog.FOLDER}"
         )
 
 

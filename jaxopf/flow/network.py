@@ -18,11 +18,6 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 
 
-def static() -> Any:
-    """Mark a dataclass field as part of the compiled program's shape."""
-    return field(metadata={"static": True})
-
-
 class Entries(NamedTuple):
     """Positions in the bus admittance matrix, which may repeat, and their blocks in the LU."""
 
@@ -45,8 +40,8 @@ class Admittances(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Network:
-    n_angles: int = static()
-    n_magnitudes: int = static()
+    n_angles: int = field(metadata={"static": True})
+    n_magnitudes: int = field(metadata={"static": True})
     off_diagonal: Entries
     controlled: Entries
     y: Admittances

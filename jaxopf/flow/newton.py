@@ -35,7 +35,7 @@ class _Iterate(NamedTuple):
     next_voltage: Phasor
     eliminated: Array
     setbacks: Array
-    count: Array
+    steps: Array
 
 
 def newton(
@@ -48,7 +48,7 @@ def newton(
         return (error >= tolerance) & (setbacks < _MAX_SETBACKS)
 
     def unfinished(state: _Iterate) -> Array:
-        return active(state.flow.error, state.setbacks).any() & (state.count <= _MAX_ITERATIONS)
+        return active(state.flow.error, state.setbacks).any() & (state.steps <= _MAX_ITERATIONS)
 
     def iterate(state: _Iterate) -> _Iterate:
         voltage = state.next_voltage
@@ -61,7 +61,7 @@ def newton(
         step *= jnp.minimum(1.0, _MAX_MAGNITUDE_STEP / jnp.abs(step[:, 1]).max(0))[None, None]
         moved = voltage * Phasor.polar(1 - step[:, 1], -step[:, 0])
         moved = moved.where(active(error, setbacks)[None], voltage)
-        return _Iterate(Flow(voltage, power, error), moved, matrix, setbacks, state.count + 1)
+        return _Iterate(Flow(voltage, power, error), moved, matrix, setbacks, state.steps + 1)
 
     voltage = equations.at_setpoints(network, setpoints, start)
     batch = voltage.re.shape[1]

@@ -6,7 +6,7 @@ size. Updates within a step never read what another one writes.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,11 @@ class Schedule(NamedTuple):
     """Blocks 0..n-1 are the diagonal; block n and row n are scratch for the padding."""
 
     #: [steps, 4, width] blocks of A[target] -= A[left] inv(A[pivot]) A[right]
-    updates: np.ndarray
+    updates: Any
     #: [steps, 3, width] of b[row] -= A[block] inv(A[source]) b[source], forward and then back
-    sweeps: np.ndarray
-    block_column: np.ndarray
-    block_transposed: np.ndarray
+    sweeps: Any
+    block_column: Any
+    block_transposed: Any
 
 
 def schedule(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[Schedule, np.ndarray]:
@@ -30,7 +30,8 @@ def schedule(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[Schedule
     entries = list(zip(rows.tolist(), columns.tolist(), strict=True))
     block = {(bus, bus): bus for bus in range(size + 1)}
     depth = [0] * size
-    updates, forward, back = defaultdict(list), defaultdict(list), defaultdict(list)
+    updates: dict[int, list[tuple[int, ...]]] = defaultdict(list)
+    forward, back = defaultdict(list), defaultdict(list)
     eliminated = _minimum_degree(size, entries)
     for pivot, later in eliminated:
         for bus in later:

@@ -28,7 +28,7 @@ def _bus_matrix(grid: Grid, branch_terms: np.ndarray) -> sparse.csr_array:
     return sparse.coo_array((branch_terms.ravel(), places), shape=(len(grid.bus),) * 2).tocsr()
 
 
-def schedule(grid: Grid) -> tuple[np.ndarray, ...]:
+def schedule(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return injections, starting voltages, and the buses of unknown angle and magnitude.
 
     The bus types must be settled: a running unit on each bus of type 2 or 3, a slack per island.

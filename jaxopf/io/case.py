@@ -82,7 +82,7 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
         )
     own = read_toml(path)
     check_version(own.pop("version", 1), "study", path)
-    links = {key: own.pop(key) for key in ("case", "network") if key in own}
+    links: dict[str, Any] = {key: own.pop(key) for key in ("case", "network") if key in own}
     if not all(isinstance(link, str) for link in links.values()) or "case" not in links:
         parsed(_StudyFile, {**own, **links}, str(path))  # raises, naming the key
     below = _read(_locate(links["case"], path.parent, path), (*overlays, path.resolve()))

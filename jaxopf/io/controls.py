@@ -120,7 +120,8 @@ def _from_table(path: Path, study: Study) -> np.ndarray:
         ]
         if any(str(c)[:1].isdigit() for c in unheaded):
             raise InputError(
-                f"{path}, line {line}: {name} has two values, or a decimal comma in a comma-separated file."
+                f"{path}, line {line}: {name} has two values, or a decimal "
+                "comma in a comma-separated file."
             )
         position, divisor = known[words(name)]
         if not np.isnan(x[position]):

@@ -53,5 +53,6 @@ def read(path: Path) -> tuple[str, dict[str, Any]]:
     if path.is_file():
         return "result", read_stored(path, "result", _REQUIRED_KEYS["result"])
     raise InputError(
-        f"{path} is not an output folder of jaxopf: it has none of {', '.join(MAIN_FILES.values())}."
+        f"{path} is not an output folder of jaxopf: it has none of "
+        f"{', '.join(MAIN_FILES.values())}."
     )

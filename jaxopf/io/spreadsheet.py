@@ -123,7 +123,8 @@ class Numbers:
                 value = math.nan
         elif self._comma and "." in cell:
             raise InputError(
-                f"{place} is {cell!r:.40}, but other cells have a decimal comma. Use one mark throughout."
+                f"{place} is {cell!r:.40}, but other cells have a decimal "
+                "comma. Use one mark throughout."
             )
         elif not self._comma and "," in cell and _GROUPED.fullmatch(cell):
             raise InputError(

@@ -72,7 +72,8 @@ class SweepFolder:
         }
         if strays := sorted(visible - expected):
             raise InputError(
-                f"{self.results} holds {listing(strays)}, which would be read as results. Move it out."
+                f"{self.results} holds {listing(strays)}, which would "
+                "be read as results. Move it out."
             )
         parts = [part for part in self.parts if self.read(part) is None]
         damaged = [self._file(part) for part in parts if self._file(part).name in visible]

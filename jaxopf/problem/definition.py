@@ -64,7 +64,8 @@ class Study:
         structure = build_structure(grid, spec)
         if len(grid.bus) * (1 + len(structure.secured)) > MAX_SECURED_BUSES:
             raise InputError(
-                f"secure: buses times outages is over the limit of {MAX_SECURED_BUSES:,}. List fewer."
+                "secure: buses times outages is over the limit of "
+                f"{MAX_SECURED_BUSES:,}. List fewer."
             )
         own_terms, own_limits = (
             tuple(UserFunction(*item) for item in given.items()) for given in (terms, constraints)

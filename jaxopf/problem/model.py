@@ -1,12 +1,12 @@
-"""A problem as one pytree. Loads, limits and weights are data, so changing them never recompiles."""
+"""A problem as one pytree. Loads, limits and weights are data, so they never recompile."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 
-from jaxopf.flow.network import Network, static
+from jaxopf.flow.network import Network
 from jaxopf.flow.phasor import Phasor
 from jaxopf.problem.controls import Controls
 from jaxopf.problem.costs import Curves
@@ -53,10 +53,10 @@ class Wiring(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    counts: tuple[int, ...] = static()
-    compensators_inject: bool = static()
-    user_terms: tuple[UserFunction, ...] = static()
-    user_limits: tuple[UserFunction, ...] = static()
+    counts: tuple[int, ...] = field(metadata={"static": True})
+    compensators_inject: bool = field(metadata={"static": True})
+    user_terms: tuple[UserFunction, ...] = field(metadata={"static": True})
+    user_limits: tuple[UserFunction, ...] = field(metadata={"static": True})
     network: Network
     wiring: Wiring
     controls: Controls

@@ -200,7 +200,7 @@ def _advance(
 def _direction(
     program: Program, point: Point, at: Linearisation, mu: Array, damping: Array, last_shift: Array
 ) -> tuple[Point, Array]:
-    """Newton's step towards primal * dual = mu, with s, t and the bounds' multipliers eliminated."""
+    """Newton's step towards primal * dual = mu, with all but x, u, y and z eliminated."""
     s, t, u, headroom = _parts(program, point.primal)
     z, rest, lower, upper = _parts(program, point.dual)
     present = program.weight > 0

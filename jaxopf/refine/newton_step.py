@@ -41,9 +41,11 @@ def linearise(
         values, pull_back = jax.vjp(program.evaluate, u, x, program.parameters)
         return values, pull_back((scale, y, z))
 
-    (values, gradient), tangent = jax.linearize(values_and_gradient, u, x, z)
+    ((f, g, c), gradient), tangent = jax.linearize(values_and_gradient, u, x, z)
     return Linearisation(
-        *values,
+        f,
+        g,
+        c,
         gradient,
         forward=lambda du, dx: tangent(du, dx, jnp.zeros_like(z))[0],
         curvature=lambda du, dx, w: tangent(du, dx, w)[1][:2],
@@ -78,7 +80,7 @@ def newton_step(
     last_shift: Array,
 ) -> Step:
     solve, size = program.factorise(u, x), len(u)
-    # Column `size` is for p, and goes through the same products as those of Z. Any more are padding.
+    # Column `size` is for p, and shares the products of those of Z. Any more are padding.
     # There are always two groups or more: a loop stops XLA from redoing sines for every column.
     groups = min(size + 1, max(2, -(-(size + 1) * (x.size + at.c.size) // _GROUP_ELEMENTS)))
     columns = jnp.arange(groups * -(-(size + 1) // groups))
@@ -122,7 +124,7 @@ def _dot(a: Array, b: Array) -> Array:
 def _positive_definite(
     matrix: Array, diagonal: Array, least: Array, last: Array
 ) -> tuple[Array, Array]:
-    """Return the Cholesky factor after the least diagonal shift, from a rising series, that works."""
+    """Return the Cholesky factor after the first of a rising series of shifts that allows one."""
     # Rounding in the largest entries must not pass for negative curvature.
     identity = jnp.eye(len(matrix))
     matrix = matrix * (1 + 1e-14 * identity) + diagonal[None] * identity

@@ -46,7 +46,8 @@ def draw_convergence(
         low, middle, high = np.percentile(
             np.where(fitness < 1e50, fitness, np.nan), [0, 50, 100], axis=0
         )
-        look = style.series(index) | {"marker": None}
+        look = style.series(index)
+        del look["marker"]
         label = f"{name}: median and range of {len(fitness)} runs" if len(fitness) > 1 else name
         ax.plot(middle, label=style.literal(label if len(curves) == 1 else name), **look)
         ax.fill_between(range(len(low)), low, high, color=look["color"], alpha=0.18, linewidth=0)

@@ -96,11 +96,15 @@ class _Program:
     def _load(self) -> Any:
         if self._key and (stored := disk.fetch(self._key)):
             with suppress(Exception):
-                uses_lapack, serialized = pickle.loads(stored)
+                uses_lapack, (code, inputs, outputs) = pickle.loads(stored)
                 if uses_lapack:  # JAX binds LAPACK's symbols only when it first lowers a call
                     jax.jit(jax.lax.linalg.cholesky).lower(jax.device_put(np.eye(2), self._device))
                 return serialize_executable.deserialize_and_load(
-                    *serialized, backend=self._device.client, execution_devices=[self._device]
+                    code,
+                    inputs,
+                    outputs,
+                    backend=self._device.client,
+                    execution_devices=[self._device],
                 )
         return None
 

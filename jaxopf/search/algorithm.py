@@ -67,7 +67,7 @@ def greedy(name: str, propose: Callable[[Array, Population], Array]) -> Algorith
 
 
 def uniform_pair(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
-    """Draw two arrays uniform on (0, 1), at 16 bits each: hashing is the cost, so none is wasted."""
+    """Draw two arrays uniform on (0, 1), at 16 bits each: hashing is what costs time."""
     words = jax.random.bits(key, (-(-shape[0] // 2), shape[1]), jnp.uint64)
     halves = jnp.concatenate([words, words >> 32]).astype(jnp.uint32)[: shape[0]]
     first, second = (

@@ -32,7 +32,7 @@ def step(
 
 
 def _dominators(pool: Members) -> Array:
-    """Count who beats each member: by less violation, or by Pareto dominance if both are feasible."""
+    """Count who beats each member: by less violation, or by dominance if both are feasible."""
     theirs, mine = pool.values[None], pool.values[:, None]
     dominates = (theirs <= mine).all(-1) & (theirs < mine).any(-1)
     both_feasible = (pool.violation[None] == 0) & (pool.violation[:, None] == 0)

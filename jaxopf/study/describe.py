@@ -82,7 +82,8 @@ def state(study: Study, verdict: Verdict, refinement: Refinement | None = None) 
             tables["bus"][name][study.structure.layout.buses] = values[:, 0] / grid.base_mva
     outcome = "feasible" if verdict.feasible else f"NOT FEASIBLE: {findings.reason(study, verdict)}"
     lines = [
-        f"{study.name}, from jaxopf. {study.spec.objective} = {verdict.objective(study.model):.10g}; {outcome}."
+        f"{study.name}, from jaxopf. {study.spec.objective} = "
+        f"{verdict.objective(study.model):.10g}; {outcome}."
     ]
     if study.model.compensators_inject:
         lines.append("Compensators are fixed injections, and are subtracted from Qd.")

@@ -67,7 +67,8 @@ class Front(Record):
         if not points["point"]:
             return Summary(f"{self.name}: NO FEASIBLE POINT was found.", False, facts, {})
         facts["Hypervolume"] = (
-            f"{cell(self.hypervolume)}; the search alone reached {cell(document['search_hypervolume'])}"
+            f"{cell(self.hypervolume)}; the search alone reached "
+            f"{cell(document['search_hypervolume'])}"
         )
         notable = {f"least {term}": int(np.argmin(points[term])) for term in self.terms}
         notable["best compromise"] = document["compromise"]
@@ -79,5 +80,8 @@ class Front(Record):
             },
             "Front": {key: points[key] for key in (*shown, "source")},
         }
-        verdict = f"{self.name}: {len(points['point'])} feasible, non-dominated points for {', '.join(self.terms)}."
+        verdict = (
+            f"{self.name}: {len(points['point'])} feasible, non-dominated "
+            f"points for {', '.join(self.terms)}."
+        )
         return Summary(verdict, True, facts, tables)

@@ -57,7 +57,7 @@ def _host_start(study: Study, failed: Verdict) -> Phasor:
     from jaxopf.flow import pivoting
 
     structure = study.structure
-    start = failed.voltage.re + 1j * failed.voltage.im
+    start = np.array(failed.voltage.re + 1j * failed.voltage.im)
     resting = np.sqrt(natural_start(study.model)[1].abs2()[:, 0])
     for topology in np.flatnonzero(~failed.converged):
         grid = with_controls(

@@ -1,6 +1,7 @@
 """`jaxopf.pareto`: a population search for the whole front, then refinement along it."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import combinations, pairwise
 from typing import Any
 
@@ -70,7 +71,8 @@ def pareto(
     )
     if settings.algorithm not in DIRECTIONS or settings.population > MAX_POPULATION:
         raise InputError(
-            f"A front needs one of {listing(DIRECTIONS)}, with a population of at most {MAX_POPULATION}."
+            f"A front needs one of {listing(DIRECTIONS)}, with a "
+            f"population of at most {MAX_POPULATION}."
         )
 
     refining.compile_ahead(study.model, settings, hardware)
@@ -95,9 +97,15 @@ def _search(study: Study, settings: Settings, hardware: Hardware) -> list[Verdic
         run = lane.call(kernels.begin_search, model.controls, *first, algorithm=settings.algorithm)
         for count in stretches(settings.generations):
             run, members = lane.call(
-                kernels.pareto_search, model, run, members, np.full(first[-1].shape, count, np.int32),
-                algorithm=settings.algorithm, shared_draws=settings.shared_draws, tiling=study.tiling(hardware),
-            )  # fmt: skip
+                kernels.pareto_search,
+                model,
+                run,
+                members,
+                np.full(first[-1].shape, count, np.int32),
+                algorithm=settings.algorithm,
+                shared_draws=settings.shared_draws,
+                tiling=study.tiling(hardware),
+            )
         return members.x
 
     size, model = settings.population, study.model
@@ -125,7 +133,9 @@ def _refine(
         studies = [study.weighted(dict(zip(names, row.tolist(), strict=True))) for row in weights]
         # The search's best for these weights brings its choice of steps, zones and fuels.
         starts = [
-            pipeline.Outcome(min(searched, key=lambda v, s=s: v.rank(s.model)), np.zeros((0, 3)))
+            pipeline.Outcome(
+                min(searched, key=partial(Verdict.rank, model=s.model)), np.zeros((0, 3))
+            )
             for s in studies
         ]
         return [

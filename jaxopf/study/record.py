@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from jaxopf.io.documents import plain
 from jaxopf.study.summary import Summary
+from jaxopf.version import __version__
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -84,10 +85,8 @@ def versions() -> dict[str, str]:
     import jaxlib
     import numpy
 
-    import jaxopf
-
-    libraries = {module.__name__: module.__version__ for module in (jaxopf, jax, jaxlib, numpy)}
-    return libraries | {"python": platform.python_version()}
+    libraries = {module.__name__: module.__version__ for module in (jax, jaxlib, numpy)}
+    return {"jaxopf": __version__, **libraries, "python": platform.python_version()}
 
 
 def as_path(path: PathLike) -> Path:

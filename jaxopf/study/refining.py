@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopf.flow.phasor import Phasor
+from jaxopf.problem.controls import Steps, Zones
 from jaxopf.problem.model import Model
 from jaxopf.problem.natural_start import natural_start
 from jaxopf.problem.verdict import Verdict, cold_start
@@ -44,7 +45,7 @@ class Refinement(NamedTuple):
     status: str
     iterations: int
     kkt_residual: float
-    #: Derivatives of the optimum in the loads and the controls; only from the interior-point method.
+    #: The optimum's derivatives in the loads and the controls, from the interior-point method.
     price: Phasor | None = None
     sensitivity: np.ndarray | None = None
 
@@ -58,9 +59,11 @@ def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float =
 def _inputs(attempt: Attempt, last: Any) -> tuple[Any, ...]:
     """Steps and zones are met through the bounds, so dropping them saves a compile."""
     region = attempt.region
-    steps, zones = (type(part)._make([None] * len(part)) for part in region.controls[2:])
+    controls = region.controls._replace(
+        steps=Steps._make([None] * 5), zones=Zones._make([None] * 4)
+    )
     bands = {group: band for group, band in region.bands.items() if group not in ("step", "zone")}
-    bare = replace(region, bands=bands, controls=region.controls._replace(steps=steps, zones=zones))
+    bare = replace(region, bands=bands, controls=controls)
     return bare, attempt.x, attempt.voltage, last
 
 

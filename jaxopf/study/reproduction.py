@@ -37,7 +37,7 @@ class Reproduction(Record):
     def _summary(self) -> Summary:
         entries = self._document["entries"]
         counts = {
-            source: f"{sum(e[source]['feasible'] for e in entries if e[source])} of {sum(bool(e[source]) for e in entries)}"
+            source: _feasible_count([e[source] for e in entries if e[source]])
             for source in SOURCES[1:]
         }
         verdict = (
@@ -52,6 +52,10 @@ class Reproduction(Record):
         return Summary(
             verdict, good, facts, {"Best objective of each study": self._tables()["results"]}
         )
+
+
+def _feasible_count(points: list[dict[str, Any]]) -> str:
+    return f"{sum(point['feasible'] for point in points)} of {len(points)}"
 
 
 def _side_by_side(entry: dict[str, Any], quantity: str) -> dict[str, Any]:

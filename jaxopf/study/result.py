@@ -66,7 +66,7 @@ class Result(StateRecord):
 
     @property
     def history(self) -> dict[str, np.ndarray]:
-        """[runs, generations + 1] bests so far: `fitness`, its `objective`, `feasible_objective`."""
+        """The best `fitness` so far, its `objective` and `feasible_objective`, run by run."""
         return {
             key: np.array(rows, float) for key, rows in self._document.get("history", {}).items()
         }

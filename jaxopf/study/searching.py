@@ -40,7 +40,7 @@ def stretches(generations: int) -> Iterator[int]:
         yield count
 
 
-def first_population(settings: Settings, run: int, size: int) -> tuple[np.ndarray, ...]:
+def first_population(settings: Settings, run: int, size: int) -> tuple[Any, ...]:
     """Return the run's key, which depends on the seed and its number alone, and the given rows."""
     key_data = np.random.SeedSequence(settings.seed, spawn_key=(run,)).generate_state(2)
     given = np.pad(settings.start, [(0, size - len(settings.start)), (0, 0)])

@@ -114,9 +114,11 @@ def _algorithm(algorithm: Any, population: int, controls: int) -> str | Algorith
 def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
     def two_steps(x: jax.Array) -> Any:
         key, bounds = jax.random.key(0), Bounds(x[0], x[1])
-        carry = algorithm.init(key, x, bounds), x
-        step = algorithm.step
-        return jax.lax.fori_loop(0, 2, lambda _, c: tuple(step(key, *c, x[:, 0], bounds)), carry)
+
+        def step(_: Any, carry: Any) -> Any:
+            return tuple(algorithm.step(key, carry[0], carry[1], x[:, 0], bounds))
+
+        return jax.lax.fori_loop(0, 2, step, (algorithm.init(key, x, bounds), x))
 
     try:
         jax.eval_shape(two_steps, jax.ShapeDtypeStruct((population, controls), jnp.float64))

@@ -44,9 +44,16 @@ def solve(
     problem = as_problem(problem)
     study, hardware = problem._study, select(problem._device)
     settings = settle(
-        study, algorithm, refine, start,
-        population=population, generations=generations, runs=runs, seed=seed, refine_steps=refine_steps,
-    )  # fmt: skip
+        study,
+        algorithm,
+        refine,
+        start,
+        population=population,
+        generations=generations,
+        runs=runs,
+        seed=seed,
+        refine_steps=refine_steps,
+    )
     outcomes = optimize(
         [Task(study, run) for run in range(settings.runs)], settings, hardware, progress
     )
@@ -55,7 +62,7 @@ def solve(
     rows = [{"run": k, **describe.run(study, outcome)} for k, outcome in enumerate(outcomes)]
     refinement = best.refinement
     search_voltage = describe.state(study, best_search)["tables"].get("bus", {}).get("vm_pu")
-    histories = np.moveaxis([outcome.history for outcome in outcomes], -1, 0)
+    histories = np.stack([outcome.history.T for outcome in outcomes], axis=1)
     return Result(
         {
             **describe.provenance(study, "result"),

@@ -1,5 +1,6 @@
 """`jaxopf.load_result`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from jaxopf.errors import InputError
@@ -8,6 +9,12 @@ from jaxopf.study.front import Front
 from jaxopf.study.record import PathLike, Record, as_path
 from jaxopf.study.reproduction import Reproduction
 from jaxopf.study.result import Result
+
+_RECORDS: dict[str, Callable[[dict[str, Any]], Record]] = {
+    "result": Result,
+    "pareto": Front,
+    "reproduction": Reproduction,
+}
 
 
 def load_result(path: PathLike) -> Any:
@@ -21,9 +28,7 @@ def load_result(path: PathLike) -> Any:
 
             record = Sweep(document, place if place.is_dir() else place.parent)
         else:
-            record = {"result": Result, "pareto": Front, "reproduction": Reproduction}[kind](
-                document
-            )
+            record = _RECORDS[kind](document)
         record._summary()
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, ArithmeticError) as error:
         raise InputError(f"{place} is damaged: {type(error).__name__} {error}.") from None

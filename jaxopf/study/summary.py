@@ -28,7 +28,8 @@ class Summary(NamedTuple):
     def html(self) -> str:
         colour = "#009e73" if self.good else "#d55e00"
         parts = [
-            f'<p style="border-left:6px solid {colour};padding-left:8px"><b>{escape(self.verdict)}</b></p><p>'
+            '<p style="border-left:6px solid '
+            f'{colour};padding-left:8px"><b>{escape(self.verdict)}</b></p><p>'
         ]
         parts += [
             f"<b>{escape(label)}:</b> {escape(text)}<br>" for label, text in self.facts.items()
@@ -102,7 +103,10 @@ def _stages(document: Mapping[str, Any], amount: Any) -> dict[str, str]:
     label = "Search reached" if document["settings"]["generations"] else "Started from"
     facts = {label: f"{amount(search['objective'])}, {state}" if search["converged"] else state}
     if refinement:
-        text = f"{refinement['method']}, {refinement['status']} after {refinement['iterations']} iterations"
+        text = (
+            f"{refinement['method']}, {refinement['status']} after "
+            f"{refinement['iterations']} iterations"
+        )
         if refinement["kkt_residual"] is not None:
             text += f", KKT residual {refinement['kkt_residual']:.1e}"
         facts["Refinement"] = text + ("" if refinement["accepted"] else "; no better, so not used")

@@ -153,7 +153,7 @@ class Interpreter:
         return value
 
     def _matrix(self, rows: tuple[tuple[int, Any], ...]) -> Any:
-        values = [
+        values: list[list[Any]] = [
             [row] if isinstance(row, np.ndarray) else [self._value(item) for item in row]
             for _, row in rows
         ]

@@ -195,7 +195,8 @@ class _Parser:
     def reference(self) -> Node:
         """Parse name.field.field(arguments), or the same with braces."""
         first = self.expect("name")
-        path, arguments, bracket = [first.text], None, ""
+        path, bracket = [first.text], ""
+        arguments: list[Node | None] | None = None
         while self.accept("."):
             path.append(self.expect("name").text)
         if len(path) > MAX_NESTING:

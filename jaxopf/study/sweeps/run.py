@@ -61,10 +61,16 @@ def sweep(
             f"load_scale={load_scale} is ambiguous: give a list of levels, or 'LO:HI:COUNT'."
         )
     options = {
-        "load_scale": load_scale, "random_loads": random_loads, "load_spread": load_spread,
-        "outages": outages, "objectives": objectives, "weights": weights, "runs": runs, "seed": seed,
+        "load_scale": load_scale,
+        "random_loads": random_loads,
+        "load_spread": load_spread,
+        "outages": outages,
+        "objectives": objectives,
+        "weights": weights,
+        "runs": runs,
+        "seed": seed,
         "populations": None if population is None else _as_list(population),
-    }  # fmt: skip
+    }
     axes = parsed(Axes, merged(study.spec.sweep.model_dump(), given(options)), "option")
     algorithms = axes.algorithms if algorithm is None else _as_list(algorithm)
     methods = [

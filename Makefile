@@ -1,0 +1,63 @@
+PYTHON ?= python3
+VENV ?= .venv
+DEVICE ?= auto
+BIN = $(VENV)/bin
+
+# An interpreter of one version: pyenv's if it has one, otherwise the one on the PATH.
+python_of = $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/$(1).*/bin/python)),python$(1))
+COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 pandas==2.2.3
+
+.PHONY: run test lint test-versions test-install bench clean
+
+run: $(VENV)/.core
+	$(BIN)/jaxopf solve paper-11 --runs 30 --out out/paper-11
+	$(BIN)/jaxopf report out/paper-11
+
+test: lint
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(VENV)/.core $(VENV)/.dev: pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e '.$(if $(filter %.dev,$@),[dev])'
+	$(BIN)/python -m compileall -q jaxopf
+	touch $@
+
+# $(1): name, $(2): Python version, $(3): pinned packages
+define core_tests
+	$(call python_of,$(2)) -m venv .venv-$(1)
+	.venv-$(1)/bin/pip install -q --upgrade -e '.[test]' $(3)
+	.venv-$(1)/bin/jaxopf info
+	.venv-$(1)/bin/pytest -q -n 2 --dist loadfile -m 'not extras'
+endef
+
+test-versions:
+	$(call core_tests,oldest,3.11,)
+	$(call core_tests,colab,3.13,$(COLAB))
+	$(call core_tests,newest,3.13,jax)
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/install
+
+# p3s needs Python 3.12. mealpy pins a NumPy that JAX cannot use, and runs well without the pin.
+.venv-bench/.bench: pyproject.toml
+	$(call python_of,3.12) -m venv .venv-bench
+	.venv-bench/bin/pip install -q -e '.[bench$(if $(filter gpu%,$(DEVICE)),$(COMMA)cuda)]'
+	.venv-bench/bin/pip install -q --no-deps mealpy opfunu
+	.venv-bench/bin/python -m compileall -q jaxopf
+	touch $@
+COMMA = ,
+
+bench: .venv-bench/.bench
+	.venv-bench/bin/python -m bench.evaluate --device $(DEVICE)
+	.venv-bench/bin/python -m bench.scaling --device $(DEVICE)
+	.venv-bench/bin/python -m bench.jobs --device $(DEVICE)
+	.venv-bench/bin/python -m bench.plots
+
+clean:
+	rm -rf .venv .venv-* .*_cache .hypothesis

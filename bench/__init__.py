@@ -1,0 +1,1 @@
+"""Benchmarks. Speeds are ratios to a peer in the same run."""

@@ -1,0 +1,39 @@
+"""How often, and how closely, each refiner reaches the best known optimum of the built-in studies.
+
+python -m bench.optima [--seeds 30]
+"""
+
+import argparse
+
+import numpy as np
+
+import jaxopf
+from bench.common import save
+from tests.references import OPTIMA
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=30)
+    seeds = range(parser.parse_args().seeds)
+    rows = []
+    for name, optimum in OPTIMA.items():
+        problem = jaxopf.load(name)
+        results = [jaxopf.solve(problem, seed=seed) for seed in seeds]
+        gaps = np.array([abs(r.objective / optimum - 1) if r.feasible else np.inf for r in results])
+        adam = jaxopf.solve(problem, refine="adam", runs=4).runs
+        rows.append(
+            {
+                "study": name,
+                "within_1e-6": int((gaps < 1e-6).sum()),
+                "worst_gap": gaps.max(),
+                "adam_feasible_of_4": int(adam.feasible.sum()),
+                "adam_worst_gap": (adam.objective / optimum - 1).max(),
+            }
+        )
+        print(rows[-1], flush=True)
+    save("optima", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""Run the examples in the manual, the docstrings and the notebooks."""
+
+import doctest
+import inspect
+import re
+import shlex
+import shutil
+
+import pytest
+
+import jaxopf
+from jaxopf.cli.commands import app
+from tests.references import ROOT, THREE_BUS
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_resolve(page, cli, tmp_path, monkeypatch):
+    """A block whose first line is `# NAME.ext` is a file. `console` blocks are not run."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(THREE_BUS, "mygrid.m")
+    names = {}
+    for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.S | re.M):
+        if file := re.match(r"# (\S+\.\w+)\n", code):
+            (tmp_path / file[1]).write_text(code)
+        elif language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                finished = cli(*shlex.split(line, comments=True)[1:])
+                assert finished.status == int("exit status 1" in line), finished.err
+    for study in tmp_path.glob("*.toml"):
+        assert jaxopf.load(
+            study, constraints=names.get("constraints"), terms=names.get("terms")
+        ).names
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists()
+
+
+def test_docstring_examples():
+    functions = [
+        jaxopf.load,
+        jaxopf.solve,
+        jaxopf.check,
+        jaxopf.power_flow,
+        jaxopf.Problem.evaluate,
+    ]
+    runner = doctest.DocTestRunner()
+    for function in functions:
+        (example,) = doctest.DocTestFinder().find(function)
+        outcome = runner.run(example)
+        assert outcome.attempted and not outcome.failed
+
+
+def test_the_manual_covers_the_whole_public_surface():
+    import typer.main
+
+    public = [*jaxopf.__all__, *jaxopf.plot.__all__]
+    for item in (getattr(jaxopf, name) for name in jaxopf.__all__):
+        if inspect.isfunction(item):
+            public += inspect.signature(item).parameters
+        elif inspect.isclass(item) and not issubclass(item, BaseException):
+            public += [
+                name for name in set(dir(item)) - set(dir(tuple)) if not name.startswith("_")
+            ]
+    for command in typer.main.get_command(app).commands.values():
+        public += [
+            flag for option in command.params for flag in option.opts if flag.startswith("--")
+        ]
+    assert [name for name in public if not re.search(rf"(?<![\w-]){name}(?![\w-])", MANUAL)] == []
+
+
+@pytest.mark.extras
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem
+)
+def test_notebooks_run_at_reduced_size(path, tmp_path, monkeypatch):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    monkeypatch.setenv("JAXOPF_QUICK", "1")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=300, resources={"metadata": {"path": tmp_path}}
+    ).execute()
+    shown = {
+        kind
+        for cell in notebook.cells
+        for output in cell.get("outputs", ())
+        for kind in output.get("data", ())
+    }
+    assert {"image/png", "text/html"} <= shown

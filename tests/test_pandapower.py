@@ -1,0 +1,95 @@
+import json
+
+import numpy as np
+import pytest
+
+import jaxopf
+
+pytestmark = [pytest.mark.extras, pytest.mark.filterwarnings("ignore")]
+pp = pytest.importorskip("pandapower")
+networks = pytest.importorskip("pandapower.networks")
+
+
+def small_net():
+    """Iron losses, a tap on the low side, a vector group, and switches open and closed."""
+    net = pp.create_empty_network(sn_mva=10)
+    high, low, fused, far, spur = (
+        pp.create_bus(net, kv, index=k)
+        for k, kv in ((4, 110), (9, 20), (11, 20), (30, 20), (2, 20))
+    )
+    pp.create_ext_grid(net, high, vm_pu=1.02, va_degree=5)
+    pp.create_transformer_from_parameters(
+        net,
+        high,
+        low,
+        40,
+        110,
+        20.5,
+        0.3,
+        12,
+        pfe_kw=40,
+        i0_percent=0.3,
+        shift_degree=150,
+        tap_side="lv",
+        tap_neutral=0,
+        tap_pos=2,
+        tap_min=-5,
+        tap_max=5,
+        tap_step_percent=1.5,
+        tap_changer_type="Ratio",
+    )
+    pp.create_switch(net, low, fused, "b")
+    lines = [
+        pp.create_line(net, a, b, 3, "NA2XS2Y 1x240 RM/25 12/20 kV")
+        for a, b in ((fused, far), (low, spur), (far, spur))
+    ]
+    pp.create_switch(net, spur, lines[2], "l", closed=False)
+    pp.create_load(net, far, 6, 2, scaling=0.9)
+    pp.create_load(net, spur, 3, 1)
+    pp.create_sgen(net, spur, 1.5, 0.2, controllable=True, min_p_mw=0, max_p_mw=2)
+    pp.create_shunt(net, far, -0.5)
+    return net
+
+
+@pytest.mark.parametrize(
+    "make", [small_net, networks.case14, networks.example_multivoltage, networks.mv_oberrhein]
+)
+def test_same_voltages_and_losses_as_runpp(make):
+    net = make()
+    flow = jaxopf.power_flow(net)
+    pp.runpp(net, numba=False, tolerance_mva=1e-9)
+    shared = flow.bus.index.intersection(net.bus.index)
+    assert len(shared) >= 0.4 * len(net.bus)
+    np.testing.assert_allclose(flow.bus.vm_pu[shared], net.res_bus.vm_pu[shared], atol=1e-7)
+    turn = np.exp(1j * np.deg2rad(flow.bus.va_deg[shared] - net.res_bus.va_degree[shared]))
+    np.testing.assert_allclose(turn, 1, atol=1e-7)
+    np.testing.assert_allclose(
+        flow.gen.pg_mw[: len(net.ext_grid)], net.res_ext_grid.p_mw, atol=1e-5
+    )
+
+
+def test_json_reads_as_the_net_and_builds_no_object_that_it_names(tmp_path):
+    net, path = small_net(), tmp_path / "net.json"
+    document = json.loads(pp.to_json(net))
+    document["_object"]["extra"] = {
+        "_module": "os",
+        "_class": "mkdir",
+        "_object": str(tmp_path / "made"),
+    }
+    path.write_text(json.dumps(document))
+    np.testing.assert_allclose(jaxopf.power_flow(path).bus.vm_pu, jaxopf.power_flow(net).bus.vm_pu)
+    assert not (tmp_path / "made").exists()
+
+
+def test_the_optimum_matches_runopp():
+    net = networks.case9()
+    result = jaxopf.solve(net, generations=0)
+    pp.runopp(net, numba=False)
+    assert result.feasible and result.objective == pytest.approx(net.res_cost, rel=1e-5)
+
+
+def test_an_unmodelled_element_is_named():
+    net = small_net()
+    net.load.loc[1, "const_z_p_percent"] = 40.0
+    with pytest.raises(jaxopf.InputError, match="load 1: a voltage-dependent load"):
+        jaxopf.load(net)
