@@ -28,15 +28,15 @@ def test_check_replays_the_printed_solutions(printed, replayed, cli, write):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        name
-        if name in ("paper-1", "paper-2", "paper-11")
-        else pytest.param(name, marks=pytest.mark.extras)
-        for name in OPTIMA
+    ["paper-1", "paper-2", "paper-11", "ieee30"]
+    + [
+        pytest.param(name, marks=pytest.mark.extras)
+        for name in ("paper-4", "paper-6", "paper-10", "ieee30-valve")
     ],
 )
 def test_refinement_reaches_the_best_known_optimum(name):
-    searched = name in ("paper-1", "paper-11", "ieee30", "ieee30-valve")  # each search is a compile
+    """Each study is a compile, so `bench/optima.py` has the full set."""
+    searched = name not in ("paper-2", "paper-4", "paper-6")
     result = jaxopf.solve(name, runs=6, generations=None if searched else 0)
     assert (result.runs.status == "optimal").all()
     assert list(result.runs.objective) == pytest.approx([OPTIMA[name]] * 6, rel=1e-6)

@@ -120,7 +120,7 @@ def test_bad_candidates_rank_last_and_leave_the_rest_alone():
 def test_a_far_candidate_is_rescued_by_newton():
     problem = jaxopf.load("ieee30")
     x = random_candidates(problem, 32)
-    x[5, 3], x[5, 11:15] = 2.5, 1.45
+    x[5, :5] = 1.5
     scores, alone = problem.evaluate(x), problem.evaluate(x[5])
     assert scores.converged.all()
     assert scores.objective[5] == pytest.approx(float(alone.objective), rel=1e-8)

@@ -107,9 +107,9 @@ def test_a_start_whose_power_flow_diverges():
 
 
 def test_an_optimum_is_never_made_worse():
-    best = jaxopf.solve(THREE_BUS, generations=0)
-    for refine in (True, optax.sgd(5.0)):
-        again = jaxopf.solve(THREE_BUS, generations=0, start=best.x, refine=refine, refine_steps=20)
+    best = jaxopf.solve("ieee30", generations=0)
+    for refine in (True, "adam"):
+        again = jaxopf.solve("ieee30", generations=0, start=best.x, refine=refine, refine_steps=20)
         assert again.feasible and again.objective <= best.objective
 
 

@@ -90,9 +90,12 @@ def test_emergency_ratings_apply_after_an_outage_only():
 
 @extras
 def test_outages_that_split_or_cannot_be_secured_are_named(cli):
-    finished = cli("solve", "ieee30", "--secure", "1,2,36", "--generations", 0, "--json")
-    assert finished.status == 1 and finished.json["security"]["insecurable"] == [36]
-    assert 36 in {limit["outage"] for limit in finished.json["violations"]}
+    tight = {"branch": {2: {"rate_mva": 45}}, "secure": "all"}
+    found = jaxopf.solve(
+        jaxopf.load(THREE_BUS, **tight, generator={3: {"pg_mw": [10, 90]}}), generations=0
+    ).to_dict()
+    assert not found["feasible"] and found["security"]["insecurable"] == [3]
+    assert 3 in {limit["outage"] for limit in found["violations"]}
     assert (jaxopf.load("ieee30", secure="all")._study.structure.splitting + 1).tolist() == [
         13,
         16,

@@ -69,7 +69,8 @@ def test_the_number_of_threads_changes_no_result(monkeypatch):
 def test_the_gpus_batching_gives_the_cpus_results():
     narrow, wide = (jaxopf.load(THREE_BUS, secure="all", device=device) for device in ("cpu", WIDE))
     x = np.random.default_rng(0).uniform(narrow.lower, narrow.upper, (300, 5))
-    np.testing.assert_allclose(wide.evaluate(x).fitness, narrow.evaluate(x).fitness, rtol=1e-6)
+    alone = [jaxopf.check(narrow, candidate).objective for candidate in x[::30]]
+    np.testing.assert_allclose(wide.evaluate(x).objective[::30], alone, rtol=1e-7)
     ours, theirs = (jaxopf.solve(problem, runs=3, generations=12) for problem in (narrow, wide))
     np.testing.assert_allclose(theirs.history["fitness"], ours.history["fitness"], rtol=1e-7)
     np.testing.assert_allclose(theirs.runs.objective, ours.runs.objective, rtol=1e-8)

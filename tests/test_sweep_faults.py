@@ -1,6 +1,5 @@
 """Real processes that are killed, interrupted or starved, and must lose and double nothing."""
 
-import resource
 import shutil
 import signal
 import subprocess
@@ -17,11 +16,18 @@ ROWS = 96
 ARGUMENTS = ["sweep", THREE_BUS, "--load-scale", "0.7:1.2:48", "--runs", 2, "--generations", 600]
 
 
-def launch(folder, *more, **options):
-    command = [sys.executable, "-m", "jaxopf", *map(str, [*ARGUMENTS, "--out", folder, *more])]
-    return subprocess.Popen(
-        command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options
-    )
+# A test run in the background inherits an ignored SIGINT, which a terminal's command would not.
+PROGRAM = """import resource, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+{}
+from jaxopf.cli.main import main
+main()"""
+
+
+def launch(folder, *more, first=""):
+    command = [sys.executable, "-c", PROGRAM.format(first), *ARGUMENTS, "--out", folder, *more]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    return subprocess.Popen(list(map(str, command)), text=True, **pipes)
 
 
 def finish(process):
@@ -59,7 +65,7 @@ def assert_same_rows(folder, whole):
 
 @pytest.mark.parametrize(("sent", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
 def test_a_stopped_sweep_resumes(sent, status, tmp_path, whole):
-    process = launch(tmp_path, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL))
+    process = launch(tmp_path)
     wait_for_a_part(process, tmp_path)
     process.send_signal(sent)
     assert finish(process)[0] == status
@@ -86,7 +92,7 @@ def test_a_failed_write_leaves_no_half_part(tmp_path, whole):
     for path in parts(tmp_path)[3:]:
         path.unlink()
     status, err = finish(
-        launch(tmp_path, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000)))
+        launch(tmp_path, first="resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))")
     )
     assert status == 2 and "Cannot write" in err
     assert len(list((tmp_path / "results").iterdir())) == 3

@@ -151,6 +151,8 @@ def _load(
 
 
 def _run_plugin(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+    if not path.is_file():
+        raise InputError(f"There is no plugin file {path}.")
     try:
         found = runpy.run_path(str(path))
         terms, constraints = (dict(found.get(key, {})) for key in ("terms", "constraints"))

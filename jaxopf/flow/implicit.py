@@ -31,8 +31,6 @@ def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     """Newton's method, differentiable in the setpoints. A failed candidate sits at its start."""
     network, frozen, start = lax.stop_gradient((network, setpoints, start))
     flow, eliminated = newton(network, frozen, start, _TIGHT_TOLERANCE_PU)
-    # A failed candidate's NaNs would otherwise leak into gradients as 0 * NaN.
-    eliminated = jnp.where(flow.converged[None, None, None], eliminated, 0.0)
     state = lax.custom_root(
         lambda state: residual(network, setpoints, state)[0],
         state_of(flow.voltage.where(flow.converged[None], start)),

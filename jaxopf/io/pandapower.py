@@ -103,7 +103,6 @@ def _refuse_unmodelled(net: Any, label: str) -> None:
 
 def _convert(net: Any, label: str) -> tuple[Grid, tuple[str, ...]]:
     from pandapower.converter.pypower.to_ppc import to_ppc
-    from pandapower.pypower import idx_brch
 
     from jaxopf.flow.pivoting import dc_angles
 
@@ -112,17 +111,20 @@ def _convert(net: Any, label: str) -> tuple[Grid, tuple[str, ...]]:
     passed_on = ("trafo_model", "switch_rx_ratio", "calculate_voltage_angles")
     options = {k: v for k, v in net.get("user_pf_options", {}).items() if k in passed_on}
     case = to_ppc(net, init="flat", mode="pf", **options)
-    wide = net._ppc["branch"][case["internal"]["branch_is"]].real
-    bus, branch = case["bus"][:, : col.BUS_WIDTH].real.copy(), wide[:, : col.BRANCH_WIDTH].copy()
+    bus = case["bus"][:, : col.BUS_WIDTH].real.copy()
+    branch = case["branch"][:, : col.BRANCH_WIDTH].real.copy()
     branch[:, col.RATE_B : col.RATE_C + 1] = 0
 
     # MATPOWER's branch has no iron losses, so they become shunts at its ends.
     start, end = branch[:, :2].astype(int).T
     ratio = np.where(branch[:, col.TAP] == 0, 1.0, branch[:, col.TAP])
-    half = wide * case["baseMVA"] / 2
-    np.add.at(bus[:, col.GS], start, half[:, idx_brch.BR_G] / ratio**2)
-    np.add.at(bus[:, col.GS], end, half[:, idx_brch.BR_G] + half[:, idx_brch.BR_G_ASYM])
-    np.add.at(bus[:, col.BS], end, half[:, idx_brch.BR_B_ASYM])
+    g, more_g, more_b = (
+        np.real(case.get(f"branch_{key}", 0)) * case["baseMVA"] / 2
+        for key in ("g", "g_asym", "b_asym")
+    )
+    np.add.at(bus[:, col.GS], start, g / ratio**2)
+    np.add.at(bus[:, col.GS], end, g + more_g)
+    np.add.at(bus[:, col.BS], end, more_b)
 
     row_of = net._pd2ppc_lookups["bus"]
     numbers = net.bus.index.max() + 1 + np.arange(len(bus))

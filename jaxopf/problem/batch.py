@@ -165,6 +165,8 @@ def score_traced(model: Model, x: Array, tiling: Tiling) -> Evaluation:
     @differentiable.defjvp
     def implicit_derivative(primals: tuple[Model, Array], tangents: tuple[Any, Array]) -> Any:
         model, x = primals
-        return jax.jvp(lambda x: score_by_newton(model, x, tiling.wide), (x,), (tangents[1],))
+        scores, derivative = jax.linearize(lambda x: score_by_newton(model, x, tiling.wide), x)
+        # Transposed, this mask clears the NaN that a failed candidate's gradient may hold.
+        return scores, derivative(jnp.where(scores.converged[:, None], tangents[1], 0.0))
 
     return differentiable(model, x)

@@ -62,7 +62,10 @@ _MISSING = {
 
 
 def format_objective(weights: Mapping[str, float]) -> str:
-    summands = (name if weight == 1 else f"{weight!r}*{name}" for name, weight in weights.items())
+    summands = (
+        name if weight == 1 else f"{str(weight).removesuffix('.0')}*{name}"
+        for name, weight in weights.items()
+    )
     return " + ".join(summands).replace("+ -", "- ")
 
 

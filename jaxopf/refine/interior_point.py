@@ -167,9 +167,12 @@ def _advance(
     cut = jnp.clip((1 - jnp.minimum(now.length, now.dual_length)) ** 2, 0.1, 1.0)
     mu = jnp.maximum(cut * gap, 0.1 * _TOLERANCE * size) / len(point.primal)
     mu = jnp.maximum(mu, jnp.minimum(now.barrier, 1e-3 * infeasibility))
-    # A short step means that the quadratic model misleads, so the next one is damped.
-    damping = jnp.where(now.damping > 1e-6, now.damping / 10, 0.0)
-    damping = jnp.where(now.backtracks > 2, jnp.maximum(10 * now.shift, 1e-3), damping)
+    # The next step is damped if the quadratic model misled: the last step had to be shortened, or
+    # it was a full one along a flat valley near the optimum, and left as much infeasibility.
+    drifts = (now.length > 0.9) & (gap < 1e-4 * size) & (now.filter[0, 0] > 0.5 * now.filter[1, 0])
+    misled = (now.backtracks > 2) | (drifts & (infeasibility > _TOLERANCE))
+    damping = jnp.where(now.damping > 1e-6, now.damping / 4, 0.0)
+    damping = jnp.where(misled, jnp.maximum(10 * now.shift, 1e-3), damping)
     direction, shift = _direction(program, point, at, mu, damping, now.shift)
     share = jnp.clip(1 - mu, 0.99, 0.9999)
     length, dual_length = (

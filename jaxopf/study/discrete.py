@@ -11,7 +11,6 @@ from itertools import combinations, count
 import numpy as np
 
 from jaxopf.problem import confine
-from jaxopf.problem.verdict import cold_start
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import refining
 from jaxopf.study.progress import Tick
@@ -21,8 +20,8 @@ from jaxopf.study.settings import INTERIOR_POINT, Settings
 _MAX_ROUNDS = 30
 #: How many single moves a round values, and how many of the best are then paired up.
 _MAX_SINGLES, _PAIRED = 24, 5
-#: Relative gains below these are not worth a move, or a branch.
-_LEAST_GAIN, _BRANCHING_GAP = 1e-8, 1e-6
+#: A relative gain below this is not worth a branch.
+_BRANCHING_GAP = 1e-6
 #: Branch and bound stops after so many refinements, or sooner on a large problem: the second
 #: number is divided by controls times states. Neither depends on the machine, so results repeat.
 _MAX_NODES, _NODE_WORK = 2000, 8_000_000
@@ -41,16 +40,12 @@ def refine_on_steps(
     shared: dict[tuple[int, bytes], Refinement] = {}
     best = []
     for attempt, relaxation in zip(attempts, relaxed, strict=True):
-        region = attempt.region
-        key = (
-            id(attempt.model),
-            np.r_[*region.controls[:2], region.bands["slack_p"].upper.ravel()].tobytes(),
-        )
+        key = attempt.region_key
         if key not in shared:
             shared[key] = _Lattice(attempt, settings, hardware).explore()
         lattice = _Lattice(attempt, settings, hardware)
         own = lattice.ranked(map(lattice.nearest, (relaxation.verdict.x, attempt.x)), relaxation)[0]
-        leads = lattice.beats(lattice.values[own], shared[key])
+        leads = refining.beats(attempt.model, lattice.values[own], shared[key])
         best.append(lattice.descend(own) if leads else shared[key])
         tick(1)
     return best, relaxed
@@ -69,8 +64,7 @@ class _Lattice:
 
     def explore(self) -> Refinement:
         region = confine.between_steps(self.attempt.region, self.steps.lowest, self.steps.highest)
-        middle = (region.controls.lower + region.controls.upper) / 2
-        start = Attempt(self.loose, region, middle, cold_start(region))
+        start = self.attempt._replace(model=self.loose, region=region).from_middle()
         (root,) = refining.dependable([start], self.settings, self.hardware)
         best = self.descend(self.ranked([self.nearest(root.verdict.x)], root)[0])
         is_bound = self.settings.refiner == INTERIOR_POINT and root.verdict.feasible
@@ -96,20 +90,16 @@ class _Lattice:
         )
         return sorted(wanted, key=lambda setting: self.values[setting].verdict.rank(self.model))
 
-    def beats(self, new: Refinement, old: Refinement, gain: float = _LEAST_GAIN) -> bool:
-        (violation, objective), (old_violation, old_objective) = (
-            r.verdict.rank(self.model) for r in (new, old)
-        )
-        if violation or old_violation:
-            return violation < old_violation * (1 - 1e-3)
-        return objective < old_objective - gain * abs(old_objective)
-
     def descend(self, here: Setting) -> Refinement:
         for _ in range(_MAX_ROUNDS):
             current = self.values[here]
             singles = self.ranked(self._downhill(here), current)
             moves = [np.subtract(single, here) for single in singles]
-            gains = moves[: sum(self.beats(self.values[single], current) for single in singles)]
+            gains = moves[
+                : sum(
+                    refining.beats(self.model, self.values[single], current) for single in singles
+                )
+            ]
             # Moves that gain often gain together. If none does, two may still offset each other.
             joint = (
                 np.cumsum(gains, axis=0)
@@ -117,7 +107,7 @@ class _Lattice:
                 else [a + b for a, b in combinations(moves[:_PAIRED], 2)]
             )
             best = self.ranked([here, *(here + move for move in joint)], current)[0]
-            if not self.beats(self.values[best], current):
+            if not refining.beats(self.model, self.values[best], current):
                 break
             here = best
         return self.values[here]
@@ -150,7 +140,11 @@ class _Lattice:
                 root,
             )
         ]
-        while waiting and budget > 0 and self.beats(waiting[0][-1], best, _BRANCHING_GAP):
+        while (
+            waiting
+            and budget > 0
+            and refining.beats(self.model, waiting[0][-1], best, _BRANCHING_GAP)
+        ):
             children, parents = [], []
             for bound, _, low, high, node in [
                 heapq.heappop(waiting) for _ in waiting[:_NODES_AT_ONCE]
@@ -189,6 +183,6 @@ class _Lattice:
                 )
                 splits[device] += 1
             for (low, high, _), bound, node in zip(children, bounds, found, strict=True):
-                if self.beats(node, best, _BRANCHING_GAP) and node.verdict.feasible:
+                if refining.beats(self.model, node, best, _BRANCHING_GAP) and node.verdict.feasible:
                     heapq.heappush(waiting, (bound, next(order), low, high, node))
         return best

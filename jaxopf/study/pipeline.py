@@ -15,7 +15,7 @@ from jaxopf.study.discrete import refine_on_steps
 from jaxopf.study.judging import thorough_verdicts, verdicts
 from jaxopf.study.refining import Refinement
 from jaxopf.study.searching import Task, search
-from jaxopf.study.settings import Settings
+from jaxopf.study.settings import INTERIOR_POINT, Settings
 
 
 class Outcome(NamedTuple):
@@ -79,6 +79,8 @@ def refined(
     relaxed: Sequence[Refinement | None] = [None] * len(attempts)
     if "step" in studies[0].model.bands:
         found, relaxed = refine_on_steps(attempts, settings, hardware, tick)
+    elif settings.refiner == INTERIOR_POINT and len(outcomes[0].history):
+        found = refining.with_second_opinion(attempts, settings, hardware, tick)
     else:
         found = refining.dependable(attempts, settings, hardware, tick)
     return [

@@ -39,6 +39,16 @@ class Attempt(NamedTuple):
     voltage: Phasor
     barrier: float = COLD
 
+    @property
+    def region_key(self) -> tuple[int, bytes]:
+        """Equal for the runs of one study that chose the same zones and fuels."""
+        bounds = *self.region.controls[:2], self.region.bands["slack_p"].upper.ravel()
+        return id(self.model), np.concatenate(bounds).tobytes()
+
+    def from_middle(self) -> "Attempt":
+        middle = (self.region.controls.lower + self.region.controls.upper) / 2
+        return self._replace(x=middle, voltage=cold_start(self.region), barrier=COLD)
+
 
 class Refinement(NamedTuple):
     verdict: Verdict
@@ -158,8 +168,31 @@ def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
         return first._replace(barrier=WARM if first.barrier == COLD else COLD) if rippled else None
     x, voltage = natural_start(region)
     if np.array_equal(first.x, x):
-        x, voltage = (region.controls.lower + region.controls.upper) / 2, cold_start(region)
+        return first.from_middle()
     return first._replace(x=x, voltage=voltage, barrier=COLD)
+
+
+def with_second_opinion(
+    attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
+) -> list[Refinement]:
+    """Also refine once from the middle of each region: smooth studies have local optima too."""
+    middles = {attempt.region_key: attempt.from_middle() for attempt in attempts}
+    found = dependable(attempts, settings, hardware, tick)
+    opinions = dict(zip(middles, run(list(middles.values()), settings, hardware), strict=True))
+    return [
+        opinions[a.region_key] if beats(a.model, opinions[a.region_key], own) else own
+        for a, own in zip(attempts, found, strict=True)
+    ]
+
+
+def beats(model: Model, new: Refinement, old: Refinement, gain: float = 1e-8) -> bool:
+    """Tell whether one point is better by more than the refiner's own precision."""
+    (violation, objective), (old_violation, old_objective) = (
+        r.verdict.rank(model) for r in (new, old)
+    )
+    if violation or old_violation:
+        return violation < old_violation * (1 - 1e-3)
+    return objective < old_objective - gain * abs(old_objective)
 
 
 def best_of(model: Model, refinements: Sequence[Refinement]) -> Refinement:
