@@ -1,5 +1,6 @@
 """The entry point: it turns errors into one message and an exit status."""
 
+import io
 import os
 import sys
 import warnings
@@ -13,6 +14,8 @@ BAD_INPUT, INTERRUPTED = 2, 130
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
     status = run(sys.argv[1:])
     with suppress(OSError):
         sys.stdout.flush()

@@ -3,6 +3,7 @@
 import codecs
 import os
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -35,7 +36,7 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     return data
 
 
-def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
+def read_text(path: Path, limit: int = MAX_FILE_BYTES, warn_of_guess: bool = False) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
     data = read_bytes(path, limit)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
@@ -48,6 +49,9 @@ def read_text(path: Path, limit: int = MAX_FILE_BYTES) -> str:
         if encoding:
             raise InputError(f"{path} is not readable text. Save it again as UTF-8.") from None
         text = data.decode("cp1252", errors="replace")
+        if warn_of_guess:
+            advice = "If its names look wrong, save it as UTF-8."
+            warnings.warn(f"{path} is read as Windows-1252. {advice}", stacklevel=2)
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} holds binary data, not text. Check the file and its extension.")

@@ -1,6 +1,7 @@
 """Scenario tables: a row for each scenario, of loads and generator availability."""
 
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -70,10 +71,11 @@ def read_scenarios(source: Any, grid: Grid) -> ScenarioTable:
         target = known.get(words(heading))
         if heading == "" and all(row.cells[place] == "" for row in body):
             continue
-        if (heading == "" and place == 0) or target == (
-            "label",
-            0,
-        ):  # pandas leaves its index unnamed
+        is_index = heading == "" and place == 0  # as pandas writes it
+        is_remark = target is None and not any(
+            re.match(r"[-+.]?\d", str(row.cells[place])) for row in body
+        )
+        if is_index or is_remark or target == ("label", 0):
             label_places.append(place)
         elif target is None:
             problem = f"unknown column {heading!r:.40}. {suggest(str(heading), names)}"
@@ -81,6 +83,10 @@ def read_scenarios(source: Any, grid: Grid) -> ScenarioTable:
             raise InputError(f"{path}, line {header.line}: {problem}")
         elif places.setdefault(target, place) != place:
             raise InputError(f"{path}, line {header.line}: the column '{heading}' is given twice.")
+    if words(_label(body[-1].cells, label_places)) in (("total",), ("sum",)):
+        raise InputError(
+            f"{path}, line {body[-1].line}: a total is not a scenario. Remove the row."
+        )
     numbers = Numbers(path, (row.cells[place] for row in body for place in places.values()))
 
     def columns(kind: str, low: float = -np.inf, high: float = np.inf) -> Columns:
@@ -105,4 +111,4 @@ def read_scenarios(source: Any, grid: Grid) -> ScenarioTable:
 
 
 def _label(cells: Sequence[Any], places: list[int]) -> str:
-    return " ".join(str(cells[place]) for place in places)
+    return " ".join(str(cells[place]) for place in places).strip()

@@ -62,7 +62,7 @@ def _check_size(cells: int, path: Path) -> None:
 
 
 def _delimited(path: Path) -> Iterable[tuple[int, Sequence[Any]]]:
-    text = read_text(path)
+    text = read_text(path, warn_of_guess=True)
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
         text, separator = text[declared.end() :], declared[1]
     else:

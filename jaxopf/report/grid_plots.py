@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from jaxopf.errors import InputError
@@ -179,8 +180,16 @@ def network(result: StateRecord, ax: Axes | None = None) -> Axes:
         )  # fmt: skip
         ax.plot([], [], marker, color="white", markeredgecolor="black", label=name)
     if len(bus) <= _MOST_BUS_LABELS:
+        halo = [withStroke(linewidth=2, foreground="white")]
         for number, place in zip(bus.index, xy, strict=True):
-            ax.annotate(str(number), place, xytext=(5, 4), textcoords="offset points", fontsize=7)
+            ax.annotate(
+                str(number),
+                place,
+                xytext=(5, 4),
+                textcoords="offset points",
+                fontsize=7,
+                path_effects=halo,
+            )
     ax.figure.colorbar(lines, ax=ax, label=label, shrink=0.85, pad=0.02)
     ax.figure.colorbar(dots, ax=ax, label="voltage (p.u.)", shrink=0.85, pad=0.02)
     style.finish(ax, "", "").set_axis_off()

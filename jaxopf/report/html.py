@@ -57,31 +57,37 @@ def write_report(folder: PathLike) -> Path:
 
 
 def _figures(record: Any) -> Iterator[tuple[str, Any]]:
-    plots: list[tuple[str, Any]] = []
     if isinstance(record, Reproduction):
         yield from ((caption, ax) for _, caption, ax in paper.figures(record))
-    elif isinstance(record, Front):
-        plots += [("Pareto front", plot.pareto_front)] * (not record.table.empty)
-    elif isinstance(record, Result):
-        plots += [("Convergence of the search", plot.convergence)] * any(
-            h.size for h in record.history.values()
-        )
-        plots += [
-            ("Voltage profile", plot.voltage_profile),
-            ("Dispatch", plot.dispatch),
-            ("Reactive power", plot.reactive_power),
-            ("Branch loading", plot.branch_loading),
-            ("Network (schematic)", plot.network),
-        ] * record.converged
-    elif len(record._outcomes):
-        plots += [("Objective: median and range over feasible rows", plot.sweep_curve)] * (
-            record._varied != ["algorithm"]
-        )
-        plots += [("What the search reached", plot.algorithms)] * bool(
-            record._outcomes.search_fitness.notna().any()
-        )
-    for caption, draw in plots:
-        yield caption, draw(record, style.detached_axes())
+    else:
+        for caption, draw, applies in _plots(record):
+            if applies:
+                yield caption, draw(record, style.detached_axes())
+
+
+def _plots(record: Any) -> list[tuple[str, Any, bool]]:
+    if isinstance(record, Front):
+        return [("Pareto front", plot.pareto_front, not record.table.empty)]
+    if isinstance(record, Result):
+        searched = any(values.size for values in record.history.values())
+        return [
+            ("Convergence of the search", plot.convergence, searched),
+            ("Voltage profile", plot.voltage_profile, record.converged),
+            ("Dispatch", plot.dispatch, record.converged),
+            ("Reactive power", plot.reactive_power, record.converged),
+            ("Branch loading", plot.branch_loading, record.converged),
+            ("Network (schematic)", plot.network, record.converged),
+        ]
+    rows, varied = record._outcomes, record._varied
+    compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
+    return [
+        (
+            "Median and range over feasible rows",
+            plot.sweep_curve,
+            len(rows) > 0 and varied != ["algorithm"],
+        ),
+        ("What each search reached", plot.algorithms, compares),
+    ]
 
 
 def _details(record: Any) -> dict[str, Table]:

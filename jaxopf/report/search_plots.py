@@ -51,7 +51,7 @@ def draw_convergence(
         label = f"{name}: median and range of {len(fitness)} runs" if len(fitness) > 1 else name
         ax.plot(middle, label=style.literal(label if len(curves) == 1 else name), **look)
         ax.fill_between(range(len(low)), low, high, color=look["color"], alpha=0.18, linewidth=0)
-        early += [middle[len(middle) // 5], high[-1]]
+        early += [middle[len(middle) // 20], high[-1]]
         last.append(low[-1])
     if optimum is not None:
         ax.axhline(
@@ -60,10 +60,10 @@ def draw_convergence(
         last.append(optimum)
     # The first generations' penalties are orders of magnitude larger than all that follows.
     bottom, top = np.fmin.reduce(last), np.fmax.reduce(early)
-    if bottom > 0 and top > 20 * bottom:
+    if bottom > 0 and top > 5 * bottom:
         ax.set_yscale("log")
     elif top > bottom:
-        ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.5 * (top - bottom))
+        ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.15 * (top - bottom))
     ax.margins(x=0)
     return style.finish(ax, "generation", f"{style.quantity(objective)} + penalty")
 
@@ -140,13 +140,9 @@ def sweep_curve(
         label = style.literal(f"{split} {level}") if split else "feasible rows"
         ax.plot(spread.index, spread["median"], markersize=4, label=label, **look)
     if len(failed := rows[x].drop(usable.index).unique()):
-        ax.plot(
-            failed,
-            [0.02] * len(failed),
-            "x",
-            color=style.RED,
-            transform=ax.get_xaxis_transform(),
-            label="not feasible",
+        across = {"transform": ax.get_xaxis_transform(), "alpha": 0.5, "zorder": 0}
+        ax.vlines(
+            failed, 0, 1, color=style.GREY, linestyle=":", label="a row is not feasible", **across
         )
     name = _objective_of(sweep) if y.endswith("objective") else y
     return style.finish(ax, _AXIS_LABELS.get(x, style.literal(x)), style.quantity(name))

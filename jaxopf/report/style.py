@@ -63,7 +63,8 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
         ax.legend(
             loc="lower left",
             bbox_to_anchor=(0, 1),
-            ncols=3,
+            ncols=4,
+            columnspacing=1.2,
             frameon=False,
             fontsize="small",
             borderaxespad=0.2,

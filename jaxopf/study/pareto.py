@@ -138,9 +138,9 @@ def _refine(
             )
             for s in studies
         ]
-        return [
-            outcome.final for outcome in pipeline.refined(studies, starts, settings, hardware, tick)
-        ]
+        barriers = [refining.COLD] * len(starts)
+        found = pipeline.refined(studies, starts, barriers, settings, hardware, tick)
+        return [outcome.final for outcome in found]
 
     shares = np.eye(len(names))
     found = minimise(shares)

@@ -60,21 +60,24 @@ def optimize(
     if not settings.refiner:
         return outcomes
     with progress.bar(show, "Refining", len(tasks)) as tick:
-        return refined(studies, outcomes, settings, hardware, tick)
+        given = 0 if settings.generations else len(settings.start)
+        barriers = [refining.SIMILAR if task.run < given else refining.COLD for task in tasks]
+        return refined(studies, outcomes, barriers, settings, hardware, tick)
 
 
 def refined(
     studies: Sequence[Study],
     outcomes: Sequence[Outcome],
+    barriers: Sequence[float],
     settings: Settings,
     hardware: Hardware,
     tick: progress.Tick,
 ) -> list[Outcome]:
     attempts = [
         refining.attempt_from(
-            study.model, confine.within_pieces(study, each.searched.pg), each.searched
+            study.model, confine.within_pieces(study, each.searched.pg), each.searched, barrier
         )
-        for study, each in zip(studies, outcomes, strict=True)
+        for study, each, barrier in zip(studies, outcomes, barriers, strict=True)
     ]
     relaxed: Sequence[Refinement | None] = [None] * len(attempts)
     if "step" in studies[0].model.bands:

@@ -20,8 +20,8 @@ from jaxopf.study.judging import verdicts
 from jaxopf.study.progress import Tick, no_tick
 from jaxopf.study.settings import INTERIOR_POINT, Settings
 
-#: First barriers: one that centres any start, and one that stays near a good start.
-COLD, WARM = 1.0, 1e-3
+#: First barriers: for any start, for the optimum of a similar problem, and for a near optimum.
+COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3
 
 _STATUSES = {
     OPTIMAL: "optimal",

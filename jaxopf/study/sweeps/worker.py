@@ -3,7 +3,7 @@
 import pickle
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -16,7 +16,7 @@ from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study import describe, findings
 from jaxopf.study.pipeline import Outcome, optimize
 from jaxopf.study.searching import Task
-from jaxopf.study.settings import Settings
+from jaxopf.study.settings import INTERIOR_POINT, Settings
 from jaxopf.study.sweeps.plan import Scenario
 
 Row = dict[str, Any]
@@ -30,6 +30,26 @@ class Job:
 
     study: Study
     methods: dict[tuple[str, int], Settings]
+    _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
+
+    def settings(self, method: tuple[str, int], hardware: Hardware) -> Settings:
+        """With no search, start from the optimum of the study itself: a quarter fewer iterations.
+
+        Every worker finds that same start, so rows stay independent of how they are shared out.
+        """
+        if method not in self._ready:
+            settings, model = self.methods[method], self.study.model
+            is_rough = {"step", "zone"} & model.bands.keys() or (
+                model.active_cost and len(model.active_cost.breaks)
+            )
+            if settings.refiner == INTERIOR_POINT and not (
+                settings.generations or len(settings.start) or is_rough
+            ):
+                (nominal,) = optimize([Task(self.study, 0)], settings, hardware)
+                if nominal.status == "optimal":
+                    settings = replace(settings, start=nominal.final.x[None])
+            self._ready[method] = settings
+        return self._ready[method]
 
 
 def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
@@ -52,7 +72,7 @@ def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
         else:
             groups[scenario.method, tuple(scenario.weights)].append((row, Task(study, run)))
     for (method, _), members in groups.items():
-        outcomes = optimize([task for _, task in members], job.methods[method], hardware)
+        outcomes = optimize([task for _, task in members], job.settings(method, hardware), hardware)
         for (row, task), outcome in zip(members, outcomes, strict=True):
             row |= _figures(task.study, outcome)
     return rows
