@@ -19,6 +19,8 @@ from bench.evaluate import best_lightsim, generator_setpoints, good_solution, se
 from tests import oracle
 
 _RUNS, _POPULATION, _GENERATIONS, _ROUNDS = 30, 50, 150, 3
+#: The peer gets the same candidates for every run, so a few runs are timed and scaled up.
+_TIMED_RUNS = 6
 
 
 def _process_seconds(arguments: str, device: str, cache: str | None = None) -> float:
@@ -62,7 +64,7 @@ def search(device: str) -> dict[str, Any]:
     case, cores = peers.solved_case(good_solution("paper-11")), len(os.sched_getaffinity(0))
     x = _visited(jaxopf.load("paper-11"))
     best = best_lightsim(case, *generator_setpoints(case, x[:: len(x) // 128]))
-    setpoints = generator_setpoints(case, np.tile(x, (_RUNS, 1)))
+    setpoints = generator_setpoints(case, np.tile(x, (_TIMED_RUNS, 1)))
     solvers = [
         peers.lightsim(case, *peers.LIGHTSIM_SETTINGS[s], threads=cores) for s in ("NR_KLU", best)
     ]
@@ -71,7 +73,7 @@ def search(device: str) -> dict[str, Any]:
         [
             [
                 _process_seconds(arguments, device),
-                *(seconds(lambda s=s: s(*setpoints)) for s in solvers),
+                *(seconds(lambda s=s: s(*setpoints)) * _RUNS / _TIMED_RUNS for s in solvers),
             ]
             for _ in range(_ROUNDS)
         ],

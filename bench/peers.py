@@ -60,6 +60,7 @@ def lightsim(
     from lightsim2grid.network import init_from_matpower
 
     grid = init_from_matpower({key: case[key] for key in ("baseMVA", "bus", "gen", "branch")})
+    grid.change_algorithm(getattr(AlgorithmType, algorithm))
     sweep = InjectionSweepCPP(grid)
     sweep.change_algorithm(getattr(AlgorithmType, algorithm))
     sweep.nb_thread = threads
@@ -71,6 +72,7 @@ def lightsim(
     def solve(pg_mw: np.ndarray, vg_pu: np.ndarray) -> np.ndarray:
         sweep.modify_gen_p(pg_mw)
         sweep.modify_gen_v(vg_pu)
+        # Its tolerance is in MVA.
         sweep.compute(oracle.voltages(case), MAX_ITERATIONS, TOLERANCE_PU * case["baseMVA"])
         return np.asarray(sweep.get_voltages())[:, : len(case["bus"])]
 

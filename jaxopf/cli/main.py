@@ -1,5 +1,6 @@
 """The entry point: it turns errors into one message and an exit status."""
 
+import gc
 import io
 import os
 import sys
@@ -16,11 +17,13 @@ BAD_INPUT, INTERRUPTED = 2, 130
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the locale
+    gc.set_threshold(200_000)  # imports make few cycles, but many objects to scan for them
     status = run(sys.argv[1:])
     with suppress(OSError):
         sys.stdout.flush()
     if status == INTERRUPTED:
         os._exit(status)  # a compile in another thread cannot be stopped, and would delay the exit
+    gc.freeze()  # spares the scan at exit
     sys.exit(status)
 
 

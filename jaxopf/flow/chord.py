@@ -49,7 +49,7 @@ def solve(network: Network, setpoints: Setpoints, near: Anchor, rescue_width: in
     """Solve a tile of candidates to the full tolerance."""
 
     def measure(voltage: Phasor) -> tuple[Phasor, Phasor, Array, Array]:
-        current = equations.current(network, setpoints.controlled, voltage)
+        current = equations.current(network, setpoints.controlled, voltage, wide=True)
         error = voltage * current.conj() - setpoints.power
         reactive = jnp.where(network.unknown[:, 1], error.im.astype(jnp.float32), 0.0)
         residual = _unknowns(network, error.re.astype(jnp.float32), reactive)

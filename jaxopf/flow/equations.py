@@ -35,15 +35,23 @@ def at_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Pha
     return voltage * jnp.where(network.unknown[:, 1], 1.0, scale)
 
 
-def current(network: Network, controlled: Phasor, voltage: Phasor) -> Phasor:
-    """Return Y V."""
+def current(network: Network, controlled: Phasor, voltage: Phasor, wide: bool = False) -> Phasor:
+    """Return Y V.
+
+    XLA stores a gather that two results read. For a `wide` batch it is faster to gather twice, by
+    indices that it cannot see are equal.
+    """
     total = network.y.diagonal * voltage
     for entries, y in (
         (network.off_diagonal, network.y.off_diagonal),
         (network.controlled, controlled),
     ):
         if len(entries.row):
-            total = total.add_at(entries.row, y * voltage.take(entries.column))
+            terms = y * voltage.take(entries.column)
+            if wide:
+                again = y * voltage.take(jnp.minimum(entries.column, network.n_buses))
+                terms = Phasor(terms.re, again.im)
+            total = total.add_at(entries.row, terms)
     return total
 
 

@@ -164,9 +164,7 @@ def _advance(
     stationarity /= 100 * jnp.maximum(jnp.abs(jnp.append(point.y, z)).max(), size)
     residual = jnp.maximum(jnp.maximum(infeasibility, stationarity), gap / size)
 
-    # Long steps earn a deep cut of the barrier, and a deeper one as the gap closes.
-    deepest = jnp.clip(3 * jnp.sqrt(gap / size), 0.02, 0.1)
-    cut = jnp.clip((1 - jnp.minimum(now.length, now.dual_length)) ** 2, deepest, 1.0)
+    cut = jnp.clip((1 - jnp.minimum(now.length, now.dual_length)) ** 2, 0.1, 1.0)
     mu = jnp.maximum(cut * gap, 0.1 * _TOLERANCE * size) / len(point.primal)
     mu = jnp.maximum(mu, jnp.minimum(now.barrier, 1e-3 * infeasibility))
     # The next step is damped if the quadratic model misled: the last step had to be shortened, or
