@@ -1,6 +1,6 @@
 """How often, and how closely, each refiner reaches the best known optimum of the built-in studies.
 
-python -m bench.optima [--seeds 30]
+python -m bench.optima [--seeds 30] [--studies paper-1,paper-11]
 """
 
 import argparse
@@ -15,20 +15,21 @@ from tests.references import OPTIMA
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=30)
-    seeds = range(parser.parse_args().seeds)
+    parser.add_argument("--studies", default=",".join(OPTIMA))
+    options = parser.parse_args()
     rows = []
-    for name, optimum in OPTIMA.items():
-        problem = jaxopf.load(name)
-        results = [jaxopf.solve(problem, seed=seed) for seed in seeds]
+    for name in options.studies.split(","):
+        problem, optimum = jaxopf.load(name), OPTIMA[name]
+        results = [jaxopf.solve(problem, seed=seed) for seed in range(options.seeds)]
         gaps = np.array([abs(r.objective / optimum - 1) if r.feasible else np.inf for r in results])
         adam = jaxopf.solve(problem, refine="adam", runs=4).runs
         rows.append(
             {
                 "study": name,
                 "within_1e-6": int((gaps < 1e-6).sum()),
-                "worst_gap": gaps.max(),
+                "worst_gap": float(gaps.max()),
                 "adam_feasible_of_4": int(adam.feasible.sum()),
-                "adam_worst_gap": (adam.objective / optimum - 1).max(),
+                "adam_worst_gap": float((adam.objective / optimum - 1).max()),
             }
         )
         print(rows[-1], flush=True)

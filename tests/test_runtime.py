@@ -7,6 +7,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from jax import export
 
 import jaxopf
 from jaxopf.problem import batch
@@ -100,6 +101,6 @@ def test_search_and_refinement_lower_for_cuda_with_no_host_call():
             )
         )
         shapes = [jax.ShapeDtypeStruct((4, *leaf.shape), leaf.dtype) for leaf in leaves]
-        text = jax.export.export(flat, platforms=["cuda"])(*shapes).mlir_module()
+        text = export.export(flat, platforms=["cuda"])(*shapes).mlir_module()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
         assert "callback" not in text and products and all("HIGHEST" in line for line in products)

@@ -1,14 +1,13 @@
 """The commands. Each turns options into one call of the API, and prints the answer."""
 
-import shlex
-import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import jaxopf
 from jaxopf.cli import options as o
+from jaxopf.cli import output
 from jaxopf.cli.options import Loaded, option, takes_problem
 from jaxopf.errors import InputError
 
@@ -23,56 +22,6 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-
-_MOST_ROWS = 20
-
-
-def _print_json(document: dict[str, Any]) -> None:
-    from jaxopf.io.documents import plain, to_json
-
-    sys.stdout.write(to_json(plain(document)))
-
-
-def _finish(record: Any, as_json: bool, most_rows: int = _MOST_ROWS, **extra: Any) -> None:
-    from jaxopf.report.terminal import format_summary
-
-    summary = record._summary()
-    if as_json:
-        bulky = ("history", "solved_case", "entries")
-        _print_json(
-            {key: value for key, value in record._document.items() if key not in bulky} | extra
-        )
-        if not summary.good:
-            print(format_summary(summary._replace(facts={}, tables={}), 0), file=sys.stderr)
-    else:
-        print(format_summary(summary, most_rows))
-    raise typer.Exit(0 if summary.good else 1)
-
-
-def _check_outputs(loaded: Loaded, kind: str, out: Path | None, export: Path | None = None) -> None:
-    from jaxopf.io import files, folders
-
-    if out:
-        folders.claim(out, kind)
-    if export:
-        if export.suffix != ".m":
-            raise InputError(
-                f"--export writes a MATPOWER file, so its name must end in .m: {export}"
-            )
-        if export.resolve() == loaded.problem._study.grid.path:
-            raise InputError(f"--export would overwrite the case that is being read: {export}")
-        files.require_writable(export, folder=False)
-
-
-def _save(record: Any, out: Path | None, export: Path | None = None) -> None:
-    if out:
-        record._document["command"] = shlex.join(["jaxopf", *sys.argv[1:]])
-        record.save(out)
-    if export and record.converged:
-        record.export(export)
-    elif export:
-        print(f"{export} is not written: the power flow did not converge.", file=sys.stderr)
-
 
 Export = Annotated[Path | None, option("Write the solved case as a MATPOWER file.", "FILE.m")]
 
@@ -95,7 +44,7 @@ def solve(
     as_json: o.Json = False,
 ) -> None:
     """Optimize a case: search, then refine."""
-    _check_outputs(loaded, "result", out, export)
+    output.check_outputs(loaded, "result", out, export)
     result = jaxopf.solve(
         loaded.problem,
         algorithm=loaded.algorithm(algorithm),
@@ -108,8 +57,8 @@ def solve(
         start=loaded.starts(start),
         progress=True,
     )
-    _save(result, out, export)
-    _finish(result, as_json)
+    output.save(result, out, export)
+    output.finish(result, as_json)
 
 
 @app.command()
@@ -124,7 +73,7 @@ def flow(
     as_json: o.Json = False,
 ) -> None:
     """Run one power flow, as MATPOWER's runpf."""
-    _finish(jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits), as_json, rows)
+    output.finish(jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits), as_json, rows)
 
 
 @app.command()
@@ -142,10 +91,10 @@ def check(
     as_json: o.Json = False,
 ) -> None:
     """Show the true objective and violations of a solution."""
-    _check_outputs(loaded, "result", out, export)
+    output.check_outputs(loaded, "result", out, export)
     result = jaxopf.check(loaded.problem, controls)
-    _save(result, out, export)
-    _finish(result, as_json)
+    output.save(result, out, export)
+    output.finish(result, as_json)
 
 
 @app.command()
@@ -210,7 +159,7 @@ def sweep(
     statistics, tests = (
         t.to_dict("records") for t in (result.statistics().reset_index(), result.tests)
     )
-    _finish(result, as_json, feasible=result.feasible, statistics=statistics, tests=tests)
+    output.finish(result, as_json, feasible=result.feasible, statistics=statistics, tests=tests)
 
 
 @app.command()
@@ -231,7 +180,7 @@ def pareto(
     as_json: o.Json = False,
 ) -> None:
     """Find the trade-off between two or three terms."""
-    _check_outputs(loaded, "pareto", out)
+    output.check_outputs(loaded, "pareto", out)
     front = jaxopf.pareto(
         loaded.problem,
         o.names(terms),
@@ -244,12 +193,12 @@ def pareto(
         refine=not no_refine,
         progress=True,
     )
-    _save(front, out)
+    output.save(front, out)
     if out and not front.table.empty:
         from jaxopf.report import plot, style
 
         style.save(plot.pareto_front(front, style.detached_axes()), out / "front.png")
-    _finish(front, as_json)
+    output.finish(front, as_json)
 
 
 @app.command()
@@ -279,7 +228,7 @@ def reproduce(
         progress=True,
         **{key: value for key, value in subset.items() if value is not None},
     )
-    _finish(reproduction, as_json, most_rows=33, results=reproduction._tables()["results"])
+    output.finish(reproduction, as_json, most_rows=33, results=reproduction._tables()["results"])
 
 
 @app.command()
@@ -312,7 +261,7 @@ def cases(as_json: o.Json = False) -> None:
             }
         )
     if as_json:
-        _print_json({"folder": str(catalog.FOLDER), "cases": rows})
+        output.print_json({"folder": str(catalog.FOLDER), "cases": rows})
     else:
         print(
             f"{format_table(by_column(rows))}\n\nTo make your own, "
@@ -336,7 +285,7 @@ def info(as_json: o.Json = False) -> None:
         "cache": str(cache_folder() or "off"),
     }
     if as_json:
-        _print_json({"versions": versions(), **found})
+        output.print_json({"versions": versions(), **found})
     else:
         for label, value in (versions() | found).items():
             print(f"{label:<8} {', '.join(value) if isinstance(value, list) else value}")

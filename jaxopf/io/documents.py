@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,11 +24,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     """Read a study or sweep file. Keys may have any letter case."""
     text = read_text(path, MAX_TOML_BYTES).replace("\xa0", " ")
     # tomllib takes quadratic time over a dotted key.
-    if any(
-        line.partition("=")[0].count(".") > 100
-        for line in text.split("\n")
-        if line.lstrip()[:1].isalpha()
-    ):
+    if re.search(r"""(?:\.[ \t]*+[\w"'-]++[ \t]*+){100}""", text):
         raise InputError(f"{path}: a key is nested over the limit of {MAX_TOML_DEPTH} levels.")
     try:
         return _lower_keys(tomllib.loads(text), 0)

@@ -16,8 +16,8 @@ Evaluate = Callable[[Array, Any], tuple[Array, Array, Any]]
 
 #: Aiming this far inside the limits makes the iterates cross to the feasible side.
 _MARGIN = 1e-4
-#: The penalty on an objective scaled to 1, and the share of the multiplier update taken each step.
-_PENALTY, _MULTIPLIER_RATE = 0.2, 0.02
+#: The penalty beside an objective of slope 1, and the share of the multiplier update in a step.
+_PENALTY, _MULTIPLIER_RATE = 8.0, 0.02
 _FIRST_RATE, _LAST_RATE = 2e-2, 1e-5
 #: Adam must soon forget the large gradients of an infeasible start.
 _ADAM_MEMORY = 0.95
@@ -46,8 +46,9 @@ def minimise(
             b2=_ADAM_MEMORY,
         )
     optimizer = optax.with_extra_args_support(optimizer)
-    first, rows, _ = evaluate(u, guess)
-    scale = 1 / jnp.where(jnp.abs(first) > 1e-12, jnp.abs(first), 1.0)
+    steepest = jnp.abs(jax.grad(lambda u: evaluate(u, guess)[0])(u)).max()
+    scale = 1 / jnp.where(steepest > 1e-12, steepest, 1.0)
+    rows = evaluate(u, guess)[1]
 
     def step(_: Array, now: Iterate) -> Iterate:
         def lagrangian(u: Array) -> tuple[Array, Any]:

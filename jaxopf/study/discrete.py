@@ -26,6 +26,7 @@ _BRANCHING_GAP = 1e-6
 #: number is divided by controls times states. Neither depends on the machine, so results repeat.
 _MAX_NODES, _NODE_WORK = 2000, 8_000_000
 _NODES_AT_ONCE = 4
+_ORIGIN = "a neighbouring setting"
 
 Setting = tuple[int, ...]
 
@@ -83,7 +84,8 @@ class _Lattice:
         barrier = refining.WARM if near.verdict.feasible else refining.COLD
         regions = [confine.between_steps(self.attempt.region, *np.array([s, s])) for s in new]
         attempts = [
-            refining.attempt_from(self.model, fixed, near.verdict, barrier) for fixed in regions
+            refining.attempt_from(self.model, fixed, near.verdict, barrier)._replace(origin=_ORIGIN)
+            for fixed in regions
         ]
         self.values.update(
             zip(new, refining.run(attempts, self.settings, self.hardware), strict=True)

@@ -108,7 +108,8 @@ def _starting_point(task: Task, settings: Settings, hardware: Hardware) -> np.nd
     else:
         x = np.random.default_rng([settings.seed, task.run]).uniform(controls.lower, controls.upper)
     if len(controls.steps.control) or len(controls.zones.unit):
-        x = hardware.map(lambda lane, *both: lane.call(repair, *both), [(controls, x[None])], 1)[0][
-            0
-        ]
+        (rows,) = hardware.map(
+            lambda lane, *both: lane.call(repair, *both), [(controls, x[None])], 1
+        )
+        x = rows[0]
     return x

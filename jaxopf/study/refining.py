@@ -38,6 +38,7 @@ class Attempt(NamedTuple):
     x: np.ndarray
     voltage: Phasor
     barrier: float = COLD
+    origin: str = "the point given"
 
     @property
     def region_key(self) -> tuple[int, bytes]:
@@ -47,12 +48,22 @@ class Attempt(NamedTuple):
 
     def from_middle(self) -> "Attempt":
         middle = (self.region.controls.lower + self.region.controls.upper) / 2
-        return self._replace(x=middle, voltage=cold_start(self.region), barrier=COLD)
+        return self._replace(
+            x=middle,
+            voltage=cold_start(self.region),
+            barrier=COLD,
+            origin="the middle of the ranges",
+        )
+
+    def from_rest(self) -> "Attempt":
+        x, voltage = natural_start(self.region)
+        return self._replace(x=x, voltage=voltage, barrier=COLD, origin="the grid at rest")
 
 
 class Refinement(NamedTuple):
     verdict: Verdict
     status: str
+    origin: str
     iterations: int
     kkt_residual: float
     #: The optimum's derivatives in the loads and the controls, from the interior-point method.
@@ -61,9 +72,8 @@ class Refinement(NamedTuple):
 
 
 def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
-    if not verdict.converged[0]:
-        return Attempt(model, region, *natural_start(region))
-    return Attempt(model, region, verdict.x, verdict.voltage, barrier)
+    attempt = Attempt(model, region, verdict.x, verdict.voltage, barrier)
+    return attempt if verdict.converged[0] else attempt.from_rest()
 
 
 def _inputs(attempt: Attempt, last: Any) -> tuple[Any, ...]:
@@ -127,18 +137,20 @@ def run(
     )
     if not exact:
         return [
-            Refinement(verdict, "approximate", settings.refine_steps, np.nan) for verdict in judged
+            Refinement(verdict, "approximate", attempt.origin, settings.refine_steps, np.nan)
+            for verdict, attempt in zip(judged, attempts, strict=True)
         ]
     return [
         Refinement(
             verdict,
             _STATUSES[int(a.status)],
+            attempt.origin,
             int(a.iterations),
             float(a.kkt_residual),
             a.price,
             a.sensitivity,
         )
-        for verdict, a in zip(judged, answers, strict=True)
+        for verdict, attempt, a in zip(judged, attempts, answers, strict=True)
     ]
 
 
@@ -166,10 +178,8 @@ def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
             "cost" in region.weights and region.active_cost and region.active_cost.valve is not None
         )
         return first._replace(barrier=WARM if first.barrier == COLD else COLD) if rippled else None
-    x, voltage = natural_start(region)
-    if np.array_equal(first.x, x):
-        return first.from_middle()
-    return first._replace(x=x, voltage=voltage, barrier=COLD)
+    rest = first.from_rest()
+    return first.from_middle() if first.origin == rest.origin else rest
 
 
 def with_second_opinion(

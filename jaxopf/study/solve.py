@@ -75,6 +75,7 @@ def solve(
             and {
                 "method": settings.refiner,
                 "status": refinement.status,
+                "origin": refinement.origin,
                 "iterations": refinement.iterations,
                 "kkt_residual": refinement.kkt_residual,
                 "accepted": best.accepted,

@@ -107,6 +107,7 @@ def _stages(document: Mapping[str, Any], amount: Any) -> dict[str, str]:
             f"{refinement['method']}, {refinement['status']} after "
             f"{refinement['iterations']} iterations"
         )
+        text += f" from {refinement['origin']}"
         if refinement["kkt_residual"] is not None:
             text += f", KKT residual {refinement['kkt_residual']:.1e}"
         facts["Refinement"] = text + ("" if refinement["accepted"] else "; no better, so not used")
