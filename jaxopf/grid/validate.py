@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
@@ -34,12 +35,12 @@ class Source:
     #: For a text file, the line of each row of each table.
     lines: Mapping[str, Sequence[int]] = field(default_factory=dict)
 
-    def refuse(self, table: str, bad: np.ndarray, problem: str) -> None:
+    def refuse(self, table: str, bad: ArrayLike, problem: str) -> None:
         """Raise if any row is flagged."""
         rows = np.flatnonzero(bad)
         if len(rows):
             lines = self.lines.get(table, ())
-            line = f", line {lines[rows[0]]}" if len(lines) == len(bad) else ""
+            line = f", line {lines[rows[0]]}" if len(lines) == np.size(bad) else ""
             noun = "rows" if len(rows) > 1 else "row"
             raise InputError(f"{self.label}{line}: {table} {noun} {listing(rows + 1)}: {problem}")
 

@@ -26,7 +26,7 @@ from jaxopf.runtime import cache as disk
 jax.config.update("jax_enable_x64", True)
 
 #: Each core has work of its own, so splitting a loop over XLA's thread pool only adds waiting.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 #: Every module that code on a device comes from.
 _DEVICE_SOURCES = (
