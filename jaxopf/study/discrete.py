@@ -155,7 +155,7 @@ class _Lattice:
                 distance = np.abs(position - position.round())
                 if distance.max() < 1e-3:
                     leaf = self.values[self.ranked([position.round()], node)[0]]
-                    best, budget = refining.best_of(self.model, [best, leaf]), budget - 1
+                    best, budget = refining.better_of(self.model, best, leaf), budget - 1
                     continue
                 expected = np.where(splits > 0, cost / splits.clip(1), 1e30) * distance**2
                 device = np.where(distance < 1e-3, -np.inf, expected).argmax()

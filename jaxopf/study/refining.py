@@ -166,7 +166,7 @@ def dependable(
     }
     retries = {k: attempt for k, attempt in second.items() if attempt is not None}
     for k, again in zip(retries, run(list(retries.values()), settings, hardware), strict=True):
-        found[k] = best_of(attempts[k].model, [found[k], again])
+        found[k] = better_of(attempts[k].model, found[k], again)
     return found
 
 
@@ -190,7 +190,7 @@ def with_second_opinion(
     found = dependable(attempts, settings, hardware, tick)
     opinions = dict(zip(middles, run(list(middles.values()), settings, hardware), strict=True))
     return [
-        opinions[a.region_key] if beats(a.model, opinions[a.region_key], own) else own
+        better_of(a.model, own, opinions[a.region_key])
         for a, own in zip(attempts, found, strict=True)
     ]
 
@@ -205,5 +205,8 @@ def beats(model: Model, new: Refinement, old: Refinement, gain: float = 1e-8) ->
     return objective < old_objective - gain * abs(old_objective)
 
 
-def best_of(model: Model, refinements: Sequence[Refinement]) -> Refinement:
-    return min(refinements, key=lambda refinement: refinement.verdict.rank(model))
+def better_of(model: Model, old: Refinement, new: Refinement) -> Refinement:
+    """Between two points that are as good, keep the old one unless only the new is certified."""
+    if old.status != "optimal" and new.status == "optimal":
+        return old if beats(model, old, new) else new
+    return new if beats(model, new, old) else old
