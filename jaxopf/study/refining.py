@@ -23,6 +23,9 @@ from jaxopf.study.settings import INTERIOR_POINT, Settings
 #: First barriers: for any start, for the optimum of a similar problem, and for a near optimum.
 COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3
 
+#: Relative gains: the refiner's own precision, and one that matters to a user.
+_PRECISION, _CLEAR_GAIN = 1e-8, 1e-6
+
 _STATUSES = {
     OPTIMAL: "optimal",
     INFEASIBLE: "infeasible",
@@ -195,7 +198,7 @@ def with_second_opinion(
     ]
 
 
-def beats(model: Model, new: Refinement, old: Refinement, gain: float = 1e-8) -> bool:
+def beats(model: Model, new: Refinement, old: Refinement, gain: float = _PRECISION) -> bool:
     """Tell whether one point is better by more than the refiner's own precision."""
     (violation, objective), (old_violation, old_objective) = (
         r.verdict.rank(model) for r in (new, old)
@@ -206,7 +209,9 @@ def beats(model: Model, new: Refinement, old: Refinement, gain: float = 1e-8) ->
 
 
 def better_of(model: Model, old: Refinement, new: Refinement) -> Refinement:
-    """Between two points that are as good, keep the old one unless only the new is certified."""
-    if old.status != "optimal" and new.status == "optimal":
-        return old if beats(model, old, new) else new
-    return new if beats(model, new, old) else old
+    """Keep the old point in a tie. Only a clear gain is worth giving up a certified optimum."""
+    old_certified, new_certified = (r.status == "optimal" for r in (old, new))
+    if new_certified and not old_certified:
+        return old if beats(model, old, new, _CLEAR_GAIN) else new
+    gain = _CLEAR_GAIN if old_certified and not new_certified else _PRECISION
+    return new if beats(model, new, old, gain) else old
