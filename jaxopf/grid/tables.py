@@ -1,12 +1,13 @@
 """A grid as MATPOWER tables, in the file's own row order and units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
 from jaxopf.grid import columns as col
+from jaxopf.grid.source import Source
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,13 @@ class Grid:
     unmodelled: tuple[str, ...] = ()
     #: The file that it was read from.
     path: Path | None = None
+    #: Names the place of a fault that only some jobs look for.
+    source: Source = field(default_factory=lambda: Source("the case"))
+    #: Complex [2, branches]: admittance at each end beyond the charging, as MW + j MVAr at 1 p.u.
+    #: It holds iron losses, which MATPOWER's branch lacks. The from end's is behind the ratio.
+    end_shunts: np.ndarray | None = None
+    #: [branches, 2]: the file's own range of each ratio, or NaN.
+    tap_range: np.ndarray | None = None
 
     @cached_property
     def bus_numbers(self) -> np.ndarray:
@@ -69,10 +77,22 @@ class Grid:
         """Complex [4, branches]: Yff, Yft, Ytf and Ytt in p.u., zero when out of service."""
         on, branch = self.branch_on, self.branch
         series = on / np.where(on, branch[:, col.BR_R] + 1j * branch[:, col.BR_X], 1.0)
-        ytt = series + 0.5j * branch[:, col.BR_B] * on
+        yff = ytt = series + 0.5j * branch[:, col.BR_B] * on
+        if self.end_shunts is not None:
+            yff, ytt = ytt + self.end_shunts * on / self.base_mva
         turn = self.tap_ratio * np.exp(1j * np.deg2rad(branch[:, col.SHIFT]))
-        return np.stack([ytt / self.tap_ratio**2, -series / turn.conj(), -series / turn, ytt])
+        return np.stack([yff / self.tap_ratio**2, -series / turn.conj(), -series / turn, ytt])
 
     @cached_property
     def shunt_admittance(self) -> np.ndarray:
         return (self.bus[:, col.GS] + 1j * self.bus[:, col.BS]) / self.base_mva
+
+    def as_matpower(self) -> "Grid":
+        """Return the same network in plain tables, with the branches' end shunts on their buses."""
+        if self.end_shunts is None:
+            return self
+        bus, (near, far) = self.bus.copy(), self.end_shunts * self.branch_on
+        for column, part in ((col.GS, np.real), (col.BS, np.imag)):
+            np.add.at(bus[:, column], self.from_bus, part(near) / self.tap_ratio**2)
+            np.add.at(bus[:, column], self.to_bus, part(far))
+        return replace(self, bus=bus, end_shunts=None)

@@ -1,13 +1,12 @@
 """The one step that turns raw matrices into a Grid, or says what is wrong and where."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
+from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
 
@@ -25,24 +24,6 @@ _WIDTHS = {"bus": (13, col.BUS_WIDTH), "gen": (10, col.GEN_WIDTH), "branch": (11
 _MAY_BE_INFINITE = {"Vmax", "Qmax", "Qmin", "Pmax", "Pmin", "angmin", "angmax"}
 _MAY_BE_INFINITE |= {"rateA", "rateB", "rateC"}
 _UNUSED = {"area", "zone", "baseKV", "mBase"}
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where tables came from, for messages."""
-
-    label: str
-    #: For a text file, the line of each row of each table.
-    lines: Mapping[str, Sequence[int]] = field(default_factory=dict)
-
-    def refuse(self, table: str, bad: ArrayLike, problem: str) -> None:
-        """Raise if any row is flagged."""
-        rows = np.flatnonzero(bad)
-        if len(rows):
-            lines = self.lines.get(table, ())
-            line = f", line {lines[rows[0]]}" if len(lines) == np.size(bad) else ""
-            noun = "rows" if len(rows) > 1 else "row"
-            raise InputError(f"{self.label}{line}: {table} {noun} {listing(rows + 1)}: {problem}")
 
 
 def validated(grid: Grid, source: Source) -> Grid:

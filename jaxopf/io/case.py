@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from jaxopf.errors import InputError, UnmodelledWarning, suggest
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.validate import Source
+from jaxopf.grid.source import Source
 from jaxopf.io import catalog
 from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.matpower import grid_from_struct, read_m

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.validate import Source
+from jaxopf.grid.source import Source
 from jaxopf.io.files import read_bytes
 from jaxopf.io.matlab.arrays import MAX_ELEMENTS
 from jaxopf.io.matpower import find_case, grid_from_struct

@@ -11,7 +11,8 @@ import numpy as np
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.validate import Source, validated
+from jaxopf.grid.source import Source
+from jaxopf.grid.validate import validated
 from jaxopf.io.files import read_text
 from jaxopf.io.matlab.interpreter import Interpreter
 from jaxopf.io.matlab.lexer import MatlabError

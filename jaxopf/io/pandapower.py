@@ -13,7 +13,8 @@ import numpy as np
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.validate import Source, validated
+from jaxopf.grid.source import Source
+from jaxopf.grid.validate import validated
 from jaxopf.io.pandapower_units import column, units
 
 _REFUSED_ELEMENTS = ("dcline", "svc", "tcsc", "ssc", "vsc", "b2b_vsc", "line_dc", "source_dc")
