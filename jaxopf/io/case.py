@@ -3,25 +3,41 @@
 import os
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxopf.errors import InputError, UnmodelledWarning, suggest
-from jaxopf.grid.tables import Grid
 from jaxopf.grid.source import Source
+from jaxopf.grid.tables import Grid
 from jaxopf.io import catalog
 from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.matpower import grid_from_struct, read_m
+from jaxopf.io.pypower import read_py
 from jaxopf.problem.spec import Spec, given, merged, parsed
 
 _MAX_OVERLAYS = 16
+_PSSE2MPC = "convert it with MATPOWER's psse2mpc: psse2mpc('case.raw', 'case.m')."
+_CONVERSIONS = {
+    (".raw",): f"If it is a PSS/E file, {_PSSE2MPC}",
+    (".rawx", ".sav"): f"If it is a PSS/E file, save it as .raw, version 33, and {_PSSE2MPC}",
+    (".cdf", ".cf"): "If it is in IEEE Common Data Format, convert it with MATPOWER's cdf2mpc: "
+    "cdf2mpc('case.cdf', 'case.m').",
+    (".p", ".pkl", ".pickle"): "Opening a pickle can run code. If it is a pandapower net that you "
+    "trust, load it with pandapower.from_pickle and save it with pandapower.to_json.",
+    (".xlsx", ".xls"): "If it is a pandapower net, load it with pandapower.from_excel and save it "
+    "with pandapower.to_json. Other tables must be written as a MATPOWER .m file.",
+    (".pwb", ".aux", ".epc", ".pfd", ".dgs"): "Export it from its program as a PSS/E .raw file, "
+    f"and {_PSSE2MPC}",
+}
 
 
 class _Case(NamedTuple):
     name: str
     grid: Grid
     #: The study's keys, not yet validated.
-    settings: dict[str, Any]
+    settings: dict[str, object]
 
 
 class _StudyFile(Spec):
@@ -30,7 +46,7 @@ class _StudyFile(Spec):
     network: str | None = None
 
 
-def read_case(case: Any, overrides: Mapping[str, Any]) -> tuple[str, Grid, Spec]:
+def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid, Spec]:
     """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
     name, grid, settings = _read_any(case)
     for note in grid.unmodelled:
@@ -38,7 +54,7 @@ def read_case(case: Any, overrides: Mapping[str, Any]) -> tuple[str, Grid, Spec]
     return name, grid, parsed(Spec, merged(settings, given(overrides)), "option")
 
 
-def _read_any(case: Any) -> _Case:
+def _read_any(case: object) -> _Case:
     if isinstance(case, str | os.PathLike):
         return _read(_locate(os.fspath(case), Path()), ())
     if any(cls.__name__ == "pandapowerNet" for cls in type(case).__mro__):
@@ -82,26 +98,33 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
         )
     own = read_toml(path)
     check_version(own.pop("version", 1), "study", path)
-    links: dict[str, Any] = {key: own.pop(key) for key in ("case", "network") if key in own}
-    if not all(isinstance(link, str) for link in links.values()) or "case" not in links:
-        parsed(_StudyFile, {**own, **links}, str(path))  # raises, naming the key
+    named = {key: own.pop(key) for key in ("case", "network") if key in own}
+    links = {key: link for key, link in named.items() if isinstance(link, str)}
+    if links != named or "case" not in links:
+        parsed(_StudyFile, {**own, **named}, str(path))  # raises, naming the key
     below = _read(_locate(links["case"], path.parent, path), (*overlays, path.resolve()))
     grid = (
         _read_grid(_locate(links["network"], path.parent, path))
         if "network" in links
         else below.grid
     )
-    if isinstance(own.get("sweep"), dict) and isinstance(own["sweep"].get("scenarios"), str):
-        own["sweep"]["scenarios"] = str(path.parent / own["sweep"]["scenarios"])
+    if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
+        sweep["scenarios"] = str(path.parent / sweep["scenarios"])
     settings = merged(below.settings, own)
     parsed(Spec, settings, str(path))
     return _Case(path.stem, grid, settings)
 
 
 def _read_grid(path: Path) -> Grid:
+    return replace(_read_by_suffix(path), path=path.resolve())
+
+
+def _read_by_suffix(path: Path) -> Grid:
     match path.suffix.lower():
         case ".m":
             return read_m(path)
+        case ".py":
+            return read_py(path)
         case ".mat":
             from jaxopf.io.mat import read_mat
 
@@ -113,7 +136,21 @@ def _read_grid(path: Path) -> Grid:
             from jaxopf.io.pandapower import grid_from_net, net_from_json
 
             return grid_from_net(net_from_json(document, path), str(path))
-    raise InputError(
-        f"{path} is not a kind of case that jaxopf reads. Use a MATPOWER .m or .mat file, "
-        "a pandapower .json file, or a .toml study."
+    raise InputError(f"{path} is not a kind of case that jaxopf reads. {_way_to_convert(path)}")
+
+
+def _way_to_convert(path: Path) -> str:
+    head = b""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                head = file.read(1000)
+    # The archives hand out Common Data Format files as .txt or .dat.
+    suffix = ".cdf" if b"BUS DATA FOLLOW" in head.upper() else path.suffix.lower()
+    for suffixes, advice in _CONVERSIONS.items():
+        if suffix in suffixes:
+            return advice
+    return (
+        "Use a MATPOWER .m or .mat file, a PYPOWER .py file, a pandapower .json file, "
+        "or a .toml study."
     )

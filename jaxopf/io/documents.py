@@ -20,7 +20,7 @@ MAX_TOML_DEPTH = 8
 VERSIONS = dict.fromkeys(("study", "result", "sweep", "pareto", "reproduction"), 1)
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, object]:
     """Read a study or sweep file. Keys may have any letter case."""
     text = read_text(path, MAX_TOML_BYTES).replace("\xa0", " ")
     # tomllib takes quadratic time over a dotted key.
@@ -34,17 +34,19 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
 
 
-def _lower_keys(value: Any, depth: int) -> Any:
+def _lower_keys(table: Mapping[str, object], depth: int) -> dict[str, object]:
+    lowered = {key.lower(): _with_lower_keys(item, depth + 1) for key, item in table.items()}
+    if len(lowered) < len(table):
+        raise ValueError("two keys differ only in letter case")
+    return lowered
+
+
+def _with_lower_keys(value: object, depth: int) -> object:
     if depth > MAX_TOML_DEPTH:
         raise RecursionError
     if isinstance(value, list):
-        return [_lower_keys(item, depth + 1) for item in value]
-    if not isinstance(value, dict):
-        return value
-    lowered = {key.lower(): _lower_keys(item, depth + 1) for key, item in value.items()}
-    if len(lowered) < len(value):
-        raise ValueError("two keys differ only in letter case")
-    return lowered
+        return [_with_lower_keys(item, depth + 1) for item in value]
+    return _lower_keys(value, depth) if isinstance(value, dict) else value
 
 
 def read_json(path: Path, limit: int = MAX_FILE_BYTES) -> dict[str, Any]:
@@ -61,7 +63,7 @@ def read_json(path: Path, limit: int = MAX_FILE_BYTES) -> dict[str, Any]:
     return document
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """Return JSON's own types, with null for a number that is not finite."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and np.isfinite(value).all():
         return value.tolist()
@@ -74,18 +76,25 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def to_json(document: Mapping[str, Any]) -> str:
+def to_json(document: Mapping[str, object]) -> str:
     return json.dumps(document, allow_nan=False) + "\n"
 
 
-def stamp(kind: str) -> dict[str, Any]:
+def stamp(kind: str) -> dict[str, object]:
     return {"format": f"jaxopf-{kind}", "version": VERSIONS[kind]}
 
 
-def check_version(version: Any, kind: str, path: Path) -> None:
-    if type(version) is not int or not 1 <= version <= VERSIONS[kind]:
+def check_version(version: object, kind: str, path: Path) -> None:
+    """A version may be written as 1, 1.0 or "1"."""
+    whole = re.fullmatch(r"\s*([1-9][0-9]{0,8})(?:\.0*)?\s*", str(version))
+    if not whole:
         raise InputError(
-            f"{path} has format version {version!r:.20}, and this jaxopf reads up to "
+            f"{path}: version is {version!r:.20}, which is not a whole number from 1. It is the "
+            f"version of the file's format, and this jaxopf writes {VERSIONS[kind]}."
+        )
+    if int(whole[1]) > VERSIONS[kind]:
+        raise InputError(
+            f"{path} has format version {whole[1]}, and this jaxopf reads up to "
             f"{VERSIONS[kind]}. Upgrade jaxopf to open it."
         )
 

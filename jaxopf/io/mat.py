@@ -4,24 +4,24 @@ SciPy's reader is C code that a damaged file can crash, or talk into a huge allo
 """
 
 import io
+import math
 import pickle
 import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.source import Source
 from jaxopf.io.files import read_bytes
-from jaxopf.io.matlab.arrays import MAX_ELEMENTS
-from jaxopf.io.matpower import find_case, grid_from_struct
+from jaxopf.io.matlab.arrays import MAX_ELEMENTS, Value
+from jaxopf.io.matpower import grid_from_variables
 
 _MAX_SECONDS = 30
 _MAX_EXTRA_MEMORY_BYTES = 2**30
+_MAX_SPARSE_ELEMENTS = 5_000_000
 _RESAVE = "Save it again with save('case.mat', 'mpc', '-v7')."
 
 
@@ -43,14 +43,17 @@ def read_mat(path: Path) -> Grid:
             f"{path} is damaged, is not a MATLAB file, or unpacks past the size limit. {_RESAVE}"
         ) from None
     # The pickle is our own child's output: dicts, lists, text and arrays.
-    _, case = find_case(pickle.loads(reader.stdout), str(path), [])
-    return grid_from_struct(case, path.stem, Source(str(path)))
+    return grid_from_variables(pickle.loads(reader.stdout), path)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Value:
     """Turn what loadmat returns into the values that the `.m` interpreter gives."""
+    if hasattr(value, "toarray") and hasattr(value, "shape"):
+        # A larger sparse matrix holds user constraints, of which only the presence is noted.
+        is_small = math.prod(value.shape) <= _MAX_SPARSE_ELEMENTS
+        return value.toarray() if is_small else "a large sparse matrix"
     if not isinstance(value, np.ndarray):
-        return np.ones((1, 1)) if getattr(value, "nnz", 0) else []
+        return []
     if value.size > MAX_ELEMENTS:
         raise MemoryError
     if value.dtype.names:
@@ -69,7 +72,14 @@ def _main() -> None:
         used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + _MAX_EXTRA_MEMORY_BYTES,) * 2)
     variables = loadmat(io.BytesIO(sys.stdin.buffer.read()))
-    pickle.dump({name: _plain(value) for name, value in variables.items()}, sys.stdout.buffer)
+    plain = {}
+    for name, value in variables.items():
+        if isinstance(value, np.ndarray) and "bus" in (value.dtype.names or ()) and value.size > 1:
+            # An array of cases must not pass for its first one.
+            plain |= {f"{name}({k + 1})": _plain(value.flat[k : k + 1]) for k in range(value.size)}
+        else:
+            plain[name] = _plain(value)
+    pickle.dump(plain, sys.stdout.buffer)
 
 
 if __name__ == "__main__":

@@ -1,22 +1,21 @@
 """MATPOWER cases: `.m` files in both directions, and the struct that every other reader fills."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Sized
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
-from jaxopf.grid.tables import Grid
 from jaxopf.grid.source import Source
+from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import validated
+from jaxopf.io import saadat
 from jaxopf.io.files import read_text
-from jaxopf.io.matlab.interpreter import Interpreter
-from jaxopf.io.matlab.lexer import MatlabError
-from jaxopf.io.matlab.parser import parse
+from jaxopf.io.matlab.lexer import MatlabError, UndefinedName
+from jaxopf.io.matlab.script import Evaluated, evaluate
 
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 #: Fields that change a power flow or an optimum in MATPOWER or one of its extensions.
@@ -33,51 +32,96 @@ _UNMODELLED_FIELDS = {
     "three-phase elements": ("bus3p", "buslink"),
 }
 _CAPABILITY_COLUMNS = slice(10, 16)
+#: MATPOWER's functions that a script may go on to call. None of them changes its variables.
+_SOLVERS = ("runpf", "runopf", "rundcpf", "rundcopf", "runuopf", "runduopf", "runcpf", "opf")
+_PROGRAMS = (*_SOLVERS, "mpoption", "savecase", "makeYbus", "makePTDF", "case_info")
 
 
 def read_m(path: Path) -> Grid:
-    interpreter = Interpreter()
     try:
-        script = parse(read_text(path))
-        interpreter.run(script.statements)
+        script = evaluate(read_text(path))
+        if _is_saadat(script.variables, script.outputs):
+            struct, source, notes = saadat.from_script(script, str(path))
+        else:
+            struct, source, notes = _from_script(script, str(path))
     except MatlabError as error:
         raise InputError(f"{path}, line {error.line}: {error}.") from None
     except RecursionError:
         raise InputError(f"{path}: an expression is over the limit on nesting.") from None
-    variables, lines = interpreter.variables, interpreter.row_lines
-    if len(script.outputs) > 1:  # version 1 returns its matrices by position
-        fields = (*_REQUIRED, *(("areas", "gencost") if len(script.outputs) > 5 else ("gencost",)))
-        names = dict(zip(fields, script.outputs, strict=False))
+    return replace(grid_from_struct(struct, path.stem, source, notes), path=path.resolve())
+
+
+def grid_from_variables(variables: Mapping[str, object], path: Path) -> Grid:
+    """Find the case in a saved workspace."""
+    source = Source(str(path))
+    if _is_saadat(variables, []):
+        struct, source, notes = saadat.from_variables(variables, source)
+        return grid_from_struct(struct, path.stem, source, notes)
+    return grid_from_struct(find_case(variables, str(path), [])[1], path.stem, source)
+
+
+def _is_saadat(variables: Mapping[str, object], outputs: list[str]) -> bool:
+    """A MATPOWER case may be assembled from matrices that have Saadat's names."""
+    is_version_1 = len(outputs) >= len(_REQUIRED) and outputs[0] == "baseMVA"
+    is_loose = all(key in variables for key in _REQUIRED)
+    is_matpower = is_version_1 or is_loose or _structs(variables)
+    return saadat.holds_tables(variables) and not is_matpower
+
+
+def _from_script(script: Evaluated, label: str) -> tuple[dict[str, object], Source, list[str]]:
+    outputs, variables, lines, rest = script
+    if rest and not (isinstance(rest.error, UndefinedName) and rest.error.name in _PROGRAMS):
+        raise rest.error
+    case: dict[str, object]
+    if len(outputs) > 1:  # version 1 returns its matrices by position
+        fields = (*_REQUIRED, *(("areas", "gencost") if len(outputs) > 5 else ("gencost",)))
+        names = dict(zip(fields, outputs, strict=False))
         case = {key: variables[name] for key, name in names.items() if name in variables}
         case["version"] = "1"
+        holders = outputs
     else:
-        struct, case = find_case(variables, str(path), script.outputs)
+        if rest and not all(output in variables for output in outputs):
+            raise rest.error
+        struct, case = find_case(variables, label, outputs)
         names = {key: f"{struct}.{key}".lstrip(".") for key in case}
-    source = Source(str(path), {key: lines.get(name, ()) for key, name in names.items()})
-    return replace(grid_from_struct(case, path.stem, source), path=path.resolve())
+        holders = [struct] if struct else [*_REQUIRED, "gencost"]
+    notes = []
+    if rest:
+        if not all(key in case for key in _REQUIRED):
+            raise rest.error
+        # A function's case is the one that it returns, so it has no change that may be left out.
+        notes.append(rest.note(rest.changes(holders), () if outputs else _SOLVERS))
+    return case, Source(label, {key: lines.get(name, ()) for key, name in names.items()}), notes
 
 
 def find_case(
-    variables: Mapping[str, Any], label: str, outputs: list[str]
-) -> tuple[str, dict[str, Any]]:
+    variables: Mapping[str, object], label: str, outputs: list[str]
+) -> tuple[str, dict[str, object]]:
     """Return the name and fields of the case among variables: a struct, or loose matrices."""
-    structs = outputs or [n for n, v in variables.items() if isinstance(v, dict) and "bus" in v]
+    structs = outputs or _structs(variables)
     if len(structs) > 1 and "mpc" not in structs:
         raise InputError(f"{label} holds several cases ({listing(structs)}). Save one to a file.")
     if not structs:
         return "", {"version": _loose_version(variables), **variables}
     name = "mpc" if "mpc" in structs else structs[0]
-    if not isinstance(variables.get(name), dict):
+    if not isinstance(case := variables.get(name), dict):
         raise InputError(f"{label}: the function returns '{name}' but never makes it a struct.")
-    return name, variables[name]
+    return name, case
 
 
-def _loose_version(variables: Mapping[str, Any]) -> str:
-    return "2" if np.shape(variables.get("gen", ()))[-1:] >= (col.GEN_WIDTH,) else "1"
+def _structs(variables: Mapping[str, object]) -> list[str]:
+    return [name for name, value in variables.items() if isinstance(value, dict) and "bus" in value]
 
 
-def grid_from_struct(case: Mapping[str, Any], name: str, source: Source) -> Grid:
-    """Validate a MATPOWER struct or a PYPOWER dict."""
+def _loose_version(variables: Mapping[str, object]) -> str:
+    gen = _numbers(variables.get("gen"))
+    return "2" if gen is not None and gen.shape[1] >= col.GEN_WIDTH else "1"
+
+
+def grid_from_struct(
+    case: Mapping[str, object], name: str, source: Source, notes: Sequence[str] = ()
+) -> Grid:
+    """Validate a MATPOWER struct or a PYPOWER dict. `notes` are those of its reader."""
     if missing := [key for key in _REQUIRED if key not in case]:
         raise InputError(
             f"{source.label} has no {listing(missing)}. A case needs {listing(_REQUIRED)}."
@@ -86,37 +130,45 @@ def grid_from_struct(case: Mapping[str, Any], name: str, source: Source) -> Grid
     if base.size != 1:
         raise InputError(f"{source.label}: baseMVA must be a single number.")
     # Columns past these hold results in version 1. Files that claim it with 13 have angle limits.
-    if str(case.get("version")).strip("[]. '0") == "1" and branch.shape[1] != col.BRANCH_WIDTH:
+    if _is_version_1(case.get("version")) and branch.shape[1] != col.BRANCH_WIDTH:
         gen, branch = gen[:, : col.PMIN + 1], branch[:, : col.BR_STATUS + 1]
-    gencost = _matrix(case, "gencost", source) if _is_filled(case.get("gencost")) else None
+    gencost = None
+    if _is_filled(case.get("gencost")) and (gencost := _numbers(case["gencost"])) is None:
+        notes = [*notes, "gencost is left out: it is not real numbers in rows of equal length."]
     names = case.get("bus_name")
-    is_named = isinstance(names, list | tuple) and all(isinstance(item, str) for item in names)
-    grid = validated(
-        Grid(
-            name, base.item(), bus, gen, branch, gencost, tuple(names or ()) if is_named else None
-        ),
-        source,
-    )
-    return replace(grid, unmodelled=_unmodelled(case, grid))
+    bus_names = None
+    if isinstance(names, list | tuple) and all(isinstance(item, str) for item in names):
+        bus_names = tuple(names)
+    raw = Grid(name, base.item(), bus, gen, branch, gencost, bus_names, source=source)
+    grid = validated(raw, source)
+    return replace(grid, unmodelled=(*notes, *grid.unmodelled, *_unmodelled(case, grid)))
 
 
-def _matrix(case: Mapping[str, Any], key: str, source: Source) -> np.ndarray:
+def _is_version_1(version: object) -> bool:
+    return not isinstance(version, dict) and str(version).strip("[]. '0") == "1"
+
+
+def _matrix(case: Mapping[str, object], key: str, source: Source) -> np.ndarray:
+    if (matrix := _numbers(case[key])) is None:
+        raise InputError(f"{source.label}: {key} must be real numbers, in rows of equal length.")
+    return matrix
+
+
+def _numbers(value: object) -> np.ndarray | None:
     try:
-        matrix = np.atleast_2d(np.asarray(case[key]))
-        if matrix.ndim == 2 and matrix.dtype.kind in "biufO":
-            return matrix.astype(float)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(f"{source.label}: {key} must be real numbers, in rows of equal length.")
+        matrix = np.atleast_2d(np.asarray(value))
+        return matrix.astype(float) if matrix.ndim == 2 and matrix.dtype.kind in "biufO" else None
+    except (TypeError, ValueError, OverflowError):
+        return None
 
 
-def _is_filled(value: Any) -> bool:
+def _is_filled(value: object) -> bool:
     if hasattr(value, "shape"):
         return 0 not in value.shape
-    return value is not None and (not hasattr(value, "__len__") or len(value) > 0)
+    return value is not None and (not isinstance(value, Sized) or len(value) > 0)
 
 
-def _unmodelled(case: Mapping[str, Any], grid: Grid) -> tuple[str, ...]:
+def _unmodelled(case: Mapping[str, object], grid: Grid) -> tuple[str, ...]:
     notes = [
         f"{kind} ({listing(found)}) are not modelled: results leave them out."
         for kind, keys in _UNMODELLED_FIELDS.items()
@@ -143,6 +195,7 @@ def _unmodelled(case: Mapping[str, Any], grid: Grid) -> tuple[str, ...]:
 
 def format_m(grid: Grid, name: str, comment: str = "") -> str:
     """Return a version 2 case file whose numbers read back exactly."""
+    grid = grid.as_matpower()
     lines = [_header(name)]
     lines += [
         f"% {line}." if line.strip() in "{}" else f"% {line}" for line in comment.splitlines()

@@ -2,20 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
 from jaxopf.io.matlab.lexer import MatlabError
 
+#: A 2-D array, a text, a cell or a struct.
+Value: TypeAlias = np.ndarray | str | list["Value"] | dict[str, "Value"]
+
 MAX_ELEMENTS = 20_000_000
 MAX_TOTAL_ELEMENTS = 150_000_000
+MAX_LOOP_STEPS = 500_000
 
 _ELEMENTWISE: dict[str, np.ufunc] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, ".*": np.multiply,
     "/": np.divide, "./": np.divide, "^": np.power, ".^": np.power,
     "==": np.equal, "~=": np.not_equal, "!=": np.not_equal,
     "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
+    "mod": np.mod, "rem": np.fmod,
     "&": np.logical_and, "&&": np.logical_and, "|": np.logical_or, "||": np.logical_or,
 }  # fmt: skip
 
@@ -23,6 +28,20 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
 class Budget:
     def __init__(self) -> None:
         self.spent = 0.0
+        self.loop_steps = 0
+        #: The lines of the loops that are running, outermost first.
+        self.loops: list[int] = []
+
+    def step(self, count: int = 1) -> None:
+        """Count work that takes time but no memory. Outside loops, the file's length bounds it."""
+        if self.loops:
+            self.loop_steps += count
+            if self.loop_steps > MAX_LOOP_STEPS:
+                raise MatlabError(
+                    f"this loop is over the limit of {MAX_LOOP_STEPS:,} steps. If it does end, "
+                    "save the case again with MATPOWER's savecase",
+                    self.loops[0],
+                )
 
     def charge(self, *dimensions: float) -> None:
         size = max(math.prod(dimensions), *dimensions)
@@ -35,16 +54,17 @@ class Budget:
             )
 
 
-def numeric(value: Any) -> np.ndarray:
+def numeric(value: Value | None) -> np.ndarray:
     if not isinstance(value, np.ndarray):
         raise MatlabError("a number or a matrix is needed here, not text, a cell or a struct")
     return value
 
 
-def scalar(value: Any) -> float:
-    if numeric(value).size != 1:
+def scalar(value: Value | None) -> float:
+    array = numeric(value)
+    if array.size != 1:
         raise MatlabError("a single number is needed here")
-    return float(value.item())
+    return float(array.item())
 
 
 def binary(operator: str, left: np.ndarray, right: np.ndarray, budget: Budget) -> np.ndarray:

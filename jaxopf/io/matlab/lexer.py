@@ -13,12 +13,23 @@ class MatlabError(Exception):
         self.line = line
 
 
+class UndefinedName(MatlabError):
+    def __init__(self, name: str) -> None:
+        super().__init__(
+            f"'{name:.60}' is not defined, or is not a function that a case file may use. "
+            "Define it, or save the case again with MATPOWER's savecase"
+        )
+        self.name = name
+
+
 class Token(NamedTuple):
-    #: "number", "row", "name", "string", "newline", "eof", or the operator itself.
+    #: "number", "row", "name", "words" (of a command), "string", "newline", "eof", the operator
+    #: itself, or "invalid". That one is an error only to a parser that gets as far as it.
     kind: str
     text: str
     line: int
     space_before: bool
+    start: int
 
 
 _NUMBER = r"(?:[0-9]++(?:\.(?![*/^]|\.\.)[0-9]*+)?+|\.[0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"
@@ -34,12 +45,23 @@ _TOKEN = re.compile(
     re.VERBOSE,
 )
 _STRINGS = {"'": re.compile(r"'(?:[^'\n]|'')*+'"), '"': re.compile(r'"(?:[^"\n]|"")*+"')}
+#: What follows the name in command syntax, such as `format long` or `clearvars -except a`.
+_WORDS = re.compile(
+    r"""[ \t]++(?=[\w'"]|-[A-Za-z])(?:'[^'\n]*+'|\.\.\.[^\n]*+\n|[^;,%#=\n])++(?!=)"""
+)
+KEYWORDS = {
+    "break", "case", "catch", "continue", "else", "elseif", "end", "endfor", "endfunction",
+    "endif", "endwhile", "for", "function", "if", "otherwise", "parfor", "return", "switch",
+    "try", "while",
+}  # fmt: skip
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
+_UNKNOWN_WORD = re.compile(r"[\w.]++")
 _ENDS_A_VALUE = {"number", "name", "string", ")", "]", "}", "'", ".'"}
 
 
-def tokens(text: str) -> Iterator[Token]:
-    position, line, count, previous, spaced = 0, 1, 0, "newline", False
+def tokens(text: str, line: int = 1) -> Iterator[Token]:
+    position, count, previous, spaced = 0, 0, "newline", False
+    at_statement, after_command = True, False
     brackets: list[str] = []
     while position < len(text):
         inside = brackets[-1] if brackets else ""
@@ -48,32 +70,35 @@ def tokens(text: str) -> Iterator[Token]:
         count += 1
         if count > MAX_TOKENS:
             raise MatlabError(f"the file is over the limit of {MAX_TOKENS:,} rows and tokens", line)
-        if inside == "[" and previous in ("[", ";", "newline") and (m := _ROW.match(text, start)):
+        if after_command and (m := _WORDS.match(text, start)):
+            kind, position = "words", m.end()
+        elif inside == "[" and previous in ("[", ";", "newline") and (m := _ROW.match(text, start)):
             kind, position = "row", m.end()
         elif character == '"' or (character == "'" and not transposes):
-            if not (m := _STRINGS[character].match(text, start)):
-                raise MatlabError("a quoted text is not closed on its line", line)
-            kind, position = "string", m.end()
+            m = _STRINGS[character].match(text, start)
+            kind, position = ("string", m.end()) if m else ("invalid", start + 1)
         elif m := _TOKEN.match(text, start):
             kind, position = (m[0] if m.lastgroup == "operator" else str(m.lastgroup)), m.end()
         else:
-            word = text[start : start + 20].split()[0]
-            raise MatlabError(f"{word!r} is not a number, name or operator that is supported", line)
+            m = _UNKNOWN_WORD.match(text, start)
+            kind, position = "invalid", m.end() if m else start + 1
 
+        after_command = at_statement and kind == "name" and text[start:position] not in KEYWORDS
         if kind == "comment" and text[start + 1 : start + 2] == "{":
             position = max(position, _block_comment_end(text, start, line))
         if kind in ("space", "comment"):
             spaced = True
         else:
-            yield Token(kind, text[start:position], line, spaced)
+            yield Token(kind, text[start:position], line, spaced, start)
             previous, spaced = kind, False
             if kind in ("(", "[", "{"):
                 brackets.append(kind)
             elif kind in (")", "]", "}") and brackets:
                 brackets.pop()
+            at_statement = not brackets and kind in ("newline", ";", ",")
         line += text.count("\n", start, position)
     while True:
-        yield Token("eof", "the end of the file", line, False)
+        yield Token("eof", "the end of the file", line, False, position)
 
 
 def _block_comment_end(text: str, start: int, line: int) -> int:

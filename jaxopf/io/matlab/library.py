@@ -1,16 +1,18 @@
 """The constants and functions that a case file may name."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxopf.io.matlab.arrays import Budget, binary, numeric, scalar
+from jaxopf.io.matlab.arrays import Budget, Value, binary, numeric, scalar
 from jaxopf.io.matlab.lexer import MatlabError
 
 CONSTANTS = {
     "pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan,
     "eps": np.finfo(float).eps, "true": True, "false": False,
+    # Scripts time themselves. A time that reaches the data is refused there, as NaN.
+    "tic": np.nan, "toc": np.nan, "cputime": np.nan, "clock": np.nan,
 }  # fmt: skip
 
 
@@ -34,7 +36,7 @@ INDEX_FUNCTIONS = {
 }
 
 
-def _along_first_axis(reduce: Callable[..., Any]) -> Callable[[np.ndarray], Any]:
+def _along_first_axis(reduce: Callable[..., ArrayLike]) -> Callable[[np.ndarray], ArrayLike]:
     """MATLAB reduces a vector to a number and a matrix to a row."""
     return lambda a: reduce(a, axis=0 if min(a.shape) > 1 else None)
 
@@ -44,7 +46,7 @@ def _find(a: np.ndarray) -> np.ndarray:
     return found[None] if len(a) == 1 else found[:, None]
 
 
-_OF_ONE_ARRAY: dict[str, Callable[[np.ndarray], Any]] = {
+_OF_ONE_ARRAY: dict[str, Callable[[np.ndarray], ArrayLike]] = {
     **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan")},
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "isinf", "isnan")},
     **{name: getattr(np, name) for name in ("isfinite", "deg2rad", "rad2deg")},
@@ -62,11 +64,13 @@ _OF_ONE_ARRAY: dict[str, Callable[[np.ndarray], Any]] = {
     "length": lambda a: float(max(a.shape) if a.size else 0),
     "size": lambda a: np.array(a.shape, float),
 }
+#: What sorting one element costs, in array elements.
+_SORTING_COST = 10
 _FILLS = {"zeros": 0.0, "ones": 1.0, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
-FUNCTIONS = {*_OF_ONE_ARRAY, *_FILLS, "repmat"}
+FUNCTIONS = {*_OF_ONE_ARRAY, *_FILLS, "repmat", "mod", "rem", "ismember"}
 
 
-def call(name: str, values: list[Any], budget: Budget) -> np.ndarray:
+def call(name: str, values: list[Value], budget: Budget) -> np.ndarray:
     arguments = [numeric(value).astype(float, copy=False) for value in values]
     if name in _FILLS and arguments:
         return np.full(_shape(arguments, (1, 1), budget), _FILLS[name])
@@ -77,6 +81,13 @@ def call(name: str, values: list[Any], budget: Budget) -> np.ndarray:
     if name in ("max", "min") and len(arguments) == 2:
         a, b = arguments
         return np.where(binary(">" if name == "max" else "<", a, b, budget) | np.isnan(b), a, b)
+    if name in ("mod", "rem") and len(arguments) == 2:
+        a, b = arguments
+        remainder = binary(name, a, b, budget)
+        return np.where(b == 0, a, remainder) if name == "mod" else remainder
+    if name == "ismember" and len(arguments) == 2:
+        budget.charge(_SORTING_COST * sum(argument.size for argument in arguments))
+        return np.isin(arguments[0], arguments[1])
     if name in _OF_ONE_ARRAY and len(arguments) == 1:
         if name in ("max", "min") and arguments[0].size == 0:
             return np.zeros((0, 0))

@@ -1,12 +1,14 @@
 """Statements of a case file as a tree, with MATLAB's precedence and its rules for spaces."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxopf.io.matlab.lexer import MatlabError, Token, tokens
+from jaxopf.io.matlab import syntax
+from jaxopf.io.matlab.lexer import KEYWORDS, MatlabError, Token, tokens
+from jaxopf.io.matlab.syntax import Expression, Script, Statement
 
 MAX_NESTING = 32
 
@@ -15,23 +17,21 @@ _LEVELS = ("||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./")
 _BINDING = {op: level for level, ops in enumerate(_LEVELS) for op in ops.split()}
 _UNARY = ("+", "-", "~", "!")
 _SEPARATORS = ("newline", ";", ",")
-_CLOSERS = ("end", "endif", "endfunction", "else", "elseif", "function")
-
-
-class Node(NamedTuple):
-    kind: str
-    line: int
-    parts: tuple[Any, ...] = ()
-
-
-class Script(NamedTuple):
-    #: The function's output names; none in a plain script.
-    outputs: list[str]
-    statements: list[Node]
+_CLOSERS = ("end", "endif", "endfor", "endwhile", "endfunction", "else", "elseif", "function")
+#: They can set variables from inside the arguments of a call that is otherwise passed over.
+_SETS_VARIABLES = ("eval", "evalc", "evalin", "assignin")
 
 
 def parse(text: str) -> Script:
     return _Parser(text).script()
+
+
+def _unsupported(first: Token) -> MatlabError:
+    return MatlabError(
+        f"the statement that starts with {first.text[:30]!r} is not supported. "
+        "Save the case again with MATPOWER's savecase",
+        first.line,
+    )
 
 
 class _Parser:
@@ -40,6 +40,8 @@ class _Parser:
         self.token, self.next = next(self.stream), next(self.stream)
         self.depth = 0
         self.in_matrix = False
+        self.loops = 0
+        self.sets_variables = False
 
     def advance(self) -> Token:
         token, self.token, self.next = self.token, self.next, next(self.stream)
@@ -54,6 +56,13 @@ class _Parser:
         return self.advance()
 
     def unexpected(self, wanted: str) -> MatlabError:
+        if self.token.kind == "invalid":
+            problem = (
+                f"{self.token.text[:20]!r} is not a number, name or operator that is supported"
+            )
+            if self.token.text in "'\"":
+                problem = "a quoted text is not closed on its line"
+            return MatlabError(problem, self.token.line)
         found = {"newline": "the end of the line", "eof": self.token.text}.get(self.token.kind)
         found = found or repr(self.token.text[:30])
         return MatlabError(f"expected {wanted} but found {found}", self.token.line)
@@ -74,57 +83,105 @@ class _Parser:
 
     def script(self) -> Script:
         self.skip_separators()
+        is_function = self.token.text == "function"
+        script = Script(self.header() if is_function else [], [], [])
+        self.skip_separators()
+        while (first := self.token).kind != "eof":
+            if is_function and first.text in ("end", "endfunction"):
+                self.advance()
+                self.skip_separators()
+                if self.token.kind != "eof" and self.token.text != "function":
+                    raise self.unexpected("the end of the file")
+                is_function = False
+                continue
+            script.starts.append(first.start)
+            try:
+                script.statements.append(self.whole_statement())
+            except MatlabError as error:
+                script.statements.append(syntax.Unreadable(first.line, error))
+                break
+        return script
+
+    def header(self) -> list[str]:
+        self.advance()
         outputs = []
-        if self.token.text == "function":
-            self.advance()
+        if self.token.kind == "[" or self.next.kind == "=":
             outputs = self.names() if self.token.kind == "[" else [self.expect("name").text]
             self.expect("=")
-            # MATLAB ignores the name, and files renamed by hand hold all sorts.
-            while self.token.kind not in (*_SEPARATORS, "eof"):
-                self.advance()
-        statements = self.block()
-        if outputs and self.token.text in ("end", "endfunction"):
-            self.advance()
-            self.skip_separators()
-        if self.token.kind != "eof":
-            raise self.unexpected("an assignment or the end of the file")
-        return Script(outputs, statements)
+        # MATLAB ignores the name, and files renamed by hand hold all sorts.
+        while self.token.kind not in (*_SEPARATORS, "eof"):
+            if self.advance().kind == "(":
+                while self.token.kind in ("name", ",", "~"):
+                    self.advance()
+        return outputs
 
-    def block(self) -> list[Node]:
+    def block(self) -> list[Statement]:
         statements = []
         self.skip_separators()
         while self.token.kind != "eof" and self.token.text not in _CLOSERS:
-            statements.append(self.statement())
-            if self.token.kind not in (*_SEPARATORS, "eof") and self.token.text != "end":
-                raise self.unexpected("the end of the statement")
-            self.skip_separators()
+            statements.append(self.whole_statement())
         return statements
 
-    def statement(self) -> Node:
+    def whole_statement(self) -> Statement:
+        statement = self.statement()
+        if self.token.kind not in (*_SEPARATORS, "eof") and self.token.text != "end":
+            raise self.unexpected("the end of the statement")
+        self.skip_separators()
+        return statement
+
+    def statement(self) -> Statement:
         first = self.token
         if first.text == "if":
             return self.conditional()
-        if first.text in ("return", "define_constants"):
+        if first.text in ("for", "parfor", "while"):
+            return self.loop()
+        if first.text == "return" or (self.loops and first.text in ("break", "continue")):
             self.advance()
             if self.accept("("):
                 self.expect(")")
-            return Node(first.text, first.line)
-        if first.kind == "[":
-            names = self.names()
-            self.expect("=")
-            return Node("unpack", first.line, (names, self.expression()))
-        target = self.reference() if first.kind == "name" else None
-        if target is None or not self.accept("="):
-            raise MatlabError(
-                f"the statement that starts with {first.text[:30]!r} is not supported: a case file "
-                "may hold only assignments and 'if'. Save it again with MATPOWER's savecase",
-                first.line,
-            )
-        return Node("assign", first.line, (target, self.expression()))
+            return syntax.Jump(first.line, first.text)
+        if first.text in _CLOSERS:
+            raise self.unexpected("an assignment or the end of the file")
+        if first.text in KEYWORDS or first.kind == "!":
+            raise _unsupported(first)
+        if self.next.kind == "words":
+            return self.command()
+        if first.kind == "[" and self.next.kind in ("name", "~"):
+            return self.unpacking_or_matrix()
+        self.sets_variables = False
+        expression = self.expression()
+        if isinstance(expression, syntax.Reference) and self.accept("="):
+            return syntax.Assign(first.line, expression, self.expression())
+        if self.sets_variables:
+            raise _unsupported(first)
+        return syntax.Bare(first.line, expression)
 
-    def conditional(self) -> Node:
-        line = self.token.line
-        branches: list[tuple[Node | None, list[Node]]] = []
+    def command(self) -> Statement:
+        name, text = self.advance(), re.sub(r"\.\.\..*\n", " ", self.advance().text)
+        words: list[Expression | None] = [
+            syntax.Constant(name.line, word.strip("'\"")) for word in text.split()
+        ]
+        return syntax.Bare(name.line, syntax.Reference(name.line, [name.text], words, "("))
+
+    def unpacking_or_matrix(self) -> Statement:
+        """Parse `[a, ~] = f`, or a `[a b]` that only displays."""
+        opener = self.advance()
+        names: list[str] = []
+        while self.token.kind in ("name", "~") and self.next.kind in ("name", ",", "]"):
+            names.append(self.advance().text)
+            self.accept(",")
+        if self.token.kind == "]" and self.next.kind == "=":
+            self.advance()
+            self.advance()
+            return syntax.Unpack(opener.line, names, self.expression())
+        shown = self.matrix(opener)
+        if self.token.kind == "=":
+            raise _unsupported(opener)
+        return syntax.Bare(opener.line, shown)
+
+    def conditional(self) -> Statement:
+        opener = self.token
+        branches: list[tuple[Expression | None, list[Statement]]] = []
         with self.nested():
             while not branches or self.token.text == "elseif":
                 self.advance()
@@ -132,10 +189,32 @@ class _Parser:
             if self.token.text == "else":
                 self.advance()
                 branches.append((None, self.block()))
-        if self.token.text not in ("end", "endif"):
-            raise MatlabError("this 'if' has no 'end'", line)
+        self.close(opener)
+        return syntax.If(opener.line, branches)
+
+    def loop(self) -> Statement:
+        opener = self.advance()
+        loop: Statement
+        self.loops += 1
+        with self.nested():
+            if opener.text == "while":
+                loop = syntax.While(opener.line, self.expression(), self.block())
+            else:
+                in_parentheses = self.accept("(")
+                name = self.expect("name").text
+                self.expect("=")
+                columns = self.expression()
+                if in_parentheses:
+                    self.expect(")")
+                loop = syntax.For(opener.line, name, columns, self.block())
+        self.loops -= 1
+        self.close(opener)
+        return loop
+
+    def close(self, opener: Token) -> None:
+        if self.token.text not in ("end", "end" + opener.text):
+            raise MatlabError(f"this '{opener.text}' has no 'end'", opener.line)
         self.advance()
-        return Node("if", line, tuple(branches))
 
     def names(self) -> list[str]:
         self.expect("[")
@@ -145,14 +224,17 @@ class _Parser:
             self.accept(",")
         return names
 
-    def expression(self, loosest: int = 0) -> Node:
+    def expression(self, loosest: int = 0) -> Expression:
         """Parse operators of one level as a flat chain, so a long sum does not nest."""
         node = self.unary()
         while (level := self.binding()) >= loosest:
             line, rest = self.token.line, []
             while self.binding() == level:
                 rest.append((self.advance().kind, self.expression(level + 1)))
-            node = Node("range" if rest[0][0] == ":" else "chain", line, (node, rest))
+            if rest[0][0] == ":":
+                node = syntax.Range(line, [node, *(end for _, end in rest)])
+            else:
+                node = syntax.Chain(line, node, [*rest])
         return node
 
     def binding(self) -> int:
@@ -161,30 +243,29 @@ class _Parser:
             return -1  # [1 -2] has two elements
         return _BINDING.get(self.token.kind, -1)
 
-    def unary(self, in_exponent: bool = False) -> Node:
+    def unary(self, in_exponent: bool = False) -> Expression:
         line = self.token.line
         if self.token.kind in _UNARY:
             with self.nested(self.in_matrix):
-                return Node("unary", line, (self.advance().kind, self.unary(in_exponent)))
+                return syntax.Unary(line, self.advance().kind, self.unary(in_exponent))
         node, rest = self.primary(), []
         while not in_exponent and self.token.kind in ("^", ".^", "'", ".'"):
             operator = self.advance().kind
             rest.append((operator, self.unary(in_exponent=True) if "^" in operator else None))
-        return Node("chain", line, (node, rest)) if rest else node
+        return syntax.Chain(line, node, rest) if rest else node
 
-    def primary(self) -> Node:
+    def primary(self) -> Expression:
         token = self.token
         if self.accept("number"):
-            return Node(
-                "value", token.line, (np.array([[float(token.text.lower().replace("d", "e"))]]),)
-            )
+            number = float(token.text.lower().replace("d", "e"))
+            return syntax.Constant(token.line, np.array([[number]]))
         if self.accept("string"):
             quote = token.text[0]
-            return Node("value", token.line, (token.text[1:-1].replace(quote * 2, quote),))
+            return syntax.Constant(token.line, token.text[1:-1].replace(quote * 2, quote))
         if token.kind == "name":
             return self.reference()
         if token.kind in ("[", "{"):
-            return self.matrix()
+            return self.matrix(self.advance())
         if not self.accept("("):
             raise self.unexpected("a value")
         with self.nested():
@@ -192,11 +273,11 @@ class _Parser:
         self.expect(")")
         return node
 
-    def reference(self) -> Node:
-        """Parse name.field.field(arguments), or the same with braces."""
+    def reference(self) -> Expression:
         first = self.expect("name")
+        self.sets_variables |= first.text in _SETS_VARIABLES
         path, bracket = [first.text], ""
-        arguments: list[Node | None] | None = None
+        arguments: list[Expression | None] | None = None
         while self.accept("."):
             path.append(self.expect("name").text)
         if len(path) > MAX_NESTING:
@@ -209,12 +290,11 @@ class _Parser:
                     if arguments:
                         self.expect(",")
                     arguments.append(None if self.accept(":") else self.expression())
-        return Node("reference", first.line, (path, arguments, bracket))
+        return syntax.Reference(first.line, path, arguments, bracket)
 
-    def matrix(self) -> Node:
-        opener = self.advance()
+    def matrix(self, opener: Token) -> Expression:
         closer = "]" if opener.kind == "[" else "}"
-        rows: list[tuple[int, Any]] = []
+        rows: list[tuple[int, np.ndarray | list[Expression]]] = []
         with self.nested(in_matrix=True):
             while not self.accept(closer):
                 line = self.token.line
@@ -226,9 +306,11 @@ class _Parser:
                     )
                 else:
                     rows.append((line, self.row(opener, closer)))
-        return Node("matrix" if closer == "]" else "cell", opener.line, tuple(rows))
+        if closer == "]":
+            return syntax.Matrix(opener.line, rows)
+        return syntax.Cell(opener.line, [item for _, row in rows for item in row])
 
-    def row(self, opener: Token, closer: str) -> list[Node]:
+    def row(self, opener: Token, closer: str) -> list[Expression]:
         elements = []
         while self.token.kind not in (closer, ";", "newline"):
             if self.token.kind in ("eof", "="):
