@@ -2,14 +2,17 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from jax.typing import ArrayLike
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
+from jaxopf.grid.usage import check_for_optimizing
 from jaxopf.problem import assembly
 from jaxopf.problem.batch import Tiling
 from jaxopf.problem.model import Model, UserFunction
+from jaxopf.problem.notes import study_notes
 from jaxopf.problem.objective import TERMS, check_weights, format_objective, parse_objective
 from jaxopf.problem.overlay import overlaid
 from jaxopf.problem.point import State
@@ -39,6 +42,8 @@ class Study:
     spec: Spec
     structure: Structure
     model: Model
+    #: The grid as it was read, before the overrides.
+    case: Grid
 
     @staticmethod
     def build(
@@ -60,7 +65,8 @@ class Study:
                 raise InputError(
                     f"Rename the term {term!r}: it must be one word, and not built in."
                 )
-        grid = overlaid(grid, spec)
+        case, grid = grid, overlaid(grid, spec)
+        check_for_optimizing(grid)
         structure = build_structure(grid, spec)
         if len(grid.bus) * (1 + len(structure.secured)) > MAX_SECURED_BUSES:
             raise InputError(
@@ -77,8 +83,15 @@ class Study:
             spec.model_copy(update={"constraints": tuple(constraints)}),
             structure,
             model,
+            case,
         )
         return study.weighted(parse_objective(spec.objective or "cost", available_terms(model)))
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the answer should know about how the case was taken."""
+        own = study_notes(self.grid, self.spec, self.structure, self.model)
+        return (*self.grid.unmodelled, *own)
 
     @property
     def weights(self) -> dict[str, float]:
@@ -89,13 +102,18 @@ class Study:
         spec = self.spec.model_copy(update={"objective": format_objective(weights)})
         return replace(self, spec=spec, model=assembly.with_weights(self.model, spec, weights))
 
-    def varied(self, grid: Grid | None = None, structure: Structure | None = None) -> "Study":
+    def varied(
+        self,
+        grid: Grid | None = None,
+        structure: Structure | None = None,
+        weights: Mapping[str, float] | None = None,
+    ) -> "Study":
         """Rebuild for a changed grid or structure. Loads, limits and status change no shape."""
         grid, structure = grid or self.grid, structure or self.structure
         functions = self.model.user_terms, self.model.user_limits
         model = assembly.build_model(grid, self.spec, structure, *functions)
-        model = assembly.with_weights(model, self.spec, self.weights)
-        return replace(self, grid=grid, structure=structure, model=model)
+        rebuilt = replace(self, grid=grid, structure=structure, model=model)
+        return rebuilt.weighted(weights or self.weights)
 
     def with_stoppable(self, units: Iterable[int]) -> "Study":
         return self.varied(structure=build_structure(self.grid, self.spec, units))
