@@ -90,6 +90,7 @@ TABLES = {
     "title and empty rows": "My solution, May\n\n" + TABLE.replace("\n", "\r\n,\r\n"),
     "other letter case": TABLE.upper().replace("PG_2_MW", "Pg 2 (MW)"),
     "slack and p.u.": TABLE.replace("pg_3_mw,40", "pg_3_pu,0.4\npg_1_mw,99"),
+    "no unit": TABLE.replace("pg_2_mw", "pg_2"),
     "declared separator": "sep=|\n" + TABLE.replace(",", "|"),
 }
 
@@ -123,7 +124,7 @@ def test_control_tables_from_pandas(write, tmp_path, study):
         ("c.csv", TABLE.replace(",", ";").replace("60.5", "1,250"), "decimals or thousands"),
         ("c.csv", TABLE.replace(",", ";").replace("60.5", "60,5"), "one mark throughout"),
         ("c.csv", TABLE.replace("pg_3_mw", "pg_4_mw"), "line 3: unknown control"),
-        ("c.csv", TABLE.replace("pg_2_mw", "pg_2"), "pg_2_mw has no value"),
+        ("c.csv", TABLE.replace("pg_2_mw,60.5\n", ""), "pg_2_mw has no value"),
         ("c.csv", TABLE + "vg_3_pu,1\n", "given twice"),
         ("c.csv", TABLE.replace("40", "n/a"), "plain number"),
         ("c.xlsx", TABLE, "not a readable table"),
@@ -174,6 +175,7 @@ def test_faulty_scenarios_are_named(old, new, message, write, study):
         read_scenarios(write("s.csv", SCENARIOS.replace(old, new)), study.grid)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=150)
 @given(EDITS)
 def test_damaged_files_read_or_give_our_error(tmp_path_factory, study, edits):

@@ -4,56 +4,170 @@ import csv
 import io
 import math
 import re
+import unicodedata
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import repeat
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol, SupportsFloat, runtime_checkable
 
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, listing
 from jaxopf.io.files import read_bytes, read_text
+
+if TYPE_CHECKING:
+    from openpyxl.cell.read_only import ReadOnlyCell
 
 MAX_CELLS = 20_000_000
 _MAX_UNPACKED_BYTES = 2**30
 _SEPARATORS = "\t;|,"
 _NUMBER = re.compile(r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_MEANT_AS_NUMBER = re.compile(
+    r"[-+\u2212\u2013~$(']{0,2}[.,]?\d[\d.,'\s]*+(?:e[-+]?\d+)?\s*(?:%|\)|[kmg]w|[km]var|p\.?u\.?)?",
+    re.IGNORECASE,
+)
+_FAILED_FORMULA = re.compile(r"#(?:N/A|NV|[A-Z/0]{3,}[!?])")
 
 
 class Row(NamedTuple):
     line: int
-    cells: list[Any]
+    cells: list[object]
+    #: It starts with `#`. Only the table's columns can tell whether it is a comment.
+    marked: bool = False
+    #: Its first cell is in quotes or in a workbook, where `#` is more likely to be plain text.
+    quoted: bool = False
 
 
-def words(heading: Any) -> tuple[str, ...]:
-    """Reduce a name to its words and numbers, so that "Pg 2 (MW)" equals "pg_2_mw"."""
-    return tuple(re.findall(r"[^\W\d_]+|\d+", str(heading).lower().replace("p.u", "pu")))
+class Percent(float):
+    """A workbook's cell that shows its value times 100."""
 
 
-def read_rows(path: Path) -> list[Row]:
-    """Return the rows that hold anything, all of one width, with "" for an empty cell."""
-    reader = {".xlsx": _xlsx, ".xlsm": _xlsx, ".parquet": _parquet}.get(
-        path.suffix.lower(), _delimited
-    )
-    rows, cells_read = [], 0
+class UnsavedFormula(str):
+    """A formula that no spreadsheet program has computed yet."""
+
+
+class Index(Protocol):
+    @property
+    def names(self) -> Sequence[object]: ...
+
+
+@runtime_checkable
+class Frame(Protocol):
+    """The part of a DataFrame that is used, so that pandas need not be imported."""
+
+    @property
+    def columns(self) -> Iterable[object]: ...
+    @property
+    def index(self) -> Index: ...
+    def itertuples(self, index: bool) -> Iterable[Sequence[object]]: ...
+    def reset_index(self, *, allow_duplicates: bool) -> "Frame": ...
+
+
+def words(heading: object) -> tuple[str, ...]:
+    """Reduce a name to its words and numbers, so that "Pg ₂ (MW)" equals "pg_2_mw"."""
+    text = re.sub(r"p\. ?u", "pu", unicodedata.normalize("NFKC", str(heading)).lower())
+    return tuple(re.findall(r"[^\W\d_]+|\d+", text))
+
+
+def one_line(cell: object) -> str:
+    return " ".join(str(cell).split())
+
+
+def is_empty(cell: object) -> bool:
+    return isinstance(cell, str) and not cell  # pandas' NA cannot be compared
+
+
+def is_numeric(cell: object) -> bool:
+    """Whether a cell is meant as a number, even one that `Numbers` refuses."""
+    return isinstance(cell, UnsavedFormula) or bool(_MEANT_AS_NUMBER.fullmatch(str(cell).strip()))
+
+
+def is_failed_formula(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_FAILED_FORMULA.fullmatch(cell))
+
+
+def warn_of_lines(path: Path, rows: Sequence[Row], remark: str) -> None:
+    if rows:
+        lines = f"line{'s' * (len(rows) > 1)} {listing(row.line for row in rows)}"
+        warnings.warn(f"{path}, {lines}: {remark}", stacklevel=3)
+
+
+def frame_rows(frame: Frame) -> list[Row]:
+    cells = [frame.columns, *frame.itertuples(index=False)]
+    return [Row(line, list(row)) for line, row in enumerate(cells, 1)]
+
+
+def read_rows(path: Path, holds_table: Callable[[list[Row]], bool]) -> list[Row]:
+    """Return the rows that hold anything, all of one width, with "" for an empty cell.
+
+    `holds_table` picks the sheet of a workbook.
+    """
+    suffix = path.suffix.lower()
     try:
-        for line, cells in reader(path):
-            cells_read += 1 + len(cells)
-            _check_size(cells_read, path)
-            cleaned = ["" if c is None else c.strip() if isinstance(c, str) else c for c in cells]
-            if any(c != "" for c in cleaned) and not str(cleaned[0]).startswith("#"):
-                rows.append(Row(line, cleaned))
+        if suffix in (".xlsx", ".xlsm"):
+            sheets = _xlsx(path)
+        else:
+            raw = _parquet(path) if suffix == ".parquet" else _delimited(path)
+            sheets = [_Sheet("", False, _tidied(raw, path))]
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(
             f"{path} is not a readable table ({error}). Save it as CSV or xlsx."
         ) from None
-    if not rows:
+    filled = [sheet for sheet in sheets if sheet.rows]
+    if not filled:
         raise InputError(f"{path} is empty.")
-    used = sorted({k for row in rows for k, c in enumerate(row.cells) if c != ""})
+    return filled[0].rows if len(filled) == 1 else _chosen_sheet(filled, holds_table, path).rows
+
+
+class _Sheet(NamedTuple):
+    name: str
+    hidden: bool
+    rows: list[Row]
+
+    def __str__(self) -> str:
+        return f"'{self.name}'" + " (hidden)" * self.hidden
+
+
+def _chosen_sheet(
+    sheets: list[_Sheet], holds_table: Callable[[list[Row]], bool], path: Path
+) -> _Sheet:
+    tables = [sheet for sheet in sheets if holds_table(sheet.rows)]
+    tables = [sheet for sheet in tables if not sheet.hidden] or tables
+    if len(tables) > 1:
+        raise InputError(
+            f"{path} has a table on each of the sheets {listing(tables)}. "
+            "Save the one to read in a file of its own."
+        )
+    if not tables:
+        return sheets[0]  # whose reader says what it lacks
+    (chosen,) = tables
+    passed_over = [
+        sheet
+        for sheet in sheets
+        if sheet is not chosen and any(is_numeric(c) for row in sheet.rows for c in row.cells)
+    ]
+    if passed_over or chosen.hidden:
+        rest = f", and not the numbers on {listing(passed_over)}" if passed_over else ""
+        warnings.warn(f"{path}: only the sheet {chosen} is read{rest}.", stacklevel=3)
+    return chosen
+
+
+def _tidied(raw: Iterable[Row], path: Path) -> list[Row]:
+    rows, cells_read = [], 0
+    for row in raw:
+        cells_read += 1 + len(row.cells)
+        _check_size(cells_read, path)
+        cells = ["" if c is None else c.strip() if type(c) is str else c for c in row.cells]
+        if not all(map(is_empty, cells)):
+            rows.append(Row(row.line, cells, row.marked, row.quoted))
+    used = sorted({k for row in rows for k, c in enumerate(row.cells) if not is_empty(c)})
     _check_size(len(used) * len(rows), path)
-    return [Row(line, [cells[k] if k < len(cells) else "" for k in used]) for line, cells in rows]
+    for row in rows:
+        row.cells[:] = [row.cells[k] if k < len(row.cells) else "" for k in used]
+    return rows
 
 
 def _check_size(cells: int, path: Path) -> None:
@@ -61,81 +175,154 @@ def _check_size(cells: int, path: Path) -> None:
         raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells.")
 
 
-def _delimited(path: Path) -> Iterable[tuple[int, Sequence[Any]]]:
+def _starts_with_hash(cells: Sequence[object]) -> bool:
+    first = str(cells[0]).strip() if cells else ""
+    return first.startswith("#") and not is_failed_formula(first)
+
+
+def _delimited(path: Path) -> Iterator[Row]:
     text = read_text(path, warn_of_guess=True)
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
         text, separator = text[declared.end() :], declared[1]
     else:
-        # A decimal comma makes commas common, so any other separator that most lines have wins.
-        lines = [
-            re.sub(r'"[^"]*"', "", line) for line in text[:1_000_000].split("\n") if line.strip()
-        ]
-        common = (s for s in _SEPARATORS if 2 * sum(s in line for line in lines) > len(lines))
-        separator = next(common, ",")
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    return ((reader.line_num, cells) for cells in reader)
+        separator = _separator(text)
+    # A lone quote in a comment would swallow the lines below it.
+    lines = [
+        line.replace('"', "") if line.lstrip().startswith("#") and line.count('"') % 2 else line
+        for line in io.StringIO(text + "\n\n")
+    ]
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    start = 0
+    for cells in reader:
+        if cells and reader.line_num == len(lines):  # the empty lines added above are in a cell
+            raise InputError(f"{path}, line {start + 1}: a quote is opened and never closed.")
+        quoted = lines[start].lstrip().startswith('"')
+        yield Row(reader.line_num, [*cells], _starts_with_hash(cells), quoted)
+        start = reader.line_num
 
 
-def _xlsx(path: Path) -> Iterable[tuple[int, Sequence[Any]]]:
+def _separator(text: str) -> str:
+    """A decimal comma makes commas common, so any other separator that most lines have wins."""
+    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:1_000_000].split("\n") if line.strip()]
+    uncommented = [line for line in lines if not line.lstrip().startswith("#")]
+    with_digits = [line for line in uncommented if re.search(r"\d", line)]
+    common = (
+        separator
+        for sample in (uncommented, lines, with_digits)
+        for separator in _SEPARATORS
+        if 2 * sum(separator in line for line in sample) > len(sample)
+    )
+    return next(common, ",")
+
+
+def _xlsx(path: Path) -> list[_Sheet]:
     import openpyxl
 
     data = io.BytesIO(read_bytes(path))
-    if sum(entry.file_size for entry in zipfile.ZipFile(data).infolist()) > _MAX_UNPACKED_BYTES:
+    archive = zipfile.ZipFile(data)
+    if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED_BYTES:
         raise InputError(f"{path} unpacks to over the limit of {_MAX_UNPACKED_BYTES // 2**20} MiB.")
+
+    def mentions(pattern: bytes) -> bool:
+        return any(re.search(pattern, archive.read(name)) for name in archive.namelist())
+
+    has_formulas = mentions(rb"<(?:\w{1,9}:)?f[ >]")
+    # Libraries that cannot compute a formula store 0 for it, and ask for a calculation on opening.
+    zero_is_unsaved = has_formulas and mentions(rb'fullCalcOnLoad="(?:1|true)"')
+    sheets, cells_read = [], 0
     with warnings.catch_warnings(action="ignore"):
-        sheets = openpyxl.load_workbook(data, read_only=True, data_only=True).worksheets
-        for sheet in sheets:
+        saved, typed = (
+            openpyxl.load_workbook(data, read_only=True, data_only=data_only).worksheets
+            for data_only in (True, False)
+        )
+        for sheet, formulas in zip(saved, typed, strict=True):
             sheet.reset_dimensions()  # writers often state them wrongly
-        filled = [s for s in sheets if any(any(c is not None for c in row) for row in s.values)]
-        if len(filled) > 1:
-            raise InputError(
-                f"{path} has several sheets with data. Save the table in a file of its own."
+            formulas.reset_dimensions()
+            pairs = zip(sheet.rows, formulas.rows if has_formulas else repeat(()), strict=False)
+            values = (
+                [_value(*both, zero_is_unsaved) for both in zip(row, twin or row, strict=True)]
+                for row, twin in pairs
             )
-        yield from enumerate(filled[0].values if filled else (), 1)
+            raw = (Row(line, v, _starts_with_hash(v), True) for line, v in enumerate(values, 1))
+            sheets.append(_Sheet(sheet.title, sheet.sheet_state != "visible", _tidied(raw, path)))
+            cells_read += sum(len(row.cells) for row in sheets[-1].rows)
+            _check_size(cells_read, path)
+    return sheets
 
 
-def _parquet(path: Path) -> Iterable[tuple[int, Sequence[Any]]]:
+def _value(saved: "ReadOnlyCell", typed: "ReadOnlyCell", zero_is_unsaved: bool) -> object:
+    value = saved.value
+    is_unsaved = value is None or (zero_is_unsaved and value == 0)
+    if typed.data_type == "f" and saved.data_type == "n" and is_unsaved:
+        return UnsavedFormula(typed.value)
+    # A quoted or escaped sign is only printed, and scales nothing.
+    if isinstance(value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", saved.number_format):
+        return Percent(value)
+    return value
+
+
+def _parquet(path: Path) -> Iterator[Row]:
     import pyarrow.parquet as pq
 
     file = pq.ParquetFile(io.BytesIO(read_bytes(path)))
     _check_size(file.metadata.num_rows * file.metadata.num_columns, path)
     table = file.read()
-    names = ["label" if name == "__index_level_0__" else name for name in table.column_names]
-    return enumerate(
-        [names, *zip(*(column.to_pylist() for column in table.columns), strict=True)], 1
-    )
+    names = [re.sub(r"^__index_level_\d+__$", "label", name) for name in table.column_names]
+    records = zip(*(column.to_pylist() for column in table.columns), strict=True)
+    return (Row(line, list(cells)) for line, cells in enumerate([names, *records], 1))
 
 
 class Numbers:
     """Reads a file's numeric cells, deciding once from all of them what a comma means."""
 
-    def __init__(self, path: Path, cells: Iterable[Any]) -> None:
-        self._path = path
-        telling = [c for c in cells if isinstance(c, str) and not _GROUPED.fullmatch(c)]
-        self._comma = any("," in c and _NUMBER.fullmatch(c.replace(",", ".")) for c in telling)
+    def __init__(self, cells: Iterable[object]) -> None:
+        texts = (c.rstrip("% \xa0").replace("\u2212", "-") for c in cells if isinstance(c, str))
+        self._comma = any(
+            "," in text
+            and not _GROUPED.fullmatch(text)
+            and _NUMBER.fullmatch(text.replace(",", "."))
+            for text in texts
+        )
 
-    def read(self, cell: Any, line: int, name: str) -> float:
-        place = f"{self._path}, line {line}: {name}"
-        if not isinstance(cell, str):
-            try:
-                value = float(cell)
-            except (TypeError, ValueError):
-                value = math.nan
-        elif self._comma and "." in cell:
+    def read(self, cell: object, place: str, is_share: bool = False) -> float:
+        """`place` names the cell in a message. Only a share may be a percentage."""
+        if isinstance(cell, UnsavedFormula):
             raise InputError(
-                f"{place} is {cell!r:.40}, but other cells have a decimal "
+                f"{place} is a formula with no saved value. "
+                "Open the workbook in a spreadsheet program, and save it."
+            )
+        if is_percentage(cell) and not is_share:
+            raise InputError(f"{place} is a percentage; it must be a plain number.")
+        if isinstance(cell, str):
+            value = self._parsed(cell.strip().removesuffix("%").rstrip(), place)
+            value = value / 100 if is_percentage(cell) else value
+        else:
+            try:
+                value = float(cell) if isinstance(cell, float | int | SupportsFloat) else math.nan
+            except (TypeError, ValueError, OverflowError):
+                value = math.nan
+        if not math.isfinite(value):
+            shown = f"{cell!r:.40}" if isinstance(cell, str) else one_line(cell)[:40]
+            raise InputError(
+                f"{place} is {'empty' if is_empty(cell) else shown}; it must be a plain number."
+            )
+        return value
+
+    def _parsed(self, text: str, place: str) -> float:
+        if self._comma and "." in text:
+            raise InputError(
+                f"{place} is {text!r:.40}, but other cells have a decimal "
                 "comma. Use one mark throughout."
             )
-        elif not self._comma and "," in cell and _GROUPED.fullmatch(cell):
+        if not self._comma and "," in text and _GROUPED.fullmatch(text):
             raise InputError(
-                f"{place} is '{cell}', and its comma could mark decimals or thousands. "
+                f"{place} is '{text}', and its comma could mark decimals or thousands. "
                 "Write it with a decimal point and no grouping."
             )
-        else:
-            text = cell.replace("\u2212", "-").replace(",", "." if self._comma else ",")
-            text = {"true": "1", "false": "0"}.get(text.lower(), text)
-            value = float(text) if _NUMBER.fullmatch(text) else math.nan
-        if not math.isfinite(value):
-            found = "empty" if cell == "" else f"{cell!r:.40}"
-            raise InputError(f"{place} is {found}; it must be a plain number.")
-        return value
+        text = text.replace("\u2212", "-").replace(",", "." if self._comma else ",")
+        text = {"true": "1", "false": "0"}.get(text.lower(), text)
+        return float(text) if _NUMBER.fullmatch(text) else math.nan
+
+
+def is_percentage(cell: object) -> bool:
+    return isinstance(cell, Percent) or (isinstance(cell, str) and cell.rstrip().endswith("%"))
