@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from jaxopf.errors import InputError, UnmodelledWarning
+from jaxopf.runtime import identity as _identity  # noqa: F401  (it reads the source at import)
 from jaxopf.version import __version__ as __version__
 
 if TYPE_CHECKING:

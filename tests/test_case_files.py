@@ -115,7 +115,7 @@ def test_unreadable_mat_files_say_how_to_resave(content, message, write):
 )
 def test_bad_data_is_refused_with_its_place(old, new, message, write):
     with pytest.raises(jaxopf.InputError, match=message):
-        grid_of(write("bad.m", CLEAN.replace(old, new)))
+        jaxopf.load(write("bad.m", CLEAN.replace(old, new)))
 
 
 def test_a_file_past_the_size_limit_is_refused_unread(tmp_path):

@@ -1,5 +1,6 @@
 """Users' own terms, limits and algorithms."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -76,3 +77,42 @@ def test_faulty_functions_are_refused_before_any_compile():
     shrinking = jaxopf.Algorithm("shrink", lambda *_: (), lambda key, state, x, *_: (state, x[1:]))
     with pytest.raises(jaxopf.InputError, match="'shrink' must be JAX functions"):
         jaxopf.solve(THREE_BUS, algorithm=shrinking)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda s: s.pg_mw[0] <= 150,
+        lambda s: jnp.all(s.vm_pu < 1.05),
+        lambda s: (s.pg_mw <= 150).astype(float),
+        lambda s: jnp.array([s.pg_mw[0] - 150, s.pg_mw[1] <= 60]),
+    ],
+)
+def test_a_comparison_is_refused_with_the_right_form(limit):
+    with pytest.raises(jaxopf.InputError, match=r"true or false.*write \(state.pg_mw\[0\] - 150"):
+        jaxopf.load(THREE_BUS, constraints={"cap": limit})
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda s: s.pg_mw[3],
+        lambda s: s.pg_mw[-4],
+        lambda s: jnp.hypot(s.p_from_mw, s.q_from_mvar)[11],
+        lambda s: s.vm_pu[jnp.array([1, 3])].sum(),
+        lambda s: s.vm_pu.at[7].set(0).sum(),
+    ],
+)
+@pytest.mark.parametrize("role", ["terms", "constraints"])
+def test_an_index_past_the_end_is_refused(function, role):
+    with pytest.raises(jaxopf.InputError, match="'mine' reads past the end"):
+        jaxopf.load(THREE_BUS, **{role: {"mine": function}})
+
+
+def test_sound_indices_and_comparisons_are_accepted():
+    limits = {
+        "masked": lambda s: jnp.where(s.pg_mw > 50, s.qg_mvar, 0.0) - (s.vm_pu > 1) * 5,
+        "looked_up": lambda s: jnp.array([1.0, 2.0])[jnp.searchsorted(jnp.ones(2), s.pg_mw[-3])],
+        "curve": lambda s: jnp.interp(s.pg_mw[s.vm_pu.argmax()], jnp.arange(3.0), jnp.ones(3)),
+    }
+    assert jaxopf.load(THREE_BUS, constraints=limits).names

@@ -1,9 +1,12 @@
 """Compiling once, the cache, threads, and the path that a GPU takes."""
 
+import inspect
 import os
+import shutil
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -11,13 +14,14 @@ from jax import export
 
 import jaxopf
 from jaxopf.problem import batch
+from jaxopf.problem.controls import repair
 from jaxopf.problem.verdict import cold_start
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import kernels, searching
 from jaxopf.study.settings import settle
 from tests import oracle
-from tests.references import THREE_BUS
+from tests.references import ROOT, THREE_BUS
 
 WIDE = Hardware((jax.devices("cpu")[0],), memory_bytes=2**30)
 
@@ -57,6 +61,35 @@ def test_a_second_process_traces_nothing_unless_the_cache_is_off_or_damaged(tmp_
     (entry,) = tmp_path.iterdir()
     entry.write_bytes(entry.read_bytes()[:-9] + b"corrupted")
     assert traces(tmp_path) == (value, 1)
+
+
+def test_the_cache_follows_what_was_imported_and_configured(tmp_path):
+    shutil.copytree(ROOT / "jaxopf", tmp_path / "jaxopf")
+    (tmp_path / "cases").mkdir()
+    terms = tmp_path / "jaxopf" / Path(inspect.getfile(repair)).relative_to(ROOT / "jaxopf")
+    upgrade = f"open({str(terms)!r}, 'a').write('repair = lambda controls, x: x + 1\\n')"
+
+    def run(before="", after=""):
+        script = f"""{before}
+import jaxopf, numpy
+from jaxopf.runtime import compiler, hardware
+from {repair.__module__} import repair
+controls = jaxopf.load({str(THREE_BUS)!r})._study.model.controls
+{after}
+work = lambda lane, x: lane.call(repair, controls, x)
+x = hardware.select("cpu").spread(work, [numpy.zeros((1, 5))])[0]
+print(x[0, 0], compiler.trace_counts.total())"""
+        environment = os.environ | {"JAXOPF_CACHE": str(tmp_path / "cache")}
+        del environment["JAX_ENABLE_X64"]
+        command = [sys.executable, "-c", script]
+        return subprocess.check_output(command, env=environment, cwd=tmp_path, text=True).split()
+
+    assert run() == ["0.1", "1"]
+    assert run(before="import jax") == ["0.1", "0"]
+    option = "import jax; jax.config.update('jax_default_matmul_precision', 'highest')"
+    assert run(after=option) == ["0.1", "1"]
+    assert run(after=upgrade) == ["0.1", "1"]
+    assert run() == ["1.0", "1"]
 
 
 def test_the_number_of_threads_changes_no_result(monkeypatch):

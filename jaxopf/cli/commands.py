@@ -1,5 +1,6 @@
 """The commands. Each turns options into one call of the API, and prints the answer."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -44,7 +45,7 @@ def solve(
     as_json: o.Json = False,
 ) -> None:
     """Optimize a case: search, then refine."""
-    output.check_outputs(loaded, "result", out, export)
+    output.check_outputs(loaded, out, export)
     result = jaxopf.solve(
         loaded.problem,
         algorithm=loaded.algorithm(algorithm),
@@ -57,8 +58,7 @@ def solve(
         start=loaded.starts(start),
         progress=True,
     )
-    output.save(result, out, export)
-    output.finish(result, as_json)
+    output.finish(result, as_json, output.result_writes(result, out, export))
 
 
 @app.command()
@@ -73,7 +73,9 @@ def flow(
     as_json: o.Json = False,
 ) -> None:
     """Run one power flow, as MATPOWER's runpf."""
-    output.finish(jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits), as_json, rows)
+    output.finish(
+        jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits), as_json, most_rows=rows
+    )
 
 
 @app.command()
@@ -91,10 +93,9 @@ def check(
     as_json: o.Json = False,
 ) -> None:
     """Show the true objective and violations of a solution."""
-    output.check_outputs(loaded, "result", out, export)
+    output.check_outputs(loaded, out, export, controls)
     result = jaxopf.check(loaded.problem, controls)
-    output.save(result, out, export)
-    output.finish(result, as_json)
+    output.finish(result, as_json, output.result_writes(result, out, export))
 
 
 @app.command()
@@ -180,7 +181,8 @@ def pareto(
     as_json: o.Json = False,
 ) -> None:
     """Find the trade-off between two or three terms."""
-    output.check_outputs(loaded, "pareto", out)
+    if out:
+        jaxopf.Front._claim(out)
     front = jaxopf.pareto(
         loaded.problem,
         o.names(terms),
@@ -193,12 +195,12 @@ def pareto(
         refine=not no_refine,
         progress=True,
     )
-    output.save(front, out)
+    images = {}
     if out and not front.table.empty:
         from jaxopf.report import plot, style
 
-        style.save(plot.pareto_front(front, style.detached_axes()), out / "front.png")
-    output.finish(front, as_json)
+        images["front.png"] = style.image(plot.pareto_front(front, style.detached_axes()), "png")
+    output.finish(front, as_json, [partial(output.save, front, out, images)] if out else [])
 
 
 @app.command()
@@ -214,21 +216,19 @@ def reproduce(
     as_json: o.Json = False,
 ) -> None:
     """Reproduce the studies of Gupta et al. (2021)."""
-    subset = {
-        "studies": o.integers(studies and studies.replace("paper-", ""), "--studies"),
-        "algorithms": o.names(algorithms),
-    }
-    reproduction = jaxopf.reproduce(
-        out,
-        runs=runs,
-        population=population,
-        generations=generations,
-        seed=seed,
-        device=device,
+    from jaxopf.report import paper
+    from jaxopf.study.reproduction import ALGORITHMS, STUDIES, Reproduction, run_studies
+
+    Reproduction._claim(out)
+    reproduction = run_studies(
+        o.integers(studies and studies.replace("paper-", ""), "--studies") or STUDIES,
+        o.names(algorithms) or ALGORITHMS,
+        {"runs": runs, "population": population, "generations": generations, "seed": seed},
+        device,
         progress=True,
-        **{key: value for key, value in subset.items() if value is not None},
     )
-    output.finish(reproduction, as_json, most_rows=33, results=reproduction._tables()["results"])
+    results, write = reproduction._tables()["results"], partial(paper.save, reproduction, out)
+    output.finish(reproduction, as_json, [write], most_rows=33, results=results)
 
 
 @app.command()

@@ -32,6 +32,7 @@ def reactive_shares(grid: Grid, total_mvar: np.ndarray | float = 0.0) -> Reactiv
     An infinite limit stands in as the size of the bus's total plus all of its finite limits.
     """
     limits = np.where(grid.gen_on[:, None], grid.gen[:, [col.QMIN, col.QMAX]], 0.0)
+    limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits)
     finite = np.where(np.isfinite(limits), np.abs(limits), 0.0).sum(1)
     reach = (np.abs(total_mvar) + bus_total(grid, finite))[grid.gen_bus, None]
     low, high = np.where(np.isfinite(limits), limits, np.sign(limits) * reach).T

@@ -12,7 +12,6 @@ from jaxopf.grid.topology import islands
 
 MAX_BUSES = 200_000
 MAX_ROWS = 500_000
-MAX_COST_COLUMNS = 500
 
 _HEADINGS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
@@ -21,9 +20,9 @@ _HEADINGS = {
 }
 #: The fewest columns that a table may have, and the width that it is given.
 _WIDTHS = {"bus": (13, col.BUS_WIDTH), "gen": (10, col.GEN_WIDTH), "branch": (11, col.BRANCH_WIDTH)}
-_MAY_BE_INFINITE = {"Vmax", "Qmax", "Qmin", "Pmax", "Pmin", "angmin", "angmax"}
-_MAY_BE_INFINITE |= {"rateA", "rateB", "rateC"}
-_UNUSED = {"area", "zone", "baseKV", "mBase"}
+#: The columns that every job reads. `usage` checks the others, for the jobs that read them.
+_ALWAYS_USED = {*"bus_i type Pd Qd Gs Bs Vm Va bus status fbus tbus r x b ratio angle".split()}  # noqa: SIM905
+_TAP_RANGE = 0.5, 1.5
 
 
 def validated(grid: Grid, source: Source) -> Grid:
@@ -40,12 +39,10 @@ def validated(grid: Grid, source: Source) -> Grid:
         )
     bus, gen, branch = (_standard(name, getattr(grid, name), source) for name in _WIDTHS)
     names = grid.bus_names if grid.bus_names and len(grid.bus_names) == len(bus) else None
-    grid = replace(grid, bus=bus, gen=gen, branch=branch, bus_names=names)
+    grid = replace(grid, bus=bus, gen=gen, branch=branch, bus_names=names, source=source)
     _check_references(grid, source)
-    _check_values(grid, source)
-    if grid.gencost is not None:
-        _check_costs(grid.gencost, len(gen), source)
-    return _energised(grid, source)
+    _check_branches(grid, source)
+    return _energised(_with_tap_ranges(grid), source)
 
 
 def _standard(name: str, table: np.ndarray, source: Source) -> np.ndarray:
@@ -63,10 +60,9 @@ def _standard(name: str, table: np.ndarray, source: Source) -> np.ndarray:
     if name == "branch" and table.shape[1] < width:
         standard[:, col.ANGMIN :] = -360, 360
     for heading, values in zip(headings, standard.T, strict=False):
-        if heading not in _UNUSED:
+        if heading in _ALWAYS_USED:
             source.refuse(name, np.isnan(values), f"{heading} is NaN. Give it a number.")
-            if heading not in _MAY_BE_INFINITE:
-                source.refuse(name, np.isinf(values), f"{heading} is infinite. Give it a number.")
+            source.refuse(name, np.isinf(values), f"{heading} is infinite. Give it a number.")
     return standard
 
 
@@ -89,57 +85,32 @@ def _check_references(grid: Grid, source: Source) -> None:
         )
 
 
-def _check_values(grid: Grid, source: Source) -> None:
-    bus, gen, branch = grid.bus, grid.gen, grid.branch
+def _check_branches(grid: Grid, source: Source) -> None:
+    branch = grid.branch
     source.refuse(
         "branch",
         grid.branch_on & (np.hypot(branch[:, col.BR_R], branch[:, col.BR_X]) < 1e-100),
         "r and x are both 0. Give the branch a small reactance, or merge its buses.",
     )
-    for name, on, low, high, label in (
-        ("bus", grid.bus_on, bus[:, col.VMIN], bus[:, col.VMAX], "V"),
-        ("gen", grid.gen_on, gen[:, col.PMIN], gen[:, col.PMAX], "P"),
-        ("gen", grid.gen_on, gen[:, col.QMIN], gen[:, col.QMAX], "Q"),
-        ("branch", grid.branch_on, branch[:, col.ANGMIN], branch[:, col.ANGMAX], "ang"),
-    ):
-        empty = (low > high) | (low == np.inf) | (high == -np.inf)
-        source.refuse(name, on & empty, f"{label}min is above {label}max. Swap or mend them.")
-    negative = (branch[:, col.RATE_A : col.TAP + 1] < 0).any(1)
-    source.refuse(
-        "branch", grid.branch_on & negative, "a rating or the ratio is negative. Use 0 for none."
+    negative = grid.branch_on & (branch[:, col.TAP] < 0)
+    source.refuse("branch", negative, "the ratio is negative. Use 0 for none.")
+
+
+def _with_tap_ranges(grid: Grid) -> Grid:
+    """Widely copied research files keep a tap's range where the format has the angle limits."""
+    pairs = np.sort(grid.branch[:, [col.ANGMIN, col.ANGMAX]], axis=1)
+    found = (pairs[:, 0] >= _TAP_RANGE[0]) & (pairs[:, 1] <= _TAP_RANGE[1])
+    if not found.any():
+        return grid
+    branch = grid.branch.copy()
+    branch[found, col.ANGMIN :] = -360, 360
+    note = (
+        f"branch rows {listing(np.flatnonzero(found) + 1)} have two values from {_TAP_RANGE[0]} to "
+        f"{_TAP_RANGE[1]} as angmin and angmax. They are read as no angle limit, but as the tap's "
+        "default range."
     )
-    holding = grid.gen_on & (bus[grid.gen_bus, col.BUS_TYPE] != col.PQ)
-    source.refuse("gen", holding & (gen[:, col.VG] <= 0), "Vg must be a positive voltage in p.u.")
-
-
-def _check_costs(gencost: np.ndarray, units: int, source: Source) -> None:
-    if len(gencost) not in (units, 2 * units):
-        raise InputError(
-            f"{source.label}: gencost has {len(gencost)} rows for {units} generators. "
-            "Give one row each, or two with reactive costs."
-        )
-    if not col.COST <= gencost.shape[1] <= MAX_COST_COLUMNS:
-        raise InputError(
-            f"{source.label}: gencost needs the columns model, startup, shutdown and n, "
-            f"and at most {MAX_COST_COLUMNS} in all."
-        )
-    model, count, values = gencost[:, col.MODEL], gencost[:, col.NCOST], gencost[:, col.COST :]
-    linear = model == col.PW_LINEAR
-    needed = np.where(linear, 2 * count, count)
-    used = np.arange(values.shape[1]) < needed[:, None]
-    for bad, problem in (
-        (~linear & (model != col.POLYNOMIAL), "the model must be 1 (piecewise) or 2 (polynomial)."),
-        (
-            (count != np.round(count)) | (count < 2 * linear) | (needed > values.shape[1]),
-            "n does not fit the values that follow it.",
-        ),
-        ((used & ~np.isfinite(values)).any(1), "a cost value is NaN or infinite."),
-        (
-            linear & (used[:, 2::2] & (values[:, 2::2] <= values[:, :-2:2])).any(1),
-            "the points of a piecewise linear cost must rise in MW.",
-        ),
-    ):
-        source.refuse("gencost", bad, problem)
+    tap_range = np.where((found & (pairs[:, 0] < pairs[:, 1]))[:, None], pairs, np.nan)
+    return replace(grid, branch=branch, tap_range=tap_range, unmodelled=(*grid.unmodelled, note))
 
 
 def _energised(grid: Grid, source: Source) -> Grid:

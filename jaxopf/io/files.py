@@ -4,8 +4,8 @@ import codecs
 import os
 import uuid
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from jaxopf.errors import InputError
@@ -67,20 +67,55 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
-    """Write through a hidden temporary file, so that no reader ever sees part of the content."""
-    temporary = path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.tmp"
+def head(path: Path) -> bytes:
+    """Return enough of a file's start to tell who wrote it, or nothing if it cannot be read."""
+    with suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                return file.read(4096)
+    return b""
+
+
+def _hidden_beside(path: Path) -> Path:
+    return path.parent / f".{path.name}.{uuid.uuid4().hex[:8]}.tmp"
+
+
+def _discard(path: Path) -> None:
+    with suppress(OSError):
+        path.unlink()
+
+
+def _staged(path: Path, content: str | bytes, cleanup: ExitStack) -> Path:
+    temporary = _hidden_beside(path)
+    cleanup.callback(_discard, temporary)
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with temporary.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            temporary.replace(path)
-        finally:
-            with suppress(OSError):
-                temporary.unlink()
+        with temporary.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+    return temporary
+
+
+def write_atomically(path: Path, content: str | bytes) -> None:
+    """Write through a hidden temporary file, so that no reader ever sees part of the content."""
+    with ExitStack() as cleanup, writing(path):
+        _staged(path, content, cleanup).replace(path)
+
+
+def replace_together(old: Iterable[Path], new: Mapping[Path, str | bytes]) -> None:
+    """Remove some files and write others, or if any of that fails leave all as it was."""
+    with ExitStack() as cleanup:
+        staged = {path: _staged(path, content, cleanup) for path, content in new.items()}
+        aside = {path: _hidden_beside(path) for path in old}
+        with ExitStack() as undo:
+            for source, target in [*aside.items(), *((staged[path], path) for path in new)]:
+                with writing(source if source in aside else target):
+                    source.replace(target)
+                undo.callback(target.replace, source)
+            undo.pop_all()
+        for path in aside.values():
+            _discard(path)
 
 
 def require_writable(path: Path, folder: bool) -> None:

@@ -1,13 +1,11 @@
 """Output folders. Each holds one kind of answer, told by the name of its JSON file."""
 
-from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from jaxopf.errors import InputError
-from jaxopf.io.documents import read_stored, to_json
-from jaxopf.io.files import require_writable, write_atomically
-from jaxopf.io.table_text import to_csv
+from jaxopf.io.documents import read_stored
+from jaxopf.io.files import head, require_writable, writing
 
 MAIN_FILES = {
     "result": "result.json",
@@ -15,6 +13,7 @@ MAIN_FILES = {
     "pareto": "pareto.json",
     "reproduction": "reproduction.json",
 }
+REPORT, _REPORT_MARK = "report.html", b": jaxopf report</title>"
 _REQUIRED_KEYS = {
     "result": ("objective", "feasible", "status", "metrics", "violations", "controls", "tables"),
     "sweep": ("specification", "rows", "part_rows", "axes", "columns"),
@@ -31,18 +30,6 @@ def claim(folder: Path, kind: str) -> None:
             raise InputError(f"{folder} already holds a {other} ({name}). Choose another folder.")
 
 
-def save(
-    folder: Path,
-    kind: str,
-    document: Mapping[str, Any],
-    tables: Mapping[str, Mapping[str, Sequence[Any]]],
-) -> None:
-    claim(folder, kind)
-    write_atomically(folder / MAIN_FILES[kind], to_json(document))
-    for name, columns in tables.items():
-        write_atomically(folder / f"{name}.csv", to_csv(columns))
-
-
 def read(path: Path) -> tuple[str, dict[str, Any]]:
     """Return the kind and the document of a folder, or of its main file."""
     for kind, name in MAIN_FILES.items():
@@ -56,3 +43,13 @@ def read(path: Path) -> tuple[str, dict[str, Any]]:
         f"{path} is not an output folder of jaxopf: it has none of "
         f"{', '.join(MAIN_FILES.values())}."
     )
+
+
+def is_report(path: Path) -> bool:
+    return _REPORT_MARK in head(path)
+
+
+def drop_stale_report(folder: Path) -> None:
+    if is_report(folder / REPORT):
+        with writing(folder / REPORT):
+            (folder / REPORT).unlink()

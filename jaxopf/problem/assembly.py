@@ -1,9 +1,9 @@
 """Build a Model on the host from a grid and its study."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxopf.errors import InputError
@@ -12,14 +12,15 @@ from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, reactive_shares
+from jaxopf.grid.usage import gencost_fault
 from jaxopf.problem.controls import Controls, build_controls
 from jaxopf.problem.costs import build_costs
 from jaxopf.problem.limits import BRANCH_ENDS, USER_PREFIX
 from jaxopf.problem.model import Band, Model, UserFunction, Wiring
 from jaxopf.problem.objective import TERMS
-from jaxopf.problem.point import State
 from jaxopf.problem.spec import Spec
 from jaxopf.problem.structure import Structure
+from jaxopf.problem.user_functions import checked_size
 
 #: The kind of penalty factor that each group takes; any other takes that of voltages.
 _PENALTY_KIND = {"slack_p": "p", "zone": "p", "gen_q": "q", "flow_from": "s", "flow_to": "s"}
@@ -41,11 +42,21 @@ def build_model(
     holds_voltage[grid.gen_bus[structure.slack_units]] = True
     controls = build_controls(grid, spec, structure)
     active_cost, reactive_cost = build_costs(grid, spec)
+    wants_cost = re.search(r"\bcost\b", spec.objective or "cost", re.IGNORECASE)
+    if active_cost is None and wants_cost and (fault := gencost_fault(grid)):
+        raise InputError(fault)
+    rows = (
+        *[len(grid.bus)] * 2,
+        *[len(grid.gen)] * 2,
+        *[len(grid.branch)] * 4,
+        *structure.counts[2:],
+    )
     for term in terms:
-        if _size(term, grid, structure) != 1:
-            raise InputError(f"The term '{term.name}' must return one number.")
+        checked_size(term, rows, is_limit=False)
     ranges = _ranges(grid, spec, structure, controls, holds_voltage)
-    ranges |= {USER_PREFIX + u.name: (-np.inf, np.zeros(_size(u, grid, structure))) for u in limits}
+    for limit in limits:
+        size = checked_size(limit, rows, is_limit=True)
+        ranges[USER_PREFIX + limit.name] = -np.inf, np.zeros(size)
     return Model(
         counts=structure.counts,
         compensators_inject=spec.compensators.model == "injection",
@@ -56,6 +67,7 @@ def build_model(
         controls=controls,
         base_mva=np.float64(grid.base_mva),
         load=Phasor.of((grid.bus[layout.buses, col.PD : col.QD + 1] @ [[1], [1j]]) / grid.base_mva),
+        conductance=grid.bus[layout.buses, col.GS] / grid.base_mva,
         bands={group: _band(*pair, 1 + len(structure.secured)) for group, pair in ranges.items()},
         active_cost=active_cost,
         reactive_cost=reactive_cost,
@@ -165,21 +177,3 @@ def _emission(grid: Grid, spec: Spec) -> np.ndarray | None:
     if np.isnan(table[grid.gen_on]).any():
         return None
     return np.where(grid.gen_on[:, None], table, 0.0).T.copy()
-
-
-def _size(user: UserFunction, grid: Grid, structure: Structure) -> int:
-    """Trace a user's function once on the host, to catch its faults before any compile."""
-    rows = (
-        *[len(grid.bus)] * 2,
-        *[len(grid.gen)] * 2,
-        *[len(grid.branch)] * 4,
-        *structure.counts[2:],
-    )
-    state = State._make(jax.ShapeDtypeStruct((count,), float) for count in rows)
-    try:
-        return int(jax.eval_shape(lambda state: jax.numpy.ravel(user.function(state)), state).size)
-    except Exception as error:
-        reason = f"{type(error).__name__}: {error}".splitlines()[0]
-        raise InputError(
-            f"'{user.name}' must be a JAX function of a State, but fails: {reason}"
-        ) from error

@@ -50,11 +50,15 @@ def build_controls(grid: Grid, spec: Spec, structure: Structure) -> Controls:
     low = np.where(np.isfinite(low), low, np.minimum(high, 0) - reach_mw)
     high = np.where(np.isfinite(high), high, np.maximum(low, 0) + reach_mw)
     shunt_range = spec.compensators.range_mvar or (0.0, 0.0)
+    ratio = _per_device(spec.taps.ratio, (n_taps, 2), "taps.ratio")
+    if grid.tap_range is not None and "ratio" not in spec.taps.model_fields_set:
+        own = grid.tap_range[structure.layout.tap_branches]
+        ratio = np.where(np.isnan(own), ratio, own)
     lower, upper = np.concatenate(
         [
             np.stack([low, high], 1) * grid.gen_on[structure.pg_units, None] / grid.base_mva,
             grid.bus[:, [col.VMIN, col.VMAX]][structure.vg_buses].clip(*_WIDEST_VM_PU),
-            _per_device(spec.taps.ratio, (n_taps, 2), "taps.ratio"),
+            ratio,
             _per_device(shunt_range, (n_shunts, 2), "compensators.range_mvar") / grid.base_mva,
         ]
     ).T.copy()

@@ -15,6 +15,7 @@ from jax import Array
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
+from jaxopf.grid.usage import gencost_fault
 from jaxopf.problem.spec import Generator, Spec, Valve
 
 
@@ -37,26 +38,33 @@ class _Piece(NamedTuple):
 
 
 _Curve = tuple[list[_Piece], list[tuple[float, float]]]
+_FREE: _Curve = [_Piece(np.inf, (0.0,))], []
 
 
 def build_costs(grid: Grid, spec: Spec) -> tuple[Curves | None, Curves | None]:
     """Return the active and reactive cost curves, each None where the data is missing."""
     units = len(grid.gen)
-    listed = [] if grid.gencost is None else [_from_gencost(row) for row in grid.gencost]
+    rows = () if grid.gencost is None or gencost_fault(grid) else grid.gencost
+    running = np.resize(grid.gen_on, len(rows))
+    listed = [_from_gencost(row, on) for row, on in zip(rows, running, strict=True)]
     active: list[_Curve | None] = [*listed[:units]] or [None] * units
     for row, unit in spec.generator.items():
         active[row - 1] = _from_study(unit, active[row - 1], f"generator.{row}")
     if any(curve is None and on for curve, on in zip(active, grid.gen_on, strict=True)):
         return None, None
-    known = [curve or ([_Piece(np.inf, (0.0,))], []) for curve in active]
+    known = [curve or _FREE for curve in active]
     return _padded(known, grid), _padded(listed[units:], grid) if listed[units:] else None
 
 
-def _from_gencost(row: np.ndarray) -> _Curve:
+def _from_gencost(row: np.ndarray, is_running: bool) -> _Curve:
+    if not is_running:
+        return _FREE
     count, values = int(row[col.NCOST]), row[col.COST :]
     if row[col.MODEL] == col.POLYNOMIAL:
         return [_Piece(np.inf, tuple(values[:count]) or (0.0,))], []
-    power, cost = values[: 2 * count].reshape(-1, 2).T
+    power, cost = np.unique(values[: 2 * count].reshape(-1, 2), axis=0).T
+    if len(power) == 1:
+        return [_Piece(np.inf, (cost[0],))], []
     slope = np.diff(cost) / np.diff(power)
     lines = [_Piece(p, (m, c - m * p)) for p, c, m in zip(power[1:], cost[1:], slope, strict=True)]
     rise = np.diff(slope)

@@ -63,6 +63,8 @@ class Model:
     base_mva: Any
     #: [buses, 1] in p.u.
     load: Phasor
+    #: [buses] Gs in p.u. What it consumes is load, not loss.
+    conductance: Any
     bands: dict[str, Band]
     active_cost: Curves | None
     reactive_cost: Curves | None

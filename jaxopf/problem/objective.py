@@ -55,7 +55,7 @@ def check_weights(weights: Mapping[str, float], available: list[str]) -> None:
 
 _MISSING = {
     "cost": "The term 'cost' needs a cost curve for every running generator, and the case has no "
-    "gencost. Add one, give generator.ROW.cost in a study file, or use --objective loss.",
+    "gencost that fits. Add one, give generator.ROW.cost in a study file, or use --objective loss.",
     "emission": "The term 'emission' needs generator.ROW.emission in a study file, for every "
     "running generator.",
 }

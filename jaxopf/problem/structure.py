@@ -76,7 +76,8 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
     buses = np.array([row for row in np.argsort(rank, kind="stable") if grid.bus_on[row]])
 
     if spec.taps.branches == "all":
-        taps = np.flatnonzero(grid.branch_on & (grid.branch[:, col.TAP] != 0))
+        has_range = grid.tap_range is not None and ~np.isnan(grid.tap_range[:, 0])
+        taps = np.flatnonzero(grid.branch_on & ((grid.branch[:, col.TAP] != 0) | has_range))
     else:
         taps = overlay.table_rows(spec.taps.branches, grid.branch, "taps.branches")
     compensators = overlay.bus_rows(grid, spec.compensators.buses, "compensators.buses")

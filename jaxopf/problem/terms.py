@@ -64,7 +64,9 @@ def cost(point: Point) -> Term:
 
 
 def loss(point: Point) -> Term:
-    return Term((point.pg.sum(0) - point.model.load.re.sum()) * point.model.base_mva)
+    model = point.model
+    in_shunts = jnp.matmul(model.conductance, point.voltage.abs2(), precision="highest")
+    return Term((point.pg.sum(0) - model.load.re.sum() - in_shunts) * model.base_mva)
 
 
 def emission(point: Point) -> Term:

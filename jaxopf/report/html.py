@@ -8,6 +8,8 @@ from typing import Any
 
 import jinja2
 
+from jaxopf.errors import InputError
+from jaxopf.io import folders
 from jaxopf.io.files import write_atomically
 from jaxopf.io.table_text import Table
 from jaxopf.report import paper, plot, style
@@ -25,6 +27,9 @@ _SETTING_KEYS = ("case", "settings", "study", "specification", "versions")
 def write_report(folder: PathLike) -> Path:
     """Write report.html into the folder of a solve, sweep, Pareto front or reproduction."""
     place, record = as_path(folder), load_result(folder)
+    path = (place if place.is_dir() else place.parent) / folders.REPORT
+    if path.exists() and not folders.is_report(path):
+        raise InputError(f"{path} is not a report of jaxopf's, and would be lost. Move it first.")
     summary, document = record._summary(), record._document
     tables = summary._replace(tables=summary.tables | _details(record)).shortened(_MOST_ROWS)
     headline = len(summary.shortened(_MOST_ROWS))
@@ -51,7 +56,6 @@ def write_report(folder: PathLike) -> Path:
             if key in document
         },
     )
-    path = (place if place.is_dir() else place.parent) / "report.html"
     write_atomically(path, page)
     return path
 

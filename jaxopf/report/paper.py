@@ -1,15 +1,13 @@
 """`jaxopf.reproduce`: run the paper's studies, and write its tables and figures."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from jaxopf.grid import columns as col
-from jaxopf.io import folders
-from jaxopf.io.files import write_atomically
-from jaxopf.io.table_text import to_csv, to_latex, to_markdown
 from jaxopf.report import style
 from jaxopf.report.grid_plots import label_positions, voltage_band
 from jaxopf.report.search_plots import draw_convergence
@@ -31,18 +29,20 @@ def reproduce(
 ) -> Reproduction:
     """Run the studies of Gupta et al. (2021), by default all of them at the paper's budgets."""
     folder = as_path(out)
-    folders.claim(folder, "reproduction")
+    Reproduction._claim(folder)
     options = {"runs": runs, "population": population, "generations": generations, "seed": seed}
     reproduction = run_studies(list(studies), list(algorithms), options, device, progress)
-    folders.save(folder, "reproduction", reproduction._document, {})
-    for name, table in reproduction._tables().items():
-        write_atomically(folder / "tables" / f"{name}.csv", to_csv(table))
-        write_atomically(folder / "tables" / f"{name}.md", to_markdown(table, digits=9))
-        write_atomically(folder / "tables" / f"{name}.tex", to_latex(table, digits=9))
-    for name, _, ax in figures(reproduction):
-        for suffix in ("png", "pdf"):
-            style.save(ax, folder / "figures" / f"{name}.{suffix}")
+    save(reproduction, folder)
     return reproduction
+
+
+def save(reproduction: Reproduction, folder: Path) -> None:
+    images = {
+        f"figures/{name}.{suffix}": style.image(ax, suffix)
+        for name, _, ax in figures(reproduction)
+        for suffix in ("png", "pdf")
+    }
+    reproduction._save(folder, images)
 
 
 def figures(reproduction: Reproduction) -> Iterator[tuple[str, str, Axes]]:

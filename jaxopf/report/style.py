@@ -1,13 +1,11 @@
 """The look of every figure. Series differ in line or marker as well as in colour."""
 
 import io
-from pathlib import Path
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxopf.io.files import write_atomically
 from jaxopf.problem.objective import unit_of
 
 # From Okabe and Ito's palette for colour-blind readers.
@@ -72,11 +70,7 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def image(ax: Any, kind: str, dpi: int) -> bytes:
+def image(ax: Any, kind: str, dpi: int = 200) -> bytes:
     buffer = io.BytesIO()
     ax.figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()
-
-
-def save(ax: Axes, path: Path) -> None:
-    write_atomically(path, image(ax, path.suffix[1:], dpi=200))

@@ -4,16 +4,16 @@ JAX's own persistent cache is keyed by the lowered program, so every process sti
 tracing. This one is keyed by jaxopf's source and the shapes, and skips that too.
 """
 
-import hashlib
 import os
 import pickle
 import platform
+import re
 import threading
 from collections import Counter
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
-from pathlib import Path
+from importlib import metadata
 from typing import Any
 
 import jax
@@ -21,7 +21,9 @@ import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
 
+from jaxopf.errors import InputError
 from jaxopf.runtime import cache as disk
+from jaxopf.runtime import identity
 
 jax.config.update("jax_enable_x64", True)
 
@@ -36,6 +38,13 @@ _DEVICE_SOURCES = (
     "refine/*.py",
     "runtime/*.py",
     "study/kernels.py",
+)
+
+#: JAX's options, but for those that cannot change a program. Later imports add ones of their own.
+_OPTIONS = sorted(
+    name
+    for name in jax.config.values
+    if not re.search("log|cache|dump|traceback|default_device|pallas|mosaic|serializ", name)
 )
 
 #: How often each function has been traced in this process.
@@ -55,8 +64,9 @@ def compiled(
     """
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+    key = function, device, tree, shapes, tuple(static.items()), batched, _configuration()
     with _lookup_lock:
-        program = _program(function, device, tree, shapes, tuple(static.items()), batched)
+        program = _program(*key)
     return program.executable()
 
 
@@ -69,12 +79,13 @@ class _Program:
         shapes: tuple[tuple[tuple[int, ...], Any], ...],
         static: tuple[tuple[str, Hashable], ...],
         batched: bool,
+        configuration: str,
     ) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
         bound = partial(function, **dict(static))
         self._function = jax.vmap(bound) if batched else bound
         self._device, self._tree, self._shapes = device, tree, shapes
-        self._description = repr(
+        self._description = configuration + repr(
             (self._name, device.device_kind, str(device), tree, shapes, static, batched)
         )
         self._executable: Any = None
@@ -89,12 +100,12 @@ class _Program:
     @property
     def _key(self) -> str | None:
         """None if a user's own function is involved: its repr is an address, not its content."""
-        if " at 0x" in self._description:
+        if " at 0x" in self._description or not identity.is_unchanged(_DEVICE_SOURCES):
             return None
         return f"{_environment()} {self._device.client.platform_version} {self._description}"
 
     def _load(self) -> Any:
-        if self._key and (stored := disk.fetch(self._key)):
+        if (key := self._key) and (stored := disk.fetch(key)):
             with suppress(Exception):
                 uses_lapack, (code, inputs, outputs) = pickle.loads(stored)
                 if uses_lapack:  # JAX binds LAPACK's symbols only when it first lowers a call
@@ -115,10 +126,10 @@ class _Program:
         flat = jax.jit(lambda *leaves: self._function(*jax.tree.unflatten(self._tree, leaves)))
         lowered = flat.lower(*leaves)
         executable = lowered.compile(_CPU_OPTIONS if self._device.platform == "cpu" else None)
-        if self._key and disk.cache_folder():
+        if (key := self._key) and disk.cache_folder():
             with suppress(Exception):  # not every backend can serialize
                 entry = "lapack" in lowered.as_text(), serialize_executable.serialize(executable)
-                disk.store(self._key, pickle.dumps(entry))
+                disk.store(key, pickle.dumps(entry))
         return executable
 
 
@@ -129,13 +140,17 @@ _lookup_lock = threading.Lock()
 @cache
 def _environment() -> str:
     """All that machine code depends on besides the function and its shapes."""
-    sources = hashlib.sha256()
-    for pattern in _DEVICE_SOURCES:
-        for path in sorted(Path(__file__).parents[1].glob(pattern)):
-            sources.update(path.read_bytes())
     processor = platform.machine()
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as info:  # homes are often shared
         processor += next(line for line in info if line.startswith(("flags", "Features")))
-    settings = sorted(item for item in os.environ.items() if item[0].startswith(("XLA_", "JAX_")))
-    versions = jax.__version__, jaxlib.__version__, platform.python_version()
-    return repr((sources.hexdigest(), processor, settings, versions))
+    versions = jax.__version__, jaxlib.__version__, metadata.version("optax")
+    flags, python = os.environ.get("XLA_FLAGS"), platform.python_version()
+    return repr((identity.code_digest(_DEVICE_SOURCES), processor, flags, versions, python))
+
+
+def _configuration() -> str:
+    """JAX's options as they stand, whether the environment or `jax.config` set them."""
+    values = jax.config.values
+    if not values["jax_enable_x64"]:
+        raise InputError("jaxopf needs JAX's float64 mode, and jax_enable_x64 has been turned off.")
+    return repr([values[name] for name in _OPTIONS])

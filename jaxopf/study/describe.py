@@ -25,7 +25,7 @@ def provenance(study: Study, kind: str) -> dict[str, Any]:
         "case": study.name,
         "minimised": study.spec.objective,
         "study": study.spec.model_dump(mode="json", exclude_defaults=True, exclude={"sweep"}),
-        "notes": study.grid.unmodelled,
+        "notes": study.notes,
         "versions": versions(),
     }
 
@@ -89,7 +89,7 @@ def state(study: Study, verdict: Verdict, refinement: Refinement | None = None) 
         lines.append("Compensators are fixed injections, and are subtracted from Qd.")
     if any(unit.cost or unit.valve or unit.fuels for unit in study.spec.generator.values()):
         lines.append("gencost is the case's own: it leaves out the study's cost curves.")
-    lines += [f"Note: {note}" for note in grid.unmodelled]
+    lines += [f"Note: {note}" for note in study.notes]
     return {"tables": tables, "solved_case": format_m(grid, "solved_case", "\n".join(lines))}
 
 

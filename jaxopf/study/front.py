@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopf.io import folders
-from jaxopf.io.table_text import cell
-from jaxopf.study.record import PathLike, Record, as_path, frame
+from jaxopf.io.table_text import cell, to_csv
+from jaxopf.study.record import PathLike, as_path, frame
+from jaxopf.study.saving import SavedRecord
 from jaxopf.study.summary import Summary, settings_line
 
 if TYPE_CHECKING:
@@ -35,8 +35,10 @@ def hypervolume(values: np.ndarray, reference: np.ndarray) -> float:
     )
 
 
-class Front(Record):
+class Front(SavedRecord):
     """Feasible, non-dominated points. It is empty if no feasible point was found."""
+
+    _KIND, _PATTERNS = "pareto", ("front.csv", "front.png")
 
     @property
     def terms(self) -> list[str]:
@@ -59,7 +61,13 @@ class Front(Record):
 
     def save(self, folder: PathLike) -> None:
         """Write pareto.json, which `load_result` opens, and front.csv."""
-        folders.save(as_path(folder), "pareto", self._document, {"front": self._document["points"]})
+        self._save(as_path(folder))
+
+    def _texts(self) -> dict[str, str]:
+        return {"front.csv": to_csv(self._document["points"])}
+
+    def _image_names(self) -> list[str]:
+        return ["front.png"] if "command" in self._document else []
 
     def _summary(self) -> Summary:
         document, points = self._document, self._document["points"]

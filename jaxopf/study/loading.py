@@ -1,8 +1,10 @@
 """`jaxopf.load`."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
+from jaxopf.errors import UnmodelledWarning
 from jaxopf.io.case import read_case
 from jaxopf.problem.definition import StateFunction, Study
 from jaxopf.problem.problem import Problem
@@ -35,7 +37,10 @@ def load(
     if shunt_step is not None:
         study = merged(study, {"compensators": {"step_mvar": shunt_step}})
     name, grid, spec = read_case(case, study)
-    return Problem(Study.build(name, grid, spec, terms or {}, constraints or {}), device)
+    built = Study.build(name, grid, spec, terms or {}, constraints or {})
+    for note in built.notes[len(grid.unmodelled) :]:
+        warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=2)
+    return Problem(built, device)
 
 
 def as_problem(problem: Any) -> Problem:

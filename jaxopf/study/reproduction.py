@@ -2,13 +2,15 @@
 
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import product
 from typing import Any
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io import catalog
 from jaxopf.io.documents import read_json, stamp
-from jaxopf.io.table_text import Table
-from jaxopf.study.record import Record, by_column, versions
+from jaxopf.io.table_text import Table, to_csv, to_latex, to_markdown
+from jaxopf.study.record import by_column, versions
+from jaxopf.study.saving import SavedRecord
 from jaxopf.study.summary import Summary, settings_line
 
 STUDIES = range(1, 12)
@@ -17,8 +19,44 @@ SOURCES = ("printed", "replayed", "rao", "refined")
 _FIGURES = ("best", "mean", "worst", "std")
 
 
-class Reproduction(Record):
+def _figure_files(study: str) -> list[str]:
+    kinds = product(("convergence", "voltage"), ("png", "pdf"))
+    return [f"figures/{figure}-{study}.{suffix}" for figure, suffix in kinds]
+
+
+class Reproduction(SavedRecord):
     """The answer of `reproduce`."""
+
+    _KIND = "reproduction"
+    _PATTERNS = (
+        *(
+            f"tables/{name}.{suffix}"
+            for name in (
+                "results",
+                "metrics",
+                "statistics",
+                *(f"controls-paper-{n}" for n in STUDIES),
+            )
+            for suffix in ("csv", "md", "tex")
+        ),
+        *(name for number in STUDIES for name in _figure_files(f"paper-{number}")),
+    )
+
+    def _texts(self) -> dict[str, str]:
+        return {
+            f"tables/{name}.{suffix}": text
+            for name, table in self._tables().items()
+            for suffix, text in (
+                ("csv", to_csv(table)),
+                ("md", to_markdown(table, digits=9)),
+                ("tex", to_latex(table, digits=9)),
+            )
+        }
+
+    def _image_names(self) -> list[str]:
+        return [
+            name for entry in self._document["entries"] for name in _figure_files(entry["study"])
+        ]
 
     def _tables(self) -> dict[str, Table]:
         """The paper's result, statistics and control tables, by file name."""

@@ -1,23 +1,28 @@
 """The answer of `solve` and `check`."""
 
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.io import folders
-from jaxopf.io.files import write_atomically
+from jaxopf.io.files import head, require_writable, write_atomically
 from jaxopf.io.matpower import renamed
+from jaxopf.io.table_text import to_csv
 from jaxopf.study import summary
 from jaxopf.study.record import PathLike, StateRecord, as_path, by_column, frame, number
+from jaxopf.study.saving import SavedRecord
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class Result(StateRecord):
+class Result(StateRecord, SavedRecord):
     """The best point of all runs. Check `feasible` before you call it a solution."""
+
+    _KIND = "result"
+    _PATTERNS = ("bus.csv", "gen.csv", "branch.csv", "controls.csv", "runs.csv")
 
     @property
     def objective(self) -> float:
@@ -73,17 +78,31 @@ class Result(StateRecord):
 
     def save(self, folder: PathLike) -> None:
         """Write result.json, which `load_result` opens, and the tables as CSV."""
+        self._save(as_path(folder))
+
+    def _texts(self) -> dict[str, str]:
         named = self._document["named_controls"]
         tables = {name: self._document["tables"].get(name, {}) for name in ("bus", "gen", "branch")}
         tables["controls"] = {"name": list(named), "value": list(named.values())}
         tables["runs"] = by_column(self._document.get("runs", []))
-        folders.save(as_path(folder), "result", self._document, tables)
+        return {f"{name}.csv": to_csv(table) for name, table in tables.items()}
 
     def export(self, path: PathLike) -> None:
         """Write a MATPOWER case whose plain power flow gives this state."""
         if not self._document["solved_case"]:
             raise InputError("There is no state to export: the power flow did not converge.")
+        claim_export(as_path(path))
         write_atomically(as_path(path), renamed(self._document["solved_case"], as_path(path).stem))
 
     def _summary(self) -> summary.Summary:
         return summary.of_result(self._document)
+
+
+def claim_export(path: Path) -> None:
+    """Only an earlier export is replaced: any other case file may be the user's one copy."""
+    require_writable(path, folder=False)
+    if (start := head(path)) and b", from jaxopf. " not in start:
+        raise InputError(
+            f"The export would overwrite {path}, which jaxopf did not write. "
+            "Delete it, or choose another name."
+        )

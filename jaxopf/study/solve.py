@@ -1,5 +1,6 @@
 """`jaxopf.solve`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -115,7 +116,7 @@ def _insecurable(study: Study, settings: Settings, hardware: Hardware) -> list[i
     """Return the outages for which refinement finds no secure point even one at a time."""
     rows = study.structure.secured
     singles = [study.varied(structure=study.structure._replace(secured=row[None])) for row in rows]
-    refiner_alone = settle(study, refine=settings.optimizer or settings.refiner, generations=0)
+    refiner_alone = replace(settings, generations=0, runs=1, start=settings.start[:0])
     outcomes = (
         optimize([Task(single, 0) for single in singles], refiner_alone, hardware)
         if singles
