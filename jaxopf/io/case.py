@@ -98,7 +98,7 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
         )
     own = read_toml(path)
     check_version(own.pop("version", 1), "study", path)
-    named = {key: own.pop(key) for key in ("case", "network") if key in own}
+    named: dict[str, object] = {key: own.pop(key) for key in ("case", "network") if key in own}
     links = {key: link for key, link in named.items() if isinstance(link, str)}
     if links != named or "case" not in links:
         parsed(_StudyFile, {**own, **named}, str(path))  # raises, naming the key

@@ -72,7 +72,7 @@ def _main() -> None:
         used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + _MAX_EXTRA_MEMORY_BYTES,) * 2)
     variables = loadmat(io.BytesIO(sys.stdin.buffer.read()))
-    plain = {}
+    plain: dict[str, Value] = {}
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and "bus" in (value.dtype.names or ()) and value.size > 1:
             # An array of cases must not pass for its first one.

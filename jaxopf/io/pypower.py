@@ -96,7 +96,10 @@ class _Reader:
         match statement:
             case ast.Import(names):
                 self.modules |= {n.asname or n.name for n in names if n.name in ("numpy", "math")}
-            case ast.ImportFrom() | ast.Pass() | ast.Expr(ast.Constant()):
+            case ast.ImportFrom(_, names):
+                for alias in names:
+                    self.variables.pop(alias.asname or alias.name, None)
+            case ast.Pass() | ast.Expr(ast.Constant()):
                 pass
             case ast.Assign([ast.Name(name)], value) | ast.AnnAssign(
                 ast.Name(name), _, ast.expr() as value

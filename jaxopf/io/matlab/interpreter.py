@@ -176,6 +176,7 @@ class Interpreter:
         """Copy on binding, so that an indexed assignment can work in place."""
         if depth > MAX_NESTING:
             raise MatlabError(f"nesting is over the limit of {MAX_NESTING} levels")
+        self._budget.step()
         self._budget.charge(_ITEM_COST + getattr(value, "size", 0))
         if isinstance(value, dict):
             return {key: self._copy(item, depth + 1) for key, item in value.items()}

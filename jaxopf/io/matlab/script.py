@@ -53,7 +53,13 @@ class Rest(NamedTuple):
         """Say what is skipped. Raise the error if the data would change before it is solved."""
         solver = self.first_use(solvers)
         if changes and (not solver or changes[0].start < max(solver.start, self.first_length)):
-            raise self.error
+            if changes[0].start < self.first_length:
+                raise self.error
+            raise MatlabError(
+                f"{self.error}. It cannot be skipped, because line {changes[0].line} goes on to "
+                f"change {changes[0].text}",
+                self.error.line,
+            )
         start = self.text[:80].splitlines()[0].split("%")[0].strip()[:40]
         note = f"the script is skipped from line {self.line} ({start}): "
         if changes:
