@@ -11,6 +11,19 @@ from jaxopf.grid.source import Source
 
 
 @dataclass(frozen=True, eq=False)
+class ReactiveRules:
+    """How pandapower's power flow treats Q, where MATPOWER's differs. It never limits a slack."""
+
+    #: The net itself asks for Q limits to be enforced.
+    enforced: bool
+    #: [generators]: the unit injects its set Q, even where another holds the voltage.
+    keeps_q: np.ndarray
+    #: [generators] and [buses]: what enforcing limits does to set Q, before any flow is solved.
+    qg_change_mvar: np.ndarray
+    qd_change_mvar: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Grid:
     """Float64 tables of 13 (bus), 21 (gen) and 13 (branch) columns. Treat them as read-only."""
 
@@ -32,6 +45,9 @@ class Grid:
     end_shunts: np.ndarray | None = None
     #: [branches, 2]: the file's own range of each ratio, or NaN.
     tap_range: np.ndarray | None = None
+    #: [2, branches]: where the source rates currents, each end's limit as MVA at 1 p.u., or inf.
+    current_limits: np.ndarray | None = None
+    reactive_rules: ReactiveRules | None = None
 
     @cached_property
     def bus_numbers(self) -> np.ndarray:
@@ -92,7 +108,9 @@ class Grid:
         if self.end_shunts is None:
             return self
         bus, (near, far) = self.bus.copy(), self.end_shunts * self.branch_on
-        for column, part in ((col.GS, np.real), (col.BS, np.imag)):
-            np.add.at(bus[:, column], self.from_bus, part(near) / self.tap_ratio**2)
-            np.add.at(bus[:, column], self.to_bus, part(far))
+        np.add.at(bus[:, col.GS], self.from_bus, near.real / self.tap_ratio**2)
+        np.add.at(bus[:, col.GS], self.to_bus, far.real)
+        if near.imag.any():  # adding zeros would turn -0.0 into 0.0, which a sweep's digest sees
+            np.add.at(bus[:, col.BS], self.from_bus, near.imag / self.tap_ratio**2)
+        np.add.at(bus[:, col.BS], self.to_bus, far.imag)
         return replace(self, bus=bus, end_shunts=None)

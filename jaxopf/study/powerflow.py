@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxopf.errors import listing
 from jaxopf.flow import pivoting
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
 from jaxopf.grid.units import bus_total, first_units, reactive_shares
+from jaxopf.grid.usage import check_for_flow
 from jaxopf.io.case import read_case
 from jaxopf.problem.overlay import overlaid
 from jaxopf.study import summary
@@ -18,6 +20,7 @@ from jaxopf.study.tables import state_tables
 
 #: MATPOWER's default opf.violation.
 _Q_TOLERANCE_MVAR = 5e-6
+_Q_LIMITS = [col.QMIN, col.QMAX]
 
 
 class PowerFlow(StateRecord):
@@ -31,12 +34,18 @@ def power_flow(case: Any, *, enforce_q_limits: bool = False) -> PowerFlow:
     """Solve a case's power flow by Newton's method, to a mismatch of 1e-8 p.u.
 
     With `enforce_q_limits`, a bus whose units pass their Q limits becomes a load bus at the limit.
+    A pandapower net may store that option, and its slack is never limited, as in `runpp`.
 
     >>> power_flow("ieee57").converged
     True
     """
     name, grid, spec = read_case(case, {})
-    grid = first = _with_slacks(overlaid(grid, spec))
+    given = overlaid(grid, spec)
+    rules = given.reactive_rules
+    enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
+    check_for_flow(given, enforce_q_limits)
+    grid = first = _with_slacks(_with_set_q(given, enforce_q_limits))
+    exempt = (first.bus[:, col.BUS_TYPE] == col.REF) & (rules is not None)
     iterations, reason, limited = 0, "", np.zeros(len(grid.bus), bool)
     while True:
         flow = pivoting.newton(grid, *pivoting.schedule(grid))
@@ -45,7 +54,7 @@ def power_flow(case: Any, *, enforce_q_limits: bool = False) -> PowerFlow:
             reason = "Newton's method did not converge: check the loads, units and impedances"
             break
         grid = _with_state(grid, flow)
-        over = _past_q_limits(grid)
+        over = _past_q_limits(grid) & ~exempt
         if not (enforce_q_limits and over.any()):
             break
         limited |= over
@@ -55,7 +64,7 @@ def power_flow(case: Any, *, enforce_q_limits: bool = False) -> PowerFlow:
         grid = held
     document = {"case": name, "converged": not reason, "reason": reason, "iterations": iterations}
     document["load_mw"] = grid.bus[grid.bus_on, col.PD].sum()
-    document |= dict.fromkeys(("generation_mw", "loss_mw", "vm_min_pu", "vm_max_pu"))
+    document |= dict.fromkeys(("shunt_mw", "generation_mw", "loss_mw", "vm_min_pu", "vm_max_pu"))
     document |= {
         "q_limited_buses": grid.bus_numbers[limited],
         "notes": grid.unmodelled,
@@ -63,11 +72,33 @@ def power_flow(case: Any, *, enforce_q_limits: bool = False) -> PowerFlow:
     }
     if not reason:
         _restore_reference_angles(grid, first)
-        generation, magnitude = grid.gen[grid.gen_on, col.PG].sum(), grid.bus[grid.bus_on, col.VM]
-        document |= {"generation_mw": generation, "loss_mw": generation - document["load_mw"]}
-        document |= {"vm_min_pu": magnitude.min(), "vm_max_pu": magnitude.max()}
-        document["tables"] = state_tables(grid)
+        if enforce_q_limits and len(past := grid.bus_numbers[_past_q_limits(grid)]):
+            note = f"slack bus {listing(past)} is past its Q limits, which pandapower allows."
+            document["notes"] = (*grid.unmodelled, note)
+        grid.gen[:, _Q_LIMITS] = given.gen[:, _Q_LIMITS]
+        tables, magnitude = state_tables(grid), grid.bus[grid.bus_on, col.VM]
+        document |= {
+            "shunt_mw": grid.bus[grid.bus_on, col.GS] @ magnitude**2,
+            "generation_mw": grid.gen[grid.gen_on, col.PG].sum(),
+            "loss_mw": tables["branch"]["loss_mw"][grid.branch_on].sum(),
+            "vm_min_pu": magnitude.min(),
+            "vm_max_pu": magnitude.max(),
+            "tables": tables,
+        }
     return PowerFlow(document)
+
+
+def _with_set_q(grid: Grid, enforce_q_limits: bool) -> Grid:
+    """Leave no Q range to the units that keep their Q, so that the others hold the voltage."""
+    if (rules := grid.reactive_rules) is None:
+        return grid
+    bus, gen = grid.bus.copy(), grid.gen.copy()
+    if enforce_q_limits:
+        bus[:, col.QD] += rules.qd_change_mvar
+        gen[:, col.QG] += rules.qg_change_mvar
+    for limit in _Q_LIMITS:
+        gen[rules.keeps_q, limit] = gen[rules.keeps_q, col.QG]
+    return replace(grid, bus=bus, gen=gen)
 
 
 def _with_slacks(grid: Grid) -> Grid:

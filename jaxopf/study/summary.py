@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from jaxopf.errors import listing
 from jaxopf.io.table_text import Table, cell
 from jaxopf.problem.objective import unit_of
+from jaxopf.study.tables import current_notes
 
 
 class Summary(NamedTuple):
@@ -84,7 +85,7 @@ def of_result(document: Mapping[str, Any]) -> Summary:
         facts["Settings"] = settings_line(document["settings"])
         facts |= _stages(document, amount)
     facts |= _security(document.get("security"))
-    facts |= {f"Note {k}": note for k, note in enumerate(document["notes"], 1)}
+    facts |= _notes([*document["notes"], *current_notes(document.get("tables") or {})])
     binding = [limit for limit in document["binding"] if not limit["control"]]
     if at_bounds := len(document["binding"]) - len(binding):
         facts["Controls at a bound"] = f"{at_bounds} of {len(document['x'])}"
@@ -95,6 +96,10 @@ def of_result(document: Mapping[str, Any]) -> Summary:
         "Binding limits" + " that they conflict with" * in_conflict: _limits(binding),
     }
     return Summary(f"{document['case']}: {verdict}.", document["feasible"], facts, tables)
+
+
+def _notes(notes: list[str]) -> dict[str, str]:
+    return {f"Note {k}": note for k, note in enumerate(dict.fromkeys(notes), 1)}
 
 
 def _stages(document: Mapping[str, Any], amount: Any) -> dict[str, str]:
@@ -154,14 +159,14 @@ def _limits(limits: list[dict[str, Any]]) -> Table:
 def of_flow(document: Mapping[str, Any]) -> Summary:
     if not document["converged"]:
         return Summary(f"{document['case']}: NOT CONVERGED: {document['reason']}.", False, {}, {})
+    powers = ["load", *["shunt"] * bool(document["shunt_mw"]), "generation", "loss"]
     facts = {
-        "Power": ", ".join(
-            f"{key} {cell(document[key + '_mw'])} MW" for key in ("load", "generation", "loss")
-        ),
+        "Power": ", ".join(f"{key} {cell(document[key + '_mw'])} MW" for key in powers),
         "Voltage": f"{document['vm_min_pu']:.6f} to {document['vm_max_pu']:.6f} p.u.",
     }
     if document["q_limited_buses"]:
         facts["Buses held at a Q limit"] = listing(document["q_limited_buses"], 40)
+    facts |= _notes(document["notes"])
     verdict = f"{document['case']}: converged in {document['iterations']} iterations."
     return Summary(verdict, True, facts, state_tables(document))
 

@@ -1,14 +1,18 @@
 """Bus, generator and branch tables of a solved grid, as plain columns."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
 
 Columns = dict[str, Any]
+
+_CURRENT_TOLERANCE_PERCENT = 0.005
 
 
 def state_tables(grid: Grid) -> dict[str, Columns]:
@@ -19,6 +23,11 @@ def state_tables(grid: Grid) -> dict[str, Columns]:
     yff, yft, ytf, ytt = grid.branch_admittance * grid.base_mva
     s_from, s_to = near * (yff * near + yft * far).conj(), far * (ytf * near + ytt * far).conj()
     rating = np.where(branch[:, col.RATE_A] > 0, branch[:, col.RATE_A], np.nan)
+    currents = {}
+    if grid.current_limits is not None:
+        carried = np.abs([yff * near + yft * far, ytf * near + ytt * far]) / grid.current_limits
+        rated = np.isfinite(grid.current_limits).any(0)
+        currents["current_percent"] = np.where(rated, 100 * carried.max(0), np.nan)
     return {
         "bus": {
             "bus": grid.bus_numbers,
@@ -58,5 +67,18 @@ def state_tables(grid: Grid) -> dict[str, Columns]:
             "loss_mw": (s_from + s_to).real,
             "rate_mva": rating,
             "loading_percent": 100 * np.maximum(np.abs(s_from), np.abs(s_to)) / rating,
+            **currents,
         },
     }
+
+
+def current_notes(tables: Mapping[str, Columns]) -> list[str]:
+    """Ratings are enforced as MVA, so below 1 p.u. a feasible point can pass a rated current."""
+    percent = np.array(tables.get("branch", {}).get("current_percent", ()), float)
+    over = np.flatnonzero(percent > 100 + _CURRENT_TOLERANCE_PERCENT)
+    if not len(over):
+        return []
+    return [
+        f"branch {listing(over + 1)} carries up to {percent[over].max():.2f} % of the current that "
+        "the net allows, as ratings are enforced in MVA at nominal voltage. Lower its rate_mva."
+    ]
