@@ -185,7 +185,20 @@ def _without_comments(rows: list[Row], path: Path) -> list[Row]:
 
 
 def _is_heading(cell: object) -> bool:
-    return not {"value", "unit", "units", *_LIMIT_WORDS}.isdisjoint(words(cell)[:1])
+    return _is_value_heading(cell) or _is_unit_heading(cell) or _is_limit_heading(cell)
+
+
+def _is_value_heading(cell: object) -> bool:
+    return words(cell) in (("value",), ("value", unit_in(cell)))
+
+
+def _is_unit_heading(cell: object) -> bool:
+    return words(cell) in (("unit",), ("units",))
+
+
+def _is_limit_heading(cell: object) -> bool:
+    terms = set(words(cell)) - {"value", "bound", unit_in(cell)}
+    return bool(terms) and terms <= _LIMIT_WORDS
 
 
 def _from_table(rows: list[Row], study: Study, path: Path) -> np.ndarray:
@@ -235,9 +248,10 @@ def _value_column(
 ) -> int:
     """Take the column headed `value`, or else the only one with numbers that are not limits."""
     settings = [row for row in body if parse_name(row.cells[columns[0]])]
-    beside = [k for k in columns[1:] if _LIMIT_WORDS.isdisjoint(words(_heading(above, k)))]
+    beside = [k for k in columns[1:] if not _is_limit_heading(_heading(above, k))]
     numeric = [k for k in beside if any(is_numeric(row.cells[k]) for row in settings)]
     headed = [k for k in searched if any(_is_value_heading(row.cells[k]) for row in above)]
+    headed = [k for k in headed if words(_heading(above, k)) == ("value",)] or headed
     if len(headed) > 1 or (not headed and sum(bool(_heading(above, k)) for k in numeric) > 1):
         headings = listing(repr(_heading(above, k)) for k in headed or numeric)
         raise InputError(
@@ -249,12 +263,12 @@ def _value_column(
         )
     for row in settings:
         if any(
-            k > choices[0] and not _heading(above, k) and str(row.cells[k])[:1].isdigit()
+            k > choices[0] and not _heading(above, k) and re.match(r"[-.]?\d", str(row.cells[k]))
             for k in beside
         ):
             raise InputError(
                 f"{path}, line {row.line}: {one_line(row.cells[columns[0]])} has two values, or a "
-                "decimal comma in a comma-separated file."
+                "decimal comma in a comma-separated file. Give one solution at a time."
             )
     if passed_over := [
         repr(_heading(above, k))
@@ -267,10 +281,6 @@ def _value_column(
     return choices[0]
 
 
-def _is_value_heading(cell: object) -> bool:
-    return words(cell) in (("value",), ("value", unit_in(cell)))
-
-
 def _entries(
     above: list[Row], body: list[Row], columns: range, value_column: int, path: Path
 ) -> Iterator[Entry]:
@@ -278,7 +288,7 @@ def _entries(
         return bool(unit_in(cell)) and len(words(cell)) <= 2 and not is_numeric(cell)
 
     others = [k for k in columns[1:] if k != value_column]
-    headed = [k for k in others if words(_heading(above, k)) in (("unit",), ("units",))]
+    headed = [k for k in others if _is_unit_heading(_heading(above, k))]
     numbers = Numbers(_split_unit(row.cells[value_column])[0] for row in body)
     default_unit = unit_in(_heading(above, value_column))
     for row in body:

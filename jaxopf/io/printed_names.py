@@ -126,7 +126,7 @@ _UNITS = ("pu", "mw", "mvar", "kw", "kvar", "mva", "kv", "percent", "deg")
 _FILLERS = ("bus", "at", "to", "unit", "slack", "mathrm", "text", "rm")
 _RESULT = re.compile(
     r"cost|loss|emission|deviation|index|objective|fitness|stability|time|iteration|violation"
-    r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|fc|obj|total.*|qg\d+)(?:pu|mw|mvar|h)?$"
+    r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|t?fc|pg?slack|obj|total.*|qg\d+)(?:pu|mw|mvar|h)?$"
 )
 _OWN_SPELLING = re.compile(r"(?:pg|vg|shunt)_\d+(?:_unit\d+)?_(?:mw|mvar|pu)|tap_\d+")
 #: A voltage or ratio outside this range is in kV, in percent or in steps.
@@ -261,7 +261,7 @@ def _stated_unit(entry: Entry, name: Name) -> str:
     if stated and stated[0] not in allowed:
         wanted = " or ".join(filter(None, allowed.values()))
         raise InputError(
-            f"{entry.place}: {entry.name} is in {stated[0]!r:.20}; give it in {wanted}"
+            f"{entry.place}: {entry.name} is in {stated[0]!r:.20}; give it in {wanted} instead."
         )
     return stated[0] if stated else entry.default_unit if entry.default_unit in allowed else ""
 

@@ -34,6 +34,7 @@ _LABELS = ("label", "name", "scenario", "id", "hour", "time", "timestamp", "date
 _COUNTERS = (), ("no",), ("index",), ("unnamed", "0")
 _TOTALS = ("load", "total_load", "load_total", "system_load", "demand", "total_demand", "total")
 _SWITCH_WORDS = ("true", "false", "yes", "no", "on", "off")
+_UNIT = re.compile(r"[(\[]?(?:[kmg]?(?:w|var?)|p\.?u\.?|%)[)\]]?", re.IGNORECASE)
 _MOST_ROWS_ABOVE_HEADER = 200
 #: A total agrees with the other columns within this share, as both may be rounded.
 _TOTAL_TOLERANCE = 1e-3
@@ -87,6 +88,8 @@ def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
         raise InputError("scenarios must be the path of a table, or a DataFrame.")
 
     top = _header_position(rows, known)
+    if top is not None:
+        rows[top : top + 2] = _with_units(rows[top], rows[top + 1 : top + 2], known)
     header = rows[top or 0]
     targets = {k: known[words(c)] for k, c in enumerate(header.cells) if words(c) in known}
     body = [] if top is None else _without_comments(rows[top + 1 :], targets, path)
@@ -117,6 +120,9 @@ def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
                 f"{path}, line {body[at].line}: {_heading(header, own[column][1])} is "
                 f"{values[at, column]:g}; it must be from {low:g} to {high:g}."
             )
+        sums = values[:-1].sum(0)
+        if len(body) > 3 and sums.any() and np.allclose(values[-1], sums) and not labels[-1]:
+            warn_of_lines(path, body[-1:], "read as a scenario, but it is the sum of those above.")
         return Columns(np.array([row for row, _ in own], int), values)
 
     table = ScenarioTable(
@@ -168,9 +174,29 @@ def _header_position(rows: list[Row], known: Collection[tuple[str, ...]]) -> int
 
     naming = []
     for position, row in enumerate(rows[:_MOST_ROWS_ABOVE_HEADER]):
-        if any(isinstance(c, str) and not is_numeric(c) and words(c) in known for c in row.cells):
+        if any(isinstance(c, str) and words(c) in known for c in row.cells):
             naming.append(position)
+    if not naming:  # "Load" names a column only with its unit below it
+        for position, row in enumerate(rows[:_MOST_ROWS_ABOVE_HEADER]):
+            joined = _with_units(row, rows[position + 1 : position + 2], known)[0]
+            if any(words(cell) in known for cell in joined.cells):
+                return position
     return max(naming, key=likeness, default=None)
+
+
+def _with_units(header: Row, below: list[Row], known: Collection[tuple[str, ...]]) -> list[Row]:
+    """Join a row of units to the headings above it, where a wrong unit is then refused."""
+    cells = [cell for row in below for cell in row.cells]
+    has_units = any(_UNIT.fullmatch(str(cell)) for cell in cells) or not any(map(words, cells))
+    if not has_units or any(map(_is_value, cells)):
+        return [header, *below]
+    headings = list(header.cells)
+    for place, unit in enumerate(cells):
+        name = words(headings[place])
+        is_share = name in known and name[0] not in ("pd", "qd") and words(unit) == ("pu",)
+        if _UNIT.fullmatch(str(unit)) and words(unit) != name[-1:] and not is_share:
+            headings[place] = f"{headings[place]} {unit}"
+    return [header._replace(cells=headings)]
 
 
 def _holds_scenarios(rows: list[Row], known: Collection[tuple[str, ...]]) -> bool:
@@ -178,7 +204,8 @@ def _holds_scenarios(rows: list[Row], known: Collection[tuple[str, ...]]) -> boo
     top = _header_position(rows, known)
     if top is None:
         return False
-    places = [k for k, cell in enumerate(rows[top].cells) if words(cell) in known]
+    header = _with_units(rows[top], rows[top + 1 : top + 2], known)[0]
+    places = [k for k, cell in enumerate(header.cells) if words(cell) in known]
     return any(_is_value(row.cells[k]) for row in rows[top + 1 :] for k in places)
 
 
@@ -241,7 +268,8 @@ def _labels(
             _check_remark(str(heading), cells, names, f"{path}, line {header.line}")
         places.append(place)
     labels = [" ".join(str(row.cells[place]) for place in places).strip() for row in body]
-    if words(labels[-1]) in (("total",), ("sum",)):
+    last_texts = [cell for k in places if not is_numeric(cell := body[-1].cells[k])]
+    if words(" ".join(map(str, last_texts))) in (("total",), ("sum",), ("grand", "total")):
         raise InputError(
             f"{path}, line {body[-1].line}: a total is not a scenario. Remove the row."
         )
@@ -283,10 +311,9 @@ def _column(
         raise InputError(f"{path}, line {header.line}: {heading} cannot be a percentage.")
     bare = np.array([not is_percentage(row.cells[place]) for row in body])
     if bare.any() and 0 < values[bare].max() <= 2:
-        raise InputError(
-            f"{path}, line {header.line}: {heading} is headed as a percentage, but its values "
-            "look like factors. Remove the % from the heading, or put it after each value."
-        )
+        remark = f"despite its heading, {heading} is read as factors, as no value is above 2."
+        warn_of_lines(path, [header], remark)
+        return values
     return np.where(bare, values / 100, values)
 
 

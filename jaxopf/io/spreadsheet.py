@@ -27,6 +27,8 @@ _MEANT_AS_NUMBER = re.compile(
     r"[-+\u2212\u2013~$(']{0,2}[.,]?\d[\d.,'\s]*+(?:e[-+]?\d+)?\s*(?:%|\)|[kmg]w|[km]var|p\.?u\.?)?",
     re.IGNORECASE,
 )
+#: The typographic minus, and the full-width signs and digits of East Asian keyboards.
+_TO_ASCII = {0x2212: "-"} | {0xFEE0 + ord(character): character for character in "+-.0123456789"}
 _FAILED_FORMULA = re.compile(r"#(?:N/A|NV|[A-Z/0]{3,}[!?])")
 
 
@@ -186,6 +188,7 @@ def _delimited(path: Path) -> Iterator[Row]:
         text, separator = text[declared.end() :], declared[1]
     else:
         separator = _separator(text)
+    text = re.sub(r"(?m)^```\w*$", "", text)  # left by copying from Markdown
     # A lone quote in a comment would swallow the lines below it.
     lines = [
         line.replace('"', "") if line.lstrip().startswith("#") and line.count('"') % 2 else line
@@ -276,7 +279,7 @@ class Numbers:
     """Reads a file's numeric cells, deciding once from all of them what a comma means."""
 
     def __init__(self, cells: Iterable[object]) -> None:
-        texts = (c.rstrip("% \xa0").replace("\u2212", "-") for c in cells if isinstance(c, str))
+        texts = (_ascii(c.rstrip("% \xa0")) for c in cells if isinstance(c, str))
         self._comma = any(
             "," in text
             and not _GROUPED.fullmatch(text)
@@ -294,7 +297,7 @@ class Numbers:
         if is_percentage(cell) and not is_share:
             raise InputError(f"{place} is a percentage; it must be a plain number.")
         if isinstance(cell, str):
-            value = self._parsed(cell.strip().removesuffix("%").rstrip(), place)
+            value = self._parsed(_ascii(cell).strip().removesuffix("%").rstrip(), place)
             value = value / 100 if is_percentage(cell) else value
         else:
             try:
@@ -319,9 +322,13 @@ class Numbers:
                 f"{place} is '{text}', and its comma could mark decimals or thousands. "
                 "Write it with a decimal point and no grouping."
             )
-        text = text.replace("\u2212", "-").replace(",", "." if self._comma else ",")
+        text = text.replace(",", "." if self._comma else ",")
         text = {"true": "1", "false": "0"}.get(text.lower(), text)
         return float(text) if _NUMBER.fullmatch(text) else math.nan
+
+
+def _ascii(text: str) -> str:
+    return text if text.isascii() else text.translate(_TO_ASCII)
 
 
 def is_percentage(cell: object) -> bool:
