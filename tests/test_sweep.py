@@ -4,6 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxopf
+from jaxopf.study.sweeps.comparison import compare
 from tests import oracle
 from tests.references import MATPOWER, THREE_BUS
 
@@ -128,3 +129,55 @@ def test_another_specification_is_refused_and_nothing_is_touched(tmp_path):
         with pytest.raises(jaxopf.InputError, match=f"different sweep.*{key}"):
             jaxopf.sweep(problem, tmp_path, **{"load_scale": [1.0], "generations": 0} | options)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*.*")} == before
+
+
+def paired(runs, scenarios, **columns):
+    index = pd.MultiIndex.from_product([range(scenarios), range(runs)], names=["scenario", "run"])
+    return pd.DataFrame({name: np.ravel(values) for name, values in columns.items()}, index)
+
+
+def test_luck_that_a_run_keeps_over_scenarios_makes_no_winner():
+    random = np.random.default_rng(0)
+    winners = 0
+    for _ in range(100):
+        a, b = random.normal(size=(2, 1, 8)) + 0.1 * random.normal(size=(2, 20, 8))
+        (test,) = compare(paired(8, 20, a=a, b=b)).itertuples()
+        assert test.pairs == 8 and (test.lower == "neither") == (test.p_value >= 0.05)
+        winners += test.lower != "neither"
+    assert winners <= 10
+
+
+def test_a_better_algorithm_is_named_and_equal_ones_are_not():
+    a = np.random.default_rng(0).normal(size=(3, 6))
+    tests = compare(paired(6, 3, a=a, b=a - 1, c=a))
+    assert list(tests.lower) == ["b", "neither", "b", "b"] and tests.p_value[0] == 2 / 2**6
+    assert list(compare(paired(6, 3, a=a, b=a, c=a)).p_value) == [1.0] * 4
+
+
+def test_load_levels_do_not_stand_in_for_runs(tmp_path):
+    sweep = jaxopf.sweep(
+        "paper-1",
+        tmp_path,
+        algorithm=["rao1", "rao2"],
+        load_scale="0.9:1:20",
+        generations=5,
+        refine=False,
+    )
+    assert sweep.tests.empty and "too few runs" in sweep._repr_html_()
+    assert list(sweep.tests) == ["test", "algorithms", "pairs", "p_value", "lower"]
+
+
+def test_load_scale_is_the_factor_applied_and_groups_follow_the_axis(tmp_path):
+    scenarios = pd.DataFrame({"load_scale": np.linspace(0.5, 1, 26)})
+    sweep = jaxopf.sweep(
+        THREE_BUS, tmp_path, scenarios=scenarios, load_scale=[1, 0.8], generations=0
+    )
+    table = sweep.table
+    assert list(table.load_scale) == list(np.outer(scenarios.load_scale, [1, 0.8]).ravel())
+    assert table.objective[1] == pytest.approx(
+        pypower_cost(oracle.read_plain_case(THREE_BUS), 0.4), rel=1e-6
+    )
+    assert sweep.statistics().rows.to_dict() == {0.8: 26, 1.0: 26}
+    assert list(sweep.statistics("load_scale").index) == sorted(set(table.load_scale))
+    lines = jaxopf.plot.sweep_curve(sweep).lines
+    assert [line.get_label() for line in lines] == ["load_scale_axis 0.8", "load_scale_axis 1.0"]

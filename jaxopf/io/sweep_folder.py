@@ -1,7 +1,7 @@
 """A sweep on disk: a manifest, and results in Parquet parts that are whole or absent."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,13 +15,15 @@ from jaxopf.io import folders
 from jaxopf.io.documents import to_json
 from jaxopf.io.files import write_atomically, writing
 
+Manifest = Mapping[str, Any]
+
 _IDENTITY_KEY = b"jaxopf_sweep"
 
 
 class SweepFolder:
     """Part k holds rows k * part_rows onwards, where row = scenario * runs + run."""
 
-    def __init__(self, path: Path, manifest: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, manifest: Manifest) -> None:
         self.path, self.manifest = path, manifest
         self.results = path / "results"
         self.parts = range(-(-manifest["rows"] // manifest["part_rows"]))
@@ -45,6 +47,10 @@ class SweepFolder:
             table, buffer, write_page_checksum=True, write_statistics=False, use_dictionary=False
         )
         write_atomically(self._file(part), buffer.getvalue().to_pybytes())
+
+    def replace_manifest(self, manifest: Manifest) -> "SweepFolder":
+        write_atomically(self.path / folders.MAIN_FILES["sweep"], to_json(manifest))
+        return SweepFolder(self.path, manifest)
 
     def read(self, part: int) -> pa.Table | None:
         """Return a part, or None if it is missing, damaged or from another sweep."""
@@ -87,7 +93,9 @@ class SweepFolder:
 
 
 @contextmanager
-def opened_for_writing(path: Path, manifest: Mapping[str, Any]) -> Iterator[SweepFolder]:
+def opened_for_writing(
+    path: Path, manifest: Manifest, differences: Callable[[Manifest, Manifest], list[str]]
+) -> Iterator[SweepFolder]:
     """Start or resume a sweep as its only writer. The system frees the lock if we are killed."""
     folders.claim(path, "sweep")
     main_file = path / folders.MAIN_FILES["sweep"]
@@ -103,7 +111,7 @@ def opened_for_writing(path: Path, manifest: Mapping[str, Any]) -> Iterator[Swee
     try:
         if main_file.exists():
             stored = folders.read(main_file)[1]
-            if changed := _differences(stored["specification"], manifest["specification"]):
+            if changed := differences(stored, manifest):
                 raise InputError(
                     f"{path} holds a different sweep: it differs in {listing(changed)}. "
                     "Repeat the first command to resume it, or choose another folder."
@@ -118,14 +126,3 @@ def opened_for_writing(path: Path, manifest: Mapping[str, Any]) -> Iterator[Swee
         yield SweepFolder(path, manifest)
     finally:
         lock.release()
-
-
-def _differences(old: Any, new: Any, place: str = "") -> list[str]:
-    if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
-        return [] if old == new else [place]
-    keys = {**old, **new}
-    return [
-        d
-        for key in keys
-        for d in _differences(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
-    ]

@@ -121,7 +121,9 @@ def sweep_curve(
     ax = style.axes_or_new(ax)
     split = next((a for a in sweep._varied if a != x and sizes[a] <= _MOST_SERIES), None)
     usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
-    for index, (level, group) in enumerate(usable.groupby(split) if split else [(None, usable)]):
+    levels = sweep._level(split) if split else None
+    series = [(None, usable)] if levels is None else usable.groupby(levels)
+    for index, (level, group) in enumerate(series):
         spread = group.groupby(x)[y].agg(["min", "median", "max"])
         look = style.series(index)
         if x in ("outage", "load_sample"):  # neighbours along these are unrelated
@@ -137,7 +139,7 @@ def sweep_curve(
                 alpha=0.18,
                 linewidth=0,
             )
-        label = style.literal(f"{split} {level}") if split else "feasible rows"
+        label = "feasible rows" if levels is None else style.literal(f"{levels.name} {level}")
         ax.plot(spread.index, spread["median"], markersize=4, label=label, **look)
     if len(failed := rows[x].drop(usable.index).unique()):
         across = {"transform": ax.get_xaxis_transform(), "alpha": 0.5, "zorder": 0}

@@ -8,11 +8,15 @@ from typing import Any
 import numpy as np
 
 from jaxopf.errors import InputError, listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
 from jaxopf.io.documents import plain
 from jaxopf.problem.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
 from jaxopf.study import describe
-from jaxopf.study.sweeps.plan import Plan
+from jaxopf.study.sweeps import user_code
+from jaxopf.study.sweeps.plan import Plan, stoppable_units
+from jaxopf.study.sweeps.resuming import CORRECTIONS
 
 #: A kill loses the parts in hand, so small sweeps get small parts; large ones get fewer files.
 _FEWEST_PART_ROWS, _MOST_PART_ROWS, _PARTS_WANTED = 4, 64, 16
@@ -46,6 +50,10 @@ def manifest(plan: Plan) -> dict[str, Any]:
     document = {
         **provenance,
         "specification": _specification(plan, provenance["study"]),
+        # These stand beside the specification, as the first folders of version 1 lack them.
+        "fingerprints": user_code.fingerprints(study, plan.methods),
+        "unit_bus_limits": _unit_bus_limits(plan),
+        "corrections": list(CORRECTIONS),
         "rows": plan.rows,
         "part_rows": part_rows,
         "axes": {axis: len(values) for axis, values in plan.levels.items()},
@@ -64,15 +72,7 @@ def _specification(plan: Plan, study_keys: dict[str, Any]) -> dict[str, Any]:
         if isinstance(method.algorithm, Algorithm):
             functions[method.algorithm.name] = _source(method.algorithm.step)
     return {
-        "grid": _digest(
-            [
-                grid.base_mva,
-                grid.bus,
-                grid.gen,
-                grid.branch,
-                [] if grid.gencost is None else grid.gencost,
-            ]
-        ),
+        "grid": _grid_digest(grid),
         "study": {key: value for key, value in study_keys.items() if key not in unused} | search,
         "settings": {key: value for key, value in settings.items() if key not in plan.levels},
         "axes": {a: len(v) if isinstance(v, range) else v for a, v in plan.levels.items()},
@@ -87,6 +87,20 @@ def _specification(plan: Plan, study_keys: dict[str, Any]) -> dict[str, Any]:
         ),
         "functions": functions,
     }
+
+
+def _grid_digest(grid: Grid) -> str:
+    case = grid.as_matpower()
+    costs = np.zeros(0) if case.gencost is None else case.gencost
+    tap_range = [] if grid.tap_range is None else [grid.tap_range]
+    return _digest([case.base_mva, case.bus, case.gen, case.branch, costs, *tap_range])
+
+
+def _unit_bus_limits(plan: Plan) -> str:
+    """The case's own voltage limits, which gen_vm_pu hides only while a bus's unit runs."""
+    case = plan.study.case
+    buses = case.gen_bus[stoppable_units(plan.table)]
+    return _digest([case.bus[buses][:, [col.VMIN, col.VMAX]]])
 
 
 def _digest(arrays: Iterable[Any]) -> str:

@@ -50,11 +50,8 @@ class Plan:
     def build(
         study: Study, axes: Axes, table: ScenarioTable | None, methods: Sequence[Settings]
     ) -> "Plan":
-        if (
-            table is not None
-            and (stopped := table.available.rows[(table.available.values == 0).any(0)]).size
-        ):
-            study = study.with_stoppable(stopped)
+        if len(stoppable := stoppable_units(table)):
+            study = study.with_stoppable(stoppable)
         if axes.outages == "all":
             outages = tuple((np.flatnonzero(study.grid.branch_on) + 1).tolist())
         else:
@@ -125,9 +122,18 @@ class Plan:
             load = load * (1 + self.axes.load_spread * draws.uniform(-1, 1, (len(load), 1)))
         method = labels["algorithm"], labels["population"]
         load = load * labels["load_scale"]
+        if self.table:
+            labels["load_scale"] *= float(self.table.load_scale[row])
         return Scenario(
             number, labels, load, available, labels.get("outage", 0), self._weights(labels), method
         )
+
+
+def stoppable_units(table: ScenarioTable | None) -> np.ndarray:
+    """Return the generator rows that some scenario switches off."""
+    if table is None:
+        return np.zeros(0, int)
+    return table.available.rows[(table.available.values == 0).any(0)]
 
 
 def _table_load(base: np.ndarray, table: ScenarioTable, row: int) -> np.ndarray:

@@ -1,8 +1,7 @@
 """The answer of `sweep`: its table, statistics by group, and tests between algorithms."""
 
-import warnings
+import math
 from functools import cached_property
-from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +11,7 @@ import pandas as pd
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.study.record import Record
 from jaxopf.study.summary import Summary, settings_line
+from jaxopf.study.sweeps import comparison
 from jaxopf.study.sweeps.plan import WEIGHT_PREFIX
 
 _METHOD_AXES = ("algorithm", "population", "minimised")
@@ -59,6 +59,15 @@ class Sweep(Record):
     def _varied(self) -> list[str]:
         return [axis for axis, size in self._document["axes"].items() if size > 1]
 
+    def _level(self, axis: str) -> pd.Series:
+        """Each row's place on an axis. The load_scale column also holds the table's factor."""
+        if axis != "load_scale":
+            return self._outcomes[axis]
+        levels = np.array(self._document["specification"]["axes"][axis])
+        level = levels[self._outcomes.scenario.to_numpy() % len(levels)]  # the fastest axis
+        is_applied = (level == self._outcomes[axis]).all()
+        return pd.Series(level, name=axis if is_applied else "load_scale_axis")
+
     def statistics(self, by: str | list[str] | None = None) -> pd.DataFrame:
         """Statistics of the objective over each group's feasible rows, with their share.
 
@@ -66,20 +75,15 @@ class Sweep(Record):
         those of another short axis.
         """
         if by is None:
-            sizes = self._document["axes"]
-            by = [a for a in self._varied if a in _METHOD_AXES or a.startswith(WEIGHT_PREFIX)]
-            by = (
-                by
-                or [axis for axis in self._varied if sizes[axis] <= _MOST_GROUPS][:1]
-                or ["algorithm"]
-            )
-        by = [by] if isinstance(by, str) else by
-        rows = self._outcomes if set(by) <= set(self._outcomes) else self.table
+            rows, groups = self._outcomes, [self._level(axis) for axis in self._default_groups]
+        else:
+            groups = [by] if isinstance(by, str) else by
+            rows = self._outcomes if set(groups) <= set(self._outcomes) else self.table
         rows = rows.assign(
             kept=rows.objective.where(rows.feasible),
             searched=rows.search_objective.where(rows.search_feasible),
         )
-        return rows.groupby(by).agg(
+        return rows.groupby(groups).agg(
             rows=("feasible", "size"),
             feasible_share=("feasible", "mean"),
             best=("kept", "min"),
@@ -90,31 +94,40 @@ class Sweep(Record):
             search_mean=("searched", "mean"),
         )
 
+    @property
+    def _default_groups(self) -> list[str]:
+        methods = [a for a in self._varied if a in _METHOD_AXES or a.startswith(WEIGHT_PREFIX)]
+        short = [axis for axis in self._varied if self._document["axes"][axis] <= _MOST_GROUPS]
+        return methods or short[:1] or ["algorithm"]
+
+    @cached_property
+    def _paired_fitness(self) -> pd.DataFrame:
+        """A column for each algorithm, over the scenarios and runs that all of them have."""
+        rows, sizes = self._outcomes, self._document["axes"]
+        each = math.prod(sizes.values()) // sizes["algorithm"]  # the slowest axis
+        rows = rows.assign(scenario=rows.scenario % each)
+        return rows.pivot_table("search_fitness", ["scenario", "run"], "algorithm").dropna()
+
     @cached_property
     def tests(self) -> pd.DataFrame:
         """Wilcoxon tests between each two algorithms, and Friedman's test over three or more.
 
-        They compare `search_fitness`, paired by scenario and run: refinement would hide the
-        differences, and the objective alone would reward breaking limits.
+        They compare `search_fitness`: refinement would hide the differences, and the objective
+        alone would reward breaking limits. Each run gives one pair, however many scenarios there
+        are. `lower` names an algorithm only where p is below 0.05.
         """
-        from scipy import stats
+        return comparison.compare(self._paired_fitness)
 
-        blocks = [axis for axis in self._document["axes"] if axis != "algorithm"] + ["run"]
-        paired = self._outcomes.pivot_table("search_fitness", blocks, "algorithm").dropna()
-        names = list(paired) if len(paired) > 1 else []
-        found = []
-        with warnings.catch_warnings(action="ignore"):  # SciPy warns of ties and small samples
-            for a, b in combinations(names, 2):
-                difference = paired[a] - paired[b]
-                p_value = stats.wilcoxon(difference).pvalue if difference.any() else 1.0
-                lower = {-1: a, 0: "neither", 1: b}[int(np.sign(difference.median()))]
-                found.append(("Wilcoxon", f"{a} / {b}", len(paired), p_value, lower))
-            if len(names) > 2:
-                p_value = stats.friedmanchisquare(*paired.to_numpy().T).pvalue
-                found.append(
-                    ("Friedman", "all", len(paired), p_value, paired.rank(axis=1).mean().idxmin())
-                )
-        return pd.DataFrame(found, columns=["test", "algorithms", "pairs", "p_value", "lower"])
+    def _too_few_runs(self) -> dict[str, str]:
+        if "algorithm" not in self._varied or self._paired_fitness.shape[1] < 2:
+            return {}
+        if (runs := comparison.count_runs(self._paired_fitness)) >= comparison.FEWEST_RUNS:
+            return {}
+        return {
+            "Algorithms": f"too few runs to test one against another: {runs}, where it takes "
+            f"{comparison.FEWEST_RUNS} or more. Scenarios do not count, as they share a run's "
+            "random numbers"
+        }
 
     def _summary(self) -> Summary:
         rows, total = self._outcomes, self._document["rows"]
@@ -136,6 +149,8 @@ class Sweep(Record):
             "Status": ", ".join(
                 f"{n:,} {status}" for status, n in rows.status.value_counts().items()
             ),
+            **self._too_few_runs(),
+            **{f"Note {k}": note for k, note in enumerate(self._document.get("notes", ()), 1)},
         }
         return Summary(
             verdict, self.feasible, facts, {k: t.to_dict("list") for k, t in tables.items()}

@@ -2,13 +2,15 @@
 
 import os
 import sys
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 from jaxopf.errors import InputError, listing
+from jaxopf.io import folders
 from jaxopf.io.scenarios import read_scenarios
-from jaxopf.io.sweep_folder import opened_for_writing
+from jaxopf.io.sweep_folder import Manifest, SweepFolder, opened_for_writing
 from jaxopf.problem.spec import Axes, given, merged, parsed
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.search.algorithm import Algorithm
@@ -16,9 +18,9 @@ from jaxopf.study.loading import as_problem
 from jaxopf.study.progress import bar
 from jaxopf.study.record import PathLike, as_path
 from jaxopf.study.settings import settle
-from jaxopf.study.sweeps import cluster
+from jaxopf.study.sweeps import cluster, resuming, user_code
 from jaxopf.study.sweeps.manifest import manifest
-from jaxopf.study.sweeps.plan import Plan
+from jaxopf.study.sweeps.plan import Plan, stoppable_units
 from jaxopf.study.sweeps.result import Sweep
 from jaxopf.study.sweeps.worker import Job, Order, Row, compute
 
@@ -95,11 +97,16 @@ def sweep(
     if len(plan.methods) < len(methods):
         raise InputError("An algorithm's name or a population is listed more than once.")
     cluster.check_request(workers, scheduler)
-    job = Job(plan.study, plan.methods)
+    asked = manifest(plan)
+    digests = asked["fingerprints"]
+    job = Job(
+        *user_code.pinned(plan.study, plan.methods, digests), stoppable_units(plan.table), digests
+    )
 
     with ExitStack() as stack:
-        folder = stack.enter_context(opened_for_writing(as_path(out), manifest(plan)))
+        folder = stack.enter_context(opened_for_writing(as_path(out), asked, resuming.differences))
         parts, damaged = folder.pending()
+        folder = _taken_over(folder, asked, plan, parts)
         left = sum(len(folder.rows(part)) for part in parts)
         if progress and damaged:
             print(f"Recomputing damaged {listing(damaged)}.", file=sys.stderr)
@@ -120,9 +127,25 @@ def sweep(
             finished = _computed_here(job, select(problem._device), parts, orders)
         with bar(progress, "Sweeping", left) as tick:
             for part, rows in finished:
+                folders.drop_stale_report(folder.path)
                 folder.write(part, rows)
                 tick(len(rows))
     return Sweep(dict(folder.manifest), folder.path)
+
+
+def _taken_over(
+    folder: SweepFolder, asked: Manifest, plan: Plan, pending: Sequence[int]
+) -> SweepFolder:
+    """Warn of doubts about the finished rows, and record them where new rows will join those."""
+    if len(pending) == len(folder.parts):
+        return folder if folder.manifest == asked else folder.replace_manifest(asked)
+    doubts = resuming.doubts(folder, asked, plan)
+    for doubt in doubts:
+        warnings.warn(f"{folder.path}: {doubt}", stacklevel=3)
+    notes = folder.manifest.get("notes", [])
+    if pending and (new := [doubt for doubt in doubts if doubt not in notes]):
+        return folder.replace_manifest({**folder.manifest, "notes": [*notes, *new]})
+    return folder
 
 
 def _as_list(values: Any) -> list[Any]:

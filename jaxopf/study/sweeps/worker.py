@@ -2,22 +2,26 @@
 
 import pickle
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxopf.grid import columns as col
+from jaxopf.errors import listing
 from jaxopf.problem.definition import Study
-from jaxopf.problem.overlay import split_reason
+from jaxopf.problem.terms import available_terms
+from jaxopf.problem.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study import describe, findings
 from jaxopf.study.pipeline import Outcome, optimize
 from jaxopf.study.searching import Task
 from jaxopf.study.settings import INTERIOR_POINT, Settings
+from jaxopf.study.sweeps import user_code
 from jaxopf.study.sweeps.plan import Scenario
+from jaxopf.study.sweeps.scenario_study import study_or_reason
 
 Row = dict[str, Any]
 #: A scenario and a run's number.
@@ -30,6 +34,11 @@ class Job:
 
     study: Study
     methods: dict[tuple[str, int], Settings]
+    #: The generator rows that some scenario switches off.
+    stoppable: np.ndarray
+    #: Of the user's code, as this version of JAX traced it where the sweep was started.
+    fingerprints: dict[str, str]
+    jax_version: str = jax.__version__
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
 
     def settings(self, method: tuple[str, int], hardware: Hardware) -> Settings:
@@ -60,7 +69,7 @@ def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
     groups: dict[Any, list[tuple[Row, Task]]] = defaultdict(list)
     for row, (scenario, run) in zip(rows, orders, strict=True):
         if scenario.number not in studies:
-            studies[scenario.number] = _study_or_reason(job.study, scenario)
+            studies[scenario.number] = study_or_reason(job.study, scenario, job.stoppable)
         if isinstance(study := studies[scenario.number], str):
             row |= {
                 "feasible": False,
@@ -70,61 +79,86 @@ def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
                 "iterations": 0,
             }
         else:
-            groups[scenario.method, tuple(scenario.weights)].append((row, Task(study, run)))
+            groups[scenario.method, _shape(study)].append((row, Task(study, run)))
     for (method, _), members in groups.items():
-        outcomes = optimize([task for _, task in members], job.settings(method, hardware), hardware)
+        tasks, settings = [task for _, task in members], job.settings(method, hardware)
+        start = _controls_by_name(settings.start, job.study, tasks[0].study)
+        outcomes = optimize(tasks, replace(settings, start=start), hardware)
         for (row, task), outcome in zip(members, outcomes, strict=True):
-            row |= _figures(task.study, outcome)
+            row |= _figures(task.study, outcome) | _control_columns(
+                job.study, task.study, outcome.final
+            )
     return rows
 
 
-def compute_remotely(pickled_job: bytes, device: str, orders: Sequence[Order]) -> list[Row]:
-    """One Dask task. It takes one core, since a Dask worker runs a task on each of its threads."""
+def _shape(study: Study) -> Hashable:
+    """Equal for the studies of one sweep that can share a batch."""
+    units = study.structure.slack_units, study.structure.pg_units
+    terms = study.model.weights, available_terms(study.model)
+    return tuple(tuple(part) for part in (*units, *terms))
+
+
+def _controls_by_name(x: np.ndarray, given_for: Study, wanted_for: Study) -> np.ndarray:
+    """Rearrange [candidates, controls] for a study with another slack."""
+    known = dict(zip(given_for.structure.names(given_for.grid), x.T, strict=True))
+    names = wanted_for.structure.names(wanted_for.grid)
+    return np.column_stack([known.get(name, np.zeros(len(x))) for name in names])
+
+
+def compute_remotely(pickled_job: bytes, device: str, pickled_orders: bytes) -> list[Row] | str:
+    """One Dask task: its rows, or what this worker has that differs from the sweep's.
+
+    It takes one core, since a Dask worker runs a task on each of its threads.
+    """
+    job, changed = _unpickled(pickled_job)
+    if changed:
+        return f"another definition of {listing(changed)}"
     hardware = select(device)
     return compute(
-        _unpickled(pickled_job),
-        orders,
+        job,
+        pickle.loads(pickled_orders),
         hardware if hardware.wide else Hardware(hardware.devices[:1]),
     )
 
 
 @lru_cache(maxsize=2)
-def _unpickled(pickled_job: bytes) -> Job:
-    """Unpickling once keeps the identity of users' functions, and so their compiled programs."""
+def _unpickled(pickled_job: bytes) -> tuple[Job, list[str]]:
+    """Unpickling once keeps the identity of users' functions, and so their compiled programs.
+
+    A function from a module travels by name alone, and this machine's copy may be another.
+    """
     job: Job = pickle.loads(pickled_job)
-    return job
-
-
-def _study_or_reason(study: Study, scenario: Scenario) -> Study | str:
-    bus, gen, branch = (
-        table.copy() for table in (study.grid.bus, study.grid.gen, study.grid.branch)
-    )
-    bus[:, [col.PD, col.QD]] = scenario.load
-    if scenario.available is not None:
-        gen[:, col.GEN_STATUS] *= scenario.available > 0
-        gen[:, col.PMAX] *= np.where(scenario.available > 0, scenario.available, 1.0)
-        gen[:, col.PMIN] = np.minimum(gen[:, col.PMIN], gen[:, col.PMAX])
-    if scenario.outage:
-        lost = scenario.outage - 1
-        for outages in ([lost], *([lost, row] for row in study.structure.secured if row != lost)):
-            if reason := split_reason(study.grid, outages):
-                return reason
-        branch[lost, col.BR_STATUS] = 0
-    return study.weighted(scenario.weights).varied(
-        replace(study.grid, bus=bus, gen=gen, branch=branch)
-    )
+    if job.jax_version != jax.__version__:
+        return job, []
+    here = user_code.fingerprints(job.study, job.methods)
+    return job, [title for title, digest in here.items() if digest != job.fingerprints[title]]
 
 
 def _figures(study: Study, outcome: Outcome) -> Row:
-    structure = study.structure
-    controls = outcome.final.x * structure.engineering_scale(study.grid)
     figures = {
         **describe.run(study, outcome),
         "reason": findings.reason(study, outcome.final),
         "search_fitness": outcome.history[-1, 0] if len(outcome.history) else None,
         **describe.metrics(study, outcome.final),
     }
-    known = {
+    return {
         k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in figures.items()
     }
-    return known | dict(zip(structure.names(study.grid, True), controls.tolist(), strict=True))
+
+
+def _control_columns(whole: Study, study: Study, verdict: Verdict) -> Row:
+    """Fill the whole sweep's columns. What is no control in this row gets its solved value."""
+    grid, own, columns = study.grid, study.structure, whole.structure
+    pg, vg, tap, shunt = own.split(verdict.x * own.engineering_scale(grid))
+    pg_mw, vm_pu = np.zeros(len(grid.gen)), np.full(len(grid.bus), np.nan)
+    pg_mw[own.pg_units], pg_mw[own.slack_units] = pg, np.nan
+    if verdict.converged[0]:
+        pg_mw[own.slack_units] = verdict.pg[own.slack_units] * grid.base_mva
+        vm_pu[own.layout.buses] = np.hypot(verdict.voltage.re, verdict.voltage.im)[:, 0]
+    is_held = np.isin(own.vg_buses, grid.gen_bus[grid.gen_on])
+    vm_pu[own.vg_buses[is_held]] = vg[is_held]
+    values = np.r_[pg_mw[columns.pg_units], vm_pu[columns.vg_buses], tap, shunt]
+    return {
+        name: None if np.isnan(value) else value
+        for name, value in zip(columns.names(grid, True), values.tolist(), strict=True)
+    }
