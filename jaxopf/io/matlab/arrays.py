@@ -13,7 +13,7 @@ Value: TypeAlias = np.ndarray | str | list["Value"] | dict[str, "Value"]
 
 MAX_ELEMENTS = 20_000_000
 MAX_TOTAL_ELEMENTS = 150_000_000
-MAX_LOOP_STEPS = 500_000
+MAX_LOOP_STEPS = 250_000
 
 _ELEMENTWISE: dict[str, np.ufunc] = {
     "+": np.add, "-": np.subtract, "*": np.multiply, ".*": np.multiply,
