@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -65,8 +66,8 @@ class Cluster:
         assert process.stdout.readline() == b"ready\n"
         return process
 
-    def sweep(self, *more):
-        first = f"import sys; sys.path.insert(0, {str(self.code)!r})"
+    def sweep(self, *more, first=""):
+        first = f"import sys; sys.path.insert(0, {str(self.code)!r})\n{first}"
         process = launch(self.folder / "out", "--scheduler", self.address, *more, first=first)
         self.processes.append(process)
         return process
@@ -119,11 +120,23 @@ def test_a_worker_with_another_copy_of_the_users_module_is_refused(cluster):
     assert status == 2 and "stale" in err and "another definition of the constraint 'cap'" in err
 
 
+def test_a_scheduler_that_falls_silent_counts_as_lost(cluster):
+    process = cluster.sweep(first="import jaxopf.study.sweeps.cluster as c; c._ANSWER_SECONDS = 3")
+    wait_until_it_says_it_waits(process, cluster.address)
+    cluster.scheduler.send_signal(signal.SIGSTOP)
+    stopped = time.monotonic()
+    status, err = finish(process)
+    assert status == 2 and "Lost the Dask scheduler" in err and time.monotonic() - stopped < 30
+
+
 def test_workers_that_leave_and_a_lost_scheduler_are_explained(cluster):
     # With no unit running, rows need no compile; there are enough to stop in their midst.
     table = cluster.folder / "dark.csv"
     table.write_text("available_1,available_2,available_3\n" + "0,0,0\n" * 2000)
-    worker, process = cluster.worker("only"), cluster.sweep("--scenarios", table)
+    plugin = cluster.folder / "mine.py"
+    plugin.write_text("CAP = 90\nconstraints = {'cap': lambda s: s.pg_mw[0] - CAP}")
+    worker = cluster.worker("only")
+    process = cluster.sweep("--scenarios", table, "--plugin", plugin)
     wait_for_a_part(process, cluster.folder / "out")
     worker.kill()
     wait_until_it_says_it_waits(process, cluster.address)

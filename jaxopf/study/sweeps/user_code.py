@@ -24,7 +24,10 @@ _OPTIMIZER = "the optimizer"
 
 
 def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
-    """Return a digest for each piece of the user's code, under the name that messages give it."""
+    """Return a digest for each piece of the user's code, under the name that messages give it.
+
+    Folders store these, so a change to the names or to what is traced would refuse them.
+    """
     grid, controls = study.grid, sum(study.structure.counts)
     sizes = [len(grid.bus)] * 2 + [len(grid.gen)] * 2 + [len(grid.branch)] * 4
     state = State._make(map(_floats, [*sizes, *study.structure.counts[2:]]))
