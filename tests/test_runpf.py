@@ -53,3 +53,13 @@ def test_no_convergence_is_exit_status_1_with_strict_json(cli, write):
     )
     assert finished.status == 1
     assert finished.json["converged"] is False and finished.json["vm_min_pu"] is None
+
+
+def test_what_shunts_consume_is_not_loss():
+    flow = jaxopf.power_flow(MATPOWER / "case300.m")
+    power = flow.to_dict()
+    assert power["loss_mw"] == pytest.approx(408.316, abs=5e-4)
+    consumed = power["load_mw"] + power["shunt_mw"] + power["loss_mw"]
+    assert consumed == pytest.approx(power["generation_mw"], abs=1e-4)
+    assert "shunt 1.21" in flow._repr_html_()
+    assert "shunt" not in jaxopf.power_flow(THREE_BUS)._repr_html_()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -25,28 +26,25 @@ _TABLE_KEYS |= {"is_multiindex", "is_multicolumn"}
 def net_from_json(document: Mapping[str, object], path: Path) -> pandapowerNet:
     with using_pandapower(f"{path} is not a readable pandapower net"):
         from pandapower import from_json_string
+        from pandas import read_json
 
         content = json.loads(_text(document["_object"]))
+        content = {name: value for name, value in content.items() if not name.startswith("res_")}
         tables = {name: _table(value) for name, value in content.items() if _is_table(value)}
         if lost := [name for name in _REQUIRED_TABLES if name not in tables]:
             raise ValueError(f"it has no {listing(lost)} table")
         others = {name: value for name, value in content.items() if name not in tables}
         kept = json.loads(json.dumps(others), object_hook=_inert)
         kept |= {name: table for name, table in tables.items() if name not in _OBJECT_TABLES}
-        net = from_json_string(_as_net(kept), convert=True)
-        if held := {name: tables[name] for name in _OBJECT_TABLES if name in tables}:
-            loaded = from_json_string(_as_net(held))
-            net.update({name: loaded[name] for name in held})
-        if "characteristic" in held:
+        safe = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": kept}
+        net = from_json_string(json.dumps(safe), convert=True)
+        for name in tables.keys() & _OBJECT_TABLES:
+            rows, orient = io.StringIO(_text(tables[name]["_object"])), tables[name].get("orient")
+            net[name] = read_json(rows, orient=orient, precise_float=True, convert_axes=False)
+        if "characteristic" in tables:
             curves = net.characteristic
             curves["object"] = [StoredCharacteristic(*item) for item in curves["object"].items()]
         return net
-
-
-def _as_net(content: Mapping[str, object]) -> str:
-    return json.dumps(
-        {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": content}
-    )
 
 
 def _text(value: object) -> str:
