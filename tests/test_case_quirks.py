@@ -61,7 +61,8 @@ def test_a_study_may_mend_or_do_without_faulty_data(changed):
 def test_a_repeated_cost_point(changed):
     path = changed("mpc.gencost = [1 0 0 3 10 150 10 150 160 2700; 1 0 0 3 5 60 50 650 110 1700];")
     assert jaxopf.power_flow(path).to_dict()["loss_mw"] == pytest.approx(LOSS_MW, abs=1e-6)
-    assert jaxopf.solve(path, generations=0).objective == pytest.approx(2296.494, abs=1e-3)
+    # runopf stops at a relative tolerance of 1e-6.
+    assert jaxopf.solve(path, generations=0).objective == pytest.approx(2296.494, rel=1e-6)
 
 
 @pytest.mark.parametrize("pair", ["1.06 0.93", "0.93 1.06"])

@@ -51,7 +51,7 @@ def checked_size(user: UserFunction, rows: tuple[int, ...], is_limit: bool) -> i
 
 def _is_comparison(jaxpr: Jaxpr) -> bool:
     """Tell whether any of the result is a truth value, even after a cast or among numbers."""
-    truths = set()
+    truths: set[Var] = set()
     for equation in jaxpr.eqns:
         inputs = {variable for variable in equation.invars if isinstance(variable, Var)}
         carried = equation.primitive.name in _REARRANGING and inputs & truths
