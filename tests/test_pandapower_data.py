@@ -324,6 +324,7 @@ def test_what_is_not_honoured_warns_and_lands_in_the_result(change, note):
     ("change", "message"),
     [
         (lambda n: edited(n, "line", length_km=[8, np.nan]), "line 1: length_km is not a finite"),
+        (lambda n: n.update(f_hz=None), "f_hz is None; it must be a positive number"),
         (lambda n: edited(n, "load", bus=7), "load 0: its bus is not in the bus table"),
         (lambda n: edited(n, "ext_grid", in_service=False), "No reference bus"),
         (lambda n: pp.set_user_pf_options(n, distributed_slack=True), "distributed_slack is not"),

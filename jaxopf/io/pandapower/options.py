@@ -5,8 +5,6 @@ from __future__ import annotations
 import inspect
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 from jaxopf.errors import InputError, listing
 from jaxopf.io.pandapower.elements import within_limits
 
@@ -62,7 +60,7 @@ def apply_options(net: pandapowerNet, label: str) -> list[str]:
         f"{name}={value}"
         for name, value in stored.items()
         if name not in _NETWORK.keys() | _APPLIED_BY_US | _SOLVER
-        and (value != _NEUTRAL[name] if name in _NEUTRAL else np.any(value))
+        and (value != _NEUTRAL[name] if name in _NEUTRAL else bool(value))
     ]
     notes = [f"the stored power flow option {listing(ignored)} is not applied."] * bool(ignored)
     if stored.get("enforce_q_lims") == 2:

@@ -38,6 +38,9 @@ _PRODUCERS = ("gen", "sgen", "asymmetric_sgen")
 
 def refuse_faults(net: pandapowerNet, label: str) -> None:
     """Name broken data in the net's own terms, before it turns into rows of other tables."""
+    for name in ("sn_mva", "f_hz"):
+        if not (isinstance(net[name], int | float | np.number) and 0 < net[name] < np.inf):
+            raise InputError(f"{label}: {name} is {net[name]!r}; it must be a positive number.")
     for element in (*_NEEDED_NUMBERS, "trafo3w", "motor", "switch"):
         table = net[element]
         _refuse(label, element, table, table.index.duplicated(), "the index is used twice.")
