@@ -116,3 +116,12 @@ def test_sound_indices_and_comparisons_are_accepted():
         "curve": lambda s: jnp.interp(s.pg_mw[s.vm_pu.argmax()], jnp.arange(3.0), jnp.ones(3)),
     }
     assert jaxopf.load(THREE_BUS, constraints=limits).names
+
+
+def test_a_changed_constant_is_seen_in_the_same_process():
+    price = {"now": 1.0}
+    problem = jaxopf.load(THREE_BUS, terms={"paid": lambda state: price["now"] * state.pg_mw[1]})
+    x = (problem.lower + problem.upper) / 2
+    assert jaxopf.check(problem, x).metrics["paid"] == pytest.approx(65)
+    price["now"] = 2.0
+    assert jaxopf.check(problem, x).metrics["paid"] == pytest.approx(130)

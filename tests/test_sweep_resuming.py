@@ -17,7 +17,7 @@ import pytest
 import jaxopf
 from jaxopf.study.settings import settle
 from jaxopf.study.sweeps.manifest import _grid_digest
-from jaxopf.study.sweeps.user_code import fingerprints
+from jaxopf.study.user_code import fingerprints
 from tests import oracle
 from tests.references import DATA, THREE_BUS
 

@@ -22,7 +22,8 @@ def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> I
 
 def _references(grid: Grid, structure: Structure) -> Iterator[str]:
     slacks = grid.gen_bus[structure.slack_units]
-    if len(freed := np.setdiff1d(np.flatnonzero(grid.bus[:, col.BUS_TYPE] == col.REF), slacks)):
+    references = structure.vg_buses[grid.bus[structure.vg_buses, col.BUS_TYPE] == col.REF]
+    if len(freed := np.setdiff1d(references, slacks)):
         yield (
             f"each island has one slack (bus {listing(grid.bus_numbers[slacks])}), so the angle of "
             f"type 3 bus {listing(grid.bus_numbers[freed])} is free. MATPOWER's runopf holds the "

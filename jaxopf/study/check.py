@@ -9,6 +9,7 @@ from jaxopf.study.judging import thorough_verdicts
 from jaxopf.study.loading import as_problem
 from jaxopf.study.pipeline import Outcome
 from jaxopf.study.result import Result
+from jaxopf.study.user_code import with_current_code
 
 
 def check(problem: Any, controls: Any) -> Result:
@@ -23,7 +24,7 @@ def check(problem: Any, controls: Any) -> Result:
     False
     """
     problem = as_problem(problem)
-    study = problem._study
+    study = with_current_code(problem._study)
     x = read_controls(controls._document if isinstance(controls, Result) else controls, study)
     (verdict,) = thorough_verdicts([study], [x], select(problem._device))
     return Result(

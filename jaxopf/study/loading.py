@@ -10,6 +10,7 @@ from jaxopf.problem.definition import StateFunction, Study
 from jaxopf.problem.problem import Problem
 from jaxopf.problem.spec import merged
 from jaxopf.runtime.hardware import select
+from jaxopf.study.user_code import with_current_code
 
 
 def load(
@@ -40,7 +41,7 @@ def load(
     built = Study.build(name, grid, spec, terms or {}, constraints or {})
     for note in built.notes[len(grid.unmodelled) :]:
         warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=2)
-    return Problem(built, device)
+    return Problem(with_current_code(built), device)
 
 
 def as_problem(problem: Any) -> Problem:

@@ -22,6 +22,7 @@ from jaxopf.study.loading import as_problem
 from jaxopf.study.progress import Tick, bar
 from jaxopf.study.searching import first_population, stretches
 from jaxopf.study.settings import Settings, settle
+from jaxopf.study.user_code import both_with_current_code
 
 _REFERENCE = 1.1
 #: Weights closer than this are not split further: the front has a gap or a corner between them.
@@ -75,6 +76,7 @@ def pareto(
             f"population of at most {MAX_POPULATION}."
         )
 
+    study, settings = both_with_current_code(study, settings)
     refining.compile_ahead(study.model, settings, hardware)
     searched, refined = _search(study, settings, hardware), []
     if settings.refiner:

@@ -14,6 +14,7 @@ from jaxopf.study.pipeline import Outcome, optimize
 from jaxopf.study.result import Result
 from jaxopf.study.searching import Task
 from jaxopf.study.settings import Settings, settle
+from jaxopf.study.user_code import both_with_current_code
 
 _HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
 
@@ -55,6 +56,7 @@ def solve(
         seed=seed,
         refine_steps=refine_steps,
     )
+    study, settings = both_with_current_code(study, settings)
     outcomes = optimize(
         [Task(study, run) for run in range(settings.runs)], settings, hardware, progress
     )

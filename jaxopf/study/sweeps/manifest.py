@@ -13,8 +13,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.io.documents import plain
 from jaxopf.problem.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
-from jaxopf.study import describe
-from jaxopf.study.sweeps import user_code
+from jaxopf.study import describe, user_code
 from jaxopf.study.sweeps.plan import Plan, stoppable_units
 from jaxopf.study.sweeps.resuming import CORRECTIONS
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.io.sweep_folder import Manifest, SweepFolder
-from jaxopf.study.sweeps.fingerprint import PARTIAL
+from jaxopf.study.fingerprint import PARTIAL
 from jaxopf.study.sweeps.plan import Plan
 
 #: Changes to what a row holds. A manifest lists those that all of its rows have.

@@ -18,7 +18,8 @@ from jaxopf.study.loading import as_problem
 from jaxopf.study.progress import bar
 from jaxopf.study.record import PathLike, as_path
 from jaxopf.study.settings import settle
-from jaxopf.study.sweeps import cluster, resuming, user_code
+from jaxopf.study import user_code
+from jaxopf.study.sweeps import cluster, resuming
 from jaxopf.study.sweeps.manifest import manifest
 from jaxopf.study.sweeps.plan import Plan, stoppable_units
 from jaxopf.study.sweeps.result import Sweep

@@ -15,11 +15,10 @@ from jaxopf.problem.definition import Study
 from jaxopf.problem.terms import available_terms
 from jaxopf.problem.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware, select
-from jaxopf.study import describe, findings
+from jaxopf.study import describe, findings, user_code
 from jaxopf.study.pipeline import Outcome, optimize
 from jaxopf.study.searching import Task
 from jaxopf.study.settings import INTERIOR_POINT, Settings
-from jaxopf.study.sweeps import user_code
 from jaxopf.study.sweeps.plan import Scenario
 from jaxopf.study.sweeps.scenario_study import study_or_reason
 

@@ -1,4 +1,4 @@
-"""The user's own terms, constraints, algorithms and optimizer in a sweep, by what they compute."""
+"""The user's own terms, constraints, algorithms and optimizer, known by what they compute."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -14,8 +14,8 @@ from jaxopf.problem.definition import Study
 from jaxopf.problem.model import UserFunction
 from jaxopf.problem.point import State
 from jaxopf.search.algorithm import Algorithm, Bounds
+from jaxopf.study.fingerprint import fingerprint
 from jaxopf.study.settings import Settings
-from jaxopf.study.sweeps.fingerprint import fingerprint
 
 Methods = dict[tuple[str, int], Settings]
 Answer = TypeVar("Answer")
@@ -107,6 +107,14 @@ class _Pinned(Generic[Answer]):
     def __call__(self, *arguments: object, **keywords: object) -> Answer:
         return self.function(*arguments, **keywords)
 
+    @property
+    def __wrapped__(self) -> Callable[..., Answer]:
+        return self.function
+
+
+def _pin(digest: str, function: Callable[..., Answer]) -> _Pinned[Answer]:
+    return _Pinned(digest, function.function if isinstance(function, _Pinned) else function)
+
 
 def pinned(study: Study, methods: Methods, digests: Mapping[str, str]) -> tuple[Study, Methods]:
     """Tie each function to its digest.
@@ -117,7 +125,7 @@ def pinned(study: Study, methods: Methods, digests: Mapping[str, str]) -> tuple[
 
     def pin_all(kind: str, users: tuple[UserFunction, ...]) -> tuple[UserFunction, ...]:
         return tuple(
-            replace(user, function=_Pinned(digests[_title(kind, user.name)], user.function))
+            replace(user, function=_pin(digests[_title(kind, user.name)], user.function))
             for user in users
         )
 
@@ -125,9 +133,9 @@ def pinned(study: Study, methods: Methods, digests: Mapping[str, str]) -> tuple[
         algorithm, optimizer = settings.algorithm, settings.optimizer
         if isinstance(algorithm, Algorithm):
             digest = digests[_title("algorithm", algorithm.name)]
-            algorithm = replace(algorithm, step=_Pinned(digest, algorithm.step))
-        if hasattr(optimizer, "_replace"):
-            optimizer = optimizer._replace(update=_Pinned(digests[_OPTIMIZER], optimizer.update))
+            algorithm = replace(algorithm, step=_pin(digest, algorithm.step))
+        if optimizer is not None and hasattr(optimizer, "_replace"):
+            optimizer = optimizer._replace(update=_pin(digests[_OPTIMIZER], optimizer.update))
         return replace(settings, algorithm=algorithm, optimizer=optimizer)
 
     model = replace(
@@ -136,3 +144,13 @@ def pinned(study: Study, methods: Methods, digests: Mapping[str, str]) -> tuple[
         user_limits=pin_all("constraint", study.model.user_limits),
     )
     return replace(study, model=model), {key: pin_method(each) for key, each in methods.items()}
+
+
+def with_current_code(study: Study) -> Study:
+    return pinned(study, {}, fingerprints(study, {}))[0]
+
+
+def both_with_current_code(study: Study, settings: Settings) -> tuple[Study, Settings]:
+    methods = {(settings.algorithm_name, settings.population): settings}
+    study, methods = pinned(study, methods, fingerprints(study, methods))
+    return study, next(iter(methods.values()))
