@@ -137,16 +137,16 @@ def test_a_helper_bus_is_no_tighter_than_its_neighbour():
     assert voltage_limits(net)[3] == [0.8, 1.2]
 
 
-def test_a_point_past_a_rated_current_says_so():
+def test_a_rated_current_holds_below_nominal_voltage():
     net = edited(chain(min_vm_pu=0.9, max_vm_pu=0.97), "ext_grid", vm_pu=0.92)
     edited(net, "line", max_i_ka=[0.6, 0.1], df=0.8, parallel=2)
     result = jaxopf.solve(net, generations=0)
     edited(net, "gen", p_mw=result.gen.pg_mw[2], vm_pu=result.gen.vg_pu[2])
     pp.runpp(net, numba=False)
     loading = net.res_line.loading_percent
-    assert result.feasible and loading[1] > 103
+    assert result.feasible and loading[1] == pytest.approx(100, abs=1e-3)
     np.testing.assert_allclose(result.branch.current_percent, loading, atol=1e-3)
-    assert f"branch 2 carries up to {loading[1]:.2f} %" in result._repr_html_()
+    assert "current (at 1 p.u.) on branch 2" in result._repr_html_()
 
 
 def test_an_sgen_keeps_a_q_outside_its_limits(saved):

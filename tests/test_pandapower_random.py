@@ -156,4 +156,4 @@ def test_an_optimum_keeps_the_nets_own_limits(shape, seed):
             assert not (values < limits.get(f"min_{name}", -np.inf) - slack).any(), (element, name)
             assert not (values > limits.get(f"max_{name}", np.inf) + slack).any(), (element, name)
     worst = max(percent.max() for percent in loading_percent(net).values())
-    assert (worst > 100.005) == ("% of the current that the net allows" in result._repr_html_())
+    assert worst < 100.005

@@ -15,7 +15,7 @@ from jaxopf.grid.units import bus_total, reactive_shares
 from jaxopf.grid.usage import gencost_fault
 from jaxopf.problem.controls import Controls, build_controls
 from jaxopf.problem.costs import build_costs
-from jaxopf.problem.limits import BRANCH_ENDS, USER_PREFIX
+from jaxopf.problem.limits import BRANCH_CURRENTS, BRANCH_ENDS, RATINGS, USER_PREFIX
 from jaxopf.problem.model import Band, Model, UserFunction, Wiring
 from jaxopf.problem.objective import TERMS
 from jaxopf.problem.spec import Spec
@@ -23,7 +23,7 @@ from jaxopf.problem.structure import Structure
 from jaxopf.problem.user_functions import checked_size
 
 #: The kind of penalty factor that each group takes; any other takes that of voltages.
-_PENALTY_KIND = {"slack_p": "p", "zone": "p", "gen_q": "q", "flow_from": "s", "flow_to": "s"}
+_PENALTY_KIND = {"slack_p": "p", "zone": "p", "gen_q": "q", **dict.fromkeys(RATINGS, "s")}
 #: C1 to C4 for a cost in $/h.
 _COST_PENALTY = {"p": 1e5, "q": 1e5, "v": 1e6, "s": 1e5}
 _RATING_COLUMN = {"a": col.RATE_A, "b": col.RATE_B, "c": col.RATE_C}
@@ -150,6 +150,9 @@ def _branch_ranges(grid: Grid, spec: Spec, secured: np.ndarray) -> dict[str, _Ra
     ranges: dict[str, _Range] = {}
     if rating.any():
         ranges |= dict.fromkeys(BRANCH_ENDS, (-np.inf, np.where(on & (rating > 0), rating, np.inf)))
+    if grid.current_limits is not None:
+        for group, limit in zip(BRANCH_CURRENTS, grid.current_limits / grid.base_mva, strict=True):
+            ranges[group] = -np.inf, np.where(on, limit[:, None], np.inf)
     low, high = grid.branch[:, [col.ANGMIN]], grid.branch[:, [col.ANGMAX]]
     stated = (low != 0) | (high != 0)
     has_low, has_high = stated & (low > -360), stated & (high < 360)

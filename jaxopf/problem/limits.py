@@ -12,6 +12,9 @@ from jaxopf.problem.point import Point
 #: Groups that a search or a refiner meets by construction rather than as constraints.
 CONTROL_GROUPS = ("control", "step", "zone")
 BRANCH_ENDS = ("flow_from", "flow_to")
+#: The current at each end, as MVA at 1 p.u., where a case rates that too.
+BRANCH_CURRENTS = ("current_from", "current_to")
+RATINGS = BRANCH_ENDS + BRANCH_CURRENTS
 USER_PREFIX = "user:"
 
 
@@ -25,9 +28,9 @@ def quantity(point: Point, group: str) -> Array:
             return take(point.unscheduled.im, model.wiring.vg_bus)
         case "load_v":
             return point.load_vm
-        case "flow_from" | "flow_to":
+        case "flow_from" | "flow_to" | "current_from" | "current_to":
             # The constant keeps the derivative finite on a branch that carries nothing.
-            return jnp.sqrt(point.branch_power[BRANCH_ENDS.index(group)].abs2() + 1e-30)
+            return jnp.sqrt(squared_loading(point, group) + 1e-30)
         case "angle":
             voltage = point.voltage
             return (voltage.take(network.from_bus) * voltage.take(network.to_bus).conj()).angle()
@@ -41,6 +44,14 @@ def quantity(point: Point, group: str) -> Array:
             power = take(point.pg, zones.unit)
             return jnp.minimum(power - zones.low[:, None], zones.high[:, None] - power)
     return point.apply(next(u for u in model.user_limits if USER_PREFIX + u.name == group))
+
+
+def squared_loading(point: Point, group: str) -> Array:
+    if group in BRANCH_ENDS:
+        return point.branch_power[BRANCH_ENDS.index(group)].abs2()
+    network, end = point.model.network, BRANCH_CURRENTS.index(group)
+    buses = network.to_bus if end else network.from_bus
+    return point.branch_power[end].abs2() / take(point.voltage.abs2(), buses)
 
 
 def excess(values: Array, band: Band) -> Array:

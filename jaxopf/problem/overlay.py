@@ -73,6 +73,9 @@ def overlaid(grid: Grid, spec: Spec) -> Grid:
     ):
         if line.rate_mva is not None:
             branch[row, col.RATE_A] = line.rate_mva
+            if grid.current_limits is not None:
+                others = np.arange(len(branch)) != row
+                grid = replace(grid, current_limits=np.where(others, grid.current_limits, np.inf))
         if line.angle_deg:
             branch[row, [col.ANGMIN, col.ANGMAX]] = line.angle_deg
     outages = table_rows(spec.outages, branch, "outages")

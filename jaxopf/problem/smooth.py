@@ -114,8 +114,8 @@ def _limit_rows(point: Point) -> list[tuple[Array, Array]]:
             continue
         has_upper, has_lower = jnp.isfinite(band.upper), jnp.isfinite(band.lower)
         upper, lower = jnp.where(has_upper, band.upper, 1.0), jnp.where(has_lower, band.lower, 0.0)
-        if group in limits.BRANCH_ENDS:  # squared, because |S| has a corner at 0
-            squared = point.branch_power[limits.BRANCH_ENDS.index(group)].abs2()
+        if group in limits.RATINGS:  # squared, because |S| has a corner at 0
+            squared = limits.squared_loading(point, group)
             rows.append(((squared - upper**2) / (2 * upper), has_upper))
             continue
         values = limits.quantity(point, group)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxopf.problem.definition import Study
-from jaxopf.problem.limits import BRANCH_ENDS, USER_PREFIX
+from jaxopf.problem.limits import RATINGS, USER_PREFIX
 from jaxopf.problem.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.problem.verdict import Verdict
 
@@ -38,6 +38,8 @@ def _describe(study: Study, group: str, row: int) -> _Row:
             return _Row("v", f"V at bus {grid.bus_numbers[structure.layout.buses[row]]}", "p.u.")
         case "flow_from" | "flow_to":
             return _Row("s", f"flow on {branch(row)}, {group[5:]} end", "MVA")
+        case "current_from" | "current_to":
+            return _Row("s", f"current (at 1 p.u.) on {branch(row)}, {group[8:]} end", "MVA")
         case "angle":
             return _Row("angle", f"angle across {branch(row)}", "deg")
         case "zone":
@@ -100,7 +102,7 @@ def limits_reached(
 def largest_excesses(study: Study, verdict: Verdict) -> dict[str, float | None]:
     """Return the largest excess in p.u. of P, Q, V and MVA, however small."""
     largest = dict.fromkeys("pqvs", 0.0)
-    kinds = {"slack_p": "p", "gen_q": "q", "load_v": "v", **dict.fromkeys(BRANCH_ENDS, "s")}
+    kinds = {"slack_p": "p", "gen_q": "q", "load_v": "v", **dict.fromkeys(RATINGS, "s")}
     for group, band in study.model.bands.items():
         values = verdict.quantities[group]
         excess = np.maximum(values - band.upper, band.lower - values).max(1)

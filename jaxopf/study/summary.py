@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from jaxopf.errors import listing
 from jaxopf.io.table_text import Table, cell
 from jaxopf.problem.objective import unit_of
-from jaxopf.study.tables import current_notes
 
 
 class Summary(NamedTuple):
@@ -85,7 +84,7 @@ def of_result(document: Mapping[str, Any]) -> Summary:
         facts["Settings"] = settings_line(document["settings"])
         facts |= _stages(document, amount)
     facts |= _security(document.get("security"))
-    facts |= _notes([*document["notes"], *current_notes(document.get("tables") or {})])
+    facts |= _notes(document["notes"])
     binding = [limit for limit in document["binding"] if not limit["control"]]
     if at_bounds := len(document["binding"]) - len(binding):
         facts["Controls at a bound"] = f"{at_bounds} of {len(document['x'])}"
@@ -99,7 +98,7 @@ def of_result(document: Mapping[str, Any]) -> Summary:
 
 
 def _notes(notes: list[str]) -> dict[str, str]:
-    return {f"Note {k}": note for k, note in enumerate(dict.fromkeys(notes), 1)}
+    return {f"Note {k}": note for k, note in enumerate(notes, 1)}
 
 
 def _stages(document: Mapping[str, Any], amount: Any) -> dict[str, str]:

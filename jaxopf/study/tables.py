@@ -1,18 +1,14 @@
 """Bus, generator and branch tables of a solved grid, as plain columns."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
 
 Columns = dict[str, Any]
-
-_CURRENT_TOLERANCE_PERCENT = 0.005
 
 
 def state_tables(grid: Grid) -> dict[str, Columns]:
@@ -70,15 +66,3 @@ def state_tables(grid: Grid) -> dict[str, Columns]:
             **currents,
         },
     }
-
-
-def current_notes(tables: Mapping[str, Columns]) -> list[str]:
-    """Ratings are enforced as MVA, so below 1 p.u. a feasible point can pass a rated current."""
-    percent = np.array(tables.get("branch", {}).get("current_percent", ()), float)
-    over = np.flatnonzero(percent > 100 + _CURRENT_TOLERANCE_PERCENT)
-    if not len(over):
-        return []
-    return [
-        f"branch {listing(over + 1)} carries up to {percent[over].max():.2f} % of the current that "
-        "the net allows, as ratings are enforced in MVA at nominal voltage. Lower its rate_mva."
-    ]

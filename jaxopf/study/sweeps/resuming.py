@@ -15,6 +15,7 @@ CORRECTIONS = {
     "stopped_units": "the bus of a unit that is off is now a load bus, and never the slack",
     "applied_load_scale": "load_scale now includes the scenario table's factor",
     "branch_loss": "loss now leaves out what bus shunts consume",
+    "rated_currents": "the currents that a pandapower net rates are now limits too",
 }
 
 
@@ -89,6 +90,7 @@ def doubts(folder: SweepFolder, asked: Manifest, plan: Plan) -> list[str]:
 def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
     grid, table = plan.study.grid, plan.table
     touches = {"branch_loss": grid.bus[grid.bus_on, col.GS].any()}
+    touches["rated_currents"] = grid.current_limits is not None
     if table is not None:
         done = np.unique(folder.table(["table_row"])["table_row"].to_numpy()) - 1
         touches["stopped_units"] = (table.available.values[done] == 0).any()

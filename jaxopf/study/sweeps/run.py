@@ -14,11 +14,11 @@ from jaxopf.io.sweep_folder import Manifest, SweepFolder, opened_for_writing
 from jaxopf.problem.spec import Axes, given, merged, parsed
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.search.algorithm import Algorithm
+from jaxopf.study import user_code
 from jaxopf.study.loading import as_problem
 from jaxopf.study.progress import bar
 from jaxopf.study.record import PathLike, as_path
 from jaxopf.study.settings import settle
-from jaxopf.study import user_code
 from jaxopf.study.sweeps import cluster, resuming
 from jaxopf.study.sweeps.manifest import manifest
 from jaxopf.study.sweeps.plan import Plan, stoppable_units
