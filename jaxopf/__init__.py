@@ -13,23 +13,23 @@ from jaxopf.runtime import identity as _identity  # noqa: F401  (it reads the so
 from jaxopf.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from jaxopf.problem.batch import Evaluation
-    from jaxopf.problem.point import State
-    from jaxopf.problem.problem import Problem
+    from jaxopf.answers.front import Front
+    from jaxopf.answers.result import Result
+    from jaxopf.engine.problem import Problem
+    from jaxopf.jobs.check import check
+    from jaxopf.jobs.loading import load
+    from jaxopf.jobs.pareto import pareto
+    from jaxopf.jobs.powerflow import PowerFlow, power_flow
+    from jaxopf.jobs.solve import solve
+    from jaxopf.jobs.stored import load_result
+    from jaxopf.jobs.sweeps.result import Sweep
+    from jaxopf.jobs.sweeps.run import sweep
+    from jaxopf.model.batch import Evaluation
+    from jaxopf.model.point import State
     from jaxopf.report import plot
     from jaxopf.report.html import write_report
     from jaxopf.report.paper import reproduce
     from jaxopf.search.algorithm import Algorithm, Bounds
-    from jaxopf.study.check import check
-    from jaxopf.study.front import Front
-    from jaxopf.study.loading import load
-    from jaxopf.study.pareto import pareto
-    from jaxopf.study.powerflow import PowerFlow, power_flow
-    from jaxopf.study.result import Result
-    from jaxopf.study.solve import solve
-    from jaxopf.study.stored import load_result
-    from jaxopf.study.sweeps.result import Sweep
-    from jaxopf.study.sweeps.run import sweep
 
 # JAX takes half a second to import, so it waits until a name below is used.
 if "jax" in sys.modules:
@@ -40,21 +40,21 @@ else:
 _HOMES = {
     "Algorithm": "search.algorithm",
     "Bounds": "search.algorithm",
-    "Evaluation": "problem.batch",
-    "Front": "study.front",
-    "PowerFlow": "study.powerflow",
-    "Problem": "problem.problem",
-    "Result": "study.result",
-    "State": "problem.point",
-    "Sweep": "study.sweeps.result",
-    "check": "study.check",
-    "load": "study.loading",
-    "load_result": "study.stored",
-    "pareto": "study.pareto",
-    "power_flow": "study.powerflow",
+    "Evaluation": "model.batch",
+    "Front": "answers.front",
+    "PowerFlow": "jobs.powerflow",
+    "Problem": "engine.problem",
+    "Result": "answers.result",
+    "State": "model.point",
+    "Sweep": "jobs.sweeps.result",
+    "check": "jobs.check",
+    "load": "jobs.loading",
+    "load_result": "jobs.stored",
+    "pareto": "jobs.pareto",
+    "power_flow": "jobs.powerflow",
     "reproduce": "report.paper",
-    "solve": "study.solve",
-    "sweep": "study.sweeps.run",
+    "solve": "jobs.solve",
+    "sweep": "jobs.sweeps.run",
     "write_report": "report.html",
 }
 

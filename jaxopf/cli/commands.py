@@ -216,8 +216,8 @@ def reproduce(
     as_json: o.Json = False,
 ) -> None:
     """Reproduce the studies of Gupta et al. (2021)."""
+    from jaxopf.jobs.reproduction import ALGORITHMS, STUDIES, Reproduction, run_studies
     from jaxopf.report import paper
-    from jaxopf.study.reproduction import ALGORITHMS, STUDIES, Reproduction, run_studies
 
     Reproduction._claim(out)
     reproduction = run_studies(
@@ -244,10 +244,10 @@ def report(
 @app.command()
 def cases(as_json: o.Json = False) -> None:
     """List the built-in studies."""
-    from jaxopf.io import catalog
-    from jaxopf.io.case import read_case
+    from jaxopf.answers.record import by_column
+    from jaxopf.io.cases import catalog
+    from jaxopf.io.cases.case import read_case
     from jaxopf.report.terminal import format_table
-    from jaxopf.study.record import by_column
 
     rows = []
     for name in catalog.built_in_studies():
@@ -272,9 +272,9 @@ def cases(as_json: o.Json = False) -> None:
 @app.command()
 def info(as_json: o.Json = False) -> None:
     """Show versions, devices and the cache's folder."""
+    from jaxopf.answers.record import versions
     from jaxopf.runtime.cache import cache_folder
     from jaxopf.runtime.hardware import select
-    from jaxopf.study.record import versions
 
     devices = select("auto").devices
     found = {

@@ -74,7 +74,7 @@ class Loaded(NamedTuple):
         return self.algorithms.get(name, name)
 
     def starts(self, paths: list[Path] | None) -> Any:
-        from jaxopf.io.controls import read_controls
+        from jaxopf.io.tables.controls import read_controls
 
         return [read_controls(path, self.problem._study) for path in paths] if paths else None
 
@@ -123,7 +123,7 @@ def _load(
         bool, option("Neither read nor keep compiled programs.", None, "--no-cache")
     ] = False,
 ) -> Loaded:
-    from jaxopf.study.loading import load
+    from jaxopf.jobs.loading import load
 
     if no_cache:
         os.environ["JAXOPF_CACHE"] = "off"

@@ -56,7 +56,7 @@ def check_outputs(
     loaded: Loaded, out: Path | None, export: Path | None, checked: Path | None = None
 ) -> None:
     """Refuse, before computing, to write a result where that would lose work."""
-    from jaxopf.study.result import Result, claim_export
+    from jaxopf.answers.result import Result, claim_export
 
     if out:
         Result._claim(out, has_runs=checked is None, inputs=[checked] if checked else [])

@@ -10,11 +10,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from jaxopf.answers.record import StateRecord
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.report import style
 from jaxopf.report.layout import positions
-from jaxopf.study.record import StateRecord
 
 _MOST_TICKS, _MOST_BUS_LABELS = 30, 60
 

@@ -8,17 +8,17 @@ from typing import Any
 
 import jinja2
 
+from jaxopf.answers.front import Front
+from jaxopf.answers.record import PathLike, as_path, by_column
+from jaxopf.answers.result import Result
+from jaxopf.answers.summary import html_table, state_tables
 from jaxopf.errors import InputError
 from jaxopf.io import folders
 from jaxopf.io.files import write_atomically
-from jaxopf.io.table_text import Table
+from jaxopf.io.tables.table_text import Table
+from jaxopf.jobs.reproduction import Reproduction
+from jaxopf.jobs.stored import load_result
 from jaxopf.report import paper, plot, style
-from jaxopf.study.front import Front
-from jaxopf.study.record import PathLike, as_path, by_column
-from jaxopf.study.reproduction import Reproduction
-from jaxopf.study.result import Result
-from jaxopf.study.stored import load_result
-from jaxopf.study.summary import html_table, state_tables
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 500, 40
 _SETTING_KEYS = ("case", "settings", "study", "specification", "versions")

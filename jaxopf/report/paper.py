@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxopf.answers.record import PathLike, as_path
 from jaxopf.grid import columns as col
+from jaxopf.jobs.reproduction import ALGORITHMS, STUDIES, Reproduction, run_studies
 from jaxopf.report import style
 from jaxopf.report.grid_plots import label_positions, voltage_band
 from jaxopf.report.search_plots import draw_convergence
-from jaxopf.study.record import PathLike, as_path
-from jaxopf.study.reproduction import ALGORITHMS, STUDIES, Reproduction, run_studies
 
 
 def reproduce(

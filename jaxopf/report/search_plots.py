@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxopf.answers.front import Front
+from jaxopf.answers.result import Result
 from jaxopf.errors import InputError, suggest
 from jaxopf.report import style
-from jaxopf.study.front import Front
-from jaxopf.study.result import Result
 
 if TYPE_CHECKING:
-    from jaxopf.study.sweeps.result import Sweep
+    from jaxopf.jobs.sweeps.result import Sweep
 
 _AXIS_LABELS = {
     "load_scale": "load scale (1 = the case's loads)",

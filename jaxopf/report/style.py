@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxopf.problem.objective import unit_of
+from jaxopf.study.objective import unit_of
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, RED, GREEN, PINK, ORANGE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"

@@ -1,8 +1,8 @@
 """Summaries and tables as aligned plain text."""
 
+from jaxopf.answers.summary import Summary, is_text
 from jaxopf.errors import printable
-from jaxopf.io.table_text import Table, cell
-from jaxopf.study.summary import Summary, is_text
+from jaxopf.io.tables.table_text import Table, cell
 
 
 def format_table(table: Table) -> str:

@@ -33,11 +33,11 @@ _CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-ass
 #: Every module that code on a device comes from.
 _DEVICE_SOURCES = (
     "flow/*.py",
-    "problem/*.py",
+    "model/*.py",
     "search/*.py",
     "refine/*.py",
     "runtime/*.py",
-    "study/kernels.py",
+    "engine/kernels.py",
 )
 
 #: JAX's options, but for those that cannot change a program. Later imports add ones of their own.

@@ -1,1 +1,1 @@
-"""Whole jobs: solve, check, sweep, Pareto fronts and the paper's studies."""
+"""What a user states, and its assembly into a model."""

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.problem.definition import Study
-from jaxopf.problem.verdict import Verdict
+from jaxopf.model.verdict import Verdict
+from jaxopf.study.definition import Study
 
 
 def with_controls(study: Study, x: np.ndarray, outages: Iterable[int] = ()) -> Grid:

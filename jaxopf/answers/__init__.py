@@ -1,0 +1,1 @@
+"""Typed results, their tables and their summaries."""

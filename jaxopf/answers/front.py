@@ -1,0 +1,95 @@
+"""A Pareto front, and the measures of one."""
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxopf.answers.record import PathLike, as_path, frame
+from jaxopf.answers.saving import SavedRecord
+from jaxopf.answers.summary import Summary, settings_line
+from jaxopf.io.tables.table_text import cell, to_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def non_dominated(values: np.ndarray) -> np.ndarray:
+    """Return the rows of [points, terms] that no other beats or repeats, by the first term."""
+    kept: list[int] = []
+    for row in np.lexsort(values.T[::-1]):
+        if not (values[kept] <= values[row]).all(1).any():
+            kept.append(row)
+    return np.array(kept, int)
+
+
+def hypervolume(values: np.ndarray, reference: np.ndarray) -> float:
+    """Return the volume that the points dominate, up to the reference, by slicing the last axis."""
+    values = values[(values < reference).all(1)]
+    values = values[np.argsort(values[:, -1])]
+    heights = np.diff(values[:, -1], append=reference[-1])
+    if values.shape[1] == 2:
+        return float(heights @ (reference[0] - np.minimum.accumulate(values[:, 0])))
+    return float(
+        sum(h * hypervolume(values[: k + 1, :-1], reference[:-1]) for k, h in enumerate(heights))
+    )
+
+
+class Front(SavedRecord):
+    """Feasible, non-dominated points. It is empty if no feasible point was found."""
+
+    _KIND, _PATTERNS = "pareto", ("front.csv", "front.png")
+
+    @property
+    def terms(self) -> list[str]:
+        return list(self._document["terms"])
+
+    @cached_property
+    def table(self) -> "pd.DataFrame":
+        """A row for each point: its terms, where it came from, and its controls."""
+        return frame(self._document["points"])
+
+    @property
+    def hypervolume(self) -> float:
+        """With each term scaled to its range over the front, up to 1.1 in each."""
+        return float(self._document["hypervolume"])
+
+    @property
+    def compromise(self) -> "pd.Series":
+        """The point with the least sum of scaled terms: the usual fuzzy best compromise."""
+        return self.table.loc[self._document["compromise"]]
+
+    def save(self, folder: PathLike) -> None:
+        """Write pareto.json, which `load_result` opens, and front.csv."""
+        self._save(as_path(folder))
+
+    def _texts(self) -> dict[str, str]:
+        return {"front.csv": to_csv(self._document["points"])}
+
+    def _image_names(self) -> list[str]:
+        return ["front.png"] if "command" in self._document else []
+
+    def _summary(self) -> Summary:
+        document, points = self._document, self._document["points"]
+        facts = {"Settings": settings_line(document["settings"])}
+        if not points["point"]:
+            return Summary(f"{self.name}: NO FEASIBLE POINT was found.", False, facts, {})
+        facts["Hypervolume"] = (
+            f"{cell(self.hypervolume)}; the search alone reached "
+            f"{cell(document['search_hypervolume'])}"
+        )
+        notable = {f"least {term}": int(np.argmin(points[term])) for term in self.terms}
+        notable["best compromise"] = document["compromise"]
+        shown = ["point", *self.terms]
+        tables: dict[str, Any] = {
+            "Notable points": {
+                "which": list(notable),
+                **{k: [points[k][row] for row in notable.values()] for k in shown},
+            },
+            "Front": {key: points[key] for key in (*shown, "source")},
+        }
+        verdict = (
+            f"{self.name}: {len(points['point'])} feasible, non-dominated "
+            f"points for {', '.join(self.terms)}."
+        )
+        return Summary(verdict, True, facts, tables)

@@ -1,0 +1,79 @@
+"""Save an answer in a folder: all of it or none, and never over a file that is not jaxopf's."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import ClassVar
+
+from jaxopf.answers.record import Record
+from jaxopf.errors import InputError, listing
+from jaxopf.io import folders
+from jaxopf.io.documents import to_json
+from jaxopf.io.files import replace_together
+
+
+class SavedRecord(Record):
+    _KIND: ClassVar[str]
+    #: Every file that an answer of this kind may write beside its JSON, as glob patterns.
+    _PATTERNS: ClassVar[tuple[str, ...]]
+
+    @abstractmethod
+    def _texts(self) -> dict[str, str]:
+        """The tables that are saved beside the JSON, by file name."""
+
+    def _image_names(self) -> list[str]:
+        return []
+
+    @classmethod
+    def _claim(cls, folder: Path, has_runs: bool = True, inputs: Iterable[Path] = ()) -> list[Path]:
+        """Return the files that saving here would replace, or refuse if that would lose work.
+
+        A table is ours if the stored answer gives the same text, so one that was edited is not.
+        """
+        folders.claim(folder, cls._KIND)
+        main = folder / folders.MAIN_FILES[cls._KIND]
+        found = [path for pattern in (main.name, *cls._PATTERNS) for path in folder.glob(pattern)]
+        try:
+            stored = cls(folders.read(main)[1])
+            texts, images = stored._texts(), [main.name, *stored._image_names()]
+        except (ValueError, LookupError, TypeError, AttributeError):
+            texts, images = {}, []
+        else:
+            if stored._document.get("runs") and not has_runs:
+                raise InputError(
+                    f"{folder} holds the runs of a solve, which would be lost. "
+                    "Choose another folder."
+                )
+        names = {path: path.relative_to(folder).as_posix() for path in found}
+        if foreign := [
+            name
+            for path, name in names.items()
+            if not path.is_file() or not (name in images or _holds(path, texts.get(name)))
+        ]:
+            raise InputError(
+                f"{folder} holds {listing(foreign)}, which jaxopf did not write, or which has "
+                "changed since. Move it, or choose another folder."
+            )
+        for given in inputs:
+            if given.exists() and any(given.samefile(path) for path in (folder, *found) if found):
+                raise InputError(
+                    f"Saving in {folder} would overwrite {given}, which is being read."
+                )
+        return found + [folder / folders.REPORT] * folders.is_report(folder / folders.REPORT)
+
+    def _save(self, folder: Path, images: Mapping[str, bytes] | None = None) -> None:
+        old = self._claim(folder, has_runs=bool(self._document.get("runs")))
+        main = {folders.MAIN_FILES[self._KIND]: to_json(self._document)}
+        # The JSON leaves first and arrives last, so not even a kill puts it beside other tables.
+        files: dict[str, str | bytes] = {**self._texts(), **(images or {}), **main}
+        replace_together(old, {folder / name: content for name, content in files.items()})
+
+
+def _holds(path: Path, text: str | None) -> bool:
+    """Line ends do not count, as version control may have changed them."""
+    if text is None or path.stat().st_size > 2 * len(text.encode()):
+        return False
+    try:
+        return path.read_bytes().splitlines() == text.encode().splitlines()
+    except OSError:
+        return False

@@ -1,0 +1,1 @@
+"""Run tasks on hardware: search, judge, refine."""

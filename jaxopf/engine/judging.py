@@ -1,0 +1,78 @@
+"""Verdicts on many points, with fallbacks for a power flow that fails from a cold start."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxopf.flow.phasor import Phasor
+from jaxopf.grid import columns as col
+from jaxopf.model.model import Model
+from jaxopf.model.natural_start import natural_start
+from jaxopf.model.verdict import Verdict, cold_start, judge
+from jaxopf.runtime.hardware import Hardware
+from jaxopf.study.definition import Study
+from jaxopf.study.solved_grid import with_controls
+
+_BYTES_PER_BLOCK = 500
+
+
+def _judge(hardware: Hardware, inputs: Sequence[tuple[Model, np.ndarray, Phasor]]) -> list[Verdict]:
+    if not inputs:
+        return []
+    network = inputs[0][0].network
+    size = _BYTES_PER_BLOCK * len(network.plan.block_column) * network.n_topologies
+    return hardware.map(lambda lane, *task: lane.call(judge, *task), inputs, size)
+
+
+def verdicts(
+    models: Sequence[Model],
+    points: Sequence[np.ndarray],
+    hardware: Hardware,
+    hints: Sequence[Phasor] = (),
+) -> list[Verdict]:
+    """Judge from the case's own voltages; where that is not feasible, also from a hint."""
+    found = _judge(hardware, [(m, x, cold_start(m)) for m, x in zip(models, points, strict=True)])
+    again = [k for k in range(len(hints)) if not found[k].feasible]
+    for k, hinted in zip(
+        again, _judge(hardware, [(models[k], points[k], hints[k]) for k in again]), strict=True
+    ):
+        found[k] = min(found[k], hinted, key=lambda verdict: verdict.total_violation)
+    return found
+
+
+def thorough_verdicts(
+    studies: Sequence[Study], points: Sequence[np.ndarray], hardware: Hardware
+) -> list[Verdict]:
+    """Judge, and where a power flow fails let a pivoting solver on the host find a start."""
+    found = verdicts([study.model for study in studies], points, hardware)
+    failed = [k for k, verdict in enumerate(found) if not verdict.converged.all()]
+    inputs = [(studies[k].model, points[k], _host_start(studies[k], found[k])) for k in failed]
+    for k, verdict in zip(failed, _judge(hardware, inputs), strict=True):
+        found[k] = verdict
+    return found
+
+
+def _host_start(study: Study, failed: Verdict) -> Phasor:
+    """Solve each failed topology from the angles of a DC power flow, until one fails here too."""
+    from jaxopf.flow import pivoting
+
+    structure = study.structure
+    start = np.array(failed.voltage.re + 1j * failed.voltage.im)
+    resting = np.sqrt(natural_start(study.model)[1].abs2()[:, 0])
+    for topology in np.flatnonzero(~failed.converged):
+        grid = with_controls(
+            study, failed.x, structure.secured[topology - 1 : topology] if topology else []
+        )
+        power, held, angles, magnitudes = pivoting.schedule(grid)
+        # Spreading the imbalance over the loads keeps it from piling up at the slack.
+        load = np.abs(grid.bus[:, col.PD]) + 1e-9
+        balanced = power.real - power.real.sum() * load / load.sum()
+        magnitude = np.ones(len(held))
+        magnitude[structure.layout.buses] = resting
+        magnitude = np.where(grid.bus[:, col.BUS_TYPE] == col.PQ, magnitude, np.abs(held))
+        guess = magnitude * np.exp(1j * pivoting.dc_angles(grid, angles, balanced, np.angle(held)))
+        flow = pivoting.newton(grid, power, guess, angles, magnitudes, tolerance=1e-11)
+        if not flow.converged:
+            break
+        start[:, topology] = flow.voltage[structure.layout.buses]
+    return Phasor.of(start)

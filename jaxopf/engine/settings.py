@@ -1,0 +1,161 @@
+"""How a problem is to be solved, validated before anything compiles."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from pydantic import Field
+
+from jaxopf.errors import InputError, suggest
+from jaxopf.search import registry
+from jaxopf.search.algorithm import Algorithm, Bounds
+from jaxopf.search.differential_evolution import SMALLEST_POPULATION
+from jaxopf.study.definition import Study
+from jaxopf.study.spec import Search, given, parsed
+
+MAX_RUNS = 100_000
+#: Runs times generations, all of whose history is kept.
+MAX_HISTORY = 50_000_000
+#: Population times controls.
+MAX_POPULATION_VALUES = 50_000_000
+#: Controls times (controls + states): the size of the interior-point method's dense matrices.
+MAX_DENSE_VALUES = 100_000_000
+
+INTERIOR_POINT, ADAM, OPTAX = "interior-point", "adam", "optax"
+
+
+class _Numbers(Search):
+    runs: Annotated[int, Field(ge=1, le=MAX_RUNS)] = 1
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    refine_steps: Annotated[int, Field(ge=1, le=10_000_000)] = 3000
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    algorithm: str | Algorithm
+    population: int
+    generations: int
+    runs: int
+    seed: int
+    shared_draws: bool
+    #: "interior-point", "adam", "optax" for a user's optimizer, or None.
+    refiner: str | None
+    optimizer: Any
+    refine_steps: int
+    #: [candidates, controls], which may be empty.
+    start: np.ndarray
+
+    @property
+    def algorithm_name(self) -> str:
+        return self.algorithm if isinstance(self.algorithm, str) else self.algorithm.name
+
+    def document(self) -> dict[str, Any]:
+        numbers = {key: getattr(self, key) for key in ("population", "generations", "runs", "seed")}
+        return {
+            "algorithm": self.algorithm_name,
+            **numbers,
+            "draws": "shared" if self.shared_draws else "candidate",
+            "refine": self.refiner,
+            **({"refine_steps": self.refine_steps} if self.refiner in (ADAM, OPTAX) else {}),
+            **({"start": self.start.tolist()} if len(self.start) else {}),
+        }
+
+
+def settle(
+    study: Study,
+    algorithm: str | Algorithm | None = None,
+    refine: Any = True,
+    start: Any = None,
+    **numbers: Any,
+) -> Settings:
+    """Fill in what was not given from the study, and check all of it."""
+    chosen = parsed(_Numbers, study.spec.search.model_dump() | given(numbers), "option")
+    controls = sum(study.structure.counts)
+    if chosen.runs * chosen.generations > MAX_HISTORY:
+        raise InputError(f"Runs times generations is over the limit of {MAX_HISTORY:,}.")
+    if chosen.population * controls > MAX_POPULATION_VALUES:
+        raise InputError(
+            f"Population times controls is over the limit of {MAX_POPULATION_VALUES:,}."
+        )
+    return Settings(
+        algorithm=_algorithm(
+            chosen.algorithm if algorithm is None else algorithm, chosen.population, controls
+        ),
+        population=chosen.population,
+        generations=chosen.generations,
+        runs=chosen.runs,
+        seed=chosen.seed,
+        shared_draws=chosen.draws == "shared",
+        refiner=_refiner(study, refine),
+        optimizer=refine if hasattr(refine, "update") else None,
+        refine_steps=chosen.refine_steps,
+        start=_start(start, chosen.population, controls),
+    )
+
+
+def _algorithm(algorithm: Any, population: int, controls: int) -> str | Algorithm:
+    if isinstance(algorithm, Algorithm):
+        _trace_once(algorithm, population, controls)
+        return algorithm
+    name = str(algorithm).lower().replace("-", "")
+    if name not in registry.NAMES:
+        raise InputError(
+            f"Unknown algorithm '{algorithm}'. Choose from: {', '.join(registry.NAMES)}."
+        )
+    if name == "de" and population < SMALLEST_POPULATION:
+        raise InputError(
+            f"Differential evolution needs a population of {SMALLEST_POPULATION} or more."
+        )
+    return name
+
+
+def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
+    def two_steps(x: jax.Array) -> Any:
+        key, bounds = jax.random.key(0), Bounds(x[0], x[1])
+
+        def step(_: Any, carry: Any) -> Any:
+            return tuple(algorithm.step(key, carry[0], carry[1], x[:, 0], bounds))
+
+        return jax.lax.fori_loop(0, 2, step, (algorithm.init(key, x, bounds), x))
+
+    try:
+        jax.eval_shape(two_steps, jax.ShapeDtypeStruct((population, controls), jnp.float64))
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}".splitlines()[0]
+        raise InputError(
+            f"The algorithm '{algorithm.name}' must be JAX functions whose state and candidates "
+            f"keep their shapes, but fails: {reason}"
+        ) from error
+
+
+def _refiner(study: Study, refine: Any) -> str | None:
+    controls, network = sum(study.structure.counts), study.model.network
+    fits = controls * (controls + 2 * network.n_buses * network.n_topologies) <= MAX_DENSE_VALUES
+    if isinstance(refine, bool | np.bool_):
+        return (INTERIOR_POINT if fits else ADAM) if refine else None
+    if hasattr(refine, "init") and hasattr(refine, "update"):
+        return OPTAX
+    if refine not in (INTERIOR_POINT, ADAM):
+        raise InputError(
+            f"Unknown refiner '{refine}'. {suggest(str(refine), (INTERIOR_POINT, ADAM))}"
+        )
+    if refine == INTERIOR_POINT and not fits:
+        raise InputError(f"{study.name} is too large for the interior-point refiner. Use '{ADAM}'.")
+    return str(refine)
+
+
+def _start(start: Any, population: int, controls: int) -> np.ndarray:
+    try:
+        rows = np.zeros((0, controls)) if start is None else np.atleast_2d(np.array(start, float))
+    except (TypeError, ValueError):
+        raise InputError(
+            "start must be an array of numbers, shaped [candidates, controls]."
+        ) from None
+    if rows.shape[1:] != (controls,) or len(rows) > population or not np.isfinite(rows).all():
+        raise InputError(
+            f"start has shape {rows.shape}; it must be finite, with at most {population} "
+            f"candidates (the population) of {controls} controls each."
+        )
+    return rows

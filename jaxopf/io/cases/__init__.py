@@ -1,0 +1,1 @@
+"""Grids and studies, from every kind of file that holds one."""

@@ -1,0 +1,1 @@
+"""Tables of controls and scenarios, and tables as text."""

@@ -1,0 +1,313 @@
+"""Controls under the names that papers print: which one each name means, and in what unit."""
+
+import re
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.errors import InputError, listing, suggest
+from jaxopf.grid.tables import Grid
+from jaxopf.io.tables.spreadsheet import words
+from jaxopf.study.definition import Study
+from jaxopf.study.structure import Structure
+
+#: Stands for a slack's P among the positions of controls.
+_SLACK = -1
+#: From the numbers in a name to the controls that it may mean, by position within their kind.
+Numbering = dict[tuple[int, ...], list[int]]
+
+
+class Entry(NamedTuple):
+    name: str
+    #: Its file and line, for messages.
+    place: str
+    #: Called only for a control, as a result's cell may hold anything.
+    value: Callable[[], float]
+    #: From a unit column, or from behind the value.
+    units: tuple[str, ...] = ()
+    #: From the heading of all the values, so it holds only where it can.
+    default_unit: str = ""
+
+
+def _numbering(pairs: Iterable[tuple[tuple[int, ...], int]]) -> Numbering:
+    found = defaultdict(list)
+    for numbers, control in dict.fromkeys(pairs):
+        found[numbers].append(control)
+    return dict(found)
+
+
+def _by_position(controls: Sequence[int], natural_key: np.ndarray) -> dict[str, Numbering]:
+    """A paper may count devices as the study lists them, or by rising bus or row."""
+    rising = [controls[k] for k in np.argsort(natural_key, kind="stable")]
+    return {
+        way: _numbering(((k,), control) for k, control in enumerate(order, 1))
+        for way, order in (("position", controls), ("position in rising order", rising))
+    }
+
+
+def _unit_numberings(grid: Grid, structure: Structure) -> dict[str, Numbering]:
+    control = dict.fromkeys(structure.slack_units.tolist(), _SLACK)
+    control |= {row: k for k, row in enumerate(structure.pg_units.tolist())}
+    buses, rows = grid.bus_numbers[grid.gen_bus], sorted(control)
+    seen: Counter[int] = Counter()
+    by_bus: Numbering = {}
+    for row, bus in enumerate(buses.tolist()):
+        seen[bus] += 1
+        if row in control:
+            by_bus[bus, seen[bus]] = [control[row]]
+            if seen[bus] == 1:
+                by_bus[(bus,)] = [control[row]]
+    return {
+        "bus": by_bus,
+        "generator row": _numbering(((row + 1,), control[row]) for row in rows),
+        **_by_position([control[row] for row in rows], buses[rows]),
+    }
+
+
+def _bus_numberings(buses: np.ndarray) -> dict[str, Numbering]:
+    by_bus = _numbering(((bus,), k) for k, bus in enumerate(buses.tolist()))
+    return {"bus": by_bus, **_by_position(range(len(buses)), buses)}
+
+
+def _tap_numberings(grid: Grid, structure: Structure) -> dict[str, Numbering]:
+    rows = np.asarray(structure.layout.tap_branches)
+    ends = grid.bus_numbers[np.c_[grid.from_bus[rows], grid.to_bus[rows]]].tolist()
+    sides = [(pair, k) for k, (a, b) in enumerate(ends) for pair in ((a, b), (b, a))]
+    by_ends = _numbering(sides)
+    circuits = [
+        ((*pair, circuit), k)
+        for pair, parallel in by_ends.items()
+        for circuit, k in enumerate(sorted(parallel, key=lambda k: rows[k]), 1)
+    ]
+    counted = {
+        "branch row": _numbering(((row + 1,), k) for k, row in enumerate(rows.tolist())),
+        **_by_position(range(len(rows)), rows),
+    }
+    numberings = {}
+    for way, numbering in counted.items():
+        number = {k: numbers for numbers, (k,) in numbering.items()}
+        both = [((*number[k], *pair), k) for pair, k in sides]
+        numberings[way] = numbering | by_ends | _numbering(circuits + both)
+    run_together = _numbering(((int(f"{a}{b}"),), k) for (a, b), k in sides)
+    return numberings | {"their two buses, run together": run_together}
+
+
+class Kind(NamedTuple):
+    #: The first is jaxopf's own.
+    symbols: tuple[str, ...]
+    #: The unit other than p.u., if it has one.
+    power_unit: str
+    #: The ways to number its devices. The first is jaxopf's own.
+    numberings: Callable[[Grid, Structure], dict[str, Numbering]]
+
+
+#: In the order of the control vector.
+KINDS = (
+    Kind(("pg", "p", "pgen"), "MW", _unit_numberings),
+    Kind(
+        ("vg", "v", "vgen", "vm", "u", "ug"),
+        "",
+        lambda grid, structure: _bus_numberings(grid.bus_numbers[structure.vg_buses]),
+    ),
+    Kind(("tap", "t", "tr", "tc", "tp", "ts", "tapratio"), "", _tap_numberings),
+    Kind(
+        ("shunt", "qc", "q", "qsh", "qs", "qsc", "qcap", "qshunt", "qcomp", "bsh"),
+        "MVAr",
+        lambda grid, structure: _bus_numberings(grid.bus_numbers[structure.compensator_buses]),
+    ),
+)
+
+_KIND_OF = {symbol: kind for kind in KINDS for symbol in kind.symbols}
+#: Some fit no control, and are known so that the refusal can name them.
+_UNITS = ("pu", "mw", "mvar", "kw", "kvar", "mva", "kv", "percent", "deg")
+_FILLERS = ("bus", "at", "to", "unit", "slack", "mathrm", "text", "rm")
+_RESULT = re.compile(
+    r"cost|loss|emission|deviation|index|objective|fitness|stability|time|iteration|violation"
+    r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|t?fc|pg?slack|obj|total.*|qg\d+)(?:pu|mw|mvar|h)?$"
+)
+_OWN_SPELLING = re.compile(r"(?:pg|vg|shunt)_\d+(?:_unit\d+)?_(?:mw|mvar|pu)|tap_\d+")
+#: A voltage or ratio outside this range is in kV, in percent or in steps.
+_CREDIBLE_PU = 0.5, 1.5
+
+
+class Name(NamedTuple):
+    kind: Kind
+    symbol: str
+    numbers: tuple[int, ...]
+    unit: str
+
+
+def _terms(text: object) -> list[str]:
+    return list(words(re.sub(r"(?i)per[ _-]unit", " pu ", str(text).replace("%", " percent "))))
+
+
+def unit_in(text: object) -> str:
+    """Return the one unit that a heading or cell names, or ""."""
+    units = {term for term in _terms(text) if term in _UNITS}
+    return units.pop() if len(units) == 1 else ""
+
+
+def parse_name(text: object) -> Name | None:
+    terms = [term for term in _terms(text) if term not in _FILLERS]
+    unit = terms.pop() if terms and terms[-1] in _UNITS else ""
+    match = re.fullmatch(r"([a-z ]+?)((?: [0-9]{1,18}){1,3})", " ".join(terms))
+    if not match or (symbol := match[1].replace(" ", "")) not in _KIND_OF:
+        return None
+    return Name(_KIND_OF[symbol], symbol, tuple(map(int, match[2].split())), unit)
+
+
+def is_result(name: object) -> bool:
+    """Whether a name is that of an outcome, such as papers print below the controls."""
+    return bool(_RESULT.search("".join(words(name))))
+
+
+class _Given(NamedTuple):
+    entry: Entry
+    name: Name
+
+
+def named_vector(entries: Iterable[Entry], study: Study, label: str) -> np.ndarray:
+    """Return the controls in p.u., with NaN for any that no entry names."""
+    grid, structure = study.grid, study.structure
+    own_names = np.array(structure.names(grid, True))
+    given: dict[Kind, list[_Given]] = {kind: [] for kind in KINDS}
+    results, notes = [], []
+    for entry in entries:
+        if name := parse_name(entry.name):
+            given[name.kind].append(_Given(entry, name))
+        elif is_result(entry.name):
+            results.append(entry.name)
+        else:
+            raise _unknown(entry, own_names)
+    x = np.full(len(own_names), np.nan)
+    ranges = np.c_[study.model.controls.lower, study.model.controls.upper]
+    for kind, places in zip(KINDS, structure.split(np.arange(len(x))), strict=True):
+        numberings = kind.numberings(grid, structure)
+        found, numbering_note = _identify(given[kind], numberings, own_names[places], own_names)
+        controls: dict[int, _Given] = {}
+        for item, position in zip(given[kind], found, strict=True):
+            if position == _SLACK:
+                if not _OWN_SPELLING.fullmatch(item.entry.name):
+                    results.append(f"{item.entry.name} (the slack's P)")
+            elif (earlier := controls.setdefault(places[position], item)) is not item:
+                alias = f", also as {earlier.entry.name}" * (earlier.entry.name != item.entry.name)
+                raise InputError(f"{item.entry.place}: {item.entry.name} is given twice{alias}.")
+        at = list(controls)
+        x[at], unit_note = _per_unit(kind, list(controls.values()), ranges[at], grid.base_mva)
+        notes += [numbering_note, unit_note]
+    if results:
+        notes.append(f"skipped, as these follow from the controls: {listing(results, 20)}.")
+    for note in filter(None, notes):
+        warnings.warn(f"{label}: {note}", stacklevel=3)
+    return x
+
+
+def _unknown(entry: Entry, own_names: np.ndarray) -> InputError:
+    advice = suggest(entry.name, own_names.tolist())
+    return InputError(f"{entry.place}: unknown control {entry.name!r:.40}. {advice}")
+
+
+def _identify(
+    given: list[_Given],
+    numberings: dict[str, Numbering],
+    kind_names: np.ndarray,
+    own_names: np.ndarray,
+) -> tuple[list[int], str]:
+    """Find the one reading that fits all names of a kind, and a note if it is not the usual one."""
+
+    def misses(way: str) -> list[Entry]:
+        return [entry for entry, name in given if name.numbers not in numberings[way]]
+
+    def meaning(controls: list[int]) -> str:
+        return " or ".join("the slack's P" if k == _SLACK else kind_names[k] for k in controls)
+
+    usual, *_ = ways = list(numberings)
+    is_own = all(
+        n.symbol == n.kind.symbols[0] and (n.unit or not n.kind.power_unit) for _, n in given
+    )
+    if (is_own and not misses(usual)) or any(_OWN_SPELLING.fullmatch(e.name) for e, _ in given):
+        ways = [usual]
+    readings = {
+        w: [numberings[w][name.numbers] for _, name in given] for w in ways if not misses(w)
+    }
+    if not readings:
+        raise _unknown(min(map(misses, ways), key=len)[0], own_names)
+    (way, reading), *others = readings.items()
+    for k, ((entry, _), controls) in enumerate(zip(given, reading, strict=True)):
+        if len(controls) > 1:
+            raise InputError(
+                f"{entry.place}: {entry.name} could be {meaning(controls)}, which are "
+                "parallel. Use those names."
+            )
+        for other_way, other in others:
+            if other[k] != controls:
+                raise InputError(
+                    f"{entry.place}: {entry.name} is {meaning(controls)} if numbered by {way}, but "
+                    f"{meaning(other[k])} if by {other_way}. Use names such as {kind_names[0]}."
+                )
+    pairs = (f"{e.name} is {meaning(c)}" for (e, _), c in zip(given, reading, strict=True))
+    note = "" if way == usual else f"the names fit only if numbered by {way}: {listing(pairs)}."
+    return [controls[0] for controls in reading], note
+
+
+def _stated_unit(entry: Entry, name: Name) -> str:
+    allowed = {"pu": "p.u.", name.kind.power_unit.lower(): name.kind.power_unit}
+    stated = sorted({unit for unit in (name.unit, *entry.units) if unit})
+    if len(stated) > 1:
+        raise InputError(f"{entry.place}: {entry.name} has the units {' and '.join(stated)}.")
+    if stated and stated[0] not in allowed:
+        wanted = " or ".join(filter(None, allowed.values()))
+        raise InputError(
+            f"{entry.place}: {entry.name} is in {stated[0]!r:.20}; give it in {wanted} instead."
+        )
+    return stated[0] if stated else entry.default_unit if entry.default_unit in allowed else ""
+
+
+def _per_unit(
+    kind: Kind, given: list[_Given], ranges: np.ndarray, base_mva: float
+) -> tuple[np.ndarray, str]:
+    """Convert the values, with a note if their unit was inferred and is not the obvious one."""
+    units = [_stated_unit(*item) for item in given]
+    values = np.array([entry.value() for entry, _ in given])
+    if not kind.power_unit:
+        for (entry, name), unit, value in zip(given, units, values, strict=True):
+            is_stated = unit or name.symbol == kind.symbols[0]
+            if not is_stated and not _CREDIBLE_PU[0] <= value <= _CREDIBLE_PU[1]:
+                raise InputError(
+                    f"{entry.place}: {entry.name} is {value:g}, which is far from 1. "
+                    "Give it in p.u., not in kV, percent or steps."
+                )
+        return values, ""
+    divisors = np.array([1.0 if unit == "pu" else base_mva for unit in units])
+    bare = [k for k, unit in enumerate(units) if not unit and values[k] != 0]
+    if not bare or base_mva == 1:
+        return values / divisors, ""
+    choices = {kind.power_unit: base_mva, "p.u.": 1.0}
+    credible = [u for u, base in choices.items() if _is_credible(values[bare] / base, ranges[bare])]
+    first, names = given[bare[0]].entry, listing(given[k].entry.name for k in bare)
+    if len(credible) != 1:
+        verdict = "both {} and p.u. fit" if credible else "neither {} nor p.u. fits"
+        raise InputError(
+            f"{first.place}: no unit is given for {names}, and {verdict.format(kind.power_unit)} "
+            f"the ranges. Add the unit, as in '{first.name} ({kind.power_unit})'."
+        )
+    (unit,) = credible
+    divisors[bare] = choices[unit]
+    values = values / divisors
+    if unit == kind.power_unit and _in_range(values[bare], ranges[bare]).all():
+        return values, ""
+    return values, f"no unit is given for {names}; read in {unit}, which fits the ranges best."
+
+
+def _in_range(values: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    rounding = 0.01 * np.abs(ranges).max(1)
+    return (ranges[:, 0] - rounding <= values) & (values <= ranges[:, 1] + rounding)
+
+
+def _is_credible(values: np.ndarray, ranges: np.ndarray) -> bool:
+    """A solution under check may break some limits, but not most, nor any of them tenfold."""
+    is_wild = np.abs(values).max() > 10 * np.abs(ranges).max()
+    return bool(_in_range(values, ranges).mean() >= 0.5 and not is_wild)

@@ -1,0 +1,242 @@
+"""`jaxopf.pareto`: a population search for the whole front, then refinement along it."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import combinations, pairwise
+from typing import Any
+
+import numpy as np
+
+from jaxopf.answers import describe
+from jaxopf.answers.front import Front, hypervolume, non_dominated
+from jaxopf.engine import kernels, pipeline, refining
+from jaxopf.engine.judging import verdicts
+from jaxopf.engine.progress import Tick, bar
+from jaxopf.engine.searching import first_population, stretches
+from jaxopf.engine.settings import Settings, settle
+from jaxopf.engine.user_code import both_with_current_code
+from jaxopf.errors import InputError, listing
+from jaxopf.jobs.loading import as_problem
+from jaxopf.model.terms import available_terms
+from jaxopf.model.verdict import Verdict
+from jaxopf.runtime.hardware import Hardware, Lane, select
+from jaxopf.search.pareto import MAX_POPULATION, Members
+from jaxopf.search.rao import DIRECTIONS
+from jaxopf.study.definition import Study
+from jaxopf.study.spec import Pareto, given, parsed
+
+_REFERENCE = 1.1
+#: Weights closer than this are not split further: the front has a gap or a corner between them.
+_FINEST_WEIGHT = 1e-6
+#: Scaled distance under which two points count as one.
+_SAME_POINT = 1e-6
+
+
+def pareto(
+    problem: Any,
+    terms: Sequence[str] | None = None,
+    *,
+    points: int | None = None,
+    algorithm: str | None = None,
+    population: int | None = None,
+    generations: int | None = None,
+    runs: int = 1,
+    seed: int = 0,
+    refine: Any = True,
+    progress: bool = False,
+) -> Front:
+    """Return up to `points` feasible, non-dominated points for two or three terms.
+
+    The default terms are cost and emission, or cost and loss where there is no emission data.
+    The other options are those of `solve`; `algorithm` is a Rao algorithm or Jaya.
+    """
+    problem = as_problem(problem)
+    study, hardware = problem._study, select(problem._device)
+    wanted = parsed(
+        Pareto, study.spec.pareto.model_dump() | given({"terms": terms, "points": points}), "option"
+    )
+    names = list(wanted.terms) or [
+        "cost",
+        "emission" if "emission" in available_terms(study.model) else "loss",
+    ]
+    if len(names) not in (2, 3) or len(set(names)) < len(names):
+        raise InputError(f"A front needs two or three different terms, not: {listing(names)}.")
+    study = study.weighted(dict.fromkeys(names, 1.0))
+    settings = settle(
+        study,
+        algorithm,
+        refine,
+        population=population,
+        generations=generations,
+        runs=runs,
+        seed=seed,
+    )
+    if settings.algorithm not in DIRECTIONS or settings.population > MAX_POPULATION:
+        raise InputError(
+            f"A front needs one of {listing(DIRECTIONS)}, with a "
+            f"population of at most {MAX_POPULATION}."
+        )
+
+    study, settings = both_with_current_code(study, settings)
+    refining.compile_ahead(study.model, settings, hardware)
+    searched, refined = _search(study, settings, hardware), []
+    if settings.refiner:
+        with bar(progress, "Refining the front", wanted.points) as tick:
+            refined = _refine(study, names, searched, wanted.points, settings, hardware, tick)
+    document = describe.provenance(study, "pareto") | {
+        "settings": settings.document() | {"points": wanted.points}
+    }
+    return Front(document | _front(study, names, searched, refined, wanted.points))
+
+
+def _values(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
+    return np.array([[verdict.metrics[name] for name in names] for verdict in found]).reshape(
+        -1, len(names)
+    )
+
+
+def _search(study: Study, settings: Settings, hardware: Hardware) -> list[Verdict]:
+    def work(lane: Lane, model: Any, members: Members, *first: np.ndarray) -> Any:
+        run = lane.call(kernels.begin_search, model.controls, *first, algorithm=settings.algorithm)
+        for count in stretches(settings.generations):
+            run, members = lane.call(
+                kernels.pareto_search,
+                model,
+                run,
+                members,
+                np.full(first[-1].shape, count, np.int32),
+                algorithm=settings.algorithm,
+                shared_draws=settings.shared_draws,
+                tiling=study.tiling(hardware),
+            )
+        return members.x
+
+    size, model = settings.population, study.model
+    middle = np.tile((model.controls.lower + model.controls.upper) / 2, (size, 1))
+    nobody = Members(middle, np.full((size, len(model.weights)), np.inf), np.full(size, np.inf))
+    tasks = [
+        (model, nobody, *first_population(settings, run, size)) for run in range(settings.runs)
+    ]
+    candidates = list(np.concatenate(hardware.map(work, tasks, study.candidate_bytes * size)))
+    return verdicts([model] * len(candidates), candidates, hardware)
+
+
+def _refine(
+    study: Study,
+    names: list[str],
+    searched: list[Verdict],
+    count: int,
+    settings: Settings,
+    hardware: Hardware,
+    tick: Tick,
+) -> list[Verdict]:
+    """Minimise weighted sums: each term alone, then between the points that lie furthest apart."""
+
+    def minimise(weights: np.ndarray) -> list[Verdict]:
+        studies = [study.weighted(dict(zip(names, row.tolist(), strict=True))) for row in weights]
+        # The search's best for these weights brings its choice of steps, zones and fuels.
+        starts = [
+            pipeline.Outcome(
+                min(searched, key=partial(Verdict.rank, model=s.model)), np.zeros((0, 3))
+            )
+            for s in studies
+        ]
+        barriers = [refining.COLD] * len(starts)
+        found = pipeline.refined(studies, starts, barriers, settings, hardware, tick)
+        return [outcome.final for outcome in found]
+
+    shares = np.eye(len(names))
+    found = minimise(shares)
+    if not all(verdict.feasible for verdict in found):
+        return found
+    span = _span(_values(found, names))
+    while len(found) < count:
+        between = _widest_gaps(
+            shares, _values(found, names) / span, min(count - len(found), 1 + len(found) // 4)
+        )
+        if not len(between):
+            break
+        shares = np.concatenate([shares, between])
+        found += minimise(between / span)
+    return found
+
+
+def _span(values: np.ndarray) -> np.ndarray:
+    return np.maximum(np.ptp(values, axis=0), 1e-6 * np.abs(values).max(0) + 1e-12)
+
+
+def _widest_gaps(shares: np.ndarray, scaled: np.ndarray, count: int) -> np.ndarray:
+    """Return the midpoints of neighbouring weights whose points lie furthest apart."""
+    if shares.shape[1] == 2:
+        edges = set(pairwise(np.argsort(shares[:, 0]).tolist()))
+    else:
+        from scipy.spatial import Delaunay
+
+        edges = {
+            e
+            for corners in Delaunay(shares[:, :2]).simplices
+            for e in combinations(sorted(corners), 2)
+        }
+    a, b = np.array(sorted(edges)).T
+    # The area between two points is what a new one can add to the hypervolume.
+    sides = np.sort(np.nan_to_num(np.abs(scaled[a] - scaled[b]), posinf=0), axis=1)
+    gap = sides[:, -1] * (sides[:, -2] + 0.02 * sides[:, -1])
+    is_open = (np.abs(shares[a] - shares[b]).max(1) > _FINEST_WEIGHT) & (sides[:, -1] > _SAME_POINT)
+    chosen = np.flatnonzero(is_open)[np.argsort(-gap[is_open], kind="stable")[:count]]
+    return np.unique((shares[a[chosen]] + shares[b[chosen]]) / 2, axis=0)
+
+
+def _front(
+    study: Study, names: list[str], searched: list[Verdict], refined: list[Verdict], count: int
+) -> dict[str, Any]:
+    from_search = [verdict for verdict in searched if verdict.feasible]
+    pool = [verdict for verdict in refined if verdict.feasible] + from_search
+    values = _values(pool, names)
+    rows = non_dominated(values)
+    document: dict[str, Any] = {
+        "terms": names,
+        "minimised": names,
+        "hypervolume": 0.0,
+        "search_hypervolume": 0.0,
+        "compromise": None,
+    }
+    if len(rows):
+        ideal, span = values[rows].min(0), _span(values[rows])
+        scaled, corner = (values - ideal) / span, np.full(len(names), _REFERENCE)
+        rows = rows[_thinned(scaled[rows], count)]
+        document |= {
+            "hypervolume": hypervolume(scaled[rows], corner),
+            "search_hypervolume": hypervolume((_values(from_search, names) - ideal) / span, corner),
+            "reference_point": ideal + _REFERENCE * span,
+            "compromise": scaled[rows].sum(1).argmin(),
+        }
+    structure, unrefined = study.structure, set(map(id, searched))
+    controls = np.array([pool[row].x for row in rows]).reshape(len(rows), sum(structure.counts))
+    document["search_points"] = dict(zip(names, _values(from_search, names).T, strict=True))
+    document["points"] = {
+        "point": np.arange(len(rows)),
+        **dict(zip(names, values[rows].T, strict=True)),
+        "source": ["search" if id(pool[row]) in unrefined else "refined" for row in rows],
+        "violation_pu": [pool[row].violation for row in rows],
+        **dict(
+            zip(
+                structure.names(study.grid, True),
+                (controls * structure.engineering_scale(study.grid)).T,
+                strict=True,
+            )
+        ),
+    }
+    return document
+
+
+def _thinned(scaled: np.ndarray, count: int) -> np.ndarray:
+    """Drop repeats, then the points that add least beyond a neighbour, but never a term's best."""
+    # shortfall[i, j]: how far point j is from dominating point i
+    shortfall = (scaled[None] - scaled[:, None]).max(2)
+    np.fill_diagonal(shortfall, np.inf)
+    shortfall[scaled.argmin(0)] = np.inf
+    kept = np.ones(len(scaled), bool)
+    while kept.sum() > count or shortfall.min() < _SAME_POINT:
+        row = shortfall.min(1).argmin()
+        kept[row], shortfall[row], shortfall[:, row] = False, np.inf, np.inf
+    return kept

@@ -1,0 +1,150 @@
+"""One power flow at the case's own setpoints, as MATPOWER's runpf. It compiles nothing."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxopf.answers import summary
+from jaxopf.answers.record import StateRecord
+from jaxopf.answers.tables import state_tables
+from jaxopf.errors import listing
+from jaxopf.flow import pivoting
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.topology import islands
+from jaxopf.grid.units import bus_total, first_units, reactive_shares
+from jaxopf.grid.usage import check_for_flow
+from jaxopf.io.cases.case import read_case
+from jaxopf.study.overlay import overlaid
+
+#: MATPOWER's default opf.violation.
+_Q_TOLERANCE_MVAR = 5e-6
+_Q_LIMITS = [col.QMIN, col.QMAX]
+
+
+class PowerFlow(StateRecord):
+    """The answer of `power_flow`: `converged`, and the tables `bus`, `gen` and `branch`."""
+
+    def _summary(self) -> summary.Summary:
+        return summary.of_flow(self._document)
+
+
+def power_flow(case: Any, *, enforce_q_limits: bool = False) -> PowerFlow:
+    """Solve a case's power flow by Newton's method, to a mismatch of 1e-8 p.u.
+
+    With `enforce_q_limits`, a bus whose units pass their Q limits becomes a load bus at the limit.
+    A pandapower net may store that option, and its slack is never limited, as in `runpp`.
+
+    >>> power_flow("ieee57").converged
+    True
+    """
+    name, grid, spec = read_case(case, {})
+    given = overlaid(grid, spec)
+    rules = given.reactive_rules
+    enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
+    check_for_flow(given, enforce_q_limits)
+    grid = first = _with_slacks(_with_set_q(given, enforce_q_limits))
+    exempt = (first.bus[:, col.BUS_TYPE] == col.REF) & (rules is not None)
+    iterations, reason, limited = 0, "", np.zeros(len(grid.bus), bool)
+    while True:
+        flow = pivoting.newton(grid, *pivoting.schedule(grid))
+        iterations += flow.iterations
+        if not flow.converged:
+            reason = "Newton's method did not converge: check the loads, units and impedances"
+            break
+        grid = _with_state(grid, flow)
+        over = _past_q_limits(grid) & ~exempt
+        if not (enforce_q_limits and over.any()):
+            break
+        limited |= over
+        if (held := _held_at_limits(grid, over)) is None:
+            reason = "every generator of an island is past its Q limits"
+            break
+        grid = held
+    document = {"case": name, "converged": not reason, "reason": reason, "iterations": iterations}
+    document["load_mw"] = grid.bus[grid.bus_on, col.PD].sum()
+    document |= dict.fromkeys(("shunt_mw", "generation_mw", "loss_mw", "vm_min_pu", "vm_max_pu"))
+    document |= {
+        "q_limited_buses": grid.bus_numbers[limited],
+        "notes": grid.unmodelled,
+        "tables": {},
+    }
+    if not reason:
+        _restore_reference_angles(grid, first)
+        if enforce_q_limits and len(past := grid.bus_numbers[_past_q_limits(grid)]):
+            note = f"slack bus {listing(past)} is past its Q limits, which pandapower allows."
+            document["notes"] = (*grid.unmodelled, note)
+        grid.gen[:, _Q_LIMITS] = given.gen[:, _Q_LIMITS]
+        tables, magnitude = state_tables(grid), grid.bus[grid.bus_on, col.VM]
+        document |= {
+            "shunt_mw": grid.bus[grid.bus_on, col.GS] @ magnitude**2,
+            "generation_mw": grid.gen[grid.gen_on, col.PG].sum(),
+            "loss_mw": tables["branch"]["loss_mw"][grid.branch_on].sum(),
+            "vm_min_pu": magnitude.min(),
+            "vm_max_pu": magnitude.max(),
+            "tables": tables,
+        }
+    return PowerFlow(document)
+
+
+def _with_set_q(grid: Grid, enforce_q_limits: bool) -> Grid:
+    """Leave no Q range to the units that keep their Q, so that the others hold the voltage."""
+    if (rules := grid.reactive_rules) is None:
+        return grid
+    bus, gen = grid.bus.copy(), grid.gen.copy()
+    if enforce_q_limits:
+        bus[:, col.QD] += rules.qd_change_mvar
+        gen[:, col.QG] += rules.qg_change_mvar
+    for limit in _Q_LIMITS:
+        gen[rules.keeps_q, limit] = gen[rules.keeps_q, col.QG]
+    return replace(grid, bus=bus, gen=gen)
+
+
+def _with_slacks(grid: Grid) -> Grid:
+    """Make a bus with no running unit a load bus, and give each island a slack if it has none."""
+    bus, island = grid.bus.copy(), islands(grid)
+    kind, has_unit = bus[:, col.BUS_TYPE], bus_total(grid, np.ones(len(grid.gen))) > 0
+    kind[grid.bus_on & ~has_unit] = col.PQ
+    candidates = np.flatnonzero(has_unit & ~np.isin(island, island[kind == col.REF]))
+    candidates = candidates[np.argsort(kind[candidates] != col.PV, kind="stable")]
+    kind[candidates[np.unique(island[candidates], return_index=True)[1]]] = col.REF
+    return replace(grid, bus=bus)
+
+
+def _with_state(grid: Grid, flow: pivoting.HostFlow) -> Grid:
+    bus, gen = grid.bus.copy(), grid.gen.copy()
+    bus[:, col.VM], bus[:, col.VA] = np.abs(flow.voltage), np.angle(flow.voltage, deg=True)
+    generated = flow.power * grid.base_mva + bus[:, col.PD] + 1j * bus[:, col.QD]
+    kind = bus[grid.gen_bus, col.BUS_TYPE]
+    shares = reactive_shares(grid, generated.imag)
+    shared = shares.offset_mvar + shares.fraction * generated.imag[grid.gen_bus]
+    gen[:, col.QG] = np.where(kind == col.PQ, gen[:, col.QG], shared)
+    slacks = [unit for unit in first_units(grid) if kind[unit] == col.REF]
+    gen[slacks, col.PG] += (generated.real - bus_total(grid, gen[:, col.PG]))[grid.gen_bus[slacks]]
+    return replace(grid, bus=bus, gen=gen)
+
+
+def _past_q_limits(grid: Grid) -> np.ndarray:
+    q, low, high = (bus_total(grid, grid.gen[:, column]) for column in (col.QG, col.QMIN, col.QMAX))
+    return (np.maximum(q - high, low - q) > _Q_TOLERANCE_MVAR) & (
+        grid.bus[:, col.BUS_TYPE] != col.PQ
+    )
+
+
+def _held_at_limits(grid: Grid, over: np.ndarray) -> Grid | None:
+    """Fix Q on these buses. A slack among them hands its role to the next voltage-holding bus."""
+    bus, gen, island = grid.bus.copy(), grid.gen.copy(), islands(grid)
+    units = over[grid.gen_bus] & grid.gen_on
+    gen[units, col.QG] = gen[units, col.QG].clip(gen[units, col.QMIN], gen[units, col.QMAX])
+    bus[over, col.BUS_TYPE] = col.PQ
+    if not np.isin(island[over], island[bus[:, col.BUS_TYPE] != col.PQ]).all():
+        return None
+    return _with_slacks(replace(grid, bus=bus, gen=gen))
+
+
+def _restore_reference_angles(grid: Grid, first: Grid) -> None:
+    island = islands(grid)
+    was_slack, is_slack = (g.bus[:, col.BUS_TYPE] == col.REF for g in (first, grid))
+    for row in np.flatnonzero(was_slack & ~is_slack):
+        grid.bus[island == island[row], col.VA] += first.bus[row, col.VA] - grid.bus[row, col.VA]

@@ -1,0 +1,117 @@
+"""What a sweep folder records about its sweep. Two runs resume each other if these agree."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxopf.answers import describe
+from jaxopf.engine import user_code
+from jaxopf.errors import InputError, listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.io.documents import plain
+from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
+from jaxopf.jobs.sweeps.resuming import CORRECTIONS
+from jaxopf.model.terms import available_terms
+from jaxopf.search.algorithm import Algorithm
+
+#: A kill loses the parts in hand, so small sweeps get small parts; large ones get fewer files.
+_FEWEST_PART_ROWS, _MOST_PART_ROWS, _PARTS_WANTED = 4, 64, 16
+_TYPES = {int: "int64", float: "double", str: "string"}
+_OUTCOME_COLUMNS = {
+    "objective": "double",
+    "feasible": "bool",
+    "status": "string",
+    "reason": "string",
+    "violation_pu": "double",
+    "search_objective": "double",
+    "search_feasible": "bool",
+    "search_violation_pu": "double",
+    "search_fitness": "double",
+    "continuous_objective": "double",
+    "iterations": "int64",
+    "kkt_residual": "double",
+}
+
+
+def manifest(plan: Plan) -> dict[str, Any]:
+    study, provenance = plan.study, describe.provenance(plan.study, "sweep")
+    labels = {name: _TYPES[type(value)] for name, value in plan.scenario(0).labels.items()}
+    columns = {"scenario": "int64", "run": "int64", **labels, **_OUTCOME_COLUMNS}
+    values = [*available_terms(study.model), *study.structure.names(study.grid, True)]
+    if clashes := [name for name in values if name in columns or values.count(name) > 1]:
+        raise InputError(
+            f"Rename the term {listing(clashes)}: the results have a column of that name."
+        )
+    part_rows = int(np.clip(plan.rows // _PARTS_WANTED, _FEWEST_PART_ROWS, _MOST_PART_ROWS))
+    document = {
+        **provenance,
+        "specification": _specification(plan, provenance["study"]),
+        # These stand beside the specification, as the first folders of version 1 lack them.
+        "fingerprints": user_code.fingerprints(study, plan.methods),
+        "unit_bus_limits": _unit_bus_limits(plan),
+        "corrections": list(CORRECTIONS),
+        "rows": plan.rows,
+        "part_rows": part_rows,
+        "axes": {axis: len(values) for axis, values in plan.levels.items()},
+        "columns": columns | dict.fromkeys(values, "double"),
+    }
+    return dict(plain(document))
+
+
+def _specification(plan: Plan, study_keys: dict[str, Any]) -> dict[str, Any]:
+    grid, model, table = plan.study.grid, plan.study.model, plan.table
+    settings = plan.settings.document()
+    search = {key: value for key, value in study_keys.get("search", {}).items() if key == "ranking"}
+    unused = ("description", "search", "pareto")
+    functions = {user.name: _source(user.function) for user in model.user_terms + model.user_limits}
+    for method in plan.methods.values():
+        if isinstance(method.algorithm, Algorithm):
+            functions[method.algorithm.name] = _source(method.algorithm.step)
+    return {
+        "grid": _grid_digest(grid),
+        "study": {key: value for key, value in study_keys.items() if key not in unused} | search,
+        "settings": {key: value for key, value in settings.items() if key not in plan.levels},
+        "axes": {a: len(v) if isinstance(v, range) else v for a, v in plan.levels.items()},
+        "load_spread": plan.axes.load_spread if plan.axes.random_loads else None,
+        "scenarios": table
+        and _digest(
+            [
+                list("\n".join(table.labels).encode()),
+                table.load_scale,
+                *(a for c in table[2:] for a in c),
+            ]
+        ),
+        "functions": functions,
+    }
+
+
+def _grid_digest(grid: Grid) -> str:
+    case = grid.as_matpower()
+    costs = np.zeros(0) if case.gencost is None else case.gencost
+    tap_range = [] if grid.tap_range is None else [grid.tap_range]
+    return _digest([case.base_mva, case.bus, case.gen, case.branch, costs, *tap_range])
+
+
+def _unit_bus_limits(plan: Plan) -> str:
+    """The case's own voltage limits, which gen_vm_pu hides only while a bus's unit runs."""
+    case = plan.study.case
+    buses = case.gen_bus[stoppable_units(plan.table)]
+    return _digest([case.bus[buses][:, [col.VMIN, col.VMAX]]])
+
+
+def _digest(arrays: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for array in arrays:
+        digest.update(repr(np.shape(array)).encode() + np.asarray(array, "<f8").tobytes())
+    return digest.hexdigest()
+
+
+def _source(function: Callable[..., Any]) -> str:
+    try:
+        return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()
+    except (OSError, TypeError):
+        return "source unknown"

@@ -1,0 +1,147 @@
+"""A sweep's axes, and the scenario that each index in their product stands for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxopf.engine.settings import Settings
+from jaxopf.errors import InputError
+from jaxopf.grid import columns as col
+from jaxopf.io.tables.scenarios import ScenarioTable
+from jaxopf.model.terms import available_terms
+from jaxopf.study.definition import Study
+from jaxopf.study.objective import parse_objective
+from jaxopf.study.overlay import running_branches
+from jaxopf.study.spec import MAX_SWEEP_ROWS, Axes
+
+WEIGHT_PREFIX = "weight_"
+
+
+class Scenario(NamedTuple):
+    """All that a worker needs beside the study."""
+
+    number: int
+    #: The columns that name it in the results.
+    labels: dict[str, Any]
+    #: [buses, 2] in MW and MVAr.
+    load: np.ndarray
+    #: The share of each unit's Pmax that is available; None if all of it is.
+    available: np.ndarray | None
+    #: The branch row that is out, counted from 1, or 0.
+    outage: int
+    weights: dict[str, float]
+    #: The algorithm's name and the population.
+    method: tuple[str, int]
+
+
+@dataclass(frozen=True)
+class Plan:
+    study: Study
+    axes: Axes
+    table: ScenarioTable | None
+    methods: dict[tuple[str, int], Settings]
+    #: Each axis's values. The last varies fastest, so that neighbours share a compile.
+    levels: dict[str, Sequence[Any]]
+
+    @staticmethod
+    def build(
+        study: Study, axes: Axes, table: ScenarioTable | None, methods: Sequence[Settings]
+    ) -> "Plan":
+        if len(stoppable := stoppable_units(table)):
+            study = study.with_stoppable(stoppable)
+        if axes.outages == "all":
+            outages = tuple((np.flatnonzero(study.grid.branch_on) + 1).tolist())
+        else:
+            outages = axes.outages
+            running_branches(study.grid, (row for row in outages if row), "outages")
+        optional: dict[str, Sequence[Any]] = {
+            "minimised": axes.objectives,
+            **{WEIGHT_PREFIX + term: values for term, values in axes.weights.items()},
+            "outage": outages,
+            "table_row": range(1, len(table.labels) + 1) if table else (),
+            "load_sample": range(axes.random_loads),
+        }
+        levels: dict[str, Sequence[Any]] = {
+            "algorithm": tuple(dict.fromkeys(settings.algorithm_name for settings in methods)),
+            "population": tuple(dict.fromkeys(settings.population for settings in methods)),
+            **{name: values for name, values in optional.items() if len(values)},
+            "load_scale": axes.load_scale or (1.0,),
+        }
+        plan = Plan(
+            study, axes, table, {(s.algorithm_name, s.population): s for s in methods}, levels
+        )
+        if plan.rows > MAX_SWEEP_ROWS:
+            raise InputError(
+                f"The sweep has {plan.rows:,} rows, over the limit of {MAX_SWEEP_ROWS:,}."
+            )
+        for objective in axes.objectives or (study.spec.objective,):  # fail before any work
+            plan._weights(
+                {"minimised": objective}
+                | {axis: values[0] for axis, values in levels.items() if axis != "minimised"}
+            )
+        return plan
+
+    @property
+    def settings(self) -> Settings:
+        """What all methods share."""
+        return next(iter(self.methods.values()))
+
+    @property
+    def rows(self) -> int:
+        return math.prod(map(len, self.levels.values())) * self.settings.runs
+
+    def _weights(self, labels: dict[str, Any]) -> dict[str, float]:
+        weights = self.study.weights
+        if "minimised" in labels:
+            weights = parse_objective(labels["minimised"], available_terms(self.study.model))
+        weights |= {
+            term: labels[WEIGHT_PREFIX + term]
+            for term in self.axes.weights
+            if WEIGHT_PREFIX + term in labels
+        }
+        return self.study.weighted(weights).weights
+
+    def scenario(self, number: int) -> Scenario:
+        places = np.unravel_index(number, [len(values) for values in self.levels.values()])
+        labels = {
+            axis: values[int(k)]
+            for (axis, values), k in zip(self.levels.items(), places, strict=True)
+        }
+        load, available = self.study.grid.bus[:, [col.PD, col.QD]], None
+        if self.table:
+            row = labels["table_row"] - 1
+            labels["label"] = self.table.labels[row]
+            load = _table_load(load, self.table, row)
+            available = np.ones(len(self.study.grid.gen))
+            available[self.table.available.rows] = self.table.available.values[row]
+        if "load_sample" in labels:
+            draws = np.random.default_rng([self.settings.seed, labels["load_sample"], 1])
+            load = load * (1 + self.axes.load_spread * draws.uniform(-1, 1, (len(load), 1)))
+        method = labels["algorithm"], labels["population"]
+        load = load * labels["load_scale"]
+        if self.table:
+            labels["load_scale"] *= float(self.table.load_scale[row])
+        return Scenario(
+            number, labels, load, available, labels.get("outage", 0), self._weights(labels), method
+        )
+
+
+def stoppable_units(table: ScenarioTable | None) -> np.ndarray:
+    """Return the generator rows that some scenario switches off."""
+    if table is None:
+        return np.zeros(0, int)
+    return table.available.rows[(table.available.values == 0).any(0)]
+
+
+def _table_load(base: np.ndarray, table: ScenarioTable, row: int) -> np.ndarray:
+    """A bus given P alone keeps its power factor. The row's load_scale multiplies every bus."""
+    load, buses = base.copy(), table.pd_mw.rows
+    load[buses, 0] = table.pd_mw.values[row]
+    load[buses, 1] *= np.divide(
+        load[buses, 0], base[buses, 0], out=np.ones(len(buses)), where=base[buses, 0] != 0
+    )
+    load[table.qd_mvar.rows, 1] = table.qd_mvar.values[row]
+    return load * table.load_scale[row]

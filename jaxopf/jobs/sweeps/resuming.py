@@ -1,0 +1,98 @@
+"""Whether a stored sweep is the one asked for, and what cannot be vouched for in its rows."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxopf.engine.fingerprint import PARTIAL
+from jaxopf.errors import listing
+from jaxopf.grid import columns as col
+from jaxopf.io.sweep_folder import Manifest, SweepFolder
+from jaxopf.jobs.sweeps.plan import Plan
+
+#: Changes to what a row holds. A manifest lists those that all of its rows have.
+CORRECTIONS = {
+    "stopped_units": "the bus of a unit that is off is now a load bus, and never the slack",
+    "applied_load_scale": "load_scale now includes the scenario table's factor",
+    "branch_loss": "loss now leaves out what bus shunts consume",
+    "rated_currents": "the currents that a pandapower net rates are now limits too",
+}
+
+
+def differences(stored: Manifest, asked: Manifest) -> list[str]:
+    """Name what makes these two different sweeps."""
+    old, new = dict(stored["specification"]), dict(asked["specification"])
+    changed = []
+    if "fingerprints" in stored:
+        before, now = stored["fingerprints"], asked["fingerprints"]
+        changed = [
+            title
+            for title in before | now
+            if before.get(title) != now.get(title)
+            and (_same_jax(stored, asked) or title not in before.keys() & now.keys())
+        ]
+        if not _unverified(stored, asked):  # then a function's wording does not matter
+            del old["functions"], new["functions"]
+    changed += _differing_keys(old, new)
+    if not changed and stored.get("unit_bus_limits") not in (None, asked["unit_bus_limits"]):
+        changed.append("grid")
+    return changed
+
+
+def _differing_keys(old: object, new: object, place: str = "") -> list[str]:
+    if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
+        return [] if old == new else [place]
+    return [
+        found
+        for key in {**old, **new}
+        for found in _differing_keys(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
+    ]
+
+
+def _same_jax(stored: Manifest, asked: Manifest) -> bool:
+    return bool(stored.get("versions", {}).get("jax") == asked["versions"]["jax"])
+
+
+def _unverified(stored: Manifest, asked: Manifest) -> dict[str, list[str]]:
+    """Group the user's code whose fingerprint proves nothing, by the reason."""
+    found: dict[str, list[str]] = {}
+    for title, digest in asked["fingerprints"].items():
+        if "fingerprints" not in stored:
+            reason = "an earlier jaxopf began this folder"
+        elif stored["fingerprints"].get(title) != digest and not _same_jax(stored, asked):
+            reason = f"JAX {stored.get('versions', {}).get('jax')} began this folder"
+        elif digest.endswith(PARTIAL):
+            reason = "a callback hides what it computes"
+        else:
+            continue
+        found.setdefault(reason, []).append(title)
+    return found
+
+
+def doubts(folder: SweepFolder, asked: Manifest, plan: Plan) -> list[str]:
+    """Return a warning for each way in which finished rows may differ from rows computed now."""
+    found = [
+        f"Cannot verify that the finished rows used {listing(titles)} as now defined, since "
+        f"{reason}: at most the source text was compared. If a constant, helper or setting has "
+        "changed, use a new folder."
+        for reason, titles in _unverified(folder.manifest, asked).items()
+    ]
+    if missed := CORRECTIONS.keys() - folder.manifest.get("corrections", ()):
+        found += [
+            f"Rows that an earlier jaxopf finished predate a correction: {CORRECTIONS[name]}. "
+            "Use a new folder to compute them again."
+            for name in _corrections_touching(folder, plan)
+            if name in missed
+        ]
+    return found
+
+
+def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
+    grid, table = plan.study.grid, plan.table
+    touches = {"branch_loss": grid.bus[grid.bus_on, col.GS].any()}
+    touches["rated_currents"] = grid.current_limits is not None
+    if table is not None:
+        done = np.unique(folder.table(["table_row"])["table_row"].to_numpy()) - 1
+        touches["stopped_units"] = (table.available.values[done] == 0).any()
+        touches["applied_load_scale"] = (table.load_scale[done] != 1).any()
+    return [name for name in CORRECTIONS if touches.get(name)]

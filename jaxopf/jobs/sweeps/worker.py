@@ -1,0 +1,164 @@
+"""Compute rows of a sweep. A row depends on its scenario and run alone, never on its batch."""
+
+import pickle
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopf.answers import describe, findings
+from jaxopf.engine import user_code
+from jaxopf.engine.pipeline import Outcome, optimize
+from jaxopf.engine.searching import Task
+from jaxopf.engine.settings import INTERIOR_POINT, Settings
+from jaxopf.errors import listing
+from jaxopf.jobs.sweeps.plan import Scenario
+from jaxopf.jobs.sweeps.scenario_study import study_or_reason
+from jaxopf.model.terms import available_terms
+from jaxopf.model.verdict import Verdict
+from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.study.definition import Study
+
+Row = dict[str, Any]
+#: A scenario and a run's number.
+Order = tuple[Scenario, int]
+
+
+@dataclass(frozen=True)
+class Job:
+    """What all rows share."""
+
+    study: Study
+    methods: dict[tuple[str, int], Settings]
+    #: The generator rows that some scenario switches off.
+    stoppable: np.ndarray
+    #: Of the user's code, as this version of JAX traced it where the sweep was started.
+    fingerprints: dict[str, str]
+    jax_version: str = jax.__version__
+    _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
+
+    def settings(self, method: tuple[str, int], hardware: Hardware) -> Settings:
+        """With no search, start from the optimum of the study itself: a quarter fewer iterations.
+
+        Every worker finds that same start, so rows stay independent of how they are shared out.
+        """
+        if method not in self._ready:
+            settings, model = self.methods[method], self.study.model
+            is_rough = {"step", "zone"} & model.bands.keys() or (
+                model.active_cost and len(model.active_cost.breaks)
+            )
+            if settings.refiner == INTERIOR_POINT and not (
+                settings.generations or len(settings.start) or is_rough
+            ):
+                (nominal,) = optimize([Task(self.study, 0)], settings, hardware)
+                if nominal.status == "optimal":
+                    settings = replace(settings, start=nominal.final.x[None])
+            self._ready[method] = settings
+        return self._ready[method]
+
+
+def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
+    rows = [
+        {"scenario": scenario.number, "run": run, **scenario.labels} for scenario, run in orders
+    ]
+    studies: dict[int, Study | str] = {}
+    groups: dict[Any, list[tuple[Row, Task]]] = defaultdict(list)
+    for row, (scenario, run) in zip(rows, orders, strict=True):
+        if scenario.number not in studies:
+            studies[scenario.number] = study_or_reason(job.study, scenario, job.stoppable)
+        if isinstance(study := studies[scenario.number], str):
+            row |= {
+                "feasible": False,
+                "search_feasible": False,
+                "status": "islanded",
+                "reason": study,
+                "iterations": 0,
+            }
+        else:
+            groups[scenario.method, _shape(study)].append((row, Task(study, run)))
+    for (method, _), members in groups.items():
+        tasks, settings = [task for _, task in members], job.settings(method, hardware)
+        start = _controls_by_name(settings.start, job.study, tasks[0].study)
+        outcomes = optimize(tasks, replace(settings, start=start), hardware)
+        for (row, task), outcome in zip(members, outcomes, strict=True):
+            row |= _figures(task.study, outcome) | _control_columns(
+                job.study, task.study, outcome.final
+            )
+    return rows
+
+
+def _shape(study: Study) -> Hashable:
+    """Equal for the studies of one sweep that can share a batch."""
+    units = study.structure.slack_units, study.structure.pg_units
+    terms = study.model.weights, available_terms(study.model)
+    return tuple(tuple(part) for part in (*units, *terms))
+
+
+def _controls_by_name(x: np.ndarray, given_for: Study, wanted_for: Study) -> np.ndarray:
+    """Rearrange [candidates, controls] for a study with another slack."""
+    known = dict(zip(given_for.structure.names(given_for.grid), x.T, strict=True))
+    names = wanted_for.structure.names(wanted_for.grid)
+    return np.column_stack([known.get(name, np.zeros(len(x))) for name in names])
+
+
+def compute_remotely(pickled_job: bytes, device: str, pickled_orders: bytes) -> list[Row] | str:
+    """One Dask task: its rows, or what this worker has that differs from the sweep's.
+
+    It takes one core, since a Dask worker runs a task on each of its threads.
+    """
+    job, changed = _unpickled(pickled_job)
+    if changed:
+        return f"another definition of {listing(changed)}"
+    hardware = select(device)
+    return compute(
+        job,
+        pickle.loads(pickled_orders),
+        hardware if hardware.wide else Hardware(hardware.devices[:1]),
+    )
+
+
+@lru_cache(maxsize=2)
+def _unpickled(pickled_job: bytes) -> tuple[Job, list[str]]:
+    """Unpickling once keeps the identity of users' functions, and so their compiled programs.
+
+    A function from a module travels by name alone, and this machine's copy may be another.
+    """
+    job: Job = pickle.loads(pickled_job)
+    if job.jax_version != jax.__version__:
+        return job, []
+    here = user_code.fingerprints(job.study, job.methods)
+    return job, [title for title, digest in here.items() if digest != job.fingerprints[title]]
+
+
+def _figures(study: Study, outcome: Outcome) -> Row:
+    figures = {
+        **describe.run(study, outcome),
+        "reason": findings.reason(study, outcome.final),
+        "search_fitness": outcome.history[-1, 0] if len(outcome.history) else None,
+        **describe.metrics(study, outcome.final),
+    }
+    return {
+        k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in figures.items()
+    }
+
+
+def _control_columns(whole: Study, study: Study, verdict: Verdict) -> Row:
+    """Fill the whole sweep's columns. What is no control in this row gets its solved value."""
+    grid, own, columns = study.grid, study.structure, whole.structure
+    pg, vg, tap, shunt = own.split(verdict.x * own.engineering_scale(grid))
+    pg_mw, vm_pu = np.zeros(len(grid.gen)), np.full(len(grid.bus), np.nan)
+    pg_mw[own.pg_units], pg_mw[own.slack_units] = pg, np.nan
+    if verdict.converged[0]:
+        pg_mw[own.slack_units] = verdict.pg[own.slack_units] * grid.base_mva
+        vm_pu[own.layout.buses] = np.hypot(verdict.voltage.re, verdict.voltage.im)[:, 0]
+    is_held = np.isin(own.vg_buses, grid.gen_bus[grid.gen_on])
+    vm_pu[own.vg_buses[is_held]] = vg[is_held]
+    values = np.r_[pg_mw[columns.pg_units], vm_pu[columns.vg_buses], tap, shunt]
+    return {
+        name: None if np.isnan(value) else value
+        for name, value in zip(columns.names(grid, True), values.tolist(), strict=True)
+    }

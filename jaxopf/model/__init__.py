@@ -1,0 +1,1 @@
+"""A problem as one pytree, and its mathematics on the device."""

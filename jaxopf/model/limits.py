@@ -1,0 +1,67 @@
+"""The limited quantities, in groups that match `Model.bands`."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.flow.newton import largest
+from jaxopf.flow.phasor import take
+from jaxopf.model.controls import nearest_step
+from jaxopf.model.model import Band
+from jaxopf.model.point import Point
+
+#: Groups that a search or a refiner meets by construction rather than as constraints.
+CONTROL_GROUPS = ("control", "step", "zone")
+BRANCH_ENDS = ("flow_from", "flow_to")
+#: The current at each end, as MVA at 1 p.u., where a case rates that too.
+BRANCH_CURRENTS = ("current_from", "current_to")
+RATINGS = BRANCH_ENDS + BRANCH_CURRENTS
+USER_PREFIX = "user:"
+
+
+def quantity(point: Point, group: str) -> Array:
+    """Return [rows, batch] values in p.u. and radians."""
+    model, network = point.model, point.model.network
+    match group:
+        case "slack_p":
+            return point.slack_p
+        case "gen_q":
+            return take(point.unscheduled.im, model.wiring.vg_bus)
+        case "load_v":
+            return point.load_vm
+        case "flow_from" | "flow_to" | "current_from" | "current_to":
+            # The constant keeps the derivative finite on a branch that carries nothing.
+            return jnp.sqrt(squared_loading(point, group) + 1e-30)
+        case "angle":
+            voltage = point.voltage
+            return (voltage.take(network.from_bus) * voltage.take(network.to_bus).conj()).angle()
+        case "control":
+            return point.x
+        case "step":
+            values = take(point.x, model.controls.steps.control)
+            return jnp.abs(values - nearest_step(model.controls.steps, values.T).T)
+        case "zone":
+            zones = model.controls.zones
+            power = take(point.pg, zones.unit)
+            return jnp.minimum(power - zones.low[:, None], zones.high[:, None] - power)
+    return point.apply(next(u for u in model.user_limits if USER_PREFIX + u.name == group))
+
+
+def squared_loading(point: Point, group: str) -> Array:
+    if group in BRANCH_ENDS:
+        return point.branch_power[BRANCH_ENDS.index(group)].abs2()
+    network, end = point.model.network, BRANCH_CURRENTS.index(group)
+    buses = network.to_bus if end else network.from_bus
+    return point.branch_power[end].abs2() / take(point.voltage.abs2(), buses)
+
+
+def excess(values: Array, band: Band) -> Array:
+    return jnp.maximum(jnp.maximum(values - band.upper, band.lower - values), 0.0)
+
+
+def penalty_and_violation(point: Point) -> tuple[Array, Array]:
+    """Return the weighted sum of squared excesses, and the largest excess."""
+    bands = point.model.bands
+    over = jnp.concatenate([excess(quantity(point, group), band) for group, band in bands.items()])
+    factors = jnp.concatenate([jnp.full(len(band.upper), band.penalty) for band in bands.values()])
+    # As a product, because XLA's sum over a long leading axis is several times slower.
+    return jnp.matmul(factors, over * over, precision="highest"), largest(over)

@@ -1,0 +1,104 @@
+"""The objective terms. Each shows where it is not smooth, so that refinement can be exact there."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.flow.phasor import take
+from jaxopf.flow.stability import l_indices
+from jaxopf.model.model import Model
+from jaxopf.model.point import Point
+from jaxopf.study.costs import Curves, of_piece
+
+_EMISSION_BASE_MVA = 100.0
+
+
+class Hinge(NamedTuple):
+    """Adds weight * max(0, row) for each row. Note that |z| = -z + 2 max(0, z)."""
+
+    rows: Array
+    #: [rows, 1]
+    weight: Array
+
+
+class Term(NamedTuple):
+    smooth: Array
+    hinges: tuple[Hinge, ...] = ()
+    #: Rows, none negative, whose largest is added.
+    peak: Array | None = None
+
+    @property
+    def value(self) -> Array:
+        total = self.smooth + sum((h.weight * jnp.maximum(h.rows, 0)).sum(0) for h in self.hinges)
+        return total if self.peak is None else total + self.peak.max(0, initial=0.0)
+
+
+def _sum_of_magnitudes(rows: Array) -> Term:
+    return Term(-rows.sum(0), (Hinge(rows, jnp.full((len(rows), 1), 2.0)),))
+
+
+def _curve_cost(curves: Curves, power: Array) -> list[Term]:
+    value = jnp.zeros_like(power)
+    for coefficient in of_piece(curves, curves.polynomial, power):
+        value = value * power + coefficient
+    past_knot = take(power, curves.knot_unit) - curves.knot[:, None]
+    parts = [
+        Term(value.sum(0), (Hinge(past_knot, curves.rise[:, None]),) if len(curves.knot) else ())
+    ]
+    if curves.valve is not None:
+        d, e, start = of_piece(curves, curves.valve, power)
+        parts.append(_sum_of_magnitudes(d * jnp.sin(e * (start - power))))
+    return parts
+
+
+def cost(point: Point) -> Term:
+    model = point.model
+    assert model.active_cost is not None
+    parts = _curve_cost(model.active_cost, point.pg * model.base_mva)
+    if model.reactive_cost is not None:
+        parts += _curve_cost(model.reactive_cost, point.qg * model.base_mva)
+    smooth = sum((part.smooth for part in parts[1:]), parts[0].smooth)
+    return Term(smooth, tuple(hinge for part in parts for hinge in part.hinges))
+
+
+def loss(point: Point) -> Term:
+    model = point.model
+    in_shunts = jnp.matmul(model.conductance, point.voltage.abs2(), precision="highest")
+    return Term((point.pg.sum(0) - model.load.re.sum() - in_shunts) * model.base_mva)
+
+
+def emission(point: Point) -> Term:
+    alpha, beta, gamma, omega, mu = point.model.emission[:, :, None]
+    p = point.pg * (point.model.base_mva / _EMISSION_BASE_MVA)
+    return Term((0.01 * (alpha + (beta + gamma * p) * p) + omega * jnp.exp(mu * p)).sum(0))
+
+
+def voltage_deviation(point: Point) -> Term:
+    is_load = point.model.network.unknown[: len(point.load_vm), 1]
+    return _sum_of_magnitudes(jnp.where(is_load, point.load_vm - 1, 0.0))
+
+
+def l_index(point: Point) -> Term:
+    network = point.model.network
+    indices = l_indices(network, point.setpoints.controlled, point.voltage)
+    return Term(jnp.zeros_like(point.x[0]), peak=indices[: network.n_magnitudes])
+
+
+_BUILT_IN: dict[str, Callable[[Point], Term]] = {
+    function.__name__: function for function in (cost, loss, emission, voltage_deviation, l_index)
+}
+
+
+def available_terms(model: Model) -> list[str]:
+    missing = {"cost": model.active_cost is None, "emission": model.emission is None}
+    return [name for name in _BUILT_IN if not missing.get(name)] + [
+        t.name for t in model.user_terms
+    ]
+
+
+def term(point: Point, name: str) -> Term:
+    if name in _BUILT_IN:
+        return _BUILT_IN[name](point)
+    return Term(point.apply(next(t for t in point.model.user_terms if t.name == name))[0])

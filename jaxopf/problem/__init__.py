@@ -1,1 +1,0 @@
-"""Controls, objective terms, limits and their batch evaluation."""

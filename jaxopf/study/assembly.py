@@ -1,0 +1,182 @@
+"""Build a Model on the host from a grid and its study."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from jaxopf.errors import InputError
+from jaxopf.flow.network import build_network
+from jaxopf.flow.phasor import Phasor
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import bus_total, reactive_shares
+from jaxopf.grid.usage import gencost_fault
+from jaxopf.model.controls import Controls, build_controls
+from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS, RATINGS, USER_PREFIX
+from jaxopf.model.model import Band, Model, UserFunction, Wiring
+from jaxopf.study.costs import build_costs
+from jaxopf.study.objective import TERMS
+from jaxopf.study.spec import Spec
+from jaxopf.study.structure import Structure
+from jaxopf.study.user_functions import checked_size
+
+#: The kind of penalty factor that each group takes; any other takes that of voltages.
+_PENALTY_KIND = {"slack_p": "p", "zone": "p", "gen_q": "q", **dict.fromkeys(RATINGS, "s")}
+#: C1 to C4 for a cost in $/h.
+_COST_PENALTY = {"p": 1e5, "q": 1e5, "v": 1e6, "s": 1e5}
+_RATING_COLUMN = {"a": col.RATE_A, "b": col.RATE_B, "c": col.RATE_C}
+
+
+def build_model(
+    grid: Grid,
+    spec: Spec,
+    structure: Structure,
+    terms: tuple[UserFunction, ...],
+    limits: tuple[UserFunction, ...],
+) -> Model:
+    """Build everything but the objective, which `with_weights` adds."""
+    layout = structure.layout
+    holds_voltage = bus_total(grid, np.ones(len(grid.gen))) > 0
+    holds_voltage[grid.gen_bus[structure.slack_units]] = True
+    controls = build_controls(grid, spec, structure)
+    active_cost, reactive_cost = build_costs(grid, spec)
+    wants_cost = re.search(r"\bcost\b", spec.objective or "cost", re.IGNORECASE)
+    if active_cost is None and wants_cost and (fault := gencost_fault(grid)):
+        raise InputError(fault)
+    rows = (
+        *[len(grid.bus)] * 2,
+        *[len(grid.gen)] * 2,
+        *[len(grid.branch)] * 4,
+        *structure.counts[2:],
+    )
+    for term in terms:
+        checked_size(term, rows, is_limit=False)
+    ranges = _ranges(grid, spec, structure, controls, holds_voltage)
+    for limit in limits:
+        size = checked_size(limit, rows, is_limit=True)
+        ranges[USER_PREFIX + limit.name] = -np.inf, np.zeros(size)
+    return Model(
+        counts=structure.counts,
+        compensators_inject=spec.compensators.model == "injection",
+        user_terms=terms,
+        user_limits=limits,
+        network=build_network(grid, layout, holds_voltage, structure.secured.tolist()),
+        wiring=_wiring(grid, structure),
+        controls=controls,
+        base_mva=np.float64(grid.base_mva),
+        load=Phasor.of((grid.bus[layout.buses, col.PD : col.QD + 1] @ [[1], [1j]]) / grid.base_mva),
+        conductance=grid.bus[layout.buses, col.GS] / grid.base_mva,
+        bands={group: _band(*pair, 1 + len(structure.secured)) for group, pair in ranges.items()},
+        active_cost=active_cost,
+        reactive_cost=reactive_cost,
+        emission=_emission(grid, spec),
+        weights={},
+        feasibility_first=np.bool_(spec.search.ranking == "feasibility"),
+    )
+
+
+def with_weights(model: Model, spec: Spec, weights: Mapping[str, float]) -> Model:
+    """Set the objective, and penalty factors that suit its scale."""
+    scale = max(abs(w) * (TERMS[name][1] if name in TERMS else 1.0) for name, w in weights.items())
+    factors = {kind: value * (scale or 1.0) for kind, value in _COST_PENALTY.items()}
+    factors |= spec.penalty.model_dump(exclude_none=True)
+    return replace(
+        model,
+        weights={name: np.float64(weight) for name, weight in weights.items()},
+        bands={
+            group: band._replace(penalty=np.float64(factors[_PENALTY_KIND.get(group, "v")]))
+            for group, band in model.bands.items()
+        },
+    )
+
+
+def _wiring(grid: Grid, structure: Structure) -> Wiring:
+    position = structure.layout.positions(grid)
+    bus_vg = np.zeros(len(structure.layout.buses), np.int32)
+    bus_vg[position[structure.vg_buses]] = np.arange(len(structure.vg_buses))
+    sources = np.r_[structure.pg_units, structure.slack_units]
+    unit_source = np.full(len(grid.gen), len(sources), np.int32)
+    unit_source[sources] = np.arange(len(sources))
+    # Sizing infinite limits by the whole load keeps the shares linear and within finite limits.
+    shares = reactive_shares(grid, np.abs(grid.bus[:, col.PD : col.QD + 1]).sum())
+    return Wiring(
+        pg_bus=position[grid.gen_bus[structure.pg_units]],
+        vg_bus=position[structure.vg_buses],
+        compensator_bus=position[structure.compensator_buses],
+        bus_vg=bus_vg,
+        unit_source=unit_source,
+        unit_bus=position[grid.gen_bus],
+        table_bus=position,
+        table_bus_on=grid.bus_on,
+        q_offset=shares.offset_mvar / grid.base_mva,
+        q_fraction=shares.fraction,
+    )
+
+
+_Range = tuple[np.ndarray | float, np.ndarray]
+
+
+def _ranges(
+    grid: Grid, spec: Spec, structure: Structure, controls: Controls, holds_voltage: np.ndarray
+) -> dict[str, _Range]:
+    gen = np.where(grid.gen_on[:, None], grid.gen, 0.0) / grid.base_mva
+    load_buses = structure.layout.buses[: structure.layout.n_magnitudes]
+    q_low, q_high = (
+        np.where(holds_voltage, bus_total(grid, gen[:, limit]), none)[structure.vg_buses]
+        for limit, none in ((col.QMIN, -np.inf), (col.QMAX, np.inf))
+    )
+    ranges: dict[str, _Range] = {
+        "slack_p": (gen[structure.slack_units, col.PMIN], gen[structure.slack_units, col.PMAX]),
+        "gen_q": (q_low, q_high),
+        "load_v": (grid.bus[load_buses, col.VMIN], grid.bus[load_buses, col.VMAX]),
+        "control": (controls.lower, controls.upper),
+        "step": (-np.inf, np.zeros(len(controls.steps.control))),
+        "zone": (-np.inf, np.zeros(len(controls.zones.unit))),
+        **_branch_ranges(grid, spec, structure.secured),
+    }
+    return {group: pair for group, pair in ranges.items() if len(pair[1])}
+
+
+def _branch_ranges(grid: Grid, spec: Spec, secured: np.ndarray) -> dict[str, _Range]:
+    """Ratings and angle limits, if the case has any: a group costs time even when unlimited."""
+    on = np.repeat(grid.branch_on[:, None], 1 + len(secured), axis=1)
+    on[secured, np.arange(1, 1 + len(secured))] = False
+    normal = grid.branch[:, col.RATE_A]
+    emergency = grid.branch[:, _RATING_COLUMN[spec.emergency_rating]]
+    emergency = np.where(emergency > 0, emergency, normal)
+    rating = np.column_stack([normal, *[emergency] * len(secured)]) / grid.base_mva
+    ranges: dict[str, _Range] = {}
+    if rating.any():
+        ranges |= dict.fromkeys(BRANCH_ENDS, (-np.inf, np.where(on & (rating > 0), rating, np.inf)))
+    if grid.current_limits is not None:
+        for group, limit in zip(BRANCH_CURRENTS, grid.current_limits / grid.base_mva, strict=True):
+            ranges[group] = -np.inf, np.where(on, limit[:, None], np.inf)
+    low, high = grid.branch[:, [col.ANGMIN]], grid.branch[:, [col.ANGMAX]]
+    stated = (low != 0) | (high != 0)
+    has_low, has_high = stated & (low > -360), stated & (high < 360)
+    if (has_low | has_high).any():
+        ranges["angle"] = (
+            np.where(on & has_low, np.deg2rad(low), -np.inf),
+            np.where(on & has_high, np.deg2rad(high), np.inf),
+        )
+    return ranges
+
+
+def _band(lower: np.ndarray | float, upper: np.ndarray, topologies: int) -> Band:
+    shape = len(upper), topologies
+    low, high = (
+        np.broadcast_to(np.transpose(side), shape[::-1]).T.copy() for side in (lower, upper)
+    )
+    return Band(low, high, np.float64(0))
+
+
+def _emission(grid: Grid, spec: Spec) -> np.ndarray | None:
+    table = np.full((len(grid.gen), 5), np.nan)
+    for row, unit in spec.generator.items():
+        if curve := unit.emission:
+            table[row - 1] = curve.alpha, curve.beta, curve.gamma, curve.omega, curve.mu
+    if np.isnan(table[grid.gen_on]).any():
+        return None
+    return np.where(grid.gen_on[:, None], table, 0.0).T.copy()

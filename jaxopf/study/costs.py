@@ -1,0 +1,122 @@
+"""Generator cost curves, in MW (or MVAr) and $/h, as padded arrays over all units.
+
+    cost(p) = polynomial(p) + |d sin(e (start - p))| + sum of rise * max(0, p - knot)
+
+The polynomial and the ripple are those of the piece that p falls in. A convex piecewise linear
+cost is one piece with knots, so that refinement can cross them; any other is several pieces.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.errors import InputError
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.usage import gencost_fault
+from jaxopf.study.spec import Generator, Spec, Valve
+
+
+class Curves(NamedTuple):
+    #: [pieces - 1, units]: the output above which the next piece applies.
+    breaks: Any
+    #: [pieces, degree + 1, units], highest power first.
+    polynomial: Any
+    #: [pieces, 3, units]: d, e and start; None if no unit has a ripple.
+    valve: Any
+    knot_unit: Any
+    knot: Any
+    rise: Any
+
+
+class _Piece(NamedTuple):
+    up_to: float
+    polynomial: tuple[float, ...]
+    valve: Valve | None = None
+
+
+_Curve = tuple[list[_Piece], list[tuple[float, float]]]
+_FREE: _Curve = [_Piece(np.inf, (0.0,))], []
+
+
+def build_costs(grid: Grid, spec: Spec) -> tuple[Curves | None, Curves | None]:
+    """Return the active and reactive cost curves, each None where the data is missing."""
+    units = len(grid.gen)
+    rows = () if grid.gencost is None or gencost_fault(grid) else grid.gencost
+    running = np.resize(grid.gen_on, len(rows))
+    listed = [_from_gencost(row, on) for row, on in zip(rows, running, strict=True)]
+    active: list[_Curve | None] = [*listed[:units]] or [None] * units
+    for row, unit in spec.generator.items():
+        active[row - 1] = _from_study(unit, active[row - 1], f"generator.{row}")
+    if any(curve is None and on for curve, on in zip(active, grid.gen_on, strict=True)):
+        return None, None
+    known = [curve or _FREE for curve in active]
+    return _padded(known, grid), _padded(listed[units:], grid) if listed[units:] else None
+
+
+def _from_gencost(row: np.ndarray, is_running: bool) -> _Curve:
+    if not is_running:
+        return _FREE
+    count, values = int(row[col.NCOST]), row[col.COST :]
+    if row[col.MODEL] == col.POLYNOMIAL:
+        return [_Piece(np.inf, tuple(values[:count]) or (0.0,))], []
+    power, cost = np.unique(values[: 2 * count].reshape(-1, 2), axis=0).T
+    if len(power) == 1:
+        return [_Piece(np.inf, (cost[0],))], []
+    slope = np.diff(cost) / np.diff(power)
+    lines = [_Piece(p, (m, c - m * p)) for p, c, m in zip(power[1:], cost[1:], slope, strict=True)]
+    rise = np.diff(slope)
+    # Published points are rounded, which dents a convex curve slightly.
+    if (rise < -1e-3 * np.abs(slope).max()).any():
+        return lines, []
+    return lines[:1], list(zip(power[1:-1], rise, strict=True))
+
+
+def _from_study(unit: Generator, listed: _Curve | None, place: str) -> _Curve | None:
+    if unit.fuels:
+        if (np.diff([fuel.up_to_mw for fuel in unit.fuels]) <= 0).any():
+            raise InputError(f"{place}.fuels: up_to_mw must rise from each fuel to the next.")
+        return [
+            _Piece(fuel.up_to_mw, fuel.cost, fuel.valve or unit.valve) for fuel in unit.fuels
+        ], []
+    curve = ([_Piece(np.inf, unit.cost)], []) if unit.cost else listed
+    return curve and ([piece._replace(valve=unit.valve) for piece in curve[0]], curve[1])
+
+
+def _padded(curves: list[_Curve], grid: Grid) -> Curves:
+    count = max(len(pieces) for pieces, _ in curves)
+    terms = max(len(piece.polynomial) for pieces, _ in curves for piece in pieces)
+    breaks = np.full((count - 1, len(curves)), np.inf)
+    polynomial, valve = np.zeros((count, terms, len(curves))), np.zeros((count, 3, len(curves)))
+    for unit, (pieces, _) in enumerate(curves):
+        start = grid.gen[unit, col.PMIN]
+        for k, piece in enumerate(pieces):
+            polynomial[k, terms - len(piece.polynomial) :, unit] = piece.polynomial
+            if piece.valve:
+                valve[k, :, unit] = piece.valve.d, piece.valve.e, start if start > -np.inf else 0
+            if k < len(pieces) - 1:
+                start = breaks[k, unit] = piece.up_to
+    has_valve = valve[:, 0].any()
+    valve[:, 0] *= grid.gen_on
+    knots = [(unit, *knot) for unit, (_, own) in enumerate(curves) for knot in own]
+    knot_unit, knot, rise = np.array(knots).reshape(-1, 3).T.copy()
+    knot_unit = knot_unit.astype(np.int32)
+    return Curves(
+        breaks,
+        polynomial * grid.gen_on,
+        valve if has_valve else None,
+        knot_unit,
+        knot,
+        rise * grid.gen_on[knot_unit],
+    )
+
+
+def of_piece(curves: Curves, table: Array, power: Array) -> Array:
+    """Pick from a [pieces, values, units] table by the [units, batch] outputs."""
+    chosen = table[0, :, :, None]
+    for k in range(len(curves.breaks)):
+        beyond = power > curves.breaks[k, :, None]
+        chosen = jnp.where(beyond[None], table[k + 1, :, :, None], chosen)
+    return chosen

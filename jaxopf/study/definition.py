@@ -1,0 +1,129 @@
+"""A study, ready to compute: its grid, specification, structure and model."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from jax.typing import ArrayLike
+
+from jaxopf.errors import InputError, listing
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.usage import check_for_optimizing
+from jaxopf.model.batch import Tiling
+from jaxopf.model.model import Model, UserFunction
+from jaxopf.model.point import State
+from jaxopf.model.terms import available_terms
+from jaxopf.runtime.hardware import Hardware
+from jaxopf.study import assembly
+from jaxopf.study.notes import study_notes
+from jaxopf.study.objective import TERMS, check_weights, format_objective, parse_objective
+from jaxopf.study.overlay import overlaid
+from jaxopf.study.spec import Spec
+from jaxopf.study.structure import Structure, build_structure
+
+MAX_BUSES = 20_000
+#: Buses times topologies.
+MAX_SECURED_BUSES = 500_000
+
+StateFunction = Callable[[State], ArrayLike]
+
+#: So many candidates stay in a core's cache together.
+_CPU_TILE = 64
+#: Working memory of one candidate for each block of the LU, measured on a CPU and doubled.
+_BYTES_PER_BLOCK = 250
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A grid, with its study's overrides applied, and all that is derived from the two."""
+
+    name: str
+    grid: Grid
+    spec: Spec
+    structure: Structure
+    model: Model
+    #: The grid as it was read, before the overrides.
+    case: Grid
+
+    @staticmethod
+    def build(
+        name: str,
+        grid: Grid,
+        spec: Spec,
+        terms: Mapping[str, StateFunction],
+        constraints: Mapping[str, StateFunction],
+    ) -> "Study":
+        if len(grid.bus) > MAX_BUSES:
+            raise InputError(f"{name} is over the limit of {MAX_BUSES:,} buses for optimization.")
+        if missing := [wanted for wanted in spec.constraints if wanted not in constraints]:
+            raise InputError(
+                f"The study needs the constraint {listing(missing)}. Supply it with --plugin, "
+                "or with load(constraints=...)."
+            )
+        for term in terms:
+            if term in TERMS or not (term.isidentifier() and term.isascii()):
+                raise InputError(
+                    f"Rename the term {term!r}: it must be one word, and not built in."
+                )
+        case, grid = grid, overlaid(grid, spec)
+        check_for_optimizing(grid)
+        structure = build_structure(grid, spec)
+        if len(grid.bus) * (1 + len(structure.secured)) > MAX_SECURED_BUSES:
+            raise InputError(
+                "secure: buses times outages is over the limit of "
+                f"{MAX_SECURED_BUSES:,}. List fewer."
+            )
+        own_terms, own_limits = (
+            tuple(UserFunction(*item) for item in given.items()) for given in (terms, constraints)
+        )
+        model = assembly.build_model(grid, spec, structure, own_terms, own_limits)
+        study = Study(
+            name,
+            grid,
+            spec.model_copy(update={"constraints": tuple(constraints)}),
+            structure,
+            model,
+            case,
+        )
+        return study.weighted(parse_objective(spec.objective or "cost", available_terms(model)))
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader of the answer should know about how the case was taken."""
+        own = study_notes(self.grid, self.spec, self.structure, self.model)
+        return (*self.grid.unmodelled, *own)
+
+    @property
+    def weights(self) -> dict[str, float]:
+        return {name: float(weight) for name, weight in self.model.weights.items()}
+
+    def weighted(self, weights: Mapping[str, float]) -> "Study":
+        check_weights(weights, available_terms(self.model))
+        spec = self.spec.model_copy(update={"objective": format_objective(weights)})
+        return replace(self, spec=spec, model=assembly.with_weights(self.model, spec, weights))
+
+    def varied(
+        self,
+        grid: Grid | None = None,
+        structure: Structure | None = None,
+        weights: Mapping[str, float] | None = None,
+    ) -> "Study":
+        """Rebuild for a changed grid or structure. Loads, limits and status change no shape."""
+        grid, structure = grid or self.grid, structure or self.structure
+        functions = self.model.user_terms, self.model.user_limits
+        model = assembly.build_model(grid, self.spec, structure, *functions)
+        rebuilt = replace(self, grid=grid, structure=structure, model=model)
+        return rebuilt.weighted(weights or self.weights)
+
+    def with_stoppable(self, units: Iterable[int]) -> "Study":
+        return self.varied(structure=build_structure(self.grid, self.spec, units))
+
+    @property
+    def candidate_bytes(self) -> int:
+        network = self.model.network
+        return _BYTES_PER_BLOCK * len(network.plan.block_column) * network.n_topologies
+
+    def tiling(self, hardware: Hardware) -> Tiling:
+        if not hardware.wide:
+            return Tiling(_CPU_TILE, rescue=8, wide=False)
+        return Tiling(hardware.width(self.candidate_bytes, most=2**16), rescue=256, wide=True)

@@ -1,0 +1,80 @@
+"""What a study states but does not get, and where its answer differs from MATPOWER's by design."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxopf.errors import listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import bus_total
+from jaxopf.grid.usage import gencost_fault
+from jaxopf.model.model import Model
+from jaxopf.study.spec import Spec
+from jaxopf.study.structure import Structure
+
+
+def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> Iterator[str]:
+    yield from _references(grid, structure)
+    yield from _costs(grid, spec, model)
+    yield from _idle_settings(grid, spec, structure)
+
+
+def _references(grid: Grid, structure: Structure) -> Iterator[str]:
+    slacks = grid.gen_bus[structure.slack_units]
+    references = structure.vg_buses[grid.bus[structure.vg_buses, col.BUS_TYPE] == col.REF]
+    if len(freed := np.setdiff1d(references, slacks)):
+        yield (
+            f"each island has one slack (bus {listing(grid.bus_numbers[slacks])}), so the angle of "
+            f"type 3 bus {listing(grid.bus_numbers[freed])} is free. MATPOWER's runopf holds the "
+            "angles of several slacks, and can find another optimum."
+        )
+
+
+def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
+    if fault := gencost_fault(grid):
+        yield f"the case's costs are left out. {fault}"
+    if model.active_cost is None:
+        return
+    if model.reactive_cost is not None:
+        priced = bus_total(grid, model.reactive_cost.polynomial.any((0, 1)))
+        if (shared := (bus_total(grid, np.ones(len(grid.gen))) > 1) & (priced > 0)).any():
+            yield (
+                f"the units on bus {listing(grid.bus_numbers[shared])} share Q in proportion to "
+                "their ranges, not by their reactive costs. MATPOWER's runopf may cost less."
+            )
+    polynomial = model.active_cost.polynomial[0]
+    if len(polynomial) >= 3 and polynomial.any():
+        # Read backwards, a usual quadratic has a tiny constant, and no curvature or a huge one.
+        square, slope, constant = polynomial[-3:, polynomial.any(0)]
+        tiny = (constant > 0) & (constant < np.minimum(1, slope))
+        if (tiny & ((square == 0) | (square >= 1))).mean() > 0.5:
+            yield (
+                "the cost coefficients look reversed: they are read with the highest power first, "
+                "as c, b, a of a + bP + cP^2. Swap them if they were written a, b, c."
+            )
+    if both := [row for row, unit in spec.generator.items() if unit.cost and unit.fuels]:
+        yield f"generator {listing(both)} has both fuels and a cost: the fuels hold."
+
+
+def _idle_settings(grid: Grid, spec: Spec, structure: Structure) -> Iterator[str]:
+    taps = structure.layout.tap_branches
+    if spec.taps.branches == "all" and not len(taps):
+        yield (
+            "no tap is a control: 'all' takes the branches whose ratio is not 0, and there is "
+            "none. List the transformers' rows instead."
+        )
+    elif "ratio" in spec.taps.model_fields_set and not len(taps):
+        yield "a tap range is given, but no tap is a control. List them with --taps."
+    if len(idle := taps[~grid.branch_on[taps]]):
+        yield f"the tap of branch {listing(idle + 1)} does nothing: the branch is out of service."
+    if spec.compensators.range_mvar and not spec.compensators.buses:
+        yield "a compensator range is given, but no bus has one. List them with --compensators."
+    if spec.secure == "all" and not len(structure.secured):
+        yield "no outage is secured: losing any branch splits the grid."
+    if spec.emergency_rating != "a":
+        column = col.RATE_B if spec.emergency_rating == "b" else col.RATE_C
+        if not spec.secure:
+            yield "the emergency rating does nothing, as no outage is secured."
+        elif not grid.branch[:, column].any():
+            yield f"no branch has a rating {spec.emergency_rating.upper()}, so rating A holds."
