@@ -16,7 +16,7 @@ from jaxopf.io.documents import stamp
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
-from jaxopf.study.solved_grid import solved, with_controls
+from jaxopf.study.solved_grid import solved
 
 
 def provenance(study: Study, kind: str) -> dict[str, Any]:
@@ -39,12 +39,8 @@ def metrics(study: Study, verdict: Verdict) -> dict[str, float]:
 
 
 def point(study: Study, verdict: Verdict) -> dict[str, Any]:
-    grid, structure = with_controls(study, verdict.x), study.structure
-    pg_mw = verdict.pg * grid.base_mva
-    if not verdict.converged[0]:
-        pg_mw[structure.slack_units] = np.nan
+    grid, structure = solved(study, verdict), study.structure
     values = verdict.x * structure.engineering_scale(grid)
-    _, _, tap, shunt_mvar = structure.split(values)
     broken, binding = findings.limits_reached(study, verdict)
     return {
         "objective": verdict.objective(study.model),
@@ -55,12 +51,7 @@ def point(study: Study, verdict: Verdict) -> dict[str, Any]:
         "violation_pu": findings.largest_excesses(study, verdict),
         "violations": broken,
         "binding": binding,
-        "controls": {
-            "pg_mw": pg_mw,
-            "vg_pu": grid.gen[:, col.VG],
-            "tap": tap,
-            "shunt_mvar": shunt_mvar,
-        },
+        "controls": {kind.key: kind.listed(grid, own) for kind, own in structure.by_kind(values)},
         "named_controls": dict(zip(structure.names(grid, True), values, strict=True)),
         "x": verdict.x,
     }
@@ -85,8 +76,7 @@ def state(study: Study, verdict: Verdict, refinement: Refinement | None = None) 
         f"{study.name}, from jaxopf. {study.spec.objective} = "
         f"{verdict.objective(study.model):.10g}; {outcome}."
     ]
-    if study.model.compensators_inject:
-        lines.append("Compensators are fixed injections, and are subtracted from Qd.")
+    lines += [remark for kind in study.structure.kinds for remark in kind.export_remarks()]
     if any(unit.cost or unit.valve or unit.fuels for unit in study.spec.generator.values()):
         lines.append("gencost is the case's own: it leaves out the study's cost curves.")
     lines += [f"Note: {note}" for note in study.notes]

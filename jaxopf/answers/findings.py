@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxopf.grid.titles import branch_title, generator_title
 from jaxopf.model.limits import RATINGS, USER_PREFIX
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 
 _BINDING_TOLERANCE_PU = 1e-5
-_CONTROL_KINDS = ("p", "v", "tap", "shunt")
 
 
 class _Row(NamedTuple):
@@ -22,44 +22,35 @@ class _Row(NamedTuple):
 def _describe(study: Study, group: str, row: int) -> _Row:
     grid, structure, controls = study.grid, study.structure, study.model.controls
 
-    def generator(unit: int) -> str:
-        return f"generator {unit + 1} (bus {grid.bus_numbers[grid.gen_bus[unit]]})"
-
-    def branch(line: int) -> str:
-        ends = grid.bus_numbers[[grid.from_bus[line], grid.to_bus[line]]]
-        return f"branch {line + 1} ({ends[0]}-{ends[1]})"
-
     match group:
         case "slack_p":
-            return _Row("p", f"P of slack {generator(structure.slack_units[row])}", "MW")
+            return _Row(
+                "p", f"P of slack {generator_title(grid, structure.slack_units[row])}", "MW"
+            )
         case "gen_q":
             return _Row("q", f"Q at bus {grid.bus_numbers[structure.vg_buses[row]]}", "MVAr")
         case "load_v":
             return _Row("v", f"V at bus {grid.bus_numbers[structure.layout.buses[row]]}", "p.u.")
         case "flow_from" | "flow_to":
-            return _Row("s", f"flow on {branch(row)}, {group[5:]} end", "MVA")
+            return _Row("s", f"flow on {branch_title(grid, row)}, {group[5:]} end", "MVA")
         case "current_from" | "current_to":
-            return _Row("s", f"current (at 1 p.u.) on {branch(row)}, {group[8:]} end", "MVA")
+            return _Row(
+                "s", f"current (at 1 p.u.) on {branch_title(grid, row)}, {group[8:]} end", "MVA"
+            )
         case "angle":
-            return _Row("angle", f"angle across {branch(row)}", "deg")
+            return _Row("angle", f"angle across {branch_title(grid, row)}", "deg")
         case "zone":
             return _Row(
-                "zone", f"depth of {generator(controls.zones.unit[row])} in a prohibited zone", "MW"
+                "zone",
+                f"depth of {generator_title(grid, int(controls.zones.unit[row]))} in a prohibited zone",
+                "MW",
             )
         case "step":
-            control = _describe(study, "control", controls.steps.control[row])
+            control = _describe(study, "control", int(controls.steps.control[row]))
             return _Row("step", f"distance from a step of {control.name}", control.unit)
         case "control":
-            kind = int(np.searchsorted(np.cumsum(structure.counts), row, side="right"))
-            row -= sum(structure.counts[:kind])
-            if kind == 0:
-                return _Row("p", f"P of {generator(structure.pg_units[row])}", "MW")
-            if kind == 1:
-                return _Row("v", f"V at bus {grid.bus_numbers[structure.vg_buses[row]]}", "p.u.")
-            if kind == 2:
-                return _Row("tap", f"tap of {branch(structure.layout.tap_branches[row])}", "p.u.")
-            bus = grid.bus_numbers[structure.compensator_buses[row]]
-            return _Row("shunt", f"compensator at bus {bus}", "MVAr")
+            kind, device = structure.owner(row)
+            return _Row(kind.limit_kind, kind.title(grid, device), kind.unit or "p.u.")
     return _Row("user", f"{group.removeprefix(USER_PREFIX)}[{row}]", "")
 
 
@@ -108,7 +99,7 @@ def largest_excesses(study: Study, verdict: Verdict) -> dict[str, float | None]:
         excess = np.maximum(values - band.upper, band.lower - values).max(1)
         parts = {kinds.get(group, ""): excess}
         if group == "control":
-            parts = dict(zip(_CONTROL_KINDS, study.structure.split(excess), strict=True))
+            parts = {kind.limit_kind: part for kind, part in study.structure.by_kind(excess)}
         for kind in largest.keys() & parts.keys():
             largest[kind] = float(parts[kind].max(initial=largest[kind]))
     return {kind: value if verdict.converged.all() else None for kind, value in largest.items()}

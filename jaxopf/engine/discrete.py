@@ -36,7 +36,7 @@ def refine_on_steps(
 ) -> tuple[list[Refinement], list[Refinement]]:
     """Return the best discrete point for each attempt, and its continuous relaxation."""
     loose = [a._replace(model=confine.without_steps(a.model)) for a in attempts]
-    relaxed = refining.dependable(loose, settings, hardware)
+    relaxed = refining.run_with_retry(loose, settings, hardware)
     # The long part depends on the region alone, so the runs that chose the same one share it.
     shared: dict[tuple[int, bytes], Refinement] = {}
     best = []
@@ -66,7 +66,7 @@ class _Lattice:
     def explore(self) -> Refinement:
         region = confine.between_steps(self.attempt.region, self.steps.lowest, self.steps.highest)
         start = self.attempt._replace(model=self.loose, region=region).from_middle()
-        (root,) = refining.dependable([start], self.settings, self.hardware)
+        (root,) = refining.run_with_retry([start], self.settings, self.hardware)
         best = self.descend(self.ranked([self.nearest(root.verdict.x)], root)[0])
         is_bound = self.settings.refiner == INTERIOR_POINT and root.verdict.feasible
         return self._branch_and_bound(root, best) if is_bound else best
@@ -88,7 +88,7 @@ class _Lattice:
             for fixed in regions
         ]
         self.values.update(
-            zip(new, refining.run(attempts, self.settings, self.hardware), strict=True)
+            zip(new, refining.run_once(attempts, self.settings, self.hardware), strict=True)
         )
         return sorted(wanted, key=lambda setting: self.values[setting].verdict.rank(self.model))
 
@@ -130,7 +130,7 @@ class _Lattice:
         The lowest bound goes first, and is split on the device whose rounding has cost most so far.
         """
         network, order = self.model.network, count()
-        work = sum(self.model.counts) * 2 * network.n_buses * network.n_topologies
+        work = self.model.n_controls * 2 * network.n_buses * network.n_topologies
         budget = min(_MAX_NODES, _NODE_WORK // work)
         cost, splits = np.zeros((2, len(self.steps.control)))
         waiting = [
@@ -174,7 +174,7 @@ class _Lattice:
                 )
                 for low, high, node in children
             ]
-            found = refining.run(attempts, self.settings, self.hardware)
+            found = refining.run_once(attempts, self.settings, self.hardware)
             budget -= len(found)
             bounds = [
                 r.verdict.objective(self.model) if r.verdict.feasible else np.inf for r in found

@@ -13,14 +13,11 @@ from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
 from jaxopf.study.solved_grid import with_controls
 
-_BYTES_PER_BLOCK = 500
-
 
 def _judge(hardware: Hardware, inputs: Sequence[tuple[Model, np.ndarray, Phasor]]) -> list[Verdict]:
     if not inputs:
         return []
-    network = inputs[0][0].network
-    size = _BYTES_PER_BLOCK * len(network.plan.block_column) * network.n_topologies
+    size = 2 * inputs[0][0].candidate_bytes
     return hardware.map(lambda lane, *task: lane.call(judge, *task), inputs, size)
 
 
@@ -40,19 +37,21 @@ def verdicts(
     return found
 
 
-def thorough_verdicts(
+def verdicts_with_pivoting(
     studies: Sequence[Study], points: Sequence[np.ndarray], hardware: Hardware
 ) -> list[Verdict]:
     """Judge, and where a power flow fails let a pivoting solver on the host find a start."""
     found = verdicts([study.model for study in studies], points, hardware)
     failed = [k for k, verdict in enumerate(found) if not verdict.converged.all()]
-    inputs = [(studies[k].model, points[k], _host_start(studies[k], found[k])) for k in failed]
+    inputs = [
+        (studies[k].model, points[k], _voltages_by_pivoting(studies[k], found[k])) for k in failed
+    ]
     for k, verdict in zip(failed, _judge(hardware, inputs), strict=True):
         found[k] = verdict
     return found
 
 
-def _host_start(study: Study, failed: Verdict) -> Phasor:
+def _voltages_by_pivoting(study: Study, failed: Verdict) -> Phasor:
     """Solve each failed topology from the angles of a DC power flow, until one fails here too."""
     from jaxopf.flow import pivoting
 

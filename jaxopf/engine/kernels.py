@@ -1,7 +1,7 @@
 """The programs that run on a device: a model joined to a search or a refiner, for one task."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,18 @@ from jaxopf.search import driver, pareto, rao
 from jaxopf.search.algorithm import Algorithm, Bounds
 from jaxopf.search.registry import resolve
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+
+def _bounds(controls: Controls) -> Bounds:
+    return Bounds(jnp.asarray(controls.lower), jnp.asarray(controls.upper))
+
 
 def begin_search(
     controls: Controls, key_data: Array, given: Array, n_given: Array, *, algorithm: str | Algorithm
 ) -> driver.Run:
-    bounds = Bounds(controls.lower, controls.upper)
+    bounds = _bounds(controls)
     return driver.begin(
         resolve(algorithm), key_data, bounds, partial(repair, controls), given, n_given
     )
@@ -43,7 +50,7 @@ def advance_search(
     return driver.advance(
         resolve(algorithm, shared_draws),
         run,
-        Bounds(model.controls.lower, model.controls.upper),
+        _bounds(model.controls),
         partial(repair, model.controls),
         lambda x: batch.score_near(model, near, x, tiling),
         count,
@@ -63,7 +70,9 @@ def pareto_search(
     near = batch.anchors(model, run.x, tiling)
     propose = rao.update(algorithm, shared_draws)
 
-    def generation(_: Array, carry: tuple[driver.Run, pareto.Members]) -> Any:
+    def generation(
+        _: Array, carry: tuple[driver.Run, pareto.Members]
+    ) -> tuple[driver.Run, pareto.Members]:
         run, front = carry
         scores = batch.score_near(model, near, run.x, tiling)
         values = jnp.stack([scores.metrics[name] for name in sorted(model.weights)], axis=1)
@@ -76,15 +85,15 @@ def pareto_search(
 
 
 class Refined(NamedTuple):
-    x: Any
+    x: Array
     voltage: Phasor
-    status: Any
-    iterations: Any
-    kkt_residual: Any
+    status: Array
+    iterations: Array
+    kkt_residual: Array
     #: The objective's change for each p.u. of load at each bus, P and Q.
     price: Phasor
     #: The objective's change for each unit of a control that is held fixed.
-    sensitivity: Any
+    sensitivity: Array
 
 
 def interior_point_refine(model: Model, x: Array, voltage: Phasor, barrier: Array) -> Refined:
@@ -105,7 +114,12 @@ def interior_point_refine(model: Model, x: Array, voltage: Phasor, barrier: Arra
 
 
 def first_order_refine(
-    model: Model, x: Array, voltage: Phasor, steps: Array, *, optimizer: Any
+    model: Model,
+    x: Array,
+    voltage: Phasor,
+    steps: Array,
+    *,
+    optimizer: "GradientTransformation | None",
 ) -> tuple[Array, Phasor]:
     smooth = Smooth(model)
     u, voltage = first_order.minimise(smooth.solved, smooth.variables(x), voltage, steps, optimizer)

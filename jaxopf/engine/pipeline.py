@@ -1,4 +1,4 @@
-"""Search, judge, refine and judge again, for many tasks of one shape."""
+"""Search, judge and refine many tasks of one shape. Each refined point is judged afresh."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -7,11 +7,10 @@ import numpy as np
 
 from jaxopf.engine import progress, refining
 from jaxopf.engine.discrete import refine_on_steps
-from jaxopf.engine.judging import thorough_verdicts, verdicts
+from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
 from jaxopf.engine.refining import Refinement
 from jaxopf.engine.searching import Task, search
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
-from jaxopf.model.controls import repair
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
@@ -47,22 +46,24 @@ def optimize(
 ) -> list[Outcome]:
     studies = [task.study for task in tasks]
     refining.compile_ahead(studies[0].model, settings, hardware)
-    if settings.generations:
-        with progress.bar(show, "Searching", len(tasks) * (settings.generations + 1)) as tick:
-            found = search(tasks, settings, hardware, tick)
-            searched = thorough_verdicts(studies, [each.x for each in found], hardware)
-        histories = [each.history for each in found]
-    else:
-        starts = [_starting_point(task, settings, hardware) for task in tasks]
-        searched = verdicts([study.model for study in studies], starts, hardware)
-        histories = [np.zeros((0, 3))] * len(tasks)
-    outcomes = [Outcome(*pair) for pair in zip(searched, histories, strict=True)]
+    found = search(tasks, settings, hardware, show)
+    judged = _judge(studies, [each.x for each in found], settings, hardware)
+    outcomes = [Outcome(verdict, each.history) for verdict, each in zip(judged, found, strict=True)]
     if not settings.refiner:
         return outcomes
+    given = 0 if settings.generations else len(settings.start)
+    barriers = [refining.SIMILAR if task.run < given else refining.COLD for task in tasks]
     with progress.bar(show, "Refining", len(tasks)) as tick:
-        given = 0 if settings.generations else len(settings.start)
-        barriers = [refining.SIMILAR if task.run < given else refining.COLD for task in tasks]
         return refined(studies, outcomes, barriers, settings, hardware, tick)
+
+
+def _judge(
+    studies: Sequence[Study], points: Sequence[np.ndarray], settings: Settings, hardware: Hardware
+) -> list[Verdict]:
+    """A mere starting point is not worth the host's solver."""
+    if settings.generations:
+        return verdicts_with_pivoting(studies, points, hardware)
+    return verdicts([study.model for study in studies], points, hardware)
 
 
 def refined(
@@ -85,7 +86,7 @@ def refined(
     elif settings.refiner == INTERIOR_POINT and len(outcomes[0].history):
         found = refining.with_second_opinion(attempts, settings, hardware, tick)
     else:
-        found = refining.dependable(attempts, settings, hardware, tick)
+        found = refining.run_with_retry(attempts, settings, hardware, tick)
     return [
         Outcome(
             each.searched,
@@ -96,20 +97,3 @@ def refined(
         )
         for s, each, new, loose in zip(studies, outcomes, found, relaxed, strict=True)
     ]
-
-
-def _starting_point(task: Task, settings: Settings, hardware: Hardware) -> np.ndarray:
-    """With no search: the user's starts, or the middle of the ranges; then random points."""
-    controls = task.study.model.controls
-    if task.run < len(settings.start):
-        x = settings.start[task.run].clip(controls.lower, controls.upper)
-    elif task.run == 0:
-        x = (controls.lower + controls.upper) / 2
-    else:
-        x = np.random.default_rng([settings.seed, task.run]).uniform(controls.lower, controls.upper)
-    if len(controls.steps.control) or len(controls.zones.unit):
-        (rows,) = hardware.map(
-            lambda lane, *both: lane.call(repair, *both), [(controls, x[None])], 1
-        )
-        x = rows[0]
-    return x

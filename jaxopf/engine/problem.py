@@ -1,7 +1,6 @@
 """The Problem that users hold."""
 
 from functools import cached_property
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax.typing import ArrayLike
 from jaxopf.errors import InputError
 from jaxopf.model import batch, controls
 from jaxopf.model.batch import Evaluation, Tiling
+from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, Lane, select
 from jaxopf.study.definition import Study
 
@@ -72,7 +72,7 @@ class Problem:
         elif isinstance(rows, jax.core.Tracer):
             scores = batch.score_traced(self._study.model, rows, tiling)
         else:
-            scores = self._score_in_blocks(rows, hardware, tiling)
+            scores = self._score_in_blocks(np.asarray(rows), hardware, tiling)
             return jax.device_put(jax.tree.map(lambda a: a.reshape(shape), scores))
         return jax.tree.map(lambda a: a.reshape(shape), scores)
 
@@ -81,7 +81,7 @@ class Problem:
         rows, shape = self._rows(x)
         return jax.jit(controls.repair)(self._study.model.controls, rows).reshape(*shape, -1)
 
-    def _rows(self, x: Any) -> tuple[Any, tuple[int, ...]]:
+    def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
         is_traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(x))
         try:
             array = jnp.asarray(x, float) if is_traced else np.asarray(x, float)
@@ -117,3 +117,12 @@ class Problem:
 
         blocks = hardware.spread(score_block, range(0, len(x), size))
         return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def study_of(problem: Problem) -> Study:
+    """A function and not a member, so that a Study stays out of the public surface."""
+    return problem._study
+
+
+def device_of(problem: Problem) -> str | Hardware:
+    return problem._device

@@ -1,12 +1,15 @@
 """Refine many points, judge each answer afresh, and try again where the first attempt fails."""
 
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
+from threadpoolctl import ThreadpoolController
 
 from jaxopf.engine import kernels
 from jaxopf.engine.judging import verdicts
@@ -79,7 +82,7 @@ def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float =
     return attempt if verdict.converged[0] else attempt.from_rest()
 
 
-def _inputs(attempt: Attempt, last: Any) -> tuple[Any, ...]:
+def _inputs(attempt: Attempt, last: np.generic) -> tuple[Model, np.ndarray, Phasor, np.generic]:
     """Steps and zones are met through the bounds, so dropping them saves a compile."""
     region = attempt.region
     controls = region.controls._replace(
@@ -97,52 +100,43 @@ def compile_ahead(model: Model, settings: Settings, hardware: Hardware) -> None:
 
 
 @cache
-def _blas() -> Any:
+def _blas() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (JAX's Cholesky is SciPy's, which must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
-def _one_blas_thread() -> AbstractContextManager[Any]:
+def _one_blas_thread() -> AbstractContextManager[object]:
     """Each core has its own task, and BLAS threads would spin against them."""
     return _blas().limit(limits=1, user_api="blas")
 
 
-def run(
+def run_once(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
 ) -> list[Refinement]:
     """Make each attempt once."""
     if not attempts:
         return []
-    exact = settings.refiner == INTERIOR_POINT
-    model = attempts[0].model
-    states = 2 * model.network.n_buses * model.network.n_topologies
-    columns = sum(model.counts) if exact else 100
+    refine = _interior_point if settings.refiner == INTERIOR_POINT else _first_order
+    with _one_blas_thread():
+        return refine(attempts, settings, hardware, tick)
 
-    def work(lane: Lane, *task: Any) -> Any:
-        if exact:
-            answer = lane.call(kernels.interior_point_refine, *task)
-        else:
-            answer = lane.call(kernels.first_order_refine, *task, optimizer=settings.optimizer)
-        answer[0].block_until_ready()
-        tick(np.size(task[-1]))
+
+def _bytes_each(model: Model, columns: int) -> int:
+    return 200 * columns * (columns + 2 * model.network.n_buses * model.network.n_topologies)
+
+
+def _interior_point(
+    attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
+) -> list[Refinement]:
+    def work(lane: Lane, *task: object) -> kernels.Refined:
+        answer = lane.call(kernels.interior_point_refine, *task)
+        tick(answer.status.block_until_ready().size)
         return answer
 
-    inputs = [
-        _inputs(a, np.float64(a.barrier) if exact else np.int32(settings.refine_steps))
-        for a in attempts
-    ]
-    with _one_blas_thread():
-        answers = hardware.map(work, inputs, bytes_each=200 * columns * (columns + states))
-    judged = verdicts(
-        [a.model for a in attempts], [a[0] for a in answers], hardware, [a[1] for a in answers]
-    )
-    if not exact:
-        return [
-            Refinement(verdict, "approximate", attempt.origin, settings.refine_steps, np.nan)
-            for verdict, attempt in zip(judged, attempts, strict=True)
-        ]
+    model, inputs = attempts[0].model, [_inputs(a, np.float64(a.barrier)) for a in attempts]
+    answers = hardware.map(work, inputs, _bytes_each(model, model.n_controls))
+    judged = _judged(attempts, [(answer.x, answer.voltage) for answer in answers], hardware)
     return [
         Refinement(
             verdict,
@@ -151,24 +145,47 @@ def run(
             int(a.iterations),
             float(a.kkt_residual),
             a.price,
-            a.sensitivity,
+            np.asarray(a.sensitivity),
         )
         for verdict, attempt, a in zip(judged, attempts, answers, strict=True)
     ]
 
 
-def dependable(
+def _first_order(
+    attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
+) -> list[Refinement]:
+    def work(lane: Lane, *task: object) -> tuple[Array, Phasor]:
+        x, voltage = lane.call(kernels.first_order_refine, *task, optimizer=settings.optimizer)
+        tick(math.prod(x.block_until_ready().shape[:-1]))
+        return x, voltage
+
+    inputs = [_inputs(attempt, np.int32(settings.refine_steps)) for attempt in attempts]
+    answers = hardware.map(work, inputs, _bytes_each(attempts[0].model, 100))
+    return [
+        Refinement(verdict, "approximate", attempt.origin, settings.refine_steps, np.nan)
+        for verdict, attempt in zip(_judged(attempts, answers, hardware), attempts, strict=True)
+    ]
+
+
+def _judged(
+    attempts: Sequence[Attempt], answers: Sequence[tuple[Array, Phasor]], hardware: Hardware
+) -> list[Verdict]:
+    points, hints = [np.asarray(x) for x, _ in answers], [voltage for _, voltage in answers]
+    return verdicts([attempt.model for attempt in attempts], points, hardware, hints)
+
+
+def run_with_retry(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
 ) -> list[Refinement]:
     """Make each attempt, and a second one where the first may have missed."""
-    found = run(attempts, settings, hardware, tick)
+    found = run_once(attempts, settings, hardware, tick)
     second = {
         k: _second(a, found[k])
         for k, a in enumerate(attempts)
         if settings.refiner == INTERIOR_POINT
     }
     retries = {k: attempt for k, attempt in second.items() if attempt is not None}
-    for k, again in zip(retries, run(list(retries.values()), settings, hardware), strict=True):
+    for k, again in zip(retries, run_once(list(retries.values()), settings, hardware), strict=True):
         found[k] = better_of(attempts[k].model, found[k], again)
     return found
 
@@ -190,8 +207,8 @@ def with_second_opinion(
 ) -> list[Refinement]:
     """Also refine once from the middle of each region: smooth studies have local optima too."""
     middles = {attempt.region_key: attempt.from_middle() for attempt in attempts}
-    found = dependable(attempts, settings, hardware, tick)
-    opinions = dict(zip(middles, run(list(middles.values()), settings, hardware), strict=True))
+    found = run_with_retry(attempts, settings, hardware, tick)
+    opinions = dict(zip(middles, run_once(list(middles.values()), settings, hardware), strict=True))
     return [
         better_of(a.model, own, opinions[a.region_key])
         for a, own in zip(attempts, found, strict=True)

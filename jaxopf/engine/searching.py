@@ -1,16 +1,18 @@
 """Run the population search for many tasks."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from jaxopf.engine import kernels
-from jaxopf.engine.progress import Tick
+from jaxopf.engine.progress import Tick, bar
 from jaxopf.engine.settings import Settings
+from jaxopf.model.controls import repair
 from jaxopf.model.model import Model
 from jaxopf.runtime.hardware import Hardware, Lane
-from jaxopf.search.driver import MAX_STRETCH
+from jaxopf.search.driver import MAX_STRETCH, Best
 from jaxopf.study.definition import Study
 
 
@@ -40,7 +42,9 @@ def stretches(generations: int) -> Iterator[int]:
         yield count
 
 
-def first_population(settings: Settings, run: int, size: int) -> tuple[Any, ...]:
+def first_population(
+    settings: Settings, run: int, size: int
+) -> tuple[np.ndarray, np.ndarray, np.int32]:
     """Return the run's key, which depends on the seed and its number alone, and the given rows."""
     key_data = np.random.SeedSequence(settings.seed, spawn_key=(run,)).generate_state(2)
     given = np.pad(settings.start, [(0, size - len(settings.start)), (0, 0)])
@@ -48,16 +52,25 @@ def first_population(settings: Settings, run: int, size: int) -> tuple[Any, ...]
 
 
 def search(
+    tasks: Sequence[Task], settings: Settings, hardware: Hardware, show: bool
+) -> list[Searched]:
+    if not settings.generations:
+        return [Searched(_starting_point(t, settings, hardware), np.zeros((0, 3))) for t in tasks]
+    with bar(show, "Searching", len(tasks) * (settings.generations + 1)) as tick:
+        return _run_generations(tasks, settings, hardware, tick)
+
+
+def _run_generations(
     tasks: Sequence[Task], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Searched]:
     """Tick once for each generation of each task."""
     study = tasks[0].study
     tiling = study.tiling(hardware)
 
-    def work(lane: Lane, model: Model, *first: np.ndarray) -> Any:
+    def work(lane: Lane, model: Model, *first: np.ndarray) -> tuple[Best, Best, np.ndarray]:
         model, lanes = lane.place(model), first[-1].shape
         run = lane.call(kernels.begin_search, model.controls, *first, algorithm=settings.algorithm)
-        histories: list[Any] = []
+        histories: list[tuple[Array, int]] = []
         for count in stretches(settings.generations):
             previous = run
             run, history = lane.call(
@@ -74,8 +87,25 @@ def search(
     inputs = [
         (t.study.model, *first_population(settings, t.run, settings.population)) for t in tasks
     ]
-    found = hardware.map(work, inputs, study.candidate_bytes * settings.population)
+    found = hardware.map(work, inputs, study.model.candidate_bytes * settings.population)
     return [
-        Searched(feasible.x if np.isfinite(feasible.rank) else best.x, history)
+        Searched(np.asarray((feasible if np.isfinite(feasible.rank) else best).x), history)
         for best, feasible, history in found
     ]
+
+
+def _starting_point(task: Task, settings: Settings, hardware: Hardware) -> np.ndarray:
+    """With no search: the user's starts, or the middle of the ranges; then random points."""
+    controls = task.study.model.controls
+    if task.run < len(settings.start):
+        x = settings.start[task.run].clip(controls.lower, controls.upper)
+    elif task.run == 0:
+        x = (controls.lower + controls.upper) / 2
+    else:
+        x = np.random.default_rng([settings.seed, task.run]).uniform(controls.lower, controls.upper)
+    if len(controls.steps.control) or len(controls.zones.unit):
+        (rows,) = hardware.map(
+            lambda lane, *both: lane.call(repair, *both), [(controls, x[None])], 1
+        )
+        x = np.asarray(rows[0])
+    return x

@@ -1,11 +1,12 @@
 """How a problem is to be solved, validated before anything compiles."""
 
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from pydantic import Field
 
 from jaxopf.errors import InputError, suggest
@@ -13,7 +14,14 @@ from jaxopf.search import registry
 from jaxopf.search.algorithm import Algorithm, Bounds
 from jaxopf.search.differential_evolution import SMALLEST_POPULATION
 from jaxopf.study.definition import Study
-from jaxopf.study.spec import Search, given, parsed
+from jaxopf.study.schema import given, parsed
+from jaxopf.study.spec import Search
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
+#: Whether to refine, a refiner's name, or an optax optimizer.
+Refine: TypeAlias = "bool | str | GradientTransformation"
 
 MAX_RUNS = 100_000
 #: Runs times generations, all of whose history is kept.
@@ -42,7 +50,7 @@ class Settings:
     shared_draws: bool
     #: "interior-point", "adam", "optax" for a user's optimizer, or None.
     refiner: str | None
-    optimizer: Any
+    optimizer: "GradientTransformation | None"
     refine_steps: int
     #: [candidates, controls], which may be empty.
     start: np.ndarray
@@ -51,7 +59,7 @@ class Settings:
     def algorithm_name(self) -> str:
         return self.algorithm if isinstance(self.algorithm, str) else self.algorithm.name
 
-    def document(self) -> dict[str, Any]:
+    def document(self) -> dict[str, object]:
         numbers = {key: getattr(self, key) for key in ("population", "generations", "runs", "seed")}
         return {
             "algorithm": self.algorithm_name,
@@ -66,13 +74,13 @@ class Settings:
 def settle(
     study: Study,
     algorithm: str | Algorithm | None = None,
-    refine: Any = True,
-    start: Any = None,
-    **numbers: Any,
+    refine: Refine = True,
+    start: ArrayLike | None = None,
+    **numbers: int | None,
 ) -> Settings:
     """Fill in what was not given from the study, and check all of it."""
     chosen = parsed(_Numbers, study.spec.search.model_dump() | given(numbers), "option")
-    controls = sum(study.structure.counts)
+    controls = study.structure.n_controls
     if chosen.runs * chosen.generations > MAX_HISTORY:
         raise InputError(f"Runs times generations is over the limit of {MAX_HISTORY:,}.")
     if chosen.population * controls > MAX_POPULATION_VALUES:
@@ -89,13 +97,13 @@ def settle(
         seed=chosen.seed,
         shared_draws=chosen.draws == "shared",
         refiner=_refiner(study, refine),
-        optimizer=refine if hasattr(refine, "update") else None,
+        optimizer=None if isinstance(refine, bool | np.bool_ | str) else refine,
         refine_steps=chosen.refine_steps,
         start=_start(start, chosen.population, controls),
     )
 
 
-def _algorithm(algorithm: Any, population: int, controls: int) -> str | Algorithm:
+def _algorithm(algorithm: str | Algorithm, population: int, controls: int) -> str | Algorithm:
     if isinstance(algorithm, Algorithm):
         _trace_once(algorithm, population, controls)
         return algorithm
@@ -112,10 +120,10 @@ def _algorithm(algorithm: Any, population: int, controls: int) -> str | Algorith
 
 
 def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
-    def two_steps(x: jax.Array) -> Any:
+    def two_steps(x: jax.Array) -> object:
         key, bounds = jax.random.key(0), Bounds(x[0], x[1])
 
-        def step(_: Any, carry: Any) -> Any:
+        def step(_: jax.Array, carry: tuple[object, jax.Array]) -> tuple[object, ...]:
             return tuple(algorithm.step(key, carry[0], carry[1], x[:, 0], bounds))
 
         return jax.lax.fori_loop(0, 2, step, (algorithm.init(key, x, bounds), x))
@@ -130,8 +138,8 @@ def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
         ) from error
 
 
-def _refiner(study: Study, refine: Any) -> str | None:
-    controls, network = sum(study.structure.counts), study.model.network
+def _refiner(study: Study, refine: Refine) -> str | None:
+    controls, network = study.structure.n_controls, study.model.network
     fits = controls * (controls + 2 * network.n_buses * network.n_topologies) <= MAX_DENSE_VALUES
     if isinstance(refine, bool | np.bool_):
         return (INTERIOR_POINT if fits else ADAM) if refine else None
@@ -146,7 +154,7 @@ def _refiner(study: Study, refine: Any) -> str | None:
     return str(refine)
 
 
-def _start(start: Any, population: int, controls: int) -> np.ndarray:
+def _start(start: ArrayLike | None, population: int, controls: int) -> np.ndarray:
     try:
         rows = np.zeros((0, controls)) if start is None else np.atleast_2d(np.array(start, float))
     except (TypeError, ValueError):

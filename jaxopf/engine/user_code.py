@@ -28,9 +28,8 @@ def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
 
     Folders store these, so a change to the names or to what is traced would refuse them.
     """
-    grid, controls = study.grid, sum(study.structure.counts)
-    sizes = [len(grid.bus)] * 2 + [len(grid.gen)] * 2 + [len(grid.branch)] * 4
-    state = State._make(map(_floats, [*sizes, *study.structure.counts[2:]]))
+    controls = study.structure.n_controls
+    state = State._make(map(_floats, study.structure.state_sizes(study.grid)))
     jobs: dict[str, Callable[[], str]] = {}
     for kind, users in (("term", study.model.user_terms), ("constraint", study.model.user_limits)):
         for user in users:

@@ -8,6 +8,7 @@ from jax import Array
 from jaxopf.flow.network import Network
 from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.flow.sparse_lu import blocks
+from jaxopf.runtime.arrays import Tensor
 
 TOLERANCE_PU = 1e-8
 
@@ -85,7 +86,7 @@ def jacobian(network: Network, setpoints: Setpoints, voltage: Phasor, power: Pha
 
 
 def assemble(
-    network: Network, kept: Array, diagonal: Array, off_diagonal: Array, controlled: Array
+    network: Network, kept: Tensor, diagonal: Array, off_diagonal: Array, controlled: Array
 ) -> Array:
     """Lay out blocks with the sparsity of Y for the LU; rows that are not kept become identity."""
     kept = kept[:, :, None]

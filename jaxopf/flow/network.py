@@ -7,7 +7,7 @@ that the unknowns are two leading slices.
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -16,14 +16,15 @@ from jaxopf.flow.ordering import Schedule, schedule
 from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
+from jaxopf.runtime.arrays import Tensor
 
 
 class Entries(NamedTuple):
     """Positions in the bus admittance matrix, which may repeat, and their blocks in the LU."""
 
-    row: Any
-    column: Any
-    block: Any
+    row: Tensor
+    column: Tensor
+    block: Tensor
 
 
 class Admittances(NamedTuple):
@@ -47,13 +48,13 @@ class Network:
     y: Admittances
     plan: Schedule
     #: [buses, 2, 1]: whether the angle and the magnitude are unknowns.
-    unknown: Any
+    unknown: Tensor
     #: [buses, 1]: where a power flow starts, and the slacks' angles.
     start: Phasor
-    from_bus: Any
-    to_bus: Any
+    from_bus: Tensor
+    to_bus: Tensor
     #: For each branch, its tap's position among the controls, or their count if it has none.
-    branch_tap: Any
+    branch_tap: Tensor
 
     @property
     def n_buses(self) -> int:

@@ -6,9 +6,11 @@ size. Updates within a step never read what another one writes.
 
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxopf.runtime.arrays import Tensor
 
 #: Buses up to this far above the least degree go in the same level: less depth for a little fill.
 _DEGREE_SLACK = 2
@@ -18,11 +20,11 @@ class Schedule(NamedTuple):
     """Blocks 0..n-1 are the diagonal; block n and row n are scratch for the padding."""
 
     #: [steps, 4, width] blocks of A[target] -= A[left] inv(A[pivot]) A[right]
-    updates: Any
+    updates: Tensor
     #: [steps, 3, width] of b[row] -= A[block] inv(A[source]) b[source], forward and then back
-    sweeps: Any
-    block_column: Any
-    block_transposed: Any
+    sweeps: Tensor
+    block_column: Tensor
+    block_transposed: Tensor
 
 
 def schedule(size: int, rows: np.ndarray, columns: np.ndarray) -> tuple[Schedule, np.ndarray]:

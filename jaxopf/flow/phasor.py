@@ -7,13 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.runtime.arrays import Tensor
 
-def take(values: Array, rows: Array) -> Array:
+
+def take(values: Tensor, rows: Tensor) -> Array:
     """Gather rows, without the bounds checks that would stop the loop from vectorising."""
     return jnp.asarray(values).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(values: Array, rows: Array, terms: Array) -> Array:
+def add_at(values: Array, rows: Tensor, terms: Array) -> Array:
     """Add terms to rows, which may repeat."""
     return values.at[rows].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
@@ -58,10 +60,10 @@ class Phasor:
     def angle(self) -> Array:
         return jnp.arctan2(self.im, self.re)
 
-    def take(self, rows: Array) -> "Phasor":
+    def take(self, rows: Tensor) -> "Phasor":
         return Phasor(take(self.re, rows), take(self.im, rows))
 
-    def add_at(self, rows: Array, terms: "Phasor") -> "Phasor":
+    def add_at(self, rows: Tensor, terms: "Phasor") -> "Phasor":
         return Phasor(add_at(self.re, rows, terms.re), add_at(self.im, rows, terms.im))
 
     def where(self, keep: Array, otherwise: "Phasor") -> "Phasor":

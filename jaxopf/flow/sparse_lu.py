@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxopf.flow.ordering import Schedule
 from jaxopf.flow.phasor import add_at, take
+from jaxopf.runtime.arrays import Tensor
 
 
 class Factors(NamedTuple):
@@ -28,7 +29,7 @@ def blocks(a: Array, b: Array, c: Array, d: Array) -> Array:
 def eliminate(plan: Schedule, matrix: Array) -> Array:
     """Return L, the pivots and U in the matrix's own blocks."""
 
-    def update(matrix: Array, step: Array) -> tuple[Array, None]:
+    def update(matrix: Array, step: Tensor) -> tuple[Array, None]:
         left, pivot, right = (take(matrix, step[k]) for k in (1, 2, 3))
         # Without the barrier XLA recomputes the first product for each entry of the second.
         multiplier = lax.optimization_barrier(_product(left, _inverse(pivot)))
@@ -46,7 +47,7 @@ def factors(plan: Schedule, eliminated: Array, size: int, transposed: bool = Fal
 
 
 def solve(plan: Schedule, lu: Factors, rhs: Array) -> Array:
-    def sweep(vector: Array, step: Array) -> tuple[Array, None]:
+    def sweep(vector: Array, step: Tensor) -> tuple[Array, None]:
         terms = _apply(take(lu.multipliers, step[1]), take(vector, step[2]))
         return add_at(vector, step[0], -terms), None
 

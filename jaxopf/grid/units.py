@@ -6,12 +6,35 @@ import numpy as np
 
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
+from jaxopf.grid.topology import islands
 
 
 def first_units(grid: Grid) -> np.ndarray:
     """Return the row of the first running unit on each generator bus, in row order."""
     running = np.flatnonzero(grid.gen_on)
     return np.sort(running[np.unique(grid.gen_bus[running], return_index=True)[1]])
+
+
+class UnitRoles(NamedTuple):
+    """Generator rows, as an optimization uses them, and the bus rows that they hold."""
+
+    #: One for each island, by rising bus row.
+    slack: np.ndarray
+    #: Every other running unit.
+    dispatched: np.ndarray
+    buses: np.ndarray
+
+
+def unit_roles(grid: Grid) -> UnitRoles:
+    """An island's slack is on its first reference bus with a running unit, or else its widest."""
+    leaders = first_units(grid)
+    island = islands(grid)[grid.gen_bus[leaders]]
+    is_reference = grid.bus[grid.gen_bus[leaders], col.BUS_TYPE] == col.REF
+    width = grid.gen[leaders, col.PMAX] - grid.gen[leaders, col.PMIN]
+    ranked = np.lexsort((np.where(is_reference, 0, -width), ~is_reference))
+    chosen = leaders[ranked[np.unique(island[ranked], return_index=True)[1]]]
+    slack = chosen[np.argsort(grid.gen_bus[chosen])]
+    return UnitRoles(slack, np.setdiff1d(np.flatnonzero(grid.gen_on), slack), grid.gen_bus[leaders])
 
 
 def bus_total(grid: Grid, per_unit: np.ndarray) -> np.ndarray:

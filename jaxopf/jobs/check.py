@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxopf.answers import describe
 from jaxopf.answers.result import Result
-from jaxopf.engine.judging import thorough_verdicts
+from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.user_code import with_current_code
 from jaxopf.io.tables.controls import read_controls
@@ -26,7 +26,7 @@ def check(problem: Any, controls: Any) -> Result:
     problem = as_problem(problem)
     study = with_current_code(problem._study)
     x = read_controls(controls._document if isinstance(controls, Result) else controls, study)
-    (verdict,) = thorough_verdicts([study], [x], select(problem._device))
+    (verdict,) = verdicts_with_pivoting([study], [x], select(problem._device))
     return Result(
         {
             **describe.provenance(study, "result"),

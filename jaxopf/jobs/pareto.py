@@ -23,7 +23,8 @@ from jaxopf.runtime.hardware import Hardware, Lane, select
 from jaxopf.search.pareto import MAX_POPULATION, Members
 from jaxopf.search.rao import DIRECTIONS
 from jaxopf.study.definition import Study
-from jaxopf.study.spec import Pareto, given, parsed
+from jaxopf.study.schema import given, parsed
+from jaxopf.study.spec import Pareto
 
 _REFERENCE = 1.1
 #: Weights closer than this are not split further: the front has a gap or a corner between them.
@@ -117,7 +118,7 @@ def _search(study: Study, settings: Settings, hardware: Hardware) -> list[Verdic
     tasks = [
         (model, nobody, *first_population(settings, run, size)) for run in range(settings.runs)
     ]
-    candidates = list(np.concatenate(hardware.map(work, tasks, study.candidate_bytes * size)))
+    candidates = list(np.concatenate(hardware.map(work, tasks, model.candidate_bytes * size)))
     return verdicts([model] * len(candidates), candidates, hardware)
 
 
@@ -211,7 +212,7 @@ def _front(
             "compromise": scaled[rows].sum(1).argmin(),
         }
     structure, unrefined = study.structure, set(map(id, searched))
-    controls = np.array([pool[row].x for row in rows]).reshape(len(rows), sum(structure.counts))
+    controls = np.array([pool[row].x for row in rows]).reshape(len(rows), structure.n_controls)
     document["search_points"] = dict(zip(names, _values(from_search, names).T, strict=True))
     document["points"] = {
         "point": np.arange(len(rows)),

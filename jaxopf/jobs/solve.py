@@ -117,7 +117,7 @@ def _security(
 def _insecurable(study: Study, settings: Settings, hardware: Hardware) -> list[int]:
     """Return the outages for which refinement finds no secure point even one at a time."""
     rows = study.structure.secured
-    singles = [study.varied(structure=study.structure._replace(secured=row[None])) for row in rows]
+    singles = [study.varied(structure=replace(study.structure, secured=row[None])) for row in rows]
     refiner_alone = replace(settings, generations=0, runs=1, start=settings.start[:0])
     outcomes = (
         optimize([Task(single, 0) for single in singles], refiner_alone, hardware)

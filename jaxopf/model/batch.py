@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ _INFEASIBLE_RANK = 1e100
 FEW_CANDIDATES = 8
 #: Tiles are whole vectors wide: 64 candidates take less time than 50.
 _LANES = 16
+
+Tree = TypeVar("Tree")
 
 
 class Evaluation(NamedTuple):
@@ -60,11 +62,13 @@ def blank(model: Model, size: int) -> Evaluation:
     )
 
 
-def _over_topologies(function: Callable[..., Any], model: Model, wide: bool, *each: Any) -> Any:
-    def one(arguments: tuple[Any, ...]) -> Any:
-        return function(model.topology(arguments[0]), *arguments[1:])
+def _over_topologies(
+    function: Callable[..., Tree], model: Model, wide: bool, *each: chord.Anchor
+) -> Tree:
+    def one(arguments: tuple[Array, tuple[chord.Anchor, ...]]) -> Tree:
+        return function(model.topology(arguments[0]), *arguments[1])
 
-    arguments = jnp.arange(model.network.n_topologies), *each
+    arguments = jnp.arange(model.network.n_topologies), each
     if model.network.n_topologies == 1:
         result = function(model, *jax.tree.map(lambda a: a[0], each))
         return jax.tree.map(lambda a: a[None], result)
@@ -72,11 +76,13 @@ def _over_topologies(function: Callable[..., Any], model: Model, wide: bool, *ea
 
 
 def _score(
-    model: Model, x: Array, solve: Callable[..., Flow], wide: bool, *each: Any
+    model: Model, x: Array, solve: Callable[..., Flow], wide: bool, *each: chord.Anchor
 ) -> Evaluation:
     columns = x.T
 
-    def in_topology(model: Model, *own: Any) -> tuple[Any, ...]:
+    def in_topology(
+        model: Model, *own: chord.Anchor
+    ) -> tuple[dict[str, Array], Array, Array, Array]:
         scheduled = setpoints(model, columns)
         flow = solve(model.network, scheduled, *own)
         point = Point(model, columns, scheduled, flow.voltage, flow.power)
@@ -154,7 +160,7 @@ def score_traced(model: Model, x: Array, tiling: Tiling) -> Evaluation:
         return score(model, x, tiling=tiling)
 
     @joined.def_vmap
-    def join_batches(size: int, _: Any, model: Model, x: Array) -> tuple[Evaluation, Any]:
+    def join_batches(size: int, _: object, model: Model, x: Array) -> tuple[Evaluation, Evaluation]:
         scores = joined(model, x.reshape(-1, x.shape[-1]))
         return jax.tree.map(lambda a: a.reshape(size, -1), scores), jax.tree.map(
             lambda _: True, scores
@@ -163,7 +169,9 @@ def score_traced(model: Model, x: Array, tiling: Tiling) -> Evaluation:
     differentiable = jax.custom_jvp(lambda model, x: joined(model, x))
 
     @differentiable.defjvp
-    def implicit_derivative(primals: tuple[Model, Array], tangents: tuple[Any, Array]) -> Any:
+    def implicit_derivative(
+        primals: tuple[Model, Array], tangents: tuple[Model, Array]
+    ) -> tuple[Evaluation, Evaluation]:
         model, x = primals
         scores, derivative = jax.linearize(lambda x: score_by_newton(model, x, tiling.wide), x)
         # Transposed, this mask clears the NaN that a failed candidate's gradient may hold.

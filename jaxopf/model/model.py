@@ -2,17 +2,23 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxopf.flow.network import Network
 from jaxopf.flow.phasor import Phasor
-from jaxopf.model.controls import Controls
-from jaxopf.study.costs import Curves
+from jaxopf.model.controls import Block, Controls
+from jaxopf.model.costs import Curves
+from jaxopf.runtime.arrays import Tensor
 
 #: A point is feasible if it breaks no limit by more than this.
 FEASIBILITY_TOLERANCE_PU = 1e-6
+#: For each block of the LU, measured on a CPU and doubled.
+_BYTES_PER_BLOCK = 250
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,64 +26,73 @@ class UserFunction:
     """A user's term or limit. Its repr holds an address, which keeps it out of the disk cache."""
 
     name: str
-    function: Callable[..., Any]
+    function: Callable[..., ArrayLike]
 
 
 class Band(NamedTuple):
     """[rows, topologies] limits of a group of quantities, and the penalty on their excess."""
 
-    lower: Any
-    upper: Any
-    penalty: Any
+    lower: Tensor
+    upper: Tensor
+    penalty: np.float64
 
 
 class Wiring(NamedTuple):
     """Index maps between the controls, the device's buses and the grid's tables."""
 
-    pg_bus: Any
-    vg_bus: Any
-    compensator_bus: Any
+    #: The bus of each control that feeds that port.
+    active_bus: Tensor
+    reactive_bus: Tensor
+    vg_bus: Tensor
     #: For each bus, its voltage control; any of them if it has none.
-    bus_vg: Any
+    bus_vg: Tensor
     #: For each generator row, its place in [P controls, slack outputs, 0].
-    unit_source: Any
-    unit_bus: Any
+    unit_source: Tensor
+    unit_bus: Tensor
     #: For each row of the bus table, its place on the device.
-    table_bus: Any
-    table_bus_on: Any
+    table_bus: Tensor
+    table_bus_on: Tensor
     #: A unit's Q is offset + fraction * (its bus's total), in p.u.
-    q_offset: Any
-    q_fraction: Any
+    q_offset: Tensor
+    q_fraction: Tensor
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    counts: tuple[int, ...] = field(metadata={"static": True})
-    compensators_inject: bool = field(metadata={"static": True})
+    blocks: tuple[Block, ...] = field(metadata={"static": True})
     user_terms: tuple[UserFunction, ...] = field(metadata={"static": True})
     user_limits: tuple[UserFunction, ...] = field(metadata={"static": True})
     network: Network
     wiring: Wiring
     controls: Controls
-    base_mva: Any
+    base_mva: np.float64
     #: [buses, 1] in p.u.
     load: Phasor
     #: [buses] Gs in p.u. What it consumes is load, not loss.
-    conductance: Any
+    conductance: Tensor
     bands: dict[str, Band]
     active_cost: Curves | None
     reactive_cost: Curves | None
     #: [5, units]: alpha, beta, gamma, omega and mu.
-    emission: Any
+    emission: Tensor | None
     #: Only the terms named here are computed during a search.
-    weights: dict[str, Any]
-    feasibility_first: Any
+    weights: dict[str, np.float64]
+    feasibility_first: np.bool_
 
-    def topology(self, index: Any) -> "Model":
+    @property
+    def n_controls(self) -> int:
+        return self.blocks[-1].span.stop
+
+    @property
+    def candidate_bytes(self) -> int:
+        """Working memory for the power flows of one candidate."""
+        return _BYTES_PER_BLOCK * len(self.network.plan.block_column) * self.network.n_topologies
+
+    def topology(self, index: int | Array) -> "Model":
         """Return the model of the base case (0) or of one secured outage."""
 
-        def pick(values: Any) -> Any:
+        def pick(values: Tensor) -> Array:
             return jax.lax.dynamic_index_in_dim(values, index, values.ndim - 1)
 
         return replace(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxopf.flow.phasor import Phasor
+from jaxopf.model.controls import Port, positions
 from jaxopf.model.model import Model
 
 #: How strongly a voltage is drawn to the middle of its range, beside branch admittances in p.u.
@@ -19,14 +20,15 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
     from scipy.sparse.linalg import spsolve
 
     network, wiring, (lower, upper) = model.network, model.wiring, model.controls[:2]
-    size, (n_pg, n_vg, n_taps, _) = network.n_buses, model.counts
+    size = network.n_buses
+    pg, vg, tap = (positions(model.blocks, p) for p in (Port.ACTIVE, Port.MAGNITUDE, Port.RATIO))
     x = (lower + upper) / 2
     slack = model.bands["slack_p"]
     load = model.load.re[:, 0]
     slack_low, slack_high = (side[:, 0].clip(-load.sum(), load.sum()).sum() for side in slack[:2])
-    room = (upper - lower)[:n_pg].sum() + slack_high - slack_low
-    share = np.clip((load.sum() - lower[:n_pg].sum() - slack_low) / max(room, 1e-9), 0, 1)
-    x[:n_pg] = lower[:n_pg] + share * (upper - lower)[:n_pg]
+    room = (upper - lower)[pg].sum() + slack_high - slack_low
+    share = np.clip((load.sum() - lower[pg].sum() - slack_low) / max(room, 1e-9), 0, 1)
+    x[pg] = lower[pg] + share * (upper - lower)[pg]
 
     y = network.y.branch.re[:, :, 0] + 1j * network.y.branch.im[:, :, 0]
     yft = np.abs(y[1])
@@ -37,7 +39,7 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
     laplacian = (across.T @ sparse.diags_array(yft) @ across).tocsc()
     angle, free = np.arctan2(network.start.im, network.start.re)[:, 0], slice(network.n_angles)
     angle[free] = 0
-    power = np.bincount(wiring.pg_bus, x[:n_pg], size) - load + across.T @ (yft * shift)
+    power = np.bincount(wiring.active_bus, x[pg], size) - load + across.T @ (yft * shift)
     angle[free] = spsolve(laplacian[free, free], (power - laplacian @ angle)[free])
 
     low, high = np.ones((2, size))
@@ -45,13 +47,13 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
         low[: network.n_magnitudes], high[: network.n_magnitudes] = (
             side[:, 0].clip(0.5, 1.5) for side in model.bands["load_v"][:2]
         )
-    low[wiring.vg_bus], high[wiring.vg_bus] = lower[n_pg : n_pg + n_vg], upper[n_pg : n_pg + n_vg]
-    taps = np.append(x[n_pg + n_vg : n_pg + n_vg + n_taps], 1.0)[network.branch_tap]
+    low[wiring.vg_bus], high[wiring.vg_bus] = lower[vg], upper[vg]
+    taps = np.append(x[tap], 1.0)[network.branch_tap]
     ratio = np.log(taps) + 0.5 * np.log(
         np.divide(np.abs(y[3]), np.abs(y[0]), out=np.ones_like(yft), where=y[0] != 0)
     )
     pull = across.T @ (yft * ratio) + _ANCHOR * np.log((low + high) / 2)
     magnitude = np.exp(spsolve(laplacian + _ANCHOR * sparse.eye_array(size, format="csc"), pull))
-    x[n_pg : n_pg + n_vg] = magnitude.clip(low, high)[wiring.vg_bus]
+    x[vg] = magnitude.clip(low, high)[wiring.vg_bus]
     voltage = magnitude * np.exp(1j * angle)
     return x, Phasor.of(np.repeat(voltage[:, None], network.n_topologies, axis=1))

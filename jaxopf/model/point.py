@@ -1,18 +1,19 @@
 """From controls to setpoints, and from a solved power flow to the quantities that matter."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxopf.flow import equations
+from jaxopf.flow import equations, implicit
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.phasor import Phasor, add_at, take
+from jaxopf.model.controls import Port, feeding
 from jaxopf.model.model import Model, UserFunction
+from jaxopf.runtime.arrays import Tensor
 
 
 class State(NamedTuple):
@@ -34,23 +35,21 @@ class State(NamedTuple):
     shunt_mvar: Array
 
 
-def _split(model: Model, x: Array) -> list[Array]:
-    return jnp.split(x, np.cumsum(model.counts)[:-1])
-
-
 def setpoints(model: Model, x: Array) -> Setpoints:
     """Turn [controls, batch] into a power flow's input."""
-    pg, vg, tap, shunt = _split(model, x)
-    shape = model.network.n_buses, x.shape[1]
-    active = add_at(jnp.broadcast_to(-model.load.re, shape), model.wiring.pg_bus, pg)
-    reactive = jnp.asarray(-model.load.im)
-    if model.compensators_inject:
-        reactive = add_at(jnp.broadcast_to(reactive, shape), model.wiring.compensator_bus, shunt)
-        shunt = shunt[:0]
+    wiring, fed = model.wiring, partial(feeding, model.blocks, x=x)
+
+    def injected(load: Tensor, buses: Tensor, power: Array) -> Array:
+        drawn = jnp.broadcast_to(-load, (model.network.n_buses, x.shape[1]))
+        return add_at(drawn, buses, power) if len(power) else drawn
+
     return Setpoints(
-        Phasor(active, jnp.broadcast_to(reactive, shape)),
-        take(vg, model.wiring.bus_vg),
-        equations.controlled_admittance(model.network, tap, shunt),
+        Phasor(
+            injected(model.load.re, wiring.active_bus, fed(Port.ACTIVE)),
+            injected(model.load.im, wiring.reactive_bus, fed(Port.REACTIVE)),
+        ),
+        take(fed(Port.MAGNITUDE), wiring.bus_vg),
+        equations.controlled_admittance(model.network, fed(Port.RATIO), fed(Port.SUSCEPTANCE)),
     )
 
 
@@ -63,6 +62,14 @@ class Point:
     setpoints: Setpoints
     voltage: Phasor
     power: Phasor
+
+    @staticmethod
+    def in_every_topology(model: Model, x: Array, start: Phasor) -> tuple["Point", Array]:
+        """Solve one candidate from [buses, topologies] voltages; also tell which converged."""
+        columns = jnp.broadcast_to(x[:, None], (len(x), model.network.n_topologies))
+        scheduled = setpoints(model, columns)
+        flow = implicit.solve(model.network, scheduled, start)
+        return Point(model, columns, scheduled, flow.voltage, flow.power), flow.converged
 
     def base_case(self) -> "Point":
         """Keep the first column, of a point whose batch axis runs over topologies."""
@@ -82,14 +89,18 @@ class Point:
 
     @cached_property
     def pg(self) -> Array:
-        sources = [self.x[: self.model.counts[0]], self.slack_p, jnp.zeros_like(self.x[:1])]
+        sources = [
+            feeding(self.model.blocks, Port.ACTIVE, self.x),
+            self.slack_p,
+            jnp.zeros_like(self.x[:1]),
+        ]
         return take(jnp.concatenate(sources), self.model.wiring.unit_source)
 
     @cached_property
     def qg(self) -> Array:
         wiring = self.model.wiring
         total = take(self.unscheduled.im, wiring.unit_bus)
-        return wiring.q_offset[:, None] + wiring.q_fraction[:, None] * total
+        return total * wiring.q_fraction[:, None] + wiring.q_offset[:, None]
 
     @cached_property
     def load_vm(self) -> Array:
@@ -98,7 +109,7 @@ class Point:
     @cached_property
     def branch_power(self) -> tuple[Phasor, Phasor]:
         return equations.branch_power(
-            self.model.network, _split(self.model, self.x)[2], self.voltage
+            self.model.network, feeding(self.model.blocks, Port.RATIO, self.x), self.voltage
         )
 
     @cached_property
@@ -110,8 +121,8 @@ class Point:
         )
         near, far = self.branch_power
         powers = [base * part for part in (self.pg, self.qg, near.re, near.im, far.re, far.im)]
-        _, _, tap, shunt = _split(self.model, self.x)
-        return State._make([vm, va, *powers, tap, base * shunt])
+        own = {b.key: self.x[b.span.start : b.span.stop] for b in self.model.blocks}
+        return State._make([vm, va, *powers, own["tap"], base * own["shunt_mvar"]])
 
     def apply(self, user: UserFunction) -> Array:
         """Return [values, batch] of a user's function of one candidate's state."""

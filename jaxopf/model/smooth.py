@@ -16,6 +16,7 @@ from jaxopf.flow.phasor import Phasor
 from jaxopf.model import limits, terms
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point, setpoints
+from jaxopf.runtime.arrays import Tensor
 
 #: The L-index, the only maximum, is 1 at voltage collapse; its epigraph variable spans twice that.
 _PEAK_RANGE = 2.0
@@ -48,7 +49,7 @@ class Smooth:
     @property
     def parameters(self) -> tuple[Phasor, Array]:
         """The loads, and a shift of every control."""
-        return self.model.load, jnp.zeros(sum(self.model.counts))
+        return self.model.load, jnp.zeros(self.model.n_controls)
 
     def evaluate(
         self, u: Array, state: Array, parameters: tuple[Phasor, Array]
@@ -63,7 +64,7 @@ class Smooth:
     def _parts(self, u: Array, point: Point) -> tuple[Array, Array, Array]:
         base = point.base_case()
         f = jnp.zeros(())
-        rows: list[tuple[Array, Array | float]] = []
+        rows: list[tuple[Array, Tensor | float]] = []
         for name, weight in self.model.weights.items():
             term = terms.term(base, name)
             f += weight * term.smooth[0]
@@ -81,10 +82,7 @@ class Smooth:
 
         The objective is NaN if the power flow fails, and a row with no limit is -1.
         """
-        x = jnp.broadcast_to(self.controls(u)[:, None], (sum(self.model.counts), start.re.shape[1]))
-        scheduled = setpoints(self.model, x)
-        flow = implicit.solve(self.model.network, scheduled, start)
-        point = Point(self.model, x, scheduled, flow.voltage, flow.power)
+        point, converged = Point.in_every_topology(self.model, self.controls(u), start)
         base = point.base_case()
         f = sum(
             weight * terms.term(base, name).value[0] for name, weight in self.model.weights.items()
@@ -92,7 +90,7 @@ class Smooth:
         c = jnp.concatenate(
             [jnp.where(w > 0, rows, -1.0).ravel() for rows, w in _limit_rows(point)]
         )
-        return jnp.where(flow.converged.all(), f, jnp.nan), c, flow.voltage
+        return jnp.where(converged.all(), f, jnp.nan), c, point.voltage
 
     def factorise(self, u: Array, state: Array) -> Callable[[Array, bool], Array]:
         network, point = self.model.network, self._point(u, state, *self.parameters)[1]

@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxopf.flow.phasor import take
 from jaxopf.flow.stability import l_indices
+from jaxopf.model.costs import Curves, of_piece
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point
-from jaxopf.study.costs import Curves, of_piece
+from jaxopf.runtime.arrays import Tensor
 
 _EMISSION_BASE_MVA = 100.0
 
@@ -20,7 +21,7 @@ class Hinge(NamedTuple):
 
     rows: Array
     #: [rows, 1]
-    weight: Array
+    weight: Tensor
 
 
 class Term(NamedTuple):
@@ -70,6 +71,7 @@ def loss(point: Point) -> Term:
 
 
 def emission(point: Point) -> Term:
+    assert point.model.emission is not None
     alpha, beta, gamma, omega, mu = point.model.emission[:, :, None]
     p = point.pg * (point.model.base_mva / _EMISSION_BASE_MVA)
     return Term((0.01 * (alpha + (beta + gamma * p) * p) + omega * jnp.exp(mu * p)).sum(0))

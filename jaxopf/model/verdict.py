@@ -1,34 +1,35 @@
 """The last word on one candidate: a fresh float64 Newton power flow in every topology."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopf.flow import implicit
 from jaxopf.flow.newton import largest
 from jaxopf.flow.phasor import Phasor
 from jaxopf.model import limits, terms
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
-from jaxopf.model.point import Point, setpoints
+from jaxopf.model.point import Point
 
 
 class Verdict(NamedTuple):
-    x: Any
+    """As the host reads it."""
+
+    x: np.ndarray
     #: [topologies]. The numbers below mean nothing where this is false.
-    converged: Any
-    metrics: dict[str, Any]
+    converged: np.ndarray
+    metrics: dict[str, np.ndarray]
     #: [rows, topologies] values of each group of limited quantities.
-    quantities: dict[str, Any]
+    quantities: dict[str, np.ndarray]
     #: [topologies] largest excess over a limit; infinite where the power flow failed.
-    violations: Any
+    violations: np.ndarray
     #: The sum of all excesses, which is what refinement minimises when nothing is feasible.
-    total_violation: Any
+    total_violation: np.ndarray
     #: [buses, topologies]
     voltage: Phasor
-    pg: Any
-    qg: Any
+    pg: np.ndarray
+    qg: np.ndarray
 
     @property
     def violation(self) -> float:
@@ -54,10 +55,7 @@ class Verdict(NamedTuple):
 
 def judge(model: Model, x: Array, start: Phasor) -> Verdict:
     """Solve from [buses, topologies] voltages, and compute every term that has its data."""
-    columns = jnp.broadcast_to(x[:, None], (len(x), model.network.n_topologies))
-    scheduled = setpoints(model, columns)
-    flow = implicit.solve(model.network, scheduled, start)
-    point = Point(model, columns, scheduled, flow.voltage, flow.power)
+    point, converged = Point.in_every_topology(model, x, start)
     base = point.base_case()
     quantities = {group: limits.quantity(point, group) for group in model.bands}
     excess = jnp.concatenate(
@@ -65,17 +63,11 @@ def judge(model: Model, x: Array, start: Phasor) -> Verdict:
     )
     metrics = {name: terms.term(base, name).value[0] for name in terms.available_terms(model)}
     defined = jnp.isfinite(sum(metrics[name] for name in model.weights))
-    violations = jnp.where(flow.converged & defined, largest(excess), jnp.inf)
-    return Verdict(
-        x=x,
-        converged=flow.converged,
-        metrics=metrics,
-        quantities=quantities,
-        violations=violations,
-        total_violation=jnp.where(jnp.isfinite(violations).all(), excess.sum(), jnp.inf),
-        voltage=flow.voltage,
-        pg=base.pg[:, 0],
-        qg=base.qg[:, 0],
+    violations = jnp.where(converged & defined, largest(excess), jnp.inf)
+    total = jnp.where(jnp.isfinite(violations).all(), excess.sum(), jnp.inf)
+    units = base.pg[:, 0], base.qg[:, 0]
+    return Verdict._make(
+        [x, converged, metrics, quantities, violations, total, point.voltage, *units]
     )
 
 

@@ -14,12 +14,13 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from importlib import metadata
-from typing import Any
 
 import jax
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
+from jax.stages import Compiled
+from jax.tree_util import PyTreeDef
 
 from jaxopf.errors import InputError
 from jaxopf.runtime import cache as disk
@@ -28,7 +29,7 @@ from jaxopf.runtime import identity
 jax.config.update("jax_enable_x64", True)
 
 #: Each core has work of its own, so splitting a loop over XLA's thread pool only adds waiting.
-_CPU_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 #: Every module that code on a device comes from.
 _DEVICE_SOURCES = (
@@ -52,12 +53,12 @@ trace_counts: Counter[str] = Counter()
 
 
 def compiled(
-    function: Callable[..., Any],
-    device: Any,
-    arguments: tuple[Any, ...],
+    function: Callable[..., object],
+    device: jax.Device,
+    arguments: tuple[object, ...],
     static: dict[str, Hashable],
     batched: bool,
-) -> Any:
+) -> Compiled:
     """Return function(*arguments, **static) for a device, as a program that takes the leaves.
 
     If `batched`, it is mapped over a leading axis.
@@ -73,10 +74,10 @@ def compiled(
 class _Program:
     def __init__(
         self,
-        function: Callable[..., Any],
-        device: Any,
-        tree: Any,
-        shapes: tuple[tuple[tuple[int, ...], Any], ...],
+        function: Callable[..., object],
+        device: jax.Device,
+        tree: PyTreeDef,
+        shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
         static: tuple[tuple[str, Hashable], ...],
         batched: bool,
         configuration: str,
@@ -88,10 +89,10 @@ class _Program:
         self._description = configuration + repr(
             (self._name, device.device_kind, str(device), tree, shapes, static, batched)
         )
-        self._executable: Any = None
+        self._executable: Compiled | None = None
         self._lock = threading.Lock()
 
-    def executable(self) -> Any:
+    def executable(self) -> Compiled:
         with self._lock:
             if self._executable is None:
                 self._executable = self._load() or self._compile()
@@ -104,7 +105,7 @@ class _Program:
             return None
         return f"{_environment()} {self._device.client.platform_version} {self._description}"
 
-    def _load(self) -> Any:
+    def _load(self) -> Compiled | None:
         if (key := self._key) and (stored := disk.fetch(key)):
             with suppress(Exception):
                 uses_lapack, (code, inputs, outputs) = pickle.loads(stored)
@@ -119,7 +120,7 @@ class _Program:
                 )
         return None
 
-    def _compile(self) -> Any:
+    def _compile(self) -> Compiled:
         trace_counts[self._name] += 1
         sharding = jax.sharding.SingleDeviceSharding(self._device)
         leaves = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self._shapes]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -25,17 +25,19 @@ _ASSUMED_GPU_BYTES = 4 * 2**30
 class Lane:
     """One thread's access to one device."""
 
-    device: Any
+    device: jax.Device
     cancelled: threading.Event
     batched: bool = False
 
-    def call(self, function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
+    def call(
+        self, function: Callable[..., Answer], *arguments: object, **static: Hashable
+    ) -> Answer:
         if self.cancelled.is_set():
             raise CancelledError
         program = compiler.compiled(function, self.device, arguments, static, self.batched)
         return program(*jax.tree.leaves(arguments))
 
-    def place(self, arguments: Any) -> Any:
+    def place(self, arguments: Item) -> Item:
         """Copy arguments to the device once, ahead of repeated calls."""
         return jax.device_put(arguments, self.device)
 
@@ -43,7 +45,7 @@ class Lane:
 @dataclass(frozen=True)
 class Hardware:
     #: One entry for each thread: the CPU once for each core, or each GPU once.
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     #: A GPU's memory, which sets how wide a batch is. None on a CPU, where narrow is faster.
     memory_bytes: int | None = None
 
@@ -56,7 +58,7 @@ class Hardware:
         fitting = max(1, (self.memory_bytes or 0) // (2 * bytes_each))
         return min(1 << (fitting.bit_length() - 1), 1 << (most - 1).bit_length())
 
-    def compile_ahead(self, function: Callable[..., Any], *arguments: Any) -> None:
+    def compile_ahead(self, function: Callable[..., object], *arguments: object) -> None:
         """Use a spare core to compile a program that `map` will soon need."""
 
         def compile_quietly() -> None:
@@ -89,8 +91,8 @@ class Hardware:
                 cancelled.set()
 
     def map(
-        self, work: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], bytes_each: int
-    ) -> list[Any]:
+        self, work: Callable[..., Answer], tasks: Sequence[tuple[object, ...]], bytes_each: int
+    ) -> list[Answer]:
         """Return work(lane, *task) for tasks of one shape, as NumPy pytrees.
 
         Tasks are stacked on a leading axis, as many as suit the device, and `lane.call` maps over
@@ -100,7 +102,7 @@ class Hardware:
         if width == 1:
             return self.spread(lambda lane, task: _to_host(work(lane, *task)), tasks)
 
-        def work_on_stack(lane: Lane, start: int) -> list[Any]:
+        def work_on_stack(lane: Lane, start: int) -> list[Answer]:
             group = list(tasks[start : start + width])
             stack = jax.tree.map(
                 lambda *parts: np.stack(parts), *group, *group[:1] * (width - len(group))
@@ -112,7 +114,7 @@ class Hardware:
         return [answer for stack in stacks for answer in stack]
 
 
-def _to_host(answer: Any) -> Any:
+def _to_host(answer: Answer) -> Answer:
     return jax.tree.map(np.asarray, answer)
 
 

@@ -1,23 +1,24 @@
 """Search for a Pareto front: parents and trials compete on domination first, then on spread."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.runtime.arrays import Tensor
 from jaxopf.search.algorithm import Population
 
 MAX_POPULATION = 2000
 
 
 class Members(NamedTuple):
-    x: Any
+    x: Tensor
     #: [members, objectives]
-    values: Any
+    values: Tensor
     #: 0 if feasible.
-    violation: Any
+    violation: Tensor
 
 
 def step(

@@ -13,9 +13,10 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, reactive_shares
 from jaxopf.grid.usage import gencost_fault
-from jaxopf.model.controls import Controls, build_controls
+from jaxopf.model.controls import Controls, Port
 from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS, RATINGS, USER_PREFIX
 from jaxopf.model.model import Band, Model, UserFunction, Wiring
+from jaxopf.study.controls.ranges import build_controls
 from jaxopf.study.costs import build_costs
 from jaxopf.study.objective import TERMS
 from jaxopf.study.spec import Spec
@@ -45,12 +46,7 @@ def build_model(
     wants_cost = re.search(r"\bcost\b", spec.objective or "cost", re.IGNORECASE)
     if active_cost is None and wants_cost and (fault := gencost_fault(grid)):
         raise InputError(fault)
-    rows = (
-        *[len(grid.bus)] * 2,
-        *[len(grid.gen)] * 2,
-        *[len(grid.branch)] * 4,
-        *structure.counts[2:],
-    )
+    rows = structure.state_sizes(grid)
     for term in terms:
         checked_size(term, rows, is_limit=False)
     ranges = _ranges(grid, spec, structure, controls, holds_voltage)
@@ -58,8 +54,7 @@ def build_model(
         size = checked_size(limit, rows, is_limit=True)
         ranges[USER_PREFIX + limit.name] = -np.inf, np.zeros(size)
     return Model(
-        counts=structure.counts,
-        compensators_inject=spec.compensators.model == "injection",
+        blocks=structure.blocks,
         user_terms=terms,
         user_limits=limits,
         network=build_network(grid, layout, holds_voltage, structure.secured.tolist()),
@@ -96,15 +91,16 @@ def _wiring(grid: Grid, structure: Structure) -> Wiring:
     position = structure.layout.positions(grid)
     bus_vg = np.zeros(len(structure.layout.buses), np.int32)
     bus_vg[position[structure.vg_buses]] = np.arange(len(structure.vg_buses))
-    sources = np.r_[structure.pg_units, structure.slack_units]
-    unit_source = np.full(len(grid.gen), len(sources), np.int32)
-    unit_source[sources] = np.arange(len(sources))
+    active = structure.targets(Port.ACTIVE)
+    unit_source = np.full(len(grid.gen), len(active) + len(structure.slack_units), np.int32)
+    unit_source[structure.pg_units] = np.arange(len(structure.pg_units))
+    unit_source[structure.slack_units] = len(active) + np.arange(len(structure.slack_units))
     # Sizing infinite limits by the whole load keeps the shares linear and within finite limits.
     shares = reactive_shares(grid, np.abs(grid.bus[:, col.PD : col.QD + 1]).sum())
     return Wiring(
-        pg_bus=position[grid.gen_bus[structure.pg_units]],
+        active_bus=position[active],
+        reactive_bus=position[structure.targets(Port.REACTIVE)],
         vg_bus=position[structure.vg_buses],
-        compensator_bus=position[structure.compensator_buses],
         bus_vg=bus_vg,
         unit_source=unit_source,
         unit_bus=position[grid.gen_bus],

@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxopf.model.controls import Port, positions
 from jaxopf.model.model import Model
+from jaxopf.runtime.arrays import Tensor
 from jaxopf.study.definition import Study
 
 #: A cost may jump at a break, so refinement stays this far inside its piece.
@@ -18,9 +20,12 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
     has_pieces = curves is not None and len(curves.breaks) > 0 and "cost" in model.weights
     if not (len(zones.unit) or has_pieces):
         return model
-    n_pg, slack = len(structure.pg_units), model.bands["slack_p"]
+    slack = model.bands["slack_p"]
+    dispatch = positions(model.blocks, Port.ACTIVE)[: len(structure.pg_units)]
     floor, ceiling = np.zeros((2, len(pg)))
-    floor[structure.pg_units], ceiling[structure.pg_units] = (a[:n_pg] for a in model.controls[:2])
+    floor[structure.pg_units], ceiling[structure.pg_units] = (
+        a[dispatch] for a in model.controls[:2]
+    )
     floor[structure.slack_units], ceiling[structure.slack_units] = (
         slack.lower[:, 0],
         slack.upper[:, 0],
@@ -42,7 +47,7 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
         )
     high = np.maximum(low, high)
     lower, upper = model.controls.lower.copy(), model.controls.upper.copy()
-    lower[:n_pg], upper[:n_pg] = low[structure.pg_units], high[structure.pg_units]
+    lower[dispatch], upper[dispatch] = low[structure.pg_units], high[structure.pg_units]
     # After an outage the slack may be in another piece, but not in a zone.
     has_zone = np.isin(structure.slack_units, zones.unit)[:, None]
     narrowed = has_zone | (np.arange(model.network.n_topologies) == 0)
@@ -54,7 +59,7 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
     return replace(model, controls=controls, bands=model.bands | {"slack_p": slack})
 
 
-def between_steps(model: Model, lowest: np.ndarray, highest: np.ndarray) -> Model:
+def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:
     """Hold each discrete control between two whole numbers of steps from its origin."""
     steps = model.controls.steps
     lower, upper = model.controls.lower.copy(), model.controls.upper.copy()

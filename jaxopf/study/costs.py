@@ -1,34 +1,15 @@
-"""Generator cost curves, in MW (or MVAr) and $/h, as padded arrays over all units.
+"""Build the model's cost curves from a case's gencost and a study's own curves."""
 
-    cost(p) = polynomial(p) + |d sin(e (start - p))| + sum of rise * max(0, p - knot)
+from typing import NamedTuple
 
-The polynomial and the ripple are those of the piece that p falls in. A convex piecewise linear
-cost is one piece with knots, so that refinement can cross them; any other is several pieces.
-"""
-
-from typing import Any, NamedTuple
-
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import gencost_fault
+from jaxopf.model.costs import Curves
 from jaxopf.study.spec import Generator, Spec, Valve
-
-
-class Curves(NamedTuple):
-    #: [pieces - 1, units]: the output above which the next piece applies.
-    breaks: Any
-    #: [pieces, degree + 1, units], highest power first.
-    polynomial: Any
-    #: [pieces, 3, units]: d, e and start; None if no unit has a ripple.
-    valve: Any
-    knot_unit: Any
-    knot: Any
-    rise: Any
 
 
 class _Piece(NamedTuple):
@@ -111,12 +92,3 @@ def _padded(curves: list[_Curve], grid: Grid) -> Curves:
         knot,
         rise * grid.gen_on[knot_unit],
     )
-
-
-def of_piece(curves: Curves, table: Array, power: Array) -> Array:
-    """Pick from a [pieces, values, units] table by the [units, batch] outputs."""
-    chosen = table[0, :, :, None]
-    for k in range(len(curves.breaks)):
-        beyond = power > curves.breaks[k, :, None]
-        chosen = jnp.where(beyond[None], table[k + 1, :, :, None], chosen)
-    return chosen

@@ -29,8 +29,6 @@ StateFunction = Callable[[State], ArrayLike]
 
 #: So many candidates stay in a core's cache together.
 _CPU_TILE = 64
-#: Working memory of one candidate for each block of the LU, measured on a CPU and doubled.
-_BYTES_PER_BLOCK = 250
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,12 +116,7 @@ class Study:
     def with_stoppable(self, units: Iterable[int]) -> "Study":
         return self.varied(structure=build_structure(self.grid, self.spec, units))
 
-    @property
-    def candidate_bytes(self) -> int:
-        network = self.model.network
-        return _BYTES_PER_BLOCK * len(network.plan.block_column) * network.n_topologies
-
     def tiling(self, hardware: Hardware) -> Tiling:
         if not hardware.wide:
             return Tiling(_CPU_TILE, rescue=8, wide=False)
-        return Tiling(hardware.width(self.candidate_bytes, most=2**16), rescue=256, wide=True)
+        return Tiling(hardware.width(self.model.candidate_bytes, most=2**16), rescue=256, wide=True)

@@ -17,7 +17,9 @@ from jaxopf.study.structure import Structure
 def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> Iterator[str]:
     yield from _references(grid, structure)
     yield from _costs(grid, spec, model)
-    yield from _idle_settings(grid, spec, structure)
+    for kind in structure.kinds:
+        yield from kind.notes(grid, spec)
+    yield from _security(grid, spec, structure)
 
 
 def _references(grid: Grid, structure: Structure) -> Iterator[str]:
@@ -37,7 +39,7 @@ def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
     if model.active_cost is None:
         return
     if model.reactive_cost is not None:
-        priced = bus_total(grid, model.reactive_cost.polynomial.any((0, 1)))
+        priced = bus_total(grid, np.abs(model.reactive_cost.polynomial).sum((0, 1)))
         if (shared := (bus_total(grid, np.ones(len(grid.gen))) > 1) & (priced > 0)).any():
             yield (
                 f"the units on bus {listing(grid.bus_numbers[shared])} share Q in proportion to "
@@ -57,19 +59,7 @@ def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
         yield f"generator {listing(both)} has both fuels and a cost: the fuels hold."
 
 
-def _idle_settings(grid: Grid, spec: Spec, structure: Structure) -> Iterator[str]:
-    taps = structure.layout.tap_branches
-    if spec.taps.branches == "all" and not len(taps):
-        yield (
-            "no tap is a control: 'all' takes the branches whose ratio is not 0, and there is "
-            "none. List the transformers' rows instead."
-        )
-    elif "ratio" in spec.taps.model_fields_set and not len(taps):
-        yield "a tap range is given, but no tap is a control. List them with --taps."
-    if len(idle := taps[~grid.branch_on[taps]]):
-        yield f"the tap of branch {listing(idle + 1)} does nothing: the branch is out of service."
-    if spec.compensators.range_mvar and not spec.compensators.buses:
-        yield "a compensator range is given, but no bus has one. List them with --compensators."
+def _security(grid: Grid, spec: Spec, structure: Structure) -> Iterator[str]:
     if spec.secure == "all" and not len(structure.secured):
         yield "no outage is secured: losing any branch splits the grid."
     if spec.emergency_rating != "a":

@@ -1,56 +1,14 @@
-"""Apply a study's limits and outages to its grid, checking every row and bus that it names."""
+"""Apply a study's limits and outages to its grid."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.topology import cut_off_buses
+from jaxopf.study.rows import bus_rows, split_reason, table_rows
 from jaxopf.study.spec import Spec
-
-
-def table_rows(rows: Iterable[int], table: np.ndarray, place: str) -> np.ndarray:
-    """Turn rows counted from 1 into positions."""
-    positions = _distinct(rows, place) - 1
-    if len(beyond := positions[(positions < 0) | (positions >= len(table))]):
-        raise InputError(
-            f"{place}: there is no row {listing(beyond + 1)}; rows run from 1 to {len(table)}."
-        )
-    return positions
-
-
-def running_branches(grid: Grid, rows: Iterable[int], place: str) -> np.ndarray:
-    positions = table_rows(rows, grid.branch, place)
-    if len(idle := positions[~grid.branch_on[positions]]):
-        raise InputError(f"{place}: branch row {listing(idle + 1)} is out of service.")
-    return positions
-
-
-def bus_rows(grid: Grid, numbers: Iterable[int], place: str) -> np.ndarray:
-    wanted = _distinct(numbers, place)
-    if len(unknown := np.setdiff1d(wanted, grid.bus_numbers[grid.bus_on])):
-        raise InputError(f"{place}: the grid has no bus {listing(unknown)} in service.")
-    return grid.bus_rows(wanted)
-
-
-def _distinct(values: Iterable[int], place: str) -> np.ndarray:
-    array = np.array(list(values), np.int64)
-    unique, count = np.unique(array, return_counts=True)
-    if (count > 1).any():
-        raise InputError(f"{place}: {listing(unique[count > 1])} is listed more than once.")
-    return array
-
-
-def split_reason(grid: Grid, outages: Iterable[int]) -> str:
-    """Say how losing these branches splits the grid, or return nothing if it holds."""
-    rows = list(outages)
-    parted = cut_off_buses(grid, rows) if rows else ()
-    if not len(parted):
-        return ""
-    return f"losing branch row {listing(row + 1 for row in rows)} cuts off bus {listing(parted)}"
 
 
 def overlaid(grid: Grid, spec: Spec) -> Grid:
@@ -82,4 +40,5 @@ def overlaid(grid: Grid, spec: Spec) -> Grid:
     if reason := split_reason(grid, outages):
         raise InputError(f"outages: {reason}.")
     branch[outages, col.BR_STATUS] = 0
-    return replace(grid, bus=bus, gen=gen, branch=branch)
+    tap_range = None if "ratio" in spec.taps.model_fields_set else grid.tap_range
+    return replace(grid, bus=bus, gen=gen, branch=branch, tap_range=tap_range)

@@ -13,32 +13,29 @@ from jaxopf.study.definition import Study
 
 def with_controls(study: Study, x: np.ndarray, outages: Iterable[int] = ()) -> Grid:
     """Return the grid whose plain power flow is that of these controls."""
-    grid, structure = study.grid, study.structure
-    bus, gen, branch = grid.bus.copy(), grid.gen.copy(), grid.branch.copy()
-    pg, vg, tap, shunt = structure.split(x * structure.engineering_scale(grid))
-    bus[grid.bus_on, col.BUS_TYPE] = col.PQ
-    bus[grid.gen_bus[grid.gen_on], col.BUS_TYPE] = col.PV
-    bus[grid.gen_bus[structure.slack_units], col.BUS_TYPE] = col.REF
-    bus[structure.vg_buses, col.VM] = vg
-    gen[structure.pg_units, col.PG] = pg
-    gen[grid.gen_on, col.VG] = bus[grid.gen_bus[grid.gen_on], col.VM]
-    branch[structure.layout.tap_branches, col.TAP] = tap
-    branch[list(outages), col.BR_STATUS] = 0
-    if study.model.compensators_inject:
-        bus[structure.compensator_buses, col.QD] -= shunt
-    else:
-        bus[structure.compensator_buses, col.BS] += shunt
-    return replace(grid, bus=bus, gen=gen, branch=branch)
+    old, structure = study.grid, study.structure
+    grid = replace(old, bus=old.bus.copy(), gen=old.gen.copy(), branch=old.branch.copy())
+    grid.bus[old.bus_on, col.BUS_TYPE] = col.PQ
+    grid.bus[old.gen_bus[old.gen_on], col.BUS_TYPE] = col.PV
+    grid.bus[old.gen_bus[structure.slack_units], col.BUS_TYPE] = col.REF
+    grid.branch[list(outages), col.BR_STATUS] = 0
+    for kind, values in structure.by_kind(x * structure.engineering_scale(old)):
+        kind.write(grid, values)
+    return grid
 
 
 def solved(study: Study, verdict: Verdict) -> Grid:
-    """Also fill in the base case's voltages and generator outputs."""
+    """Also fill in the base case's state. If its flow failed, slack P and load voltages are NaN."""
     grid = with_controls(study, verdict.x)
+    grid.gen[:, col.PG] = verdict.pg * grid.base_mva
+    is_load = grid.bus[:, col.BUS_TYPE] == col.PQ
+    if not verdict.converged[0]:
+        grid.bus[is_load, col.VM] = np.nan
+        grid.gen[study.structure.slack_units, col.PG] = np.nan
+        return grid
     voltage = verdict.voltage.re[:, 0] + 1j * verdict.voltage.im[:, 0]
     buses = study.structure.layout.buses
-    grid.bus[buses, col.VM], grid.bus[buses, col.VA] = np.abs(voltage), np.angle(voltage, deg=True)
-    grid.gen[:, col.PG], grid.gen[:, col.QG] = (
-        verdict.pg * grid.base_mva,
-        verdict.qg * grid.base_mva,
-    )
+    grid.bus[buses, col.VM] = np.where(is_load[buses], np.abs(voltage), grid.bus[buses, col.VM])
+    grid.bus[buses, col.VA] = np.angle(voltage, deg=True)
+    grid.gen[:, col.QG] = verdict.qg * grid.base_mva
     return grid

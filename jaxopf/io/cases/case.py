@@ -15,7 +15,8 @@ from jaxopf.io.cases import catalog
 from jaxopf.io.cases.matpower import grid_from_struct, read_m
 from jaxopf.io.cases.pypower import read_py
 from jaxopf.io.documents import check_version, read_json, read_toml
-from jaxopf.study.spec import Spec, given, merged, parsed
+from jaxopf.study.schema import given, merged, parsed
+from jaxopf.study.spec import Spec
 
 _MAX_OVERLAYS = 16
 _PSSE2MPC = "convert it with MATPOWER's psse2mpc: psse2mpc('case.raw', 'case.m')."

@@ -27,9 +27,10 @@ from jaxopf.io.tables.spreadsheet import (
     warn_of_lines,
     words,
 )
+from jaxopf.study.controls import KINDS
 from jaxopf.study.definition import Study
 
-_KEYS = ("pg_mw", "vg_pu", "tap", "shunt_mvar")
+_KEYS = tuple(kind.key for kind in KINDS)
 _LIMIT_WORDS = {"min", "max", "minimum", "maximum", "lower", "upper", "limit", "limits", "range"}
 _NO_UNIT = ("nan", "none", "na", "ratio")
 _VALUE_WITH_UNIT = re.compile(r"(.*\d)\s*([kM]W|[kM]VAr|kV|p\.?u\.?)", re.IGNORECASE)
@@ -54,7 +55,7 @@ def read_controls(source: object, study: Study) -> np.ndarray:
         source = source.to_dict()  # a Series, whose order need not be ours
     if isinstance(source, Mapping):
         return _from_object(source, study, label)
-    x = _vector(source, sum(study.structure.counts), label, "control")
+    x = _vector(source, study.structure.n_controls, label, "control")
     return _finite(x, study, label)
 
 
@@ -110,20 +111,15 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> np.
         raise InputError(f"{label}: unknown key '{unknown[0]}'. {suggest(unknown[0], _KEYS)}")
     if len(controls) < len(given):
         raise InputError(f"{label}: two of the keys {listing(given)} mean the same.")
-    sizes = len(grid.gen), len(grid.gen), *structure.counts[2:]
-    owners = "generator row", "generator row", "controlled tap", "compensator"
-    pg, vg, tap, shunt = (
-        _vector(controls.get(key, []), size, f"{label}: {key}", each)
-        for key, size, each in zip(_KEYS, sizes, owners, strict=True)
-    )
-    by_bus = np.zeros(len(grid.bus))
-    by_bus[grid.gen_bus[grid.gen_on]] = vg[grid.gen_on]
-    if (differs := grid.gen_on & (np.abs(by_bus[grid.gen_bus] - vg) > 1e-9)).any():
-        buses = np.unique(grid.bus_numbers[grid.gen_bus[differs]])
-        raise InputError(
-            f"{label}: the units on bus {listing(buses)} differ in vg_pu; a bus has one voltage."
-        )
-    values = np.r_[pg[structure.pg_units], by_bus[structure.vg_buses], tap, shunt]
+    parts = []
+    for kind in structure.kinds:
+        place, size = f"{label}: {kind.key}", kind.listed_size(grid)
+        listed = _vector(controls.get(kind.key, []), size, place, kind.listed_for)
+        try:
+            parts.append(kind.unlisted(grid, listed))
+        except InputError as error:
+            raise InputError(f"{label}: {error}") from None
+    values = np.concatenate(parts)
     return _finite(values / structure.engineering_scale(grid), study, label)
 
 

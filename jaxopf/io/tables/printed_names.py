@@ -2,22 +2,16 @@
 
 import re
 import warnings
-from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
-from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.spreadsheet import words
+from jaxopf.study.controls import KINDS, Kind
+from jaxopf.study.controls.numbering import SLACK, Numberings
 from jaxopf.study.definition import Study
-from jaxopf.study.structure import Structure
-
-#: Stands for a slack's P among the positions of controls.
-_SLACK = -1
-#: From the numbers in a name to the controls that it may mean, by position within their kind.
-Numbering = dict[tuple[int, ...], list[int]]
 
 
 class Entry(NamedTuple):
@@ -32,94 +26,6 @@ class Entry(NamedTuple):
     default_unit: str = ""
 
 
-def _numbering(pairs: Iterable[tuple[tuple[int, ...], int]]) -> Numbering:
-    found = defaultdict(list)
-    for numbers, control in dict.fromkeys(pairs):
-        found[numbers].append(control)
-    return dict(found)
-
-
-def _by_position(controls: Sequence[int], natural_key: np.ndarray) -> dict[str, Numbering]:
-    """A paper may count devices as the study lists them, or by rising bus or row."""
-    rising = [controls[k] for k in np.argsort(natural_key, kind="stable")]
-    return {
-        way: _numbering(((k,), control) for k, control in enumerate(order, 1))
-        for way, order in (("position", controls), ("position in rising order", rising))
-    }
-
-
-def _unit_numberings(grid: Grid, structure: Structure) -> dict[str, Numbering]:
-    control = dict.fromkeys(structure.slack_units.tolist(), _SLACK)
-    control |= {row: k for k, row in enumerate(structure.pg_units.tolist())}
-    buses, rows = grid.bus_numbers[grid.gen_bus], sorted(control)
-    seen: Counter[int] = Counter()
-    by_bus: Numbering = {}
-    for row, bus in enumerate(buses.tolist()):
-        seen[bus] += 1
-        if row in control:
-            by_bus[bus, seen[bus]] = [control[row]]
-            if seen[bus] == 1:
-                by_bus[(bus,)] = [control[row]]
-    return {
-        "bus": by_bus,
-        "generator row": _numbering(((row + 1,), control[row]) for row in rows),
-        **_by_position([control[row] for row in rows], buses[rows]),
-    }
-
-
-def _bus_numberings(buses: np.ndarray) -> dict[str, Numbering]:
-    by_bus = _numbering(((bus,), k) for k, bus in enumerate(buses.tolist()))
-    return {"bus": by_bus, **_by_position(range(len(buses)), buses)}
-
-
-def _tap_numberings(grid: Grid, structure: Structure) -> dict[str, Numbering]:
-    rows = np.asarray(structure.layout.tap_branches)
-    ends = grid.bus_numbers[np.c_[grid.from_bus[rows], grid.to_bus[rows]]].tolist()
-    sides = [(pair, k) for k, (a, b) in enumerate(ends) for pair in ((a, b), (b, a))]
-    by_ends = _numbering(sides)
-    circuits = [
-        ((*pair, circuit), k)
-        for pair, parallel in by_ends.items()
-        for circuit, k in enumerate(sorted(parallel, key=lambda k: rows[k]), 1)
-    ]
-    counted = {
-        "branch row": _numbering(((row + 1,), k) for k, row in enumerate(rows.tolist())),
-        **_by_position(range(len(rows)), rows),
-    }
-    numberings = {}
-    for way, numbering in counted.items():
-        number = {k: numbers for numbers, (k,) in numbering.items()}
-        both = [((*number[k], *pair), k) for pair, k in sides]
-        numberings[way] = numbering | by_ends | _numbering(circuits + both)
-    run_together = _numbering(((int(f"{a}{b}"),), k) for (a, b), k in sides)
-    return numberings | {"their two buses, run together": run_together}
-
-
-class Kind(NamedTuple):
-    #: The first is jaxopf's own.
-    symbols: tuple[str, ...]
-    #: The unit other than p.u., if it has one.
-    power_unit: str
-    #: The ways to number its devices. The first is jaxopf's own.
-    numberings: Callable[[Grid, Structure], dict[str, Numbering]]
-
-
-#: In the order of the control vector.
-KINDS = (
-    Kind(("pg", "p", "pgen"), "MW", _unit_numberings),
-    Kind(
-        ("vg", "v", "vgen", "vm", "u", "ug"),
-        "",
-        lambda grid, structure: _bus_numberings(grid.bus_numbers[structure.vg_buses]),
-    ),
-    Kind(("tap", "t", "tr", "tc", "tp", "ts", "tapratio"), "", _tap_numberings),
-    Kind(
-        ("shunt", "qc", "q", "qsh", "qs", "qsc", "qcap", "qshunt", "qcomp", "bsh"),
-        "MVAr",
-        lambda grid, structure: _bus_numberings(grid.bus_numbers[structure.compensator_buses]),
-    ),
-)
-
 _KIND_OF = {symbol: kind for kind in KINDS for symbol in kind.symbols}
 #: Some fit no control, and are known so that the refusal can name them.
 _UNITS = ("pu", "mw", "mvar", "kw", "kvar", "mva", "kv", "percent", "deg")
@@ -128,13 +34,18 @@ _RESULT = re.compile(
     r"cost|loss|emission|deviation|index|objective|fitness|stability|time|iteration|violation"
     r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|t?fc|pg?slack|obj|total.*|qg\d+)(?:pu|mw|mvar|h)?$"
 )
-_OWN_SPELLING = re.compile(r"(?:pg|vg|shunt)_\d+(?:_unit\d+)?_(?:mw|mvar|pu)|tap_\d+")
+_OWN_SPELLING = re.compile(
+    "|".join(
+        kind.symbols[0] + (r"_\d+(?:_unit\d+)?_(?:mw|mvar|pu)" if kind.unit else r"_\d+")
+        for kind in KINDS
+    )
+)
 #: A voltage or ratio outside this range is in kV, in percent or in steps.
 _CREDIBLE_PU = 0.5, 1.5
 
 
 class Name(NamedTuple):
-    kind: Kind
+    kind: type[Kind]
     symbol: str
     numbers: tuple[int, ...]
     unit: str
@@ -173,7 +84,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> np.ndarr
     """Return the controls in p.u., with NaN for any that no entry names."""
     grid, structure = study.grid, study.structure
     own_names = np.array(structure.names(grid, True))
-    given: dict[Kind, list[_Given]] = {kind: [] for kind in KINDS}
+    given: dict[type[Kind], list[_Given]] = {kind: [] for kind in KINDS}
     results, notes = [], []
     for entry in entries:
         if name := parse_name(entry.name):
@@ -184,12 +95,12 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> np.ndarr
             raise _unknown(entry, own_names)
     x = np.full(len(own_names), np.nan)
     ranges = np.c_[study.model.controls.lower, study.model.controls.upper]
-    for kind, places in zip(KINDS, structure.split(np.arange(len(x))), strict=True):
-        numberings = kind.numberings(grid, structure)
-        found, numbering_note = _identify(given[kind], numberings, own_names[places], own_names)
+    for kind, places in structure.by_kind(np.arange(len(x))):
+        own, numberings = given[type(kind)], kind.numberings(grid)
+        found, numbering_note = _identify(own, numberings, own_names[places], own_names)
         controls: dict[int, _Given] = {}
-        for item, position in zip(given[kind], found, strict=True):
-            if position == _SLACK:
+        for item, position in zip(own, found, strict=True):
+            if position == SLACK:
                 if not _OWN_SPELLING.fullmatch(item.entry.name):
                     results.append(f"{item.entry.name} (the slack's P)")
             elif (earlier := controls.setdefault(places[position], item)) is not item:
@@ -212,7 +123,7 @@ def _unknown(entry: Entry, own_names: np.ndarray) -> InputError:
 
 def _identify(
     given: list[_Given],
-    numberings: dict[str, Numbering],
+    numberings: Numberings,
     kind_names: np.ndarray,
     own_names: np.ndarray,
 ) -> tuple[list[int], str]:
@@ -222,11 +133,11 @@ def _identify(
         return [entry for entry, name in given if name.numbers not in numberings[way]]
 
     def meaning(controls: list[int]) -> str:
-        return " or ".join("the slack's P" if k == _SLACK else kind_names[k] for k in controls)
+        return " or ".join("the slack's P" if k == SLACK else kind_names[k] for k in controls)
 
     usual, *_ = ways = list(numberings)
     is_own = all(
-        n.symbol == n.kind.symbols[0] and (n.unit or not n.kind.power_unit) for _, n in given
+        n.symbol == n.kind.symbols[0] and (n.unit or not n.kind.is_power()) for _, n in given
     )
     if (is_own and not misses(usual)) or any(_OWN_SPELLING.fullmatch(e.name) for e, _ in given):
         ways = [usual]
@@ -254,7 +165,8 @@ def _identify(
 
 
 def _stated_unit(entry: Entry, name: Name) -> str:
-    allowed = {"pu": "p.u.", name.kind.power_unit.lower(): name.kind.power_unit}
+    power_unit = name.kind.unit * name.kind.is_power()
+    allowed = {"pu": "p.u.", power_unit.lower(): power_unit}
     stated = sorted({unit for unit in (name.unit, *entry.units) if unit})
     if len(stated) > 1:
         raise InputError(f"{entry.place}: {entry.name} has the units {' and '.join(stated)}.")
@@ -272,7 +184,7 @@ def _per_unit(
     """Convert the values, with a note if their unit was inferred and is not the obvious one."""
     units = [_stated_unit(*item) for item in given]
     values = np.array([entry.value() for entry, _ in given])
-    if not kind.power_unit:
+    if not kind.is_power():
         for (entry, name), unit, value in zip(given, units, values, strict=True):
             is_stated = unit or name.symbol == kind.symbols[0]
             if not is_stated and not _CREDIBLE_PU[0] <= value <= _CREDIBLE_PU[1]:
@@ -285,19 +197,19 @@ def _per_unit(
     bare = [k for k, unit in enumerate(units) if not unit and values[k] != 0]
     if not bare or base_mva == 1:
         return values / divisors, ""
-    choices = {kind.power_unit: base_mva, "p.u.": 1.0}
+    choices = {kind.unit: base_mva, "p.u.": 1.0}
     credible = [u for u, base in choices.items() if _is_credible(values[bare] / base, ranges[bare])]
     first, names = given[bare[0]].entry, listing(given[k].entry.name for k in bare)
     if len(credible) != 1:
         verdict = "both {} and p.u. fit" if credible else "neither {} nor p.u. fits"
         raise InputError(
-            f"{first.place}: no unit is given for {names}, and {verdict.format(kind.power_unit)} "
-            f"the ranges. Add the unit, as in '{first.name} ({kind.power_unit})'."
+            f"{first.place}: no unit is given for {names}, and {verdict.format(kind.unit)} "
+            f"the ranges. Add the unit, as in '{first.name} ({kind.unit})'."
         )
     (unit,) = credible
     divisors[bare] = choices[unit]
     values = values / divisors
-    if unit == kind.power_unit and _in_range(values[bare], ranges[bare]).all():
+    if unit == kind.unit and _in_range(values[bare], ranges[bare]).all():
         return values, ""
     return values, f"no unit is given for {names}; read in {unit}, which fits the ranges best."
 

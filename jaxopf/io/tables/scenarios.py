@@ -13,6 +13,7 @@ import numpy as np
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
+from jaxopf.grid.titles import unit_labels
 from jaxopf.io.tables.spreadsheet import (
     Frame,
     Numbers,
@@ -27,7 +28,6 @@ from jaxopf.io.tables.spreadsheet import (
     warn_of_lines,
     words,
 )
-from jaxopf.study.structure import unit_labels
 
 _LABELS = ("label", "name", "scenario", "id", "hour", "time", "timestamp", "date", "datetime")
 #: Headings of a column that numbers the rows. `#` has no words.

@@ -14,7 +14,7 @@ from jaxopf.io.tables.scenarios import ScenarioTable
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
 from jaxopf.study.objective import parse_objective
-from jaxopf.study.overlay import running_branches
+from jaxopf.study.rows import running_branches
 from jaxopf.study.spec import MAX_SWEEP_ROWS, Axes
 
 WEIGHT_PREFIX = "weight_"

@@ -23,7 +23,8 @@ from jaxopf.jobs.sweeps.result import Sweep
 from jaxopf.jobs.sweeps.worker import Job, Order, Row, compute
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.search.algorithm import Algorithm
-from jaxopf.study.spec import Axes, given, merged, parsed
+from jaxopf.study.schema import given, merged, parsed
+from jaxopf.study.spec import Axes
 
 _ROWS_PER_CORE, _ROWS_PER_GPU = 2, 1024
 

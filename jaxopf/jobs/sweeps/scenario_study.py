@@ -10,7 +10,8 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
 from jaxopf.jobs.sweeps.plan import Scenario
 from jaxopf.study.definition import Study
-from jaxopf.study.overlay import overlaid, split_reason
+from jaxopf.study.overlay import overlaid
+from jaxopf.study.rows import split_reason
 from jaxopf.study.structure import Structure, build_structure
 
 

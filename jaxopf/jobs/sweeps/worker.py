@@ -22,6 +22,7 @@ from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.definition import Study
+from jaxopf.study.solved_grid import solved
 
 Row = dict[str, Any]
 #: A scenario and a run's number.
@@ -148,17 +149,11 @@ def _figures(study: Study, outcome: Outcome) -> Row:
 
 def _control_columns(whole: Study, study: Study, verdict: Verdict) -> Row:
     """Fill the whole sweep's columns. What is no control in this row gets its solved value."""
-    grid, own, columns = study.grid, study.structure, whole.structure
-    pg, vg, tap, shunt = own.split(verdict.x * own.engineering_scale(grid))
-    pg_mw, vm_pu = np.zeros(len(grid.gen)), np.full(len(grid.bus), np.nan)
-    pg_mw[own.pg_units], pg_mw[own.slack_units] = pg, np.nan
-    if verdict.converged[0]:
-        pg_mw[own.slack_units] = verdict.pg[own.slack_units] * grid.base_mva
-        vm_pu[own.layout.buses] = np.hypot(verdict.voltage.re, verdict.voltage.im)[:, 0]
-    is_held = np.isin(own.vg_buses, grid.gen_bus[grid.gen_on])
-    vm_pu[own.vg_buses[is_held]] = vg[is_held]
-    values = np.r_[pg_mw[columns.pg_units], vm_pu[columns.vg_buses], tap, shunt]
+    grid, own, columns = solved(study, verdict), study.structure, whole.structure
+    parts = own.by_kind(verdict.x * own.engineering_scale(grid))
+    pairs = zip(columns.kinds, parts, strict=True)
+    values = np.concatenate([kind.in_solved_case(grid, part) for kind, (_, part) in pairs])
     return {
         name: None if np.isnan(value) else value
-        for name, value in zip(columns.names(grid, True), values.tolist(), strict=True)
+        for name, value in zip(columns.names(whole.grid, True), values.tolist(), strict=True)
     }

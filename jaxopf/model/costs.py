@@ -1,0 +1,35 @@
+"""Generator cost curves, in MW (or MVAr) and $/h, as padded arrays over all units.
+
+    cost(p) = polynomial(p) + |d sin(e (start - p))| + sum of rise * max(0, p - knot)
+
+The polynomial and the ripple are those of the piece that p falls in. A convex piecewise linear
+cost is one piece with knots, so that refinement can cross them; any other is several pieces.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.runtime.arrays import Tensor
+
+
+class Curves(NamedTuple):
+    #: [pieces - 1, units]: the output above which the next piece applies.
+    breaks: Tensor
+    #: [pieces, degree + 1, units], highest power first.
+    polynomial: Tensor
+    #: [pieces, 3, units]: d, e and start; None if no unit has a ripple.
+    valve: Tensor | None
+    knot_unit: Tensor
+    knot: Tensor
+    rise: Tensor
+
+
+def of_piece(curves: Curves, table: Tensor, power: Array) -> Tensor:
+    """Pick from a [pieces, values, units] table by the [units, batch] outputs."""
+    chosen = table[0, :, :, None]
+    for k in range(len(curves.breaks)):
+        beyond = power > curves.breaks[k, :, None]
+        chosen = jnp.where(beyond[None], table[k + 1, :, :, None], chosen)
+    return chosen

@@ -1,0 +1,10 @@
+"""The kinds of control, one to a file. Everything else loops over them."""
+
+from jaxopf.study.controls.compensators import Compensators
+from jaxopf.study.controls.dispatch import Dispatch
+from jaxopf.study.controls.kind import Kind
+from jaxopf.study.controls.taps import Taps
+from jaxopf.study.controls.voltages import Voltages
+
+#: In the order of the control vector, which is released: a new kind goes last.
+KINDS: tuple[type[Kind], ...] = (Dispatch, Voltages, Taps, Compensators)

@@ -1,0 +1,69 @@
+"""Shunt compensators at chosen buses: a susceptance, given by its MVAr at 1 p.u., or a fixed Q."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, Self
+
+import numpy as np
+
+from jaxopf.errors import InputError
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import UnitRoles
+from jaxopf.model.controls import Port
+from jaxopf.study.controls.kind import Kind
+from jaxopf.study.controls.numbering import Numberings, by_bus
+from jaxopf.study.rows import bus_rows
+from jaxopf.study.schema import BusNumber, NonNegative, Range, Section
+
+if TYPE_CHECKING:
+    from jaxopf.study.spec import Spec
+
+
+class CompensatorKeys(Section):
+    buses: tuple[BusNumber, ...] = ()
+    range_mvar: Range | tuple[Range, ...] | None = None
+    step_mvar: NonNegative | tuple[NonNegative, ...] = 0.0
+    model: Literal["susceptance", "injection"] = "susceptance"
+
+
+class Compensators(Kind):
+    key, unit, limit_kind, listed_for = "shunt_mvar", "MVAr", "shunt", "compensator"
+    symbols = ("shunt", "qc", "q", "qsh", "qs", "qsc", "qcap", "qshunt", "qcomp", "bsh")
+
+    @classmethod
+    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+        rows = bus_rows(grid, spec.compensators.buses, "compensators.buses")
+        injects = spec.compensators.model == "injection"
+        return cls(rows, Port.REACTIVE if injects else Port.SUSCEPTANCE, rows)
+
+    def labels(self, grid: Grid) -> list[str]:
+        return list(map(str, grid.bus_numbers[self.rows].tolist()))
+
+    def title(self, grid: Grid, device: int) -> str:
+        return f"compensator at bus {grid.bus_numbers[self.rows[device]]}"
+
+    def numberings(self, grid: Grid) -> Numberings:
+        return by_bus(grid.bus_numbers[self.rows])
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        stated = spec.compensators.range_mvar
+        if len(self) and stated is None:
+            raise InputError("compensators: give their range, such as range_mvar = [0, 30].")
+        return self.per_device(stated or (0.0, 0.0), (2,), "compensators.range_mvar")
+
+    def steps(self, spec: "Spec") -> np.ndarray:
+        return self.stated_steps(spec.compensators.step_mvar, "compensators", "step_mvar")
+
+    def write(self, grid: Grid, values: np.ndarray) -> None:
+        if self.port == Port.REACTIVE:
+            grid.bus[self.rows, col.QD] -= values
+        else:
+            grid.bus[self.rows, col.BS] += values
+
+    def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
+        if spec.compensators.range_mvar and not len(self):
+            yield "a compensator range is given, but no bus has one. List them with --compensators."
+
+    def export_remarks(self) -> Iterator[str]:
+        if self.port == Port.REACTIVE:
+            yield "Compensators are fixed injections, and are subtracted from Qd."

@@ -1,0 +1,92 @@
+"""Active power of each running generator but the slacks."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from jaxopf.errors import InputError
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.titles import generator_title, unit_labels
+from jaxopf.grid.units import UnitRoles
+from jaxopf.model.controls import Port
+from jaxopf.study.controls.kind import Kind, Zone
+from jaxopf.study.controls.numbering import SLACK, Numbering, Numberings, by_position, numbering
+
+if TYPE_CHECKING:
+    from jaxopf.study.spec import Spec
+
+
+@dataclass(frozen=True, eq=False)
+class Dispatch(Kind):
+    """Its study keys are `generator.ROW.pg_mw` and `.zones_mw`."""
+
+    key, unit, limit_kind, listed_for = "pg_mw", "MW", "p", "generator row"
+    symbols = ("pg", "p", "pgen")
+
+    slack_units: np.ndarray
+
+    @classmethod
+    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+        return cls(roles.dispatched, Port.ACTIVE, grid.gen_bus[roles.dispatched], roles.slack)
+
+    def labels(self, grid: Grid) -> list[str]:
+        labels = unit_labels(grid)
+        return [labels[row] for row in self.rows]
+
+    def title(self, grid: Grid, device: int) -> str:
+        return f"P of {generator_title(grid, self.rows[device])}"
+
+    def numberings(self, grid: Grid) -> Numberings:
+        control = dict.fromkeys(self.slack_units.tolist(), SLACK) | self._devices()
+        buses, rows = grid.bus_numbers[grid.gen_bus], sorted(control)
+        seen: Counter[int] = Counter()
+        by_bus: Numbering = {}
+        for row, bus in enumerate(buses.tolist()):
+            seen[bus] += 1
+            if row in control:
+                by_bus[bus, seen[bus]] = [control[row]]
+                if seen[bus] == 1:
+                    by_bus[(bus,)] = [control[row]]
+        return {
+            "bus": by_bus,
+            "generator row": numbering(((row + 1,), control[row]) for row in rows),
+            **by_position([control[row] for row in rows], buses[rows]),
+        }
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        reach_mw = 2 * np.abs(grid.bus[:, col.PD]).sum() + grid.base_mva
+        low, high = grid.gen[self.rows][:, [col.PMIN, col.PMAX]].T
+        low = np.where(np.isfinite(low), low, np.minimum(high, 0) - reach_mw)
+        high = np.where(np.isfinite(high), high, np.maximum(low, 0) + reach_mw)
+        return np.stack([low, high], 1) * grid.gen_on[self.rows, None]
+
+    def zones(self, grid: Grid, spec: "Spec") -> Iterator[Zone]:
+        devices = self._devices()
+        for row, unit in spec.generator.items():
+            zones = np.array(sorted(unit.zones_mw)).reshape(-1, 2)
+            if (zones[1:, 0] < zones[:-1, 1]).any():
+                raise InputError(f"generator.{row}.zones_mw: the zones overlap. Merge them.")
+            for low, high in zones * grid.gen_on[row - 1]:
+                yield Zone(row - 1, devices.get(row - 1), low, high)
+
+    def write(self, grid: Grid, values: np.ndarray) -> None:
+        grid.gen[self.rows, col.PG] = values
+
+    def in_solved_case(self, solved: Grid, values: np.ndarray) -> np.ndarray:
+        return solved.gen[self.rows, col.PG]
+
+    def listed(self, solved: Grid, values: np.ndarray) -> np.ndarray:
+        return solved.gen[:, col.PG]
+
+    def listed_size(self, grid: Grid) -> int:
+        return len(grid.gen)
+
+    def unlisted(self, grid: Grid, listed: np.ndarray) -> np.ndarray:
+        return listed[self.rows]
+
+    def _devices(self) -> dict[int, int]:
+        return {row: device for device, row in enumerate(self.rows.tolist())}

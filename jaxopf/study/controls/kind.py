@@ -1,0 +1,139 @@
+"""All that a kind of control must say about itself."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxopf.errors import InputError
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import UnitRoles
+from jaxopf.model.controls import Port
+from jaxopf.study.controls.numbering import Numberings
+
+if TYPE_CHECKING:  # a Spec holds the kinds' own sections
+    from jaxopf.study.spec import Spec
+
+
+class Zone(NamedTuple):
+    """A range in MW that a generator row must stay out of."""
+
+    unit: int
+    #: Its position among the kind's controls; None for a slack.
+    device: int | None
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False)
+class Kind(ABC):
+    """The devices of one kind that a study controls. Values are in `unit`."""
+
+    #: Its key in a result's `controls`.
+    key: ClassVar[str]
+    #: How its names start: jaxopf's own way first, then those that papers print.
+    symbols: ClassVar[tuple[str, ...]]
+    #: "MW", "MVAr", "p.u.", or "" for a pure number.
+    unit: ClassVar[str]
+    #: The `kind` of a violation of its range.
+    limit_kind: ClassVar[str]
+    #: What `listed` has one value for.
+    listed_for: ClassVar[str]
+    #: Where its steps are counted from.
+    step_origin: ClassVar[float] = 0.0
+
+    #: Each device's row in its table of the grid.
+    rows: np.ndarray
+    #: The input of the power flow that it feeds, and there each device's bus or branch row.
+    port: Port
+    targets: np.ndarray
+
+    @classmethod
+    @abstractmethod
+    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+        """Take the devices that the study asks for, or refuse."""
+
+    @abstractmethod
+    def labels(self, grid: Grid) -> list[str]:
+        """What follows the symbol in each device's name."""
+
+    @abstractmethod
+    def title(self, grid: Grid, device: int) -> str:
+        """One control in a sentence."""
+
+    @abstractmethod
+    def numberings(self, grid: Grid) -> Numberings:
+        """The ways in which a paper may number the devices; jaxopf's own first."""
+
+    @abstractmethod
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        """[devices, 2], finite."""
+
+    @abstractmethod
+    def write(self, grid: Grid, values: np.ndarray) -> None:
+        """Put values into a grid's tables, so that its plain power flow has their effect."""
+
+    def steps(self, spec: "Spec") -> np.ndarray:
+        """Each device's step, or 0 if it is continuous."""
+        return np.zeros(len(self))
+
+    def zones(self, grid: Grid, spec: "Spec") -> Iterator[Zone]:
+        yield from ()
+
+    def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
+        """What the study states about this kind but does not get."""
+        yield from ()
+
+    def export_remarks(self) -> Iterator[str]:
+        """What a reader of the solved case must know."""
+        yield from ()
+
+    def in_solved_case(self, solved: Grid, values: np.ndarray) -> np.ndarray:
+        """Its values in a scenario that may have made some of them results, not controls."""
+        return values
+
+    def listed(self, solved: Grid, values: np.ndarray) -> np.ndarray:
+        """The values as a result's `controls` lists them."""
+        return values
+
+    def listed_size(self, grid: Grid) -> int:
+        return len(self)
+
+    def unlisted(self, grid: Grid, listed: np.ndarray) -> np.ndarray:
+        """Undo `listed`. A list that fits no values raises InputError."""
+        return listed
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @classmethod
+    def is_power(cls) -> bool:
+        return cls.unit in ("MW", "MVAr")
+
+    def scale(self, grid: Grid) -> float:
+        """The factor from p.u. to `unit`."""
+        return grid.base_mva if self.is_power() else 1.0
+
+    def names(self, grid: Grid, engineering_units: bool) -> list[str]:
+        unit = self.unit.lower() if engineering_units and self.is_power() else "pu"
+        suffix = f"_{unit}" if self.unit else ""
+        return [f"{self.symbols[0]}_{label}{suffix}" for label in self.labels(grid)]
+
+    def per_device(self, value: ArrayLike, shape: tuple[int, ...], place: str) -> np.ndarray:
+        """Spread a study's one value of this shape over the devices, or take one for each."""
+        array = np.array(value, float)
+        if array.shape not in (shape, (len(self), *shape)):
+            raise InputError(
+                f"{place}: give one value for all, or one for each of the {len(self)} devices."
+            )
+        return np.broadcast_to(array, (len(self), *shape))
+
+    def stated_steps(self, step: ArrayLike, section: str, key: str) -> np.ndarray:
+        if np.any(step) and not len(self):
+            raise InputError(
+                f"A step is given, but no {section} are controls. List them with --{section}."
+            )
+        return self.per_device(step, (), f"{section}.{key}")

@@ -1,0 +1,52 @@
+"""Gather every kind's ranges, steps and prohibited zones into the model's, in p.u."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxopf.errors import InputError
+from jaxopf.grid.tables import Grid
+from jaxopf.model.controls import Controls, Steps, Zones
+
+if TYPE_CHECKING:
+    from jaxopf.study.spec import Spec
+    from jaxopf.study.structure import Structure
+
+
+def build_controls(grid: Grid, spec: "Spec", structure: "Structure") -> Controls:
+    ranges = [kind.ranges(grid, spec) / kind.scale(grid) for kind in structure.kinds]
+    lower, upper = np.concatenate(ranges).T.copy()
+    zones = _zones(grid, spec, structure)
+    for control, zone_low, zone_high in zip(*zones[1:], strict=True):
+        if control < len(lower):  # a range must not end inside a zone
+            if zone_low < upper[control] < zone_high:
+                upper[control] = max(zone_low, lower[control])
+            if zone_low < lower[control] < zone_high:
+                lower[control] = min(zone_high, upper[control])
+    return Controls(lower, upper, _steps(grid, spec, structure, lower, upper), zones)
+
+
+def _steps(
+    grid: Grid, spec: "Spec", structure: "Structure", lower: np.ndarray, upper: np.ndarray
+) -> Steps:
+    size = np.concatenate([kind.steps(spec) / kind.scale(grid) for kind in structure.kinds])
+    control = np.flatnonzero(size).astype(np.int32)
+    origin = np.array([structure.owner(k)[0].step_origin for k in control.tolist()])
+    lowest = np.ceil((lower[control] - origin) / size[control] - 1e-9)
+    highest = np.floor((upper[control] - origin) / size[control] + 1e-9)
+    if (lowest > highest).any():
+        name = structure.names(grid, True)[control[np.argmax(lowest > highest)]]
+        raise InputError(f"No step of {name} lies in its range. Use a smaller step.")
+    return Steps(control, origin, size[control], lowest, highest)
+
+
+def _zones(grid: Grid, spec: "Spec", structure: "Structure") -> Zones:
+    rows = [
+        (unit, structure.n_controls if device is None else block.span[device], low, high)
+        for kind, block in zip(structure.kinds, structure.blocks, strict=True)
+        for unit, device, low, high in kind.zones(grid, spec)
+    ]
+    unit, control, low, high = np.array(rows).reshape(-1, 4).T
+    return Zones(
+        unit.astype(np.int32), control.astype(np.int32), low / grid.base_mva, high / grid.base_mva
+    )

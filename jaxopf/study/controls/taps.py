@@ -1,0 +1,92 @@
+"""Turns ratio of chosen transformers."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Literal, Self
+
+import numpy as np
+
+from jaxopf.errors import listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.titles import branch_title
+from jaxopf.grid.units import UnitRoles
+from jaxopf.model.controls import Port
+from jaxopf.study.controls.kind import Kind
+from jaxopf.study.controls.numbering import Numberings, by_position, numbering
+from jaxopf.study.rows import table_rows
+from jaxopf.study.schema import NonNegative, PositiveRange, Row, Section
+
+if TYPE_CHECKING:
+    from jaxopf.study.spec import Spec
+
+
+class TapKeys(Section):
+    branches: tuple[Row, ...] | Literal["all"] = ()
+    ratio: PositiveRange | tuple[PositiveRange, ...] = (0.9, 1.1)
+    step: NonNegative | tuple[NonNegative, ...] = 0.0
+
+
+class Taps(Kind):
+    key, unit, limit_kind, listed_for = "tap", "", "tap", "controlled tap"
+    symbols = ("tap", "t", "tr", "tc", "tp", "ts", "tapratio")
+    step_origin = 1.0
+
+    @classmethod
+    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+        if spec.taps.branches == "all":
+            has_range = grid.tap_range is not None and ~np.isnan(grid.tap_range[:, 0])
+            rows = np.flatnonzero(grid.branch_on & ((grid.branch[:, col.TAP] != 0) | has_range))
+        else:
+            rows = table_rows(spec.taps.branches, grid.branch, "taps.branches")
+        return cls(rows, Port.RATIO, rows)
+
+    def labels(self, grid: Grid) -> list[str]:
+        return [str(row + 1) for row in self.rows]
+
+    def title(self, grid: Grid, device: int) -> str:
+        return f"tap of {branch_title(grid, self.rows[device])}"
+
+    def numberings(self, grid: Grid) -> Numberings:
+        rows = self.rows
+        ends = grid.bus_numbers[np.c_[grid.from_bus[rows], grid.to_bus[rows]]].tolist()
+        sides = [(pair, k) for k, (a, b) in enumerate(ends) for pair in ((a, b), (b, a))]
+        by_ends = numbering(sides)
+        circuits = [
+            ((*pair, circuit), k)
+            for pair, parallel in by_ends.items()
+            for circuit, k in enumerate(sorted(parallel, key=lambda k: rows[k]), 1)
+        ]
+        counted = {
+            "branch row": numbering(((row + 1,), k) for k, row in enumerate(rows.tolist())),
+            **by_position(range(len(rows)), rows),
+        }
+        found = {}
+        for way, alone in counted.items():
+            number = {k: numbers for numbers, (k,) in alone.items()}
+            both = [((*number[k], *pair), k) for pair, k in sides]
+            found[way] = alone | by_ends | numbering(circuits + both)
+        run_together = numbering(((int(f"{a}{b}"),), k) for (a, b), k in sides)
+        return found | {"their two buses, run together": run_together}
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        stated = self.per_device(spec.taps.ratio, (2,), "taps.ratio")
+        if grid.tap_range is None:  # a stated range has removed the file's
+            return stated
+        return np.where(np.isnan(grid.tap_range[self.rows]), stated, grid.tap_range[self.rows])
+
+    def steps(self, spec: "Spec") -> np.ndarray:
+        return self.stated_steps(spec.taps.step, "taps", "step")
+
+    def write(self, grid: Grid, values: np.ndarray) -> None:
+        grid.branch[self.rows, col.TAP] = values
+
+    def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
+        if spec.taps.branches == "all" and not len(self):
+            yield (
+                "no tap is a control: 'all' takes the branches whose ratio is not 0, and there is "
+                "none. List the transformers' rows instead."
+            )
+        elif "ratio" in spec.taps.model_fields_set and not len(self):
+            yield "a tap range is given, but no tap is a control. List them with --taps."
+        if len(idle := self.rows[~grid.branch_on[self.rows]]):
+            yield f"the tap of branch {listing(idle + 1)} does nothing: it is out of service."

@@ -1,0 +1,85 @@
+"""The types that study keys are made of, and their validation with one clear message."""
+
+from collections.abc import Mapping
+from typing import Annotated, TypeVar
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError
+
+from jaxopf.errors import InputError, suggest
+
+
+def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
+    if not pair[0] <= pair[1]:
+        raise ValueError("the minimum is above the maximum")
+    return pair
+
+
+Number = Annotated[float, Strict()]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Row = Annotated[int, Field(ge=1, lt=2**31)]
+BusNumber = Annotated[int, Field(ge=0, lt=2**53)]
+Range = Annotated[tuple[Number, Number], AfterValidator(_ordered)]
+PositiveRange = Annotated[tuple[Positive, Positive], AfterValidator(_ordered)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+
+Schema = TypeVar("Schema", bound=Section)
+Key = TypeVar("Key")
+
+
+def merged(base: Mapping[Key, object], overlay: Mapping[str, object]) -> dict[str, object]:
+    """Lay one study's tables over another's. Tables merge; other values replace."""
+    result = {str(key): value for key, value in base.items()}
+    for key, value in overlay.items():
+        below = result.get(str(key))
+        if isinstance(value, Mapping):
+            value = merged(below if isinstance(below, Mapping) else {}, value)
+        result[str(key)] = value
+    return result
+
+
+def given(options: Mapping[str, object]) -> dict[str, object]:
+    """Drop the options that were left at None, and turn NumPy values into plain ones."""
+    return {
+        key: given(value)
+        if isinstance(value, Mapping)
+        else getattr(value, "tolist", lambda v=value: v)()
+        for key, value in options.items()
+        if value is not None
+    }
+
+
+def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Schema:
+    """Validate, and report the most telling fault in one message."""
+    try:
+        return schema.model_validate(values)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, and a union fails once for each member.
+        error = min(
+            failure.errors(),
+            key=lambda e: (e["type"] != "extra_forbidden", e["type"].endswith("_type")),
+        )
+    known = _keys(schema)
+    path = [
+        str(part)
+        for part in error["loc"]
+        if isinstance(part, int) or part in known or part.isdigit()
+    ]
+    if error["type"] == "extra_forbidden":
+        key = str(error["loc"][-1])
+        place = ".".join(map(str, error["loc"]))
+        hint = suggest(key, sorted(known - {key}))
+        raise InputError(f"{label}: unknown key '{place}'. {hint}")
+    problem = error["msg"].removeprefix("Value error, ")
+    found = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
+    raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{found}.")
+
+
+def _keys(schema: type[Section]) -> set[str]:
+    document = schema.model_json_schema()
+    tables = [document, *document.get("$defs", {}).values()]
+    return {key for table in tables for key in table.get("properties", {})}
