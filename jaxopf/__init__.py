@@ -6,7 +6,7 @@ Importing jaxopf turns on JAX's float64 mode for the whole process.
 import os
 import sys
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxopf.errors import InputError, UnmodelledWarning
 from jaxopf.runtime import identity as _identity  # noqa: F401  (it reads the source at import)
@@ -14,21 +14,22 @@ from jaxopf.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from jaxopf.answers.front import Front
+    from jaxopf.answers.power_flow import PowerFlow
     from jaxopf.answers.result import Result
+    from jaxopf.answers.sweep import Sweep
     from jaxopf.engine.problem import Problem
     from jaxopf.jobs.check import check
-    from jaxopf.jobs.loading import load
+    from jaxopf.jobs.load import load
+    from jaxopf.jobs.load_result import load_result
     from jaxopf.jobs.pareto import pareto
-    from jaxopf.jobs.powerflow import PowerFlow, power_flow
+    from jaxopf.jobs.power_flow import power_flow
     from jaxopf.jobs.solve import solve
-    from jaxopf.jobs.stored import load_result
-    from jaxopf.jobs.sweeps.result import Sweep
     from jaxopf.jobs.sweeps.run import sweep
     from jaxopf.model.batch import Evaluation
     from jaxopf.model.point import State
     from jaxopf.report import plot
     from jaxopf.report.html import write_report
-    from jaxopf.report.paper import reproduce
+    from jaxopf.report.reproduce import reproduce
     from jaxopf.search.algorithm import Algorithm, Bounds
 
 # JAX takes half a second to import, so it waits until a name below is used.
@@ -42,17 +43,17 @@ _HOMES = {
     "Bounds": "search.algorithm",
     "Evaluation": "model.batch",
     "Front": "answers.front",
-    "PowerFlow": "jobs.powerflow",
+    "PowerFlow": "answers.power_flow",
     "Problem": "engine.problem",
     "Result": "answers.result",
     "State": "model.point",
-    "Sweep": "jobs.sweeps.result",
+    "Sweep": "answers.sweep",
     "check": "jobs.check",
-    "load": "jobs.loading",
-    "load_result": "jobs.stored",
+    "load": "jobs.load",
+    "load_result": "jobs.load_result",
     "pareto": "jobs.pareto",
-    "power_flow": "jobs.powerflow",
-    "reproduce": "report.paper",
+    "power_flow": "jobs.power_flow",
+    "reproduce": "report.reproduce",
     "solve": "jobs.solve",
     "sweep": "jobs.sweeps.run",
     "write_report": "report.html",
@@ -65,7 +66,7 @@ __all__ = [
 ]  # fmt: skip
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name == "plot":
         return import_module("jaxopf.report.plot")
     if name in _HOMES:

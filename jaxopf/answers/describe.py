@@ -1,77 +1,157 @@
-"""Turn verdicts and outcomes into the plain documents that results are made of."""
+"""Turn the engine's verdicts and outcomes into results. What is costly and seldom read is lazy."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from jaxopf.answers import findings
-from jaxopf.answers.record import versions
-from jaxopf.answers.tables import state_tables
+from jaxopf.answers.content import (
+    Assessment,
+    Optimization,
+    RefinementReport,
+    ResultContent,
+    Run,
+    SearchBest,
+    Security,
+    StageStatistics,
+    Statistics,
+)
+from jaxopf.answers.findings import Findings
+from jaxopf.answers.result import Result
+from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.refining import Refinement
+from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
 from jaxopf.io.cases.matpower import format_m
-from jaxopf.io.documents import stamp
+from jaxopf.io.codec import Lazy
+from jaxopf.io.documents import VERSIONS, format_name
+from jaxopf.io.provenance import Provenance, versions
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 from jaxopf.study.solved_grid import solved
 
+_HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
 
-def provenance(study: Study, kind: str) -> dict[str, Any]:
-    return {
-        **stamp(kind),
-        "case": study.name,
-        "minimised": study.spec.objective,
-        "study": study.spec.model_dump(mode="json", exclude_defaults=True, exclude={"sweep"}),
-        "notes": study.notes,
-        "versions": versions(),
-    }
+
+def solve_result(
+    study: Study,
+    settings: Settings,
+    device_kind: str,
+    outcomes: Sequence[Outcome],
+    security: Security | None,
+) -> Result:
+    best = best_outcome(study, outcomes)
+    runs = [run_figures(study, outcome, number) for number, outcome in enumerate(outcomes)]
+    histories = _known(np.stack([outcome.history.T for outcome in outcomes], axis=1))
+    optimization = Optimization(
+        continuous_objective=_continuous_objective(study, best),
+        search=_search_best(study, outcomes),
+        refinement=_refinement_report(settings, best),
+        security=security,
+        statistics=StageStatistics(
+            search=_statistics([(run.search_objective, run.search_feasible) for run in runs]),
+            final=_statistics([(run.objective, run.feasible) for run in runs]),
+        ),
+        runs=runs,
+        history=dict(zip(_HISTORY_COLUMNS, histories, strict=True)),
+    )
+    return _result(study, best, settings.document() | {"device": device_kind}, optimization)
+
+
+def check_result(study: Study, verdict: Verdict) -> Result:
+    return _result(study, Outcome(verdict, np.zeros((0, len(_HISTORY_COLUMNS)))))
+
+
+def _result(
+    study: Study,
+    outcome: Outcome,
+    settings: dict[str, object] | None = None,
+    optimization: Optimization | None = None,
+) -> Result:
+    grid = solved(study, outcome.final)
+    point = assessment(study, outcome.final, grid)
+    optimum = outcome.refinement if outcome.status == "optimal" else None
+    content = ResultContent(
+        provenance=provenance(study, "result"),
+        settings=settings,
+        status=outcome.status,
+        point=point,
+        optimization=optimization,
+        tables=solved_tables(study, grid, optimum) if point.converged else {},
+        solved_case=Lazy(lambda: _matpower_text(study, grid, outcome.final, point.reason))
+        if point.converged
+        else None,
+    )
+    return Result(content)
+
+
+def best_outcome(study: Study, outcomes: Sequence[Outcome]) -> Outcome:
+    return min(outcomes, key=lambda outcome: outcome.final.rank(study.model))
+
+
+def provenance(study: Study, kind: str) -> Provenance:
+    return Provenance(
+        format=format_name(kind),
+        version=VERSIONS[kind],
+        case=study.name,
+        minimised=str(study.spec.objective),
+        study=study.spec.model_dump(mode="json", exclude_defaults=True, exclude={"sweep"}),
+        notes=list(study.notes),
+        versions=versions(),
+    )
+
+
+def _known(values: np.ndarray | float) -> np.ndarray:
+    """A file has null for infinity too, and a fresh answer must read as a loaded one does."""
+    return np.where(np.isfinite(values), values, np.nan)
 
 
 def metrics(study: Study, verdict: Verdict) -> dict[str, float]:
-    known = bool(verdict.converged[0])
     return {
-        name: float(verdict.metrics[name]) if known else np.nan
+        name: float(_known(verdict.metrics[name])) if verdict.converged[0] else np.nan
         for name in available_terms(study.model)
     }
 
 
-def point(study: Study, verdict: Verdict) -> dict[str, Any]:
-    grid, structure = solved(study, verdict), study.structure
-    values = verdict.x * structure.engineering_scale(grid)
-    broken, binding = findings.limits_reached(study, verdict)
-    return {
-        "objective": verdict.objective(study.model),
-        "feasible": verdict.feasible,
-        "converged": verdict.converged[0],
-        "reason": findings.reason(study, verdict),
-        "metrics": metrics(study, verdict),
-        "violation_pu": findings.largest_excesses(study, verdict),
-        "violations": broken,
-        "binding": binding,
-        "controls": {kind.key: kind.listed(grid, own) for kind, own in structure.by_kind(values)},
-        "named_controls": dict(zip(structure.names(grid, True), values, strict=True)),
-        "x": verdict.x,
-    }
+def assessment(study: Study, verdict: Verdict, solved_grid: Grid) -> Assessment:
+    structure, findings = study.structure, Findings(study, verdict)
+    values = verdict.x * structure.engineering_scale(solved_grid)
+    return Assessment(
+        objective=float(_known(verdict.objective(study.model))),
+        feasible=verdict.feasible,
+        converged=bool(verdict.converged[0]),
+        reason=findings.reason(),
+        metrics=metrics(study, verdict),
+        violation_pu=findings.largest_excesses(),
+        violations=Lazy(findings.broken),
+        binding=Lazy(findings.binding),
+        controls={
+            kind.key: _known(kind.listed(solved_grid, own))
+            for kind, own in structure.by_kind(values)
+        },
+        named_controls=Lazy(
+            lambda: dict(zip(structure.names(solved_grid, True), values.tolist(), strict=True))
+        ),
+        x=_known(verdict.x),
+    )
 
 
-def state(study: Study, verdict: Verdict, refinement: Refinement | None = None) -> dict[str, Any]:
-    """The base case's tables, and the same state as a MATPOWER file."""
-    if not verdict.converged[0]:
-        return {"tables": {}, "solved_case": None}
-    grid = solved(study, verdict)
+def solved_tables(study: Study, grid: Grid, optimum: Refinement | None) -> dict[str, Columns]:
+    """The base case's tables, with prices where an optimum gives them."""
     tables = state_tables(grid)
     tables["bus"]["qd_mvar"] = study.grid.bus[:, col.QD]
-    if refinement and refinement.price and refinement.status == "optimal":
-        for name, values in (
-            ("price_per_mw", refinement.price.re),
-            ("price_per_mvar", refinement.price.im),
-        ):
+    if optimum and optimum.price:
+        prices = {"price_per_mw": optimum.price.re, "price_per_mvar": optimum.price.im}
+        for name, values in prices.items():
             tables["bus"][name] = np.full(len(grid.bus), np.nan)
             tables["bus"][name][study.structure.layout.buses] = values[:, 0] / grid.base_mva
-    outcome = "feasible" if verdict.feasible else f"NOT FEASIBLE: {findings.reason(study, verdict)}"
+    return tables
+
+
+def _matpower_text(study: Study, grid: Grid, verdict: Verdict, reason: str) -> str:
+    outcome = "feasible" if verdict.feasible else f"NOT FEASIBLE: {reason}"
     lines = [
         f"{study.name}, from jaxopf. {study.spec.objective} = "
         f"{verdict.objective(study.model):.10g}; {outcome}."
@@ -80,39 +160,64 @@ def state(study: Study, verdict: Verdict, refinement: Refinement | None = None) 
     if any(unit.cost or unit.valve or unit.fuels for unit in study.spec.generator.values()):
         lines.append("gencost is the case's own: it leaves out the study's cost curves.")
     lines += [f"Note: {note}" for note in study.notes]
-    return {"tables": tables, "solved_case": format_m(grid, "solved_case", "\n".join(lines))}
+    return format_m(grid, "solved_case", "\n".join(lines))
 
 
-def run(study: Study, outcome: Outcome) -> dict[str, Any]:
-    """One run's figures, with what the search reached apart from what refinement added."""
-    refinement, relaxed = outcome.refinement, outcome.relaxed
-    return {
-        "objective": outcome.final.objective(study.model),
-        "feasible": outcome.final.feasible,
-        "status": outcome.status,
-        "violation_pu": outcome.final.violation,
-        "search_objective": outcome.searched.objective(study.model),
-        "search_feasible": outcome.searched.feasible,
-        "search_violation_pu": outcome.searched.violation,
-        "continuous_objective": relaxed.verdict.objective(study.model)
-        if relaxed and relaxed.verdict.feasible
-        else np.nan,
-        "iterations": refinement.iterations if refinement else 0,
-        "kkt_residual": refinement.kkt_residual if refinement else np.nan,
-    }
+def _search_best(study: Study, outcomes: Sequence[Outcome]) -> SearchBest:
+    verdict = min((o.searched for o in outcomes), key=lambda verdict: verdict.rank(study.model))
+    grid = solved(study, verdict)
+    return SearchBest(
+        point=assessment(study, verdict, grid),
+        vm_pu=bus_voltages_pu(grid) if verdict.converged[0] else None,
+    )
 
 
-def statistics(objectives: Sequence[float], feasible: Sequence[bool]) -> dict[str, Any]:
-    """Summarise the feasible runs; if there are none, those that converged."""
-    values, usable = np.array(objectives), np.array(feasible)
-    values = values[usable if usable.any() else np.isfinite(values)]
-    figures = dict.fromkeys(("best", "mean", "worst", "std"), np.nan)
-    if len(values):
-        spread = values.std(ddof=1) if len(values) > 1 else np.nan
-        figures = {
-            "best": values.min(),
-            "mean": values.mean(),
-            "worst": values.max(),
-            "std": spread,
-        }
-    return {**figures, "feasible": int(usable.sum()), "runs": len(usable)}
+def _refinement_report(settings: Settings, outcome: Outcome) -> RefinementReport | None:
+    if (refinement := outcome.refinement) is None:
+        return None
+    return RefinementReport(
+        method=str(settings.refiner),
+        status=refinement.status,
+        origin=refinement.origin,
+        iterations=refinement.iterations,
+        kkt_residual=refinement.kkt_residual,
+        accepted=outcome.accepted,
+    )
+
+
+def run_figures(study: Study, outcome: Outcome, number: int) -> Run:
+    refinement = outcome.refinement
+    return Run(
+        run=number,
+        objective=outcome.final.objective(study.model),
+        feasible=outcome.final.feasible,
+        status=outcome.status,
+        violation_pu=outcome.final.violation,
+        search_objective=outcome.searched.objective(study.model),
+        search_feasible=outcome.searched.feasible,
+        search_violation_pu=outcome.searched.violation,
+        continuous_objective=_continuous_objective(study, outcome),
+        iterations=refinement.iterations if refinement else 0,
+        kkt_residual=refinement.kkt_residual if refinement else np.nan,
+    )
+
+
+def _continuous_objective(study: Study, outcome: Outcome) -> float:
+    if outcome.relaxed and outcome.relaxed.verdict.feasible:
+        return outcome.relaxed.verdict.objective(study.model)
+    return np.nan
+
+
+def _statistics(objective_and_feasible: Sequence[tuple[float, bool]]) -> Statistics:
+    values, feasible = map(np.array, zip(*objective_and_feasible, strict=True))
+    values = values[feasible if feasible.any() else np.isfinite(values)]
+    if not len(values):
+        values = np.array([np.nan])
+    return Statistics(
+        best=float(values.min()),
+        mean=float(values.mean()),
+        worst=float(values.max()),
+        std=float(values.std(ddof=1)) if len(values) > 1 else np.nan,
+        feasible=int(feasible.sum()),
+        runs=len(feasible),
+    )

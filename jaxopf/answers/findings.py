@@ -1,9 +1,11 @@
 """Name the limits that a point breaks or sits on, in the case's own numbers and units."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from jaxopf.answers.content import Limit
 from jaxopf.grid.titles import branch_title, generator_title
 from jaxopf.model.limits import RATINGS, USER_PREFIX
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
@@ -11,116 +13,146 @@ from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 
 _BINDING_TOLERANCE_PU = 1e-5
+#: The `kind` of each built-in group of limits. A control's range takes that of its own kind.
+_KINDS = {
+    "slack_p": "p",
+    "gen_q": "q",
+    "load_v": "v",
+    **dict.fromkeys(RATINGS, "s"),
+    **{group: group for group in ("angle", "zone", "step")},
+}
 
 
-class _Row(NamedTuple):
-    kind: str
-    name: str
-    unit: str
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """A large grid reaches thousands of limits, so only those that are asked for get a name."""
 
+    study: Study
+    verdict: Verdict
 
-def _describe(study: Study, group: str, row: int) -> _Row:
-    grid, structure, controls = study.grid, study.structure, study.model.controls
+    @cached_property
+    def _excess(self) -> dict[str, np.ndarray]:
+        """[rows, topologies] in p.u. for each group; negative inside the limits."""
+        values = self.verdict.quantities
+        return {
+            group: np.maximum(values[group] - band.upper, band.lower - values[group])
+            for group, band in self.study.model.bands.items()
+        }
 
-    match group:
-        case "slack_p":
-            return _Row(
-                "p", f"P of slack {generator_title(grid, structure.slack_units[row])}", "MW"
-            )
-        case "gen_q":
-            return _Row("q", f"Q at bus {grid.bus_numbers[structure.vg_buses[row]]}", "MVAr")
-        case "load_v":
-            return _Row("v", f"V at bus {grid.bus_numbers[structure.layout.buses[row]]}", "p.u.")
-        case "flow_from" | "flow_to":
-            return _Row("s", f"flow on {branch_title(grid, row)}, {group[5:]} end", "MVA")
-        case "current_from" | "current_to":
-            return _Row(
-                "s", f"current (at 1 p.u.) on {branch_title(grid, row)}, {group[8:]} end", "MVA"
-            )
-        case "angle":
-            return _Row("angle", f"angle across {branch_title(grid, row)}", "deg")
-        case "zone":
-            return _Row(
-                "zone",
-                f"depth of {generator_title(grid, int(controls.zones.unit[row]))} in a prohibited zone",
-                "MW",
-            )
-        case "step":
-            control = _describe(study, "control", int(controls.steps.control[row]))
-            return _Row("step", f"distance from a step of {control.name}", control.unit)
-        case "control":
-            kind, device = structure.owner(row)
-            return _Row(kind.limit_kind, kind.title(grid, device), kind.unit or "p.u.")
-    return _Row("user", f"{group.removeprefix(USER_PREFIX)}[{row}]", "")
-
-
-def limits_reached(
-    study: Study, verdict: Verdict
-) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """Return the broken limits, worst first, and the binding ones."""
-    base = study.grid.base_mva
-    scales = {"MW": base, "MVAr": base, "MVA": base, "deg": 180 / np.pi}
-    broken: list[dict[str, Any]] = []
-    binding: list[dict[str, Any]] = []
-    for group, band in study.model.bands.items():
-        values = verdict.quantities[group]
-        excess = np.maximum(values - band.upper, band.lower - values)
-        known = verdict.converged
+    def _beyond(self, group: str, excess_pu: float) -> np.ndarray:
+        known = self.verdict.converged
         if group in ("control", "step"):  # the same in every topology, solved or not
             known = np.arange(len(known)) == 0
-        reached = FEASIBILITY_TOLERANCE_PU if group == "step" else -_BINDING_TOLERANCE_PU
-        for row, topology in np.argwhere((excess > reached) & known):
-            at = row, topology
-            is_upper = values[at] - band.upper[at] >= band.lower[at] - values[at]
-            kind, name, unit = _describe(study, group, row)
-            scale = scales.get(unit, 1.0)
-            (broken if excess[at] > FEASIBILITY_TOLERANCE_PU else binding).append(
-                {
-                    "kind": kind,
-                    "name": name,
-                    "control": group == "control",
-                    "side": "max" if is_upper else "min",
-                    "value": values[at] * scale,
-                    "limit": (band.upper if is_upper else band.lower)[at] * scale,
-                    "unit": unit,
-                    "excess_pu": max(excess[at], 0.0),
-                    "outage": study.structure.secured[topology - 1] + 1 if topology else None,
-                }
-            )
-    return sorted(broken, key=lambda limit: -limit["excess_pu"]), binding
+        return (self._excess[group] > excess_pu) & known
+
+    @cached_property
+    def _is_broken(self) -> dict[str, np.ndarray]:
+        return {group: self._beyond(group, FEASIBILITY_TOLERANCE_PU) for group in self._excess}
+
+    def broken(self) -> list[Limit]:
+        """Worst first."""
+        return sorted(self._limits(self._is_broken), key=lambda limit: -limit.excess_pu)
+
+    def binding(self) -> list[Limit]:
+        return self._limits(
+            {
+                group: self._beyond(group, -_BINDING_TOLERANCE_PU) & ~is_broken
+                for group, is_broken in self._is_broken.items()
+                if group != "step"  # to be on a step is not to be held back by a limit
+            }
+        )
+
+    def largest_excesses(self) -> dict[str, float]:
+        """Return the largest excess in p.u. of P, Q, V and MVA, however small."""
+        if not self.verdict.converged.all():
+            return dict.fromkeys("pqvs", np.nan)
+        largest = dict.fromkeys("pqvs", 0.0)
+        for group, excess in self._excess.items():
+            parts = {_KINDS.get(group, "user"): excess}
+            if group == "control":
+                parts = {k.limit_kind: part for k, part in self.study.structure.by_kind(excess.T)}
+            for kind in largest.keys() & parts.keys():
+                largest[kind] = float(parts[kind].max(initial=largest[kind]))
+        return largest
+
+    def reason(self) -> str:
+        """Say in a line why the point is not feasible."""
+        converged = self.verdict.converged
+        if self.verdict.feasible:
+            return ""
+        if not converged[0]:
+            return "the power flow does not converge"
+        if not converged.all():
+            rows = ", ".join(map(str, self.study.structure.secured[~converged[1:]] + 1))
+            return f"the power flow does not converge after losing branch {rows}"
+        count = sum(map(np.count_nonzero, self._is_broken.values()))
+        if not count:
+            return "a term or a limit of your own is not a number"
+        return _sentence(self._worst()) + (f", and {count - 1} more" if count > 1 else "")
+
+    def _worst(self) -> Limit:
+        over = {g: np.where(self._is_broken[g], excess, 0.0) for g, excess in self._excess.items()}
+        group = max(over, key=lambda group: over[group].max(initial=0.0))
+        row, topology = divmod(int(over[group].argmax()), over[group].shape[1])
+        return self._limit(group, row, topology)
+
+    def _limits(self, chosen: dict[str, np.ndarray]) -> list[Limit]:
+        return [
+            self._limit(group, row, topology)
+            for group, mask in chosen.items()
+            for row, topology in np.argwhere(mask).tolist()
+        ]
+
+    def _limit(self, group: str, row: int, topology: int) -> Limit:
+        study, at = self.study, (row, topology)
+        band, structure = study.model.bands[group], study.structure
+        value = float(self.verdict.quantities[group][at])
+        lower, upper = float(band.lower[at]), float(band.upper[at])
+        is_upper, is_control = value - upper >= lower - value, group == "control"
+        name, unit = _name_and_unit(study, group, row)
+        base = study.grid.base_mva
+        scale = {"MW": base, "MVAr": base, "MVA": base, "deg": 180 / np.pi}.get(unit, 1.0)
+        return Limit(
+            kind=structure.owner(row)[0].limit_kind if is_control else _KINDS.get(group, "user"),
+            name=name,
+            control=is_control,
+            side="max" if is_upper else "min",
+            value=value * scale,
+            limit=(upper if is_upper else lower) * scale,
+            unit=unit,
+            excess_pu=max(float(self._excess[group][at]), 0.0),
+            outage=int(structure.secured[topology - 1]) + 1 if topology else None,
+        )
 
 
-def largest_excesses(study: Study, verdict: Verdict) -> dict[str, float | None]:
-    """Return the largest excess in p.u. of P, Q, V and MVA, however small."""
-    largest = dict.fromkeys("pqvs", 0.0)
-    kinds = {"slack_p": "p", "gen_q": "q", "load_v": "v", **dict.fromkeys(RATINGS, "s")}
-    for group, band in study.model.bands.items():
-        values = verdict.quantities[group]
-        excess = np.maximum(values - band.upper, band.lower - values).max(1)
-        parts = {kinds.get(group, ""): excess}
-        if group == "control":
-            parts = {kind.limit_kind: part for kind, part in study.structure.by_kind(excess)}
-        for kind in largest.keys() & parts.keys():
-            largest[kind] = float(parts[kind].max(initial=largest[kind]))
-    return {kind: value if verdict.converged.all() else None for kind, value in largest.items()}
+def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
+    grid, structure, controls = study.grid, study.structure, study.model.controls
+    match group:
+        case "slack_p":
+            return f"P of slack {generator_title(grid, structure.slack_units[row])}", "MW"
+        case "gen_q":
+            return f"Q at bus {grid.bus_numbers[structure.vg_buses[row]]}", "MVAr"
+        case "load_v":
+            return f"V at bus {grid.bus_numbers[structure.layout.buses[row]]}", "p.u."
+        case "flow_from" | "flow_to":
+            return f"flow on {branch_title(grid, row)}, {group[5:]} end", "MVA"
+        case "current_from" | "current_to":
+            return f"current (at 1 p.u.) on {branch_title(grid, row)}, {group[8:]} end", "MVA"
+        case "angle":
+            return f"angle across {branch_title(grid, row)}", "deg"
+        case "zone":
+            generator = generator_title(grid, int(controls.zones.unit[row]))
+            return f"depth of {generator} in a prohibited zone", "MW"
+        case "step":
+            name, unit = _name_and_unit(study, "control", int(controls.steps.control[row]))
+            return f"distance from a step of {name}", unit
+        case "control":
+            kind, device = structure.owner(row)
+            return kind.title(grid, device), kind.unit or "p.u."
+    return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
 
 
-def sentence(limit: dict[str, Any]) -> str:
-    after = f" after losing branch {limit['outage']}" if limit["outage"] else ""
-    amount = f"{limit['value']:.6g} {limit['unit']}".rstrip()
-    return f"{limit['name']} is {amount} ({limit['side']} {limit['limit']:.6g}){after}"
-
-
-def reason(study: Study, verdict: Verdict) -> str:
-    """Say in a line why a point is not feasible."""
-    if verdict.feasible:
-        return ""
-    if not verdict.converged[0]:
-        return "the power flow does not converge"
-    if not verdict.converged.all():
-        rows = ", ".join(map(str, study.structure.secured[~verdict.converged[1:]] + 1))
-        return f"the power flow does not converge after losing branch {rows}"
-    broken = limits_reached(study, verdict)[0]
-    if not broken:
-        return "a term or a limit of your own is not a number"
-    return sentence(broken[0]) + (f", and {len(broken) - 1} more" if len(broken) > 1 else "")
+def _sentence(limit: Limit) -> str:
+    after = f" after losing branch {limit.outage}" if limit.outage else ""
+    amount = f"{limit.value:.6g} {limit.unit}".rstrip()
+    return f"{limit.name} is {amount} ({limit.side} {limit.limit:.6g}){after}"

@@ -1,34 +1,37 @@
-"""What every kind of answer shares: a plain document that can be saved, and tables made from it."""
+"""What every kind of answer shares: typed content, its document, and a summary."""
 
-import copy
 import os
-import platform
 from abc import ABC, abstractmethod
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from jaxopf.answers.summary import Summary
-from jaxopf.io.documents import plain
-from jaxopf.version import __version__
+from jaxopf.answers.tables import Columns, frame
+from jaxopf.io.codec import Part, to_document
 
 if TYPE_CHECKING:
     import pandas as pd
 
 PathLike = str | os.PathLike[str]
+Content = TypeVar("Content", bound=Part)
 
 
-class Record(ABC):
-    def __init__(self, document: dict[str, Any]) -> None:
-        self._document: dict[str, Any] = plain(document)
+class Record(ABC, Generic[Content]):
+    def __init__(self, content: Content) -> None:
+        self._content = content
 
     def to_dict(self) -> dict[str, Any]:
         """Return all of it as JSON's own types, with None for a number that is not finite."""
-        return copy.deepcopy(self._document)
+        return self._document
 
     @property
-    def name(self) -> str:
-        return str(self._document["case"])
+    def _document(self) -> dict[str, object]:
+        return to_document(self._content)
+
+    @property
+    @abstractmethod
+    def name(self) -> str: ...
 
     @abstractmethod
     def _summary(self) -> Summary: ...
@@ -40,53 +43,36 @@ class Record(ABC):
         return self._summary().html()
 
 
-class StateRecord(Record):
+def content_of(record: Record[Content]) -> Content:
+    """A function and not a member, so that the content stays out of the public surface."""
+    return record._content
+
+
+class StateRecord(ABC):
     """An answer with one power flow. Its tables are empty if that did not converge."""
 
     @property
-    def converged(self) -> bool:
-        return bool(self._document["converged"])
+    @abstractmethod
+    def converged(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def _tables(self) -> dict[str, Columns]: ...
 
     @cached_property
     def bus(self) -> "pd.DataFrame":
         """Indexed by the case's own bus numbers."""
-        return frame(self._document["tables"].get("bus", {}))
+        return frame(self._tables.get("bus", {}))
 
     @cached_property
     def gen(self) -> "pd.DataFrame":
         """Indexed by generator row, counted from 1."""
-        return frame(self._document["tables"].get("gen", {}))
+        return frame(self._tables.get("gen", {}))
 
     @cached_property
     def branch(self) -> "pd.DataFrame":
         """Indexed by branch row, counted from 1."""
-        return frame(self._document["tables"].get("branch", {}))
-
-
-def frame(columns: dict[str, list[Any]]) -> "pd.DataFrame":
-    """Make a table that is indexed by its first column, with NaN for None among numbers."""
-    import pandas as pd
-
-    table = pd.DataFrame(columns)
-    table = table.astype({name: float for name in table if table[name].isna().all()})
-    return table.set_index(table.columns[0]) if columns else table
-
-
-def by_column(rows: list[dict[str, Any]]) -> dict[str, list[Any]]:
-    return {key: [row[key] for row in rows] for key in (rows[0] if rows else ())}
-
-
-def number(value: float | None) -> float:
-    return float("nan") if value is None else value
-
-
-def versions() -> dict[str, str]:
-    import jax
-    import jaxlib
-    import numpy
-
-    libraries = {module.__name__: module.__version__ for module in (jax, jaxlib, numpy)}
-    return {"jaxopf": __version__, **libraries, "python": platform.python_version()}
+        return frame(self._tables.get("branch", {}))
 
 
 def as_path(path: PathLike) -> Path:

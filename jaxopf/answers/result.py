@@ -1,16 +1,21 @@
 """The answer of `solve` and `check`."""
 
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxopf.answers import summary
-from jaxopf.answers.record import PathLike, StateRecord, as_path, by_column, frame, number
+from jaxopf.answers.content import ResultContent
+from jaxopf.answers.record import PathLike, StateRecord, as_path
+from jaxopf.answers.result_summary import summarise
 from jaxopf.answers.saving import SavedRecord
+from jaxopf.answers.summary import Summary
+from jaxopf.answers.tables import Columns, frame, part_table, plain_table
 from jaxopf.errors import InputError
 from jaxopf.io.cases.matpower import renamed
+from jaxopf.io.codec import to_document
 from jaxopf.io.files import head, require_writable, write_atomically
 from jaxopf.io.tables.table_text import to_csv
 
@@ -18,84 +23,102 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Result(StateRecord, SavedRecord):
+class Result(StateRecord, SavedRecord[ResultContent]):
     """The best point of all runs. Check `feasible` before you call it a solution."""
 
-    _KIND = "result"
+    _KIND, _CONTENT = "result", ResultContent
     _PATTERNS = ("bus.csv", "gen.csv", "branch.csv", "controls.csv", "runs.csv")
+
+    @property
+    def name(self) -> str:
+        return self._content.provenance.case
+
+    @property
+    def converged(self) -> bool:
+        return self._content.point.converged
+
+    @property
+    def _tables(self) -> dict[str, Columns]:
+        return self._content.tables
 
     @property
     def objective(self) -> float:
         """With no penalty; NaN if the power flow did not converge."""
-        return number(self._document["objective"])
+        return self._content.point.objective
 
     @property
     def feasible(self) -> bool:
         """Converged, and every limit held within 1e-6 p.u. in a fresh float64 power flow."""
-        return bool(self._document["feasible"])
+        return self._content.point.feasible
 
     @property
     def status(self) -> str:
         """One of "optimal" (locally), "feasible", "infeasible" and "diverged"."""
-        return str(self._document["status"])
+        return self._content.status
 
     @property
     def metrics(self) -> dict[str, float]:
-        return {name: number(value) for name, value in self._document["metrics"].items()}
+        return dict(self._content.point.metrics)
 
     @property
     def x(self) -> np.ndarray:
         """The controls in p.u., as `Problem.evaluate` takes them."""
-        return np.array(self._document["x"], float)
+        return np.array(self._content.point.x, float)
 
     @property
     def controls(self) -> dict[str, list[float]]:
         """`pg_mw` and `vg_pu` by generator row; `tap` and `shunt_mvar` in the study's order."""
-        return {
-            key: list(map(number, values)) for key, values in self._document["controls"].items()
-        }
+        return {key: values.tolist() for key, values in self._content.point.controls.items()}
 
     @property
     def violations(self) -> list[dict[str, Any]]:
         """The broken limits, worst first."""
-        return [dict(limit) for limit in self._document["violations"]]
+        return [to_document(limit) for limit in self._content.point.violations.value]
 
     @property
     def binding(self) -> list[dict[str, Any]]:
-        return [dict(limit) for limit in self._document["binding"]]
+        return [to_document(limit) for limit in self._content.point.binding.value]
 
     @cached_property
     def runs(self) -> "pd.DataFrame":
         """A row for each run, with `search_objective` apart from `objective`."""
-        return frame(by_column(self._document.get("runs", [])))
+        return frame(part_table(self._content.runs))
 
     @property
     def history(self) -> dict[str, np.ndarray]:
         """The best `fitness` so far, its `objective` and `feasible_objective`, run by run."""
-        return {
-            key: np.array(rows, float) for key, rows in self._document.get("history", {}).items()
-        }
+        optimization = self._content.optimization
+        history = optimization.history if optimization else {}
+        return {key: np.array(rows, float) for key, rows in history.items()}
 
     def save(self, folder: PathLike) -> None:
         """Write result.json, which `load_result` opens, and the tables as CSV."""
         self._save(as_path(folder))
 
+    def _note_command(self, command: str) -> None:
+        self._content = replace(self._content, command=command)
+
+    def _has_runs(self) -> bool:
+        return bool(self._content.runs)
+
     def _texts(self) -> dict[str, str]:
-        named = self._document["named_controls"]
-        tables = {name: self._document["tables"].get(name, {}) for name in ("bus", "gen", "branch")}
-        tables["controls"] = {"name": list(named), "value": list(named.values())}
-        tables["runs"] = by_column(self._document.get("runs", []))
+        named = self._content.point.named_controls.value
+        tables = {
+            **{name: plain_table(self._tables.get(name, {})) for name in ("bus", "gen", "branch")},
+            "controls": plain_table({"name": list(named), "value": list(named.values())}),
+            "runs": part_table(self._content.runs),
+        }
         return {f"{name}.csv": to_csv(table) for name, table in tables.items()}
 
     def export(self, path: PathLike) -> None:
         """Write a MATPOWER case whose plain power flow gives this state."""
-        if not self._document["solved_case"]:
+        if (text := self._content.solved_case) is None:
             raise InputError("There is no state to export: the power flow did not converge.")
         claim_export(as_path(path))
-        write_atomically(as_path(path), renamed(self._document["solved_case"], as_path(path).stem))
+        write_atomically(as_path(path), renamed(text.value, as_path(path).stem))
 
-    def _summary(self) -> summary.Summary:
-        return summary.of_result(self._document)
+    def _summary(self) -> Summary:
+        return summarise(self._content)
 
 
 def claim_export(path: Path) -> None:

@@ -3,17 +3,19 @@
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Self
 
-from jaxopf.answers.record import Record
+from jaxopf.answers.record import Content, Record
 from jaxopf.errors import InputError, listing
 from jaxopf.io import folders
+from jaxopf.io.codec import from_document
 from jaxopf.io.documents import to_json
 from jaxopf.io.files import replace_together
 
 
-class SavedRecord(Record):
+class SavedRecord(Record[Content]):
     _KIND: ClassVar[str]
+    _CONTENT: type[Content]
     #: Every file that an answer of this kind may write beside its JSON, as glob patterns.
     _PATTERNS: ClassVar[tuple[str, ...]]
 
@@ -23,6 +25,13 @@ class SavedRecord(Record):
 
     def _image_names(self) -> list[str]:
         return []
+
+    def _has_runs(self) -> bool:
+        return False
+
+    @classmethod
+    def _from_document(cls, document: Mapping[str, object]) -> Self:
+        return cls(from_document(cls._CONTENT, document))
 
     @classmethod
     def _claim(cls, folder: Path, has_runs: bool = True, inputs: Iterable[Path] = ()) -> list[Path]:
@@ -34,12 +43,12 @@ class SavedRecord(Record):
         main = folder / folders.MAIN_FILES[cls._KIND]
         found = [path for pattern in (main.name, *cls._PATTERNS) for path in folder.glob(pattern)]
         try:
-            stored = cls(folders.read(main)[1])
+            stored = cls._from_document(folders.read(main)[1])
             texts, images = stored._texts(), [main.name, *stored._image_names()]
         except (ValueError, LookupError, TypeError, AttributeError):
             texts, images = {}, []
         else:
-            if stored._document.get("runs") and not has_runs:
+            if stored._has_runs() and not has_runs:
                 raise InputError(
                     f"{folder} holds the runs of a solve, which would be lost. "
                     "Choose another folder."
@@ -62,8 +71,8 @@ class SavedRecord(Record):
         return found + [folder / folders.REPORT] * folders.is_report(folder / folders.REPORT)
 
     def _save(self, folder: Path, images: Mapping[str, bytes] | None = None) -> None:
-        old = self._claim(folder, has_runs=bool(self._document.get("runs")))
-        main = {folders.MAIN_FILES[self._KIND]: to_json(self._document)}
+        old = self._claim(folder, has_runs=self._has_runs())
+        main = {folders.MAIN_FILES[self._KIND]: to_json(self.to_dict())}
         # The JSON leaves first and arrives last, so not even a kill puts it beside other tables.
         files: dict[str, str | bytes] = {**self._texts(), **(images or {}), **main}
         replace_together(old, {folder / name: content for name, content in files.items()})

@@ -1,14 +1,63 @@
-"""Bus, generator and branch tables of a solved grid, as plain columns."""
+"""The tables of answers: arrays while they are held, lists or frames when they are shown."""
 
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
+from jaxopf.io.codec import Part, to_document
+from jaxopf.io.documents import plain
+from jaxopf.io.tables.table_text import Table
 
-Columns = dict[str, Any]
+if TYPE_CHECKING:
+    import pandas as pd
+
+Columns = dict[str, np.ndarray]
+_ArraysOrLists = Mapping[str, np.ndarray | Sequence[object]]
+
+
+def plain_table(columns: _ArraysOrLists) -> dict[str, list[object]]:
+    """With None for a number that is not finite."""
+    return {name: plain(values) for name, values in columns.items()}
+
+
+def by_column(rows: Sequence[Mapping[str, object]]) -> Table:
+    return plain_table({key: [row[key] for row in rows] for key in (rows[0] if rows else ())})
+
+
+def part_table(parts: Sequence[Part], fields: Iterable[str] | None = None) -> Table:
+    """A row for each part, with these of its fields or with all."""
+    if fields is None:
+        return by_column([to_document(part) for part in parts])
+    return plain_table({name: [getattr(part, name) for part in parts] for name in fields})
+
+
+def frame(columns: _ArraysOrLists) -> "pd.DataFrame":
+    """Make a table that is indexed by its first column, with NaN for an unknown number."""
+    import pandas as pd
+
+    table = pd.DataFrame(plain_table(columns))
+    table = table.astype({name: float for name in table if table[name].isna().all()})
+    return table.set_index(table.columns[0]) if columns else table
+
+
+def readable_tables(tables: Mapping[str, Columns]) -> dict[str, Table]:
+    """The bus, generator and branch tables by title, rounded to what an engineer reads."""
+    titles = {"bus": "Buses", "gen": "Generators", "branch": "Branches"}
+    return {
+        titles[name]: {
+            key: [round(v, 4) if isinstance(v, float) else v for v in values]
+            for key, values in plain_table(table).items()
+        }
+        for name, table in tables.items()
+    }
+
+
+def bus_voltages_pu(grid: Grid) -> np.ndarray:
+    return np.where(grid.bus_on, grid.bus[:, col.VM], np.nan)
 
 
 def state_tables(grid: Grid) -> dict[str, Columns]:
@@ -27,9 +76,9 @@ def state_tables(grid: Grid) -> dict[str, Columns]:
     return {
         "bus": {
             "bus": grid.bus_numbers,
-            **({"name": grid.bus_names} if grid.bus_names else {}),
+            **({"name": np.array(grid.bus_names, object)} if grid.bus_names else {}),
             "type": bus[:, col.BUS_TYPE].astype(int),
-            "vm_pu": np.where(grid.bus_on, bus[:, col.VM], np.nan),
+            "vm_pu": bus_voltages_pu(grid),
             "va_deg": np.where(grid.bus_on, bus[:, col.VA], np.nan),
             "pg_mw": bus_total(grid, gen[:, col.PG]),
             "qg_mvar": bus_total(grid, gen[:, col.QG]),

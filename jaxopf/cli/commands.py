@@ -134,7 +134,7 @@ def sweep(
     """Solve many scenarios into one resumable table."""
     if any("=" not in item for item in weight or ()):
         raise InputError("--weight takes TERM=LO:HI:COUNT, such as l_index=0:200:5.")
-    listed = o.names(algorithm) or loaded.problem._study.spec.sweep.algorithms or [None]
+    listed = o.names(algorithm) or loaded.study.spec.sweep.algorithms
     result = jaxopf.sweep(
         loaded.problem,
         out,
@@ -142,10 +142,10 @@ def sweep(
         random_loads=random_loads,
         load_spread=load_spread,
         scenarios=scenarios,
-        outages=o.integers(outages, "--outages", True),
+        outages=o.integers_or_all(outages, "--outages"),
         objectives=o.names(objectives),
         weights=dict(item.split("=", 1) for item in weight or ()),
-        algorithm=[loaded.algorithm(name) for name in listed],
+        algorithm=[loaded.algorithm(name) for name in listed] or [loaded.algorithm(None)],
         population=o.integers(population, "--population"),
         generations=generations,
         runs=runs,
@@ -216,18 +216,21 @@ def reproduce(
     as_json: o.Json = False,
 ) -> None:
     """Reproduce the studies of Gupta et al. (2021)."""
-    from jaxopf.jobs.reproduction import ALGORITHMS, STUDIES, Reproduction, run_studies
+    from jaxopf.answers.record import content_of
+    from jaxopf.answers.reproduction import ALGORITHMS, STUDIES, Reproduction
+    from jaxopf.jobs.reproduce import Budget, run_studies
     from jaxopf.report import paper
 
     Reproduction._claim(out)
     reproduction = run_studies(
         o.integers(studies and studies.replace("paper-", ""), "--studies") or STUDIES,
         o.names(algorithms) or ALGORITHMS,
-        {"runs": runs, "population": population, "generations": generations, "seed": seed},
+        Budget(runs, population, generations, seed),
         device,
         progress=True,
     )
-    results, write = reproduction._tables()["results"], partial(paper.save, reproduction, out)
+    results = content_of(reproduction).tables()["results"]
+    write = partial(paper.save, reproduction, out)
     output.finish(reproduction, as_json, [write], most_rows=33, results=results)
 
 
@@ -244,7 +247,7 @@ def report(
 @app.command()
 def cases(as_json: o.Json = False) -> None:
     """List the built-in studies."""
-    from jaxopf.answers.record import by_column
+    from jaxopf.answers.tables import by_column
     from jaxopf.io.cases import catalog
     from jaxopf.io.cases.case import read_case
     from jaxopf.report.terminal import format_table
@@ -272,7 +275,7 @@ def cases(as_json: o.Json = False) -> None:
 @app.command()
 def info(as_json: o.Json = False) -> None:
     """Show versions, devices and the cache's folder."""
-    from jaxopf.answers.record import versions
+    from jaxopf.io.provenance import versions
     from jaxopf.runtime.cache import cache_folder
     from jaxopf.runtime.hardware import select
 

@@ -6,7 +6,6 @@ import os
 import sys
 import warnings
 from contextlib import suppress
-from typing import Any
 
 from jaxopf.cli.commands import app
 from jaxopf.errors import InputError, UnmodelledWarning, printable
@@ -46,5 +45,5 @@ def run(arguments: list[str]) -> int:
     return 0
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"Warning: {printable(str(message))}", file=sys.stderr)

@@ -6,14 +6,21 @@ import os
 import runpy
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
 from jaxopf.errors import InputError
 
+if TYPE_CHECKING:
+    import numpy as np
 
-def option(help_text: str, metavar: str | None = None, *names: str) -> Any:
+    from jaxopf.engine.problem import Problem
+    from jaxopf.search.algorithm import Algorithm
+    from jaxopf.study.definition import StateFunction, Study
+
+
+def option(help_text: str, metavar: str | None = None, *names: str) -> object:
     return typer.Option(*names, help=help_text, metavar=metavar, show_default=False)
 
 
@@ -38,16 +45,19 @@ Start = Annotated[
 ]
 
 
-def integers(text: str | None, flag: str, allow_all: bool = False) -> Any:
-    if text is None or (allow_all and text.lower() == "all"):
-        return text and "all"
+def integers(text: str | None, flag: str, other_choice: str = "") -> list[int] | None:
+    if text is None:
+        return None
     try:
         return [int(part) for part in text.split(",")]
     except ValueError:
-        choice = ", or 'all'" if allow_all else ""
         raise InputError(
-            f"{flag} takes whole numbers with commas between them{choice}; got '{text}'."
+            f"{flag} takes whole numbers with commas between them{other_choice}; got '{text}'."
         ) from None
+
+
+def integers_or_all(text: str | None, flag: str) -> list[int] | str | None:
+    return "all" if text and text.lower() == "all" else integers(text, flag, ", or 'all'")
 
 
 def names(text: str | None, separator: str = ",") -> list[str] | None:
@@ -65,18 +75,24 @@ def _span(text: str | None, flag: str) -> list[float] | None:
 
 
 class Loaded(NamedTuple):
-    problem: Any
+    problem: "Problem"
     #: The plugin's algorithms by name.
-    algorithms: dict[str, Any]
+    algorithms: dict[str, "Algorithm"]
 
-    def algorithm(self, name: str | None) -> Any:
-        name = self.problem._study.spec.search.algorithm if name is None else name
+    @property
+    def study(self) -> "Study":
+        from jaxopf.engine.problem import study_of
+
+        return study_of(self.problem)
+
+    def algorithm(self, name: str | None) -> "str | Algorithm":
+        name = self.study.spec.search.algorithm if name is None else name
         return self.algorithms.get(name, name)
 
-    def starts(self, paths: list[Path] | None) -> Any:
+    def starts(self, paths: list[Path] | None) -> "list[np.ndarray] | None":
         from jaxopf.io.tables.controls import read_controls
 
-        return [read_controls(path, self.problem._study) for path in paths] if paths else None
+        return [read_controls(path, self.study) for path in paths] if paths else None
 
 
 def refine(no_refine: bool, refiner: str | None) -> bool | str:
@@ -123,7 +139,7 @@ def _load(
         bool, option("Neither read nor keep compiled programs.", None, "--no-cache")
     ] = False,
 ) -> Loaded:
-    from jaxopf.jobs.loading import load
+    from jaxopf.jobs.load import load
 
     if no_cache:
         os.environ["JAXOPF_CACHE"] = "off"
@@ -131,7 +147,10 @@ def _load(
     problem = load(
         case,
         objective=objective,
-        taps={"branches": integers(taps, "--taps", True), "ratio": _span(tap_range, "--tap-range")},
+        taps={
+            "branches": integers_or_all(taps, "--taps"),
+            "ratio": _span(tap_range, "--tap-range"),
+        },
         tap_step=tap_step,
         compensators={
             "buses": integers(compensators, "--compensators"),
@@ -140,7 +159,7 @@ def _load(
         shunt_step=shunt_step,
         limits={"load_vm_pu": _span(load_vm, "--load-vm"), "gen_vm_pu": _span(gen_vm, "--gen-vm")},
         outages=integers(out_of_service, "--out-of-service"),
-        secure=integers(secure, "--secure", True),
+        secure=integers_or_all(secure, "--secure"),
         emergency_rating=emergency_rating and emergency_rating.lower(),
         search={"ranking": ranking, "draws": draws},
         terms=terms,
@@ -150,7 +169,9 @@ def _load(
     return Loaded(problem, algorithms)
 
 
-def _run_plugin(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, Any]]:
+def _run_plugin(
+    path: Path,
+) -> tuple[dict[str, "StateFunction"], dict[str, "StateFunction"], dict[str, "Algorithm"]]:
     if not path.is_file():
         raise InputError(f"There is no plugin file {path}.")
     try:
@@ -166,12 +187,13 @@ def _run_plugin(path: Path) -> tuple[dict[str, Any], dict[str, Any], dict[str, A
 
 def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's first parameter with CASE and the options that shape the problem."""
-    shared = inspect.signature(_load).parameters
+    load: Callable[..., Loaded] = _load  # Typer has converted each value to its type
+    shared = inspect.signature(load).parameters
     _, *own = inspect.signature(command).parameters.values()
 
     @functools.wraps(command)
-    def with_problem(**given: Any) -> None:
-        command(_load(**{name: given.pop(name) for name in shared}), **given)
+    def with_problem(**given: object) -> None:
+        command(load(**{name: given.pop(name) for name in shared}), **given)
 
     case, *others = shared.values()
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *own, *others)]

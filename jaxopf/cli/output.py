@@ -5,30 +5,39 @@ import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import typer
 
 from jaxopf.cli.options import Loaded
 from jaxopf.errors import InputError
 
+if TYPE_CHECKING:
+    from jaxopf.answers.front import Front
+    from jaxopf.answers.record import Content, Record
+    from jaxopf.answers.result import Result
+
 _MOST_ROWS = 20
+#: Keys that are saved, but not printed.
+_BULKY = ("history", "solved_case", "entries")
 
 
-def print_json(document: dict[str, Any]) -> None:
+def print_json(document: dict[str, object]) -> None:
     from jaxopf.io.documents import plain, to_json
 
     sys.stdout.write(to_json(plain(document)))
 
 
 def finish(
-    record: Any,
+    record: "Record[Content]",
     as_json: bool,
     writes: Iterable[Callable[[], None]] = (),
     most_rows: int = _MOST_ROWS,
-    **extra: Any,
+    **extra: object,
 ) -> None:
     """Write the files, and show the answer whether or not that works."""
+    from jaxopf.answers.record import content_of
+    from jaxopf.io.codec import to_document
     from jaxopf.report.terminal import format_summary
 
     failures = []
@@ -39,10 +48,7 @@ def finish(
             failures.append(str(failure))
     summary = record._summary()
     if as_json:
-        bulky = ("history", "solved_case", "entries")
-        print_json(
-            {key: value for key, value in record._document.items() if key not in bulky} | extra
-        )
+        print_json(to_document(content_of(record), lambda key: key not in _BULKY) | extra)
         if not summary.good:
             print(format_summary(summary._replace(facts={}, tables={}), 0), file=sys.stderr)
     else:
@@ -65,18 +71,18 @@ def check_outputs(
             raise InputError(
                 f"--export writes a MATPOWER file, so its name must end in .m: {export}"
             )
-        if export.resolve() == loaded.problem._study.grid.path:
+        if export.resolve() == loaded.study.grid.path:
             raise InputError(f"--export would overwrite the case that is being read: {export}")
         claim_export(export)
 
 
-def save(record: Any, out: Path, images: dict[str, bytes] | None = None) -> None:
-    record._document["command"] = shlex.join(["jaxopf", *sys.argv[1:]])
+def save(record: "Result | Front", out: Path, images: dict[str, bytes] | None = None) -> None:
+    record._note_command(shlex.join(["jaxopf", *sys.argv[1:]]))
     record._save(out, images)
 
 
 def result_writes(
-    result: Any, out: Path | None, export: Path | None
+    result: "Result", out: Path | None, export: Path | None
 ) -> Iterator[Callable[[], None]]:
     if out:
         yield partial(save, result, out)

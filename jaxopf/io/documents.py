@@ -4,9 +4,9 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import overload
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def _with_lower_keys(value: object, depth: int) -> object:
     return _lower_keys(value, depth) if isinstance(value, dict) else value
 
 
-def read_json(path: Path, limit: int = MAX_FILE_BYTES) -> dict[str, Any]:
+def read_json(path: Path, limit: int = MAX_FILE_BYTES) -> dict[str, object]:
     try:
         document = json.loads(read_text(path, limit))
     except RecursionError:
@@ -63,10 +63,20 @@ def read_json(path: Path, limit: int = MAX_FILE_BYTES) -> dict[str, Any]:
     return document
 
 
-def plain(value: object) -> Any:
+@overload
+def plain(value: Mapping[str, object]) -> dict[str, object]: ...
+@overload
+def plain(value: np.ndarray | Sequence[object]) -> list[object]: ...
+@overload
+def plain(value: object) -> object: ...
+def plain(value: object) -> object:
     """Return JSON's own types, with null for a number that is not finite."""
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and np.isfinite(value).all():
-        return value.tolist()
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        if (finite := np.isfinite(value)).all():
+            return value.tolist()
+        values = value.astype(object)
+        values[~finite] = None
+        return values.tolist()
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
@@ -80,8 +90,8 @@ def to_json(document: Mapping[str, object]) -> str:
     return json.dumps(document, allow_nan=False) + "\n"
 
 
-def stamp(kind: str) -> dict[str, object]:
-    return {"format": f"jaxopf-{kind}", "version": VERSIONS[kind]}
+def format_name(kind: str) -> str:
+    return f"jaxopf-{kind}"
 
 
 def check_version(version: object, kind: str, path: Path) -> None:
@@ -99,10 +109,10 @@ def check_version(version: object, kind: str, path: Path) -> None:
         )
 
 
-def read_stored(path: Path, kind: str, keys: tuple[str, ...]) -> dict[str, Any]:
+def read_stored(path: Path, kind: str, keys: tuple[str, ...]) -> dict[str, object]:
     """Read a JSON document that jaxopf wrote, whatever its size."""
     document = read_json(path, limit=2**32)
-    if document.get("format") != stamp(kind)["format"]:
+    if document.get("format") != format_name(kind):
         raise InputError(f"{path} is not a jaxopf {kind} file.")
     check_version(document.get("version"), kind, path)
     if missing := [key for key in keys if key not in document]:

@@ -1,7 +1,8 @@
 """Output folders. Each holds one kind of answer, told by the name of its JSON file."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 from jaxopf.errors import InputError
 from jaxopf.io.documents import read_stored
@@ -30,7 +31,7 @@ def claim(folder: Path, kind: str) -> None:
             raise InputError(f"{folder} already holds a {other} ({name}). Choose another folder.")
 
 
-def read(path: Path) -> tuple[str, dict[str, Any]]:
+def read(path: Path) -> tuple[str, dict[str, object]]:
     """Return the kind and the document of a folder, or of its main file."""
     for kind, name in MAIN_FILES.items():
         if path.name == name or (path / name).is_file():
@@ -43,6 +44,15 @@ def read(path: Path) -> tuple[str, dict[str, Any]]:
         f"{path} is not an output folder of jaxopf: it has none of "
         f"{', '.join(MAIN_FILES.values())}."
     )
+
+
+@contextmanager
+def refusing_damage(path: Path) -> Iterator[None]:
+    """Turn each way in which a stored document may not fit into one message."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, ArithmeticError) as error:
+        raise InputError(f"{path} is damaged: {type(error).__name__} {error}.") from None
 
 
 def is_report(path: Path) -> bool:

@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,10 +11,10 @@ from filelock import FileLock, Timeout
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io import folders
+from jaxopf.io.codec import from_document, to_document
 from jaxopf.io.documents import to_json
 from jaxopf.io.files import write_atomically, writing
-
-Manifest = Mapping[str, Any]
+from jaxopf.io.sweep_manifest import Manifest
 
 _IDENTITY_KEY = b"jaxopf_sweep"
 
@@ -26,13 +25,14 @@ class SweepFolder:
     def __init__(self, path: Path, manifest: Manifest) -> None:
         self.path, self.manifest = path, manifest
         self.results = path / "results"
-        self.parts = range(-(-manifest["rows"] // manifest["part_rows"]))
-        self._schema = pa.schema(list(manifest["columns"].items()))
-        self._identity = hashlib.sha256(to_json(manifest["specification"]).encode()).hexdigest()
+        self.parts = range(-(-manifest.rows // manifest.part_rows))
+        self._schema = pa.schema(list(manifest.columns.items()))
+        specification = to_json(to_document(manifest.specification))
+        self._identity = hashlib.sha256(specification.encode()).hexdigest()
 
     def rows(self, part: int) -> range:
-        size = self.manifest["part_rows"]
-        return range(part * size, min((part + 1) * size, self.manifest["rows"]))
+        size = self.manifest.part_rows
+        return range(part * size, min((part + 1) * size, self.manifest.rows))
 
     def _file(self, part: int) -> Path:
         return self.results / f"part-{part:07d}.parquet"
@@ -40,7 +40,7 @@ class SweepFolder:
     def _metadata(self, part: int) -> dict[bytes, bytes]:
         return {_IDENTITY_KEY: f"{self._identity} {part}".encode()}
 
-    def write(self, part: int, rows: Sequence[Mapping[str, Any]]) -> None:
+    def write(self, part: int, rows: Sequence[Mapping[str, object]]) -> None:
         table = pa.Table.from_pylist(list(rows), self._schema.with_metadata(self._metadata(part)))
         buffer = pa.BufferOutputStream()
         pq.write_table(
@@ -49,7 +49,7 @@ class SweepFolder:
         write_atomically(self._file(part), buffer.getvalue().to_pybytes())
 
     def replace_manifest(self, manifest: Manifest) -> "SweepFolder":
-        write_atomically(self.path / folders.MAIN_FILES["sweep"], to_json(manifest))
+        write_atomically(self.path / folders.MAIN_FILES["sweep"], to_json(to_document(manifest)))
         return SweepFolder(self.path, manifest)
 
     def read(self, part: int) -> pa.Table | None:
@@ -110,7 +110,9 @@ def opened_for_writing(
             ) from None
     try:
         if main_file.exists():
-            stored = folders.read(main_file)[1]
+            document = folders.read(main_file)[1]
+            with folders.refusing_damage(path):
+                stored = from_document(Manifest, document)
             if changed := differences(stored, manifest):
                 raise InputError(
                     f"{path} holds a different sweep: it differs in {listing(changed)}. "
@@ -120,7 +122,7 @@ def opened_for_writing(
         elif any(path.glob("results/*.parquet")):
             raise InputError(f"{path} has results but no {main_file.name}. Choose another folder.")
         else:
-            write_atomically(main_file, to_json(manifest))
+            write_atomically(main_file, to_json(to_document(manifest)))
         with writing(path / "results"):
             (path / "results").mkdir(exist_ok=True)
         yield SweepFolder(path, manifest)

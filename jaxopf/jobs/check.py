@@ -1,18 +1,24 @@
 """`jaxopf.check`."""
 
-from typing import Any
+from collections.abc import Mapping
+
+from numpy.typing import ArrayLike
 
 from jaxopf.answers import describe
+from jaxopf.answers.record import PathLike
 from jaxopf.answers.result import Result
 from jaxopf.engine.judging import verdicts_with_pivoting
-from jaxopf.engine.pipeline import Outcome
+from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.engine.user_code import with_current_code
+from jaxopf.io.cases.case import Case
 from jaxopf.io.tables.controls import read_controls
-from jaxopf.jobs.loading import as_problem
+from jaxopf.jobs.load import as_problem
 from jaxopf.runtime.hardware import select
 
 
-def check(problem: Any, controls: Any) -> Result:
+def check(
+    problem: Problem | Case, controls: ArrayLike | Mapping[str, object] | Result | PathLike
+) -> Result:
     """Return the true objective and violations of anyone's solution, from a fresh power flow.
 
     `controls` is a vector in p.u., a `controls` dict, a Result, or a file: either of those two as
@@ -24,14 +30,9 @@ def check(problem: Any, controls: Any) -> Result:
     False
     """
     problem = as_problem(problem)
-    study = with_current_code(problem._study)
-    x = read_controls(controls._document if isinstance(controls, Result) else controls, study)
-    (verdict,) = verdicts_with_pivoting([study], [x], select(problem._device))
-    return Result(
-        {
-            **describe.provenance(study, "result"),
-            "status": Outcome(verdict, x[:0]).status,
-            **describe.point(study, verdict),
-            **describe.state(study, verdict),
-        }
+    study = with_current_code(study_of(problem))
+    x = read_controls(
+        {"controls": controls.controls} if isinstance(controls, Result) else controls, study
     )
+    (verdict,) = verdicts_with_pivoting([study], [x], select(device_of(problem)))
+    return describe.check_result(study, verdict)

@@ -1,24 +1,29 @@
 """`jaxopf.pareto`: a population search for the whole front, then refinement along it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations, pairwise
-from typing import Any
 
 import numpy as np
 
 from jaxopf.answers import describe
-from jaxopf.answers.front import Front, hypervolume, non_dominated
+from jaxopf.answers.front import Front, FrontContent, hypervolume, non_dominated
+from jaxopf.answers.tables import Columns
 from jaxopf.engine import kernels, pipeline, refining
 from jaxopf.engine.judging import verdicts
+from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.engine.progress import Tick, bar
 from jaxopf.engine.searching import first_population, stretches
-from jaxopf.engine.settings import Settings, settle
+from jaxopf.engine.settings import Refine, Settings, settle
 from jaxopf.engine.user_code import both_with_current_code
 from jaxopf.errors import InputError, listing
-from jaxopf.jobs.loading import as_problem
+from jaxopf.io.cases.case import Case
+from jaxopf.jobs.load import as_problem
+from jaxopf.model.model import Model
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
+from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, Lane, select
 from jaxopf.search.pareto import MAX_POPULATION, Members
 from jaxopf.search.rao import DIRECTIONS
@@ -34,7 +39,7 @@ _SAME_POINT = 1e-6
 
 
 def pareto(
-    problem: Any,
+    problem: Problem | Case,
     terms: Sequence[str] | None = None,
     *,
     points: int | None = None,
@@ -43,7 +48,7 @@ def pareto(
     generations: int | None = None,
     runs: int = 1,
     seed: int = 0,
-    refine: Any = True,
+    refine: Refine = True,
     progress: bool = False,
 ) -> Front:
     """Return up to `points` feasible, non-dominated points for two or three terms.
@@ -52,7 +57,7 @@ def pareto(
     The other options are those of `solve`; `algorithm` is a Rao algorithm or Jaya.
     """
     problem = as_problem(problem)
-    study, hardware = problem._study, select(problem._device)
+    study, hardware = study_of(problem), select(device_of(problem))
     wanted = parsed(
         Pareto, study.spec.pareto.model_dump() | given({"terms": terms, "points": points}), "option"
     )
@@ -84,10 +89,7 @@ def pareto(
     if settings.refiner:
         with bar(progress, "Refining the front", wanted.points) as tick:
             refined = _refine(study, names, searched, wanted.points, settings, hardware, tick)
-    document = describe.provenance(study, "pareto") | {
-        "settings": settings.document() | {"points": wanted.points}
-    }
-    return Front(document | _front(study, names, searched, refined, wanted.points))
+    return Front(_front(study, settings, names, searched, refined, wanted.points))
 
 
 def _values(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
@@ -97,7 +99,7 @@ def _values(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
 
 
 def _search(study: Study, settings: Settings, hardware: Hardware) -> list[Verdict]:
-    def work(lane: Lane, model: Any, members: Members, *first: np.ndarray) -> Any:
+    def work(lane: Lane, model: Model, members: Members, *first: np.ndarray) -> Tensor:
         run = lane.call(kernels.begin_search, model.controls, *first, algorithm=settings.algorithm)
         for count in stretches(settings.generations):
             run, members = lane.call(
@@ -188,46 +190,51 @@ def _widest_gaps(shares: np.ndarray, scaled: np.ndarray, count: int) -> np.ndarr
 
 
 def _front(
-    study: Study, names: list[str], searched: list[Verdict], refined: list[Verdict], count: int
-) -> dict[str, Any]:
+    study: Study,
+    settings: Settings,
+    names: list[str],
+    searched: list[Verdict],
+    refined: list[Verdict],
+    count: int,
+) -> FrontContent:
     from_search = [verdict for verdict in searched if verdict.feasible]
     pool = [verdict for verdict in refined if verdict.feasible] + from_search
-    values = _values(pool, names)
+    values, search_values = _values(pool, names), _values(from_search, names)
     rows = non_dominated(values)
-    document: dict[str, Any] = {
-        "terms": names,
-        "minimised": names,
-        "hypervolume": 0.0,
-        "search_hypervolume": 0.0,
-        "compromise": None,
-    }
+    volume, search_volume, compromise, reference = 0.0, 0.0, None, None
     if len(rows):
         ideal, span = values[rows].min(0), _span(values[rows])
         scaled, corner = (values - ideal) / span, np.full(len(names), _REFERENCE)
         rows = rows[_thinned(scaled[rows], count)]
-        document |= {
-            "hypervolume": hypervolume(scaled[rows], corner),
-            "search_hypervolume": hypervolume((_values(from_search, names) - ideal) / span, corner),
-            "reference_point": ideal + _REFERENCE * span,
-            "compromise": scaled[rows].sum(1).argmin(),
-        }
+        volume = hypervolume(scaled[rows], corner)
+        search_volume = hypervolume((search_values - ideal) / span, corner)
+        compromise, reference = int(scaled[rows].sum(1).argmin()), ideal + _REFERENCE * span
+    return FrontContent(
+        provenance=replace(describe.provenance(study, "pareto"), minimised=names),
+        settings=settings.document() | {"points": count},
+        terms=names,
+        hypervolume=volume,
+        search_hypervolume=search_volume,
+        compromise=compromise,
+        reference_point=reference,
+        search_points=dict(zip(names, search_values.T, strict=True)),
+        points=_point_table(study, names, [pool[row] for row in rows], searched),
+    )
+
+
+def _point_table(
+    study: Study, names: list[str], points: list[Verdict], searched: list[Verdict]
+) -> Columns:
     structure, unrefined = study.structure, set(map(id, searched))
-    controls = np.array([pool[row].x for row in rows]).reshape(len(rows), structure.n_controls)
-    document["search_points"] = dict(zip(names, _values(from_search, names).T, strict=True))
-    document["points"] = {
-        "point": np.arange(len(rows)),
-        **dict(zip(names, values[rows].T, strict=True)),
-        "source": ["search" if id(pool[row]) in unrefined else "refined" for row in rows],
-        "violation_pu": [pool[row].violation for row in rows],
-        **dict(
-            zip(
-                structure.names(study.grid, True),
-                (controls * structure.engineering_scale(study.grid)).T,
-                strict=True,
-            )
-        ),
+    x = np.array([point.x for point in points]).reshape(len(points), structure.n_controls)
+    controls = x * structure.engineering_scale(study.grid)
+    return {
+        "point": np.arange(len(points)),
+        **dict(zip(names, _values(points, names).T, strict=True)),
+        "source": np.array(["search" if id(p) in unrefined else "refined" for p in points], object),
+        "violation_pu": np.array([point.violation for point in points]),
+        **dict(zip(structure.names(study.grid, True), controls.T, strict=True)),
     }
-    return document
 
 
 def _thinned(scaled: np.ndarray, count: int) -> np.ndarray:

@@ -1,35 +1,32 @@
 """`jaxopf.solve`."""
 
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxopf.answers import describe
 from jaxopf.answers.result import Result
-from jaxopf.engine.pipeline import Outcome, optimize
+from jaxopf.engine.pipeline import optimize
+from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.engine.searching import Task
-from jaxopf.engine.settings import Settings, settle
+from jaxopf.engine.settings import Refine, settle
 from jaxopf.engine.user_code import both_with_current_code
-from jaxopf.jobs.loading import as_problem
-from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.io.cases.case import Case
+from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.security import security_of
+from jaxopf.runtime.hardware import select
 from jaxopf.search.algorithm import Algorithm
-from jaxopf.study.definition import Study
-
-_HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
 
 
 def solve(
-    problem: Any,
+    problem: Problem | Case,
     *,
     algorithm: str | Algorithm | None = None,
     population: int | None = None,
     generations: int | None = None,
     runs: int = 1,
     seed: int = 0,
-    refine: Any = True,
+    refine: Refine = True,
     refine_steps: int | None = None,
-    start: Any = None,
+    start: ArrayLike | None = None,
     progress: bool = False,
 ) -> Result:
     """Search, refine, and return the best of the runs after a fresh power flow.
@@ -44,7 +41,7 @@ def solve(
     (True, 800.411)
     """
     problem = as_problem(problem)
-    study, hardware = problem._study, select(problem._device)
+    study, hardware = study_of(problem), select(device_of(problem))
     settings = settle(
         study,
         algorithm,
@@ -57,73 +54,9 @@ def solve(
         refine_steps=refine_steps,
     )
     study, settings = both_with_current_code(study, settings)
-    outcomes = optimize(
-        [Task(study, run) for run in range(settings.runs)], settings, hardware, progress
+    tasks = [Task(study, run) for run in range(settings.runs)]
+    outcomes = optimize(tasks, settings, hardware, progress)
+    security = security_of(study, describe.best_outcome(study, outcomes).final, settings, hardware)
+    return describe.solve_result(
+        study, settings, hardware.devices[0].device_kind, outcomes, security
     )
-    best = min(outcomes, key=lambda outcome: outcome.final.rank(study.model))
-    best_search = min((o.searched for o in outcomes), key=lambda verdict: verdict.rank(study.model))
-    rows = [{"run": k, **describe.run(study, outcome)} for k, outcome in enumerate(outcomes)]
-    refinement = best.refinement
-    search_voltage = describe.state(study, best_search)["tables"].get("bus", {}).get("vm_pu")
-    histories = np.stack([outcome.history.T for outcome in outcomes], axis=1)
-    return Result(
-        {
-            **describe.provenance(study, "result"),
-            "settings": settings.document() | {"device": hardware.devices[0].device_kind},
-            "status": best.status,
-            **describe.point(study, best.final),
-            "continuous_objective": describe.run(study, best)["continuous_objective"],
-            "search": describe.point(study, best_search) | {"vm_pu": search_voltage},
-            "refinement": refinement
-            and {
-                "method": settings.refiner,
-                "status": refinement.status,
-                "origin": refinement.origin,
-                "iterations": refinement.iterations,
-                "kkt_residual": refinement.kkt_residual,
-                "accepted": best.accepted,
-            },
-            "security": _security(study, best, settings, hardware),
-            "statistics": {
-                stage: describe.statistics(
-                    *([row[prefix + key] for row in rows] for key in ("objective", "feasible"))
-                )
-                for stage, prefix in (("search", "search_"), ("final", ""))
-            },
-            "runs": rows,
-            "history": dict(zip(_HISTORY_COLUMNS, histories, strict=True)),
-            **describe.state(study, best.final, refinement if best.status == "optimal" else None),
-        }
-    )
-
-
-def _security(
-    study: Study, best: Outcome, settings: Settings, hardware: Hardware
-) -> dict[str, Any] | None:
-    structure = study.structure
-    if not study.spec.secure:
-        return None
-    alone = None
-    if not best.final.feasible and settings.refiner:
-        alone = _insecurable(study, settings, hardware)
-    return {
-        "outages": structure.secured + 1,
-        "splitting": structure.splitting + 1,
-        "violated": structure.secured[~best.final.holds[1:]] + 1,
-        "insecurable": [] if best.final.feasible else alone,
-    }
-
-
-def _insecurable(study: Study, settings: Settings, hardware: Hardware) -> list[int]:
-    """Return the outages for which refinement finds no secure point even one at a time."""
-    rows = study.structure.secured
-    singles = [study.varied(structure=replace(study.structure, secured=row[None])) for row in rows]
-    refiner_alone = replace(settings, generations=0, runs=1, start=settings.start[:0])
-    outcomes = (
-        optimize([Task(single, 0) for single in singles], refiner_alone, hardware)
-        if singles
-        else []
-    )
-    return [
-        row + 1 for row, outcome in zip(rows, outcomes, strict=True) if not outcome.final.feasible
-    ]

@@ -1,6 +1,7 @@
 """Plots of one solved state, from a Result or a PowerFlow."""
 
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib import colormaps
@@ -9,12 +10,16 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
 
 from jaxopf.answers.record import StateRecord
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.report import style
 from jaxopf.report.layout import positions
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MOST_TICKS, _MOST_BUS_LABELS = 30, 60
 
@@ -25,10 +30,10 @@ def _solved(result: StateRecord) -> StateRecord:
     return result
 
 
-def label_positions(ax: Axes, labels: Any) -> None:
+def label_positions(ax: Axes, labels: Iterable[object]) -> None:
     """Tick positions 0, 1, ... with their labels, as many as fit."""
-    names = list(labels)
-    fits = len(names) * max(len(str(name)) for name in names) <= 2 * _MOST_TICKS
+    names = [str(label) for label in labels]
+    fits = len(names) * max(map(len, names)) <= 2 * _MOST_TICKS
     ax.xaxis.set_major_locator(MaxNLocator(len(names) + 1 if fits else 12, integer=True))
     ax.xaxis.set_major_formatter(
         FuncFormatter(lambda k, _: names[int(k)] if 0 <= k < len(names) else "")
@@ -37,7 +42,7 @@ def label_positions(ax: Axes, labels: Any) -> None:
     ax.set_xlim(-0.7, len(names) - 0.3)
 
 
-def voltage_band(ax: Axes, low: Any, high: Any) -> None:
+def voltage_band(ax: Axes, low: "np.ndarray | pd.Series", high: ArrayLike) -> None:
     edges = np.arange(len(low) + 1) - 0.5
     ax.stairs(
         high,
@@ -50,7 +55,13 @@ def voltage_band(ax: Axes, low: Any, high: Any) -> None:
     ax.use_sticky_edges = False
 
 
-def _mark_outside(ax: Axes, values: Any, low: Any, high: Any, tolerance: float) -> None:
+def _mark_outside(
+    ax: Axes,
+    values: "pd.Series",
+    low: "pd.Series | float",
+    high: "pd.Series | float",
+    tolerance: float,
+) -> None:
     outside = np.flatnonzero((values < low - tolerance) | (values > high + tolerance))
     if len(outside):
         ax.plot(
@@ -124,7 +135,7 @@ def reactive_power(result: StateRecord, ax: Axes | None = None) -> Axes:
     return _against_limits(result, ax, "qg", "mvar", "reactive power (MVAr)")
 
 
-def _loading(branch: Any) -> tuple[Any, str]:
+def _loading(branch: "pd.DataFrame") -> tuple["pd.Series", str]:
     """Loading where the case has ratings, and apparent power where it has none."""
     if branch.loading_percent.notna().any():
         return branch.loading_percent, "loading (% of rating)"
@@ -170,13 +181,15 @@ def network(result: StateRecord, ax: Axes | None = None) -> Axes:
         linewidths=0.8 + 3 * values / top,
     )
     ax.add_collection(lines)
+    x, y = xy.T
     for name, chosen, marker in (
         ("load bus", bus.type == col.PQ, "o"),
         ("generator bus", bus.type != col.PQ, "s"),
     ):
         dots = ax.scatter(
-            *xy[chosen].T, c=bus.vm_pu[chosen], s=size, marker=marker, cmap="viridis", zorder=2,
+            x[chosen], y[chosen], c=bus.vm_pu[chosen], s=size, marker=marker, cmap="viridis",
             vmin=bus.vm_pu.min(), vmax=bus.vm_pu.max(), edgecolors="black", linewidths=0.4,
+            zorder=2,
         )  # fmt: skip
         ax.plot([], [], marker, color="white", markeredgecolor="black", label=name)
     if len(bus) <= _MOST_BUS_LABELS:

@@ -2,23 +2,29 @@
 
 import base64
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jinja2
+from matplotlib.axes import Axes
 
 from jaxopf.answers.front import Front
-from jaxopf.answers.record import PathLike, as_path, by_column
+from jaxopf.answers.record import PathLike, as_path, content_of
+from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
-from jaxopf.answers.summary import html_table, state_tables
+from jaxopf.answers.summary import html_table
+from jaxopf.answers.tables import part_table, plain_table, readable_tables
 from jaxopf.errors import InputError
 from jaxopf.io import folders
+from jaxopf.io.codec import to_document
 from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.table_text import Table
-from jaxopf.jobs.reproduction import Reproduction
-from jaxopf.jobs.stored import load_result
+from jaxopf.jobs.load_result import StoredAnswer, load_result
 from jaxopf.report import paper, plot, style
+
+if TYPE_CHECKING:
+    from jaxopf.answers.sweep import Sweep
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 500, 40
 _SETTING_KEYS = ("case", "settings", "study", "specification", "versions")
@@ -30,7 +36,8 @@ def write_report(folder: PathLike) -> Path:
     path = (place if place.is_dir() else place.parent) / folders.REPORT
     if path.exists() and not folders.is_report(path):
         raise InputError(f"{path} is not a report of jaxopf's, and would be lost. Move it first.")
-    summary, document = record._summary(), record._document
+    summary = record._summary()
+    recipe = to_document(content_of(record), lambda key: key in ("command", *_SETTING_KEYS))
     tables = summary._replace(tables=summary.tables | _details(record)).shortened(_MOST_ROWS)
     headline = len(summary.shortened(_MOST_ROWS))
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
@@ -49,18 +56,18 @@ def write_report(folder: PathLike) -> Path:
             )
             for k, (title, table) in enumerate(tables.items())
         ],
-        command=document.get("command"),
+        command=recipe.get("command"),
         settings={
-            key: json.dumps(document[key], ensure_ascii=False)
+            key: json.dumps(recipe[key], ensure_ascii=False)
             for key in _SETTING_KEYS
-            if key in document
+            if key in recipe
         },
     )
     write_atomically(path, page)
     return path
 
 
-def _figures(record: Any) -> Iterator[tuple[str, Any]]:
+def _figures(record: StoredAnswer) -> Iterator[tuple[str, Axes]]:
     if isinstance(record, Reproduction):
         yield from ((caption, ax) for _, caption, ax in paper.figures(record))
     else:
@@ -69,7 +76,7 @@ def _figures(record: Any) -> Iterator[tuple[str, Any]]:
                 yield caption, draw(record, style.detached_axes())
 
 
-def _plots(record: Any) -> list[tuple[str, Any, bool]]:
+def _plots(record: "Result | Front | Sweep") -> list[tuple[str, Callable[..., Axes], bool]]:
     if isinstance(record, Front):
         return [("Pareto front", plot.pareto_front, not record.table.empty)]
     if isinstance(record, Result):
@@ -94,24 +101,27 @@ def _plots(record: Any) -> list[tuple[str, Any, bool]]:
     ]
 
 
-def _details(record: Any) -> dict[str, Table]:
-    document = record._document
+def _details(record: StoredAnswer) -> dict[str, Table]:
     if isinstance(record, Reproduction):
         return {
             name.capitalize().replace("-", " of ", 1): t
-            for name, t in record._tables().items()
+            for name, t in content_of(record).tables().items()
             if name != "results"
         }
     if isinstance(record, Result):
-        named = document["named_controls"]
-        controls = {"control": list(named), "value": [round(value, 6) for value in named.values()]}
+        result = content_of(record)
+        named = result.point.named_controls.value
+        controls: Table = {
+            "control": list(named),
+            "value": [round(value, 6) for value in named.values()],
+        }
         return {
             "Controls": controls,
-            "Runs": by_column(document.get("runs", [])),
-            **state_tables(document),
+            "Runs": part_table(result.runs),
+            **readable_tables(result.tables),
         }
     if isinstance(record, Front):
-        return {"Front with its controls": document["points"]}
+        return {"Front with its controls": plain_table(content_of(record).points)}
     columns = [
         "scenario",
         "run",

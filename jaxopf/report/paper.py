@@ -1,39 +1,16 @@
-"""`jaxopf.reproduce`: run the paper's studies, and write its tables and figures."""
+"""The figures of a reproduction."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 
-from jaxopf.answers.record import PathLike, as_path
+from jaxopf.answers.record import content_of
+from jaxopf.answers.reproduction import Entry, Reproduction
 from jaxopf.grid import columns as col
-from jaxopf.jobs.reproduction import ALGORITHMS, STUDIES, Reproduction, run_studies
 from jaxopf.report import style
 from jaxopf.report.grid_plots import label_positions, voltage_band
 from jaxopf.report.search_plots import draw_convergence
-
-
-def reproduce(
-    out: PathLike,
-    *,
-    studies: Sequence[int] = STUDIES,
-    algorithms: Sequence[str] = ALGORITHMS,
-    runs: int = 30,
-    population: int | None = None,
-    generations: int | None = None,
-    seed: int = 0,
-    device: str = "auto",
-    progress: bool = False,
-) -> Reproduction:
-    """Run the studies of Gupta et al. (2021), by default all of them at the paper's budgets."""
-    folder = as_path(out)
-    Reproduction._claim(folder)
-    options = {"runs": runs, "population": population, "generations": generations, "seed": seed}
-    reproduction = run_studies(list(studies), list(algorithms), options, device, progress)
-    save(reproduction, folder)
-    return reproduction
 
 
 def save(reproduction: Reproduction, folder: Path) -> None:
@@ -47,35 +24,28 @@ def save(reproduction: Reproduction, folder: Path) -> None:
 
 def figures(reproduction: Reproduction) -> Iterator[tuple[str, str, Axes]]:
     """Yield the file name, caption and axes of each figure."""
-    entries = reproduction._document["entries"]
-    for study in dict.fromkeys(entry["study"] for entry in entries):
-        own = [entry for entry in entries if entry["study"] == study]
-        best = min(
-            own, key=lambda entry: (not entry["refined"]["feasible"], entry["refined"]["objective"])
-        )
-        if own[0]["fitness"][0]:
-            curves = [(entry["algorithm"], np.array(entry["fitness"], float)) for entry in own]
-            optimum = best["refined"]["objective"] if best["refined"]["feasible"] else None
-            ax = draw_convergence(style.detached_axes(), curves, optimum, best["minimised"])
+    for study, own in content_of(reproduction).by_study().items():
+        best = min(own, key=lambda entry: (not entry.refined.feasible, entry.refined.objective))
+        if own[0].fitness.size:
+            curves = [(entry.algorithm, entry.fitness) for entry in own]
+            optimum = best.refined.objective if best.refined.feasible else None
+            ax = draw_convergence(style.detached_axes(), curves, optimum, best.minimised)
             yield f"convergence-{study}", f"{study}: convergence, median and range over runs", ax
-        shown = next((entry for entry in reversed(own) if entry["replayed"]), best)
-        yield (
-            f"voltage-{study}",
-            f"{study}: load-bus voltages, {shown['algorithm']}",
-            _voltages(shown),
-        )
+        shown = next((entry for entry in reversed(own) if entry.replayed), best)
+        caption = f"{study}: load-bus voltages, {shown.algorithm}"
+        yield f"voltage-{study}", caption, _voltages(shown)
 
 
-def _voltages(entry: dict[str, Any]) -> Axes:
-    ax, bus = style.detached_axes(), {key: np.array(values) for key, values in entry["bus"].items()}
+def _voltages(entry: Entry) -> Axes:
+    ax, bus = style.detached_axes(), entry.bus
     is_load = bus["type"] == col.PQ
     voltage_band(ax, bus["vm_min_pu"][is_load], bus["vm_max_pu"][is_load])
-    labels = {"refined": "refined", "rao": "Rao alone", "replayed": "printed, replayed"}
-    for index, (source, label) in enumerate(labels.items()):
-        if entry[source] and entry[source]["vm_pu"]:
-            label += "" if entry[source]["feasible"] else " (not feasible)"
+    points = {"refined": entry.refined, "Rao alone": entry.rao, "printed, replayed": entry.replayed}
+    for index, (label, point) in enumerate(points.items()):
+        if point and point.vm_pu is not None:
+            label += "" if point.feasible else " (not feasible)"
             ax.plot(
-                np.array(entry[source]["vm_pu"])[is_load],
+                point.vm_pu[is_load],
                 markersize=3,
                 linewidth=1,
                 label=label,

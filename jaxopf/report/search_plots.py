@@ -7,12 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxopf.answers.front import Front
+from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.errors import InputError, suggest
+from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
 from jaxopf.report import style
 
 if TYPE_CHECKING:
-    from jaxopf.jobs.sweeps.result import Sweep
+    from jaxopf.answers.sweep import Sweep
 
 _AXIS_LABELS = {
     "load_scale": "load scale (1 = the case's loads)",
@@ -28,13 +30,10 @@ def convergence(results: Result | Sequence[Result], ax: Axes | None = None) -> A
     listed = [results] if isinstance(results, Result) else list(results)
     if not all(result.history.get("fitness", np.zeros(0)).size for result in listed):
         raise InputError("There is no search to plot: this result has no generations.")
-    curves = [
-        (result._document["settings"]["algorithm"], result.history["fitness"]) for result in listed
-    ]
-    refined = [r.objective for r in listed if r.feasible and r._document["refinement"]]
-    return draw_convergence(
-        style.axes_or_new(ax), curves, min(refined, default=None), listed[0]._document["minimised"]
-    )
+    curves = [(content_of(result).algorithm, result.history["fitness"]) for result in listed]
+    refined = [r.objective for r in listed if r.feasible and content_of(r).refinement]
+    objective = content_of(listed[0]).provenance.objective
+    return draw_convergence(style.axes_or_new(ax), curves, min(refined, default=None), objective)
 
 
 def draw_convergence(
@@ -70,13 +69,11 @@ def draw_convergence(
 
 def algorithms(results: "Sweep | Sequence[Result]", ax: Axes | None = None) -> Axes:
     """Box plots of the penalised objective that each algorithm's search reached."""
-    samples: Mapping[Any, Any]
+    samples: Mapping[str, np.ndarray]
     if isinstance(results, Sequence):
-        samples = {
-            r._document["settings"]["algorithm"]: r.history["fitness"][:, -1] for r in results
-        }
+        samples = {content_of(r).algorithm: r.history["fitness"][:, -1] for r in results}
         feasible = [r.runs.search_feasible for r in results]
-        objective = results[0]._document["minimised"]
+        objective = content_of(results[0]).provenance.objective
     else:
         groups = dict(iter(results._outcomes.dropna(subset="search_fitness").groupby("algorithm")))
         samples = {name: rows.search_fitness for name, rows in groups.items()}
@@ -100,23 +97,22 @@ def algorithms(results: "Sweep | Sequence[Result]", ax: Axes | None = None) -> A
 
 
 def _objective_of(sweep: "Sweep") -> str:
-    varies = any(
-        axis == "minimised" or axis.startswith("weight_") for axis in sweep._document["axes"]
-    )
-    return "objective" if varies else sweep._document["minimised"]
+    manifest = content_of(sweep)
+    varies = any(axis == "minimised" or axis.startswith(WEIGHT_PREFIX) for axis in manifest.axes)
+    return "objective" if varies else manifest.provenance.objective
 
 
 def sweep_curve(
     sweep: "Sweep", ax: Axes | None = None, *, x: str | None = None, y: str = "objective"
 ) -> Axes:
     """A column against an axis: median and range over feasible rows, with failures marked."""
-    sizes = sweep._document["axes"]
-    x = x or max((a for a in reversed(sizes) if a not in ("algorithm", "minimised")), key=sizes.get)
+    sizes, columns = content_of(sweep).axes, content_of(sweep).columns
+    x = x or max(
+        (a for a in reversed(sizes) if a not in ("algorithm", "minimised")), key=sizes.__getitem__
+    )
     for name in (x, y):
-        if name not in sweep._document["columns"]:
-            raise InputError(
-                f"The sweep has no column '{name}'. {suggest(name, sweep._document['columns'])}"
-            )
+        if name not in columns:
+            raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
     rows = sweep._outcomes if {x, y} <= set(sweep._outcomes) else sweep.table
     ax = style.axes_or_new(ax)
     split = next((a for a in sweep._varied if a != x and sizes[a] <= _MOST_SERIES), None)
@@ -142,10 +138,10 @@ def sweep_curve(
         label = "feasible rows" if levels is None else style.literal(f"{levels.name} {level}")
         ax.plot(spread.index, spread["median"], markersize=4, label=label, **look)
     if len(failed := rows[x].drop(usable.index).unique()):
-        across = {"transform": ax.get_xaxis_transform(), "alpha": 0.5, "zorder": 0}
         ax.vlines(
-            failed, 0, 1, color=style.GREY, linestyle=":", label="a row is not feasible", **across
-        )
+            failed, 0, 1, color=style.GREY, linestyle=":", label="a row is not feasible",
+            transform=ax.get_xaxis_transform(), alpha=0.5, zorder=0,
+        )  # fmt: skip
     name = _objective_of(sweep) if y.endswith("objective") else y
     return style.finish(ax, _AXIS_LABELS.get(x, style.literal(x)), style.quantity(name))
 
@@ -155,8 +151,8 @@ def pareto_front(front: Front, ax: Axes | None = None) -> Axes:
     if front.table.empty:
         raise InputError("There is no front to plot: no point is feasible.")
     (first, second, *third), table, ax = front.terms, front.table, style.axes_or_new(ax)
-    searched = front._document["search_points"]
-    if searched[first] and front._document["settings"]["refine"]:
+    searched = content_of(front).search_points
+    if len(searched[first]) and content_of(front).settings["refine"]:
         ax.plot(
             searched[first],
             searched[second],

@@ -19,6 +19,7 @@ _MARKERS = ("o", "s", "^", "D", "v", "P")
 
 
 def series(index: int) -> dict[str, Any]:
+    """Keywords for `Axes.plot`."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _LINES[index % len(_LINES)],
@@ -26,12 +27,12 @@ def series(index: int) -> dict[str, Any]:
     }
 
 
-def detached_axes() -> Any:
+def detached_axes() -> Axes:
     """Return axes on a figure that pyplot does not track, so it needs no display or closing."""
     return Figure(figsize=SIZE_INCHES, layout="constrained").add_subplot()
 
 
-def axes_or_new(ax: Axes | None) -> Any:
+def axes_or_new(ax: Axes | None) -> Axes:
     if ax is not None:
         return ax
     import matplotlib.pyplot as plt
@@ -70,7 +71,9 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def image(ax: Any, kind: str, dpi: int = 200) -> bytes:
+def image(ax: Axes, kind: str, dpi: int = 200) -> bytes:
     buffer = io.BytesIO()
-    ax.figure.savefig(buffer, format=kind, dpi=dpi)
+    figure = ax.figure
+    assert isinstance(figure, Figure)
+    figure.savefig(buffer, format=kind, dpi=dpi)
     return buffer.getvalue()

@@ -47,6 +47,10 @@ class _StudyFile(Spec):
     network: str | None = None
 
 
+#: A built-in name, a path, a PYPOWER dict or a pandapower net.
+Case = str | os.PathLike[str] | Mapping[str, object]
+
+
 def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid, Spec]:
     """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
     name, grid, settings = _read_any(case)

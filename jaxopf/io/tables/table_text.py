@@ -4,9 +4,8 @@ import csv
 import io
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-Table = Mapping[str, Sequence[Any]]
+Table = Mapping[str, Sequence[object]]
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -15,7 +14,7 @@ _LATEX = {
 }  # fmt: skip
 
 
-def cell(value: Any, digits: int = 7) -> str:
+def cell(value: object, digits: int = 7) -> str:
     """Format a value for people."""
     if value is None or value != value:
         return "-"
@@ -24,7 +23,7 @@ def cell(value: Any, digits: int = 7) -> str:
     return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else str(value)
 
 
-def _rows(table: Table) -> list[Sequence[Any]]:
+def _rows(table: Table) -> list[Sequence[object]]:
     return [list(table), *zip(*table.values(), strict=True)]
 
 
@@ -39,7 +38,7 @@ def to_csv(table: Table) -> str:
 
 
 def to_markdown(table: Table, digits: int = 7) -> str:
-    def escaped(value: Any) -> str:
+    def escaped(value: object) -> str:
         text = re.sub(r"([\\`*\[\]<>|&]|\b_|_\b)", r"\\\1", cell(value, digits))
         return text.replace("\n", " ")
 
@@ -48,7 +47,7 @@ def to_markdown(table: Table, digits: int = 7) -> str:
 
 
 def to_latex(table: Table, digits: int = 7) -> str:
-    def escaped(value: Any) -> str:
+    def escaped(value: object) -> str:
         return "".join(_LATEX.get(character, character) for character in cell(value, digits))
 
     head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in _rows(table))

@@ -2,17 +2,18 @@
 
 import hashlib
 import inspect
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxopf.answers import describe
 from jaxopf.engine import user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.io.documents import plain
+from jaxopf.io.sweep_manifest import Manifest, Specification
+from jaxopf.io.tables.scenarios import ScenarioTable
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
 from jaxopf.jobs.sweeps.resuming import CORRECTIONS
 from jaxopf.model.terms import available_terms
@@ -37,7 +38,7 @@ _OUTCOME_COLUMNS = {
 }
 
 
-def manifest(plan: Plan) -> dict[str, Any]:
+def manifest(plan: Plan) -> Manifest:
     study, provenance = plan.study, describe.provenance(plan.study, "sweep")
     labels = {name: _TYPES[type(value)] for name, value in plan.scenario(0).labels.items()}
     columns = {"scenario": "int64", "run": "int64", **labels, **_OUTCOME_COLUMNS}
@@ -47,46 +48,45 @@ def manifest(plan: Plan) -> dict[str, Any]:
             f"Rename the term {listing(clashes)}: the results have a column of that name."
         )
     part_rows = int(np.clip(plan.rows // _PARTS_WANTED, _FEWEST_PART_ROWS, _MOST_PART_ROWS))
-    document = {
-        **provenance,
-        "specification": _specification(plan, provenance["study"]),
-        # These stand beside the specification, as the first folders of version 1 lack them.
-        "fingerprints": user_code.fingerprints(study, plan.methods),
-        "unit_bus_limits": _unit_bus_limits(plan),
-        "corrections": list(CORRECTIONS),
-        "rows": plan.rows,
-        "part_rows": part_rows,
-        "axes": {axis: len(values) for axis, values in plan.levels.items()},
-        "columns": columns | dict.fromkeys(values, "double"),
-    }
-    return dict(plain(document))
+    return Manifest(
+        provenance=provenance,
+        specification=_specification(plan, provenance.study),
+        fingerprints=user_code.fingerprints(study, plan.methods),
+        unit_bus_limits=_unit_bus_limits(plan),
+        corrections=list(CORRECTIONS),
+        rows=plan.rows,
+        part_rows=part_rows,
+        axes={axis: len(values) for axis, values in plan.levels.items()},
+        columns=columns | dict.fromkeys(values, "double"),
+    )
 
 
-def _specification(plan: Plan, study_keys: dict[str, Any]) -> dict[str, Any]:
+def _specification(plan: Plan, study_keys: Mapping[str, object]) -> Specification:
     grid, model, table = plan.study.grid, plan.study.model, plan.table
     settings = plan.settings.document()
-    search = {key: value for key, value in study_keys.get("search", {}).items() if key == "ranking"}
+    search = study_keys.get("search")
+    ranking = (
+        {k: v for k, v in search.items() if k == "ranking"} if isinstance(search, dict) else {}
+    )
     unused = ("description", "search", "pareto")
     functions = {user.name: _source(user.function) for user in model.user_terms + model.user_limits}
     for method in plan.methods.values():
         if isinstance(method.algorithm, Algorithm):
             functions[method.algorithm.name] = _source(method.algorithm.step)
-    return {
-        "grid": _grid_digest(grid),
-        "study": {key: value for key, value in study_keys.items() if key not in unused} | search,
-        "settings": {key: value for key, value in settings.items() if key not in plan.levels},
-        "axes": {a: len(v) if isinstance(v, range) else v for a, v in plan.levels.items()},
-        "load_spread": plan.axes.load_spread if plan.axes.random_loads else None,
-        "scenarios": table
-        and _digest(
-            [
-                list("\n".join(table.labels).encode()),
-                table.load_scale,
-                *(a for c in table[2:] for a in c),
-            ]
-        ),
-        "functions": functions,
-    }
+    return Specification(
+        grid=_grid_digest(grid),
+        study={key: value for key, value in study_keys.items() if key not in unused} | ranking,
+        settings={key: value for key, value in settings.items() if key not in plan.levels},
+        axes={a: len(v) if isinstance(v, range) else v for a, v in plan.levels.items()},
+        load_spread=plan.axes.load_spread if plan.axes.random_loads else None,
+        scenarios=_table_digest(table) if table else None,
+        functions=functions,
+    )
+
+
+def _table_digest(table: ScenarioTable) -> str:
+    labels = list("\n".join(table.labels).encode())
+    return _digest([labels, table.load_scale, *(a for columns in table[2:] for a in columns)])
 
 
 def _grid_digest(grid: Grid) -> str:
@@ -103,14 +103,14 @@ def _unit_bus_limits(plan: Plan) -> str:
     return _digest([case.bus[buses][:, [col.VMIN, col.VMAX]]])
 
 
-def _digest(arrays: Iterable[Any]) -> str:
+def _digest(arrays: Iterable[ArrayLike]) -> str:
     digest = hashlib.sha256()
     for array in arrays:
         digest.update(repr(np.shape(array)).encode() + np.asarray(array, "<f8").tobytes())
     return digest.hexdigest()
 
 
-def _source(function: Callable[..., Any]) -> str:
+def _source(function: Callable[..., object]) -> str:
     try:
         return hashlib.sha256(inspect.getsource(function).encode()).hexdigest()
     except (OSError, TypeError):

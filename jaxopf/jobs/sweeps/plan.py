@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
+from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
 from jaxopf.io.tables.scenarios import ScenarioTable
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
@@ -17,7 +18,8 @@ from jaxopf.study.objective import parse_objective
 from jaxopf.study.rows import running_branches
 from jaxopf.study.spec import MAX_SWEEP_ROWS, Axes
 
-WEIGHT_PREFIX = "weight_"
+#: A value on an axis. Its type goes by the axis's name, which a type checker cannot follow.
+Level: TypeAlias = Any
 
 
 class Scenario(NamedTuple):
@@ -25,7 +27,7 @@ class Scenario(NamedTuple):
 
     number: int
     #: The columns that name it in the results.
-    labels: dict[str, Any]
+    labels: dict[str, Level]
     #: [buses, 2] in MW and MVAr.
     load: np.ndarray
     #: The share of each unit's Pmax that is available; None if all of it is.
@@ -44,7 +46,7 @@ class Plan:
     table: ScenarioTable | None
     methods: dict[tuple[str, int], Settings]
     #: Each axis's values. The last varies fastest, so that neighbours share a compile.
-    levels: dict[str, Sequence[Any]]
+    levels: dict[str, Sequence[Level]]
 
     @staticmethod
     def build(
@@ -57,14 +59,14 @@ class Plan:
         else:
             outages = axes.outages
             running_branches(study.grid, (row for row in outages if row), "outages")
-        optional: dict[str, Sequence[Any]] = {
+        optional: dict[str, Sequence[Level]] = {
             "minimised": axes.objectives,
             **{WEIGHT_PREFIX + term: values for term, values in axes.weights.items()},
             "outage": outages,
             "table_row": range(1, len(table.labels) + 1) if table else (),
             "load_sample": range(axes.random_loads),
         }
-        levels: dict[str, Sequence[Any]] = {
+        levels: dict[str, Sequence[Level]] = {
             "algorithm": tuple(dict.fromkeys(settings.algorithm_name for settings in methods)),
             "population": tuple(dict.fromkeys(settings.population for settings in methods)),
             **{name: values for name, values in optional.items() if len(values)},
@@ -93,7 +95,7 @@ class Plan:
     def rows(self) -> int:
         return math.prod(map(len, self.levels.values())) * self.settings.runs
 
-    def _weights(self, labels: dict[str, Any]) -> dict[str, float]:
+    def _weights(self, labels: dict[str, Level]) -> dict[str, float]:
         weights = self.study.weights
         if "minimised" in labels:
             weights = parse_objective(labels["minimised"], available_terms(self.study.model))

@@ -7,7 +7,9 @@ import numpy as np
 from jaxopf.engine.fingerprint import PARTIAL
 from jaxopf.errors import listing
 from jaxopf.grid import columns as col
-from jaxopf.io.sweep_folder import Manifest, SweepFolder
+from jaxopf.io.codec import to_document
+from jaxopf.io.sweep_folder import SweepFolder
+from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.jobs.sweeps.plan import Plan
 
 #: Changes to what a row holds. A manifest lists those that all of its rows have.
@@ -21,10 +23,10 @@ CORRECTIONS = {
 
 def differences(stored: Manifest, asked: Manifest) -> list[str]:
     """Name what makes these two different sweeps."""
-    old, new = dict(stored["specification"]), dict(asked["specification"])
+    old, new = to_document(stored.specification), to_document(asked.specification)
     changed = []
-    if "fingerprints" in stored:
-        before, now = stored["fingerprints"], asked["fingerprints"]
+    if stored.fingerprints is not None:
+        before, now = stored.fingerprints, asked.fingerprints or {}
         changed = [
             title
             for title in before | now
@@ -34,7 +36,7 @@ def differences(stored: Manifest, asked: Manifest) -> list[str]:
         if not _unverified(stored, asked):  # then a function's wording does not matter
             del old["functions"], new["functions"]
     changed += _differing_keys(old, new)
-    if not changed and stored.get("unit_bus_limits") not in (None, asked["unit_bus_limits"]):
+    if not changed and stored.unit_bus_limits not in (None, asked.unit_bus_limits):
         changed.append("grid")
     return changed
 
@@ -50,17 +52,17 @@ def _differing_keys(old: object, new: object, place: str = "") -> list[str]:
 
 
 def _same_jax(stored: Manifest, asked: Manifest) -> bool:
-    return bool(stored.get("versions", {}).get("jax") == asked["versions"]["jax"])
+    return stored.provenance.versions.get("jax") == asked.provenance.versions["jax"]
 
 
 def _unverified(stored: Manifest, asked: Manifest) -> dict[str, list[str]]:
     """Group the user's code whose fingerprint proves nothing, by the reason."""
     found: dict[str, list[str]] = {}
-    for title, digest in asked["fingerprints"].items():
-        if "fingerprints" not in stored:
+    for title, digest in (asked.fingerprints or {}).items():
+        if stored.fingerprints is None:
             reason = "an earlier jaxopf began this folder"
-        elif stored["fingerprints"].get(title) != digest and not _same_jax(stored, asked):
-            reason = f"JAX {stored.get('versions', {}).get('jax')} began this folder"
+        elif stored.fingerprints.get(title) != digest and not _same_jax(stored, asked):
+            reason = f"JAX {stored.provenance.versions.get('jax')} began this folder"
         elif digest.endswith(PARTIAL):
             reason = "a callback hides what it computes"
         else:
@@ -77,7 +79,7 @@ def doubts(folder: SweepFolder, asked: Manifest, plan: Plan) -> list[str]:
         "changed, use a new folder."
         for reason, titles in _unverified(folder.manifest, asked).items()
     ]
-    if missed := CORRECTIONS.keys() - folder.manifest.get("corrections", ()):
+    if missed := CORRECTIONS.keys() - set(folder.manifest.corrections or ()):
         found += [
             f"Rows that an earlier jaxopf finished predate a correction: {CORRECTIONS[name]}. "
             "Use a new folder to compute them again."

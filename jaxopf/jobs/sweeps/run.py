@@ -5,38 +5,48 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from numpy.typing import ArrayLike
 
 from jaxopf.answers.record import PathLike, as_path
+from jaxopf.answers.sweep import Sweep
 from jaxopf.engine import user_code
+from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.engine.progress import bar
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import Refine, settle
 from jaxopf.errors import InputError, listing
 from jaxopf.io import folders
-from jaxopf.io.sweep_folder import Manifest, SweepFolder, opened_for_writing
+from jaxopf.io.cases.case import Case
+from jaxopf.io.codec import to_document
+from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing
+from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.io.tables.scenarios import read_scenarios
-from jaxopf.jobs.loading import as_problem
+from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.sweeps import cluster, resuming
 from jaxopf.jobs.sweeps.manifest import manifest
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
-from jaxopf.jobs.sweeps.result import Sweep
 from jaxopf.jobs.sweeps.worker import Job, Order, Row, compute
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.search.algorithm import Algorithm
 from jaxopf.study.schema import given, merged, parsed
 from jaxopf.study.spec import Axes
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _ROWS_PER_CORE, _ROWS_PER_GPU = 2, 1024
 
 
 def sweep(
-    problem: Any,
+    problem: Problem | Case,
     out: PathLike,
     *,
     load_scale: Sequence[float] | str | None = None,
     random_loads: int | None = None,
     load_spread: float | None = None,
-    scenarios: Any = None,
+    scenarios: "PathLike | pd.DataFrame | None" = None,
     outages: Sequence[int] | str | None = None,
     objectives: Sequence[str] | None = None,
     weights: Mapping[str, Sequence[float] | str] | None = None,
@@ -45,9 +55,9 @@ def sweep(
     generations: int | None = None,
     runs: int | None = None,
     seed: int | None = None,
-    refine: Any = True,
+    refine: Refine = True,
     refine_steps: int | None = None,
-    start: Any = None,
+    start: ArrayLike | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -59,7 +69,7 @@ def sweep(
     the study's [sweep] table; the other options are those of `solve`.
     """
     problem = as_problem(problem)
-    study = problem._study
+    study = study_of(problem)
     if isinstance(load_scale, tuple) and len(load_scale) == 3 and isinstance(load_scale[2], int):
         raise InputError(
             f"load_scale={load_scale} is ambiguous: give a list of levels, or 'LO:HI:COUNT'."
@@ -100,7 +110,7 @@ def sweep(
         raise InputError("An algorithm's name or a population is listed more than once.")
     cluster.check_request(workers, scheduler)
     asked = manifest(plan)
-    digests = asked["fingerprints"]
+    digests = asked.fingerprints or {}
     job = Job(
         *user_code.pinned(plan.study, plan.methods, digests), stoppable_units(plan.table), digests
     )
@@ -124,15 +134,15 @@ def sweep(
 
         if parts and (workers or scheduler is not None):
             client = stack.enter_context(cluster.connected(workers, scheduler))
-            finished = cluster.computed(client, job, str(problem._device), parts, orders)
+            finished = cluster.computed(client, job, str(device_of(problem)), parts, orders)
         else:
-            finished = _computed_here(job, select(problem._device), parts, orders)
+            finished = _computed_here(job, select(device_of(problem)), parts, orders)
         with bar(progress, "Sweeping", left) as tick:
             for part, rows in finished:
                 folders.drop_stale_report(folder.path)
                 folder.write(part, rows)
                 tick(len(rows))
-    return Sweep(dict(folder.manifest), folder.path)
+    return Sweep(folder.manifest, folder.path)
 
 
 def _taken_over(
@@ -140,17 +150,19 @@ def _taken_over(
 ) -> SweepFolder:
     """Warn of doubts about the finished rows, and record them where new rows will join those."""
     if len(pending) == len(folder.parts):
-        return folder if folder.manifest == asked else folder.replace_manifest(asked)
+        is_same = to_document(folder.manifest) == to_document(asked)
+        return folder if is_same else folder.replace_manifest(asked)
     doubts = resuming.doubts(folder, asked, plan)
     for doubt in doubts:
         warnings.warn(f"{folder.path}: {doubt}", stacklevel=3)
-    notes = folder.manifest.get("notes", [])
-    if pending and (new := [doubt for doubt in doubts if doubt not in notes]):
-        return folder.replace_manifest({**folder.manifest, "notes": [*notes, *new]})
+    provenance = folder.manifest.provenance
+    if pending and (new := [doubt for doubt in doubts if doubt not in provenance.notes]):
+        noted = replace(provenance, notes=[*provenance.notes, *new])
+        return folder.replace_manifest(replace(folder.manifest, provenance=noted))
     return folder
 
 
-def _as_list(values: Any) -> list[Any]:
+def _as_list(values: object) -> list[Any]:
     return (
         list(values)
         if hasattr(values, "__iter__") and not isinstance(values, str | os.PathLike)

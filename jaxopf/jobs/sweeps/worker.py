@@ -5,17 +5,19 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxopf.answers import describe, findings
+from jaxopf.answers import describe
+from jaxopf.answers.findings import Findings
 from jaxopf.engine import user_code
 from jaxopf.engine.pipeline import Outcome, optimize
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.errors import listing
+from jaxopf.io.codec import to_document
+from jaxopf.io.documents import plain
 from jaxopf.jobs.sweeps.plan import Scenario
 from jaxopf.jobs.sweeps.scenario_study import study_or_reason
 from jaxopf.model.terms import available_terms
@@ -24,7 +26,7 @@ from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.definition import Study
 from jaxopf.study.solved_grid import solved
 
-Row = dict[str, Any]
+Row = dict[str, object]
 #: A scenario and a run's number.
 Order = tuple[Scenario, int]
 
@@ -63,11 +65,11 @@ class Job:
 
 
 def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
-    rows = [
+    rows: list[Row] = [
         {"scenario": scenario.number, "run": run, **scenario.labels} for scenario, run in orders
     ]
     studies: dict[int, Study | str] = {}
-    groups: dict[Any, list[tuple[Row, Task]]] = defaultdict(list)
+    groups: dict[tuple[tuple[str, int], Hashable], list[tuple[Row, Task]]] = defaultdict(list)
     for row, (scenario, run) in zip(rows, orders, strict=True):
         if scenario.number not in studies:
             studies[scenario.number] = study_or_reason(job.study, scenario, job.stoppable)
@@ -86,9 +88,7 @@ def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
         start = _controls_by_name(settings.start, job.study, tasks[0].study)
         outcomes = optimize(tasks, replace(settings, start=start), hardware)
         for (row, task), outcome in zip(members, outcomes, strict=True):
-            row |= _figures(task.study, outcome) | _control_columns(
-                job.study, task.study, outcome.final
-            )
+            row |= _figures(task, outcome) | _control_columns(job.study, task.study, outcome.final)
     return rows
 
 
@@ -135,16 +135,13 @@ def _unpickled(pickled_job: bytes) -> tuple[Job, list[str]]:
     return job, [title for title, digest in here.items() if digest != job.fingerprints[title]]
 
 
-def _figures(study: Study, outcome: Outcome) -> Row:
+def _figures(task: Task, outcome: Outcome) -> Row:
     figures = {
-        **describe.run(study, outcome),
-        "reason": findings.reason(study, outcome.final),
+        "reason": Findings(task.study, outcome.final).reason(),
         "search_fitness": outcome.history[-1, 0] if len(outcome.history) else None,
-        **describe.metrics(study, outcome.final),
+        **describe.metrics(task.study, outcome.final),
     }
-    return {
-        k: None if isinstance(v, float) and not np.isfinite(v) else v for k, v in figures.items()
-    }
+    return to_document(describe.run_figures(task.study, outcome, task.run)) | plain(figures)
 
 
 def _control_columns(whole: Study, study: Study, verdict: Verdict) -> Row:

@@ -3,16 +3,15 @@
 import math
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxopf.answers import comparison
 from jaxopf.answers.record import Record
-from jaxopf.answers.summary import Summary, settings_line
+from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.io.sweep_folder import SweepFolder
-from jaxopf.jobs.sweeps import comparison
-from jaxopf.jobs.sweeps.plan import WEIGHT_PREFIX
+from jaxopf.io.sweep_manifest import WEIGHT_PREFIX, Manifest
 
 _METHOD_AXES = ("algorithm", "population", "minimised")
 _MOST_GROUPS = 24
@@ -27,12 +26,16 @@ _OUTCOMES = (
 )
 
 
-class Sweep(Record):
+class Sweep(Record[Manifest]):
     """A sweep folder as it stood when first read. It may be unfinished."""
 
-    def __init__(self, manifest: dict[str, Any], folder: Path) -> None:
+    def __init__(self, manifest: Manifest, folder: Path) -> None:
         super().__init__(manifest)
-        self._folder = SweepFolder(folder, self._document)
+        self._folder = SweepFolder(folder, manifest)
+
+    @property
+    def name(self) -> str:
+        return self._content.provenance.case
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -42,13 +45,11 @@ class Sweep(Record):
     @cached_property
     def _outcomes(self) -> pd.DataFrame:
         """The table without its many control columns."""
-        return self._folder.table(
-            ["scenario", "run", *self._document["axes"], *_OUTCOMES]
-        ).to_pandas()
+        return self._folder.table(["scenario", "run", *self._content.axes, *_OUTCOMES]).to_pandas()
 
     @property
     def complete(self) -> bool:
-        return bool(len(self._outcomes) == self._document["rows"])
+        return bool(len(self._outcomes) == self._content.rows)
 
     @property
     def feasible(self) -> bool:
@@ -57,13 +58,13 @@ class Sweep(Record):
 
     @property
     def _varied(self) -> list[str]:
-        return [axis for axis, size in self._document["axes"].items() if size > 1]
+        return [axis for axis, size in self._content.axes.items() if size > 1]
 
     def _level(self, axis: str) -> pd.Series:
         """Each row's place on an axis. The load_scale column also holds the table's factor."""
         if axis != "load_scale":
             return self._outcomes[axis]
-        levels = np.array(self._document["specification"]["axes"][axis])
+        levels = np.array(self._content.specification.axes[axis])
         level = levels[self._outcomes.scenario.to_numpy() % len(levels)]  # the fastest axis
         is_applied = (level == self._outcomes[axis]).all()
         return pd.Series(level, name=axis if is_applied else "load_scale_axis")
@@ -97,13 +98,13 @@ class Sweep(Record):
     @property
     def _default_groups(self) -> list[str]:
         methods = [a for a in self._varied if a in _METHOD_AXES or a.startswith(WEIGHT_PREFIX)]
-        short = [axis for axis in self._varied if self._document["axes"][axis] <= _MOST_GROUPS]
+        short = [axis for axis in self._varied if self._content.axes[axis] <= _MOST_GROUPS]
         return methods or short[:1] or ["algorithm"]
 
     @cached_property
     def _paired_fitness(self) -> pd.DataFrame:
         """A column for each algorithm, over the scenarios and runs that all of them have."""
-        rows, sizes = self._outcomes, self._document["axes"]
+        rows, sizes = self._outcomes, self._content.axes
         each = math.prod(sizes.values()) // sizes["algorithm"]  # the slowest axis
         rows = rows.assign(scenario=rows.scenario % each)
         return rows.pivot_table("search_fitness", ["scenario", "run"], "algorithm").dropna()
@@ -130,7 +131,7 @@ class Sweep(Record):
         }
 
     def _summary(self) -> Summary:
-        rows, total = self._outcomes, self._document["rows"]
+        rows, total = self._outcomes, self._content.rows
         verdict = f"{self.name}: {rows.feasible.sum():,} of {total:,} rows are feasible"
         verdict += "." if self.complete else f"; {total - len(rows):,} are not computed yet."
         failed = rows[~rows.feasible][["scenario", "run", *self._varied, "status", "reason"]]
@@ -140,17 +141,17 @@ class Sweep(Record):
             "Rows that are not feasible": failed,
         }
         facts = {
-            "Minimised": self._document["minimised"]
+            "Minimised": self._content.provenance.objective
             if "minimised" not in self._varied
             else "by row",
-            "Axes": ", ".join(f"{axis} ({self._document['axes'][axis]})" for axis in self._varied)
+            "Axes": ", ".join(f"{axis} ({self._content.axes[axis]})" for axis in self._varied)
             or "none",
-            "Settings": settings_line(self._document["specification"]["settings"]),
+            "Settings": settings_line(self._content.specification.settings),
             "Status": ", ".join(
                 f"{n:,} {status}" for status, n in rows.status.value_counts().items()
             ),
             **self._too_few_runs(),
-            **{f"Note {k}": note for k, note in enumerate(self._document.get("notes", ()), 1)},
+            **note_facts(self._content.provenance.notes),
         }
         return Summary(
             verdict, self.feasible, facts, {k: t.to_dict("list") for k, t in tables.items()}

@@ -1,12 +1,10 @@
 """One power flow at the case's own setpoints, as MATPOWER's runpf. It compiles nothing."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from jaxopf.answers import summary
-from jaxopf.answers.record import StateRecord
+from jaxopf.answers.power_flow import FlowContent, PowerFlow
 from jaxopf.answers.tables import state_tables
 from jaxopf.errors import listing
 from jaxopf.flow import pivoting
@@ -15,7 +13,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
 from jaxopf.grid.units import bus_total, first_units, reactive_shares
 from jaxopf.grid.usage import check_for_flow
-from jaxopf.io.cases.case import read_case
+from jaxopf.io.cases.case import Case, read_case
 from jaxopf.study.overlay import overlaid
 
 #: MATPOWER's default opf.violation.
@@ -23,14 +21,7 @@ _Q_TOLERANCE_MVAR = 5e-6
 _Q_LIMITS = [col.QMIN, col.QMAX]
 
 
-class PowerFlow(StateRecord):
-    """The answer of `power_flow`: `converged`, and the tables `bus`, `gen` and `branch`."""
-
-    def _summary(self) -> summary.Summary:
-        return summary.of_flow(self._document)
-
-
-def power_flow(case: Any, *, enforce_q_limits: bool = False) -> PowerFlow:
+def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
     """Solve a case's power flow by Newton's method, to a mismatch of 1e-8 p.u.
 
     With `enforce_q_limits`, a bus whose units pass their Q limits becomes a load bus at the limit.
@@ -62,30 +53,37 @@ def power_flow(case: Any, *, enforce_q_limits: bool = False) -> PowerFlow:
             reason = "every generator of an island is past its Q limits"
             break
         grid = held
-    document = {"case": name, "converged": not reason, "reason": reason, "iterations": iterations}
-    document["load_mw"] = grid.bus[grid.bus_on, col.PD].sum()
-    document |= dict.fromkeys(("shunt_mw", "generation_mw", "loss_mw", "vm_min_pu", "vm_max_pu"))
-    document |= {
-        "q_limited_buses": grid.bus_numbers[limited],
-        "notes": grid.unmodelled,
-        "tables": {},
-    }
-    if not reason:
-        _restore_reference_angles(grid, first)
-        if enforce_q_limits and len(past := grid.bus_numbers[_past_q_limits(grid)]):
-            note = f"slack bus {listing(past)} is past its Q limits, which pandapower allows."
-            document["notes"] = (*grid.unmodelled, note)
-        grid.gen[:, _Q_LIMITS] = given.gen[:, _Q_LIMITS]
-        tables, magnitude = state_tables(grid), grid.bus[grid.bus_on, col.VM]
-        document |= {
-            "shunt_mw": grid.bus[grid.bus_on, col.GS] @ magnitude**2,
-            "generation_mw": grid.gen[grid.gen_on, col.PG].sum(),
-            "loss_mw": tables["branch"]["loss_mw"][grid.branch_on].sum(),
-            "vm_min_pu": magnitude.min(),
-            "vm_max_pu": magnitude.max(),
-            "tables": tables,
-        }
-    return PowerFlow(document)
+    content = FlowContent(
+        case=name,
+        converged=not reason,
+        reason=reason,
+        iterations=iterations,
+        load_mw=float(grid.bus[grid.bus_on, col.PD].sum()),
+        q_limited_buses=grid.bus_numbers[limited].tolist(),
+        notes=list(grid.unmodelled),
+        tables={},
+    )
+    if reason:
+        return PowerFlow(content)
+    _restore_reference_angles(grid, first)
+    if enforce_q_limits and len(past := grid.bus_numbers[_past_q_limits(grid)]):
+        note = f"slack bus {listing(past)} is past its Q limits, which pandapower allows."
+        content = replace(content, notes=[*content.notes, note])
+    grid.gen[:, _Q_LIMITS] = given.gen[:, _Q_LIMITS]
+    return PowerFlow(_with_solution(content, grid))
+
+
+def _with_solution(content: FlowContent, grid: Grid) -> FlowContent:
+    tables, magnitude = state_tables(grid), grid.bus[grid.bus_on, col.VM]
+    return replace(
+        content,
+        shunt_mw=float(grid.bus[grid.bus_on, col.GS] @ magnitude**2),
+        generation_mw=float(grid.gen[grid.gen_on, col.PG].sum()),
+        loss_mw=float(tables["branch"]["loss_mw"][grid.branch_on].sum()),
+        vm_min_pu=float(magnitude.min()),
+        vm_max_pu=float(magnitude.max()),
+        tables=tables,
+    )
 
 
 def _with_set_q(grid: Grid, enforce_q_limits: bool) -> Grid:

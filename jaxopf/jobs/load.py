@@ -2,26 +2,25 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 from jaxopf.engine.problem import Problem
 from jaxopf.engine.user_code import with_current_code
 from jaxopf.errors import UnmodelledWarning
-from jaxopf.io.cases.case import read_case
+from jaxopf.io.cases.case import Case, read_case
 from jaxopf.runtime.hardware import select
 from jaxopf.study.definition import StateFunction, Study
 from jaxopf.study.schema import merged
 
 
 def load(
-    case: Any,
+    case: Case,
     *,
     tap_step: float | None = None,
     shunt_step: float | None = None,
     terms: Mapping[str, StateFunction] | None = None,
     constraints: Mapping[str, StateFunction] | None = None,
     device: str = "auto",
-    **study: Any,
+    **study: object,
 ) -> Problem:
     """Read and validate a built-in name, a case or study file, a PYPOWER dict or a pandapower net.
 
@@ -44,6 +43,6 @@ def load(
     return Problem(with_current_code(built), device)
 
 
-def as_problem(problem: Any) -> Problem:
+def as_problem(problem: Problem | Case) -> Problem:
     """Let every job take a Problem, or anything that `load` takes."""
     return problem if isinstance(problem, Problem) else load(problem)

@@ -1,0 +1,151 @@
+"""What a Result holds. Fields are the keys of result.json; an unknown number is NaN."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxopf.answers.tables import Columns
+from jaxopf.io.codec import Inline, Lazy, Part
+from jaxopf.io.provenance import Provenance
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Limit(Part):
+    """A limit that a point breaks or sits on."""
+
+    kind: str
+    name: str
+    #: Whether it is a control's own range.
+    control: bool
+    side: str
+    value: float
+    limit: float
+    unit: str
+    excess_pu: float
+    #: The branch row, counted from 1, after whose loss it is reached.
+    outage: int | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Assessment(Part):
+    """One point, as a fresh power flow finds it."""
+
+    objective: float
+    feasible: bool
+    converged: bool
+    #: Why it is not feasible.
+    reason: str
+    metrics: dict[str, float]
+    violation_pu: dict[str, float]
+    #: Worst first.
+    violations: Lazy[list[Limit]]
+    binding: Lazy[list[Limit]]
+    controls: dict[str, np.ndarray]
+    named_controls: Lazy[dict[str, float]]
+    x: np.ndarray
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SearchBest(Part):
+    point: Inline[Assessment]
+    #: None if its power flow failed.
+    vm_pu: np.ndarray | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Run(Part):
+    """One run's figures, with what the search reached apart from what refinement added."""
+
+    run: int
+    objective: float
+    feasible: bool
+    status: str
+    violation_pu: float
+    search_objective: float
+    search_feasible: bool
+    search_violation_pu: float
+    continuous_objective: float
+    iterations: int
+    kkt_residual: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Statistics(Part):
+    """Of the objective over the feasible runs; if there are none, over those that converged."""
+
+    best: float
+    mean: float
+    worst: float
+    std: float
+    feasible: int
+    runs: int
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StageStatistics(Part):
+    search: Statistics
+    final: Statistics
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class RefinementReport(Part):
+    method: str
+    status: str
+    origin: str
+    iterations: int
+    kkt_residual: float
+    accepted: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Security(Part):
+    """Branch rows, counted from 1."""
+
+    outages: list[int]
+    #: Left out, as their loss splits the grid.
+    splitting: list[int]
+    violated: list[int]
+    #: Not securable even one at a time; None if there was no refiner to find out.
+    insecurable: list[int] | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Optimization(Part):
+    """How a solve came to its point."""
+
+    #: With discrete controls, the optimum that ignores their steps.
+    continuous_objective: float
+    search: SearchBest
+    refinement: RefinementReport | None
+    security: Security | None
+    statistics: StageStatistics
+    runs: list[Run]
+    #: [runs, generations + 1] each.
+    history: dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ResultContent(Part):
+    """A check has neither `settings` nor `optimization`."""
+
+    provenance: Inline[Provenance]
+    settings: dict[str, object] | None = None
+    status: str
+    point: Inline[Assessment]
+    optimization: Inline[Optimization | None] = None
+    #: The base case. With no power flow there are no tables, and no MATPOWER text.
+    tables: dict[str, Columns]
+    solved_case: Lazy[str] | None
+    command: str | None = None
+
+    @property
+    def runs(self) -> list[Run]:
+        return self.optimization.runs if self.optimization else []
+
+    @property
+    def refinement(self) -> RefinementReport | None:
+        return self.optimization.refinement if self.optimization else None
+
+    @property
+    def algorithm(self) -> str:
+        return str((self.settings or {})["algorithm"])

@@ -1,0 +1,64 @@
+"""The answer of `power_flow`."""
+
+import math
+from dataclasses import dataclass
+
+from jaxopf.answers.record import Record, StateRecord
+from jaxopf.answers.summary import Summary, note_facts
+from jaxopf.answers.tables import Columns, readable_tables
+from jaxopf.errors import listing
+from jaxopf.io.codec import Part
+from jaxopf.io.tables.table_text import cell
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FlowContent(Part):
+    case: str
+    converged: bool
+    #: Why it did not converge.
+    reason: str
+    iterations: int
+    load_mw: float
+    shunt_mw: float = math.nan
+    generation_mw: float = math.nan
+    loss_mw: float = math.nan
+    vm_min_pu: float = math.nan
+    vm_max_pu: float = math.nan
+    q_limited_buses: list[int]
+    notes: list[str]
+    tables: dict[str, Columns]
+
+
+class PowerFlow(StateRecord, Record[FlowContent]):
+    """The answer of `power_flow`: `converged`, and the tables `bus`, `gen` and `branch`."""
+
+    @property
+    def name(self) -> str:
+        return self._content.case
+
+    @property
+    def converged(self) -> bool:
+        return self._content.converged
+
+    @property
+    def _tables(self) -> dict[str, Columns]:
+        return self._content.tables
+
+    def _summary(self) -> Summary:
+        flow = self._content
+        if not flow.converged:
+            return Summary(f"{flow.case}: NOT CONVERGED: {flow.reason}.", False, {}, {})
+        powers = {
+            "load": flow.load_mw,
+            **({"shunt": flow.shunt_mw} if flow.shunt_mw else {}),
+            "generation": flow.generation_mw,
+            "loss": flow.loss_mw,
+        }
+        facts = {
+            "Power": ", ".join(f"{name} {cell(mw)} MW" for name, mw in powers.items()),
+            "Voltage": f"{flow.vm_min_pu:.6f} to {flow.vm_max_pu:.6f} p.u.",
+        }
+        if flow.q_limited_buses:
+            facts["Buses held at a Q limit"] = listing(flow.q_limited_buses, 40)
+        verdict = f"{flow.case}: converged in {flow.iterations} iterations."
+        return Summary(verdict, True, facts | note_facts(flow.notes), readable_tables(flow.tables))

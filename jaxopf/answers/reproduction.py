@@ -1,0 +1,208 @@
+"""The paper's studies four ways: printed, printed and replayed, our search, and ours refined."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from jaxopf.answers.content import Statistics
+from jaxopf.answers.saving import SavedRecord
+from jaxopf.answers.summary import Summary, settings_line
+from jaxopf.answers.tables import Columns, by_column, plain_table
+from jaxopf.io.codec import Part
+from jaxopf.io.tables.table_text import Table, to_csv, to_latex, to_markdown
+
+STUDIES = range(1, 12)
+ALGORITHMS = ("rao1", "rao2", "rao3")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PrintedPoint(Part):
+    metrics: dict[str, float]
+    objective: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ComputedPoint(Part):
+    objective: float
+    feasible: bool
+    reason: str
+    metrics: dict[str, float]
+    violation_pu: dict[str, float]
+    named_controls: dict[str, float]
+    vm_pu: np.ndarray | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PrintedStatistics(Part):
+    study: str
+    algorithm: str
+    best: float
+    worst: float
+    mean: float
+    std: float
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class EntryStatistics(Part):
+    printed: PrintedStatistics | None
+    rao: Statistics
+    refined: Statistics
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Entry(Part):
+    """One study with one algorithm."""
+
+    study: str
+    algorithm: str
+    minimised: str
+    printed: PrintedPoint | None
+    #: The printed controls, on our data.
+    replayed: ComputedPoint | None
+    rao: ComputedPoint
+    refined: ComputedPoint
+    statistics: EntryStatistics
+    #: [runs, generations + 1]
+    fitness: np.ndarray
+    bus: Columns
+
+    @property
+    def computed(self) -> dict[str, ComputedPoint | None]:
+        return {"replayed": self.replayed, "rao": self.rao, "refined": self.refined}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReproductionContent(Part):
+    format: str
+    version: object
+    case: str
+    source: str
+    settings: dict[str, object]
+    entries: list[Entry]
+    versions: dict[str, str]
+
+    def by_study(self) -> dict[str, list[Entry]]:
+        studies = dict.fromkeys(entry.study for entry in self.entries)
+        return {study: [e for e in self.entries if e.study == study] for study in studies}
+
+    def tables(self) -> dict[str, Table]:
+        """The paper's result, statistics and control tables, by file name."""
+        entries = self.entries
+        return {
+            "results": by_column([_side_by_side(entry) for entry in entries]),
+            "metrics": by_column(
+                [_side_by_side(entry, term) for entry in entries for term in entry.refined.metrics]
+            ),
+            "statistics": by_column([row for entry in entries for row in _statistics(entry)]),
+            **{f"controls-{study}": _controls(own) for study, own in self.by_study().items()},
+        }
+
+
+def _figure_files(study: str) -> list[str]:
+    kinds = product(("convergence", "voltage"), ("png", "pdf"))
+    return [f"figures/{figure}-{study}.{suffix}" for figure, suffix in kinds]
+
+
+class Reproduction(SavedRecord[ReproductionContent]):
+    """The answer of `reproduce`."""
+
+    _KIND, _CONTENT = "reproduction", ReproductionContent
+    _PATTERNS = (
+        *(
+            f"tables/{name}.{suffix}"
+            for name in (
+                "results",
+                "metrics",
+                "statistics",
+                *(f"controls-paper-{n}" for n in STUDIES),
+            )
+            for suffix in ("csv", "md", "tex")
+        ),
+        *(name for number in STUDIES for name in _figure_files(f"paper-{number}")),
+    )
+
+    @property
+    def name(self) -> str:
+        return self._content.case
+
+    def _texts(self) -> dict[str, str]:
+        return {
+            f"tables/{name}.{suffix}": text
+            for name, table in self._content.tables().items()
+            for suffix, text in (
+                ("csv", to_csv(table)),
+                ("md", to_markdown(table, digits=9)),
+                ("tex", to_latex(table, digits=9)),
+            )
+        }
+
+    def _image_names(self) -> list[str]:
+        return [name for entry in self._content.entries for name in _figure_files(entry.study)]
+
+    def _summary(self) -> Summary:
+        content, entries = self._content, self._content.entries
+        verdict = (
+            f"Feasible: {_feasible_count([e.refined for e in entries])} refined results, "
+            f"{_feasible_count([e.rao for e in entries])} from Rao alone, and "
+            f"{_feasible_count([e.replayed for e in entries if e.replayed])} printed solutions "
+            "replayed on our data."
+        )
+        facts = {"Source": content.source, "Settings": settings_line(content.settings)}
+        good = all(entry.refined.feasible for entry in entries)
+        tables = {"Best objective of each study": content.tables()["results"]}
+        return Summary(verdict, good, facts, tables)
+
+
+def _feasible_count(points: Sequence[ComputedPoint]) -> str:
+    return f"{sum(point.feasible for point in points)} of {len(points)}"
+
+
+def _side_by_side(entry: Entry, term: str | None = None) -> dict[str, object]:
+    """One term, or else the objective, from each source."""
+
+    def value(point: PrintedPoint | ComputedPoint | None) -> float | None:
+        if point is None:
+            return None
+        return point.objective if term is None else point.metrics.get(term)
+
+    row: dict[str, object] = {"study": entry.study, "algorithm": entry.algorithm}
+    row |= {"minimised": entry.minimised} if term is None else {"term": term}
+    row["printed"] = value(entry.printed)
+    for source, point in entry.computed.items():
+        row |= {source: value(point), f"{source}_feasible": point.feasible if point else None}
+    return row
+
+
+def _statistics(entry: Entry) -> Iterator[dict[str, object]]:
+    own = entry.statistics
+    sources: dict[str, PrintedStatistics | Statistics | None]
+    sources = {"printed": own.printed, "rao": own.rao, "refined": own.refined}
+    for source, figures in sources.items():
+        if figures:
+            yield {
+                "study": entry.study,
+                "algorithm": entry.algorithm,
+                "source": source,
+                "feasible": f"{figures.feasible} of {figures.runs}"
+                if isinstance(figures, Statistics)
+                else "not stated",
+                "best": figures.best,
+                "mean": figures.mean,
+                "worst": figures.worst,
+                "std": figures.std,
+            }
+
+
+def _controls(entries: Sequence[Entry]) -> Table:
+    table: dict[str, list[object]] = {
+        "control": [*entries[0].refined.named_controls, "objective", "feasible"]
+    }
+    for entry in entries:
+        for source, point in entry.computed.items():
+            if point:
+                label = f"{entry.algorithm} {'printed' if source == 'replayed' else source}"
+                values = [round(value, 6) for value in point.named_controls.values()]
+                table[label] = [*values, point.objective, point.feasible]
+    return plain_table(table)

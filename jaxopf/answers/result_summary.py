@@ -1,0 +1,95 @@
+"""The summary of a solve or a check."""
+
+import math
+
+from jaxopf.answers.content import Limit, Optimization, ResultContent, Security
+from jaxopf.answers.summary import Summary, note_facts, settings_line
+from jaxopf.answers.tables import part_table
+from jaxopf.errors import listing
+from jaxopf.io.tables.table_text import Table, cell
+from jaxopf.study.objective import unit_of
+
+
+def summarise(result: ResultContent) -> Summary:
+    point, minimised = result.point, result.provenance.objective
+    value = f"{minimised} = {_amount(point.objective, minimised)}"
+    if point.feasible:
+        verdict = f"feasible{' local optimum' * (result.status == 'optimal')}, {value}"
+    elif point.converged:
+        verdict = f"NOT FEASIBLE, so not a solution: {point.reason}. At this point {value}"
+    else:
+        verdict = f"NOT FEASIBLE: {point.reason}"
+    facts = {
+        "Metrics": ", ".join(
+            f"{k} {cell(v)} {unit_of(k)}".rstrip() for k, v in point.metrics.items()
+        )
+    }
+    if result.settings and result.optimization:
+        facts["Settings"] = settings_line(result.settings)
+        facts |= _stages(result.optimization, minimised, bool(result.settings["generations"]))
+        facts |= _security(result.optimization.security)
+    facts |= note_facts(result.provenance.notes)
+    binding = [limit for limit in point.binding.value if not limit.control]
+    if at_bounds := len(point.binding.value) - len(binding):
+        facts["Controls at a bound"] = f"{at_bounds} of {len(point.x)}"
+    in_conflict = result.refinement is not None and result.refinement.status == "infeasible"
+    tables = {
+        "Over the runs": _statistics(result.optimization),
+        "Broken limits": _limits(point.violations.value),
+        "Binding limits" + " that they conflict with" * in_conflict: _limits(binding),
+    }
+    return Summary(f"{result.provenance.case}: {verdict}.", point.feasible, facts, tables)
+
+
+def _amount(value: float, minimised: str) -> str:
+    return f"{cell(value, 10)} {unit_of(minimised)}".rstrip()
+
+
+def _stages(optimization: Optimization, minimised: str, searched: bool) -> dict[str, str]:
+    search, refinement = optimization.search.point, optimization.refinement
+    reached = "feasible" if search.feasible else f"not feasible: {search.reason}"
+    if search.converged:
+        reached = f"{_amount(search.objective, minimised)}, {reached}"
+    facts = {"Search reached" if searched else "Started from": reached}
+    if refinement:
+        text = (
+            f"{refinement.method}, {refinement.status} after {refinement.iterations} iterations "
+            f"from {refinement.origin}"
+        )
+        if math.isfinite(refinement.kkt_residual):
+            text += f", KKT residual {refinement.kkt_residual:.1e}"
+        facts["Refinement"] = text + ("" if refinement.accepted else "; no better, so not used")
+    if math.isfinite(optimization.continuous_objective):
+        facts["Continuous optimum"] = _amount(optimization.continuous_objective, minimised)
+    return facts
+
+
+def _security(security: Security | None) -> dict[str, str]:
+    if security is None:
+        return {}
+    listed = {
+        "Outages considered (branch rows)": security.outages,
+        "Left out, as they split the grid": security.splitting,
+        "Outages that break limits here": security.violated,
+        "Not securable even one at a time": security.insecurable,
+    }
+    return {label: listing(rows, 40) for label, rows in listed.items() if rows}
+
+
+def _statistics(optimization: Optimization | None) -> Table:
+    if optimization is None or len(optimization.runs) < 2:
+        return {}
+    stages = {"search": optimization.statistics.search}
+    if optimization.refinement:
+        stages["refined"] = optimization.statistics.final
+    return {
+        "stage": list(stages),
+        "feasible": [f"{s.feasible} of {s.runs}" for s in stages.values()],
+        "over": ["feasible runs" if s.feasible else "infeasible runs" for s in stages.values()],
+        **part_table(list(stages.values()), ("best", "mean", "worst", "std")),
+    }
+
+
+def _limits(limits: list[Limit]) -> Table:
+    outage = ["outage"] * any(limit.outage for limit in limits)
+    return part_table(limits, ["name", "value", "side", "limit", "unit", *outage])

@@ -1,0 +1,40 @@
+"""What a sweep's folder records about its sweep."""
+
+from dataclasses import dataclass
+
+from jaxopf.io.codec import Inline, Part
+from jaxopf.io.provenance import Provenance
+
+#: Starts the name of an axis over one term's weights.
+WEIGHT_PREFIX = "weight_"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Specification(Part):
+    """All that decides the rows. Each file of rows carries its digest, so it must not grow."""
+
+    #: A digest, as are `scenarios` and the source texts in `functions`.
+    grid: str
+    study: dict[str, object]
+    settings: dict[str, object]
+    #: Each axis's levels, or their count where they only count.
+    axes: dict[str, object]
+    load_spread: float | None
+    scenarios: str | None
+    functions: dict[str, str]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Manifest(Part):
+    provenance: Inline[Provenance]
+    specification: Specification
+    # These three stand beside the specification, as the first folders of version 1 lack them.
+    fingerprints: dict[str, str] | None = None
+    unit_bus_limits: str | None = None
+    corrections: list[str] | None = None
+    rows: int
+    part_rows: int
+    #: Each axis's number of levels, the slowest first.
+    axes: dict[str, int]
+    #: Each column's Arrow type.
+    columns: dict[str, str]

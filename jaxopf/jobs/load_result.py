@@ -1,0 +1,40 @@
+"""`jaxopf.load_result`."""
+
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from jaxopf.answers.front import Front
+from jaxopf.answers.record import PathLike, as_path
+from jaxopf.answers.reproduction import Reproduction
+from jaxopf.answers.result import Result
+from jaxopf.io import folders
+from jaxopf.io.codec import from_document
+from jaxopf.io.sweep_manifest import Manifest
+
+if TYPE_CHECKING:
+    from jaxopf.answers.sweep import Sweep
+
+StoredAnswer: TypeAlias = "Result | Front | Reproduction | Sweep"
+
+_SAVED: dict[str, type[Result | Front | Reproduction]] = {
+    "result": Result,
+    "pareto": Front,
+    "reproduction": Reproduction,
+}
+
+
+# The caller knows what the folder holds; a union would make each one prove it to a type checker.
+def load_result(path: PathLike) -> Any:
+    """Open the folder of a solve, sweep, Pareto front or reproduction as what that job returns."""
+    place = as_path(path)
+    kind, document = folders.read(place)
+    answer: StoredAnswer
+    with folders.refusing_damage(place):
+        if kind == "sweep":
+            from jaxopf.answers.sweep import Sweep
+
+            folder = place if place.is_dir() else place.parent
+            answer = Sweep(from_document(Manifest, document), folder)
+        else:
+            answer = _SAVED[kind]._from_document(document)
+        answer._summary()  # finds parts that are sound alone but do not fit each other
+    return answer
