@@ -7,11 +7,17 @@ BIN = $(VENV)/bin
 python_of = $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/$(1).*/bin/python)),python$(1))
 COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 pandas==2.2.3
 
-.PHONY: run test lint test-versions test-install bench clean
+.PHONY: run quick test lint test-versions test-install bench clean
 
 run: $(VENV)/.core
 	$(BIN)/jaxopf solve paper-11 --runs 30 --out out/paper-11
 	$(BIN)/jaxopf report out/paper-11
+
+# These compile in processes of their own, or through JAX itself, where --quick cannot stop them.
+SLOW = tests/flow tests/runtime tests/jobs/sweeps tests/test_docs.py
+
+quick: lint
+	$(BIN)/pytest -q -n 2 --quick -m 'not extras' $(addprefix --ignore=,$(SLOW))
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -15,6 +15,19 @@ settings.register_profile("quick", max_examples=60, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--quick", action="store_true", help="Skip each test that needs a compile.")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_compiling_if_quick(request):
+    with pytest.MonkeyPatch.context() as patch:
+        if request.config.getoption("--quick"):
+            patch.setattr("jaxopf.runtime.compiler.compiled", lambda *_: pytest.skip("it compiles"))
+            patch.setattr("jaxopf.runtime.hardware.Hardware.compile_ahead", lambda *_: None)
+        yield
+
+
 def pytest_configure(config):
     """Workers and subprocesses share one new cache, so each program compiles once in a test run."""
     if not hasattr(config, "workerinput"):
