@@ -14,14 +14,16 @@ SIGNIFICANCE = 0.05
 #: With fewer pairs, Wilcoxon's two-sided p-value cannot fall below SIGNIFICANCE.
 FEWEST_RUNS = 6
 _NO_WINNER = "neither"
+_COLUMNS = ["test", "algorithms", "pairs", "p_value", "lower"]
 
 
 def compare(paired: pd.DataFrame) -> pd.DataFrame:
     """Test a table with a column for each algorithm, indexed by scenario and run."""
-    from scipy import stats
+    runs, names = count_runs(paired), list(paired)
+    if runs < 2 or len(names) < 2:
+        return pd.DataFrame([], columns=_COLUMNS)
+    from scipy import stats  # slow to import, and most sweeps compare nothing
 
-    runs = count_runs(paired)
-    names = list(paired) if runs > 1 else []
     found = []
 
     def record(test: str, between: str, p_value: float, lower: str) -> None:
@@ -42,7 +44,7 @@ def compare(paired: pd.DataFrame) -> pd.DataFrame:
             all_tied = ranks.nunique(axis=1).eq(1).all()
             p_value = 1.0 if all_tied else stats.friedmanchisquare(*ranks.to_numpy().T).pvalue
             record("Friedman", "all", p_value, ranks.rank(axis=1).mean().idxmin())
-    return pd.DataFrame(found, columns=["test", "algorithms", "pairs", "p_value", "lower"])
+    return pd.DataFrame(found, columns=_COLUMNS)
 
 
 def count_runs(paired: pd.DataFrame) -> int:

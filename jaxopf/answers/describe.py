@@ -43,10 +43,10 @@ def solve_result(
     security: Security | None,
 ) -> Result:
     best = best_outcome(study, outcomes)
-    runs = [run_figures(study, outcome, number) for number, outcome in enumerate(outcomes)]
+    runs = [_run_figures(study, outcome, number) for number, outcome in enumerate(outcomes)]
     histories = _known(np.stack([outcome.history.T for outcome in outcomes], axis=1))
     optimization = Optimization(
-        continuous_objective=_continuous_objective(study, best),
+        continuous_objective=continuous_objective(study, best),
         search=_search_best(study, outcomes),
         refinement=_refinement_report(settings, best),
         security=security,
@@ -185,7 +185,7 @@ def _refinement_report(settings: Settings, outcome: Outcome) -> RefinementReport
     )
 
 
-def run_figures(study: Study, outcome: Outcome, number: int) -> Run:
+def _run_figures(study: Study, outcome: Outcome, number: int) -> Run:
     refinement = outcome.refinement
     return Run(
         run=number,
@@ -196,13 +196,13 @@ def run_figures(study: Study, outcome: Outcome, number: int) -> Run:
         search_objective=outcome.searched.objective(study.model),
         search_feasible=outcome.searched.feasible,
         search_violation_pu=outcome.searched.violation,
-        continuous_objective=_continuous_objective(study, outcome),
+        continuous_objective=continuous_objective(study, outcome),
         iterations=refinement.iterations if refinement else 0,
         kkt_residual=refinement.kkt_residual if refinement else np.nan,
     )
 
 
-def _continuous_objective(study: Study, outcome: Outcome) -> float:
+def continuous_objective(study: Study, outcome: Outcome) -> float:
     if outcome.relaxed and outcome.relaxed.verdict.feasible:
         return outcome.relaxed.verdict.objective(study.model)
     return np.nan

@@ -1,17 +1,21 @@
 """The answer of `sweep`: its table, statistics by group, and tests between algorithms."""
 
 import math
+import re
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from jaxopf.answers import comparison
 from jaxopf.answers.record import Record
-from jaxopf.answers.summary import Summary, note_facts, settings_line
+from jaxopf.answers.summary import Summary
+from jaxopf.answers.sweep_summary import summarise
+from jaxopf.errors import InputError
 from jaxopf.io.sweep_folder import SweepFolder
-from jaxopf.io.sweep_manifest import WEIGHT_PREFIX, Manifest
+from jaxopf.io.sweep_manifest import LOAD_COLUMNS, WEIGHT_PREFIX, Manifest
 
 _METHOD_AXES = ("algorithm", "population", "minimised")
 _MOST_GROUPS = 24
@@ -24,6 +28,7 @@ _OUTCOMES = (
     "search_feasible",
     "search_fitness",
 )
+_UNIT_COLUMN = re.compile(r"pg_\d+(_unit\d+)?_mw")
 
 
 class Sweep(Record[Manifest]):
@@ -43,9 +48,52 @@ class Sweep(Record[Manifest]):
         return self._folder.table().to_pandas()
 
     @cached_property
+    def states(self) -> pd.DataFrame:
+        """For each row of `table`: voltages, prices, loads, generation and flows."""
+        if not self._content.states:
+            raise InputError(
+                "This sweep stores no states. Run it into another folder with --states, or "
+                "states=True."
+            )
+        rows = self.table.scenario * self._runs + self.table.run
+        return self._folder.states((rows // self._content.part_rows).unique().tolist()).to_pandas()
+
+    @cached_property
     def _outcomes(self) -> pd.DataFrame:
-        """The table without its many control columns."""
-        return self._folder.table(["scenario", "run", *self._content.axes, *_OUTCOMES]).to_pandas()
+        """The table without its many control columns, of which it keeps the total generation."""
+        manifest, units = self._content, self._unit_columns
+        wanted = ["scenario", "run", *manifest.axes, "label", *_OUTCOMES, "cost", "loss"]
+        wanted += [*LOAD_COLUMNS, *manifest.slack_columns] if manifest.slack_columns else []
+        names = [name for name in wanted if name in manifest.columns]
+        tables, generation = [], []
+        for part in self._folder.sound_parts():
+            tables.append(part.select(names))
+            generation.append(sum(part[name].to_numpy() for name in units))
+        rows = pa.concat_tables(tables).to_pandas()
+        return rows.assign(generation_mw=np.concatenate(generation)) if units else rows
+
+    @cached_property
+    def _unit_columns(self) -> list[str]:
+        """Those of every unit's P; none if the slack's is not stored."""
+        columns = self._content.columns if self._content.slack_columns else ()
+        return list(filter(_UNIT_COLUMN.fullmatch, columns))
+
+    @cached_property
+    def _labels(self) -> dict[int, str]:
+        """The user's label for each row of the scenario table; empty if it has no labels."""
+        if "table_row" not in self._content.axes:
+            return {}
+        firsts = self._outcomes.drop_duplicates("table_row")
+        labels = dict(zip(firsts.table_row, firsts.label, strict=True))
+        return labels if any(labels.values()) else {}
+
+    @property
+    def _runs(self) -> int:
+        return self._content.rows // math.prod(self._content.axes.values())
+
+    @property
+    def _has_search(self) -> bool:
+        return bool(self._content.specification.settings["generations"])
 
     @property
     def complete(self) -> bool:
@@ -59,6 +107,17 @@ class Sweep(Record[Manifest]):
     @property
     def _varied(self) -> list[str]:
         return [axis for axis, size in self._content.axes.items() if size > 1]
+
+    @property
+    def _methods(self) -> list[str]:
+        """The varied axes that say how a scenario is solved, and not which one."""
+        return [a for a in self._varied if a in _METHOD_AXES or a.startswith(WEIGHT_PREFIX)]
+
+    @cached_property
+    def _best_runs(self) -> pd.DataFrame:
+        """The feasible row with the least objective, for each scenario that has one."""
+        feasible = self._outcomes[self._outcomes.feasible]
+        return feasible.sort_values(["scenario", "objective"]).drop_duplicates("scenario")
 
     def _level(self, axis: str) -> pd.Series:
         """Each row's place on an axis. The load_scale column also holds the table's factor."""
@@ -97,9 +156,8 @@ class Sweep(Record[Manifest]):
 
     @property
     def _default_groups(self) -> list[str]:
-        methods = [a for a in self._varied if a in _METHOD_AXES or a.startswith(WEIGHT_PREFIX)]
         short = [axis for axis in self._varied if self._content.axes[axis] <= _MOST_GROUPS]
-        return methods or short[:1] or ["algorithm"]
+        return self._methods or short[:1] or ["algorithm"]
 
     @cached_property
     def _paired_fitness(self) -> pd.DataFrame:
@@ -119,40 +177,24 @@ class Sweep(Record[Manifest]):
         """
         return comparison.compare(self._paired_fitness)
 
-    def _too_few_runs(self) -> dict[str, str]:
-        if "algorithm" not in self._varied or self._paired_fitness.shape[1] < 2:
-            return {}
-        if (runs := comparison.count_runs(self._paired_fitness)) >= comparison.FEWEST_RUNS:
-            return {}
-        return {
-            "Algorithms": f"too few runs to test one against another: {runs}, where it takes "
-            f"{comparison.FEWEST_RUNS} or more. Scenarios do not count, as they share a run's "
-            "random numbers"
-        }
+    @cached_property
+    def _totals(self) -> pd.DataFrame:
+        """Sums over feasible scenarios, each by its best run. Alternatives get a line each.
+
+        A scenario table's rows follow one another, so beside it every other axis is an alternative.
+        """
+        varied, sizes, rows = self._varied, self._content.axes, self._outcomes
+        apart = [a for a in varied if a != "table_row"] if "table_row" in varied else self._methods
+        scenarios = math.prod(size for axis, size in sizes.items() if axis not in apart)
+        if scenarios == 1:
+            return pd.DataFrame()
+        summed = [name for name in ("cost", "loss", "load_mw", "generation_mw") if name in rows]
+        counted = self._best_runs[summed].assign(feasible_scenarios=1).reindex(rows.index)
+        groups = counted.groupby([self._level(axis) for axis in apart] or np.zeros(len(rows)))
+        totals = groups[summed].sum(min_count=1)
+        totals.insert(0, "scenarios", scenarios)
+        totals.insert(0, "feasible_scenarios", groups["feasible_scenarios"].count())
+        return totals.reset_index(drop=not apart)
 
     def _summary(self) -> Summary:
-        rows, total = self._outcomes, self._content.rows
-        verdict = f"{self.name}: {rows.feasible.sum():,} of {total:,} rows are feasible"
-        verdict += "." if self.complete else f"; {total - len(rows):,} are not computed yet."
-        failed = rows[~rows.feasible][["scenario", "run", *self._varied, "status", "reason"]]
-        tables = {
-            "Objective over feasible rows": self.statistics().reset_index(),
-            "Algorithms compared on the search's penalised objective": self.tests,
-            "Rows that are not feasible": failed,
-        }
-        facts = {
-            "Minimised": self._content.provenance.objective
-            if "minimised" not in self._varied
-            else "by row",
-            "Axes": ", ".join(f"{axis} ({self._content.axes[axis]})" for axis in self._varied)
-            or "none",
-            "Settings": settings_line(self._content.specification.settings),
-            "Status": ", ".join(
-                f"{n:,} {status}" for status, n in rows.status.value_counts().items()
-            ),
-            **self._too_few_runs(),
-            **note_facts(self._content.provenance.notes),
-        }
-        return Summary(
-            verdict, self.feasible, facts, {k: t.to_dict("list") for k, t in tables.items()}
-        )
+        return summarise(self)

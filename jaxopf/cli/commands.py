@@ -24,6 +24,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
+#: So many rows of a sweep's tables are printed.
+_HOURS_OF_A_DAY = 24
+
 Export = Annotated[Path | None, option("Write the solved case as a MATPOWER file.", "FILE.m")]
 
 
@@ -127,6 +130,9 @@ def sweep(
     refiner: o.Refiner = None,
     refine_steps: o.RefineSteps = None,
     start: o.Start = None,
+    states: Annotated[
+        bool, option("Also store voltages, prices, loads, generation and flows.", None, "--states")
+    ] = False,
     workers: Annotated[int | None, option("Start a local Dask cluster.", "N")] = None,
     scheduler: Annotated[str | None, option("Join a Dask cluster.", "ADDRESS")] = None,
     as_json: o.Json = False,
@@ -153,14 +159,18 @@ def sweep(
         refine=o.refine(no_refine, refiner),
         refine_steps=refine_steps,
         start=loaded.starts(start),
+        states=states,
         workers=workers,
         scheduler=scheduler,
         progress=True,
     )
-    statistics, tests = (
-        t.to_dict("records") for t in (result.statistics().reset_index(), result.tests)
-    )
-    output.finish(result, as_json, feasible=result.feasible, statistics=statistics, tests=tests)
+    tables = {
+        "statistics": result.statistics().reset_index(),
+        "tests": result.tests,
+        "totals": result._totals,
+    }
+    records = {key: table.to_dict("records") for key, table in tables.items()}
+    output.finish(result, as_json, (), _HOURS_OF_A_DAY, feasible=result.feasible, **records)
 
 
 @app.command()

@@ -3,8 +3,10 @@
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
@@ -14,9 +16,23 @@ from jaxopf.io import folders
 from jaxopf.io.codec import from_document, to_document
 from jaxopf.io.documents import to_json
 from jaxopf.io.files import write_atomically, writing
-from jaxopf.io.sweep_manifest import Manifest
+from jaxopf.io.sweep_manifest import LOAD_COLUMNS, Manifest
 
 _IDENTITY_KEY = b"jaxopf_sweep"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Consecutive rows, by column. A number that is not finite is stored as null."""
+
+    #: The folder takes the columns that its manifest lists, with null for any that is not here.
+    results: Mapping[str, np.ndarray]
+    #: Empty unless the sweep stores states.
+    states: Mapping[str, np.ndarray]
+
+    def __getitem__(self, span: slice) -> "Rows":
+        both = self.results, self.states
+        return Rows(*({name: values[span] for name, values in own.items()} for own in both))
 
 
 class SweepFolder:
@@ -24,7 +40,8 @@ class SweepFolder:
 
     def __init__(self, path: Path, manifest: Manifest) -> None:
         self.path, self.manifest = path, manifest
-        self.results = path / "results"
+        self._results, self._states = path / "results", path / "states"
+        self._places = [self._results, self._states] if manifest.states else [self._results]
         self.parts = range(-(-manifest.rows // manifest.part_rows))
         self._schema = pa.schema(list(manifest.columns.items()))
         specification = to_json(to_document(manifest.specification))
@@ -34,62 +51,117 @@ class SweepFolder:
         size = self.manifest.part_rows
         return range(part * size, min((part + 1) * size, self.manifest.rows))
 
-    def _file(self, part: int) -> Path:
-        return self.results / f"part-{part:07d}.parquet"
+    def _metadata(self, place: Path, part: int) -> dict[bytes, bytes]:
+        kind = " states" if place == self._states else ""
+        return {_IDENTITY_KEY: f"{self._identity} {part}{kind}".encode()}
 
-    def _metadata(self, part: int) -> dict[bytes, bytes]:
-        return {_IDENTITY_KEY: f"{self._identity} {part}".encode()}
+    def write(self, part: int, rows: Rows) -> None:
+        """The results go last, so that a kill never leaves them without their states."""
+        if self.manifest.states:
+            states = {name: _array(values) for name, values in rows.states.items()}
+            self._write(self._states, part, pa.table(states))
+        arrays = [
+            _array(rows.results[name], kind)
+            if name in rows.results
+            else pa.nulls(len(self.rows(part)), kind)
+            for name, kind in zip(self._schema.names, self._schema.types, strict=True)
+        ]
+        self._write(self._results, part, pa.Table.from_arrays(arrays, schema=self._schema))
 
-    def write(self, part: int, rows: Sequence[Mapping[str, object]]) -> None:
-        table = pa.Table.from_pylist(list(rows), self._schema.with_metadata(self._metadata(part)))
+    def _write(self, place: Path, part: int, table: pa.Table) -> None:
         buffer = pa.BufferOutputStream()
         pq.write_table(
-            table, buffer, write_page_checksum=True, write_statistics=False, use_dictionary=False
+            table.replace_schema_metadata(self._metadata(place, part)),
+            buffer,
+            write_page_checksum=True,
+            write_statistics=False,
+            use_dictionary=False,
         )
-        write_atomically(self._file(part), buffer.getvalue().to_pybytes())
+        write_atomically(place / _name(part), buffer.getvalue().to_pybytes())
 
     def replace_manifest(self, manifest: Manifest) -> "SweepFolder":
         write_atomically(self.path / folders.MAIN_FILES["sweep"], to_json(to_document(manifest)))
         return SweepFolder(self.path, manifest)
 
-    def read(self, part: int) -> pa.Table | None:
-        """Return a part, or None if it is missing, damaged or from another sweep."""
+    def _read(self, place: Path, part: int) -> pa.Table | None:
         try:
-            with pq.ParquetFile(self._file(part), page_checksum_verification=True) as file:
+            with pq.ParquetFile(place / _name(part), page_checksum_verification=True) as file:
                 table = file.read(use_threads=False)
         except (OSError, ValueError, pa.ArrowException):
             return None
-        fits = table.schema.equals(self._schema) and len(table) == len(self.rows(part))
-        return table if fits and table.schema.metadata == self._metadata(part) else None
+        is_ours = table.schema.metadata == self._metadata(place, part)
+        return table if is_ours and len(table) == len(self.rows(part)) else None
+
+    def read(self, part: int) -> pa.Table | None:
+        """Return a part, or None if it is missing, damaged or from another sweep."""
+        table = self._read(self._results, part)
+        if table is None or not table.schema.equals(self._schema):
+            return None
+        # An earlier jaxopf can resume this folder, but leaves out what it does not know of.
+        lacks_load = self.manifest.slack_columns and table[LOAD_COLUMNS[0]].null_count == len(table)
+        lacks_states = self.manifest.states and not (self._states / _name(part)).exists()
+        return None if lacks_load or lacks_states else table
+
+    def sound_parts(self) -> Iterator[pa.Table]:
+        """Yield them in order, after an empty table that gives the columns if there is none."""
+        yield self._schema.empty_table()
+        yield from (table for table in map(self.read, self.parts) if table is not None)
 
     def table(self, columns: Sequence[str] | None = None) -> pa.Table:
-        """Return the sound parts in order."""
         names = list(columns or self._schema.names)
-        sound = (part for part in map(self.read, self.parts) if part is not None)
-        return pa.concat_tables(
-            [part.select(names) for part in (self._schema.empty_table(), *sound)]
-        )
+        return pa.concat_tables([part.select(names) for part in self.sound_parts()])
+
+    def states(self, parts: Sequence[int]) -> pa.Table:
+        tables = [self._read(self._states, part) for part in parts]
+        if bad := [_name(part) for part, table in zip(parts, tables, strict=True) if table is None]:
+            raise InputError(
+                f"{self._states}: {listing(bad)} is damaged. Repeat the sweep to compute it again."
+            )
+        return pa.concat_tables(tables) if tables else pa.table({})
 
     def pending(self) -> tuple[list[int], list[str]]:
         """Return the parts to compute, and the names of damaged ones, which are moved aside."""
-        expected = {self._file(part).name for part in self.parts}
-        visible = {
-            file.name for file in self.results.iterdir() if not file.name.startswith((".", "_"))
-        }
-        if strays := sorted(visible - expected):
-            raise InputError(
-                f"{self.results} holds {listing(strays)}, which would "
-                "be read as results. Move it out."
-            )
-        parts = [part for part in self.parts if self.read(part) is None]
-        damaged = [self._file(part) for part in parts if self._file(part).name in visible]
-        with writing(self.results):
+        expected = set(map(_name, self.parts))
+        for place in self._places:
+            with writing(place):
+                place.mkdir(exist_ok=True)
+                visible = {f.name for f in place.iterdir() if not f.name.startswith((".", "_"))}
+            if strays := sorted(visible - expected):
+                raise InputError(
+                    f"{place} holds {listing(strays)}, which would be read as {place.name}. "
+                    "Move it out."
+                )
+        parts: list[int] = []
+        damaged: list[Path] = []
+        for part in self.parts:
+            is_sound = {self._results: self.read(part) is not None}
+            if self.manifest.states:
+                is_sound[self._states] = self._read(self._states, part) is not None
+            if not all(is_sound.values()):
+                parts.append(part)
+                files = (place / _name(part) for place, sound in is_sound.items() if not sound)
+                damaged += filter(Path.exists, files)
+        with writing(self.path):
             for file in damaged:
+                prefix = "states-" if file.parent == self._states else ""
                 (self.path / "damaged").mkdir(exist_ok=True)
-                file.replace(self.path / "damaged" / f"{file.name}.bad")
-            for leftover in self.results.glob(".part-*.tmp"):
-                leftover.unlink()
-        return parts, [file.name for file in damaged]
+                file.replace(self.path / "damaged" / f"{prefix}{file.name}.bad")
+            for place in self._places:
+                # Half of a pair goes too, so that results and states have the same rows.
+                halves = [place / _name(part) for part in parts]
+                for leftover in (*place.glob(".part-*.tmp"), *halves):
+                    leftover.unlink(missing_ok=True)
+        return parts, list(dict.fromkeys(file.name for file in damaged))
+
+
+def _name(part: int) -> str:
+    return f"part-{part:07d}.parquet"
+
+
+def _array(values: np.ndarray, kind: pa.DataType | None = None) -> pa.Array:
+    if values.dtype == float and not (is_known := np.isfinite(values)).all():
+        return pa.array(values, kind, mask=~is_known)
+    return pa.array(values, kind)
 
 
 @contextmanager
@@ -123,8 +195,6 @@ def opened_for_writing(
             raise InputError(f"{path} has results but no {main_file.name}. Choose another folder.")
         else:
             write_atomically(main_file, to_json(to_document(manifest)))
-        with writing(path / "results"):
-            (path / "results").mkdir(exist_ok=True)
         yield SweepFolder(path, manifest)
     finally:
         lock.release()

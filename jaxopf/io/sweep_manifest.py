@@ -7,6 +7,8 @@ from jaxopf.io.provenance import Provenance
 
 #: Starts the name of an axis over one term's weights.
 WEIGHT_PREFIX = "weight_"
+#: The total load of the buses in service.
+LOAD_COLUMNS = "load_mw", "load_mvar"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -28,10 +30,14 @@ class Specification(Part):
 class Manifest(Part):
     provenance: Inline[Provenance]
     specification: Specification
-    # These three stand beside the specification, as the first folders of version 1 lack them.
+    # These stand beside the specification, as the first folders of version 1 lack them.
     fingerprints: dict[str, str] | None = None
     unit_bus_limits: str | None = None
     corrections: list[str] | None = None
+    #: The columns of the slacks' P. None if the rows have neither these nor LOAD_COLUMNS.
+    slack_columns: list[str] | None = None
+    #: Whether each part of the results has a part of solved states beside it.
+    states: bool | None = None
     rows: int
     part_rows: int
     #: Each axis's number of levels, the slowest first.

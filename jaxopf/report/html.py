@@ -14,6 +14,7 @@ from jaxopf.answers.record import PathLike, as_path, content_of
 from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
 from jaxopf.answers.summary import html_table
+from jaxopf.answers.sweep_summary import row_table
 from jaxopf.answers.tables import part_table, plain_table, readable_tables
 from jaxopf.errors import InputError
 from jaxopf.io import folders
@@ -21,7 +22,7 @@ from jaxopf.io.codec import to_document
 from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.table_text import Table
 from jaxopf.jobs.load_result import StoredAnswer, load_result
-from jaxopf.report import paper, plot, style
+from jaxopf.report import paper, plot, style, sweep_plots
 
 if TYPE_CHECKING:
     from jaxopf.answers.sweep import Sweep
@@ -91,12 +92,12 @@ def _plots(record: "Result | Front | Sweep") -> list[tuple[str, Callable[..., Ax
         ]
     rows, varied = record._outcomes, record._varied
     compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
+    has_curve = len(rows) > 0 and sweep_plots.longest_axis(record) in varied
+    several = " (median and range over feasible rows)" * (len(varied) > 1 or record._runs > 1)
+    dispatch = sweep_plots.Dispatch.of(record)
     return [
-        (
-            "Median and range over feasible rows",
-            plot.sweep_curve,
-            len(rows) > 0 and varied != ["algorithm"],
-        ),
+        (f"Objective{several}", plot.sweep_curve, has_curve),
+        *([(dispatch.caption, lambda _, ax: dispatch.draw(ax), True)] if dispatch else []),
         ("What each search reached", plot.algorithms, compares),
     ]
 
@@ -122,13 +123,4 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
         }
     if isinstance(record, Front):
         return {"Front with its controls": plain_table(content_of(record).points)}
-    columns = [
-        "scenario",
-        "run",
-        *record._varied,
-        "objective",
-        "status",
-        "search_objective",
-        "search_feasible",
-    ]
-    return {"Rows": record._outcomes[columns].to_dict("list")}
+    return {"Rows": row_table(record)}

@@ -7,7 +7,8 @@ from jaxopf.report.grid_plots import (
     reactive_power,
     voltage_profile,
 )
-from jaxopf.report.search_plots import algorithms, convergence, pareto_front, sweep_curve
+from jaxopf.report.search_plots import algorithms, convergence, pareto_front
+from jaxopf.report.sweep_plots import sweep_curve
 
 __all__ = [
     "algorithms",

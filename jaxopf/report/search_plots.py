@@ -1,4 +1,4 @@
-"""Plots of searches, sweeps and fronts."""
+"""Plots of searches and fronts."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,20 +9,12 @@ from matplotlib.axes import Axes
 from jaxopf.answers.front import Front
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
-from jaxopf.errors import InputError, suggest
-from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
+from jaxopf.errors import InputError
 from jaxopf.report import style
+from jaxopf.report.sweep_plots import objective_of
 
 if TYPE_CHECKING:
     from jaxopf.answers.sweep import Sweep
-
-_AXIS_LABELS = {
-    "load_scale": "load scale (1 = the case's loads)",
-    "outage": "branch out (row; 0 = none)",
-    "table_row": "row of the scenario table",
-    "load_sample": "random load sample",
-}
-_MOST_SERIES = 8
 
 
 def convergence(results: Result | Sequence[Result], ax: Axes | None = None) -> Axes:
@@ -78,7 +70,7 @@ def algorithms(results: "Sweep | Sequence[Result]", ax: Axes | None = None) -> A
         groups = dict(iter(results._outcomes.dropna(subset="search_fitness").groupby("algorithm")))
         samples = {name: rows.search_fitness for name, rows in groups.items()}
         feasible = [rows.search_feasible for rows in groups.values()]
-        objective = _objective_of(results)
+        objective = objective_of(results)
     if not samples:
         raise InputError("There is no search to plot: no row has generations.")
     ax = style.axes_or_new(ax)
@@ -94,56 +86,6 @@ def algorithms(results: "Sweep | Sequence[Result]", ax: Axes | None = None) -> A
     if everything.min() > 0 and everything.max() > 20 * everything.min():
         ax.set_yscale("log")
     return style.finish(ax, "", f"{style.quantity(objective)} + penalty, before refinement")
-
-
-def _objective_of(sweep: "Sweep") -> str:
-    manifest = content_of(sweep)
-    varies = any(axis == "minimised" or axis.startswith(WEIGHT_PREFIX) for axis in manifest.axes)
-    return "objective" if varies else manifest.provenance.objective
-
-
-def sweep_curve(
-    sweep: "Sweep", ax: Axes | None = None, *, x: str | None = None, y: str = "objective"
-) -> Axes:
-    """A column against an axis: median and range over feasible rows, with failures marked."""
-    sizes, columns = content_of(sweep).axes, content_of(sweep).columns
-    x = x or max(
-        (a for a in reversed(sizes) if a not in ("algorithm", "minimised")), key=sizes.__getitem__
-    )
-    for name in (x, y):
-        if name not in columns:
-            raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
-    rows = sweep._outcomes if {x, y} <= set(sweep._outcomes) else sweep.table
-    ax = style.axes_or_new(ax)
-    split = next((a for a in sweep._varied if a != x and sizes[a] <= _MOST_SERIES), None)
-    usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
-    levels = sweep._level(split) if split else None
-    series = [(None, usable)] if levels is None else usable.groupby(levels)
-    for index, (level, group) in enumerate(series):
-        spread = group.groupby(x)[y].agg(["min", "median", "max"])
-        look = style.series(index)
-        if x in ("outage", "load_sample"):  # neighbours along these are unrelated
-            look["linestyle"] = "none"
-            ax.vlines(spread.index, spread["min"], spread["max"], color=look["color"], alpha=0.4)
-        else:
-            look["marker"] = look["marker"] if len(spread) <= 40 else None
-            ax.fill_between(
-                spread.index,
-                spread["min"],
-                spread["max"],
-                color=look["color"],
-                alpha=0.18,
-                linewidth=0,
-            )
-        label = "feasible rows" if levels is None else style.literal(f"{levels.name} {level}")
-        ax.plot(spread.index, spread["median"], markersize=4, label=label, **look)
-    if len(failed := rows[x].drop(usable.index).unique()):
-        ax.vlines(
-            failed, 0, 1, color=style.GREY, linestyle=":", label="a row is not feasible",
-            transform=ax.get_xaxis_transform(), alpha=0.5, zorder=0,
-        )  # fmt: skip
-    name = _objective_of(sweep) if y.endswith("objective") else y
-    return style.finish(ax, _AXIS_LABELS.get(x, style.literal(x)), style.quantity(name))
 
 
 def pareto_front(front: Front, ax: Axes | None = None) -> Axes:

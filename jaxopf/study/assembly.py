@@ -61,7 +61,7 @@ def build_model(
         wiring=_wiring(grid, structure),
         controls=controls,
         base_mva=np.float64(grid.base_mva),
-        load=Phasor.of((grid.bus[layout.buses, col.PD : col.QD + 1] @ [[1], [1j]]) / grid.base_mva),
+        load=_load(grid, structure),
         conductance=grid.bus[layout.buses, col.GS] / grid.base_mva,
         bands={group: _band(*pair, 1 + len(structure.secured)) for group, pair in ranges.items()},
         active_cost=active_cost,
@@ -87,6 +87,37 @@ def with_weights(model: Model, spec: Spec, weights: Mapping[str, float]) -> Mode
     )
 
 
+def with_load(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
+    """Take the loads of a grid that is otherwise the model's own, and share all else with it.
+
+    The total load stands in for an infinite limit, so what rests on such a limit is built again.
+    """
+    model = replace(model, load=_load(grid, structure))
+    if not np.isfinite(grid.gen[:, col.QMAX : col.QMIN + 1]).all():
+        q_offset, q_fraction = _reactive_shares(grid)
+        model = replace(
+            model, wiring=model.wiring._replace(q_offset=q_offset, q_fraction=q_fraction)
+        )
+    if not np.isfinite(grid.gen[:, col.PMAX : col.PMIN + 1]).all():
+        controls = build_controls(grid, spec, structure)
+        band = _band(controls.lower, controls.upper, 1 + len(structure.secured))
+        band = band._replace(penalty=model.bands["control"].penalty)
+        model = replace(model, controls=controls, bands=model.bands | {"control": band})
+    return model
+
+
+def _load(grid: Grid, structure: Structure) -> Phasor:
+    active, reactive = grid.bus[:, col.PD : col.QD + 1].T * (1 / grid.base_mva)
+    buses = structure.layout.buses
+    return Phasor(active[buses][:, None], reactive[buses][:, None])
+
+
+def _reactive_shares(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    # Sizing infinite limits by the whole load keeps the shares linear and within finite limits.
+    shares = reactive_shares(grid, np.abs(grid.bus[:, col.PD : col.QD + 1]).sum())
+    return shares.offset_mvar / grid.base_mva, shares.fraction
+
+
 def _wiring(grid: Grid, structure: Structure) -> Wiring:
     position = structure.layout.positions(grid)
     bus_vg = np.zeros(len(structure.layout.buses), np.int32)
@@ -95,8 +126,7 @@ def _wiring(grid: Grid, structure: Structure) -> Wiring:
     unit_source = np.full(len(grid.gen), len(active) + len(structure.slack_units), np.int32)
     unit_source[structure.pg_units] = np.arange(len(structure.pg_units))
     unit_source[structure.slack_units] = len(active) + np.arange(len(structure.slack_units))
-    # Sizing infinite limits by the whole load keeps the shares linear and within finite limits.
-    shares = reactive_shares(grid, np.abs(grid.bus[:, col.PD : col.QD + 1]).sum())
+    q_offset, q_fraction = _reactive_shares(grid)
     return Wiring(
         active_bus=position[active],
         reactive_bus=position[structure.targets(Port.REACTIVE)],
@@ -106,8 +136,8 @@ def _wiring(grid: Grid, structure: Structure) -> Wiring:
         unit_bus=position[grid.gen_bus],
         table_bus=position,
         table_bus_on=grid.bus_on,
-        q_offset=shares.offset_mvar / grid.base_mva,
-        q_fraction=shares.fraction,
+        q_offset=q_offset,
+        q_fraction=q_fraction,
     )
 
 

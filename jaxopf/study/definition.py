@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxopf.errors import InputError, listing
+from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import check_for_optimizing
 from jaxopf.model.batch import Tiling
@@ -112,6 +114,14 @@ class Study:
         model = assembly.build_model(grid, self.spec, structure, *functions)
         rebuilt = replace(self, grid=grid, structure=structure, model=model)
         return rebuilt.weighted(weights or self.weights)
+
+    def with_load(self, load: np.ndarray) -> "Study":
+        """Change only the loads, given as [buses, 2] in MW and MVAr, and rebuild nothing else."""
+        bus = self.grid.bus.copy()
+        bus[:, col.PD : col.QD + 1] = load
+        grid = replace(self.grid, bus=bus)
+        model = assembly.with_load(self.model, grid, self.spec, self.structure)
+        return replace(self, grid=grid, model=model)
 
     def with_stoppable(self, units: Iterable[int]) -> "Study":
         return self.varied(structure=build_structure(self.grid, self.spec, units))

@@ -11,7 +11,9 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING
 
 from jaxopf.errors import InputError, listing
-from jaxopf.jobs.sweeps.worker import Job, Order, Row
+from jaxopf.io.sweep_folder import Rows
+from jaxopf.jobs.sweeps.plan import Order
+from jaxopf.jobs.sweeps.worker import Job
 from jaxopf.runtime.hardware import core_count
 from jaxopf.runtime.identity import code_digest
 
@@ -84,7 +86,7 @@ def computed(
     device: str,
     parts: Sequence[int],
     orders: Callable[[int], list[Order]],
-) -> Iterator[tuple[int, list[Row]]]:
+) -> Iterator[tuple[int, Rows]]:
     """Yield parts as they finish. Dask gives the tasks of a lost worker to another."""
     import cloudpickle
 
@@ -122,16 +124,14 @@ def computed(
                 raise ConnectionError
 
 
-def _checked_task(digest: str, device: str) -> Callable[..., list[Row] | str]:
+def _checked_task(digest: str, device: str) -> Callable[..., Rows | str]:
     """Make the task, which returns rows or a complaint about its worker.
 
     It is local so that it travels whole, and takes bytes: nothing of it may rest on the worker's
     jaxopf before that is known to be ours.
     """
 
-    def sweep_part(
-        job: bytes = b"", orders: bytes = b"", dask_worker: object = None
-    ) -> list[Row] | str:
+    def sweep_part(job: bytes = b"", orders: bytes = b"", dask_worker: object = None) -> Rows | str:
         from distributed import get_worker
 
         worker = dask_worker or get_worker()
@@ -161,14 +161,14 @@ def _refuse(complaints: Sequence[str]) -> None:
         )
 
 
-def _fetched(future: "Future") -> list[Row] | None:
+def _fetched(future: "Future") -> Rows | None:
     """Return None if the rows left with their worker, so that Dask computes them again."""
     from distributed import KilledWorker
 
     client, task_failed = future.client, future.status == "error"
 
-    async def gather() -> list[Row] | str:
-        answer: list[Row] | str = await client.gather(future, asynchronous=True)
+    async def gather() -> Rows | str:
+        answer: Rows | str = await client.gather(future, asynchronous=True)
         return answer
 
     # Future.result would wait without end for rows that are lost as it fetches them.

@@ -12,15 +12,14 @@ from jaxopf.engine import user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.io.sweep_manifest import Manifest, Specification
+from jaxopf.io.sweep_manifest import LOAD_COLUMNS, Manifest, Specification
 from jaxopf.io.tables.scenarios import ScenarioTable
+from jaxopf.jobs.sweeps import batching, result_columns
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
 from jaxopf.jobs.sweeps.resuming import CORRECTIONS
 from jaxopf.model.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
 
-#: A kill loses the parts in hand, so small sweeps get small parts; large ones get fewer files.
-_FEWEST_PART_ROWS, _MOST_PART_ROWS, _PARTS_WANTED = 4, 64, 16
 _TYPES = {int: "int64", float: "double", str: "string"}
 _OUTCOME_COLUMNS = {
     "objective": "double",
@@ -38,24 +37,29 @@ _OUTCOME_COLUMNS = {
 }
 
 
-def manifest(plan: Plan) -> Manifest:
+def manifest(plan: Plan, states: bool) -> Manifest:
     study, provenance = plan.study, describe.provenance(plan.study, "sweep")
     labels = {name: _TYPES[type(value)] for name, value in plan.scenario(0).labels.items()}
     columns = {"scenario": "int64", "run": "int64", **labels, **_OUTCOME_COLUMNS}
-    values = [*available_terms(study.model), *study.structure.names(study.grid, True)]
+    terms, controls = available_terms(study.model), study.structure.names(study.grid, True)
+    slacks = result_columns.slack_names(study)
+    # A term that has one of these names keeps its column, so that its folders still resume.
+    has_balance = set(terms).isdisjoint([*LOAD_COLUMNS, *slacks])
+    values = [*terms, *((*LOAD_COLUMNS, *slacks) if has_balance else ()), *controls]
     if clashes := [name for name in values if name in columns or values.count(name) > 1]:
         raise InputError(
             f"Rename the term {listing(clashes)}: the results have a column of that name."
         )
-    part_rows = int(np.clip(plan.rows // _PARTS_WANTED, _FEWEST_PART_ROWS, _MOST_PART_ROWS))
     return Manifest(
         provenance=provenance,
         specification=_specification(plan, provenance.study),
         fingerprints=user_code.fingerprints(study, plan.methods),
         unit_bus_limits=_unit_bus_limits(plan),
         corrections=list(CORRECTIONS),
+        slack_columns=slacks if has_balance else None,
+        states=states or None,
         rows=plan.rows,
-        part_rows=part_rows,
+        part_rows=batching.part_rows(plan, states),
         axes={axis: len(values) for axis, values in plan.levels.items()},
         columns=columns | dict.fromkeys(values, "double"),
     )

@@ -1,8 +1,9 @@
 """A sweep's axes, and the scenario that each index in their product stands for."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -37,6 +38,10 @@ class Scenario(NamedTuple):
     weights: dict[str, float]
     #: The algorithm's name and the population.
     method: tuple[str, int]
+
+
+#: A scenario and a run's number: one row to compute.
+Order = tuple[Scenario, int]
 
 
 @dataclass(frozen=True)
@@ -80,10 +85,7 @@ class Plan:
                 f"The sweep has {plan.rows:,} rows, over the limit of {MAX_SWEEP_ROWS:,}."
             )
         for objective in axes.objectives or (study.spec.objective,):  # fail before any work
-            plan._weights(
-                {"minimised": objective}
-                | {axis: values[0] for axis, values in levels.items() if axis != "minimised"}
-            )
+            plan._weights(objective, tuple(values[0] for values in axes.weights.values() if values))
         return plan
 
     @property
@@ -95,24 +97,31 @@ class Plan:
     def rows(self) -> int:
         return math.prod(map(len, self.levels.values())) * self.settings.runs
 
-    def _weights(self, labels: dict[str, Level]) -> dict[str, float]:
-        weights = self.study.weights
-        if "minimised" in labels:
-            weights = parse_objective(labels["minimised"], available_terms(self.study.model))
-        weights |= {
-            term: labels[WEIGHT_PREFIX + term]
-            for term in self.axes.weights
-            if WEIGHT_PREFIX + term in labels
-        }
-        return self.study.weighted(weights).weights
+    @cached_property
+    def _weights(self) -> Callable[[str | None, tuple[float, ...]], dict[str, float]]:
+        """Read an objective, with a level of each weight axis, once for all its scenarios."""
+
+        @lru_cache(maxsize=1)
+        def weights(objective: str | None, levels: tuple[float, ...]) -> dict[str, float]:
+            found = self.study.weights
+            if objective is not None:
+                found = parse_objective(objective, available_terms(self.study.model))
+            terms = (axis.removeprefix(WEIGHT_PREFIX) for axis in self._weight_axes)
+            return self.study.weighted(found | dict(zip(terms, levels, strict=True))).weights
+
+        return weights
+
+    @cached_property
+    def _weight_axes(self) -> list[str]:
+        return [axis for axis in self.levels if axis.startswith(WEIGHT_PREFIX)]
 
     def scenario(self, number: int) -> Scenario:
-        places = np.unravel_index(number, [len(values) for values in self.levels.values()])
-        labels = {
-            axis: values[int(k)]
-            for (axis, values), k in zip(self.levels.items(), places, strict=True)
-        }
-        load, available = self.study.grid.bus[:, [col.PD, col.QD]], None
+        labels, rest = {}, number
+        for axis, values in reversed(self.levels.items()):
+            rest, place = divmod(rest, len(values))
+            labels[axis] = values[place]
+        labels = {axis: labels[axis] for axis in self.levels}
+        load, available = self.study.grid.bus[:, col.PD : col.QD + 1], None
         if self.table:
             row = labels["table_row"] - 1
             labels["label"] = self.table.labels[row]
@@ -126,9 +135,10 @@ class Plan:
         load = load * labels["load_scale"]
         if self.table:
             labels["load_scale"] *= float(self.table.load_scale[row])
-        return Scenario(
-            number, labels, load, available, labels.get("outage", 0), self._weights(labels), method
+        weights = self._weights(
+            labels.get("minimised"), tuple(labels[axis] for axis in self._weight_axes)
         )
+        return Scenario(number, labels, load, available, labels.get("outage", 0), weights, method)
 
 
 def stoppable_units(table: ScenarioTable | None) -> np.ndarray:

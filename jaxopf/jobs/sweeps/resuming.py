@@ -38,6 +38,8 @@ def differences(stored: Manifest, asked: Manifest) -> list[str]:
     changed += _differing_keys(old, new)
     if not changed and stored.unit_bus_limits not in (None, asked.unit_bus_limits):
         changed.append("grid")
+    if bool(stored.states) != bool(asked.states):
+        changed.append(f"states (it stores {'them' if stored.states else 'none'})")
     return changed
 
 

@@ -3,7 +3,7 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -24,19 +24,17 @@ from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing
 from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.io.tables.scenarios import read_scenarios
 from jaxopf.jobs.load import as_problem
-from jaxopf.jobs.sweeps import cluster, resuming
+from jaxopf.jobs.sweeps import batching, cluster, results_csv, resuming
 from jaxopf.jobs.sweeps.manifest import manifest
-from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
-from jaxopf.jobs.sweeps.worker import Job, Order, Row, compute
-from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.jobs.sweeps.plan import Order, Plan, stoppable_units
+from jaxopf.jobs.sweeps.worker import Job
+from jaxopf.runtime.hardware import select
 from jaxopf.search.algorithm import Algorithm
 from jaxopf.study.schema import given, merged, parsed
 from jaxopf.study.spec import Axes
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_ROWS_PER_CORE, _ROWS_PER_GPU = 2, 1024
 
 
 def sweep(
@@ -58,6 +56,7 @@ def sweep(
     refine: Refine = True,
     refine_steps: int | None = None,
     start: ArrayLike | None = None,
+    states: bool = False,
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
@@ -66,7 +65,8 @@ def sweep(
 
     `load_scale` and each entry of `weights` is a list or "LO:HI:COUNT". `scenarios` is a table's
     path or a DataFrame. `algorithm` and `population` may be lists. What is left at None comes from
-    the study's [sweep] table; the other options are those of `solve`.
+    the study's [sweep] table; the other options are those of `solve`. `states` also stores each
+    row's voltages, prices, loads, generation and flows.
     """
     problem = as_problem(problem)
     study = study_of(problem)
@@ -109,15 +109,18 @@ def sweep(
     if len(plan.methods) < len(methods):
         raise InputError("An algorithm's name or a population is listed more than once.")
     cluster.check_request(workers, scheduler)
-    asked = manifest(plan)
+    asked = manifest(plan, bool(states))
     digests = asked.fingerprints or {}
-    job = Job(
-        *user_code.pinned(plan.study, plan.methods, digests), stoppable_units(plan.table), digests
-    )
+    pinned = user_code.pinned(plan.study, plan.methods, digests)
+    job = Job(*pinned, stoppable_units(plan.table), digests, bool(states))
+    path = as_path(out)
+    results_csv.claim(path)
 
     with ExitStack() as stack:
-        folder = stack.enter_context(opened_for_writing(as_path(out), asked, resuming.differences))
+        folder = stack.enter_context(opened_for_writing(path, asked, resuming.differences))
         parts, damaged = folder.pending()
+        if parts:
+            results_csv.remove(path)
         folder = _taken_over(folder, asked, plan, parts)
         left = sum(len(folder.rows(part)) for part in parts)
         if progress and damaged:
@@ -136,12 +139,13 @@ def sweep(
             client = stack.enter_context(cluster.connected(workers, scheduler))
             finished = cluster.computed(client, job, str(device_of(problem)), parts, orders)
         else:
-            finished = _computed_here(job, select(device_of(problem)), parts, orders)
+            finished = batching.computed(job, select(device_of(problem)), parts, orders)
         with bar(progress, "Sweeping", left) as tick:
             for part, rows in finished:
                 folders.drop_stale_report(folder.path)
                 folder.write(part, rows)
-                tick(len(rows))
+                tick(len(folder.rows(part)))
+        results_csv.write(folder)
     return Sweep(folder.manifest, folder.path)
 
 
@@ -150,7 +154,7 @@ def _taken_over(
 ) -> SweepFolder:
     """Warn of doubts about the finished rows, and record them where new rows will join those."""
     if len(pending) == len(folder.parts):
-        is_same = to_document(folder.manifest) == to_document(asked)
+        is_same = folder.manifest is asked or to_document(folder.manifest) == to_document(asked)
         return folder if is_same else folder.replace_manifest(asked)
     doubts = resuming.doubts(folder, asked, plan)
     for doubt in doubts:
@@ -168,18 +172,3 @@ def _as_list(values: object) -> list[Any]:
         if hasattr(values, "__iter__") and not isinstance(values, str | os.PathLike)
         else [values]
     )
-
-
-def _computed_here(
-    job: Job, hardware: Hardware, parts: Sequence[int], orders: Callable[[int], list[Order]]
-) -> Iterator[tuple[int, list[Row]]]:
-    """Take as many parts together as it needs to keep every device busy."""
-    wanted = len(hardware.devices) * (_ROWS_PER_GPU if hardware.wide else _ROWS_PER_CORE)
-    batch: dict[int, list[Order]] = {}
-    for part in parts:
-        batch[part] = orders(part)
-        if sum(map(len, batch.values())) >= wanted or part == parts[-1]:
-            rows = iter(compute(job, [order for own in batch.values() for order in own], hardware))
-            for done, own in batch.items():
-                yield done, [next(rows) for _ in own]
-            batch = {}

@@ -1,6 +1,7 @@
 """The study that one scenario stands for, as if its changes had been made in the case file."""
 
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -14,36 +15,62 @@ from jaxopf.study.overlay import overlaid
 from jaxopf.study.rows import split_reason
 from jaxopf.study.structure import Structure, build_structure
 
-
-def study_or_reason(study: Study, scenario: Scenario, stoppable: np.ndarray) -> Study | str:
-    """Return the scenario's study, or why part of its grid has no supply."""
-    if scenario.outage:
-        lost = scenario.outage - 1
-        for outages in ([lost], *([lost, row] for row in study.structure.secured if row != lost)):
-            if reason := split_reason(study.grid, outages):
-                return reason
-    grid, structure = _changed_grid(study, scenario), study.structure
-    if not grid.gen_on[structure.slack_units].all():
-        island = islands(grid)
-        if (dark := grid.bus_on & ~np.isin(island, island[grid.gen_bus[grid.gen_on]])).any():
-            return f"no unit is running to supply bus {listing(grid.bus_numbers[dark])}"
-        structure = _with_new_slack(study, grid, stoppable)
-    return study.varied(grid, structure, scenario.weights)
+#: Scenarios that share a grid lie side by side, or recur with the hours of a day.
+_GRIDS_KEPT = 32
 
 
-def _changed_grid(study: Study, scenario: Scenario) -> Grid:
-    grid, available = study.grid, scenario.available
+class ScenarioStudies:
+    """Builds what an outage, an availability or an objective needs once for all its loads."""
+
+    def __init__(self, study: Study, stoppable: np.ndarray) -> None:
+        self._study, self._stoppable = study, stoppable
+        self._split_reason = lru_cache(_GRIDS_KEPT)(self._find_split_reason)
+        self._varied = lru_cache(_GRIDS_KEPT)(self._build_varied)
+        self._weighted = lru_cache(_GRIDS_KEPT)(self._build_weighted)
+
+    def study_or_reason(self, scenario: Scenario) -> Study | str:
+        """Return the scenario's study, or why part of its grid has no supply."""
+        shares = None if scenario.available is None else tuple(scenario.available.tolist())
+        shared = self._weighted(scenario.outage, shares, tuple(scenario.weights.items()))
+        return shared if isinstance(shared, str) else shared.with_load(scenario.load)
+
+    def _build_weighted(
+        self, outage: int, shares: tuple[float, ...] | None, weights: tuple[tuple[str, float], ...]
+    ) -> Study | str:
+        varied = self._varied(outage, shares)
+        return varied if isinstance(varied, str) else varied.weighted(dict(weights))
+
+    def _build_varied(self, outage: int, shares: tuple[float, ...] | None) -> Study | str:
+        study = self._study
+        if outage and (reason := self._split_reason(outage - 1)):
+            return reason
+        grid = _changed_grid(study, outage, None if shares is None else np.array(shares))
+        structure = study.structure
+        if not grid.gen_on[structure.slack_units].all():
+            island = islands(grid)
+            if (dark := grid.bus_on & ~np.isin(island, island[grid.gen_bus[grid.gen_on]])).any():
+                return f"no unit is running to supply bus {listing(grid.bus_numbers[dark])}"
+            structure = _with_new_slack(study, grid, self._stoppable)
+        return study.varied(grid, structure)
+
+    def _find_split_reason(self, lost: int) -> str:
+        pairs = ([lost, row] for row in self._study.structure.secured if row != lost)
+        reasons = (split_reason(self._study.grid, outages) for outages in ([lost], *pairs))
+        return next(filter(None, reasons), "")
+
+
+def _changed_grid(study: Study, outage: int, available: np.ndarray | None) -> Grid:
+    grid = study.grid
     if available is not None and not available.all():
         # The study's voltage limits go by which buses have a running unit.
         grid = overlaid(_without_units(study.case, available == 0), study.spec)
-    bus, gen, branch = grid.bus.copy(), grid.gen.copy(), grid.branch.copy()
-    bus[:, [col.PD, col.QD]] = scenario.load
+    gen, branch = grid.gen.copy(), grid.branch.copy()
     if available is not None:
         gen[:, col.PMAX] *= np.where(available > 0, available, 1.0)
         gen[:, col.PMIN] = np.minimum(gen[:, col.PMIN], gen[:, col.PMAX])
-    if scenario.outage:
-        branch[scenario.outage - 1, col.BR_STATUS] = 0
-    return replace(grid, bus=bus, gen=gen, branch=branch)
+    if outage:
+        branch[outage - 1, col.BR_STATUS] = 0
+    return replace(grid, gen=gen, branch=branch)
 
 
 def _without_units(grid: Grid, stopped: np.ndarray) -> Grid:

@@ -4,31 +4,23 @@ import pickle
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import jax
 import numpy as np
 
-from jaxopf.answers import describe
-from jaxopf.answers.findings import Findings
 from jaxopf.engine import user_code
-from jaxopf.engine.pipeline import Outcome, optimize
+from jaxopf.engine.pipeline import optimize
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.errors import listing
-from jaxopf.io.codec import to_document
-from jaxopf.io.documents import plain
-from jaxopf.jobs.sweeps.plan import Scenario
-from jaxopf.jobs.sweeps.scenario_study import study_or_reason
+from jaxopf.io.sweep_folder import Rows
+from jaxopf.jobs.sweeps import result_columns, state_columns
+from jaxopf.jobs.sweeps.plan import Order
+from jaxopf.jobs.sweeps.scenario_study import ScenarioStudies
 from jaxopf.model.terms import available_terms
-from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.definition import Study
-from jaxopf.study.solved_grid import solved
-
-Row = dict[str, object]
-#: A scenario and a run's number.
-Order = tuple[Scenario, int]
 
 
 @dataclass(frozen=True)
@@ -41,8 +33,13 @@ class Job:
     stoppable: np.ndarray
     #: Of the user's code, as this version of JAX traced it where the sweep was started.
     fingerprints: dict[str, str]
+    states: bool
     jax_version: str = jax.__version__
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
+
+    @cached_property
+    def studies(self) -> ScenarioStudies:
+        return ScenarioStudies(self.study, self.stoppable)
 
     def settings(self, method: tuple[str, int], hardware: Hardware) -> Settings:
         """With no search, start from the optimum of the study itself: a quarter fewer iterations.
@@ -64,39 +61,38 @@ class Job:
         return self._ready[method]
 
 
-def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> list[Row]:
-    rows: list[Row] = [
-        {"scenario": scenario.number, "run": run, **scenario.labels} for scenario, run in orders
-    ]
+def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> Rows:
+    results = result_columns.before_solving(job.study, orders)
+    states = state_columns.States(job.study.grid, orders) if job.states else None
     studies: dict[int, Study | str] = {}
-    groups: dict[tuple[tuple[str, int], Hashable], list[tuple[Row, Task]]] = defaultdict(list)
-    for row, (scenario, run) in zip(rows, orders, strict=True):
+    groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
+    for row, (scenario, run) in enumerate(orders):
         if scenario.number not in studies:
-            studies[scenario.number] = study_or_reason(job.study, scenario, job.stoppable)
+            studies[scenario.number] = job.studies.study_or_reason(scenario)
         if isinstance(study := studies[scenario.number], str):
-            row |= {
-                "feasible": False,
-                "search_feasible": False,
-                "status": "islanded",
-                "reason": study,
-                "iterations": 0,
-            }
+            results["reason"][row] = study
         else:
-            groups[scenario.method, _shape(study)].append((row, Task(study, run)))
+            groups[scenario.method, _shape(study)][row] = Task(study, run)
     for (method, _), members in groups.items():
-        tasks, settings = [task for _, task in members], job.settings(method, hardware)
+        tasks, settings = list(members.values()), job.settings(method, hardware)
         start = _controls_by_name(settings.start, job.study, tasks[0].study)
         outcomes = optimize(tasks, replace(settings, start=start), hardware)
-        for (row, task), outcome in zip(members, outcomes, strict=True):
-            row |= _figures(task, outcome) | _control_columns(job.study, task.study, outcome.final)
-    return rows
+        rows = np.array(list(members))
+        for name, values in result_columns.of_outcomes(job.study, tasks, outcomes).items():
+            if name not in results:
+                results[name] = np.full(len(orders), np.nan)
+            results[name][rows] = values
+        if states:
+            for row, task, outcome in zip(members, tasks, outcomes, strict=True):
+                states.fill(row, task.study, outcome)
+    return Rows(results, states.columns(results) if states else {})
 
 
 def _shape(study: Study) -> Hashable:
     """Equal for the studies of one sweep that can share a batch."""
     units = study.structure.slack_units, study.structure.pg_units
     terms = study.model.weights, available_terms(study.model)
-    return tuple(tuple(part) for part in (*units, *terms))
+    return *(rows.tobytes() for rows in units), *map(tuple, terms)
 
 
 def _controls_by_name(x: np.ndarray, given_for: Study, wanted_for: Study) -> np.ndarray:
@@ -106,7 +102,7 @@ def _controls_by_name(x: np.ndarray, given_for: Study, wanted_for: Study) -> np.
     return np.column_stack([known.get(name, np.zeros(len(x))) for name in names])
 
 
-def compute_remotely(pickled_job: bytes, device: str, pickled_orders: bytes) -> list[Row] | str:
+def compute_remotely(pickled_job: bytes, device: str, pickled_orders: bytes) -> Rows | str:
     """One Dask task: its rows, or what this worker has that differs from the sweep's.
 
     It takes one core, since a Dask worker runs a task on each of its threads.
@@ -133,24 +129,3 @@ def _unpickled(pickled_job: bytes) -> tuple[Job, list[str]]:
         return job, []
     here = user_code.fingerprints(job.study, job.methods)
     return job, [title for title, digest in here.items() if digest != job.fingerprints[title]]
-
-
-def _figures(task: Task, outcome: Outcome) -> Row:
-    figures = {
-        "reason": Findings(task.study, outcome.final).reason(),
-        "search_fitness": outcome.history[-1, 0] if len(outcome.history) else None,
-        **describe.metrics(task.study, outcome.final),
-    }
-    return to_document(describe.run_figures(task.study, outcome, task.run)) | plain(figures)
-
-
-def _control_columns(whole: Study, study: Study, verdict: Verdict) -> Row:
-    """Fill the whole sweep's columns. What is no control in this row gets its solved value."""
-    grid, own, columns = solved(study, verdict), study.structure, whole.structure
-    parts = own.by_kind(verdict.x * own.engineering_scale(grid))
-    pairs = zip(columns.kinds, parts, strict=True)
-    values = np.concatenate([kind.in_solved_case(grid, part) for kind, (_, part) in pairs])
-    return {
-        name: None if np.isnan(value) else value
-        for name, value in zip(columns.names(whole.grid, True), values.tolist(), strict=True)
-    }

@@ -89,7 +89,7 @@ def wait_until_it_says_it_waits(process, address):
 
 def test_a_worker_with_other_code_is_refused_by_name(cluster):
     code = cluster.copy_of_jaxopf("edited")
-    with (code / "jaxopf" / "problem" / "terms.py").open("a") as file:
+    with (code / "jaxopf" / "model" / "terms.py").open("a") as file:
         file.write("EDITED = True\n")
     cluster.worker("odd-one", code)
     status, err = finish(cluster.sweep())

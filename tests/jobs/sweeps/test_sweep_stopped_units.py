@@ -9,7 +9,7 @@ import pytest
 import jaxopf
 from jaxopf.grid import columns as col
 from jaxopf.jobs.sweeps.plan import Scenario
-from jaxopf.jobs.sweeps.scenario_study import study_or_reason
+from jaxopf.jobs.sweeps.scenario_study import ScenarioStudies
 from jaxopf.study.definition import Study
 from tests import oracle
 from tests.references import THREE_BUS
@@ -59,7 +59,9 @@ def stopped(study, units, stoppable):
     available[units] = 0
     load = study.grid.bus[:, [col.PD, col.QD]]
     scenario = Scenario(0, {}, load, available, 0, study.weights, ("rao3", 50))
-    return study_or_reason(study.with_stoppable(stoppable), scenario, np.array(stoppable))
+    return ScenarioStudies(study.with_stoppable(stoppable), np.array(stoppable)).study_or_reason(
+        scenario
+    )
 
 
 @pytest.mark.parametrize("units", [[0], [0, 1], [0, 3], [0, 1, 2, 5], [2]])

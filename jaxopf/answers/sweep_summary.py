@@ -1,0 +1,118 @@
+"""A sweep in short, with the user's labels and without the columns that say nothing."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from jaxopf.answers import comparison
+from jaxopf.answers.record import content_of
+from jaxopf.answers.summary import Summary, note_facts, settings_line
+from jaxopf.io.tables.table_text import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxopf.answers.sweep import Sweep
+
+
+def summarise(sweep: "Sweep") -> Summary:
+    manifest, rows, varied = content_of(sweep), sweep._outcomes, sweep._varied
+    verdict = f"{sweep.name}: {rows.feasible.sum():,} of {manifest.rows:,} rows are feasible"
+    verdict += "." if sweep.complete else f"; {manifest.rows - len(rows):,} are not computed yet."
+    failed = rows.loc[~rows.feasible, [*_keys(sweep), "status", "reason"]]
+    tables = {
+        **_objective_table(sweep),
+        **_totals_table(sweep),
+        "Algorithms compared on the search's penalised objective": sweep.tests.to_dict("list"),
+        "Rows that are not feasible": failed.to_dict("list"),
+    }
+    facts = {
+        "Minimised": manifest.provenance.objective if "minimised" not in varied else "by row",
+        "Axes": ", ".join(f"{axis} ({manifest.axes[axis]:,})" for axis in varied) or "none",
+        "Settings": settings_line(manifest.specification.settings),
+        "Status": ", ".join(f"{n:,} {status}" for status, n in rows.status.value_counts().items()),
+        **_too_few_runs(sweep),
+        **note_facts(manifest.provenance.notes),
+    }
+    return Summary(verdict, sweep.feasible, facts, tables)
+
+
+def row_table(sweep: "Sweep") -> Table:
+    """Each row's keys and main figures. Empty where the summary already lists every row."""
+    return {} if _lists_rows(sweep) else _rows(sweep)
+
+
+def _keys(sweep: "Sweep") -> list[str]:
+    """The columns that tell the rows apart."""
+    axes = [*sweep._varied, *["label"] * bool(sweep._labels)]
+    return ["scenario", *["run"] * (sweep._runs > 1), *axes]
+
+
+def _lists_rows(sweep: "Sweep") -> bool:
+    """Whether each group is one row, so that statistics would only repeat its objective."""
+    return sweep._runs == 1 and set(sweep._varied) <= set(sweep._default_groups)
+
+
+def _rows(sweep: "Sweep") -> Table:
+    rows, slacks = sweep._outcomes, content_of(sweep).slack_columns or ()
+    searched = ["search_objective", "search_feasible"] * sweep._has_search
+    figures = [name for name in ("load_mw", "cost", "loss", *slacks, *searched) if name in rows]
+    figures = [name for name in figures if not rows[name].equals(rows.objective)]
+    shown = [*_keys(sweep), "status", "objective", *_telling(rows, figures)]
+    return dict(rows[shown].to_dict("list"))
+
+
+def _telling(table: "pd.DataFrame", names: Sequence[str]) -> list[str]:
+    """Leave out columns that are empty, or the same in each of several rows."""
+    fewest = min(2, len(table))
+    return [
+        name
+        for name in names
+        if table[name].notna().any() and table[name].nunique(dropna=False) >= fewest
+    ]
+
+
+def _objective_table(sweep: "Sweep") -> dict[str, Table]:
+    if _lists_rows(sweep):
+        return {"Rows": _rows(sweep)}
+    groups = sweep.statistics()
+    table = groups.reset_index(drop=sweep._default_groups[0] not in sweep._varied)
+    keys = [name for name in table if name not in groups]
+    if "table_row" in keys and sweep._labels:
+        table["label"] = table.table_row.map(sweep._labels)
+        keys.append("label")
+    searched = ["search_feasible_share", "search_mean"] * sweep._has_search
+    # A figure that is the same in every group is still the answer; a share of 1 is no news.
+    figures = [
+        name
+        for name in ("feasible_share", "best", "mean", "worst", "std", *searched)
+        if table[name].notna().any() and not (name.endswith("share") and table[name].eq(1).all())
+    ]
+    shown = table[[*keys, *_telling(table, ["rows"]), *figures]]
+    return {"Objective over feasible rows": shown.to_dict("list")}
+
+
+def _totals_table(sweep: "Sweep") -> dict[str, Table]:
+    totals = sweep._totals
+    if totals.empty or not totals.feasible_scenarios.any():
+        return {}
+    counts = zip(totals.feasible_scenarios, totals.scenarios, strict=True)
+    table = totals.assign(scenarios=[f"{counted:,} of {planned:,}" for counted, planned in counts])
+    table = table.drop(columns="feasible_scenarios").dropna(axis=1, how="all")
+    each = ", each by its best run" * (sweep._runs > 1)
+    return {
+        f"Totals over feasible scenarios{each} ($ and MWh, if each lasts an hour)": table.to_dict(
+            "list"
+        )
+    }
+
+
+def _too_few_runs(sweep: "Sweep") -> dict[str, str]:
+    if "algorithm" not in sweep._varied or sweep._paired_fitness.shape[1] < 2:
+        return {}
+    if (runs := comparison.count_runs(sweep._paired_fitness)) >= comparison.FEWEST_RUNS:
+        return {}
+    return {
+        "Algorithms": f"too few runs to test one against another: {runs}, where it takes "
+        f"{comparison.FEWEST_RUNS} or more. Scenarios do not count, as they share a run's "
+        "random numbers"
+    }

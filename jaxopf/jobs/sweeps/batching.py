@@ -1,0 +1,77 @@
+"""How many rows make a file, and how many are solved together. Neither changes any row.
+
+Many rows at once are solved and stored faster, but a kill loses all that is in hand.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from time import perf_counter
+
+import numpy as np
+
+from jaxopf.engine.settings import INTERIOR_POINT, Settings
+from jaxopf.io.sweep_folder import Rows
+from jaxopf.jobs.sweeps import state_columns
+from jaxopf.jobs.sweeps.plan import Order, Plan
+from jaxopf.jobs.sweeps.worker import Job, compute
+from jaxopf.runtime.hardware import Hardware
+from jaxopf.study.definition import Study
+
+_FEWEST_ROWS_PER_CORE, _BULK_ROWS_PER_CORE, _ROWS_PER_GPU = 2, 64, 1024
+#: A batch that takes longer than this makes the next one smaller.
+_BATCH_SECONDS = 20.0
+#: Buses times topologies, up to which a row with no search is taken to be quick.
+_MOST_QUICK_BUSES = 1000
+
+_PARTS_WANTED, _FEWEST_PART_ROWS, _MOST_PART_ROWS, _MOST_BULKS_IN_A_PART = 16, 4, 64, 4
+#: Each column of a file costs as much as hundreds of its values, so wide states get long parts.
+_COLUMNS_PER_QUICK_ROW, _COLUMNS_PER_SLOW_ROW = 4, 256
+
+
+def _is_quick(study: Study, settings: Settings) -> bool:
+    network = study.model.network
+    return (
+        not settings.generations
+        and settings.refiner in (None, INTERIOR_POINT)
+        and "step" not in study.model.bands
+        and network.n_buses * network.n_topologies <= _MOST_QUICK_BUSES
+    )
+
+
+def part_rows(plan: Plan, states: bool) -> int:
+    """Small sweeps get small parts, and large ones fewer files. A Dask task is one part."""
+    rows = plan.rows // _PARTS_WANTED
+    columns = state_columns.count(plan.study.grid) if states else 0
+    if _is_quick(plan.study, plan.settings):
+        bulks = np.clip(
+            round(max(rows, columns / _COLUMNS_PER_QUICK_ROW) / _BULK_ROWS_PER_CORE),
+            1,
+            _MOST_BULKS_IN_A_PART,
+        )
+        return int(bulks) * _BULK_ROWS_PER_CORE
+    rows = max(rows, columns // _COLUMNS_PER_SLOW_ROW)
+    return int(np.clip(rows, _FEWEST_PART_ROWS, _MOST_PART_ROWS))
+
+
+def computed(
+    job: Job, hardware: Hardware, parts: Sequence[int], orders: Callable[[int], list[Order]]
+) -> Iterator[tuple[int, Rows]]:
+    """Compute parts in this process, as many together as keeps every device busy."""
+    settings, devices = next(iter(job.methods.values())), len(hardware.devices)
+    fewest = devices * (_ROWS_PER_GPU if hardware.wide else _FEWEST_ROWS_PER_CORE)
+    most = fewest if settings.generations else max(fewest, devices * _BULK_ROWS_PER_CORE)
+    wanted = most if _is_quick(job.study, settings) else fewest
+    batch: list[Order] = []
+    spans: dict[int, slice] = {}
+    for part in parts:
+        first = len(batch)
+        batch += orders(part)
+        spans[part] = slice(first, len(batch))
+        if len(batch) < wanted and part != parts[-1]:
+            continue
+        started = perf_counter()
+        rows = compute(job, batch, hardware)
+        if parts[0] not in spans:  # the first batch's time is mostly that of compiling
+            in_time = len(batch) * _BATCH_SECONDS / (perf_counter() - started)
+            wanted = int(np.clip(in_time, fewest, most))
+        yield from ((done, rows[span]) for done, span in spans.items())
+        batch, spans = [], {}

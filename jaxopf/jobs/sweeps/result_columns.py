@@ -1,0 +1,133 @@
+"""The columns of a sweep's results, built for many rows at once."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxopf.answers.describe import continuous_objective
+from jaxopf.answers.findings import Findings
+from jaxopf.answers.tables import Columns
+from jaxopf.engine.pipeline import Outcome
+from jaxopf.engine.searching import Task
+from jaxopf.grid import columns as col
+from jaxopf.grid.titles import unit_labels
+from jaxopf.io.sweep_manifest import LOAD_COLUMNS
+from jaxopf.jobs.sweeps.plan import Order
+from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
+from jaxopf.model.terms import available_terms
+from jaxopf.model.verdict import Verdict
+from jaxopf.study.definition import Study
+from jaxopf.study.solved_grid import solved
+
+
+def slack_names(study: Study) -> list[str]:
+    labels = unit_labels(study.grid)
+    return [f"pg_{labels[row]}_mw" for row in study.structure.slack_units]
+
+
+def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
+    """What names each row, its load, and the outcome of a row that cannot be solved."""
+    scenarios, count = [scenario for scenario, _ in orders], len(orders)
+    totals = np.array(
+        [scenario.load.T.compress(whole.grid.bus_on, 1).sum(1) for scenario in scenarios]
+    )
+    terms = available_terms(whole.model)
+    return {
+        "scenario": np.array([scenario.number for scenario in scenarios]),
+        "run": np.array([run for _, run in orders]),
+        **{
+            axis: np.array([scenario.labels[axis] for scenario in scenarios], object)
+            for axis in scenarios[0].labels
+        },
+        **{
+            name: total
+            for name, total in zip(LOAD_COLUMNS, totals.T, strict=True)
+            if name not in terms
+        },
+        "feasible": np.zeros(count, bool),
+        "search_feasible": np.zeros(count, bool),
+        "status": np.full(count, "islanded", object),
+        "reason": np.full(count, "", object),
+        "iterations": np.zeros(count, np.int64),
+    }
+
+
+def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]) -> Columns:
+    """The columns of the whole sweep, for tasks that share a structure."""
+    studies, verdicts = [task.study for task in tasks], [outcome.final for outcome in outcomes]
+    pairs = list(zip(studies, verdicts, strict=True))
+    final = _judged(studies, verdicts)
+    searched = _judged(studies, [outcome.searched for outcome in outcomes])
+    converged = np.array([verdict.converged[0] for verdict in verdicts])
+    reasons = np.full(len(tasks), "", object)
+    for row in np.flatnonzero(~final["feasible"]):
+        reasons[row] = Findings(*pairs[row]).reason()
+    refinements = [outcome.refinement for outcome in outcomes]
+    return {
+        **final,
+        **{f"search_{name}": values for name, values in searched.items()},
+        "status": np.array([outcome.status for outcome in outcomes], object),
+        "reason": reasons,
+        "search_fitness": np.array(
+            [each.history[-1, 0] if len(each.history) else np.nan for each in outcomes]
+        ),
+        "continuous_objective": np.array(list(map(continuous_objective, studies, outcomes))),
+        "iterations": np.array([each.iterations if each else 0 for each in refinements]),
+        "kkt_residual": np.array([each.kkt_residual if each else np.nan for each in refinements]),
+        **_slacks(whole, studies[0], verdicts, converged),
+        **_controls(whole, pairs),
+        **{
+            name: np.where(converged, _metric(verdicts, name), np.nan)
+            for name in available_terms(studies[0].model)
+        },
+    }
+
+
+def _metric(verdicts: Sequence[Verdict], name: str) -> np.ndarray:
+    return np.array([float(verdict.metrics[name]) for verdict in verdicts])
+
+
+def _judged(studies: Sequence[Study], verdicts: Sequence[Verdict]) -> Columns:
+    """A verdict's `objective`, `violation` and `feasible`, for many at once."""
+    violation = np.array([verdict.violations for verdict in verdicts]).max(1)
+    with np.errstate(invalid="ignore", over="ignore"):  # a failed flow leaves any number behind
+        objective = sum(
+            np.array([study.model.weights[name] for study in studies]) * _metric(verdicts, name)
+            for name in studies[0].model.weights
+        )
+    return {
+        "objective": np.where([verdict.converged[0] for verdict in verdicts], objective, np.nan),
+        "violation_pu": violation,
+        "feasible": violation <= FEASIBILITY_TOLERANCE_PU,
+    }
+
+
+def _slacks(
+    whole: Study, study: Study, verdicts: Sequence[Verdict], converged: np.ndarray
+) -> Columns:
+    """A slack that is off gives 0, and the unit that takes over has a control's column."""
+    units = whole.structure.slack_units
+    power = np.array([verdict.pg for verdict in verdicts])[:, units] * whole.grid.base_mva
+    power[np.outer(~converged, np.isin(units, study.structure.slack_units))] = np.nan
+    return dict(zip(slack_names(whole), power.T, strict=True))
+
+
+def _controls(whole: Study, pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
+    scale = whole.structure.engineering_scale(whole.grid)
+    statuses = np.array([study.grid.gen[:, col.GEN_STATUS] for study, _ in pairs])
+    has_unit_off = np.count_nonzero(statuses[:, whole.grid.gen_on] == 0, axis=1)
+    values = np.empty((len(scale), len(pairs)))
+    for row, (study, verdict) in enumerate(pairs):
+        if not has_unit_off[row]:
+            values[:, row] = verdict.x * scale
+        else:
+            values[:, row] = _controls_with_units_off(whole, study, verdict)
+    return dict(zip(whole.structure.names(whole.grid, True), values, strict=True))
+
+
+def _controls_with_units_off(whole: Study, study: Study, verdict: Verdict) -> np.ndarray:
+    """What is a control of the whole sweep, but not of this row, gets its solved value."""
+    grid, own = solved(study, verdict), study.structure
+    parts = own.by_kind(verdict.x * own.engineering_scale(grid))
+    pairs = zip(whole.structure.kinds, parts, strict=True)
+    return np.concatenate([kind.in_solved_case(grid, part) for kind, (_, part) in pairs])

@@ -1,0 +1,212 @@
+"""Plots along an axis of a sweep."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from jaxopf.answers.record import content_of
+from jaxopf.errors import InputError, printable, suggest
+from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
+from jaxopf.report import style
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from jaxopf.answers.sweep import Sweep
+
+_AXIS_LABELS = {
+    "load_scale": "load scale (1 = the case's loads)",
+    "outage": "branch out (row; 0 = none)",
+    "table_row": "row of the scenario table",
+    "load_sample": "random load sample",
+    "load_mw": "total load (MW)",
+}
+#: Neighbours along these axes are unrelated.
+_UNORDERED = ("outage", "load_sample", "minimised")
+_MOST_SERIES, _MOST_MARKERS = 8, 40
+_MOST_TICKS, _MOST_TICK_CHARACTERS, _CHARACTERS_ACROSS = 12, 20, 70
+#: A dispatch of more scenarios than this is drawn as means of neighbours.
+_MOST_BARS = 400
+_UNIT_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, "#56b4e9", "#f0e442", "#8c6d31")
+_OTHER_UNITS_COLOURS = ("#b4b4b4", "#d2d2d2")
+
+
+def objective_of(sweep: "Sweep") -> str:
+    manifest = content_of(sweep)
+    varies = any(axis == "minimised" or axis.startswith(WEIGHT_PREFIX) for axis in manifest.axes)
+    return "objective" if varies else manifest.provenance.objective
+
+
+def longest_axis(sweep: "Sweep", but: Sequence[str] = ("algorithm", "minimised")) -> str:
+    sizes = content_of(sweep).axes
+    return max((axis for axis in reversed(sizes) if axis not in but), key=sizes.__getitem__)
+
+
+def sweep_curve(
+    sweep: "Sweep", ax: Axes | None = None, *, x: str | None = None, y: str = "objective"
+) -> Axes:
+    """A column against an axis: median and range over feasible rows, with failures marked."""
+    sizes, columns = content_of(sweep).axes, content_of(sweep).columns
+    x = x or longest_axis(sweep)
+    for name in (x, y):
+        if name not in columns:
+            raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
+    x = "table_row" if x == "label" and "table_row" in sizes else x  # keeps the table's order
+    rows = sweep._outcomes if {x, y} <= set(sweep._outcomes) else sweep.table
+    ax = style.axes_or_new(ax)
+    split = next((a for a in sweep._varied if a != x and sizes[a] <= _MOST_SERIES), None)
+    usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
+    levels = sweep._level(split) if split else None
+    series = [(None, usable)] if levels is None else usable.groupby(levels)
+    for index, (level, group) in enumerate(series):
+        spread = group.groupby(x)[y].agg(["min", "median", "max"])
+        if x in sizes and x != "load_scale":  # a line must not bridge a level that failed
+            spread = spread.reindex(np.unique(rows[x]))
+        look, is_crowded = style.series(index), len(spread) > _MOST_MARKERS
+        low, high, colour = spread["min"], spread["max"], look["color"]
+        if x in _UNORDERED:
+            look["linestyle"] = "none"
+            ax.vlines(spread.index, low, high, color=colour, alpha=0.4)
+        else:
+            look["marker"] = None if is_crowded else look["marker"]
+            ax.fill_between(spread.index, low, high, color=colour, alpha=0.18, linewidth=0)
+        label = "feasible rows"
+        if levels is not None:
+            named = sweep._labels.get(level or 0) if split == "table_row" else None
+            label = _short(named) if named else style.literal(f"{levels.name} {level}")
+        ax.plot(
+            spread.index, spread["median"], markersize=2 if is_crowded else 4, label=label, **look
+        )
+    _mark_failures(ax, rows[x].drop(usable.index).unique(), "a row is not feasible")
+    name = objective_of(sweep) if y.endswith("objective") else y
+    return style.finish(ax, _label_axis(ax, sweep, x), style.quantity(name))
+
+
+def _mark_failures(ax: Axes, places: np.ndarray, label: str) -> None:
+    """Short marks along the bottom, as thousands of full lines would hide the data."""
+    if len(places):
+        transform = ax.get_xaxis_transform()
+        ax.vlines(places, 0, 0.04, color=style.RED, linewidth=2, label=label, transform=transform)
+
+
+def _label_axis(ax: Axes, sweep: "Sweep", x: str) -> str:
+    """Set the ticks, and return the axis's title."""
+    if x == "table_row" and sweep._labels:
+        _name_ticks(ax, sweep._labels)
+        return "scenario"
+    if x in ("table_row", "outage", "load_sample", "population"):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _AXIS_LABELS.get(x, style.literal(x))
+
+
+def _name_ticks(ax: Axes, names: dict[int, str]) -> None:
+    places = sorted(names)
+    if sum(len(names[place]) + 1 for place in places) > _CHARACTERS_ACROSS:
+        places = places[:: -(-len(places) // _MOST_TICKS)]
+    texts = [_short(names[place]) for place in places]
+    if len(texts) * (max(map(len, texts)) + 1) > _CHARACTERS_ACROSS + _MOST_TICKS:
+        ax.set_xticks(places, texts, rotation=35, ha="right", rotation_mode="anchor")
+    else:
+        ax.set_xticks(places, texts)
+
+
+def _short(label: str) -> str:
+    text = printable(label)
+    is_long = len(text) > _MOST_TICK_CHARACTERS
+    return style.literal(text[: _MOST_TICK_CHARACTERS - 1] + "…" if is_long else text)
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """Each unit's P along one axis, stacked under the load. The other axes are held fixed."""
+
+    sweep: "Sweep"
+    x: str
+    #: The load and each unit's P by level of `x`; NaN where no run is feasible.
+    power: "pd.DataFrame"
+    caption: str
+
+    @staticmethod
+    def of(sweep: "Sweep") -> "Dispatch | None":
+        """None if no scenario varies or is feasible, or if the slack's P is not stored."""
+        varied, best = sweep._varied, sweep._best_runs
+        x = (
+            "table_row"
+            if "table_row" in varied
+            else longest_axis(sweep, ("algorithm", "population"))
+        )
+        if x not in varied or best.empty or not sweep._unit_columns:
+            return None
+        rows, held = sweep._outcomes, []
+        for axis in (axis for axis in varied if axis != x):
+            levels = sweep._level(axis)
+            counts = levels[best.index].value_counts(sort=False)
+            level = counts.idxmax()  # the first of those with the most feasible scenarios
+            rows, best = (part[levels[part.index] == level] for part in (rows, best))
+            held.append(f"{levels.name} {level}")
+        held += ["best run"] * (sweep._runs > 1)
+        along = sweep._level(x)
+        power = sweep._folder.table(["load_mw", *sweep._unit_columns]).to_pandas().loc[best.index]
+        power = power.groupby(along[best.index]).first().reindex(np.unique(along[rows.index]))
+        return Dispatch(sweep, x, power, "Dispatch" + f" ({', '.join(held)})" * bool(held))
+
+    def draw(self, ax: Axes) -> Axes:
+        power, x = self.power, self.x
+        title = _label_axis(ax, self.sweep, x)
+        if x == "load_sample":
+            power, title = power.sort_values("load_mw"), f"{title}s, by rising load"
+        elif x in _UNORDERED:
+            _name_ticks(ax, dict(enumerate(map(str, power.index))))
+        if x in _UNORDERED:
+            power = power.reset_index(drop=True)
+        failed = power.index[power.load_mw.isna()].to_numpy()
+        if (together := -(-len(power) // _MOST_BARS)) > 1:
+            bars = np.arange(len(power)) // together
+            power = (
+                power.groupby(bars).mean().set_index(power.index.to_series().groupby(bars).mean())
+            )
+            title += f"; means of {together}"
+        edges = np.repeat(_edges(power.index.to_numpy(float)), 2)[1:-1]
+        above, below = np.zeros((2, len(edges)))
+        for unit, colour, label in self._layers():
+            values = np.repeat(power[unit].to_numpy(), 2)
+            base = np.where(values < 0, below, above)  # a unit that consumes hangs below zero
+            ax.fill_between(edges, base, base + values, color=colour, linewidth=0, label=label)
+            above, below = above + values.clip(min=0), below + values.clip(max=0)
+        ax.plot(
+            edges,
+            np.repeat(power.load_mw.to_numpy(), 2),
+            color="black",
+            linewidth=1.2,
+            label="load",
+        )
+        _mark_failures(ax, failed, "not feasible")
+        ax.set_xlim(edges[0], edges[-1])
+        if not np.nanmin(below) < 0:
+            ax.set_ylim(bottom=0)
+        return style.finish(ax, title, "P (MW)")
+
+    def _layers(self) -> Iterator[tuple[str, str, str | None]]:
+        """The slacks, then the units by output. The first have names, and the rest are grey."""
+        slacks = content_of(self.sweep).slack_columns or ()
+        size = self.power.drop(columns="load_mw").abs().mean()
+        units = sorted(size.index, key=lambda unit: (unit not in slacks, -size[unit]))
+        for unit, colour in zip(units, _UNIT_COLOURS, strict=False):
+            place = unit.removeprefix("pg_").removesuffix("_mw").replace("_unit", ", unit ")
+            yield unit, colour, f"bus {place}" + " (slack)" * (unit in slacks)
+        others = units[len(_UNIT_COLOURS) :]
+        label = f"{len(others)} other unit" + "s" * (len(others) > 1)
+        for k, unit in enumerate(others):
+            yield unit, _OTHER_UNITS_COLOURS[k % 2], None if k else label
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    """Where bars meet, halfway between neighbours."""
+    if len(centres) == 1:
+        return np.array([centres[0] - 0.5, centres[0] + 0.5])
+    padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")
+    return np.asarray((padded[1:] + padded[:-1]) / 2)
