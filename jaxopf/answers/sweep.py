@@ -159,12 +159,16 @@ class Sweep(Record[Manifest]):
         short = [axis for axis in self._varied if self._content.axes[axis] <= _MOST_GROUPS]
         return self._methods or short[:1] or ["algorithm"]
 
+    @property
+    def _shared_scenario(self) -> pd.Series:
+        """Each row's scenario, numbered alike for every algorithm, which is the slowest axis."""
+        sizes = self._content.axes
+        return self._outcomes.scenario % (math.prod(sizes.values()) // sizes["algorithm"])
+
     @cached_property
     def _paired_fitness(self) -> pd.DataFrame:
         """A column for each algorithm, over the scenarios and runs that all of them have."""
-        rows, sizes = self._outcomes, self._content.axes
-        each = math.prod(sizes.values()) // sizes["algorithm"]  # the slowest axis
-        rows = rows.assign(scenario=rows.scenario % each)
+        rows = self._outcomes.assign(scenario=self._shared_scenario)
         return rows.pivot_table("search_fitness", ["scenario", "run"], "algorithm").dropna()
 
     @cached_property

@@ -36,11 +36,6 @@ def summarise(sweep: "Sweep") -> Summary:
     return Summary(verdict, sweep.feasible, facts, tables)
 
 
-def row_table(sweep: "Sweep") -> Table:
-    """Each row's keys and main figures. Empty where the summary already lists every row."""
-    return {} if _lists_rows(sweep) else _rows(sweep)
-
-
 def _keys(sweep: "Sweep") -> list[str]:
     """The columns that tell the rows apart."""
     axes = [*sweep._varied, *["label"] * bool(sweep._labels)]
@@ -52,7 +47,8 @@ def _lists_rows(sweep: "Sweep") -> bool:
     return sweep._runs == 1 and set(sweep._varied) <= set(sweep._default_groups)
 
 
-def _rows(sweep: "Sweep") -> Table:
+def row_table(sweep: "Sweep") -> Table:
+    """Each row's keys and main figures."""
     rows, slacks = sweep._outcomes, content_of(sweep).slack_columns or ()
     searched = ["search_objective", "search_feasible"] * sweep._has_search
     figures = [name for name in ("load_mw", "cost", "loss", *slacks, *searched) if name in rows]
@@ -73,7 +69,7 @@ def _telling(table: "pd.DataFrame", names: Sequence[str]) -> list[str]:
 
 def _objective_table(sweep: "Sweep") -> dict[str, Table]:
     if _lists_rows(sweep):
-        return {"Rows": _rows(sweep)}
+        return {"Rows": row_table(sweep)}
     groups = sweep.statistics()
     table = groups.reset_index(drop=sweep._default_groups[0] not in sweep._varied)
     keys = [name for name in table if name not in groups]
@@ -99,11 +95,12 @@ def _totals_table(sweep: "Sweep") -> dict[str, Table]:
     table = totals.assign(scenarios=[f"{counted:,} of {planned:,}" for counted, planned in counts])
     table = table.drop(columns="feasible_scenarios").dropna(axis=1, how="all")
     each = ", each by its best run" * (sweep._runs > 1)
-    return {
-        f"Totals over feasible scenarios{each} ($ and MWh, if each lasts an hour)": table.to_dict(
-            "list"
-        )
-    }
+    title = f"Totals over feasible scenarios{each} ($ and MWh, if each lasts an hour)"
+    return {title: {name: list(map(_without_exponent, table[name])) for name in table}}
+
+
+def _without_exponent(value: object) -> object:
+    return round(value) if isinstance(value, float) and 1e6 <= abs(value) < 1e15 else value
 
 
 def _too_few_runs(sweep: "Sweep") -> dict[str, str]:

@@ -60,14 +60,24 @@ def draw_convergence(
 
 
 def algorithms(results: "Sweep | Sequence[Result]", ax: Axes | None = None) -> Axes:
-    """Box plots of the penalised objective that each algorithm's search reached."""
+    """Box plots of the penalised objective that each algorithm's search reached.
+
+    Over several scenarios, whose spread would hide all else, they show the excess over the least
+    that any search reached in the same scenario.
+    """
     samples: Mapping[str, np.ndarray]
+    measure = ", before refinement"
     if isinstance(results, Sequence):
         samples = {content_of(r).algorithm: r.history["fitness"][:, -1] for r in results}
         feasible = [r.runs.search_feasible for r in results]
         objective = content_of(results[0]).provenance.objective
     else:
-        groups = dict(iter(results._outcomes.dropna(subset="search_fitness").groupby("algorithm")))
+        searched = results._outcomes.dropna(subset="search_fitness")
+        if (scenario := results._shared_scenario[searched.index]).nunique() > 1:
+            least = searched.search_fitness.groupby(scenario).transform("min")
+            searched = searched.assign(search_fitness=searched.search_fitness - least)
+            measure = ",\nabove the scenario's least"
+        groups = dict(iter(searched.groupby("algorithm")))
         samples = {name: rows.search_fitness for name, rows in groups.items()}
         feasible = [rows.search_feasible for rows in groups.values()]
         objective = objective_of(results)
@@ -85,7 +95,7 @@ def algorithms(results: "Sweep | Sequence[Result]", ax: Axes | None = None) -> A
     everything = np.concatenate(list(samples.values()))
     if everything.min() > 0 and everything.max() > 20 * everything.min():
         ax.set_yscale("log")
-    return style.finish(ax, "", f"{style.quantity(objective)} + penalty, before refinement")
+    return style.finish(ax, "", f"{style.quantity(objective)} + penalty{measure}")
 
 
 def pareto_front(front: Front, ax: Axes | None = None) -> Axes:

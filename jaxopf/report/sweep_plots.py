@@ -79,7 +79,7 @@ def sweep_curve(
             named = sweep._labels.get(level or 0) if split == "table_row" else None
             label = _short(named) if named else style.literal(f"{levels.name} {level}")
         ax.plot(
-            spread.index, spread["median"], markersize=2 if is_crowded else 4, label=label, **look
+            spread.index, spread["median"], markersize=3 if is_crowded else 4, label=label, **look
         )
     _mark_failures(ax, rows[x].drop(usable.index).unique(), "a row is not feasible")
     name = objective_of(sweep) if y.endswith("objective") else y
@@ -90,7 +90,7 @@ def _mark_failures(ax: Axes, places: np.ndarray, label: str) -> None:
     """Short marks along the bottom, as thousands of full lines would hide the data."""
     if len(places):
         transform = ax.get_xaxis_transform()
-        ax.vlines(places, 0, 0.04, color=style.RED, linewidth=2, label=label, transform=transform)
+        ax.vlines(places, 0, 0.04, color="black", linewidth=2.5, label=label, transform=transform)
 
 
 def _label_axis(ax: Axes, sweep: "Sweep", x: str) -> str:
@@ -161,6 +161,8 @@ class Dispatch:
             power, title = power.sort_values("load_mw"), f"{title}s, by rising load"
         elif x in _UNORDERED:
             _name_ticks(ax, dict(enumerate(map(str, power.index))))
+        elif x != "table_row" and len(power) <= _MOST_TICKS:
+            ax.set_xticks(power.index, [f"{level:.4g}" for level in power.index])
         if x in _UNORDERED:
             power = power.reset_index(drop=True)
         failed = power.index[power.load_mw.isna()].to_numpy()

@@ -87,23 +87,24 @@ def with_weights(model: Model, spec: Spec, weights: Mapping[str, float]) -> Mode
     )
 
 
-def with_load(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
-    """Take the loads of a grid that is otherwise the model's own, and share all else with it.
+def with_load(model: Model, grid: Grid, structure: Structure) -> Model:
+    """Take a grid's loads. Where a limit is infinite, `with_unit_limits` must follow."""
+    return replace(model, load=_load(grid, structure))
 
-    The total load stands in for an infinite limit, so what rests on such a limit is built again.
-    """
-    model = replace(model, load=_load(grid, structure))
-    if not np.isfinite(grid.gen[:, col.QMAX : col.QMIN + 1]).all():
-        q_offset, q_fraction = _reactive_shares(grid)
-        model = replace(
-            model, wiring=model.wiring._replace(q_offset=q_offset, q_fraction=q_fraction)
-        )
-    if not np.isfinite(grid.gen[:, col.PMAX : col.PMIN + 1]).all():
-        controls = build_controls(grid, spec, structure)
-        band = _band(controls.lower, controls.upper, 1 + len(structure.secured))
-        band = band._replace(penalty=model.bands["control"].penalty)
-        model = replace(model, controls=controls, bands=model.bands | {"control": band})
-    return model
+
+def with_unit_limits(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
+    """Build again what rests on P limits, or on the total load that stands in for infinite ones."""
+    controls, bands = build_controls(grid, spec, structure), dict(model.bands)
+    ranges = {"control": (controls.lower, controls.upper), "slack_p": _slack_range(grid, structure)}
+    for group, pair in ranges.items():
+        band = _band(*pair, 1 + len(structure.secured))
+        bands[group] = band._replace(penalty=bands[group].penalty)
+    cost = model.active_cost
+    if cost and cost.valve is not None:  # the ripple starts at Pmin
+        cost = build_costs(grid, spec)[0]
+    q_offset, q_fraction = _reactive_shares(grid)
+    wiring = model.wiring._replace(q_offset=q_offset, q_fraction=q_fraction)
+    return replace(model, wiring=wiring, controls=controls, bands=bands, active_cost=cost)
 
 
 def _load(grid: Grid, structure: Structure) -> Phasor:
@@ -154,7 +155,7 @@ def _ranges(
         for limit, none in ((col.QMIN, -np.inf), (col.QMAX, np.inf))
     )
     ranges: dict[str, _Range] = {
-        "slack_p": (gen[structure.slack_units, col.PMIN], gen[structure.slack_units, col.PMAX]),
+        "slack_p": _slack_range(grid, structure),
         "gen_q": (q_low, q_high),
         "load_v": (grid.bus[load_buses, col.VMIN], grid.bus[load_buses, col.VMAX]),
         "control": (controls.lower, controls.upper),
@@ -163,6 +164,12 @@ def _ranges(
         **_branch_ranges(grid, spec, structure.secured),
     }
     return {group: pair for group, pair in ranges.items() if len(pair[1])}
+
+
+def _slack_range(grid: Grid, structure: Structure) -> _Range:
+    units = structure.slack_units
+    gen = np.where(grid.gen_on[units, None], grid.gen[units], 0.0) / grid.base_mva
+    return gen[:, col.PMIN], gen[:, col.PMAX]
 
 
 def _branch_ranges(grid: Grid, spec: Spec, secured: np.ndarray) -> dict[str, _Range]:

@@ -120,7 +120,20 @@ class Study:
         bus = self.grid.bus.copy()
         bus[:, col.PD : col.QD + 1] = load
         grid = replace(self.grid, bus=bus)
-        model = assembly.with_load(self.model, grid, self.spec, self.structure)
+        model = assembly.with_load(self.model, grid, self.structure)
+        if self._has_infinite_limit:
+            model = assembly.with_unit_limits(model, grid, self.spec, self.structure)
+        return replace(self, grid=grid, model=model)
+
+    @cached_property
+    def _has_infinite_limit(self) -> bool:
+        limits = self.grid.gen[:, [col.PMIN, col.PMAX, col.QMIN, col.QMAX]]
+        return not np.isfinite(limits).all()
+
+    def with_p_limits(self, gen: np.ndarray) -> "Study":
+        """Take a generator table that differs only in its P limits, and keep the network."""
+        grid = replace(self.grid, gen=gen)
+        model = assembly.with_unit_limits(self.model, grid, self.spec, self.structure)
         return replace(self, grid=grid, model=model)
 
     def with_stoppable(self, units: Iterable[int]) -> "Study":

@@ -28,9 +28,9 @@ def slack_names(study: Study) -> list[str]:
 def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
     """What names each row, its load, and the outcome of a row that cannot be solved."""
     scenarios, count = [scenario for scenario, _ in orders], len(orders)
-    totals = np.array(
-        [scenario.load.T.compress(whole.grid.bus_on, 1).sum(1) for scenario in scenarios]
-    )
+    loads = np.array([scenario.load.T for scenario in scenarios])
+    # Along a contiguous axis, NumPy adds in an order that the number of rows does not change.
+    totals = np.ascontiguousarray(loads[:, :, whole.grid.bus_on]).sum(2)
     terms = available_terms(whole.model)
     return {
         "scenario": np.array([scenario.number for scenario in scenarios]),

@@ -44,8 +44,14 @@ class ScenarioStudies:
         study = self._study
         if outage and (reason := self._split_reason(outage - 1)):
             return reason
-        grid = _changed_grid(study, outage, None if shares is None else np.array(shares))
-        structure = study.structure
+        available = np.ones(len(study.grid.gen)) if shares is None else np.array(shares)
+        structure, runs = study.structure, available > 0
+        # Wind and sun derate units anew in each row. A new slack goes by the derated ranges.
+        if (available != runs).any() and runs[structure.slack_units].all():
+            at_full = self._varied(outage, tuple(runs.astype(float).tolist()))
+            if not isinstance(at_full, str):
+                return at_full.with_p_limits(_derated(at_full.grid.gen, available))
+        grid = _changed_grid(study, outage, available)
         if not grid.gen_on[structure.slack_units].all():
             island = islands(grid)
             if (dark := grid.bus_on & ~np.isin(island, island[grid.gen_bus[grid.gen_on]])).any():
@@ -59,18 +65,22 @@ class ScenarioStudies:
         return next(filter(None, reasons), "")
 
 
-def _changed_grid(study: Study, outage: int, available: np.ndarray | None) -> Grid:
+def _changed_grid(study: Study, outage: int, available: np.ndarray) -> Grid:
     grid = study.grid
-    if available is not None and not available.all():
+    if not available.all():
         # The study's voltage limits go by which buses have a running unit.
         grid = overlaid(_without_units(study.case, available == 0), study.spec)
-    gen, branch = grid.gen.copy(), grid.branch.copy()
-    if available is not None:
-        gen[:, col.PMAX] *= np.where(available > 0, available, 1.0)
-        gen[:, col.PMIN] = np.minimum(gen[:, col.PMIN], gen[:, col.PMAX])
+    branch = grid.branch.copy()
     if outage:
         branch[outage - 1, col.BR_STATUS] = 0
-    return replace(grid, gen=gen, branch=branch)
+    return replace(grid, gen=_derated(grid.gen, available), branch=branch)
+
+
+def _derated(gen: np.ndarray, available: np.ndarray) -> np.ndarray:
+    gen = gen.copy()
+    gen[:, col.PMAX] *= np.where(available > 0, available, 1.0)
+    gen[:, col.PMIN] = np.minimum(gen[:, col.PMIN], gen[:, col.PMAX])
+    return gen
 
 
 def _without_units(grid: Grid, stopped: np.ndarray) -> Grid:

@@ -46,6 +46,21 @@ def test_a_load_level_is_the_model_of_the_edited_case(unlimited):
     np.testing.assert_array_equal(found.grid.bus, edited.grid.bus)
 
 
+@pytest.mark.parametrize("valve", [None, {"d": 18, "e": 0.037}])
+def test_derated_units_keep_the_network_and_get_the_limits_of_the_edited_case(valve):
+    study = jaxopf.load(THREE_BUS, generator={2: {"valve": valve}} if valve else {})._study
+    studies, load = ScenarioStudies(study, np.zeros(0, int)), study.grid.bus[:, [col.PD, col.QD]]
+    found, other = (
+        studies.study_or_reason(Scenario(0, {}, load, np.array(shares), 0, study.weights, ("", 0)))
+        for shares in ([0.5, 0.05, 1], [1, 1, 0.7])
+    )
+    gen = study.case.gen.copy()
+    gen[:2, [col.PMAX, col.PMIN]] = [75, 10], [6, 6]
+    edited = Study.build("edited", replace(study.case, gen=gen), study.spec, {}, {})
+    jax.tree.map(np.testing.assert_array_equal, found.model, edited.model)
+    assert found.model.network is other.model.network
+
+
 def test_a_row_has_the_figures_of_solves_run(tmp_path):
     options = {"generations": 3, "runs": 2}
     table = jaxopf.sweep(THREE_BUS, tmp_path, **options).table

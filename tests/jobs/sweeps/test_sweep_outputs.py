@@ -106,6 +106,18 @@ def test_labels_reach_the_summary_the_plots_and_the_report(tmp_path):
     assert [tick.get_text() for tick in ticks] == ["night", "noon", r"\$storm<b>", "dusk"]
     page = jaxopf.write_report(tmp_path).read_text()
     assert "$storm&lt;b&gt;" in page and "Dispatch" in page and "3 of 4" in page
+    assert ">noon</td>" in page
+
+
+def test_searches_are_compared_within_each_scenario(tmp_path):
+    sweep = jaxopf.sweep(THREE_BUS, tmp_path, load_scale=[0.5, 1], generations=3, runs=2)
+    gaps = sweep.table.groupby("scenario").search_fitness.agg(np.ptp)
+    drawn = [
+        y
+        for line in jaxopf.plot.algorithms(sweep, style.detached_axes()).lines
+        for y in line.get_ydata()
+    ]
+    assert (min(drawn), max(drawn)) == (0, pytest.approx(gaps.max()))
 
 
 def test_totals_count_each_feasible_scenario_once(cli, tmp_path):
