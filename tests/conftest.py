@@ -29,8 +29,13 @@ def _no_compiling_if_quick(request):
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share one new cache, so each program compiles once in a test run."""
-    if not hasattr(config, "workerinput"):
+    """Workers and subprocesses share one new cache, so each program compiles once in a test run.
+
+    JAXOPF_TEST_CACHE names one to keep from run to run instead.
+    """
+    if kept := os.environ.get("JAXOPF_TEST_CACHE"):
+        os.environ["JAXOPF_CACHE"] = kept
+    elif not hasattr(config, "workerinput"):
         os.environ["JAXOPF_CACHE"] = folder = tempfile.mkdtemp(prefix="jaxopf-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 

@@ -56,6 +56,11 @@ def worst_excess(solved):
     flow = np.maximum(
         np.hypot(branch[:, 13], branch[:, 14]), np.hypot(branch[:, 15], branch[:, 16])
     )
+    # PYPOWER splits a bus's Q equally where no unit there has a range, so those limits are summed.
+    at = np.unique(gen[:, 0], return_inverse=True)[1]
+    rigid = (np.bincount(at, gen[:, 3] != gen[:, 4]) == 0)[at]
+    for column in (2, 3, 4):
+        gen[rigid, column] = np.bincount(at, gen[:, column])[at][rigid]
     excesses = [
         np.maximum(bus[:, 7] - bus[:, 11], bus[:, 12] - bus[:, 7]),
         np.maximum(gen[:, 1] - gen[:, 8], gen[:, 9] - gen[:, 1]) / base,

@@ -18,8 +18,8 @@ from jaxopf.answers.content import (
 from jaxopf.answers.findings import Findings
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
+from jaxopf.engine.attempts import Refinement
 from jaxopf.engine.pipeline import Outcome
-from jaxopf.engine.refining import Refinement
 from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid

@@ -11,8 +11,8 @@ from itertools import combinations, count
 import numpy as np
 
 from jaxopf.engine import refining
+from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.engine.progress import Tick
-from jaxopf.engine.refining import Attempt, Refinement
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
@@ -81,10 +81,12 @@ class _Lattice:
         """Value the settings that are new, in one batch, and return all of them, best first."""
         wanted = list(dict.fromkeys(tuple(map(int, setting)) for setting in settings))
         new = [setting for setting in wanted if setting not in self.values]
-        barrier = refining.WARM if near.verdict.feasible else refining.COLD
+        barrier = WARM if near.verdict.feasible else COLD
         regions = [confine.between_steps(self.attempt.region, *np.array([s, s])) for s in new]
         attempts = [
-            refining.attempt_from(self.model, fixed, near.verdict, barrier)._replace(origin=_ORIGIN)
+            attempt_from(self.model, fixed, near.verdict, barrier)._replace(
+                origin=_ORIGIN, watched=near.watched
+            )
             for fixed in regions
         ]
         self.values.update(
@@ -166,12 +168,12 @@ class _Lattice:
                 ]
                 parents.append((bound, device, distance[device]))
             attempts = [
-                refining.attempt_from(
+                attempt_from(
                     self.loose,
                     confine.between_steps(self.attempt.region, low, high),
                     node.verdict,
-                    refining.WARM,
-                )
+                    WARM,
+                )._replace(watched=node.watched)
                 for low, high, node in children
             ]
             found = refining.run_once(attempts, self.settings, self.hardware)

@@ -7,7 +7,6 @@ import numpy as np
 from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.model.model import Model
-from jaxopf.model.natural_start import natural_start
 from jaxopf.model.verdict import Verdict, cold_start, judge
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
@@ -18,7 +17,7 @@ def _judge(hardware: Hardware, inputs: Sequence[tuple[Model, np.ndarray, Phasor]
     if not inputs:
         return []
     size = 2 * inputs[0][0].candidate_bytes
-    return hardware.map(lambda lane, *task: lane.call(judge, *task), inputs, size)
+    return hardware.map(lambda lane, *task: lane.call(judge, *task), inputs, size, brief=True)
 
 
 def verdicts(
@@ -52,12 +51,11 @@ def verdicts_with_pivoting(
 
 
 def _voltages_by_pivoting(study: Study, failed: Verdict) -> Phasor:
-    """Solve each failed topology from the angles of a DC power flow, until one fails here too."""
+    """Solve each failed topology from a linear estimate, until one fails here too."""
     from jaxopf.flow import pivoting
 
     structure = study.structure
     start = np.array(failed.voltage.re + 1j * failed.voltage.im)
-    resting = np.sqrt(natural_start(study.model)[1].abs2()[:, 0])
     for topology in np.flatnonzero(~failed.converged):
         grid = with_controls(
             study, failed.x, structure.secured[topology - 1 : topology] if topology else []
@@ -66,9 +64,7 @@ def _voltages_by_pivoting(study: Study, failed: Verdict) -> Phasor:
         # Spreading the imbalance over the loads keeps it from piling up at the slack.
         load = np.abs(grid.bus[:, col.PD]) + 1e-9
         balanced = power.real - power.real.sum() * load / load.sum()
-        magnitude = np.ones(len(held))
-        magnitude[structure.layout.buses] = resting
-        magnitude = np.where(grid.bus[:, col.BUS_TYPE] == col.PQ, magnitude, np.abs(held))
+        magnitude = pivoting.unloaded_magnitudes(grid, magnitudes, np.abs(held))
         guess = magnitude * np.exp(1j * pivoting.dc_angles(grid, angles, balanced, np.angle(held)))
         flow = pivoting.newton(grid, power, guess, angles, magnitudes, tolerance=1e-11)
         if not flow.converged:

@@ -7,14 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.engine.sparse.program import SparseProgram
 from jaxopf.flow import implicit
+from jaxopf.flow.ldl.pattern import Pattern
 from jaxopf.flow.phasor import Phasor
 from jaxopf.model import batch
 from jaxopf.model.controls import Controls, repair
 from jaxopf.model.model import Model
 from jaxopf.model.smooth import Smooth
 from jaxopf.refine import first_order, interior_point
-from jaxopf.refine.program import Program
+from jaxopf.refine.dense_step import DenseProgram
+from jaxopf.refine.interior_point import Iterate
+from jaxopf.runtime.compiler import narrow
 from jaxopf.search import driver, pareto, rao
 from jaxopf.search.algorithm import Algorithm, Bounds
 from jaxopf.search.registry import resolve
@@ -96,21 +100,44 @@ class Refined(NamedTuple):
     sensitivity: Array
 
 
-def interior_point_refine(model: Model, x: Array, voltage: Phasor, barrier: Array) -> Refined:
+def _program(model: Model, pattern: Pattern | None) -> DenseProgram | SparseProgram:
+    if pattern is not None:
+        return SparseProgram(model, pattern)
     smooth = Smooth(model)
-    u, state = smooth.variables(x), implicit.state_of(voltage)
-    program = Program(smooth.evaluate, smooth.weight(u, state), smooth.parameters, smooth.factorise)
-    last = interior_point.minimise(program, u, state, barrier)
-    price, sensitivity = last.sensitivity
-    return Refined(
-        x=smooth.controls(last.u),
-        voltage=Phasor.polar(jnp.exp(last.x[:, 1]), last.x[:, 0]),
-        status=last.status,
-        iterations=last.iterations,
-        kkt_residual=last.kkt_residual,
-        price=price,
-        sensitivity=sensitivity,
-    )
+    u = smooth.variables(jnp.asarray(model.controls.upper))
+    weight = smooth.weight(u, jnp.zeros((model.network.n_buses, 2, model.network.n_topologies)))
+    return DenseProgram(smooth.evaluate, weight, smooth.parameters, smooth.factorise)
+
+
+@narrow
+def begin_interior_point(
+    model: Model, pattern: Pattern | None, x: Array, voltage: Phasor, barrier: Array, limit: Array
+) -> Iterate:
+    """With a pattern the steps are sparse, and without one dense."""
+    program, smooth = _program(model, pattern), Smooth(model)
+    u = interior_point.pushed_inside(smooth.variables(x), barrier)
+    if isinstance(program, SparseProgram):
+        state, y = program.first_state(smooth.controls(u), voltage, barrier)
+    else:
+        state = implicit.state_of(voltage)
+        y = jnp.zeros_like(state)
+    return interior_point.init(program, u, state, y, barrier, limit)
+
+
+@narrow
+def advance_interior_point(
+    model: Model, pattern: Pattern | None, now: Iterate, count: Array
+) -> tuple[Iterate, Refined]:
+    program = _program(model, pattern)
+    last = interior_point.advance(program, now, count)
+    x, state = Smooth(model).controls(last.point.primal.lower), last.point.x
+    if isinstance(program, SparseProgram):
+        voltage = program.voltage(x, state)
+    else:
+        voltage = Phasor.polar(jnp.exp(state[:, 1]), state[:, 0])
+    active, reactive, sensitivity = (slope / last.scale for slope in last.sensitivity)
+    outcome = last.status, last.iterations, last.kkt_residual
+    return last, Refined(x, voltage, *outcome, Phasor(active, reactive), sensitivity)
 
 
 def first_order_refine(

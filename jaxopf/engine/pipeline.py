@@ -6,15 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopf.engine import progress, refining
+from jaxopf.engine.attempts import COLD, SIMILAR, Refinement, attempt_from
 from jaxopf.engine.discrete import refine_on_steps
 from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
-from jaxopf.engine.refining import Refinement
 from jaxopf.engine.searching import Task, search
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 from jaxopf.study.definition import Study
+
+_SAME_POINT_PU = 1e-6
 
 
 class Outcome(NamedTuple):
@@ -37,8 +39,16 @@ class Outcome(NamedTuple):
             return "diverged"
         if not self.final.feasible:
             return "infeasible"
-        certified = self.refinement and self.accepted and self.refinement.status == "optimal"
-        return "optimal" if certified else "feasible"
+        return "optimal" if self._is_certified else "feasible"
+
+    @property
+    def _is_certified(self) -> bool:
+        """A start that was the optimum already may beat the refiner's copy of it by rounding."""
+        if not (self.refinement and self.refinement.status == "optimal"):
+            return False
+        found = self.refinement.verdict
+        is_same = found.feasible and np.abs(found.x - self.searched.x).max() < _SAME_POINT_PU
+        return self.accepted or bool(is_same)
 
 
 def optimize(
@@ -52,7 +62,7 @@ def optimize(
     if not settings.refiner:
         return outcomes
     given = 0 if settings.generations else len(settings.start)
-    barriers = [refining.SIMILAR if task.run < given else refining.COLD for task in tasks]
+    barriers = [SIMILAR if task.run < given else COLD for task in tasks]
     with progress.bar(show, "Refining", len(tasks)) as tick:
         return refined(studies, outcomes, barriers, settings, hardware, tick)
 
@@ -75,7 +85,7 @@ def refined(
     tick: progress.Tick,
 ) -> list[Outcome]:
     attempts = [
-        refining.attempt_from(
+        attempt_from(
             study.model, confine.within_pieces(study, each.searched.pg), each.searched, barrier
         )
         for study, each, barrier in zip(studies, outcomes, barriers, strict=True)

@@ -15,6 +15,10 @@ def no_tick(amount: float) -> None:
     """Report progress to nobody."""
 
 
+def scaled(tick: Tick, share: float) -> Tick:
+    return lambda amount: tick(share * amount)
+
+
 @contextmanager
 def bar(shown: bool, label: str, total: float) -> Iterator[Tick]:
     """Yield a thread-safe function that advances the bar."""
@@ -42,8 +46,8 @@ def _log_lines(label: str, total: float) -> Tick:
         nonlocal done, written
         with lock:
             done, now = done + amount, time.monotonic()
-            if done and (done >= total or now - written > _LOG_INTERVAL_SECONDS):
-                written, share = now, min(done / total, 1.0)
+            if done and (done >= total * (1 - 1e-9) or now - written > _LOG_INTERVAL_SECONDS):
+                written, share = now, min(round(done / total, 6), 1.0)
                 left = (
                     f", about {(now - started) * (1 / share - 1):.0f} s left" if share < 1 else ""
                 )

@@ -1,33 +1,25 @@
 """Refine many points, judge each answer afresh, and try again where the first attempt fails."""
 
-import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from dataclasses import replace
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from jax import Array
-from threadpoolctl import ThreadpoolController
 
-from jaxopf.engine import kernels
+from jaxopf.engine import barrier, kernels, screening
+from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement
 from jaxopf.engine.judging import verdicts
-from jaxopf.engine.progress import Tick, no_tick
-from jaxopf.engine.settings import INTERIOR_POINT, Settings
+from jaxopf.engine.progress import Tick, no_tick, scaled
+from jaxopf.engine.settings import INTERIOR_POINT, Settings, suits_interior_point
 from jaxopf.flow.phasor import Phasor
-from jaxopf.model.controls import Steps, Zones
 from jaxopf.model.model import Model
-from jaxopf.model.natural_start import natural_start
 from jaxopf.model.verdict import Verdict, cold_start
 from jaxopf.refine.interior_point import INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED
 from jaxopf.runtime.hardware import Hardware, Lane
 
-#: First barriers: for any start, for the optimum of a similar problem, and for a near optimum.
-COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3
-
 #: Relative gains: the refiner's own precision, and one that matters to a user.
 _PRECISION, _CLEAR_GAIN = 1e-8, 1e-6
+
+_ROUND_SHARE = 0.25
 
 _STATUSES = {
     OPTIMAL: "optimal",
@@ -37,78 +29,10 @@ _STATUSES = {
 }
 
 
-class Attempt(NamedTuple):
-    #: The model that judges the answer, and the narrowed one that is optimized.
-    model: Model
-    region: Model
-    x: np.ndarray
-    voltage: Phasor
-    barrier: float = COLD
-    origin: str = "the point given"
-
-    @property
-    def region_key(self) -> tuple[int, bytes]:
-        """Equal for the runs of one study that chose the same zones and fuels."""
-        bounds = *self.region.controls[:2], self.region.bands["slack_p"].upper.ravel()
-        return id(self.model), np.concatenate(bounds).tobytes()
-
-    def from_middle(self) -> "Attempt":
-        middle = (self.region.controls.lower + self.region.controls.upper) / 2
-        return self._replace(
-            x=middle,
-            voltage=cold_start(self.region),
-            barrier=COLD,
-            origin="the middle of the ranges",
-        )
-
-    def from_rest(self) -> "Attempt":
-        x, voltage = natural_start(self.region)
-        return self._replace(x=x, voltage=voltage, barrier=COLD, origin="the grid at rest")
-
-
-class Refinement(NamedTuple):
-    verdict: Verdict
-    status: str
-    origin: str
-    iterations: int
-    kkt_residual: float
-    #: The optimum's derivatives in the loads and the controls, from the interior-point method.
-    price: Phasor | None = None
-    sensitivity: np.ndarray | None = None
-
-
-def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
-    attempt = Attempt(model, region, verdict.x, verdict.voltage, barrier)
-    return attempt if verdict.converged[0] else attempt.from_rest()
-
-
-def _inputs(attempt: Attempt, last: np.generic) -> tuple[Model, np.ndarray, Phasor, np.generic]:
-    """Steps and zones are met through the bounds, so dropping them saves a compile."""
-    region = attempt.region
-    controls = region.controls._replace(
-        steps=Steps._make([None] * 5), zones=Zones._make([None] * 4)
-    )
-    bands = {group: band for group, band in region.bands.items() if group not in ("step", "zone")}
-    bare = replace(region, bands=bands, controls=controls)
-    return bare, attempt.x, attempt.voltage, last
-
-
 def compile_ahead(model: Model, settings: Settings, hardware: Hardware) -> None:
-    if settings.refiner == INTERIOR_POINT:
+    if settings.refiner == INTERIOR_POINT and suits_interior_point(model):
         attempt = Attempt(model, model, model.controls.lower, cold_start(model))
-        hardware.compile_ahead(kernels.interior_point_refine, *_inputs(attempt, np.float64(COLD)))
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  (JAX's Cholesky is SciPy's, which must be loaded to be found)
-
-    return ThreadpoolController()
-
-
-def _one_blas_thread() -> AbstractContextManager[object]:
-    """Each core has its own task, and BLAS threads would spin against them."""
-    return _blas().limit(limits=1, user_api="blas")
+        barrier.compile_ahead(screening.narrowed(attempt), hardware)
 
 
 def run_once(
@@ -117,26 +41,38 @@ def run_once(
     """Make each attempt once."""
     if not attempts:
         return []
-    refine = _interior_point if settings.refiner == INTERIOR_POINT else _first_order
-    with _one_blas_thread():
-        return refine(attempts, settings, hardware, tick)
+    # A sweep's objectives may bring in a term that the study's own lacked.
+    if settings.refiner != INTERIOR_POINT or not suits_interior_point(attempts[0].model):
+        return _first_order(attempts, settings, hardware, tick)
+    if not screening.is_screened(attempts[0].model):
+        return _interior_point(attempts, hardware, tick)
+    return _screened(attempts, hardware, tick)
 
 
-def _bytes_each(model: Model, columns: int) -> int:
-    return 200 * columns * (columns + 2 * model.network.n_buses * model.network.n_topologies)
+def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> list[Refinement]:
+    """Nobody knows how many rounds it takes, so each fills a share of what is left of the bar."""
+    found: dict[int, Refinement] = {}
+    pending, number, left = dict(enumerate(attempts)), 0, 1.0
+    while pending:
+        share, left = left * _ROUND_SHARE, left * (1 - _ROUND_SHARE)
+        for size in {len(attempt.watched) for attempt in pending.values()}:
+            group = {k: attempt for k, attempt in pending.items() if len(attempt.watched) == size}
+            answers = _interior_point(list(group.values()), hardware, scaled(tick, share))
+            for k, new in zip(group, answers, strict=True):
+                earlier = found[k].iterations if k in found else 0
+                found[k] = new._replace(iterations=earlier + new.iterations)
+        rounds = {k: screening.next_round(a, found[k], number) for k, a in pending.items()}
+        pending, number = {k: attempt for k, attempt in rounds.items() if attempt}, number + 1
+        tick(left * (len(rounds) - len(pending)))
+    return [found[k] for k in range(len(attempts))]
 
 
 def _interior_point(
-    attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
+    attempts: Sequence[Attempt], hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
-    def work(lane: Lane, *task: object) -> kernels.Refined:
-        answer = lane.call(kernels.interior_point_refine, *task)
-        tick(answer.status.block_until_ready().size)
-        return answer
-
-    model, inputs = attempts[0].model, [_inputs(a, np.float64(a.barrier)) for a in attempts]
-    answers = hardware.map(work, inputs, _bytes_each(model, model.n_controls))
-    judged = _judged(attempts, [(answer.x, answer.voltage) for answer in answers], hardware)
+    answers = barrier.minimise(list(map(screening.narrowed, attempts)), hardware, tick)
+    pairs = list(zip(attempts, answers, strict=True))
+    points = [(a.x, screening.widened(attempt, a.voltage)) for attempt, a in pairs]
     return [
         Refinement(
             verdict,
@@ -146,8 +82,9 @@ def _interior_point(
             float(a.kkt_residual),
             a.price,
             np.asarray(a.sensitivity),
+            attempt.watched,
         )
-        for verdict, attempt, a in zip(judged, attempts, answers, strict=True)
+        for verdict, (attempt, a) in zip(_judged(attempts, points, hardware), pairs, strict=True)
     ]
 
 
@@ -156,11 +93,12 @@ def _first_order(
 ) -> list[Refinement]:
     def work(lane: Lane, *task: object) -> tuple[Array, Phasor]:
         x, voltage = lane.call(kernels.first_order_refine, *task, optimizer=settings.optimizer)
-        tick(math.prod(x.block_until_ready().shape[:-1]))
+        x.block_until_ready()
+        tick(lane.count)
         return x, voltage
 
-    inputs = [_inputs(attempt, np.int32(settings.refine_steps)) for attempt in attempts]
-    answers = hardware.map(work, inputs, _bytes_each(attempts[0].model, 100))
+    inputs = [(a.smooth_region, a.x, a.voltage, np.int32(settings.refine_steps)) for a in attempts]
+    answers = hardware.map(work, inputs, 16 * attempts[0].model.candidate_bytes)
     return [
         Refinement(verdict, "approximate", attempt.origin, settings.refine_steps, np.nan)
         for verdict, attempt in zip(_judged(attempts, answers, hardware), attempts, strict=True)
@@ -191,13 +129,15 @@ def run_with_retry(
 
 
 def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
-    region = first.region
+    region, first = first.region, first._replace(watched=outcome.watched)
     if outcome.status == "optimal" and outcome.verdict.feasible:
         # A large barrier smooths the ripple away, and may slide out of the search's valley.
         rippled = (
             "cost" in region.weights and region.active_cost and region.active_cost.valve is not None
         )
         return first._replace(barrier=WARM if first.barrier == COLD else COLD) if rippled else None
+    if outcome.status == "infeasible" and outcome.watched:
+        return None  # each round of its screening was a fresh attempt
     rest = first.from_rest()
     return first.from_middle() if first.origin == rest.origin else rest
 

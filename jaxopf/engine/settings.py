@@ -1,5 +1,6 @@
 """How a problem is to be solved, validated before anything compiles."""
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, TypeAlias
 
@@ -9,7 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from jaxopf.errors import InputError, suggest
+from jaxopf.engine.barrier import MAX_DENSE_VALUES, dense_values, is_all_sparse
+from jaxopf.engine.screening import FIRST_SIZE
+from jaxopf.errors import InputError, UnmodelledWarning, suggest
+from jaxopf.model.model import Model
 from jaxopf.search import registry
 from jaxopf.search.algorithm import Algorithm, Bounds
 from jaxopf.search.differential_evolution import SMALLEST_POPULATION
@@ -28,8 +32,6 @@ MAX_RUNS = 100_000
 MAX_HISTORY = 50_000_000
 #: Population times controls.
 MAX_POPULATION_VALUES = 50_000_000
-#: Controls times (controls + states): the size of the interior-point method's dense matrices.
-MAX_DENSE_VALUES = 100_000_000
 
 INTERIOR_POINT, ADAM, OPTAX = "interior-point", "adam", "optax"
 
@@ -87,6 +89,10 @@ def settle(
         raise InputError(
             f"Population times controls is over the limit of {MAX_POPULATION_VALUES:,}."
         )
+    refiner = _refiner(study, refine)
+    if numbers.get("refine_steps") is not None and refiner not in (ADAM, OPTAX):
+        message = f"refine_steps does nothing here: only '{ADAM}' and optax optimizers take it."
+        warnings.warn(message, UnmodelledWarning, stacklevel=3)
     return Settings(
         algorithm=_algorithm(
             chosen.algorithm if algorithm is None else algorithm, chosen.population, controls
@@ -96,7 +102,7 @@ def settle(
         runs=chosen.runs,
         seed=chosen.seed,
         shared_draws=chosen.draws == "shared",
-        refiner=_refiner(study, refine),
+        refiner=refiner,
         optimizer=None if isinstance(refine, bool | np.bool_ | str) else refine,
         refine_steps=chosen.refine_steps,
         start=_start(start, chosen.population, controls),
@@ -138,9 +144,14 @@ def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
         ) from error
 
 
+def suits_interior_point(model: Model) -> bool:
+    """Size bars only a problem whose step has a dense matrix."""
+    topologies = min(model.network.n_topologies, 1 + FIRST_SIZE)
+    return is_all_sparse(model) or dense_values(model, topologies) <= MAX_DENSE_VALUES
+
+
 def _refiner(study: Study, refine: Refine) -> str | None:
-    controls, network = study.structure.n_controls, study.model.network
-    fits = controls * (controls + 2 * network.n_buses * network.n_topologies) <= MAX_DENSE_VALUES
+    fits = suits_interior_point(study.model)
     if isinstance(refine, bool | np.bool_):
         return (INTERIOR_POINT if fits else ADAM) if refine else None
     if hasattr(refine, "init") and hasattr(refine, "update"):
@@ -150,7 +161,10 @@ def _refiner(study: Study, refine: Refine) -> str | None:
             f"Unknown refiner '{refine}'. {suggest(str(refine), (INTERIOR_POINT, ADAM))}"
         )
     if refine == INTERIOR_POINT and not fits:
-        raise InputError(f"{study.name} is too large for the interior-point refiner. Use '{ADAM}'.")
+        raise InputError(
+            f"{study.name} is too large for the interior-point refiner with the L-index, secured "
+            f"outages or functions of your own. Use '{ADAM}'."
+        )
     return str(refine)
 
 

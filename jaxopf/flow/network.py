@@ -55,6 +55,9 @@ class Network:
     to_bus: Tensor
     #: For each branch, its tap's position among the controls, or their count if it has none.
     branch_tap: Tensor
+    tap_branch: Tensor
+    #: [buses]: the fixed shunts, which the diagonal of `y` includes.
+    shunt: Phasor
 
     @property
     def n_buses(self) -> int:
@@ -127,6 +130,8 @@ def build_network(
         from_bus=start,
         to_bus=end,
         branch_tap=branch_tap,
+        tap_branch=taps.astype(np.int32),
+        shunt=Phasor.of(grid.shunt_admittance[layout.buses]),
     )
 
 

@@ -41,7 +41,7 @@ class Phasor:
     def __sub__(self, other: "Phasor") -> "Phasor":
         return Phasor(self.re - other.re, self.im - other.im)
 
-    def __mul__(self, other: "Phasor | Array") -> "Phasor":
+    def __mul__(self, other: "Phasor | Array | float") -> "Phasor":
         if isinstance(other, Phasor):
             return Phasor(
                 self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re

@@ -84,13 +84,25 @@ def dc_angles(
     grid: Grid, unknown: np.ndarray, scheduled: np.ndarray, given: np.ndarray
 ) -> np.ndarray:
     """Return the angles of a lossless linear power flow; buses not unknown keep the given ones."""
-    weight = np.abs(grid.branch_admittance[1])
+    return _potentials(grid, unknown, scheduled, given, np.deg2rad(grid.branch[:, col.SHIFT]))
+
+
+def unloaded_magnitudes(grid: Grid, unknown: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """Return the magnitudes that the held ones and the ratios lead to, where no Q is drawn."""
+    none = np.zeros(len(given))
+    return np.exp(_potentials(grid, unknown, none, np.log(given), np.log(grid.tap_ratio)))
+
+
+def _potentials(
+    grid: Grid, unknown: np.ndarray, injected: np.ndarray, given: np.ndarray, drop: np.ndarray
+) -> np.ndarray:
+    """Solve a network whose branches carry |Y| times (the difference across them less `drop`)."""
+    weight, size = np.abs(grid.branch_admittance[1]), len(grid.bus)
     matrix = _bus_matrix(grid, np.outer([1, -1, -1, 1], weight))
-    shifted = weight * np.deg2rad(grid.branch[:, col.SHIFT])
-    size = len(grid.bus)
-    angle = given.copy()
-    angle[unknown] = 0
-    power = scheduled + np.bincount(grid.from_bus, shifted, size) - matrix @ angle
-    power -= np.bincount(grid.to_bus, shifted, size)
-    angle[unknown] = splu(matrix[unknown][:, unknown].tocsc()).solve(power[unknown])
-    return angle
+    potential = given.copy()
+    potential[unknown] = 0
+    excess = injected + np.bincount(grid.from_bus, weight * drop, size) - matrix @ potential
+    excess -= np.bincount(grid.to_bus, weight * drop, size)
+    if len(unknown):
+        potential[unknown] = splu(matrix[unknown][:, unknown].tocsc()).solve(excess[unknown])
+    return potential

@@ -11,6 +11,7 @@ from jaxopf.answers import describe
 from jaxopf.answers.front import Front, FrontContent, hypervolume, non_dominated
 from jaxopf.answers.tables import Columns
 from jaxopf.engine import kernels, pipeline, refining
+from jaxopf.engine.attempts import COLD
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.engine.progress import Tick, bar
@@ -144,7 +145,7 @@ def _refine(
             )
             for s in studies
         ]
-        barriers = [refining.COLD] * len(starts)
+        barriers = [COLD] * len(starts)
         found = pipeline.refined(studies, starts, barriers, settings, hardware, tick)
         return [outcome.final for outcome in found]
 

@@ -19,7 +19,7 @@ def security_of(
         return None
     insecurable: list[int] | None = []
     if not best.feasible:
-        insecurable = _insecurable(study, settings, hardware) if settings.refiner else None
+        insecurable = _insecurable(study, best, settings, hardware) if settings.refiner else None
     outages = study.structure.secured + 1
     return Security(
         outages=outages.tolist(),
@@ -29,9 +29,9 @@ def security_of(
     )
 
 
-def _insecurable(study: Study, settings: Settings, hardware: Hardware) -> list[int]:
+def _insecurable(study: Study, best: Verdict, settings: Settings, hardware: Hardware) -> list[int]:
     """Return the outages for which refinement finds no secure point even one at a time."""
-    rows = study.structure.secured
+    rows = study.structure.secured[~(best.holds[0] & best.holds[1:])]  # `best` secures the rest
     if not len(rows):
         return []
     singles = [study.varied(structure=replace(study.structure, secured=row[None])) for row in rows]

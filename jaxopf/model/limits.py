@@ -15,6 +15,7 @@ BRANCH_ENDS = ("flow_from", "flow_to")
 #: The current at each end, as MVA at 1 p.u., where a case rates that too.
 BRANCH_CURRENTS = ("current_from", "current_to")
 RATINGS = BRANCH_ENDS + BRANCH_CURRENTS
+OF_BRANCHES = (*RATINGS, "angle")
 USER_PREFIX = "user:"
 
 

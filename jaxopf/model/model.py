@@ -69,8 +69,6 @@ class Model:
     base_mva: np.float64
     #: [buses, 1] in p.u.
     load: Phasor
-    #: [buses] Gs in p.u. What it consumes is load, not loss.
-    conductance: Tensor
     bands: dict[str, Band]
     active_cost: Curves | None
     reactive_cost: Curves | None
@@ -91,10 +89,13 @@ class Model:
 
     def topology(self, index: int | Array) -> "Model":
         """Return the model of the base case (0) or of one secured outage."""
+        return self._picked(lambda a: jax.lax.dynamic_index_in_dim(a, index, a.ndim - 1))
 
-        def pick(values: Tensor) -> Array:
-            return jax.lax.dynamic_index_in_dim(values, index, values.ndim - 1)
+    def with_topologies(self, indices: np.ndarray) -> "Model":
+        """Keep some topologies, on the host."""
+        return self._picked(lambda values: values[..., indices])
 
+    def _picked(self, pick: Callable[[Tensor], Tensor]) -> "Model":
         return replace(
             self,
             network=replace(self.network, y=jax.tree.map(pick, self.network.y)),

@@ -39,29 +39,31 @@ class Smooth:
         u = jnp.where(upper > lower, (x - lower) / jnp.where(upper > lower, upper - lower, 1), 0.5)
         return jnp.append(u, 0.25) if self._has_peak else u
 
-    def _point(self, u: Array, state: Array, load: Phasor, shift: Array) -> tuple[Array, Point]:
-        model = replace(self.model, load=load)
+    def _point(self, u: Array, state: Array, parameters: tuple[Array, ...]) -> tuple[Array, Point]:
+        active, reactive, shift = parameters
+        model = replace(self.model, load=Phasor(active, reactive))
         x = jnp.broadcast_to((self.controls(u) + shift)[:, None], (len(shift), state.shape[-1]))
         scheduled = setpoints(model, x)
         g, voltage, power = implicit.residual(model.network, scheduled, state)
         return g, Point(model, x, scheduled, voltage, power)
 
     @property
-    def parameters(self) -> tuple[Phasor, Array]:
-        """The loads, and a shift of every control."""
-        return self.model.load, jnp.zeros(self.model.n_controls)
+    def parameters(self) -> tuple[Array, ...]:
+        """The P and Q loads, and a shift of every control."""
+        return self.model.load.re, self.model.load.im, jnp.zeros(self.model.n_controls)
 
     def evaluate(
-        self, u: Array, state: Array, parameters: tuple[Phasor, Array]
+        self, u: Array, state: Array, parameters: tuple[Array, ...]
     ) -> tuple[Array, Array, Array]:
-        g, point = self._point(u, state, *parameters)
-        f, c, _ = self._parts(u, point)
+        g, point = self._point(u, state, parameters)
+        f, c, _ = self.parts(point, u[-1])
         return f, g, c
 
     def weight(self, u: Array, state: Array) -> Array:
-        return self._parts(u, self._point(u, state, *self.parameters)[1])[2]
+        return self.parts(self._point(u, state, self.parameters)[1], u[-1])[2]
 
-    def _parts(self, u: Array, point: Point) -> tuple[Array, Array, Array]:
+    def parts(self, point: Point, peak: Array | float = 0.0) -> tuple[Array, Array, Array]:
+        """Return the smooth part of the objective, the rows, and their weights."""
         base = point.base_case()
         f = jnp.zeros(())
         rows: list[tuple[Array, Tensor | float]] = []
@@ -70,8 +72,8 @@ class Smooth:
             f += weight * term.smooth[0]
             rows += [(hinge.rows, weight * hinge.weight) for hinge in term.hinges]
             if term.peak is not None:
-                f += weight * _PEAK_RANGE * u[-1]
-                rows.append((term.peak - _PEAK_RANGE * u[-1], jnp.where(weight > 0, jnp.inf, 0.0)))
+                f += weight * _PEAK_RANGE * peak
+                rows.append((term.peak - _PEAK_RANGE * peak, jnp.where(weight > 0, jnp.inf, 0.0)))
         rows += _limit_rows(point)
         c = jnp.concatenate([values.ravel() for values, _ in rows])
         weights = jnp.concatenate([jnp.broadcast_to(w, values.shape).ravel() for values, w in rows])
@@ -93,7 +95,7 @@ class Smooth:
         return jnp.where(converged.all(), f, jnp.nan), c, point.voltage
 
     def factorise(self, u: Array, state: Array) -> Callable[[Array, bool], Array]:
-        network, point = self.model.network, self._point(u, state, *self.parameters)[1]
+        network, point = self.model.network, self._point(u, state, self.parameters)[1]
         jacobian = equations.jacobian(network, point.setpoints, point.voltage, point.power)
         eliminated = sparse_lu.eliminate(network.plan, jacobian)
 

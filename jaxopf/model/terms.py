@@ -66,7 +66,7 @@ def cost(point: Point) -> Term:
 
 def loss(point: Point) -> Term:
     model = point.model
-    in_shunts = jnp.matmul(model.conductance, point.voltage.abs2(), precision="highest")
+    in_shunts = jnp.matmul(model.network.shunt.re, point.voltage.abs2(), precision="highest")
     return Term((point.pg.sum(0) - model.load.re.sum() - in_shunts) * model.base_mva)
 
 

@@ -11,6 +11,7 @@ from jaxopf.flow.phasor import Phasor
 from jaxopf.model import limits, terms
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.point import Point
+from jaxopf.runtime.compiler import narrow
 
 
 class Verdict(NamedTuple):
@@ -53,6 +54,7 @@ class Verdict(NamedTuple):
         return 0.0 if self.feasible else float(self.total_violation), self.objective(model)
 
 
+@narrow
 def judge(model: Model, x: Array, start: Phasor) -> Verdict:
     """Solve from [buses, topologies] voltages, and compute every term that has its data."""
     point, converged = Point.in_every_topology(model, x, start)

@@ -5,14 +5,19 @@ that it visited, which is near an optimum but comes with no certificate.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
+
+Guess = TypeVar("Guess")
+Tree = TypeVar("Tree")
 #: (u, guess) -> objective (NaN if it cannot be evaluated), rows that must not exceed 0, next guess
-Evaluate = Callable[[Array, Any], tuple[Array, Array, Any]]
+Evaluate = Callable[[Array, Guess], tuple[Array, Array, Guess]]
 
 #: Aiming this far inside the limits makes the iterates cross to the feasible side.
 _MARGIN = 1e-4
@@ -23,20 +28,24 @@ _FIRST_RATE, _LAST_RATE = 2e-2, 1e-5
 _ADAM_MEMORY = 0.95
 
 
-class Iterate(NamedTuple):
+class Iterate(NamedTuple, Generic[Guess]):
     u: Array
-    guess: Any
-    optimizer_state: Any
+    guess: Guess
+    optimizer_state: "OptState"
     multipliers: Array
     #: The last point that could be evaluated.
     retreat: Array
     #: Violation, objective, u and guess of the best point so far.
-    best: tuple[Array, Array, Array, Any]
+    best: tuple[Array, Array, Array, Guess]
 
 
 def minimise(
-    evaluate: Evaluate, u: Array, guess: Any, steps: Array, optimizer: Any
-) -> tuple[Array, Any]:
+    evaluate: Evaluate[Guess],
+    u: Array,
+    guess: Guess,
+    steps: Array,
+    optimizer: "GradientTransformation | None",
+) -> tuple[Array, Guess]:
     """Take `steps` steps. With no optimizer, use Adam at a rate that decays over them."""
     import optax
 
@@ -50,8 +59,8 @@ def minimise(
     scale = 1 / jnp.where(steepest > 1e-12, steepest, 1.0)
     rows = evaluate(u, guess)[1]
 
-    def step(_: Array, now: Iterate) -> Iterate:
-        def lagrangian(u: Array) -> tuple[Array, Any]:
+    def step(_: Array, now: Iterate[Guess]) -> Iterate[Guess]:
+        def lagrangian(u: Array) -> tuple[Array, tuple[Array, Array, Guess, Array]]:
             f, c, guess = evaluate(u, now.guess)
             pull = jnp.maximum(now.multipliers + _PENALTY * (c + _MARGIN), 0)
             return scale * f + (pull**2).sum() / (2 * _PENALTY), (f, c, guess, pull)
@@ -83,5 +92,5 @@ def minimise(
     return lax.fori_loop(0, steps, step, start).best[2:]
 
 
-def _either(condition: Array, chosen: Any, otherwise: Any) -> Any:
+def _either(condition: Array, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)

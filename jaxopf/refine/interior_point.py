@@ -1,4 +1,4 @@
-"""A primal-dual interior-point method whose linear algebra is in control space.
+"""A primal-dual interior-point method with a filter line search.
 
 The state moves with the controls instead of being solved for at each iterate, so a start needs
 no solution of g = 0. Every row is elastic: c + s - t = 0 with s, t > 0, and t costs the row's
@@ -9,35 +9,43 @@ Each `step` evaluates the program once, at a trial point. Compile time grows wit
 the program, so the start and the line search are phases of that one loop.
 """
 
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.refine.newton_step import Barrier, Linearisation, linearise, newton_step
-from jaxopf.refine.program import Program
+from jaxopf.refine.program import Barrier, Linearisation, Program
 
 RUNNING, OPTIMAL, INFEASIBLE, STALLED, ITERATION_LIMIT = range(5)
 
-
-MAX_ITERATIONS = 200
-_TOLERANCE = 1e-8
-#: The objective is scaled to this size, and a hard limit's violation costs this much for each unit.
-_OBJECTIVE_SIZE, _HARD_WEIGHT = 100.0, 1e6
-#: A floor under each row's softness, which keeps the reduced Hessian factorisable.
-_LEAST_SOFTNESS = 1e-11
+TOLERANCE = 1e-8
+#: What the objective is scaled to.
+_OBJECTIVE_SIZE, _SIZE_PER_ROW = 100.0, 0.1
+#: The cost of each unit of a hard limit's violation, in objectives.
+_HARD_WEIGHT = 1e4
+#: Infeasibility that no step removes looks like a drift, and must not be damped without end.
+_MOST_DAMPING = 1.0
 #: No part of the state moves further than this in one step.
 _LONGEST_STATE_STEP = 0.7
 _FILTER_SIZE, _MAX_BACKTRACKS = 16, 8
 
 
+class Sides(NamedTuple):
+    """What must stay positive: s, t, u and 1 - u; or their multipliers, z first."""
+
+    slack: Array
+    elastic: Array
+    lower: Array
+    upper: Array
+
+
 class Point(NamedTuple):
     x: Array
     y: Array
-    #: [s, t, u, 1 - u], all positive, and their multipliers [z, weight - z, lower, upper].
-    primal: Array
-    dual: Array
+    primal: Sides
+    dual: Sides
 
 
 class Iterate(NamedTuple):
@@ -52,40 +60,24 @@ class Iterate(NamedTuple):
     damping: Array
     #: Infeasibility, objective and sum of logarithms of recent iterates.
     filter: Array
-    sensitivity: Any
+    #: The scaled objective's derivative in the program's parameters.
+    sensitivity: tuple[Array, ...]
     kkt_residual: Array
     iterations: Array
+    iteration_limit: Array
     status: Array
 
 
-class Solution(NamedTuple):
-    u: Array
-    x: Array
-    #: The objective's derivative in the program's parameters.
-    sensitivity: Any
-    kkt_residual: Array
-    iterations: Array
-    status: Array
+def pushed_inside(u: Array, barrier: Array) -> Array:
+    """A small first barrier keeps the iterates near a start that is already good."""
+    return jnp.clip(u, _push(barrier), 1 - _push(barrier))
 
 
-def minimise(program: Program, u: Array, x: Array, barrier: Array) -> Solution:
-    first = init(program, u, x, barrier)
-    last = lax.while_loop(lambda now: now.status == RUNNING, lambda now: step(program, now), first)
-    return Solution(
-        _parts(program, last.point.primal)[2],
-        last.point.x,
-        jax.tree.map(lambda derivative: derivative / last.scale, last.sensitivity),
-        last.kkt_residual,
-        last.iterations,
-        last.status,
-    )
-
-
-def init(program: Program, u: Array, x: Array, barrier: Array) -> Iterate:
-    """Start near u. A small first barrier keeps the iterates near a start that is already good."""
-    u = jnp.clip(u, _push(barrier), 1 - _push(barrier))
-    primal = jnp.concatenate([jnp.ones(2 * len(program.weight)), u, 1 - u])
-    point = Point(x, jnp.zeros_like(x), primal, jnp.zeros_like(primal))
+def init(program: Program, u: Array, x: Array, y: Array, barrier: Array, limit: Array) -> Iterate:
+    """Start at a u that is inside its bounds."""
+    ones = jnp.ones(len(program.weight))
+    primal = Sides(ones, ones, u, 1 - u)
+    point = Point(x, y, primal, jax.tree.map(jnp.zeros_like, primal))
     zero = jnp.zeros(())
     return Iterate(
         point=point,
@@ -101,34 +93,60 @@ def init(program: Program, u: Array, x: Array, barrier: Array) -> Iterate:
         sensitivity=jax.tree.map(jnp.zeros_like, program.parameters),
         kkt_residual=zero + jnp.inf,
         iterations=jnp.int32(-2),
+        iteration_limit=limit,
         status=jnp.int32(RUNNING),
     )
 
 
+def advance(program: Program, now: Iterate, count: Array) -> Iterate:
+    """Take up to `count` more iterations."""
+    last = now.iterations + count
+    _ = program.weight  # once, outside the loop
+    return lax.while_loop(
+        lambda now: (now.status == RUNNING) & (now.iterations < last),
+        lambda now: step(program, now),
+        now,
+    )
+
+
 def step(program: Program, now: Iterate) -> Iterate:
-    lengths = Point(now.length, now.length, now.length, now.dual_length)
-    trial = jax.tree.map(lambda a, length, d: a + length * d, now.point, lengths, now.direction)
-    s, t, u, _ = _parts(program, trial.primal)
-    z = jnp.where(program.weight > 0, _parts(program, trial.dual)[0], 0.0)
-    at = linearise(program, u, trial.x, now.scale, trial.y, z)
+    lengths = Point._make([now.length] * 3 + [now.dual_length])
+    trial = jax.tree.map(
+        lambda length, here, d: jax.tree.map(lambda a, b: a + length * b, here, d),
+        lengths,
+        now.point,
+        now.direction,
+    )
+    s, t, u, headroom = trial.primal
+    z = jnp.where(program.weight > 0, trial.dual.slack, 0.0)
+    at = program.linearise(u, trial.x, now.scale, trial.y, z)
     at = at._replace(c=jnp.where(program.weight > 0, at.c, -1.0))  # an absent row is a constant
-    errors = jnp.abs(jnp.concatenate([at.g.ravel(), at.c + s - t]))
-    objective = now.scale * at.f + (_weights(program, now.scale) * t).sum()
-    measures = jnp.stack([errors.sum(), objective, jnp.log(trial.primal).sum()])
+    # A row that a step left further from its limit than foreseen keeps that room.
+    s = jnp.maximum(s, t - at.c)
+    trial = trial._replace(primal=trial.primal._replace(slack=s))
+    errors = jnp.abs(at.g.ravel()), jnp.abs(at.c + s - t)
+    objective = now.scale * at.f + _total(_weights(program, now.scale) * t)
+    logarithms = _sum_of_logs(s * t) + _sum_of_logs(u * headroom)
+    measures = jnp.stack([_total(*errors), objective, logarithms])
     passes = _passes_filter(measures, now.filter, now.barrier)
 
-    def advance() -> Iterate:
+    def accept() -> Iterate:
         # A step that never passes is taken anyway, and the filter starts afresh.
         seen = jnp.concatenate([measures[None], now.filter[:-1]])
         seen = jnp.where(passes | (jnp.arange(3) == 2)[None], seen, jnp.inf)
-        return _advance(program, now._replace(filter=seen), trial, at, objective, errors.max())
+        return _accept(program, now._replace(filter=seen), trial, at, objective, _largest(*errors))
 
     def backtrack() -> Iterate:
         return now._replace(length=now.length / 2, backtracks=now.backtracks + 1)
 
     moves_on = passes | (now.backtracks >= _MAX_BACKTRACKS) | (now.iterations < 0)
     phase = jnp.where(now.iterations == -2, 0, jnp.where(moves_on, 1, 2))
-    return lax.switch(phase, [lambda: _start(program, now, at), advance, backtrack])
+    return lax.switch(phase, [lambda: _start(program, now, at), accept, backtrack])
+
+
+def _objective_size(program: Program) -> float:
+    """It grows with the rows, or the barrier of a large problem would dwarf it."""
+    return max(_OBJECTIVE_SIZE, _SIZE_PER_ROW * len(program.weight))
 
 
 def _start(program: Program, now: Iterate, at: Linearisation) -> Iterate:
@@ -136,18 +154,18 @@ def _start(program: Program, now: Iterate, at: Linearisation) -> Iterate:
     mu, c, is_hard = now.barrier, at.c, jnp.isinf(program.weight)
     value = at.f + jnp.where(is_hard, 0.0, program.weight * jnp.maximum(c, 0)).sum()
     size = jnp.abs(jnp.append(at.gradient[0], value)).max()
-    scale = _OBJECTIVE_SIZE / jnp.where(size > 1e-12, size, 1.0)
+    scale = _objective_size(program) / jnp.where(size > 1e-12, size, 1.0)
     weight = _weights(program, scale)
     # A hinge starts on its central path; a broken hard limit as an infeasibility to remove.
     smaller = mu / weight * (1 + 2 * mu / (jnp.hypot(weight * c, 2 * mu) + weight * jnp.abs(c)))
     s = jnp.where(is_hard, jnp.maximum(jnp.abs(c), _push(mu)), smaller + jnp.maximum(-c, 0))
     t = jnp.where(is_hard, mu / (weight - mu / s), smaller + jnp.maximum(c, 0))
-    primal = jnp.concatenate([s, t, now.point.primal[2 * len(c) :]])
-    point = now.point._replace(primal=primal, dual=mu / primal)
+    primal = now.point.primal._replace(slack=s, elastic=t)
+    point = now.point._replace(primal=primal, dual=Sides._make(mu / side for side in primal))
     return now._replace(point=point, scale=scale, iterations=now.iterations + 1)
 
 
-def _advance(
+def _accept(
     program: Program,
     now: Iterate,
     point: Point,
@@ -155,35 +173,34 @@ def _advance(
     objective: Array,
     infeasibility: Array,
 ) -> Iterate:
-    """Accept a point: test it for convergence, cut the barrier, and find the next direction."""
-    _, t, _, _ = _parts(program, point.primal)
-    z, _, lower, upper = _parts(program, point.dual)
-    size = jnp.maximum(jnp.abs(objective), 1e-5 * _OBJECTIVE_SIZE)
-    gap = (point.primal * point.dual).sum()
-    stationarity = jnp.abs(jnp.append(at.gradient[0] - lower + upper, at.gradient[1])).max()
-    stationarity /= 100 * jnp.maximum(jnp.abs(jnp.append(point.y, z)).max(), size)
+    """Test a point for convergence, cut the barrier, and find the next direction."""
+    (s, t, u, headroom), (z, rest, lower, upper) = point.primal, point.dual
+    size = jnp.maximum(jnp.abs(objective), 1e-5 * _objective_size(program))
+    gap = _total(s * z + t * rest, u * lower + headroom * upper)
+    stationarity = _largest(jnp.abs(at.gradient[0] - lower + upper), jnp.abs(at.gradient[1]))
+    stationarity /= 100 * jnp.maximum(_largest(jnp.abs(point.y), z), size)
     residual = jnp.maximum(jnp.maximum(infeasibility, stationarity), gap / size)
 
     cut = jnp.clip((1 - jnp.minimum(now.length, now.dual_length)) ** 2, 0.1, 1.0)
-    mu = jnp.maximum(cut * gap, 0.1 * _TOLERANCE * size) / len(point.primal)
-    mu = jnp.maximum(mu, jnp.minimum(now.barrier, 1e-3 * infeasibility))
+    mu = jnp.maximum(cut * gap, 0.1 * TOLERANCE * size) / (2 * (len(s) + len(u)))
+    mu = jnp.maximum(mu, jnp.minimum(now.barrier, 1e-5 * infeasibility))
     # The next step is damped if the quadratic model misled: the last step had to be shortened, or
     # it was a full one along a flat valley near the optimum, and left as much infeasibility.
     drifts = (now.length > 0.9) & (gap < 1e-4 * size) & (now.filter[0, 0] > 0.5 * now.filter[1, 0])
-    misled = (now.backtracks > 2) | (drifts & (infeasibility > _TOLERANCE))
+    misled = (now.backtracks > 2) | (drifts & (infeasibility > TOLERANCE))
     damping = jnp.where(now.damping > 1e-6, now.damping / 4, 0.0)
-    damping = jnp.where(misled, jnp.maximum(10 * now.shift, 1e-3), damping)
+    damping = jnp.where(misled, jnp.clip(10 * now.shift, 1e-3, _MOST_DAMPING), damping)
+    is_broken = _largest(jnp.where(jnp.isinf(program.weight), t, 0.0)) > 100 * TOLERANCE
     direction, shift = _direction(program, point, at, mu, damping, now.shift)
     share = jnp.clip(1 - mu, 0.99, 0.9999)
     length, dual_length = (
-        share / jnp.maximum((-change / values).max(), share)
-        for values, change in zip(point[2:], direction[2:], strict=True)
+        share / jnp.maximum(_fastest_fall(sides, changes), share)
+        for sides, changes in ((point.primal, direction.primal), (point.dual, direction.dual))
     )
-    length = jnp.minimum(length, _LONGEST_STATE_STEP / jnp.abs(direction.x).max())
-    is_broken = (jnp.isinf(program.weight) & (t > 100 * _TOLERANCE)).any()
-    status = jnp.where(now.iterations + 1 >= MAX_ITERATIONS, ITERATION_LIMIT, RUNNING)
-    status = jnp.where(jnp.isfinite(direction.x.sum() + objective), status, STALLED)
-    status = jnp.where(residual <= _TOLERANCE, jnp.where(is_broken, INFEASIBLE, OPTIMAL), status)
+    length = jnp.minimum(length, _LONGEST_STATE_STEP / program.reach(direction.x))
+    status = jnp.where(now.iterations + 1 >= now.iteration_limit, ITERATION_LIMIT, RUNNING)
+    status = jnp.where(jnp.isfinite(_total(direction.x) + objective), status, STALLED)
+    status = jnp.where(residual <= TOLERANCE, jnp.where(is_broken, INFEASIBLE, OPTIMAL), status)
     return now._replace(
         point=point,
         direction=direction,
@@ -204,20 +221,24 @@ def _direction(
     program: Program, point: Point, at: Linearisation, mu: Array, damping: Array, last_shift: Array
 ) -> tuple[Point, Array]:
     """Newton's step towards primal * dual = mu, with all but x, u, y and z eliminated."""
-    s, t, u, headroom = _parts(program, point.primal)
-    z, rest, lower, upper = _parts(program, point.dual)
+    (s, t, u, headroom), (z, rest, lower, upper) = point.primal, point.dual
     present = program.weight > 0
     barrier = Barrier(
-        row_softness=jnp.where(present, s / z + t / rest + _LEAST_SOFTNESS, jnp.inf),
+        row_softness=jnp.where(present, s / z + t / rest, jnp.inf),
         row_offset=at.c + mu / z - mu / rest,
         bound_curvature=lower / u + upper / headroom,
         bound_gradient=mu / headroom - mu / u,
     )
-    d = newton_step(program, at, u, point.x, barrier, damping, last_shift)
+    d = at.step(barrier, damping, last_shift)
     dz = jnp.where(present, d.z, mu - z)
-    primal = [(mu - s * dz) / z - s, (mu + t * dz) / rest - t, d.u, -d.u]
-    dual = [dz, -dz, (mu - lower * d.u) / u - lower, (mu + upper * d.u) / headroom - upper]
-    return Point(d.x, d.y, jnp.concatenate(primal), jnp.concatenate(dual)), d.shift
+    primal = Sides((mu - s * dz) / z - s, (mu + t * dz) / rest - t, d.u, -d.u)
+    dual = Sides(dz, -dz, (mu - lower * d.u) / u - lower, (mu + upper * d.u) / headroom - upper)
+    return (Point(d.x, d.y, primal, dual)), d.shift
+
+
+def _fastest_fall(sides: Sides, changes: Sides) -> Array:
+    s, t, lower, upper = (-change / side for side, change in zip(sides, changes, strict=True))
+    return _largest(jnp.maximum(s, t), jnp.maximum(lower, upper))
 
 
 def _passes_filter(measures: Array, seen: Array, mu: Array) -> Array:
@@ -228,17 +249,26 @@ def _passes_filter(measures: Array, seen: Array, mu: Array) -> Array:
         merit < seen_merit + 1e-10 * jnp.abs(seen_merit)
     )
     bounded = infeasibility < 10 * jnp.maximum(seen[0, 0], 1.0)
-    return ((improves.all() & bounded) | (infeasibility < _TOLERANCE)) & jnp.isfinite(merit)
+    return ((improves.all() & bounded) | (infeasibility < TOLERANCE)) & jnp.isfinite(merit)
 
 
-def _parts(program: Program, values: Array) -> list[Array]:
-    rows = len(program.weight)
-    return jnp.split(values, [rows, 2 * rows, rows + len(values) // 2])
+def _total(*parts: Array) -> Array:
+    return reduce(jnp.add, (part.sum() for part in parts))
+
+
+def _largest(*parts: Array) -> Array:
+    return reduce(jnp.maximum, (part.max(initial=0.0) for part in parts))
+
+
+def _sum_of_logs(values: Array) -> Array:
+    """One logarithm for four values: a CPU takes them one at a time."""
+    groups = jnp.pad(values, (0, -len(values) % 4), constant_values=1.0).reshape(4, -1)
+    return jnp.log(reduce(jnp.multiply, groups)).sum()
 
 
 def _weights(program: Program, scale: Array) -> Array:
     is_soft = (program.weight > 0) & jnp.isfinite(program.weight)
-    return jnp.where(is_soft, scale * program.weight, _HARD_WEIGHT)
+    return jnp.where(is_soft, scale * program.weight, _HARD_WEIGHT * _objective_size(program))
 
 
 def _push(barrier: Array) -> Array:

@@ -3,23 +3,80 @@
     minimise  f(u, x) + sum of weight * max(0, c(u, x))
     subject to  g(u, x) = 0  and  0 <= u <= 1
 
-The controls u are few. The state x has the size of g, and dg/dx is invertible. A row of c with
-infinite weight is a hard limit, and one with weight 0 is absent.
+A row of c with infinite weight is a hard limit, and one with weight 0 is absent. A program brings
+its own linear algebra, so one barrier method serves a dense step and a sparse one.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, TypeVar
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
-#: Solves with dg/dx, or with its transpose, for right-hand sides stacked on a last axis.
-StateSolver = Callable[[Array, bool], Array]
+_FIRST_SHIFT, _LAST_SHIFT = 1e-4, 1e16
+
+Factors = TypeVar("Factors")
 
 
-class Program(NamedTuple):
-    #: (u, x, parameters) -> f, g, c
-    evaluate: Callable[[Array, Array, Any], tuple[Array, Array, Array]]
-    weight: Array
-    #: Constants of the problem. The optimum's sensitivity to them is reported.
-    parameters: Any
-    factorise: Callable[[Array, Array], StateSolver]
+class Barrier(NamedTuple):
+    """The barrier's terms: dz = (C d + row_offset) / row_softness, and the bounds on u likewise."""
+
+    row_softness: Array
+    row_offset: Array
+    bound_curvature: Array
+    bound_gradient: Array
+
+
+class Step(NamedTuple):
+    """The change of u, of x, and of the multipliers y of g and z of c."""
+
+    u: Array
+    x: Array
+    y: Array
+    z: Array
+    #: What was added to the Hessian's diagonal to make the step one towards a minimum.
+    shift: Array
+
+
+class Linearisation(NamedTuple):
+    f: Array
+    g: Array
+    c: Array
+    #: The gradient of the Lagrangian scale f + y'g + z'c in u, in x and in the parameters.
+    gradient: tuple[Array, Array, tuple[Array, ...]]
+    #: (barrier, least shift, last shift) -> Newton's step
+    step: Callable[[Barrier, Array, Array], Step]
+
+
+class Program(Protocol):
+    @property
+    def weight(self) -> Array: ...
+
+    @property
+    def parameters(self) -> tuple[Array, ...]:
+        """Constants of the problem. The optimum's sensitivity to them is reported."""
+
+    def linearise(self, u: Array, x: Array, scale: Array, y: Array, z: Array) -> Linearisation: ...
+
+    def reach(self, dx: Array) -> Array:
+        """How far a step moves the part of the state that g is not linear in."""
+
+
+def with_least_shift(
+    factorise: Callable[[Array], tuple[Factors, Array]], least: Array, last: Array
+) -> tuple[Factors, Array]:
+    """Factorise with a rising series of shifts, until one gives the inertia of a minimum."""
+    traced = jax.jit(factorise, inline=True)  # so that it is traced once
+
+    def attempt(state: tuple[Factors, Array, Array, Array]) -> tuple[Factors, Array, Array, Array]:
+        shift = state[-1]
+        first = jnp.where(last > 0, jnp.maximum(last / 4, 1e-10), _FIRST_SHIFT)
+        factors, is_minimum = traced(shift)
+        return factors, is_minimum, shift, jnp.where(shift > 0, 8 * shift, first)
+
+    blank, unmet = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, least))
+    factors, _, shift, _ = lax.while_loop(
+        lambda state: ~state[1] & (state[-1] < _LAST_SHIFT), attempt, (blank, unmet, least, least)
+    )
+    return factors, shift

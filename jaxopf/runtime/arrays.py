@@ -1,7 +1,15 @@
-"""The type of a pytree's leaves."""
+"""Arrays on the host and on a device."""
 
 import jax
 import numpy as np
 
 #: NumPy's array while a pytree is built or read on the host, and JAX's inside a program.
 Tensor = jax.Array | np.ndarray
+
+
+def joined(parts: list[jax.Array]) -> jax.Array:
+    """Concatenate vectors that take work. XLA would do that work in one loop, unvectorised."""
+    whole, start = jax.numpy.zeros(sum(map(len, parts))), 0
+    for part in parts:
+        whole, start = jax.lax.dynamic_update_slice(whole, part, (start,)), start + len(part)
+    return whole

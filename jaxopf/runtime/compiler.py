@@ -11,11 +11,15 @@ import re
 import threading
 from collections import Counter
 from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from enum import Enum, auto
 from functools import cache, lru_cache, partial
 from importlib import metadata
+from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
@@ -30,6 +34,14 @@ jax.config.update("jax_enable_x64", True)
 
 #: Each core has work of its own, so splitting a loop over XLA's thread pool only adds waiting.
 _CPU_OPTIONS: dict[str, str | bool] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+#: For programs of one candidate, XLA's older code generator compiles in half the time and runs as
+#: fast, and YNNPACK's calls cost more than their short sums. A wide batch is 3 times slower so.
+_NARROW_OPTIONS: dict[str, str | bool] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+_narrow: set[Callable[..., object]] = set()
+Function = TypeVar("Function", bound=Callable[..., object])
 
 #: Every module that code on a device comes from.
 _DEVICE_SOURCES = (
@@ -39,6 +51,7 @@ _DEVICE_SOURCES = (
     "refine/*.py",
     "runtime/*.py",
     "engine/kernels.py",
+    "engine/sparse/*.py",
 )
 
 #: JAX's options, but for those that cannot change a program. Later imports add ones of their own.
@@ -52,20 +65,32 @@ _OPTIONS = sorted(
 trace_counts: Counter[str] = Counter()
 
 
+class Stacking(Enum):
+    """How a program takes a leading axis of tasks."""
+
+    NONE = auto()
+    SIDE_BY_SIDE = auto()
+    #: The program's first argument says how many of them to do.
+    IN_TURN = auto()
+
+
+def narrow(function: Function) -> Function:
+    """Mark a program that works on one candidate at a time."""
+    _narrow.add(function)
+    return function
+
+
 def compiled(
     function: Callable[..., object],
     device: jax.Device,
     arguments: tuple[object, ...],
     static: dict[str, Hashable],
-    batched: bool,
+    stacking: Stacking,
 ) -> Compiled:
-    """Return function(*arguments, **static) for a device, as a program that takes the leaves.
-
-    If `batched`, it is mapped over a leading axis.
-    """
+    """Return function(*arguments, **static) for a device, as a program that takes the leaves."""
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = function, device, tree, shapes, tuple(static.items()), batched, _configuration()
+    key = function, device, tree, shapes, tuple(static.items()), stacking, _configuration()
     with _lookup_lock:
         program = _program(*key)
     return program.executable()
@@ -79,15 +104,15 @@ class _Program:
         tree: PyTreeDef,
         shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
         static: tuple[tuple[str, Hashable], ...],
-        batched: bool,
+        stacking: Stacking,
         configuration: str,
     ) -> None:
         self._name = f"{function.__module__}.{function.__qualname__}"
-        bound = partial(function, **dict(static))
-        self._function = jax.vmap(bound) if batched else bound
+        self._function, self._stacking = partial(function, **dict(static)), stacking
+        self._is_narrow = function in _narrow
         self._device, self._tree, self._shapes = device, tree, shapes
         self._description = configuration + repr(
-            (self._name, device.device_kind, str(device), tree, shapes, static, batched)
+            (self._name, device.device_kind, str(device), tree, shapes, static, stacking)
         )
         self._executable: Compiled | None = None
         self._lock = threading.Lock()
@@ -124,14 +149,53 @@ class _Program:
         trace_counts[self._name] += 1
         sharding = jax.sharding.SingleDeviceSharding(self._device)
         leaves = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self._shapes]
-        flat = jax.jit(lambda *leaves: self._function(*jax.tree.unflatten(self._tree, leaves)))
-        lowered = flat.lower(*leaves)
-        executable = lowered.compile(_CPU_OPTIONS if self._device.platform == "cpu" else None)
+
+        def flat(*leaves: jax.Array) -> object:
+            return self._function(*jax.tree.unflatten(self._tree, leaves))
+
+        if self._stacking == Stacking.IN_TURN:
+            count = jax.ShapeDtypeStruct((), np.int32, sharding=sharding)
+            lowered = jax.jit(partial(_in_turn, flat)).lower(count, *leaves)
+        else:
+            wide = self._stacking == Stacking.SIDE_BY_SIDE
+            lowered = jax.jit(jax.vmap(flat) if wide else flat).lower(*leaves)
+        options = None
+        if self._device.platform == "cpu":
+            options = _CPU_OPTIONS | (_narrow_options() if self._is_narrow else {})
+        # Ctrl-C reaches a thread that waits, but not one that compiles.
+        pool = ThreadPoolExecutor(1)
+        compiling = pool.submit(lowered.compile, options)
+        pool.shutdown(wait=False)
+        executable = compiling.result()
         if (key := self._key) and disk.cache_folder():
             with suppress(Exception):  # not every backend can serialize
                 entry = "lapack" in lowered.as_text(), serialize_executable.serialize(executable)
                 disk.store(key, pickle.dumps(entry))
         return executable
+
+
+def _in_turn(function: Callable[..., object], count: jax.Array, *stacks: jax.Array) -> object:
+    function = jax.jit(function)  # so that it is traced once
+
+    def one(index: jax.Array, answers: object) -> object:
+        answer = function(*(stack[index] for stack in stacks))
+        return jax.tree.map(lambda stack, part: stack.at[index].set(part), answers, answer)
+
+    shapes = jax.eval_shape(function, *(stack[0] for stack in stacks))
+    blank = jax.tree.map(lambda part: jnp.zeros((len(stacks[0]), *part.shape), part.dtype), shapes)
+    return jax.lax.fori_loop(0, count, one, blank)
+
+
+@cache
+def _narrow_options() -> dict[str, str | bool]:
+    """Return those that this XLA knows."""
+    device = jax.local_devices(backend="cpu")[0]
+    nothing, known = jax.jit(lambda x: x).lower(jax.device_put(0, device)), {}
+    for name, value in _NARROW_OPTIONS.items():
+        with suppress(RuntimeError):
+            nothing.compile({name: value})
+            known[name] = value
+    return known
 
 
 _program = lru_cache(maxsize=48)(_Program)

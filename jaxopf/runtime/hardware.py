@@ -14,11 +14,16 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.runtime import compiler
+from jaxopf.runtime.compiler import Stacking
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _ASSUMED_GPU_BYTES = 4 * 2**30
+#: A CPU takes brief tasks so many to a call, if each has no more than so many bytes of input.
+_BRIEF_TASKS, _BRIEF_TASK_BYTES = 16, 200_000
+
+_rehearsed: set[int] = set()
 
 
 @dataclass(frozen=True)
@@ -27,15 +32,18 @@ class Lane:
 
     device: jax.Device
     cancelled: threading.Event
-    batched: bool = False
+    stacking: Stacking = Stacking.NONE
+    #: How many tasks of its stack are real. The rest is padding.
+    count: int = 1
 
     def call(
         self, function: Callable[..., Answer], *arguments: object, **static: Hashable
     ) -> Answer:
         if self.cancelled.is_set():
             raise CancelledError
-        program = compiler.compiled(function, self.device, arguments, static, self.batched)
-        return program(*jax.tree.leaves(arguments))
+        program = compiler.compiled(function, self.device, arguments, static, self.stacking)
+        count = [np.int32(self.count)] * (self.stacking == Stacking.IN_TURN)
+        return program(*count, *jax.tree.leaves(arguments))
 
     def place(self, arguments: Item) -> Item:
         """Copy arguments to the device once, ahead of repeated calls."""
@@ -58,15 +66,22 @@ class Hardware:
         fitting = max(1, (self.memory_bytes or 0) // (2 * bytes_each))
         return min(1 << (fitting.bit_length() - 1), 1 << (most - 1).bit_length())
 
-    def compile_ahead(self, function: Callable[..., object], *arguments: object) -> None:
-        """Use a spare core to compile a program that `map` will soon need."""
+    def compile_ahead(
+        self, work: Callable[..., object], task: tuple[object, ...], brief: bool
+    ) -> None:
+        """Rehearse a task on a spare core, once for each shape, to compile what `map` will need."""
+        if self.wide or len(self.devices) == 1:
+            return
+        leaves, tree = jax.tree.flatten(task)
+        if (shape := hash((tree, *(leaf.shape for leaf in leaves)))) in _rehearsed:
+            return
+        _rehearsed.add(shape)
 
-        def compile_quietly() -> None:
+        def quietly() -> None:
             with suppress(Exception):  # the real call will report it
-                compiler.compiled(function, self.devices[0], arguments, {}, batched=False)
+                self.map(work, [task], 1, brief)
 
-        if not self.wide and len(self.devices) > 1:
-            threading.Thread(target=compile_quietly).start()
+        threading.Thread(target=quietly).start()
 
     def spread(self, work: Callable[[Lane, Item], Answer], items: Sequence[Item]) -> list[Answer]:
         """Do the items on all devices, and return the answers in order."""
@@ -84,34 +99,58 @@ class Hardware:
             finally:
                 idle.put(lane)
 
-        with ThreadPoolExecutor(len(self.devices)) as pool:
-            try:
-                return list(pool.map(on_idle_lane, items))
-            finally:
-                cancelled.set()
+        pool = ThreadPoolExecutor(len(self.devices))
+        try:
+            return list(pool.map(on_idle_lane, items))
+        finally:
+            cancelled.set()
+            pool.shutdown(wait=False, cancel_futures=True)  # Ctrl-C does not wait for a compile
 
     def map(
-        self, work: Callable[..., Answer], tasks: Sequence[tuple[object, ...]], bytes_each: int
+        self,
+        work: Callable[..., Answer],
+        tasks: Sequence[tuple[object, ...]],
+        bytes_each: int,
+        brief: bool = False,
     ) -> list[Answer]:
         """Return work(lane, *task) for tasks of one shape, as NumPy pytrees.
 
-        Tasks are stacked on a leading axis, as many as suit the device, and `lane.call` maps over
-        that axis. A CPU core takes one task at a time, so no task waits for a slower one.
+        Tasks are stacked on a leading axis, and `lane.call` maps over it. A GPU takes as many side
+        by side as suit its memory. A CPU core takes one at a time, so none waits for a slower one;
+        `brief` ones, which cost little more than their call, it takes in turn within one call.
         """
-        width = self.width(bytes_each, most=max(1, -(-len(tasks) // len(self.devices))))
+        share = max(1, -(-len(tasks) // len(self.devices)))
+        width, stacking = self.width(bytes_each, most=share), Stacking.SIDE_BY_SIDE
+        if brief and not self.wide and _bytes(tasks[0]) <= _BRIEF_TASK_BYTES:
+            width, stacking = _BRIEF_TASKS, Stacking.IN_TURN
         if width == 1:
             return self.spread(lambda lane, task: _to_host(work(lane, *task)), tasks)
+        size = min(width, share)
 
         def work_on_stack(lane: Lane, start: int) -> list[Answer]:
-            group = list(tasks[start : start + width])
-            stack = jax.tree.map(
-                lambda *parts: np.stack(parts), *group, *group[:1] * (width - len(group))
-            )
-            answers = _to_host(work(replace(lane, batched=True), *stack))
-            return [jax.tree.map(lambda a, row=row: a[row], answers) for row in range(len(group))]
+            group = tasks[start : start + size]
+            stack = jax.tree.map(lambda *parts: _stacked(parts, width), *group)
+            answer = work(replace(lane, stacking=stacking, count=len(group)), *stack)
+            leaves, tree = jax.tree.flatten(_to_host(answer))
+            return [
+                jax.tree.unflatten(tree, [leaf[row] for leaf in leaves])
+                for row in range(len(group))
+            ]
 
-        stacks = self.spread(work_on_stack, range(0, len(tasks), width))
+        stacks = self.spread(work_on_stack, range(0, len(tasks), size))
         return [answer for stack in stacks for answer in stack]
+
+
+def _bytes(task: tuple[object, ...]) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(task))
+
+
+def _stacked(parts: tuple[np.ndarray, ...], width: int) -> np.ndarray:
+    stack = np.empty((width, *parts[0].shape), parts[0].dtype)
+    stack[:] = parts[0]
+    if any(part is not parts[0] for part in parts):
+        stack[: len(parts)] = parts
+    return stack
 
 
 def _to_host(answer: Answer) -> Answer:

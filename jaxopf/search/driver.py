@@ -1,7 +1,7 @@
 """One run of any algorithm: its random stream, its generations and the best that it has seen."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,15 @@ from jaxopf.search.algorithm import Algorithm, Bounds
 
 #: The most generations in one call of `advance`. A fixed size keeps the count out of the compile.
 MAX_STRETCH = 32
+
+
+class Scores(Protocol):
+    @property
+    def fitness(self) -> Array: ...
+    @property
+    def objective(self) -> Array: ...
+    @property
+    def feasible(self) -> Array: ...
 
 
 class Best(NamedTuple):
@@ -54,7 +63,7 @@ def advance(
     run: Run,
     bounds: Bounds,
     repair: Callable[[Array], Array],
-    evaluate: Callable[[Array], Any],
+    evaluate: Callable[[Array], Scores],
     count: Array,
 ) -> tuple[Run, Array]:
     """Score `count` generations.

@@ -62,7 +62,6 @@ def build_model(
         controls=controls,
         base_mva=np.float64(grid.base_mva),
         load=_load(grid, structure),
-        conductance=grid.bus[layout.buses, col.GS] / grid.base_mva,
         bands={group: _band(*pair, 1 + len(structure.secured)) for group, pair in ranges.items()},
         active_cost=active_cost,
         reactive_cost=reactive_cost,

@@ -113,6 +113,11 @@ def test_an_optimum_is_never_made_worse():
         assert again.feasible and again.objective <= best.objective
 
 
+def test_steps_for_a_refiner_that_takes_none_get_a_warning():
+    with pytest.warns(jaxopf.UnmodelledWarning, match="refine_steps does nothing"):
+        jaxopf.solve(THREE_BUS, generations=0, refine_steps=20)
+
+
 def test_with_nothing_feasible_the_conflict_is_named():
     result = jaxopf.solve(
         jaxopf.load(THREE_BUS, generator={row: {"pg_mw": [10, 60]} for row in (1, 2, 3)}),

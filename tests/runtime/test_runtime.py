@@ -15,6 +15,8 @@ from jax import export
 import jaxopf
 from jaxopf.engine import kernels, searching
 from jaxopf.engine.settings import settle
+from jaxopf.engine.sparse.program import is_local
+from jaxopf.flow.ldl.pattern import pattern
 from jaxopf.model import batch
 from jaxopf.model.controls import repair
 from jaxopf.model.verdict import cold_start
@@ -120,13 +122,16 @@ def test_search_and_refinement_lower_for_cuda_with_no_host_call():
     first = searching.first_population(settle(study), 0, 40)
     run = jax.eval_shape(partial(kernels.begin_search, algorithm="rao3"), model.controls, *first)
     search = partial(kernels.advance_search, algorithm="rao3", shared_draws=False, tiling=tiling)
-    for kernel, arguments in (
-        (search, (model, run, np.int32(8))),
-        (
-            kernels.interior_point_refine,
-            (model, model.controls.lower, cold_start(model), np.float64(1)),
-        ),
-    ):
+    cases = [(search, (model, run, np.int32(8)))]
+    for each in (model, study.weighted({"cost": 1.0}).model):  # a dense step, and a sparse one
+        network = each.network
+        blocks = pattern(network.n_buses, network.from_bus, network.to_bus, wide=True)
+        fixed = each, blocks if is_local(each) else None
+        start = each.controls.lower, cold_start(each), np.float64(1), np.int32(200)
+        iterate = jax.eval_shape(kernels.begin_interior_point, *fixed, *start)
+        cases.append((kernels.advance_interior_point, (*fixed, iterate, np.int32(8))))
+    counts = []
+    for kernel, arguments in cases:
         leaves, tree = jax.tree.flatten(arguments)
         flat = jax.jit(
             jax.vmap(
@@ -136,4 +141,7 @@ def test_search_and_refinement_lower_for_cuda_with_no_host_call():
         shapes = [jax.ShapeDtypeStruct((4, *leaf.shape), leaf.dtype) for leaf in leaves]
         text = export.export(flat, platforms=["cuda"])(*shapes).mlir_module()
         products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert "callback" not in text and products and all("HIGHEST" in line for line in products)
+        assert "callback" not in text and "xla_cpu" not in text
+        assert all("HIGHEST" in line for line in products)
+        counts.append(len(products))
+    assert all(counts[:2])

@@ -151,5 +151,5 @@ def test_joining_a_scheduler_resumes_and_compiles_once(tmp_path, whole):
             eval,
             "__import__('jaxopf.runtime.compiler').runtime.compiler._program.cache_info().misses",
         )
-    assert list(programs.values()) == [4]  # begin and advance the search, judge, refine
+    assert list(programs.values()) == [5]  # judge; begin and advance the search and the refiner
     assert_same_rows(tmp_path, whole)

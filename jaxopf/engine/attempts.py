@@ -1,0 +1,73 @@
+"""One refinement: where it starts, and what it finds."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.flow.phasor import Phasor
+from jaxopf.model.controls import Steps, Zones
+from jaxopf.model.model import Model
+from jaxopf.model.natural_start import natural_start
+from jaxopf.model.verdict import Verdict, cold_start
+
+#: First barriers: for any start, for the optimum of a similar problem, and for a near optimum.
+COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3
+
+
+class Attempt(NamedTuple):
+    #: The model that judges the answer, and the narrowed one that is optimized.
+    model: Model
+    region: Model
+    x: np.ndarray
+    voltage: Phasor
+    barrier: float = COLD
+    origin: str = "the point given"
+    #: The outages' topologies that a screening begins with.
+    watched: tuple[int, ...] = ()
+
+    @property
+    def region_key(self) -> tuple[int, bytes]:
+        """Equal for the runs of one study that chose the same zones and fuels."""
+        bounds = *self.region.controls[:2], self.region.bands["slack_p"].upper.ravel()
+        return id(self.model), np.concatenate(bounds).tobytes()
+
+    @property
+    def smooth_region(self) -> Model:
+        """Steps and zones are met through the bounds, so dropping them saves a compile."""
+        controls = self.region.controls._replace(
+            steps=Steps._make([None] * 5), zones=Zones._make([None] * 4)
+        )
+        bands = {g: band for g, band in self.region.bands.items() if g not in ("step", "zone")}
+        return replace(self.region, bands=bands, controls=controls)
+
+    def from_middle(self) -> "Attempt":
+        middle = (self.region.controls.lower + self.region.controls.upper) / 2
+        return self._replace(
+            x=middle,
+            voltage=cold_start(self.region),
+            barrier=COLD,
+            origin="the middle of the ranges",
+        )
+
+    def from_rest(self) -> "Attempt":
+        x, voltage = natural_start(self.region)
+        return self._replace(x=x, voltage=voltage, barrier=COLD, origin="the grid at rest")
+
+
+class Refinement(NamedTuple):
+    verdict: Verdict
+    status: str
+    origin: str
+    iterations: int
+    kkt_residual: float
+    #: The optimum's derivatives in the loads and the controls, from the interior-point method.
+    price: Phasor | None = None
+    sensitivity: np.ndarray | None = None
+    #: The outages' topologies that a screening ended with.
+    watched: tuple[int, ...] = ()
+
+
+def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
+    attempt = Attempt(model, region, verdict.x, verdict.voltage, barrier)
+    return attempt if verdict.converged[0] else attempt.from_rest()

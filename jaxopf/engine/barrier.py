@@ -1,0 +1,104 @@
+"""Run the interior-point method on hardware, in stretches short enough for a bar and Ctrl-C."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from jaxopf.engine import kernels
+from jaxopf.engine.attempts import Attempt
+from jaxopf.engine.progress import Tick
+from jaxopf.engine.sparse.program import is_local
+from jaxopf.flow.ldl.pattern import Pattern, pattern
+from jaxopf.flow.phasor import Phasor
+from jaxopf.model.model import Model
+from jaxopf.refine.interior_point import RUNNING, TOLERANCE
+from jaxopf.runtime.hardware import Hardware, Lane
+
+#: Controls times (controls + states): the size of the dense step's matrices.
+MAX_DENSE_VALUES = 100_000_000
+#: A stretch is about this many numbers' worth of iterations, which is around half a second.
+_STRETCH_VALUES = 10_000_000
+#: A grid of over so many buses gets the higher limit on iterations.
+_LARGE_GRID, _MAX_ITERATIONS = 1000, (200, 500)
+
+
+def is_all_sparse(model: Model) -> bool:
+    return is_local(model) and model.network.n_topologies == 1
+
+
+def dense_values(model: Model, topologies: int) -> int:
+    return model.n_controls * (model.n_controls + 2 * model.network.n_buses * topologies)
+
+
+def _pattern(model: Model, hardware: Hardware) -> Pattern | None:
+    network = model.network
+    if not is_local(model):
+        return None
+    return pattern(network.n_buses, network.from_bus, network.to_bus, hardware.wide)
+
+
+def _task(attempt: Attempt, blocks: Pattern | None) -> tuple[object, ...]:
+    limit = _MAX_ITERATIONS[attempt.region.network.n_buses > _LARGE_GRID]
+    start = attempt.x, attempt.voltage, np.float64(attempt.barrier), np.int32(limit)
+    return attempt.smooth_region, blocks, *start
+
+
+def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> list[kernels.Refined]:
+    """The attempts share one shape, and so one pattern of branches."""
+    model = attempts[0].region
+    blocks = _pattern(model, hardware)
+    is_sparse, values = is_all_sparse(model), dense_values(model, model.network.n_topologies)
+    values = 30 * blocks.n_blocks if blocks and is_sparse else values
+    stretch = max(1, _STRETCH_VALUES // values)
+
+    def work(
+        lane: Lane, model: Model, blocks: Pattern | None, *start: np.ndarray
+    ) -> kernels.Refined:
+        now, shown = lane.call(kernels.begin_interior_point, model, blocks, *start), 0.0
+        count = np.full(start[-1].shape, stretch, np.int32)
+        while True:
+            now, answer = lane.call(kernels.advance_interior_point, model, blocks, now, count)
+            running = np.ravel(answer.status)[: lane.count] == RUNNING
+            if not running.any():
+                tick(lane.count - shown)
+                return answer
+            done = lane.count * _share_done(np.ravel(answer.kkt_residual)[: lane.count].max())
+            tick(max(0.0, done - shown))
+            shown = max(shown, done)
+
+    tasks = [_task(attempt, blocks) for attempt in attempts]
+    with nullcontext() if is_sparse else _one_blas_thread():
+        return hardware.map(work, tasks, 200 * values, brief=is_sparse)
+
+
+def _share_done(kkt_residual: float) -> float:
+    """The residual falls from about 100 to the tolerance, at a roughly steady rate."""
+    return math.log(100 / np.fmin(kkt_residual, 100)) / math.log(100 / TOLERANCE)
+
+
+def compile_ahead(attempt: Attempt, hardware: Hardware) -> None:
+    """Take no iteration of it on a spare core, which leaves its programs compiled."""
+    blocks = _pattern(attempt.region, hardware)
+
+    def work(lane: Lane, model: Model, blocks: Pattern | None, *start: np.ndarray) -> Phasor:
+        now = lane.call(kernels.begin_interior_point, model, blocks, *start)
+        count = np.zeros(start[-1].shape, np.int32)
+        return lane.call(kernels.advance_interior_point, model, blocks, now, count)[1].voltage
+
+    hardware.compile_ahead(work, _task(attempt, blocks), is_all_sparse(attempt.region))
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (JAX's Cholesky is SciPy's, which must be loaded to be found)
+
+    return ThreadpoolController()
+
+
+def _one_blas_thread() -> AbstractContextManager[object]:
+    """Each core has its own task, and BLAS threads would spin against them."""
+    return _blas().limit(limits=1, user_api="blas")

@@ -1,0 +1,125 @@
+"""One topology's values and first derivatives. Its g is the power balance of every bus.
+
+With generators' P and Q as variables, only branches join two of them. Every term and every other
+limit depends on one alone, so its Hessian is diagonal, and JAX finds it from the term's own code.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.engine.sparse.variables import Parts, Variables
+from jaxopf.flow.equations import Setpoints
+from jaxopf.flow.phasor import Phasor, add_at, take
+from jaxopf.model import branches, limits
+from jaxopf.model.controls import Port
+from jaxopf.model.model import Model
+from jaxopf.model.point import Point
+from jaxopf.model.smooth import Smooth
+from jaxopf.refine.derivatives import differentiate
+from jaxopf.runtime.arrays import joined
+
+
+def row_weights(model: Model) -> Array:
+    variables = Variables(model)
+    x, state = jnp.asarray(model.controls.upper), jnp.zeros(sum(variables.state_sizes))
+    own = _separable(variables, x, state, (model.load.re, model.load.im))[2]
+    rows = _branches(variables, x, state)[1]
+    return jnp.concatenate([own, *(jnp.where(row.applies, jnp.inf, 0.0) for row in rows)])
+
+
+class Expansion:
+    """The Lagrangian scale f + y'g + z'c about controls x, in p.u., and a state."""
+
+    def __init__(
+        self, model: Model, x: Array, state: Array, scale: Array, y: Array, z: Array
+    ) -> None:
+        network = model.network
+        self.variables = variables = Variables(model)
+        values, magnitude = variables.apart(x, state), variables.magnitude(x, state)
+        self.ends, self.rows = _branches(variables, x, state)
+        cuts = len(z) - len(network.from_bus) * np.arange(len(self.rows), 0, -1)
+        own_prices, *self.row_prices = jnp.split(z, cuts)
+
+        def separable(
+            x: Array, state: Array, load: tuple[Array, ...]
+        ) -> tuple[Array, Array, Array]:
+            f, c, _ = _separable(variables, x, state, load)
+            return f, jnp.zeros(0), c
+
+        at = x, state, (model.load.re, model.load.im)
+        #: Of the objective and the rows that depend on one variable each.
+        self.own = own = differentiate(separable, at, (scale, jnp.zeros(0), own_prices))
+        self.c = joined([own.c, *(row.value for row in self.rows)])
+
+        self.price = price = Phasor(y[0], y[1])
+        self.end_prices = price.take(network.from_bus), price.take(network.to_bus)
+        of_ends = map(branches.End.gradient, self.ends, self.end_prices)
+        d, a, b = branches.combined(self.rows, self.row_prices, *of_ends)
+        near, far = (end.power for end in self.ends)
+        sums = branches.at_buses(network, [near.re, near.im, d, a], [far.re, far.im, -d, b])
+        self.scalar_bus, self.scalar_columns = variables.scalar_columns(magnitude, price.im)
+        drawn = (
+            Phasor(model.load.re[:, 0], model.load.im[:, 0]) + network.shunt.conj() * magnitude**2
+        )
+        injected = self.scalar_columns[:, 2:] * values.scalars[:, None]
+        #: [buses, 2]
+        self.balance = add_at(
+            sums[:, :2] + jnp.stack([drawn.re, drawn.im], 1), self.scalar_bus, injected
+        )
+
+        controlled = variables.fed(Port.SUSCEPTANCE, x)
+        susceptance = add_at(jnp.asarray(network.shunt.im), variables.shunt_bus, controlled)
+        #: The power into each bus's shunts.
+        self.shunt = Phasor(network.shunt.re, -susceptance) * magnitude**2
+        #: The derivative of each bus's voltage variable in its logarithm; and the same of ratios.
+        self.stretch, self.ratio = jnp.where(variables.is_free, 1.0, magnitude), values.ratio
+        paid = price.take(self.scalar_bus)
+        #: The network's share of the gradient, in the logarithms of voltages and ratios.
+        self.pull = Parts(
+            jnp.where(network.unknown[:, 0, 0], sums[:, 2], 0.0),
+            sums[:, 3] + 2 * (price.re * self.shunt.re + price.im * self.shunt.im),
+            self.scalar_columns[:, 2] * paid.re + self.scalar_columns[:, 3] * paid.im,
+            -take(a, network.tap_branch),
+        )
+        #: In the controls and in the state.
+        self.gradient = list(map(jnp.add, self.from_logarithms(self.pull), own.gradient[:2]))
+        self.load_gradient = [part + y[k][:, None] for k, part in enumerate(own.gradient[2])]
+
+    def in_logarithms(self, in_controls: Array, in_state: Array) -> Parts:
+        """Rearrange a gradient, and take it to the logarithms of voltages and ratios."""
+        parts = self.variables.apart(in_controls, in_state)
+        return parts._replace(voltage=parts.voltage * self.stretch, ratio=parts.ratio * self.ratio)
+
+    def from_logarithms(self, parts: Parts) -> tuple[Array, Array]:
+        plain = parts._replace(voltage=parts.voltage / self.stretch, ratio=parts.ratio / self.ratio)
+        return self.variables.together(plain)
+
+
+def _separable(
+    variables: Variables, x: Array, state: Array, load: tuple[Array, ...]
+) -> tuple[Array, Array, Array]:
+    """The objective, and the rows but for the branches', with their weights."""
+    bands = {g: band for g, band in variables.model.bands.items() if g not in limits.OF_BRANCHES}
+    model = replace(variables.model, load=Phasor(*load), bands=bands)
+    magnitude = variables.magnitude(x, state)[:, None]
+    q, p = (part[:, None] for part in variables.split(state)[2:])
+    zero = jnp.zeros_like(magnitude)
+    p_at_buses = jnp.pad(p, [(model.network.n_angles, 0), (0, 0)])
+    outputs = Phasor(p_at_buses, add_at(zero, model.wiring.vg_bus, q))
+    nothing = Setpoints(Phasor(zero, zero), zero, Phasor(zero, zero))
+    return Smooth(model).parts(Point(model, x[:, None], nothing, Phasor(magnitude, zero), outputs))
+
+
+def _branches(
+    variables: Variables, x: Array, state: Array
+) -> tuple[branches.Ends, list[branches.Row]]:
+    model, angle, magnitude = (
+        variables.model,
+        variables.split(state)[0],
+        variables.magnitude(x, state),
+    )
+    ends = branches.ends(model, Phasor.polar(magnitude, angle), variables.fed(Port.RATIO, x))
+    return ends, branches.rows(model, ends, angle, magnitude)

@@ -1,0 +1,97 @@
+"""The sparse program. Its state and its balances have a first axis over topologies."""
+
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.engine.sparse.expansion import Expansion, row_weights
+from jaxopf.engine.sparse.step import coupled_step, over_topologies, single_step
+from jaxopf.engine.sparse.variables import Variables
+from jaxopf.flow import equations, implicit
+from jaxopf.flow.ldl.pattern import Pattern
+from jaxopf.flow.phasor import Phasor
+from jaxopf.model import limits
+from jaxopf.model.model import Model
+from jaxopf.model.point import Point, setpoints
+from jaxopf.model.smooth import Smooth
+from jaxopf.refine.program import Linearisation
+
+#: Generators' P and Q start this share of their ranges inside them, times the first barrier.
+_MARGIN = 0.1
+
+
+def is_local(model: Model) -> bool:
+    """Tell whether nothing joins variables that lie apart, as the L-index and users' functions do.
+
+    So does a rated current where a tap is a control.
+    """
+    distant = {"l_index", *(term.name for term in model.user_terms)} & model.weights.keys()
+    tapped_currents = len(model.network.tap_branch) and limits.BRANCH_CURRENTS[0] in model.bands
+    return not (distant or model.user_limits or tapped_currents)
+
+
+@dataclass(frozen=True)
+class SparseProgram:
+    model: Model
+    pattern: Pattern
+
+    def first_state(self, x: Array, voltage: Phasor, barrier: Array) -> tuple[Array, Array]:
+        """Return the state and prices. Generators give what these voltages need, if they can."""
+        model, network = self.model, self.model.network
+        columns = jnp.broadcast_to(x[:, None], (len(x), network.n_topologies))
+        scheduled = setpoints(model, columns)
+        held = equations.at_setpoints(network, scheduled, voltage)
+        power = equations.injection(network, scheduled, held)
+        point, outputs = Point(model, columns, scheduled, held, power), []
+        for group in ("gen_q", "slack_p"):
+            low, high, _ = model.bands[group]
+            margin = jnp.where(jnp.isfinite(high - low), _MARGIN * barrier * (high - low), 0.0)
+            outputs.append(limits.quantity(point, group).clip(low + margin, high - margin))
+        polar = implicit.state_of(voltage)
+        state = jnp.concatenate([polar[:, 0], polar[:, 1], *outputs]).T
+        return state, jnp.zeros((network.n_topologies, 2, network.n_buses))
+
+    def voltage(self, x: Array, state: Array) -> Phasor:
+        magnitude = jax.vmap(partial(Variables(self.model).magnitude, x))(state)
+        return Phasor.polar(magnitude.T, state[:, : self.model.network.n_buses].T)
+
+    def reach(self, dx: Array) -> Array:
+        return jnp.abs(dx[:, : 2 * self.model.network.n_buses]).max()
+
+    @property
+    def parameters(self) -> tuple[Array, ...]:
+        return Smooth(self.model).parameters
+
+    @cached_property
+    def weight(self) -> Array:
+        """Hinges belong to the objective, which is the base case's."""
+        indices = jnp.arange(self.model.network.n_topologies)
+        weights = jax.vmap(lambda index: row_weights(self.model.topology(index)))(indices)
+        return jnp.where(jnp.isinf(weights) | (indices == 0)[:, None], weights, 0.0).ravel()
+
+    def linearise(self, u: Array, state: Array, scale: Array, y: Array, z: Array) -> Linearisation:
+        model, x = self.model, Smooth(self.model).controls(u)
+
+        def expand(index: Array) -> Expansion:
+            multipliers = scale * (index == 0), y[index], z.reshape(len(y), -1)[index]
+            return Expansion(model.topology(index), x, state[index], *multipliers)
+
+        def values(at: Expansion) -> list[Array]:
+            return [at.own.f, at.balance.T, at.c, *at.gradient, *at.load_gradient]
+
+        if model.network.n_topologies == 1:
+            at = Expansion(model, x, state[0], scale, y[0], z)
+            found, step = (
+                [part[None] for part in values(at)],
+                partial(single_step, at, self.pattern),
+            )
+        else:
+            found = over_topologies(lambda index: values(expand(index)), model, self.pattern)
+            step = partial(coupled_step, model, expand, self.pattern)
+        f, g, c, in_x, in_state, *in_loads = found
+        in_x, span = in_x.sum(0), model.controls.upper - model.controls.lower
+        in_parameters = *(part.sum(0) for part in in_loads), in_x
+        return Linearisation(f[0], g, c.ravel(), (in_x * span, in_state, in_parameters), step)

@@ -1,0 +1,210 @@
+"""Newton's equations of one topology, as a symmetric matrix with the grid's pattern.
+
+A bus's 4x4 block is over (angle, log V, P multiplier, Q multiplier). Limits fold into the blocks
+of what they depend on. Every other variable is a scalar pivot that touches one bus, or for a tap
+two, and is eliminated first. At a minimum the matrix has two negative eigenvalues for each bus.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.engine.sparse.expansion import Expansion
+from jaxopf.engine.sparse.variables import Parts
+from jaxopf.flow.ldl.blocks import Factors, product, stacked
+from jaxopf.flow.ldl.pattern import Pattern
+from jaxopf.flow.phasor import add_at, take
+from jaxopf.model import branches
+from jaxopf.runtime.arrays import joined
+
+#: The curvature of a variable that is to be held.
+RIGID = 1e30
+#: Pivots are static, so the step alone is regularised: each variable gets this curvature, and each
+#: balance this softness. Neither moves the solution.
+_LEAST_CURVATURE, _BALANCE_SOFTNESS = 1e-8, 1e-11
+#: A binding rating adds at most this curvature for each unit of its multiplier. More would drown
+#: the rest of its blocks in rounding.
+_MOST_CURVATURE = 3e12
+
+
+class Pivots(NamedTuple):
+    buses: Factors
+    scalars: Array
+    ratio: Array
+
+
+class Moves(NamedTuple):
+    """Solutions, with a last axis over right-hand sides. Voltages and ratios are logarithms."""
+
+    #: [buses, 4, columns]
+    buses: Array
+    scalars: Array
+    ratio: Array
+
+
+class System:
+    """The rows' barriers are in it; those of the controls' bounds are the caller's to add."""
+
+    def __init__(self, at: Expansion, pattern: Pattern, softness: Array, offset: Array) -> None:
+        self.at, self.pattern, self.variables = at, pattern, at.variables
+        self.network = network = at.variables.model.network
+        cuts = len(at.own.c) + len(network.from_bus) * np.arange(len(at.rows))
+        self._own_softness, *of_rows = jnp.split(softness, cuts)
+        self._own_offset, *offsets = jnp.split(offset, cuts)
+        self._firmness = list(map(_firmness, at.rows, of_rows, at.row_prices))
+        self._pushes = list(map(jnp.multiply, offsets, self._firmness))
+
+        # Where each row has one variable, a product with ones gives the diagonal.
+        dx, d_state = map(jnp.ones_like, at.gradient)
+        diagonal = at.own.curvature(
+            dx, d_state, at.own.forward(dx, d_state)[2] / self._own_softness
+        )
+        #: In the controls' own units, and in the state.
+        self.curvature = [part + _LEAST_CURVATURE for part in diagonal]
+        pushed = at.own.curvature(
+            jnp.zeros_like(dx), jnp.zeros_like(d_state), self._own_offset / self._own_softness
+        )
+        self._slope = list(map(jnp.add, pushed, at.gradient))
+
+        hessian = branches.hessian(at.ends, at.end_prices, at.rows, at.row_prices, self._firmness)
+        self._blocks = _branch_blocks(hessian, at.ends)
+        # A tap enters as log V of its from bus does, with the other sign.
+        near, far = (-take(self._blocks[k], network.tap_branch)[:, 1] for k in (0, 2))
+        tap_buses = (take(ends, network.tap_branch) for ends in (network.from_bus, network.to_bus))
+        self._tap_columns = list(zip(tap_buses, (near, far), strict=True))
+        # A control is not its logarithm, whose curvature so comes off.
+        self._ratio_curvature = -near[:, 1] - at.pull.ratio
+
+    def slope(self) -> Parts:
+        """What a step is to cancel, in the logarithms of voltages and ratios."""
+        zero = jnp.zeros(len(self.network.from_bus))
+        d, a, b = branches.combined(self.at.rows, self._pushes, (zero, zero, zero))
+        from_rows = branches.at_buses(self.network, [d, a], [-d, b])
+        own = self.at.in_logarithms(*self._slope)
+        return Parts(
+            own.angle + from_rows[:, 0],
+            own.voltage + from_rows[:, 1],
+            own.scalars,
+            own.ratio - take(a, self.network.tap_branch),
+        )
+
+    def factorise(self, in_controls: Array, in_state: Array | float) -> tuple[Pivots, Array]:
+        """Add these curvatures and factorise; also tell whether the inertia is a minimum's."""
+        at, pattern, size = self.at, self.pattern, self.network.n_buses
+        own = self.variables.apart(self.curvature[0] + in_controls, self.curvature[1] + in_state)
+        ratio = own.ratio * at.ratio**2 + self._ratio_curvature
+        angle = jnp.where(self.network.unknown[:, 0, 0], own.angle, RIGID)
+        matrix = self._bus_blocks(angle, own.voltage * at.stretch**2)
+        matrix = jnp.pad(matrix, [(0, pattern.n_blocks - size), (0, 0), (0, 0)])
+        matrix = pattern.add(matrix, *self._blocks)
+        columns = at.scalar_columns
+        matrix = add_at(matrix, at.scalar_bus, -_outer(columns, columns, own.scalars))
+        if len(ratio):
+            (_, near), (_, far) = self._tap_columns
+            updates = (-_outer(*pair, ratio) for pair in ((near, near), (far, far), (near, far)))
+            matrix = pattern.of_branches(self.network.tap_branch).add(matrix, *updates)
+        factors = pattern.plan.factorise(matrix)
+        negatives = factors.negative_eigenvalues + (jnp.append(own.scalars, ratio) < 0).sum()
+        return Pivots(factors, own.scalars, ratio), negatives == 2 * size
+
+    def solve(self, pivots: Pivots, slope: Parts, balance: Array) -> Moves:
+        """Cancel slopes and [buses, 2] balances that have a last axis over right-hand sides."""
+        rhs = jnp.concatenate([slope.angle[:, None], slope.voltage[:, None], balance], 1)
+        scalars, ratio = (
+            slope.scalars / pivots.scalars[:, None],
+            slope.ratio / pivots.ratio[:, None],
+        )
+        rhs = add_at(rhs, self.at.scalar_bus, -self.at.scalar_columns[..., None] * scalars[:, None])
+        for buses, column in self._tap_columns:
+            rhs = add_at(rhs, buses, -column[..., None] * ratio[:, None])
+        step = self.pattern.plan.solve(pivots.buses, -rhs)
+        on_scalars, on_ratio = self._felt(step)
+        scalars += on_scalars / pivots.scalars[:, None]
+        return Moves(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None])
+
+    def reaction(self, moves: Moves) -> Parts:
+        """How moves change the network's pull, but for that of taps and shunts on voltages."""
+        network, step, (at_from, at_to, from_to) = self.network, moves.buses, self._blocks
+        near, far = take(step, network.from_bus), take(step, network.to_bus)
+        zero = jnp.zeros(network.n_buses)
+        voltage = _dot(self._bus_blocks(zero, zero)[:, 1], step)
+        voltage = add_at(
+            voltage, network.from_bus, _dot(at_from[:, 1], near) + _dot(from_to[:, 1], far)
+        )
+        voltage = add_at(
+            voltage, network.to_bus, _dot(from_to[:, :, 1], near) + _dot(at_to[:, 1], far)
+        )
+        scalars, ratio = self._felt(step)
+        ratio += self._ratio_curvature[:, None] * moves.ratio
+        return Parts(jnp.zeros_like(voltage), voltage, scalars, ratio)
+
+    def finish(self, moves: Moves, idle: Array) -> tuple[Array, Array, Array, Array]:
+        """Return the change of the controls, the state, the prices and the rows' multipliers."""
+        at, (step, scalars, ratio) = self.at, (part[..., 0] for part in moves)
+        angle, log_v = step[:, 0], step[:, 1]
+        parts = Parts(angle, log_v * at.stretch, scalars, ratio * at.ratio)
+        dx, d_state = self.variables.together(parts, idle)
+        change = branches.arguments(self.network, angle, log_v, ratio)
+        rows = zip(at.rows, self._firmness, self._pushes, strict=True)
+        dz = [
+            (at.own.forward(dx, d_state)[2] + self._own_offset) / self._own_softness,
+            *(branches.along(row.gradient, change) * firm + push for row, firm, push in rows),
+        ]
+        return dx, d_state, step[:, 2:].T, joined(dz)
+
+    def _felt(self, step: Array) -> tuple[Array, Array]:
+        """The pull on scalars and on taps that the buses' step causes."""
+        near, far = (_dot(column, take(step, buses)) for buses, column in self._tap_columns)
+        return _dot(self.at.scalar_columns, take(step, self.at.scalar_bus)), near + far
+
+    def _bus_blocks(self, angle: Array, voltage: Array) -> Array:
+        at = self.at
+        p, q = 2 * at.shunt.re, 2 * at.shunt.im
+        voltage += 2 * (at.price.re * p + at.price.im * q)
+        voltage -= jnp.where(self.variables.is_free, 0.0, at.pull.voltage)
+        o = jnp.zeros_like(p)
+        soft = o - _BALANCE_SOFTNESS
+        return stacked([[angle, o, o, o], [o, voltage, p, q], [o, p, soft, o], [o, q, o, soft]])
+
+
+def _firmness(row: branches.Row, softness: Array, price: Array) -> Array:
+    if row.rated is None:
+        return 1 / softness
+    steepness = branches.along(row.gradient, row.gradient)
+    return 1 / (softness + steepness / (_MOST_CURVATURE * jnp.maximum(price, 1)))
+
+
+def _dot(vectors: Array, columns: Array) -> Array:
+    return product(vectors[:, None], columns)[:, 0]
+
+
+def _branch_blocks(hessian: branches.Hessian, ends: branches.Ends) -> tuple[Array, Array, Array]:
+    """Return each branch's blocks at (from, from), (to, to) and (from, to)."""
+    dd, da, aa, db, ab, bb = hessian
+    (fd, fa, fb), (td, ta, tb) = (end.slopes for end in ends)
+    o = jnp.zeros_like(dd)
+    at_from = [
+        [dd, da, fd.re, fd.im],
+        [da, aa, fa.re, fa.im],
+        [fd.re, fa.re, o, o],
+        [fd.im, fa.im, o, o],
+    ]
+    at_to = [
+        [dd, -db, -td.re, -td.im],
+        [-db, bb, tb.re, tb.im],
+        [-td.re, tb.re, o, o],
+        [-td.im, tb.im, o, o],
+    ]
+    from_to = [
+        [-dd, db, td.re, td.im],
+        [-da, ab, ta.re, ta.im],
+        [-fd.re, fb.re, o, o],
+        [-fd.im, fb.im, o, o],
+    ]
+    return stacked(at_from), stacked(at_to), stacked(from_to)
+
+
+def _outer(a: Array, b: Array, pivot: Array) -> Array:
+    return a[:, :, None] * (b / pivot[:, None])[:, None]

@@ -1,0 +1,101 @@
+"""The variables of the sparse program, and their two arrangements.
+
+The barrier method knows the controls, and a state: each bus's angle and log magnitude, then the Q
+of each generator bus and the P of each slack. The step knows them by what they touch.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.flow.phasor import take
+from jaxopf.model.controls import Port, feeding, positions
+from jaxopf.model.model import Model
+
+#: The ports whose controls each touch one bus.
+_AT_ONE_BUS = (Port.ACTIVE, Port.REACTIVE, Port.SUSCEPTANCE)
+
+
+class Parts(NamedTuple):
+    angle: Array
+    #: Each bus's log magnitude, or where that is held its control.
+    voltage: Array
+    #: Controls at one bus, generators' Q and slacks' P.
+    scalars: Array
+    ratio: Array
+
+
+@dataclass(frozen=True)
+class Variables:
+    model: Model
+
+    @property
+    def is_free(self) -> Array:
+        return jnp.asarray(self.model.network.unknown[:, 1, 0])
+
+    @property
+    def state_sizes(self) -> list[int]:
+        network = self.model.network
+        outputs = len(self.model.wiring.vg_bus), network.n_buses - network.n_angles
+        return [network.n_buses, network.n_buses, *outputs]
+
+    def split(self, state: Array) -> list[Array]:
+        return jnp.split(state, np.cumsum(self.state_sizes)[:-1])
+
+    def fed(self, port: Port, x: Array) -> Array:
+        return feeding(self.model.blocks, port, x)
+
+    def magnitude(self, x: Array, state: Array) -> Array:
+        held = take(self.fed(Port.MAGNITUDE, x), self.model.wiring.bus_vg)
+        return jnp.where(self.is_free, jnp.exp(self.split(state)[1]), held)
+
+    def apart(self, x: Array, state: Array) -> Parts:
+        angle, log_v, *outputs = self.split(state)
+        held = take(self.fed(Port.MAGNITUDE, x), self.model.wiring.bus_vg)
+        scalars = jnp.concatenate([*(self.fed(port, x) for port in _AT_ONE_BUS), *outputs])
+        return Parts(angle, jnp.where(self.is_free, log_v, held), scalars, self.fed(Port.RATIO, x))
+
+    def together(self, parts: Parts, idle: Array | float = 0.0) -> tuple[Array, Array]:
+        """Undo `apart`. `idle` is for the voltage control of a bus whose units have all stopped."""
+        blocks, vg_bus = self.model.blocks, self.model.wiring.vg_bus
+        counts = [len(positions(blocks, port)) for port in _AT_ONE_BUS]
+        *controls, outputs = jnp.split(parts.scalars, np.cumsum(counts))
+        left = dict(zip(_AT_ONE_BUS, controls, strict=True)) | {
+            Port.MAGNITUDE: jnp.where(
+                take(self.is_free, vg_bus), idle, take(parts.voltage, vg_bus)
+            ),
+            Port.RATIO: parts.ratio,
+        }
+        pieces = []
+        for block in blocks:
+            piece, left[block.port] = jnp.split(left[block.port], [len(block.span)])
+            pieces.append(piece)
+        log_v = jnp.where(self.is_free, parts.voltage, 0.0)
+        return jnp.concatenate(pieces), jnp.concatenate([parts.angle, log_v, outputs])
+
+    @property
+    def shunt_bus(self) -> Array:
+        """Compensators' admittance entries follow the four of each tap."""
+        network = self.model.network
+        return jnp.asarray(network.controlled.row[4 * len(network.tap_branch) :])
+
+    def scalar_columns(self, magnitude: Array, q_price: Array) -> tuple[Array, Array]:
+        """Return each scalar's bus, and its [4] column in that bus's block of the step's matrix."""
+        network, wiring = self.model.network, self.model.wiring
+        slacks = jnp.arange(network.n_angles, network.n_buses, dtype=jnp.int32)
+        squared = take(magnitude, self.shunt_bus) ** 2
+        is_running = 1.0 - take(self.is_free, wiring.vg_bus)
+        # Each group: buses, curvature with log V, and the P and Q that one unit of it injects.
+        groups = (
+            (wiring.active_bus, 0.0, 1.0, 0.0),
+            (wiring.reactive_bus, 0.0, 0.0, 1.0),
+            (self.shunt_bus, 2 * take(q_price, self.shunt_bus) * squared, 0.0, squared),
+            (wiring.vg_bus, 0.0, 0.0, is_running),
+            (slacks, 0.0, 1.0, 0.0),
+        )
+        spread = [[jnp.broadcast_to(part, group[0].shape) for part in group] for group in groups]
+        buses, *entries = (jnp.concatenate(parts) for parts in zip(*spread, strict=True))
+        return buses, -jnp.stack([jnp.zeros(len(buses)), *entries], 1)

@@ -1,0 +1,50 @@
+"""Where a grid's branches lie among the blocks, and the plan that factorises them."""
+
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.flow.elimination import eliminate
+from jaxopf.flow.ldl.serial import Serial
+from jaxopf.flow.ldl.stepped import Stepped
+from jaxopf.flow.phasor import add_at, take
+from jaxopf.runtime.arrays import Tensor
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Pattern:
+    n_blocks: int = field(metadata={"static": True})
+    plan: Serial | Stepped
+    #: [branches, 4]: its two buses, the block that joins them, and what that block holds:
+    #: 1 for A[from, to], -1 for its transpose, and 0 for their sum, if the buses are one.
+    links: Tensor
+
+    def of_branches(self, rows: Tensor) -> "Pattern":
+        return replace(self, links=take(self.links, rows))
+
+    def add(self, matrix: Array, at_from: Array, at_to: Array, from_to: Array) -> Array:
+        """Add each branch's blocks."""
+        start, end, block, sense = (self.links[:, k] for k in range(4))
+        sense = sense[:, None, None]
+        joining = jnp.where(sense >= 0, from_to, 0.0) + jnp.where(sense <= 0, from_to.mT, 0.0)
+        return add_at(add_at(add_at(matrix, start, at_from), end, at_to), block, joining)
+
+
+def pattern(size: int, starts: Tensor, ends: Tensor, wide: bool) -> Pattern:
+    return _cached(size, np.array([starts, ends], np.int32).tobytes(), wide)
+
+
+@lru_cache(maxsize=8)
+def _cached(size: int, buses: bytes, wide: bool) -> Pattern:
+    starts, ends = np.frombuffer(buses, np.int32).reshape(2, -1)
+    order = eliminate(size, starts, ends)
+    sense = np.sign(order.rank[starts] - order.rank[ends])
+    links = np.c_[starts, ends, order.lower_block(starts, ends), sense].astype(np.int32)
+    # With one entry XLA finds it need not read the plan, and aborts on the unread argument.
+    kind = Serial if len(order.pivot) > 1 and not wide else Stepped
+    return Pattern(size + 1 + len(order.pivot), kind.plan(order), links)

@@ -1,0 +1,106 @@
+"""The interior-point step for any program whose dg/dx is invertible, reduced to the controls.
+
+With J = dg/dx, a step that satisfies the linearised g is dx = p + Z du, where J p = -g and
+J Z = -dg/du. Putting that into the Newton equations leaves one dense system in du, whose matrix is
+the exact reduced Hessian T' (H + C' D^-1 C) T, with T = [I; Z]. It costs states times controls^2.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
+
+from jaxopf.refine.derivatives import Derivatives, Evaluate, differentiate
+from jaxopf.refine.program import Barrier, Linearisation, Step, with_least_shift
+
+#: Hessian columns are computed in groups of about this many numbers, which stay in cache.
+_GROUP_ELEMENTS = 2**14
+#: A floor under each row's softness, which keeps the reduced Hessian factorisable.
+_LEAST_SOFTNESS = 1e-11
+
+Columns = TypeVar("Columns")
+
+
+class DenseProgram(NamedTuple):
+    evaluate: Evaluate
+    weight: Array
+    parameters: tuple[Array, ...]
+    #: (u, x) -> a solver with dg/dx or its transpose, for right-hand sides on a last axis.
+    factorise: Callable[[Array, Array], Callable[[Array, bool], Array]]
+
+    def linearise(self, u: Array, x: Array, scale: Array, y: Array, z: Array) -> Linearisation:
+        at = differentiate(self.evaluate, (u, x, self.parameters), (scale, y, z))
+        return Linearisation(at.f, at.g, at.c, at.gradient, partial(_step, self, at, u, x))
+
+    def reach(self, dx: Array) -> Array:
+        return jnp.abs(dx).max()
+
+
+def _step(
+    program: DenseProgram,
+    at: Derivatives,
+    u: Array,
+    x: Array,
+    barrier: Barrier,
+    least_shift: Array,
+    last_shift: Array,
+) -> Step:
+    solve, size = program.factorise(u, x), len(u)
+    softness = barrier.row_softness + _LEAST_SOFTNESS
+    # Column `size` is for p, and shares the products of those of Z. Any more are padding.
+    # There are always two groups or more: a loop stops XLA from redoing sines for every column.
+    groups = min(size + 1, max(2, -(-(size + 1) * (x.size + at.c.size) // _GROUP_ELEMENTS)))
+    columns = jnp.arange(groups * -(-(size + 1) // groups))
+
+    def each_column(function: Callable[..., Columns], *others: Array) -> Columns:
+        def of_column(index: Array, *own: Array) -> Columns:
+            return function(
+                (jnp.arange(size) == index).astype(float), (index == size).astype(float), *own
+            )
+
+        grouped = [a.reshape(groups, -1, *a.shape[1:]) for a in (columns, *others)]
+        results = lax.map(lambda parts: jax.vmap(of_column)(*parts), grouped)
+        return jax.tree.map(lambda a: a.reshape(len(columns), -1), results)
+
+    def push(du: Array, is_p: Array) -> Array:
+        return -at.forward(du, jnp.zeros_like(x))[1] - is_p * at.g
+
+    def weigh(du: Array, is_p: Array, dx: Array) -> tuple[Array, ...]:
+        dx = dx.reshape(x.shape)
+        dz = (at.forward(du, dx)[2] + is_p * barrier.row_offset) / softness
+        return *at.curvature(du, dx, dz), dz
+
+    states = solve(each_column(push).T.reshape(*x.shape, -1), False).reshape(x.size, -1)
+    in_u, in_x, in_z = each_column(weigh, states.T)
+    in_x = in_x.at[size].add(at.gradient[1].ravel())
+    reduced = in_u + _dot(in_x, states)[:, :size]
+    du, shift = minimiser(
+        reduced[:size], reduced[size] + at.gradient[0], barrier, least_shift, last_shift
+    )
+    mix = jnp.pad(du, (0, len(columns) - size)).at[size].set(1.0)
+    dy = -solve(_dot(mix, in_x).reshape(*x.shape, 1), True)[..., 0]
+    return Step(du, _dot(states, mix).reshape(x.shape), dy, _dot(mix, in_z), shift)
+
+
+def minimiser(
+    hessian: Array, slope: Array, barrier: Barrier, least_shift: Array, last_shift: Array
+) -> tuple[Array, Array]:
+    """Return the controls' step and its shift, from a reduced Hessian's lower triangle."""
+    identity = jnp.eye(len(slope))
+    # Rounding in the largest entries must not pass for negative curvature.
+    matrix = hessian * (1 + 1e-14 * identity) + barrier.bound_curvature[None] * identity
+
+    def cholesky(shift: Array) -> tuple[Array, Array]:
+        factor = lax.linalg.cholesky(matrix + shift * identity, symmetrize_input=False)
+        return factor, jnp.isfinite(factor[-1, -1])
+
+    factor, shift = with_least_shift(cholesky, least_shift, last_shift)
+    return -cho_solve((factor, True), slope + barrier.bound_gradient), shift
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

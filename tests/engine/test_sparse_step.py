@@ -1,0 +1,97 @@
+"""The sparse step against the dense one, and on grids and outage lists that only it can take."""
+
+from concurrent.futures import CancelledError
+
+import numpy as np
+import pytest
+
+import jaxopf
+from jaxopf.engine import barrier
+from jaxopf.engine.attempts import Attempt
+from jaxopf.engine.settings import settle
+from jaxopf.engine.sparse.program import is_local
+from jaxopf.model.verdict import cold_start
+from jaxopf.runtime.hardware import select
+from tests import oracle
+from tests.references import AWKWARD, PGLIB
+
+extras = pytest.mark.extras
+#: A user's limit that never binds makes the same problem take the dense step.
+IDLE = {"idle": lambda state: state.vm_pu[0] - 9}
+
+
+@pytest.mark.parametrize("secure", [[], pytest.param([2], marks=extras)], ids=["intact", "secured"])
+def test_both_steps_reach_the_same_optimum_and_prices(secure):
+    options = {
+        "objective": "cost + 3*loss + 900*emission + 200*voltage_deviation",
+        "taps": {"branches": [3, 7]},
+        "compensators": {"buses": [12, 70], "range_mvar": [-15, 15]},
+        "generator": {
+            row: {"emission": {"alpha": 4, "beta": -5, "gamma": 6, "omega": 0.01, "mu": row}}
+            for row in range(1, 7)
+        },
+        "secure": secure,
+    }
+    problems = [jaxopf.load(AWKWARD, constraints=own, **options) for own in (None, IDLE)]
+    assert [is_local(problem._study.model) for problem in problems] == [True, False]
+    sparse, dense = (jaxopf.solve(problem, generations=0) for problem in problems)
+    assert sparse.status == dense.status == "optimal"
+    assert sparse.objective == pytest.approx(dense.objective, rel=1e-8)
+    assert sparse.runs.iterations[0] <= dense.runs.iterations[0] + 5
+    prices = ["price_per_mw", "price_per_mvar"]
+    np.testing.assert_allclose(sparse.bus[prices], dense.bus[prices], atol=1e-3)
+
+
+def test_stretches_show_progress_change_nothing_and_can_be_stopped(monkeypatch):
+    model = jaxopf.load("ieee30")._study.model
+    attempts = [Attempt(model, model, model.controls.lower, cold_start(model)).from_middle()]
+    (whole,) = barrier.minimise(attempts, select("cpu"), lambda _: None)
+    monkeypatch.setattr(barrier, "_STRETCH_VALUES", 1)
+    ticks = []
+    (pieces,) = barrier.minimise(attempts, select("cpu"), ticks.append)
+    np.testing.assert_array_equal(pieces.x, whole.x)
+    assert len(ticks) > whole.iterations and min(ticks) >= 0 and sum(ticks) == pytest.approx(1)
+
+    def interrupt(amount):
+        raise CancelledError
+
+    with pytest.raises(CancelledError):
+        barrier.minimise(attempts, select("cpu"), interrupt)
+
+
+def test_size_alone_does_not_bring_in_the_first_order_refiner():
+    study = jaxopf.load(PGLIB / "pglib_opf_case13659_pegase.m")._study
+    assert settle(study).refiner == "interior-point"
+    distant = study.weighted({"cost": 1.0, "l_index": 1.0})
+    assert settle(distant).refiner == "adam"
+    with pytest.raises(jaxopf.InputError, match=r"too large .* with the L-index"):
+        settle(distant, refine="interior-point")
+
+
+@extras
+def test_a_large_grid_with_phase_shifters_holds_in_pypower(tmp_path):
+    problem = jaxopf.load(PGLIB / "pglib_opf_case1888_rte.m")
+    result = jaxopf.solve(problem, generations=0)
+    assert result.status == "optimal" and jaxopf.check(problem, result.x).feasible
+    assert result.objective == pytest.approx(1.4025e6, rel=1e-4)  # PGLib's BASELINE.md
+    result.export(tmp_path / "solved.m")
+    assert oracle.worst_excess_of_export(tmp_path / "solved.m") < 1e-6
+
+
+@extras
+def test_screening_gives_the_optimum_of_all_outages_together(tmp_path, monkeypatch):
+    binding = [8, 36, 51, 102, 118, 125, 141, 185]
+    together = jaxopf.solve(jaxopf.load("ieee118", secure=binding), generations=0)
+    assert together.status == "optimal" and round(together.objective, 2) == 129_926.05
+    together.export(tmp_path / "solved.m")
+    held = [row for row in range(54, 90) if _holds(tmp_path / "solved.m", row)][:6]
+    monkeypatch.setattr("jaxopf.engine.screening.FIRST_SIZE", 8)  # shares the compile
+    screened = jaxopf.solve(jaxopf.load("ieee118", secure=binding + held), generations=0)
+    assert len(held) == 6 and screened.status == "optimal"
+    assert screened.objective == pytest.approx(together.objective, rel=1e-7)
+    screened.export(tmp_path / "screened.m")
+    assert all(_holds(tmp_path / "screened.m", row) for row in binding + held)
+
+
+def _holds(path, outage):
+    return oracle.worst_excess_of_export(path, outage) < 1e-6
