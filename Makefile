@@ -13,11 +13,11 @@ run: $(VENV)/.core
 	$(BIN)/jaxopf solve paper-11 --runs 30 --out out/paper-11
 	$(BIN)/jaxopf report out/paper-11
 
-# These compile in processes of their own, or through JAX itself, where --quick cannot stop them.
-SLOW = tests/flow tests/runtime tests/jobs/sweeps tests/test_docs.py
+# The other folders compile in most of their tests, or read MATPOWER's largest cases.
+QUICK = $(addprefix tests/,grid io study answers report cli test_interface.py)
 
 quick: lint
-	$(BIN)/pytest -q -n 2 --quick -m 'not extras' $(addprefix --ignore=,$(SLOW))
+	$(BIN)/pytest -q -n 2 --quick -m 'not extras' $(QUICK)
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile
@@ -63,6 +63,7 @@ bench: .venv-bench/.bench
 	.venv-bench/bin/python -m bench.evaluate --device $(DEVICE)
 	.venv-bench/bin/python -m bench.scaling --device $(DEVICE)
 	.venv-bench/bin/python -m bench.jobs --device $(DEVICE)
+	.venv-bench/bin/python -m bench.refine
 	.venv-bench/bin/python -m bench.plots
 
 clean:

@@ -17,6 +17,7 @@ _PACKAGES = (
     "p3s-cpp",
     "pandapower",
     "pypower",
+    "casadi",
     "mealpy",
     "pymoo",
 )

@@ -1,6 +1,6 @@
 """Whole jobs beside the ways they are done today.
 
-python -m bench.jobs [--only start,search,mealpy,refine,sweep,pareto] [--device gpu]
+python -m bench.jobs [--only start,search,mealpy,refine,pareto] [--device gpu]
 """
 
 import argparse
@@ -14,7 +14,7 @@ import numpy as np
 
 import jaxopf
 from bench import peers
-from bench.common import case_path, in_process, peak_memory_mb, run, save
+from bench.common import case_path, in_process, run, save
 from bench.evaluate import best_lightsim, generator_setpoints, good_solution, seconds
 from tests import oracle
 
@@ -125,7 +125,7 @@ def mealpy(device: str) -> dict[str, Any]:
     return {"mealpy_s": theirs, "jaxopf_s": ours, "ratio": theirs / ours} | reached
 
 
-def _runopf_seconds(load_scale: float = 1.0) -> float:
+def runopf_seconds(load_scale: float = 1.0) -> float:
     from pypower.api import case118
 
     case = case118()
@@ -141,40 +141,13 @@ def refine(device: str) -> dict[str, Any]:
         assert jaxopf.solve(problem, generations=0).status == "optimal"
         ours, theirs = np.median(
             [
-                (seconds(lambda p=problem: jaxopf.solve(p, generations=0)), _runopf_seconds())
+                (seconds(lambda p=problem: jaxopf.solve(p, generations=0)), runopf_seconds())
                 for _ in range(7)
             ],
             axis=0,
         )
         found[name] = {"jaxopf_s": ours, "runopf_s": theirs, "ratio": theirs / ours}
     return found
-
-
-def sweep(device: str, count: int = 1000) -> dict[str, Any]:
-    problem = jaxopf.load("paper-11", device=device)
-    jaxopf.solve(problem, generations=0)
-    theirs = [_runopf_seconds(scale) for scale in np.linspace(0.8, 1.15, 8)]
-    with tempfile.TemporaryDirectory() as folder:
-        ours = (
-            seconds(
-                lambda: jaxopf.sweep(problem, folder, load_scale=f"0.8:1.15:{count}", generations=0)
-            )
-            / count
-        )
-        feasible, memory = jaxopf.load_result(folder).feasible, peak_memory_mb()
-    theirs += [_runopf_seconds(scale) for scale in np.linspace(0.8, 1.15, 8)]
-    return {
-        "scenarios": count,
-        "feasible": feasible,
-        "each_s": ours,
-        "runopf_s": np.mean(theirs),
-        "ratio": np.mean(theirs) / ours,
-        "peak_mb": memory,
-    }
-
-
-def large_sweep(device: str) -> dict[str, Any]:
-    return sweep(device, 10_000)
 
 
 def pareto(device: str) -> dict[str, Any]:
@@ -218,7 +191,7 @@ def pareto(device: str) -> dict[str, Any]:
     return found
 
 
-_JOBS = {job.__name__: job for job in (start, search, mealpy, refine, sweep, large_sweep, pareto)}
+_JOBS = {job.__name__: job for job in (start, search, mealpy, refine, pareto)}
 
 
 def main() -> None:

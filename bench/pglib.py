@@ -1,6 +1,6 @@
-"""Default `solve` on PGLib-OPF, against its published optima and PYPOWER's power flow.
+"""`solve` on PGLib-OPF, against its published optima and PYPOWER's power flow.
 
-python -m bench.pglib [--max-buses 300] [--conditions typ,api,sad]
+python -m bench.pglib [--max-buses 300] [--conditions typ,api,sad] [--generations 0]
 """
 
 import argparse
@@ -25,6 +25,7 @@ def main() -> None:
     parser.add_argument("--min-buses", type=int, default=0)
     parser.add_argument("--max-buses", type=int, default=300)
     parser.add_argument("--conditions", default="typ")
+    parser.add_argument("--generations", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     rows = []
@@ -38,15 +39,16 @@ def main() -> None:
             continue
         started = time.perf_counter()
         problem = jaxopf.load(FOLDER / condition / f"{name}.m")
-        result = jaxopf.solve(problem)
+        result = jaxopf.solve(problem, generations=options.generations)
         row = {
             "case": name,
             "status": result.status,
             "seconds": round(time.perf_counter() - started, 1),
         }
+        row["iterations"] = int(result.runs.iterations[0])
         row["gap"] = result.objective / float(published) - 1
         row["check_agrees"] = jaxopf.check(problem, result).feasible == result.feasible
-        if result.converged:
+        if result.feasible:
             with tempfile.TemporaryDirectory() as folder:
                 result.export(path := Path(folder) / "solved.m")
                 row["pypower_excess_pu"] = worst_excess_of_export(path)
@@ -54,7 +56,7 @@ def main() -> None:
         print(row, flush=True)
     good = sum(abs(row["gap"]) < 1e-4 and row.get("pypower_excess_pu", 1) < 1e-6 for row in rows)
     print(f"{good} of {len(rows)} are within 1e-4 and hold every limit in PYPOWER.")
-    save("pglib", rows)
+    save(f"pglib-{options.min_buses}-{options.max_buses}", rows)
 
 
 if __name__ == "__main__":
