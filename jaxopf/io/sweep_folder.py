@@ -1,6 +1,7 @@
 """A sweep on disk: a manifest, and results in Parquet parts that are whole or absent."""
 
 import hashlib
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -164,6 +165,15 @@ def _array(values: np.ndarray, kind: pa.DataType | None = None) -> pa.Array:
     return pa.array(values, kind)
 
 
+def stored_manifest(path: Path) -> Manifest | None:
+    main_file = path / folders.MAIN_FILES["sweep"]
+    if not os.path.exists(main_file):
+        return None
+    document = folders.read(main_file)[1]
+    with folders.refusing_damage(path):
+        return from_document(Manifest, document)
+
+
 @contextmanager
 def opened_for_writing(
     path: Path, manifest: Manifest, differences: Callable[[Manifest, Manifest], list[str]]
@@ -181,10 +191,7 @@ def opened_for_writing(
                 f"Another sweep is writing to {path}. Wait for it, or choose another folder."
             ) from None
     try:
-        if main_file.exists():
-            document = folders.read(main_file)[1]
-            with folders.refusing_damage(path):
-                stored = from_document(Manifest, document)
+        if stored := stored_manifest(path):
             if changed := differences(stored, manifest):
                 raise InputError(
                     f"{path} holds a different sweep: it differs in {listing(changed)}. "

@@ -1,6 +1,7 @@
 """Algebra on [..., 4, 4] blocks and [..., 4, columns] right-hand sides, for XLA to fuse."""
 
 from functools import reduce
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -45,9 +46,7 @@ def invert(block: Array) -> tuple[Array, Array]:
     # Jacobi's rule: each change of sign along the leading minors is a negative eigenvalue.
     second = tiled[..., 0, 0] * tiled[..., 1, 1] - tiled[..., 0, 1] ** 2
     below = [minor < 0 for minor in (tiled[..., 0, 0], second, cofactors[..., 3, 3], determinant)]
-    changes = reduce(
-        jnp.add,
-        (jnp.not_equal(p, q).astype(float) for p, q in zip([False, *below], below, strict=False)),
-    )
+    flips = [below[0], *(p != q for p, q in pairwise(below))]
+    changes = reduce(jnp.add, (flip.astype(float) for flip in flips))
     is_sound = jnp.isfinite(determinant) & (determinant != 0)
     return cofactors * scale[..., None, None], jnp.where(is_sound, changes, _FAILED)

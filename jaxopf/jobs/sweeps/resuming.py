@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxopf.engine.fingerprint import PARTIAL
+from jaxopf.engine.settings import ADAM
 from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.io.codec import to_document
@@ -19,6 +20,15 @@ CORRECTIONS = {
     "branch_loss": "loss now leaves out what bus shunts consume",
     "rated_currents": "the currents that a pandapower net rates are now limits too",
 }
+
+
+def began_with_adam(stored: Manifest | None) -> bool:
+    """Whether Adam may have been the default of the release that began it, for size alone."""
+    return (
+        stored is not None
+        and stored.corrections is None
+        and stored.specification.settings.get("refine") == ADAM
+    )
 
 
 def differences(stored: Manifest, asked: Manifest) -> list[str]:

@@ -15,12 +15,12 @@ from jaxopf.answers.sweep import Sweep
 from jaxopf.engine import user_code
 from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.engine.progress import bar
-from jaxopf.engine.settings import Refine, settle
+from jaxopf.engine.settings import ADAM, Refine, settle
 from jaxopf.errors import InputError, listing
 from jaxopf.io import folders
 from jaxopf.io.cases.case import Case
 from jaxopf.io.codec import to_document
-from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing
+from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing, stored_manifest
 from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.io.tables.scenarios import read_scenarios
 from jaxopf.jobs.load import as_problem
@@ -87,6 +87,11 @@ def sweep(
     }
     axes = parsed(Axes, merged(study.spec.sweep.model_dump(), given(options)), "option")
     algorithms = axes.algorithms if algorithm is None else _as_list(algorithm)
+    path = as_path(out)
+    if refine is True and resuming.began_with_adam(stored_manifest(path)):
+        refine = ADAM
+        message = f"{path} keeps the refiner that it began with, '{ADAM}'."
+        warnings.warn(f"{message} Use a new folder for today's default.", stacklevel=2)
     methods = [
         settle(
             study,
@@ -113,7 +118,6 @@ def sweep(
     digests = asked.fingerprints or {}
     pinned = user_code.pinned(plan.study, plan.methods, digests)
     job = Job(*pinned, stoppable_units(plan.table), digests, bool(states))
-    path = as_path(out)
     results_csv.claim(path)
 
     with ExitStack() as stack:

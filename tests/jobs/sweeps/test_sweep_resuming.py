@@ -72,6 +72,19 @@ def as_first_released(document):
         del document[key]
 
 
+def test_a_released_sweep_whose_default_was_adam_resumes_with_it(tmp_path):
+    sweep(tmp_path, refine="adam")
+    with pytest.raises(jaxopf.InputError, match=r"different sweep.*settings.refine"):
+        sweep(tmp_path)
+    edit_manifest(tmp_path, as_first_released)
+    min((tmp_path / "results").iterdir()).unlink()
+    with pytest.warns(UserWarning) as caught:
+        assert sweep(tmp_path).complete
+    assert any("began with, 'adam'" in str(warning.message) for warning in caught)
+    stored = json.loads((tmp_path / "manifest.json").read_text())
+    assert stored["specification"]["settings"]["refine"] == "adam"
+
+
 @pytest.mark.parametrize("kind", TERMS)
 def test_a_changed_term_is_a_different_sweep(kind, tmp_path):
     sweep(tmp_path, defined(TERMS[kind], 1)["term"])
