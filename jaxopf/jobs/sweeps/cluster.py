@@ -73,11 +73,19 @@ def connected(workers: int | None, scheduler: str | None) -> Iterator["Client"]:
             client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
         except (OSError, ValueError) as error:
             raise InputError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from None
+        client.loop.asyncio_loop.set_exception_handler(_log_unless_cancelled_fetch)
         try:
             yield client
         finally:
             with suppress(OSError, CancelledError):  # a lost scheduler takes no leave
                 client.close(timeout=_CLOSE_SECONDS)
+
+
+def _log_unless_cancelled_fetch(loop: asyncio.AbstractEventLoop, event: dict[str, object]) -> None:
+    """A fetch that we cancel leaves a task of Dask's behind, which fails once its rows are lost."""
+    # By name, as this may run while Python shuts down and can import nothing.
+    if type(event.get("exception")).__name__ != "AllExit":
+        loop.default_exception_handler(event)
 
 
 def computed(
@@ -131,7 +139,9 @@ def _checked_task(digest: str, device: str) -> Callable[..., Rows | str]:
     jaxopf before that is known to be ours.
     """
 
-    def sweep_part(job: bytes = b"", orders: bytes = b"", dask_worker: object = None) -> Rows | str:
+    def sweep_part(
+        job: bytes = b"", orders: bytes = b"", dask_worker: object = None
+    ) -> "Rows | str":  # quoted, or unpickling the task would import Rows
         from distributed import get_worker
 
         worker = dask_worker or get_worker()
