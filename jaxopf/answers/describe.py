@@ -18,7 +18,6 @@ from jaxopf.answers.content import (
 from jaxopf.answers.findings import Findings
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
-from jaxopf.engine.attempts import Refinement
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
@@ -72,14 +71,13 @@ def _result(
 ) -> Result:
     grid = solved(study, outcome.final)
     point = assessment(study, outcome.final, grid)
-    optimum = outcome.refinement if outcome.status == "optimal" else None
     content = ResultContent(
         provenance=provenance(study, "result"),
         settings=settings,
         status=outcome.status,
         point=point,
         optimization=optimization,
-        tables=solved_tables(study, grid, optimum) if point.converged else {},
+        tables=solved_tables(study, grid, outcome) if point.converged else {},
         solved_case=Lazy(lambda: _matpower_text(study, grid, outcome.final, point.reason))
         if point.converged
         else None,
@@ -138,10 +136,11 @@ def assessment(study: Study, verdict: Verdict, solved_grid: Grid) -> Assessment:
     )
 
 
-def solved_tables(study: Study, grid: Grid, optimum: Refinement | None) -> dict[str, Columns]:
+def solved_tables(study: Study, grid: Grid, outcome: Outcome) -> dict[str, Columns]:
     """The base case's tables, with prices where an optimum gives them."""
     tables = state_tables(grid)
     tables["bus"]["qd_mvar"] = study.grid.bus[:, col.QD]
+    optimum = outcome.refinement if outcome.status == "optimal" else None
     if optimum and optimum.price:
         prices = {"price_per_mw": optimum.price.re, "price_per_mvar": optimum.price.im}
         for name, values in prices.items():

@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +14,7 @@ from jaxopf.io.cases import catalog
 from jaxopf.io.cases.matpower import grid_from_struct, read_m
 from jaxopf.io.cases.pypower import read_py
 from jaxopf.io.documents import check_version, read_json, read_toml
+from jaxopf.io.files import head
 from jaxopf.study.schema import given, merged, parsed
 from jaxopf.study.spec import Spec
 
@@ -145,13 +145,8 @@ def _read_by_suffix(path: Path) -> Grid:
 
 
 def _way_to_convert(path: Path) -> str:
-    head = b""
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                head = file.read(1000)
     # The archives hand out Common Data Format files as .txt or .dat.
-    suffix = ".cdf" if b"BUS DATA FOLLOW" in head.upper() else path.suffix.lower()
+    suffix = ".cdf" if b"BUS DATA FOLLOW" in head(path)[:1000].upper() else path.suffix.lower()
     for suffixes, advice in _CONVERSIONS.items():
         if suffix in suffixes:
             return advice

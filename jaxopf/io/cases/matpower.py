@@ -48,7 +48,7 @@ def read_m(path: Path) -> Grid:
         raise InputError(f"{path}, line {error.line}: {error}.") from None
     except RecursionError:
         raise InputError(f"{path}: an expression is over the limit on nesting.") from None
-    return replace(grid_from_struct(struct, path.stem, source, notes), path=path.resolve())
+    return grid_from_struct(struct, path.stem, source, notes)
 
 
 def grid_from_variables(variables: Mapping[str, object], path: Path) -> Grid:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
-from jaxopf.io.documents import check_version, read_json
+from jaxopf.io.documents import check_version, format_name, read_json
 from jaxopf.io.files import read_text
 from jaxopf.io.folders import MAIN_FILES
 from jaxopf.io.tables.printed_names import Entry, is_result, named_vector, parse_name, unit_in
@@ -66,7 +66,7 @@ def _json_object(path: Path) -> Mapping[str, object]:
                 raise InputError(f"{path}: {key!r:.40} is given twice.")
 
     document = read_json(path)
-    if document.get("format") == "jaxopf-result":
+    if document.get("format") == format_name("result"):
         check_version(document.get("version"), "result", path)
     elif path.is_file():  # a pipe cannot be read again
         json.loads(read_text(path), object_pairs_hook=refuse_repeats)

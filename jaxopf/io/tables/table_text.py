@@ -27,13 +27,16 @@ def _rows(table: Table) -> list[Sequence[object]]:
     return [list(table), *zip(*table.values(), strict=True)]
 
 
+def formula_safe(value: object) -> object:
+    """Put a quote before text that a spreadsheet would run as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(tuple("=+-@"))
+    return f"'{value}" if is_formula else value
+
+
 def to_csv(table: Table) -> str:
-    """Numbers keep every digit. Text that a spreadsheet would run as a formula gets a quote."""
+    """Numbers keep every digit."""
     buffer = io.StringIO()
-    csv.writer(buffer).writerows(
-        [f"'{v}" if isinstance(v, str) and v.lstrip().startswith(tuple("=+-@")) else v for v in row]
-        for row in _rows(table)
-    )
+    csv.writer(buffer).writerows(map(formula_safe, row) for row in _rows(table))
     return buffer.getvalue()
 
 

@@ -16,6 +16,7 @@ from jaxopf.errors import InputError
 from jaxopf.io import folders
 from jaxopf.io.files import head, write_atomically, writing
 from jaxopf.io.sweep_folder import SweepFolder
+from jaxopf.io.tables.table_text import formula_safe
 
 _NAME = "results.csv"
 _DIGEST, _UNFINISHED = f".{_NAME}.sha256", f".{_NAME}.tmp"
@@ -73,13 +74,8 @@ def _lines(table: pa.Table, with_header: bool) -> bytes:
     """The cells of `table_text.to_csv`, from Arrow's writer, which is several times faster."""
     for place, kind in enumerate(table.schema.types):
         if kind == pa.string():
-            texts = pa.array(map(_as_text, table[place].to_pylist()), kind)
+            texts = pa.array(map(formula_safe, table[place].to_pylist()), kind)
             table = table.set_column(place, table.field(place), texts)
     buffer = pa.BufferOutputStream()
     pyarrow.csv.write_csv(table, buffer, pyarrow.csv.WriteOptions(include_header=with_header))
     return bytes(buffer.getvalue())
-
-
-def _as_text(text: str | None) -> str | None:
-    """Put a quote before what a spreadsheet would run as a formula."""
-    return f"'{text}" if text and text.lstrip().startswith(tuple("=+-@")) else text

@@ -58,8 +58,7 @@ class States:
     def fill(self, row: int, study: Study, outcome: Outcome) -> None:
         if not outcome.final.converged[0]:
             return
-        optimum = outcome.refinement if outcome.status == "optimal" else None
-        tables = describe.solved_tables(study, solved(study, outcome.final), optimum)
+        tables = describe.solved_tables(study, solved(study, outcome.final), outcome)
         for (table, name), values in self._values.items():
             values[:, row] = tables[table].get(name.replace("_{}", ""), np.nan)
 
