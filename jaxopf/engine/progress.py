@@ -12,6 +12,8 @@ from jaxopf.runtime import activity
 Tick = Callable[[float], None]
 
 _LOG_INTERVAL_SECONDS = 10.0
+#: Before so much is done, the time so far is mostly that of starting, and foretells nothing.
+_LEAST_TELLING_SHARE = 1e-4
 _COMPILING = "Compiling"
 
 
@@ -68,11 +70,15 @@ def _log_lines(label: str, total: float) -> Tick:
         nonlocal done, written
         with lock:
             done, now = done + amount, time.monotonic()
-            if done and (done >= total * (1 - 1e-9) or now - written > _LOG_INTERVAL_SECONDS):
+            if (
+                done
+                and total
+                and (done >= total * (1 - 1e-9) or now - written > _LOG_INTERVAL_SECONDS)
+            ):
                 written, share = now, min(round(done / total, 6), 1.0)
-                left = (
-                    f", about {(now - started) * (1 / share - 1):.0f} s left" if share < 1 else ""
-                )
+                left = ""
+                if _LEAST_TELLING_SHARE <= share < 1:
+                    left = f", about {(now - started) * (1 / share - 1):.0f} s left"
                 filled = "#" * int(20 * share)
                 print(
                     f"{label} [{filled:<20}] {share:.0%} in {now - started:.1f} s{left}",
