@@ -63,7 +63,7 @@ def solve_result(
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:
-    return [f"run {run} ended early: {each.note}" for run, each in enumerate(outcomes) if each.note]
+    return [f"run {run} {each.remark}" for run, each in enumerate(outcomes) if each.note]
 
 
 def check_result(study: Study, verdict: Verdict, notes: Sequence[str] = ()) -> Result:

@@ -31,8 +31,14 @@ class Outcome(NamedTuple):
     relaxed: Refinement | None = None
     #: Whether refinement found a point at least as good as the one it was given.
     accepted: bool = False
-    #: Why the search ended before its budget did.
+    #: Why the search ended before its budget did, and whatever else held it back.
     note: str = ""
+    ended_early: bool = False
+
+    @property
+    def remark(self) -> str:
+        """The note, to follow "the search" or "run 3"."""
+        return f"{'ended early' if self.ended_early else 'was held back'}: {self.note}"
 
     @property
     def final(self) -> Verdict:
@@ -68,7 +74,9 @@ def optimize(
         1, settings.generations + 2 if settings.generations else 1
     )
     outcomes = [
-        Outcome(verdict, each.after(marks), note=each.note)
+        Outcome(
+            verdict, each.after(marks), note=each.note, ended_early=0 < each.used < settings.budget
+        )
         for verdict, each in zip(judged, found, strict=True)
     ]
     if not settings.refiner:

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 
+import jax
 import numpy as np
 
 from jaxopf.engine import kernels
@@ -11,7 +12,6 @@ from jaxopf.engine.progress import Tick
 from jaxopf.engine.settings import Settings
 from jaxopf.model.batch import Evaluation
 from jaxopf.model.controls import Controls, repair
-from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.driver import Scores, Searched
 from jaxopf.search.plain import task as plain_task
@@ -19,26 +19,32 @@ from jaxopf.study.definition import Study
 
 #: Candidates are repaired on the device so many at a time, which is one compile for any count.
 _REPAIRED_ROWS = 64
+#: Above every fitness of that ranking, yet small enough to be squared and summed.
+_LAST_BY_PENALTY, _LAST_BY_FEASIBILITY = 1e30, 1e130
 
 
 def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick: Tick) -> Searched:
     assert isinstance(settings.algorithm, plain_task.Optimizer)
     controls = study.model.controls
     resident = _evaluator(study, hardware).resident(settings.population).afresh()
+    scored = 0
 
     def score(x: np.ndarray) -> tuple[np.ndarray, Scores]:
+        nonlocal scored
         x = repaired(controls, x, hardware)
         scores = kernels.search_scores(resident.solve(x))
         tick(len(x) / settings.budget)
+        scored += len(x)
         return x, scores
 
     seed = int(settings.key_data(number)[0] >> 1)  # libraries take no more than 31 bits
     bounds = controls.lower, controls.upper
-    task = plain_task.Task(score, bounds, settings.budget, settings.population, seed)
-    watch = Stopwatch()
-    found = plain_task.run(settings.algorithm, task)
-    tick(1 - found.used / settings.budget)
-    return found._replace(seconds=watch.seconds())
+    last = _LAST_BY_FEASIBILITY if study.model.feasibility_first else _LAST_BY_PENALTY
+    task = plain_task.Task(score, bounds, settings.budget, settings.population, seed, last)
+    with jax.default_device(hardware.devices[0]):  # for an optimizer that is written in JAX
+        found = plain_task.run(settings.algorithm, task)
+    tick(1 - scored / settings.budget)
+    return found
 
 
 @lru_cache(maxsize=2)

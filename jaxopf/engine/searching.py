@@ -13,6 +13,7 @@ from jaxopf.engine.settings import Settings
 from jaxopf.model.model import Model
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
+from jaxopf.search.algorithm import Own
 from jaxopf.search.driver import MAX_STRETCH, Best, Searched, Start
 from jaxopf.search.method import Method
 from jaxopf.search.plain.task import Optimizer
@@ -62,13 +63,16 @@ def on_device(
         scaled(tick, 1 / max(1, int(starts[0][1].budget))),
     )
 
-    def work(lane: Lane, model: Model, start: Start) -> tuple[Best, Best, np.ndarray, np.ndarray]:
+    def work(
+        lane: Lane, model: Model, start: Start
+    ) -> tuple[Best, Best, np.ndarray, np.ndarray, np.ndarray]:
         watch, model, shape = Stopwatch(), lane.place(model), start.budget.shape
         run = lane.call(
             kernels.begin_search, model.controls, start, method=method, by_epsilon=by_epsilon
         )
         traces: list[np.ndarray] = []
         used, counts = np.zeros(shape, np.int64), stretches()
+        had_nan = np.zeros(shape, bool)
         while (used < start.budget).any():
             count = np.full(shape, next(counts), np.int32)
             run, trace = lane.call(
@@ -76,9 +80,11 @@ def on_device(
             )
             traces.append(np.asarray(trace))
             used, before = np.asarray(run.used), used
+            if isinstance(method, Own):  # a look after each stretch costs its program nothing
+                had_nan |= np.isnan(np.asarray(run.x)).any((-2, -1))
             per_evaluation(np.ravel(used - before)[: lane.count].sum())
         seconds = np.full(shape, watch.seconds() / lane.count)
-        return run.best, run.best_feasible, np.concatenate(traces, axis=-2), seconds
+        return run.best, run.best_feasible, np.concatenate(traces, axis=-2), seconds, had_nan
 
     inputs = [(each.model.for_batches(hardware.wide), start) for each, start in starts]
     with one_blas_thread() if method.is_dense else nullcontext():
@@ -89,8 +95,9 @@ def on_device(
             trace[trace[:, -1] > 0],
             int(trace[:, -1].max()),
             float(seconds),
+            "some of its candidates held NaN, and ranked last" * bool(had_nan),
         )
-        for best, feasible, trace, seconds in found
+        for best, feasible, trace, seconds, had_nan in found
     ]
 
 

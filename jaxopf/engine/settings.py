@@ -19,11 +19,12 @@ from jaxopf.search import registry
 from jaxopf.search.algorithm import Algorithm, Own, step_of
 from jaxopf.search.method import Bounds, Method
 from jaxopf.search.methods.rao import Rao
-from jaxopf.search.plain.adapters import as_optimizer
+from jaxopf.search.plain.adapters import as_optimizer, is_a_librarys
+from jaxopf.search.plain.blame import described
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
 from jaxopf.study.schema import given, parsed
-from jaxopf.study.spec import Search
+from jaxopf.study.spec import MAX_GENERATIONS, Search
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -91,6 +92,13 @@ class Settings:
         return self.algorithm if isinstance(self.algorithm, str) else self.algorithm.name
 
     @property
+    def is_own(self) -> bool:
+        """Whether the user wrote the algorithm, which is neither built in nor a library's."""
+        if isinstance(self.algorithm, Optimizer):
+            return not is_a_librarys(self.algorithm.source)
+        return isinstance(self.algorithm, Algorithm)
+
+    @property
     def breadth(self) -> int:
         """How many candidates a run gives a device at once. A refiner's step is as much as ten."""
         return self.population if self.generations else 10 if self.refiner else 1
@@ -133,6 +141,12 @@ def settle(
                 f"{chosen.population:,}. Give more, or a smaller population."
             )
         generations = (chosen.evaluations - 1) // chosen.population
+        if generations > (most := min(MAX_GENERATIONS, MAX_HISTORY // chosen.runs)):
+            runs = f" and {chosen.runs:,} runs" * (most < MAX_GENERATIONS)
+            raise InputError(
+                f"{chosen.evaluations:,} evaluations are over the limit, which with a population "
+                f"of {chosen.population:,}{runs} is {(most + 1) * chosen.population:,}."
+            )
         chosen = chosen.model_copy(update={"generations": generations})
     if chosen.runs * chosen.generations > MAX_HISTORY:
         raise InputError(f"Runs times generations is over the limit of {MAX_HISTORY:,}.")
@@ -218,10 +232,9 @@ def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
     try:
         jax.eval_shape(two_steps, jax.ShapeDtypeStruct((population, controls), jnp.float64))
     except Exception as error:
-        reason = f"{type(error).__name__}: {error}".splitlines()[0]
         raise InputError(
             f"The algorithm '{algorithm.name}' must be JAX functions whose state and candidates "
-            f"keep their shapes, but fails: {reason}"
+            f"keep their shapes, but fails: {described(error)}"
         ) from error
 
 

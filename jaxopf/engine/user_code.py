@@ -15,8 +15,10 @@ from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
 from jaxopf.model.point import State
+from jaxopf.runtime.hardware import select
 from jaxopf.search.algorithm import Algorithm, step_of
 from jaxopf.search.method import Bounds
+from jaxopf.search.plain.blame import described
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
 
@@ -53,10 +55,10 @@ def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
     found = {}
     for title, job in jobs.items():
         try:
-            found[title] = job()
+            with jax.default_device(select("auto", work=0).devices[0]):  # leaves GPUs untouched
+                found[title] = job()
         except Exception as error:
-            reason = f"{type(error).__name__}: {error}".splitlines()[0]
-            raise InputError(f"JAX cannot trace {title}: {reason}") from error
+            raise InputError(f"JAX cannot trace {title}: {described(error)}") from error
     return found
 
 

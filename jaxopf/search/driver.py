@@ -63,7 +63,7 @@ class Searched(NamedTuple):
     trace: np.ndarray = np.zeros((0, 4))
     used: int = 0
     seconds: float = 0.0
-    #: Why it ended before its budget did.
+    #: Why it ended before its budget did, and whatever else held it back.
     note: str = ""
 
     @property

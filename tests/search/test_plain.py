@@ -51,14 +51,33 @@ def test_what_a_task_gives_and_counts():
     assert "swallowed" not in seen and not result.to_dict()["notes"]
 
 
-def test_one_that_scores_nothing_is_no_solution_and_says_why():
-    with pytest.warns(
-        UserWarning, match="after 0 of 60 evaluations it raised ValueError.*5 controls"
-    ):
-        result = jaxopf.solve(
-            THREE_BUS, algorithm=lambda task: task([1]), evaluations=60, refine=False
-        )
-    assert not result.feasible and "test_plain.py, line" in result.to_dict()["notes"][0]
+def typo(task):
+    task(task.rng.uniform(task.lower, task.uper))
+
+
+@pytest.mark.parametrize("job", ["solve", "sweep", "compare"])
+def test_one_that_fails_at_once_stops_the_job_with_its_own_error(job, tmp_path):
+    calls = {
+        "solve": lambda: jaxopf.solve(THREE_BUS, algorithm=typo, refine=False),
+        "sweep": lambda: jaxopf.sweep(
+            THREE_BUS, tmp_path, algorithm=typo, load_scale=[1.0], refine=False
+        ),
+        "compare": lambda: jaxopf.compare(THREE_BUS, typo, evaluations=60, runs=1, out=tmp_path),
+    }
+    line = typo.__code__.co_firstlineno + 1
+    with pytest.raises(jaxopf.InputError, match=rf"'typo'.*'uper' \(test_plain.py, line {line}\)"):
+        calls[job]()
+    assert not list(tmp_path.rglob("*.parquet"))
+
+
+def test_candidates_with_nan_get_a_note():
+    def leaky(task):
+        while True:
+            task(np.vstack([np.tile(task.upper, (19, 1)), task.upper * np.nan]))
+
+    with pytest.warns(UserWarning, match=r"held back: 3 of its candidates held NaN \(test_plain"):
+        result = jaxopf.solve(THREE_BUS, algorithm=leaky, evaluations=60, refine=False)
+    assert result.converged and "NaN" in result.to_dict()["notes"][0]
 
 
 def test_a_sweep_takes_one_and_knows_it_by_its_constants(tmp_path):
@@ -87,16 +106,17 @@ def test_a_fingerprint_follows_helpers_and_admits_what_it_cannot_see():
 
 def test_an_algorithm_on_the_device_can_learn_what_is_spent():
     def step(key, state, x, fitness, bounds, spent):
-        return state, x.at[:, 0].set(0.1 + spent)
+        return state, x.at[:, 0].set(0.1 + spent).at[3, 1].set(np.nan)
 
     cheaper_later = jaxopf.load(
         THREE_BUS, objective="early", terms={"early": lambda s: -s.pg_mw[1]}
     )
     clock = jaxopf.Algorithm("clock", lambda *_: 0, step)
     start = np.tile([0.1, 0.9, 1.0, 1.0, 1.0], (4, 1))
-    result = jaxopf.solve(
-        cheaper_later, algorithm=clock, population=4, evaluations=16, start=start, refine=False
-    )
+    with pytest.warns(UserWarning, match="candidates held NaN"):
+        result = jaxopf.solve(
+            cheaper_later, algorithm=clock, population=4, evaluations=16, start=start, refine=False
+        )
     assert -result.history["objective"][0] == pytest.approx([10, 35, 60, 85])
 
 
@@ -109,7 +129,7 @@ def test_other_libraries_optimizers_as_classes_and_as_instances():
     mealpy = pytest.importorskip("mealpy")
     entrants = [
         mealpy.GWO.OriginalGWO,
-        mealpy.JA.OriginalJA(epoch=100, pop_size=20),
+        mealpy.JA.OriginalJA(epoch=30, pop_size=20),
         DE(pop_size=20),
         PSO,
         Sep_CMA_ES(population_size=20, solution=np.zeros(5)),

@@ -58,7 +58,7 @@ class CovarianceAdaptation(Method[Distribution]):
         kept = jax.tree.map(lambda a, b: jnp.where(state.age > 0, a, b), state, first)
         new = jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), adapted, kept)
         normal = jax.random.normal(key, trials.x.shape, jnp.float32).astype(float)
-        scaled = _folded(new.mean[None] + new.sigma * _product(normal, new.factor.T))
+        scaled = folded(new.mean[None] + new.sigma * _product(normal, new.factor.T))
         return new._replace(normal=normal), context.lower + scaled * context.span
 
 
@@ -91,7 +91,7 @@ def _adapted(now: Distribution, z: Array) -> Distribution:
     return Distribution(mean, sigma, covariance, factor, p_sigma, p_c, z, now.age + 1)
 
 
-def _folded(y: Array) -> Array:
+def folded(y: Array) -> Array:
     """Mirror the line into [0, 1], leaving all but its ends as they are."""
     period = 2 * (1 + 2 * _BEND)
     y = jnp.abs((y + _BEND + period / 2) % period - period / 2) - _BEND

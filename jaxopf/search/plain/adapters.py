@@ -1,27 +1,23 @@
-"""Take mealpy's, pymoo's and evosax's optimizers, as classes or as instances."""
+"""Take a function of a task, or an optimizer of mealpy, pymoo or evosax."""
 
-import copy
 import inspect
 from collections.abc import Callable
-from functools import lru_cache, partial
-from typing import Any
-
-import numpy as np
+from functools import partial
 
 from jaxopf.errors import InputError
-from jaxopf.search.plain.task import Optimizer, Task
+from jaxopf.search.plain import of_evosax, of_mealpy, of_pymoo
+from jaxopf.search.plain.box import Box, kind_of
+from jaxopf.search.plain.task import Optimizer, Stopped, Task
 
-_MOST_MEALPY_EPOCHS = 100_000
+_LIBRARIES = {"mealpy": of_mealpy.search, "pymoo": of_pymoo.search, "evosax": of_evosax.search}
 
 
 def as_optimizer(given: object, name: str | None = None) -> Optimizer:
     if isinstance(given, Optimizer):
         return given if name is None else Optimizer(name, given.function, given.source)
-    kind = given if isinstance(given, type) else type(given)
-    libraries = {base.__module__.partition(".")[0] for base in kind.__mro__}
-    for library, adapter in (("mealpy", _mealpy), ("pymoo", _pymoo), ("evosax", _evosax)):
-        if library in libraries:
-            return Optimizer(name or kind.__name__, partial(adapter, given), given)
+    kind = kind_of(given)
+    for library in _LIBRARIES.keys() & set(map(_package, kind.__mro__)):
+        return Optimizer(name or kind.__name__, partial(_in_box, library, given), given)
     named = given.func if isinstance(given, partial) else given
     name = name or str(getattr(named, "__name__", kind.__name__))
     if not (callable(given) and _takes_one_argument(given)):
@@ -32,6 +28,23 @@ def as_optimizer(given: object, name: str | None = None) -> Optimizer:
     return Optimizer(name, given, given)
 
 
+def is_a_librarys(given: object) -> bool:
+    """A subclass that the user wrote is not."""
+    return _package(kind_of(given)) in _LIBRARIES
+
+
+def _package(kind: type) -> str:
+    return str(kind.__module__).partition(".")[0]
+
+
+def _in_box(library: str, given: object, task: Task) -> None:
+    box = Box(task)
+    if not len(box.lower):
+        task(task.lower)
+        raise Stopped("had scored the only candidate, as no control can move")
+    _LIBRARIES[library](given, box)
+
+
 def _takes_one_argument(function: Callable[..., object]) -> bool:
     try:
         inspect.signature(function).bind(None)
@@ -40,59 +53,3 @@ def _takes_one_argument(function: Callable[..., object]) -> bool:
     except ValueError:  # it has no signature to go by
         pass
     return True
-
-
-def _mealpy(given: Any, task: Task) -> None:
-    """An instance keeps its epochs, by which its schedules go, even if the budget ends sooner."""
-    from mealpy import FloatVar
-
-    if isinstance(given, type):
-        epochs = min(-(-task.evaluations // task.population), _MOST_MEALPY_EPOCHS)
-        given = given(epoch=epochs, pop_size=task.population)
-    bounds = FloatVar(task.lower, task.upper)
-    problem = {"obj_func": lambda x: task(x), "bounds": bounds, "minmax": "min", "log_to": None}
-    copy.deepcopy(given).solve(problem, seed=task.seed)
-
-
-def _pymoo(given: Any, task: Task) -> None:
-    from pymoo.core.problem import Problem
-    from pymoo.optimize import minimize
-
-    class Dispatch(Problem):
-        def _evaluate(
-            self, x: np.ndarray, out: dict[str, object], *_: object, **__: object
-        ) -> None:
-            out["F"] = task(x)
-
-    if isinstance(given, type):
-        given = given(pop_size=task.population)
-    problem = Dispatch(n_var=len(task.lower), xl=task.lower, xu=task.upper)
-    minimize(problem, given, ("n_eval", task.evaluations), seed=task.seed)
-
-
-def _evosax(given: Any, task: Task) -> None:
-    """It searches a box of side 3 around 0, which suits its default step size of 1."""
-    import jax
-
-    def score(y: jax.Array | np.ndarray) -> np.ndarray:
-        return task(task.lower + (np.asarray(y) / 3 + 0.5) * (task.upper - task.lower))
-
-    centre = np.zeros(len(task.lower))
-    if isinstance(given, type):
-        given = _evosax_instance(given, task.population, len(centre))
-    params, key = given.default_params, jax.random.key(task.seed)
-    if "fitness" in inspect.signature(given.init).parameters:
-        first = task.rng.uniform(-1.5, 1.5, (given.population_size, len(centre)))
-        state = given.init(key, first, score(first), params)
-    else:
-        state = given.init(key, centre, params)
-    while True:
-        key, ask_key, tell_key = jax.random.split(key, 3)
-        y, state = given.ask(ask_key, state, params)
-        state, _ = given.tell(tell_key, y, score(y), state, params)
-
-
-@lru_cache(maxsize=8)
-def _evosax_instance(kind: type, population: int, controls: int) -> object:
-    """evosax compiles once for each instance."""
-    return kind(population_size=population, solution=np.zeros(controls))

@@ -1,0 +1,32 @@
+"""Say where in a user's code something went wrong."""
+
+import sysconfig
+import traceback
+from pathlib import Path
+
+_OURS = str(Path(__file__).parents[2] / "_")[:-1]
+_PYTHONS = (sysconfig.get_path("stdlib"), "<frozen")
+_PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
+
+
+def place(frames: traceback.StackSummary) -> str:
+    """The user's innermost line; or, where a library ran alone, the library's."""
+    theirs: list[traceback.FrameSummary] = []
+    for frame in reversed(frames):
+        if not frame.filename.startswith(_OURS):
+            theirs.append(frame)
+        elif frame.name == "run":  # further out is whoever started the job
+            break
+    own = [frame for frame in theirs if not _is_installed(frame.filename)]
+    found = next(iter(own or theirs), None)
+    return f" ({Path(found.filename).name}, line {found.lineno})" if found else ""
+
+
+def described(error: BaseException) -> str:
+    text = f"{type(error).__name__}: {error}".splitlines()[0][:300].rstrip(": .")
+    frames = traceback.extract_tb(error.__traceback__)
+    return text + ("" if isinstance(error, SyntaxError) else place(frames))  # that names its own
+
+
+def _is_installed(filename: str) -> bool:
+    return filename.startswith(_PYTHONS) or not _PACKAGE_FOLDERS.isdisjoint(Path(filename).parts)

@@ -1,0 +1,62 @@
+"""A task as another library's optimizer sees it, and how such an optimizer is made."""
+
+import inspect
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxopf.search.plain.task import Task
+
+#: A run that gets this far through its schedule counts as having run it.
+_WHOLE_SCHEDULE = 0.9
+
+
+class Box:
+    """Libraries divide by ranges and sum fitnesses, so no range is 0 and no fitness infinite."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self._moves = task, task.lower < task.upper
+        self.lower, self.upper = task.lower[self._moves], task.upper[self._moves]
+
+    def __call__(self, x: ArrayLike) -> Any:
+        given = np.asarray(x, float)
+        whole = np.tile(self.task.lower, (*given.shape[:-1], 1))
+        whole[..., self._moves] = given
+        return np.minimum(self.task(whole), self.task._last_rank)
+
+    def __deepcopy__(self, _: object) -> "Box":
+        """A library that copies its problem must still spend the one budget."""
+        return self
+
+    def widened(self) -> "Box":
+        """For an instance that was made for every control. Its library must bear ranges of 0."""
+        wide = Box(self.task)
+        wide._moves, wide.lower, wide.upper = self._moves | True, self.task.lower, self.task.upper
+        return wide
+
+    def note_schedule(self, reached: int, keyword: str, planned: int) -> None:
+        """Say so if the budget ended well before the steps that an instance was made for."""
+        if reached < _WHOLE_SCHEDULE * planned:
+            self.task._notes.append(
+                f"the budget lasted for {reached:,} of its {planned:,} steps, which cuts short any "
+                f"schedule: give the class, or {keyword}={max(reached, 1)}"
+            )
+
+
+def kind_of(given: object) -> type:
+    """The class of an instance, of a class, or of a class with some of its settings."""
+    given = given.func if isinstance(given, partial) else given
+    return given if isinstance(given, type) else type(given)
+
+
+def is_instance(given: object) -> bool:
+    return not isinstance(given, type | partial)
+
+
+def open_settings(given: Any, **offered: object) -> dict[str, object]:
+    """Those that the class names, and that the user's `partial` does not settle."""
+    parameters = inspect.signature(given).parameters
+    settled = given.keywords if isinstance(given, partial) else {}
+    return {k: value for k, value in offered.items() if k in parameters and k not in settled}
