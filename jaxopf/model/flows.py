@@ -111,13 +111,22 @@ def _after_outages(model: FlowModel, inputs: Inputs) -> Network:
     return network.with_admittances(y._replace(diagonal=diagonal, off_diagonal=between))
 
 
+def _is_defined(model: FlowModel, inputs: Inputs, needed: Phasor) -> Array:
+    """No mismatch reads a slack's P, a held bus's Q, or a voltage that a later unit overrides."""
+    holds = model.unit_on & (model.unit_bus >= model.network.n_magnitudes)
+    voltage = jnp.where(inputs.vg_pu.T > 0, inputs.vg_pu.T, jnp.nan)
+    values = jnp.where(holds[:, None], needed.re + needed.im + voltage, 0.0)
+    # As a product, because XLA's sum over a long leading axis is several times slower.
+    return jnp.isfinite(jnp.matmul(jnp.ones(len(values)), values, precision="highest"))
+
+
 def _states(model: FlowModel, inputs: Inputs, scheduled: Setpoints, flow: Flow) -> States:
     """With the batch as the last axis."""
     has_flow, islanded = _has_flow(model, inputs)
-    converged = flow.converged & has_flow
     polar = jnp.sqrt(flow.voltage.abs2()), jnp.rad2deg(flow.voltage.angle_by_series())
     vm, va = (jnp.where(model.table_bus_on[:, None], take(a, model.table_bus), 0.0) for a in polar)
     needed = (flow.power - scheduled.power).take(model.unit_bus) * model.base_mva
+    converged = flow.converged & has_flow & _is_defined(model, inputs, needed)
     pg = jnp.where(model.unit_on[:, None], inputs.pg_mw.T, 0.0)
     pg += jnp.where(model.is_slack[:, None], needed.re, 0.0)
     qg = model.q_offset[:, None] + model.q_fraction[:, None] * needed.im

@@ -84,6 +84,28 @@ def test_a_failed_or_undefined_flow_is_nan_and_leaves_the_rest_alone():
     np.testing.assert_allclose(flows.vm_pu[good], clean.vm_pu[good], atol=1e-8)
 
 
+@pytest.mark.parametrize("wild", [np.nan, np.inf, -np.inf])
+def test_an_input_that_no_mismatch_reads_must_be_a_number_too(wild):
+    inputs, slack_bus, slack_unit, held_bus = varied(IEEE118, 100), 68, 29, 0
+    inputs["pd_mw"][1, slack_bus] = inputs["qd_mvar"][2, slack_bus] = wild
+    inputs["qd_mvar"][3, held_bus] = inputs["pg_mw"][4, slack_unit] = wild
+    inputs["vg_pu"][5] *= -1
+    flows = jaxopf.power_flows("ieee118", **inputs)
+    assert np.flatnonzero(~flows.converged).tolist() == [1, 2, 3, 4, 5]
+    assert np.isnan(flows.vm_pu[1:6]).all() and np.isfinite(flows.pg_mw[6:]).all()
+
+
+def test_only_a_running_unit_needs_its_setpoints():
+    gen = oracle.read_plain_case(AWKWARD)["gen"]
+    assert len(set(gen[gen[:, 7] > 0, 0])) < (gen[:, 7] > 0).sum() < len(gen)
+    bus_type = dict(oracle.read_plain_case(AWKWARD)["bus"][:, :2])
+    holds = [on > 0 and bus_type[bus] in (2, 3) for bus, on in gen[:, [0, 7]]]
+    for row, is_needed in enumerate(holds):
+        voltages = np.where(np.arange(len(gen)) == row, np.nan, gen[:, 5])
+        flows = jaxopf.power_flows(AWKWARD, vg_pu=voltages, outage=0, device="cpu")
+        assert flows.converged != is_needed, row
+
+
 def test_jit_vmap_and_grad():
     inputs, outages = varied(THREE_BUS, 70), np.array([0, 2, 9])
     inputs["pd_mw"][5] *= 100
