@@ -70,6 +70,7 @@ def pareto(
     if len(names) not in (2, 3) or len(set(names)) < len(names):
         raise InputError(f"A front needs two or three different terms, not: {listing(names)}.")
     study = study.weighted(dict.fromkeys(names, 1.0))
+    _check_algorithm(study.spec.search.algorithm if algorithm is None else algorithm)
     settings = settle(
         study,
         algorithm,
@@ -79,15 +80,8 @@ def pareto(
         runs=runs,
         seed=seed,
     )
-    if (
-        not isinstance(settings.algorithm, str)
-        or settings.algorithm not in DIRECTIONS
-        or settings.population > MAX_POPULATION
-    ):
-        raise InputError(
-            f"A front needs one of {listing(DIRECTIONS)}, with a "
-            f"population of at most {MAX_POPULATION}."
-        )
+    if settings.population > MAX_POPULATION:
+        raise InputError(f"A front needs a population of at most {MAX_POPULATION}.")
 
     study, settings = both_with_current_code(study, settings)
     hardware = hardware_for(problem, settings.runs * settings.breadth)
@@ -98,6 +92,17 @@ def pareto(
         with bar(progress, "Refining the front", wanted.points) as tick:
             refined = _refine(study, names, searched, wanted.points, settings, hardware, tick)
     return Front(_front(study, settings, names, searched, refined, wanted.points))
+
+
+def _check_algorithm(algorithm: object) -> None:
+    """Ahead of `settle`, which would offer every algorithm."""
+    is_text = isinstance(algorithm, str)
+    if (
+        not is_text
+        or str(algorithm).partition("(")[0].strip().lower().replace("-", "") not in DIRECTIONS
+    ):
+        given = f"'{algorithm}'" if is_text else "an algorithm of your own"
+        raise InputError(f"A front needs one of {listing(DIRECTIONS)}, and not {given}.")
 
 
 def _values(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
