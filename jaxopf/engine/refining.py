@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxopf.engine import barrier, kernels, screening
-from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement
+from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.settings import INTERIOR_POINT, Settings, suits_interior_point
@@ -21,6 +21,8 @@ from jaxopf.study import confine
 _PRECISION, _CLEAR_GAIN = 1e-8, 1e-6
 
 _ROUND_SHARE = 0.25
+#: How often a box grows, fourfold each time, before the objective is taken to fall without end.
+_MAX_WIDENINGS = 6
 
 _STATUSES = {
     OPTIMAL: "optimal",
@@ -41,9 +43,40 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
 def run_once(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
 ) -> list[Refinement]:
-    """Make each attempt once."""
+    """Make each attempt, and go on in a wider box where a side that is no limit stopped it."""
+    pending = {k: _widened(a, a.x) or a for k, a in enumerate(attempts)}
+    found = _in_boxes(list(pending.values()), settings, hardware, tick)
+    for number in range(_MAX_WIDENINGS + 1):
+        wider = {k: _widened(a, found[k].verdict.x) for k, a in pending.items()}
+        pending = {k: attempt for k, attempt in wider.items() if attempt}
+        for k in pending:
+            if found[k].status in ("optimal", "infeasible"):  # true of the box alone
+                found[k] = found[k]._replace(status="stalled")
+        if not pending or number == _MAX_WIDENINGS:
+            break
+        onward = [
+            attempt_from(a.model, a.region, found[k].verdict)._replace(
+                origin=a.origin, watched=found[k].watched
+            )
+            for k, a in pending.items()
+        ]
+        for k, new in zip(pending, _in_boxes(onward, settings, hardware, no_tick), strict=True):
+            iterations = found[k].iterations + new.iterations
+            found[k] = better_of(attempts[k].model, new._replace(iterations=iterations), found[k])
+    return found
+
+
+def _widened(attempt: Attempt, x: np.ndarray) -> Attempt | None:
+    region = confine.widened(attempt.region, attempt.model, x)
+    return None if region is None else attempt._replace(region=region)
+
+
+def _in_boxes(
+    attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
+) -> list[Refinement]:
     if not attempts:
         return []
+    attempts = [a._replace(region=confine.without_far_limits(a.region)) for a in attempts]
     # A sweep's objectives may bring in a term that the study's own lacked.
     if settings.refiner != INTERIOR_POINT or not suits_interior_point(attempts[0].model):
         return _first_order(attempts, settings, hardware, tick)

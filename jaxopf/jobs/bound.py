@@ -3,10 +3,11 @@
 import math
 
 from jaxopf.answers.reviews.bound import Bound, BoundContent
-from jaxopf.engine.problem import Problem, study_of
+from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
 from jaxopf.relax.bound import lower_bound
+from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.definition import Study
 
 
@@ -18,11 +19,15 @@ def bound(problem: Problem | Case, *, relaxation: str | None = None) -> Bound:
     >>> int(bound("paper-11", relaxation="soc").lower_bound)
     129313
     """
-    return Bound(bound_of(study_of(as_problem(problem)), relaxation))
+    problem = as_problem(problem)
+    return Bound(bound_of(study_of(problem), relaxation, hardware_for(problem, 1)))
 
 
-def bound_of(study: Study, relaxation: str | None = None) -> BoundContent:
-    (value, is_optimum), name, dropped = lower_bound(study.model, relaxation)
+def bound_of(
+    study: Study, relaxation: str | None = None, hardware: Hardware | None = None
+) -> BoundContent:
+    hardware = hardware or select("auto", 0)
+    (value, is_optimum), name, dropped = lower_bound(study.model, relaxation, hardware)
     return BoundContent(
         case=study.name,
         minimised=str(study.spec.objective),

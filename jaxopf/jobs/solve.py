@@ -61,12 +61,11 @@ def solve(
         refine_steps=refine_steps,
     )
     study, settings = both_with_current_code(study, settings)
-    proven = None
+    hardware, proven = hardware_for(problem, settings.runs * settings.breadth), None
     if bound:  # first, as it may refuse
         from jaxopf.jobs.bound import bound_of  # slow to import
 
-        proven = bound_of(study, bound if isinstance(bound, str) else None)
-    hardware = hardware_for(problem, settings.runs * settings.breadth)
+        proven = bound_of(study, bound if isinstance(bound, str) else None, hardware)
     tasks = [Task(study, run) for run in range(settings.runs)]
     outcomes = optimize(tasks, settings, hardware, progress)
     if notes := describe.early_ends(outcomes):

@@ -80,7 +80,12 @@ class Choice(NamedTuple):
     loops: Tensor | None
 
 
+#: Each control's least and greatest value.
+Limits = tuple[np.ndarray, np.ndarray]
+
+
 class Controls(NamedTuple):
+    #: The finite box that a search or a refiner works in. `Model.control_limits` may be wider.
     lower: np.ndarray
     upper: np.ndarray
     steps: Steps

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxopf.flow.network import Network
 from jaxopf.flow.phasor import Phasor
-from jaxopf.model.controls import Block, Controls
+from jaxopf.model.controls import Block, Controls, Limits
 from jaxopf.model.costs import Curves
 from jaxopf.model.devices import Placed
 from jaxopf.runtime.arrays import Tensor
@@ -99,6 +99,12 @@ class Model:
     @property
     def n_controls(self) -> int:
         return self.blocks[-1].span.stop
+
+    @property
+    def control_limits(self) -> Limits:
+        """The study's own, on the host. They may be infinite, and alone decide what is feasible."""
+        lower, upper, _ = self.bands["control"]
+        return np.asarray(lower)[:, 0], np.asarray(upper)[:, 0]
 
     def planned_for(self, wide: bool) -> "Model":
         """Ready for a GPU's or a CPU's programs of one candidate."""

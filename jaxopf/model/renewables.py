@@ -109,6 +109,10 @@ def marginal_cost(units: Renewables, power: Array) -> Array:
     return (units.reserve + units.penalty) * units.source.below(power) - units.penalty
 
 
+def cost_and_slope(units: Renewables, power: Array) -> tuple[Array, Array]:
+    return expected_cost(units, power), marginal_cost(units, power)
+
+
 @expected_cost.defjvp
 def _with_slope(
     primals: tuple[Renewables, Array], tangents: tuple[Renewables, Array]

@@ -11,6 +11,7 @@ from jaxopf.model.model import Model
 from jaxopf.relax import network
 from jaxopf.relax.conic import MAX_ITERATIONS, Certified, Program
 from jaxopf.relax.objective import add_objective
+from jaxopf.runtime.hardware import Hardware
 
 CONE, SEMIDEFINITE = "soc", "sdp"
 #: Up to so many buses the semidefinite form takes seconds, and is the default.
@@ -33,7 +34,9 @@ def refusal(model: Model) -> str:
     return ""
 
 
-def lower_bound(model: Model, relaxation: str | None, iterations: int = MAX_ITERATIONS) -> Proven:
+def lower_bound(
+    model: Model, relaxation: str | None, hardware: Hardware, iterations: int = MAX_ITERATIONS
+) -> Proven:
     if relaxation is None:
         relaxation = SEMIDEFINITE if model.network.n_buses <= _SMALL_GRID else CONE
     if (name := str(relaxation).lower()) not in (CONE, SEMIDEFINITE):
@@ -44,12 +47,13 @@ def lower_bound(model: Model, relaxation: str | None, iterations: int = MAX_ITER
         raise InputError(f"There is no valid bound for this study: {reason}.")
     program = Program(TOLERANCE_PU)
     with np.errstate(over="ignore", invalid="ignore"):
-        dropped = add_objective(program, model, network.lift(program, model, name == SEMIDEFINITE))
+        lifted = network.lift(program, model, name == SEMIDEFINITE)
+        dropped = add_objective(program, model, lifted, hardware.first_lane())
     if not np.isfinite([program.lower, program.upper]).all():
         raise InputError("There is no valid bound for this study: its objective overflows.")
     certified = program.solve(iterations)
     if name == SEMIDEFINITE and not certified.is_optimum:  # the cone's bound holds for it too
-        cone = lower_bound(model, CONE, iterations).certified
+        cone = lower_bound(model, CONE, hardware, iterations).certified
         certified = Certified(max(certified.value, cone.value), cone.value == np.inf)
     return Proven(certified, name, [*dropped, *_dropped_limits(model)])
 

@@ -67,15 +67,27 @@ class Program:
         upper: np.ndarray | float = np.inf,
     ) -> Affine:
         """Make variables that equal the values, within limits that may be infinite."""
-        least, most = self.range_of(values)
-        low, high = (
-            np.maximum(least - self._tolerance, lower),
-            np.minimum(most + self._tolerance, upper),
-        )
-        made = self.variables(low, high, implied=True)
-        self._box += [(made - low)[low == lower], (made * -1.0 + high)[high == upper]]
+        made = self.variables_within(*self.range_of_equals(values), lower, upper)
         self.require_zero(made - values)
         return made
+
+    def variables_within(
+        self,
+        least: np.ndarray,
+        most: np.ndarray,
+        lower: np.ndarray | float,
+        upper: np.ndarray | float,
+    ) -> Affine:
+        """The constraints imply the first range, so the solver gets only limits that cut it."""
+        low, high = np.maximum(least, lower), np.minimum(most, upper)
+        made = self.variables(low, high, implied=True)
+        self._box += [(made - low)[low == lower], (made * -1.0 + high)[high == upper]]
+        return made
+
+    def range_of_equals(self, values: Affine) -> tuple[np.ndarray, np.ndarray]:
+        """Of anything that is required to equal the values."""
+        least, most = self.range_of(values)
+        return least - self._tolerance, most + self._tolerance
 
     def range_of(self, values: Affine) -> tuple[np.ndarray, np.ndarray]:
         matrix = values.widened(len(self.lower))

@@ -1,14 +1,15 @@
 """A model's intact grid and its limits, which are linear or conic in W = V conj(V)'.
 
-Limits are widened by the tolerance of "feasible", since a search ends at its very edge. The
-controls' own ranges are not: no search or refiner leaves them.
+Every limit is the study's own, widened by the tolerance of "feasible", so that the bound covers
+all that a verdict accepts. The box of a search has no part in it.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, listing
 from jaxopf.model.controls import Port, positions
 from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
@@ -30,7 +31,8 @@ class Lifted(NamedTuple):
 
 def _range(model: Model, port: Port) -> tuple[np.ndarray, np.ndarray]:
     own = positions(model.blocks, port)
-    return model.controls.lower[own], model.controls.upper[own]
+    lower, upper = band(model, "control")
+    return lower[own], upper[own]
 
 
 def band(model: Model, group: str) -> tuple[np.ndarray, np.ndarray]:
@@ -46,7 +48,10 @@ def _magnitudes(model: Model) -> tuple[np.ndarray, np.ndarray]:
         limits[:, : network.n_magnitudes] = band(model, "load_v")
     limits[:, model.wiring.vg_bus] = _range(model, Port.MAGNITUDE)
     if not np.isfinite(limits[1]).all():
-        raise InputError("No bound can be proven while a Vmax is infinite. Set one with --load-vm.")
+        option = "--gen-vm" if np.isinf(limits[1, model.wiring.vg_bus]).any() else "--load-vm"
+        raise InputError(f"No bound can be proven while a Vmax is infinite. Set one with {option}.")
+    if (_range(model, Port.RATIO)[0] <= 0).any():
+        raise InputError("No bound can be proven while a tap may reach 0. Raise its least ratio.")
     limits = limits.clip(min=0)
     behind = limits[:, network.from_bus[network.tap_branch]] / _range(model, Port.RATIO)[::-1]
     lowest, highest = np.hstack([limits, behind])
@@ -147,7 +152,7 @@ def _angles(
 def _active(program: Program, model: Model, drawn: Affine) -> Affine:
     """Balance each bus, and return each generator row's P."""
     network, wiring = model.network, model.wiring
-    moved = program.variables(*_range(model, Port.ACTIVE))
+    moved = _dispatched(program, model, drawn)
     needed = drawn - moved.summed_at(np.asarray(wiring.active_bus), network.n_buses)
     program.require_zero(needed[np.arange(network.n_angles)])
     slacks = needed[np.arange(network.n_angles, network.n_buses)]
@@ -164,6 +169,26 @@ def _active(program: Program, model: Model, drawn: Affine) -> Affine:
     fixed = program.variables(held, held, implied=True)
     program.require_zero(fixed - held)
     return stacked(free, fixed)[rows]
+
+
+def _dispatched(program: Program, model: Model, drawn: Affine) -> Affine:
+    """A unit gives at most what its branches can carry, and the other units on its bus absorb."""
+    network, wiring = model.network, model.wiring
+    buses = np.r_[wiring.active_bus, np.arange(network.n_angles, network.n_buses)]
+    low, high = np.hstack([_range(model, Port.ACTIVE), band(model, "slack_p")])
+    units, count = np.arange(len(buses)), len(wiring.active_bus)
+    at_bus = sparse.csr_array((np.ones(len(buses)), (units, buses)))
+    others = at_bus @ at_bus.T - sparse.eye_array(len(buses))
+    others.eliminate_zeros()  # as a limit may be infinite
+    least, most = program.range_of_equals(drawn[buses])
+    least, most = least - others @ high, most - others @ low
+    if len(endless := units[np.isinf(np.maximum(least, low) - np.minimum(most, high))]):
+        rows = listing(np.flatnonzero(np.isin(wiring.unit_source, endless)) + 1)
+        raise InputError(
+            f"No bound can be proven while generator {rows} can trade power on one bus without "
+            "end. Set their Pmin or Pmax."
+        )
+    return program.variables_within(*(side[:count] for side in (least, most, low, high)))
 
 
 def _reactive(program: Program, model: Model, drawn: Affine, squares: Affine) -> Affine:

@@ -2,18 +2,18 @@
 
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 
 from jaxopf.errors import listing
-from jaxopf.model import renewables
 from jaxopf.model.costs import Curves
 from jaxopf.model.model import Model
+from jaxopf.model.renewables import cost_and_slope
 from jaxopf.model.terms import EMISSION_BASE_MVA
 from jaxopf.relax.affine import Affine
 from jaxopf.relax.conic import Program
 from jaxopf.relax.envelopes import POINTS, Lines, hull, tangents, under_pieces
 from jaxopf.relax.network import Lifted
+from jaxopf.runtime.hardware import Lane
 
 #: Tangents of an exponential are taken only up to this exponent, which keeps them finite.
 _STEEPEST = 15.0
@@ -55,19 +55,17 @@ def _curves(total: _Sum, curves: Curves) -> Iterator[str]:
         elif rise < 0:
             ends = np.array([total.low[row], total.high[row]])
             total.add_lines(row, hull(ends, rise * (ends - knot).clip(min=0)))
-    for units in curves.renewables:
-        x = np.asarray(units.source.rating_mw) * np.linspace(0, 1, 2 * POINTS)
-        values, slopes = jax.jit(_cost_and_slope)(units, x)
-        for row, *own in zip(
-            np.asarray(units.unit), x, np.array(values), np.array(slopes), strict=True
-        ):
-            total.add_lines(row, tangents(*own))
     if curves.valve is not None:
         yield "the valve-point ripple counts as 0"
 
 
-def _cost_and_slope(units: renewables.Renewables, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    return renewables.expected_cost(units, x), renewables.marginal_cost(units, x)
+def _wind_and_sun(total: _Sum, curves: Curves, lane: Lane) -> None:
+    """All that a bound computes on a device."""
+    for units in curves.renewables:
+        x = np.asarray(units.source.rating_mw) * np.linspace(0, 1, 2 * POINTS)
+        values, slopes = map(np.asarray, lane.call(cost_and_slope, units, x))
+        for row, *own in zip(np.asarray(units.unit), x, values, slopes, strict=True):
+            total.add_lines(row, tangents(*own))
 
 
 def _cost(program: Program, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
@@ -121,12 +119,15 @@ def _deviation(program: Program, model: Model, lifted: Lifted, weight: float) ->
 _RELAXED = {"cost": _cost, "loss": _loss, "emission": _emission, "voltage_deviation": _deviation}
 
 
-def add_objective(program: Program, model: Model, lifted: Lifted) -> list[str]:
+def add_objective(program: Program, model: Model, lifted: Lifted, lane: Lane) -> list[str]:
     """Return what was given up. Every built-in term that has no relaxation is at least 0."""
     dropped: list[str] = []
-    for name, weight in model.weights.items():
-        if weight and name in _RELAXED:
-            dropped += _RELAXED[name](program, model, lifted, float(weight))
-        elif weight:
+    for name, factor in model.weights.items():
+        if factor and name in _RELAXED:
+            dropped += _RELAXED[name](program, model, lifted, float(factor))
+        elif factor:
             dropped.append(f"{name} counts as 0, its least value")
+    if (weight := float(model.weights.get("cost", 0))) and model.active_cost:
+        total = _Sum(program, lifted.pg, float(model.base_mva), weight)
+        _wind_and_sun(total, model.active_cost, lane)
     return dropped

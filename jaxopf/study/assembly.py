@@ -13,7 +13,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, shares_for_any_load
 from jaxopf.grid.usage import gencost_fault
-from jaxopf.model.controls import Controls, Port
+from jaxopf.model.controls import Controls, Limits, Port
 from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS, RATINGS, TOTAL_PREFIX, USER_PREFIX
 from jaxopf.model.model import Band, Model, Unmoved, UserFunction, Wiring
 from jaxopf.study.controls.ranges import build_controls
@@ -41,12 +41,12 @@ def build_model(
     layout = structure.layout
     holds_voltage = bus_total(grid, np.ones(len(grid.gen))) > 0
     holds_voltage[grid.gen_bus[structure.slack_units]] = True
-    controls = build_controls(grid, spec, structure)
+    controls, own_limits = build_controls(grid, spec, structure)
     active_cost, reactive_cost = build_costs(grid, spec)
     wants_cost = re.search(r"\bcost\b", spec.objective or "cost", re.IGNORECASE)
     if active_cost is None and wants_cost and (fault := gencost_fault(grid)):
         raise InputError(fault)
-    ranges = _ranges(grid, spec, structure, controls, holds_voltage)
+    ranges = _ranges(grid, spec, structure, controls, own_limits, holds_voltage)
     devices = list(build_placed(grid, spec, structure, controls))
     for k, (_, total) in enumerate(devices):
         if total is not None:
@@ -101,9 +101,9 @@ def with_load(model: Model, grid: Grid, structure: Structure) -> Model:
 
 
 def with_unit_limits(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
-    """Build again what rests on P limits, or on the total load that stands in for infinite ones."""
-    controls, bands = build_controls(grid, spec, structure), dict(model.bands)
-    ranges = {"control": (controls.lower, controls.upper), "slack_p": _slack_range(grid, structure)}
+    """Build again what rests on P limits, or on the total load that sizes a search's box."""
+    (controls, own_limits), bands = build_controls(grid, spec, structure), dict(model.bands)
+    ranges = {"control": own_limits, "slack_p": _slack_range(grid, structure)}
     for group, pair in ranges.items():
         band = _band(*pair, 1 + len(structure.secured))
         bands[group] = band._replace(penalty=bands[group].penalty)
@@ -161,7 +161,12 @@ _Range = tuple[np.ndarray | float, np.ndarray]
 
 
 def _ranges(
-    grid: Grid, spec: Spec, structure: Structure, controls: Controls, holds_voltage: np.ndarray
+    grid: Grid,
+    spec: Spec,
+    structure: Structure,
+    controls: Controls,
+    own_limits: Limits,
+    holds_voltage: np.ndarray,
 ) -> dict[str, _Range]:
     gen = np.where(grid.gen_on[:, None], grid.gen, 0.0) / grid.base_mva
     load_buses = structure.layout.buses[: structure.layout.n_magnitudes]
@@ -173,7 +178,7 @@ def _ranges(
         "slack_p": _slack_range(grid, structure),
         "gen_q": (q_low, q_high),
         "load_v": (grid.bus[load_buses, col.VMIN], grid.bus[load_buses, col.VMAX]),
-        "control": (controls.lower, controls.upper),
+        "control": own_limits,
         "step": (-np.inf, np.zeros(len(controls.steps.control))),
         "zone": (-np.inf, np.zeros(len(controls.zones.unit))),
         "site": (-np.inf, np.zeros(len(controls.site_controls))),

@@ -1,16 +1,21 @@
-"""Narrow a model to the smooth region around a point. No shape changes, so nothing recompiles."""
+"""Fit a model to the smooth region around a point. No shape changes, so nothing recompiles."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from jaxopf.model.controls import Port, positions
-from jaxopf.model.model import Model
+from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.study.definition import Study
 
 #: A cost may jump at a break, so refinement stays this far inside its piece.
 _BREAK_MARGIN_PU = 2e-8
+#: A point within this share of the box from a side is held back by it, and so many times the box's
+#: width is then added there.
+_NEAR_SIDE, _GROWTH = 1e-3, 3.0
+#: In multiples of the whole load, or of 1 p.u. if that is more.
+_OUT_OF_REACH = 1000
 
 
 def within_pieces(study: Study, pg: np.ndarray) -> Model:
@@ -24,7 +29,7 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
     dispatch = positions(model.blocks, Port.ACTIVE)[: len(structure.pg_units)]
     floor, ceiling = np.array([pg, pg])  # a fixed unit stays in its piece
     floor[structure.pg_units], ceiling[structure.pg_units] = (
-        a[dispatch] for a in model.controls[:2]
+        a[dispatch] for a in model.control_limits
     )
     floor[structure.slack_units], ceiling[structure.slack_units] = (
         slack.lower[:, 0],
@@ -46,7 +51,7 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
             model, active_cost=curves._replace(breaks=np.where(passed, -np.inf, np.inf))
         )
     high = np.maximum(low, high)
-    lower, upper = model.controls.lower.copy(), model.controls.upper.copy()
+    lower, upper = np.full((2, model.n_controls), [[-np.inf], [np.inf]])
     lower[dispatch], upper[dispatch] = low[structure.pg_units], high[structure.pg_units]
     # After an outage the slack may be in another piece, but not in a zone.
     has_zone = np.isin(structure.slack_units, zones.unit)[:, None]
@@ -55,8 +60,73 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
         lower=np.where(narrowed, low[structure.slack_units, None], slack.lower),
         upper=np.where(narrowed, high[structure.slack_units, None], slack.upper),
     )
-    controls = model.controls._replace(lower=lower, upper=upper)
-    return replace(model, controls=controls, bands=model.bands | {"slack_p": slack})
+    return _limited(replace(model, bands=model.bands | {"slack_p": slack}), lower, upper)
+
+
+def _limited(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
+    """Narrow the controls' limits as well as their box, so that `widened` keeps to them."""
+    band = model.bands["control"]
+    low, high = (np.clip(side, lower[:, None], upper[:, None]) for side in band[:2])
+    boxed = _boxed(model, *(side.clip(lower, upper) for side in model.controls[:2]))
+    return replace(boxed, bands=model.bands | {"control": band._replace(lower=low, upper=high)})
+
+
+def _boxed(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
+    return replace(model, controls=model.controls._replace(lower=lower, upper=upper))
+
+
+def widened(region: Model, whole: Model, x: np.ndarray) -> Model | None:
+    """Move out each side of a region's box that x has reached, and that is none of its limits.
+
+    Return None if there is no such side.
+    """
+    (lower, upper), (least, most) = region.controls[:2], region.control_limits
+    # A side within the whole model's box was put there on purpose, for a step or a site.
+    open_below = (least < lower) & (lower <= whole.controls.lower)
+    open_above = (most > upper) & (upper >= whole.controls.upper)
+    if not (open_below | open_above).any():
+        return None
+    width = np.maximum(upper - lower, whole.controls.upper - whole.controls.lower)
+    width = np.where(width > 0, width, 1.0)  # a zone may have left nothing of the box
+    falls = open_below & (x < lower + _NEAR_SIDE * width)
+    rises = open_above & (x > upper - _NEAR_SIDE * width)
+    if not (falls | rises).any():
+        return None
+    return _boxed(
+        region,
+        np.where(falls, np.maximum(least, x - _GROWTH * width), lower),
+        np.where(rises, np.minimum(most, x + _GROWTH * width), upper),
+    )
+
+
+def without_far_limits(region: Model) -> Model:
+    """A file may write "none" as 1e10, which would ruin a refiner's start and its precision.
+
+    The verdict still holds the answer to them.
+    """
+    load = region.load
+    far = _OUT_OF_REACH * max(1.0, float(np.abs(load.re).sum() + np.abs(load.im).sum()))
+    changed = {
+        group: band._replace(
+            lower=np.where(band.lower < -far, -np.inf, band.lower),
+            upper=np.where(band.upper > far, np.inf, band.upper),
+        )
+        for group, band in region.bands.items()
+        if group in ("slack_p", "gen_q", "load_v")
+    }
+    return replace(region, bands=region.bands | changed)
+
+
+def around(region: Model, x: np.ndarray, reach: np.ndarray) -> Model | None:
+    """Hold each control within reach of x, or return None if its limits allow no such value."""
+    least, most = region.control_limits
+    held = np.r_[region.controls.steps.control, region.controls.site_controls]
+    lower, upper = least.copy(), most.copy()
+    lower[held], upper[held] = region.controls.lower[held], region.controls.upper[held]
+    if (np.maximum(lower - x, x - upper) > reach + FEASIBILITY_TOLERANCE_PU).any():
+        return None
+    lower, upper = (side.clip(x - reach, x + reach) for side in (lower, upper))
+    return _limited(_boxed(region, lower, upper), lower, upper)
 
 
 def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:
@@ -65,7 +135,7 @@ def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:
     lower, upper = model.controls.lower.copy(), model.controls.upper.copy()
     lower[steps.control] = steps.origin + steps.size * lowest
     upper[steps.control] = steps.origin + steps.size * highest
-    return replace(model, controls=model.controls._replace(lower=lower, upper=upper))
+    return _boxed(model, lower, upper)
 
 
 def at_sites(model: Model, x: np.ndarray) -> Model:
@@ -76,7 +146,7 @@ def at_sites(model: Model, x: np.ndarray) -> Model:
         model.controls.site_controls,
     )
     lower[held] = upper[held] = x[held]
-    return replace(model, controls=model.controls._replace(lower=lower, upper=upper))
+    return _boxed(model, lower, upper)
 
 
 def without_steps(model: Model) -> Model:

@@ -11,6 +11,7 @@ import jaxopf
 from jaxopf.relax import envelopes
 from jaxopf.relax.bound import lower_bound
 from jaxopf.relax.chordal import cliques
+from jaxopf.runtime.hardware import select
 from tests import oracle
 from tests.references import AWKWARD, BOUNDS, FOUR_BUS, OPTIMA, PGLIB, THREE_BUS
 
@@ -82,7 +83,8 @@ def test_no_feasible_point_is_under_it_even_when_the_solver_stops_early():
         problem = random_study(seed)
         result = jaxopf.solve(problem, generations=0, runs=2)
         for relaxation in ("soc", "sdp") if result.feasible else ():
-            stopped = [lower_bound(problem._study.model, relaxation, n) for n in (1, 3, 6, 9, 200)]
+            model, cpu = problem._study.model, select("cpu")
+            stopped = [lower_bound(model, relaxation, cpu, n) for n in (1, 3, 6, 9, 200)]
             values = [each.certified.value for each in stopped]
             assert max(values) <= result.objective, (seed, relaxation)
             gaps.append(1 - values[-1] / result.objective)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from jaxopf.study.spec import Spec
 
 _SAME_MW = 1e-6
+#: A limit so many times further off than a unit could need to go is a file's way to write "none".
+_OUT_OF_REACH = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,11 +75,14 @@ class Dispatch(Kind):
         }
 
     def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
-        reach_mw = 2 * np.abs(grid.bus[:, col.PD]).sum() + grid.base_mva
-        low, high = grid.gen[self.rows][:, [col.PMIN, col.PMAX]].T
-        low = np.where(np.isfinite(low), low, np.minimum(high, 0) - reach_mw)
-        high = np.where(np.isfinite(high), high, np.maximum(low, 0) + reach_mw)
-        return np.stack([low, high], 1) * grid.gen_on[self.rows, None]
+        return np.where(grid.gen_on[:, None], grid.gen[:, [col.PMIN, col.PMAX]], 0.0)[self.rows]
+
+    def box(self, grid: Grid, ranges: np.ndarray) -> np.ndarray:
+        drawn_by_units = -grid.gen[grid.gen_on, col.PMAX].clip(max=0).sum()
+        reach_mw = 2 * (np.abs(grid.bus[:, col.PD]).sum() + drawn_by_units) + grid.base_mva
+        least = np.clip(0, *ranges.T)[:, None]
+        is_near = np.abs(ranges - least) < _OUT_OF_REACH * reach_mw
+        return np.where(is_near, ranges, least + np.array([-reach_mw, reach_mw]))
 
     def zones(self, grid: Grid, spec: "Spec") -> Iterator[Zone]:
         devices = self._devices()

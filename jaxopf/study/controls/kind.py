@@ -112,11 +112,15 @@ class Kind(ABC):
 
     @abstractmethod
     def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
-        """[devices, 2], finite."""
+        """[devices, 2]: the study's own limits, which may be infinite."""
 
     @abstractmethod
     def write(self, grid: Grid, values: Values) -> None:
         """Put its values into a grid's tables, so that its plain power flow has their effect."""
+
+    def box(self, grid: Grid, ranges: np.ndarray) -> np.ndarray:
+        """The finite part of its ranges that a search draws from. It limits nothing else."""
+        return ranges
 
     def sites(self, grid: Grid) -> Sites | None:
         return None

@@ -7,25 +7,39 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
-from jaxopf.model.controls import Choice, Controls, Steps, Zones
+from jaxopf.model.controls import Choice, Controls, Limits, Steps, Zones
 
 if TYPE_CHECKING:
     from jaxopf.study.spec import Spec
     from jaxopf.study.structure import Structure
 
 
-def build_controls(grid: Grid, spec: "Spec", structure: "Structure") -> Controls:
-    ranges = [kind.ranges(grid, spec) / kind.scale(grid) for kind in structure.kinds]
-    lower, upper = np.concatenate(ranges).T.copy()
+def build_controls(grid: Grid, spec: "Spec", structure: "Structure") -> tuple[Controls, Limits]:
+    """Also return the controls' own limits, of which `Controls` holds a finite part."""
+    own, boxes = [], []
+    for kind in structure.kinds:
+        ranges = kind.ranges(grid, spec)
+        own.append(ranges / kind.scale(grid))
+        boxes.append(kind.box(grid, ranges) / kind.scale(grid))
     zones = _zones(grid, spec, structure)
+    limits, box = _outside(zones, np.concatenate(own)), np.concatenate(boxes)
+    # A zone may have taken all of the box.
+    is_zoned = np.isin(np.arange(len(box)), zones.control)[:, None]
+    lower, upper = _outside(zones, np.where(is_zoned, box.T.clip(*limits).T, box))
+    steps = _steps(grid, spec, structure, lower, upper)
+    return Controls(lower, upper, steps, zones, tuple(_choices(grid, structure))), limits
+
+
+def _outside(zones: Zones, ranges: np.ndarray) -> Limits:
+    """A range must not end inside a zone."""
+    lower, upper = ranges.T.copy()
     for control, zone_low, zone_high in zip(*zones[1:], strict=True):
-        if control < len(lower):  # a range must not end inside a zone
+        if control < len(lower):
             if zone_low < upper[control] < zone_high:
                 upper[control] = max(zone_low, lower[control])
             if zone_low < lower[control] < zone_high:
                 lower[control] = min(zone_high, upper[control])
-    steps = _steps(grid, spec, structure, lower, upper)
-    return Controls(lower, upper, steps, zones, tuple(_choices(grid, structure)))
+    return lower, upper
 
 
 def _choices(grid: Grid, structure: "Structure") -> Iterator[Choice]:

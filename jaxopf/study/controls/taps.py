@@ -83,6 +83,13 @@ class Taps(Kind):
     def write(self, grid: Grid, values: Values) -> None:
         grid.branch[self.rows, col.TAP] = values[self.key]
 
+    def _outside_default(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        if "ratio" in spec.taps.model_fields_set:
+            return self.rows[:0]
+        is_default = grid.tap_range is None or np.isnan(grid.tap_range[self.rows, 0])
+        own, (low, high) = grid.branch[self.rows, col.TAP], self.ranges(grid, spec).T
+        return self.rows[is_default & (own != 0) & ((own < low) | (own > high))]
+
     def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
         if spec.taps.branches == "all" and not len(self):
             yield (
@@ -91,6 +98,11 @@ class Taps(Kind):
             )
         elif "ratio" in spec.taps.model_fields_set and not len(self):
             yield "a tap range is given, but no tap is a control. List them with --taps."
+        if len(outside := self._outside_default(grid, spec)):
+            yield (
+                f"the case's own ratio of branch {listing(outside + 1)} lies outside the default "
+                "range of 0.9 to 1.1, which is held as a limit. Set taps.ratio for another."
+            )
         if len(idle := self.rows[~grid.branch_on[self.rows]]):
             yield f"the tap of branch {listing(idle + 1)} does nothing: it is out of service."
         if len(dependent := np.intersect1d(self.rows, np.array(grid.tap_dependent, int))):

@@ -15,8 +15,8 @@ from jaxopf.study.controls.numbering import Numberings, by_bus
 if TYPE_CHECKING:
     from jaxopf.study.spec import Spec
 
-#: A search needs finite ranges, so a voltage with no sensible limit gets these.
-_WIDEST_VM_PU = 0.1, 2.0
+#: A search keeps between these, if the limits leave it room there.
+_LOWEST_VM_PU, _HIGHEST_VM_PU = 0.1, 2.0
 
 
 class Voltages(Kind):
@@ -39,7 +39,15 @@ class Voltages(Kind):
         return by_bus(grid.bus_numbers[self.rows])
 
     def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
-        return grid.bus[self.rows][:, [col.VMIN, col.VMAX]].clip(*_WIDEST_VM_PU)
+        low, high = grid.bus[self.rows][:, [col.VMIN, col.VMAX]].T
+        return np.c_[low.clip(min=0), high]
+
+    def box(self, grid: Grid, ranges: np.ndarray) -> np.ndarray:
+        low, high = ranges.T
+        floor = np.where(high > _LOWEST_VM_PU, _LOWEST_VM_PU, high / 2)
+        ceiling = np.where(low < _HIGHEST_VM_PU, _HIGHEST_VM_PU, 2 * low)
+        cut = np.c_[np.maximum(low, floor), np.minimum(high, ceiling)]
+        return np.where(high[:, None] > 0, cut, _LOWEST_VM_PU)  # 0 p.u. has no power flow
 
     def write(self, grid: Grid, values: Values) -> None:
         grid.bus[self.rows, col.VM] = values[self.key]
