@@ -14,6 +14,7 @@ from jaxopf.flow.ldl.pattern import Pattern, pattern
 from jaxopf.flow.phasor import Phasor
 from jaxopf.model.model import Model
 from jaxopf.refine.interior_point import RUNNING, TOLERANCE
+from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 
 #: Controls times (controls + states): the size of the dense step's matrices.
@@ -21,8 +22,8 @@ MAX_DENSE_VALUES = 100_000_000
 #: A stretch is about this many numbers' worth of iterations, which is around half a second.
 _STRETCH_VALUES = 10_000_000
 _BYTES_PER_VALUE = 200
-#: A grid of over so many buses gets the higher limit on iterations.
-_LARGE_GRID, _MAX_ITERATIONS = 1000, (200, 500)
+#: A problem of over so many buses, counted in every topology, gets the higher limit on iterations.
+_LARGE_PROBLEM, _MAX_ITERATIONS = 1000, (200, 500)
 
 
 def is_all_sparse(model: Model) -> bool:
@@ -41,7 +42,7 @@ def _pattern(model: Model, hardware: Hardware) -> Pattern | None:
 
 
 def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple[object, ...]:
-    limit = _MAX_ITERATIONS[attempt.region.network.n_buses > _LARGE_GRID]
+    limit = _MAX_ITERATIONS[attempt.region.network.work > _LARGE_PROBLEM]
     start = attempt.x, attempt.voltage, np.float64(attempt.barrier), np.int32(limit)
     return attempt.smooth_region.planned_for(hardware.wide), blocks, *start
 
@@ -95,4 +96,6 @@ def compile_ahead(attempt: Attempt, count: int, hardware: Hardware) -> None:
         return lane.call(kernels.advance_interior_point, model, blocks, now, count)[1].voltage
 
     tasks, size = [_task(attempt, blocks, hardware)] * count, _values(attempt.region, blocks)
-    hardware.compile_ahead(work, tasks, _BYTES_PER_VALUE * size, is_all_sparse(attempt.region))
+    if not (is_sparse := is_all_sparse(attempt.region)):
+        import_lapack()
+    hardware.compile_ahead(work, tasks, _BYTES_PER_VALUE * size, is_sparse)

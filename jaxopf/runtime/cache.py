@@ -11,15 +11,19 @@ _DIGEST_BYTES = hashlib.sha256().digest_size
 
 
 def cache_folder() -> Path | None:
-    """Return where programs are kept, or None if JAXOPF_CACHE is "off"."""
+    """Return where programs are kept, or None if JAXOPF_CACHE is "off" or there is no home."""
     setting = os.environ.get("JAXOPF_CACHE", "")
     if setting.lower() in ("off", "0", "false", "no"):
         return None
-    if setting:
-        return Path(setting).expanduser()
-    from platformdirs import user_cache_path
+    try:
+        if setting:
+            return Path(setting).expanduser()
+        from platformdirs import user_cache_path
 
-    return user_cache_path("jaxopf")
+        folder = user_cache_path("jaxopf")
+    except (RuntimeError, KeyError):
+        return None
+    return folder if folder.is_absolute() else None  # an unknown home is left as "~"
 
 
 def _path(description: str) -> Path | None:
@@ -46,10 +50,19 @@ def store(description: str, content: bytes) -> None:
         if path := _path(description):
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             temporary = path.with_name(f"{uuid.uuid4().hex}.program")
-            temporary.touch(mode=0o600)
-            temporary.write_bytes(hashlib.sha256(content).digest() + content)
-            temporary.replace(path)
+            try:
+                temporary.touch(mode=0o600)
+                temporary.write_bytes(hashlib.sha256(content).digest() + content)
+                temporary.replace(path)
+            finally:
+                temporary.unlink(missing_ok=True)
             _drop_least_recent(path.parent)
+
+
+def drop(description: str) -> None:
+    with suppress(OSError):
+        if path := _path(description):
+            path.unlink()
 
 
 def _drop_least_recent(folder: Path) -> None:

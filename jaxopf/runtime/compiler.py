@@ -9,13 +9,14 @@ import pickle
 import platform
 import re
 import threading
+import uuid
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from enum import Enum, auto
 from functools import cache, lru_cache, partial
-from importlib import metadata
+from importlib import import_module, metadata
 from typing import Any, TypeVar
 
 import jax
@@ -73,6 +74,9 @@ _OPTIONS = sorted(
     if not re.search("log|cache|dump|traceback|default_device|pallas|mosaic|serializ", name)
 )
 
+#: What JAX imports only when it first places, lowers or compiles something.
+_LATE_IMPORTS = ("jax.experimental.multihost_utils", "jaxlib.mlir.dialects.builtin")
+
 #: How often each function has been traced in this process.
 trace_counts: Counter[str] = Counter()
 
@@ -98,7 +102,7 @@ def compiled(
     arguments: tuple[object, ...],
     static: Mapping[str, Hashable],
     stacking: Stacking,
-) -> Compiled:
+) -> Callable[..., Any]:
     """Return function(*arguments, **static) for a device, as a program that takes the leaves."""
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -106,6 +110,34 @@ def compiled(
     with _lookup_lock:
         program = _program(*key)
     return program.executable()
+
+
+@cache
+def prepare_for_threads() -> None:
+    """Import here what a thread would: two that import at once can deadlock.
+
+    Whoever hands a thread work that needs more must import that first too.
+    """
+    for name in _LATE_IMPORTS:
+        with suppress(ImportError):
+            import_module(name)
+    _environment()
+    disk.cache_folder()
+
+
+def import_lapack() -> None:
+    """JAX's linear algebra on a CPU is SciPy's, which takes too long to import for every job."""
+    import_module("scipy.linalg")
+
+
+def sharding_on(device: jax.Device) -> jax.sharding.Sharding:
+    """Older versions of JAX have only the class, which newer ones deprecate."""
+    make = getattr(jax.sharding, "make_single_device_sharding", None)
+    return (make or jax.sharding.SingleDeviceSharding)(device)
+
+
+def _matrix_on(device: jax.Device) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((2, 2), float, sharding=sharding_on(device))
 
 
 class _Program:
@@ -126,18 +158,38 @@ class _Program:
         self._description = configuration + repr(
             (self.name, device.device_kind, str(device), tree, shapes, static, stacking)
         )
-        self._executable: Compiled | None = None
+        self._executable: Callable[..., Any] | None = None
         self._load_lock, self._compile_lock = threading.Lock(), threading.Lock()
 
-    def executable(self) -> Compiled:
+    def executable(self) -> Callable[..., Any]:
         if self._executable is None:
             with self._load_lock:
                 if self._executable is None and (loaded := self._load()):
-                    self._executable = loaded
-        if self._executable is None:
-            with activity.compiling(), self._compile_lock:
-                self._executable = self._executable or self._compile()
-        return self._executable
+                    self._executable = self._on_trial(loaded)
+        return self._executable or self._compiled_in_place_of(None)
+
+    def _compiled_in_place_of(self, old: Callable[..., Any] | None) -> Callable[..., Any]:
+        with activity.compiling(), self._compile_lock:
+            if self._executable is None or self._executable is old:
+                if old and (key := self._key):
+                    disk.drop(key)
+                self._executable = self._compile()
+            return self._executable
+
+    def _on_trial(self, loaded: Compiled) -> Callable[..., Any]:
+        """A stored program that lacks its machine code loads, and fails only when it is called."""
+
+        def trial(*leaves: object) -> object:
+            if self._executable is not trial:
+                return self.executable()(*leaves)
+            try:
+                answer = jax.block_until_ready(loaded(*leaves))
+            except jax.errors.JaxRuntimeError:
+                return self._compiled_in_place_of(trial)(*leaves)
+            self._executable = loaded
+            return answer
+
+        return trial
 
     @property
     def _has_users_code(self) -> bool:
@@ -146,7 +198,10 @@ class _Program:
 
     @property
     def _key(self) -> str | None:
-        if self._has_users_code or not identity.is_unchanged(_DEVICE_SOURCES):
+        """None if the program is not to be kept on disk."""
+        if self._has_users_code or not (
+            disk.cache_folder() and identity.is_unchanged(_DEVICE_SOURCES)
+        ):
             return None
         return f"{_environment()} {self._device.client.platform_version} {self._description}"
 
@@ -155,7 +210,7 @@ class _Program:
             with suppress(Exception):
                 uses_lapack, (code, inputs, outputs) = pickle.loads(stored)
                 if uses_lapack:  # JAX binds LAPACK's symbols only when it first lowers a call
-                    jax.jit(jax.lax.linalg.cholesky).lower(jax.device_put(np.eye(2), self._device))
+                    jax.jit(jax.lax.linalg.cholesky).lower(_matrix_on(self._device))
                 return serialize_executable.deserialize_and_load(
                     code,
                     inputs,
@@ -167,31 +222,37 @@ class _Program:
 
     def lower(self, device: jax.Device) -> Lowered:
         trace_counts[self.name] += 1
-        sharding = jax.sharding.SingleDeviceSharding(device)
+        sharding = sharding_on(device)
         leaves = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self._shapes]
 
         def flat(*leaves: jax.Array) -> object:
             given = jax.tree.unflatten(self._tree, leaves)
             return self._function(*(a.unpacked() if isinstance(a, Packed) else a for a in given))
 
-        if self._stacking == Stacking.IN_TURN:
-            count = jax.ShapeDtypeStruct((), np.int32, sharding=sharding)
-            return jax.jit(partial(_in_turn, flat)).lower(count, *leaves)
-        wide = self._stacking == Stacking.SIDE_BY_SIDE
-        return jax.jit(jax.vmap(flat) if wide else flat).lower(*leaves)
+        def whole(*leaves: jax.Array) -> object:
+            if self._stacking == Stacking.IN_TURN:
+                return _in_turn(flat, *leaves)
+            return (jax.vmap(flat) if self._stacking == Stacking.SIDE_BY_SIDE else flat)(*leaves)
+
+        if jax.config.values["jax_compilation_cache_dir"] and self._key:
+            # What JAX's own cache returns cannot be stored again, so it must not know the program.
+            whole.__name__ += uuid.uuid4().hex
+        count = [jax.ShapeDtypeStruct((), np.int32, sharding=sharding)]
+        return jax.jit(whole).lower(*count * (self._stacking == Stacking.IN_TURN), *leaves)
 
     def _compile(self) -> Compiled:
         lowered, options = self.lower(self._device), None
         if self._device.platform == "cpu":
-            options = _CPU_OPTIONS | _known_options(self._is_narrow)
+            options = _CPU_OPTIONS | _known_options(self._device, self._is_narrow)
             if self._has_users_code:
                 options = {key: options[key] for key in options.keys() - _BATCH_OPTIONS.keys()}
         # Ctrl-C reaches a thread that waits, but not one that compiles.
+        prepare_for_threads()
         pool = ThreadPoolExecutor(1)
         compiling = pool.submit(lowered.compile, options)
         pool.shutdown(wait=False)
         executable = compiling.result()
-        if (key := self._key) and disk.cache_folder():
+        if key := self._key:
             with suppress(Exception):  # not every backend can serialize
                 entry = "lapack" in lowered.as_text(), serialize_executable.serialize(executable)
                 disk.store(key, pickle.dumps(entry))
@@ -211,10 +272,9 @@ def _in_turn(function: Callable[..., object], count: jax.Array, *stacks: jax.Arr
 
 
 @cache
-def _known_options(is_narrow: bool) -> Options:
+def _known_options(device: jax.Device, is_narrow: bool) -> Options:
     """Return those that this XLA knows."""
-    device = jax.local_devices(backend="cpu")[0]
-    nothing, known = jax.jit(lambda x: x).lower(jax.device_put(0, device)), {}
+    nothing, known = jax.jit(lambda x: x).lower(_matrix_on(device)), {}
     for name, value in (_CODE_OPTIONS | (_NARROW_OPTIONS if is_narrow else _BATCH_OPTIONS)).items():
         with suppress(RuntimeError):
             nothing.compile({name: value})

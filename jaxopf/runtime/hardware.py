@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.runtime import activity, compiler
+from jaxopf.runtime import activity, compiler, versions
 from jaxopf.runtime.compiler import Stacking
 
 if TYPE_CHECKING:
@@ -101,6 +101,7 @@ class Hardware:
             with suppress(Exception):  # the real call will report it
                 self.map(work, tasks, bytes_each, brief)
 
+        compiler.prepare_for_threads()
         threading.Thread(target=quietly).start()
 
     def spread(self, work: Callable[[Lane, Item], Answer], items: Sequence[Item]) -> list[Answer]:
@@ -119,6 +120,7 @@ class Hardware:
             finally:
                 idle.put(lane)
 
+        compiler.prepare_for_threads()
         pool = ThreadPoolExecutor(len(self.devices))
         try:
             return list(pool.map(on_idle_lane, items))
@@ -187,13 +189,22 @@ def core_count() -> int:
 
 
 @cache
-def _cpu() -> jax.Device:
-    return jax.local_devices(backend="cpu")[0]
+def _cpu() -> jax.Device | None:
+    """None if JAX_PLATFORMS leaves it out."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except (RuntimeError, AssertionError):
+        return None
 
 
 @cache
 def local_gpus() -> list[jax.Device]:
-    return jax.local_devices() if jax.default_backend() == "gpu" else []
+    versions.warn_of_mismatched_plugin()
+    try:
+        return jax.local_devices() if jax.default_backend() == "gpu" else []
+    except (RuntimeError, AssertionError) as error:  # the latter if it finds no platform at all
+        cause = str(error) or f"JAX_PLATFORMS is '{os.environ.get('JAX_PLATFORMS', '')}'."
+        raise InputError(f"JAX cannot start any device. {cause}") from None
 
 
 def select(device: "str | Hardware", work: float = math.inf) -> Hardware:
@@ -205,7 +216,11 @@ def select(device: "str | Hardware", work: float = math.inf) -> Hardware:
         raise InputError(f"Unknown device '{device}'. Choose from: auto, cpu, gpu, gpu:N.")
     gpus, cores = [] if kind == "cpu" else local_gpus(), core_count()
     if kind == "cpu" or (kind == "auto" and (not gpus or work < _LEAST_GPU_WORK * cores)):
-        return Hardware((_cpu(),) * cores)
+        if cpu := _cpu():
+            versions.warn_if_slow()
+            return Hardware((cpu,) * cores)
+        if not gpus:
+            raise InputError("JAX has no CPU device. Add 'cpu' to JAX_PLATFORMS, or unset it.")
     gpus = gpus[int(index) : int(index) + 1] if index else gpus
     if not gpus:
         raise InputError(
@@ -217,9 +232,9 @@ def select(device: "str | Hardware", work: float = math.inf) -> Hardware:
 
 @cache
 def _blas() -> "ThreadpoolController":
-    import scipy.linalg  # noqa: F401  (JAX's Cholesky is SciPy's, which must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
+    compiler.import_lapack()  # only a library that is loaded is found
     return ThreadpoolController()
 
 

@@ -4,7 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Callable
 from functools import cache
-from typing import Generic, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -66,7 +66,7 @@ class Resident(Generic[Rows]):
         self._programs, self._hardware, self._tiling, self._home = programs, hardware, tiling, home
         self._is_at_home = home is not None or jax.devices()[0] == hardware.devices[0]
         self._model = self._placed(model)
-        self._compiled: dict[tuple[object, ...], jax.stages.Compiled] = {}
+        self._compiled: dict[tuple[object, ...], Callable[..., Any]] = {}
         self._kept: _Kept | None = None
         self._answers: Counter[tuple[int, ...]] = Counter()
 
@@ -107,8 +107,9 @@ class Resident(Generic[Rows]):
 
     def _placed(self, values: object) -> _Placed:
         whole = values if self._hardware.wide else Packed.of(values)
-        leaves = jax.tree.leaves(whole)
-        return _Placed(whole, {d: jax.device_put(leaves, d) for d in set(self._hardware.devices)})
+        leaves, devices = jax.tree.leaves(whole), set(self._hardware.devices)
+        with jax.ensure_compile_time_eval():  # a user's `jit` may call with a constant batch
+            return _Placed(whole, {device: jax.device_put(leaves, device) for device in devices})
 
     def _program(
         self,
@@ -117,7 +118,7 @@ class Resident(Generic[Rows]):
         variant: object,
         tiling: Tiling,
         *arguments: object,
-    ) -> jax.stages.Compiled:
+    ) -> Callable[..., Any]:
         """`compiler.compiled` looks at every shape, which takes longer than a small batch."""
         key = function, device, variant, tiling
         if key not in self._compiled:
@@ -157,5 +158,5 @@ class Resident(Generic[Rows]):
 @cache
 def _handing_over(device: jax.Device | None) -> Callable[[Rows], Rows]:
     """`device_put` takes several times as long."""
-    sharding = device and jax.sharding.SingleDeviceSharding(device)
+    sharding = device and compiler.sharding_on(device)
     return jax.jit(lambda rows: jax.tree.map(jnp.copy, rows), out_shardings=sharding)
