@@ -71,6 +71,8 @@ class Problem:
     def repair(self, x: ArrayLike) -> Array:
         """Move candidates into their ranges, onto steps and valid sites, and out of zones."""
         rows, shape = self._rows(x)
+        if not is_traced(rows) and self._solver.is_pinned:
+            rows = jax.device_put(rows, select(self._device).devices[0])
         return jax.jit(controls.repair)(self._study.model.controls, rows).reshape(*shape, -1)
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:

@@ -110,6 +110,8 @@ def joining_vmap(function: Callable[[Fixed, Batch], Rows]) -> Callable[[Fixed, B
             whole = part if is_mapped else jnp.broadcast_to(part, (size, *part.shape))
             return whole.reshape(-1, *whole.shape[2:])
 
+        # A `cond` on a mapped condition maps all that it closes over, as equal copies.
+        fixed = jax.tree.map(lambda part, copied: part[0] if copied else part, fixed, mapped[0])
         rows = joined(fixed, jax.tree.map(flat, batch, mapped[1]))
         apart = jax.tree.map(lambda part: part.reshape(size, -1, *part.shape[1:]), rows)
         return apart, jax.tree.map(lambda _: True, rows)

@@ -5,6 +5,8 @@ factorisation as gathers and scatters is mostly launches. XLA makes one kernel o
 small enough, and marks it with these attributes; we ask for that outright. An XLA that ignores them
 gives the same numbers, more slowly. The body may hold no scatter, sum or matrix product, and so
 must not be put under `vmap`.
+
+XLA aborts the process if such a kernel, once simplified, has an argument that it never reads.
 """
 
 from collections.abc import Callable
@@ -25,7 +27,9 @@ Tree = TypeVar("Tree")
 
 def call_as_kernel(function: Callable[..., Tree], *arguments: object) -> Tree:
     """For a function that is sure to read all of its arguments."""
-    results = jax.jit(function)(*arguments)
+    # XLA would copy a constant into the kernel, and leave its argument unread. Under a user's
+    # `jit` the whole grid is constant.
+    results = jax.jit(function)(*lax.optimization_barrier(arguments))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -46,7 +50,6 @@ def one_kernel(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]
                 inputs.get(k, value if np.size(value) else np.zeros(value.shape, value.dtype))
                 for k, value in enumerate(traced.consts)
             ]
-            # XLA aborts on an argument that its simplified kernel never reads.
             touched = [value[(0,) * value.ndim].astype(float) for value in inputs.values()]
             return jax.core.eval_jaxpr(traced.jaxpr, known), [sum(touched, jnp.zeros(()))]
 

@@ -1,7 +1,7 @@
 """One model's way to solve batches, called directly or under JAX's transformations."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, Self
 
 import jax
@@ -13,6 +13,9 @@ from jaxopf.flow.network import Network
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware, select
+
+#: What sets the tile of a CPU that takes the GPU's form.
+_PLAIN_FORM_BYTES = 2**26
 
 
 class Plannable(Protocol):
@@ -35,8 +38,7 @@ class BatchSolver(Generic[Rows]):
         count = math.prod(shape)
         if count and not is_traced(batch):
             return self.resident(count)(batch, shape)
-        # The caller's own program decides where this runs.
-        hardware = self.device if isinstance(self.device, Hardware) else select("auto")
+        hardware = self._for_callers_program()
         model, tiling = self.model.for_batches(hardware.wide), self._tiling(hardware)
         if count:
             rows = self.programs.traced(model, batch, tiling)
@@ -46,19 +48,31 @@ class BatchSolver(Generic[Rows]):
             rows = jax.tree.map(lambda p: jax.numpy.zeros((0, *p.shape[1:]), p.dtype), shapes)
         return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), rows)
 
+    @property
+    def is_pinned(self) -> bool:
+        """Whether the user named a device, on which answers are then left."""
+        return isinstance(self.device, Hardware) or self.device.lower() != "auto"
+
     def resident(self, count: int) -> Resident[Rows]:
         """For direct calls of about so many candidates."""
         hardware = select(self.device, count * self.model.network.work)
         if hardware not in self._residents:
-            is_named = isinstance(self.device, Hardware) or self.device.lower() != "auto"
             self._residents[hardware] = Resident(
                 self.model.for_batches(hardware.wide),
                 self.programs,
                 hardware,
                 self._tiling(hardware),
-                hardware.devices[0] if is_named else None,
+                hardware.devices[0] if self.is_pinned else None,
             )
         return self._residents[hardware]
+
+    def _for_callers_program(self) -> Hardware:
+        """That program decides where it runs, so this chooses only the form of the power flow."""
+        hardware = self.device if isinstance(self.device, Hardware) else select("auto")
+        if hardware.wide or jax.device_count() == 1:
+            return hardware
+        # It may be sharded, and XLA cannot put exchanges between devices inside a CPU's kernel.
+        return replace(hardware, memory_bytes=_PLAIN_FORM_BYTES)
 
     def _tiling(self, hardware: Hardware) -> Tiling:
         return Tiling.of(hardware, self.model.network.candidate_bytes)
