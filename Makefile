@@ -5,7 +5,8 @@ BIN = $(VENV)/bin
 
 # An interpreter of one version: pyenv's if it has one, otherwise the one on the PATH.
 python_of = $(or $(lastword $(wildcard $(shell pyenv root 2>/dev/null)/versions/$(1).*/bin/python)),python$(1))
-COLAB = jax==0.7.2 jaxlib==0.7.2 numpy==2.1.3 scipy==1.16.3 pandas==2.2.3
+OLDEST = jax==0.7.2
+COLAB = jax==0.11.1 numpy==2.1.3 scipy==1.16.3 pandas==2.2.3
 # mealpy pins a NumPy that JAX cannot use, and runs well without the pin.
 MEALPY = mealpy opfunu
 
@@ -37,18 +38,22 @@ $(VENV)/.core $(VENV)/.dev: pyproject.toml
 	$(BIN)/python -m compileall -q jaxopf
 	touch $@
 
-# $(1): name, $(2): Python version, $(3): pinned packages
-define core_tests
-	$(call python_of,$(2)) -m venv .venv-$(1)
-	.venv-$(1)/bin/pip install -q --upgrade -e '.[test]' $(3)
-	.venv-$(1)/bin/jaxopf info
-	.venv-$(1)/bin/pytest -q -n 2 --dist loadfile -m 'not extras'
-endef
+# Colab's is what the notebooks' first cell makes of the versions that Colab ships.
+VERSIONS = .venv-oldest .venv-colab .venv-newest
 
 test-versions:
-	$(call core_tests,oldest,3.11,)
-	$(call core_tests,colab,3.13,$(COLAB))
-	$(call core_tests,newest,3.13,jax)
+	$(call python_of,3.11) -m venv --clear .venv-oldest
+	.venv-oldest/bin/pip install -q -e '.[test]' $(OLDEST)
+	$(call python_of,3.13) -m venv --clear .venv-colab
+	.venv-colab/bin/pip install -q $(COLAB)
+	.venv-colab/bin/python .ci/first_cell.py
+	.venv-colab/bin/pip install -q -e '.[test]'
+	$(call python_of,3.13) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install -q -e '.[test]'
+	.venv-newest/bin/python -m bench.versions $(VERSIONS:=/bin/python)
+	set -e; for venv in $(VERSIONS); do \
+		$$venv/bin/jaxopf info; $$venv/bin/pytest -q -n 2 --dist loadfile -m 'not extras'; \
+	done
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install
@@ -78,6 +83,7 @@ bench: .venv-bench/.bench
 	.venv-bench/bin/python -m bench.algorithms --device $(DEVICE)
 	.venv-bench/bin/python -m bench.refine
 	.venv-bench/bin/python -m bench.bounds
+	.venv-bench/bin/python -m bench.transformations
 	.venv-bench/bin/python -m bench.plots
 
 # Compiling with no device takes private names of this JAX. It needs no CUDA library.

@@ -28,12 +28,44 @@ def test_it_ships_with_its_outputs_and_the_same_first_cell(path):
     assert code_cells(path)[0]["source"] == code_cells(NOTEBOOKS[0])[0]["source"]
 
 
+@pytest.fixture
+def first_cell(tmp_path, monkeypatch):
+    """Run it in an empty folder, and return what it asks pip for."""
+    (tmp_path / "notebooks").mkdir()
+    monkeypatch.chdir(tmp_path / "notebooks")
+
+    def run(installed, source="", status=0):
+        calls = []
+
+        def pip(command, **_):
+            calls.append(command[command.index("install") + 1 :])
+            return SimpleNamespace(returncode=status, stdout="ERROR: no space left")
+
+        present = [SimpleNamespace(name=name, version=installed[name]) for name in installed]
+        cell = "".join(code_cells(NOTEBOOKS[0])[0]["source"])
+        with monkeypatch.context() as patch:
+            patch.setattr("importlib.metadata.distributions", lambda: present)
+            patch.setattr(subprocess, "run", pip)
+            try:
+                exec(cell.replace('SOURCE = ""', f"SOURCE = {source!r}"), {})
+            except SystemExit as stop:
+                return calls, str(stop)
+        return calls, None
+
+    return run
+
+
+def in_colab(monkeypatch, **modules):
+    colab = SimpleNamespace(**modules)
+    monkeypatch.setitem(sys.modules, "google", SimpleNamespace(colab=colab))
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+
+
 @pytest.mark.parametrize("place", ["wheel", "checkout below", "checkout above", "upload", "none"])
-def test_the_first_cell_finds_what_to_install(place, tmp_path, monkeypatch):
-    here, calls = tmp_path / "notebooks", []
+def test_the_first_cell_finds_what_to_install(place, first_cell, tmp_path, monkeypatch):
+    here = tmp_path / "notebooks"
     checkout = tmp_path if place == "checkout above" else here / "clone"
     wheel = here / "jaxopf-1-py3-none-any.whl"
-    here.mkdir()
     if place.startswith("checkout"):
         (checkout / "jaxopf").mkdir(parents=True)
         for name in ("pyproject.toml", "jaxopf/version.py"):
@@ -41,21 +73,29 @@ def test_the_first_cell_finds_what_to_install(place, tmp_path, monkeypatch):
     elif place == "wheel":
         wheel.touch()
     elif place == "upload":
-        colab = SimpleNamespace(files=SimpleNamespace(upload=lambda: {wheel.name: b""}))
-        monkeypatch.setitem(sys.modules, "google", SimpleNamespace(colab=colab))
-        monkeypatch.setitem(sys.modules, "google.colab", colab)
-    monkeypatch.chdir(here)
-    present = [SimpleNamespace(name="jax", version="0.7.2")]
-    monkeypatch.setattr("importlib.metadata.distributions", lambda: present)
-    monkeypatch.setattr(subprocess, "check_call", calls.append)
-    cell = "".join(code_cells(NOTEBOOKS[0])[0]["source"])
+        in_colab(monkeypatch, files=SimpleNamespace(upload=lambda: {wheel.name: b""}))
+    calls, stop = first_cell({"jax": "0.7.2"})
     if place == "none":
-        with pytest.raises(SystemExit, match="follow the steps"):
-            exec(cell, {})
+        assert not calls and "follow the steps" in stop
     else:
-        exec(cell, {})
         source = checkout if place.startswith("checkout") else wheel
-        assert calls[0][-2:] == [str(source), "jax==0.7.2"]
+        assert calls == [[str(source), "jax==0.7.2"]] and not stop
+
+
+@pytest.mark.parametrize("plugin", [{}, {"jax_cuda13_plugin": "0.11.1"}])
+def test_the_first_cell_replaces_the_slow_jax_and_its_plugin(plugin, first_cell):
+    calls, stop = first_cell({"jax": "0.11.1", "numpy": "2.1.3"} | plugin, "a.whl")
+    wanted = "jax[cuda13]==0.11.2" if plugin else "jax==0.11.2"
+    assert calls == [["a.whl", "numpy==2.1.3", wanted]]
+    assert "Restart" in stop  # as JAX is imported here
+
+
+def test_the_first_cell_mounts_drive_and_shows_pips_error(first_cell, monkeypatch, capsys):
+    mounted = []
+    in_colab(monkeypatch, drive=SimpleNamespace(mount=mounted.append))
+    _, stop = first_cell({}, "/content/drive/MyDrive/a.whl", status=1)
+    assert mounted == ["/content/drive"]
+    assert "pip failed" in stop and "ERROR: no space left" in capsys.readouterr().out
 
 
 @pytest.mark.extras
