@@ -75,7 +75,11 @@ _OPTIONS = sorted(
 )
 
 #: What JAX imports only when it first places, lowers or compiles something.
-_LATE_IMPORTS = ("jax.experimental.multihost_utils", "jaxlib.mlir.dialects.builtin")
+_LATE_IMPORTS = (
+    "jax.experimental.multihost_utils",
+    "jaxlib.mlir.dialects.builtin",
+    "jaxlib.mlir.dialects.mhlo",
+)
 
 #: How often each function has been traced in this process.
 trace_counts: Counter[str] = Counter()

@@ -9,17 +9,15 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from jaxopf.errors import InputError
 from jaxopf.runtime import activity, compiler, versions
 from jaxopf.runtime.compiler import Stacking
-
-if TYPE_CHECKING:
-    from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
 Answer = TypeVar("Answer")
@@ -231,9 +229,7 @@ def select(device: "str | Hardware", work: float = math.inf) -> Hardware:
 
 
 @cache
-def _blas() -> "ThreadpoolController":
-    from threadpoolctl import ThreadpoolController
-
+def _blas() -> ThreadpoolController:
     compiler.import_lapack()  # only a library that is loaded is found
     return ThreadpoolController()
 
