@@ -13,11 +13,11 @@ class UnmodelledWarning(UserWarning):
     """The case holds data that jaxopf reads but does not model."""
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
+def suggest(word: str, choices: Iterable[str], most: int = 20) -> str:
     """Return a sentence that offers the nearest choice, or lists them all."""
     names = list(choices)
     close = difflib.get_close_matches(word.lower(), names, n=1)
-    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {listing(names, 20)}."
+    return f"Did you mean '{close[0]}'?" if close else f"Choose from: {listing(names, most)}."
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

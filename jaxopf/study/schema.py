@@ -1,7 +1,7 @@
 """The types that study keys are made of, and their validation with one clear message."""
 
-from collections.abc import Mapping
-from typing import Annotated, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Annotated, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError
 
@@ -64,23 +64,31 @@ def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Sc
             failure.errors(),
             key=lambda e: (e["type"] != "extra_forbidden", e["type"].endswith("_type")),
         )
-    known = _keys(schema)
-    path = [
-        str(part)
-        for part in error["loc"]
-        if isinstance(part, int) or part in known or part.isdigit()
-    ]
-    if error["type"] == "extra_forbidden":
+    is_unknown = error["type"] == "extra_forbidden"
+    path, keys = _table_at(schema, error["loc"][: -1 if is_unknown else None])
+    if is_unknown:
         key = str(error["loc"][-1])
-        place = ".".join(map(str, error["loc"]))
-        hint = suggest(key, sorted(known - {key}))
-        raise InputError(f"{label}: unknown key '{place}'. {hint}")
+        hint = suggest(key, keys, most=len(keys))
+        raise InputError(f"{label}: unknown key '{'.'.join([*path, key])}'. {hint}")
     problem = error["msg"].removeprefix("Value error, ")
     found = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
     raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{found}.")
 
 
-def _keys(schema: type[Section]) -> set[str]:
-    document = schema.model_json_schema()
-    tables = [document, *document.get("$defs", {}).values()]
-    return {key for table in tables for key in table.get("properties", {})}
+def _table_at(schema: type[Section], location: Iterable[int | str]) -> tuple[list[str], list[str]]:
+    """Return a location without pydantic's names for a union's members, and its table's keys."""
+    path, fields = [], schema.model_fields
+    for part in map(str, location):
+        if part in fields:
+            tables = _sections(fields[part].annotation)
+            fields = {key: field for table in tables for key, field in table.model_fields.items()}
+        elif not part.lstrip("-").isdigit():
+            continue
+        path.append(part)
+    return path, sorted(fields)
+
+
+def _sections(annotation: object) -> list[type[Section]]:
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        return [annotation]
+    return [table for inner in get_args(annotation) for table in _sections(inner)]

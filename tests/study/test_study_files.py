@@ -54,6 +54,20 @@ def test_a_short_study_chooses_controls_and_overrides_limits(tmp_path, write):
             'case = "ieee30"\nsearch.populaton = 5',
             "unknown key 'search.populaton'. Did you mean 'population'",
         ),
+        ('case = "ieee30"\nnetwrk = "a.m"', "Did you mean 'network'"),
+        ('case = "ieee30"\nbus.18.pg = 1', r"key 'bus.18.pg'. Choose from: vm_pu\.$"),
+        (
+            'case = "ieee30"\nplace.compensator.stepp = 1',
+            r"Choose from: buses, count, model, range_mvar, total\.$",
+        ),
+        (
+            'case = "ieee30"\ngenerator.1.emission.alfa = 1',
+            "key 'generator.1.emission.alfa'. Did you mean 'alpha'",
+        ),
+        (
+            'case = "ieee30"\ngenerator.1.fuels = [{x = 1}]',
+            r"Choose from: cost, up_to_mw, valve\.$",
+        ),
         ('cas = "ieee30"', "unknown key 'cas'"),
         ('objective = "loss"', "case: field required"),
         (

@@ -116,7 +116,7 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
         sweep["scenarios"] = str(path.parent / sweep["scenarios"])
     settings = merged(below.settings, own)
-    parsed(Spec, settings, str(path))
+    parsed(_StudyFile, settings | named, str(path))
     return _Case(path.stem, grid, settings)
 
 
