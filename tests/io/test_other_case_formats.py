@@ -108,6 +108,7 @@ BUSDATA = np.array(
         [3, 2, 1.04, 0, 0, 0, 200, 0, 0, 0, 0],
     ]
 )
+SWAP = [0, 1, 2, 3, 6, 7, 4, 5, 8, 9, 10]
 LINEDATA = np.array(
     [[1, 2, 0.02, 0.04, 0, 1], [1, 3, 0.01, 0.03, 0, 1], [2, 3, 0.0125, 0.025, 0, 1]]
 )
@@ -206,7 +207,9 @@ def test_what_is_skipped_or_assumed_gets_a_note(text, note, write):
         (saadat(changed(BUSDATA, np.s_[:, 1], (0, 1, 1))), "so many slack buses"),
         (saadat(changed(BUSDATA, (0, 1), 0)), "no slack bus"),
         (saadat(changed(BUSDATA, (1, 2), 400)), "column 3 is not a voltage"),
-        (saadat(BUSDATA[:, [0, 1, 2, 3, 6, 7, 4, 5, 8, 9, 10]]), "as if swapped"),
+        (saadat(BUSDATA[:, SWAP]), "as if swapped"),
+        (saadat(changed(BUSDATA[:, SWAP], (0, 4), 218)), "as if swapped"),
+        (saadat(changed(BUSDATA[:, SWAP], np.s_[:, 4], (218, 0, 200))[::-1]), "as if swapped"),
         (saadat(linedata=changed(LINEDATA, (1, 1), 7)), "line 6: branch row 2: bus 7"),
         (matrix("busdata", BUSDATA), "no matrix linedata"),
         (saadat() + "busdata = scaled(busdata);\nlfnewton", "line 8: 'scaled'"),
@@ -219,6 +222,11 @@ def test_what_is_skipped_or_assumed_gets_a_note(text, note, write):
 def test_other_layouts_and_unknown_changes_are_refused(text, message, write):
     with pytest.raises(jaxopf.InputError, match=message):
         grid_of(write("c.m", text))
+
+
+def test_a_plant_on_a_load_bus_is_no_sign_of_swapped_columns(write):
+    plant = changed(BUSDATA, (2, 1), 0)
+    assert grid_of(write("c.m", saadat(plant))).bus[:, col.PD].tolist() == [0, 400, -200]
 
 
 def test_saadats_names_do_not_hide_a_matpower_case(write):

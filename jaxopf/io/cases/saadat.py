@@ -161,12 +161,26 @@ def _check_layout(buses: np.ndarray, lines: np.ndarray, source: Source) -> None:
     if is_slack.sum() > 1 and is_slack.sum() >= is_load.sum():
         refuse("busdata", is_slack, f"so many slack buses suggest other codes than {codes}")
     refuse("busdata", implausible(buses[:, _VM]), "column 3 is not a voltage in p.u")
-    generates = is_load & (buses[:, _PG] > 0)
-    if not buses[is_load, _PD].any() and buses[generates, _PG].sum() >= buses[:, _PD].sum():
-        refuse("busdata", generates, "load buses have generation and no load, as if swapped")
+    refuse(
+        "busdata",
+        _swapped(buses),
+        "load buses have generation and no load, as if swapped. If they do generate, give that as "
+        "a negative load",
+    )
     if np.isin(lines[:, _R], buses[:, _NUMBER]).all() and (np.diff(lines[:, _FROM]) == 1).all():
         refuse("linedata", lines[:, _R] > 0, "column 3 holds bus numbers")
     refuse("linedata", implausible(lines[:, _TAP]), "column 6 is not a tap ratio")
+
+
+def _swapped(buses: np.ndarray) -> np.ndarray:
+    """Mark the load buses that only generate, unless the others show them to be small plants."""
+    is_load, load, output = buses[:, _CODE] == _LOAD, buses[:, _PD], buses[:, _PG]
+    generates = is_load & (output > 0) & (load == 0)
+    consumes = is_load & (load > 0) & (output == 0)
+    loads_export = output[is_load].sum() > load[is_load].sum()
+    units_import = load[~is_load].sum() > output[~is_load].sum()
+    are_most = not consumes.any() or (generates.sum() > consumes.sum() and units_import)
+    return np.asarray(generates & (loads_export and are_most))
 
 
 def _bus(buses: np.ndarray, notes: list[str]) -> np.ndarray:
