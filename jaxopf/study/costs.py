@@ -49,7 +49,10 @@ def _renewables(grid: Grid, spec: Spec) -> Iterator[Renewables]:
                 for name in ("reserve", "penalty", *source._fields)
             )
             runs, units = grid.gen_on[rows, None], np.array(rows, np.int32)
-            yield Renewables(units, reserve * runs, penalty * runs, source(*parameters))
+            curve = source(*parameters)
+            # A unit with no rating is off, but its curve must not divide by 0.
+            curve = curve._replace(rating_mw=np.where(curve.rating_mw > 0, curve.rating_mw, 1.0))
+            yield Renewables(units, reserve * runs, penalty * runs, curve)
 
 
 def _from_gencost(row: np.ndarray, is_running: bool) -> _Curve:

@@ -17,6 +17,7 @@ from jaxopf.model.terms import available_terms
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import assembly
+from jaxopf.study.costs import build_costs
 from jaxopf.study.notes import study_notes
 from jaxopf.study.objective import TERMS, check_weights, format_objective, parse_objective
 from jaxopf.study.overlay import for_optimizing, overlaid, with_added_units
@@ -93,8 +94,9 @@ class Study:
 
     @cached_property
     def as_it_stands(self) -> Grid:
-        """The grid with its switches as the case has them."""
-        return overlaid(self.case, self.spec) if self.spec.switches.branches else self.grid
+        """The grid with its switches and fixed shunts as the case has them."""
+        differs = self.spec.switches.branches or self.spec.compensators.replace
+        return overlaid(self.case, self.spec) if differs else self.grid
 
     @property
     def weights(self) -> dict[str, float]:
@@ -153,6 +155,26 @@ class Study:
         grid = replace(self.grid, gen=gen)
         model = assembly.with_unit_limits(self.model, grid, self.spec, self.structure)
         return replace(self, grid=grid, model=model)
+
+    def with_ratings(self, ratings: Mapping[int, float]) -> "Study":
+        """Price wind and solar units, by their rows from 1, at other ratings. Limits stay."""
+        if not ratings:
+            return self
+        units = dict(self.spec.generator)
+        for row, rating in ratings.items():
+            key = "wind" if units[row].wind else "solar"
+            source = getattr(units[row], key).model_copy(update={"rating_mw": rating})
+            units[row] = units[row].model_copy(update={key: source})
+        spec = self.spec.model_copy(update={"generator": units})
+        model = replace(self.model, active_cost=build_costs(self.grid, spec)[0])
+        return replace(self, spec=spec, model=model)
+
+    def with_compensators(self, keys: Mapping[str, object]) -> "Study":
+        """Rebuild with other values for keys of the `compensators` table."""
+        own = self.spec.compensators.model_copy(update=keys)
+        spec = self.spec.model_copy(update={"compensators": own})
+        grid = for_optimizing(self.case, spec)
+        return replace(self, spec=spec).varied(grid, build_structure(grid, spec))
 
     def with_stoppable(self, units: Iterable[int]) -> "Study":
         return self.varied(structure=build_structure(self.grid, self.spec, units))

@@ -8,6 +8,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import gencost_fault
+from jaxopf.study.controls.compensators import without_replaced_shunts
 from jaxopf.study.controls.switches import with_switches_closed
 from jaxopf.study.rows import bus_rows, split_reason, table_rows
 from jaxopf.study.spec import Generator, Spec
@@ -65,20 +66,23 @@ def _p_range(unit: Generator, place: str) -> tuple[float, float] | None:
 
 
 def for_optimizing(grid: Grid, spec: Spec) -> Grid:
-    return with_switches_closed(overlaid(grid, spec), spec)
+    return without_replaced_shunts(with_switches_closed(overlaid(grid, spec), spec), spec)
 
 
 def overlaid(grid: Grid, spec: Spec) -> Grid:
     grid = with_added_units(grid, spec)
     bus, gen, branch = grid.bus.copy(), grid.gen.copy(), grid.branch.copy()
-    has_unit = np.isin(np.arange(len(bus)), grid.gen_bus[grid.gen_on])
+    units = table_rows(spec.generator, gen, "generator")
+    sources = (unit.renewable for unit in spec.generator.values())
+    gen[units[[s is not None and not s.rating_mw for s in sources]], col.GEN_STATUS] = 0
+    runs = grid.gen_on & (gen[:, col.GEN_STATUS] > 0)
+    has_unit = np.isin(np.arange(len(bus)), grid.gen_bus[runs])
     for limits, buses in ((spec.limits.load_vm_pu, ~has_unit), (spec.limits.gen_vm_pu, has_unit)):
         if limits:
             bus[buses, col.VMIN], bus[buses, col.VMAX] = limits
     for row, node in zip(bus_rows(grid, spec.bus, "bus"), spec.bus.values(), strict=True):
         if node.vm_pu:
             bus[row, [col.VMIN, col.VMAX]] = node.vm_pu
-    units = table_rows(spec.generator, gen, "generator")
     for row, unit in zip(units, spec.generator.values(), strict=True):
         if p_range := _p_range(unit, f"generator.{row + 1}"):
             gen[row, [col.PMIN, col.PMAX]] = p_range

@@ -79,7 +79,8 @@ class Fuel(Section):
 
 
 class Renewable(Section):
-    rating_mw: Positive
+    #: At 0 the unit is off.
+    rating_mw: NonNegative
     #: In $/MWh: of the schedule, of what falls short of it, and of what is left unused.
     direct: Number
     reserve: NonNegative

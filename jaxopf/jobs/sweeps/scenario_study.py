@@ -14,6 +14,7 @@ from jaxopf.study.controls.switches import Switches
 from jaxopf.study.definition import Study
 from jaxopf.study.overlay import for_optimizing
 from jaxopf.study.rows import split_reason
+from jaxopf.study.spec import Spec
 from jaxopf.study.structure import Structure, build_structure
 
 #: Scenarios that share a grid lie side by side, or recur with the hours of a day.
@@ -51,14 +52,15 @@ class ScenarioStudies:
         if (available != runs).any() and runs[structure.slack_units].all():
             at_full = self._varied(outage, tuple(runs.astype(float).tolist()))
             if not isinstance(at_full, str):
-                return at_full.with_p_limits(_derated(at_full.grid.gen, available))
+                derated = at_full.with_p_limits(_derated(at_full.grid.gen, study.spec, available))
+                return derated.with_ratings(_ratings(study.spec, available))
         grid = _changed_grid(study, outage, available)
         if not grid.gen_on[structure.slack_units].all():
             island = islands(grid)
             if (dark := grid.bus_on & ~np.isin(island, island[grid.gen_bus[grid.gen_on]])).any():
                 return f"no unit is running to supply bus {listing(grid.bus_numbers[dark])}"
             structure = _with_new_slack(study, grid, self._stoppable)
-        return study.varied(grid, structure)
+        return study.varied(grid, structure).with_ratings(_ratings(study.spec, available))
 
     def _find_split_reason(self, lost: int) -> str:
         for kind in self._study.structure.kinds:
@@ -80,12 +82,23 @@ def _changed_grid(study: Study, outage: int, available: np.ndarray) -> Grid:
     branch = grid.branch.copy()
     if outage:
         branch[outage - 1, col.BR_STATUS] = 0
-    return replace(grid, gen=_derated(grid.gen, available), branch=branch)
+    return replace(grid, gen=_derated(grid.gen, study.spec, available), branch=branch)
 
 
-def _derated(gen: np.ndarray, available: np.ndarray) -> np.ndarray:
-    gen = gen.copy()
+def _ratings(spec: Spec, available: np.ndarray) -> dict[int, float]:
+    """Of the wind and solar units that run derated, by their rows from 1."""
+    return {
+        row: unit.renewable.rating_mw * float(available[row - 1])
+        for row, unit in spec.generator.items()
+        if unit.renewable and 0 < available[row - 1] < 1
+    }
+
+
+def _derated(gen: np.ndarray, spec: Spec, available: np.ndarray) -> np.ndarray:
+    gen, most = gen.copy(), gen[:, col.PMAX]
     gen[:, col.PMAX] *= np.where(available > 0, available, 1.0)
+    for row, rating in _ratings(spec, available).items():
+        gen[row - 1, col.PMAX] = min(most[row - 1], rating)
     gen[:, col.PMIN] = np.minimum(gen[:, col.PMIN], gen[:, col.PMAX])
     return gen
 

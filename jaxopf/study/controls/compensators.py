@@ -1,11 +1,13 @@
 """Shunt compensators at chosen buses: a susceptance, given by its MVAr at 1 p.u., or a fixed Q."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal, Self
+from dataclasses import replace
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 import numpy as np
+from pydantic import Strict
 
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
@@ -24,6 +26,37 @@ class CompensatorKeys(Section):
     range_mvar: Range | tuple[Range, ...] | None = None
     step_mvar: NonNegative | tuple[NonNegative, ...] = 0.0
     model: Literal["susceptance", "injection"] = "susceptance"
+    #: Whether each takes the place of its bus's fixed Bs, as in a script that overwrites it.
+    replace: Annotated[bool, Strict()] = False
+
+
+def _rows(grid: Grid, spec: "Spec") -> np.ndarray:
+    return bus_rows(grid, spec.compensators.buses, "compensators.buses")
+
+
+def without_replaced_shunts(grid: Grid, spec: "Spec") -> Grid:
+    if not spec.compensators.replace:
+        return grid
+    bus = grid.bus.copy()
+    bus[_rows(grid, spec), col.BS] = 0
+    return replace(grid, bus=bus)
+
+
+def unstated_readings(grid: Grid, spec: "Spec") -> Iterator[dict[str, bool | str]]:
+    """The keys for each other way to take the compensators that the study leaves open."""
+    rows = _rows(grid, spec)
+    may_replace = grid.bus[rows, col.BS].any()
+    if may_replace:
+        yield {"replace": True}
+    if len(rows) and "model" not in spec.compensators.model_fields_set:
+        yield {"model": "injection"}
+        if may_replace:
+            yield {"replace": True, "model": "injection"}
+
+
+def _fixed_shunts(grid: Grid, rows: np.ndarray) -> str:
+    shunts = zip(grid.bus_numbers[rows], grid.bus[rows, col.BS], strict=True)
+    return listing(f"{mvar:g} MVAr at bus {bus}" for bus, mvar in shunts if mvar)
 
 
 class Compensators(Kind):
@@ -32,7 +65,7 @@ class Compensators(Kind):
 
     @classmethod
     def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
-        rows = bus_rows(grid, spec.compensators.buses, "compensators.buses")
+        rows = _rows(grid, spec)
         injects = spec.compensators.model == "injection"
         return cls(rows, Port.REACTIVE if injects else Port.SUSCEPTANCE, rows)
 
@@ -63,6 +96,17 @@ class Compensators(Kind):
     def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
         if spec.compensators.range_mvar and not len(self):
             yield "a compensator range is given, but no bus has one. List them with --compensators."
+        elif spec.compensators.replace and not len(self):
+            yield "compensators.replace does nothing, as compensators.buses lists no bus."
+        if fixed := _fixed_shunts(grid, self.rows):
+            yield (
+                f"a compensator adds to its bus's fixed shunt ({fixed}). Many research scripts "
+                "overwrite that shunt instead, as compensators.replace = true does."
+            )
+        if (placed := spec.place.compensator) and placed.count != 0:
+            sites = placed.site_rows(grid, spec, "place.compensator")
+            if fixed := _fixed_shunts(grid, sites):
+                yield f"a placed compensator adds to any fixed shunt at its site ({fixed})."
 
     def export_remarks(self) -> Iterator[str]:
         if self.port == Port.REACTIVE:
