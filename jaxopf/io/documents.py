@@ -4,7 +4,7 @@ import json
 import math
 import re
 import tomllib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import overload
 
@@ -20,14 +20,14 @@ MAX_TOML_DEPTH = 8
 VERSIONS = dict.fromkeys(("study", "result", "sweep", "pareto", "reproduction", "comparison"), 1)
 
 
-def read_toml(path: Path) -> dict[str, object]:
+def read_toml(path: Path, parse_float: Callable[[str], object] = float) -> dict[str, object]:
     """Read a study or sweep file. Keys may have any letter case."""
     text = read_text(path, MAX_TOML_BYTES).replace("\xa0", " ")
     # tomllib takes quadratic time over a dotted key.
     if re.search(r"""(?:\.[ \t]*+[\w"'-]++[ \t]*+){100}""", text):
         raise InputError(f"{path}: a key is nested over the limit of {MAX_TOML_DEPTH} levels.")
     try:
-        return _lower_keys(tomllib.loads(text), 0)
+        return _lower_keys(tomllib.loads(text, parse_float=parse_float), 0)
     except RecursionError:
         raise InputError(f"{path} is nested over the limit of {MAX_TOML_DEPTH} levels.") from None
     except ValueError as error:
@@ -49,9 +49,11 @@ def _with_lower_keys(value: object, depth: int) -> object:
     return _lower_keys(value, depth) if isinstance(value, dict) else value
 
 
-def read_json(path: Path, limit: int = MAX_FILE_BYTES) -> dict[str, object]:
+def read_json(
+    path: Path, limit: int = MAX_FILE_BYTES, parse_float: Callable[[str], object] = float
+) -> dict[str, object]:
     try:
-        document = json.loads(read_text(path, limit))
+        document = json.loads(read_text(path, limit), parse_float=parse_float)
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be read.") from None
     except InputError:

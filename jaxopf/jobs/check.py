@@ -14,7 +14,8 @@ from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.user_code import with_current_code
 from jaxopf.io.cases.case import Case
-from jaxopf.io.tables.controls import read_controls
+from jaxopf.io.tables.controls import read_printed
+from jaxopf.io.tables.printed_names import Reading
 from jaxopf.jobs.load import as_problem
 from jaxopf.study.definition import Study
 
@@ -22,7 +23,11 @@ Solution: TypeAlias = ArrayLike | Mapping[str, object] | Result | PathLike
 
 
 def controls_of(solution: Solution, study: Study) -> np.ndarray:
-    return read_controls(
+    return _reading_of(solution, study).x
+
+
+def _reading_of(solution: Solution, study: Study) -> Reading:
+    return read_printed(
         {"controls": solution.controls} if isinstance(solution, Result) else solution, study
     )
 
@@ -39,8 +44,9 @@ def check(
     `controls` is a vector in p.u., a `controls` dict, a Result, or a file: either of those two as
     JSON, or a table of names and values. Nothing is clipped, and the slack's P is ignored.
 
-    `claimed` is the objective that was published with them, to be audited. With
-    `enforce_q_limits`, a generator bus past its Q limits gives up its voltage instead.
+    `claimed` is the objective that was published with them, to be audited. Give it and the controls
+    as strings to keep their trailing zeros. With `enforce_q_limits`, a generator bus past its Q
+    limits gives up its voltage instead.
 
     >>> import jaxopf
     >>> problem = jaxopf.load("ieee30")
@@ -49,11 +55,12 @@ def check(
     """
     problem = as_problem(problem)
     study = with_current_code(study_of(problem))
-    x = printed = controls_of(controls, study)
+    reading = _reading_of(controls, study)
+    x = reading.x
     hardware, held, notes = hardware_for(problem, 1), None, []
     if claimed is not None or enforce_q_limits:
         from jaxopf.jobs.audits import claim, q_limits  # slow to import
-    stated = None if claimed is None else claim.read_claim(claimed)
+    stated = None if claimed is None else claim.read_claim(claimed, str(study.spec.objective))
     if enforce_q_limits:
         if isinstance(found := q_limits.reached(study, x), str):
             notes.append(f"Q limits are not enforced, as that power flow fails: {found}.")
@@ -62,8 +69,6 @@ def check(
     (verdict,) = verdicts_with_pivoting([study], [x], hardware)
     content = replace(content_of(describe.check_result(study, verdict, notes)), q_limited=held)
     if stated:
-        audit, bound = claim.audit(
-            study, verdict, claim.last_digits(study, printed), stated, hardware
-        )
+        audit, bound = claim.audit(study, verdict, reading, stated, hardware, enforce_q_limits)
         content = replace(content, audit=audit, bound=bound)
     return Result(content)

@@ -228,7 +228,7 @@ HEAD = "label,load_scale\n"
         ("Hour,Load\nh,MW\n1,100", {"1": 0.5}, None),
         ("label,load_scale,pd_2_mw\n-,p.u.,MW\na,0.5,9", {"a": 0.5}, None),
         ("```csv\n" + HEAD + "a,\uff11\uff0e5\n```\n", {"a": 1.5}, None),
-        (HEAD + "a,1\nb,1\nc,1\n,3", {"a": 1, "b": 1, "c": 1, "": 3}, "line 5.*the sum of"),
+        (HEAD + "a,1\nb,3\nc,4", {"a": 1, "b": 3, "c": 4}, "line 4.*the sum of"),
         ("label,load_scale (%)\na,0.9", {"a": 0.9}, "read as factors"),
         (HEAD + "-,-\na,1", {"a": 1}, None),
         (HEAD + "a,90%", {"a": 0.9}, None),
@@ -268,6 +268,124 @@ def test_scenario_rows(text, rows, message, grid, write):
 def test_doubtful_scenarios_are_refused(text, message, grid, write):
     with pytest.raises(jaxopf.InputError, match=message):
         read_scenarios(write("s.csv", text), grid)
+
+
+def column(labels, values, heading="pd_2_mw"):
+    labels = labels.split(",") if labels else range(1, len(values) + 1)
+    return f"label,{heading}\n" + "".join(f"{k},{v}\n" for k, v in zip(labels, values, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (column("1,2,3,4,Totals", [10, 12, 14, 11, 47]), "line 6: this row is the sum"),
+        (column("1,2,3,4,Daily total", [10, 12, 14, 11, 47]), "is the sum"),
+        (column("1,2,3,4,Daily total", [10, 12, 14, 11, 99]), "labelled as a summary"),
+        (column("1,2,3,4,Yhteensä", [10.1, 12.1, 14.1, 11.1, 47.5]), "is the sum"),
+        (column("", [10, 12, 14, 11, 47]), "is the sum"),
+        (column("a,b,c,", [1, 1, 1, 3]), "is the sum"),
+        (column("Mon,Tue,Wed,all", [10, 12, 14, 36]), "is the sum"),
+        (column("1,2,Day one,3,4", [10, 12, 22, 14, 11]), "line 4: this row is the sum"),
+        (column("Total,1,2,3", [36, 10, 12, 14]), "line 2: this row is the sum"),
+        (column("1,2,3,4,Average", [10, 12, 14, 11, 11.8]), "is the average"),
+        (column("1,2,3,Keskiarvo", [10, 12, 13, 11.67]), "is the average"),
+        (column("", [10, 12, 14, 11, 11.75]), "is the average"),
+        (column("1,2,3,4,Peak", [10, 12, 14, 11, 14]), "holds the greatest"),
+        (column("a,b,c,Min", [10, 12, 14, 10]), "holds the greatest, least"),
+        ("hour,pd_2,available_2\n1,10,1\n2,12,0.5\nday,22,0.75", "is the sum"),
+        ("hour,available_2\n1,1\n2,0.5\nTotals,1.5", "is the sum"),
+        ("hour;Load (MW)\n1;950\n2;1.050\n3;1.125", "line 3: .*'1.050', which is ambiguous"),
+        ("pd_2\tqd_2\n5\t-1.200\n6\t-800", "'-1.200', which is ambiguous"),
+        ("t,load_scale,wind,Price\n1,1,2,3", "unknown columns 'wind', 'Price'. Rename or delete"),
+        ("A day\nhour,load_pu\n1,0.8", "has 'hour', 'load_pu'. Rename them.*load_scale"),
+        ("hour,load_scale\n1,0.8\n\n2,", "line 4: load_scale is empty"),
+        (HEAD + "night,0.8\nlate in the evening,", "line 3: load_scale is empty"),
+        (HEAD + "1,0.8\nSome remark,\n2,1", "line 3: load_scale is empty"),
+        ("load_scale\n0.8\nn/a", "line 3: load_scale is 'n/a'"),
+    ],
+    ids=lambda text: text[-30:],
+)
+def test_summaries_grouped_thousands_and_unknown_columns_are_refused(text, message, grid, write):
+    with pytest.raises(jaxopf.InputError, match=message):
+        read_scenarios(write("s.csv", text), grid)
+
+
+def test_thousands_are_in_doubt_where_they_fit_the_case(write):
+    path = write("s.csv", "hour;Load (MW)\n1;4.100\n2;4.250")
+    with pytest.raises(jaxopf.InputError, match="ambiguous"):
+        read_scenarios(path, jaxopf.load("ieee118")._study.grid)
+    scale = read_scenarios(path, jaxopf.load("feeder33")._study.grid).load_scale
+    np.testing.assert_allclose(scale * 3.715, [4.1, 4.25])
+
+
+@pytest.mark.parametrize(
+    ("labels", "values"),
+    [
+        ("", [1, 2, 3]),
+        ("", [5, 5, 5, 5, 5]),
+        ("", [0, 0, 0, 7, 7]),
+        ("", [8, 10, 12, 10]),
+        ("", [8, 9, 13, 10]),
+        ("low,mid,high", [10, 20, 30]),
+        ("low,high,usual", [9, 11, 10]),
+        ("min,max,average", [8, 12, 10]),
+        ("night,noon,peak", [7, 10, 12]),
+        ("S1,S2,S3,base", [9, 10, 11, 10]),
+        ("1,2,3,storm", [9, 10, 11, 25]),
+        ("10 am,11 am,noon,1 pm", [9, 11, 11, 10]),
+        ("", ["21.700", "22.125", "30"]),
+        ("", ["1.050", "1.125", "2"]),
+        ("", ["950", "1.050", "0.125"]),
+    ],
+    ids=str,
+)
+def test_honest_tables_are_read_without_a_word(labels, values, grid, write):
+    table = read_scenarios(write("s.csv", column(labels, values)), grid)
+    assert table.pd_mw.values[:, 0].tolist() == list(map(float, values))
+
+
+@pytest.mark.parametrize(
+    "heading", ["Hour (h)", "t", "snapshot", "Time step", "Hour of day", "Period", "time [min]"]
+)
+@pytest.mark.parametrize(
+    "note", ["\nSource: a load model", "Values are estimates", "* rounded\nby us", "Note: a, b, c"]
+)
+def test_times_label_the_rows_and_a_note_is_passed_over(heading, note, grid, write):
+    text = f"Year,Month,{heading},load_scale\n2031,3,1,0.8\n2031,3,2,0.9\n{note}\n"
+    table = read_scenarios(write("s.csv", text), grid)
+    assert table.labels == ["2031 3 1", "2031 3 2"] and table.load_scale.tolist() == [0.8, 0.9]
+
+
+def test_a_note_with_a_comma_is_no_scenario(grid, write):
+    with warns("line 3: passed over as a note"):
+        table = read_scenarios(write("s.csv", HEAD + "a,1\nSource: our model, 2024"), grid)
+    assert table.labels == ["a"]
+
+
+def test_too_many_rows_are_refused_before_they_are_parsed(grid, tmp_path, monkeypatch):
+    frame = pd.DataFrame({"load_scale": [1.0] * 4})
+    frame.to_csv(tmp_path / "s.csv", index=False)
+    frame.to_parquet(tmp_path / "s.parquet")
+    frame.to_excel(tmp_path / "s.xlsx", index=False)
+    sources = [frame, *tmp_path.iterdir()]
+    monkeypatch.setattr("jaxopf.io.tables.spreadsheet.MAX_ROWS", 4)
+    assert [len(read_scenarios(source, grid).labels) for source in sources] == [4] * 4
+    monkeypatch.setattr("jaxopf.io.tables.spreadsheet.MAX_ROWS", 3)
+    monkeypatch.setattr("jaxopf.io.tables.spreadsheet.Row", None)
+    for source in sources:
+        with pytest.raises(jaxopf.InputError, match="has 4 rows, over the limit of 3"):
+            read_scenarios(source, grid)
+
+
+def test_a_control_that_cannot_move_needs_no_value(write):
+    study, opened = jaxopf.load("feeder33-switches")._study, [7, 9, 14, 32, 37]
+    named = {f"open_{k}": row for k, row in enumerate(opened, 1)}
+    for source in (write("c.csv", as_csv(named)), named, {"open_branch": opened}):
+        assert read_controls(source, study).tolist() == [1, *opened]
+    assert read_controls(named | {"V1": 1.02}, study)[0] == 1.02
+    del named["open_5"]
+    with pytest.raises(jaxopf.InputError, match=": open_5 has no value"):
+        read_controls(named, study)
 
 
 SHEET = [["label", "load_scale"], ["a", 0.5], ["b", "1.25"]]

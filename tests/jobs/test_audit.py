@@ -1,12 +1,21 @@
 """`check` for a reviewer: a claimed value, and a replay with Q limits."""
 
+import json
+from decimal import Decimal
+
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
 from scipy.optimize import brentq
 
 import jaxopf
+from jaxopf.engine.judging import verdicts
+from jaxopf.engine.problem import hardware_for
+from jaxopf.io.tables.controls import read_printed
+from jaxopf.jobs.audits.claim import Claim, _half_digits, _reach, read_claim
 from tests import oracle
-from tests.references import PRINTED, THREE_BUS
+from tests.references import DATA, PRINTED, THREE_BUS
 
 TIGHT = {"generator": {3: {"qg_mvar": [-100, 20]}}}
 
@@ -69,6 +78,118 @@ def test_enforced_q_limits_show_the_voltage_that_pypower_reaches():
     held = {"bus": 3, "set_pu": 1.04, "reached_pu": reached, "qg_mvar": 20}
     assert result.to_dict()["q_limited"] == [pytest.approx(held, abs=1e-7)]
     assert result.gen.pg_mw[1] == pytest.approx(flow(reached)[0, 1], abs=1e-5)
+
+
+BANK = DATA / "fixed_bank.m"
+ON_THE_BANK = pytest.mark.filterwarnings("ignore:.*adds to its bus's fixed shunt")
+
+
+def with_bank(**keys):
+    compensators = {"buses": [3], "range_mvar": [0, 5], **keys}
+    return jaxopf.load(BANK, objective="loss", compensators=compensators)
+
+
+def loss_by_pypower(susceptance, injection=0):
+    case = oracle.read_plain_case(BANK)
+    case["bus"][2, [3, 5]] = 6 - injection, susceptance
+    return oracle.power_flow(case)["gen"][0, 1] - 70
+
+
+@ON_THE_BANK
+def test_every_form_of_input_keeps_its_trailing_zeros(write, tmp_path):
+    book = openpyxl.Workbook()
+    for row, form in ((["V1", 1.05], "0.0000"), (["Qc3 (MVAr)", 5], '#,##0.000" MVAr";-0.0')):
+        book.active.append(row)
+        book.active.cell(book.active.max_row, 2).number_format = form
+    book.save(tmp_path / "c.xlsx")
+    named, study = {"V1": "1.0500", "Qc3 (MVAr)": "5.000"}, with_bank()._study
+    pd.DataFrame([{k: Decimal(v) for k, v in named.items()}]).to_parquet(tmp_path / "c.parquet")
+    write("c.csv", "V1,1.0500\nQc3 (MVAr),5.000")
+    write("comma.csv", "V1;1,0500 p.u.\nQc3;0,05000 pu")
+    write("c.txt", "V1\t1.0500e0\nQc3\t5.000 MVAr")
+    write("named.json", json.dumps(named))
+    write("c.json", '{"vg_pu": [1.0500], "shunt_mvar": [5.000]}')
+    write("c.toml", "V1 = 1.0500\nshunt_3_mvar = 5.000")
+    listed = {"vg_pu": ["1.0500"], "shunt_mvar": [Decimal("5.000")]}
+    for source in (*tmp_path.iterdir(), named, pd.Series(named), listed, ["1.0500", "0.05000"]):
+        reading = read_printed(source, study)
+        np.testing.assert_allclose(reading.x, [1.05, 0.05], err_msg=str(source))
+        np.testing.assert_allclose(_half_digits(study, reading), [5e-5, 5e-6], err_msg=str(source))
+
+
+@pytest.mark.parametrize(
+    ("values", "digits"),
+    [
+        ("60.25 40.5 1.02 1.0125 1.03", [0.01, 0.01, 1e-4, 1e-4, 1e-4]),  # zeros were dropped
+        ("60.250 40.5 1.02 1.0120 1.05", [1e-3, 0.1, 0.01, 1e-4, 1e-4]),  # kept, but on a bound
+        ("110.25 40.125 1.021 0.9876 1", [0.01, 1e-3, 1e-3, 1e-4, 1e-3]),  # significant digits
+        ("60.125 40 1.05 1.05 0.95", [1e-3] * 5),  # bounds tell nothing
+        ("60 40 1 1 1.1", [1, 1, 0.01, 0.01, 0.01]),  # nobody rounds a voltage so far
+    ],
+)
+def test_a_short_number_among_longer_ones(values, digits):
+    study = jaxopf.load(THREE_BUS)._study
+    names = study.structure.names(study.grid, True)
+    reading = read_printed(dict(zip(names, values.split(), strict=True)), study)
+    np.testing.assert_allclose(2 * _half_digits(study, reading) * [100, 100, 1, 1, 1], digits)
+
+
+@ON_THE_BANK
+def test_rounding_explains_only_what_the_typed_digits_allow():
+    problem = with_bank(model="susceptance")
+    for voltage, explains in (("1.0500", False), ("1.05", True)):
+        audit = jaxopf.check(problem, {"V1": voltage, "Qc3": "5.000"}, claimed="1.4300").audit
+        assert audit["rounding_explains_value"] is audit["rounding_explains_limits"] is explains
+
+
+@ON_THE_BANK
+def test_the_audit_tries_other_readings_of_a_compensator():
+    printed = {"V1": "1.0500", "Qc3": "5.000"}
+    result = jaxopf.check(with_bank(), printed, claimed="1.3018")
+    assert result.objective == pytest.approx(loss_by_pypower(24), abs=1e-6)
+    assert "19 MVAr at bus 3" in result.to_dict()["notes"][0]
+    (other,) = result.audit["other_readings"]
+    assert other["compensators"] == {"replace": True} and other["matches"] and other["feasible"]
+    assert other["objective"] == pytest.approx(loss_by_pypower(5), abs=1e-6)
+    assert "state it with compensators.replace = true" in result._repr_html_()
+    claim = f"{loss_by_pypower(19, injection=5):.5f}"
+    others = jaxopf.check(with_bank(), printed, claimed=claim).audit["other_readings"]
+    assert [each["compensators"] for each in others if each["matches"]] == [{"model": "injection"}]
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_compensator_that_replaces_the_fixed_shunt(tmp_path):
+    problem = with_bank(replace=True)
+    result = jaxopf.check(problem, {"V1": "1.0500", "Qc3": "5.000"}, claimed="1.3018")
+    assert result.objective == pytest.approx(1.301751, abs=1e-6) and result.audit["matches"]
+    assert result.to_dict()["study"]["compensators"]["replace"]
+    result.export(tmp_path / "solved.m")
+    assert oracle.read_plain_case(tmp_path / "solved.m")["bus"][2, 5] == 5
+    assert problem._study.as_it_stands.bus[2, 5] == 19
+
+
+def test_a_placed_compensator_on_a_fixed_shunt_gets_a_note():
+    with pytest.warns(jaxopf.UnmodelledWarning, match="placed compensator adds.*19 MVAr at bus 3"):
+        jaxopf.load(
+            BANK, objective="loss", place={"compensator": {"count": 1, "range_mvar": [0, 5]}}
+        )
+
+
+def test_a_step_that_was_printed_rounded_explains_the_value():
+    problem = with_bank(replace=True, step_mvar=0.625)
+    study, hardware = problem._study, hardware_for(problem, 1)
+    reading = read_printed({"V1": "1.0500000000", "Qc3": "3.13"}, study)
+    (verdict,) = verdicts([study.model], [reading.x], hardware)
+    claim = Claim(loss_by_pypower(3.125), 0)
+    reach = _reach(study.model, verdict, _half_digits(study, reading), claim, hardware)
+    assert reach == pytest.approx(abs(verdict.objective(study.model) - claim.value), rel=0.01)
+
+
+def test_a_claimed_loss_may_be_in_kw():
+    assert read_claim("139.550 kW", "loss") == pytest.approx((0.13955, 5e-7))
+    assert read_claim("1.30MW", "loss") == pytest.approx((1.3, 5e-3))
+    with pytest.raises(jaxopf.InputError, match="plain number"):
+        read_claim("139.55 kW", "cost")
 
 
 @pytest.mark.extras

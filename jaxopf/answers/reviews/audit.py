@@ -1,5 +1,6 @@
 """What `check` finds about a claimed value, and how it says so."""
 
+import json
 import math
 from dataclasses import dataclass
 
@@ -31,13 +32,25 @@ class Nearest(Part):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class OtherReading(Part):
+    """The same controls, in a study that takes its compensators otherwise."""
+
+    #: The keys that state it.
+    compensators: dict[str, bool | str]
+    objective: float
+    feasible: bool
+    matches: bool
+    rounding_explains_value: bool
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Audit(Part):
     claimed: float
     #: The true objective less the claim.
     difference: float
     #: Whether they agree to the claim's last digit.
     matches: bool
-    #: How far the objective can move, to first order, within the controls' last digits.
+    #: How far the controls' last digits can move the objective towards the claim.
     rounding_reach: float
     rounding_explains_value: bool
     #: Whether a feasible point lies within those digits. None if no limit is broken.
@@ -47,6 +60,10 @@ class Audit(Part):
     #: None if there is no bound, and `no_bound` then says why.
     under_bound: bool | None
     no_bound: str
+    #: The coarsest last digit of each kind of control, in its own unit.
+    last_digits: dict[str, float] | None = None
+    #: Those that were tried, as the study's own does not give the claim.
+    other_readings: list[OtherReading] | None = None
 
 
 def audit_facts(
@@ -56,8 +73,11 @@ def audit_facts(
     facts = {
         "Claimed": amount(audit.claimed, minimised, 10),
         "Do the controls give it?": _value(audit, objective, minimised),
-        "Do the limits hold?": f"No: {broken}." if broken else "Yes, all of them.",
     }
+    for other in audit.other_readings or ():
+        if other.rounding_explains_value or "model" not in other.compensators:
+            facts[_question(other)] = _other(other, minimised)
+    facts["Do the limits hold?"] = f"{_no(audit)}: {broken}." if broken else "Yes, all of them."
     if broken or not audit.matches:
         facts["Could rounding explain it?"] = _rounding(audit, minimised)
     if broken:
@@ -65,9 +85,17 @@ def audit_facts(
     return facts | {"Is the claim under the bound?": _against(audit, bound)}
 
 
+def _is_read_otherwise(audit: Audit) -> bool:
+    return any(other.rounding_explains_value for other in audit.other_readings or ())
+
+
+def _no(audit: Audit) -> str:
+    return "Not as this study takes compensators" if _is_read_otherwise(audit) else "No"
+
+
 def _value(audit: Audit, objective: float, minimised: str) -> str:
     if math.isnan(objective):
-        return "No: their power flow does not converge."
+        return f"{_no(audit)}: their power flow does not converge."
     given = f"they give {amount(objective, minimised, 10)}"
     if audit.matches:
         return f"Yes, to its last digit: {given}."
@@ -75,9 +103,28 @@ def _value(audit: Audit, objective: float, minimised: str) -> str:
     share = f" ({abs(audit.difference / audit.claimed):.2%})" if audit.claimed else ""
     share *= abs(audit.difference) >= 1e-4 * abs(audit.claimed)
     in_kw = minimised == "loss" and math.isclose(audit.claimed, 1000 * objective, rel_tol=0.1)
-    start = "Nearly" if audit.rounding_explains_value else "No"
+    start = "Nearly" if audit.rounding_explains_value else _no(audit)
     text = f"{start}: {given}, which is {cell(abs(audit.difference), 4)} {side}{share}."
-    return text + " A claimed loss is read in MW." * in_kw
+    return text + " A claimed loss is read in MW, unless it ends in kW." * in_kw
+
+
+def _question(other: OtherReading) -> str:
+    ways = {"replace": "replace fixed shunts", "model": "inject a fixed Q"}
+    return f"And if compensators {' and '.join(ways[key] for key in other.compensators)}?"
+
+
+def _other(other: OtherReading, minimised: str) -> str:
+    if math.isnan(other.objective):
+        return "No: that power flow does not converge."
+    given = f"they then give {amount(other.objective, minimised, 10)}"
+    if not other.rounding_explains_value:
+        return f"No: {given}."
+    start = "Yes, to its last digit" if other.matches else "Yes, within the controls' last digits"
+    keys = (f"compensators.{key} = {json.dumps(v)}" for key, v in other.compensators.items())
+    return (
+        f"{start}: {given}, and {'all limits hold' if other.feasible else 'a limit is broken'}. "
+        f"The other answers are not for that reading: state it with {' and '.join(keys)}."
+    )
 
 
 def _rounding(audit: Audit, minimised: str) -> str:
@@ -91,6 +138,9 @@ def _rounding(audit: Audit, minimised: str) -> str:
         parts.append("The limits: yes, a feasible point lies within the controls' last digits.")
     elif audit.rounding_explains_limits is not None:
         parts.append("The limits: no feasible point was found within the controls' last digits.")
+    if audit.last_digits:
+        digits = (f"{digit:g} in {key}" for key, digit in audit.last_digits.items())
+        parts.append(f"Those digits are at most {', '.join(digits)}.")
     return " ".join(parts)
 
 
@@ -106,6 +156,8 @@ def _nearest(nearest: Nearest | None, minimised: str) -> str:
 def _against(audit: Audit, bound: BoundContent | None) -> str:
     if bound is None:
         return f"Not known: {audit.no_bound}."
+    if audit.under_bound and _is_read_otherwise(audit):
+        return f"As this study takes compensators, yes: {bound.sentence}."
     if audit.under_bound:
         return f"Yes: with this study's data and limits, {bound.sentence}."
     return f"No: {bound.sentence}."

@@ -6,15 +6,24 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
+from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
-from jaxopf.io.documents import check_version, format_name, read_json
+from jaxopf.io.documents import check_version, format_name, read_json, read_toml
 from jaxopf.io.files import read_text
 from jaxopf.io.folders import MAIN_FILES
-from jaxopf.io.tables.printed_names import Entry, is_result, named_vector, parse_name, unit_in
+from jaxopf.io.tables.digits import Literal, Printed, as_written
+from jaxopf.io.tables.printed_names import (
+    Entry,
+    Reading,
+    is_result,
+    named_vector,
+    parse_name,
+    unit_in,
+)
 from jaxopf.io.tables.spreadsheet import (
     Frame,
     Numbers,
@@ -35,12 +44,17 @@ _VALUE_WITH_UNIT = re.compile(r"(.*\d)\s*([kM]W|[kM]VAr|kV|p\.?u\.?)", re.IGNORE
 
 
 def read_controls(source: object, study: Study) -> np.ndarray:
+    return read_printed(source, study).x
+
+
+def read_printed(source: object, study: Study) -> Reading:
     label = "controls"
     if isinstance(source, str | os.PathLike):
         path = Path(source) / MAIN_FILES["result"] if Path(source).is_dir() else Path(source)
-        if path.suffix.lower() != ".json":
+        if (suffix := path.suffix.lower()) not in (".json", ".toml"):
             return _from_table(read_rows(path, _holds_controls), study, path)
-        source, label = _json_object(path), str(path)
+        source = _json_object(path) if suffix == ".json" else read_toml(path, Literal)
+        label = str(path)
     if isinstance(source, Frame):
         return _from_table(
             frame_rows(source.reset_index(allow_duplicates=True)), study, Path(label)
@@ -54,7 +68,7 @@ def read_controls(source: object, study: Study) -> np.ndarray:
     if isinstance(source, Mapping):
         return _from_object(source, study, label)
     x = _vector(source, study.structure.n_controls, label, "control")
-    return _finite(x, study, label)
+    return _complete(Reading(x, [Printed(number) for number in _written(source)]), study, label)
 
 
 def _json_object(path: Path) -> Mapping[str, object]:
@@ -63,7 +77,7 @@ def _json_object(path: Path) -> Mapping[str, object]:
             if count > 1:
                 raise InputError(f"{path}: {key!r:.40} is given twice.")
 
-    document = read_json(path)
+    document = read_json(path, parse_float=Literal)
     if document.get("format") == format_name("result"):
         check_version(document.get("version"), "result", path)
     elif path.is_file():  # a pipe cannot be read again
@@ -83,7 +97,21 @@ def _vector(values: object, size: int, place: str, each: str) -> np.ndarray:
     return array
 
 
-def _finite(x: np.ndarray, study: Study, label: str) -> np.ndarray:
+def _written(values: object) -> list[Decimal]:
+    return [as_written(cell) for cell in np.array(values, object)]
+
+
+def _only_values(study: Study) -> np.ndarray:
+    """The value of each control that cannot move, and NaN for the others."""
+    controls = study.model.controls
+    only, steps = np.where(controls.lower == controls.upper, controls.lower, np.nan), controls.steps
+    single = steps.lowest == steps.highest
+    only[steps.control[single]] = (steps.origin + steps.size * steps.lowest)[single]
+    return only
+
+
+def _complete(reading: Reading, study: Study, label: str) -> Reading:
+    x = np.where([each is None for each in reading.printed], _only_values(study), reading.x)
     if not np.isfinite(x).all():
         names = np.array(study.structure.names(study.grid, True))[~np.isfinite(x)]
         raise InputError(f"{label}: {listing(names)} has no value. Give every control a number.")
@@ -92,10 +120,10 @@ def _finite(x: np.ndarray, study: Study, label: str) -> np.ndarray:
             raise InputError(
                 f"{label}: {kind.key}: {fault}. Problem.repair moves a vector onto valid sites."
             )
-    return x
+    return reading._replace(x=x)
 
 
-def _from_object(source: Mapping[object, object], study: Study, label: str) -> np.ndarray:
+def _from_object(source: Mapping[object, object], study: Study, label: str) -> Reading:
     wrappers = {"_".join(words(key)): value for key, value in source.items()}
     controls = wrappers.get("controls", wrappers.get("named_controls", source))
     if not isinstance(controls, Mapping):
@@ -105,10 +133,10 @@ def _from_object(source: Mapping[object, object], study: Study, label: str) -> n
         return _from_lists(controls, study, label)
     numbers = Numbers(controls.values())
     entries = (_entry(name, value, label, numbers) for name, value in controls.items())
-    return _finite(named_vector(entries, study, label), study, label)
+    return _complete(named_vector(entries, study, label), study, label)
 
 
-def _from_lists(given: Mapping[object, object], study: Study, label: str) -> np.ndarray:
+def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Reading:
     grid, structure = study.grid, study.structure
     controls = {"_".join(words(key)): values for key, values in given.items()}
     keys = [kind.key for kind in structure.kinds]
@@ -116,18 +144,26 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> np.
         raise InputError(f"{label}: unknown key '{unknown[0]}'. {suggest(unknown[0], keys)}")
     if len(controls) < len(given):
         raise InputError(f"{label}: two of the keys {listing(given)} mean the same.")
-    parts = []
-    for kind in structure.kinds:
+    parts: list[np.ndarray] = []
+    printed: list[Printed | None] = []
+    for kind, only in structure.by_kind(_only_values(study)):
         place, size = f"{label}: {kind.key}", kind.listed_size(grid)
-        if kind.key not in controls and not len(kind):
+        if kind.key not in controls and np.isfinite(only).all():
+            parts.append(only)
+            printed += [None] * len(kind)
             continue
         listed = _vector(controls.get(kind.key, []), size, place, kind.listed_for)
         try:
             parts.append(kind.unlisted(grid, listed))
         except InputError as error:
             raise InputError(f"{label}: {error}") from None
-    values = np.concatenate(parts)
-    return _finite(values / structure.engineering_scale(grid), study, label)
+        # A list may hold more than the controls, which are found in it by their values.
+        pairs = zip(listed.tolist(), _written(controls[kind.key]), strict=True)
+        longest = dict(sorted(pairs, key=lambda pair: -int(pair[1].as_tuple().exponent)))
+        unit = 1 / kind.scale(grid)
+        printed += [Printed(longest.get(v, as_written(v)), unit) for v in parts[-1].tolist()]
+    x = np.concatenate(parts) / structure.engineering_scale(grid)
+    return _complete(Reading(x, printed), study, label)
 
 
 def _entry(name: object, cell: object, place: str, numbers: Numbers) -> Entry:
@@ -138,7 +174,7 @@ def _entry(name: object, cell: object, place: str, numbers: Numbers) -> Entry:
             raise InputError(f"{place}: {text} is {number}; it must be a plain number.")
         return numbers.read(number, f"{place}: {text}")
 
-    return Entry(text, place, value, (unit,))
+    return Entry(text, place, value, number, (unit,))
 
 
 def _split_unit(cell: object) -> tuple[object, str]:
@@ -204,7 +240,7 @@ def _is_limit_heading(cell: object) -> bool:
     return bool(terms) and terms <= _LIMIT_WORDS
 
 
-def _from_table(rows: list[Row], study: Study, path: Path) -> np.ndarray:
+def _from_table(rows: list[Row], study: Study, path: Path) -> Reading:
     rows = _without_comments(_upright(rows), path)
     naming = [k for k, row in enumerate(rows) if _names_control(row)]
     if not naming:
@@ -223,9 +259,9 @@ def _from_table(rows: list[Row], study: Study, path: Path) -> np.ndarray:
         value_column = _value_column(above, body, columns, searched, path)
         entries += _entries(above, body, columns, value_column, path)
         unread += [row for row in above if is_numeric(row.cells[value_column])]
-    x = _finite(named_vector(entries, study, str(path)), study, str(path))
+    reading = _complete(named_vector(entries, study, str(path)), study, str(path))
     warn_of_lines(path, unread, "numbers above the first control are not read.")
-    return x
+    return reading
 
 
 def _blocks(body: list[Row]) -> list[range]:

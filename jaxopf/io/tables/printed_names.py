@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
+from jaxopf.io.tables.digits import Printed, as_written
 from jaxopf.io.tables.spreadsheet import words
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.numbering import SLACK, Numberings
@@ -20,6 +21,8 @@ class Entry(NamedTuple):
     place: str
     #: Called only for a control, as a result's cell may hold anything.
     value: Callable[[], float]
+    #: What holds the value, without any unit.
+    cell: object
     #: From a unit column, or from behind the value.
     units: tuple[str, ...] = ()
     #: From the heading of all the values, so it holds only where it can.
@@ -82,8 +85,15 @@ class _Given(NamedTuple):
     name: Name
 
 
-def named_vector(entries: Iterable[Entry], study: Study, label: str) -> np.ndarray:
-    """Return the controls in p.u., with NaN for any that no entry names."""
+class Reading(NamedTuple):
+    #: The controls in p.u.
+    x: np.ndarray
+    #: None for a control that was not given.
+    printed: list[Printed | None]
+
+
+def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
+    """A control that no entry names is NaN."""
     grid, structure = study.grid, study.structure
     own_names = np.array(structure.names(grid, True))
     given: dict[type[Kind], list[_Given]] = {type(kind): [] for kind in structure.kinds}
@@ -96,6 +106,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> np.ndarr
         else:
             raise _unknown(entry, own_names)
     x = np.full(len(own_names), np.nan)
+    printed: list[Printed | None] = [None] * len(x)
     ranges = np.c_[study.model.controls.lower, study.model.controls.upper]
     for kind, places in structure.by_kind(np.arange(len(x))):
         own, numberings = given[type(kind)], kind.numberings(grid)
@@ -108,14 +119,17 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> np.ndarr
             elif (earlier := controls.setdefault(places[position], item)) is not item:
                 alias = f", also as {earlier.entry.name}" * (earlier.entry.name != item.entry.name)
                 raise InputError(f"{item.entry.place}: {item.entry.name} is given twice{alias}.")
-        at = list(controls)
-        x[at], unit_note = _per_unit(kind, list(controls.values()), ranges[at], kind.scale(grid))
+        at, items = list(controls), list(controls.values())
+        values, divisors, unit_note = _with_divisors(kind, items, ranges[at], kind.scale(grid))
+        x[at] = values / divisors
+        for place, item, divisor in zip(at, items, divisors.tolist(), strict=True):
+            printed[place] = Printed(as_written(item.entry.cell), 1 / divisor)
         notes += [numbering_note, unit_note]
     if results:
         notes.append(f"skipped, as these follow from the controls: {listing(results, 20)}.")
     for note in filter(None, notes):
         warnings.warn(f"{label}: {note}", stacklevel=3)
-    return x
+    return Reading(x, printed)
 
 
 def _unknown(entry: Entry, own_names: np.ndarray) -> InputError:
@@ -182,10 +196,10 @@ def _stated_unit(entry: Entry, name: Name) -> str:
     return stated[0] if stated else entry.default_unit if entry.default_unit in allowed else ""
 
 
-def _per_unit(
+def _with_divisors(
     kind: Kind, given: list[_Given], ranges: np.ndarray, scale: float
-) -> tuple[np.ndarray, str]:
-    """Convert the values, with a note if their unit was inferred and is not the obvious one."""
+) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return the values, what turns them into p.u., and a note if that is not the obvious unit."""
     units = [_stated_unit(*item) for item in given]
     values = np.array([entry.value() for entry, _ in given])
     if not kind.is_power():
@@ -196,11 +210,11 @@ def _per_unit(
                     f"{entry.place}: {entry.name} is {value:g}, which is far from 1. "
                     "Give it in p.u., not in kV, percent or steps."
                 )
-        return values / scale, ""
+        return values, np.full(len(values), scale), ""
     divisors = np.array([1.0 if unit == "pu" else scale for unit in units])
     bare = [k for k, unit in enumerate(units) if not unit and values[k] != 0]
     if not bare or scale == 1:
-        return values / divisors, ""
+        return values, divisors, ""
     choices = {kind.unit: scale, "p.u.": 1.0}
     credible = [u for u, base in choices.items() if _is_credible(values[bare] / base, ranges[bare])]
     first, names = given[bare[0]].entry, listing(given[k].entry.name for k in bare)
@@ -212,10 +226,10 @@ def _per_unit(
         )
     (unit,) = credible
     divisors[bare] = choices[unit]
-    values = values / divisors
-    if unit == kind.unit and _in_range(values[bare], ranges[bare]).all():
-        return values, ""
-    return values, f"no unit is given for {names}; read in {unit}, which fits the ranges best."
+    if unit == kind.unit and _in_range(values[bare] / scale, ranges[bare]).all():
+        return values, divisors, ""
+    note = f"no unit is given for {names}; read in {unit}, which fits the ranges best."
+    return values, divisors, note
 
 
 def _in_range(values: np.ndarray, ranges: np.ndarray) -> np.ndarray:

@@ -4,13 +4,15 @@ import difflib
 import os
 import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.errors import InputError, listing, suggest
+from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import unit_labels
@@ -23,19 +25,34 @@ from jaxopf.io.tables.spreadsheet import (
     is_failed_formula,
     is_numeric,
     is_percentage,
+    may_group_thousands,
     one_line,
     read_rows,
     warn_of_lines,
     words,
 )
+from jaxopf.io.tables.summary_rows import summary_rows
 
-_LABELS = ("label", "name", "scenario", "id", "hour", "time", "timestamp", "date", "datetime")
+#: A heading of labels has one of these words, and otherwise only those that qualify them.
+_LABEL_WORD = re.compile(
+    r"(?:label|name|scenario|id|t|time|timestamp|timestep|timeslot|date|datetime|snapshot|period"
+    r"|step|slot|interval|year|season|quarter|month|week|weekday|day|hour|hr|minute|second)s?"
+)
+_QUALIFIER = re.compile(
+    r"h|min|s|sec|d|of|the|no|nr|number|index|idx|stamp|start|end|beginning|ending|utc|local|half"
+)
 #: Headings of a column that numbers the rows. `#` has no words.
-_COUNTERS = (), ("no",), ("index",), ("unnamed", "0")
+_COUNTERS = (), ("no",), ("index",), ("unnamed", "0"), ("h",)
+_KINDS_READ = (
+    "The columns that are read are load_scale, load_mw, load_mvar, pd_BUS_mw, qd_BUS_mvar and "
+    "available_BUS, for a bus or unit in service; and as labels, columns of text or of time."
+)
+_NOTE = re.compile(r"(?:data )?(?:source|note|remark|comment|reference)s?\s*:|[*†©]", re.IGNORECASE)
 _TOTALS = ("load", "total_load", "load_total", "system_load", "demand", "total_demand", "total")
 _SWITCH_WORDS = ("true", "false", "yes", "no", "on", "off")
 _UNIT = re.compile(r"[(\[]?(?:[kmg]?(?:w|var?)|p\.?u\.?|%)[)\]]?", re.IGNORECASE)
 _MOST_ROWS_ABOVE_HEADER = 200
+_MOST_NAMED = 100
 #: A total agrees with the other columns within this share, as both may be rounded.
 _TOTAL_TOLERANCE = 1e-3
 
@@ -93,6 +110,12 @@ def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
     header = rows[top or 0]
     targets = {k: known[words(c)] for k, c in enumerate(header.cells) if words(c) in known}
     body = [] if top is None else _without_comments(rows[top + 1 :], targets, path)
+    body = _without_notes(body, targets, path)
+    if top is None and (found := _likely_headings(rows)):
+        raise InputError(
+            f"{path} needs a header with columns that jaxopf reads, and has "
+            f"{listing((f'{heading!r:.40}' for heading in found), 20)}. Rename them. {_KINDS_READ}"
+        )
     if not body:
         examples = ["load_scale", "load_mw", f"pd_{grid.bus_numbers[-1]}_mw", list(names)[-1]]
         raise InputError(
@@ -108,21 +131,27 @@ def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
             )
     labels = _labels(header, body, targets, names, path)
     numbers = Numbers(row.cells[place] for row in body for place in targets)
+    read = np.zeros((len(body), len(header.cells)))
+    for place, target in targets.items():
+        is_share = target.kind in ("load_scale", "available")
+        read[:, place] = _column(header, body, place, numbers, is_share, path)
+    _refuse_grouped_thousands(header, body, targets, read, grid, path)
+    for at, finding, is_certain in summary_rows(labels, read[:, list(targets)]):
+        if is_certain:
+            raise InputError(
+                f"{path}, line {body[at].line}: this row {finding}, and a total or other summary "
+                "is not a scenario. Remove the row, or if it is one, make it the first."
+            )
+        warn_of_lines(path, [body[at]], f"read as a scenario, but it {finding}.")
 
     def columns(kind: str, low: float = -np.inf, high: float = np.inf) -> Columns:
         own = sorted((row, place) for (other, row), place in places.items() if other == kind)
-        values = np.zeros((len(body), len(own)))
-        for k, (_, place) in enumerate(own):
-            is_share = kind in ("load_scale", "available")
-            values[:, k] = _column(header, body, place, numbers, is_share, path)
+        values = read[:, [place for _, place in own]]
         for at, column in np.argwhere((values < low) | (values > high))[:1]:
             raise InputError(
                 f"{path}, line {body[at].line}: {_heading(header, own[column][1])} is "
                 f"{values[at, column]:g}; it must be from {low:g} to {high:g}."
             )
-        sums = values[:-1].sum(0)
-        if len(body) > 3 and sums.any() and np.allclose(values[-1], sums) and not labels[-1]:
-            warn_of_lines(path, body[-1:], "read as a scenario, but it is the sum of those above.")
         return Columns(np.array([row for row, _ in own], int), values)
 
     table = ScenarioTable(
@@ -168,7 +197,7 @@ def _header_position(rows: list[Row], known: Collection[tuple[str, ...]]) -> int
 
     def likeness(position: int) -> tuple[bool, bool, int]:
         row = rows[position]
-        headings = sum(words(c) in known or "_".join(words(c)) in _LABELS for c in row.cells)
+        headings = sum(words(c) in known or _heads_labels(c) for c in row.cells)
         is_prose = row.marked and row.cells[0] != "#"
         return not any(map(is_numeric, row.cells)), not is_prose, headings
 
@@ -182,6 +211,20 @@ def _header_position(rows: list[Row], known: Collection[tuple[str, ...]]) -> int
             if any(words(cell) in known for cell in joined.cells):
                 return position
     return max(naming, key=likeness, default=None)
+
+
+def _heads_labels(heading: object) -> bool:
+    terms = [term for term in words(heading) if not _QUALIFIER.fullmatch(term)]
+    return bool(terms) and all(map(_LABEL_WORD.fullmatch, terms))
+
+
+def _likely_headings(rows: list[Row]) -> list[str]:
+    """Those of the fullest row above the first numbers."""
+    above = takewhile(
+        lambda row: not any(map(is_numeric, row.cells)), rows[:_MOST_ROWS_ABOVE_HEADER]
+    )
+    filled = ([one_line(cell) for cell in row.cells if not is_empty(cell)] for row in above)
+    return max(filled, key=len, default=[])
 
 
 def _with_units(header: Row, below: list[Row], known: Collection[tuple[str, ...]]) -> list[Row]:
@@ -249,24 +292,65 @@ def _without_comments(rows: list[Row], places: Collection[int], path: Path) -> l
     return kept
 
 
+def _without_notes(rows: list[Row], places: Collection[int], path: Path) -> list[Row]:
+    """Drop the text below the table. A label whose values are missing must not pass for that."""
+
+    def texts(row: Row) -> list[str]:
+        return [cell for cell in row.cells if isinstance(cell, str) and cell]
+
+    def is_marked(row: Row) -> bool:
+        start = _NOTE.match(" ".join(texts(row)))
+        return start is not None and (":" in start[0] or not has_values(row))
+
+    def has_values(row: Row) -> bool:
+        return any(_is_value(row.cells[k]) for k in places)
+
+    def length(row: Row) -> int:
+        return len(re.findall(r"[^\W\d_]{2,}", " ".join(texts(row))))
+
+    end = len(rows)
+    while end and (is_marked(rows[end - 1]) or not has_values(rows[end - 1])):
+        end -= 1
+    if end in (0, len(rows)):
+        return rows
+    first, longest = rows[end], max(map(length, rows[:end][-_MOST_ROWS_ABOVE_HEADER:]))
+    is_apart = first.line > rows[end - 1].line + 1
+    if is_marked(first) or (length(first) > 1 and not longest):
+        doubtful = list(filter(has_values, rows[end:]))
+    elif is_apart and length(first) > longest:
+        doubtful = rows[end:]
+    else:
+        return rows
+    warn_of_lines(path, doubtful, "passed over as a note below the table.")
+    return rows[:end]
+
+
 def _labels(
     header: Row, body: list[Row], data: Collection[int], names: Collection[str], path: Path
 ) -> list[str]:
     """Join the columns that hold no data. One that was meant as data must not end up here."""
     places: list[int] = []
+    unknown: list[str] = []
+    at = f"{path}, line {header.line}"
     for place, heading in enumerate(header.cells):
         cells = [row.cells[place] for row in body]
         if place in data or all(map(is_empty, [heading, *cells])):
             continue
+        is_label = _heads_labels(heading) or words(heading) in _COUNTERS
         if is_empty(heading):
             is_index = not places and place < min(data)  # as pandas writes it
             if not is_index and any(map(is_numeric, cells)):
-                raise InputError(
-                    f"{path}, line {header.line}: column {place + 1} has values but no heading."
-                )
-        elif "_".join(words(heading)) not in _LABELS and words(heading) not in _COUNTERS:
-            _check_remark(str(heading), cells, names, f"{path}, line {header.line}")
+                raise InputError(f"{at}: column {place + 1} has values but no heading.")
+        elif not is_label and _is_meant_as_data(str(heading), cells, names, at):
+            unknown.append(str(heading))
         places.append(place)
+    if unknown:
+        raise InputError(
+            f"{at}: unknown column{'s' * (len(unknown) > 1)} "
+            f"{listing((f'{heading!r:.40}' for heading in unknown), _MOST_NAMED)}."
+            f"{_hint(unknown[:_MOST_NAMED], names)} Rename or delete "
+            f"{'them' if len(unknown) > 1 else 'it'}. {_KINDS_READ}"
+        )
     labels = [" ".join(str(row.cells[place]) for place in places).strip() for row in body]
     last_texts = [cell for k in places if not is_numeric(cell := body[-1].cells[k])]
     if words(" ".join(map(str, last_texts))) in (("total",), ("sum",), ("grand", "total")):
@@ -278,20 +362,73 @@ def _labels(
     return labels
 
 
-def _check_remark(heading: str, cells: Sequence[object], names: Collection[str], at: str) -> None:
+def _is_meant_as_data(
+    heading: str, cells: Sequence[object], names: Collection[str], at: str
+) -> bool:
+    """Warn of a column of text that only might be."""
+    if any(map(is_numeric, cells)):
+        return True
     name = "_".join(words(heading))
     has_values = any(map(_is_value, cells))
     is_near = bool(
         re.match(r"(pd|qd|avail\w*)_\d", name) or difflib.get_close_matches(name, names, 1, 0.85)
     )
-    if any(map(is_numeric, cells)) or (has_values and is_near):
-        raise InputError(f"{at}: unknown column {heading!r:.40}. {suggest(name, names)}")
-    if has_values or is_near:
-        advice = f" {suggest(name, names)}" if is_near else ""
+    if has_values != is_near:
         warnings.warn(
-            f"{at}: the column {heading!r:.40} only labels the rows, and changes nothing.{advice}",
+            f"{at}: the column {heading!r:.40} only labels the rows, and changes nothing."
+            + _hint([heading], names),
             stacklevel=4,
         )
+    return has_values and is_near
+
+
+def _hint(headings: Sequence[str], names: Collection[str]) -> str:
+    """Offer another spelling, but never another bus."""
+    by_numbers = defaultdict(list)
+    for name in names:
+        by_numbers[tuple(re.findall(r"\d+", name))].append(name)
+    close = [
+        match
+        for name in ("_".join(words(heading)) for heading in headings)
+        for match in difflib.get_close_matches(
+            name, by_numbers[tuple(re.findall(r"\d+", name))], 1, 0.7
+        )
+    ]
+    return f" Did you mean {listing(map(repr, close))}?" if close else ""
+
+
+def _refuse_grouped_thousands(
+    header: Row,
+    body: list[Row],
+    targets: Mapping[int, _Target],
+    read: np.ndarray,
+    grid: Grid,
+    path: Path,
+) -> None:
+    """`1.050` is in doubt if 1050 fits the column or the case, and no cell has other decimals."""
+    cells = (row.cells[place] for row in body for place in targets)
+    if any(isinstance(c, str) and "." in c and not may_group_thousands(c) for c in cells):
+        return
+    loads = grid.bus[:, [col.PD, col.QD]] * grid.bus_on[:, None]
+    for place, (kind, row) in targets.items():
+        if kind in ("load_scale", "available"):
+            continue
+        is_dotted = np.array(
+            [may_group_thousands(c := r.cells[place]) and "." in str(c) for r in body]
+        )
+        if not is_dotted.any():
+            continue
+        sizes = np.abs(read[:, place])
+        least, whole = sizes[is_dotted].min(), sizes[~is_dotted].max(initial=0)
+        own = abs(loads[:, row].sum() if kind == "total" else loads[row, int(kind == "qd")])
+        if whole >= 100 * least or (sizes.max() * 200 <= own):
+            first = body[np.argmax(is_dotted)]
+            text = str(first.cells[place])
+            raise InputError(
+                f"{path}, line {first.line}: {_heading(header, place)} is '{text}', which is "
+                "ambiguous: its point could mark decimals or thousands. Write "
+                f"{text.replace('.', '')} with no grouping, or {text}0 for decimals."
+            )
 
 
 def _heading(header: Row, place: int) -> str:

@@ -14,10 +14,13 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, SupportsFloat, runtime_c
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io.files import read_bytes, read_text
+from jaxopf.io.tables.digits import Formatted
+from jaxopf.study.spec import MAX_SWEEP_ROWS
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell
 
+MAX_ROWS = MAX_SWEEP_ROWS
 MAX_CELLS = 20_000_000
 _MAX_UNPACKED_BYTES = 2**30
 _SEPARATORS = "\t;|,"
@@ -62,6 +65,8 @@ class Frame(Protocol):
     def columns(self) -> Iterable[object]: ...
     @property
     def index(self) -> Index: ...
+    @property
+    def shape(self) -> tuple[int, int]: ...
     def itertuples(self, index: bool) -> Iterable[Sequence[object]]: ...
     def reset_index(self, *, allow_duplicates: bool) -> "Frame": ...
 
@@ -96,6 +101,7 @@ def warn_of_lines(path: Path, rows: Sequence[Row], remark: str) -> None:
 
 
 def frame_rows(frame: Frame) -> list[Row]:
+    _check_rows(frame.shape[0], "The DataFrame")
     cells = [frame.columns, *frame.itertuples(index=False)]
     return [Row(line, list(row)) for line, row in enumerate(cells, 1)]
 
@@ -160,7 +166,7 @@ def _chosen_sheet(
 def _tidied(raw: Iterable[Row], path: Path) -> list[Row]:
     rows, cells_read = [], 0
     for row in raw:
-        cells_read += 1 + len(row.cells)
+        cells_read += max(1, len(row.cells))
         _check_size(cells_read, path)
         cells = ["" if c is None else c.strip() if type(c) is str else c for c in row.cells]
         if not all(map(is_empty, cells)):
@@ -170,6 +176,13 @@ def _tidied(raw: Iterable[Row], path: Path) -> list[Row]:
     for row in rows:
         row.cells[:] = [row.cells[k] if k < len(row.cells) else "" for k in used]
     return rows
+
+
+def _check_rows(rows: int, table: Path | str) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(
+            f"{table} has {rows:,} rows, over the limit of {MAX_ROWS:,}. Split it into several."
+        )
 
 
 def _check_size(cells: int, path: Path) -> None:
@@ -189,6 +202,7 @@ def _delimited(path: Path) -> Iterator[Row]:
     else:
         separator = _separator(text)
     text = re.sub(r"(?m)^```\w*$", "", text)  # left by copying from Markdown
+    _check_text_size(text, separator, path)
     # A lone quote in a comment would swallow the lines below it.
     lines = [
         line.replace('"', "") if line.lstrip().startswith("#") and line.count('"') % 2 else line
@@ -202,6 +216,16 @@ def _delimited(path: Path) -> Iterator[Row]:
         quoted = lines[start].lstrip().startswith('"')
         yield Row(reader.line_num, [*cells], _starts_with_hash(cells), quoted)
         start = reader.line_num
+
+
+def _check_text_size(text: str, separator: str, path: Path) -> None:
+    """Count without parsing, which would take a minute and gigabytes to come to the limit."""
+    if (lines := text.count("\n")) >= MAX_ROWS:
+        filled = text.strip()
+        while "\n\n" in filled:
+            filled = filled.replace("\n\n", "\n")
+        _check_rows(filled.count("\n"), path)  # those below the header
+    _check_size(lines + (0 if '"' in text else text.count(separator)), path)
 
 
 def _separator(text: str) -> str:
@@ -225,6 +249,10 @@ def _xlsx(path: Path) -> list[_Sheet]:
     archive = zipfile.ZipFile(data)
     if sum(entry.file_size for entry in archive.infolist()) > _MAX_UNPACKED_BYTES:
         raise InputError(f"{path} unpacks to over the limit of {_MAX_UNPACKED_BYTES // 2**20} MiB.")
+
+    for entry in archive.infolist():
+        if entry.file_size > len("<row>") * MAX_ROWS:
+            _check_rows(_rows_in_sheet(archive, entry) - 1, path)
 
     def mentions(pattern: bytes) -> bool:
         return any(re.search(pattern, archive.read(name)) for name in archive.namelist())
@@ -253,6 +281,15 @@ def _xlsx(path: Path) -> list[_Sheet]:
     return sheets
 
 
+def _rows_in_sheet(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:
+    count, tail, end = 0, b"", b"</row>"
+    with archive.open(entry) as sheet:
+        while piece := sheet.read(2**22):
+            count += (tail + piece).count(end)
+            tail = piece[1 - len(end) :]
+    return count
+
+
 def _value(saved: "ReadOnlyCell", typed: "ReadOnlyCell", zero_is_unsaved: bool) -> object:
     value = saved.value
     is_unsaved = value is None or (zero_is_unsaved and value == 0)
@@ -261,6 +298,10 @@ def _value(saved: "ReadOnlyCell", typed: "ReadOnlyCell", zero_is_unsaved: bool) 
     # A quoted or escaped sign is only printed, and scales nothing.
     if isinstance(value, int | float) and "%" in re.sub(r'"[^"]*"|\\.', "", saved.number_format):
         return Percent(value)
+    if type(value) in (int, float) and ".0" in saved.number_format:
+        formatted = Formatted(value)
+        formatted.number_format = saved.number_format
+        return formatted
     return value
 
 
@@ -268,6 +309,7 @@ def _parquet(path: Path) -> Iterator[Row]:
     import pyarrow.parquet as pq
 
     file = pq.ParquetFile(io.BytesIO(read_bytes(path)))
+    _check_rows(file.metadata.num_rows, path)
     _check_size(file.metadata.num_rows * file.metadata.num_columns, path)
     table = file.read()
     names = [re.sub(r"^__index_level_\d+__$", "label", name) for name in table.column_names]
@@ -325,6 +367,10 @@ class Numbers:
         text = text.replace(",", "." if self._comma else ",")
         text = {"true": "1", "false": "0"}.get(text.lower(), text)
         return float(text) if _NUMBER.fullmatch(text) else math.nan
+
+
+def may_group_thousands(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_GROUPED.fullmatch(_ascii(cell)))
 
 
 def _ascii(text: str) -> str:

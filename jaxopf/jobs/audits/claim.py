@@ -1,28 +1,36 @@
 """Hold a claimed value against the controls that were printed with it."""
 
 from dataclasses import replace
-from decimal import Decimal, InvalidOperation
+from decimal import Decimal, DecimalException
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.answers.reviews.audit import Audit, Nearest
+from jaxopf.answers.reviews.audit import Audit, Nearest, OtherReading
 from jaxopf.answers.reviews.bound import BoundContent
 from jaxopf.engine import pipeline, refining
 from jaxopf.engine.attempts import COLD, attempt_from
-from jaxopf.engine.judging import verdicts
+from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
 from jaxopf.engine.progress import no_tick
 from jaxopf.engine.settings import Settings, settle
 from jaxopf.errors import InputError
+from jaxopf.io.tables.digits import last_digits
+from jaxopf.io.tables.printed_names import Reading
+from jaxopf.jobs.audits import q_limits
 from jaxopf.jobs.bound import bound_of
 from jaxopf.model.model import Model
 from jaxopf.model.terms import DISTANCE
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
+from jaxopf.study.controls.compensators import unstated_readings
 from jaxopf.study.definition import Study
 
 _MOST_DECIMALS = 10
+#: A voltage or ratio of 1 or 1.1 is a setting: nobody rounds them so far.
+_COARSEST_PU = 0.01
+#: Two power flows that both converge agree no better than this share.
+_FLOW_ACCURACY = 1e-9
 
 
 class Claim(NamedTuple):
@@ -31,41 +39,47 @@ class Claim(NamedTuple):
     rounding: float
 
 
-def read_claim(claimed: object) -> Claim:
-    """Text keeps its trailing zeros."""
+def read_claim(claimed: object, minimised: str) -> Claim:
+    """Text keeps its trailing zeros. A loss may name its unit, as those of feeders are in kW."""
+    text = str(claimed).strip()
+    unit = text[-2:].lower() if minimised == "loss" else ""
     try:
-        number = Decimal(str(claimed))
-    except InvalidOperation:
+        number = Decimal(text[:-2] if unit in ("kw", "mw") else text)
+        if unit == "kw":
+            number = number.scaleb(-3)
+    except DecimalException:
         number = Decimal("NaN")
     if not (number.is_finite() and abs(number.adjusted()) < 100):
         raise InputError(
             f"The claimed value is {claimed!r:.40}. Give a plain number, such as 129220.68."
         )
-    return Claim(float(number), 0.5 * 10.0 ** int(number.as_tuple().exponent))
+    rounding = 0.5 * 10.0 ** int(number.as_tuple().exponent)
+    return Claim(float(number), max(rounding, _FLOW_ACCURACY * abs(float(number))))
 
 
-def last_digits(study: Study, printed: np.ndarray) -> np.ndarray:
-    """Half of each control's last digit, in p.u.
-
-    Trailing zeros are lost, so a kind shares its longest number's. One with all its values on their
-    bounds tells nothing, and takes the most decimals of any.
-    """
+def _half_digits(study: Study, reading: Reading) -> np.ndarray:
+    """Half of each control's last digit, in p.u."""
     controls, structure = study.model.controls, study.structure
-    scale = structure.engineering_scale(study.grid)
-    values, decimals = printed * scale, np.full(len(printed), _MOST_DECIMALS)
-    for count in reversed(range(_MOST_DECIMALS)):
-        decimals[np.isclose(values, values.round(count), 1e-13, 0)] = count
-    on_bound = np.logical_or(*(np.isclose(printed, side, 1e-13, 0) for side in controls[:2]))
-    shared = decimals.copy()
-    for _, own in structure.by_kind(np.arange(len(printed))):
-        shared[own] = decimals.max() if on_bound[own].all() else decimals[own].max()
-    half = 0.5 * 10.0**-shared / scale
-    half[controls.site_controls] = 0
-    return half
+    on_bound = np.logical_or(*(np.isclose(reading.x, side, 1e-13, 0) for side in controls[:2]))
+    places = np.arange(len(reading.x))
+    # A bus's number or a branch's row has no decimals to tell of.
+    is_site = np.isin(places, controls.site_controls)
+    printed = [None if site else each for each, site in zip(reading.printed, is_site, strict=True)]
+    digits = last_digits(printed, [own for _, own in structure.by_kind(places)], on_bound)
+    for kind, own in structure.by_kind(digits):
+        if kind.unit in ("p.u.", ""):
+            own.clip(max=_COARSEST_PU, out=own)
+    finest = 10.0**-_MOST_DECIMALS / structure.engineering_scale(study.grid)
+    return 0.5 * np.where(digits > 0, np.maximum(digits, finest), 0)
 
 
 def audit(
-    study: Study, verdict: Verdict, half: np.ndarray, claim: Claim, hardware: Hardware
+    study: Study,
+    verdict: Verdict,
+    reading: Reading,
+    claim: Claim,
+    hardware: Hardware,
+    limits_q: bool,
 ) -> tuple[Audit, BoundContent | None]:
     bound, no_bound = None, ""
     try:
@@ -73,7 +87,12 @@ def audit(
     except InputError as refusal:
         no_bound = str(refusal).rpartition(": ")[2].rstrip(".")
     difference = verdict.objective(study.model) - claim.value
-    reach = _reach(study.model, verdict, half, hardware) if verdict.converged[0] else np.nan
+    half = _half_digits(study, reading)
+    reach = _reach(study.model, verdict, half, claim, hardware)
+    matches, others = abs(difference) <= claim.rounding, []
+    explained = abs(difference) <= claim.rounding + reach
+    if not matches:
+        others = _other_readings(study, reading.x, half, claim, hardware, limits_q, explained)
     within = nearest = None
     if not verdict.feasible:
         settings = settle(study, "rao3", generations=0)
@@ -83,27 +102,80 @@ def audit(
     found = Audit(
         claimed=claim.value,
         difference=difference,
-        matches=abs(difference) <= claim.rounding,
+        matches=matches,
         rounding_reach=reach,
-        rounding_explains_value=abs(difference) <= claim.rounding + reach,
+        rounding_explains_value=explained,
         rounding_explains_limits=within,
         nearest=nearest,
         under_bound=None if bound is None else claim.value + claim.rounding < bound.value,
         no_bound=no_bound,
+        last_digits={
+            kind.key: float(f"{2 * own.max() * kind.scale(study.grid):.3g}")
+            for kind, own in study.structure.by_kind(half)
+            if own.any()
+        },
+        other_readings=others or None,
     )
     return found, bound
 
 
-def _reach(model: Model, verdict: Verdict, half: np.ndarray, hardware: Hardware) -> float:
-    """A control that is on a step, or has no range, was not rounded."""
-    controls = model.controls
-    is_exact = np.isin(np.arange(len(half)), controls.steps.control) | (
-        controls.lower == controls.upper
-    )
-    moved = verdict.x + np.diag(half)[(half > 0) & ~is_exact]
-    found = verdicts([model] * len(moved), list(moved), hardware)
-    changes = np.abs([each.objective(model) - verdict.objective(model) for each in found])
-    return float(changes[np.isfinite(changes)].sum())
+def _reach(
+    model: Model, verdict: Verdict, half: np.ndarray, claim: Claim, hardware: Hardware
+) -> float:
+    """How far the controls' last digits can move the objective towards the claim."""
+    if not verdict.converged[0]:
+        return np.nan
+    controls, steps, x = model.controls, model.controls.steps, verdict.x
+    # What rounds to a step, or to its only value, was exactly that.
+    exact = np.where(controls.lower == controls.upper, controls.lower, np.nan)
+    whole = ((x[steps.control] - steps.origin) / steps.size).round()
+    is_coarse = steps.size > 2 * half[steps.control] * (1 - 1e-9)
+    exact[steps.control[is_coarse]] = (steps.origin + steps.size * whole)[is_coarse]
+    is_exact = np.abs(exact - x) <= half * (1 + 1e-9)
+    # Both ways, as the objective may have a kink or a jump right there.
+    moves = np.where(is_exact, [exact - x, np.zeros(len(x))], [half, -half])
+    sides, moved = np.nonzero(np.abs(moves) > 1e-15)
+    points = [
+        x + moves[side] * (np.arange(len(x)) == k) for side, k in zip(sides, moved, strict=True)
+    ]
+    objective, changes = verdict.objective(model), np.zeros(moves.shape)
+    found = verdicts([model] * len(points), points, hardware)
+    changes[sides, moved] = [each.objective(model) - objective for each in found]
+    towards = np.where(np.isfinite(changes), changes, 0) * np.copysign(1, claim.value - objective)
+    return float(towards.max(0, initial=0).sum())
+
+
+def _other_readings(
+    study: Study,
+    x: np.ndarray,
+    half: np.ndarray,
+    claim: Claim,
+    hardware: Hardware,
+    limits_q: bool,
+    is_near: bool,
+) -> list[OtherReading]:
+    """Try the compensators as other programs take them. `is_near`: rounding explains the claim."""
+    found = []
+    for keys in unstated_readings(study.grid, study.spec):
+        if is_near and "model" in keys:  # not worth its compile
+            break
+        other = study.with_compensators(keys)
+        reached = q_limits.reached(other, x) if limits_q else ""
+        point = x if isinstance(reached, str) else reached[0]
+        (verdict,) = verdicts_with_pivoting([other], [point], hardware)
+        difference = abs(verdict.objective(other.model) - claim.value)
+        reach = _reach(other.model, verdict, half, claim, hardware)
+        found.append(
+            OtherReading(
+                compensators=dict(keys),
+                objective=verdict.objective(other.model) if verdict.converged[0] else np.nan,
+                feasible=verdict.feasible,
+                matches=difference <= claim.rounding,
+                rounding_explains_value=difference <= claim.rounding + reach,
+            )
+        )
+        is_near |= found[-1].rounding_explains_value
+    return found
 
 
 def _measuring_from(study: Study, x: np.ndarray, weight: float) -> Study:

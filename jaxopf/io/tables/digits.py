@@ -1,0 +1,109 @@
+"""How many digits a number was written with, and so how far it may have been rounded."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from contextlib import suppress
+from decimal import Decimal, InvalidOperation
+from typing import NamedTuple, SupportsFloat
+
+import numpy as np
+
+#: A float's later digits are the noise of arithmetic.
+_FLOAT_DIGITS = 13
+
+
+class Formatted(float):
+    """A workbook's cell, whose trailing zeros are in its format."""
+
+    __slots__ = ("number_format",)
+    number_format: str
+
+
+class Printed(NamedTuple):
+    """A number as it was written."""
+
+    number: Decimal
+    #: Its unit, in p.u.
+    unit: float = 1.0
+
+    @property
+    def last_digit(self) -> float:
+        return 10.0 ** min(int(self.number.as_tuple().exponent), 300) * self.unit
+
+    @property
+    def first_digit(self) -> float:
+        return 10.0 ** min(self.number.adjusted(), 300) * self.unit
+
+    @property
+    def shows_zeros(self) -> bool:
+        """Whether it ends in a zero that a program would drop. Programs do write 5.0."""
+        _, digits, exponent = self.number.as_tuple()
+        return digits[-1] == 0 and int(exponent) < -1
+
+
+class Literal(float):
+    """A number of a JSON or TOML document, with its text."""
+
+    __slots__ = ("text",)
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+
+
+def as_written(cell: object) -> Decimal:
+    """For a cell that reads as a number. Text and Decimals keep their zeros; a float has none."""
+    if isinstance(cell, str | Decimal | Literal):
+        text = unicodedata.normalize("NFKC", cell.text if isinstance(cell, Literal) else str(cell))
+        with suppress(InvalidOperation):
+            if (typed := Decimal(text.replace(",", ".").replace("\u2212", "-"))).is_finite():
+                return typed
+    value = float(cell) if isinstance(cell, SupportsFloat) else 0.0
+    if not math.isfinite(value):
+        return Decimal(0)
+    is_single = abs(value) < 1e38 and float(np.float32(value)) == value
+    short = float(str(np.float32(value))) if is_single else value
+    number = Decimal(f"{short:.{_FLOAT_DIGITS}g}")
+    if isinstance(cell, Formatted):
+        # A format that hides digits does not round the value that is read.
+        shown = _as_shown(value, cell.number_format)
+        return min(number, shown, key=lambda each: int(each.as_tuple().exponent))
+    return number
+
+
+def _as_shown(value: float, number_format: str) -> Decimal:
+    form = re.sub(r'"[^"]*"|\\.|\[[^]]*]', "", number_format).partition(";")[0]
+    decimals = len(match[1]) if (match := re.search(r"\.(0*)", form)) else 0
+    return Decimal(f"{value:.{decimals}{'e' if re.search('[eE][-+]', form) else 'f'}}")
+
+
+def last_digits(
+    numbers: Sequence[Printed | None], kinds: Sequence[np.ndarray], on_bound: np.ndarray
+) -> np.ndarray:
+    """Return each control's last digit in p.u., or 0 if it has no number.
+
+    That is the digit written, unless zeros may have been dropped after it: then the number is as
+    long as others of its kind, in decimals or in significant digits, whichever is shorter. `kinds`
+    lists the positions of each kind's controls.
+    """
+    given = {k: each for k, each in enumerate(numbers) if each is not None}
+    keeps_zeros = any(each.shows_zeros for each in given.values())
+    most_decimals = min((each.last_digit / each.unit for each in given.values()), default=0.0)
+    found = np.zeros(len(numbers))
+    for places in kinds:
+        own = {k: given[k] for k in places.tolist() if k in given}
+        finest = min((each.last_digit for each in own.values()), default=0.0)
+        most_digits = max((len(each.number.as_tuple().digits) for each in own.values()), default=0)
+        # Values that are all on their bounds say nothing of the decimals in use.
+        is_silent = all(on_bound[k] and not each.shows_zeros for k, each in own.items())
+        for k, each in own.items():
+            is_setting = on_bound[k] or each.number == each.number.to_integral_value()
+            if each.shows_zeros or (keeps_zeros and not is_setting):
+                found[k] = each.last_digit
+            elif is_silent:
+                found[k] = min(finest, most_decimals * each.unit)
+            else:
+                by_digits = each.first_digit * 10.0 ** (1 - most_digits) * bool(each.number)
+                found[k] = min(each.last_digit, max(finest, by_digits))
+    return found

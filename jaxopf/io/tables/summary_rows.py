@@ -1,0 +1,117 @@
+"""Find the rows of a scenario table that only sum up others, by their values and their labels."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.io.tables.digits import Printed, as_written
+
+_SUM = re.compile(
+    r"\b(?:(?:sub)?total[se]?|sum(?:s|me|a)?|somme|gesamt)\b|[\u03c3∑]|合计|合計|总计"
+)
+_MEAN = re.compile(r"\b(?:averages?|avg|mean|median|mittel(?:wert)?|moyenne|promedio)\b|平均")
+_EXTREME = re.compile(r"\b(?:peak|(?:max|min)(?:imum)?|highest|lowest)\b")
+_BASE = re.compile(r"\b(?:base(?:line)?|nominal|normal|reference)\b")
+#: How many of the last rows may be a table's foot, and how many others are looked at.
+_FOOT, _MOST_ODD_ROWS = 3, 50
+#: Of the rows above, those that show how many decimals a column has.
+_SAMPLE = 24
+
+
+class SummaryRow(NamedTuple):
+    position: int
+    #: What it is, to follow "it".
+    finding: str
+    #: If not, an honest table could have such a row by chance.
+    is_certain: bool
+
+
+def summary_rows(labels: Sequence[str], values: np.ndarray) -> Iterator[SummaryRow]:
+    """`values` is [rows, columns]. The more a label stands out, the less its values must show."""
+    names = [label.lower().replace("_", " ") for label in labels]
+    is_numbered = np.array([any(map(str.isdigit, name)) for name in names])
+    is_word = {name: _is_summary_word(name) for name in set(names)}
+    named = np.array([is_word[name] for name in names])
+    odd = named | (~is_numbered if 2 * is_numbered.sum() > len(names) else False)
+    odd |= np.array([not name for name in names]) & (2 * names.count("") < len(names))
+    foot = range(max(0, len(names) - _FOOT), len(names))
+    for at in sorted({*np.flatnonzero(odd)[:_MOST_ODD_ROWS].tolist(), *foot}):
+        name, row = names[at], values[at]
+        above = values[:at][~odd[:at]]
+        since = values[max(np.flatnonzero(odd[:at]), default=-1) + 1 : at]
+        found = None
+        if odd[at] and not _BASE.search(name):
+            blocks = [above, since] + [values[~odd]] * bool(_SUM.search(name))
+            is_last = bool(odd[at:].all())
+            findings = (_of_odd_row(name, row, rows, is_last) for rows in blocks if len(rows) > 1)
+            if finding := next(filter(None, findings), ""):
+                found = finding, True
+            elif named[at] and is_last and len(above) > 1 and is_numbered[~odd].all():
+                found = "is labelled as a summary of those above", bool(_SUM.search(name))
+        elif at in foot and len(above) > 1:
+            found = _of_plain_row(row, above, is_numbered[at] or not name)
+        if found:
+            yield SummaryRow(at, *found)
+
+
+def _is_summary_word(name: str) -> bool:
+    """`peak 2` and `5 min` name one of several periods."""
+    is_extreme = _EXTREME.search(name) and not re.search(r"\d|off.?peak", name)
+    return bool(_SUM.search(name) or _MEAN.search(name) or is_extreme)
+
+
+def _half_digits(rows: np.ndarray) -> np.ndarray:
+    """Half of each column's finest digit."""
+    digits = [[Printed(as_written(v)).last_digit for v in row] for row in rows[-_SAMPLE:].tolist()]
+    return 0.5 * np.min(digits, axis=0)
+
+
+def _equals(row: np.ndarray, statistic: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+    return np.asarray(np.abs(row - statistic) <= rounding + 1e-9 * np.abs(statistic))
+
+
+def _of_odd_row(name: str, row: np.ndarray, rows: np.ndarray, is_last: bool) -> str:
+    """Each column may have its own statistic, as when MW are summed and factors averaged."""
+    is_named, varies = _is_summary_word(name), np.ptp(rows, axis=0).any()
+    own, others = _half_digits(row[None]), _half_digits(rows)
+    own = np.minimum(own, 0.05 * np.abs(row)) if is_named else np.minimum(own, others)
+    most = (0.05 if is_named else 0.01) * np.abs(row)
+    # The rows above may be shown rounded, and summed unrounded.
+    sums = _equals(row, rows.sum(0), np.minimum(own + others * len(rows) ** 0.5, most))
+    means = _equals(row, rows.mean(0), np.minimum(np.maximum(own, others), most))
+    if (sums | means).all() and (sums & ~means & (np.count_nonzero(rows, axis=0) > 1)).any():
+        return "is the sum of other rows"
+    if means.all() and (is_last or varies) and (is_named or (is_last and len(rows) > 2)):
+        return "is the average of those above"
+    if is_named and is_last:
+        statistics = np.array([rows.max(0), rows.min(0), np.median(rows, axis=0)])
+        if (sums | means | _equals(row, statistics, np.zeros(len(row))).any(0)).all():
+            return "holds the greatest, least or middle values of those above"
+    return ""
+
+
+def _of_plain_row(
+    row: np.ndarray, above: np.ndarray, is_in_sequence: bool
+) -> tuple[str, bool] | None:
+    """Its label tells nothing, so the agreement must be more than that of 1, 2, 3 or of 1, 3, 2."""
+    own, others = _half_digits(row[None]), _half_digits(above)
+    varies, terms = np.ptp(above, axis=0) > 0, np.count_nonzero(above, axis=0)
+    is_finer = own < others / 2
+    sums = _equals(row, above.sum(0), np.minimum(np.minimum(own, others), 1e-3 * np.abs(row)))
+    means = _equals(row, above.mean(0), own * is_finer)
+    if not (sums | means).all():
+        return None
+    if (summed := sums & ~means).any():
+        count = terms[summed].max()
+        if count > 2:
+            return "is the sum of those above", bool(count > 3 or not is_in_sequence)
+        is_ramp = np.allclose(np.diff([*above, row], 2, axis=0), 0)
+        if count == 2 and varies.any() and not (is_ramp or is_in_sequence):
+            return "is the sum of those above", False
+    elif len(above) > 2 and varies.any() and not (above == row).all(1).any():
+        is_certain = bool((is_finer & varies).any() and len(above) > 3) or varies.sum() > 2
+        if is_certain or not is_in_sequence:
+            return "is the average of those above", bool(is_certain)
+    return None
