@@ -60,12 +60,12 @@ def _code_pieces(value: FunctionType | type, seen: set[int]) -> Iterator[str]:
             own = [part for _, part in sorted(vars(kind).items()) if inspect.isfunction(part)]
             yield from _pieces(tuple(own), seen)
         return
-    if value.__code__.co_filename.startswith(_LIBRARIES):
+    if _file_of(value).startswith(_LIBRARIES):
         yield value.__qualname__
         return
-    steps = list(_instructions(value.__code__))
+    steps = list(instructions(value.__code__))
     # Not the file's text, which a notebook lacks and which may have changed since it was run.
-    yield repr([(step.opname, step.argrepr) for step in steps if _is_repeatable(step)])
+    yield wording(value.__code__)
     changed = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     used = {s.argval: value.__globals__.get(s.argval) for s in steps if s.opname == "LOAD_GLOBAL"}
     for name, cell in zip(value.__code__.co_freevars, value.__closure__ or (), strict=True):
@@ -75,11 +75,24 @@ def _code_pieces(value: FunctionType | type, seen: set[int]) -> Iterator[str]:
     yield from _pieces((constants, value.__defaults__, *(value.__kwdefaults__ or {}).items()), seen)
 
 
-def _instructions(code: CodeType) -> Iterator[dis.Instruction]:
+def _file_of(function: FunctionType) -> str:
+    """cloudpickle drops the file from code that it sends whole, but not from its globals."""
+    file = function.__code__.co_filename
+    return str(function.__globals__.get("__file__")) if file == "<dynamic-code>" else file
+
+
+def wording(code: CodeType) -> str:
+    """What the code does, wherever in a file it stands."""
+    return repr(
+        [(step.opname, step.argrepr) for step in instructions(code) if _is_repeatable(step)]
+    )
+
+
+def instructions(code: CodeType) -> Iterator[dis.Instruction]:
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
-            yield from _instructions(constant)
+            yield from instructions(constant)
 
 
 def _is_repeatable(step: dis.Instruction) -> bool:

@@ -1,10 +1,12 @@
 """A sweep on disk: a manifest, and results in Parquet parts that are whole or absent."""
 
+import fnmatch
 import hashlib
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -20,6 +22,8 @@ from jaxopf.io.files import write_atomically, writing
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS, Manifest
 
 _IDENTITY_KEY = b"jaxopf_sweep"
+#: The column that gives each kept row its number.
+_ROW = "_row"
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,11 @@ class Rows:
 
 
 class SweepFolder:
-    """Part k holds rows k * part_rows onwards, where row = scenario * runs + run."""
+    """Part k holds rows k * part_rows onwards, where row = scenario * runs + run.
+
+    When a folder grows, its finished rows get other numbers. One file then keeps them all, until
+    the parts that they now belong to are written.
+    """
 
     def __init__(self, path: Path, manifest: Manifest) -> None:
         self.path, self.manifest = path, manifest
@@ -47,38 +55,77 @@ class SweepFolder:
         self._schema = pa.schema(list(manifest.columns.items()))
         specification = to_json(to_document(manifest.specification))
         self._identity = hashlib.sha256(specification.encode()).hexdigest()
+        self._kept_file = path / f"kept-{self._identity[:16]}.parquet"
 
     def rows(self, part: int) -> range:
         size = self.manifest.part_rows
         return range(part * size, min((part + 1) * size, self.manifest.rows))
+
+    def missing(self, part: int) -> Sequence[int]:
+        """The rows to compute for a part that is not there."""
+        rows, kept = self.rows(part), self._kept[1]
+        return [row for row in rows if row not in kept] if kept else rows
+
+    @cached_property
+    def _kept(self) -> tuple[pa.Table, dict[int, int]]:
+        """The kept rows, and each one's place among them by its number."""
+        table = _checked(self._kept_file)
+        if table is None or table.schema.names != [*self._schema.names, _ROW]:
+            return self._schema.empty_table(), {}
+        places = {row: place for place, row in enumerate(table[_ROW].to_pylist())}
+        return table.drop_columns(_ROW), places
+
+    def _kept_of(self, part: int) -> pa.Table:
+        table, places = self._kept
+        return table.take(np.array([places[row] for row in self.rows(part) if row in places], int))
+
+    def grown(
+        self, manifest: Manifest, number: Callable[[pa.Table], Sequence[int]]
+    ) -> "SweepFolder":
+        """Take a manifest in which `number` finds each finished row.
+
+        The manifest's replacement is the one step that counts: a kill leaves the old folder or the
+        new, and either has every row.
+        """
+        new, table = SweepFolder(self.path, manifest), self.table()
+        kept = new._as_results({name: table[name] for name in table.schema.names}, len(table))
+        _store(new._kept_file, kept.append_column(_ROW, pa.array(number(table), pa.int64())))
+        return self.replace_manifest(manifest)
+
+    def drop_kept(self) -> None:
+        """For when every part is written."""
+        with writing(self.path):
+            for file in self.path.glob(f"kept-{'[0-9a-f]' * 16}.parquet"):
+                file.unlink()
 
     def _metadata(self, place: Path, part: int) -> dict[bytes, bytes]:
         kind = " states" if place == self._states else ""
         return {_IDENTITY_KEY: f"{self._identity} {part}{kind}".encode()}
 
     def write(self, part: int, rows: Rows) -> None:
-        """The results go last, so that a kill never leaves them without their states."""
+        """Take the part's missing rows.
+
+        The results go last, so that a kill never leaves them without their states.
+        """
         if self.manifest.states:
             states = {name: _array(values) for name, values in rows.states.items()}
             self._write(self._states, part, pa.table(states))
+        known = (field for field in self._schema if field.name in rows.results)
+        arrays = {field.name: _array(rows.results[field.name], field.type) for field in known}
+        table = self._as_results(arrays, len(new := self.missing(part)))
+        if kept := [row for row in self.rows(part) if row in self._kept[1]]:
+            table = pa.concat_tables([table, self._kept_of(part)]).take(np.argsort([*new, *kept]))
+        self._write(self._results, part, table)
+
+    def _as_results(self, columns: Mapping[str, pa.Array], count: int) -> pa.Table:
         arrays = [
-            _array(rows.results[name], kind)
-            if name in rows.results
-            else pa.nulls(len(self.rows(part)), kind)
-            for name, kind in zip(self._schema.names, self._schema.types, strict=True)
+            columns[field.name] if field.name in columns else pa.nulls(count, field.type)
+            for field in self._schema
         ]
-        self._write(self._results, part, pa.Table.from_arrays(arrays, schema=self._schema))
+        return pa.Table.from_arrays(arrays, schema=self._schema)
 
     def _write(self, place: Path, part: int, table: pa.Table) -> None:
-        buffer = pa.BufferOutputStream()
-        pq.write_table(
-            table.replace_schema_metadata(self._metadata(place, part)),
-            buffer,
-            write_page_checksum=True,
-            write_statistics=False,
-            use_dictionary=False,
-        )
-        write_atomically(place / _name(part), buffer.getvalue().to_pybytes())
+        _store(place / _name(part), table.replace_schema_metadata(self._metadata(place, part)))
 
     def replace_manifest(self, manifest: Manifest) -> "SweepFolder":
         write_atomically(
@@ -87,10 +134,7 @@ class SweepFolder:
         return SweepFolder(self.path, manifest)
 
     def _read(self, place: Path, part: int) -> pa.Table | None:
-        try:
-            with pq.ParquetFile(place / _name(part), page_checksum_verification=True) as file:
-                table = file.read(use_threads=False)
-        except (OSError, ValueError, pa.ArrowException):
+        if (table := _checked(place / _name(part))) is None:
             return None
         is_ours = table.schema.metadata == self._metadata(place, part)
         return table if is_ours and len(table) == len(self.rows(part)) else None
@@ -108,7 +152,11 @@ class SweepFolder:
     def sound_parts(self) -> Iterator[pa.Table]:
         """Yield them in order, after an empty table that gives the columns if there is none."""
         yield self._schema.empty_table()
-        yield from (table for table in map(self.read, self.parts) if table is not None)
+        for part in self.parts:
+            if (table := self.read(part)) is not None:
+                yield table
+            elif len(self.missing(part)) < len(self.rows(part)):
+                yield self._kept_of(part)
 
     def table(self, columns: Sequence[str] | None = None) -> pa.Table:
         names = list(columns or self._schema.names)
@@ -129,6 +177,10 @@ class SweepFolder:
             with writing(place):
                 place.mkdir(exist_ok=True)
                 visible = {f.name for f in place.iterdir() if not f.name.startswith((".", "_"))}
+                if self._kept[1]:  # the folder may have had more parts before
+                    for name in fnmatch.filter(visible - expected, f"part-{'[0-9]' * 7}.parquet"):
+                        (place / name).unlink()
+                        visible.remove(name)
             if strays := sorted(visible - expected):
                 raise InputError(
                     f"{place} holds {listing(strays)}, which would be read as {place.name}. "
@@ -143,7 +195,8 @@ class SweepFolder:
             if not all(is_sound.values()):
                 parts.append(part)
                 files = (place / _name(part) for place, sound in is_sound.items() if not sound)
-                damaged += filter(Path.exists, files)
+                if not self._kept[1]:  # or it is from before the folder grew
+                    damaged += filter(Path.exists, files)
         with writing(self.path):
             for file in damaged:
                 prefix = "states-" if file.parent == self._states else ""
@@ -159,6 +212,22 @@ class SweepFolder:
 
 def _name(part: int) -> str:
     return f"part-{part:07d}.parquet"
+
+
+def _store(path: Path, table: pa.Table) -> None:
+    buffer = pa.BufferOutputStream()
+    pq.write_table(
+        table, buffer, write_page_checksum=True, write_statistics=False, use_dictionary=False
+    )
+    write_atomically(path, buffer.getvalue().to_pybytes())
+
+
+def _checked(path: Path) -> pa.Table | None:
+    try:
+        with pq.ParquetFile(path, page_checksum_verification=True) as file:
+            return file.read(use_threads=False)
+    except (OSError, ValueError, pa.ArrowException):
+        return None
 
 
 def _array(values: np.ndarray, kind: pa.DataType | None = None) -> pa.Array:
@@ -178,7 +247,7 @@ def stored_manifest(path: Path, kind: str = "sweep") -> Manifest | None:
 
 @contextmanager
 def opened_for_writing(
-    path: Path, manifest: Manifest, differences: Callable[[Manifest, Manifest], list[str]]
+    path: Path, manifest: Manifest, differences: Callable[[SweepFolder, Manifest], list[str]]
 ) -> Iterator[SweepFolder]:
     """Start or resume a sweep as its only writer. The system frees the lock if we are killed."""
     kind = manifest.kind
@@ -195,7 +264,7 @@ def opened_for_writing(
             ) from None
     try:
         if stored := stored_manifest(path, kind):
-            if changed := differences(stored, manifest):
+            if changed := differences(SweepFolder(path, stored), manifest):
                 raise InputError(
                     f"{path} holds a different {kind}: it differs in {listing(changed)}. "
                     "Repeat the first command to resume it, or choose another folder."

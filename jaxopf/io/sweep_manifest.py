@@ -33,6 +33,8 @@ class Manifest(Part):
     specification: Specification
     # These stand beside the specification, as the first folders of version 1 lack them.
     fingerprints: dict[str, str] | None = None
+    #: For the user's code that JAX cannot trace, each module's digest or each package's version.
+    imports: dict[str, dict[str, str]] | None = None
     unit_bus_limits: str | None = None
     current_limits: str | None = None
     corrections: list[str] | None = None
@@ -42,6 +44,8 @@ class Manifest(Part):
     states: bool | None = None
     #: In a comparison, each study's refined optimum.
     optima: dict[str, float] | None = None
+    #: In a comparison, the algorithms that the user wrote.
+    own_algorithms: list[str] | None = None
     rows: int
     part_rows: int
     #: Each axis's number of levels, the slowest first.

@@ -1,5 +1,6 @@
 """`jaxopf.load`."""
 
+import re
 import warnings
 from collections.abc import Mapping
 
@@ -31,7 +32,8 @@ def load(
     >>> load("ieee30", objective="cost + 100*l_index", limits={"load_vm_pu": [0.95, 1.1]})
     <Problem ieee30: minimise cost + 100*l_index; 30 buses, 24 controls>
     """
-    select(device)
+    if not re.fullmatch(r"gpu(:\d+)?", str(device).lower()):  # a cluster's GPUs need not be here
+        select(device)
     if tap_step is not None:
         study = merged(study, {"taps": {"step": tap_step}})
     if shunt_step is not None:

@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, Var
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
 from jaxopf.model.point import State
+from jaxopf.runtime.hardware import select
 
 #: Operations that carry a comparison's 0 and 1 to the result as they are.
 _REARRANGING = {"convert_element_type", "concatenate", "stack", "broadcast_in_dim", "reshape"}
@@ -62,11 +63,13 @@ def _is_comparison(jaxpr: Jaxpr) -> bool:
 def _bad_index(user: UserFunction, rows: tuple[int, ...]) -> str:
     """JAX clamps an index that is out of range. One that depends on the state may mean to be."""
     checked = jax.jit(checkify.checkify(user.function, errors=checkify.index_checks))
+    host = select("auto", work=0).devices[0]  # JAX's default may be a GPU that is not ours to fill
     rng, faults = np.random.default_rng(0), set()
     for scale in (0.0, 1.0, 100.0):
         state = State._make(scale * rng.uniform(size=count) for count in rows)
         fault = ""
-        with suppress(Exception):  # a function that cannot be instrumented is not at fault
+        # A function that cannot be instrumented is not at fault.
+        with suppress(Exception), jax.default_device(host):
             fault = (checked(state)[0].get() or "").strip(" .\n")
         faults.add(fault.rpartition(": ")[2])
     return faults.pop() if len(faults) == 1 else ""

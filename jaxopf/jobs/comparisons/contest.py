@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxopf.answers import describe
@@ -18,7 +17,7 @@ from jaxopf.engine.progress import no_tick
 from jaxopf.engine.settings import Settings
 from jaxopf.io.documents import plain
 from jaxopf.io.sweep_folder import Rows
-from jaxopf.jobs.sweeps.work import BatchRows
+from jaxopf.jobs.sweeps.work import BatchRows, Code
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.driver import Searched
@@ -40,9 +39,6 @@ class Field(NamedTuple):
 
     study: Study
     entrants: dict[str, Settings]
-
-    def fingerprints(self) -> dict[str, str]:
-        return user_code.fingerprints(self.study, self.methods)
 
     @property
     def methods(self) -> user_code.Methods:
@@ -76,9 +72,7 @@ class Contest:
     fields: dict[str, Field]
     #: Only to measure gaps by. NaN where none is known.
     optima: dict[str, float]
-    #: Of the user's code on each study, as this version of JAX traced it.
-    fingerprints: dict[str, dict[str, str]]
-    jax_version: str = jax.__version__
+    codes: list[Code]
 
     def batch_rows(self, hardware: Hardware) -> BatchRows:
         devices = len(hardware.devices)
@@ -86,15 +80,6 @@ class Contest:
             return BatchRows._make([devices * _RUNS_PER_GPU] * 3)
         fewest = devices * _FEWEST_RUNS_PER_CORE
         return BatchRows(fewest, fewest, devices * _MOST_RUNS_PER_CORE)
-
-    def changed_code(self) -> list[str]:
-        if self.jax_version != jax.__version__:
-            return []
-        return [
-            title
-            for case, field in self.fields.items()
-            for title in user_code.changed(self.fingerprints[case], field.fingerprints())
-        ]
 
     def compute(self, orders: Sequence[Order], hardware: Hardware) -> Rows:
         rows: dict[Order, dict[str, object]] = {}
@@ -110,21 +95,14 @@ class Contest:
         self, orders: Sequence[Order], found: Sequence[Searched], hardware: Hardware
     ) -> dict[Order, dict[str, object]]:
         study, entrants = self.fields[orders[0].case]
-        points = [each.x for each in found if each.has_point]
-        verdicts = iter(verdicts_with_pivoting([study] * len(points), points, hardware))
+        points, optimum = [each.x for each in found], self.optima[orders[0].case]
+        verdicts = verdicts_with_pivoting([study] * len(points), points, hardware)
         return {
             order: order._asdict()
-            | _progress(each, entrants[order.algorithm], self.optima[order.case])
-            | (
-                _point(study, next(verdicts), self.optima[order.case])
-                if each.has_point
-                else _NO_POINT
-            )
-            for order, each in zip(orders, found, strict=True)
+            | _progress(each, entrants[order.algorithm], optimum)
+            | _point(study, verdict, optimum)
+            for order, each, verdict in zip(orders, found, verdicts, strict=True)
         }
-
-
-_NO_POINT = {"feasible": False, "status": "failed", "reason": "it scored no candidate"}
 
 
 def _progress(found: Searched, settings: Settings, optimum: float) -> dict[str, object]:

@@ -1,9 +1,7 @@
 """Run or resume a comparison. `jaxopf.compare` adds its tables and figures."""
 
-import threading
 import zlib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -17,18 +15,21 @@ from jaxopf.answers.comparisons.columns import COLUMNS
 from jaxopf.answers.comparisons.comparison import Comparison
 from jaxopf.engine import user_code
 from jaxopf.engine.pipeline import optimize
-from jaxopf.engine.problem import Problem, device_of, hardware_for, study_of
+from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.progress import bar
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
 from jaxopf.errors import InputError, listing
 from jaxopf.io.sweep_folder import opened_for_writing, stored_manifest
 from jaxopf.io.sweep_manifest import Manifest, Specification
+from jaxopf.jobs.comparisons import growing, outputs
 from jaxopf.jobs.comparisons.contest import Contest, Field, Order
 from jaxopf.jobs.sweeps import cluster, filling, results_csv, resuming
+from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.manifest import deciding_keys, whole_grid_digest
-from jaxopf.runtime import activity
-from jaxopf.runtime.hardware import Hardware
+from jaxopf.jobs.sweeps.work import Code
+from jaxopf.model.model import Model
+from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.study.definition import Study
 
 MAX_RUNS_IN_ALL = 1_000_000
@@ -59,35 +60,40 @@ def run_comparison(
     if len(fields) * len(names) * rules.runs > MAX_RUNS_IN_ALL:
         raise InputError(f"That is over the limit of {MAX_RUNS_IN_ALL:,} runs in all.")
     cluster.check_request(workers, scheduler)
-    digests = {case: field.fingerprints() for case, field in fields.items()}
-    fields = {case: _pinned(field, digests[case]) for case, field in fields.items()}
-    asked = _manifest(fields, names, rules, digests)
+    codes = {case: _code(field) for case, field in fields.items()}
+    fields = {
+        case: Field(code.study, {name: settings for (name, _), settings in code.methods.items()})
+        for case, code in codes.items()
+    }
+    asked = _manifest(fields, names, rules, codes)
     results_csv.claim(path, "comparison")
-    first = next(iter(problems.values()))
-    hardware = hardware_for(
-        first, rules.runs * next(iter(fields.values())).entrants[names[0]].breadth
-    )
-    place = filling.Place(hardware, str(device_of(first)), workers, scheduler)
-    if stored := stored_manifest(path, "comparison"):
-        optima = stored.optima or {}
-    else:
-        if workers is None and scheduler is None:
-            _compile_ahead(next(iter(fields.values())), hardware)
-        with bar(progress, "Refining the optimum", 0):
-            optima = {case: _optimum(field.study, hardware) for case, field in fields.items()}
+    first = next(iter(fields.values()))
+    candidates = rules.runs * first.entrants[names[0]].breadth
+    place = filling.place_for(next(iter(problems.values())), candidates, workers, scheduler)
+    stored = stored_manifest(path, "comparison")
+    known = (stored and stored.optima) or {}
+    if not known and not place.is_remote:
+        _compile_ahead(first, place.hardware)
+    with bar(progress and bool(fields.keys() - known), "Refining the optimum", 0):
+        optima = {
+            case: known[case] if case in known else _optimum(field.study, place.own_hardware)
+            for case, field in fields.items()
+        }
     asked = replace(asked, optima=optima)
     every = list(product(fields, names))
 
-    def orders(rows: range) -> list[Order]:
+    def orders(rows: Sequence[int]) -> list[Order]:
         return [Order(*every[row // rules.runs], row % rules.runs) for row in rows]
 
-    with opened_for_writing(path, asked, resuming.differences) as folder:
-        contest = Contest(fields, folder.manifest.optima or {}, digests)
-        doubts, label = (
-            partial(resuming.code_doubts, asked=asked),
-            "Comparing" if progress else None,
+    with opened_for_writing(path, asked, growing.differences) as folder:
+        if folder.manifest is not asked and resuming.differences(folder.manifest, asked):
+            folder = growing.grown(folder, asked)
+            asked = folder.manifest
+        contest = Contest(fields, folder.manifest.optima or {}, list(codes.values()))
+        doubts, label = partial(growing.doubts, asked=asked), "Comparing" if progress else None
+        folder = filling.fill(
+            folder, asked, doubts, contest, orders, place, label, partial(outputs.set_aside, path)
         )
-        folder = filling.fill(folder, asked, doubts, contest, orders, place, label)
     return Comparison(folder.manifest, path)
 
 
@@ -111,20 +117,21 @@ def _field(
     return Field(study, entrants)
 
 
-def _pinned(field: Field, digests: dict[str, str]) -> Field:
-    study, methods = user_code.pinned(field.study, field.methods, digests)
-    return Field(study, {name: settings for (name, _), settings in methods.items()})
+def _code(field: Field) -> Code:
+    digests = user_code.fingerprints(field.study, field.methods)
+    sources = imports.of_code(field.study, field.methods, digests)
+    return Code(*user_code.pinned(field.study, field.methods, digests), digests, sources)
 
 
 def _manifest(
-    fields: dict[str, Field], names: list[str], rules: Rules, digests: dict[str, dict[str, str]]
+    fields: dict[str, Field], names: list[str], rules: Rules, codes: dict[str, Code]
 ) -> Manifest:
+    first = next(iter(fields.values()))
     each = {case: describe.provenance(field.study, "comparison") for case, field in fields.items()}
     entrants = {
         case: {name: settings.document() for name, settings in field.entrants.items()}
         for case, field in fields.items()
     }
-    where = {case: f" on {case}" * (len(fields) > 1) for case in fields}
     return Manifest(
         provenance=replace(
             next(iter(each.values())),
@@ -142,11 +149,9 @@ def _manifest(
             scenarios=None,
             functions={},
         ),
-        fingerprints={
-            title + where[case]: digest
-            for case in fields
-            for title, digest in digests[case].items()
-        },
+        fingerprints=growing.titled({case: code.fingerprints for case, code in codes.items()}),
+        imports=growing.titled({case: code.imports for case, code in codes.items()}) or None,
+        own_algorithms=[name for name in names if first.entrants[name].is_own] or None,
         rows=len(fields) * len(names) * rules.runs,
         part_rows=_PART_ROWS,
         axes={"case": len(fields), "algorithm": len(names)},
@@ -166,13 +171,11 @@ def _optimum(study: Study, hardware: Hardware) -> float:
 def _compile_ahead(field: Field, hardware: Hardware) -> None:
     """A spare core compiles the searches, by the briefest runs, while the optimum is found."""
 
-    def rehearse() -> None:
-        activity.mark_as_background()
+    def rehearse(lane: Lane, model: Model) -> None:
         brief = {name: replace(s, evaluations=1) for name, s in field.entrants.items()}
         for team in sorted(field.teams(hardware), key=len, reverse=True):
             if isinstance(brief[team[0]].algorithm, str):
-                with suppress(Exception):  # the real runs will report it
-                    Field(field.study, brief).search(team, [Order("", team[0], 0)], hardware)
+                Field(field.study, brief).search(team, [Order("", team[0], 0)], hardware)
 
-    if len(hardware.devices) > 1 and not hardware.wide:
-        threading.Thread(target=rehearse).start()
+    if not hardware.wide:
+        hardware.compile_ahead(rehearse, [(field.study.model,)], 1, brief=False)

@@ -2,19 +2,26 @@
 
 import asyncio
 import logging
+import math
 import os
+import pickle
 import sys
 import threading
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError, wait
 from contextlib import ExitStack, contextmanager, suppress
-from typing import TYPE_CHECKING
+from functools import partial
+from importlib import import_module
+from itertools import groupby
+from time import monotonic
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io.sweep_folder import Rows
-from jaxopf.jobs.sweeps.work import Work
+from jaxopf.jobs.sweeps.remote.on_worker import RESTART
+from jaxopf.jobs.sweeps.remote.pauses import Pauses
 from jaxopf.runtime.hardware import Hardware, core_count
 from jaxopf.runtime.identity import code_digest
 
@@ -27,8 +34,10 @@ _CONNECT_SECONDS = 20
 _ANSWER_SECONDS = 30
 _POLL_SECONDS, _CLOSE_SECONDS = 0.5, 2
 _RESUME = "Finished rows are kept: repeat the command to resume."
-#: Tasks kept in the scheduler's hands for each worker thread. A bound keeps memory flat.
+#: Tasks kept in the scheduler's hands for each worker thread.
 _TASKS_PER_THREAD = 2
+#: It gets more than those up to these bounds, which keep memory flat.
+_TASKS_AHEAD, _BYTES_AHEAD = 256, 64 * 2**20
 
 
 def check_request(workers: int | None, scheduler: str | None) -> None:
@@ -88,20 +97,39 @@ def worker_environments(workers: int, hardware: Hardware) -> list[dict[str, str]
     ]
 
 
-def _local_cluster(workers: int, hardware: Hardware) -> "SpecCluster":
+@contextmanager
+def _local_cluster(workers: int, hardware: Hardware) -> Iterator["SpecCluster"]:
     from distributed import Nanny, Scheduler, SpecCluster
 
     loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "dashboard": False}
     threads = 1 if hardware.wide else max(1, core_count() // workers)
     options = loopback | {"nthreads": threads, "memory_limit": 0, "silence_logs": logging.CRITICAL}
-    return SpecCluster(
-        scheduler={"cls": Scheduler, "options": loopback | {"port": 0}},
-        workers={
-            number: {"cls": Nanny, "options": options | {"env": environment}}
-            for number, environment in enumerate(worker_environments(workers, hardware))
-        },
-        silence_logs=logging.CRITICAL,
-    )
+    scheduler = {"cls": Scheduler, "options": loopback | {"port": 0}}
+    with SpecCluster(scheduler=scheduler, silence_logs=logging.CRITICAL) as cluster:
+
+        async def start_new_workers() -> None:
+            await cluster
+
+        # A new process runs the user's script, and so may start JAX, before Dask gives it `env`.
+        for environment, alike in groupby(worker_environments(workers, hardware)):
+            for _ in alike:
+                own = {"cls": Nanny, "options": options | {"env": environment}}
+                cluster.worker_spec[len(cluster.worker_spec)] = own
+            with _inherited(environment):
+                cluster.sync(start_new_workers)
+        yield cluster
+
+
+@contextmanager
+def _inherited(environment: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in environment if name in os.environ}
+    os.environ.update(environment)
+    try:
+        yield
+    finally:
+        for name in environment:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def _log_unless_cancelled_fetch(loop: asyncio.AbstractEventLoop, event: dict[str, object]) -> None:
@@ -111,97 +139,163 @@ def _log_unless_cancelled_fetch(loop: asyncio.AbstractEventLoop, event: dict[str
         loop.default_exception_handler(event)
 
 
+class _Sent(NamedTuple):
+    #: Each part's place among the task's rows.
+    spans: dict[int, slice]
+    size: int
+
+
+class _Tasks:
+    """The parts that wait here, and those in the scheduler's hands."""
+
+    def __init__(
+        self,
+        submit: Callable[[bytes], "Future"],
+        job_size: int,
+        parts: Sequence[int],
+        orders: Callable[[int], Sequence[object]],
+    ) -> None:
+        self._submit, self._job_size, self._orders = submit, job_size, orders
+        self.waiting, self._count = deque(parts), len(parts)
+        self.running: dict[Future, _Sent] = {}
+        self.news = threading.Event()
+        #: How many rows the workers want in a task.
+        self.rows = 1
+
+    def top_up(self, threads: int) -> None:
+        """A cluster that adapts starts workers only for the tasks that it sees."""
+        held = sum(sent.size for sent in self.running.values())
+        while self.waiting and (
+            len(self.running) < _TASKS_PER_THREAD * max(threads, 1)
+            or (len(self.running) < _TASKS_AHEAD and held < _BYTES_AHEAD)
+        ):
+            batch: list[object] = []
+            spans: dict[int, slice] = {}
+            share = self._count / max(threads, 1)  # so that no GPU is left with nothing
+            while self.waiting and len(batch) < self.rows and len(spans) < share:
+                first, part = len(batch), self.waiting.popleft()
+                batch += self._orders(part)
+                spans[part] = slice(first, len(batch))
+            held += self.send(pickle.dumps(batch), spans)
+
+    def send(self, orders: bytes, spans: dict[int, slice]) -> int:
+        future = self._submit(orders)
+        future.add_done_callback(lambda _: self.news.set())
+        self.running[future] = _Sent(spans, self._job_size + len(orders))
+        return self.running[future].size
+
+    def take_back(self, futures: Sequence["Future"]) -> None:
+        for future in reversed(futures):
+            self.waiting.extendleft(reversed(self.running.pop(future).spans))
+            future.release()
+
+
 def computed(
     client: "Client",
-    job: Work,
+    job: bytes,
     device: str,
     parts: Sequence[int],
     orders: Callable[[int], Sequence[object]],
 ) -> Iterator[tuple[int, Rows]]:
     """Yield parts as they finish. Dask gives the tasks of a lost worker to another."""
-    import cloudpickle
-
     address, task = client.scheduler.address, _checked_task(code_digest(), device)
-    pickled, waiting = cloudpickle.dumps(job), deque(parts)
-    running: dict[Future, int] = {}
-    news, had_workers = threading.Event(), True
+    tasks = _Tasks(partial(client.submit, task, job, pure=False), len(job), parts, orders)
+    pauses, threads, looked = Pauses(), None, -math.inf
     with _watching(client, address):
         # The workers at hand are checked before any row is written; later ones by their tasks.
+        answers = {}
         with suppress(TimeoutError):
-            answers = client.run(task, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
-            _refuse([answer for answer in answers.values() if answer])
-        while waiting or running:
-            threads = sum(client.nthreads(callback_timeout=_ANSWER_SECONDS).values())
-            if had_workers and not threads:
-                print(
-                    f"Waiting for a worker to join the Dask scheduler at {address}, which has "
-                    f"none. Start one with: dask worker {address}",
-                    file=sys.stderr,
-                    flush=True,
-                )
-            had_workers = threads > 0
-            while waiting and len(running) < _TASKS_PER_THREAD * threads:
-                part = waiting.popleft()
-                future = client.submit(task, pickled, cloudpickle.dumps(orders(part)), pure=False)
-                future.add_done_callback(lambda _: news.set())
-                running[future] = part
-            news.wait(_POLL_SECONDS)
-            news.clear()
-            for future in [future for future in running if future.done()]:
-                if (rows := _fetched(future)) is not None:
-                    yield running.pop(future), rows
-                    future.release()
+            answers = client.run(task, job, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
+        _refuse([answer for answer in answers.values() if isinstance(answer, str)])
+        if answers:
+            tasks.rows = min(answers.values())
+        else:
+            tasks.send(b"", {})  # the first worker to come will say
+        while tasks.waiting or any(sent.spans for sent in tasks.running.values()):
+            if threads is None or monotonic() - looked > _POLL_SECONDS:
+                threads, looked = _look_after(client, tasks, pauses, threads != 0), monotonic()
+            tasks.top_up(threads)
+            tasks.news.wait(_POLL_SECONDS)
+            tasks.news.clear()
+            for future in [future for future in tasks.running if future.done()]:
+                if (answer := _fetched(future)) is None:
+                    continue
+                spans = tasks.running.pop(future).spans
+                future.release()
+                if isinstance(answer, Rows):
+                    yield from ((part, answer[span]) for part, span in spans.items())
+                elif answer > tasks.rows:
+                    tasks.rows = answer
+                    tasks.take_back(list(tasks.running))
+                    break
             if client.status != "running":
                 raise ConnectionError
 
 
-def _checked_task(digest: str, device: str) -> Callable[..., Rows | str]:
-    """Make the task, which returns rows or a complaint about its worker.
+def _look_after(client: "Client", tasks: _Tasks, pauses: Pauses, had_workers: bool) -> int:
+    """Say why nothing moves, and free the tasks of stuck workers. Return the count of threads."""
+    workers = client.sync(client.scheduler.identity, callback_timeout=_ANSWER_SECONDS)["workers"]
+    if had_workers and not workers:
+        address = client.scheduler.address
+        print(
+            f"Waiting for a worker to join the Dask scheduler at {address}, which has none. "
+            f"Unless the cluster starts its own, start one with: dask worker {address}",
+            file=sys.stderr,
+            flush=True,
+        )
+    if stuck := pauses.stuck(workers):
+        held = client.sync(client.scheduler.processing, callback_timeout=_ANSWER_SECONDS)
+        keys = {key for address in stuck for key in held.get(address, ())}
+        tasks.take_back([future for future in tasks.running if future.key in keys])
+    return sum(worker["nthreads"] for worker in workers.values())
+
+
+def _checked_task(digest: str, device: str) -> Callable[..., Rows | int | str]:
+    """Make the task, which returns the answer of `gate.answer` or a complaint about its worker.
 
     It is local so that it travels whole, and takes bytes: nothing of it may rest on the worker's
     jaxopf before that is known to be ours.
     """
+    restart = RESTART
 
     def sweep_part(
-        job: bytes = b"", orders: bytes = b"", dask_worker: object = None
-    ) -> "Rows | str":  # quoted, or unpickling the task would import Rows
+        job: bytes, orders: bytes = b"", dask_worker: object = None
+    ) -> "Rows | int | str":  # quoted, or unpickling the task would import Rows
         from distributed import get_worker
 
         worker = dask_worker or get_worker()
         name, address = (getattr(worker, key) for key in ("name", "address"))
         who = address if name == address else f"{name} ({address})"
         try:
+            import_module("jaxopf")  # alone first, so that other threads wait for all of it
             from jaxopf.runtime.identity import code_digest
         except ImportError:
-            return f"{who} has no jaxopf, or an older one"
+            return f"{who} has no jaxopf, or an older one. {restart}"
         if code_digest() != digest:
-            return f"{who} has other jaxopf code"
-        if not job:
-            return ""
-        from jaxopf.jobs.sweeps.work import compute_remotely
+            return f"{who} has other jaxopf code. {restart}"
+        from jaxopf.jobs.sweeps.remote import gate
 
-        answer = compute_remotely(job, device, orders)
-        return f"{who} has {answer}" if isinstance(answer, str) else answer
+        answer = gate.answer(job, device, orders)
+        return f"{who} {answer}" if isinstance(answer, str) else answer
 
     return sweep_part
 
 
 def _refuse(complaints: Sequence[str]) -> None:
     if complaints:
-        raise InputError(
-            f"The Dask worker {listing(complaints)}. Restart each worker with the code that runs "
-            f"here. {_RESUME}"
-        )
+        names = [complaint.partition(" ")[0] for complaint in complaints[1:]]
+        others = f"Also refused: {listing(names)}. " if names else ""
+        raise InputError(f"The Dask worker {complaints[0]}. {others}{_RESUME}")
 
 
-def _fetched(future: "Future") -> Rows | None:
+def _fetched(future: "Future") -> Rows | int | None:
     """Return None if the rows left with their worker, so that Dask computes them again."""
     from distributed import KilledWorker
 
     client, task_failed = future.client, future.status == "error"
 
-    async def gather() -> Rows | str:
-        answer: Rows | str = await client.gather(future, asynchronous=True)
+    async def gather() -> Rows | int | str:
+        answer: Rows | int | str = await client.gather(future, asynchronous=True)
         return answer
 
     # Future.result would wait without end for rows that are lost as it fetches them.

@@ -15,6 +15,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS, Manifest, Specification
 from jaxopf.io.tables.scenarios import ScenarioTable
 from jaxopf.jobs.sweeps import batching, result_columns
+from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
 from jaxopf.jobs.sweeps.resuming import CORRECTIONS
 from jaxopf.model.terms import available_terms
@@ -51,10 +52,12 @@ def manifest(plan: Plan, states: bool) -> Manifest:
         raise InputError(
             f"Rename the term {listing(clashes)}: the results have a column of that name."
         )
+    digests = user_code.fingerprints(study, plan.methods)
     return Manifest(
         provenance=provenance,
         specification=_specification(plan, provenance.study),
-        fingerprints=user_code.fingerprints(study, plan.methods),
+        fingerprints=digests,
+        imports=imports.of_code(study, plan.methods, digests) or None,
         unit_bus_limits=_unit_bus_limits(plan),
         current_limits=_currents_digest(study.grid),
         corrections=list(CORRECTIONS),

@@ -68,7 +68,7 @@ def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]
     for row in np.flatnonzero(~final["feasible"]).tolist():
         reasons[row] = Findings(*pairs[row]).reason()
     for row in np.flatnonzero([bool(outcome.note) for outcome in outcomes]).tolist():
-        reasons[row] += "; " * bool(reasons[row]) + f"the search ended early: {outcomes[row].note}"
+        reasons[row] += "; " * bool(reasons[row]) + f"the search {outcomes[row].remark}"
     refinements = [outcome.refinement for outcome in outcomes]
     return {
         **final,

@@ -1,6 +1,7 @@
 """Whether a stored sweep is the one asked for, and what cannot be vouched for in its rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.io.codec import to_document
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
+from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.plan import Plan
 
 #: Changes to what a row holds. A manifest lists those that all of its rows have.
@@ -19,7 +21,20 @@ CORRECTIONS = {
     "applied_load_scale": "load_scale now includes the scenario table's factor",
     "branch_loss": "loss now leaves out what bus shunts consume",
     "rated_currents": "the currents that a pandapower net rates are now limits too",
+    "renewable_rating": "a share of a wind or solar unit now scales its rating",
 }
+
+
+def folder_differences(folder: SweepFolder, asked: Manifest, grid: Grid) -> list[str]:
+    """Code that finished no row may be mended."""
+    changed = differences(folder.manifest, asked, grid)
+    if changed and not any(map(len, folder.sound_parts())):
+        specification = replace(
+            folder.manifest.specification, functions=asked.specification.functions
+        )
+        mended = replace(asked, specification=specification, states=folder.manifest.states)
+        return differences(mended, asked, grid)
+    return changed
 
 
 def differences(stored: Manifest, asked: Manifest, grid: Grid | None = None) -> list[str]:
@@ -38,6 +53,9 @@ def differences(stored: Manifest, asked: Manifest, grid: Grid | None = None) -> 
         ]
         if not _unverified(stored, asked):  # then a function's wording does not matter
             del old["functions"], new["functions"]
+    for title, sources in (asked.imports or {}).items():
+        if title not in changed and title in (stored.imports or {}):
+            changed += imports.changed(title, (stored.imports or {})[title], sources)
     changed += _differing_keys(old, new)
     limits = [(m.unit_bus_limits, m.current_limits) for m in (stored, asked)]
     if not changed and any(then not in (None, now) for then, now in zip(*limits, strict=True)):
@@ -89,18 +107,24 @@ def _unverified(stored: Manifest, asked: Manifest) -> dict[str, list[str]]:
     return found
 
 
-def code_doubts(folder: SweepFolder, asked: Manifest) -> list[str]:
-    return [
+def code_doubts(stored: Manifest, asked: Manifest) -> list[str]:
+    found = [
         f"Cannot verify that the finished rows used {listing(titles)} as now defined, since "
         f"{reason}: at most the source text was compared. If a constant, helper or setting has "
         "changed, use a new folder."
-        for reason, titles in _unverified(folder.manifest, asked).items()
+        for reason, titles in _unverified(stored, asked).items()
     ]
+    if stored.imports is None and (names := imports.named(asked.imports or {})):
+        found.append(
+            f"Cannot verify that the finished rows used {listing(names)} as now defined, since an "
+            "earlier jaxopf began this folder. If any of that has changed, use a new folder."
+        )
+    return found
 
 
 def doubts(folder: SweepFolder, asked: Manifest, plan: Plan) -> list[str]:
     """Return a warning for each way in which finished rows may differ from rows computed now."""
-    found = code_doubts(folder, asked)
+    found = code_doubts(folder.manifest, asked)
     if _is_read_anew(folder.manifest, asked, plan.study.grid):
         found.append(
             "Cannot verify that the finished rows used this grid: an earlier jaxopf read the "
@@ -125,4 +149,7 @@ def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
         done = np.unique(folder.table(["table_row"])["table_row"].to_numpy()) - 1
         touches["stopped_units"] = (table.available.values[done] == 0).any()
         touches["applied_load_scale"] = (table.load_scale[done] != 1).any()
+        renewable = [row - 1 for row, unit in plan.study.spec.generator.items() if unit.renewable]
+        shares = table.available.values[done][:, np.isin(table.available.rows, renewable)]
+        touches["renewable_rating"] = ((shares > 0) & (shares < 1)).any()
     return [name for name in CORRECTIONS if touches.get(name)]

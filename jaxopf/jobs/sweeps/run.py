@@ -1,6 +1,8 @@
 """`jaxopf.sweep`."""
 
 import os
+import re
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,17 +13,18 @@ from numpy.typing import ArrayLike
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.sweeps.sweep import Sweep
 from jaxopf.engine import user_code
-from jaxopf.engine.problem import Problem, device_of, hardware_for, study_of
+from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
-from jaxopf.io.sweep_folder import opened_for_writing, stored_manifest
+from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing, stored_manifest
 from jaxopf.io.tables.scenarios import read_scenarios
 from jaxopf.jobs.check import Solution, controls_of
 from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.sweeps import as_begun, cluster, filling, results_csv, resuming
 from jaxopf.jobs.sweeps.manifest import manifest
 from jaxopf.jobs.sweeps.plan import Order, Plan, stoppable_units
+from jaxopf.jobs.sweeps.work import Code
 from jaxopf.jobs.sweeps.worker import Job
 from jaxopf.study.schema import given, merged, parsed
 from jaxopf.study.spec import Axes
@@ -127,22 +130,33 @@ def sweep(
     asked = manifest(plan, bool(states))
     digests = asked.fingerprints or {}
     pinned = user_code.pinned(plan.study, plan.methods, digests)
-    job = Job(*pinned, stoppable_units(plan.table), digests, bool(states))
+    code = Code(*pinned, digests, asked.imports or {})
+    job = Job(code, stoppable_units(plan.table), bool(states))
     results_csv.claim(path, "sweep")
 
-    def orders(rows: range) -> list[Order]:
+    def orders(rows: Sequence[int]) -> list[Order]:
         pairs = [divmod(row, axes.runs) for row in rows]
         made = {number: plan.scenario(number) for number in dict(pairs)}
         return [(made[number], run) for number, run in pairs]
 
-    hardware = hardware_for(problem, plan.rows * plan.settings.breadth)
-    place = filling.Place(hardware, str(device_of(problem)), workers, scheduler)
+    place = filling.place_for(problem, plan.rows * plan.settings.breadth, workers, scheduler)
     doubts = partial(resuming.doubts, asked=asked, plan=plan)
-    with opened_for_writing(path, asked, partial(resuming.differences, grid=study.grid)) as folder:
+    differences = partial(resuming.folder_differences, grid=study.grid)
+    with opened_for_writing(path, asked, differences) as folder:
         folder = filling.fill(
             folder, asked, doubts, job, orders, place, "Sweeping" if progress else None
         )
+    if not all(isinstance(settings.algorithm, str) for settings in methods):
+        _warn_of_hindered_searches(folder)
     return Sweep(folder.manifest, folder.path)
+
+
+def _warn_of_hindered_searches(folder: SweepFolder) -> None:
+    reasons = folder.table(["reason"])["reason"].drop_null().to_pylist()
+    found = [re.search("the search (ended early|was held back).*", reason) for reason in reasons]
+    if remarks := [match[0] for match in found if match]:
+        message = f"{len(remarks):,} of {len(reasons):,} rows have a remark in their `reason`."
+        warnings.warn(f"{message} In the first, {remarks[0]}.", stacklevel=3)
 
 
 def _as_list(values: object) -> list[Any]:

@@ -5,10 +5,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
-import jax
 import numpy as np
 
-from jaxopf.engine import user_code
 from jaxopf.engine.pipeline import optimize
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
@@ -16,7 +14,7 @@ from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps import batching, held, result_columns, state_columns
 from jaxopf.jobs.sweeps.plan import Order
 from jaxopf.jobs.sweeps.scenario_study import ScenarioStudies
-from jaxopf.jobs.sweeps.work import BatchRows
+from jaxopf.jobs.sweeps.work import BatchRows, Code
 from jaxopf.model.terms import available_terms
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
@@ -26,15 +24,23 @@ from jaxopf.study.definition import Study
 class Job:
     """What all rows share."""
 
-    study: Study
-    methods: dict[tuple[str, int], Settings]
+    code: Code
     #: The generator rows that some scenario switches off.
     stoppable: np.ndarray
-    #: Of the user's code, as this version of JAX traced it where the sweep was started.
-    fingerprints: dict[str, str]
     states: bool
-    jax_version: str = jax.__version__
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
+
+    @property
+    def study(self) -> Study:
+        return self.code.study
+
+    @property
+    def methods(self) -> dict[tuple[str, int], Settings]:
+        return self.code.methods
+
+    @property
+    def codes(self) -> list[Code]:
+        return [self.code]
 
     @cached_property
     def studies(self) -> ScenarioStudies:
@@ -45,13 +51,6 @@ class Job:
 
     def batch_rows(self, hardware: Hardware) -> BatchRows:
         return batching.sweep_batch_rows(self.study, next(iter(self.methods.values())), hardware)
-
-    def changed_code(self) -> list[str]:
-        if self.jax_version != jax.__version__:
-            return []
-        return user_code.changed(
-            self.fingerprints, user_code.fingerprints(self.study, self.methods)
-        )
 
     def settings(self, method: tuple[str, int], hardware: Hardware) -> Settings:
         """With no search, start from the optimum of the study itself: a quarter fewer iterations.

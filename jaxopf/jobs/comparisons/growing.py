@@ -1,0 +1,145 @@
+"""A comparison's folder takes more runs, algorithms and studies, and keeps what is finished.
+
+A run depends on its study, its algorithm and its number alone, so it is the same among any others.
+"""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from jaxopf.errors import listing
+from jaxopf.io import folders
+from jaxopf.io.sweep_folder import SweepFolder
+from jaxopf.io.sweep_manifest import Manifest
+from jaxopf.jobs.comparisons import outputs
+from jaxopf.jobs.comparisons.contest import Order
+from jaxopf.jobs.sweeps import results_csv, resuming
+
+Value = TypeVar("Value")
+
+#: Their optimizers once saw fixed controls and infinite fitness, and ran on other schedules.
+_ADAPTED = {"mealpy", "pymoo", "evosax"}
+
+
+def titled(by_case: Mapping[str, Mapping[str, Value]]) -> dict[str, Value]:
+    """Join what each study has for the user's code, under the titles that folders store."""
+    return {
+        title + f" on {case}" * (len(by_case) > 1): value
+        for case, own in by_case.items()
+        for title, value in own.items()
+    }
+
+
+def differences(folder: SweepFolder, asked: Manifest) -> list[str]:
+    """Name what keeps the finished runs from being runs of the comparison that is asked for."""
+    if not resuming.differences(folder.manifest, asked):
+        return []
+    finished, (cases, names, runs) = _orders(folder.table(Order._fields)), _extent(asked)
+    with folders.refusing_damage(folder.path):
+        shared = _shared(folder.manifest, asked, finished)
+    lost = [f"the study '{o.case}'" for o in finished if o.case not in cases]
+    lost += [f"the algorithm '{o.algorithm}'" for o in finished if o.algorithm not in names]
+    most = max((order.run + 1 for order in finished), default=0)
+    return [
+        *(f"{each} (it has finished runs, so list it too)" for each in dict.fromkeys(lost)),
+        *([f"runs (it has finished {most}, so ask for no fewer)"] if most > runs else []),
+        *resuming.differences(*shared),
+    ]
+
+
+def grown(folder: SweepFolder, asked: Manifest) -> SweepFolder:
+    """The folder forgets how it was begun, so what is in doubt about its runs goes in its notes."""
+    shared = _shared(folder.manifest, asked, _orders(folder.table(Order._fields)))
+    found, lasting = _doubts(*shared), _doubts(shared[1], shared[1])
+    found = [doubt for doubt in found if doubt not in lasting]
+    for doubt in found:
+        warnings.warn(f"{folder.path}: {doubt}", stacklevel=4)
+    notes = dict.fromkeys([*asked.provenance.notes, *folder.manifest.provenance.notes, *found])
+    cases, names, runs = _extent(asked)
+    first = {pair: place * runs for place, pair in enumerate(product(cases, names))}
+    results_csv.remove(folder)
+    outputs.set_aside(folder.path)
+    folders.drop_stale_report(folder.path)
+    return folder.grown(
+        replace(asked, provenance=replace(asked.provenance, notes=list(notes))),
+        lambda table: [first[case, name] + run for case, name, run in _orders(table)],
+    )
+
+
+def doubts(folder: SweepFolder, asked: Manifest) -> list[str]:
+    return _doubts(folder.manifest, asked)
+
+
+def _doubts(stored: Manifest, asked: Manifest) -> list[str]:
+    found = resuming.code_doubts(stored, asked)
+    adapted = [title for title, own in (asked.imports or {}).items() if _ADAPTED & own.keys()]
+    if adapted and stored.imports is None:
+        found.append(
+            f"Finished runs of {listing(adapted)} predate corrections to how optimizers of "
+            f"{listing(sorted(_ADAPTED))} are run. Use a new folder to compute them again."
+        )
+    return found
+
+
+def _orders(table: pa.Table) -> list[Order]:
+    return list(map(Order, *(table[name].to_pylist() for name in Order._fields)))
+
+
+def _extent(manifest: Manifest) -> tuple[list[str], list[str], int]:
+    axes: dict[str, Any] = manifest.specification.axes
+    return axes["case"], axes["algorithm"], int(str(manifest.specification.settings["runs"]))
+
+
+def _shared(
+    stored: Manifest, asked: Manifest, finished: Sequence[Order]
+) -> tuple[Manifest, Manifest]:
+    """Cut both down to what must agree. An algorithm that finished no run may be mended."""
+    (old_cases, *_), (cases, names, _) = _extent(stored), _extent(asked)
+    begun = {order.algorithm for order in finished}
+    cases, names = [c for c in cases if c in old_cases], [n for n in names if n in begun]
+    return _narrowed(stored, cases, names), _narrowed(asked, cases, names)
+
+
+def _narrowed(manifest: Manifest, cases: Sequence[str], names: Sequence[str]) -> Manifest:
+    whole, (all_cases, all_names, _) = manifest.specification, _extent(manifest)
+    settings: dict[str, Any] = whole.settings
+    grids = dict(zip(all_cases, whole.grid.split(), strict=True))
+    others = {f"the algorithm '{name}'" for name in all_names if name not in names}
+
+    def of_code(stored: dict[str, Value] | None) -> dict[str, Value] | None:
+        if stored is None:
+            return None
+        ends = {case: f" on {case}" * (len(all_cases) > 1) for case in cases}
+        return titled(
+            {
+                case: {
+                    title.removesuffix(end): value
+                    for title, value in stored.items()
+                    if title.endswith(f"'{end}") and title.removesuffix(end) not in others
+                }
+                for case, end in ends.items()
+            }
+        )
+
+    entrants = {
+        case: {name: settings["entrants"][case][name] | {"runs": 0} for name in names}
+        for case in cases
+    }
+    specification = replace(
+        whole,
+        as_read=None,
+        grid=" ".join(grids[case] for case in cases),
+        study={case: whole.study[case] for case in cases},
+        settings=settings | {"runs": 0, "entrants": entrants},
+        axes={},
+    )
+    return replace(
+        manifest,
+        specification=specification,
+        fingerprints=of_code(manifest.fingerprints),
+        imports=of_code(manifest.imports),
+    )

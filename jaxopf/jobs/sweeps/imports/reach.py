@@ -1,0 +1,199 @@
+"""Follow the user's code to the modules that it uses."""
+
+import ast
+import inspect
+import sys
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property, partial
+from itertools import islice, pairwise
+from numbers import Number
+from types import FunctionType, MethodType, ModuleType
+from typing import Any
+
+from jaxopf.engine.python_fingerprint import instructions, wording
+from jaxopf.jobs.sweeps.imports import modules
+from jaxopf.jobs.sweeps.imports.definitions import defining
+
+#: Stands for a plugin, a script or a notebook, which no other code can import.
+OWN_FILE = "(own file)"
+
+_PLAIN = Number | str | bytes | None
+#: A longer list or dict is data, and is not searched for functions.
+_MOST_ITEMS = 1000
+
+
+def sources_of(code: object) -> dict[str, str]:
+    """Return a digest or a version for each module that the code rests on.
+
+    One that it imports counts whole. Of the one that defines it, only what it uses counts.
+    """
+    reach = _Reach()
+    reach.visit(code, is_root=True)
+    return reach.sources()
+
+
+class _Reach:
+    def __init__(self) -> None:
+        self._seen: dict[int, object] = {}
+        self._imported: list[str] = []
+        self._versions: dict[str, str | None] = {}
+        #: The modules that define the code itself.
+        self._homes: set[str] = set()
+        #: By module, file and package: the global names that the fingerprint knows no value of.
+        self._names: dict[tuple[str, str, str], set[str]] = defaultdict(set)
+        #: By module: what the fingerprint leaves out of its objects.
+        self._extras: dict[str, set[tuple[str, str]]] = defaultdict(set)
+        #: The attributes that the code assigns to, such as a counter in a class or a module.
+        self._variables: set[str] = set()
+
+    def visit(self, value: object, is_root: bool = False) -> None:
+        if isinstance(value, _PLAIN) or id(value) in self._seen:
+            return
+        self._seen[id(value)] = value
+        if isinstance(value, ModuleType):
+            self._imported.append(value.__name__)
+        elif isinstance(value, FunctionType):
+            self._function(value, is_root)
+        elif isinstance(value, type):
+            self._class(value, is_root)
+        else:
+            for part, is_itself in self._parts(value):
+                self.visit(part, is_root and is_itself)
+
+    def _parts(self, value: object) -> Iterator[tuple[object, bool]]:
+        """Yield each part, and whether it is the object's own code and not one of its settings."""
+        if isinstance(value, partial):
+            yield from ((value.func, True), ((*value.args, *value.keywords.values()), False))
+        elif isinstance(value, MethodType):
+            yield from ((value.__func__, True), (value.__self__, True))
+        elif isinstance(value, tuple):
+            yield from ((part, True) for part in (type(value), *value))
+        elif isinstance(value, dict | list):
+            items = islice(value.values() if isinstance(value, dict) else value, _MOST_ITEMS)
+            yield from ((item, False) for item in list(items) if _is_code(item))
+        elif (inner := _wrapped(value)) is not None:
+            yield inner, True
+        else:
+            yield type(value), True
+            if self._is_users(type(value).__module__):
+                for name, part in list(getattr(value, "__dict__", {}).items()):
+                    if not name.startswith("_") and (_is_code(part) or type(part) in (dict, list)):
+                        yield part, False
+
+    def _is_users(self, module: str) -> bool:
+        top = module.partition(".")[0]
+        return not (top in sys.stdlib_module_names or top == "jaxopf" or self._version(top))
+
+    def _version(self, top: str) -> str | None:
+        if top not in self._versions:
+            self._versions[top] = modules.version_of(top)
+        return self._versions[top]
+
+    def _enters(self, module: str, is_root: bool) -> bool:
+        """Note where an object is from, and say whether it is the user's own."""
+        if is_root and self._is_users(module):
+            self._homes.add(module)
+        else:
+            self._imported.append(module)
+        return self._is_users(module)
+
+    def _function(self, function: FunctionType, is_root: bool) -> None:
+        names = function.__globals__
+        module, package = str(names.get("__name__")), names.get("__package__") or ""
+        if not self._enters(module, is_root):
+            self.visit(_wrapped(function), is_root)
+            return
+        steps = list(instructions(function.__code__))
+        steps = [step for step in steps if step.opname != "EXTENDED_ARG"]
+        for k, step in enumerate(steps):
+            if step.opname == "IMPORT_NAME":
+                level, taken = steps[k - 2].argval, steps[k - 1].argval
+                self._imported += modules.imported(step.argval, taken, level, package)
+        self._variables |= {
+            step.argval
+            for owner, step in pairwise(steps)
+            if step.opname == "STORE_ATTR" and "self" not in str(owner.argval)
+        }
+        used = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} & names.keys()
+        changed = {step.argval for step in steps if step.opname == "STORE_GLOBAL"}
+        hidden = {name for name in used if not isinstance(names[name], _PLAIN)}
+        self._names[module, str(names.get("__file__")), package] |= hidden | changed
+        parts = [names[name] for name in sorted(hidden - changed)]
+        for cell in function.__closure__ or ():
+            with suppress(ValueError):  # not yet assigned
+                parts.append(cell.cell_contents)
+        attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+        for part in parts:  # it grows by each submodule that is read as an attribute
+            if isinstance(part, ModuleType):
+                inner = (sys.modules.get(f"{part.__name__}.{name}") for name in sorted(attributes))
+                parts += [each for each in inner if each and all(each is not p for p in parts)]
+        self.visit(_wrapped(function), is_root)
+        self.visit((*parts, function.__defaults__, *(function.__kwdefaults__ or {}).values()))
+
+    def _class(self, kind: type, is_root: bool) -> None:
+        if not self._enters(kind.__module__, is_root):
+            return
+        for name, part in list(vars(kind).items()):
+            title = f"{kind.__qualname__}.{name}"
+            if inspect.isfunction(inner := _wrapped(part)) and not inspect.isfunction(part):
+                self._extras[kind.__module__].add((title, wording(inner.__code__)))
+            if isinstance(part, _PLAIN) and not name.startswith("_"):
+                self._extras[kind.__module__].add((title, repr(part)))
+            elif inspect.isfunction(part) and part.__globals__.get("__name__") == kind.__module__:
+                file, package = (part.__globals__.get(key) for key in ("__file__", "__package__"))
+                self._names[kind.__module__, str(file), package or ""].add(kind.__qualname__)
+            if inspect.isfunction(part) or inner is not None:
+                self.visit(part, is_root)
+        self.visit(kind.__bases__)
+
+    def sources(self) -> dict[str, str]:
+        used: dict[str, list[str]] = defaultdict(list)
+        for (module, file, package), names in self._names.items():
+            if (module in self._homes or not modules.spec_of(module)) and (
+                tree := modules.parsed(file)
+            ):
+                for statement in defining(tree, names):
+                    self._imported += modules.imports_in(statement, package)
+                    if not isinstance(statement, ast.Import | ast.ImportFrom):
+                        used[module].append(ast.unparse(statement))
+        for module, extras in self._extras.items():
+            used[module] += (
+                f"{title} = {value}"
+                for title, value in extras
+                if title.rpartition(".")[2] not in self._variables
+            )
+        pieces: dict[str, list[str]] = defaultdict(list)
+        for module, texts in used.items():
+            pieces[module if modules.spec_of(module) else OWN_FILE] += texts
+        found = {name: modules.digest(sorted(texts)) for name, texts in pieces.items() if texts}
+        return dict(sorted((found | self._whole_modules()).items()))
+
+    def _whole_modules(self) -> dict[str, str]:
+        found: dict[str, str] = {}
+        waiting = [name for name in self._imported if name not in self._homes]
+        while waiting:
+            top = (name := waiting.pop()).partition(".")[0]
+            if version := self._version(top):
+                found[top] = version
+            elif name not in found and (spec := modules.spec_of(name)):
+                tree = modules.parsed(spec.origin)
+                found[name] = modules.whole_digest(spec, tree, self._variables)
+                waiting += modules.imports_in(tree, spec.parent or "") if tree else ()
+        return found
+
+
+def _is_code(value: object) -> bool:
+    """Anything else in a list, a dict or an attribute may be what a run left there."""
+    return callable(value) or inspect.ismodule(value)
+
+
+def _wrapped(value: Any) -> object:
+    """The function within a decorator's object, or None."""
+    if isinstance(value, property):
+        return value.fget
+    if isinstance(value, cached_property):
+        return value.func
+    is_wrapper = callable(value) or isinstance(value, classmethod)
+    return getattr(value, "__wrapped__", None) if is_wrapper else None
