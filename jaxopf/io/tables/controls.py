@@ -103,8 +103,8 @@ def _written(values: object) -> list[Decimal]:
 
 def _only_values(study: Study) -> np.ndarray:
     """The value of each control that cannot move, and NaN for the others."""
-    controls = study.model.controls
-    only, steps = np.where(controls.lower == controls.upper, controls.lower, np.nan), controls.steps
+    (lower, upper), steps = study.model.control_limits, study.model.controls.steps
+    only = np.where(lower == upper, lower, np.nan)
     single = steps.lowest == steps.highest
     only[steps.control[single]] = (steps.origin + steps.size * steps.lowest)[single]
     return only

@@ -50,7 +50,7 @@ def summary_rows(labels: Sequence[str], values: np.ndarray) -> Iterator[SummaryR
                 found = finding, True
             elif named[at] and is_last and len(above) > 1 and is_numbered[~odd].all():
                 found = "is labelled as a summary of those above", bool(_SUM.search(name))
-        elif at in foot and len(above) > 1:
+        elif at in foot and len(above) > 1 and _are_statistics(values[at + 1 :], above):
             found = _of_plain_row(row, above, is_numbered[at] or not name)
         if found:
             yield SummaryRow(at, *found)
@@ -68,8 +68,14 @@ def _half_digits(rows: np.ndarray) -> np.ndarray:
     return 0.5 * np.min(digits, axis=0)
 
 
-def _equals(row: np.ndarray, statistic: np.ndarray, rounding: np.ndarray) -> np.ndarray:
+def _equals(row: np.ndarray, statistic: np.ndarray, rounding: np.ndarray | float) -> np.ndarray:
     return np.asarray(np.abs(row - statistic) <= rounding + 1e-9 * np.abs(statistic))
+
+
+def _are_statistics(rows: np.ndarray, above: np.ndarray) -> bool:
+    """Whether rows could be the rest of a table's foot."""
+    statistics = np.array([above.sum(0), above.mean(0), above.max(0), above.min(0)])
+    return all(_equals(row, statistics, 0.005 * np.abs(row)).any(0).all() for row in rows)
 
 
 def _of_odd_row(name: str, row: np.ndarray, rows: np.ndarray, is_last: bool) -> str:
@@ -87,7 +93,7 @@ def _of_odd_row(name: str, row: np.ndarray, rows: np.ndarray, is_last: bool) -> 
         return "is the average of those above"
     if is_named and is_last:
         statistics = np.array([rows.max(0), rows.min(0), np.median(rows, axis=0)])
-        if (sums | means | _equals(row, statistics, np.zeros(len(row))).any(0)).all():
+        if (sums | means | _equals(row, statistics, 0).any(0)).all():
             return "holds the greatest, least or middle values of those above"
     return ""
 
@@ -99,6 +105,8 @@ def _of_plain_row(
     own, others = _half_digits(row[None]), _half_digits(above)
     varies, terms = np.ptp(above, axis=0) > 0, np.count_nonzero(above, axis=0)
     is_finer = own < others / 2
+    # Round numbers often agree by chance.
+    length = np.array([len(as_written(v).normalize().as_tuple().digits) for v in row.tolist()])
     sums = _equals(row, above.sum(0), np.minimum(np.minimum(own, others), 1e-3 * np.abs(row)))
     means = _equals(row, above.mean(0), own * is_finer)
     if not (sums | means).all():
@@ -106,12 +114,15 @@ def _of_plain_row(
     if (summed := sums & ~means).any():
         count = terms[summed].max()
         if count > 2:
-            return "is the sum of those above", bool(count > 3 or not is_in_sequence)
+            is_telling = length[summed].max() > 1 and not is_in_sequence
+            return "is the sum of those above", bool(count > 3 or is_telling)
         is_ramp = np.allclose(np.diff([*above, row], 2, axis=0), 0)
         if count == 2 and varies.any() and not (is_ramp or is_in_sequence):
             return "is the sum of those above", False
     elif len(above) > 2 and varies.any() and not (above == row).all(1).any():
-        is_certain = bool((is_finer & varies).any() and len(above) > 3) or varies.sum() > 2
+        is_certain = (
+            (is_finer & varies & (length > 2)).any() and len(above) > 3
+        ) or varies.sum() > 2
         if is_certain or not is_in_sequence:
             return "is the average of those above", bool(is_certain)
     return None

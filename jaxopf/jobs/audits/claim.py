@@ -60,7 +60,7 @@ def read_claim(claimed: object, minimised: str) -> Claim:
 def _half_digits(study: Study, reading: Reading) -> np.ndarray:
     """Half of each control's last digit, in p.u."""
     controls, structure = study.model.controls, study.structure
-    on_bound = np.logical_or(*(np.isclose(reading.x, side, 1e-13, 0) for side in controls[:2]))
+    on_bound = np.isclose(reading.x, study.model.control_limits, 1e-13, 0).any(0)
     places = np.arange(len(reading.x))
     # A bus's number or a branch's row has no decimals to tell of.
     is_site = np.isin(places, controls.site_controls)
@@ -83,7 +83,7 @@ def audit(
 ) -> tuple[Audit, BoundContent | None]:
     bound, no_bound = None, ""
     try:
-        bound = bound_of(study)
+        bound = bound_of(study, hardware=hardware)
     except InputError as refusal:
         no_bound = str(refusal).rpartition(": ")[2].rstrip(".")
     difference = verdict.objective(study.model) - claim.value
@@ -125,9 +125,9 @@ def _reach(
     """How far the controls' last digits can move the objective towards the claim."""
     if not verdict.converged[0]:
         return np.nan
-    controls, steps, x = model.controls, model.controls.steps, verdict.x
+    (lower, upper), steps, x = model.control_limits, model.controls.steps, verdict.x
     # What rounds to a step, or to its only value, was exactly that.
-    exact = np.where(controls.lower == controls.upper, controls.lower, np.nan)
+    exact = np.where(lower == upper, lower, np.nan)
     whole = ((x[steps.control] - steps.origin) / steps.size).round()
     is_coarse = steps.size > 2 * half[steps.control] * (1 - 1e-9)
     exact[steps.control[is_coarse]] = (steps.origin + steps.size * whole)[is_coarse]
@@ -195,13 +195,11 @@ def _is_feasible_within(
     if len((steps := region.controls.steps).control):
         whole = ((verdict.x[steps.control] - steps.origin) / steps.size).round()
         region = confine.between_steps(region, *[whole.clip(steps.lowest, steps.highest)] * 2)
-    lower = np.maximum(region.controls.lower, verdict.x - half * (1 + 1e-9))
-    upper = np.minimum(region.controls.upper, verdict.x + half * (1 + 1e-9))
-    if (lower > upper).any() or not verdict.converged[0]:
+    within = confine.around(region, verdict.x, half * (1 + 1e-9))
+    if within is None or not verdict.converged[0]:
         return False
-    region = replace(region, controls=region.controls._replace(lower=lower, upper=upper))
     (found,) = refining.run_once(
-        [attempt_from(anywhere.model, region, verdict)], settings, hardware
+        [attempt_from(anywhere.model, within, verdict)], settings, hardware
     )
     return found.verdict.feasible
 
