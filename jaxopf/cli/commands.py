@@ -10,7 +10,7 @@ import typer
 import jaxopf
 from jaxopf.cli import options as o
 from jaxopf.cli import output
-from jaxopf.cli.options import Loaded, option, takes_problem
+from jaxopf.cli.options import Loaded, count, option, takes_problem
 from jaxopf.errors import InputError
 
 app = typer.Typer(
@@ -82,12 +82,12 @@ def solve(
 def flow(
     case: o.Case,
     enforce_q_limits: EnforceQLimits = False,
-    rows: Annotated[
-        int, typer.Option(help="The most rows to print of each table.", min=1, metavar="N")
-    ] = 500,
+    rows: Annotated[int, count("The most rows to print of each table; default 500.")] = 500,
     as_json: o.Json = False,
 ) -> None:
     """Run one power flow, as MATPOWER's runpf."""
+    if rows < 1:
+        raise InputError(f"--rows must be 1 or more; got {rows}.")
     output.finish(
         jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits), as_json, most_rows=rows
     )
@@ -134,7 +134,7 @@ def sweep(
     load_scale: Annotated[
         str | None, option("Factors on every P and Q load.", "LO:HI:COUNT")
     ] = None,
-    random_loads: Annotated[int | None, option("Seeded samples of per-bus loads.", "COUNT")] = None,
+    random_loads: Annotated[int | None, count("Seeded samples of per-bus loads.", "COUNT")] = None,
     load_spread: Annotated[
         float | None, option("Each sample is within 1 +- X; default 0.1.", "X")
     ] = None,
@@ -149,8 +149,8 @@ def sweep(
     algorithm: Annotated[str | None, option("One or more algorithms.", "NAME,NAME")] = None,
     population: Annotated[str | None, option("One or more population sizes.", "N,N")] = None,
     generations: o.Generations = None,
-    runs: Annotated[int | None, option("Runs of each scenario; default 1.", "N")] = None,
-    seed: Annotated[int | None, option("Seed of the random streams; default 0.", "N")] = None,
+    runs: Annotated[int | None, count("Runs of each scenario; default 1.")] = None,
+    seed: Annotated[int | None, count("Seed of the random streams; default 0.")] = None,
     no_refine: o.NoRefine = False,
     refiner: o.Refiner = None,
     refine_steps: o.RefineSteps = None,
@@ -209,11 +209,11 @@ def sweep(
 def compare(
     loaded: list[Loaded],
     algorithms: Annotated[str, option(f"'all', or some of {o.ALGORITHMS}", "NAME,NAME")],
-    evaluations: Annotated[int, option("The budget of each run.", "N")],
+    evaluations: Annotated[int, count("The budget of each run.")],
     out: Annotated[
         Path, option("Folder for runs, tables and figures. The same command resumes it.", "DIR")
     ],
-    runs: Annotated[int, option("Runs of each algorithm on each case; default 30.", "N")] = 30,
+    runs: Annotated[int, count("Runs of each algorithm on each case; default 30.")] = 30,
     population: o.Population = None,
     seed: o.Seed = 0,
     workers: o.Workers = None,
@@ -244,7 +244,7 @@ def pareto(
     terms: Annotated[
         str | None, option("Two or three terms; default cost,emission or cost,loss.", "A,B[,C]")
     ] = None,
-    points: Annotated[int | None, option("The most points on the front; default 100.", "N")] = None,
+    points: Annotated[int | None, count("The most points on the front; default 100.")] = None,
     algorithm: Annotated[str | None, option("rao1, rao2, rao3 (default) or jaya.", "NAME")] = None,
     population: o.Population = None,
     generations: o.Generations = None,
@@ -282,7 +282,7 @@ def reproduce(
     out: Annotated[Path, option("Folder for the tables and figures.", "DIR")],
     studies: Annotated[str | None, option("Which of the 11 studies; default all.", "N,N")] = None,
     algorithms: Annotated[str | None, option("Default rao1,rao2,rao3.", "NAME,NAME")] = None,
-    runs: Annotated[int, option("Default 30.", "N")] = 30,
+    runs: Annotated[int, count("Default 30.")] = 30,
     population: o.Population = None,
     generations: o.Generations = None,
     seed: o.Seed = 0,

@@ -8,6 +8,7 @@ import warnings
 from contextlib import suppress
 
 from jaxopf.cli.commands import app
+from jaxopf.cli.options import INSTALL_MEALPY
 from jaxopf.errors import InputError, UnmodelledWarning, printable
 
 BAD_INPUT, INTERRUPTED = 2, 130
@@ -35,6 +36,11 @@ def run(arguments: list[str]) -> int:
         except InputError as error:
             print(f"Error: {printable(str(error))}", file=sys.stderr)
             return BAD_INPUT
+        except (ImportError, AttributeError, TypeError):
+            if not (advice := _about_old_numpy()):
+                raise
+            print(f"Error: {advice}", file=sys.stderr)
+            return BAD_INPUT
         except SystemExit as stop:
             if stop.code == INTERRUPTED:
                 resume = " Finished rows are kept: repeat the command to resume." * (
@@ -43,6 +49,16 @@ def run(arguments: list[str]) -> int:
                 print(f"Interrupted.{resume}", file=sys.stderr, flush=True)
             return int(stop.code or 0)
     return 0
+
+
+def _about_old_numpy() -> str:
+    from importlib.metadata import version
+
+    return (
+        f"JAX needs NumPy 2, and here is {version('numpy')}, as `pip install mealpy` leaves it. "
+        'Run `pip install "numpy>=2"`: mealpy works with it, whatever pip says. Elsewhere, '
+        f"use `{INSTALL_MEALPY}`."
+    ) * version("numpy").startswith("1.")
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

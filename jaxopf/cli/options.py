@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
+from jaxopf.cli import counts
 from jaxopf.errors import InputError
 
 if TYPE_CHECKING:
@@ -24,6 +25,14 @@ def option(help_text: str, metavar: str | None = None, *names: str) -> object:
     return typer.Option(*names, help=help_text, metavar=metavar, show_default=False)
 
 
+def count(
+    help_text: str, metavar: str = "N", parser: Callable[[object], int] = counts.parse
+) -> object:
+    return typer.Option(help=help_text, metavar=metavar, show_default=False, parser=parser)
+
+
+#: mealpy pins a NumPy that JAX cannot use, and runs well without the pin.
+INSTALL_MEALPY = "pip install --no-deps mealpy opfunu"
 ALGORITHMS = (
     "rao1, rao2, rao3, jaya, de, pso, ga, abc, tlbo, gwo, woa, shade, lshade, cmaes, or the "
     "plugin's. Parameters go in brackets: 'pso(w=0.6)'."
@@ -39,18 +48,19 @@ Json = Annotated[bool, option("Print one JSON document on stdout.", None, "--jso
 Out = Annotated[Path | None, option("Save the answer in this folder.", "DIR")]
 Device = Annotated[str, option("auto (default), cpu, gpu or gpu:N.", "NAME")]
 AlgorithmName = Annotated[str | None, option(f"{ALGORITHMS} Default rao3.", "NAME")]
-Population = Annotated[int | None, option("Candidates in each run; default from the study.", "N")]
-Generations = Annotated[
-    int | None, option("Default from the study; 0 runs the refiner alone.", "N")
+Population = Annotated[
+    int | None,
+    count("Candidates in each run; default from the study.", parser=counts.parse_unlisted),
 ]
-Evaluations = Annotated[int | None, option("The budget of each run, in place of generations.", "N")]
-Workers = Annotated[int | None, option("Start a local Dask cluster.", "N")]
+Generations = Annotated[int | None, count("Default from the study; 0 runs the refiner alone.")]
+Evaluations = Annotated[int | None, count("The budget of each run, in place of generations.")]
+Workers = Annotated[int | None, count("Start a local Dask cluster.")]
 Scheduler = Annotated[str | None, option("Join a Dask cluster.", "ADDRESS")]
-Runs = Annotated[int, option("Independent runs; default 1.", "N")]
-Seed = Annotated[int, option("Seed of the random streams; default 0.", "N")]
+Runs = Annotated[int, count("Independent runs; default 1.")]
+Seed = Annotated[int, count("Seed of the random streams; default 0.")]
 NoRefine = Annotated[bool, option("Stop after the search.", None, "--no-refine")]
 Refiner = Annotated[str | None, option("interior-point (default where it fits) or adam.", "NAME")]
-RefineSteps = Annotated[int | None, option("Steps of the adam refiner; default 3000.", "N")]
+RefineSteps = Annotated[int | None, count("Steps of the adam refiner; default 3000.")]
 Start = Annotated[
     list[Path] | None, option("Controls to put in the first population; repeatable.", "FILE")
 ]
@@ -60,7 +70,7 @@ def integers(text: str | None, flag: str, other_choice: str = "") -> list[int] |
     if text is None:
         return None
     try:
-        return [int(part) for part in text.split(",")]
+        return [counts.whole(part) for part in text.split(",")]
     except ValueError:
         raise InputError(
             f"{flag} takes whole numbers with commas between them{other_choice}; got '{text}'."
@@ -188,6 +198,7 @@ def _run_plugin(
     path: Path,
 ) -> tuple[dict[str, "StateFunction"], dict[str, "StateFunction"], dict[str, object]]:
     from jaxopf.search.plain.adapters import as_optimizer
+    from jaxopf.search.plain.blame import described
 
     if not path.is_file():
         raise InputError(f"There is no plugin file {path}.")
@@ -198,7 +209,10 @@ def _run_plugin(
         for name, given in dict(found.get("optimizers", {})).items():
             algorithms[name] = as_optimizer(given, name)
     except Exception as error:
-        raise InputError(f"The plugin {path} fails: {type(error).__name__}: {error}") from None
+        lacks_mealpy = isinstance(error, ImportError) and error.name in ("mealpy", "opfunu")
+        advice = f" Install it with `{INSTALL_MEALPY}`, which leaves NumPy as JAX needs it."
+        message = f"The plugin {path} fails: {described(error)}.{advice * lacks_mealpy}"
+        raise InputError(message) from None
     if not (terms or constraints or algorithms):
         raise InputError(
             f"The plugin {path} defines none of terms, constraints, algorithms and optimizers."
