@@ -11,7 +11,8 @@ from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary, settings_line
 from jaxopf.answers.tables import Columns, by_column, plain_table
 from jaxopf.io.codec import Part
-from jaxopf.io.tables.table_text import Table, to_csv, to_latex, to_markdown
+from jaxopf.io.tables.markup import to_latex, to_markdown
+from jaxopf.io.tables.table_text import Table, to_csv
 
 STUDIES = range(1, 12)
 ALGORITHMS = ("rao1", "rao2", "rao3")

@@ -3,10 +3,13 @@
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from jaxopf.answers.comparisons.comparison import Comparison
+from jaxopf.answers.comparisons.statistics import ALL_CASES, too_few_runs
 from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.summary import for_people
@@ -18,7 +21,8 @@ from jaxopf.io import folders
 from jaxopf.io.cases.case import Case
 from jaxopf.io.documents import plain, to_json
 from jaxopf.io.files import write_atomically, writing
-from jaxopf.io.tables.table_text import to_csv, to_latex, to_markdown
+from jaxopf.io.tables.markup import to_latex, to_markdown
+from jaxopf.io.tables.table_text import to_csv
 from jaxopf.jobs.comparisons.run import Rules, run_comparison
 from jaxopf.jobs.load import as_problem
 from jaxopf.report import comparison_plots, style
@@ -49,13 +53,14 @@ def compare(
     """
     if evaluations is None:
         raise InputError("A comparison needs a budget of evaluations.")
-    rules = Rules(
-        *(getattr(n, "tolist", lambda n=n: n)() for n in (evaluations, runs, seed, population))
-    )
+    rules = Rules(*map(_whole, (evaluations, runs, seed, population)))
     job = _by_name(problems), _entrants(algorithms), rules
+    is_count = isinstance(rules.runs, int) and rules.runs > 0
+    if is_count and (advice := too_few_runs(len(job[1]), rules.runs)):
+        warnings.warn(advice, stacklevel=2)
     if out is None:
         with tempfile.TemporaryDirectory() as folder:
-            return run_comparison(*job, Path(folder), workers, scheduler, progress)
+            return _warned_of(run_comparison(*job, Path(folder), workers, scheduler, progress))
     path = as_path(out)
     _claim(path)
     before = _stamp(path)
@@ -66,6 +71,18 @@ def compare(
         if not os.path.lexists(path / name):  # one that is there may have been edited
             write_atomically(path / name, content)
     write_report(path)
+    return _warned_of(comparison)
+
+
+def _whole(number: Any) -> Any:
+    """Papers write 1e5. What is no whole number is left to be refused with the other settings."""
+    number = getattr(number, "tolist", lambda: number)()
+    return int(number) if isinstance(number, float) and number.is_integer() else number
+
+
+def _warned_of(comparison: Comparison) -> Comparison:
+    for note in comparison._marks.footnotes(ALL_CASES):
+        warnings.warn(note, stacklevel=3)
     return comparison
 
 
@@ -129,12 +146,12 @@ def _set_aside(path: Path) -> None:
 
 
 def _files(comparison: Comparison) -> Iterator[tuple[str, str | bytes]]:
-    for name in ("statistics", "ranks", "tests"):
+    for name in ("statistics", "ranks", "tests", "against"):
         yield f"tables/{name}.csv", to_csv(plain_table(getattr(comparison, name).to_dict("list")))
-    for name, (title, table) in paper_tables(comparison).items():
+    for name, (title, table, footnotes) in paper_tables(comparison).items():
         shown = for_people(table)
-        yield f"tables/{name}.md", to_markdown(shown, title=title)
-        yield f"tables/{name}.tex", to_latex(shown, title=title)
+        yield f"tables/{name}.md", to_markdown(shown, title=title, footnotes=footnotes)
+        yield f"tables/{name}.tex", to_latex(shown, title=title, footnotes=footnotes)
     for name, _, ax in comparison_plots.figures(comparison):
         for suffix in ("png", "pdf"):
             yield f"figures/{name}.{suffix}", style.image(ax, suffix, dpi=300)

@@ -22,6 +22,10 @@ def _shown(comparison: "Comparison", case: str, objective: np.ndarray) -> np.nda
     return objective if np.isnan(optimum) else np.maximum(gap(objective, optimum), _LEAST_GAP)
 
 
+def _name(comparison: "Comparison", case: str, algorithm: str) -> str:
+    return style.literal(comparison._marks.signed(case, algorithm))
+
+
 def _measure(comparison: "Comparison", case: str, ax: Axes, axis: str) -> str:
     """Set an axis's scale, and return its label."""
     if np.isnan(comparison.optima[case]):
@@ -36,7 +40,7 @@ def convergence(comparison: "Comparison", ax: Axes | None, case: str | None) -> 
     medians = {name: np.median(values, axis=0) for name, values in curves.items()}
     for name in sorted(medians, key=lambda name: -medians[name][-1]):  # as the lines end
         index, median = list(medians).index(name), medians[name]
-        label = style.literal(name) + ("" if np.isfinite(median[-1]) else " (mostly infeasible)")
+        label = _name(comparison, case, name) + " (mostly infeasible)" * bool(np.isinf(median[-1]))
         known = np.where(np.isfinite(median), _shown(comparison, case, median), np.nan)
         (line,) = ax.plot(used, known, label=label, linewidth=1.3, **style.series(index))
         line.set(markevery=(2 + 3 * index % 14, 14), markersize=4)
@@ -54,7 +58,7 @@ def convergence(comparison: "Comparison", ax: Axes | None, case: str | None) -> 
         fontsize="small",
         handlelength=3,
     )
-    return ax
+    return style.footnotes(ax, comparison._marks.footnotes(case))
 
 
 def boxes(comparison: "Comparison", ax: Axes | None, case: str | None) -> Axes:
@@ -69,7 +73,7 @@ def boxes(comparison: "Comparison", ax: Axes | None, case: str | None) -> Axes:
         _shown(comparison, case, groups[n].objective[groups[n].feasible].to_numpy()) for n in names
     ]
     labels = [
-        f"{style.literal(name)} ({len(sample)} of {len(groups[name])})"
+        f"{_name(comparison, case, name)} ({len(sample)} of {len(groups[name])})"
         for name, sample in zip(names, samples, strict=True)
     ]
     if not samples:
@@ -77,7 +81,8 @@ def boxes(comparison: "Comparison", ax: Axes | None, case: str | None) -> Axes:
     sideways = {"orientation": "horizontal"} if style.HAS_ORIENTATION else {"vert": False}
     ax.boxplot(samples, tick_labels=labels, whis=(0, 100), widths=0.6, **sideways, **style.BOXES)
     label = _measure(comparison, case, ax, "x") if runs.feasible.any() else "no run is feasible"
-    return style.finish_sideways(ax, label, "algorithm (feasible runs)")
+    style.finish_sideways(ax, label, "algorithm (feasible runs)")
+    return style.footnotes(ax, comparison._marks.footnotes(case))
 
 
 def mean_ranks(
@@ -87,15 +92,15 @@ def mean_ranks(
     ranks = comparison.ranks
     if ranks.empty:
         raise InputError("There are no ranks to plot: no run is finished for every algorithm.")
-    ranks = ranks[ranks.case == (ranks.case.iloc[-1] if case is None else comparison._case(case))][
-        ::-1
-    ]
+    case = ranks.case.iloc[-1] if case is None else comparison._case(case)
+    ranks = ranks[ranks.case == case][::-1]
     ax = style.axes_or_new(ax)
     bars = ax.barh(range(len(ranks)), ranks.mean_rank, 0.6, color=style.BLUE)
-    ax.set_yticks(range(len(ranks)), list(map(style.literal, ranks.algorithm)))
+    ax.set_yticks(range(len(ranks)), [_name(comparison, case, name) for name in ranks.algorithm])
     ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
     ax.margins(x=0.08, y=0.02)
-    return style.finish_sideways(ax, "mean rank (1 is best)", "")
+    style.finish_sideways(ax, "mean rank (1 is best)", "")
+    return style.footnotes(ax, comparison._marks.footnotes(case))
 
 
 def figures(comparison: "Comparison") -> Iterator[tuple[str, str, Axes]]:
@@ -116,6 +121,6 @@ def figures(comparison: "Comparison") -> Iterator[tuple[str, str, Axes]]:
             boxes(comparison, style.detached_axes(), case),
         )
     if len(comparison.ranks):
-        over = "all cases" if len(started) > 1 else started[0]
+        over = "the studies" if len(started) > 1 else f"the runs on {started[0]}"
         caption = f"Friedman mean ranks over {over}: each bar is an algorithm's mean place."
         yield "ranks", caption, mean_ranks(comparison, style.detached_axes())

@@ -154,9 +154,11 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
                 "objective",
                 "gap",
                 "violation_pu",
+                *["note"] * bool(record.runs.note.any()),
             ]
         ]
-        return dict(paper_tables(record).values()) | {"Runs": runs.to_dict("list")}
+        papers = {each.title: each.table for each in paper_tables(record).values()}
+        return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Front):
         return {"Front with its controls": plain_table(content_of(record).points)}
     return {"Rows": row_table(record)}

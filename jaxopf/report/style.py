@@ -1,6 +1,7 @@
 """The look of every figure. Series differ in line or marker as well as in colour."""
 
 import io
+import textwrap
 from typing import Any
 
 import matplotlib
@@ -21,6 +22,8 @@ BOXES: dict[str, Any] = {
 }
 #: Matplotlib 3.10 renamed the keyword that lays boxes on their side.
 HAS_ORIENTATION = matplotlib.__version_info__ >= (3, 10)
+
+_MOST_FOOTNOTES, _FOOTNOTE_POINTS, _FOOTNOTE_LETTERS_PER_INCH = 12, 7, 17
 
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, "black", "#56b4e9")
 _LINES = ("-", "--", "-.", ":")
@@ -85,6 +88,31 @@ def finish_sideways(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="x", color=LIGHT_GREY, linewidth=0.6)
+    return ax
+
+
+def footnotes(ax: Axes, notes: list[str]) -> Axes:
+    """Set them below the axis label. A figure of our own size grows to hold them."""
+    if not notes:
+        return ax
+    figure, rest = ax.figure, len(notes) - _MOST_FOOTNOTES
+    notes = notes[:_MOST_FOOTNOTES] + [f"The tables have {rest} more notes."] * (rest > 0)
+    is_alone = len(figure.axes) == 1
+    inches = (figure.bbox if is_alone else ax.bbox).width / figure.dpi
+    width = max(20, int(inches * _FOOTNOTE_LETTERS_PER_INCH))
+    lines = [line for note in notes for line in textwrap.wrap(note, width, subsequent_indent="   ")]
+    ax.annotate(
+        literal("\n".join(lines)),
+        (0.02 * is_alone, 0),
+        (0, -6),
+        xycoords=("subfigure fraction" if is_alone else "axes fraction", ax.xaxis.label),
+        textcoords="offset points",
+        va="top",
+        fontsize=_FOOTNOTE_POINTS,
+        color=GREY,
+    )
+    if is_alone and isinstance(figure, Figure) and tuple(figure.get_size_inches()) == SIZE_INCHES:
+        figure.set_figheight(SIZE_INCHES[1] + len(lines) * 1.2 * _FOOTNOTE_POINTS / 72)
     return ax
 
 

@@ -84,3 +84,35 @@ def test_tables_for_people_have_headings_units_and_aligned_decimals():
         "Loss (MW)": ["0.25", "10.00"],
         "My term": [1, 2],
     }
+
+
+def test_over_several_studies_each_is_one_block():
+    offsets = [[0, 50, 100], [0, 100, 50], [50, 0, 100]]
+    tables = [made_up(k, own, runs=30).assign(case=str(k)) for k, own in enumerate(offsets)]
+    ranks = statistics.mean_ranks(pd.concat(tables, ignore_index=True))
+    overall = ranks[ranks.case == "(all)"]
+    assert list(overall.mean_rank) == pytest.approx([4 / 3, 2, 8 / 3])
+    expected = stats.friedmanchisquare(*np.transpose(offsets)).pvalue
+    assert overall.friedman_p.max() == pytest.approx(expected) == pytest.approx(0.26, abs=0.005)
+
+
+def test_one_against_each_other_is_corrected_for_those_tests_alone():
+    runs = made_up(0, [9, 18, 0, 27, 36], runs=5)
+    assert statistics.pairwise(runs).better.eq("neither").all()
+    against = statistics.pairwise(runs, "c")
+    assert list(against.rival) == list("abde") and against.better.eq("c").all()
+    assert list(against.p_holm) == pytest.approx([4 * 2 / 252] * 4)
+
+
+def test_the_runs_that_holms_correction_needs():
+    said = statistics.too_few_runs(14, 7)
+    assert "91 tests: that takes 8 runs" in said and "enough to test one" in said
+    assert statistics.too_few_runs(14, 3).endswith("against each other takes 6.")
+    assert "takes 4 runs" in statistics.too_few_runs(2, 3)
+    assert not any(statistics.too_few_runs(*pair) for pair in [(14, 8), (1, 1), (2, 4), (9, 10**5)])
+
+
+def test_ties_give_no_smaller_p_than_counting_does():
+    runs = made_up(0, [0, 0], runs=3).assign(objective=np.repeat([1.0, 2.0], 3))
+    exact = stats.mannwhitneyu([1] * 3, [2] * 3, method=stats.PermutationMethod())
+    assert statistics.pairwise(runs).p_value[0] == pytest.approx(exact.pvalue)

@@ -8,7 +8,8 @@ import matplotlib.pyplot as plt
 import pytest
 
 import jaxopf
-from jaxopf.io.tables.table_text import to_csv, to_latex, to_markdown
+from jaxopf.io.tables.markup import to_latex, to_markdown
+from jaxopf.io.tables.table_text import to_csv
 from tests.references import DATA, THREE_BUS
 
 NAMES = ["<script>alert(1)</script>", "O'Hare; 5% $x_1$", "=1+1"]

@@ -1,13 +1,16 @@
 """The answer of `compare`."""
 
 import json
+import math
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from jaxopf.answers.comparisons import statistics
+from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.answers.comparisons.summary import summarise
 from jaxopf.answers.record import Record
 from jaxopf.answers.summary import Summary
@@ -46,15 +49,38 @@ class Comparison(Record[Manifest]):
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        return statistics.summary(self._rows)
+        return self._marks.beside(statistics.summary(self._rows))
 
     @cached_property
     def ranks(self) -> pd.DataFrame:
-        return statistics.mean_ranks(self._rows)
+        return self._marks.beside(statistics.mean_ranks(self._rows))
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        return statistics.pairwise(self._rows)
+        return self._marks.beside(statistics.pairwise(self._rows))
+
+    @cached_property
+    def against(self) -> pd.DataFrame:
+        """The tests of one algorithm against each other, corrected for those alone."""
+        return self._marks.beside(statistics.pairwise(self._rows, self._focus))
+
+    @property
+    def _algorithms(self) -> list[str]:
+        return list(map(str, cast(list[object], self._content.specification.axes["algorithm"])))
+
+    @property
+    def _focus(self) -> str:
+        """The first that the user wrote, or else the first."""
+        return [*(getattr(self._content, "own_algorithms", None) or ()), *self._algorithms][0]
+
+    @cached_property
+    def _marks(self) -> Marks:
+        return Marks(self._rows, self._evaluations)
+
+    @property
+    def _too_few_runs(self) -> str:
+        runs = self._content.rows // math.prod(self._content.axes.values())
+        return statistics.too_few_runs(len(self._algorithms), runs)
 
     @property
     def _objectives(self) -> dict[str, str]:
@@ -84,7 +110,7 @@ class Comparison(Record[Manifest]):
 
     @property
     def _tables(self) -> dict[str, object]:
-        names = "statistics", "ranks", "tests", "runs"
+        names = "statistics", "ranks", "tests", "against", "runs"
         return {name: plain(getattr(self, name).to_dict("records")) for name in names}
 
     @property

@@ -1,7 +1,8 @@
 """Statistics and tests over a comparison's runs. An infeasible run is behind every feasible one."""
 
+import math
 import warnings
-from itertools import combinations
+from itertools import combinations, count
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,8 @@ import pandas as pd
 from jaxopf.answers.comparisons.columns import TARGETS
 
 SIGNIFICANCE = 0.05
+#: Enough for Holm's correction over a billion tests.
+_AMPLE_RUNS = 30
 NO_WINNER, ALL_CASES = "neither", "(all)"
 _TEST_COLUMNS = ["case", "algorithm", "rival", "p_value", "p_holm", "a12", "better"]
 
@@ -47,7 +50,8 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
 def mean_ranks(runs: pd.DataFrame) -> pd.DataFrame:
     """Friedman's ranks and test, with run k of each algorithm as a block.
 
-    Over several cases a block has its mean ranks, as its runs share their random numbers.
+    Over several cases each case is a block, as in Demšar (2006): more runs of the same cases say no
+    more about other cases. Its mean ranks give its order.
     """
     from scipy import stats  # slow to import
 
@@ -58,7 +62,8 @@ def mean_ranks(runs: pd.DataFrame) -> pd.DataFrame:
     ranks = table.reindex(columns=names).dropna().rank(axis=1)
     cases = [case for case in runs.case.unique() if case in ranks.index.get_level_values("case")]
     blocks = {case: ranks.loc[case] for case in cases}
-    blocks |= {ALL_CASES: ranks.groupby("run").mean()} if len(cases) > 1 else {}
+    if len(cases) > 1:
+        blocks[ALL_CASES] = ranks.groupby("case").sum().rank(axis=1)
     rows = []
     for case, block in blocks.items():
         p_value = np.nan
@@ -69,25 +74,56 @@ def mean_ranks(runs: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["case", "algorithm", "mean_rank", "friedman_p"])
 
 
-def pairwise(runs: pd.DataFrame) -> pd.DataFrame:
-    """Mann-Whitney tests, with Holm's correction within each case.
+def pairwise(runs: pd.DataFrame, focus: str | None = None) -> pd.DataFrame:
+    """Mann-Whitney tests of each two, or of one against each other. Holm's correction is by case.
 
     `a12` (Vargha and Delaney) is the chance that a run of the algorithm beats one of its rival.
     """
-    from scipy import stats
-
     rows = []
     for case, own in standing(runs).groupby(runs.case, sort=False):
         samples = dict(iter(own.groupby(runs.algorithm, sort=False)))
         pairs = list(combinations(samples, 2))
-        with warnings.catch_warnings(action="ignore"):  # SciPy warns of ties
-            tests = [stats.mannwhitneyu(samples[b], samples[a]) for a, b in pairs]
-        p_values = np.nan_to_num([test.pvalue for test in tests], nan=1.0)
-        for (a, b), test, p, adjusted in zip(pairs, tests, p_values, holm(p_values), strict=True):
-            a12 = test.statistic / (len(samples[a]) * len(samples[b]))
+        if focus is not None:
+            pairs = [(focus, name) for name in samples if name != focus and focus in samples]
+        tests = [_mann_whitney(samples[a].to_numpy(), samples[b].to_numpy()) for a, b in pairs]
+        corrected = holm(np.array([p for p, _ in tests]))
+        for (a, b), (p, a12), adjusted in zip(pairs, tests, corrected, strict=True):
             better = NO_WINNER if adjusted >= SIGNIFICANCE else a if a12 > 0.5 else b
             rows.append((case, a, b, p, adjusted, a12, better))
     return pd.DataFrame(rows, columns=_TEST_COLUMNS)
+
+
+def _mann_whitney(own: np.ndarray, rivals: np.ndarray) -> tuple[float, float]:
+    """With ties SciPy approximates, and for few runs may give a p that no ordering of them has."""
+    from scipy import stats
+
+    with warnings.catch_warnings(action="ignore"):  # of ties
+        test = stats.mannwhitneyu(rivals, own)
+    least = 2 / math.comb(len(own) + len(rivals), len(own))
+    p_value = max(float(np.nan_to_num(test.pvalue, nan=1.0)), least)
+    return p_value, test.statistic / (len(own) * len(rivals))
+
+
+def too_few_runs(algorithms: int, runs: int) -> str:
+    """Say so, if not even an algorithm that wins every run could be told from another."""
+
+    def can_differ(runs: int, tests: int) -> bool:
+        won = np.arange(runs)
+        return _mann_whitney(won, won + len(won))[0] * tests < SIGNIFICANCE
+
+    def needed(tests: int) -> int:
+        return next(more for more in count(runs) if can_differ(more, tests))
+
+    pairs = math.comb(algorithms, 2)
+    if not pairs or runs >= _AMPLE_RUNS or can_differ(runs, pairs):
+        return ""
+    text = f"With {runs} run{'s' * (runs > 1)}, no two of the {algorithms} algorithms can differ "
+    if pairs == 1:
+        return text + f"significantly: that takes {needed(1)} runs."
+    text += f"after Holm's correction for {pairs:,} tests: that takes {needed(pairs)} runs. "
+    if (fewer := needed(algorithms - 1)) == runs:
+        return text + "They are enough to test one algorithm against each other."
+    return text + f"Testing one algorithm against each other takes {fewer}."
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

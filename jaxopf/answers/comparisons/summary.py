@@ -1,9 +1,10 @@
 """A comparison in short, and its tables as a paper would print them."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxopf.answers.comparisons.columns import TARGETS
+from jaxopf.answers.comparisons.marks import EARLY, HELD_BACK
 from jaxopf.answers.comparisons.statistics import ALL_CASES, NO_WINNER
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts
@@ -19,6 +20,12 @@ if TYPE_CHECKING:
 _CLEARLY_BELOW = -1e-5
 
 
+class PaperTable(NamedTuple):
+    title: str
+    table: Table
+    footnotes: list[str]
+
+
 def summarise(comparison: "Comparison") -> Summary:
     manifest, runs = content_of(comparison), comparison.runs
     verdict = (
@@ -31,9 +38,16 @@ def summarise(comparison: "Comparison") -> Summary:
         "best, mean, worst and deviation are of feasible runs. Medians, ranks and tests put an "
         "infeasible run behind every feasible one; a median is missing unless most runs have it"
     )
-    tables = dict(pair for name, pair in paper_tables(comparison).items() if "tests" not in name)
-    early = runs.loc[runs.note != "", ["case", "algorithm", "run", "note"]]
-    tables["Runs that ended early, judged by what they had found"] = early.to_dict("list")
+    if comparison._too_few_runs:
+        facts["Too few runs"] = comparison._too_few_runs
+    papers = paper_tables(comparison)
+    tables = {each.title: each.table for name, each in papers.items() if "tests" not in name}
+    noted = comparison.statistics[comparison.statistics.note != ""]
+    signed = list(map(comparison._marks.signed, noted.case, noted.algorithm))
+    legend = (
+        f"{EARLY} Runs ended early, and count with what they had found; {HELD_BACK} other notes"
+    )
+    tables[legend] = noted[["case", "algorithm", "note"]].assign(algorithm=signed).to_dict("list")
     is_good = comparison.complete and bool(runs.feasible.any())
     return Summary(verdict, is_good, facts | note_facts(manifest.provenance.notes), tables)
 
@@ -51,13 +65,14 @@ def _optimum(comparison: "Comparison", case: str) -> str:
     return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
 
 
-def paper_tables(comparison: "Comparison") -> dict[str, tuple[str, Table]]:
-    """By the start of each one's file name: its title, and the table."""
-    found: dict[str, tuple[str, Table]] = {}
+def paper_tables(comparison: "Comparison") -> dict[str, PaperTable]:
+    """By the start of each one's file name."""
+    found: dict[str, PaperTable] = {}
+    focus, frames = comparison._focus, ("statistics", "ranks", "tests", "against")
     for number, (case, objective) in enumerate(comparison._objectives.items(), 1):
-        own, ranks, tests = (
-            table[table.case == case].drop(columns="case")
-            for table in (comparison.statistics, comparison.ranks, comparison.tests)
+        own, ranks, tests, against = (
+            table[table.case == case].drop(columns=["case", "note"])
+            for table in (getattr(comparison, name) for name in frames)
         )
         unit = f" ({unit_of(objective)})" if unit_of(objective) else ""
         values = own[["algorithm", "feasible_share", "best", "median", "mean", "worst", "std"]]
@@ -67,14 +82,27 @@ def paper_tables(comparison: "Comparison") -> dict[str, tuple[str, Table]]:
             "objective": (f"{objective}{unit} on {case}", values),
             "gaps": (f"Gap to the optimum, and median effort, on {case}", speed),
             "ranks": (f"Friedman mean ranks on {case}{_friedman(ranks)}", _tally(ranks, tests)),
+            "against": (f"{focus} against each other on {case}, by Mann-Whitney tests", against),
             "tests": (f"Each two algorithms on {case}, by Mann-Whitney tests", tests),
         }
         suffix = f"-{number}" * (len(comparison.optima) > 1)
-        found |= {name + suffix: (title, t.to_dict("list")) for name, (title, t) in tables.items()}
+        for name, (title, table) in tables.items():
+            found[name + suffix] = _marked(comparison, case, title, table)
+            if name in ("ranks", "against", "tests") and comparison._too_few_runs:
+                found[name + suffix].footnotes.append(comparison._too_few_runs)
     if len(overall := comparison.ranks[comparison.ranks.case == ALL_CASES]):
-        table = overall[["algorithm", "mean_rank"]].to_dict("list")
-        found["ranks-all"] = f"Friedman mean ranks over all cases{_friedman(overall)}", table
+        blocks = comparison.ranks.case.nunique() - 1
+        title = f"Friedman mean ranks with {blocks} studies as blocks{_friedman(overall)}"
+        table = overall[["algorithm", "mean_rank"]]
+        found["ranks-all"] = _marked(comparison, ALL_CASES, title, table)
     return found
+
+
+def _marked(comparison: "Comparison", case: str, title: str, table: "pd.DataFrame") -> PaperTable:
+    marks, columns = comparison._marks, table.to_dict("list")
+    for name in columns.keys() & {"algorithm", "rival", "better"}:
+        columns[name] = [marks.signed(case, each) for each in columns[name]]
+    return PaperTable(title, columns, marks.footnotes(case))
 
 
 def _whole(values: "pd.Series") -> "pd.Series":

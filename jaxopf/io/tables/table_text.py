@@ -1,17 +1,10 @@
-"""Tables as CSV, Markdown and LaTeX. Whatever a cell holds, it stays text."""
+"""Tables, their cells, and CSV. Whatever a cell holds, it stays text."""
 
 import csv
 import io
-import re
 from collections.abc import Mapping, Sequence
 
 Table = Mapping[str, Sequence[object]]
-
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "\n": " ",
-}  # fmt: skip
 
 
 class Figure(str):
@@ -33,7 +26,7 @@ def cell(value: object, digits: int = 7) -> str:
     return f"{value + 0.0:.{digits}g}" if isinstance(value, float) else str(value)
 
 
-def _rows(table: Table) -> list[Sequence[object]]:
+def rows_of(table: Table) -> list[Sequence[object]]:
     return [list(table), *zip(*table.values(), strict=True)]
 
 
@@ -46,30 +39,5 @@ def formula_safe(value: object) -> object:
 def to_csv(table: Table) -> str:
     """Numbers keep every digit."""
     buffer = io.StringIO()
-    csv.writer(buffer).writerows(map(formula_safe, row) for row in _rows(table))
+    csv.writer(buffer).writerows(map(formula_safe, row) for row in rows_of(table))
     return buffer.getvalue()
-
-
-def to_markdown(table: Table, digits: int = 7, title: str = "") -> str:
-    """A table with a title stands alone, and has its numbers set to the right."""
-
-    def escaped(value: object) -> str:
-        text = re.sub(r"([\\`*\[\]<>|&]|\b_|_\b)", r"\\\1", cell(value, digits))
-        return text.replace("\n", " ")
-
-    head, *body = (f"| {' | '.join(map(escaped, row))} |" for row in _rows(table))
-    rule = "".join("---:|" if title and not is_text(own) else "---|" for own in table.values())
-    return f"**{escaped(title)}**\n\n" * bool(title) + "\n".join([head, f"|{rule}", *body]) + "\n"
-
-
-def to_latex(table: Table, digits: int = 7, title: str = "") -> str:
-    def escaped(value: object) -> str:
-        return "".join(_LATEX.get(character, character) for character in cell(value, digits))
-
-    head, *body = (" & ".join(map(escaped, row)) + r" \\" for row in _rows(table))
-    opening = r"\begin{tabular}{l" + "r" * (len(table) - 1) + "}"
-    lines = [opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
-    if title:
-        caption = rf"\caption{{{escaped(title)}}}"
-        lines = [r"\begin{table}", r"\centering\small", caption, *lines, r"\end{table}"]
-    return "\n".join(lines) + "\n"

@@ -1,0 +1,70 @@
+"""Algorithms that did not get a whole run. They are marked, with the reason, wherever shown."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import pandas as pd
+
+from jaxopf.answers.comparisons.statistics import ALL_CASES
+
+EARLY, HELD_BACK = "†", "‡"
+_MOST_REASONS = 2
+
+
+class Mark(NamedTuple):
+    #: How many of the algorithm's runs ended early.
+    ended_early: int = 0
+    note: str = ""
+
+    @property
+    def sign(self) -> str:
+        return EARLY if self.ended_early else HELD_BACK if self.note else ""
+
+
+class Marks:
+    def __init__(self, runs: pd.DataFrame, budget: int) -> None:
+        runs = runs[["case", "algorithm"]].assign(
+            note=runs.note.fillna(""), early=runs.evaluations < budget
+        )
+        noted = runs[runs.algorithm.isin(runs.algorithm[runs.early | (runs.note != "")])]
+        groups = pd.concat([noted, noted.assign(case=ALL_CASES)]).groupby(
+            ["case", "algorithm"], sort=False
+        )
+        self._found = {key: mark for key, own in groups if (mark := _mark(own)).note}
+
+    def of(self, case: str, algorithm: str) -> Mark:
+        return self._found.get((case, algorithm), Mark())
+
+    def signed(self, case: str, algorithm: str) -> str:
+        return f"{algorithm} {sign}" if (sign := self.of(case, algorithm).sign) else algorithm
+
+    def footnotes(self, case: str, algorithms: Iterable[str] | None = None) -> list[str]:
+        names = [name for own, name in self._found if own == case]
+        marks = {name: self.of(case, name) for name in (algorithms or names)}
+        return [f"{mark.sign} {name}: {mark.note}." for name, mark in marks.items() if mark.note]
+
+    def beside(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Add the marks as columns, to a table of algorithms or of pairs of them."""
+        if "rival" in table:
+            pairs = zip(table.case, table.algorithm, table.rival, strict=True)
+            return table.assign(note=[" ".join(self.footnotes(case, two)) for case, *two in pairs])
+        marks = list(map(self.of, table.case, table.algorithm))
+        return table.assign(
+            ended_early=[mark.ended_early for mark in marks], note=[mark.note for mark in marks]
+        )
+
+
+def _mark(runs: pd.DataFrame) -> Mark:
+    """Notes that differ only in their numbers are one reason, for which the first stands."""
+    parts = []
+    for what, own in (
+        ("ended early", runs[runs.early]),
+        ("were held back", runs[~runs.early & (runs.note != "")]),
+    ):
+        if len(own):
+            kinds = own.note.str.replace(r"\d[\d,.]*", "", regex=True)
+            reasons = own.note[~kinds.duplicated()].head(_MOST_REASONS)
+            which = "in one, " * (own.note.nunique() > 1)
+            why = which + "; in another, ".join(reasons)
+            parts.append(f"{len(own):,} of {len(runs):,} runs {what}: {why}")
+    return Mark(int(runs.early.sum()), ". ".join(parts))

@@ -1,0 +1,35 @@
+"""What a comparison's reader must be told, in every table and figure."""
+
+import pytest
+
+import jaxopf
+from jaxopf.report import comparison_plots
+from tests.references import THREE_BUS
+
+
+def sample(task):
+    while True:
+        task(task.rng.uniform(task.lower, task.upper, (30, len(task.lower))))
+
+
+def quitter(task):
+    task(task.rng.uniform(task.lower, task.upper, (30, len(task.lower))))
+    raise RuntimeError("lost its way")
+
+
+def test_runs_that_ended_early_are_marked_wherever_shown(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxopf.report.style.image", lambda *_, **__: b"")  # drawing is slow
+    studies = [THREE_BUS, jaxopf.load(THREE_BUS, objective="2*cost")]
+    with pytest.warns(UserWarning) as warned:
+        found = jaxopf.compare(studies, [sample, quitter], evaluations=9e1, runs=3.0, out=tmp_path)
+    first, *_, last = (str(each.message) for each in warned)
+    assert "that takes 4 runs" in first and "quitter: 6 of 6 runs ended early" in last
+    assert list(found.statistics.ended_early) == [0, 3, 0, 3]
+    assert list(found.against.algorithm) == ["sample"] * 2
+    tables = list((tmp_path / "tables").iterdir())
+    assert len(tables) == 26 and all("lost its way" in path.read_text("utf-8") for path in tables)
+    assert "quitter †" in (tmp_path / "tables" / "ranks-all.md").read_text("utf-8")
+    for _, _, ax in comparison_plots.figures(found):
+        names = ax.get_legend().get_texts() if ax.get_legend() else ax.get_yticklabels()
+        assert sum("quitter †" in name.get_text() for name in names) == 1
+        assert "lost its way" in " ".join(ax.texts[-1].get_text().split())
