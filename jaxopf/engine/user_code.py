@@ -15,6 +15,7 @@ from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
 from jaxopf.model.point import State
+from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import select
 from jaxopf.search.algorithm import Algorithm, step_of
 from jaxopf.search.method import Bounds
@@ -52,6 +53,8 @@ def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
             jobs[_title("algorithm", name)] = partial(python_fingerprint, settings.algorithm.source)
         if settings.optimizer is not None:
             jobs[_OPTIMIZER] = partial(fingerprint, partial(_descend, settings), _floats(controls))
+    if any(isinstance(s.algorithm, Algorithm) or s.optimizer for s in methods.values()):
+        import_lapack()  # their linear algebra would import it from a compiling thread
     found = {}
     for title, job in jobs.items():
         try:

@@ -65,7 +65,11 @@ def compare(
     _claim(path)
     before = _stamp(path)
     comparison = run_comparison(*job, path, workers, scheduler, progress)
-    if _stamp(path) != before:
+    # Tables from before there was this one have no marks, and Friedman's test over runs.
+    is_outdated = (path / "tables/tests.csv").exists() and not (
+        path / "tables/against.csv"
+    ).exists()
+    if _stamp(path) != before or is_outdated:
         _set_aside(path)
     for name, content in _files(comparison):
         if not os.path.lexists(path / name):  # one that is there may have been edited

@@ -7,9 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxopf.answers.comparisons.comparison import Comparison
+from jaxopf.answers.comparisons.marks import Marks
+from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.answers.front import Front
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
+from jaxopf.answers.sweeps.summary import marks_of
 from jaxopf.errors import InputError
 from jaxopf.report import comparison_plots, style
 from jaxopf.report.sweep_plots import objective_of
@@ -33,10 +36,23 @@ def convergence(
     listed = [results] if isinstance(results, Result) else list(results)
     if not all(result.history.get("fitness", np.zeros(0)).size for result in listed):
         raise InputError("There is no search to plot: this result has no generations.")
-    curves = [(content_of(result).algorithm, result.history["fitness"]) for result in listed]
+    marks = _marks(listed)
+    curves = [
+        (marks.signed(ALL_CASES, content_of(result).algorithm), result.history["fitness"])
+        for result in listed
+    ]
     refined = [r.objective for r in listed if r.feasible and content_of(r).refinement]
     objective = content_of(listed[0]).provenance.objective
-    return draw_convergence(style.axes_or_new(ax), curves, min(refined, default=None), objective)
+    ax = draw_convergence(style.axes_or_new(ax), curves, min(refined, default=None), objective)
+    return style.footnotes(ax, marks.footnotes(ALL_CASES))
+
+
+def _marks(results: Sequence[Result]) -> Marks:
+    runs = []
+    for content in map(content_of, results):
+        notes = {note.split()[1]: note for note in content.provenance.notes if note[:4] == "run "}
+        runs += [(content.algorithm, notes.get(str(k), "")) for k in range(len(content.runs))]
+    return Marks.from_remarks(runs)
 
 
 def draw_convergence(
@@ -89,7 +105,7 @@ def algorithms(
     if isinstance(results, Sequence):
         samples = {content_of(r).algorithm: r.history["fitness"][:, -1] for r in results}
         feasible = [r.runs.search_feasible for r in results]
-        objective = content_of(results[0]).provenance.objective
+        objective, marks = content_of(results[0]).provenance.objective, _marks(results)
     else:
         searched = results._outcomes.dropna(subset="search_fitness")
         if (scenario := results._shared_scenario[searched.index]).nunique() > 1:
@@ -99,19 +115,20 @@ def algorithms(
         groups = dict(iter(searched.groupby("algorithm")))
         samples = {name: rows.search_fitness for name, rows in groups.items()}
         feasible = [rows.search_feasible for rows in groups.values()]
-        objective = objective_of(results)
+        objective, marks = objective_of(results), marks_of(results)
     if not samples:
         raise InputError("There is no search to plot: no row has generations.")
     ax = style.axes_or_new(ax)
     labels = [
-        f"{style.literal(name)}\n{ok.sum()} of {len(ok)} feasible"
+        f"{style.literal(marks.signed(ALL_CASES, name))}\n{ok.sum()} of {len(ok)} feasible"
         for name, ok in zip(samples, feasible, strict=True)
     ]
     ax.boxplot(list(samples.values()), tick_labels=labels, **style.BOXES)
     everything = np.concatenate(list(samples.values()))
     if everything.min() > 0 and everything.max() > 20 * everything.min():
         ax.set_yscale("log")
-    return style.finish(ax, "", f"{style.quantity(objective)} + penalty{measure}")
+    style.finish(ax, "", f"{style.quantity(objective)} + penalty{measure}")
+    return style.footnotes(ax, marks.footnotes(ALL_CASES))
 
 
 def pareto_front(front: Front, ax: Axes | None = None) -> Axes:

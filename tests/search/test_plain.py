@@ -7,6 +7,7 @@ import jaxopf
 from jaxopf.engine.fingerprint import PARTIAL
 from jaxopf.engine.python_fingerprint import python_fingerprint
 from tests.references import THREE_BUS
+from tests.search.test_libraries import LOWER, UPPER, bowl, run
 
 
 def hill_climb(task):
@@ -78,6 +79,7 @@ def test_candidates_with_nan_get_a_note():
     with pytest.warns(UserWarning, match=r"held back: 3 of its candidates held NaN \(test_plain"):
         result = jaxopf.solve(THREE_BUS, algorithm=leaky, evaluations=60, refine=False)
     assert result.converged and "NaN" in result.to_dict()["notes"][0]
+    assert "‡ leaky" in jaxopf.plot.convergence(result).texts[-1].get_text()
 
 
 def test_a_sweep_takes_one_and_knows_it_by_its_constants(tmp_path):
@@ -87,7 +89,9 @@ def test_a_sweep_takes_one_and_knows_it_by_its_constants(tmp_path):
     options = {"load_scale": [1.0], "refine": False}
     row = jaxopf.sweep(THREE_BUS, tmp_path, algorithm=walk(0.5), **options).table.iloc[0]
     assert "the search ended early: after 20 of 7,550 evaluations it returned" in row.reason
-    assert jaxopf.sweep(THREE_BUS, tmp_path, algorithm=walk(0.5), **options).complete
+    again = jaxopf.sweep(THREE_BUS, tmp_path, algorithm=walk(0.5), **options)
+    assert again.complete and "† <lambda>: 1 of 1 runs ended early" in str(again._summary().facts)
+    assert "it returned" in jaxopf.plot.algorithms(again).texts[-1].get_text()
     with pytest.raises(jaxopf.InputError, match="differs in the algorithm"):
         jaxopf.sweep(THREE_BUS, tmp_path, algorithm=walk(0.6), **options)
 
@@ -138,3 +142,15 @@ def test_other_libraries_optimizers_as_classes_and_as_instances():
     assert list(found.algorithm[::2]) == ["OriginalGWO", "OriginalJA", "DE", "PSO", "Sep_CMA_ES"]
     assert found.note.eq("").all() and found.evaluations.eq(600).all()
     assert found.feasible.all() and found.gap.max() < 5e-3 and found.objective.is_unique
+
+
+@pytest.mark.extras
+def test_evosax_is_folded_into_the_box():
+    from evosax.algorithms import Sep_CMA_ES
+
+    def inside(x):
+        assert (x >= LOWER).all() and (x <= UPPER).all()
+        return bowl(x)
+
+    found = run(Sep_CMA_ES, 1000, inside)
+    assert not found.note and found.trace[-1, 0] == pytest.approx(1, abs=1e-5)

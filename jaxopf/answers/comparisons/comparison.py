@@ -75,7 +75,7 @@ class Comparison(Record[Manifest]):
 
     @cached_property
     def _marks(self) -> Marks:
-        return Marks(self._rows, self._evaluations)
+        return Marks(self._rows.assign(early=self._rows.evaluations < self._evaluations))
 
     @property
     def _too_few_runs(self) -> str:

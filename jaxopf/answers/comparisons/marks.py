@@ -1,5 +1,6 @@
 """Algorithms that did not get a whole run. They are marked, with the reason, wherever shown."""
 
+import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -22,15 +23,24 @@ class Mark(NamedTuple):
 
 
 class Marks:
-    def __init__(self, runs: pd.DataFrame, budget: int) -> None:
-        runs = runs[["case", "algorithm"]].assign(
-            note=runs.note.fillna(""), early=runs.evaluations < budget
-        )
+    def __init__(self, runs: pd.DataFrame) -> None:
+        """Each run has its `case`, `algorithm` and `note`, and whether it ended `early`."""
+        runs = runs[["case", "algorithm", "early"]].assign(note=runs.note.fillna(""))
         noted = runs[runs.algorithm.isin(runs.algorithm[runs.early | (runs.note != "")])]
         groups = pd.concat([noted, noted.assign(case=ALL_CASES)]).groupby(
             ["case", "algorithm"], sort=False
         )
         self._found = {key: mark for key, own in groups if (mark := _mark(own)).note}
+
+    @classmethod
+    def from_remarks(cls, runs: Iterable[tuple[str, str]]) -> "Marks":
+        """From each run's algorithm and a text that may hold its `Outcome.remark`."""
+        rows = []
+        for algorithm, text in runs:
+            found = re.search(r"(ended early|was held back): (.*)", str(text))
+            how, note = found.groups() if found else ("", "")
+            rows.append(("", algorithm, how == "ended early", note))
+        return cls(pd.DataFrame(rows, columns=["case", "algorithm", "early", "note"]))
 
     def of(self, case: str, algorithm: str) -> Mark:
         return self._found.get((case, algorithm), Mark())

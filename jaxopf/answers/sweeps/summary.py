@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from jaxopf.answers.comparisons.marks import Marks
+from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.sweeps import significance
@@ -39,11 +41,18 @@ def summarise(sweep: "Sweep") -> Summary:
         "Status": ", ".join(f"{n:,} {status}" for status, n in rows.status.value_counts().items()),
         **_too_few_runs(sweep),
         **_refined_alike(sweep),
-        **note_facts(manifest.provenance.notes),
+        **note_facts([*manifest.provenance.notes, *marks_of(sweep).footnotes(ALL_CASES)]),
     }
     weighted = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
     unit = "" if weighted else unit_of(manifest.provenance.objective)
     return Summary(verdict, sweep.feasible, facts, tables, unit)
+
+
+def marks_of(sweep: "Sweep") -> Marks:
+    rows = sweep._outcomes
+    if not rows.reason.str.contains("the search ", regex=False).any():
+        return Marks.from_remarks([])
+    return Marks.from_remarks(zip(rows.algorithm, rows.reason, strict=True))
 
 
 def _keys(sweep: "Sweep") -> list[str]:

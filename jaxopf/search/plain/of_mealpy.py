@@ -37,12 +37,17 @@ def _solve(optimizer: Any, box: Box, function: Callable[[np.ndarray], float]) ->
 
 def _made(kind: Any, box: Box, epochs: int) -> Any:
     make = partial(kind, **{"pop_size": box.task.population} | getattr(kind, "keywords", {}))
-    try:
+    with suppress(ValueError):  # too many, or too few for another setting's default
         return make(epoch=epochs)
-    except ValueError:  # too many, or too few for another setting's default
+    try:
         optimizer = make(epoch=_MOST_EPOCHS)
-        optimizer.epoch = epochs
-        return optimizer
+    except ValueError as error:
+        raise Stopped(
+            f"refuses its settings at a population of {make.keywords['pop_size']}: "
+            f"{str(error).rstrip('.')}. Give others with functools.partial"
+        ) from error
+    optimizer.epoch = epochs
+    return optimizer
 
 
 def _as_it_is(optimizer: Any, box: Box) -> None:
