@@ -129,6 +129,7 @@ PRINTED = {
     "comments": ('# run 3; "best\n' + as_csv(printed()) + "# PG2 is the cheapest\n", None),
     "title like a limit": (as_csv(printed(), "Run A, max load"), None),
     "commented out": (as_csv(printed()) + "#PG2,30\n", "line 26: skipped as a comment"),
+    "wide digits": (as_csv(printed() | {"PG2": "\uff14\uff19\uff0e0"}), None),
     "numbers above": ("Pgg2,30\n" + as_csv(printed(), ""), "line 1: numbers above"),
 }
 
@@ -225,6 +226,7 @@ HEAD = "label,load_scale\n"
         ("a,1.2\n" + HEAD + "b,1", {"b": 1}, "line 1: numbers above the header"),
         ("load_scale,holiday\n1,yes", {"yes": 1}, "'holiday' only labels"),
         ("load_scale,day\n1,2024-05-06", {"2024-05-06": 1}, None),
+        ("Hour,load_scale\nh,-\n1,0.5", {"1": 0.5}, None),
         ("Hour,Load\nh,MW\n1,100", {"1": 0.5}, None),
         ("label,load_scale,pd_2_mw\n-,p.u.,MW\na,0.5,9", {"a": 0.5}, None),
         ("```csv\n" + HEAD + "a,\uff11\uff0e5\n```\n", {"a": 1.5}, None),

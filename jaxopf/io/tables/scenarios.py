@@ -230,7 +230,9 @@ def _likely_headings(rows: list[Row]) -> list[str]:
 def _with_units(header: Row, below: list[Row], known: Collection[tuple[str, ...]]) -> list[Row]:
     """Join a row of units to the headings above it, where a wrong unit is then refused."""
     cells = [cell for row in below for cell in row.cells]
-    has_units = any(_UNIT.fullmatch(str(cell)) for cell in cells) or not any(map(words, cells))
+    has_units = any(_UNIT.fullmatch(str(cell)) for cell in cells) or not any(
+        words(cell) for cell in cells if not _QUALIFIER.fullmatch(str(cell).strip("()[]"))
+    )
     if not has_units or any(map(_is_value, cells)):
         return [header, *below]
     headings = list(header.cells)

@@ -87,7 +87,8 @@ def is_empty(cell: object) -> bool:
 
 def is_numeric(cell: object) -> bool:
     """Whether a cell is meant as a number, even one that `Numbers` refuses."""
-    return isinstance(cell, UnsavedFormula) or bool(_MEANT_AS_NUMBER.fullmatch(str(cell).strip()))
+    text = _ascii(str(cell).strip())
+    return isinstance(cell, UnsavedFormula) or bool(_MEANT_AS_NUMBER.fullmatch(text))
 
 
 def is_failed_formula(cell: object) -> bool:

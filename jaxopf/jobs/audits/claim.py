@@ -60,7 +60,7 @@ def read_claim(claimed: object, minimised: str) -> Claim:
 def _half_digits(study: Study, reading: Reading) -> np.ndarray:
     """Half of each control's last digit, in p.u."""
     controls, structure = study.model.controls, study.structure
-    on_bound = np.isclose(reading.x, study.model.control_limits, 1e-13, 0).any(0)
+    on_bound = np.logical_or(*np.isclose(reading.x, study.model.control_limits, 1e-13, 0))
     places = np.arange(len(reading.x))
     # A bus's number or a branch's row has no decimals to tell of.
     is_site = np.isin(places, controls.site_controls)
