@@ -24,7 +24,7 @@ def _no_compiling_if_quick(request):
     with pytest.MonkeyPatch.context() as patch:
         if request.config.getoption("--quick"):
             patch.setattr("jaxopf.runtime.compiler.compiled", lambda *_: pytest.skip("it compiles"))
-            patch.setattr("jaxopf.runtime.hardware.Hardware.compile_ahead", lambda *_: None)
+            patch.setattr("jaxopf.runtime.hardware.Hardware.compile_ahead", lambda *_, **__: None)
         yield
 
 
