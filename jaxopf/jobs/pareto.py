@@ -14,7 +14,7 @@ from jaxopf.engine import kernels, pipeline, refining
 from jaxopf.engine.attempts import COLD
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import Problem, hardware_for, study_of
-from jaxopf.engine.progress import Tick, bar
+from jaxopf.engine.progress import Tick, bar, no_tick
 from jaxopf.engine.searching import start_of, stretches
 from jaxopf.engine.settings import Refine, Settings, settle
 from jaxopf.engine.user_code import both_with_current_code
@@ -38,6 +38,9 @@ _REFERENCE = 1.1
 _FINEST_WEIGHT = 1e-6
 #: Scaled distance under which two points count as one.
 _SAME_POINT = 1e-6
+#: Sites are searched as widely as in `solve` until the front has so many points, each of which
+#: takes as long as a solve. Later points fill small gaps, and descend from their neighbours.
+_EXPLORED_SUMS = 12
 
 
 def pareto(
@@ -146,33 +149,55 @@ def _refine(
 ) -> list[Verdict]:
     """Minimise weighted sums: each term alone, then between the points that lie furthest apart."""
 
-    def minimise(weights: np.ndarray, so_far: Sequence[Verdict] = ()) -> list[Verdict]:
-        studies = [study.weighted(dict(zip(names, row.tolist(), strict=True))) for row in weights]
-        # The search's best for these weights brings its choice of steps, zones and fuels.
-        # Sites are explored for each term alone, and then move on from the nearest point.
-        known = [*searched, *(so_far if study.model.controls.choices else ())]
-        starts = [
-            pipeline.Outcome(min(known, key=partial(Verdict.rank, model=s.model)), np.zeros((0, 3)))
-            for s in studies
-        ]
+    def weighted(weights: np.ndarray) -> list[Study]:
+        return [study.weighted(dict(zip(names, row.tolist(), strict=True))) for row in weights]
+
+    def minimise(
+        studies: list[Study], known: list[Verdict], explores: bool, tick: Tick
+    ) -> list[Verdict]:
+        starts = [pipeline.Outcome(_best(known, each), np.zeros((0, 3))) for each in studies]
         barriers = [COLD] * len(starts)
-        found = pipeline.refined(studies, starts, barriers, settings, hardware, tick, not so_far)
+        found = pipeline.refined(studies, starts, barriers, settings, hardware, tick, explores)
         return [outcome.final for outcome in found]
 
     shares = np.eye(len(names))
-    found = minimise(shares)
+    studies = weighted(shares)
+    found = minimise(studies, searched, True, tick)
     if not all(verdict.feasible for verdict in found):
         return found
-    span = _span(_values(found, names))
+    span, replaced = _span(_values(found, names)), []
     while len(found) < count:
         between = _widest_gaps(
             shares, _values(found, names) / span, min(count - len(found), 1 + len(found) // 4)
         )
         if not len(between):
             break
-        shares = np.concatenate([shares, between])
-        found += minimise(between / span, found)
-    return found
+        shares, new = np.concatenate([shares, between]), weighted(between / span)
+        # The search's best for these weights brings its choice of zones and fuels, which
+        # refinement cannot change. Sites move on from the best point of all.
+        known = searched + found if study.model.controls.choices else searched
+        studies += new
+        found += minimise(new, known, len(found) < _EXPLORED_SUMS, tick)
+        if study.has_choices and (behind := _overtaken(studies, found)):
+            again = minimise([studies[k] for k in behind], found, False, no_tick)
+            for k, verdict in zip(behind, again, strict=True):
+                replaced.append(found[k])  # it may lie in a concave stretch
+                found[k] = verdict
+    return found + replaced
+
+
+def _best(known: list[Verdict], study: Study) -> Verdict:
+    return min(known, key=partial(Verdict.rank, model=study.model))
+
+
+def _overtaken(studies: list[Study], found: list[Verdict]) -> list[int]:
+    """The sums for which the choices of another sum's point are better than their own."""
+    names = list(studies[0].model.weights)
+    weights = np.array([[study.model.weights[name] for name in names] for study in studies])
+    sums = weights @ _values(found, names).T
+    sums[:, [not verdict.feasible for verdict in found]] = np.inf
+    best = sums.min(1)
+    return np.flatnonzero(sums.diagonal() > best + _SAME_POINT * np.abs(best)).tolist()
 
 
 def _span(values: np.ndarray) -> np.ndarray:
