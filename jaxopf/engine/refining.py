@@ -1,6 +1,7 @@
 """Refine many points, judge each answer afresh, and try again where the first attempt fails."""
 
 from collections.abc import Sequence
+from importlib import import_module
 
 import numpy as np
 from jax import Array
@@ -134,6 +135,7 @@ def _first_order(
         tick(lane.count)
         return x, voltage
 
+    import_module("optax")  # no background thread may be the first to import a module
     steps = np.int32(settings.refine_steps)
     inputs = [(a.smooth_region.planned_for(hardware.wide), a.x, a.voltage, steps) for a in attempts]
     answers = hardware.map(work, inputs, 16 * attempts[0].model.network.candidate_bytes)
