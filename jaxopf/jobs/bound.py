@@ -7,7 +7,7 @@ from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
 from jaxopf.relax.bound import lower_bound
-from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
 
 
@@ -20,13 +20,10 @@ def bound(problem: Problem | Case, *, relaxation: str | None = None) -> Bound:
     129313
     """
     problem = as_problem(problem)
-    return Bound(bound_of(study_of(problem), relaxation, hardware_for(problem, 1)))
+    return Bound(bound_of(study_of(problem), relaxation, hardware=hardware_for(problem, 1)))
 
 
-def bound_of(
-    study: Study, relaxation: str | None = None, hardware: Hardware | None = None
-) -> BoundContent:
-    hardware = hardware or select("auto", 0)
+def bound_of(study: Study, relaxation: str | None = None, *, hardware: Hardware) -> BoundContent:
     (value, is_optimum), name, dropped = lower_bound(study.model, relaxation, hardware)
     return BoundContent(
         case=study.name,

@@ -65,7 +65,7 @@ def solve(
     if bound:  # first, as it may refuse
         from jaxopf.jobs.bound import bound_of  # slow to import
 
-        proven = bound_of(study, bound if isinstance(bound, str) else None, hardware)
+        proven = bound_of(study, bound if isinstance(bound, str) else None, hardware=hardware)
     tasks = [Task(study, run) for run in range(settings.runs)]
     outcomes = optimize(tasks, settings, hardware, progress)
     if notes := describe.early_ends(outcomes):
