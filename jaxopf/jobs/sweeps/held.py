@@ -17,7 +17,7 @@ def outcomes(
     whole: Study, studies: Sequence[Study], x: np.ndarray, hardware: Hardware
 ) -> list[Outcome]:
     """`x` is in the order of the studies, which share a structure."""
-    most = dict(zip(whole.structure.names(whole.grid), whole.model.controls.upper, strict=True))
+    most = dict(zip(whole.structure.names(whole.grid), whole.model.control_limits[1], strict=True))
     usual = np.array([most.get(name, 0.0) for name in studies[0].structure.names(studies[0].grid)])
     points = [_within_availability(study, x, usual) for study in studies]
     return [Outcome(v, np.zeros((0, 3))) for v in verdicts_with_pivoting(studies, points, hardware)]
@@ -25,8 +25,8 @@ def outcomes(
 
 def _within_availability(study: Study, x: np.ndarray, usual_upper: np.ndarray) -> np.ndarray:
     """A derated unit gives what it can, and one that is off nothing. Nothing else is clipped."""
-    controls, units = study.model.controls, positions(study.model.blocks, Port.ACTIVE)
-    x, upper = x.copy(), controls.upper[units]
+    units = positions(study.model.blocks, Port.ACTIVE)
+    x, upper = x.copy(), study.model.control_limits[1][units]
     x[units] = np.where(upper < usual_upper[units], np.minimum(x[units], upper), x[units])
     x[units[: len(study.structure.pg_units)][~study.grid.gen_on[study.structure.pg_units]]] = 0
     return x
