@@ -60,7 +60,7 @@ def _code_pieces(value: FunctionType | type, seen: set[int]) -> Iterator[str]:
             own = [part for _, part in sorted(vars(kind).items()) if inspect.isfunction(part)]
             yield from _pieces(tuple(own), seen)
         return
-    if _file_of(value).startswith(_LIBRARIES):
+    if value.__code__.co_filename.startswith(_LIBRARIES):
         yield value.__qualname__
         return
     steps = list(instructions(value.__code__))
@@ -73,12 +73,6 @@ def _code_pieces(value: FunctionType | type, seen: set[int]) -> Iterator[str]:
             used[name] = cell.cell_contents
     constants = tuple(used[name] for name in sorted(used.keys() - changed))
     yield from _pieces((constants, value.__defaults__, *(value.__kwdefaults__ or {}).items()), seen)
-
-
-def _file_of(function: FunctionType) -> str:
-    """cloudpickle drops the file from code that it sends whole, but not from its globals."""
-    file = function.__code__.co_filename
-    return str(function.__globals__.get("__file__")) if file == "<dynamic-code>" else file
 
 
 def wording(code: CodeType) -> str:

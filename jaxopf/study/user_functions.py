@@ -12,6 +12,7 @@ from jax.extend.core import Jaxpr, Var
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
 from jaxopf.model.point import State
+from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import select
 
 #: Operations that carry a comparison's 0 and 1 to the result as they are.
@@ -22,6 +23,7 @@ _REARRANGING |= {"squeeze", "reduce_sum", "reduce_max", "reduce_min"}
 @lru_cache(maxsize=64)  # a sweep builds a model for each scenario
 def checked_size(user: UserFunction, rows: tuple[int, ...], is_limit: bool) -> int:
     """Return how many values the function gives for a State whose fields have these lengths."""
+    import_lapack()  # it may call for that, and is compiled on other threads
     shapes = State._make(jax.ShapeDtypeStruct((count,), float) for count in rows)
     try:
         traced, result = jax.make_jaxpr(

@@ -29,6 +29,7 @@ from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.manifest import deciding_keys, whole_grid_digest
 from jaxopf.jobs.sweeps.work import Code
 from jaxopf.model.model import Model
+from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.study.definition import Study
 
@@ -178,4 +179,6 @@ def _compile_ahead(field: Field, hardware: Hardware) -> None:
                 Field(field.study, brief).search(team, [Order("", team[0], 0)], hardware)
 
     if not hardware.wide:
+        if any(isinstance(s.algorithm, str) and s.method.is_dense for s in field.entrants.values()):
+            import_lapack()
         hardware.compile_ahead(rehearse, [(field.study.model,)], 1, brief=False)

@@ -165,9 +165,10 @@ class _Tasks:
     def top_up(self, threads: int) -> None:
         """A cluster that adapts starts workers only for the tasks that it sees."""
         held = sum(sent.size for sent in self.running.values())
+        until = monotonic() + _POLL_SECONDS  # finished rows wait meanwhile
         while self.waiting and (
             len(self.running) < _TASKS_PER_THREAD * max(threads, 1)
-            or (len(self.running) < _TASKS_AHEAD and held < _BYTES_AHEAD)
+            or (len(self.running) < _TASKS_AHEAD and held < _BYTES_AHEAD and monotonic() < until)
         ):
             batch: list[object] = []
             spans: dict[int, slice] = {}
@@ -218,7 +219,8 @@ def computed(
             tasks.news.wait(_POLL_SECONDS)
             tasks.news.clear()
             for future in [future for future in tasks.running if future.done()]:
-                if (answer := _fetched(future)) is None:
+                # A lost worker takes with it all that it had done.
+                if not future.done() or (answer := _fetched(future)) is None:
                     continue
                 spans = tasks.running.pop(future).spans
                 future.release()

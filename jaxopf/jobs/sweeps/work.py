@@ -30,11 +30,15 @@ class Code:
     jax_version: str = jax.__version__
 
     def changed(self) -> list[str]:
-        """Name what is otherwise on this machine. Another JAX may trace the same code otherwise."""
+        """Name what is otherwise on this machine.
+
+        A plain optimizer's fingerprint does not survive pickling, but only what it imports can
+        differ. Another JAX may trace the same code otherwise.
+        """
         now = user_code.fingerprints(self.study, self.methods)
-        found = user_code.changed(self.fingerprints, now)
-        if self.jax_version != jax.__version__:
-            found = []
+        traced = {k: v for k, v in now.items() if k not in imports.plain_titles(self.methods)}
+        is_same_jax = self.jax_version == jax.__version__
+        found = user_code.changed(self.fingerprints, traced) if is_same_jax else []
         for title, sources in imports.of_code(self.study, self.methods, now).items():
             if title not in found:
                 found += imports.changed_on_worker(title, self.imports.get(title, {}), sources)

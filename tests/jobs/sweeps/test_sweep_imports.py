@@ -11,7 +11,9 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine.python_fingerprint import python_fingerprint
+from jaxopf.engine.settings import settle
+from jaxopf.jobs.comparisons.contest import Field
+from jaxopf.jobs.comparisons.run import _code
 from jaxopf.jobs.sweeps.imports.reach import sources_of
 from tests.jobs.sweeps.test_sweep_resuming import DARK, edit_manifest
 from tests.references import THREE_BUS
@@ -42,6 +44,11 @@ EDITS = {
         {"own": "TABLE = [1]\ndef f(): return TABLE"},
     ),
     "a base class": ("import own\nclass Mine(own.Walk): pass\nmine = Mine()", {"own": CLASS}),
+    "an attribute's class": (
+        "import own\nclass Mine:\n  def __call__(self, task): self.rule.k\n"
+        "mine = Mine(); mine.rule = own.Rule()",
+        {"own": "class Rule: k = 1"},
+    ),
     "its own class": ("import own\nmine = own.Walk()", {"own": CLASS}),
     "its own dict": ("from own import mine", {"own": "T = {}\nT['k'] = 1\ndef mine(task): T"}),
     "the plugin's class": (f"{CLASS}\nmine = Walk()", {}),
@@ -151,7 +158,7 @@ def test_an_installed_package_counts_by_its_version(project, tmp_path):
     assert sweep(tmp_path / "out", installed("1.0", HELPER + " + 1")).complete
     with pytest.raises(jaxopf.InputError, match=r"package own.*version 1\.0, not version 1\.1"):
         sweep(tmp_path / "out", installed("1.1", HELPER))
-    assert sources_of(lambda task: np.sum(task)) == {"numpy": f"version {np.__version__}"}
+    assert sources_of(lambda task: np.sum(task))["numpy"] == f"version {np.__version__}"
 
 
 def test_the_module_behind_a_terms_callback_counts(project, tmp_path):
@@ -176,7 +183,7 @@ class Kind(enum.Enum):
     ONE = 1
 @functools.cache
 def steps(n): return n and 1 + steps(n - 1)
-@dataclass(frozen=True, order=True)
+@dataclass(frozen=True, order=True, slots=True)
 class Walk:
     size: Size = Size()
     log: list = field(default_factory=list)
@@ -184,17 +191,27 @@ class Walk:
 mine = Walk()"""
 
 
+ON_A_WORKER = """import pickle, sys
+whole, by_name = pickle.load(sys.stdin.buffer)
+mine = whole.methods["x", 50].algorithm.source
+file = mine.__call__.__code__.co_filename
+pickle.dump((whole.changed(), mine(0), file, by_name.changed()), sys.stdout.buffer)"""
+
+
 @pytest.mark.extras
-def test_code_that_travels_whole_keeps_its_fingerprint(project):
+def test_a_worker_takes_code_that_travels_whole_and_checks_the_rest(project, tmp_path):
     from jaxopf.jobs.sweeps.remote.sending import _dumps
 
-    mine = project(SENT, {})
-    program = (
-        "import pickle, sys; from jaxopf.engine.python_fingerprint import python_fingerprint as f\n"
-        "mine = pickle.load(sys.stdin.buffer); pickle.dump((f(mine), mine(0)), sys.stdout.buffer)"
-    )
-    printed = subprocess.check_output([sys.executable, "-c", program], input=_dumps(mine))
-    assert pickle.loads(printed) == (python_fingerprint(mine), 7)
+    def code(optimizer):
+        study = jaxopf.load(THREE_BUS)._study
+        return _code(Field(study, {"x": settle(study, optimizer)}))
+
+    own = "K = 1\ndef mine(task): return K"
+    sent = _dumps([code(project(SENT, {})), code(project("from own import mine", {"own": own}))])
+    (tmp_path / "own.py").write_text(own.replace("1", "2"))
+    printed = subprocess.check_output([sys.executable, "-c", ON_A_WORKER], input=sent, cwd=tmp_path)
+    changed = ["the module own, which the algorithm 'x' uses"]
+    assert pickle.loads(printed) == ([], 7, str(tmp_path / "plugin.py"), changed)
 
 
 @pytest.mark.extras

@@ -43,7 +43,7 @@ class _Reach:
         self._homes: set[str] = set()
         #: By module, file and package: the global names that the fingerprint knows no value of.
         self._names: dict[tuple[str, str, str], set[str]] = defaultdict(set)
-        #: By module: what the fingerprint leaves out of its objects.
+        #: By module: what its objects are as they were loaded, where its file may not tell.
         self._extras: dict[str, set[tuple[str, str]]] = defaultdict(set)
         #: The attributes that the code assigns to, such as a counter in a class or a module.
         self._variables: set[str] = set()
@@ -79,7 +79,8 @@ class _Reach:
             yield type(value), True
             if self._is_users(type(value).__module__):
                 for name, part in list(getattr(value, "__dict__", {}).items()):
-                    if not name.startswith("_") and (_is_code(part) or type(part) in (dict, list)):
+                    holds_code = _is_code(part) or isinstance(part, tuple | dict | list)
+                    if name[:1] != "_" and (holds_code or self._is_users(type(part).__module__)):
                         yield part, False
 
     def _is_users(self, module: str) -> bool:
@@ -119,7 +120,14 @@ class _Reach:
         used = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} & names.keys()
         changed = {step.argval for step in steps if step.opname == "STORE_GLOBAL"}
         hidden = {name for name in used if not isinstance(names[name], _PLAIN)}
-        self._names[module, str(names.get("__file__")), package] |= hidden | changed
+        place = module, str(names.get("__file__")), package
+        self._names[place] |= hidden | changed
+        if module in self._homes and modules.spec_of(module):  # a worker has its own copy
+            constants = [(name, names[name]) for name in sorted(used - hidden - changed)]
+            defaults = [each for each in function.__defaults__ or () if isinstance(each, _PLAIN)]
+            loaded = wording(function.__code__), constants, defaults
+            self._extras[module].add((f"{function.__qualname__}()", repr(loaded)))
+            self._names[place].add(function.__qualname__)
         parts = [names[name] for name in sorted(hidden - changed)]
         for cell in function.__closure__ or ():
             with suppress(ValueError):  # not yet assigned

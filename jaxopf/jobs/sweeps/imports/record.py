@@ -31,15 +31,19 @@ def pieces(study: Study, methods: Methods) -> dict[str, object]:
     return found
 
 
-def of_code(
-    study: Study, methods: Methods, fingerprints: Mapping[str, str]
-) -> dict[str, dict[str, str]]:
-    """A trace has taken in every import already, unless it calls back into Python."""
-    plain = {
+def plain_titles(methods: Methods) -> set[str]:
+    return {
         f"the algorithm '{name}'"
         for (name, _), settings in methods.items()
         if isinstance(settings.algorithm, Optimizer)
     }
+
+
+def of_code(
+    study: Study, methods: Methods, fingerprints: Mapping[str, str]
+) -> dict[str, dict[str, str]]:
+    """A trace has taken in every import already, unless it calls back into Python."""
+    plain = plain_titles(methods)
     return {
         title: sources_of(code)
         for title, code in pieces(study, methods).items()

@@ -2,12 +2,18 @@
 
 import pickle
 from functools import lru_cache
+from importlib import import_module
 from typing import NamedTuple
 
+from pydantic import TypeAdapter
+
+from jaxopf.engine.settings import ADAM
 from jaxopf.errors import InputError, listing
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps.work import Work
+from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.search import registry
 
 RESTART = "Restart each worker with the code that runs here"
 
@@ -54,4 +60,18 @@ def _unpickled(job: bytes) -> tuple[Work, list[str]]:
     A function from a module travels by name alone, and this machine's copy may be another.
     """
     work: Work = pickle.loads(job)
+    _import_ahead(work)
     return work, list(dict.fromkeys(each for code in work.codes for each in code.changed()))
+
+
+def _import_ahead(work: Work) -> None:
+    """All that tasks would import once they run side by side."""
+    compiler.prepare_for_threads()
+    compiler.import_lapack()
+    import_module("jaxopf.flow.pivoting")
+    TypeAdapter(int)  # pydantic imports more with its first validator
+    for settings in (each for code in work.codes for each in code.methods.values()):
+        if isinstance(settings.algorithm, str):
+            registry.resolve(settings.algorithm)  # and more for an algorithm's parameters
+        if settings.refiner == ADAM:
+            import_module("optax")

@@ -1,9 +1,11 @@
 """Pack a job, with the user's code in it, for its workers."""
 
 import io
+import marshal
 import sys
 from collections.abc import Callable
 from functools import lru_cache, reduce
+from types import CodeType
 from typing import Any
 
 import cloudpickle
@@ -42,9 +44,10 @@ def _dumps(value: object) -> bytes:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """A `functools.cache` pickles by name, and no worker can import a plugin's or a script's."""
-
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):  # cloudpickle would drop the file, which errors must name
+            return marshal.loads, (marshal.dumps(value),)
+        # A `functools.cache` pickles by name, and no worker can import a plugin's or a script's.
         if isinstance(value, _CACHED) and not _is_importable(value):
             return _cached, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
