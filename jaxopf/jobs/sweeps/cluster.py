@@ -225,6 +225,7 @@ def computed(
                 spans = tasks.running.pop(future).spans
                 future.release()
                 if isinstance(answer, Rows):
+                    pauses.note_progress()
                     yield from ((part, answer[span]) for part, span in spans.items())
                 elif answer > tasks.rows:
                     tasks.rows = answer

@@ -88,6 +88,19 @@ def test_paused_workers_are_named_and_their_tasks_move(tmp_path, capsys, monkeyp
             sweep(tmp_path / "both", two)
 
 
+def test_workers_that_pause_and_die_in_turn_stop_the_job():
+    def lose(address):
+        worker = {"name": "small", "status": "paused", "memory_limit": 5e8, "metrics": {}}
+        return watch.stuck({address: worker}) + watch.stuck({})
+
+    watch = pauses.Pauses()
+    assert not lose("first")
+    watch.note_progress()
+    assert not lose("second")
+    with pytest.raises(jaxopf.InputError, match=r"small \(third\).*500 MB"):
+        lose("third")
+
+
 def test_a_worker_with_no_gpu_or_a_failure_is_named(tmp_path, monkeypatch):
     def failing(*_):
         raise jaxopf.InputError("It found no tuning.txt.")

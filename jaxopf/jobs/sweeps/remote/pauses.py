@@ -9,12 +9,19 @@ from jaxopf.errors import InputError, listing
 
 #: A worker that is paused and idle for so long has no memory that it could still free.
 _STUCK_SECONDS = 15
+#: Dask restarts a worker that goes on to pass its limit, and would do so for ever.
+_MOST_LOST_IN_VAIN = 2
 
 
 class Pauses:
     def __init__(self) -> None:
         self._idle_since: dict[str, float] = {}
         self._told: set[str] = set()
+        #: The workers that were paused at some time since a task last finished.
+        self._in_vain: dict[str, Mapping[str, Any]] = {}
+
+    def note_progress(self) -> None:
+        self._in_vain.clear()
 
     def stuck(self, workers: Mapping[str, Mapping[str, Any]]) -> list[str]:
         """Take the scheduler's account of its workers. Return those that will do no more."""
@@ -29,9 +36,11 @@ class Pauses:
             if not worker["metrics"].get("task_counts", {}).get("executing")
         }
         found = [key for key, since in self._idle_since.items() if now - since > _STUCK_SECONDS]
-        if found and len(found) == len(workers):
+        self._in_vain |= paused
+        keep_dying = len(self._in_vain.keys() - workers.keys()) >= _MOST_LOST_IN_VAIN
+        if len(found) == len(workers) and (found or keep_dying):
             raise InputError(
-                f"No worker is left to compute. {_explained(paused)} Finished rows are kept: "
+                f"No worker is left to compute. {_explained(self._in_vain)} Finished rows are kept: "
                 "repeat the command to resume."
             )
         return found
