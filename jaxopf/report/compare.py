@@ -20,16 +20,15 @@ from jaxopf.errors import InputError, listing
 from jaxopf.io import folders
 from jaxopf.io.cases.case import Case
 from jaxopf.io.documents import plain, to_json
-from jaxopf.io.files import write_atomically, writing
+from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.markup import to_latex, to_markdown
 from jaxopf.io.tables.table_text import to_csv
+from jaxopf.jobs.comparisons.outputs import OUTPUTS, set_aside
 from jaxopf.jobs.comparisons.run import Rules, run_comparison
 from jaxopf.jobs.load import as_problem
 from jaxopf.report import comparison_plots, style
 from jaxopf.report.html import write_report
 from jaxopf.search import registry
-
-_OUTPUTS = ("tables", "figures", "controls")
 
 
 def compare(
@@ -63,14 +62,10 @@ def compare(
             return _warned_of(run_comparison(*job, Path(folder), workers, scheduler, progress))
     path = as_path(out)
     _claim(path)
-    before = _stamp(path)
     comparison = run_comparison(*job, path, workers, scheduler, progress)
     # Tables from before there was this one have no marks, and Friedman's test over runs.
-    is_outdated = (path / "tables/tests.csv").exists() and not (
-        path / "tables/against.csv"
-    ).exists()
-    if _stamp(path) != before or is_outdated:
-        _set_aside(path)
+    if (path / "tables/tests.csv").exists() and not (path / "tables/against.csv").exists():
+        set_aside(path)
     for name, content in _files(comparison):
         if not os.path.lexists(path / name):  # one that is there may have been edited
             write_atomically(path / name, content)
@@ -124,7 +119,7 @@ def _claim(path: Path) -> None:
     """Refuse, before computing, a folder in which the outputs would mix with a user's files."""
     folders.claim(path, "comparison")
     is_ours = (path / folders.MAIN_FILES["comparison"]).exists()
-    taken = [name for name in _OUTPUTS if os.path.lexists(path / name) and not is_ours]
+    taken = [name for name in OUTPUTS if os.path.lexists(path / name) and not is_ours]
     if (report := path / folders.REPORT).exists() and not folders.is_report(report):
         taken.append(folders.REPORT)
     if taken:
@@ -132,21 +127,6 @@ def _claim(path: Path) -> None:
             f"{path} holds {listing(taken)}, which this comparison did not write. "
             "Move it, or choose another folder."
         )
-
-
-def _stamp(path: Path) -> int | None:
-    """Changes whenever a run is added, as results.csv is then written anew."""
-    table = path / "results.csv"
-    return table.stat().st_mtime_ns if table.exists() else None
-
-
-def _set_aside(path: Path) -> None:
-    """Outputs from before some runs were made again are out of date, but may have been edited."""
-    if stale := [name for name in _OUTPUTS if (path / name).exists()]:
-        with writing(path):
-            earlier = Path(tempfile.mkdtemp(prefix="earlier-", dir=path))
-            for name in stale:
-                (path / name).rename(earlier / name)
 
 
 def _files(comparison: Comparison) -> Iterator[tuple[str, str | bytes]]:

@@ -66,10 +66,6 @@ class Searched(NamedTuple):
     #: Why it ended before its budget did, and whatever else held it back.
     note: str = ""
 
-    @property
-    def has_point(self) -> bool:
-        return not np.isnan(self.x).any()
-
     def after(self, evaluations: np.ndarray) -> np.ndarray:
         """The trace's three values as they stood at each of these counts."""
         rows = np.searchsorted(self.trace[:, 3], evaluations, "right")

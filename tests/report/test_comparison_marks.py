@@ -1,5 +1,7 @@
 """What a comparison's reader must be told, in every table and figure."""
 
+from functools import partial
+
 import pytest
 
 import jaxopf
@@ -20,12 +22,13 @@ def quitter(task):
 def test_runs_that_ended_early_are_marked_wherever_shown(tmp_path, monkeypatch):
     monkeypatch.setattr("jaxopf.report.style.image", lambda *_, **__: b"")  # drawing is slow
     studies = [THREE_BUS, jaxopf.load(THREE_BUS, objective="2*cost")]
+    job = partial(jaxopf.compare, studies, ["rao3", sample, quitter], evaluations=9e1, runs=3.0)
     with pytest.warns(UserWarning) as warned:
-        found = jaxopf.compare(studies, [sample, quitter], evaluations=9e1, runs=3.0, out=tmp_path)
+        found = job(out=tmp_path)
     first, *_, last = (str(each.message) for each in warned)
-    assert "that takes 4 runs" in first and "quitter: 6 of 6 runs ended early" in last
-    assert list(found.statistics.ended_early) == [0, 3, 0, 3]
-    assert list(found.against.algorithm) == ["sample"] * 2
+    assert "that takes 5 runs" in first and "quitter: 6 of 6 runs ended early" in last
+    assert list(found.statistics.ended_early) == [0, 0, 3] * 2
+    assert list(found.against.algorithm) == ["sample"] * 4
     tables = list((tmp_path / "tables").iterdir())
     assert len(tables) == 26 and all("lost its way" in path.read_text("utf-8") for path in tables)
     assert "quitter †" in (tmp_path / "tables" / "ranks-all.md").read_text("utf-8")
@@ -33,3 +36,10 @@ def test_runs_that_ended_early_are_marked_wherever_shown(tmp_path, monkeypatch):
         names = ax.get_legend().get_texts() if ax.get_legend() else ax.get_yticklabels()
         assert sum("quitter †" in name.get_text() for name in names) == 1
         assert "lost its way" in " ".join(ax.texts[-1].get_text().split())
+
+    (tmp_path / "tables" / "against.csv").unlink()  # as the first release left its tables
+    (tmp_path / "tables" / "ranks-all.md").write_text("p = 9e-14")
+    with pytest.warns(UserWarning):
+        job(out=tmp_path)
+    assert "2 studies as blocks" in (tmp_path / "tables" / "ranks-all.md").read_text("utf-8")
+    assert next(tmp_path.glob("earlier-*/tables/ranks-all.md")).read_text() == "p = 9e-14"

@@ -71,7 +71,7 @@ class Comparison(Record[Manifest]):
     @property
     def _focus(self) -> str:
         """The first that the user wrote, or else the first."""
-        return [*(getattr(self._content, "own_algorithms", None) or ()), *self._algorithms][0]
+        return [*(self._content.own_algorithms or ()), *self._algorithms][0]
 
     @cached_property
     def _marks(self) -> Marks:
