@@ -40,8 +40,8 @@ class Pauses:
         keep_dying = len(self._in_vain.keys() - workers.keys()) >= _MOST_LOST_IN_VAIN
         if len(found) == len(workers) and (found or keep_dying):
             raise InputError(
-                f"No worker is left to compute. {_explained(self._in_vain)} Finished rows are kept: "
-                "repeat the command to resume."
+                f"No worker is left to compute. {_explained(self._in_vain)} Finished rows are "
+                "kept: repeat the command to resume."
             )
         return found
 
