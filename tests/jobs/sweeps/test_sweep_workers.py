@@ -1,6 +1,7 @@
 """Clusters that adapt, pause or have other devices. Their workers are threads of this process."""
 
 import os
+import threading
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -75,9 +76,12 @@ def test_paused_workers_are_named_and_their_tasks_move(tmp_path, capsys, monkeyp
     def pausing(job, orders, on):
         if (worker := distributed.get_worker()).name in names:
             worker.loop.add_callback(pause, worker)
+        else:
+            noticed.wait(60)  # or it might finish all before the client looks
         return compute(job, orders, on)
 
-    compute, names = Job.compute, [0]
+    compute, explained, names, noticed = Job.compute, pauses._explained, [0], threading.Event()
+    monkeypatch.setattr(pauses, "_explained", lambda found: noticed.set() or explained(found))
     monkeypatch.setattr(Job, "compute", pausing)
     monkeypatch.setattr(pauses, "_STUCK_SECONDS", 0)
     with threads(2) as two:
