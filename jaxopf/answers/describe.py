@@ -31,6 +31,7 @@ from jaxopf.io.provenance import Provenance, versions
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
+from jaxopf.study.notes import HOW_TO_HOLD
 from jaxopf.study.solved_grid import solved
 
 _HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
@@ -59,7 +60,11 @@ def solve_result(
         history=dict(zip(_HISTORY_COLUMNS, histories, strict=True)),
     )
     document = settings.document() | {"device": device_kind}
-    return _result(study, best, document, optimization, early_ends(outcomes))
+    notes = early_ends(outcomes)
+    outside = sum(outcome.searched.breaks(study.model, "gen_q") for outcome in outcomes)
+    if outside and settings.generations and not study.spec.hold_q_limits:
+        notes.append(f"{outside} of {len(outcomes)} searches ended outside Q limits: {HOW_TO_HOLD}")
+    return _result(study, best, document, optimization, notes)
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:

@@ -149,6 +149,10 @@ def _load(
     emergency_rating: Annotated[
         str | None, option("The rating that holds after an outage.", "a|b|c")
     ] = None,
+    hold_q_limits: Annotated[
+        bool,
+        option("Search with generators that give way at Q limits.", None, "--hold-q-limits"),
+    ] = False,
     ranking: Annotated[
         str | None, option("penalty (default), feasibility or epsilon.", "NAME")
     ] = None,
@@ -186,6 +190,7 @@ def _load(
         outages=integers(out_of_service, "--out-of-service"),
         secure=integers_or_all(secure, "--secure"),
         emergency_rating=emergency_rating and emergency_rating.lower(),
+        hold_q_limits=hold_q_limits or None,
         search={"ranking": ranking, "draws": draws},
         terms=terms,
         constraints=constraints,

@@ -57,9 +57,10 @@ def advance_search(
     alive = jnp.arange(len(run.x)) % method.count(run.state, len(run.x))
     near = batch.anchors(model, run.x[alive], tiling=tiling)
 
-    def evaluate(x: Array, count: Array) -> driver.Scores:
+    def evaluate(x: Array, count: Array) -> tuple[driver.Scores, Array | None]:
         needed = None if len(x) <= tiling.lanes(len(x)) else count  # one tile is solved whole
-        return search_scores(batch.score_near(model, near, x, needed, tiling=tiling)[0])
+        scores, reached = batch.score_near(model, near, x, needed, tiling=tiling)[0]
+        return search_scores(scores), reached
 
     controls = model.controls
     return driver.advance(
@@ -82,9 +83,10 @@ def pareto_search(
         _: Array, carry: tuple[driver.Run, pareto.Members]
     ) -> tuple[driver.Run, pareto.Members]:
         run, front = carry
-        scores, _ = batch.score_near(model, near, run.x, tiling=tiling)
+        scores, reached = batch.score_near(model, near, run.x, tiling=tiling)[0]
+        scored = run.x if reached is None else reached
         values = jnp.stack([scores.metrics[name] for name in sorted(model.weights)], axis=1)
-        trials = pareto.Members(run.x, values, jnp.where(scores.feasible, 0.0, scores.violation))
+        trials = pareto.Members(scored, values, jnp.where(scores.feasible, 0.0, scores.violation))
         number = run.generation + 1
         front, x = pareto.step(
             driver.generation_key(run.key_data, number), front, trials, method.propose

@@ -10,7 +10,7 @@ from jaxopf.engine.batches.solver import BatchSolver
 from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.settings import Settings
-from jaxopf.model.batch import Evaluation
+from jaxopf.model.batch import Reached
 from jaxopf.model.controls import Controls, repair
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.driver import Scores, Searched
@@ -31,11 +31,11 @@ def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick:
 
     def score(x: np.ndarray) -> tuple[np.ndarray, Scores]:
         nonlocal scored
-        x = repaired(controls, x, hardware)
-        scores = kernels.search_scores(resident.solve(x))
+        x = _snapped(controls, x, hardware)
+        scores, reached = resident.solve(x)
         tick(len(x) / settings.budget)
         scored += len(x)
-        return x, scores
+        return x if reached is None else np.asarray(reached), kernels.search_scores(scores)
 
     seed = int(settings.key_data(number)[0] >> 1)  # libraries take no more than 31 bits
     bounds = controls.lower, controls.upper
@@ -48,11 +48,18 @@ def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick:
 
 
 @lru_cache(maxsize=2)
-def _evaluator(study: Study, hardware: Hardware) -> BatchSolver[Evaluation]:
+def _evaluator(study: Study, hardware: Hardware) -> BatchSolver[Reached]:
     return evaluator(study.model, hardware)
 
 
-def repaired(controls: Controls, x: np.ndarray, hardware: Hardware) -> np.ndarray:
+def repaired(study: Study, x: np.ndarray, hardware: Hardware) -> np.ndarray:
+    x = _snapped(study.model.controls, x, hardware)
+    if not study.model.holds_q:
+        return x
+    return np.asarray(_evaluator(study, hardware).resident(len(x)).afresh().solve(x).x)
+
+
+def _snapped(controls: Controls, x: np.ndarray, hardware: Hardware) -> np.ndarray:
     if not (len(controls.steps.control) or len(controls.zones.unit) or controls.choices):
         return x.clip(controls.lower, controls.upper)
     padded, lane = np.pad(x, [(0, -len(x) % _REPAIRED_ROWS), (0, 0)]), hardware.first_lane()

@@ -12,7 +12,7 @@ from jaxopf.engine.batches.resident import Programs
 from jaxopf.engine.batches.solver import BatchSolver, is_traced
 from jaxopf.errors import InputError
 from jaxopf.model import batch, controls
-from jaxopf.model.batch import Evaluation
+from jaxopf.model.batch import Evaluation, Reached
 from jaxopf.model.model import Model
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, select
@@ -66,14 +66,20 @@ class Problem:
         >>> bool(problem.evaluate((problem.lower + problem.upper) / 2).converged)
         True
         """
-        return self._solver(*self._rows(x))
+        return self._solver(*self._rows(x)).scores
 
     def repair(self, x: ArrayLike) -> Array:
-        """Move candidates into their ranges, onto steps and valid sites, and out of zones."""
+        """Move candidates into their ranges, onto steps and valid sites, and out of zones.
+
+        With `hold_q_limits` they then take the voltages that they reach, in range or not.
+        """
         rows, shape = self._rows(x)
         if not is_traced(rows) and self._solver.is_pinned:
             rows = jax.device_put(rows, select(self._device).devices[0])
-        return jax.jit(controls.repair)(self._study.model.controls, rows).reshape(*shape, -1)
+        rows = jax.jit(controls.repair)(self._study.model.controls, rows)
+        if not self._study.model.holds_q:
+            return rows.reshape(*shape, len(self.names))
+        return jnp.asarray(self._solver(self._rows(rows)[0], shape).x)
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
         try:
@@ -88,7 +94,7 @@ class Problem:
         return array.reshape(-1, len(self.names)), array.shape[:-1]
 
     @cached_property
-    def _solver(self) -> BatchSolver[Evaluation]:
+    def _solver(self) -> BatchSolver[Reached]:
         return evaluator(self._study.model, self._device)
 
     def __getstate__(self) -> dict[str, object]:
@@ -96,7 +102,7 @@ class Problem:
         return {"_study": self._study, "_device": self._device}
 
 
-def evaluator(model: Model, device: str | Hardware) -> BatchSolver[Evaluation]:
+def evaluator(model: Model, device: str | Hardware) -> BatchSolver[Reached]:
     return BatchSolver(model, _PROGRAMS, device)
 
 

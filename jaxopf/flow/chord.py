@@ -8,14 +8,19 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopf.flow import equations, paired, sparse_lu
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
+from jaxopf.flow.held.coupling import Coupling
+from jaxopf.flow.held.law import Gaps
+from jaxopf.flow.held.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, largest, newton
 from jaxopf.flow.paired import packed, unpacked
 from jaxopf.flow.phasor import Phasor, take
+from jaxopf.runtime.arrays import Tensor
 
 #: Up to this many rows, one dense product takes the place of the sweeps' many launches.
 _MAX_DENSE_ROWS = 1200
@@ -37,6 +42,8 @@ class Anchor(NamedTuple):
 class _Iterate(NamedTuple):
     voltage: Array
     residual: Array
+    gaps: Gaps | None
+    mixing: Mixing | None
     error: Array
     ceiling: Array
     steps: Array
@@ -55,7 +62,17 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
     return Anchor(voltage, sparse_lu.solve(network.plan, lu, identity).reshape(size, size))
 
 
-def iterate(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow, Array]:
+def first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
+    """Also mark what steps may change. Where Q is held, they take voltages to their setpoints."""
+    if network.q_limits is None:
+        return packed(equations.at_setpoints(network, setpoints, near)), network.unknown
+    shape = network.n_buses, 2, setpoints.magnitude.shape[1]
+    return jnp.broadcast_to(packed(near), shape), np.ones(network.unknown.shape, bool)
+
+
+def iterate(
+    network: Network, setpoints: Setpoints, near: Anchor, coupling: Coupling | None
+) -> tuple[Flow, Array]:
     """Step until every candidate has converged or stalled. Also return the count of steps."""
     assert network.by_row is not None
     (entry, column), scheduled = network.by_row, packed(setpoints.power)
@@ -68,34 +85,50 @@ def iterate(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow,
         currents = paired.times(take(voltage, column), y)
         return paired.times_conjugate(voltage[:, None], currents).sum(1)
 
-    def mismatch(voltage: Array) -> Array:
-        return jnp.where(network.unknown, injection(voltage) - scheduled, 0.0).astype(jnp.float32)
+    def measure(voltage: Array) -> tuple[Array, Gaps | None]:
+        power = injection(voltage)
+        residual = jnp.where(network.unknown, power - scheduled, 0.0).astype(jnp.float32)
+        return residual, coupling and Gaps.at(
+            network, setpoints, unpacked(voltage), unpacked(power)
+        )
 
     def improving(now: _Iterate) -> Array:
         return ((now.error >= TOLERANCE_PU) & (now.error < now.ceiling)).any()
 
     def advance(now: _Iterate) -> _Iterate:
-        voltage, residual = now.voltage, now.residual
-        for _ in range(_STEPS_PER_TEST):
-            step = _step(network, near, residual)
+        voltage, residual, gaps, mixing = now[:4]
+        for k in range(_STEPS_PER_TEST):
+            if coupling and gaps and mixing:
+                step = solve(network, near, coupling.with_moves(network, residual, gaps))
+                mixing = mixing.then(step, now.steps + k, _dots)
+            step = mixing.taken if mixing else solve(network, near, residual)
             # Each part gets its own copy of both, or XLA would launch the division apart.
             other, is_second = jnp.flip(step, 1), paired.is_second(step)
             both = jnp.where(is_second, other, step), jnp.where(is_second, step, other)
-            voltage += paired.change(voltage, network.unknown, *both)
-            residual = mismatch(voltage)
+            voltage += paired.change(voltage, free, *both)
+            residual, gaps = measure(voltage)
         ceiling, steps = now.ceiling * RATE**_STEPS_PER_TEST, now.steps + _STEPS_PER_TEST
-        return _Iterate(voltage, residual, largest(_as_rows(residual)), ceiling, steps)
+        return _Iterate(voltage, residual, gaps, mixing, _error(residual, gaps), ceiling, steps)
 
-    voltage = packed(equations.at_setpoints(network, setpoints, near.voltage))
-    residual = mismatch(voltage)
-    error = largest(_as_rows(residual))
-    first = _Iterate(voltage, residual, error, error * HEAD_START, jnp.int32(0))
+    voltage, free = first_voltage(network, setpoints, near.voltage)
+    residual, gaps = measure(voltage)
+    error, mixing = _error(residual, gaps), coupling and Mixing.none(residual)
+    first = _Iterate(voltage, residual, gaps, mixing, error, error * HEAD_START, jnp.int32(0))
     last = lax.while_loop(improving, advance, first)
     power = unpacked(injection(last.voltage))
     return Flow(unpacked(last.voltage), power, last.error.astype(jnp.float64)), last.steps
 
 
-def _step(network: Network, near: Anchor, residual: Array) -> Array:
+def _error(residual: Array, gaps: Gaps | None) -> Array:
+    rows = _as_rows(residual)
+    return largest(rows if gaps is None else jnp.concatenate([rows, gaps.error]))
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return (a[None] * jnp.stack([a, b])).sum((1, 2))
+
+
+def solve(network: Network, near: Anchor, residual: Array) -> Array:
     if isinstance(near.inverse, sparse_lu.Factors):
         return sparse_lu.solve(network.plan, near.inverse, residual)
     # A GPU's default precision would round the product to ten bits and slow the convergence.

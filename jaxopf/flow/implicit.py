@@ -6,8 +6,10 @@ from jax import Array, lax
 
 from jaxopf.flow import equations, sparse_lu
 from jaxopf.flow.equations import Setpoints
+from jaxopf.flow.held.law import Gaps, at_sides
+from jaxopf.flow.held.rounds import holding
 from jaxopf.flow.network import Network
-from jaxopf.flow.newton import Flow, newton
+from jaxopf.flow.newton import Flow, largest, newton
 from jaxopf.flow.phasor import Phasor
 
 #: Newton doubles its digits each step, so this costs little and keeps sums of mismatches small.
@@ -29,6 +31,8 @@ def residual(network: Network, setpoints: Setpoints, state: Array) -> tuple[Arra
 
 def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     """Newton's method, differentiable in the setpoints. A failed candidate sits at its start."""
+    if network.q_limits is not None:
+        return _holding_q(network, setpoints, start)
     network, frozen, start = lax.stop_gradient((network, setpoints, start))
     flow, eliminated = newton(network, frozen, start, _TIGHT_TOLERANCE_PU)
     state = lax.custom_root(
@@ -38,3 +42,14 @@ def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
         lambda jacobian, rhs: sparse_lu.linear_solve(network.plan, eliminated, jacobian, rhs),
     )
     return Flow(*residual(network, setpoints, state)[1:], flow.error)
+
+
+def _holding_q(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
+    """Around a solution each bus stays on its side, so the derivatives are a plain flow's."""
+    network, frozen, start = lax.stop_gradient((network, setpoints, start))
+    held = holding(lambda *given: newton(*given)[0], largest)(network, frozen, start)
+    side = Gaps.at(network, frozen, held.voltage, held.power).side * held.converged[None]
+    flow = solve(
+        *at_sides(network, setpoints, side), held.voltage.where(held.converged[None], start)
+    )
+    return flow._replace(error=jnp.maximum(flow.error, held.error))

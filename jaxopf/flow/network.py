@@ -53,6 +53,15 @@ class Varied(NamedTuple):
     turn: Phasor
 
 
+class QLimits(NamedTuple):
+    #: The buses with generators; and each bus's place among them, or any if it has none.
+    bus: Tensor
+    place: Tensor
+    #: [those buses, 1], summed over their units.
+    low: Tensor
+    high: Tensor
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Network:
@@ -79,6 +88,8 @@ class Network:
     #: Set where a GPU is: [buses, most entries] of Y's entries, the diagonal first, and of their
     #: columns. Padding is one entry past the last.
     by_row: tuple[Tensor, Tensor] | None = None
+    #: Set where the flow is to hold them.
+    q_limits: QLimits | None = None
 
     @property
     def n_buses(self) -> int:

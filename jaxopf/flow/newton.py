@@ -1,5 +1,6 @@
 """Newton's method with a Jacobian and a sparse LU of its own for each candidate."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -29,6 +30,10 @@ class Flow(NamedTuple):
     @property
     def converged(self) -> Array:
         return self.error < TOLERANCE_PU
+
+
+#: From a network, its setpoints and a start.
+Solver = Callable[[Network, Setpoints, Phasor], Flow]
 
 
 class _Iterate(NamedTuple):
@@ -82,7 +87,9 @@ def largest(residual: Array) -> Array:
     return jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual)).max(0, initial=0.0)
 
 
-def rescue(network: Network, setpoints: Setpoints, start: Phasor, flow: Flow) -> Flow:
+def rescue(
+    solve: Solver, network: Network, setpoints: Setpoints, start: Phasor, flow: Flow
+) -> Flow:
     """Solve the unconverged candidates again, regrouped."""
     batch = len(flow.error)
 
@@ -91,7 +98,7 @@ def rescue(network: Network, setpoints: Setpoints, start: Phasor, flow: Flow) ->
         group = lax.top_k(pending.astype(jnp.float32), min(_RESCUE_WIDTH, batch))[1]
         # Spare lanes repeat the first, so that converged candidates stay exactly as they are.
         group = jnp.where(pending[group], group, group[0])
-        solved, _ = newton(network, jax.tree.map(lambda a: a[:, group], setpoints), start)
+        solved = solve(network, jax.tree.map(lambda a: a[:, group], setpoints), start)
         flow = jax.tree.map(lambda old, new: old.at[..., group].set(new), flow, solved)
         return flow, pending.at[group].set(False)
 

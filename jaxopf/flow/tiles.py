@@ -1,23 +1,40 @@
 """Solve a tile of candidates to the full tolerance, in the way that its network is planned for."""
 
-from typing import TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopf.flow import chord, newton
 from jaxopf.flow.equations import Setpoints
+from jaxopf.flow.held.coupling import MAX_COUPLED_BUSES, Coupling
+from jaxopf.flow.held.rounds import holding
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.phasor import Phasor
 from jaxopf.flow.serial import chord as serial_chord
 from jaxopf.flow.serial import newton as serial_newton
+from jaxopf.flow.serial import reductions
 
-Anchor = chord.Anchor | serial_chord.Anchor
 #: [2]: the steps of the chord method, and the candidates that it left to Newton's.
 Effort: TypeAlias = Array
 #: What Newton's method for a tile counts as. Only its start comes from the anchor.
 _STEPS_APART = 1
+
+_in_levels = holding(lambda *given: newton.newton(*given)[0], newton.largest)
+_by_rows = holding(lambda *given: serial_newton.newton(*given)[0], reductions.largest)
+_in_float32 = holding(serial_newton.in_float32, newton.largest)
+
+
+class Anchor(NamedTuple):
+    jacobian: chord.Anchor | serial_chord.Anchor
+    #: Where Q limits are held, and the chord method is to do that.
+    coupling: Coupling | None = None
+
+    @property
+    def voltage(self) -> Phasor:
+        return self.jacobian.voltage
 
 
 def _effort(steps: Array | int, before_rescue: Flow) -> Effort:
@@ -25,28 +42,35 @@ def _effort(steps: Array | int, before_rescue: Flow) -> Effort:
 
 
 def anchor(network: Network, centre: Setpoints) -> Anchor:
-    """Linearise at the power flow of one central candidate."""
-    return (chord if network.serial is None else serial_chord).anchor(network, centre)
+    """Linearise at the plain power flow of one central candidate."""
+    form = chord if network.serial is None else serial_chord
+    found = form.anchor(network, centre)
+    if network.q_limits is None or len(network.q_limits.bus) > MAX_COUPLED_BUSES:
+        return Anchor(found)
+    solve = partial(form.solve, network, found)
+    return Anchor(found, Coupling.at(network, centre, found.voltage, solve))
 
 
 def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow, Effort]:
     if network.varied is not None:
         # No anchor serves these, and so no new one would do better.
         return solve_apart(network, setpoints, network.start)[0], jnp.zeros(2, jnp.int32)
-    if isinstance(near, chord.Anchor):
-        flow, steps = chord.iterate(network, setpoints, near)
-        solved = newton.rescue(network, setpoints, near.voltage, flow)
+    if network.q_limits is not None and near.coupling is None:
+        return solve_apart(network, setpoints, near.voltage)
+    if isinstance(near.jacobian, chord.Anchor):
+        flow, steps = chord.iterate(network, setpoints, near.jacobian, near.coupling)
+        solved = newton.rescue(_in_levels, network, setpoints, near.voltage, flow)
     else:
-        flow, steps = serial_chord.iterate(network, setpoints, near)
-        solved = serial_newton.rescue(network, setpoints, near.voltage, flow)
+        flow, steps = serial_chord.iterate(network, setpoints, near.jacobian, near.coupling)
+        solved = serial_newton.rescue(_by_rows, network, setpoints, near.voltage, flow)
     return solved, _effort(steps, flow)
 
 
 def solve_apart(network: Network, setpoints: Setpoints, start: Phasor) -> tuple[Flow, Effort]:
     """For candidates that each have their own admittances, and so share no Jacobian."""
     if network.serial is None:
-        solved = flow = newton.newton(network, setpoints, start)[0]
+        solved = flow = _in_levels(network, setpoints, start)
     else:
-        flow = serial_newton.in_float32(network, setpoints, start)
-        solved = serial_newton.rescue(network, setpoints, start, flow)
+        flow = _in_float32(network, setpoints, start)
+        solved = serial_newton.rescue(_by_rows, network, setpoints, start, flow)
     return solved, _effort(_STEPS_APART, flow)

@@ -18,6 +18,7 @@ from jaxopf.io.tables.controls import read_printed
 from jaxopf.io.tables.printed_names import Reading
 from jaxopf.jobs.load import as_problem
 from jaxopf.study.definition import Study
+from jaxopf.study.notes import NOT_HELD
 
 Solution: TypeAlias = ArrayLike | Mapping[str, object] | Result | PathLike
 
@@ -67,6 +68,8 @@ def check(
         else:
             x, held = found
     (verdict,) = verdicts_with_pivoting([study], [x], hardware)
+    if study.spec.hold_q_limits and not enforce_q_limits and verdict.breaks(study.model, "gen_q"):
+        notes.append(NOT_HELD)
     content = replace(content_of(describe.check_result(study, verdict, notes)), q_limited=held)
     if stated:
         audit, bound = claim.audit(study, verdict, reading, stated, hardware, enforce_q_limits)

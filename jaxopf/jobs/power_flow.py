@@ -16,6 +16,7 @@ from jaxopf.grid.topology import islands
 from jaxopf.grid.units import bus_total, reactive_shares
 from jaxopf.grid.usage import check_for_flow
 from jaxopf.io.cases.case import Case, read_case
+from jaxopf.study.notes import NOT_HELD
 from jaxopf.study.overlay import overlaid
 
 #: MATPOWER's default opf.violation.
@@ -47,7 +48,7 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
         iterations=iterations,
         load_mw=float(grid.bus[grid.bus_on, col.PD].sum()),
         q_limited_buses=grid.bus_numbers[limited].tolist(),
-        notes=list(grid.unmodelled),
+        notes=[*grid.unmodelled, *[NOT_HELD] * (spec.hold_q_limits and not enforce_q_limits)],
         tables={},
     )
     if reason:

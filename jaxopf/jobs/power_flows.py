@@ -42,32 +42,41 @@ def power_flows(
     pg_mw: ArrayLike | None = None,
     vg_pu: ArrayLike | None = None,
     outage: ArrayLike | None = None,
+    hold_q_limits: bool | None = None,
     device: str | None = None,
 ) -> Flows:
     """Solve a batch of power flows, as `power_flow` solves one. Works under jit, vmap and grad.
 
     Loads are [..., bus rows] and setpoints [..., generator rows]. `outage` is [...]: a branch row
-    counted from 1, or 0 for the intact grid. What is left out is the case's own.
+    counted from 1, or 0 for the intact grid. What is left out is the case's own. With
+    `hold_q_limits`, a bus whose generators reach a Q limit gives up its voltage.
 
     >>> flows = power_flows("ieee30", outage=[0, 1, 13])
     >>> flows.converged.tolist(), flows.islanded.tolist(), flows.vm_pu.shape
     ([True, True, False], [False, False, True], (3, 30))
     """
     if isinstance(case, Problem):
-        grid, place = study_of(case).as_it_stands, device or device_of(case)
+        study, place = study_of(case), device or device_of(case)
+        grid, holds = study.as_it_stands, study.spec.hold_q_limits
     else:
-        grid, place = _read(case), device or "auto"
+        (grid, holds), place = _read(case), device or "auto"
     select(place)
-    if grid.reactive_rules is not None and grid.reactive_rules.enforced:
+    if hold_q_limits not in (None, True, False):
+        raise InputError(f"hold_q_limits must be True or False; got {hold_q_limits!r}.")
+    holds = holds if hold_q_limits is None else bool(hold_q_limits)
+    if grid.reactive_rules is not None and grid.reactive_rules.enforced and not holds:
         message = "power_flows does not enforce Q limits, as this net asks. power_flow does."
         warnings.warn(message, UnmodelledWarning, stacklevel=2)
     inputs, shape = _inputs(grid, Inputs._make([pd_mw, qd_mvar, pg_mw, vg_pu, outage]))
-    solver, first_seen = _solver(_Known.of(grid), place)
+    solver, first_seen = _solver(_Known.of(grid), place, holds)
     return Flows(*solver(inputs, shape), first_seen)
 
 
-def _read(case: Case) -> Grid:
-    """Reading takes as long as a thousand flows, so a loop need not repeat it."""
+def _read(case: Case) -> tuple[Grid, bool]:
+    """Also tell whether it holds Q limits.
+
+    Reading takes as long as a thousand flows, so a loop need not repeat it.
+    """
     if isinstance(case, str) and case.lower() in catalog.built_in_studies():
         return _read_once(case, b"")
     if (
@@ -80,9 +89,9 @@ def _read(case: Case) -> Grid:
 
 
 @lru_cache(maxsize=8)
-def _read_once(case: Case, content_digest: bytes) -> Grid:
+def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, bool]:
     _, grid, spec = read_case(case, {})
-    return overlaid(grid, spec)
+    return overlaid(grid, spec), spec.hold_q_limits
 
 
 def _inputs(grid: Grid, given: Inputs) -> tuple[Inputs, tuple[int, ...]]:
@@ -151,6 +160,6 @@ class _Known:
 
 
 @lru_cache(maxsize=8)
-def _solver(known: _Known, device: str | Hardware) -> tuple[BatchSolver[States], Grid]:
+def _solver(known: _Known, device: str | Hardware, holds: bool) -> tuple[BatchSolver[States], Grid]:
     """Answers hold the one grid, so that JAX takes their pytrees for the same type."""
-    return BatchSolver(build_flow_model(known.grid), _PROGRAMS, device), known.grid
+    return BatchSolver(build_flow_model(known.grid, holds), _PROGRAMS, device), known.grid

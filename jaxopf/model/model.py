@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopf.flow.network import Network
+from jaxopf.flow.network import Network, QLimits
 from jaxopf.flow.phasor import Phasor
 from jaxopf.model.controls import Block, Controls, Limits
 from jaxopf.model.costs import Curves
@@ -88,6 +88,8 @@ class Model:
     placed: tuple[Placed, ...] = ()
     #: [2, controls]: a point, and a factor on each control's distance from it.
     origin: Tensor | None = None
+    #: Whether a candidate that is scored first becomes the voltages that its Q limits allow.
+    holds_q: bool = field(default=False, metadata={"static": True})
 
     @property
     def net_load(self) -> Phasor:
@@ -108,7 +110,18 @@ class Model:
 
     def planned_for(self, wide: bool) -> "Model":
         """Ready for a GPU's or a CPU's programs of one candidate."""
-        return replace(self, network=self.network.in_levels()) if wide else self
+        plain = self.without_holding()
+        return replace(plain, network=self.network.in_levels()) if wide else plain
+
+    def without_holding(self) -> "Model":
+        """A verdict and a refiner take a point as it is, and share the plain study's programs."""
+        return replace(self, holds_q=False) if self.holds_q else self
+
+    def holding(self) -> "Model":
+        """The base case alone, with a network that holds its Q limits."""
+        base = self.topology(0) if self.network.n_topologies > 1 else self
+        limits = QLimits(self.wiring.vg_bus, self.wiring.bus_vg, *base.bands["gen_q"][:2])
+        return replace(base, network=replace(base.network, q_limits=limits))
 
     def for_batches(self, wide: bool) -> "Model":
         return replace(self, network=self.network.for_batches(wide))

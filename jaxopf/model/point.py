@@ -58,6 +58,15 @@ def setpoints(model: Model, x: Array) -> Setpoints:
     return Setpoints(power, magnitude, controlled)
 
 
+def with_voltages(model: Model, x: Array, voltage: Phasor) -> Array:
+    """Give [controls, batch] the voltages of a flow. A stopped unit keeps its setpoint."""
+    span = next(block.span for block in model.blocks if block.port == Port.MAGNITUDE)
+    buses, before, own, after = model.wiring.vg_bus, *jnp.split(x, [span.start, span.stop])
+    is_stopped = take(model.network.unknown[:, 1], buses)
+    reached = jnp.where(is_stopped, own, jnp.sqrt(voltage.take(buses).abs2()))
+    return jnp.concatenate([before, reached, after])
+
+
 def _with_devices(model: Model, x: Array, power: Phasor) -> tuple[Phasor, Phasor]:
     """Return the injections and the controlled admittances."""
     network, chosen = model.network, [valid_sites(choice, x) for choice in model.controls.choices]

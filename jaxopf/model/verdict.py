@@ -45,6 +45,12 @@ class Verdict(NamedTuple):
     def feasible(self) -> bool:
         return bool(self.holds.all())
 
+    def breaks(self, model: Model, group: str) -> bool:
+        """Tell whether the base case is past a limit of this group."""
+        values, (lower, upper, _) = self.quantities[group], model.bands[group]
+        excess = np.maximum(values - upper, lower - values)[:, 0]
+        return bool(self.converged[0] and excess.max() > FEASIBILITY_TOLERANCE_PU)
+
     def objective(self, model: Model) -> float:
         total = sum(float(weight * self.metrics[name]) for name, weight in model.weights.items())
         return total if self.converged[0] and np.isfinite(total) else np.inf

@@ -24,6 +24,10 @@ class Scores(NamedTuple):
     feasible_objective: Array
 
 
+#: From candidates and a count. Also gives the candidates that they became, if scoring moves them.
+Evaluate = Callable[[Array, Array], tuple[Scores, Array | None]]
+
+
 class Start(NamedTuple):
     key_data: Tensor
     #: The first `n_given` rows replace as many drawn ones.
@@ -100,10 +104,10 @@ def advance(
     run: Run,
     bounds: Bounds,
     repair: Callable[[Array], Array],
-    evaluate: Callable[[Array, Array], Scores],
+    evaluate: Evaluate,
     generations: Array,
 ) -> tuple[Run, Array]:
-    """Score so many generations, or what is left of the budget. `evaluate` takes x and a count.
+    """Score so many generations, or what is left of the budget.
 
     Also returns, for each, the best fitness so far, its objective, the best feasible objective, and
     the evaluations used; then rows of 0.
@@ -117,15 +121,17 @@ def advance(
         index, run, trace = carry
         count = jnp.minimum(method.count(run.state, len(run.x)), run.budget - run.used)
         counts = jnp.arange(len(run.x)) < count
-        scores = Scores._make(
-            jnp.where(counts & ~jnp.isnan(part), part, jnp.inf) for part in evaluate(run.x, count)
-        )
+        scores, reached = evaluate(run.x, count)
+        scores = Scores._make(jnp.where(counts & ~jnp.isnan(p), p, jnp.inf) for p in scores)
+        scored = run.x if reached is None else jnp.where(counts[:, None], reached, run.x)
+        if reached is not None:
+            run = run._replace(x=jnp.clip(scored, bounds.lower[None], bounds.upper[None]))
         run = run._replace(
             generation=run.generation + 1,
             used=run.used + count,
-            best=_improved(run.best, run.x, scores.fitness, scores.objective),
+            best=_improved(run.best, scored, scores.fitness, scores.objective),
             best_feasible=_improved(
-                run.best_feasible, run.x, scores.feasible_objective, scores.objective
+                run.best_feasible, scored, scores.feasible_objective, scores.objective
             ),
         )
         record = jnp.stack([run.best.rank, run.best.objective, run.best_feasible.rank, run.used])

@@ -77,6 +77,7 @@ def build_model(
         feasibility_first=np.bool_(spec.search.ranking != "penalty"),
         fixed_pg=_fixed_pg(grid, structure),
         placed=tuple(placed for placed, _ in devices),
+        holds_q=spec.hold_q_limits,
     )
 
 

@@ -1,9 +1,11 @@
 """Build the model of `power_flows` on the host. Buses keep the roles that `power_flow` gives."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.flow.network import Layout, build_network
+from jaxopf.flow.network import Layout, QLimits, build_network
 from jaxopf.grid import columns as col
 from jaxopf.grid.flow_roles import slack_units, with_set_q, with_slacks
 from jaxopf.grid.tables import Grid
@@ -19,10 +21,10 @@ def nominal_inputs(grid: Grid) -> Inputs:
     return Inputs._make([*(column[None].copy() for column in columns), None])
 
 
-def build_flow_model(grid: Grid) -> FlowModel:
+def build_flow_model(grid: Grid, hold_q_limits: bool) -> FlowModel:
     if len(grid.bus) > MAX_BUSES:
         raise InputError(f"{grid.name} is over the limit of {MAX_BUSES:,} buses for a batch.")
-    check_for_flow(grid, False)
+    check_for_flow(grid, hold_q_limits)
     grid = with_slacks(with_set_q(grid, enforce_q_limits=False))
     kind = grid.bus[:, col.BUS_TYPE]
     buses = np.concatenate([np.flatnonzero(kind == each) for each in (col.PQ, col.PV, col.REF)])
@@ -36,8 +38,11 @@ def build_flow_model(grid: Grid) -> FlowModel:
         np.where(grid.gen_on & ~holds, grid.gen[:, col.QG], 0.0),
         shares_for_any_load(grid),
     )
+    network = build_network(grid, layout, kind != col.PQ)
+    if hold_q_limits:
+        network = replace(network, q_limits=_q_limits(grid, layout, holds))
     return FlowModel(
-        network=build_network(grid, layout, kind != col.PQ),
+        network=network,
         base_mva=np.float64(grid.base_mva),
         nominal=nominal_inputs(grid),
         bus_row=buses.astype(np.int32),
@@ -51,4 +56,15 @@ def build_flow_model(grid: Grid) -> FlowModel:
         q_fraction=np.where(holds, shares.fraction, 0.0),
         set_q_mvar=bus_total(grid, set_q)[buses, None],
         splits=np.isin(np.arange(1 + len(grid.branch)), bridges(grid) + 1),
+    )
+
+
+def _q_limits(grid: Grid, layout: Layout, holds: np.ndarray) -> QLimits:
+    first, every = layout.n_magnitudes, np.arange(len(layout.buses), dtype=np.int32)
+    low, high = (
+        bus_total(grid, np.where(holds, grid.gen[:, side], 0.0))[layout.buses[first:], None]
+        for side in (col.QMIN, col.QMAX)
+    )
+    return QLimits(
+        every[first:], (every - first).clip(0), low / grid.base_mva, high / grid.base_mva
     )

@@ -14,6 +14,16 @@ from jaxopf.study.controls.switches import Switches
 from jaxopf.study.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 
+#: For a job that runs a plain flow on a study that holds Q limits.
+NOT_HELD = (
+    "hold_q_limits repairs the candidates of a search, so these setpoints are taken as given. "
+    "With --enforce-q-limits, a bus past its Q limits gives up its voltage."
+)
+HOW_TO_HOLD = (
+    "with --hold-q-limits, or hold_q_limits = true in the study, a generator at a Q limit gives up "
+    "its voltage, and a search seldom ends outside them."
+)
+
 
 def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> Iterator[str]:
     yield from _references(grid, structure)

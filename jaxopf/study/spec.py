@@ -186,6 +186,7 @@ class Spec(Section):
     objective: str | None = None
     constraints: tuple[str, ...] = ()
     dispatch: Literal["free", "fixed"] = "free"
+    hold_q_limits: Annotated[bool, Strict()] = False
     outages: tuple[Row, ...] = ()
     secure: tuple[Row, ...] | Literal["all"] = ()
     emergency_rating: Literal["a", "b", "c"] = "a"

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopf.engine.batches.blocks import Rows, in_blocks
-from jaxopf.flow.tiles import Anchor, Effort
+from jaxopf.flow.tiles import Effort
 from jaxopf.model.tiling import CENTRE_SAMPLE, FEW_CANDIDATES, Tiling, batch_size
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware
@@ -30,7 +30,7 @@ class Programs(NamedTuple, Generic[Rows]):
     """Each also takes a `tiling`."""
 
     #: Of the model and a sample of the batch.
-    anchor: Callable[..., Anchor]
+    anchor: Callable[..., object]
     #: Of the model, an anchor, a block of the batch, and how many of that are real.
     solve: Callable[..., tuple[Rows, Effort]]
     #: Of the model and the batch, for JAX's transformations.

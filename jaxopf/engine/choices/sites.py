@@ -17,7 +17,7 @@ from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.settings import Settings
-from jaxopf.model.batch import Evaluation
+from jaxopf.model.batch import Reached
 from jaxopf.model.tiling import LEAST_TILE
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
@@ -72,8 +72,8 @@ class _Search:
         self.has_continuous = confine.at_sites(self.region, self.attempt.x).controls.has_freedom
 
     @cached_property
-    def _evaluator(self) -> Resident[Evaluation]:
-        return evaluator(self.model, self.hardware).resident(LEAST_TILE)
+    def _evaluator(self) -> Resident[Reached]:
+        return evaluator(self.model.without_holding(), self.hardware).resident(LEAST_TILE)
 
     def start(self, attempt: Attempt) -> Refinement:
         held = attempt._replace(model=self.model, region=confine.at_sites(self.region, attempt.x))
@@ -137,7 +137,7 @@ class _Search:
             return np.zeros(0)
         self.spent += len(points) * self.model.network.work / _ESTIMATED_BUSES
         filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
-        return np.asarray(self._evaluator.solve(filled).fitness)[: len(points)]
+        return np.asarray(self._evaluator.solve(filled).scores.fitness)[: len(points)]
 
     def _best(self, points: np.ndarray, near: Refinement) -> Refinement:
         """Value the settings that are new, in one batch."""

@@ -7,15 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import equations, paired, sparse_lu
+from jaxopf.flow import chord, paired, sparse_lu
 from jaxopf.flow.chord import HEAD_START, RATE
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
+from jaxopf.flow.held.coupling import Coupling
+from jaxopf.flow.held.law import Gaps
+from jaxopf.flow.held.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.paired import packed, unpacked
 from jaxopf.flow.phasor import Phasor, take
-from jaxopf.flow.serial.largest import magnitude
 from jaxopf.flow.serial.newton import eliminate, newton
+from jaxopf.flow.serial.reductions import dots, largest, magnitude
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, row, with_row
 
@@ -36,6 +39,8 @@ class _Iterate(NamedTuple):
     power: Array
     residual: Array
     error: Array
+    gaps: Gaps | None = None
+    mixing: Mixing | None = None
 
 
 @one_kernel
@@ -62,7 +67,14 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
 
 
 @one_kernel
-def iterate(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow, Array]:
+def solve(network: Network, near: Anchor, residual: Array) -> Array:
+    return paired.apply(near.inverse_pivots, _swept(network, near, residual))
+
+
+@one_kernel
+def iterate(
+    network: Network, setpoints: Setpoints, near: Anchor, coupling: Coupling | None
+) -> tuple[Flow, Array]:
     """Step until every candidate has converged or stalled. Also return the count of steps."""
     assert network.serial is not None
     plan = network.serial
@@ -95,7 +107,12 @@ def iterate(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow,
 
         nothing = now.power, now.residual, jnp.zeros_like(now.residual[0])
         power, residual, error = each(network.n_buses, at_bus, nothing)
-        return _Iterate(voltage, power, residual, jnp.maximum(*error))
+        error = jnp.maximum(*error)
+        if coupling is None:
+            return _Iterate(voltage, power, residual, error)
+        gaps = Gaps.at(network, setpoints, unpacked(voltage), unpacked(power))
+        error = jnp.maximum(error, largest(gaps.error))
+        return _Iterate(voltage, power, residual, error, gaps, now.mixing)
 
     def improving(state: tuple[_Iterate, Array, Array]) -> Array:
         now, ceiling, _ = state
@@ -103,25 +120,37 @@ def iterate(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow,
 
     def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         now, ceiling, steps = state
-        sweep = partial(_line_sum, plan.sweeps.rows, near.multipliers)
-        swept = accumulate(len(plan.sweeps.rows), sweep, now.residual)
+        if coupling and now.gaps and now.mixing:
+            swept = _swept(network, near, coupling.with_moves(network, now.residual, now.gaps))
+            given = paired.apply(near.inverse_pivots, swept)
+            now = now._replace(mixing=now.mixing.then(given, steps, dots))
+        else:
+            swept = _swept(network, near, now.residual)
 
         def move(bus: Array, voltage: Array) -> tuple[Array, Array]:
-            step = paired.apply(row(near.inverse_pivots, bus), row(swept, bus))
-            return bus, paired.change(
-                row(voltage, bus), row(network.unknown, bus), step[:1], step[1:]
-            )
+            if now.mixing:
+                step = row(now.mixing.taken, bus)
+            else:
+                step = paired.apply(row(near.inverse_pivots, bus), row(swept, bus))
+            return bus, paired.change(row(voltage, bus), row(free, bus), step[:1], step[1:])
 
         voltage = accumulate(network.n_buses, move, now.voltage)
         return measure(now._replace(voltage=voltage, residual=swept)), ceiling * RATE, steps + 1
 
-    voltage = packed(equations.at_setpoints(network, setpoints, near.voltage))
+    voltage, free = chord.first_voltage(network, setpoints, near.voltage)
     blank = jnp.zeros(voltage.shape, jnp.float32)
-    first = measure(_Iterate(voltage, jnp.zeros_like(voltage), blank, blank[0, 0]))
+    mixing = coupling and Mixing.none(blank)
+    first = measure(_Iterate(voltage, jnp.zeros_like(voltage), blank, blank[0, 0], None, mixing))
     state = first, first.error * HEAD_START, jnp.int32(0)
     last, _, steps = lax.while_loop(improving, advance, state)
     error = last.error.astype(jnp.float64)
     return Flow(unpacked(last.voltage), unpacked(last.power), error), steps
+
+
+def _swept(network: Network, near: Anchor, residual: Array) -> Array:
+    assert network.serial is not None
+    lines = network.serial.sweeps.rows
+    return accumulate(len(lines), partial(_line_sum, lines, near.multipliers), residual)
 
 
 def _line_sum(rows: Tensor, factors: Array, line: Array, values: Array) -> tuple[Array, Array]:

@@ -11,10 +11,10 @@ from jax.typing import DTypeLike
 from jaxopf.flow import equations, paired, sparse_lu
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
 from jaxopf.flow.network import Entries, Network
-from jaxopf.flow.newton import MAX_ITERATIONS, MAX_MAGNITUDE_STEP, MAX_SETBACKS, Flow
+from jaxopf.flow.newton import MAX_ITERATIONS, MAX_MAGNITUDE_STEP, MAX_SETBACKS, Flow, Solver
 from jaxopf.flow.paired import packed, times_j, unpacked
 from jaxopf.flow.phasor import Phasor
-from jaxopf.flow.serial.largest import largest
+from jaxopf.flow.serial.reductions import largest
 from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, plus_row, row
 
 #: From this mismatch on a Jacobian is kept, for as long as each step leaves at most such a share.
@@ -174,7 +174,9 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
 
 
 @one_kernel
-def rescue(network: Network, setpoints: Setpoints, start: Phasor, flow: Flow) -> Flow:
+def rescue(
+    solve: Solver, network: Network, setpoints: Setpoints, start: Phasor, flow: Flow
+) -> Flow:
     """Solve the unconverged candidates again, one at a time."""
 
     def solve_one(k: Array, flow: Flow) -> Flow:
@@ -183,7 +185,7 @@ def rescue(network: Network, setpoints: Setpoints, start: Phasor, flow: Flow) ->
 
         def again(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
             y, scheduled = jax.tree.map(own, (network.y, setpoints))
-            solved, _ = newton(network.with_admittances(y), scheduled, start)
+            solved = solve(network.with_admittances(y), scheduled, start)
             put = lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k, -1)  # noqa: E731
             return jax.tree.map(put, state[0], solved), jnp.bool_(False)
 

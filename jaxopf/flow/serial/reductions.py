@@ -1,4 +1,4 @@
-"""Maxima in a row loop, since a kernel may hold no reduction of XLA's own."""
+"""Maxima and sums in a row loop, since a kernel may hold no reduction of XLA's own."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,3 +18,12 @@ def largest(values: Array) -> Array:
         lambda k, most: jnp.maximum(most, magnitude(row(values, k))),
         jnp.zeros(values.shape[1:], values.dtype),
     )
+
+
+def dots(a: Array, b: Array) -> Array:
+    """Of [rows, 2, batch] arrays: a.a and a.b, as [2, batch]."""
+
+    def add(k: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+        return sums[0] + row(a, k) * row(a, k), sums[1] + row(a, k) * row(b, k)
+
+    return jnp.stack([jnp.add(*both) for both in each(len(a), add, (jnp.zeros_like(a[0]),) * 2)])
