@@ -31,7 +31,7 @@ from jaxopf.io.provenance import Provenance, versions
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
-from jaxopf.study.notes import HOW_TO_HOLD
+from jaxopf.study.notes import how_to_hold
 from jaxopf.study.solved_grid import solved
 
 _HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
@@ -61,10 +61,14 @@ def solve_result(
     )
     document = settings.document() | {"device": device_kind}
     notes = early_ends(outcomes)
-    outside = sum(outcome.searched.breaks(study.model, "gen_q") for outcome in outcomes)
-    if outside and settings.generations and not study.spec.hold_q_limits:
-        notes.append(f"{outside} of {len(outcomes)} searches ended outside Q limits: {HOW_TO_HOLD}")
+    if settings.generations:
+        notes += q_limit_notes(study, [outcome.searched for outcome in outcomes])
     return _result(study, best, document, optimization, notes)
+
+
+def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
+    outside = sum(verdict.breaks(study.model, "gen_q") for verdict in searched)
+    return [] if study.spec.hold_q_limits else how_to_hold(outside, len(searched))
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:

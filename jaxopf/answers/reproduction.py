@@ -1,4 +1,4 @@
-"""The paper's studies four ways: printed, printed and replayed, our search, and ours refined."""
+"""The paper's studies: printed, replayed, our search with a penalty or Q held, and refined."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -50,6 +50,7 @@ class EntryStatistics(Part):
     printed: PrintedStatistics | None
     rao: Statistics
     refined: Statistics
+    held: Statistics | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -70,10 +71,14 @@ class Entry(Part):
     bus: Columns
     #: No feasible point of the study lies under it.
     lower_bound: float | None = None
+    #: The same search with Q limits held in the flow, and its `fitness`.
+    held: ComputedPoint | None = None
+    held_fitness: np.ndarray | None = None
 
     @property
     def computed(self) -> dict[str, ComputedPoint | None]:
-        return {"replayed": self.replayed, "rao": self.rao, "refined": self.refined}
+        held = {"held": self.held} if self.held else {}
+        return {"replayed": self.replayed, "rao": self.rao, **held, "refined": self.refined}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -146,9 +151,12 @@ class Reproduction(SavedRecord[ReproductionContent]):
 
     def _summary(self) -> Summary:
         content, entries = self._content, self._content.entries
+        held = [entry.held for entry in entries if entry.held]
         verdict = (
             f"Feasible: {_feasible_count([e.refined for e in entries])} refined results, "
-            f"{_feasible_count([e.rao for e in entries])} from Rao alone, and "
+            f"{_feasible_count([e.rao for e in entries])} from Rao alone"
+            + f" with the paper's penalty, {_feasible_count(held)} with Q limits held" * bool(held)
+            + ", and "
             f"{_feasible_count([e.replayed for e in entries if e.replayed])} printed solutions "
             "replayed on our data."
         )
@@ -183,7 +191,7 @@ def _side_by_side(entry: Entry, term: str | None = None) -> dict[str, object]:
 def _statistics(entry: Entry) -> Iterator[dict[str, object]]:
     own = entry.statistics
     sources: dict[str, PrintedStatistics | Statistics | None]
-    sources = {"printed": own.printed, "rao": own.rao, "refined": own.refined}
+    sources = {"printed": own.printed, "rao": own.rao, "held": own.held, "refined": own.refined}
     for source, figures in sources.items():
         if figures:
             yield {

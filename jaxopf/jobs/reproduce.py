@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -73,12 +74,15 @@ def run_studies(
     entries = []
     for number in dict.fromkeys(studies):
         problem = load(f"paper-{number}", device=device)
+        holding = load(problem.name, hold_q_limits=True, device=device)
         lowest = bound(problem).lower_bound
         for algorithm in dict.fromkeys(algorithms):
             if progress:
                 print(f"{problem.name}, {algorithm}", file=sys.stderr)
-            ours = solve(problem, algorithm=algorithm, progress=progress, **budget._asdict())
-            entry = _entry(problem, algorithm, content_of(ours), paper)
+            run = partial(solve, algorithm=algorithm, progress=progress, **budget._asdict())
+            entry = _entry(problem, algorithm, content_of(run(problem)), paper)
+            if budget.generations != 0:
+                entry = _with_held(entry, content_of(run(holding, refine=False)))
             entries.append(replace(entry, lower_bound=lowest))
     content = ReproductionContent(
         format=format_name("reproduction"),
@@ -118,6 +122,16 @@ def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper)
         ),
         fitness=ours.optimization.history["fitness"],
         bus={name: ours.tables["bus"][name] for name in ("bus", "type", "vm_min_pu", "vm_max_pu")},
+    )
+
+
+def _with_held(entry: Entry, held: ResultContent) -> Entry:
+    assert held.optimization
+    return replace(
+        entry,
+        held=_final_point(held),
+        held_fitness=held.optimization.history["fitness"],
+        statistics=replace(entry.statistics, held=held.optimization.statistics.search),
     )
 
 

@@ -28,6 +28,11 @@ def figures(reproduction: Reproduction) -> Iterator[tuple[str, str, Axes]]:
         best = min(own, key=lambda entry: (not entry.refined.feasible, entry.refined.objective))
         if own[0].fitness.size:
             curves = [(entry.algorithm, entry.fitness) for entry in own]
+            curves += [
+                (f"{entry.algorithm}, Q held", entry.held_fitness)
+                for entry in own
+                if entry.held_fitness is not None
+            ]
             optimum = best.refined.objective if best.refined.feasible else None
             ax = draw_convergence(style.detached_axes(), curves, optimum, best.minimised)
             yield f"convergence-{study}", f"{study}: convergence, median and range over runs", ax
@@ -41,6 +46,7 @@ def _voltages(entry: Entry) -> Axes:
     is_load = bus["type"] == col.PQ
     voltage_band(ax, bus["vm_min_pu"][is_load], bus["vm_max_pu"][is_load])
     points = {"refined": entry.refined, "Rao alone": entry.rao, "printed, replayed": entry.replayed}
+    points["Rao alone, Q held"] = entry.held
     for index, (label, point) in enumerate(points.items()):
         if point and point.vm_pu is not None:
             label += "" if point.feasible else " (not feasible)"

@@ -65,6 +65,4 @@ def _q_limits(grid: Grid, layout: Layout, holds: np.ndarray) -> QLimits:
         bus_total(grid, np.where(holds, grid.gen[:, side], 0.0))[layout.buses[first:], None]
         for side in (col.QMIN, col.QMAX)
     )
-    return QLimits(
-        every[first:], (every - first).clip(0), low / grid.base_mva, high / grid.base_mva
-    )
+    return QLimits(every[first:], (every - first).clip(0), *np.divide([low, high], grid.base_mva))

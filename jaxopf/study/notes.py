@@ -19,10 +19,15 @@ NOT_HELD = (
     "hold_q_limits repairs the candidates of a search, so these setpoints are taken as given. "
     "With --enforce-q-limits, a bus past its Q limits gives up its voltage."
 )
-HOW_TO_HOLD = (
-    "with --hold-q-limits, or hold_q_limits = true in the study, a generator at a Q limit gives up "
-    "its voltage, and a search seldom ends outside them."
-)
+
+
+def how_to_hold(outside: int, searches: int) -> list[str]:
+    """The note, if any, for so many searches that ended outside Q limits."""
+    note = (
+        f"{outside:,} of {searches:,} searches ended outside Q limits. With --hold-q-limits, or "
+        "hold_q_limits = true in the study, a generator at a limit gives up its voltage instead."
+    )
+    return [note] * bool(outside)
 
 
 def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> Iterator[str]:
