@@ -1,5 +1,6 @@
 """Name the limits that a point breaks or sits on, in the case's own numbers and units."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from jaxopf.model.limits import RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
+from jaxopf.study.notes import how_to_hold
 
 _BINDING_TOLERANCE_PU = 1e-5
 #: The `kind` of each built-in group of limits. A control's range takes that of its own kind.
@@ -162,6 +164,12 @@ def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
         kind, _ = structure.owner(min(capped(study.model, group).sizes or ()))
         return f"total of {kind.key}", kind.unit
     return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
+
+
+def q_limit_advice(reasons: Collection[str]) -> list[str]:
+    """From the stored reasons of searches. Holding Q limits mends only those of the base case."""
+    found = (each.startswith("Q at bus") and "after losing" not in each for each in reasons)
+    return how_to_hold(sum(found), len(reasons))
 
 
 def _sentence(limit: Limit) -> str:

@@ -34,8 +34,8 @@ def count(
 #: mealpy pins a NumPy that JAX cannot use, and runs well without the pin.
 INSTALL_MEALPY = "pip install --no-deps mealpy opfunu"
 ALGORITHMS = (
-    "rao1, rao2, rao3, jaya, de, pso, ga, abc, tlbo, gwo, woa, shade, lshade, cmaes, or the "
-    "plugin's. Parameters go in brackets: 'pso(w=0.6)'."
+    "rao1, rao2, rao3, jaya, de, pso, ga, abc, tlbo, gwo, woa, shade, lshade, cmaes, sepcmaes, "
+    "or the plugin's. Parameters go in brackets: 'pso(w=0.6)'."
 )
 
 Case = Annotated[

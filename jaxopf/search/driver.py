@@ -124,8 +124,6 @@ def advance(
         scores, reached = evaluate(run.x, count)
         scores = Scores._make(jnp.where(counts & ~jnp.isnan(p), p, jnp.inf) for p in scores)
         scored = run.x if reached is None else jnp.where(counts[:, None], reached, run.x)
-        if reached is not None:
-            run = run._replace(x=jnp.clip(scored, bounds.lower[None], bounds.upper[None]))
         run = run._replace(
             generation=run.generation + 1,
             used=run.used + count,
@@ -135,22 +133,25 @@ def advance(
             ),
         )
         record = jnp.stack([run.best.rank, run.best.objective, run.best_feasible.rank, run.used])
-        run = _stepped(method, run, scores, bounds)
+        run = _stepped(method, run, scores, bounds, None if reached is None else scored)
         return index + 1, run._replace(x=repair(run.x)), trace.at[index].set(record)
 
     first = jnp.int32(0), run, jnp.zeros((MAX_STRETCH, 4))
     return lax.while_loop(unfinished, generation, first)[1:]
 
 
-def _stepped(method: Method, run: Run, scores: Scores, bounds: Bounds) -> Run:
-    state, trials, spent = run.state, Population(run.x, scores.fitness), run.used / run.budget
+def _stepped(
+    method: Method, run: Run, scores: Scores, bounds: Bounds, reached: Array | None
+) -> Run:
+    x = run.x if reached is None else jnp.clip(reached, bounds.lower[None], bounds.upper[None])
+    state, trials, spent = run.state, Population(x, scores.fitness), run.used / run.budget
     if (level := run.first_level) is not None:
         level = jnp.where(run.generation == 1, epsilon.first_level(scores.violation), level)
         merit = jnp.stack([scores.objective, scores.violation, scores.fitness], 1)
         state, trials = epsilon.ranked((state, trials._replace(merit=merit)), level, spent)
     key, context = (
         generation_key(run.key_data, run.generation),
-        Context(bounds, spent, jnp.int32(0)),
+        Context(bounds, spent, jnp.int32(0), None if reached is None else x - run.x),
     )
     state, x = method.step(key, state, trials, context)
     return run._replace(state=state, x=x, first_level=level)

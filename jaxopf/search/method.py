@@ -29,6 +29,8 @@ class Context(NamedTuple):
     spent: Array
     #: Which member of a `Portfolio` runs.
     choice: Array
+    #: Where scoring moves candidates, how far it moved each of the trials.
+    moved: Array | None = None
 
     @property
     def lower(self) -> Array:

@@ -15,6 +15,7 @@ from jaxopf.search.methods.gwo import GreyWolf
 from jaxopf.search.methods.lshade import LinearShade
 from jaxopf.search.methods.pso import ParticleSwarm
 from jaxopf.search.methods.rao import DIRECTIONS, Rao
+from jaxopf.search.methods.sepcmaes import SeparableAdaptation
 from jaxopf.search.methods.shade import Shade
 from jaxopf.search.methods.tlbo import TeachingLearning
 from jaxopf.search.methods.woa import Whale
@@ -23,7 +24,7 @@ _KINDS: dict[str, type[Method]] = {
     kind.name: kind
     for kind in (
         DifferentialEvolution, ParticleSwarm, GeneticAlgorithm, BeeColony, TeachingLearning,
-        GreyWolf, Whale, Shade, LinearShade, CovarianceAdaptation,
+        GreyWolf, Whale, Shade, LinearShade, CovarianceAdaptation, SeparableAdaptation,
     )
 }  # fmt: skip
 NAMES = (*DIRECTIONS, *_KINDS)

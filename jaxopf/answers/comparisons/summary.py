@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from jaxopf.answers.comparisons.columns import TARGETS
 from jaxopf.answers.comparisons.marks import EARLY, HELD_BACK
 from jaxopf.answers.comparisons.statistics import ALL_CASES, NO_WINNER
+from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.io.tables.table_text import Table, cell
@@ -48,8 +49,9 @@ def summarise(comparison: "Comparison") -> Summary:
         f"{EARLY} Runs ended early, and count with what they had found; {HELD_BACK} other notes"
     )
     tables[legend] = noted[["case", "algorithm", "note"]].assign(algorithm=signed).to_dict("list")
+    notes = [*manifest.provenance.notes, *q_limit_advice(runs.reason)]
     is_good = comparison.complete and bool(runs.feasible.any())
-    return Summary(verdict, is_good, facts | note_facts(manifest.provenance.notes), tables)
+    return Summary(verdict, is_good, facts | note_facts(notes), tables)
 
 
 def _optimum(comparison: "Comparison", case: str) -> str:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.answers.comparisons.statistics import ALL_CASES
+from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.sweeps import significance
@@ -32,6 +33,8 @@ def summarise(sweep: "Sweep") -> Summary:
         "Algorithms compared on the search's penalised objective": sweep.tests.to_dict("list"),
         "Rows that are not feasible": failed.to_dict("list"),
     }
+    is_search_alone = sweep._has_search and not manifest.specification.settings["refine"]
+    advice = q_limit_advice(rows.reason) if is_search_alone else []
     facts = {
         "Minimised": manifest.provenance.objective if "minimised" not in varied else "by row",
         "Axes": ", ".join(f"{axis} ({manifest.axes[axis]:,})" for axis in varied) or "none",
@@ -41,7 +44,7 @@ def summarise(sweep: "Sweep") -> Summary:
         "Status": ", ".join(f"{n:,} {status}" for status, n in rows.status.value_counts().items()),
         **_too_few_runs(sweep),
         **_refined_alike(sweep),
-        **note_facts([*manifest.provenance.notes, *marks_of(sweep).footnotes(ALL_CASES)]),
+        **note_facts([*manifest.provenance.notes, *advice, *marks_of(sweep).footnotes(ALL_CASES)]),
     }
     weighted = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
     unit = "" if weighted else unit_of(manifest.provenance.objective)

@@ -6,7 +6,7 @@ and is folded into the ranges, so that no clipped point misleads it. It does not
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,9 @@ from jaxopf.search.method import Context, Method, Population, Positive
 
 #: The share of a range in which the fold is a parabola, so that an optimum at a bound is smooth.
 _BEND = 0.05
+
+#: A named tuple with a `mean`, `normal` and `age`.
+Gaussian = TypeVar("Gaussian", bound=Any)
 
 
 class Distribution(NamedTuple):
@@ -50,43 +53,75 @@ class CovarianceAdaptation(Method[Distribution]):
     def step(
         self, key: Array, state: Distribution, trials: Population, context: Context
     ) -> tuple[Distribution, Array]:
-        # The first population is uniform and not its own, so it only gives the mean: its best.
-        start = (trials.best - context.lower) / jnp.where(context.span > 0, context.span, 1)
-        first = state._replace(mean=start[0], age=state.age + 1)
         adapted = _adapted(state, state.normal[jnp.argsort(trials.fitness)])
-        is_sound = (state.age > 0) & jnp.isfinite(adapted.factor.sum() + adapted.sigma)
-        kept = jax.tree.map(lambda a, b: jnp.where(state.age > 0, a, b), state, first)
-        new = jax.tree.map(lambda a, b: jnp.where(is_sound, a, b), adapted, kept)
-        normal = jax.random.normal(key, trials.x.shape, jnp.float32).astype(float)
-        scaled = folded(new.mean[None] + new.sigma * _product(normal, new.factor.T))
-        return new._replace(normal=normal), context.lower + scaled * context.span
+        is_sound = jnp.isfinite(adapted.factor.sum() + adapted.sigma)
+        new = next_distribution(key, state, adapted, is_sound, trials, context)
+        scaled = folded(new.mean[None] + new.sigma * _product(new.normal, new.factor.T))
+        return new, context.lower + scaled * context.span
+
+
+def next_distribution(
+    key: Array, now: Gaussian, adapted: Gaussian, is_sound: Array, trials: Population, at: Context
+) -> Gaussian:
+    """Take the adapted one if it is sound, and draw the next normal numbers."""
+    span = jnp.where(at.span > 0, at.span, 1)
+    if at.moved is not None:
+        # Where scoring moved all candidates one way, they tie, and the mean would drift for ever.
+        common = (at.moved.min(0).clip(min=0) + at.moved.max(0).clip(max=0)) / span[0]
+        way = jnp.sign(jax.jvp(folded, (adapted.mean,), (jnp.ones_like(common),))[1])
+        adapted = adapted._replace(mean=adapted.mean + way * common)
+    # The first population is uniform and not its own, so it only gives the mean: its best.
+    first = now._replace(mean=((trials.best - at.lower) / span)[0], age=now.age + 1)
+    kept = jax.tree.map(lambda a, b: jnp.where(now.age > 0, a, b), now, first)
+    new = jax.tree.map(lambda a, b: jnp.where(is_sound & (now.age > 0), a, b), adapted, kept)
+    return new._replace(normal=jax.random.normal(key, trials.x.shape, jnp.float32).astype(float))
+
+
+class Selection(NamedTuple):
+    """The weights of the better and the worse half. Names are those of the tutorial."""
+
+    good: np.ndarray
+    bad: np.ndarray
+    mu_eff: float
+    n: int
+
+    @staticmethod
+    def of(size: int, n: int) -> "Selection":
+        w = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
+        good, bad = w.clip(min=0) / w.clip(min=0).sum(), w.clip(max=0) / -w.clip(max=0).sum()
+        return Selection(good, bad, 1 / (good**2).sum(), n)
+
+    def step_size(
+        self, sigma: Array, path: Array, z_mean: Array, age: Array
+    ) -> tuple[Array, Array, Array]:
+        """Return the new path, whether it is short enough to learn from, and the new sigma."""
+        _, _, mu_eff, n = self
+        c_sigma = (mu_eff + 2) / (n + mu_eff + 5)
+        d_sigma = 1 + 2 * max(0, np.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
+        expected = np.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
+        path = (1 - c_sigma) * path + np.sqrt(c_sigma * (2 - c_sigma) * mu_eff) * z_mean
+        length = jnp.linalg.norm(path) / expected
+        h = length / jnp.sqrt(1 - (1 - c_sigma) ** (2 * age)) < 1.4 + 2 / (n + 1)
+        return path, h, sigma * jnp.exp(c_sigma / d_sigma * (length - 1))
 
 
 def _adapted(now: Distribution, z: Array) -> Distribution:
-    """From the candidates' normal numbers, best first. Names are those of the tutorial."""
-    size, n = z.shape
-    w = np.log((size + 1) / 2) - np.log(np.arange(1, size + 1))
-    good, bad = w.clip(min=0) / w.clip(min=0).sum(), w.clip(max=0) / -w.clip(max=0).sum()
-    mu_eff = 1 / (good**2).sum()
-    c_sigma, c_c = (mu_eff + 2) / (n + mu_eff + 5), (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
-    d_sigma = 1 + 2 * max(0, np.sqrt((mu_eff - 1) / (n + 1)) - 1) + c_sigma
+    """From the candidates' normal numbers, best first."""
+    good, bad, mu_eff, n = selection = Selection.of(*z.shape)
+    c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
     c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)
     c_mu = min(1 - c_1, 2 * (mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
     bad *= min(1 + c_1 / c_mu, 1 + 2 / (bad**2).sum() / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
-    expected = np.sqrt(n) * (1 - 1 / (4 * n) + 1 / (21 * n**2))
 
     y = _product(z, now.factor.T)
     z_mean, y_mean = ((good[:, None] * each).sum(0) for each in (z, y))
-    p_sigma = (1 - c_sigma) * now.sigma_path + np.sqrt(c_sigma * (2 - c_sigma) * mu_eff) * z_mean
-    length = jnp.linalg.norm(p_sigma) / expected
-    h = length / jnp.sqrt(1 - (1 - c_sigma) ** (2 * now.age)) < 1.4 + 2 / (n + 1)
+    p_sigma, h, sigma = selection.step_size(now.sigma, now.sigma_path, z_mean, now.age)
     p_c = (1 - c_c) * now.covariance_path + h * np.sqrt(c_c * (2 - c_c) * mu_eff) * y_mean
     weighted = (good + bad * n / (z * z).sum(1))[:, None] * y
     fading = 1 + c_1 * (~h * c_c * (2 - c_c) - 1) - c_mu * (good + bad).sum()
     covariance = (
         fading * now.covariance + c_1 * jnp.outer(p_c, p_c) + c_mu * _product(weighted.T, y)
     )
-    sigma = now.sigma * jnp.exp(c_sigma / d_sigma * (length - 1))
     mean, factor = now.mean + now.sigma * y_mean, jnp.linalg.cholesky(covariance)
     return Distribution(mean, sigma, covariance, factor, p_sigma, p_c, z, now.age + 1)
 
