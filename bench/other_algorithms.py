@@ -8,6 +8,7 @@ choose by 1 / (0.01 + f), where the source has 1 / (1 + f).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,12 +82,12 @@ def by_pygmo_abc(function: Function, seed: int) -> float:
     return pygmo.algorithm(colony).evolve(sources).champion_f[0]
 
 
-def by_cma(function: Function, seed: int) -> float:
+def by_cma(function: Function, seed: int, **variant: object) -> float:
     import cma
 
     options = {"popsize": POPULATION, "bounds": [-REACH, REACH], "seed": seed + 1, "verbose": -9}
     first = np.random.default_rng(seed).uniform(-REACH, REACH, SIZE)
-    strategy = cma.CMAEvolutionStrategy(first, 0.6 * REACH, options)
+    strategy = cma.CMAEvolutionStrategy(first, 0.6 * REACH, options | variant)
     for _ in range(BUDGET // POPULATION):
         x = strategy.ask()
         strategy.tell(x, function(np.array(x) - SHIFT).tolist())
@@ -121,6 +122,7 @@ OTHERS = {
     "shade": by_niapy(_SHADE, extern_arc_rate=1.0, pbest_factor=0.15, hist_mem_size=POPULATION),
     "lshade": by_niapy(f"Lpsr{_SHADE}"),
     "cmaes": by_cma,
+    "sepcmaes(rate=1, sigma=0.3)": partial(by_cma, CMA_diagonal=True),
 }
 
 
@@ -129,7 +131,8 @@ def main() -> None:
     for name, peer in OTHERS.items():
         for function in FUNCTIONS:
             median = np.median([peer(function, seed) for seed in range(SEEDS)])
-            print(f"{name},{function.__name__},{median:.3g}", flush=True)
+            quoted = f'"{name}"' if "," in name else name
+            print(f"{quoted},{function.__name__},{median:.3g}", flush=True)
 
 
 if __name__ == "__main__":

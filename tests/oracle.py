@@ -78,3 +78,18 @@ def worst_excess_of_export(path, outage=None):
     if outage:
         case["branch"][outage - 1, 10] = 0
     return worst_excess(power_flow(case, PF_TOL=1e-8))
+
+
+def held_law_error(case, setpoints):
+    """How far a plain flow at the case's own Vg is from holding Q limits for these setpoints.
+
+    Returns the largest |clip(V_set - V, Q_min - Q, Q_max - Q)| in p.u., and the buses at a limit.
+    """
+    on = case["gen"][:, 7] > 0
+    loose = case | {"gen": case["gen"].copy(), "bus": case["bus"].copy()}
+    loose["gen"][:, 3:5] = 1e4, -1e4  # PYPOWER cannot share Q among infinite ranges
+    gen = power_flow(loose)["gen"][on]
+    buses, at = np.unique(gen[:, 0], return_inverse=True)
+    low, high = (np.bincount(at, case["gen"][on, k] - gen[:, 2]) / case["baseMVA"] for k in (4, 3))
+    off = np.bincount(at, setpoints[on] - gen[:, 5]) / np.bincount(at)
+    return np.abs(np.clip(off, low, high)).max(), buses[np.abs(off) > 1e-6].astype(int).tolist()

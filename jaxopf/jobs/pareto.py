@@ -245,8 +245,11 @@ def _front(
         volume = hypervolume(scaled[rows], corner)
         search_volume = hypervolume((search_values - ideal) / span, corner)
         compromise, reference = int(scaled[rows].sum(1).argmin()), ideal + _REFERENCE * span
+    # The least violating member comes first, and stands for a search that found no feasible one.
+    advice = [] if from_search else describe.q_limit_notes(study, searched[:: settings.population])
+    notes = [*study.notes, *advice]
     return FrontContent(
-        provenance=replace(describe.provenance(study, "pareto"), minimised=names),
+        provenance=replace(describe.provenance(study, "pareto"), minimised=names, notes=notes),
         settings=settings.document() | {"points": count},
         terms=names,
         hypervolume=volume,

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -79,10 +78,10 @@ def run_studies(
         for algorithm in dict.fromkeys(algorithms):
             if progress:
                 print(f"{problem.name}, {algorithm}", file=sys.stderr)
-            run = partial(solve, algorithm=algorithm, progress=progress, **budget._asdict())
-            entry = _entry(problem, algorithm, content_of(run(problem)), paper)
+            options = {"algorithm": algorithm, "progress": progress, **budget._asdict()}
+            entry = _entry(problem, algorithm, content_of(solve(problem, **options)), paper)
             if budget.generations != 0:
-                entry = _with_held(entry, content_of(run(holding, refine=False)))
+                entry = _with_held(entry, content_of(solve(holding, refine=False, **options)))
             entries.append(replace(entry, lower_bound=lowest))
     content = ReproductionContent(
         format=format_name("reproduction"),

@@ -12,7 +12,12 @@ from jaxopf.search.portfolio import Portfolio
 
 #: The optimum lies off the centre, which some algorithms favour.
 SIZE, POPULATION, BUDGET, REACH, SHIFT, SEEDS = 10, 20, 4000, 5.12, 1.3, 15
-NAMES = (*registry.NAMES, "de(f=0.8)", "pso(c1=2, c2=2, w=0.9, w_end=0.4)")
+NAMES = (
+    *registry.NAMES,
+    "de(f=0.8)",
+    "pso(c1=2, c2=2, w=0.9, w_end=0.4)",
+    "sepcmaes(rate=1, sigma=0.3)",
+)
 
 
 def sphere(x, xp=np):

@@ -19,6 +19,8 @@ from jaxopf.flow.phasor import Phasor
 _FREE_ROUNDS, _MAX_ROUNDS = 10, 40
 #: A flow this near its solution can tell the sides.
 _NEAR_PU = 1e-4
+#: Voltages that change by more than this share may have left for a low-voltage solution.
+_LONGEST_LEAP = 0.15
 
 
 class _Round(NamedTuple):
@@ -41,13 +43,17 @@ def holding(plain: Solver, largest: Callable[[Array], Array]) -> Solver:
         def advance(now: _Round) -> _Round:
             error, is_going = now.gaps.error, now.share <= 1
             moves = (error >= TOLERANCE_PU) & (error >= (now.share * largest(error))[None])
-            side = jnp.where(moves & is_going[None], now.gaps.side, now.side)
-            flow = plain(*at_sides(network, setpoints, side), now.flow.voltage)
+            # From one limit, the way to the other leads through the setpoint.
+            side = jnp.where(moves & is_going[None], now.gaps.side * (now.side == 0), now.side)
+            is_astray = largest(now.gaps.voltage) > _LONGEST_LEAP
+            guess = voltage.where(is_astray[None], now.flow.voltage)
+            flow = plain(*at_sides(network, setpoints, side), guess)
             gaps = Gaps.at(network, setpoints, flow.voltage, flow.power)
-            worst, is_solved = largest(gaps.error), flow.error < _NEAR_PU
+            worst, leap = largest(gaps.error), largest(gaps.voltage - now.gaps.voltage)
+            is_solved = (flow.error < _NEAR_PU) & ((leap < _LONGEST_LEAP) | (now.share == 1))
             tried = flow._replace(error=jnp.maximum(flow.error, worst.astype(float))), side, gaps
             kept = jax.tree.map(partial(_where, is_solved & is_going), tried, now[:3])
-            # A round with no solution is taken back, and fewer buses move.
+            # Any other round is taken back, and fewer buses move.
             share = jnp.where(is_solved, (now.number >= _FREE_ROUNDS) * 1.0, now.share + 0.5)
             is_over = ~is_going | jnp.where(is_solved, worst < TOLERANCE_PU, now.number == 0)
             share = jnp.where(is_over, 2.0, share).astype(jnp.float32)
