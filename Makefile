@@ -13,7 +13,7 @@ MEALPY = mealpy opfunu
 .PHONY: run quick test lint test-versions test-install wheel notebooks bench gpu-launches clean
 
 run: $(VENV)/.core
-	$(BIN)/jaxopf solve paper-11 --runs 30 --out out/paper-11
+	$(BIN)/jaxopf solve paper-11 --runs 30 --hold-q-limits --out out/paper-11
 	$(BIN)/jaxopf report out/paper-11
 
 # The other folders compile in most of their tests, or read MATPOWER's largest cases.
@@ -81,6 +81,8 @@ bench: .venv-bench/.bench
 	.venv-bench/bin/python -m bench.scaling --device $(DEVICE)
 	.venv-bench/bin/python -m bench.jobs --device $(DEVICE)
 	.venv-bench/bin/python -m bench.algorithms --device $(DEVICE)
+	.venv-bench/bin/python -m bench.library_algorithms
+	.venv-bench/bin/python -m bench.held_q
 	.venv-bench/bin/python -m bench.refine
 	.venv-bench/bin/python -m bench.bounds
 	.venv-bench/bin/python -m bench.transformations

@@ -1,17 +1,20 @@
 """The built-in algorithms on the built-in studies.
 
-    python -m bench.algorithms [--only all,long,itself,table] [--device gpu]
+    python -m bench.algorithms [--only all,long,itself,table,held,diagonal] [--device gpu]
 
 all    every algorithm, 30 runs of 30,000 evaluations on ieee30, as a process with the cache off
 long   lshade and cmaes on paper-11 at 300,000 evaluations
 itself how often Rao-3 is found to differ from itself, over 200 seeds
 table  the manual's table
+held   the same on 57 and 118 buses, with Q limits held
+diagonal  sepcmaes on paper-11 with Q limits held, at 7,500 and 30,000 evaluations
 """
 
 import argparse
 import os
 import sys
 import tempfile
+from functools import partial
 from typing import Any
 
 import jaxopf
@@ -20,6 +23,7 @@ from bench.evaluate import seconds
 from jaxopf.io.cases.catalog import built_in_studies
 
 _TABLE_RUNS, _LONG_RUNS = 5, 11
+_HELD_STUDIES = ("ieee57", "ieee118", "orpd57", *(f"paper-{number}" for number in range(7, 12)))
 
 
 def _median_gaps(comparison: Any) -> dict[str, dict[str, float]]:
@@ -56,12 +60,21 @@ def _cell(gap: float) -> str:
     return f"{gap:.0e}".replace("e-0", "e-").replace("nan", "-") if gap else "0"
 
 
-def table(device: str) -> dict[str, Any]:
+def diagonal(device: str) -> dict[str, Any]:
+    problem, found = jaxopf.load("paper-11", hold_q_limits=True, device=device), {}
+    for budget in (7_500, 30_000):
+        runs = jaxopf.compare(problem, ["sepcmaes"], evaluations=budget, seed=2026).runs
+        found[str(budget)] = {"feasible": runs.feasible.mean(), **runs.gap.agg(["median", "max"])}
+    return found
+
+
+def table(device: str, held: bool = False) -> dict[str, Any]:
     """It resumes in its folder."""
-    problems = [jaxopf.load(name, device=device) for name in built_in_studies()]
+    studies = _HELD_STUDIES if held else built_in_studies()
+    problems = [jaxopf.load(name, hold_q_limits=held, device=device) for name in studies]
     problems = [problem for problem in problems if (problem.lower < problem.upper).any()]
     options = {"evaluations": 15_000, "runs": _TABLE_RUNS, "population": 50, "progress": True}
-    found = jaxopf.compare(problems, "all", **options, out=RESULTS / "algorithms")
+    found = jaxopf.compare(problems, "all", **options, out=RESULTS / f"algorithms{'-held' * held}")
     gaps, names = _median_gaps(found), list(found.runs.algorithm.unique())
     print(
         "| study |",
@@ -74,6 +87,7 @@ def table(device: str) -> dict[str, Any]:
 
 
 _JOBS = {"all": every, "long": long, "itself": itself, "table": table}
+_JOBS |= {"held": partial(table, held=True), "diagonal": diagonal}
 
 
 def main() -> None:

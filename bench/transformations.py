@@ -40,12 +40,15 @@ def flowing(name: str, **constants: int) -> Subject:
 SUBJECTS = {
     "ieee118": lambda: evaluating("ieee118"),
     "secured": lambda: evaluating("ieee57", secure=[3, 5]),
+    "held": lambda: evaluating("ieee118", hold_q_limits=True),
+    "held-devices": lambda: evaluating("facts30", hold_q_limits=True),
     "facts30": lambda: evaluating("facts30"),
     "generators": lambda: evaluating("feeder33-dg"),
     "switches": lambda: evaluating("feeder33-switches"),
     "case118": lambda: flowing("case118"),
     "case30": lambda: flowing("case30"),
     "outage": lambda: flowing("case30", outage=3),
+    "held-flows": lambda: flowing("case118", hold_q_limits=True),
 }
 
 

@@ -21,6 +21,8 @@ _FREE_ROUNDS, _MAX_ROUNDS = 10, 40
 _NEAR_PU = 1e-4
 #: Voltages that change by more than this share may have left for a low-voltage solution.
 _LONGEST_LEAP = 0.15
+#: Shares past 1: the worst bus moves while all others return to their setpoints; and the end.
+_AFRESH, _OVER = 1.5, 2.0
 
 
 class _Round(NamedTuple):
@@ -28,7 +30,7 @@ class _Round(NamedTuple):
     flow: Flow
     side: Array
     gaps: Gaps
-    #: Buses move if their error is at least this share of the worst. Over 1, the search is over.
+    #: Buses move if their error is at least this share of the worst.
     share: Array
     number: Array
 
@@ -41,22 +43,23 @@ def holding(plain: Solver, largest: Callable[[Array], Array]) -> Solver:
             return plain(network, setpoints, start)
 
         def advance(now: _Round) -> _Round:
-            error, is_going = now.gaps.error, now.share <= 1
-            moves = (error >= TOLERANCE_PU) & (error >= (now.share * largest(error))[None])
+            error, is_going = now.gaps.error, now.share < _OVER
+            moves = (error >= TOLERANCE_PU) & (
+                error >= (now.share.clip(max=1) * largest(error))[None]
+            )
             # From one limit, the way to the other leads through the setpoint.
-            side = jnp.where(moves & is_going[None], now.gaps.side * (now.side == 0), now.side)
-            is_astray = largest(now.gaps.voltage) > _LONGEST_LEAP
-            guess = voltage.where(is_astray[None], now.flow.voltage)
-            flow = plain(*at_sides(network, setpoints, side), guess)
+            others = now.side * (now.share != _AFRESH)[None]
+            side = jnp.where(moves & is_going[None], now.gaps.side * (now.side == 0), others)
+            flow = plain(*at_sides(network, setpoints, side), now.flow.voltage)
             gaps = Gaps.at(network, setpoints, flow.voltage, flow.power)
             worst, leap = largest(gaps.error), largest(gaps.voltage - now.gaps.voltage)
-            is_solved = (flow.error < _NEAR_PU) & ((leap < _LONGEST_LEAP) | (now.share == 1))
+            is_solved = (flow.error < _NEAR_PU) & ((leap < _LONGEST_LEAP) | (now.share == _AFRESH))
             tried = flow._replace(error=jnp.maximum(flow.error, worst.astype(float))), side, gaps
             kept = jax.tree.map(partial(_where, is_solved & is_going), tried, now[:3])
             # Any other round is taken back, and fewer buses move.
             share = jnp.where(is_solved, (now.number >= _FREE_ROUNDS) * 1.0, now.share + 0.5)
             is_over = ~is_going | jnp.where(is_solved, worst < TOLERANCE_PU, now.number == 0)
-            share = jnp.where(is_over, 2.0, share).astype(jnp.float32)
+            share = jnp.where(is_over, _OVER, share).astype(jnp.float32)
             return _Round._make([*kept, share, now.number + 1])
 
         voltage = equations.at_setpoints(network, setpoints, start)
@@ -66,7 +69,7 @@ def holding(plain: Solver, largest: Callable[[Array], Array]) -> Solver:
             unsolved, none.astype(jnp.int32), Gaps(none, none, none), none[0], jnp.int32(0)
         )
         return lax.while_loop(
-            lambda now: (now.share <= 1).any() & (now.number < _MAX_ROUNDS), advance, first
+            lambda now: (now.share < _OVER).any() & (now.number < _MAX_ROUNDS), advance, first
         ).flow
 
     return solve
