@@ -1,8 +1,9 @@
 """Run the notebooks at full size, and keep their outputs.
 
-python -m bench.notebooks
+python -m bench.notebooks [NUMBER ...]
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,8 @@ def _is_progress(output: nbformat.NotebookNode) -> bool:
 
 def main() -> None:
     for path in sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb")):
+        if sys.argv[1:] and path.name[0] not in sys.argv[1:]:
+            continue
         notebook = nbformat.read(path, as_version=4)
         with tempfile.TemporaryDirectory() as folder:
             resources = {"metadata": {"path": folder}}

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.saving import SavedRecord
-from jaxopf.answers.summary import Summary, settings_line
+from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.tables import Columns, frame, plain_table
 from jaxopf.io.codec import Inline, Part
 from jaxopf.io.provenance import Provenance
@@ -99,7 +99,7 @@ class Front(SavedRecord[FrontContent]):
 
     def _summary(self) -> Summary:
         front, points = self._content, self._content.points
-        facts = {"Settings": settings_line(front.settings)}
+        facts = {"Settings": settings_line(front.settings)} | note_facts(front.provenance.notes)
         if front.compromise is None:
             return Summary(f"{self.name}: NO FEASIBLE POINT was found.", False, facts, {})
         facts["Hypervolume"] = (

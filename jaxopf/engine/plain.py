@@ -31,7 +31,7 @@ def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick:
 
     def score(x: np.ndarray) -> tuple[np.ndarray, Scores]:
         nonlocal scored
-        x = _snapped(controls, x, hardware)
+        x = snapped(controls, x, hardware)
         scores, reached = resident.solve(x)
         tick(len(x) / settings.budget)
         scored += len(x)
@@ -53,13 +53,13 @@ def _evaluator(study: Study, hardware: Hardware) -> BatchSolver[Reached]:
 
 
 def repaired(study: Study, x: np.ndarray, hardware: Hardware) -> np.ndarray:
-    x = _snapped(study.model.controls, x, hardware)
+    x = snapped(study.model.controls, x, hardware)
     if not study.model.holds_q:
         return x
     return np.asarray(_evaluator(study, hardware).resident(len(x)).afresh().solve(x).x)
 
 
-def _snapped(controls: Controls, x: np.ndarray, hardware: Hardware) -> np.ndarray:
+def snapped(controls: Controls, x: np.ndarray, hardware: Hardware) -> np.ndarray:
     if not (len(controls.steps.control) or len(controls.zones.unit) or controls.choices):
         return x.clip(controls.lower, controls.upper)
     padded, lane = np.pad(x, [(0, -len(x) % _REPAIRED_ROWS), (0, 0)]), hardware.first_lane()

@@ -110,4 +110,6 @@ def _starting_point(task: Task, settings: Settings, hardware: Hardware) -> np.nd
         x = (controls.lower + controls.upper) / 2
     else:
         x = np.random.default_rng([settings.seed, task.run]).uniform(controls.lower, controls.upper)
+    if settings.refiner:  # which starts as well from any voltages
+        return plain.snapped(controls, x[None], hardware)[0]
     return plain.repaired(task.study, x[None], hardware)[0]

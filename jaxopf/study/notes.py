@@ -15,10 +15,8 @@ from jaxopf.study.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 
 #: For a job that runs a plain flow on a study that holds Q limits.
-NOT_HELD = (
-    "hold_q_limits repairs the candidates of a search, so these setpoints are taken as given. "
-    "With --enforce-q-limits, a bus past its Q limits gives up its voltage."
-)
+AS_GIVEN = "hold_q_limits repairs the candidates of a search, so the setpoints are taken as given."
+NOT_HELD = f"{AS_GIVEN} With --enforce-q-limits, a bus past its Q limits gives up its voltage."
 
 
 def how_to_hold(outside: int, searches: int) -> list[str]:

@@ -10,6 +10,10 @@ from hypothesis.extra.numpy import arrays
 
 import jaxopf
 from jaxopf.answers.front import hypervolume, non_dominated
+from jaxopf.engine import barrier, screening
+from jaxopf.engine.attempts import Attempt
+from jaxopf.model.verdict import cold_start
+from jaxopf.runtime.hardware import select
 from tests import oracle
 from tests.references import OPTIMA, THREE_BUS
 
@@ -147,3 +151,11 @@ def test_check_does_not_stop_at_a_far_solution_of_the_power_flow():
     assert far["success"] and (np.cos(np.deg2rad(far["bus"][1:, 8])) < 0).all()
     checked = jaxopf.check(case, best)
     assert checked.feasible and checked.objective == pytest.approx(best.objective, rel=1e-9)
+
+
+def test_outages_count_towards_the_higher_limit_on_iterations():
+    """With 108 of them, 118 buses take just over 200 to reach their least violation."""
+    model = jaxopf.load("ieee118", secure="all")._study.model
+    attempt = Attempt(model, model, model.controls.lower, cold_start(model))
+    rounds = (screening.narrowed(attempt._replace(watched=tuple(range(1, n)))) for n in (1, 109))
+    assert [barrier._task(each, None, select("cpu"))[-1] for each in rounds] == [200, 500]

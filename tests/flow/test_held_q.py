@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxopf
@@ -152,3 +153,12 @@ def test_jobs_that_take_setpoints_as_given_say_so(write):
     assert "taken as given" in jaxopf.power_flow(study).to_dict()["notes"][-1]
     with pytest.raises(jaxopf.InputError, match="hold_q_limits"):
         jaxopf.load(AWKWARD, hold_q_limits="no")
+
+
+def test_a_sweep_holds_them_with_steps_an_outage_and_a_stopped_unit(tmp_path):
+    case = awkward("infinite")
+    problem = jaxopf.load(case, hold_q_limits=True, taps={"branches": [3], "step": 0.01})
+    axes = {"scenarios": pd.DataFrame({"available_6": [1, 0]}), "outages": [0, 1]}
+    rows = jaxopf.sweep(problem, tmp_path, **axes, generations=10, refine=False).table
+    assert len(rows) == 4 and rows.objective.notna().all()
+    assert not rows.reason.str.contains("Q at bus|step").any()

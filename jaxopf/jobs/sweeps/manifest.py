@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,6 +21,7 @@ from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
 from jaxopf.jobs.sweeps.resuming import CORRECTIONS
 from jaxopf.model.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
+from jaxopf.study.notes import AS_GIVEN
 
 _TYPES = {int: "int64", float: "double", str: "string"}
 _OUTCOME_COLUMNS = {
@@ -40,6 +42,8 @@ _OUTCOME_COLUMNS = {
 
 def manifest(plan: Plan, states: bool) -> Manifest:
     study, provenance = plan.study, describe.provenance(plan.study, "sweep")
+    if plan.settings.fixed and study.spec.hold_q_limits:
+        provenance = replace(provenance, notes=[*provenance.notes, AS_GIVEN])
     labels = {name: _TYPES[type(value)] for name, value in plan.scenario(0).labels.items()}
     columns = {"scenario": "int64", "run": "int64", **labels, **_OUTCOME_COLUMNS}
     columns |= {"broken_limits": "string"} if plan.settings.fixed else {}
