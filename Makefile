@@ -51,9 +51,10 @@ test-versions:
 	$(call python_of,3.13) -m venv --clear .venv-newest
 	.venv-newest/bin/pip install -q -e '.[test]'
 	.venv-newest/bin/python -m bench.versions $(VERSIONS:=/bin/python)
-	set -e; for venv in $(VERSIONS); do \
-		$$venv/bin/jaxopf info; $$venv/bin/pytest -q -n 2 --dist loadfile -m 'not extras'; \
-	done
+	status=0; for venv in $(VERSIONS); do \
+		$$venv/bin/jaxopf info; \
+		$$venv/bin/pytest -q -n 2 --dist loadfile -m 'not extras' || status=1; \
+	done; exit $$status
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install

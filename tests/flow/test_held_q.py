@@ -158,7 +158,7 @@ def test_jobs_that_take_setpoints_as_given_say_so(write):
 def test_a_sweep_holds_them_with_steps_an_outage_and_a_stopped_unit(tmp_path):
     case = awkward("infinite")
     problem = jaxopf.load(case, hold_q_limits=True, taps={"branches": [3], "step": 0.01})
-    axes = {"scenarios": pd.DataFrame({"available_6": [1, 0]}), "outages": [0, 1]}
+    axes = {"scenarios": pd.DataFrame({"available_25": [1, 0]}), "outages": [0, 1]}
     rows = jaxopf.sweep(problem, tmp_path, **axes, generations=10, refine=False).table
     assert len(rows) == 4 and rows.objective.notna().all()
     assert not rows.reason.str.contains("Q at bus|step").any()
