@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.flow import equations, paired, sparse_lu
-from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
+from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.held.coupling import Coupling
 from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.held.mixing import Mixing
@@ -79,11 +79,13 @@ def iterate(
     parts = map(packed, (network.y.diagonal, network.y.off_diagonal, setpoints.controlled))
     spread = [jnp.broadcast_to(part, (len(part), *scheduled.shape[1:])) for part in parts]
     y = take(jnp.concatenate([*spread, jnp.zeros_like(scheduled[:1])]), entry)
+    loads = Loads.of(network, setpoints.load)
 
     def injection(voltage: Array) -> Array:
         """One sum over padded rows is one launch, and adds in a fixed order as no scatter does."""
         currents = paired.times(take(voltage, column), y)
-        return paired.times_conjugate(voltage[:, None], currents).sum(1)
+        power = paired.times_conjugate(voltage[:, None], currents).sum(1)
+        return power + loads.excess(voltage) if loads else power
 
     def measure(voltage: Array) -> tuple[Array, Gaps | None]:
         power = injection(voltage)

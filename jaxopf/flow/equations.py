@@ -1,11 +1,16 @@
-"""The power flow equations S = V conj(Y V), and their Jacobian in angle and log magnitude."""
+"""The power flow equations S = V conj(Y V), and their Jacobian in angle and log magnitude.
+
+A load is scheduled at its nominal value. What it draws beyond that, at a voltage other than 1 p.u.,
+counts as part of the network, as a shunt does.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.flow.network import Network
+from jaxopf.flow.network import LoadLaw, Network
+from jaxopf.flow.paired import packed, unpacked
 from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.flow.sparse_lu import blocks
 from jaxopf.runtime.arrays import Tensor
@@ -22,6 +27,41 @@ class Setpoints(NamedTuple):
     magnitude: Array
     #: Values of the admittance entries that taps and compensators change.
     controlled: Phasor
+    #: The nominal load within `power`, where the network has a `load_law`.
+    load: Phasor | None = None
+
+
+class Loads(NamedTuple):
+    """Loads that draw (1 + z (V^2 - 1) + i (V - 1) + V^a - 1) times their nominal value.
+
+    Powers and voltages are [buses, 2, batch]. With `order`, a method gives that derivative in
+    log V.
+    """
+
+    law: LoadLaw
+    nominal: Array
+
+    @staticmethod
+    def of(network: Network, nominal: Phasor | None) -> "Loads | None":
+        if network.load_law is None:
+            return None
+        assert nominal is not None
+        return Loads(network.load_law, packed(nominal))
+
+    def excess_share(self, voltage: Array, order: int = 0) -> Array:
+        squared, (z, i, a) = voltage[:, :1] ** 2 + voltage[:, 1:] ** 2, self.law
+        at_nominal, share = float(order == 0), jnp.zeros_like(squared)
+        if z is not None:
+            share += z * (2**order * squared - at_nominal)
+        if i is not None:
+            share += i * (jnp.sqrt(squared) - at_nominal)
+        if a is not None:  # a CPU takes `pow` one value at a time, and P and Q share a logarithm
+            share += a**order * jnp.exp(0.5 * a * jnp.log(squared)) - at_nominal
+        return share
+
+    def excess(self, voltage: Array, order: int = 0) -> Array:
+        """What they draw beyond their nominal value."""
+        return self.nominal * self.excess_share(voltage, order)
 
 
 def controlled_admittance(network: Network, tap: Array, susceptance: Array) -> Phasor:
@@ -50,7 +90,9 @@ def current(network: Network, controlled: Phasor, voltage: Phasor) -> Phasor:
 
 def injection(network: Network, setpoints: Setpoints, voltage: Phasor) -> Phasor:
     """Return the complex power that flows from each bus into the network."""
-    return voltage * current(network, setpoints.controlled, voltage).conj()
+    power = voltage * current(network, setpoints.controlled, voltage).conj()
+    loads = Loads.of(network, setpoints.load)
+    return power + unpacked(loads.excess(packed(voltage))) if loads else power
 
 
 def mismatch(network: Network, setpoints: Setpoints, power: Phasor) -> Array:
@@ -63,10 +105,14 @@ def jacobian(network: Network, setpoints: Setpoints, voltage: Phasor, power: Pha
     """Return d(P, Q)/d(angle, log magnitude) as LU blocks, with identity rows for held values.
 
     With T = V_i conj(Y_ij V_j), an entry adds -jT to dS_i/d(angle_j) and T to dS_i/d(log |V_j|).
-    The diagonal also gets jS_i and S_i.
+    The diagonal also gets jS_i and S_i, and the slope of the bus's load.
     """
     own = network.y.diagonal.conj() * voltage.abs2()
-    diagonal = blocks(own.im - power.im, own.re + power.re, power.re - own.re, own.im + power.im)
+    rise = power
+    if loads := Loads.of(network, setpoints.load):
+        power -= unpacked(loads.excess(packed(voltage)))
+        rise = power + unpacked(loads.excess(packed(voltage), 1))
+    diagonal = blocks(own.im - power.im, own.re + rise.re, power.re - own.re, own.im + rise.im)
     terms = []
     for entries, y in (
         (network.off_diagonal, network.y.off_diagonal),

@@ -62,6 +62,14 @@ class QLimits(NamedTuple):
     high: Tensor
 
 
+class LoadLaw(NamedTuple):
+    """As the grid's `Dependence`: [buses, 2, 1] for P and Q, or None where no bus has that part."""
+
+    impedance: Tensor | None
+    current: Tensor | None
+    exponent: Tensor | None
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Network:
@@ -90,6 +98,8 @@ class Network:
     by_row: tuple[Tensor, Tensor] | None = None
     #: Set where the flow is to hold them.
     q_limits: QLimits | None = None
+    #: Set where loads depend on voltage.
+    load_law: LoadLaw | None = None
 
     @property
     def n_buses(self) -> int:
@@ -198,7 +208,15 @@ def build_network(
         tap_branch=taps.astype(np.int32),
         shunt=Phasor.of(grid.shunt_admittance[layout.buses]),
         varied=_varied(grid, layout) if len(layout.device_branches) else None,
+        load_law=_load_law(grid, layout),
     )
+
+
+def _load_law(grid: Grid, layout: Layout) -> LoadLaw | None:
+    if (law := grid.dependence) is None:
+        return None
+    parts = law.impedance, law.current, law.exponent
+    return LoadLaw._make(part[layout.buses, :, None] if part.any() else None for part in parts)
 
 
 def _places(chosen: np.ndarray, size: int) -> np.ndarray:

@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from jaxopf.grid import columns as col
+from jaxopf.grid.loads import excess_load
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
 
@@ -16,7 +17,7 @@ _MAX_ITERATIONS = 30
 
 class HostFlow(NamedTuple):
     voltage: np.ndarray
-    #: Net injection at each bus, in p.u.
+    #: Net injection at each bus, in p.u., with its load taken at the nominal value.
     power: np.ndarray
     converged: bool
     iterations: int
@@ -60,15 +61,18 @@ def newton(
     voltage = start.copy()
     with np.errstate(all="ignore"):
         for iteration in range(_MAX_ITERATIONS + 1):
-            power = voltage * (y @ voltage).conj()
+            power = sent = rise = voltage * (y @ voltage).conj()
+            if grid.dependence:
+                excess, slope = (excess_load(grid, np.abs(voltage), order) for order in (0, 1))
+                power, rise = sent + excess / grid.base_mva, sent + slope / grid.base_mva
             error = power - scheduled
             residual = np.r_[error.real[angles], error.imag[magnitudes]]
             worst = np.abs(residual).max(initial=0.0)
             if worst < tolerance or not worst < 1e12 or iteration == _MAX_ITERATIONS:
                 break
             terms = sparse.diags_array(voltage) @ (y @ sparse.diags_array(voltage)).conj()
-            by_angle = (1j * (sparse.diags_array(power) - terms)).tocsc()[:, angles]
-            by_magnitude = (sparse.diags_array(power) + terms).tocsc()[:, magnitudes]
+            by_angle = (1j * (sparse.diags_array(sent) - terms)).tocsc()[:, angles]
+            by_magnitude = (sparse.diags_array(rise) + terms).tocsc()[:, magnitudes]
             columns = sparse.hstack([by_angle, by_magnitude], format="csr")
             jacobian = sparse.vstack([columns[angles].real, columns[magnitudes].imag], format="csc")
             try:

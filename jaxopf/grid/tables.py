@@ -24,6 +24,20 @@ class ReactiveRules:
 
 
 @dataclass(frozen=True, eq=False)
+class Dependence:
+    """At a voltage V, a load draws 1 + z (V^2 - 1) + i (V - 1) + V^a - 1 times its nominal value.
+
+    Each array is [buses, 2], for P and Q. A bus has either shares or exponents.
+    """
+
+    impedance: np.ndarray
+    current: np.ndarray
+    exponent: np.ndarray
+    #: In MW and MVAr, once devices are subtracted from Pd and Qd. Until then it is those.
+    nominal: np.ndarray | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class Grid:
     """Float64 tables of 13 (bus), 21 (gen) and 13 (branch) columns. Treat them as read-only."""
 
@@ -50,6 +64,8 @@ class Grid:
     #: Branch rows whose impedance the source varies with the tap's position.
     tap_dependent: tuple[int, ...] = ()
     reactive_rules: ReactiveRules | None = None
+    #: None if every load is of constant power.
+    dependence: Dependence | None = None
 
     @cached_property
     def bus_numbers(self) -> np.ndarray:

@@ -82,7 +82,8 @@ def _setpoints(model: FlowModel, inputs: Inputs) -> Setpoints:
     generated = jnp.where(model.unit_on[:, None], inputs.pg_mw.T, 0.0)
     power = Phasor(add_at(-active, model.unit_bus, generated), -reactive + model.set_q_mvar)
     magnitude = take(inputs.vg_pu.T, model.voltage_unit)
-    return Setpoints(power * (1 / model.base_mva), magnitude, Phasor(active[:0], active[:0]))
+    load = Phasor(active, reactive) * (1 / model.base_mva) if model.network.load_law else None
+    return Setpoints(power * (1 / model.base_mva), magnitude, Phasor(active[:0], active[:0]), load)
 
 
 def _has_flow(model: FlowModel, inputs: Inputs) -> tuple[Array, Array]:

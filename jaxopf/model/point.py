@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopf.flow import equations, implicit, varied
-from jaxopf.flow.equations import Setpoints
+from jaxopf.flow.equations import Loads, Setpoints
+from jaxopf.flow.paired import packed
 from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.model.controls import BRANCH_PORTS, Port, feeding, valid_sites
 from jaxopf.model.model import Model, UserFunction
@@ -55,7 +56,8 @@ def setpoints(model: Model, x: Array) -> Setpoints:
         controlled = equations.controlled_admittance(
             model.network, fed(Port.RATIO), fed(Port.SUSCEPTANCE)
         )
-    return Setpoints(power, magnitude, controlled)
+    nominal = model.load * jnp.ones_like(x[:1]) if model.network.load_law else None
+    return Setpoints(power, magnitude, controlled, nominal)
 
 
 def with_voltages(model: Model, x: Array, voltage: Phasor) -> Array:
@@ -123,6 +125,12 @@ class Point:
     def unscheduled(self) -> Phasor:
         """What generators add to the scheduled injections: slack P, and all of their Q."""
         return self.power - self.setpoints.power
+
+    @cached_property
+    def total_load(self) -> Array:
+        """The P that all loads draw at these voltages."""
+        nominal, loads = self.model.load.re.sum(), Loads.of(self.model.network, self.model.load)
+        return nominal + loads.excess(packed(self.voltage))[:, 0].sum(0) if loads else nominal
 
     @cached_property
     def slack_p(self) -> Array:

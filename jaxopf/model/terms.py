@@ -83,7 +83,7 @@ def loss(point: Point) -> Term:
     model = point.model
     in_shunts = jnp.matmul(model.network.shunt.re, point.voltage.abs2(), precision="highest")
     placed = (amounts.sum(0) for _, amounts in point.placed_amounts(Port.ACTIVE))
-    return Term((sum(placed, point.pg.sum(0)) - model.load.re.sum() - in_shunts) * model.base_mva)
+    return Term((sum(placed, point.pg.sum(0)) - point.total_load - in_shunts) * model.base_mva)
 
 
 def emission(point: Point) -> Term:

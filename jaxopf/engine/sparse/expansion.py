@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxopf.engine.sparse.variables import Parts, Variables
-from jaxopf.flow.equations import Setpoints
+from jaxopf.flow.equations import Loads, Setpoints
+from jaxopf.flow.paired import packed, unpacked
 from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.model import branches, limits
 from jaxopf.model.controls import Port
@@ -86,6 +87,20 @@ class Expansion:
         #: In the controls and in the state.
         self.gradient = list(map(jnp.add, self.from_logarithms(self.pull), own.gradient[:2]))
         self.load_gradient = [part + y[k][:, None] for k, part in enumerate(own.gradient[2])]
+        #: Where loads depend on voltage, their first and second derivatives in its logarithm.
+        self.load_slopes: list[Phasor] = []
+        if loads := Loads.of(network, model.load):
+            self._add_dependence(loads, magnitude)
+
+    def _add_dependence(self, loads: Loads, magnitude: Array) -> None:
+        voltage = packed(Phasor(magnitude, jnp.zeros_like(magnitude)))[..., None]
+        self.balance += loads.excess(voltage)[..., 0]
+        self.load_slopes = [unpacked(loads.excess(voltage, order)[..., 0]) for order in (1, 2)]
+        paid = (self.price * self.load_slopes[0].conj()).re
+        self.pull = self.pull._replace(voltage=self.pull.voltage + paid)
+        self.gradient = list(map(jnp.add, self.from_logarithms(self.pull), self.own.gradient[:2]))
+        more = packed(self.price)[..., None] * loads.excess_share(voltage)
+        self.load_gradient = [part + more[:, k] for k, part in enumerate(self.load_gradient)]
 
     def in_logarithms(self, in_controls: Array, in_state: Array) -> Parts:
         """Rearrange a gradient, and take it to the logarithms of voltages and ratios."""

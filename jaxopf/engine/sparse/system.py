@@ -163,6 +163,9 @@ class System:
         at = self.at
         p, q = 2 * at.shunt.re, 2 * at.shunt.im
         voltage += 2 * (at.price.re * p + at.price.im * q)
+        if at.load_slopes:
+            first, second = at.load_slopes
+            p, q, voltage = p + first.re, q + first.im, voltage + (at.price * second.conj()).re
         voltage -= jnp.where(self.variables.is_free, 0.0, at.pull.voltage)
         o = jnp.zeros_like(p)
         soft = o - _BALANCE_SOFTNESS

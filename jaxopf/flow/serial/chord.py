@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxopf.flow import chord, paired, sparse_lu
 from jaxopf.flow.chord import HEAD_START, RATE
-from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
+from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.held.coupling import Coupling
 from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.held.mixing import Mixing
@@ -79,10 +79,12 @@ def iterate(
     assert network.serial is not None
     plan = network.serial
     scheduled, controlled = packed(setpoints.power), packed(setpoints.controlled)
+    loads = Loads.of(network, setpoints.load)
 
     def measure(now: _Iterate) -> _Iterate:
         """A bus is finished while its current is still in the nearest cache."""
         voltage = now.voltage
+        excess = loads.excess(voltage) if loads else None
 
         def fixed_terms(line: Array) -> Array:
             return _line_sum(plan.currents.rows, near.admittances, line, voltage)[1]
@@ -99,7 +101,8 @@ def iterate(
             )
             if len(controlled):
                 current = lax.fori_loop(first[1], last[1], add_controlled, current)
-            power = with_row(power, bus, paired.times_conjugate(row(voltage, bus), current))
+            own = paired.times_conjugate(row(voltage, bus), current)
+            power = with_row(power, bus, own if excess is None else own + row(excess, bus))
             mismatch = row(power, bus) - row(scheduled, bus)
             mismatch = jnp.where(row(network.unknown, bus), mismatch, 0.0).astype(jnp.float32)
             error = jnp.maximum(error, magnitude(mismatch))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxopf.flow import equations, paired, sparse_lu
-from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
+from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.network import Entries, Network
 from jaxopf.flow.newton import MAX_ITERATIONS, MAX_MAGNITUDE_STEP, MAX_SETBACKS, Flow, Solver
 from jaxopf.flow.paired import packed, times_j, unpacked
@@ -38,10 +38,10 @@ def newton(
 ) -> tuple[Flow, Array]:
     """Also return the last Jacobian. `precision` is that of its blocks, not of the mismatch."""
     batch, scheduled = setpoints.magnitude.shape[1], packed(setpoints.power)
-    entries, y = _admittances(network, setpoints)
+    (entries, y), loads = _admittances(network, setpoints), Loads.of(network, setpoints.load)
 
     def measure(voltage: Array) -> _Iterate:
-        power, jacobian = _linearised(network, entries, y, voltage, precision)
+        power, jacobian = _linearised(network, entries, y, loads, voltage, precision)
         residual = jnp.where(network.unknown, power - scheduled, 0.0).astype(precision)
         error = jnp.maximum(*largest(residual)).astype(jnp.float64)
         return _Iterate(voltage, power, residual, error, jacobian)
@@ -83,7 +83,12 @@ def _joined(*parts: Array) -> Array:
 
 
 def _linearised(
-    network: Network, entries: Entries, y: Array, voltage: Array, precision: DTypeLike
+    network: Network,
+    entries: Entries,
+    y: Array,
+    loads: Loads | None,
+    voltage: Array,
+    precision: DTypeLike,
 ) -> tuple[Array, Array]:
     """Return the injections, and the Jacobian of `equations.jacobian`."""
 
@@ -101,11 +106,14 @@ def _linearised(
 
     def add_own(bus: Array, matrix: Array) -> Array:
         own = row(power, bus)
-        return plus_row(matrix, bus, block(bus, times_j(own), own, jnp.eye(2)[..., None]))
+        rise = own if slope is None else own + row(slope, bus)
+        return plus_row(matrix, bus, block(bus, times_j(own), rise, jnp.eye(2)[..., None]))
 
     blank = jnp.zeros((len(network.plan.block_column), 2, 2, voltage.shape[-1]), precision)
     power, matrix = each(len(y), add_entry, (jnp.zeros_like(voltage), blank))
-    return power, each(network.n_buses, add_own, matrix)
+    slope = loads.excess(voltage, 1) if loads else None
+    matrix = each(network.n_buses, add_own, matrix)
+    return (power + loads.excess(voltage) if loads else power), matrix
 
 
 def eliminate(network: Network, matrix: Array) -> tuple[Array, Array]:
@@ -146,7 +154,7 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     """
     flow, jacobian = newton(network, setpoints, start, _NEAR_PU, jnp.float32)
     factors, (entries, y) = eliminate(network, jacobian), _admittances(network, setpoints)
-    scheduled = packed(setpoints.power)
+    scheduled, loads = packed(setpoints.power), Loads.of(network, setpoints.load)
 
     def residual_of(power: Array) -> Array:
         return jnp.where(network.unknown, power - scheduled, 0.0).astype(jnp.float32)
@@ -165,6 +173,8 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
             return plus_row(current, row(entries.row, k), term)
 
         power = paired.times_conjugate(voltage, each(len(y), add_entry, jnp.zeros_like(voltage)))
+        if loads:
+            power += loads.excess(voltage)
         error = jnp.maximum(*largest(residual_of(power))).astype(jnp.float64)
         return voltage, power, error, ceiling * _LEAST_RATE
 
