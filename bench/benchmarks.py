@@ -30,6 +30,8 @@ _REFERENCES = (
     ("orpd57-steps", None, 1, "18.400044"),
     ("orpd57-steps", _DEVIATION, 1, "0.626317"),
     ("feeder33-dg", None, 1, "0.0714572"),
+    ("feeder33-pf", None, 1, "0.012592045"),
+    ("feeder33-banks", None, 1, "26742.854"),
     ("feeder33-switches", None, 1, "0.1395514"),
     ("feeder69-dg", None, 1, "0.0694260"),
 )

@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxopf.answers.content import Limit
 from jaxopf.grid.titles import branch_title, generator_title
-from jaxopf.model.limits import RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
+from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.verdict import Verdict
+from jaxopf.study.controls.placement.generators import power_factor
 from jaxopf.study.definition import Study
 from jaxopf.study.notes import how_to_hold
 
@@ -21,7 +22,7 @@ _KINDS = {
     "gen_q": "q",
     "load_v": "v",
     **dict.fromkeys(RATINGS, "s"),
-    **{group: group for group in ("angle", "zone", "step", "site")},
+    **{group: group for group in ("angle", "zone", "step", "site", POWER_FACTOR)},
 }
 
 
@@ -43,9 +44,8 @@ class Findings:
 
     def _beyond(self, group: str, excess_pu: float) -> np.ndarray:
         known = self.verdict.converged
-        if group in ("control", "step", "site") or group.startswith(
-            TOTAL_PREFIX
-        ):  # the same in every topology, solved or not
+        # These are the same in every topology, solved or not.
+        if group in ("control", "step", "site", POWER_FACTOR) or group.startswith(TOTAL_PREFIX):
             known = np.arange(len(known)) == 0
         return (self._excess[group] > excess_pu) & known
 
@@ -108,6 +108,8 @@ class Findings:
         ]
 
     def _limit(self, group: str, row: int, topology: int) -> Limit:
+        if group == POWER_FACTOR:
+            return self._power_factor_limit(row)
         study, at = self.study, (row, topology)
         band, structure = study.model.bands[group], study.structure
         value = float(self.verdict.quantities[group][at])
@@ -126,6 +128,25 @@ class Findings:
             unit=unit,
             excess_pu=max(float(self._excess[group][at]), 0.0),
             outage=int(structure.secured[topology - 1]) + 1 if topology else None,
+        )
+
+    def _power_factor_limit(self, row: int) -> Limit:
+        cone = self.study.model.controls.cone
+        assert cone is not None
+        is_least, device = divmod(row, len(cone.active))
+        share = float((cone.least if is_least else cone.most)[device, 0])
+        p, q = self.verdict.x[[cone.active[device], cone.reactive[device]]]
+        limit, excess = power_factor(1.0, share), float(self._excess[POWER_FACTOR][row, 0])
+        return Limit(
+            kind=POWER_FACTOR,
+            name=f"power factor of placed generator {device + 1}",
+            control=False,
+            side="max" if is_least else "min",
+            value=power_factor(p, q) if np.hypot(p, q) > FEASIBILITY_TOLERANCE_PU else limit,
+            limit=limit,
+            unit="",
+            excess_pu=max(excess, 0.0),
+            outage=None,
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxopf.engine import judging, progress, refining
 from jaxopf.engine.attempts import COLD, SIMILAR, WARM, Attempt, Refinement, attempt_from
+from jaxopf.engine.choices.banks import refine_banks
 from jaxopf.engine.choices.sites import refine_on_sites
 from jaxopf.engine.choices.steps import refine_on_steps
 from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
@@ -129,6 +130,7 @@ def refined(
             found, relaxed = refine_on_steps(
                 list(map(_sited, attempts, found)), settings, hardware, tick
             )
+            found = refine_banks(attempts, found, settings, hardware, explores)
     elif has_steps:
         found, relaxed = refine_on_steps(attempts, settings, hardware, tick)
     elif settings.refiner == INTERIOR_POINT and len(outcomes[0].history):

@@ -14,7 +14,7 @@ from jaxopf.engine.python_fingerprint import python_fingerprint
 from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
-from jaxopf.model.point import State
+from jaxopf.model.point import NO_DEVICES, State, state_shapes
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import select
 from jaxopf.search.algorithm import Algorithm, step_of
@@ -35,11 +35,11 @@ def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
     Folders store these, so a change to the names or to what is traced would refuse them.
     """
     controls = study.structure.n_controls
-    state = State._make(map(_floats, study.structure.state_sizes(study.grid)))
+    state = state_shapes(study.structure.state_sizes(study.grid))
     jobs: dict[str, Callable[[], str]] = {}
     for kind, users in (("term", study.model.user_terms), ("constraint", study.model.user_limits)):
         for user in users:
-            jobs[_title(kind, user.name)] = partial(fingerprint, partial(_use, user), state)
+            jobs[_title(kind, user.name)] = partial(_digest, user, state)
     for (name, _), settings in methods.items():
         if isinstance(settings.algorithm, Algorithm):
             sizes = [size for other, size in methods if other == name]
@@ -77,6 +77,20 @@ def _floats(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
+@jax.tree_util.register_static
+class _Unread:
+    """It leaves no mark on a trace, and any use of it fails."""
+
+
+def _digest(user: UserFunction, state: State) -> str:
+    """A function that reads no device keeps the digest that older folders hold for it."""
+    without = State._make([*state[: -len(NO_DEVICES)], *[_Unread()] * len(NO_DEVICES)])
+    try:
+        return fingerprint(partial(_use, user), without)
+    except Exception:
+        return fingerprint(partial(_use, user), state)
+
+
 def _use(user: UserFunction, state: State) -> object:
     """The slope is traced too, since a custom derivative rule steers the refiner."""
 
@@ -84,7 +98,7 @@ def _use(user: UserFunction, state: State) -> object:
         return jnp.ravel(user.function(state)).astype(float)
 
     try:
-        return jax.value_and_grad(lambda state: values(state).sum())(state)
+        return jax.value_and_grad(lambda state: values(state).sum(), allow_int=True)(state)
     except (TypeError, ValueError, NotImplementedError):  # a search needs no derivative
         return values(state)
 

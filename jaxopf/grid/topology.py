@@ -37,8 +37,8 @@ def cut_off_buses(grid: Grid, outages: Iterable[int]) -> np.ndarray:
     return grid.bus_numbers[parted]
 
 
-def loops(grid: Grid, sources: np.ndarray) -> np.ndarray:
-    """Return [loops, branches] of a basis of the loops, with the source buses taken as one."""
+def _arrivals(grid: Grid, sources: np.ndarray) -> dict[int, tuple[int, int]]:
+    """For each bus of a walk out from the sources, the bus and the branch row that led to it."""
     links = _links(grid)
     arrival = dict.fromkeys(sources.tolist(), (-1, -1))
     waiting = list(arrival)
@@ -47,6 +47,21 @@ def loops(grid: Grid, sources: np.ndarray) -> np.ndarray:
             if neighbour not in arrival:
                 arrival[neighbour] = bus, row
                 waiting.append(neighbour)
+    return arrival
+
+
+def feeding_directions(grid: Grid, sources: np.ndarray) -> np.ndarray:
+    """For each branch: 1 if its from end is nearer a source, -1 if its to end is, 0 if off."""
+    direction = grid.branch_on.astype(np.int32)
+    for bus, row in _arrivals(grid, sources).values():
+        if row >= 0 and grid.to_bus[row] == bus:
+            direction[row] = -1
+    return direction
+
+
+def loops(grid: Grid, sources: np.ndarray) -> np.ndarray:
+    """Return [loops, branches] of a basis of the loops, with the source buses taken as one."""
+    arrival = _arrivals(grid, sources)
     closing = np.setdiff1d(np.flatnonzero(grid.branch_on), [row for _, row in arrival.values()])
     basis = closing[:, None] == np.arange(len(grid.branch))
     for loop, row in zip(basis, closing, strict=True):

@@ -80,6 +80,21 @@ class Choice(NamedTuple):
     loops: Tensor | None
 
 
+class Cone(NamedTuple):
+    """A range of power factors holds each Q between two multiples of its P."""
+
+    #: Their positions among the controls.
+    active: Tensor
+    reactive: Tensor
+    #: Q for each unit of P.
+    least: Tensor
+    most: Tensor
+
+    def sides(self, x: Array) -> tuple[Array, Array]:
+        """The least and the most Q, for [controls, batch]."""
+        return x[self.active] * self.least, x[self.active] * self.most
+
+
 #: Each control's least and greatest value.
 Limits = tuple[np.ndarray, np.ndarray]
 
@@ -91,6 +106,7 @@ class Controls(NamedTuple):
     steps: Steps
     zones: Zones
     choices: tuple[Choice, ...] = ()
+    cone: Cone | None = None
 
     @property
     def site_controls(self) -> np.ndarray:
@@ -137,6 +153,8 @@ def repair(controls: Controls, x: Array) -> Array:
         below, above = power - zones.low[None], zones.high[None] - power
         shift = jnp.where((below > 0) & (above > 0), jnp.where(below < above, -below, above), 0.0)
         x = x.at[:, zones.control].add(shift, mode="drop")
+    if (cone := controls.cone) is not None:
+        x = x.at[:, cone.reactive].set(jnp.clip(x.T[cone.reactive], *cone.sides(x.T)).T)
     for choice in controls.choices:
         x = x.at[:, choice.control].set(valid_sites(choice, x.T).T)
     return x

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopf.model.controls import Port
@@ -16,6 +17,8 @@ class Placed:
     """What one size of one kind of device feeds."""
 
     port: Port = field(metadata={"static": True})
+    #: Those of its sites and of its sizes in a result's `controls`, and in a State.
+    keys: tuple[str, str] = field(metadata={"static": True})
     #: Which of the controls' choices holds the sites; None if device k stays at site k.
     choice: int | None = field(metadata={"static": True})
     #: Where the sizes are among the controls. A switch has none.
@@ -31,10 +34,23 @@ class Placed:
     cost: Tensor | None = None
     #: [rows, devices]: the total of the sizes' magnitudes is the largest of these sums.
     signs: Tensor | None = None
+    #: What each device costs to build, in the magnitude of `stated_size`.
+    investment: Tensor | None = None
+    #: Whether the investment's corner at 0 lies inside a range.
+    has_corner: bool = field(default=False, metadata={"static": True})
 
     def size(self, x: Array) -> Array:
         assert self.sizes is not None
         return x[self.sizes.start : self.sizes.stop]
+
+    def stated_size(self, x: Array, base_mva: np.float64) -> Array:
+        """In the unit of the study's keys."""
+        units = {Port.SHIFT: 180 / np.pi, Port.COMPENSATION: 1.0}
+        return self.size(x) * units.get(self.port, base_mva)
+
+    def reactive(self, x: Array) -> Array | None:
+        """The Q that comes with each size, at a fixed power factor."""
+        return None if self.reactive_share is None else self.size(x) * self.reactive_share
 
     def amounts(self, x: Array, chosen: list[Array]) -> Array:
         """Return [sites, batch], given the valid sites of each choice."""

@@ -18,6 +18,8 @@ BRANCH_CURRENTS = ("current_from", "current_to")
 RATINGS = BRANCH_ENDS + BRANCH_CURRENTS
 OF_BRANCHES = (*RATINGS, "angle")
 USER_PREFIX = "user:"
+#: How far each placed generator's Q is over what its power factor allows, and then under it.
+POWER_FACTOR = "power_factor"
 #: Followed by the position, in `Model.placed`, of the devices whose total size is limited.
 TOTAL_PREFIX = "total:"
 
@@ -49,6 +51,11 @@ def quantity(point: Point, group: str) -> Array:
         case "site":
             pairs = zip(model.controls.choices, point.chosen, strict=True)
             return jnp.concatenate([jnp.abs(point.x[c.control] - valid) for c, valid in pairs])
+    if group == POWER_FACTOR:
+        cone = model.controls.cone
+        assert cone is not None
+        q, (least, most) = point.x[cone.reactive], cone.sides(point.x)
+        return jnp.concatenate([q - most, least - q])
     if group.startswith(TOTAL_PREFIX):
         return jnp.abs(capped(model, group).size(point.x)).sum(0, keepdims=True)
     return point.apply(next(u for u in model.user_limits if USER_PREFIX + u.name == group))
@@ -62,15 +69,10 @@ def _angles(point: Point) -> Array:
     """The angle across an open switch is not limited, so it counts as one within the limits."""
     network, voltage = point.model.network, point.voltage
     angle = (voltage.take(network.from_bus) * voltage.take(network.to_bus).conj()).angle()
-    for target, is_open in point.placed_amounts(Port.OPEN):
-        assert network.varied is not None
-        lower, upper, _ = point.model.bands["angle"]
-        opened = (
-            jnp.zeros((len(network.varied.turn.re) + 1, is_open.shape[1])).at[target].set(is_open)
-        )
-        within = jnp.clip(0.0, lower, upper)
-        angle = jnp.where(take(opened, network.varied.place) > 0, within, angle)
-    return angle
+    if (is_open := point.on_branches(Port.OPEN)) is None:
+        return angle
+    lower, upper, _ = point.model.bands["angle"]
+    return jnp.where(is_open > 0, jnp.clip(0.0, lower, upper), angle)
 
 
 def squared_loading(point: Point, group: str) -> Array:

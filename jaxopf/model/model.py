@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxopf.flow.network import Network, QLimits
 from jaxopf.flow.phasor import Phasor
+from jaxopf.flow.stability import Feeder
 from jaxopf.model.controls import Block, Controls, Limits
 from jaxopf.model.costs import Curves
 from jaxopf.model.devices import Placed
@@ -86,6 +87,8 @@ class Model:
     feasibility_first: np.bool_
     fixed_pg: Unmoved | None = None
     placed: tuple[Placed, ...] = ()
+    #: Set for a grid that is radial, or that its switches make so.
+    feeder: Feeder | None = None
     #: [2, controls]: a point, and a factor on each control's distance from it.
     origin: Tensor | None = None
     #: Whether a candidate that is scored first becomes the voltages that its Q limits allow.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxopf.flow import equations, implicit, varied
@@ -22,6 +23,8 @@ class State(NamedTuple):
 
     Bus, generator and branch arrays follow the rows of the case's tables, counted from 0.
     `tap` and `shunt_mvar` follow the study's order. Rows that are out of service hold 0.
+    The rest has a value for each placed device or open switch, as a result's `controls` has: sites
+    are integers, bus numbers or branch rows counted from 1.
     """
 
     vm_pu: Array
@@ -34,6 +37,26 @@ class State(NamedTuple):
     q_to_mvar: Array
     tap: Array
     shunt_mvar: Array
+    dg_bus: Tensor = np.zeros(0, int)
+    dg_mw: Tensor = np.zeros(0)
+    dg_mvar: Tensor = np.zeros(0)
+    svc_bus: Tensor = np.zeros(0, int)
+    svc_mvar: Tensor = np.zeros(0)
+    series_branch: Tensor = np.zeros(0, int)
+    series_compensation: Tensor = np.zeros(0)
+    shifter_branch: Tensor = np.zeros(0, int)
+    shifter_deg: Tensor = np.zeros(0)
+    open_branch: Tensor = np.zeros(0, int)
+
+
+#: The fields of a State that tell of devices, as they are where there is none.
+NO_DEVICES: dict[str, np.ndarray] = State._field_defaults
+
+
+def state_shapes(sizes: tuple[int, ...]) -> State:
+    """For tracing, given the length of each field."""
+    types = (NO_DEVICES[name].dtype if name in NO_DEVICES else float for name in State._fields)
+    return State._make(jax.ShapeDtypeStruct((n,), t) for n, t in zip(sizes, types, strict=True))
 
 
 def setpoints(model: Model, x: Array) -> Setpoints:
@@ -159,6 +182,15 @@ class Point:
         own = (placed for placed in self.model.placed if placed.port == port)
         return [(placed.target, placed.amounts(self.x, self.chosen)) for placed in own]
 
+    def on_branches(self, port: Port) -> Array | None:
+        """What each branch gets of the devices that feed a port, or None if there are none."""
+        varied = self.model.network.varied
+        for target, amounts in self.placed_amounts(port):
+            assert varied is not None
+            fed = jnp.zeros((len(varied.turn.re) + 1, amounts.shape[1])).at[target].set(amounts)
+            return take(fed, varied.place)
+        return None
+
     @cached_property
     def qg(self) -> Array:
         wiring = self.model.wiring
@@ -187,7 +219,22 @@ class Point:
         near, far = self.branch_power
         powers = [base * part for part in (self.pg, self.qg, near.re, near.im, far.re, far.im)]
         own = {b.key: self.x[b.span.start : b.span.stop] for b in self.model.blocks}
-        return State._make([vm, va, *powers, own["tap"], base * own["shunt_mvar"]])
+        controls = own["tap"], base * own["shunt_mvar"]
+        return State._make([vm, va, *powers, *controls, *self._devices().values()])
+
+    def _devices(self) -> dict[str, Array]:
+        batch, base = self.x.shape[1], self.model.base_mva
+        found = {key: jnp.zeros((0, batch), none.dtype) for key, none in NO_DEVICES.items()}
+        for placed in self.model.placed:
+            site_key, key = placed.keys
+            sites = placed.sites[:, None] if placed.choice is None else self.chosen[placed.choice]
+            found[site_key] = jnp.broadcast_to(sites, (len(sites), batch)).astype(int)
+            if placed.sizes is not None:
+                found[key] = placed.stated_size(self.x, base)
+            if placed.port == Port.ACTIVE:  # a Q that is a control comes next, and replaces this
+                q = placed.reactive(self.x)
+                found["dg_mvar"] = jnp.zeros_like(found[key]) if q is None else base * q
+        return found
 
     def apply(self, user: UserFunction) -> Array:
         """Return [values, batch] of a user's function of one candidate's state."""

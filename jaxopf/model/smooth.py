@@ -18,17 +18,10 @@ from jaxopf.model.model import Model
 from jaxopf.model.point import Point, setpoints
 from jaxopf.runtime.arrays import Tensor
 
-#: The L-index, the only maximum, is 1 at voltage collapse; its epigraph variable spans twice that.
-_PEAK_RANGE = 2.0
-
 
 @dataclass(frozen=True)
 class Smooth:
     model: Model
-
-    @property
-    def _has_peak(self) -> bool:
-        return "l_index" in self.model.weights
 
     def controls(self, u: Array) -> Array:
         lower, upper = self.model.controls.lower, self.model.controls.upper
@@ -37,7 +30,9 @@ class Smooth:
     def variables(self, x: Array) -> Array:
         lower, upper = self.model.controls.lower, self.model.controls.upper
         u = jnp.where(upper > lower, (x - lower) / jnp.where(upper > lower, upper - lower, 1), 0.5)
-        return jnp.append(u, 0.25) if self._has_peak else u
+        peaks = map(terms.PEAKS.__getitem__, terms.weighted_peaks(self.model))
+        extra = [(first - low) / (high - low) for low, high, first in peaks]
+        return jnp.append(u, jnp.array(extra)) if extra else u
 
     def _point(self, u: Array, state: Array, parameters: tuple[Array, ...]) -> tuple[Array, Point]:
         active, reactive, shift, *probes = parameters
@@ -60,14 +55,17 @@ class Smooth:
         self, u: Array, state: Array, parameters: tuple[Array, ...]
     ) -> tuple[Array, Array, Array]:
         g, point = self._point(u, state, parameters)
-        f, c, _ = self.parts(point, u[-1])
+        f, c, _ = self.parts(point, u)
         return f, g, c
 
     def weight(self, u: Array, state: Array) -> Array:
-        return self.parts(self._point(u, state, self.parameters)[1], u[-1])[2]
+        return self.parts(self._point(u, state, self.parameters)[1], u)[2]
 
-    def parts(self, point: Point, peak: Array | float = 0.0) -> tuple[Array, Array, Array]:
-        """Return the smooth part of the objective, the rows, and their weights."""
+    def parts(self, point: Point, u: Array | None = None) -> tuple[Array, Array, Array]:
+        """Return the smooth part of the objective, the rows, and their weights.
+
+        Only a maximum needs `u`.
+        """
         base = point.base_case()
         f = jnp.zeros(())
         rows: list[tuple[Array, Tensor | float]] = []
@@ -76,8 +74,12 @@ class Smooth:
             f += weight * term.smooth[0]
             rows += [(hinge.rows, weight * hinge.weight) for hinge in term.hinges]
             if term.peak is not None:
-                f += weight * _PEAK_RANGE * peak
-                rows.append((term.peak - _PEAK_RANGE * peak, jnp.where(weight > 0, jnp.inf, 0.0)))
+                assert u is not None
+                place = self.model.n_controls + terms.weighted_peaks(self.model).index(name)
+                low, high, _ = terms.PEAKS[name]
+                peak = low + (high - low) * u[place]
+                f += weight * peak
+                rows.append((term.peak - peak, jnp.where(weight > 0, jnp.inf, 0.0)))
         rows += _limit_rows(point)
         c = jnp.concatenate([values.ravel() for values, _ in rows])
         weights = jnp.concatenate([jnp.broadcast_to(w, values.shape).ravel() for values, w in rows])
@@ -128,6 +130,6 @@ def _limit_rows(point: Point) -> list[tuple[Array, Array]]:
             continue
         values = limits.quantity(point, group)
         rows.append((values - upper, has_upper))
-        if not group.startswith(limits.USER_PREFIX):
+        if not group.startswith((limits.USER_PREFIX, limits.POWER_FACTOR)):
             rows.append((lower - values, has_lower))
     return [(values, jnp.where(applies, jnp.inf, 0.0)) for values, applies in rows]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.flow.phasor import take
-from jaxopf.flow.stability import l_indices
+from jaxopf.flow.phasor import Phasor, take
+from jaxopf.flow.stability import Feeder, branch_indices, directions, l_indices
 from jaxopf.model.controls import Port
 from jaxopf.model.costs import Curves, of_piece
 from jaxopf.model.model import Model
@@ -18,6 +18,18 @@ from jaxopf.runtime.arrays import Tensor
 EMISSION_BASE_MVA = 100.0
 #: The square of that from `Model.origin`. No objective that a user writes can name it.
 DISTANCE = "squared distance"
+
+
+class Peak(NamedTuple):
+    """Where the largest of a term's rows can lie, and where a refiner first takes it to be."""
+
+    low: float
+    high: float
+    first: float
+
+
+#: The terms that are a maximum. Each is 1 at voltage collapse.
+PEAKS = {"l_index": Peak(0.0, 2.0, 0.5), "stability": Peak(-4.0, 2.0, 0.5)}
 
 
 class Hinge(NamedTuple):
@@ -31,13 +43,14 @@ class Hinge(NamedTuple):
 class Term(NamedTuple):
     smooth: Array
     hinges: tuple[Hinge, ...] = ()
-    #: Rows, none negative, whose largest is added.
+    #: Rows whose largest is added, and what that is at the least.
     peak: Array | None = None
+    floor: float = 0.0
 
     @property
     def value(self) -> Array:
         total = self.smooth + sum((h.weight * jnp.maximum(h.rows, 0)).sum(0) for h in self.hinges)
-        return total if self.peak is None else total + self.peak.max(0, initial=0.0)
+        return total if self.peak is None else total + self.peak.max(0, initial=self.floor)
 
 
 def _sum_of_magnitudes(rows: Array) -> Term:
@@ -104,6 +117,34 @@ def l_index(point: Point) -> Term:
     return Term(jnp.zeros_like(point.x[0]), peak=indices[: network.n_magnitudes])
 
 
+def stability(point: Point) -> Term:
+    network, floor = point.model.network, PEAKS["stability"].low
+    assert point.model.feeder is not None
+    impedance, direction = point.model.feeder
+    if (share := point.on_branches(Port.COMPENSATION)) is not None:
+        impedance = Phasor(impedance.re, impedance.im * (1 - share))
+    if (is_open := point.on_branches(Port.OPEN)) is not None:
+        direction = directions(network, (direction != 0) & (is_open == 0))
+    feeder = Feeder(impedance, direction)
+    indices = branch_indices(network, feeder, point.voltage, point.branch_power)
+    rows = jnp.where(direction != 0, 1 - indices, floor)
+    return Term(jnp.zeros_like(point.x[0]), peak=rows, floor=floor)
+
+
+def investment(point: Point) -> Term:
+    smooth, hinges = jnp.zeros_like(point.x[0]), []
+    for placed in point.model.placed:
+        if placed.investment is not None:
+            size = placed.stated_size(point.x, point.model.base_mva)
+            value = _polynomial(placed.investment, jnp.abs(size))
+            if placed.has_corner:
+                slope = placed.investment[-2]
+                value -= slope * (jnp.abs(size) + size)
+                hinges.append(Hinge(size, jnp.full((len(size), 1), 2 * slope)))
+            smooth += value.sum(0)
+    return Term(smooth, tuple(hinges))
+
+
 def _distance(point: Point) -> Term:
     assert point.model.origin is not None
     origin, factor = point.model.origin[:, :, None]
@@ -111,19 +152,33 @@ def _distance(point: Point) -> Term:
 
 
 _BUILT_IN: dict[str, Callable[[Point], Term]] = {
-    function.__name__: function for function in (cost, loss, emission, voltage_deviation, l_index)
+    function.__name__: function
+    for function in (cost, loss, emission, voltage_deviation, l_index, stability, investment)
 } | {DISTANCE: _distance}
 
 
+def built_in_terms(model: Model) -> list[str]:
+    """Those that have their data. A user's term takes the place of one with its name."""
+    missing = {
+        "cost": model.active_cost is None,
+        "emission": model.emission is None,
+        "stability": model.feeder is None,
+        "investment": all(placed.investment is None for placed in model.placed),
+        DISTANCE: model.origin is None,
+    } | {user.name: True for user in model.user_terms}
+    return [name for name in _BUILT_IN if not missing.get(name)]
+
+
 def available_terms(model: Model) -> list[str]:
-    missing = {"cost": model.active_cost is None, "emission": model.emission is None}
-    missing[DISTANCE] = model.origin is None
-    return [name for name in _BUILT_IN if not missing.get(name)] + [
-        t.name for t in model.user_terms
-    ]
+    return built_in_terms(model) + [user.name for user in model.user_terms]
+
+
+def weighted_peaks(model: Model) -> list[str]:
+    return [name for name in built_in_terms(model) if name in PEAKS and name in model.weights]
 
 
 def term(point: Point, name: str) -> Term:
-    if name in _BUILT_IN:
-        return _BUILT_IN[name](point)
-    return Term(point.apply(next(t for t in point.model.user_terms if t.name == name))[0])
+    for user in point.model.user_terms:
+        if user.name == name:
+            return Term(point.apply(user)[0])
+    return _BUILT_IN[name](point)

@@ -31,6 +31,8 @@ def refusal(model: Model) -> str:
         return f"nothing is known of how low the term {listing(own)} can go"
     if model.placed:
         return "no relaxation covers placed devices or switches"
+    if model.weights.get("stability"):
+        return "no relaxation covers the term stability"
     return ""
 
 

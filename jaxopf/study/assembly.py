@@ -14,19 +14,30 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, shares_for_any_load
 from jaxopf.grid.usage import gencost_fault
 from jaxopf.model.controls import Controls, Limits, Port
-from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS, RATINGS, TOTAL_PREFIX, USER_PREFIX
+from jaxopf.model.limits import (
+    BRANCH_CURRENTS,
+    BRANCH_ENDS,
+    POWER_FACTOR,
+    RATINGS,
+    TOTAL_PREFIX,
+    USER_PREFIX,
+)
 from jaxopf.model.model import Band, Model, Unmoved, UserFunction, Wiring
+from jaxopf.model.terms import built_in_terms
 from jaxopf.study.controls.ranges import build_controls
 from jaxopf.study.costs import build_costs
-from jaxopf.study.devices import build_placed
+from jaxopf.study.devices import build_feeder, build_placed, cone_limits
 from jaxopf.study.objective import TERMS
 from jaxopf.study.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 
 #: The kind of penalty factor that each group takes; any other takes that of voltages.
-_PENALTY_KIND = {"slack_p": "p", "zone": "p", "gen_q": "q", **dict.fromkeys(RATINGS, "s")}
+_PENALTY_KIND = {"slack_p": "p", "zone": "p", "gen_q": "q", POWER_FACTOR: "q"}
+_PENALTY_KIND |= dict.fromkeys(RATINGS, "s")
 #: C1 to C4 for a cost in $/h.
 _COST_PENALTY = {"p": 1e5, "q": 1e5, "v": 1e6, "s": 1e5}
+#: The cost, in $/h, that those suit.
+_USUAL_COST = 800.0
 _RATING_COLUMN = {"a": col.RATE_A, "b": col.RATE_B, "c": col.RATE_C}
 
 
@@ -51,6 +62,8 @@ def build_model(
     for k, (_, total) in enumerate(devices):
         if total is not None:
             ranges[f"{TOTAL_PREFIX}{k}"] = -np.inf, np.array([total])
+    if controls.cone is not None:
+        ranges[POWER_FACTOR] = -np.inf, cone_limits(controls.cone, controls)
     if terms or limits:
         from jaxopf.study.user_functions import checked_size  # slow to import
 
@@ -77,13 +90,14 @@ def build_model(
         feasibility_first=np.bool_(spec.search.ranking != "penalty"),
         fixed_pg=_fixed_pg(grid, structure),
         placed=tuple(placed for placed, _ in devices),
+        feeder=build_feeder(grid, structure),
         holds_q=spec.hold_q_limits,
     )
 
 
 def with_weights(model: Model, spec: Spec, weights: Mapping[str, float]) -> Model:
     """Set the objective, and penalty factors that suit its scale."""
-    scale = max(abs(w) * (TERMS[name][1] if name in TERMS else 1.0) for name, w in weights.items())
+    scale = max(abs(weight) * _scale_of(name, model) for name, weight in weights.items())
     factors = {kind: value * (scale or 1.0) for kind, value in _COST_PENALTY.items()}
     factors |= spec.penalty.model_dump(exclude_none=True)
     return replace(
@@ -94,6 +108,20 @@ def with_weights(model: Model, spec: Spec, weights: Mapping[str, float]) -> Mode
             for group, band in model.bands.items()
         },
     )
+
+
+def _scale_of(term: str, model: Model) -> float:
+    if term not in TERMS or term not in built_in_terms(model):
+        return 1.0
+    if term != "investment":
+        return TERMS[term][1]
+    largest = np.abs(model.controls[:2]).max(0)
+    most = sum(
+        np.polyval(np.abs(placed.investment), placed.stated_size(largest, model.base_mva)).sum()
+        for placed in model.placed
+        if placed.investment is not None
+    )
+    return float(most) / _USUAL_COST
 
 
 def with_load(model: Model, grid: Grid, structure: Structure) -> Model:

@@ -19,7 +19,13 @@ from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import assembly
 from jaxopf.study.costs import build_costs
 from jaxopf.study.notes import study_notes
-from jaxopf.study.objective import TERMS, check_weights, format_objective, parse_objective
+from jaxopf.study.objective import (
+    REPLACEABLE,
+    TERMS,
+    check_weights,
+    format_objective,
+    parse_objective,
+)
 from jaxopf.study.overlay import for_optimizing, overlaid, with_added_units
 from jaxopf.study.spec import Spec
 from jaxopf.study.structure import Structure, build_structure
@@ -59,10 +65,13 @@ class Study:
                 "or with load(constraints=...)."
             )
         for term in terms:
-            if term in TERMS or not (term.isidentifier() and term.isascii()):
+            is_taken = term in TERMS and term not in REPLACEABLE
+            if is_taken or not (term.isidentifier() and term.isascii()):
                 raise InputError(
                     f"Rename the term {term!r}: it must be one word, and not built in."
                 )
+        if "investment" in terms and any(keys and keys.investment for _, keys in spec.place):
+            raise InputError("Rename the term 'investment': the placed devices state one too.")
         case = with_added_units(grid, spec)
         grid = for_optimizing(case, spec)
         check_for_optimizing(grid)
@@ -118,7 +127,8 @@ class Study:
         return self.has_choices or ripples or bool(model.user_terms or model.user_limits)
 
     def weighted(self, weights: Mapping[str, float]) -> "Study":
-        check_weights(weights, available_terms(self.model))
+        own = [user.name for user in self.model.user_terms]
+        check_weights(weights, available_terms(self.model), may_be_negative=own)
         spec = self.spec.model_copy(update={"objective": format_objective(weights)})
         return replace(self, spec=spec, model=assembly.with_weights(self.model, spec, weights))
 

@@ -1,4 +1,4 @@
-"""Assemble a study's placed devices and switches for its model."""
+"""Assemble a study's placed devices, switches and feeder for its model."""
 
 from collections.abc import Iterator
 from itertools import product
@@ -6,8 +6,12 @@ from itertools import product
 import numpy as np
 
 from jaxopf.errors import InputError
+from jaxopf.flow.phasor import Phasor
+from jaxopf.flow.stability import Feeder
+from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.model.controls import BRANCH_PORTS, Controls, Port
+from jaxopf.grid.topology import feeding_directions
+from jaxopf.model.controls import BRANCH_PORTS, Cone, Controls, Port
 from jaxopf.model.devices import Placed
 from jaxopf.study.spec import Spec
 from jaxopf.study.structure import Structure
@@ -33,6 +37,7 @@ def build_placed(
         )
         placed = Placed(
             port=own.port,
+            keys=(own.site_key, kind.key),
             choice=choices[spans[own.site_key].start] if own.site_key in spans else None,
             sizes=None if own.port == Port.OPEN else span,
             sites=own.numbers.astype(float),
@@ -41,8 +46,30 @@ def build_placed(
             reactive_share=None if own.reactive_share is None else np.array(own.reactive_share),
             cost=None if own.cost is None else np.array(own.cost),
             signs=None if own.total is None else _signs(controls, span),
+            investment=None if own.investment is None else np.array(own.investment),
+            has_corner=_has_corner(own.investment or (), controls, span),
         )
         yield placed, None if own.total is None else own.total / kind.scale(grid)
+
+
+def _has_corner(investment: tuple[float, ...], controls: Controls, span: range) -> bool:
+    is_signed = (controls.lower[span] < 0) & (controls.upper[span] > 0)
+    return bool(len(investment) > 1 and investment[-2] > 0 and is_signed.any())
+
+
+def cone_limits(cone: Cone, controls: Controls) -> np.ndarray:
+    """Leave out the rows that Q's own range states already: twins slow a refiner."""
+    is_fixed = (controls.lower == controls.upper)[cone.active]
+    is_known = np.concatenate([is_fixed | (side[:, 0] == 0) for side in (cone.most, cone.least)])
+    return np.where(is_known, np.inf, 0.0)
+
+
+def build_feeder(grid: Grid, structure: Structure) -> Feeder | None:
+    if not structure.is_radial:
+        return None
+    impedance = grid.branch[:, [col.BR_R]] + 1j * grid.branch[:, [col.BR_X]]
+    direction = feeding_directions(grid, grid.gen_bus[structure.slack_units])
+    return Feeder(Phasor.of(impedance), direction[:, None])
 
 
 def _signs(controls: Controls, span: range) -> np.ndarray:

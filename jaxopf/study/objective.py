@@ -1,7 +1,7 @@
 """An objective as text: a weighted sum of named terms, such as "cost + 100*l_index"."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 
 from jaxopf.errors import InputError, suggest
 
@@ -12,7 +12,11 @@ TERMS = {
     "emission": ("t/h", 2.5e-4),
     "voltage_deviation": ("p.u.", 1 / 160),
     "l_index": ("", 1e-2),
+    "stability": ("", 4e-3),
+    "investment": ("", 1.0),
 }
+#: Names that users could give their own terms before they were built in, and so still can.
+REPLACEABLE = ("stability", "investment")
 
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _SUMMAND = re.compile(
@@ -37,17 +41,21 @@ def parse_objective(text: str, available: list[str]) -> dict[str, float]:
         weight = float(summand["before"] or 1) * float(summand["after"] or 1)
         weights[name] = weights.get(name, 0.0) + (-weight if summand["sign"] == "-" else weight)
         position = summand.end()
-    check_weights(weights, available)
+    check_weights(weights, available, may_be_negative=REPLACEABLE)
     return {name: weights[name] for name in available if name in weights}
 
 
-def check_weights(weights: Mapping[str, float], available: list[str]) -> None:
+def check_weights(
+    weights: Mapping[str, float], available: list[str], may_be_negative: Container[str]
+) -> None:
     for name, weight in weights.items():
         if name not in available:
             raise InputError(
                 _MISSING.get(name) or f"Unknown objective term '{name}'. {suggest(name, available)}"
             )
-        if not abs(weight) < 1e100 or (weight < 0 and name in TERMS):
+        if not abs(weight) < 1e100 or (
+            weight < 0 and name in TERMS and name not in may_be_negative
+        ):
             raise InputError(
                 f"The weight of {name} is {weight:g}; it must be finite and not negative."
             )
@@ -58,6 +66,10 @@ _MISSING = {
     "gencost that fits. Add one, give generator.ROW.cost in a study file, or use --objective loss.",
     "emission": "The term 'emission' needs generator.ROW.emission in a study file, for every "
     'running generator. For one that emits nothing, write emission = "none".',
+    "stability": "The term 'stability' is for radial grids, and this one has a loop. Open its tie "
+    "lines with outages or switches, or use l_index.",
+    "investment": "The term 'investment' needs a placed device with an investment polynomial, such "
+    "as place.compensator.investment = [3000, 0].",
 }
 
 

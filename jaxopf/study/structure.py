@@ -17,6 +17,8 @@ from jaxopf.model.point import State
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.dispatch import Dispatch
 from jaxopf.study.controls.kind import Values
+from jaxopf.study.controls.placement.generators import GeneratorPower, GeneratorReactive
+from jaxopf.study.controls.placement.shared import SizeOf
 from jaxopf.study.rows import running_branches, split_reason
 from jaxopf.study.spec import Spec
 
@@ -35,6 +37,8 @@ class Structure:
     secured: np.ndarray
     #: Branches left out of `secure = "all"` because their loss splits the grid.
     splitting: np.ndarray
+    #: Whether one path leads to each bus from one slack, once any switches are open.
+    is_radial: bool
 
     @property
     def dispatch(self) -> Dispatch:
@@ -78,7 +82,9 @@ class Structure:
         """The length of each field of the State that a user's function receives."""
         tables = [len(grid.bus)] * 2 + [len(grid.gen)] * 2 + [len(grid.branch)] * 4
         own = {kind.key: len(kind) for kind in self.kinds}
-        return (*tables, *(own[key] for key in State._fields[len(tables) :]))
+        own |= {kind.site_key: len(kind) for kind in self.kinds if isinstance(kind, SizeOf)}
+        own[GeneratorReactive.key] = own.get(GeneratorPower.key, 0)
+        return (*tables, *(own.get(key, 0) for key in State._fields[len(tables) :]))
 
     def names(self, grid: Grid, engineering_units: bool = False) -> tuple[str, ...]:
         return tuple(name for kind in self.kinds for name in kind.names(grid, engineering_units))
@@ -117,7 +123,9 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
         shunt_buses=np.r_[_targets(kinds, Port.SUSCEPTANCE), sites(Port.SUSCEPTANCE)],
         device_branches=sites(*BRANCH_PORTS),
     )
-    return Structure(kinds, layout, roles.slack, roles.buses, *_outages(grid, spec))
+    is_tree = 0 < grid.branch_on.sum() == len(buses) - len(roles.slack)
+    is_radial = bool(is_tree or len(sites(Port.OPEN)))
+    return Structure(kinds, layout, roles.slack, roles.buses, *_outages(grid, spec), is_radial)
 
 
 def _outages(grid: Grid, spec: Spec) -> tuple[np.ndarray, np.ndarray]:

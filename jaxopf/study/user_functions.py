@@ -11,7 +11,7 @@ from jax.extend.core import Jaxpr, Var
 
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
-from jaxopf.model.point import State
+from jaxopf.model.point import State, state_shapes
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import select
 
@@ -24,11 +24,10 @@ _REARRANGING |= {"squeeze", "reduce_sum", "reduce_max", "reduce_min"}
 def checked_size(user: UserFunction, rows: tuple[int, ...], is_limit: bool) -> int:
     """Return how many values the function gives for a State whose fields have these lengths."""
     import_lapack()  # it may call for that, and is compiled on other threads
-    shapes = State._make(jax.ShapeDtypeStruct((count,), float) for count in rows)
     try:
         traced, result = jax.make_jaxpr(
             lambda state: jnp.ravel(user.function(state)), return_shape=True
-        )(shapes)
+        )(state_shapes(rows))
     except Exception as error:
         reason = f"{type(error).__name__}: {error}".splitlines()[0]
         raise InputError(
@@ -68,7 +67,9 @@ def _bad_index(user: UserFunction, rows: tuple[int, ...]) -> str:
     host = select("auto", work=0).devices[0]  # JAX's default may be a GPU that is not ours to fill
     rng, faults = np.random.default_rng(0), set()
     for scale in (0.0, 1.0, 100.0):
-        state = State._make(scale * rng.uniform(size=count) for count in rows)
+        state = State._make(
+            (scale * rng.uniform(size=like.shape)).astype(like.dtype) for like in state_shapes(rows)
+        )
         fault = ""
         # A function that cannot be instrumented is not at fault.
         with suppress(Exception), jax.default_device(host):

@@ -13,6 +13,7 @@ from jaxopf.model.natural_start import natural_start
 
 #: A moved device is tried at these multiples of its size, and at these shares of its range.
 _SCALES, _SHARES = (1.0, 0.6, 1.5), (0.0, 0.4, 1.0)
+_NO_SIZE_PU = 1e-6
 #: Moves times controls.
 _MOST_MOVE_VALUES = 2_000_000
 
@@ -121,6 +122,11 @@ def in_order_of_promise(
     others += [low + share * (high - low) for share in _SHARES]
     resized = np.tile(points[sized], (len(others), 1))
     resized[np.arange(len(resized)), np.tile(control, len(others))] = np.ravel(others)
+    if (cone := model.controls.cone) is not None:  # a resized generator keeps its power factor
+        p = x[cone.active]
+        middle = np.ravel(cone.least + cone.most) / 2
+        share = np.divide(x[cone.reactive], p, out=middle, where=p > _NO_SIZE_PU)
+        resized[:, cone.reactive] = share * resized[:, cone.active]
     trials, owner = np.vstack([points, resized]), np.r_[rows, np.tile(sized, len(others))]
     fitness = fitness_of(trials)
     ranked = np.argsort(fitness, kind="stable")

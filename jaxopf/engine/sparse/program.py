@@ -17,6 +17,7 @@ from jaxopf.model import limits
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point, setpoints
 from jaxopf.model.smooth import Smooth
+from jaxopf.model.terms import PEAKS
 from jaxopf.refine.program import Linearisation
 
 #: Generators' P and Q start this share of their ranges inside them, times the first barrier.
@@ -28,7 +29,7 @@ def is_local(model: Model) -> bool:
 
     So does a rated current where a tap is a control, and a device that may stand anywhere.
     """
-    distant = {"l_index", *(term.name for term in model.user_terms)} & model.weights.keys()
+    distant = {*PEAKS, *(term.name for term in model.user_terms)} & model.weights.keys()
     tapped_currents = len(model.network.tap_branch) and limits.BRANCH_CURRENTS[0] in model.bands
     return not (distant or model.user_limits or tapped_currents or model.placed)
 

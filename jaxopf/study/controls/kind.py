@@ -53,6 +53,15 @@ class Placement(NamedTuple):
     cost: tuple[float, ...] | None = None
     #: The most that the sizes' magnitudes may add up to.
     total: float | None = None
+    investment: tuple[float, ...] | None = None
+
+
+class Shares(NamedTuple):
+    """The least and the most that each of a kind's values may be, for each unit of another's."""
+
+    key: str
+    least: float
+    most: float
 
 
 class Device(NamedTuple):
@@ -138,6 +147,9 @@ class Kind(ABC):
     def steps(self, spec: "Spec") -> np.ndarray:
         """Each device's step, or 0 if it is continuous."""
         return np.zeros(len(self))
+
+    def shares(self) -> Shares | None:
+        return None
 
     def zones(self, grid: Grid, spec: "Spec") -> Iterator[Zone]:
         yield from ()

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
-from jaxopf.model.controls import Choice, Controls, Limits, Steps, Zones
+from jaxopf.model.controls import Choice, Cone, Controls, Limits, Steps, Zones
 
 if TYPE_CHECKING:
     from jaxopf.study.spec import Spec
@@ -27,7 +27,8 @@ def build_controls(grid: Grid, spec: "Spec", structure: "Structure") -> tuple[Co
     is_zoned = np.isin(np.arange(len(box)), zones.control)[:, None]
     lower, upper = _outside(zones, np.where(is_zoned, box.T.clip(*limits).T, box))
     steps = _steps(grid, spec, structure, lower, upper)
-    return Controls(lower, upper, steps, zones, tuple(_choices(grid, structure))), limits
+    choices = tuple(_choices(grid, structure))
+    return Controls(lower, upper, steps, zones, choices, _cone(structure)), limits
 
 
 def _outside(zones: Zones, ranges: np.ndarray) -> Limits:
@@ -47,6 +48,15 @@ def _choices(grid: Grid, structure: "Structure") -> Iterator[Choice]:
         if sites := kind.sites(grid):
             labels = None if sites.loops is None else _as_bits(sites.loops)
             yield Choice(np.array(block.span, np.int32), sites.numbers.astype(float), labels)
+
+
+def _cone(structure: "Structure") -> Cone | None:
+    spans = {block.key: np.array(block.span, np.int32) for block in structure.blocks}
+    for kind in structure.kinds:
+        if shares := kind.shares():
+            sides = (np.full((len(kind), 1), share) for share in (shares.least, shares.most))
+            return Cone(spans[shares.key], spans[kind.key], *sides)
+    return None
 
 
 def _as_bits(loops: np.ndarray) -> np.ndarray:

@@ -1,18 +1,24 @@
 """Placed shunt compensators: a susceptance, given by its MVAr at 1 p.u., or a fixed Q."""
 
 from collections.abc import Iterator
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
 
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Values
 from jaxopf.study.controls.placement.shared import AtBuses, SiteOf, SizeOf
-from jaxopf.study.schema import Range
+from jaxopf.study.schema import NonNegative, Range
+
+if TYPE_CHECKING:
+    from jaxopf.study.spec import Spec
 
 
 class ShuntKeys(AtBuses):
     range_mvar: Range | tuple[Range, ...]
+    step_mvar: NonNegative | tuple[NonNegative, ...] = 0.0
     model: Literal["susceptance", "injection"] = "susceptance"
 
 
@@ -28,6 +34,10 @@ class ShuntSizes(SizeOf):
     def feeds(self) -> Port:
         assert isinstance(self.keys, ShuntKeys)
         return Port.REACTIVE if self.keys.model == "injection" else Port.SUSCEPTANCE
+
+    def steps(self, spec: "Spec") -> np.ndarray:
+        assert isinstance(self.keys, ShuntKeys)
+        return self.per_device(self.keys.step_mvar, (), "place.compensator.step_mvar")
 
     def write(self, grid: Grid, values: Values) -> None:
         if self.feeds() == Port.REACTIVE:

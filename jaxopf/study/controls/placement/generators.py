@@ -10,20 +10,52 @@ from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
-from jaxopf.study.controls.kind import Device, Placement, Values
+from jaxopf.study.controls.kind import Device, Placement, Shares, Values
 from jaxopf.study.controls.placement.shared import AtBuses, PlaceKeys, SiteOf, SizeOf
 from jaxopf.study.schema import Number, Polynomial, Range
 
 if TYPE_CHECKING:
     from jaxopf.study.spec import Spec
 
+#: A positive one supplies Q, and a negative one absorbs it.
+PowerFactor = Annotated[Number, Field(ge=-1, le=1)]
+
+
+def reactive_share(factor: float) -> float:
+    """Q for each unit of P."""
+    return float(np.sqrt(1 - factor**2) / factor)
+
+
+def power_factor(p: float, q: float) -> float:
+    """Negative where Q is absorbed."""
+    return float(abs(p) / np.hypot(p, q) * (-1 if q < 0 else 1)) if p or q else 1.0
+
 
 class GeneratorKeys(AtBuses):
     pg_mw: Range | tuple[Range, ...]
     qg_mvar: Range | tuple[Range, ...] | None = None
-    #: A positive one supplies Q, and a negative one absorbs it.
-    power_factor: Annotated[Number, Field(ge=-1, le=1)] | None = None
+    power_factor: PowerFactor | tuple[PowerFactor, PowerFactor] | None = None
     cost: Polynomial | None = None
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """Q for each unit of P: nothing, that of a fixed power factor, or a least and a most."""
+        if self.power_factor is None:
+            return ()
+        factors, place = np.ravel(self.power_factor).tolist(), "place.generator.power_factor"
+        if self.qg_mvar is not None:
+            raise InputError("place.generator: give power_factor or qg_mvar, not both.")
+        if not any(factors):
+            raise InputError(f"{place} is 0. For Q alone, place a compensator.")
+        if not all(factors) or sorted(factors) == [-1, 1]:
+            raise InputError(
+                f"{place}: a range runs through 1, and cannot reach 0: [-0.9, 0.8] is from 0.9 "
+                "absorbing to 0.8 supplying. For a Q that P does not limit, give qg_mvar instead."
+            )
+        shares = tuple(sorted(set(map(reactive_share, factors))))
+        if len(shares) > 1 and np.min(self.pg_mw, initial=0) < 0:
+            raise InputError(f"{place}: a range needs a pg_mw that is never negative.")
+        return shares
 
 
 class GeneratorSites(SiteOf):
@@ -45,13 +77,7 @@ class GeneratorPower(SizeOf):
 
     @property
     def _reactive_share(self) -> float | None:
-        if (factor := self._keys.power_factor) is None:
-            return None
-        if self._keys.qg_mvar is not None:
-            raise InputError("place.generator: give power_factor or qg_mvar, not both.")
-        if not factor:
-            raise InputError("place.generator.power_factor is 0. For Q alone, place a compensator.")
-        return float(np.sqrt(1 - factor**2) / factor)
+        return shares[0] if len(shares := self._keys.shares) == 1 else None
 
     def placement(self, grid: Grid, spec: "Spec") -> Placement:
         own = super().placement(grid, spec)
@@ -78,7 +104,20 @@ class GeneratorReactive(SizeOf):
 
     @classmethod
     def is_wanted(cls, keys: PlaceKeys, sites_are_fixed: bool) -> bool:
-        return isinstance(keys, GeneratorKeys) and keys.qg_mvar is not None
+        assert isinstance(keys, GeneratorKeys)
+        return len(keys.shares) > 1 or keys.qg_mvar is not None
+
+    def shares(self) -> Shares | None:
+        assert isinstance(self.keys, GeneratorKeys)
+        return Shares(GeneratorPower.key, *self.keys.shares) if self.keys.shares else None
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        assert isinstance(self.keys, GeneratorKeys)
+        if not self.keys.shares:
+            return super().ranges(grid, spec)
+        active = self.per_device(self.keys.pg_mw, (2,), "place.generator.pg_mw")
+        least, most = (share * active for share in self.keys.shares)
+        return np.column_stack([least.min(1), most.max(1)]) + 0.0
 
     def feeds(self) -> Port:
         return Port.REACTIVE

@@ -16,7 +16,7 @@ from jaxopf.study.controls.kind import Device, Kind, Placement, Sites, Values
 from jaxopf.study.controls.numbering import Numberings, numbering
 from jaxopf.study.controls.taps import Taps
 from jaxopf.study.rows import bus_rows, running_branches
-from jaxopf.study.schema import BusNumber, NonNegative, Row, Section
+from jaxopf.study.schema import BusNumber, NonNegative, Polynomial, Row, Section
 
 if TYPE_CHECKING:
     from jaxopf.study.spec import Spec
@@ -28,6 +28,7 @@ class PlaceKeys(Section):
     #: Left out, each listed site has a device.
     count: Annotated[int, Field(ge=0, le=MAX_DEVICES)] | None = None
     total: NonNegative | None = None
+    investment: Polynomial | None = None
 
     @abstractmethod
     def site_rows(self, grid: Grid, spec: "Spec", place: str) -> np.ndarray: ...
@@ -171,7 +172,8 @@ class SizeOf(OfPlaced):
                 f"place.{self.table}: the devices' smallest sizes add up to {least:g}, which is "
                 f"over the total of {total:g}."
             )
-        return Placement(self.feeds(), self.site_key, self.targets, self.numbers, total=total)
+        own = Placement(self.feeds(), self.site_key, self.targets, self.numbers)
+        return own._replace(total=total, investment=self.keys.investment)
 
     def site_numbers(self, values: Values) -> np.ndarray:
         return values.get(self.site_key, self.numbers).round().astype(np.int64)
