@@ -23,6 +23,7 @@ from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
+from jaxopf.grid.loads import LOAD, with_loads_as_drawn
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases.matpower import format_m
 from jaxopf.io.codec import Lazy
@@ -158,7 +159,8 @@ def assessment(study: Study, verdict: Verdict, solved_grid: Grid) -> Assessment:
 def solved_tables(study: Study, grid: Grid, outcome: Outcome) -> dict[str, Columns]:
     """The base case's tables, with prices where an optimum gives them."""
     tables = state_tables(grid)
-    tables["bus"]["qd_mvar"] = study.grid.bus[:, col.QD]
+    drawn = with_loads_as_drawn(study.grid, grid.bus[:, col.VM])  # with no device subtracted
+    tables["bus"]["pd_mw"], tables["bus"]["qd_mvar"] = drawn.bus[:, LOAD].T
     devices.show_as_generation(study, outcome.final.x, tables["bus"])
     optimum = outcome.refinement if outcome.status == "optimal" else None
     if optimum and optimum.price:
@@ -176,6 +178,11 @@ def _matpower_text(study: Study, grid: Grid, verdict: Verdict, reason: str) -> s
         f"{verdict.objective(study.model):.10g}; {outcome}."
     ]
     lines += [remark for kind in study.structure.kinds for remark in kind.export_remarks()]
+    if study.grid.dependence:
+        lines.append(
+            "Loads depend on voltage in the study. Pd and Qd are what they draw as solved, so they "
+            "hold at this operating point only."
+        )
     if any(unit.has_own_cost or unit.valve for unit in study.spec.generator.values()):
         lines.append("gencost is the case's own: it leaves out the study's cost curves.")
     lines += [f"Note: {note}" for note in study.notes]

@@ -35,7 +35,6 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
 def show_as_generation(study: Study, x: np.ndarray, bus: Columns) -> None:
     """A solved case subtracts placed generators from the load, and a result's table does not."""
     grid = study.grid
-    bus["pd_mw"] = grid.bus[:, col.PD]
     for device in placed_devices(study, x) or ():
         if np.isfinite(device.q_mvar):
             row = grid.bus_rows(np.array(device.bus))

@@ -11,6 +11,7 @@ from jaxopf.errors import listing
 from jaxopf.flow import pivoting
 from jaxopf.grid import columns as col
 from jaxopf.grid.flow_roles import slack_units, with_set_q, with_slacks
+from jaxopf.grid.loads import with_loads_as_drawn
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
 from jaxopf.grid.units import bus_total, reactive_shares
@@ -41,6 +42,8 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
     first = with_slacks(with_set_q(given, enforce_q_limits))
     exempt = (first.bus[:, col.BUS_TYPE] == col.REF) & (rules is not None)
     grid, iterations, limited, reason = run_flow(first, enforce_q_limits, exempt)
+    if not reason:
+        grid = with_loads_as_drawn(grid, grid.bus[:, col.VM])
     content = FlowContent(
         case=name,
         converged=not reason,

@@ -49,7 +49,8 @@ def power_flows(
 
     Loads are [..., bus rows] and setpoints [..., generator rows]. `outage` is [...]: a branch row
     counted from 1, or 0 for the intact grid. What is left out is the case's own. With
-    `hold_q_limits`, a bus whose generators reach a Q limit gives up its voltage.
+    `hold_q_limits`, a bus whose generators reach a Q limit gives up its voltage. A load that
+    depends on voltage is given as at 1 p.u.
 
     >>> flows = power_flows("ieee30", outage=[0, 1, 13])
     >>> flows.converged.tolist(), flows.islanded.tolist(), flows.vm_pu.shape
@@ -156,7 +157,7 @@ class _Known:
     @lru_cache(maxsize=8)
     def of(grid: Grid) -> "_Known":
         data = grid.base_mva, grid.bus, grid.gen, grid.branch, grid.end_shunts, grid.reactive_rules
-        return _Known(hashlib.blake2b(pickle.dumps(data)).digest(), grid)
+        return _Known(hashlib.blake2b(pickle.dumps((data, grid.dependence))).digest(), grid)
 
 
 @lru_cache(maxsize=8)

@@ -15,6 +15,7 @@ from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.relax.affine import Affine, stacked
 from jaxopf.relax.conic import Program
+from jaxopf.relax.loads import excess_load
 from jaxopf.relax.products import Products
 
 
@@ -27,6 +28,8 @@ class Lifted(NamedTuple):
     pg: Affine
     #: For each generator bus.
     bus_q: Affine
+    #: The P that each bus draws beyond its nominal load. It alone is no plain variable.
+    excess_load: Affine | float
 
 
 def _range(model: Model, port: Port) -> tuple[np.ndarray, np.ndarray]:
@@ -82,8 +85,10 @@ def lift(program: Program, model: Model, chordal: bool) -> Lifted:
     drawn = powers[0].summed_at(start, size) + powers[1].summed_at(end, size)
     drawn += squares * (np.asarray(network.shunt.re) - 1j * np.asarray(network.shunt.im))
     drawn += (np.asarray(model.net_load.re) + 1j * np.asarray(model.net_load.im))[:, 0]
+    excess = excess_load(program, model, squares)
+    drawn += excess
     pg, bus_q = _active(program, model, drawn.real), _reactive(program, model, drawn.imag, squares)
-    return Lifted(squares, pg, bus_q)
+    return Lifted(squares, pg, bus_q, excess.real)
 
 
 def _taps(program: Program, model: Model, w: Products, bus: np.ndarray, behind: np.ndarray) -> None:

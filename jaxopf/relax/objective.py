@@ -84,7 +84,8 @@ def _loss(program: Program, model: Model, lifted: Lifted, weight: float) -> Iter
     """As the term itself, so that a power flow's mismatch counts alike."""
     factor, shunts = weight * float(model.base_mva), np.asarray(model.network.shunt.re)
     program.add_cost(lifted.pg * factor)
-    program.add_cost((lifted.squares * shunts + np.asarray(model.load.re)[:, 0]) * -factor)
+    drawn = lifted.squares * shunts + np.asarray(model.load.re)[:, 0] + lifted.excess_load
+    program.add_cost(drawn * -factor)
     yield from ()
 
 

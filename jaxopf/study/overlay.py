@@ -1,4 +1,4 @@
-"""Apply a study's added units, limits and outages to its grid."""
+"""Apply a study's added units, loads, limits and outages to its grid."""
 
 from dataclasses import replace
 
@@ -10,6 +10,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import gencost_fault
 from jaxopf.study.controls.compensators import without_replaced_shunts
 from jaxopf.study.controls.switches import with_switches_closed
+from jaxopf.study.loads import with_loads
 from jaxopf.study.rows import bus_rows, split_reason, table_rows
 from jaxopf.study.spec import Generator, Spec
 
@@ -70,7 +71,7 @@ def for_optimizing(grid: Grid, spec: Spec) -> Grid:
 
 
 def overlaid(grid: Grid, spec: Spec) -> Grid:
-    grid = with_added_units(grid, spec)
+    grid = with_loads(with_added_units(grid, spec), spec.loads, spec.bus)
     bus, gen, branch = grid.bus.copy(), grid.gen.copy(), grid.branch.copy()
     units = table_rows(spec.generator, gen, "generator")
     sources = (unit.renewable for unit in spec.generator.values())

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxopf.grid import columns as col
+from jaxopf.grid.loads import LOAD, with_loads_as_drawn
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.model.verdict import Verdict
@@ -18,6 +19,8 @@ def with_controls(
     """Return the grid whose plain power flow is that of these controls."""
     old, structure = study.grid, study.structure
     grid = replace(old, bus=old.bus.copy(), gen=old.gen.copy(), branch=old.branch.copy())
+    if old.dependence:  # devices are subtracted from the loads, and do not follow the voltage
+        grid = replace(grid, dependence=replace(old.dependence, nominal=old.bus[:, LOAD]))
     grid.bus[old.bus_on, col.BUS_TYPE] = col.PQ
     grid.bus[old.gen_bus[old.gen_on], col.BUS_TYPE] = col.PV
     grid.bus[old.gen_bus[structure.slack_units], col.BUS_TYPE] = col.REF
@@ -30,7 +33,10 @@ def with_controls(
 
 
 def solved(study: Study, verdict: Verdict) -> Grid:
-    """Also fill in the base case's state. If its flow failed, slack P and load voltages are NaN."""
+    """Also fill in the base case's state, and the loads as they are drawn in it.
+
+    If its flow failed, slack P and load voltages are NaN.
+    """
     grid = with_controls(study, verdict.x)
     grid.gen[:, col.PG] = verdict.pg * grid.base_mva
     is_load = grid.bus[:, col.BUS_TYPE] == col.PQ
@@ -43,4 +49,4 @@ def solved(study: Study, verdict: Verdict) -> Grid:
     grid.bus[buses, col.VM] = np.where(is_load[buses], np.abs(voltage), grid.bus[buses, col.VM])
     grid.bus[buses, col.VA] = np.angle(voltage, deg=True)
     grid.gen[:, col.QG] = verdict.qg * grid.base_mva
-    return grid
+    return with_loads_as_drawn(grid, grid.bus[:, col.VM])

@@ -12,6 +12,7 @@ from jaxopf.study.controls.placement.series import SeriesKeys
 from jaxopf.study.controls.placement.shifters import ShifterKeys
 from jaxopf.study.controls.switches import SwitchKeys
 from jaxopf.study.controls.taps import TapKeys
+from jaxopf.study.loads import BusLoad, LoadKeys
 from jaxopf.study.schema import (
     BusNumber,
     NonNegative,
@@ -140,7 +141,7 @@ class Branch(Section):
     angle_deg: Range | None = None
 
 
-class Bus(Section):
+class Bus(BusLoad):
     vm_pu: PositiveRange | None = None
 
 
@@ -197,6 +198,7 @@ class Spec(Section):
     compensators: CompensatorKeys = Field(default_factory=CompensatorKeys)
     place: Place = Field(default_factory=Place)
     switches: SwitchKeys = Field(default_factory=SwitchKeys)
+    loads: LoadKeys = Field(default_factory=LoadKeys)
     limits: Limits = Field(default_factory=Limits)
     penalty: Penalty = Field(default_factory=Penalty)
     generator: dict[Row, Generator] = Field(default_factory=dict)

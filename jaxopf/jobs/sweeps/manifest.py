@@ -12,6 +12,7 @@ from jaxopf.answers import describe
 from jaxopf.engine import user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
+from jaxopf.grid.loads import parts_of
 from jaxopf.grid.tables import Grid
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS, Manifest, Specification
 from jaxopf.io.tables.scenarios import ScenarioTable
@@ -118,7 +119,8 @@ def _grid_digest(grid: Grid) -> str:
     case = grid.as_matpower()
     costs = np.zeros(0) if case.gencost is None else case.gencost
     tap_range = [] if grid.tap_range is None else [grid.tap_range]
-    return _digest([case.base_mva, case.bus, case.gen, case.branch, costs, *tap_range])
+    law = [parts_of(grid)] if grid.dependence else []
+    return _digest([case.base_mva, case.bus, case.gen, case.branch, costs, *tap_range, *law])
 
 
 def _unit_bus_limits(plan: Plan) -> str:

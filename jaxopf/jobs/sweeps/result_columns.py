@@ -10,6 +10,7 @@ from jaxopf.answers.tables import Columns
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.searching import Task
 from jaxopf.grid import columns as col
+from jaxopf.grid.loads import LOAD, with_loads_as_drawn
 from jaxopf.grid.titles import unit_labels
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS
 from jaxopf.jobs.sweeps.plan import Order
@@ -83,11 +84,23 @@ def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]
         "kkt_residual": np.array([each.kkt_residual if each else np.nan for each in refinements]),
         **_slacks(whole, studies[0], verdicts, converged),
         **_controls(whole, pairs),
+        **(_drawn_loads(pairs) if whole.grid.dependence else {}),
         **{
             name: np.where(converged, _metric(verdicts, name), np.nan)
             for name in available_terms(studies[0].model)
         },
     }
+
+
+def _drawn_loads(pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
+    """A row with no power flow keeps its nominal load."""
+    totals = []
+    for study, verdict in pairs:
+        grid, vm_pu = study.grid, np.ones(len(study.grid.bus))
+        if verdict.converged[0]:
+            vm_pu[study.structure.layout.buses] = np.sqrt(verdict.voltage.abs2()[:, 0])
+        totals.append(with_loads_as_drawn(grid, vm_pu).bus[grid.bus_on][:, LOAD].sum(0))
+    return dict(zip(LOAD_COLUMNS, np.transpose(totals), strict=True))
 
 
 def _metric(verdicts: Sequence[Verdict], name: str) -> np.ndarray:

@@ -13,7 +13,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import validated
-from jaxopf.io.cases.pandapower import branches, unmodelled
+from jaxopf.io.cases.pandapower import branches, loads, unmodelled
 from jaxopf.io.cases.pandapower.costs import gencost
 from jaxopf.io.cases.pandapower.library import using_pandapower
 from jaxopf.io.cases.pandapower.options import apply_options
@@ -59,6 +59,8 @@ def _convert(net: pandapowerNet, label: str) -> Grid:
     costs, cost_notes = gencost(net, groups)
     notes += set_voltage_limits(net, groups, bus, ends) + unit_notes(groups) + cost_notes
     notes += unmodelled.unsupplied_notes(net, len(bus))
+    dependence = loads.dependence(net, live["bus"].real)
+    notes += loads.share_notes(net, dependence, bus, groups[-1].at)
     return Grid(
         str(net.name or label),
         float(live["baseMVA"]),
@@ -71,6 +73,7 @@ def _convert(net: pandapowerNet, label: str) -> Grid:
         current_limits=currents if np.isfinite(currents).any() else None,
         tap_dependent=tuple(tap_dependent.tolist()),
         reactive_rules=reactive_rules(net, groups, len(bus)),
+        dependence=dependence,
     )
 
 

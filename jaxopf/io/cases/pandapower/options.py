@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.pandapower.elements import within_limits
+from jaxopf.io.cases.pandapower.loads import has_shares
 
 if TYPE_CHECKING:
     from pandapower.auxiliary import pandapowerNet
@@ -45,6 +46,7 @@ def apply_options(net: pandapowerNet, label: str) -> list[str]:
     options = {name: stored.get(name, default) for name, default in _NETWORK.items()}
     options |= {"mode": "pf", "check_connectivity": True, "recycle": None}
     options |= {"init_vm_pu": "flat", "init_va_degree": "flat"}
+    options["voltage_depend_loads"] = stored.get("voltage_depend_loads", True) and has_shares(net)
     # Clipping the tables instead lets every later step see the powers that apply.
     options |= {"enforce_p_lims": False, "enforce_q_lims": False}
     if stored.get("enforce_p_lims"):

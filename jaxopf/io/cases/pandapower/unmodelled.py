@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.pandapower.elements import column, flag, in_service, notes_on, within_limits
+from jaxopf.io.cases.pandapower.loads import SHARE_COLUMNS, has_shares
 from jaxopf.io.cases.pandapower.options import stored_options
 
 if TYPE_CHECKING:
@@ -63,11 +64,20 @@ def refuse_unmodelled(net: pandapowerNet, label: str) -> None:
     for element in _FACTS_DEVICES + _CONVERTERS + _DC_ELEMENTS:
         refuse(element, True, "this kind of element")
     if stored_options(net).get("voltage_depend_loads", True):
-        for name in net.load.filter(regex="^const_[zi]"):
-            refuse("load", flag(net.load, name), "a voltage-dependent load")
+        _refuse_faulty_shares(net, label)
     impedance = net.impedance
     lopsided = (impedance.rft_pu != impedance.rtf_pu) | (impedance.xft_pu != impedance.xtf_pu)
     refuse("impedance", lopsided.to_numpy(bool), "an impedance that differs by direction")
+
+
+def _refuse_faulty_shares(net: pandapowerNet, label: str) -> None:
+    loads = in_service(net.load)
+    for name in loads.filter(regex="^const_[zi]").columns.difference(SHARE_COLUMNS):
+        problem = f"runpp does not read {name}. Use {listing(SHARE_COLUMNS)}."
+        _refuse(label, "load", loads, flag(loads, name), problem)
+    for name in SHARE_COLUMNS if has_shares(net) else ():
+        missing = ~np.isfinite(column(loads, name))
+        _refuse(label, "load", loads, missing, f"{name} is not a finite number. Give it one.")
 
 
 def _refuse(label: str, element: str, table: DataFrame, rows: np.ndarray, problem: str) -> None:
