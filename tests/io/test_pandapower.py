@@ -99,6 +99,27 @@ def test_the_bound_knows_rated_currents():
 
 def test_an_unmodelled_element_is_named():
     net = small_net()
-    net.load.loc[1, "const_z_p_percent"] = 40.0
-    with pytest.raises(jaxopf.InputError, match="load 1: a voltage-dependent load"):
+    pp.create_dcline(net, 30, 2, 1, 0, 0, 1, 1)
+    with pytest.raises(jaxopf.InputError, match="dcline 0: this kind of element"):
         jaxopf.load(net)
+
+
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_zip_shares_are_those_of_runpp(is_mixed):
+    net = networks.case14()
+    shares = list(net.load.filter(like="const_"))
+    net.load[shares] = np.random.default_rng(0).uniform(0, 50, (len(net.load), 4))
+    if is_mixed:
+        pp.create_load(net, 13, 3, 1, const_z_p_percent=100)
+        pp.create_sgen(net, 12, 4, 1)
+    flow = jaxopf.power_flow(net)
+    pp.runpp(net, numba=False, tolerance_mva=1e-10, max_iteration=50)
+    np.testing.assert_allclose(flow.bus.vm_pu, net.res_bus.vm_pu, atol=1e-8)
+    np.testing.assert_allclose(flow.bus.va_deg, net.res_bus.va_degree, atol=1e-6)
+    notes = [note for note in flow.to_dict()["notes"] if "ZIP" in note]
+    assert [note.partition(":")[0] for note in notes] == ["bus 12, 13"] * is_mixed
+    if not is_mixed:
+        np.testing.assert_allclose(flow.bus.pd_mw[net.load.bus], net.res_load.p_mw, atol=1e-6)
+    net.load.loc[1, "const_i_q_percent"] = np.nan
+    with pytest.raises(jaxopf.InputError, match="load 1: const_i_q_percent is not a finite"):
+        jaxopf.power_flow(net)
