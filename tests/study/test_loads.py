@@ -88,7 +88,7 @@ def test_a_batch_takes_nominal_loads(study):
 
 
 def test_an_optimum_with_its_export_prices_bound_and_sweep(study, tmp_path):
-    keys = {"objective": "cost + 30*loss", "compensators": {"buses": [12], "range_mvar": [1, 9]}}
+    keys = {"objective": "cost + 30*loss", "compensators": {"buses": [70], "range_mvar": [1, 9]}}
     keys["compensators"]["model"] = "injection"
     path = study(MIXED)
     problem = jaxopf.load(path, **keys)
