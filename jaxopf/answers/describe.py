@@ -23,6 +23,7 @@ from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
+from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.grid.loads import LOAD, with_loads_as_drawn
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases.matpower import format_m
@@ -117,6 +118,7 @@ def provenance(study: Study, kind: str) -> Provenance:
         study=study.spec.model_dump(mode="json", exclude_defaults=True, exclude={"sweep"}),
         notes=list(study.notes),
         versions=versions(),
+        feeders=[study.name] if is_feeder(study.grid) else None,
     )
 
 

@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from jaxopf.answers.content import Limit
+from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.grid.titles import branch_title, generator_title
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.verdict import Verdict
@@ -92,7 +94,8 @@ class Findings:
         count = sum(map(np.count_nonzero, self._is_broken.values()))
         if not count:
             return "a term or a limit of your own is not a number"
-        return _sentence(self._worst()) + (f", and {count - 1} more" if count > 1 else "")
+        worst = _sentence(self._worst(), Units(is_feeder(self.study.grid)))
+        return worst + (f", and {count - 1} more" if count > 1 else "")
 
     def _worst(self) -> Limit:
         over = {g: np.where(self._is_broken[g], excess, 0.0) for g, excess in self._excess.items()}
@@ -193,7 +196,7 @@ def q_limit_advice(reasons: Collection[str]) -> list[str]:
     return how_to_hold(sum(found), len(reasons))
 
 
-def _sentence(limit: Limit) -> str:
+def _sentence(limit: Limit, units: Units) -> str:
     after = f" after losing branch {limit.outage}" if limit.outage else ""
-    amount = f"{limit.value:.6g} {limit.unit}".rstrip()
-    return f"{limit.name} is {amount} ({limit.side} {limit.limit:.6g}){after}"
+    amount, bound = units.text(limit.value, limit.unit, 6), limit.limit * units.factor(limit.unit)
+    return f"{limit.name} is {amount} ({limit.side} {bound:.6g}){after}"

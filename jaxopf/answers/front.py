@@ -12,6 +12,7 @@ from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.tables import Columns, frame, plain_table
 from jaxopf.io.codec import Inline, Part
 from jaxopf.io.provenance import Provenance
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table, cell, to_csv
 
 if TYPE_CHECKING:
@@ -91,6 +92,10 @@ class Front(SavedRecord[FrontContent]):
     def _note_command(self, command: str) -> None:
         self._content = replace(self._content, command=command)
 
+    @property
+    def _units(self) -> Units:
+        return Units(bool(self._content.provenance.feeders))
+
     def _texts(self) -> dict[str, str]:
         return {"front.csv": to_csv(plain_table(self._content.points))}
 
@@ -119,4 +124,4 @@ class Front(SavedRecord[FrontContent]):
             f"{self.name}: {len(points['point'])} feasible, non-dominated "
             f"points for {', '.join(self.terms)}."
         )
-        return Summary(verdict, True, facts, tables)
+        return Summary(verdict, True, facts, tables, units=self._units)

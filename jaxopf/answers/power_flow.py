@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 
 from jaxopf.answers.record import Record, StateRecord
-from jaxopf.answers.summary import Summary, amount, note_facts
+from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.answers.tables import Columns, readable_tables
 from jaxopf.errors import listing
 from jaxopf.io.codec import Part
-from jaxopf.io.tables.table_text import cell
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,7 +44,7 @@ class PowerFlow(StateRecord, Record[FlowContent]):
         return self._content.tables
 
     def _summary(self) -> Summary:
-        flow = self._content
+        flow, units = self._content, self._units
         if not flow.converged:
             return Summary(f"{flow.case}: NOT CONVERGED: {flow.reason}.", False, {}, {})
         powers = {
@@ -54,11 +53,12 @@ class PowerFlow(StateRecord, Record[FlowContent]):
             "generation": flow.generation_mw,
         }
         facts = {
-            "Power": ", ".join(f"{name} {cell(mw)} MW" for name, mw in powers.items())
-            + f", loss {amount(flow.loss_mw, 'loss')}",
+            "Power": ", ".join(f"{name} {units.text(mw, 'MW')}" for name, mw in powers.items())
+            + f", loss {units.amount(flow.loss_mw, 'loss')}",
             "Voltage": f"{flow.vm_min_pu:.6f} to {flow.vm_max_pu:.6f} p.u.",
         }
         if flow.q_limited_buses:
             facts["Buses held at a Q limit"] = listing(flow.q_limited_buses, 40)
         verdict = f"{flow.case}: converged in {flow.iterations} iterations."
-        return Summary(verdict, True, facts | note_facts(flow.notes), readable_tables(flow.tables))
+        tables = readable_tables(flow.tables, units)
+        return Summary(verdict, True, facts | note_facts(flow.notes), tables)

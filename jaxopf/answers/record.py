@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from jaxopf.answers.summary import Summary
 from jaxopf.answers.tables import Columns, frame
+from jaxopf.grid.kilowatts import are_feeder_loads
 from jaxopf.io.codec import Part, to_document
+from jaxopf.io.tables.shown_units import Units
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,6 +60,10 @@ class StateRecord(ABC):
     @property
     @abstractmethod
     def _tables(self) -> dict[str, Columns]: ...
+
+    @property
+    def _units(self) -> Units:
+        return Units("bus" in self._tables and are_feeder_loads(self._tables["bus"]["pd_mw"]))
 
     @cached_property
     def bus(self) -> "pd.DataFrame":

@@ -18,6 +18,7 @@ from jaxopf.errors import InputError
 from jaxopf.io.cases.matpower import renamed
 from jaxopf.io.codec import to_document
 from jaxopf.io.files import head, require_writable, write_atomically
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import to_csv
 
 if TYPE_CHECKING:
@@ -41,6 +42,10 @@ class Result(StateRecord, SavedRecord[ResultContent]):
     @property
     def _tables(self) -> dict[str, Columns]:
         return self._content.tables
+
+    @property
+    def _units(self) -> Units:
+        return Units(True) if self._content.provenance.feeders else super()._units
 
     @property
     def objective(self) -> float:
@@ -135,7 +140,7 @@ class Result(StateRecord, SavedRecord[ResultContent]):
         write_atomically(as_path(path), renamed(text.value, as_path(path).stem))
 
     def _summary(self) -> Summary:
-        return summarise(self._content)
+        return summarise(self._content, self._units)
 
 
 def claim_export(path: Path) -> None:

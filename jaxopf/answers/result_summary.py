@@ -7,17 +7,20 @@ import numpy as np
 from jaxopf.answers.content import Limit, Optimization, PlacedDevice, ResultContent, Security
 from jaxopf.answers.reviews.audit import audit_facts
 from jaxopf.answers.reviews.bound import BoundContent
-from jaxopf.answers.summary import Summary, amount, note_facts, settings_line
+from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.tables import part_table
 from jaxopf.errors import listing
 from jaxopf.grid import columns as col
-from jaxopf.io.tables.table_text import Table, cell
+from jaxopf.io.tables.shown_units import Units
+from jaxopf.io.tables.table_text import Table
 from jaxopf.study.objective import unit_of
 
+_DIGITS = 10
 
-def summarise(result: ResultContent) -> Summary:
+
+def summarise(result: ResultContent, units: Units) -> Summary:
     point, minimised = result.point, result.provenance.objective
-    value = f"{minimised} = {_amount(point.objective, minimised)}"
+    value = f"{minimised} = {units.amount(point.objective, minimised, _DIGITS)}"
     if point.feasible:
         verdict = f"feasible{' local optimum' * (result.status == 'optimal')}, {value}"
     elif point.converged:
@@ -25,22 +28,25 @@ def summarise(result: ResultContent) -> Summary:
     else:
         verdict = f"NOT FEASIBLE: {point.reason}"
     facts = {
-        "Metrics": ", ".join(f"{k} {amount(v, k)}" for k, v in point.metrics.items()),
+        "Metrics": ", ".join(f"{k} {units.amount(v, k)}" for k, v in point.metrics.items()),
         **_switches(point.devices or []),
     }
     if result.before:
         facts["Without devices or switching"] = (
-            f"loss {amount(result.before.loss_mw, 'loss')}, lowest voltage "
+            f"loss {units.amount(result.before.loss_mw, 'loss')}, lowest voltage "
             f"{np.nanmin(result.before.vm_pu):.4f} p.u."
         )
     if result.settings and result.optimization:
         facts["Settings"] = settings_line(result.settings)
-        facts |= _stages(result.optimization, minimised, bool(result.settings["generations"]))
+        searched = bool(result.settings["generations"])
+        facts |= _stages(result.optimization, minimised, searched, units)
         facts |= _security(result.optimization.security)
     else:
-        facts |= _slacks(result)
+        facts |= _slacks(result, units)
     if result.audit:
-        facts |= audit_facts(result.audit, point.objective, point.reason, minimised, result.bound)
+        facts |= audit_facts(
+            result.audit, point.objective, point.reason, minimised, result.bound, units
+        )
     elif result.bound:
         facts["Lower bound"] = _gap(result.bound, point.objective if point.feasible else math.nan)
     if result.q_limited == []:
@@ -58,13 +64,8 @@ def summarise(result: ResultContent) -> Summary:
         "Broken limits": _limits(point.violations.value),
         "Binding limits" + " that they conflict with" * in_conflict: _limits(binding),
     }
-    return Summary(
-        f"{result.provenance.case}: {verdict}.", point.feasible, facts, tables, unit_of(minimised)
-    )
-
-
-def _amount(value: float, minimised: str) -> str:
-    return amount(value, minimised, 10)
+    verdict = f"{result.provenance.case}: {verdict}."
+    return Summary(verdict, point.feasible, facts, tables, unit_of(minimised), units)
 
 
 def _gap(bound: BoundContent, objective: float) -> str:
@@ -74,13 +75,13 @@ def _gap(bound: BoundContent, objective: float) -> str:
     return f"{bound.sentence}. That is {share:.2g}% under this point"
 
 
-def _slacks(result: ResultContent) -> dict[str, str]:
+def _slacks(result: ResultContent, units: Units) -> dict[str, str]:
     if not result.tables:
         return {}
     bus, gen = result.tables["bus"], result.tables["gen"]
     at_slack = np.isin(gen["bus"], bus["bus"][bus["type"] == col.REF]) & gen["in_service"]
     rows = np.flatnonzero(at_slack)[np.unique(gen["bus"][at_slack], return_index=True)[1]]
-    powers = (f"{cell(gen['pg_mw'][row])} MW at bus {gen['bus'][row]}" for row in rows)
+    powers = (f"{units.text(gen['pg_mw'][row], 'MW')} at bus {gen['bus'][row]}" for row in rows)
     return {"Slack's P": listing(powers)}
 
 
@@ -96,11 +97,13 @@ def _devices(devices: list[PlacedDevice]) -> Table:
     return {**table, "size": [round(device.size, 6) for device in sized]}
 
 
-def _stages(optimization: Optimization, minimised: str, searched: bool) -> dict[str, str]:
+def _stages(
+    optimization: Optimization, minimised: str, searched: bool, units: Units
+) -> dict[str, str]:
     search, refinement = optimization.search.point, optimization.refinement
     reached = "feasible" if search.feasible else f"not feasible: {search.reason}"
     if search.converged:
-        reached = f"{_amount(search.objective, minimised)}, {reached}"
+        reached = f"{units.amount(search.objective, minimised, _DIGITS)}, {reached}"
     if not search.feasible and search.converged and len(optimization.runs) > 1:
         reached += ". This run is the nearest to feasible, and need not have the least value"
     facts = {"Search reached" if searched else "Started from": reached}
@@ -113,7 +116,8 @@ def _stages(optimization: Optimization, minimised: str, searched: bool) -> dict[
             text += f", KKT residual {refinement.kkt_residual:.1e}"
         facts["Refinement"] = text + ("" if refinement.accepted else "; no better, so not used")
     if math.isfinite(optimization.continuous_objective):
-        facts["Continuous optimum"] = _amount(optimization.continuous_objective, minimised)
+        relaxed = optimization.continuous_objective
+        facts["Continuous optimum"] = units.amount(relaxed, minimised, _DIGITS)
     return facts
 
 

@@ -5,8 +5,9 @@ from html import escape
 from typing import NamedTuple
 
 from jaxopf.io.tables.presentation import presentable
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table, cell, is_text
-from jaxopf.study.objective import TERMS, unit_of
+from jaxopf.study.objective import TERMS
 
 
 class Summary(NamedTuple):
@@ -17,6 +18,8 @@ class Summary(NamedTuple):
     tables: dict[str, Table]
     #: The objective's unit.
     unit: str = ""
+    #: In which the tables are shown.
+    units: Units = Units()
 
     def shortened(self, most: int) -> dict[str, Table]:
         """Return the tables that have rows, each cut to its first ones."""
@@ -24,7 +27,8 @@ class Summary(NamedTuple):
         for title, table in self.tables.items():
             if rows := len(next(iter(table.values()), ())):
                 note = f" (first {most:,} of {rows:,})" if rows > most else ""
-                shown[title + note] = {name: values[:most] for name, values in table.items()}
+                first = {name: values[:most] for name, values in table.items()}
+                shown[title + note] = self.units.table(first, self.unit)
         return shown
 
     def html(self) -> str:
@@ -39,16 +43,6 @@ class Summary(NamedTuple):
         for title, table in self.shortened(10).items():
             parts.append(f"</p><p><b>{escape(title)}</b></p>{html_table(table, self.unit)}<p>")
         return f"<div>{''.join(parts)}</p></div>"
-
-
-def amount(value: float, term: str, digits: int = 7) -> str:
-    """With its unit. A feeder's loss is known in kW."""
-    text = f"{cell(value, digits)} {unit_of(term)}".rstrip()
-    return (
-        f"{cell(1000 * value, min(digits, 7))} kW ({text})"
-        if term == "loss" and 1e-9 < value < 1
-        else text
-    )
 
 
 def for_people(table: Table, objective_unit: str = "") -> Table:

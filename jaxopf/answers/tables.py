@@ -10,6 +10,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
 from jaxopf.io.codec import Part, to_document
 from jaxopf.io.documents import plain
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
 
 if TYPE_CHECKING:
@@ -44,13 +45,13 @@ def frame(columns: _ArraysOrLists) -> "pd.DataFrame":
     return table.set_index(table.columns[0]) if columns else table
 
 
-def readable_tables(tables: Mapping[str, Columns]) -> dict[str, Table]:
+def readable_tables(tables: Mapping[str, Columns], units: Units) -> dict[str, Table]:
     """The bus, generator and branch tables by title, rounded to what an engineer reads."""
     titles = {"bus": "Buses", "gen": "Generators", "branch": "Branches"}
     return {
         titles[name]: {
             key: [round(v, 4) if isinstance(v, float) else v for v in values]
-            for key, values in plain_table(table).items()
+            for key, values in units.table(plain_table(table)).items()
         }
         for name, table in tables.items()
     }

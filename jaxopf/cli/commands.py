@@ -104,7 +104,7 @@ def check(
         ),
     ],
     claimed: Annotated[
-        str | None, option("The published objective, to be audited.", "VALUE")
+        str | None, option("The published objective, to be audited: 800.4, 139.55kW.", "VALUE")
     ] = None,
     enforce_q_limits: EnforceQLimits = False,
     out: o.Out = None,
@@ -319,10 +319,11 @@ def report(
 @app.command()
 def cases(as_json: o.Json = False) -> None:
     """List the built-in studies."""
-    from jaxopf.answers.summary import amount
     from jaxopf.answers.tables import by_column
+    from jaxopf.grid.kilowatts import is_feeder
     from jaxopf.io.cases import catalog
     from jaxopf.io.cases.case import read_case
+    from jaxopf.io.tables.shown_units import Units
     from jaxopf.report.terminal import format_table
 
     groups: dict[str, list[dict[str, object]]] = {}
@@ -330,7 +331,8 @@ def cases(as_json: o.Json = False) -> None:
         for name, value in values.items():
             _, grid, spec = read_case(name, {})
             row = {"name": name, "buses": len(grid.bus), "objective": spec.objective}
-            best = value if as_json else amount(value, str(spec.objective), 8).partition(" (")[0]
+            shown = Units(is_feeder(grid)).amount(value, str(spec.objective), 8)
+            best = value if as_json else shown.partition(" (")[0]
             row |= {"best_known": best, "description": spec.description}
             groups.setdefault(group, []).append(row)
     if as_json:

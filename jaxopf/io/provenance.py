@@ -19,6 +19,8 @@ class Provenance(Part):
     study: dict[str, object]
     notes: list[str]
     versions: dict[str, str]
+    #: The studies that people see in kW. Every stored number is in MW all the same.
+    feeders: list[str] | None = None
 
     @property
     def objective(self) -> str:

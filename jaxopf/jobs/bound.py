@@ -4,6 +4,7 @@ import math
 
 from jaxopf.answers.reviews.bound import Bound, BoundContent
 from jaxopf.engine.problem import Problem, hardware_for, study_of
+from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
 from jaxopf.relax.bound import lower_bound
@@ -33,4 +34,5 @@ def bound_of(study: Study, relaxation: str | None = None, *, hardware: Hardware)
         status="infeasible" if value == math.inf else "optimal" if is_optimum else "inexact",
         dropped=dropped,
         notes=list(study.notes),
+        feeder=is_feeder(study.grid) or None,
     )

@@ -14,6 +14,7 @@ from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.user_code import with_current_code
 from jaxopf.io.cases.case import Case
+from jaxopf.io.tables.claimed import read_claim
 from jaxopf.io.tables.controls import read_printed
 from jaxopf.io.tables.printed_names import Reading
 from jaxopf.jobs.load import as_problem
@@ -46,8 +47,8 @@ def check(
     JSON, or a table of names and values. Nothing is clipped, and the slack's P is ignored.
 
     `claimed` is the objective that was published with them, to be audited. Give it and the controls
-    as strings to keep their trailing zeros. With `enforce_q_limits`, a generator bus past its Q
-    limits gives up its voltage instead.
+    as strings to keep their trailing zeros, or to name a unit, as in "139.55 kW". With
+    `enforce_q_limits`, a generator bus past its Q limits gives up its voltage instead.
 
     >>> import jaxopf
     >>> problem = jaxopf.load("ieee30")
@@ -61,7 +62,7 @@ def check(
     hardware, held, notes = hardware_for(problem, 1), None, []
     if claimed is not None or enforce_q_limits:
         from jaxopf.jobs.audits import claim, q_limits  # slow to import
-    stated = None if claimed is None else claim.read_claim(claimed, str(study.spec.objective))
+    stated = None if claimed is None else read_claim(claimed, str(study.spec.objective))
     if enforce_q_limits:
         if isinstance(found := q_limits.reached(study, x), str):
             notes.append(f"Q limits are not enforced, as that power flow fails: {found}.")
@@ -70,6 +71,9 @@ def check(
     (verdict,) = verdicts_with_pivoting([study], [x], hardware)
     if study.spec.hold_q_limits and not enforce_q_limits and verdict.breaks(study.model, "gen_q"):
         notes.append(NOT_HELD)
+    if stated:
+        stated, remarks = stated.as_meant(verdict.objective(study.model))
+        notes += remarks
     content = replace(content_of(describe.check_result(study, verdict, notes)), q_limited=held)
     if stated:
         audit, bound = claim.audit(study, verdict, reading, stated, hardware, enforce_q_limits)

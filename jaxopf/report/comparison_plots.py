@@ -19,7 +19,9 @@ _LEAST_GAP = 1e-8
 
 def _shown(comparison: "Comparison", case: str, objective: np.ndarray) -> np.ndarray:
     optimum = comparison.optima[case]
-    return objective if np.isnan(optimum) else np.maximum(gap(objective, optimum), _LEAST_GAP)
+    if np.isnan(optimum):
+        return objective * comparison._units(case).factor_of(comparison._objectives[case])
+    return np.maximum(gap(objective, optimum), _LEAST_GAP)
 
 
 def _name(comparison: "Comparison", case: str, algorithm: str) -> str:
@@ -29,7 +31,7 @@ def _name(comparison: "Comparison", case: str, algorithm: str) -> str:
 def _measure(comparison: "Comparison", case: str, ax: Axes, axis: str) -> str:
     """Set an axis's scale, and return its label."""
     if np.isnan(comparison.optima[case]):
-        return style.quantity(comparison._objectives[case])
+        return style.quantity(comparison._objectives[case], comparison._units(case))
     ax.set(**{f"{axis}scale": "log"})
     return "relative gap to the optimum"
 

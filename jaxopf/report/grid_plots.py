@@ -17,6 +17,7 @@ from jaxopf.answers.record import StateRecord, content_of
 from jaxopf.answers.result import Result
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import style
 from jaxopf.report.layout import positions
 
@@ -106,12 +107,13 @@ def _against_limits(
     result: StateRecord, ax: Axes | None, power: str, unit: str, label: str
 ) -> Axes:
     gen, ax = _solved(result).gen.query("in_service"), style.axes_or_new(ax)
-    values = gen[f"{power}_{unit}"]
+    factor, suffix = result._units.factor(unit), unit.lower()
+    values = factor * gen[f"{power}_{suffix}"]
     # A limit far beyond every output would flatten the plot, so its bar runs off the edge.
-    reach = 3 * values.abs().max() + 1
+    reach = 3 * values.abs().max() + factor
     low, high = (
-        gen[f"{power}_min_{unit}"].fillna(-np.inf),
-        gen[f"{power}_max_{unit}"].fillna(np.inf),
+        factor * gen[f"{power}_min_{suffix}"].fillna(-np.inf),
+        factor * gen[f"{power}_max_{suffix}"].fillna(np.inf),
     )
     bottom, top = low.clip(lower=-reach), high.clip(upper=reach)
     ax.bar(
@@ -124,25 +126,25 @@ def _against_limits(
         label="allowed",
     )
     ax.plot(values.to_numpy(), "o", color=style.BLUE, markersize=5, label="output")
-    _mark_outside(ax, values, low, high, 1e-4)
+    _mark_outside(ax, values, low, high, 1e-4 * factor)
     ax.use_sticky_edges = False
     ax.autoscale_view()
     ax.set_ylim(max(ax.get_ylim()[0], -reach), min(ax.get_ylim()[1], reach))
     label_positions(ax, gen.bus)
-    return style.finish(ax, "generator, by bus", label)
+    return style.finish(ax, "generator, by bus", f"{label} ({result._units.unit(unit)})")
 
 
 def dispatch(result: StateRecord, ax: Axes | None = None) -> Axes:
     """Each running generator's active power against its limits."""
-    return _against_limits(result, ax, "pg", "mw", "active power (MW)")
+    return _against_limits(result, ax, "pg", "MW", "active power")
 
 
 def reactive_power(result: StateRecord, ax: Axes | None = None) -> Axes:
     """Each running generator's reactive power against its limits."""
-    return _against_limits(result, ax, "qg", "mvar", "reactive power (MVAr)")
+    return _against_limits(result, ax, "qg", "MVAr", "reactive power")
 
 
-def _loading(branch: "pd.DataFrame") -> tuple["pd.Series", str]:
+def _loading(branch: "pd.DataFrame", units: Units) -> tuple["pd.Series", str]:
     """Loading where the case has ratings, and apparent power where it has none."""
     if branch.loading_percent.notna().any():
         return branch.loading_percent, "loading (% of rating)"
@@ -150,13 +152,13 @@ def _loading(branch: "pd.DataFrame") -> tuple["pd.Series", str]:
         np.hypot(branch.p_from_mw, branch.q_from_mvar),
         np.hypot(branch.p_to_mw, branch.q_to_mvar),
     )
-    return np.maximum(*ends), "flow (MVA)"
+    return units.factor("MVA") * np.maximum(*ends), f"flow ({units.unit('MVA')})"
 
 
 def branch_loading(result: StateRecord, ax: Axes | None = None) -> Axes:
     """The 30 most loaded branches, at the end that carries more."""
     branch, ax = _solved(result).branch.query("in_service"), style.axes_or_new(ax)
-    values, label = _loading(branch)
+    values, label = _loading(branch, result._units)
     values = values.dropna().nlargest(_MOST_TICKS)
     ax.bar(range(len(values)), values, color=style.BLUE)
     if branch.loading_percent.notna().any():
@@ -205,7 +207,7 @@ def network(result: StateRecord, ax: Axes | None = None) -> Axes:
     ends = _ends(bus, branch)
     opened = result.branch.loc[[device.branch for device in devices if np.isnan(device.size)]]
     xy = positions(len(bus), np.vstack([ends, _ends(bus, opened)]))
-    values, label = _loading(branch)
+    values, label = _loading(branch, result._units)
     values = values.fillna(0).to_numpy()
     top = max(values.max(initial=1e-9), 100 if "%" in label else 0)
     size = float(np.clip(4000 / len(bus), 4, 90))

@@ -25,8 +25,11 @@ from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.table_text import Table
 from jaxopf.jobs.load_result import StoredAnswer, load_result
 from jaxopf.report import comparison_plots, paper, plot, style, sweep_plots
+from jaxopf.study.objective import unit_of
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxopf.answers.sweeps.sweep import Sweep
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 500, 40
@@ -133,15 +136,15 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
         }
     if isinstance(record, Result):
         result = content_of(record)
-        named = result.point.named_controls.value
+        named, units = result.point.named_controls.value, record._units
         controls: Table = {
-            "control": list(named),
-            "value": [round(value, 6) for value in named.values()],
+            "control": list(map(units.name, named)),
+            "value": [round(value, 6) * units.factor_of(name) for name, value in named.items()],
         }
         return {
             "Controls": controls,
             "Runs": part_table(result.runs),
-            **readable_tables(result.tables),
+            **readable_tables(result.tables, units),
         }
     if isinstance(record, Comparison):
         runs = record.runs[
@@ -157,8 +160,19 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
                 *["note"] * bool(record.runs.note.any()),
             ]
         ]
+        if content_of(record).provenance.feeders:
+            runs = _with_units(runs, record)
         papers = {each.title: each.table for each in paper_tables(record).values()}
         return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Front):
         return {"Front with its controls": plain_table(content_of(record).points)}
     return {"Rows": row_table(record)}
+
+
+def _with_units(runs: "pd.DataFrame", comparison: Comparison) -> "pd.DataFrame":
+    """Each study's objective as its other tables have it."""
+    each = [(comparison._units(case), unit_of(comparison._objectives[case])) for case in runs.case]
+    shown = runs.assign(objective=runs.objective * [units.factor(own) for units, own in each])
+    place = list(shown).index("objective") + 1
+    shown.insert(place, "unit", [units.unit(own) for units, own in each])
+    return shown

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from jaxopf.answers.record import content_of
 from jaxopf.answers.reproduction import Entry, Reproduction
 from jaxopf.grid import columns as col
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import style
 from jaxopf.report.grid_plots import label_positions, voltage_band
 from jaxopf.report.search_plots import draw_convergence
@@ -34,7 +35,7 @@ def figures(reproduction: Reproduction) -> Iterator[tuple[str, str, Axes]]:
                 if entry.held_fitness is not None
             ]
             optimum = best.refined.objective if best.refined.feasible else None
-            ax = draw_convergence(style.detached_axes(), curves, optimum, best.minimised)
+            ax = draw_convergence(style.detached_axes(), curves, optimum, best.minimised, Units())
             yield f"convergence-{study}", f"{study}: convergence, median and range over runs", ax
         shown = next((entry for entry in reversed(own) if entry.replayed), best)
         caption = f"{study}: load-bus voltages, {shown.algorithm}"

@@ -14,6 +14,7 @@ from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.sweeps.summary import marks_of
 from jaxopf.errors import InputError
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import comparison_plots, style
 from jaxopf.report.sweep_plots import objective_of
 
@@ -43,7 +44,8 @@ def convergence(
     ]
     refined = [r.objective for r in listed if r.feasible and content_of(r).refinement]
     objective = content_of(listed[0]).provenance.objective
-    ax = draw_convergence(style.axes_or_new(ax), curves, min(refined, default=None), objective)
+    optimum, units = min(refined, default=None), listed[0]._units
+    ax = draw_convergence(style.axes_or_new(ax), curves, optimum, objective, units)
     return style.footnotes(ax, marks.footnotes(ALL_CASES))
 
 
@@ -56,13 +58,17 @@ def _marks(results: Sequence[Result]) -> Marks:
 
 
 def draw_convergence(
-    ax: Axes, curves: Sequence[tuple[str, np.ndarray]], optimum: float | None, objective: str
+    ax: Axes,
+    curves: Sequence[tuple[str, np.ndarray]],
+    optimum: float | None,
+    objective: str,
+    units: Units,
 ) -> Axes:
-    early, last = [], []
+    early, last, factor = [], [], units.factor_of(objective)
     for index, (name, fitness) in enumerate(curves):
         # Feasibility-first ranking marks an infeasible best with a huge number.
         low, middle, high = np.percentile(
-            np.where(fitness < 1e50, fitness, np.nan), [0, 50, 100], axis=0
+            np.where(fitness < 1e50, factor * fitness, np.nan), [0, 50, 100], axis=0
         )
         look = style.series(index)
         del look["marker"]
@@ -72,6 +78,7 @@ def draw_convergence(
         early += [middle[len(middle) // 20], high[-1]]
         last.append(low[-1])
     if optimum is not None:
+        optimum *= factor
         ax.axhline(
             optimum, color="black", linestyle=":", linewidth=1.2, label=f"refined: {optimum:.7g}"
         )
@@ -83,7 +90,7 @@ def draw_convergence(
     elif top > bottom:
         ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.15 * (top - bottom))
     ax.margins(x=0)
-    return style.finish(ax, "generation", f"{style.quantity(objective)} + penalty")
+    return style.finish(ax, "generation", f"{style.quantity(objective, units)} + penalty")
 
 
 def algorithms(
@@ -106,6 +113,7 @@ def algorithms(
         samples = {content_of(r).algorithm: r.history["fitness"][:, -1] for r in results}
         feasible = [r.runs.search_feasible for r in results]
         objective, marks = content_of(results[0]).provenance.objective, _marks(results)
+        units = results[0]._units
     else:
         searched = results._outcomes.dropna(subset="search_fitness")
         if (scenario := results._shared_scenario[searched.index]).nunique() > 1:
@@ -115,9 +123,10 @@ def algorithms(
         groups = dict(iter(searched.groupby("algorithm")))
         samples = {name: rows.search_fitness for name, rows in groups.items()}
         feasible = [rows.search_feasible for rows in groups.values()]
-        objective, marks = objective_of(results), marks_of(results)
+        objective, marks, units = objective_of(results), marks_of(results), results._units
     if not samples:
         raise InputError("There is no search to plot: no row has generations.")
+    samples = {name: values * units.factor_of(objective) for name, values in samples.items()}
     ax = style.axes_or_new(ax)
     labels = [
         f"{style.literal(marks.signed(ALL_CASES, name))}\n{ok.sum()} of {len(ok)} feasible"
@@ -127,7 +136,7 @@ def algorithms(
     everything = np.concatenate(list(samples.values()))
     if everything.min() > 0 and everything.max() > 20 * everything.min():
         ax.set_yscale("log")
-    style.finish(ax, "", f"{style.quantity(objective)} + penalty{measure}")
+    style.finish(ax, "", f"{style.quantity(objective, units)} + penalty{measure}")
     return style.footnotes(ax, marks.footnotes(ALL_CASES))
 
 
@@ -135,8 +144,11 @@ def pareto_front(front: Front, ax: Axes | None = None) -> Axes:
     """The front with its best compromise. A third term is shown by colour."""
     if front.table.empty:
         raise InputError("There is no front to plot: no point is feasible.")
-    (first, second, *third), table, ax = front.terms, front.table, style.axes_or_new(ax)
-    searched = content_of(front).search_points
+    (first, second, *third), units, ax = front.terms, front._units, style.axes_or_new(ax)
+    table, searched, best = (
+        {term: points[term] * units.factor_of(term) for term in front.terms}
+        for points in (front.table, content_of(front).search_points, front.compromise)
+    )
     if len(searched[first]) and content_of(front).settings["refine"]:
         ax.plot(
             searched[first],
@@ -151,8 +163,7 @@ def pareto_front(front: Front, ax: Axes | None = None) -> Axes:
     )
     dots = ax.scatter(table[first], table[second], s=16, label="front", zorder=2, **colour)
     if third:
-        ax.figure.colorbar(dots, ax=ax, label=style.quantity(third[0]))
-    best = front.compromise
+        ax.figure.colorbar(dots, ax=ax, label=style.quantity(third[0], units))
     ax.plot(
         best[first],
         best[second],
@@ -162,4 +173,4 @@ def pareto_front(front: Front, ax: Axes | None = None) -> Axes:
         markeredgecolor="white",
         label="best compromise",
     )
-    return style.finish(ax, style.quantity(first), style.quantity(second))
+    return style.finish(ax, style.quantity(first, units), style.quantity(second, units))

@@ -8,7 +8,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxopf.study.objective import unit_of
+from jaxopf.io.tables.shown_units import Units
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, RED, GREEN, PINK, ORANGE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"
@@ -57,9 +57,9 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def quantity(name: str) -> str:
+def quantity(name: str, units: Units) -> str:
     """Label a term or an objective with its unit."""
-    return literal(f"{name} ({unit_of(name)})" if unit_of(name) else name)
+    return literal(units.label(name))
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:

@@ -23,7 +23,6 @@ _AXIS_LABELS = {
     "outage": "branch out (row; 0 = none)",
     "table_row": "row of the scenario table",
     "load_sample": "random load sample",
-    "load_mw": "total load (MW)",
 }
 #: Neighbours along these axes are unrelated.
 _UNORDERED = ("outage", "load_sample", "minimised")
@@ -57,6 +56,9 @@ def sweep_curve(
             raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
     x = "table_row" if x == "label" and "table_row" in sizes else x  # keeps the table's order
     rows = sweep._outcomes if {x, y} <= set(sweep._outcomes) else sweep.table
+    name, units = objective_of(sweep) if y.endswith("objective") else y, sweep._units
+    factors = {x: units.factor_of(x), y: units.factor_of(name)}
+    rows = rows.assign(**{key: rows[key] * by for key, by in factors.items() if by != 1})
     ax = style.axes_or_new(ax)
     split = next((a for a in sweep._varied if a != x and sizes[a] <= _MOST_SERIES), None)
     usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
@@ -82,8 +84,7 @@ def sweep_curve(
             spread.index, spread["median"], markersize=3 if is_crowded else 4, label=label, **look
         )
     _mark_failures(ax, rows[x].drop(usable.index).unique(), "a row is not feasible")
-    name = objective_of(sweep) if y.endswith("objective") else y
-    return style.finish(ax, _label_axis(ax, sweep, x), style.quantity(name))
+    return style.finish(ax, _label_axis(ax, sweep, x), style.quantity(name, units))
 
 
 def _mark_failures(ax: Axes, places: np.ndarray, label: str) -> None:
@@ -100,7 +101,9 @@ def _label_axis(ax: Axes, sweep: "Sweep", x: str) -> str:
         return "scenario"
     if x in ("table_row", "outage", "load_sample", "population"):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return _AXIS_LABELS.get(x, style.literal(x))
+    if x == "load_mw":
+        return f"total load ({sweep._units.unit('MW')})"
+    return _AXIS_LABELS.get(x, style.quantity(x, sweep._units))
 
 
 def _name_ticks(ax: Axes, names: dict[int, str]) -> None:
@@ -155,7 +158,8 @@ class Dispatch:
         return Dispatch(sweep, x, power, "Dispatch" + f" ({', '.join(held)})" * bool(held))
 
     def draw(self, ax: Axes) -> Axes:
-        power, x = self.power, self.x
+        x, units = self.x, self.sweep._units
+        power = self.power * units.factor("MW")
         title = _label_axis(ax, self.sweep, x)
         if x == "load_sample":
             power, title = power.sort_values("load_mw"), f"{title}s, by rising load"
@@ -190,7 +194,7 @@ class Dispatch:
         ax.set_xlim(edges[0], edges[-1])
         if not np.nanmin(below) < 0:
             ax.set_ylim(bottom=0)
-        return style.finish(ax, title, "P (MW)")
+        return style.finish(ax, title, f"P ({units.unit('MW')})")
 
     def _layers(self) -> Iterator[tuple[str, str, str | None]]:
         """The slacks, then the units by output. The first have names, and the rest are grey."""

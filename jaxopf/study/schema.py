@@ -1,11 +1,13 @@
 """The types that study keys are made of, and their validation with one clear message."""
 
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Annotated, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError
 
-from jaxopf.errors import InputError, suggest
+from jaxopf.errors import InputError, listing, suggest
+from jaxopf.grid.kilowatts import KILO, mega_name
 
 
 def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
@@ -30,6 +32,8 @@ class Section(BaseModel):
 
 Schema = TypeVar("Schema", bound=Section)
 Key = TypeVar("Key")
+#: Keys whose values are per MW or MVAr, though their names do not say so.
+_PRICES = ("cost", "investment", "direct", "reserve", "penalty")
 
 
 def merged(base: Mapping[Key, object], overlay: Mapping[str, object]) -> dict[str, object]:
@@ -52,6 +56,49 @@ def given(options: Mapping[str, object]) -> dict[str, object]:
         for key, value in options.items()
         if value is not None
     }
+
+
+def in_megawatts(
+    schema: type[Section], values: Mapping[str, object], label: str
+) -> dict[str, object]:
+    """Restate keys such as `pg_kw` as the schema has them, before any study is laid over them."""
+    return _restated(values, [schema], f"{label}: ")
+
+
+def _restated(
+    values: Mapping[str, object], tables: list[type[Section]], place: str
+) -> dict[str, object]:
+    fields = {key: field for table in tables for key, field in table.model_fields.items()}
+    result, in_kilo = {}, ""
+    for key, value in values.items():
+        name, below = str(key), f"{place}{key}."
+        if name not in fields and (own := mega_name(name)) in fields:
+            if own in values:
+                raise InputError(f"{place}{name} and {own} are the same key. Give one of them.")
+            key, value, in_kilo = own, _thousandths(value), name
+        elif name in fields or name.isdigit():  # a table of its own, or one row of these
+            inner = _sections(fields[name].annotation) if name in fields else tables
+            if isinstance(value, Mapping):
+                value = _restated(value, inner, below)
+            elif isinstance(value, list | tuple):
+                value = [_restated(v, inner, below) if isinstance(v, Mapping) else v for v in value]
+        result[key] = value
+    if in_kilo and (prices := [key for key in _PRICES if key in values]):
+        warnings.warn(
+            f"{place}{in_kilo} is read in its own unit, but prices ({listing(prices)}) are still "
+            "per MW or MVAr. A price per kW or kvar must be multiplied by 1000.",
+            stacklevel=2,
+        )
+    return result
+
+
+def _thousandths(value: object) -> object:
+    """What is no number is left for the validation to refuse."""
+    if isinstance(value, list | tuple):
+        return list(map(_thousandths, value))
+    if isinstance(value, bool) or not isinstance(value, float | int) or abs(value) > 1e300:
+        return value
+    return value / KILO
 
 
 def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Schema:

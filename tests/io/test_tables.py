@@ -261,7 +261,7 @@ def test_scenario_rows(text, rows, message, grid, write):
         ("load_scale,label\n1,a\n#N/A,b", "line 3: load_scale is '#N/A'"),
         ("load_scale,label\n1,a\n#DIV/0!,b", "line 3: load_scale is '#DIV/0!'"),
         ('load_scale,label\n1,"a\n2,b', "line 2: a quote is opened"),
-        ("load_scale,pd_2\n-,kW\n1,900", "unknown column 'pd_2 kW'"),
+        ("load_scale,pd_2\n-,GW\n1,900", "unknown column 'pd_2 GW'"),
         ("pd_2\np.u.\n0.5", "unknown column 'pd_2 p.u.'"),
         ("label,hour,load_scale\na,1,1\nb,2,1\nTotal,3,2", "a total is not a scenario"),
         ("pd_2\n90%", "is a percentage"),

@@ -12,8 +12,9 @@ from scipy.optimize import brentq
 import jaxopf
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import hardware_for
+from jaxopf.io.tables.claimed import Claim
 from jaxopf.io.tables.controls import read_printed
-from jaxopf.jobs.audits.claim import Claim, _half_digits, _reach, read_claim
+from jaxopf.jobs.audits.claim import _half_digits, _reach
 from tests import oracle
 from tests.references import DATA, PRINTED, THREE_BUS
 
@@ -183,13 +184,6 @@ def test_a_step_that_was_printed_rounded_explains_the_value():
     claim = Claim(loss_by_pypower(3.125), 0)
     reach = _reach(study.model, verdict, _half_digits(study, reading), claim, hardware)
     assert reach == pytest.approx(abs(verdict.objective(study.model) - claim.value), rel=0.01)
-
-
-def test_a_claimed_loss_may_be_in_kw():
-    assert read_claim("139.550 kW", "loss") == pytest.approx((0.13955, 5e-7))
-    assert read_claim("1.30MW", "loss") == pytest.approx((1.3, 5e-3))
-    with pytest.raises(jaxopf.InputError, match="plain number"):
-        read_claim("139.55 kW", "cost")
 
 
 @pytest.mark.extras

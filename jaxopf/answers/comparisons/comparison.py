@@ -19,6 +19,7 @@ from jaxopf.io.codec import to_document
 from jaxopf.io.documents import plain
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
+from jaxopf.io.tables.shown_units import Units
 
 
 class Comparison(Record[Manifest]):
@@ -89,6 +90,9 @@ class Comparison(Record[Manifest]):
     @property
     def _evaluations(self) -> int:
         return int(str(self._content.specification.settings["evaluations"]))
+
+    def _units(self, case: str) -> Units:
+        return Units(case in (self._content.provenance.feeders or ()))
 
     def _case(self, case: str | None) -> str:
         """The one that is asked for, or the first."""

@@ -9,7 +9,7 @@ from jaxopf.answers.comparisons.statistics import ALL_CASES, NO_WINNER
 from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts
-from jaxopf.io.tables.table_text import Table, cell
+from jaxopf.io.tables.table_text import Table
 from jaxopf.study.objective import unit_of
 
 if TYPE_CHECKING:
@@ -63,7 +63,8 @@ def _optimum(comparison: "Comparison", case: str) -> str:
     if math.isnan(optimum):
         return f"refinement found no feasible point for {objective}, so there are no gaps"
     beaten = (runs.gap[runs.case == case] < _CLEARLY_BELOW).sum()
-    text = f"{objective} = {cell(optimum, 10)} {unit_of(objective)}".rstrip() + ", by refinement"
+    value = comparison._units(case).text(optimum, unit_of(objective), 10)
+    text = f"{objective} = {value}, by refinement"
     return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
 
 
@@ -76,12 +77,13 @@ def paper_tables(comparison: "Comparison") -> dict[str, PaperTable]:
             table[table.case == case].drop(columns=["case", "note"])
             for table in (getattr(comparison, name) for name in frames)
         )
-        unit = f" ({unit_of(objective)})" if unit_of(objective) else ""
-        values = own[["algorithm", "feasible_share", "best", "median", "mean", "worst", "std"]]
+        units = comparison._units(case)
+        figures = own[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
+        values = own[["algorithm", "feasible_share"]].join(figures)
         speed = own[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
         speed = speed.assign(**{name: _whole(own[name]) for name in TARGETS})
         tables = {
-            "objective": (f"{objective}{unit} on {case}", values),
+            "objective": (f"{units.label(objective)} on {case}", values),
             "gaps": (f"Gap to the optimum, and median effort, on {case}", speed),
             "ranks": (f"Friedman mean ranks on {case}{_friedman(ranks)}", _tally(ranks, tests)),
             "against": (f"{focus} against each other on {case}, by Mann-Whitney tests", against),

@@ -5,9 +5,10 @@ import math
 from dataclasses import dataclass
 
 from jaxopf.answers.reviews.bound import BoundContent
-from jaxopf.answers.summary import amount
 from jaxopf.io.codec import Part
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import cell
+from jaxopf.study.objective import unit_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,21 +68,26 @@ class Audit(Part):
 
 
 def audit_facts(
-    audit: Audit, objective: float, broken: str, minimised: str, bound: BoundContent | None
+    audit: Audit,
+    objective: float,
+    broken: str,
+    minimised: str,
+    bound: BoundContent | None,
+    units: Units,
 ) -> dict[str, str]:
     """A reviewer's questions, and their answers. `broken` is why the point is not feasible."""
     facts = {
-        "Claimed": amount(audit.claimed, minimised, 10),
-        "Do the controls give it?": _value(audit, objective, minimised),
+        "Claimed": units.amount(audit.claimed, minimised, 10),
+        "Do the controls give it?": _value(audit, objective, minimised, units),
     }
     for other in audit.other_readings or ():
         if other.rounding_explains_value or "model" not in other.compensators:
-            facts[_question(other)] = _other(other, minimised)
+            facts[_question(other)] = _other(other, minimised, units)
     facts["Do the limits hold?"] = f"{_no(audit)}: {broken}." if broken else "Yes, all of them."
     if broken or not audit.matches:
-        facts["Could rounding explain it?"] = _rounding(audit, minimised)
+        facts["Could rounding explain it?"] = _rounding(audit, minimised, units)
     if broken:
-        facts["Nearest feasible point"] = _nearest(audit.nearest, minimised)
+        facts["Nearest feasible point"] = _nearest(audit.nearest, minimised, units)
     return facts | {"Is the claim under the bound?": _against(audit, bound)}
 
 
@@ -93,18 +99,20 @@ def _no(audit: Audit) -> str:
     return "Not as this study takes compensators" if _is_read_otherwise(audit) else "No"
 
 
-def _value(audit: Audit, objective: float, minimised: str) -> str:
+def _value(audit: Audit, objective: float, minimised: str, units: Units) -> str:
     if math.isnan(objective):
         return f"{_no(audit)}: their power flow does not converge."
-    given = f"they give {amount(objective, minimised, 10)}"
+    given = f"they give {units.amount(objective, minimised, 10)}"
     if audit.matches:
         return f"Yes, to its last digit: {given}."
     side = "more" if audit.difference > 0 else "less"
     share = f" ({abs(audit.difference / audit.claimed):.2%})" if audit.claimed else ""
     share *= abs(audit.difference) >= 1e-4 * abs(audit.claimed)
-    in_kw = minimised == "loss" and math.isclose(audit.claimed, 1000 * objective, rel_tol=0.1)
+    own = unit_of(minimised)
+    gap = units.text(abs(audit.difference), own if own == "MW" else "", 4)
+    in_kw = own == "MW" and audit.claimed > 100 * abs(objective)
     start = "Nearly" if audit.rounding_explains_value else _no(audit)
-    text = f"{start}: {given}, which is {cell(abs(audit.difference), 4)} {side}{share}."
+    text = f"{start}: {given}, which is {gap} {side}{share}."
     return text + " A claimed loss is read in MW, unless it ends in kW." * in_kw
 
 
@@ -113,10 +121,10 @@ def _question(other: OtherReading) -> str:
     return f"And if compensators {' and '.join(ways[key] for key in other.compensators)}?"
 
 
-def _other(other: OtherReading, minimised: str) -> str:
+def _other(other: OtherReading, minimised: str, units: Units) -> str:
     if math.isnan(other.objective):
         return "No: that power flow does not converge."
-    given = f"they then give {amount(other.objective, minimised, 10)}"
+    given = f"they then give {units.amount(other.objective, minimised, 10)}"
     if not other.rounding_explains_value:
         return f"No: {given}."
     start = "Yes, to its last digit" if other.matches else "Yes, within the controls' last digits"
@@ -127,29 +135,33 @@ def _other(other: OtherReading, minimised: str) -> str:
     )
 
 
-def _rounding(audit: Audit, minimised: str) -> str:
+def _rounding(audit: Audit, minimised: str, units: Units) -> str:
     parts = []
     if not audit.matches and math.isfinite(audit.rounding_reach):
         parts.append(
             f"The value: {'yes' if audit.rounding_explains_value else 'no'}, the controls' last "
-            f"digits can move it by about {amount(audit.rounding_reach, minimised, 2)}."
+            f"digits can move it by about {units.amount(audit.rounding_reach, minimised, 2)}."
         )
     if audit.rounding_explains_limits:
         parts.append("The limits: yes, a feasible point lies within the controls' last digits.")
     elif audit.rounding_explains_limits is not None:
         parts.append("The limits: no feasible point was found within the controls' last digits.")
     if audit.last_digits:
-        digits = (f"{digit:g} in {key}" for key, digit in audit.last_digits.items())
+        digits = (
+            f"{digit * units.factor_of(key):g} in {units.name(key)}"
+            for key, digit in audit.last_digits.items()
+        )
         parts.append(f"Those digits are at most {', '.join(digits)}.")
     return " ".join(parts)
 
 
-def _nearest(nearest: Nearest | None, minimised: str) -> str:
+def _nearest(nearest: Nearest | None, minimised: str, units: Units) -> str:
     if nearest is None:
         return "None was found."
+    move = nearest.move * units.factor_of(nearest.control)
     return (
-        f"It gives {amount(nearest.objective, minimised, 10)}. The largest move for its range is "
-        f"that of {nearest.control}, by {cell(nearest.move, 3)}."
+        f"It gives {units.amount(nearest.objective, minimised, 10)}. The largest move for its "
+        f"range is that of {units.name(nearest.control)}, by {cell(float(cell(move, 3)))}."
     )
 
 

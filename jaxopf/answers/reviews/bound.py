@@ -7,6 +7,7 @@ from decimal import ROUND_FLOOR, Context
 from jaxopf.answers.record import Record
 from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.io.codec import Part
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.study.objective import unit_of
 
 _TITLES = {"soc": "second-order cone", "sdp": "chordal semidefinite"}
@@ -23,6 +24,8 @@ class BoundContent(Part):
     status: str
     dropped: list[str]
     notes: list[str]
+    #: Whether people see it in kW.
+    feeder: bool | None = None
 
     @property
     def value(self) -> float:
@@ -32,7 +35,7 @@ class BoundContent(Part):
     def amount(self) -> str:
         """Rounded down, so that it still holds."""
         digits = Context(8, ROUND_FLOOR).create_decimal(self.lower_bound)
-        return f"{float(digits):.8g} {unit_of(self.minimised)}".rstrip()
+        return Units(bool(self.feeder)).text(float(digits), unit_of(self.minimised), 8)
 
     @property
     def method(self) -> str:

@@ -48,7 +48,7 @@ def summarise(sweep: "Sweep") -> Summary:
     }
     weighted = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
     unit = "" if weighted else unit_of(manifest.provenance.objective)
-    return Summary(verdict, sweep.feasible, facts, tables, unit)
+    return Summary(verdict, sweep.feasible, facts, tables, unit, sweep._units)
 
 
 def marks_of(sweep: "Sweep") -> Marks:
@@ -117,8 +117,10 @@ def _totals_table(sweep: "Sweep") -> dict[str, Table]:
     table = totals.assign(scenarios=[f"{counted:,} of {planned:,}" for counted, planned in counts])
     table = table.drop(columns="feasible_scenarios").dropna(axis=1, how="all")
     each = ", each by its best run" * (sweep._runs > 1)
-    title = f"Totals over feasible scenarios{each} ($ and MWh, if each lasts an hour)"
-    return {title: {name: list(map(_without_exponent, table[name])) for name in table}}
+    energy = sweep._units.unit("MW") + "h"
+    title = f"Totals over feasible scenarios{each} ($ and {energy}, if each lasts an hour)"
+    shown = sweep._units.table(dict(table.to_dict("list")))
+    return {title: {name: list(map(_without_exponent, shown[name])) for name in shown}}
 
 
 def _without_exponent(value: object) -> object:

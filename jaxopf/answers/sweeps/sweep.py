@@ -16,6 +16,7 @@ from jaxopf.answers.sweeps.summary import summarise
 from jaxopf.errors import InputError
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS, WEIGHT_PREFIX, Manifest
+from jaxopf.io.tables.shown_units import Units
 
 _METHOD_AXES = ("algorithm", "population", "minimised")
 _MOST_GROUPS = 24
@@ -86,6 +87,10 @@ class Sweep(Record[Manifest]):
         firsts = self._outcomes.drop_duplicates("table_row")
         labels = dict(zip(firsts.table_row, firsts.label, strict=True))
         return labels if any(labels.values()) else {}
+
+    @property
+    def _units(self) -> Units:
+        return Units(bool(self._content.provenance.feeders))
 
     @property
     def _runs(self) -> int:

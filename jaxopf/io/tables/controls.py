@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
+from jaxopf.grid.kilowatts import KILO, mega_name
 from jaxopf.io.documents import check_version, format_name, read_json, read_toml
 from jaxopf.io.files import read_text
 from jaxopf.io.folders import MAIN_FILES
@@ -138,21 +139,24 @@ def _from_object(source: Mapping[object, object], study: Study, label: str) -> R
 
 def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Reading:
     grid, structure = study.grid, study.structure
-    controls = {"_".join(words(key)): values for key, values in given.items()}
+    spelt = {"_".join(words(key)): values for key, values in given.items()}
+    controls = {mega_name(key): values for key, values in spelt.items()}
     keys = [kind.key for kind in structure.kinds]
-    if unknown := [key for key in controls if key not in keys]:
+    if unknown := [key for key in spelt if mega_name(key) not in keys]:
         raise InputError(f"{label}: unknown key '{unknown[0]}'. {suggest(unknown[0], keys)}")
     if len(controls) < len(given):
         raise InputError(f"{label}: two of the keys {listing(given)} mean the same.")
     parts: list[np.ndarray] = []
     printed: list[Printed | None] = []
     for kind, only in structure.by_kind(_only_values(study)):
-        place, size = f"{label}: {kind.key}", kind.listed_size(grid)
+        key = next((key for key in spelt if mega_name(key) == kind.key), kind.key)
+        place, size = f"{label}: {key}", kind.listed_size(grid)
         if kind.key not in controls and np.isfinite(only).all():
             parts.append(only)
             printed += [None] * len(kind)
             continue
-        listed = _vector(controls.get(kind.key, []), size, place, kind.listed_for)
+        divisor = 1.0 if key == kind.key else KILO
+        listed = _vector(controls.get(kind.key, []), size, place, kind.listed_for) / divisor
         try:
             parts.append(kind.unlisted(grid, listed))
         except InputError as error:
@@ -160,8 +164,8 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
         # A list may hold more than the controls, which are found in it by their values.
         pairs = zip(listed.tolist(), _written(controls[kind.key]), strict=True)
         longest = dict(sorted(pairs, key=lambda pair: -int(pair[1].as_tuple().exponent)))
-        unit = 1 / kind.scale(grid)
-        printed += [Printed(longest.get(v, as_written(v)), unit) for v in parts[-1].tolist()]
+        numbers = (longest.get(v, as_written(v * divisor)) for v in parts[-1].tolist())
+        printed += [Printed(number, 1 / (divisor * kind.scale(grid))) for number in numbers]
     x = np.concatenate(parts) / structure.engineering_scale(grid)
     return _complete(Reading(x, printed), study, label)
 

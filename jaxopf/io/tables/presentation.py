@@ -4,9 +4,11 @@ import math
 import re
 from collections.abc import Sequence
 
+from jaxopf.grid.kilowatts import KILO_UNITS
 from jaxopf.io.tables.table_text import Figure, Table, cell
 
 _UNITS = {"mw": "MW", "mvar": "MVAr", "mva": "MVA", "pu": "p.u.", "deg": "deg", "percent": "%"}
+_UNITS |= {unit.lower(): unit for unit in KILO_UNITS.values()}
 _QUANTITIES = {
     "vm": "voltage", "vg": "voltage set", "va": "angle", "pg": "P", "qg": "Q", "pd": "P load",
     "qd": "Q load", "p": "P", "q": "Q", "rate": "rating", "shunt": "compensator",
@@ -27,7 +29,7 @@ _HEADINGS = {
     "evaluations_to_1e-4": "to 0.01%",
 }
 #: Columns in the objective's unit.
-_OF_OBJECTIVE = re.compile(
+OF_OBJECTIVE = re.compile(
     r"(\w+_)?objective|(search_)?(best|least|median|mean|worst|greatest|std|fitness)"
 )
 #: Columns that span orders of magnitude, and those of which few digits mean anything.
@@ -52,12 +54,13 @@ def _heading(name: str, units: dict[str, str], objective_unit: str) -> str:
     if name not in _HEADINGS and not re.fullmatch(r"[a-z][a-z0-9_]*", name):
         return name
     words, unit = name.split("_"), units.get(name, "")
-    if _OF_OBJECTIVE.fullmatch(name):
+    if OF_OBJECTIVE.fullmatch(name):
         unit = objective_unit
     elif len(words) > 1 and words[-1] in _UNITS and name not in _HEADINGS:
         unit = _UNITS[words.pop()]
         words[0] = _QUANTITIES.get(words[0], words[0])
-    text = _HEADINGS.get(name) or " ".join([words[0][:1].upper() + words[0][1:], *words[1:]])
+    text = _HEADINGS.get(name) or _HEADINGS.get("_".join(words))
+    text = text or " ".join([words[0][:1].upper() + words[0][1:], *words[1:]])
     return f"{text} ({unit})" if unit else text
 
 
@@ -70,9 +73,8 @@ def aligned(name: str, values: Sequence[object]) -> Sequence[object]:
     if largest and (_SCIENTIFIC.fullmatch(name) or not 1e-4 <= largest < 1e12):
         form = ".1e" if _SCIENTIFIC.fullmatch(name) else ".2e"
     else:
-        digits = (
-            _ROUGH_DIGITS if _ROUGH.fullmatch(name) else _DIGITS - 2 if name == "std" else _DIGITS
-        )
+        fine = _DIGITS - 2 if name in ("std", "std_kw") else _DIGITS
+        digits = _ROUGH_DIGITS if _ROUGH.fullmatch(name) else fine
         most = max(0, digits - 1 - math.floor(math.log10(largest or 1)))
         if digits == _DIGITS and min(filter(None, map(abs, numbers)), default=0) < largest / 1000:
             most = max(most, _MIXED_DECIMALS)

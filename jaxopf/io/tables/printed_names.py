@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
+from jaxopf.grid.kilowatts import KILO, KILO_UNITS, is_feeder
+from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.digits import Printed, as_written
 from jaxopf.io.tables.spreadsheet import words
 from jaxopf.study.controls import KINDS, Kind
@@ -31,15 +33,15 @@ class Entry(NamedTuple):
 
 _KIND_OF = {symbol.replace("_", ""): kind for kind in KINDS for symbol in kind.symbols}
 #: Some fit no control, and are known so that the refusal can name them.
-_UNITS = ("pu", "mw", "mvar", "kw", "kvar", "mva", "kv", "percent", "deg")
+_UNITS = ("pu", "mw", "mvar", "kw", "kvar", "mva", "kva", "kv", "percent", "deg")
 _FILLERS = ("bus", "at", "to", "unit", "slack", "mathrm", "text", "rm")
 _RESULT = re.compile(
     r"cost|loss|emission|deviation|index|objective|fitness|stability|time|iteration|violation"
-    r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|t?fc|pg?slack|obj|total.*|qg\d+)(?:pu|mw|mvar|h)?$"
+    r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|t?fc|pg?slack|obj|total.*|qg\d+)(?:pu|[mk]w|[mk]var|h)?$"
 )
 _OWN_SPELLING = re.compile(
     "|".join(
-        kind.symbols[0] + (r"_\d+(?:_unit\d+)?_(?:mw|mvar|pu|deg)" if kind.unit else r"_\d+")
+        kind.symbols[0] + (r"_\d+(?:_unit\d+)?_(?:[mk]w|[mk]var|pu|deg)" if kind.unit else r"_\d+")
         for kind in KINDS
     )
 )
@@ -120,7 +122,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
                 alias = f", also as {earlier.entry.name}" * (earlier.entry.name != item.entry.name)
                 raise InputError(f"{item.entry.place}: {item.entry.name} is given twice{alias}.")
         at, items = list(controls), list(controls.values())
-        values, divisors, unit_note = _with_divisors(kind, items, ranges[at], kind.scale(grid))
+        values, divisors, unit_note = _with_divisors(kind, items, ranges[at], grid)
         x[at] = values / divisors
         for place, item, divisor in zip(at, items, divisors.tolist(), strict=True):
             printed[place] = Printed(as_written(item.entry.cell), 1 / divisor)
@@ -179,28 +181,26 @@ def _identify(
 
 
 def _stated_unit(entry: Entry, name: Name) -> str:
-    power_unit = name.kind.unit * name.kind.is_power()
-    allowed = (
-        {"deg": "deg"}
-        if name.kind.unit == "deg"
-        else {"pu": "p.u.", power_unit.lower(): power_unit}
-    )
+    own = name.kind.unit
+    powers = [own, KILO_UNITS[own]] if name.kind.is_power() else []
+    allowed = {"deg": "deg"} if own == "deg" else {"pu": "p.u."} | {u.lower(): u for u in powers}
     stated = sorted({unit for unit in (name.unit, *entry.units) if unit})
     if len(stated) > 1:
         raise InputError(f"{entry.place}: {entry.name} has the units {' and '.join(stated)}.")
     if stated and stated[0] not in allowed:
-        wanted = " or ".join(filter(None, allowed.values()))
+        *usual, last = allowed.values()
+        wanted = f"{' or '.join(usual)} instead, or in {last}" if usual else f"{last} instead"
         raise InputError(
-            f"{entry.place}: {entry.name} is in {stated[0]!r:.20}; give it in {wanted} instead."
+            f"{entry.place}: {entry.name} is in {stated[0]!r:.20}; give it in {wanted}."
         )
     return stated[0] if stated else entry.default_unit if entry.default_unit in allowed else ""
 
 
 def _with_divisors(
-    kind: Kind, given: list[_Given], ranges: np.ndarray, scale: float
+    kind: Kind, given: list[_Given], ranges: np.ndarray, grid: Grid
 ) -> tuple[np.ndarray, np.ndarray, str]:
     """Return the values, what turns them into p.u., and a note if that is not the obvious unit."""
-    units = [_stated_unit(*item) for item in given]
+    units, scale = [_stated_unit(*item) for item in given], kind.scale(grid)
     values = np.array([entry.value() for entry, _ in given])
     if not kind.is_power():
         for (entry, name), unit, value in zip(given, units, values, strict=True):
@@ -211,17 +211,24 @@ def _with_divisors(
                     "Give it in p.u., not in kV, percent or steps."
                 )
         return values, np.full(len(values), scale), ""
-    divisors = np.array([1.0 if unit == "pu" else scale for unit in units])
+    kilo = KILO_UNITS[kind.unit]
+    divisors = np.array([{"pu": 1.0, kilo.lower(): KILO * scale}.get(u, scale) for u in units])
     bare = [k for k, unit in enumerate(units) if not unit and values[k] != 0]
-    if not bare or scale == 1:
+    if not bare:
         return values, divisors, ""
     choices = {kind.unit: scale, "p.u.": 1.0}
+    # Small numbers fit a range from 0 in kW as well, so kW is tried only where MW is absurd.
+    if is_feeder(grid) and _is_wild(values[bare] / scale, ranges[bare]):
+        choices[kilo] = KILO * scale
+    elif scale == 1:
+        return values, divisors, ""
     credible = [u for u, base in choices.items() if _is_credible(values[bare] / base, ranges[bare])]
     first, names = given[bare[0]].entry, listing(given[k].entry.name for k in bare)
     if len(credible) != 1:
-        verdict = "both {} and p.u. fit" if credible else "neither {} nor p.u. fits"
+        fitting = f"both {' and '.join(credible)} fit"
+        verdict = fitting if credible else f"neither {' nor '.join(choices)} fits"
         raise InputError(
-            f"{first.place}: no unit is given for {names}, and {verdict.format(kind.unit)} "
+            f"{first.place}: no unit is given for {names}, and {verdict} "
             f"the ranges. Add the unit, as in '{first.name} ({kind.unit})'."
         )
     (unit,) = credible
@@ -239,5 +246,8 @@ def _in_range(values: np.ndarray, ranges: np.ndarray) -> np.ndarray:
 
 def _is_credible(values: np.ndarray, ranges: np.ndarray) -> bool:
     """A solution under check may break some limits, but not most, nor any of them tenfold."""
-    is_wild = np.abs(values).max() > 10 * np.abs(ranges).max()
-    return bool(_in_range(values, ranges).mean() >= 0.5 and not is_wild)
+    return bool(_in_range(values, ranges).mean() >= 0.5) and not _is_wild(values, ranges)
+
+
+def _is_wild(values: np.ndarray, ranges: np.ndarray) -> bool:
+    return bool(np.abs(values).max() > 10 * np.abs(ranges).max())

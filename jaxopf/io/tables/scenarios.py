@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
+from jaxopf.grid.kilowatts import KILO, is_feeder, kilo_name, mega_name
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import unit_labels
 from jaxopf.io.tables.spreadsheet import (
@@ -45,7 +46,8 @@ _QUALIFIER = re.compile(
 _COUNTERS = (), ("no",), ("index",), ("unnamed", "0"), ("h",)
 _KINDS_READ = (
     "The columns that are read are load_scale, load_mw, load_mvar, pd_BUS_mw, qd_BUS_mvar and "
-    "available_BUS, for a bus or unit in service; and as labels, columns of text or of time."
+    "available_BUS, for a bus or unit in service; the loads in kw and kvar too; and as labels, "
+    "columns of text or of time."
 )
 _NOTE = re.compile(r"(?:data )?(?:source|note|remark|comment|reference)s?\s*:|[*†©]", re.IGNORECASE)
 _TOTALS = ("load", "total_load", "load_total", "system_load", "demand", "total_demand", "total")
@@ -86,6 +88,7 @@ def _data_columns(grid: Grid) -> dict[str, _Target]:
         for row in np.flatnonzero(grid.bus_on).tolist():
             name = f"{symbol}_{grid.bus_numbers[row]}"
             known[f"{name}_{unit}"] = known[name] = _Target(symbol, row)
+    known |= {kilo_name(name): target for name, target in known.items()}
     units = enumerate(unit_labels(grid))
     return known | {
         f"available_{label}": _Target("available", row) for row, label in units if grid.gen_on[row]
@@ -144,6 +147,10 @@ def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
             )
         warn_of_lines(path, [body[at]], f"read as a scenario, but it {finding}.")
 
+    _warn_of_bare_kilowatts(header, targets, read, grid, path)
+    divisors = np.array(list(map(_divisor, header.cells)))
+    read /= divisors
+
     def columns(kind: str, low: float = -np.inf, high: float = np.inf) -> Columns:
         own = sorted((row, place) for (other, row), place in places.items() if other == kind)
         values = read[:, [place for _, place in own]]
@@ -163,9 +170,10 @@ def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
     )
     setters = [k for k, target in targets.items() if target.kind in ("load_scale", "pd", "qd")]
     totals = columns("total")
-    for part, wanted in zip(totals.rows.tolist(), totals.values.T, strict=True):
+    for part, total in zip(totals.rows.tolist(), totals.values.T, strict=True):
         place = places[_Target("total", part)]
-        heading, present = _heading(header, place), _total_load(table, grid)[:, part]
+        heading, wanted = _heading(header, place), total * divisors[place]
+        present = _total_load(table, grid)[:, part] * divisors[place]
         if not setters:
             table = table._replace(load_scale=_scale_to(wanted, present, heading, body, path))
             setters = [place]
@@ -423,7 +431,7 @@ def _refuse_grouped_thousands(
         sizes = np.abs(read[:, place])
         least, whole = sizes[is_dotted].min(), sizes[~is_dotted].max(initial=0)
         own = abs(loads[:, row].sum() if kind == "total" else loads[row, int(kind == "qd")])
-        if whole >= 100 * least or (sizes.max() * 200 <= own):
+        if whole >= 100 * least or (sizes.max() * 200 <= own * _divisor(header.cells[place])):
             first = body[np.argmax(is_dotted)]
             text = str(first.cells[place])
             raise InputError(
@@ -431,6 +439,31 @@ def _refuse_grouped_thousands(
                 "ambiguous: its point could mark decimals or thousands. Write "
                 f"{text.replace('.', '')} with no grouping, or {text}0 for decimals."
             )
+
+
+def _divisor(heading: object) -> float:
+    """What turns a column's numbers into MW or MVAr."""
+    name = "_".join(words(heading))
+    return 1.0 if mega_name(name) == name else KILO
+
+
+def _warn_of_bare_kilowatts(
+    header: Row, targets: Mapping[int, _Target], read: np.ndarray, grid: Grid, path: Path
+) -> None:
+    whole = np.abs(grid.bus[grid.bus_on, col.PD]).sum()
+    doubtful = [
+        _heading(header, place)
+        for place, target in targets.items()
+        if target.kind in ("pd", "qd")
+        and words(header.cells[place])[-1].isdigit()
+        and np.abs(read[:, place]).max() > 2 * whole
+    ]
+    if doubtful and is_feeder(grid):
+        remark = (
+            f"with no unit, {listing(doubtful)} is read in MW or MVAr, and is then far above the "
+            f"feeder's whole load of {whole:g} MW. For kW or kvar, end the heading in that unit."
+        )
+        warn_of_lines(path, [header], remark)
 
 
 def _heading(header: Row, place: int) -> str:

@@ -1,8 +1,6 @@
 """Hold a claimed value against the controls that were printed with it."""
 
 from dataclasses import replace
-from decimal import Decimal, DecimalException
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +12,7 @@ from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
 from jaxopf.engine.progress import no_tick
 from jaxopf.engine.settings import Settings, settle
 from jaxopf.errors import InputError
+from jaxopf.io.tables.claimed import Claim
 from jaxopf.io.tables.digits import last_digits
 from jaxopf.io.tables.printed_names import Reading
 from jaxopf.jobs.audits import q_limits
@@ -29,32 +28,6 @@ from jaxopf.study.definition import Study
 _MOST_DECIMALS = 10
 #: A voltage or ratio of 1 or 1.1 is a setting: nobody rounds them so far.
 _COARSEST_PU = 0.01
-#: Two power flows that both converge agree no better than this share.
-_FLOW_ACCURACY = 1e-9
-
-
-class Claim(NamedTuple):
-    value: float
-    #: Half of its last digit.
-    rounding: float
-
-
-def read_claim(claimed: object, minimised: str) -> Claim:
-    """Text keeps its trailing zeros. A loss may name its unit, as those of feeders are in kW."""
-    text = str(claimed).strip()
-    unit = text[-2:].lower() if minimised == "loss" else ""
-    try:
-        number = Decimal(text[:-2] if unit in ("kw", "mw") else text)
-        if unit == "kw":
-            number = number.scaleb(-3)
-    except DecimalException:
-        number = Decimal("NaN")
-    if not (number.is_finite() and abs(number.adjusted()) < 100):
-        raise InputError(
-            f"The claimed value is {claimed!r:.40}. Give a plain number, such as 129220.68."
-        )
-    rounding = 0.5 * 10.0 ** int(number.as_tuple().exponent)
-    return Claim(float(number), max(rounding, _FLOW_ACCURACY * abs(float(number))))
 
 
 def _half_digits(study: Study, reading: Reading) -> np.ndarray:

@@ -140,6 +140,7 @@ def _manifest(
             minimised=[own.objective for own in each.values()],
             study={case: own.study for case, own in each.items()},
             notes=[f"{case}: {note}" for case, own in each.items() for note in own.notes],
+            feeders=[case for case, own in each.items() if own.feeders] or None,
         ),
         specification=Specification(
             grid=" ".join(whole_grid_digest(field.study.grid) for field in fields.values()),
