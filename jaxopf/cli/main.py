@@ -34,7 +34,7 @@ def run(arguments: list[str]) -> int:
         try:
             app(arguments, prog_name="jaxopf")
         except InputError as error:
-            print(f"Error: {printable(str(error))}", file=sys.stderr)
+            print("Error:", "\n".join(map(printable, _lines(error))), file=sys.stderr)
             return BAD_INPUT
         except (ImportError, AttributeError, TypeError):
             if not (advice := _about_old_numpy()):
@@ -49,6 +49,13 @@ def run(arguments: list[str]) -> int:
                 print(f"Interrupted.{resume}", file=sys.stderr, flush=True)
             return int(stop.code or 0)
     return 0
+
+
+def _lines(error: InputError) -> list[str]:
+    """Any other line break in a message comes from a user's text."""
+    from jaxopf.io.cases.tabular.draft import StudyNeeded
+
+    return error.lines if isinstance(error, StudyNeeded) else [str(error)]
 
 
 def _about_old_numpy() -> str:

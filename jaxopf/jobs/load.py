@@ -14,7 +14,7 @@ from jaxopf.study.schema import merged
 
 
 def load(
-    case: Case,
+    case: Case | None = None,
     *,
     tap_step: float | None = None,
     shunt_step: float | None = None,
@@ -25,9 +25,10 @@ def load(
 ) -> Problem:
     """Read and validate a built-in name, a case or study file, a PYPOWER dict or a pandapower net.
 
-    Any key of a study file can be given as a keyword, and overrides the case's own. `tap_step` and
-    `shunt_step` (MVAr) make those controls discrete. `terms` names functions of a `State` for use
-    in the objective, and `constraints` names ones whose every value must be at most 0.
+    Any key of a study file can be given as a keyword, and overrides the case's own; `grid` takes
+    the place of `case`. `tap_step` and `shunt_step` (MVAr) make those controls discrete. `terms`
+    names functions of a `State` for use in the objective, and `constraints` names ones whose every
+    value must be at most 0.
 
     >>> load("ieee30", objective="cost + 100*l_index", limits={"load_vm_pu": [0.95, 1.1]})
     <Problem ieee30: minimise cost + 100*l_index; 30 buses, 24 controls>

@@ -13,6 +13,9 @@ from jaxopf.grid.tables import Grid
 from jaxopf.io.cases import catalog
 from jaxopf.io.cases.matpower import grid_from_struct, read_m
 from jaxopf.io.cases.pypower import read_py
+from jaxopf.io.cases.tabular.draft import study_needed
+from jaxopf.io.cases.tabular.keys import grid_keys, located
+from jaxopf.io.cases.tabular.network import grid_from_tables
 from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.files import head
 from jaxopf.study.schema import given, merged, parsed
@@ -28,15 +31,22 @@ _CONVERSIONS = {
     (".p", ".pkl", ".pickle"): "Opening a pickle can run code. If it is a pandapower net that you "
     "trust, load it with pandapower.from_pickle and save it with pandapower.to_json.",
     (".xlsx", ".xls"): "If it is a pandapower net, load it with pandapower.from_excel and save it "
-    "with pandapower.to_json. Other tables must be written as a MATPOWER .m file.",
+    "with pandapower.to_json. Other tables are read through a study's [grid].",
     (".pwb", ".aux", ".epc", ".pfd", ".dgs"): "Export it from its program as a PSS/E .raw file, "
     f"and {_PSSE2MPC}",
 }
 
 
+class _Tables(NamedTuple):
+    """A `[grid]`. It is read last, as a study that builds on it may change its keys."""
+
+    keys: dict[str, object]
+    label: str
+
+
 class _Case(NamedTuple):
     name: str
-    grid: Grid
+    grid: Grid | _Tables
     #: The study's keys, not yet validated.
     settings: dict[str, object]
 
@@ -45,18 +55,37 @@ class _StudyFile(Spec):
     version: int = 1
     case: str
     network: str | None = None
+    grid: object = None
 
 
-#: A built-in name, a path, a PYPOWER dict or a pandapower net.
+#: A built-in name, a path, a PYPOWER dict, a pandapower net, or a study's keys with a `grid`.
 Case = str | os.PathLike[str] | Mapping[str, object]
 
 
 def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid, Spec]:
     """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
+    options = given(overrides)
+    if case is None and "grid" in options:
+        case = {"grid": options.pop("grid")}
     name, grid, settings = _read_any(case)
+    if "grid" in options:
+        grid = _with_tables(grid, options.pop("grid"), Path(), "option")
+    spec = parsed(Spec, merged(settings, options), "option")
+    if isinstance(grid, _Tables):
+        keys, has_limits = grid_keys(*grid), spec.limits.load_vm_pu is not None
+        grid = grid_from_tables(keys, name, grid.label, has_limits)
+        has_costs = grid.gencost is not None or any(u.has_own_cost for u in spec.generator.values())
+        if spec.objective is None and not has_costs:
+            spec = spec.model_copy(update={"objective": "loss"})
     for note in grid.unmodelled:
         warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=3)
-    return name, grid, parsed(Spec, merged(settings, given(overrides)), "option")
+    return name, grid, spec
+
+
+def _with_tables(below: Grid | _Tables | None, keys: object, folder: Path, label: str) -> _Tables:
+    if isinstance(below, Grid):
+        raise InputError(f"{label}: `grid` takes the place of a case or network. Give only one.")
+    return _Tables(merged(below.keys if below else {}, located(keys, folder, label)), label)
 
 
 def _read_any(case: object) -> _Case:
@@ -66,6 +95,10 @@ def _read_any(case: object) -> _Case:
         from jaxopf.io.cases.pandapower import grid_from_net
 
         grid = grid_from_net(case)
+    elif isinstance(case, Mapping) and "grid" in case and "baseMVA" not in case:
+        settings = given(case)
+        tables = _with_tables(None, settings.pop("grid", None), Path(), "the study")
+        return _Case("grid", tables, settings)
     elif isinstance(case, Mapping):
         grid = grid_from_struct(case, "case", Source("the case dict"))
     else:
@@ -105,23 +138,30 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     check_version(own.pop("version", 1), "study", path)
     named: dict[str, object] = {key: own.pop(key) for key in ("case", "network") if key in own}
     links = {key: link for key, link in named.items() if isinstance(link, str)}
-    if links != named or "case" not in links:
+    tables = own.pop("grid", None)
+    if links != named or ("case" not in links and tables is None):
         parsed(_StudyFile, {**own, **named}, str(path))  # raises, naming the key
-    below = _read(_locate(links["case"], path.parent, path), (*overlays, path.resolve()))
-    grid = (
-        _read_grid(_locate(links["network"], path.parent, path))
-        if "network" in links
-        else below.grid
-    )
+    grid: Grid | _Tables | None = None
+    settings: dict[str, object] = {}
+    if "case" in links:
+        below = _locate(links["case"], path.parent, path)
+        _, grid, settings = _read(below, (*overlays, path.resolve()))
+    if "network" in links:
+        grid = _read_grid(_locate(links["network"], path.parent, path))
+    if tables is not None or grid is None:
+        grid = _with_tables(grid, tables, path.parent, str(path))
     if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
         sweep["scenarios"] = str(path.parent / sweep["scenarios"])
-    settings = merged(below.settings, own)
-    parsed(_StudyFile, settings | named, str(path))
+    settings = merged(settings, own)
+    parsed(_StudyFile, settings | {"case": ""} | named, str(path))
     return _Case(path.stem, grid, settings)
 
 
 def _read_grid(path: Path) -> Grid:
-    return replace(_read_by_suffix(path), path=path.resolve())
+    try:
+        return replace(_read_by_suffix(path), path=path.resolve())
+    except InputError as refusal:
+        raise study_needed(path, refusal) from None
 
 
 def _read_by_suffix(path: Path) -> Grid:

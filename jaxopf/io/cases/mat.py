@@ -26,6 +26,10 @@ _RESAVE = "Save it again with save('case.mat', 'mpc', '-v7')."
 
 
 def read_mat(path: Path) -> Grid:
+    return grid_from_variables(saved_variables(path), path)
+
+
+def saved_variables(path: Path) -> dict[str, Value]:
     data = read_bytes(path)
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"{path} is a version 7.3 (HDF5) file, which is not read. {_RESAVE}")
@@ -43,7 +47,8 @@ def read_mat(path: Path) -> Grid:
             f"{path} is damaged, is not a MATLAB file, or unpacks past the size limit. {_RESAVE}"
         ) from None
     # The pickle is our own child's output: dicts, lists, text and arrays.
-    return grid_from_variables(pickle.loads(reader.stdout), path)
+    variables: dict[str, Value] = pickle.loads(reader.stdout)
+    return variables
 
 
 def _plain(value: object) -> Value:

@@ -112,13 +112,23 @@ def read_rows(path: Path, holds_table: Callable[[list[Row]], bool]) -> list[Row]
 
     `holds_table` picks the sheet of a workbook.
     """
+    sheets = read_sheets(path)
+    return sheets[0].rows if len(sheets) == 1 else _chosen_sheet(sheets, holds_table, path).rows
+
+
+def read_sheets(
+    path: Path, split: Callable[[str, Path], Iterable[Row]] | None = None
+) -> list["Sheet"]:
+    """Return the sheets that hold anything. `split` takes the place of `delimited` for a text."""
     suffix = path.suffix.lower()
     try:
         if suffix in (".xlsx", ".xlsm"):
             sheets = _xlsx(path)
+        elif suffix == ".parquet":
+            sheets = [Sheet("", False, _tidied(_parquet(path), path))]
         else:
-            raw = _parquet(path) if suffix == ".parquet" else _delimited(path)
-            sheets = [_Sheet("", False, _tidied(raw, path))]
+            raw = (split or delimited)(read_text(path, warn_of_guess=True), path)
+            sheets = [Sheet("", False, _tidied(raw, path))]
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -128,10 +138,10 @@ def read_rows(path: Path, holds_table: Callable[[list[Row]], bool]) -> list[Row]
     filled = [sheet for sheet in sheets if sheet.rows]
     if not filled:
         raise InputError(f"{path} is empty.")
-    return filled[0].rows if len(filled) == 1 else _chosen_sheet(filled, holds_table, path).rows
+    return filled
 
 
-class _Sheet(NamedTuple):
+class Sheet(NamedTuple):
     name: str
     hidden: bool
     rows: list[Row]
@@ -141,8 +151,8 @@ class _Sheet(NamedTuple):
 
 
 def _chosen_sheet(
-    sheets: list[_Sheet], holds_table: Callable[[list[Row]], bool], path: Path
-) -> _Sheet:
+    sheets: list[Sheet], holds_table: Callable[[list[Row]], bool], path: Path
+) -> Sheet:
     tables = [sheet for sheet in sheets if holds_table(sheet.rows)]
     tables = [sheet for sheet in tables if not sheet.hidden] or tables
     if len(tables) > 1:
@@ -196,8 +206,7 @@ def _starts_with_hash(cells: Sequence[object]) -> bool:
     return first.startswith("#") and not is_failed_formula(first)
 
 
-def _delimited(path: Path) -> Iterator[Row]:
-    text = read_text(path, warn_of_guess=True)
+def delimited(text: str, path: Path) -> Iterator[Row]:
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
         text, separator = text[declared.end() :], declared[1]
     else:
@@ -243,7 +252,7 @@ def _separator(text: str) -> str:
     return next(common, ",")
 
 
-def _xlsx(path: Path) -> list[_Sheet]:
+def _xlsx(path: Path) -> list[Sheet]:
     import openpyxl
 
     data = io.BytesIO(read_bytes(path))
@@ -276,7 +285,7 @@ def _xlsx(path: Path) -> list[_Sheet]:
                 for row, twin in pairs
             )
             raw = (Row(line, v, _starts_with_hash(v), True) for line, v in enumerate(values, 1))
-            sheets.append(_Sheet(sheet.title, sheet.sheet_state != "visible", _tidied(raw, path)))
+            sheets.append(Sheet(sheet.title, sheet.sheet_state != "visible", _tidied(raw, path)))
             cells_read += sum(len(row.cells) for row in sheets[-1].rows)
             _check_size(cells_read, path)
     return sheets

@@ -22,6 +22,15 @@ def _cell(value: Value) -> list[Value]:
     return value
 
 
+def _matches(subject: Value, label: Value) -> bool:
+    """Whether a `switch` takes a `case`. A cell lists several labels."""
+    if isinstance(label, list):
+        return any(_matches(subject, item) for item in label)
+    if isinstance(subject, str) or isinstance(label, str):
+        return isinstance(subject, str) and isinstance(label, str) and subject == label
+    return scalar(subject) == scalar(label)
+
+
 class Interpreter:
     def __init__(self) -> None:
         self.variables: dict[str, Value] = {}
@@ -63,6 +72,11 @@ class Interpreter:
             case syntax.If(_, branches):
                 for condition, body in branches:
                     if condition is None or self._holds(condition):
+                        return self._block(body)
+            case syntax.Switch(_, subject, branches):
+                chosen = self._value(subject)
+                for label, body in branches:
+                    if label is None or _matches(chosen, self._value(label)):
                         return self._block(body)
             case syntax.For() | syntax.While():
                 return self._loop(statement)

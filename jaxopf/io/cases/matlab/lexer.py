@@ -51,8 +51,8 @@ _WORDS = re.compile(
 )
 KEYWORDS = {
     "break", "case", "catch", "continue", "else", "elseif", "end", "endfor", "endfunction",
-    "endif", "endwhile", "for", "function", "if", "otherwise", "parfor", "return", "switch",
-    "try", "while",
+    "endif", "endswitch", "endwhile", "for", "function", "if", "otherwise", "parfor", "return",
+    "switch", "try", "while",
 }  # fmt: skip
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _UNKNOWN_WORD = re.compile(r"[\w.]++")
@@ -90,7 +90,9 @@ def tokens(text: str, line: int = 1) -> Iterator[Token]:
             spaced = True
         else:
             yield Token(kind, text[start:position], line, spaced, start)
-            previous, spaced = kind, False
+            # A quote after these opens a text, where after a name it would transpose.
+            takes_text = kind == "name" and text[start:position] in ("switch", "case")
+            previous, spaced = "keyword" if takes_text else kind, False
             if kind in ("(", "[", "{"):
                 brackets.append(kind)
             elif kind in (")", "]", "}") and brackets:

@@ -17,7 +17,10 @@ _LEVELS = ("||", "&&", "|", "&", "== ~= != < <= > >=", ":", "+ -", "* / .* ./")
 _BINDING = {op: level for level, ops in enumerate(_LEVELS) for op in ops.split()}
 _UNARY = ("+", "-", "~", "!")
 _SEPARATORS = ("newline", ";", ",")
-_CLOSERS = ("end", "endif", "endfor", "endwhile", "endfunction", "else", "elseif", "function")
+_CLOSERS = (
+    "end", "endif", "endfor", "endwhile", "endswitch", "endfunction", "else", "elseif", "case",
+    "otherwise", "function",
+)  # fmt: skip
 #: They can set variables from inside the arguments of a call that is otherwise passed over.
 _SETS_VARIABLES = ("eval", "evalc", "evalin", "assignin")
 
@@ -84,7 +87,8 @@ class _Parser:
     def script(self) -> Script:
         self.skip_separators()
         is_function = self.token.text == "function"
-        script = Script(self.header() if is_function else [], [], [])
+        outputs, inputs = self.header() if is_function else ([], [])
+        script = Script(outputs, [], [], inputs)
         self.skip_separators()
         while (first := self.token).kind != "eof":
             if is_function and first.text in ("end", "endfunction"):
@@ -102,9 +106,10 @@ class _Parser:
                 break
         return script
 
-    def header(self) -> list[str]:
+    def header(self) -> tuple[list[str], list[str]]:
+        """Return the names of the outputs and of the inputs."""
         self.advance()
-        outputs = []
+        outputs, inputs = [], []
         if self.token.kind == "[" or self.next.kind == "=":
             outputs = self.names() if self.token.kind == "[" else [self.expect("name").text]
             self.expect("=")
@@ -112,8 +117,9 @@ class _Parser:
         while self.token.kind not in (*_SEPARATORS, "eof"):
             if self.advance().kind == "(":
                 while self.token.kind in ("name", ",", "~"):
-                    self.advance()
-        return outputs
+                    if (token := self.advance()).kind != ",":
+                        inputs.append(token.text)
+        return outputs, inputs
 
     def block(self) -> list[Statement]:
         statements = []
@@ -133,6 +139,8 @@ class _Parser:
         first = self.token
         if first.text == "if":
             return self.conditional()
+        if first.text == "switch":
+            return self.switch()
         if first.text in ("for", "parfor", "while"):
             return self.loop()
         if first.text == "return" or (self.loops and first.text in ("break", "continue")):
@@ -191,6 +199,21 @@ class _Parser:
                 branches.append((None, self.block()))
         self.close(opener)
         return syntax.If(opener.line, branches)
+
+    def switch(self) -> Statement:
+        opener = self.advance()
+        branches: list[tuple[Expression | None, list[Statement]]] = []
+        with self.nested():
+            subject = self.expression()
+            self.skip_separators()
+            while self.token.text == "case":
+                self.advance()
+                branches.append((self.expression(), self.block()))
+            if self.token.text == "otherwise":
+                self.advance()
+                branches.append((None, self.block()))
+        self.close(opener)
+        return syntax.Switch(opener.line, subject, branches)
 
     def loop(self) -> Statement:
         opener = self.advance()

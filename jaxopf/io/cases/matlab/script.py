@@ -1,6 +1,6 @@
 """Evaluate a file as far as it can be, and tell what the rest of it would do to the data."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -81,8 +81,9 @@ class Evaluated(NamedTuple):
     rest: Rest | None
 
 
-def evaluate(text: str) -> Evaluated:
+def evaluate(text: str, inputs: Mapping[str, Value] | None = None) -> Evaluated:
     script, interpreter, rest = parse(text), Interpreter(), None
+    interpreter.variables |= inputs or {}
     for index, statement in enumerate(script.statements):
         try:
             if interpreter.run([statement]):

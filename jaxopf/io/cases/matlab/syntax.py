@@ -80,6 +80,13 @@ class If(NamedTuple):
     branches: list[tuple[Expression | None, list[Statement]]]
 
 
+class Switch(NamedTuple):
+    line: int
+    subject: Expression
+    #: Each `case` with its label, and `otherwise` with None.
+    branches: list[tuple[Expression | None, list[Statement]]]
+
+
 class For(NamedTuple):
     line: int
     name: str
@@ -106,7 +113,7 @@ class Unreadable(NamedTuple):
     error: MatlabError
 
 
-Statement: TypeAlias = Assign | Unpack | Bare | If | For | While | Jump | Unreadable
+Statement: TypeAlias = Assign | Unpack | Bare | If | Switch | For | While | Jump | Unreadable
 
 
 class Script(NamedTuple):
@@ -115,3 +122,5 @@ class Script(NamedTuple):
     statements: list[Statement]
     #: Where in the text each statement starts.
     starts: list[int]
+    #: The function's parameters.
+    inputs: list[str]

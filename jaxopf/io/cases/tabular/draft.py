@@ -1,0 +1,227 @@
+"""Draft the study for a table that is given in place of a case.
+
+Comments and the look of the numbers may propose a column here, since the user reads the draft.
+A unit that the file does not state is left blank.
+"""
+
+import json
+import re
+import warnings
+from contextlib import suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxopf.errors import InputError
+from jaxopf.io.cases.tabular import matrices, names, sources
+from jaxopf.io.cases.tabular.keys import BLANK, Role
+from jaxopf.io.cases.tabular.layout import Layout, layout_of
+from jaxopf.io.cases.tabular.names import Column
+from jaxopf.io.cases.tabular.table import as_toml
+from jaxopf.io.cases.tabular.text import headings
+from jaxopf.io.files import read_text
+
+_BRANCH = ("from", "to", "r", "x")
+_WORDS_IN_NAMES = {
+    "buses": ("buses", "bus", "loads", "load", "nodes", "node"),
+    "branches": ("branches", "branch", "lines", "line"),
+}
+_UNSEEN: dict[Role, list[Column | None]] = {
+    "buses": [Column("bus"), Column("pd"), Column("qd")],
+    "branches": [Column(quantity) for quantity in _BRANCH],
+}
+#: The tables of a MATPOWER case or a pandapower net, whose own readers know better what is wrong.
+_OF_OTHER_FORMATS = re.compile(r"mpc\..*|(?:.*\.)?gen|ext_grid")
+_BY_KV = ("kv", "amp", "ka", "siemens", "us")
+_SAADAT_WIDTHS = {"busdata": 11, "linedata": 6}
+
+
+class StudyNeeded(InputError):
+    """Its message has several lines, and all but the first are a study file."""
+
+    @property
+    def lines(self) -> list[str]:
+        return str(self).split("\n")
+
+
+class _Found(NamedTuple):
+    role: Role
+    keys: dict[str, object]
+    columns: list[Column | None]
+    #: Whether the file's own header says all that is needed.
+    is_headed: bool
+    remark: str = ""
+
+
+def study_needed(path: Path, refusal: InputError) -> InputError:
+    """Return the error that holds the study to write, or `refusal` if the file has no table."""
+    with warnings.catch_warnings(action="ignore"):
+        found = _tables(path)
+        if not found:
+            return refusal
+        for role in _UNSEEN:
+            if role not in found and (role == "branches" or not _has(found, "pd", "sd")):
+                beside = (_tables(other).get(role) for other in _companions(path, role))
+                unseen = _Found(role, {"file": BLANK}, _UNSEEN[role], False, "your other table")
+                found[role] = next(filter(None, beside), unseen)
+    study = _study(found)
+    is_saadat = "Saadat" in str(refusal) or _sets_saadats_tables(path)
+    opening = f"{refusal} Or read its tables" if is_saadat else f"{path} is not a case. Read it"
+    blanks = f", fill in each {BLANK}" * any(BLANK in line for line in study)
+    first = (
+        f"{opening} through a study: save this beside it as a .toml file{blanks}, and give that."
+    )
+    return StudyNeeded("\n".join([" ".join(first.split("\n")), "", *study]))
+
+
+def _sets_saadats_tables(path: Path) -> bool:
+    text = read_text(path).lower() if path.suffix.lower() == ".m" else ""
+    return all(re.search(rf"\b{name} *= *\[", text) for name in _SAADAT_WIDTHS)
+
+
+def _has(found: dict[Role, _Found], *quantities: str) -> bool:
+    return any(c and c.quantity in quantities for table in found.values() for c in table.columns)
+
+
+def _study(found: dict[Role, _Found]) -> list[str]:
+    columns = [column for table in found.values() for column in table.columns if column]
+    open_ended = [c.quantity for c in columns if c.lacks_unit]
+    lines = ["[grid]"]
+    in_ohms = any(column.unit.startswith("ohm") or column.unit in _BY_KV for column in columns)
+    if (in_ohms or "r" in open_ended) and not _has(found, "base"):
+        spare = "; delete it if r and x are in p.u." * (not in_ohms)
+        lines.append(f'base_kv = "{BLANK}"  # between lines{spare}')
+    per_unit = any(c.unit == "pu" and not c.quantity.startswith("v") for c in columns)
+    if per_unit or open_ended:
+        spare = "  # delete it if no power or impedance is in p.u." * (not per_unit)
+        lines.append(f'base_mva = "{BLANK}"{spare}')
+    if _has(found, "type"):
+        codes = ", ".join(f'{kind} = "{BLANK}"' for kind in ("slack", "pv", "pq"))
+        lines.append(f"bus_types = {{ {codes} }}  # your codes; words need none")
+    if (
+        _has(found, "pd", "sd")
+        and not _has(found, "qd", "power_factor")
+        and all(None not in table.columns for table in found.values())
+    ):
+        lines.append(f'power_factor = "{BLANK}"')
+    for role in _UNSEEN:
+        if table := found.get(role):
+            keys = [f"{key} = {json.dumps(v, ensure_ascii=False)}" for key, v in table.keys.items()]
+            keys += [f"columns = {as_toml(table.columns)}"] * (not table.is_headed)
+            lines.append(
+                f"{role} = {{ {', '.join(keys)} }}" + f"  # {table.remark}" * bool(table.remark)
+            )
+    if not all(table.is_headed for table in found.values()):
+        lines.append('# Check the columns against your files; "" passes over one.')
+    by_units: dict[str, list[str]] = {}
+    for quantity in dict.fromkeys(open_ended):
+        by_units.setdefault(", ".join(names.UNITS[quantity]), []).append(quantity)
+    lines += [f"# Units of {', '.join(those)}: {units}" for units, those in by_units.items()]
+    lines += [
+        f"# Columns of {role}, with a unit as in {'pg_mw' if role == 'buses' else 'b_pu'}: "
+        + ", ".join(q + "_kv" * (q == "base") for q in names.quantities(role))
+        for role, table in found.items()
+        if None in table.columns
+    ]
+    return lines
+
+
+def _companions(path: Path, role: Role) -> list[Path]:
+    """`linedata33.m` goes with `loaddata33.m` or `busdata33.m`."""
+    other = _WORDS_IN_NAMES["branches" if role == "buses" else "buses"]
+    wanted = {
+        path.name.lower().replace(old, new, 1) for old in other for new in _WORDS_IN_NAMES[role]
+    }
+    with suppress(OSError):
+        return sorted(p for p in path.parent.iterdir() if p.name.lower() in wanted and p != path)
+    return []
+
+
+def _tables(path: Path) -> dict[Role, _Found]:
+    """Return the file's first table of each kind."""
+    found: dict[Role, _Found] = {}
+    if path.suffix.lower() not in sources.SUFFIXES:
+        return found
+    with suppress(InputError):
+        text = read_text(path) if path.suffix.lower() in sources.TEXT_SUFFIXES else ""
+        if "BUS DATA FOLLOW" in text[:1000].upper() or re.search(r"\bmpc\.", text):
+            return found
+        choices = matrices.choices(text) if matrices.is_program(text) else []
+        tables = sources.tables_in(path, next(iter(choices), None), "")
+        widths = {cells.name.lower(): len(cells.rows[0].cells) for cells in tables}
+        if (
+            any(map(_OF_OTHER_FORMATS.fullmatch, widths))
+            or _SAADAT_WIDTHS.items() <= widths.items()
+        ):
+            return found
+        offered = [cells for cells in tables if cells.is_offered]
+        for cells in offered:
+            keys: dict[str, object] = {"file": path.name}
+            keys |= {cells.key: cells.name} if len(offered) > 1 else {}
+            keys |= {"argument": choices[0] if len(choices) == 1 else BLANK} if choices else {}
+            remark = f"argument: one of {json.dumps(choices)}" * (len(choices) > 1)
+            with suppress(InputError):
+                if table := _drafted(cells, keys, remark or " ".join(cells.note.split())):
+                    found.setdefault(table.role, table)
+    return found
+
+
+def _drafted(cells: sources.Cells, keys: dict[str, object], remark: str) -> _Found | None:
+    readings = []
+    for role in _UNSEEN:
+        layout = layout_of(cells, role)
+        width = len(layout.data[0].cells)
+        if len(layout.data) < 2 or width < 2:
+            return None
+        for heads in [layout.headings, *_commented(cells, width)]:
+            columns = [names.column_of(heading, role) for heading in heads]
+            known = [column.quantity for column in columns if column and column.quantity]
+            if set(known) >= ({"bus"} if role == "buses" else {"from", "to"}) and len(known) > 1:
+                is_whole = all(column and not column.lacks_unit for column in columns)
+                is_headed = heads is layout.headings and is_whole and len(set(known)) == len(known)
+                score = len(known) + sum(bool(column and column.unit) for column in columns)
+                readings.append((score, _Found(role, keys, columns, is_headed, remark)))
+    if readings:
+        return max(readings, key=lambda reading: reading[0])[1]
+    role, columns = _by_look(layout)
+    return _Found(role, keys, columns, False, remark) if columns else None
+
+
+def _commented(cells: sources.Cells, width: int) -> list[list[str]]:
+    """Return the headers that the comments over a table may be, in one line or in two."""
+    found = []
+    for comment in cells.comments:
+        comment = re.sub(r"\([^()]*,[^()]*\)", "", comment)  # such as a list of codes
+        comment = re.sub(r"(\w+) and (\w+) in ([\w.]+)", r"\1 \3, \2 \3", comment)
+        if parts := headings(comment, width):
+            found.append(parts)
+    pairs = pairwise(found)
+    return found + [[" ".join(two) for two in zip(*pair, strict=True)] for pair in pairs]
+
+
+def _by_look(layout: Layout) -> tuple[Role, list[Column | None]]:
+    """Branches have two columns that join their buses into a graph; buses have one of numbers."""
+    width = len(layout.data[0].cells)
+    whole = [_whole([row.cells[k] for row in layout.data]) for k in range(min(3, width))]
+    is_numbered = len(set(whole[0])) == len(layout.data)
+    for first in (1, 0) if is_numbered else (0,):
+        if width >= first + len(_BRANCH) and _is_network(whole[first], whole[first + 1]):
+            rest = [None] * (width - first - len(_BRANCH))
+            return "branches", [*[Column()] * first, *_UNSEEN["branches"], *rest]
+    if not is_numbered:
+        return "buses", []
+    return "buses", _UNSEEN["buses"] if width == 3 else [Column("bus"), *[None] * (width - 1)]
+
+
+def _whole(cells: list[object]) -> list[float]:
+    with suppress(ValueError):
+        values = [float(str(cell)) for cell in cells]
+        return values if all(value.is_integer() for value in values) else []
+    return []
+
+
+def _is_network(starts: list[float], ends: list[float]) -> bool:
+    """A column of types has few values, and one of loads has many that are no buses."""
+    if not starts or not ends or any(a == b for a, b in zip(starts, ends, strict=True)):
+        return False
+    return len({*starts, *ends}) <= len(ends) + 1 and 2 * len(set(ends)) > len(ends)

@@ -1,0 +1,300 @@
+"""Put a study's tables together as a grid."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxopf.errors import InputError, listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.source import Source
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.topology import islands
+from jaxopf.grid.validate import validated
+from jaxopf.io.cases.tabular import roles, units
+from jaxopf.io.cases.tabular.bases import Scaled
+from jaxopf.io.cases.tabular.keys import GridKeys
+from jaxopf.io.cases.tabular.loads import has_loads, loads_of
+from jaxopf.io.cases.tabular.table import Table, read_table
+
+_VOLTAGE_LIMITS = 0.9, 1.1
+#: With nothing in p.u. the base is ours to choose: 10 MVA for a load under this, or else 100.
+_LARGEST_FEEDER_MW = 50
+
+
+@dataclass(frozen=True)
+class _Places(Source):
+    """The rows of one of MATPOWER's tables may come from several files."""
+
+    places: Mapping[str, list[str]] = field(default_factory=dict)
+
+    def refuse(self, table: str, bad: ArrayLike, problem: str) -> None:
+        rows, places = np.flatnonzero(bad), self.places.get(table, [])
+        label = places[rows[0]] if len(rows) and rows[0] < len(places) else self.label
+        advice = "Connect it, or name its source in grid.slack."
+        problem = problem.replace("Connect it, or give its buses type 4.", advice)
+        Source(label).refuse(table, bad, problem)
+
+
+def grid_from_tables(keys: GridKeys, name: str, label: str, has_voltage_limits: bool) -> Grid:
+    """`has_voltage_limits` tells that the study sets its own, so that ours need no note."""
+    return _Builder(keys, label).grid(name, has_voltage_limits)
+
+
+class _Builder:
+    def __init__(self, keys: GridKeys, label: str) -> None:
+        self.keys, self.label = keys, label
+        self.notes: list[str] = []
+        self.buses = read_table(keys.buses, "buses", self.notes) if keys.buses else None
+        self.lines = [read_table(keys.branches, "branches", self.notes)]
+        self.lines += [read_table(keys.ties, "ties", self.notes)] if keys.ties else []
+        self.ends = [np.column_stack([t.whole("from"), t.whole("to")]) for t in self.lines]
+        self.has_types = self.buses is not None and "type" in self.buses
+        self.base_mva = keys.base_mva or np.nan
+        #: Whether a table of generators gives the voltage of the slack.
+        self.has_setpoint = False
+        numbers, self.listed = self._numbers()
+        self.bus = np.zeros((len(numbers), col.BUS_WIDTH))
+        self.bus[:, col.BUS_I] = numbers
+        self.bus[:, [col.BUS_TYPE, col.BUS_AREA, col.ZONE, col.VM]] = col.PQ, 1, 1, 1
+        self.bus[:, [col.VMIN, col.VMAX]] = _VOLTAGE_LIMITS
+        self.base_kv = self._base_kv()
+        self.bus[:, col.BASE_KV] = np.nan_to_num(self.base_kv)
+
+    def grid(self, name: str, has_voltage_limits: bool) -> Grid:
+        self._add_loads()
+        is_feeder = np.abs(self.bus[:, col.PD]).sum() < _LARGEST_FEEDER_MW
+        self.base_mva = self.keys.base_mva or (10.0 if is_feeder else 100.0)
+        branch = np.vstack([self._branch(*two) for two in zip(self.lines, self.ends, strict=True)])
+        self._open(branch)
+        assumed = self._set_types(branch)
+        self._add_bus_columns()
+        gen, gencost, gen_places = self._units()
+        gen[:, col.MBASE] = self.base_mva
+        assumed += self._set_source_voltage(gen, has_voltage_limits)
+        if assumed:
+            self.notes.append(f"the tables do not say, so it is assumed that {'; '.join(assumed)}.")
+        bus_places = np.full(len(self.bus), self.lines[0].source.label, object)
+        names = np.full(len(self.bus), "", object)
+        if self.buses:
+            bus_places[self.listed] = self.buses.places
+            names[self.listed] = self.buses.cells("name") if "name" in self.buses else ""
+        places = {"bus": list(bus_places), "gen": gen_places, "gencost": gen_places}
+        places["branch"] = [place for table in self.lines for place in table.places]
+        bus_names = tuple(map(str, names)) if self.buses and "name" in self.buses else None
+        raw = Grid(name, self.base_mva, self.bus, gen, branch, gencost, bus_names)
+        grid = validated(raw, _Places(self.label, places=places))
+        notes = (*self.notes, *grid.unmodelled, *self._of_loops(grid))
+        return replace(grid, unmodelled=notes, current_limits=self._current_limits(grid))
+
+    def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return all bus numbers, and the row among them of each row of the bus table."""
+        joined, table = np.unique(self.ends[0]), self.buses
+        if table is None:
+            return joined, np.zeros(0, int)
+        if "bus" not in table:
+            if len(table) != len(joined) or len(table.columns) < len(table.rows[0].cells):
+                raise InputError(
+                    f"{table.source.label}: grid.buses needs a column 'bus'. Head one so, or "
+                    "name it in grid.buses.columns."
+                )
+            table.note("with no column 'bus', its rows are taken as the buses in rising order.")
+            return joined, np.arange(len(joined))
+        own = table.whole("bus")
+        repeats = np.ones(len(own), bool)
+        repeats[np.unique(own, return_index=True)[1]] = False
+        table.refuse(repeats, f"bus {_listed(own[repeats])} is listed more than once.")
+        # A table of loads may leave out the buses that have none; one with types lists them all.
+        absent = np.zeros(0) if self.has_types else np.setdiff1d(joined, own)
+        if len(absent) > 1 or (len(absent) and absent[0] != joined[0]):
+            table.note(f"bus {_listed(absent)} is not listed, and so has no load.")
+        numbers = np.union1d(own, absent) if len(absent) else own
+        order = np.argsort(numbers)
+        return numbers, order[np.searchsorted(numbers[order], own)]
+
+    def _rows(self, table: Table, numbers: np.ndarray) -> np.ndarray:
+        known = self.bus[:, col.BUS_I]
+        unknown = ~np.isin(numbers, known)
+        table.refuse(
+            unknown.reshape(len(table), -1).any(1),
+            f"bus {_listed(np.unique(numbers[unknown]))} is not among the grid's buses.",
+        )
+        order = np.argsort(known)
+        return np.asarray(order[np.searchsorted(known[order], numbers)])
+
+    def _base_kv(self) -> np.ndarray:
+        base_kv = np.full(len(self.bus), self.keys.base_kv or np.nan)
+        if self.buses and "base" in self.buses:
+            own = self.buses.typed("base")
+            self.buses.refuse(own <= 0, "base_kv must be positive.")
+            if self.keys.base_kv:
+                self.buses.refuse(own != self.keys.base_kv, "base_kv differs from grid.base_kv.")
+            base_kv[self.listed if np.ptp(own) else slice(None)] = own if np.ptp(own) else own[0]
+        return base_kv
+
+    def _scaled(self, table: Table, rows: np.ndarray) -> Scaled:
+        """`rows` has the bus of each of the table's rows, or its two ends."""
+        both = self.base_kv[rows].reshape(len(table), -1)
+        base_kv = np.where(both[:, 0] == both[:, -1], both[:, 0], np.nan)
+        return Scaled(table, self.keys.base_mva, base_kv, self.base_mva)
+
+    def _add_loads(self) -> None:
+        holders = [t for t in (self.buses, self.lines[0]) if t is not None and has_loads(t)]
+        if len(holders) != 1:
+            raise InputError(
+                f"{self.label}: both grid.buses and grid.branches have loads. Pass over those of "
+                'one, with "" in its columns.'
+                if holders
+                else f"{self.label}: no table has loads. Give grid.buses, or else grid.branches, "
+                "columns such as pd_kw and qd_kvar."
+            )
+        (table,) = holders
+        rows = self.listed if table is self.buses else self._rows(table, self.ends[0][:, 1])
+        loads = loads_of(self._scaled(table, rows), self.keys.power_factor)
+        loaded = loads.any(1)
+        table.refuse(
+            loaded & (np.bincount(rows[loaded], minlength=len(self.bus))[rows] > 1),
+            "several branches give a load for this 'to' bus. Leave it on one of them.",
+        )
+        self.bus[rows[loaded], col.PD : col.QD + 1] = loads[loaded]
+        for ties in self.lines[1:]:
+            if has_loads(ties):
+                ties.note("its loads are left out.")
+
+    def _branch(self, table: Table, ends: np.ndarray) -> np.ndarray:
+        scaled = self._scaled(table, self._rows(table, ends))
+        table.refuse(ends[:, 0] == ends[:, 1], "'from' and 'to' are the same bus.")
+        if "b" in table and "half_b" in table:
+            raise InputError(f"{table.source.label}: give b or half_b, not both.")
+        branch = np.zeros((len(table), col.BR_STATUS + 1))
+        branch[:, [col.F_BUS, col.T_BUS]] = ends
+        branch[:, col.BR_R], branch[:, col.BR_X] = scaled.get("r"), scaled.get("x")
+        branch[:, col.BR_B] = scaled.get("b") + 2 * scaled.get("half_b")
+        branch[:, col.RATE_A], branch[:, col.SHIFT] = scaled.get("rate"), scaled.get("shift")
+        tap = scaled.near_one("tap", 1.0, "a ratio")
+        branch[:, col.TAP] = np.where(tap == 1, 0, tap)  # such tables mark a line with 1
+        closed = table.flags("status", table.role != "ties") & ~table.flags("tie", False)
+        branch[:, col.BR_STATUS] = closed
+        if "length" in table and "_per_" not in table.unit("r") + table.unit("x"):
+            table.note(f"the length is not used, as {table.title('r')} is that of a whole branch.")
+        return branch
+
+    def _open(self, branch: np.ndarray) -> None:
+        rows, count = np.array(self.keys.open or (), int), len(self.lines[0])
+        if (rows > count).any():
+            raise InputError(
+                f"{self.label}: grid.open has row {rows.max()}, but there are {count} branches."
+            )
+        branch[rows - 1, col.BR_STATUS] = 0
+
+    def _set_types(self, branch: np.ndarray) -> list[str]:
+        """Return what had to be assumed."""
+        keys, numbers, kinds = self.keys, self.bus[:, col.BUS_I], self.bus[:, col.BUS_TYPE]
+        if self.buses and self.has_types:
+            kinds[self.listed] = roles.stated_types(self.buses, keys.bus_types)
+        elif keys.bus_types:
+            raise InputError(f"{self.label}: grid.bus_types needs a column 'type' in grid.buses.")
+        if unknown := [number for number in keys.slack if number not in numbers]:
+            raise InputError(f"{self.label}: grid.slack: there is no bus {listing(unknown)}.")
+        stated = numbers[kinds == col.REF]
+        if keys.slack and len(stated) and set(stated) != set(keys.slack):
+            raise InputError(
+                f"{self.label}: grid.slack is {listing(keys.slack)}, but by its type the slack is "
+                f"bus {_listed(stated)}."
+            )
+        kinds[np.isin(numbers, keys.slack)] = col.REF
+        if (kinds == col.REF).any():
+            return []
+        if self.has_types:
+            raise InputError(f"{self.label}: no bus has the slack's type. Check grid.bus_types.")
+        closed = branch[branch[:, col.BR_STATUS] > 0]
+        slack = roles.source_bus(numbers, closed[:, :2], numbers[self.bus[:, col.PD] != 0])
+        kinds[numbers == slack] = col.REF
+        return [f"bus {slack:.16g} is the slack (grid.slack)"]
+
+    def _add_bus_columns(self) -> None:
+        if not self.buses:
+            return
+        bus, rows, scaled = self.bus, self.listed, self._scaled(self.buses, self.listed)
+        bus[rows, col.VM] = scaled.near_one("vm", 1.0, "a voltage")
+        for quantity, column in (("vmin", col.VMIN), ("vmax", col.VMAX)):
+            bus[rows, column] = scaled.near_one(quantity, bus[rows, column], "a voltage")
+        for quantity, column in (("va", col.VA), ("gs", col.GS), ("bs", col.BS)):
+            bus[rows, column] = scaled.get(quantity)
+        if (injected := scaled.get("qc")).any():
+            bus[rows, col.QD] -= injected
+            self.buses.note(
+                f"qc (bus {_listed(bus[rows[injected != 0], col.BUS_I])}) is subtracted from the "
+                "load, and is scaled with it. A capacitor's susceptance is bs."
+            )
+
+    def _units(self) -> units.Units:
+        listed, buses = None, self.buses
+        if self.keys.generators:
+            if buses and (twice := buses.columns.keys() & set(units.OWN_COLUMNS)):
+                raise InputError(
+                    f"{self.label}: with grid.generators, {listing(sorted(twice))} belongs there. "
+                    'Pass over it in grid.buses.columns, with "".'
+                )
+            table = read_table(self.keys.generators, "generators", self.notes)
+            rows = self._rows(table, table.whole("bus"))
+            listed = units.of_own_table(self._scaled(table, rows), rows, self.bus, self.has_types)
+            self.has_setpoint = "vm" in table and (self.bus[rows, col.BUS_TYPE] == col.REF).any()
+        elif buses:
+            listed = units.of_bus_table(self._scaled(buses, self.listed), self.listed, self.bus)
+        return units.completed(listed, self.bus, self.label)
+
+    def _set_source_voltage(self, gen: np.ndarray, has_voltage_limits: bool) -> list[str]:
+        """A feeder's substation keeps its voltage; among generators, the slack's is a control."""
+        bus, assumed = self.bus, []
+        stated = self.buses.columns.keys() & {"vm", "vmin", "vmax"} if self.buses else set()
+        slacks = np.flatnonzero(bus[:, col.BUS_TYPE] == col.REF)
+        if self.keys.slack_vm_pu:
+            gen[np.isin(gen[:, col.GEN_BUS], bus[slacks, col.BUS_I]), col.VG] = (
+                self.keys.slack_vm_pu
+            )
+        elif "vm" not in stated and not self.has_setpoint:
+            held = "every generator" if (bus[:, col.BUS_TYPE] == col.PV).any() else "the slack"
+            assumed.append(f"{held} with no voltage is at 1 p.u. (grid.slack_vm_pu)")
+        is_feeder = not (bus[:, col.BUS_TYPE] == col.PV).any()
+        for row in slacks:
+            bus[row, col.VM] = gen[gen[:, col.GEN_BUS] == bus[row, col.BUS_I], col.VG][0]
+            if is_feeder and not (stated - {"vm"} and row in self.listed):
+                bus[row, [col.VMIN, col.VMAX]] = bus[row, col.VM]
+        if not has_voltage_limits and not stated >= {"vmin", "vmax"}:
+            low, high = _VOLTAGE_LIMITS
+            assumed.append(f"voltages may range from {low} to {high} p.u. (limits.load_vm_pu)")
+        return assumed
+
+    def _current_limits(self, grid: Grid) -> np.ndarray | None:
+        """A rating in amperes limits the current, as well as the MVA at nominal voltage."""
+        in_amperes = np.concatenate(
+            [np.full(len(table), table.unit("rate") in ("amp", "ka")) for table in self.lines]
+        )
+        rating = grid.branch[:, col.RATE_A]
+        limits = np.where(in_amperes & (rating > 0), rating, np.inf)
+        return np.stack([limits, limits]) if np.isfinite(limits).any() else None
+
+    def _of_loops(self, grid: Grid) -> list[str]:
+        """A feeder's table often ends with its tie lines, and has nothing to mark them."""
+        keys, table = self.keys, self.lines[0]
+        says = keys.open is not None or keys.ties or "status" in table or "tie" in table
+        count = grid.branch_on.sum() - len(grid.bus) + len(np.unique(islands(grid)))
+        if says or count < 1 or (grid.bus[:, col.BUS_TYPE] == col.PV).any():
+            return []
+        last = np.arange(len(table) - count, len(table))
+        is_radial_without = np.array_equal(islands(grid, last), islands(grid))
+        rows = (
+            f"grid.open = {(last + 1).tolist()}"
+            if is_radial_without and count < 40
+            else "grid.open"
+        )
+        return [
+            f"every branch is closed, so the grid has {count} loop{'s' * int(count > 1)}. "
+            f"If it has tie lines, give their rows: {rows}. If not, write grid.open = []."
+        ]
+
+
+def _listed(numbers: np.ndarray) -> str:
+    return listing(f"{number:.16g}" for number in numbers)

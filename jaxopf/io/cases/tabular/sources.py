@@ -1,0 +1,127 @@
+"""Find a table's cells: in a text, a sheet, a MATLAB matrix, or what Python hands over."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from jaxopf.errors import InputError, listing, suggest
+from jaxopf.io.cases.tabular import matrices
+from jaxopf.io.cases.tabular.keys import TableKeys
+from jaxopf.io.cases.tabular.text import comments_above, text_rows
+from jaxopf.io.files import read_text
+from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, is_numeric, read_sheets
+
+TEXT_SUFFIXES = (".m", ".txt", ".dat", ".csv", ".tsv")
+SUFFIXES = (*TEXT_SUFFIXES, ".mat", ".xlsx", ".xlsm", ".parquet")
+
+
+class Cells(NamedTuple):
+    #: What messages call it.
+    label: str
+    rows: list[Row]
+    #: The key that chooses it in its file, `sheet` or `variable`, and its value there.
+    key: str = ""
+    name: str = ""
+    #: What `Row.line` counts.
+    counts: str = "line"
+    #: The comments just above it. They may be stale, so they only serve a draft.
+    comments: Sequence[str] = ()
+    note: str = ""
+    #: A hidden sheet, or a program's working variable, is read only if it is named.
+    is_offered: bool = True
+
+
+def tables_in(path: Path, argument: matrices.Argument | None, key: str) -> list[Cells]:
+    suffix = path.suffix.lower()
+    if not path.exists():
+        raise InputError(f"{key}: there is no file {path}.")
+    if suffix in (".xls", ".ods"):
+        raise InputError(f"{path}: this kind of workbook is not read. Save it as xlsx or CSV.")
+    text = read_text(path) if suffix in (".m", ".txt", ".dat") else ""
+    lines = text.split("\n")
+    if matrices.is_program(text):
+        found = matrices.program_matrices(text, path, argument, key)
+        return [_of_matrix(matrix, path, lines) for matrix in found]
+    if argument is not None:
+        raise InputError(f"{key}.argument: {path} is not a function that takes one.")
+    if suffix == ".mat":
+        return [_of_matrix(matrix, path, []) for matrix in matrices.saved_matrices(path)]
+    sheets = read_sheets(path, text_rows)
+    return [
+        Cells(
+            f"{path}, sheet {sheet}" if len(sheets) > 1 else str(path),
+            sheet.rows,
+            "sheet" if sheet.name else "",
+            sheet.name,
+            "row" if sheet.name else "line",
+            comments_above(lines, sheet.rows[0].line),
+            is_offered=len(sheets) == 1 or (not sheet.hidden and _has_numbers(sheet.rows)),
+        )
+        for sheet in sheets
+    ]
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    return any(sum(map(is_numeric, row.cells)) > 1 for row in rows)
+
+
+def _of_matrix(matrix: matrices.Matrix, path: Path, text: list[str]) -> Cells:
+    lines = matrix.lines or range(1, len(matrix.values) + 1)
+    return Cells(
+        f"{path}, {matrix.name}",
+        [Row(*row) for row in zip(lines, matrix.values.tolist(), strict=True)],
+        "variable",
+        matrix.name,
+        "line" if matrix.lines else "row",
+        comments_above(text, lines[0]) if matrix.lines else (),
+        matrix.note,
+        matrix.is_data,
+    )
+
+
+def candidates(keys: TableKeys, key: str) -> list[Cells]:
+    """Return the tables that a study's keys may mean: one, if they name a sheet or a variable."""
+    if (keys.file is None) == (keys.data is None):
+        raise InputError(f"{key} needs either a file or data.")
+    found = (
+        [_of_data(keys.data, key)]
+        if keys.file is None
+        else tables_in(Path(keys.file), keys.argument, key)
+    )
+    for kind, name in (("sheet", keys.sheet), ("variable", keys.variable)):
+        if name is not None:
+            named = {cells.name: cells for cells in found if cells.key == kind}
+            if name not in named:
+                hint = suggest(name, named) if named else "Leave the key out."
+                raise InputError(
+                    f"{key}.{kind}: {keys.file or 'the data'} has no table {name!r:.40} "
+                    f"that can be read. {hint}"
+                )
+            found = [named[name]._replace(is_offered=True)]
+    if not (offered := [cells for cells in found if cells.is_offered] or found):
+        raise InputError(f"{key}: {keys.file} holds no table of numbers.")
+    return offered
+
+
+def undecided(found: list[Cells], key: str, file: str | None) -> InputError:
+    names = listing(f"'{cells.name}'" for cells in found)
+    return InputError(f"{file} holds the tables {names}. Name one as {key}.{found[0].key}.")
+
+
+def _of_data(data: object, key: str) -> Cells:
+    if isinstance(data, Frame):
+        frame = data.reset_index(allow_duplicates=True) if any(data.index.names) else data
+        header, *rows = frame_rows(frame)
+        # A frame that was given no names has the columns 0, 1, 2.
+        names = [] if all(map(is_numeric, header.cells)) else [header._replace(line=0)]
+        return Cells(key, names + [row._replace(line=row.line - 1) for row in rows], counts="row")
+    if not (isinstance(data, list | tuple) and data and all(map(_is_row, data))):
+        advice = " Rows of grid.branches that are tie lines go in grid.open." * ("ties" in key)
+        raise InputError(f"{key} must be a file, a list of rows, or a DataFrame.{advice}")
+    if len({len(row) for row in data}) > 1:
+        raise InputError(f"{key}: the rows differ in length.")
+    return Cells(key, [Row(k, list(row)) for k, row in enumerate(data, 1)], counts="row")
+
+
+def _is_row(row: object) -> bool:
+    return isinstance(row, list | tuple) or getattr(row, "ndim", 0) == 1
