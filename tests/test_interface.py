@@ -1,5 +1,7 @@
 """All that a release has offered stays: names, signatures, flags and JSON keys."""
 
+import re
+
 import pytest
 
 from tests import interface
@@ -18,7 +20,10 @@ RELEASED = set((DATA / "released_interface.txt").read_text().splitlines())
 )
 def test_nothing_released_is_gone_or_changed(kind, lines):
     released = {line for line in RELEASED if line.startswith(kind)}
-    assert len(released) > 100 and sorted(released - set(lines())) == []
+    found = set(lines())
+    # A parameter that was required may gain a default.
+    found |= {re.sub(r" = .*(?= at \d+\)$)", "", line) for line in found}
+    assert len(released) > 100 and sorted(released - found) == []
 
 
 def test_nothing_released_needs_a_new_argument():

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
+from jaxopf.grid.kilowatts import are_feeder_loads
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
@@ -19,8 +20,6 @@ from jaxopf.io.cases.tabular.loads import has_loads, loads_of
 from jaxopf.io.cases.tabular.table import Table, read_table
 
 _VOLTAGE_LIMITS = 0.9, 1.1
-#: With nothing in p.u. the base is ours to choose: 10 MVA for a load under this, or else 100.
-_LARGEST_FEEDER_MW = 50
 
 
 @dataclass(frozen=True)
@@ -64,8 +63,9 @@ class _Builder:
 
     def grid(self, name: str, has_voltage_limits: bool) -> Grid:
         self._add_loads()
-        is_feeder = np.abs(self.bus[:, col.PD]).sum() < _LARGEST_FEEDER_MW
-        self.base_mva = self.keys.base_mva or (10.0 if is_feeder else 100.0)
+        # With nothing in p.u., the base is ours to choose.
+        usual_mva = 10.0 if are_feeder_loads(self.bus[:, col.PD]) else 100.0
+        self.base_mva = self.keys.base_mva or usual_mva
         branch = np.vstack([self._branch(*two) for two in zip(self.lines, self.ends, strict=True)])
         self._open(branch)
         assumed = self._set_types(branch)
