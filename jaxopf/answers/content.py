@@ -40,6 +40,8 @@ class PlacedDevice(Part):
     unit: str
     #: What a generator injects.
     q_mvar: float
+    #: Only where it is free. Negative if Q is absorbed.
+    power_factor: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

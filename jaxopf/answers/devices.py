@@ -26,6 +26,7 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
             size=device.size,
             unit=device.unit,
             q_mvar=device.q_mvar,
+            power_factor=device.power_factor,
         )
         for kind in study.structure.kinds
         for device in kind.devices(values)

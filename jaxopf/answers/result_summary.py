@@ -93,6 +93,7 @@ def _switches(devices: list[PlacedDevice]) -> dict[str, str]:
 def _devices(devices: list[PlacedDevice]) -> Table:
     sized = [device for device in devices if not math.isnan(device.size)]
     reactive = ["q_mvar"] * any(abs(device.q_mvar) > 0 for device in sized)
+    reactive += ["power_factor"] * any(device.power_factor for device in sized)
     table = part_table(sized, ["kind", "at", "size", "unit", *reactive])
     return {**table, "size": [round(device.size, 6) for device in sized]}
 

@@ -26,7 +26,7 @@ def plain_table(columns: _ArraysOrLists) -> dict[str, list[object]]:
 
 
 def by_column(rows: Sequence[Mapping[str, object]]) -> Table:
-    return plain_table({key: [row[key] for row in rows] for key in (rows[0] if rows else ())})
+    return plain_table({key: [row.get(key) for row in rows] for key in (rows[0] if rows else ())})
 
 
 def part_table(parts: Sequence[Part], fields: Iterable[str] | None = None) -> Table:

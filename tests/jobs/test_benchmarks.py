@@ -34,6 +34,7 @@ def test_a_published_point_replays_here_and_in_pypower(point, tmp_path):
         pytest.param("windsolar30", 782.2775, marks=extras),
         pytest.param("feeder33-dg", 0.0714572, marks=extras),
         pytest.param("feeder33-switches", 0.1395514, marks=extras),
+        pytest.param("feeder33-banks", 26742.8541, marks=extras),
     ],
 )
 def test_refinement_matches_or_beats_the_reference(name, reference, tmp_path):

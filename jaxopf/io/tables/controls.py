@@ -17,6 +17,7 @@ from jaxopf.io.documents import check_version, format_name, read_json, read_toml
 from jaxopf.io.files import read_text
 from jaxopf.io.folders import MAIN_FILES
 from jaxopf.io.tables.digits import Literal, Printed, as_written
+from jaxopf.io.tables.power_factors import Factor, fill_reactive, reactive_block
 from jaxopf.io.tables.printed_names import (
     Entry,
     Reading,
@@ -37,6 +38,7 @@ from jaxopf.io.tables.spreadsheet import (
     warn_of_lines,
     words,
 )
+from jaxopf.study.controls.placement.generators import GeneratorFactors
 from jaxopf.study.definition import Study
 
 _LIMIT_WORDS = {"min", "max", "minimum", "maximum", "lower", "upper", "limit", "limits", "range"}
@@ -141,11 +143,18 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
     grid, structure = study.grid, study.structure
     spelt = {"_".join(words(key)): values for key, values in given.items()}
     controls = {mega_name(key): values for key, values in spelt.items()}
-    keys = [kind.key for kind in structure.kinds]
+    reactive = reactive_block(study)
+    keys = [kind.key for kind in structure.kinds] + [GeneratorFactors.key] * bool(reactive)
     if unknown := [key for key in spelt if mega_name(key) not in keys]:
         raise InputError(f"{label}: unknown key '{unknown[0]}'. {suggest(unknown[0], keys)}")
     if len(controls) < len(given):
         raise InputError(f"{label}: two of the keys {listing(given)} mean the same.")
+    factors = []
+    if reactive and GeneratorFactors.key in controls:
+        if reactive.key in controls:
+            raise InputError(f"{label}: give {reactive.key} or {GeneratorFactors.key}, not both.")
+        factors = _factors(controls[GeneratorFactors.key], len(reactive.span), label)
+        controls[reactive.key] = [0] * len(factors)
     parts: list[np.ndarray] = []
     printed: list[Printed | None] = []
     for kind, only in structure.by_kind(_only_values(study)):
@@ -167,7 +176,15 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
         numbers = (longest.get(v, as_written(v * divisor)) for v in parts[-1].tolist())
         printed += [Printed(number, 1 / (divisor * kind.scale(grid))) for number in numbers]
     x = np.concatenate(parts) / structure.engineering_scale(grid)
+    if factors:
+        fill_reactive(x, printed, factors, study)
     return _complete(Reading(x, printed), study, label)
+
+
+def _factors(given: object, count: int, label: str) -> list[Factor]:
+    place = f"{label}: {GeneratorFactors.key}"
+    pairs = zip(_vector(given, count, place, "placed device"), _written(given), strict=True)
+    return [Factor(place, device, *pair) for device, pair in enumerate(pairs, 1)]
 
 
 def _entry(name: object, cell: object, place: str, numbers: Numbers) -> Entry:

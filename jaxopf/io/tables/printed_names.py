@@ -11,9 +11,11 @@ from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.kilowatts import KILO, KILO_UNITS, is_feeder
 from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.digits import Printed, as_written
+from jaxopf.io.tables.power_factors import Factor, fill_reactive, reactive_block
 from jaxopf.io.tables.spreadsheet import words
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.numbering import SLACK, Numberings
+from jaxopf.study.controls.placement.generators import GeneratorFactors, GeneratorReactive
 from jaxopf.study.definition import Study
 
 
@@ -31,12 +33,13 @@ class Entry(NamedTuple):
     default_unit: str = ""
 
 
-_KIND_OF = {symbol.replace("_", ""): kind for kind in KINDS for symbol in kind.symbols}
+_NAMED: tuple[type[Kind], ...] = (*KINDS, GeneratorFactors)
+_KIND_OF = {symbol.replace("_", ""): kind for kind in _NAMED for symbol in kind.symbols}
 #: Some fit no control, and are known so that the refusal can name them.
 _UNITS = ("pu", "mw", "mvar", "kw", "kvar", "mva", "kva", "kv", "percent", "deg")
 _FILLERS = ("bus", "at", "to", "unit", "slack", "mathrm", "text", "rm")
 _RESULT = re.compile(
-    r"cost|loss|emission|deviation|index|objective|fitness|stability|time|iteration|violation"
+    r"cost|loss|emission|deviation|index|objective|fitness|stability|investment|time|iteration|violation"
     r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|t?fc|pg?slack|obj|total.*|qg\d+)(?:pu|[mk]w|[mk]var|h)?$"
 )
 _OWN_SPELLING = re.compile(
@@ -99,6 +102,8 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
     grid, structure = study.grid, study.structure
     own_names = np.array(structure.names(grid, True))
     given: dict[type[Kind], list[_Given]] = {type(kind): [] for kind in structure.kinds}
+    if reactive_block(study):
+        given[GeneratorFactors] = []
     results, notes = [], []
     for entry in entries:
         if (name := parse_name(entry.name)) and name.kind in given:
@@ -127,11 +132,24 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
         for place, item, divisor in zip(at, items, divisors.tolist(), strict=True):
             printed[place] = Printed(as_written(item.entry.cell), 1 / divisor)
         notes += [numbering_note, unit_note]
+    if factors := given.get(GeneratorFactors):
+        if given[GeneratorReactive]:
+            results += [entry.name for entry, _ in factors]
+        else:
+            fill_reactive(x, printed, (_factor(*item, own_names) for item in factors), study)
     if results:
         notes.append(f"skipped, as these follow from the controls: {listing(results, 20)}.")
     for note in filter(None, notes):
         warnings.warn(f"{label}: {note}", stacklevel=3)
     return Reading(x, printed)
+
+
+def _factor(entry: Entry, name: Name, own_names: np.ndarray) -> Factor:
+    if len(name.numbers) > 1:
+        raise _unknown(entry, own_names)
+    _stated_unit(entry, name)  # it refuses a power, or percent
+    place = f"{entry.place}: {entry.name}"
+    return Factor(place, name.numbers[0], entry.value(), as_written(entry.cell))
 
 
 def _unknown(entry: Entry, own_names: np.ndarray) -> InputError:

@@ -75,6 +75,8 @@ class Device(NamedTuple):
     unit: str = ""
     #: What a generator injects.
     q_mvar: float = np.nan
+    #: Only where it is free.
+    power_factor: float | None = None
 
 
 @dataclass(frozen=True, eq=False)

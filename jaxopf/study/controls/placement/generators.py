@@ -1,7 +1,7 @@
 """Placed generators. They inject power, and hold no voltage."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -92,7 +92,8 @@ class GeneratorPower(SizeOf):
 
     def devices(self, values: Values) -> Iterator[Device]:
         for device, q in zip(super().devices(values), self._reactive(values), strict=True):
-            yield device._replace(q_mvar=float(q))
+            factor = power_factor(device.size, q) if len(self._keys.shares) > 1 else None
+            yield device._replace(q_mvar=float(q), power_factor=factor)
 
     def export_remarks(self) -> Iterator[str]:
         yield "Placed generators are subtracted from Pd and Qd."
@@ -100,7 +101,8 @@ class GeneratorPower(SizeOf):
 
 class GeneratorReactive(SizeOf):
     table, key, noun, unit = "generator", "dg_mvar", "Q of placed generator", "MVAr"
-    symbols, site_key, range_key = ("dg_q", "qdg"), GeneratorSites.key, "qg_mvar"
+    symbols: ClassVar[tuple[str, ...]] = ("dg_q", "qdg")
+    site_key, range_key = GeneratorSites.key, "qg_mvar"
 
     @classmethod
     def is_wanted(cls, keys: PlaceKeys, sites_are_fixed: bool) -> bool:
@@ -130,3 +132,10 @@ class GeneratorReactive(SizeOf):
 
     def devices(self, values: Values) -> Iterator[Device]:
         yield from ()
+
+
+class GeneratorFactors(GeneratorReactive):
+    """No control, but the names under which one is printed in place of a generator's Q."""
+
+    key, unit = "dg_pf", ""
+    symbols = ("dg_pf", "pf", "pfdg", "power_factor")
