@@ -199,4 +199,6 @@ def q_limit_advice(reasons: Collection[str]) -> list[str]:
 def _sentence(limit: Limit, units: Units) -> str:
     after = f" after losing branch {limit.outage}" if limit.outage else ""
     amount, bound = units.text(limit.value, limit.unit, 6), limit.limit * units.factor(limit.unit)
-    return f"{limit.name} is {amount} ({limit.side} {bound:.6g}){after}"
+    return (
+        f"{units.limit_name(limit.name, limit.unit)} is {amount} ({limit.side} {bound:.6g}){after}"
+    )

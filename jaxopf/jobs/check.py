@@ -13,6 +13,8 @@ from jaxopf.answers.result import Result
 from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.user_code import with_current_code
+from jaxopf.grid import columns as col
+from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.io.cases.case import Case
 from jaxopf.io.tables.claimed import read_claim
 from jaxopf.io.tables.controls import read_printed
@@ -72,7 +74,8 @@ def check(
     if study.spec.hold_q_limits and not enforce_q_limits and verdict.breaks(study.model, "gen_q"):
         notes.append(NOT_HELD)
     if stated:
-        stated, remarks = stated.as_meant(verdict.objective(study.model))
+        load_mw = float(np.abs(study.grid.bus[:, col.PD]).sum()) if is_feeder(study.grid) else 0.0
+        stated, remarks = stated.as_meant(verdict.objective(study.model), load_mw)
         notes += remarks
     content = replace(content_of(describe.check_result(study, verdict, notes)), q_limited=held)
     if stated:

@@ -34,6 +34,8 @@ Schema = TypeVar("Schema", bound=Section)
 Key = TypeVar("Key")
 #: Keys whose values are per MW or MVAr, though their names do not say so.
 _PRICES = ("cost", "investment", "direct", "reserve", "penalty")
+#: A placed device's sizes. Their `total` is in the same unit.
+_SIZES = ("pg_kw", "range_kvar")
 
 
 def merged(base: Mapping[Key, object], overlay: Mapping[str, object]) -> dict[str, object]:
@@ -83,6 +85,8 @@ def _restated(
             elif isinstance(value, list | tuple):
                 value = [_restated(v, inner, below) if isinstance(v, Mapping) else v for v in value]
         result[key] = value
+    if "total" in result and any(size in values for size in _SIZES):
+        result["total"] = _thousandths(result["total"])
     if in_kilo and (prices := [key for key in _PRICES if key in values]):
         warnings.warn(
             f"{place}{in_kilo} is read in its own unit, but prices ({listing(prices)}) are still "

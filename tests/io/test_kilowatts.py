@@ -98,11 +98,34 @@ def test_scenario_loads(study, write):
         assert read("pd_14\n220").pd_mw.values.item() == 220
 
 
+def test_study_keys_are_stored_in_mw_and_overlay_each_other(write):
+    def stored(case, **keys):
+        return jaxopf.load(case, **keys)._study.spec
+
+    path = write(
+        "s.toml",
+        'case = "feeder33-dg"\n[place.generator]\npg_kw = [0, 2000]\ntotal = 2500\n'
+        "[generator.1]\nfuels = [{ up_to_kw = 10000, cost = [20, 0] }]\n"
+        "[branch.2]\nrate_kva = 4000",
+    )
+    with pytest.warns(UserWarning, match=r"fuels\.up_to_kw .* prices \(cost\) are still per MW"):
+        spec = stored(path, bus={14: {"pd_kw": 220}})
+    assert spec == stored(
+        "feeder33-dg",
+        place={"generator": {"pg_mw": [0, 2], "total": 2.5}},
+        generator={1: {"fuels": [{"up_to_mw": 10, "cost": [20, 0]}]}},
+        branch={2: {"rate_mva": 4}},
+        bus={14: {"pd_mw": 0.22}},
+    )
+    with pytest.raises(jaxopf.InputError, match=r"place\.generator\.pg_kw and pg_mw are the same"):
+        stored("feeder33-dg", place={"generator": {"pg_kw": [0, 1], "pg_mw": [0, 1]}})
+
+
 @given(st.decimals(0, 5000, places=3), st.sampled_from(["kW", " kW", "KW ", "\u00a0kw"]))
 def test_a_claim_keeps_its_digits_in_kw(number, unit):
     claim = read_claim(f"{number}{unit}", "loss")
     assert claim[:2] == pytest.approx((float(number) / 1000, 5e-7))
-    assert claim.as_meant(float(number)) == (claim, [])
+    assert claim.as_meant(float(number), 3.715) == (claim, [])
 
 
 def test_a_claims_unit_must_be_the_objectives():
@@ -126,10 +149,11 @@ def test_a_claims_unit_must_be_the_objectives():
         (135, "loss", 0.135),
         ("0.1396", "loss", 0.1396),
         ("0", "loss", 0),
-        ("13.955", "loss", 13.955),
+        ("1.3955", "loss", 1.3955),
+        ("50", "loss", 0.05),
         ("139.55", "cost", 139.55),
     ],
 )
 def test_a_bare_claim_is_in_kw_if_only_that_fits(claimed, objective, value):
-    claim, notes = read_claim(claimed, objective).as_meant(0.1395514)
+    claim, notes = read_claim(claimed, objective).as_meant(0.1395514, 3.715)
     assert claim.value == value and bool(notes) == (value != float(claimed))

@@ -55,7 +55,7 @@ def test_a_short_study_chooses_controls_and_overrides_limits(tmp_path, write):
             "unknown key 'search.populaton'. Did you mean 'population'",
         ),
         ('case = "ieee30"\nnetwrk = "a.m"', "Did you mean 'network'"),
-        ('case = "ieee30"\nbus.18.pg = 1', r"key 'bus.18.pg'. Choose from: vm_pu\.$"),
+        ('case = "ieee30"\nbus.18.pg = 1', r"key 'bus.18.pg'. Choose from: .*vm_pu, zip\.$"),
         (
             'case = "ieee30"\nplace.compensator.stepp = 1',
             r"Choose from: buses, count, investment, model, range_mvar, step_mvar, total\.$",

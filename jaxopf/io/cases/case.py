@@ -18,7 +18,7 @@ from jaxopf.io.cases.tabular.keys import grid_keys, located
 from jaxopf.io.cases.tabular.network import grid_from_tables
 from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.files import head
-from jaxopf.study.schema import given, merged, parsed
+from jaxopf.study.schema import given, in_megawatts, merged, parsed
 from jaxopf.study.spec import Spec
 
 _MAX_OVERLAYS = 16
@@ -64,7 +64,7 @@ Case = str | os.PathLike[str] | Mapping[str, object]
 
 def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid, Spec]:
     """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
-    options = given(overrides)
+    options = in_megawatts(Spec, given(overrides), "option")
     if case is None and "grid" in options:
         case = {"grid": options.pop("grid")}
     name, grid, settings = _read_any(case)
@@ -96,7 +96,7 @@ def _read_any(case: object) -> _Case:
 
         grid = grid_from_net(case)
     elif isinstance(case, Mapping) and "grid" in case and "baseMVA" not in case:
-        settings = given(case)
+        settings = in_megawatts(Spec, given(case), "the study")
         tables = _with_tables(None, settings.pop("grid", None), Path(), "the study")
         return _Case("grid", tables, settings)
     elif isinstance(case, Mapping):
@@ -152,7 +152,7 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
         grid = _with_tables(grid, tables, path.parent, str(path))
     if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
         sweep["scenarios"] = str(path.parent / sweep["scenarios"])
-    settings = merged(settings, own)
+    settings = merged(settings, in_megawatts(Spec, own, str(path)))
     parsed(_StudyFile, settings | {"case": ""} | named, str(path))
     return _Case(path.stem, grid, settings)
 

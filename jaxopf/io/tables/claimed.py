@@ -23,14 +23,21 @@ class Claim(NamedTuple):
     in_kw: "Claim | None" = None
 
     def is_near(self, objective: float) -> bool:
-        return abs(objective - self.value) <= max(self.rounding, _NEAR * abs(objective))
+        return abs(objective - self.value) <= max(self.rounding, _NEAR * abs(self.value))
 
-    def as_meant(self, objective: float) -> "tuple[Claim, list[str]]":
-        """Take a bare claim in kW, with a note, if it fits only so."""
-        if self.in_kw is None or self.is_near(objective) or not self.in_kw.is_near(objective):
+    def as_meant(self, objective: float, load_mw: float) -> "tuple[Claim, list[str]]":
+        """Take a bare claim in kW, with a note, if it fits only so. No grid loses all its load."""
+        if self.in_kw is None or self.is_near(objective):
             return self, []
-        note = f"the claim of {self.value:.10g} has no unit, and is read in kW, as only that fits."
-        return self.in_kw, [note]
+        if self.in_kw.is_near(objective):
+            reason = "only that fits the controls"
+        elif self.in_kw.value < load_mw < self.value:
+            reason = "in MW it is more than the whole load"
+        else:
+            return self, []
+        return self.in_kw, [
+            f"the claim {self.value:.10g} has no unit, and is read in kW: {reason}."
+        ]
 
 
 def read_claim(claimed: object, minimised: str) -> Claim:

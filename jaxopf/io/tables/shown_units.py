@@ -26,6 +26,10 @@ class Units(NamedTuple):
         """Of a column or a control whose name ends in its unit."""
         return kilo_name(name) if self.is_feeder and not name.startswith(WEIGHT_PREFIX) else name
 
+    def limit_name(self, name: str, own: str) -> str:
+        """A user's own limit has no unit, and keeps its name."""
+        return self.name(name) if own in KILO_UNITS else name
+
     def factor_of(self, name: str) -> float:
         """For a term, or for a name that ends in its unit."""
         return KILO if self.name(name) != name else self.factor(unit_of(name))
@@ -35,7 +39,9 @@ class Units(NamedTuple):
         return f"{name} ({self.unit(unit_of(name))})" if unit_of(name) else self.name(name)
 
     def text(self, value: float, own: str, digits: int = 7) -> str:
-        return f"{cell(value * self.factor(own), digits)} {self.unit(own)}".rstrip()
+        if self.factor(own) != 1:  # 50060 reads better than 5.006e+04
+            value, digits = float(f"{KILO * value:.{digits}g}"), max(digits, 7)
+        return f"{cell(value, digits)} {self.unit(own)}".rstrip()
 
     def amount(self, value: float, term: str, digits: int = 7) -> str:
         """A term with its unit. A small loss is known in kW, and is returned in MW."""
@@ -61,6 +67,8 @@ class Units(NamedTuple):
             units = list(map(str, table["unit"]))
             for name in table.keys() & _IN_ROWS_UNIT:
                 shown[name] = list(map(_times, table[name], map(self.factor, units)))
+            if "name" in table:
+                shown["name"] = list(map(self.limit_name, map(str, table["name"]), units))
             shown["unit"] = list(map(self.unit, units))
         return shown
 
