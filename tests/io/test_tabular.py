@@ -95,6 +95,8 @@ BARE = {
     "ends.m": "[" + text(LINES, "\t", ";\n") + "];",
     "lines.dat": "# from to r x\n" + text(LINES, "   "),
     "commas.txt": text(LINES).replace(".", ","),
+    "titled.txt": "Lines of the IEEE 5 bus feeder at 11 kV\n" + text(LINES),
+    "titled.csv": "Lines, as built, by A, B, and C\n" + text(LINES, ","),
     "lines.csv": text(LINES, ", "),
     "script.m": f"clc; clear\nn = input('?');\nL = [\n{text(LINES)}];\nZ = L(:,3) + 1i*L(:,4);",
     "plain.m": f"function d = plain(unused)\nd = [{text(LINES, end=';')}];\nend",

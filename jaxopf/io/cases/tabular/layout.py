@@ -58,7 +58,12 @@ def layout_of(cells: Cells, role: Role) -> Layout:
         notes.append(f"passed over as no row of data: {lines} ({shown}).")
     if not data:
         raise InputError(f"{cells.label} has no rows of numbers.")
-    return Layout(headers[start], data, notes)
+    headings = headers[start] if _known(headers[start], role) else []
+    # A title or a footnote may be wider than the table.
+    filled = [headings, *(row.cells for row in data)]
+    used = sorted({k for row in filled for k, cell in enumerate(row) if not is_empty(cell)})
+    data = [row._replace(cells=[row.cells[k] for k in used]) for row in data]
+    return Layout([headings[k] for k in used] if headings else [], data, notes)
 
 
 def _second_table(cells: Cells, row: Row) -> InputError:

@@ -35,7 +35,7 @@ def text_rows(text: str, path: Path) -> Iterable[Row]:
                 )
             rows.append(Row(number, [*cells]))
         else:
-            cells = headings(line.strip().lstrip("#"), width) or _cells(line)
+            cells = headings(line.strip().lstrip("#"), width) or [line]
             rows.append(Row(number, [*cells], line.lstrip().startswith("#")))
     return rows
 
