@@ -6,14 +6,22 @@ import re
 import shlex
 import shutil
 
+import numpy as np
 import pytest
 
 import jaxopf
 from jaxopf.cli.commands import app
+from tests import oracle
 from tests.references import ROOT, THREE_BUS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MANUAL = "\n".join(page.read_text() for page in PAGES)
+
+
+def write_bare_feeder():
+    case = oracle.read_plain_case(ROOT / "cases" / "feeder33.m")  # its matrix is in ohms
+    np.savetxt("loads33.m", case["bus"][:, [0, 2, 3]] * [1, 1000, 1000], "%g")
+    np.savetxt("lines33.m", np.c_[1:38, case["branch"][:, :4]], "%g")
 
 
 @pytest.mark.extras
@@ -22,6 +30,7 @@ def test_examples_run_and_links_resolve(page, cli, tmp_path, monkeypatch):
     """A block whose first line is `# NAME.ext` is a file. `console` blocks are not run."""
     monkeypatch.chdir(tmp_path)
     shutil.copy(THREE_BUS, "mygrid.m")
+    write_bare_feeder()
     names = {}
     for language, code in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text(), re.S | re.M):
         if file := re.match(r"# (\S+\.\w+)\n", code):

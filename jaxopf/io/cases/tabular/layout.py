@@ -58,7 +58,7 @@ def layout_of(cells: Cells, role: Role) -> Layout:
         notes.append(f"passed over as no row of data: {lines} ({shown}).")
     if not data:
         raise InputError(f"{cells.label} has no rows of numbers.")
-    headings = headers[start] if _known(headers[start], role) else []
+    headings = headers[start] if _known(headers[start], role) > 1 else []
     # A title or a footnote may be wider than the table.
     filled = [headings, *(row.cells for row in data)]
     used = sorted({k for row in filled for k, cell in enumerate(row) if not is_empty(cell)})

@@ -51,8 +51,9 @@ class _Builder:
         self.ends = [np.column_stack([t.whole("from"), t.whole("to")]) for t in self.lines]
         self.has_types = self.buses is not None and "type" in self.buses
         self.base_mva = keys.base_mva or np.nan
-        #: Whether a table of generators gives the voltage of the slack.
+        #: Whether a table of generators gives the voltage of the slack, and those of its units.
         self.has_setpoint = False
+        self.has_unit_voltages = False
         numbers, self.listed = self._numbers()
         self.bus = np.zeros((len(numbers), col.BUS_WIDTH))
         self.bus[:, col.BUS_I] = numbers
@@ -240,6 +241,7 @@ class _Builder:
             table = read_table(self.keys.generators, "generators", self.notes)
             rows = self._rows(table, table.whole("bus"))
             listed = units.of_own_table(self._scaled(table, rows), rows, self.bus, self.has_types)
+            self.has_unit_voltages = "vm" in table
             self.has_setpoint = "vm" in table and (self.bus[rows, col.BUS_TYPE] == col.REF).any()
         elif buses:
             listed = units.of_bus_table(self._scaled(buses, self.listed), self.listed, self.bus)
@@ -255,13 +257,14 @@ class _Builder:
                 self.keys.slack_vm_pu
             )
         elif "vm" not in stated and not self.has_setpoint:
-            held = "every generator" if (bus[:, col.BUS_TYPE] == col.PV).any() else "the slack"
-            assumed.append(f"{held} with no voltage is at 1 p.u. (grid.slack_vm_pu)")
+            assumed.append("the slack is at 1 p.u. (grid.slack_vm_pu)")
         is_feeder = not (bus[:, col.BUS_TYPE] == col.PV).any()
         for row in slacks:
             bus[row, col.VM] = gen[gen[:, col.GEN_BUS] == bus[row, col.BUS_I], col.VG][0]
             if is_feeder and not (stated - {"vm"} and row in self.listed):
                 bus[row, [col.VMIN, col.VMAX]] = bus[row, col.VM]
+        if not is_feeder and "vm" not in stated and not self.has_unit_voltages:
+            assumed.append("PV buses are at 1 p.u. (a column vm_pu)")
         if not has_voltage_limits and not stated >= {"vmin", "vmax"}:
             low, high = _VOLTAGE_LIMITS
             assumed.append(f"voltages may range from {low} to {high} p.u. (limits.load_vm_pu)")
