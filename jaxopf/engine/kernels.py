@@ -141,11 +141,13 @@ def advance_interior_point(
     program = _program(model, pattern)
     last = interior_point.advance(program, now, count)
     x, state = Smooth(model).controls(last.point.primal.lower), last.point.x
+    slopes = list(last.sensitivity)
     if isinstance(program, SparseProgram):
         voltage = program.voltage(x, state)
+        slopes += program.site_prices(x, state, last.scale, last.point.y, last.point.dual.slack)
     else:
         voltage = Phasor.polar(jnp.exp(state[:, 1]), state[:, 0])
-    active, reactive, sensitivity, *sites = (slope / last.scale for slope in last.sensitivity)
+    active, reactive, sensitivity, *sites = (slope / last.scale for slope in slopes)
     outcome = last.status, last.iterations, last.kkt_residual
     return last, Refined(x, voltage, *outcome, Phasor(active, reactive), sensitivity, tuple(sites))
 

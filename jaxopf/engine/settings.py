@@ -257,7 +257,7 @@ def _refiner(study: Study, refine: Refine) -> str | None:
     if refine == INTERIOR_POINT and not fits:
         raise InputError(
             f"{study.name} is too large for the interior-point refiner with the L-index, secured "
-            f"outages, placed devices or functions of your own. Use '{ADAM}'."
+            f"outages or functions of your own. Use '{ADAM}'."
         )
     return str(refine)
 

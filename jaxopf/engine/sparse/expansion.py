@@ -2,20 +2,31 @@
 
 With generators' P and Q as variables, only branches join two of them. Every term and every other
 limit depends on one alone, so its Hessian is diagonal, and JAX finds it from the term's own code.
+The exception is linear limits on several sizes of devices, whose rows come after the others.
 """
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.engine.sparse.devices import (
+    Devices,
+    Operating,
+    Seats,
+    network_prices,
+    sized,
+    sizes_of,
+)
 from jaxopf.engine.sparse.variables import Parts, Variables
 from jaxopf.flow.equations import Loads, Setpoints
 from jaxopf.flow.paired import packed, unpacked
 from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.model import branches, limits
 from jaxopf.model.controls import Port
+from jaxopf.model.devices import Placed
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point
 from jaxopf.model.smooth import Smooth
@@ -35,14 +46,18 @@ class Expansion:
     """The Lagrangian scale f + y'g + z'c about controls x, in p.u., and a state."""
 
     def __init__(
-        self, model: Model, x: Array, state: Array, scale: Array, y: Array, z: Array
+        self, seats: Seats, x: Array, state: Array, scale: Array, y: Array, z: Array
     ) -> None:
+        model = seats.built_in(x)
         network = model.network
         self.variables = variables = Variables(model)
         values, magnitude = variables.apart(x, state), variables.magnitude(x, state)
         self.ends, self.rows = _branches(variables, x, state)
         cuts = len(z) - len(network.from_bus) * np.arange(len(self.rows), 0, -1)
         own_prices, *self.row_prices = jnp.split(z, cuts)
+        self._now = Operating(values.angle, magnitude, values.ratio, y.T, self.row_prices)
+        self._seats, self._x, self._state, self._scale = seats, x, state, scale
+        self.devices = Devices(seats, x, self._now) if sized(model) else None
 
         def separable(
             x: Array, state: Array, load: tuple[Array, ...]
@@ -72,6 +87,8 @@ class Expansion:
 
         controlled = variables.fed(Port.SUSCEPTANCE, x)
         susceptance = add_at(jnp.asarray(network.shunt.im), variables.shunt_bus, controlled)
+        if self.devices:
+            self.balance, susceptance = self.devices.added_to(self.balance, susceptance)
         #: The power into each bus's shunts.
         self.shunt = Phasor(network.shunt.re, -susceptance) * magnitude**2
         #: The derivative of each bus's voltage variable in its logarithm; and the same of ratios.
@@ -83,6 +100,7 @@ class Expansion:
             sums[:, 3] + 2 * (price.re * self.shunt.re + price.im * self.shunt.im),
             self.scalar_columns[:, 2] * paid.re + self.scalar_columns[:, 3] * paid.im,
             -take(a, network.tap_branch),
+            self.devices.pull if self.devices else values.sizes,
         )
         #: In the controls and in the state.
         self.gradient = list(map(jnp.add, self.from_logarithms(self.pull), own.gradient[:2]))
@@ -102,6 +120,34 @@ class Expansion:
         more = packed(self.price)[..., None] * loads.excess_share(voltage)
         self.load_gradient = [part + more[:, k] for k, part in enumerate(self.load_gradient)]
 
+    def site_prices(self, placed: tuple[Placed, ...]) -> list[Array]:
+        """The Lagrangian's [sites, 1] slopes in a further device, for kinds with all their sites."""
+        model = self.variables.model
+
+        def objective(probes: list[Array]) -> Array:
+            probed = (replace(p, probe=each) for p, each in zip(model.placed, probes, strict=True))
+            variables = Variables(replace(model, placed=tuple(probed)))
+            return _separable(variables, self._x, self._state, (model.load.re, model.load.im))[0]
+
+        # A term that counts devices, as the loss does, counts one the same wherever it is.
+        counted = jax.grad(objective)([jnp.asarray(p.probe) for p in model.placed])
+        return [
+            (network_prices(self._seats, kind, self._x, self._now) + self._scale * own[0])[:, None]
+            if kind.sizes
+            else jnp.asarray(kind.probe)
+            for kind, own in zip(placed, counted, strict=True)
+        ]
+
+    def joint_rows(self) -> Array:
+        """The [rows, sizes] coefficients of the limits on several sizes."""
+        model = self.variables.model
+        bands = {group: band for group, band in model.bands.items() if _joins_sizes(group)}
+        if not bands:
+            return jnp.zeros((0, len(self.pull.sizes)))
+        alone, load = Variables(replace(model, bands=bands, weights={})), model.load
+        rows = jax.jacrev(lambda x: _separable(alone, x, self._state, (load.re, load.im))[1])
+        return sizes_of(model, rows(self._x).T).T
+
     def in_logarithms(self, in_controls: Array, in_state: Array) -> Parts:
         """Rearrange a gradient, and take it to the logarithms of voltages and ratios."""
         parts = self.variables.apart(in_controls, in_state)
@@ -112,11 +158,16 @@ class Expansion:
         return self.variables.together(plain)
 
 
+def _joins_sizes(group: str) -> bool:
+    return group.startswith(limits.TOTAL_PREFIX) or group == "power_factor"
+
+
 def _separable(
     variables: Variables, x: Array, state: Array, load: tuple[Array, ...]
 ) -> tuple[Array, Array, Array]:
     """The objective, and the rows but for the branches', with their weights."""
-    bands = {g: band for g, band in variables.model.bands.items() if g not in limits.OF_BRANCHES}
+    groups = sorted(variables.model.bands, key=_joins_sizes)
+    bands = {g: variables.model.bands[g] for g in groups if g not in limits.OF_BRANCHES}
     model = replace(variables.model, load=Phasor(*load), bands=bands)
     magnitude = variables.magnitude(x, state)[:, None]
     q, p = (part[:, None] for part in variables.split(state)[2:])

@@ -1,12 +1,13 @@
 """The sparse program. Its state and its balances have a first axis over topologies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.engine.sparse.devices import Seats
 from jaxopf.engine.sparse.expansion import Expansion, row_weights
 from jaxopf.engine.sparse.step import coupled_step, over_topologies, single_step
 from jaxopf.engine.sparse.variables import Variables
@@ -27,11 +28,11 @@ _MARGIN = 0.1
 def is_local(model: Model) -> bool:
     """Tell whether nothing joins variables that lie apart, as the L-index and users' functions do.
 
-    So does a rated current where a tap is a control, and a device that may stand anywhere.
+    So does a rated current where a tap is a control.
     """
     distant = {*PEAKS, *(term.name for term in model.user_terms)} & model.weights.keys()
     tapped_currents = len(model.network.tap_branch) and limits.BRANCH_CURRENTS[0] in model.bands
-    return not (distant or model.user_limits or tapped_currents or model.placed)
+    return not (distant or model.user_limits or tapped_currents)
 
 
 @dataclass(frozen=True)
@@ -64,27 +65,44 @@ class SparseProgram:
 
     @property
     def parameters(self) -> tuple[Array, ...]:
-        return Smooth(self.model).parameters
+        return Smooth(replace(self.model, placed=())).parameters
+
+    @cached_property
+    def seats(self) -> Seats:
+        """`weight` asks for them first, and so outside the loop of iterations."""
+        return Seats.of(self.model)
 
     @cached_property
     def weight(self) -> Array:
         """Hinges belong to the objective, which is the base case's."""
-        indices = jnp.arange(self.model.network.n_topologies)
-        weights = jax.vmap(lambda index: row_weights(self.model.topology(index)))(indices)
+        model = self.seats.model
+        indices = jnp.arange(model.network.n_topologies)
+        weights = jax.vmap(lambda index: row_weights(model.topology(index)))(indices)
         return jnp.where(jnp.isinf(weights) | (indices == 0)[:, None], weights, 0.0).ravel()
+
+    def _expand(
+        self, x: Array, state: Array, scale: Array, y: Array, z: Array, index: Array
+    ) -> Expansion:
+        multipliers = scale * (index == 0), y[index], z.reshape(len(y), -1)[index]
+        return Expansion(self.seats.topology(index), x, state[index], *multipliers)
+
+    def site_prices(self, x: Array, state: Array, scale: Array, y: Array, z: Array) -> list[Array]:
+        """The Lagrangian's slopes in the probes. They cost too much to find at every iterate."""
+        if not (placed := self.model.placed):
+            return []
+        expand = partial(self._expand, x, state, scale, y, jnp.where(self.weight > 0, z, 0.0))
+        each = jax.vmap(lambda index: expand(index).site_prices(placed))(jnp.arange(len(y)))
+        return [prices.sum(0) for prices in each]
 
     def linearise(self, u: Array, state: Array, scale: Array, y: Array, z: Array) -> Linearisation:
         model, x = self.model, Smooth(self.model).controls(u)
-
-        def expand(index: Array) -> Expansion:
-            multipliers = scale * (index == 0), y[index], z.reshape(len(y), -1)[index]
-            return Expansion(model.topology(index), x, state[index], *multipliers)
+        expand = partial(self._expand, x, state, scale, y, z)
 
         def values(at: Expansion) -> list[Array]:
             return [at.own.f, at.balance.T, at.c, *at.gradient, *at.load_gradient]
 
         if model.network.n_topologies == 1:
-            at = Expansion(model, x, state[0], scale, y[0], z)
+            at = Expansion(self.seats, x, state[0], scale, y[0], z)
             found, step = (
                 [part[None] for part in values(at)],
                 partial(single_step, at, self.pattern),

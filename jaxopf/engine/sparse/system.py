@@ -3,13 +3,16 @@
 A bus's 4x4 block is over (angle, log V, P multiplier, Q multiplier). Limits fold into the blocks
 of what they depend on. Every other variable is a scalar pivot that touches one bus, or for a tap
 two, and is eliminated first. At a minimum the matrix has two negative eigenvalues for each bus.
+
+The sizes of placed devices may share a branch or a limit. They are a dense border, eliminated last.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
+from jax.scipy.linalg import cho_solve
 
 from jaxopf.engine.sparse.expansion import Expansion
 from jaxopf.engine.sparse.variables import Parts
@@ -33,6 +36,8 @@ class Pivots(NamedTuple):
     buses: Factors
     scalars: Array
     ratio: Array
+    #: With devices: how all else follows each size, and the Cholesky factor of what is then left.
+    sizes: "tuple[Moves, Array] | None" = None
 
 
 class Moves(NamedTuple):
@@ -42,6 +47,7 @@ class Moves(NamedTuple):
     buses: Array
     scalars: Array
     ratio: Array
+    sizes: Array
 
 
 class System:
@@ -58,9 +64,9 @@ class System:
 
         # Where each row has one variable, a product with ones gives the diagonal.
         dx, d_state = map(jnp.ones_like, at.gradient)
-        diagonal = at.own.curvature(
-            dx, d_state, at.own.forward(dx, d_state)[2] / self._own_softness
-        )
+        stiffness, joint = at.own.forward(dx, d_state)[2] / self._own_softness, at.joint_rows()
+        single = len(stiffness) - len(joint)
+        diagonal = at.own.curvature(dx, d_state, jnp.pad(stiffness[:single], (0, len(joint))))
         #: In the controls' own units, and in the state.
         self.curvature = [part + _LEAST_CURVATURE for part in diagonal]
         pushed = at.own.curvature(
@@ -77,17 +83,24 @@ class System:
         # A control is not its logarithm, whose curvature so comes off.
         self._ratio_curvature = -near[:, 1] - at.pull.ratio
 
+        if at.devices:
+            self._border = at.devices.border(self._firmness)
+            self._corner = self._border.corner + _contracted(
+                joint / self._own_softness[single:, None], joint
+            )
+
     def slope(self) -> Parts:
         """What a step is to cancel, in the logarithms of voltages and ratios."""
         zero = jnp.zeros(len(self.network.from_bus))
         d, a, b = branches.combined(self.at.rows, self._pushes, (zero, zero, zero))
         from_rows = branches.at_buses(self.network, [d, a], [-d, b])
-        own = self.at.in_logarithms(*self._slope)
+        own, devices = self.at.in_logarithms(*self._slope), self.at.devices
         return Parts(
             own.angle + from_rows[:, 0],
             own.voltage + from_rows[:, 1],
             own.scalars,
             own.ratio - take(a, self.network.tap_branch),
+            own.sizes + devices.pushed(self._border, self._pushes) if devices else own.sizes,
         )
 
     def factorise(self, in_controls: Array, in_state: Array | float) -> tuple[Pivots, Array]:
@@ -107,25 +120,52 @@ class System:
             matrix = pattern.of_branches(self.network.tap_branch).add(matrix, *updates)
         factors = pattern.plan.factorise(matrix)
         negatives = factors.negative_eigenvalues + (jnp.append(own.scalars, ratio) < 0).sum()
-        return Pivots(factors, own.scalars, ratio), negatives == 2 * size
+        pivots, is_minimum = Pivots(factors, own.scalars, ratio), negatives == 2 * size
+        if not at.devices:
+            return pivots, is_minimum
+        count = len(own.sizes)
+        rhs = add_at(jnp.zeros((size, 4, count)), at.devices.buses, self._border.buses)
+        follows = self._solve_grid(
+            pivots, rhs, jnp.zeros((len(own.scalars), count)), self._border.ratio
+        )
+        left = self._corner + jnp.diag(own.sizes) + self._felt_by_sizes(follows)
+        # Rounding in the largest entries must not pass for negative curvature.
+        left += jnp.diag(1e-14 * jnp.abs(jnp.diag(self._corner)))
+        factor = lax.linalg.cholesky(left, symmetrize_input=False)
+        return pivots._replace(sizes=(follows, factor)), is_minimum & jnp.isfinite(factor[-1, -1])
 
     def solve(self, pivots: Pivots, slope: Parts, balance: Array) -> Moves:
         """Cancel slopes and [buses, 2] balances that have a last axis over right-hand sides."""
         rhs = jnp.concatenate([slope.angle[:, None], slope.voltage[:, None], balance], 1)
-        scalars, ratio = (
-            slope.scalars / pivots.scalars[:, None],
-            slope.ratio / pivots.ratio[:, None],
+        moves = self._solve_grid(pivots, rhs, slope.scalars, slope.ratio)
+        if pivots.sizes is None:
+            return moves
+        follows, factor = pivots.sizes
+        sizes = -cho_solve((factor, True), slope.sizes + self._felt_by_sizes(moves))
+        grid = (
+            own + jnp.matmul(more, sizes, precision="highest")
+            for own, more in zip(moves[:-1], follows[:-1], strict=True)
         )
+        return Moves._make([*grid, sizes])
+
+    def _solve_grid(self, pivots: Pivots, rhs: Array, scalars: Array, ratio: Array) -> Moves:
+        """With the sizes held."""
+        scalars, ratio = scalars / pivots.scalars[:, None], ratio / pivots.ratio[:, None]
         rhs = add_at(rhs, self.at.scalar_bus, -self.at.scalar_columns[..., None] * scalars[:, None])
         for buses, column in self._tap_columns:
             rhs = add_at(rhs, buses, -column[..., None] * ratio[:, None])
         step = self.pattern.plan.solve(pivots.buses, -rhs)
         on_scalars, on_ratio = self._felt(step)
         scalars += on_scalars / pivots.scalars[:, None]
-        return Moves(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None])
+        return Moves(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None], ratio[:0])
+
+    def _felt_by_sizes(self, moves: Moves) -> Array:
+        assert self.at.devices is not None
+        buses = _contracted(self._border.buses, take(moves.buses, self.at.devices.buses))
+        return buses + _contracted(self._border.ratio, moves.ratio)
 
     def reaction(self, moves: Moves) -> Parts:
-        """How moves change the network's pull, but for that of taps and shunts on voltages."""
+        """How moves change the network's pull, but for that of a control on an earlier kind."""
         network, step, (at_from, at_to, from_to) = self.network, moves.buses, self._blocks
         near, far = take(step, network.from_bus), take(step, network.to_bus)
         zero = jnp.zeros(network.n_buses)
@@ -138,19 +178,25 @@ class System:
         )
         scalars, ratio = self._felt(step)
         ratio += self._ratio_curvature[:, None] * moves.ratio
-        return Parts(jnp.zeros_like(voltage), voltage, scalars, ratio)
+        sizes = moves.sizes
+        if self.at.devices:
+            sizes = self._felt_by_sizes(moves) + _contracted(self._corner, moves.sizes)
+        return Parts(jnp.zeros_like(voltage), voltage, scalars, ratio, sizes)
 
     def finish(self, moves: Moves, idle: Array) -> tuple[Array, Array, Array, Array]:
         """Return the change of the controls, the state, the prices and the rows' multipliers."""
-        at, (step, scalars, ratio) = self.at, (part[..., 0] for part in moves)
+        at, (step, scalars, ratio, sizes) = self.at, (part[..., 0] for part in moves)
         angle, log_v = step[:, 0], step[:, 1]
-        parts = Parts(angle, log_v * at.stretch, scalars, ratio * at.ratio)
+        parts = Parts(angle, log_v * at.stretch, scalars, ratio * at.ratio, sizes)
         dx, d_state = self.variables.together(parts, idle)
         change = branches.arguments(self.network, angle, log_v, ratio)
-        rows = zip(at.rows, self._firmness, self._pushes, strict=True)
+        moved = [branches.along(row.gradient, change) for row in at.rows]
+        if at.devices:
+            moved = at.devices.moved_rows(self._border, sizes, moved)
+        rows = zip(moved, self._firmness, self._pushes, strict=True)
         dz = [
             (at.own.forward(dx, d_state)[2] + self._own_offset) / self._own_softness,
-            *(branches.along(row.gradient, change) * firm + push for row, firm, push in rows),
+            *(row * firm + push for row, firm, push in rows),
         ]
         return dx, d_state, step[:, 2:].T, joined(dz)
 
@@ -181,6 +227,11 @@ def _firmness(row: branches.Row, softness: Array, price: Array) -> Array:
 
 def _dot(vectors: Array, columns: Array) -> Array:
     return product(vectors[:, None], columns)[:, 0]
+
+
+def _contracted(a: Array, b: Array) -> Array:
+    """Sum the products over all axes but the last of each."""
+    return jnp.tensordot(a, b, [tuple(range(a.ndim - 1))] * 2, precision="highest")
 
 
 def _branch_blocks(hessian: branches.Hessian, ends: branches.Ends) -> tuple[Array, Array, Array]:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.engine.sparse.devices import sized, sizes_of
 from jaxopf.flow.phasor import take
 from jaxopf.model.controls import Port, feeding, positions
 from jaxopf.model.model import Model
@@ -26,6 +27,8 @@ class Parts(NamedTuple):
     #: Controls at one bus, generators' Q and slacks' P.
     scalars: Array
     ratio: Array
+    #: Of placed devices.
+    sizes: Array
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ class Variables:
         angle, log_v, *outputs = self.split(state)
         held = take(self.fed(Port.MAGNITUDE, x), self.model.wiring.bus_vg)
         scalars = jnp.concatenate([*(self.fed(port, x) for port in _AT_ONE_BUS), *outputs])
-        return Parts(angle, jnp.where(self.is_free, log_v, held), scalars, self.fed(Port.RATIO, x))
+        voltage, ratio = jnp.where(self.is_free, log_v, held), self.fed(Port.RATIO, x)
+        return Parts(angle, voltage, scalars, ratio, sizes_of(self.model, x))
 
     def together(self, parts: Parts, idle: Array | float = 0.0) -> tuple[Array, Array]:
         """Undo `apart`. `idle` is for the voltage control of a bus whose units have all stopped."""
@@ -68,9 +72,13 @@ class Variables:
                 take(self.is_free, vg_bus), idle, take(parts.voltage, vg_bus)
             ),
             Port.RATIO: parts.ratio,
+            Port.PLACED: parts.sizes,
         }
-        pieces = []
+        pieces, sizes = [], {placed.sizes for placed in sized(self.model)}
         for block in blocks:
+            if block.port == Port.PLACED and block.span not in sizes:  # sites, which are held
+                pieces.append(jnp.zeros(len(block.span)))
+                continue
             piece, left[block.port] = jnp.split(left[block.port], [len(block.span)])
             pieces.append(piece)
         log_v = jnp.where(self.is_free, parts.voltage, 0.0)
@@ -78,9 +86,10 @@ class Variables:
 
     @property
     def shunt_bus(self) -> Array:
-        """Compensators' admittance entries follow the four of each tap."""
-        network = self.model.network
-        return jnp.asarray(network.controlled.row[4 * len(network.tap_branch) :])
+        """Compensators' admittance entries follow the four of each varied branch."""
+        network, count = self.model.network, len(positions(self.model.blocks, Port.SUSCEPTANCE))
+        start = 4 * len(network.varied.turn.re if network.varied else network.tap_branch)
+        return jnp.asarray(network.controlled.row[start : start + count])
 
     def scalar_columns(self, magnitude: Array, q_price: Array) -> tuple[Array, Array]:
         """Return each scalar's bus, and its [4] column in that bus's block of the step's matrix."""

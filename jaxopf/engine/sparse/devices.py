@@ -1,0 +1,311 @@
+"""Placed devices at sites that are held: what they do to the grid, and its derivatives in them.
+
+The rest of the step sees a grid that has the devices built in. Only their sizes are variables of
+their own, and JAX differentiates those on the few buses and branches that they touch.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.flow import varied
+from jaxopf.flow.network import Varied
+from jaxopf.flow.phasor import Phasor, add_at, take
+from jaxopf.model import branches, limits
+from jaxopf.model.controls import BRANCH_PORTS, Port, valid_sites
+from jaxopf.model.devices import Placed
+from jaxopf.model.model import Band, Model
+from jaxopf.refine.derivatives import differentiate
+
+_ON_BRANCHES = (Port.COMPENSATION, Port.SHIFT)
+
+
+@dataclass(frozen=True)
+class Seats:
+    """All that follows from the sites, which is found once for a refinement."""
+
+    #: Device k of each kind stays at its site k, and open branches carry and limit nothing.
+    model: Model
+    #: For each series device and shifter, its branch; whether it is the first there; and [those,
+    #: sizes] of 0 and 1, which add the sizes up to that branch's compensation, and to its shift.
+    branch: Array
+    is_first: Array
+    sums: tuple[Array | None, ...]
+    #: Those branches as a grid of their own, if there are any.
+    lines: Model | None
+
+    @staticmethod
+    def of(model: Model) -> "Seats":
+        """The sites are those of the controls' bounds, which must meet."""
+        held = jnp.asarray(model.controls.lower)[:, None]
+        chosen = [valid_sites(choice, held) for choice in model.controls.choices]
+        model = replace(model, placed=tuple(_seated(placed, chosen) for placed in model.placed))
+        for placed in model.placed:
+            if placed.port == Port.OPEN:
+                model = _opened(model, branches_of(model, placed))
+        on_branches = [branches_of(model, p) for p in model.placed if p.port in _ON_BRANCHES]
+        if not on_branches:
+            return Seats(model, jnp.zeros(0, np.int32), jnp.zeros(0), (None, None), None)
+        branch = jnp.concatenate(on_branches)
+        is_first = ~jnp.tril(branch[:, None] == branch[None], -1).any(1)
+        return Seats(model, branch, is_first * 1.0, _sums(model, branch), _apart(model, branch))
+
+    def topology(self, index: Array) -> "Seats":
+        lines = self.lines and self.lines.topology(index)
+        return replace(self, model=self.model.topology(index), lines=lines)
+
+    def built_in(self, x: Array) -> Model:
+        """The model whose branches have their devices in them."""
+        if self.lines is None:
+            return self.model
+        own = _changed(self.lines, *_totals(self.sums, sizes_of(self.model, x))).network.y.branch
+        y = jax.tree.map(
+            lambda whole, part: whole.at[:, self.branch].set(part, mode="promise_in_bounds"),
+            self.model.network.y.branch,
+            own,
+        )
+        return _with_branches(self.model, y)
+
+
+def sized(model: Model) -> list[Placed]:
+    return [placed for placed in model.placed if placed.sizes]
+
+
+def sizes_of(model: Model, x: Array) -> Array:
+    return jnp.concatenate([x[:0], *(placed.size(x) for placed in sized(model))])
+
+
+def branches_of(model: Model, placed: Placed) -> Array:
+    assert model.network.varied is not None
+    place = jnp.asarray(model.network.varied.place)
+    rows = jnp.arange(len(place), dtype=np.int32)
+    return take(jnp.zeros(len(place) + 1, np.int32).at[place].set(rows), placed.target)
+
+
+def _seated(placed: Placed, chosen: list[Array]) -> Placed:
+    if placed.choice is None:
+        return placed
+    site = (chosen[placed.choice] == jnp.asarray(placed.sites)[None]).argmax(1)
+    sites, target, probe = (take(a, site) for a in (placed.sites, placed.target, placed.probe))
+    return replace(placed, choice=None, sites=sites, target=target, probe=probe)
+
+
+def _with_branches(model: Model, y: Phasor) -> Model:
+    network = model.network
+    return replace(model, network=network.with_admittances(network.y._replace(branch=y)))
+
+
+def _opened(model: Model, rows: Array) -> Model:
+    closed = jnp.ones((len(model.network.from_bus), 1)).at[rows].set(0.0)
+    if band := model.bands.get("angle"):
+        lower, upper = (jnp.where(closed, band[k], s * jnp.inf) for k, s in enumerate((-1, 1)))
+        model = replace(model, bands=model.bands | {"angle": Band(lower, upper, band.penalty)})
+    return _with_branches(model, model.network.y.branch * closed[None])
+
+
+def _sums(model: Model, rows: Array) -> tuple[Array | None, ...]:
+    def columns(port: Port, placed: Placed) -> Array:
+        if placed.port != port:
+            return jnp.zeros((len(rows), len(placed.target)))
+        return (rows[:, None] == branches_of(model, placed)[None]) * 1.0
+
+    return tuple(
+        jnp.hstack([columns(port, placed) for placed in sized(model)])
+        if any(placed.port == port for placed in model.placed)
+        else None
+        for port in _ON_BRANCHES
+    )
+
+
+def _totals(sums: tuple[Array | None, ...], sizes: Array) -> list[Array | None]:
+    return [None if each is None else (each * sizes[None]).sum(1) for each in sums]
+
+
+def _apart(model: Model, rows: Array) -> Model:
+    """Keep some branches and their ratings, each with two buses to itself: all from ends first."""
+    network, ends = model.network, np.arange(2 * len(rows), dtype=np.int32).reshape(2, -1)
+    assert network.varied is not None
+    place, impedance, turn = network.varied
+    place = take(place, rows)
+    y = jax.tree.map(lambda part: jnp.asarray(part)[:, rows], network.y.branch)
+    entries = jax.tree.map(lambda part: part.reshape(4 * len(rows), -1), y)
+    own = replace(
+        network,
+        from_bus=ends[0],
+        to_bus=ends[1],
+        y=network.y._replace(branch=y, controlled=entries),
+        varied=Varied(ends[0], impedance.take(place), turn.take(place)),
+    )
+    bands = {
+        group: Band(take(band.lower, rows), take(band.upper, rows), band.penalty)
+        for group, band in model.bands.items()
+        if group in limits.RATINGS
+    }
+    return replace(model, network=own, bands=bands)
+
+
+def _changed(lines: Model, compensation: Array | None, shift: Array | None) -> Model:
+    columns = (None if part is None else part[:, None] for part in (compensation, shift))
+    none = jnp.zeros((0, 1))
+    y = varied.controlled_admittance(
+        lines.network, none, none, varied.Changes._make([*columns, None])
+    )
+    return _with_branches(lines, jax.tree.map(lambda part: part.reshape(4, -1, 1), y))
+
+
+def _into_lines(
+    lines: Model, changes: list[Array | None], angle: Array, magnitude: Array
+) -> tuple[Array, Array]:
+    """Return the [ends, 2] power that enters them, and the [ratings, lines] values of the rows."""
+    changed, voltage = _changed(lines, *changes), Phasor.polar(magnitude, angle)
+    ends = branches.ends(changed, voltage, angle[:0])
+    rows = [row.value[None] for row in branches.rows(changed, ends, angle, magnitude)]
+    power = jnp.concatenate([jnp.stack([end.power.re, end.power.im], 1) for end in ends])
+    return power, jnp.concatenate([jnp.zeros((0, len(angle) // 2)), *rows])
+
+
+def _into_devices(placed: Placed, size: Array, magnitude: Array) -> Array:
+    """The [devices, 2] power that devices at buses draw."""
+    if placed.port == Port.ACTIVE:
+        share = 0.0 if placed.reactive_share is None else placed.reactive_share
+        return -jnp.stack([size, share * size], 1)
+    supplied = size * magnitude**2 if placed.port == Port.SUSCEPTANCE else size
+    return -jnp.stack([jnp.zeros_like(size), supplied], 1)
+
+
+class Operating(NamedTuple):
+    """One topology's voltages and multipliers."""
+
+    angle: Array
+    magnitude: Array
+    ratio: Array
+    #: [buses, 2]
+    price: Array
+    #: Of each limit on branches, the ratings first.
+    row_prices: list[Array]
+
+    def at_ends(self, model: Model, rows: Array) -> tuple[Array, Array, Array]:
+        """Some branches' buses, their angles, and their magnitudes behind any tap."""
+        network = model.network
+        near, far = take(network.from_bus, rows), take(network.to_bus, rows)
+        ratio = take(jnp.append(self.ratio, 1.0), take(network.branch_tap, rows))
+        magnitude = jnp.append(take(self.magnitude, near) / ratio, take(self.magnitude, far))
+        return jnp.append(near, far), take(self.angle, jnp.append(near, far)), magnitude
+
+    def of_ratings(self, lines: Model, rows: Array, values: list[Array] | None = None) -> Array:
+        """[ratings, lines] of the rows' prices, or of other values for each limit on branches."""
+        ratings = (self.row_prices if values is None else values)[: len(lines.bands)]
+        return jnp.concatenate([jnp.zeros((0, len(rows))), *(take(v, rows)[None] for v in ratings)])
+
+
+class Border(NamedTuple):
+    """The sizes' columns of Newton's matrix, with a last axis over the sizes."""
+
+    #: [touched buses, 4, sizes], [taps, sizes] and [sizes, sizes]
+    buses: Array
+    ratio: Array
+    corner: Array
+    #: [ratings, lines, sizes]: the rows' derivatives.
+    rows: Array
+
+
+class Devices:
+    """The share of one topology's Lagrangian that the sizes change through the network."""
+
+    def __init__(self, seats: Seats, x: Array, now: Operating) -> None:
+        self.seats, self.now, model = seats, now, seats.model
+        self._at_buses = [placed for placed in sized(model) if placed.port not in BRANCH_PORTS]
+        #: Both ends of each of the lines, then each other device's. They may repeat.
+        self.buses, angle, magnitude = now.at_ends(model, seats.branch)
+        self.buses = jnp.concatenate([self.buses, *(p.target for p in self._at_buses)])
+        self._angle, self._magnitude = angle, magnitude
+        self._x, sizes = x, sizes_of(model, x)
+        rated = self._of_ratings(now.row_prices)
+        at = sizes, jnp.zeros((len(self.buses), 2)), ()
+        self._own = differentiate(
+            self._evaluate, at, (jnp.zeros(()), take(now.price, self.buses), rated)
+        )
+        #: The gradient in the sizes.
+        self.pull = self._own.gradient[0]
+
+    def _of_ratings(self, values: list[Array]) -> Array:
+        seats = self.seats
+        if seats.lines is None:
+            return jnp.zeros((0, 0))
+        return self.now.of_ratings(seats.lines, seats.branch, values)
+
+    def _evaluate(self, sizes: Array, move: Array, _: object) -> tuple[Array, Array, Array]:
+        """`move` is in the buses' angles and log magnitudes. It is only ever differentiated at 0."""
+        seats, count = self.seats, len(self._angle)
+        growth = 1 + move[:, 1]  # exp, to the first order: no second derivative is taken in it
+        drawn, rows = [], jnp.zeros((0, 0))
+        if seats.lines is not None:
+            voltage = self._angle + move[:count, 0], self._magnitude * growth[:count]
+            power, rows = _into_lines(seats.lines, _totals(seats.sums, sizes), *voltage)
+            drawn = [power * jnp.tile(seats.is_first, 2)[:, None]]
+            rows *= seats.is_first[None]
+        start = 0
+        for placed in sized(seats.model):
+            size, start = sizes[start : start + len(placed.target)], start + len(placed.target)
+            if placed.port not in BRANCH_PORTS:
+                own, count = growth[count : count + len(size)], count + len(size)
+                magnitude = take(self.now.magnitude, placed.target) * own
+                drawn.append(_into_devices(placed, size, magnitude))
+        return jnp.zeros(()), jnp.concatenate(drawn), rows
+
+    def added_to(self, balance: Array, susceptance: Array) -> tuple[Array, Array]:
+        """Add what devices at buses draw to [buses, 2], and their susceptances to [buses]."""
+        for placed in self._at_buses:
+            if placed.port == Port.SUSCEPTANCE:
+                susceptance = add_at(susceptance, placed.target, placed.size(self._x))
+        count = len(self._angle)
+        return add_at(balance, self.buses[count:], self._own.g[count:]), susceptance
+
+    def border(self, firmness: list[Array]) -> Border:
+        """With the barriers of the ratings folded in."""
+        firm, still = self._of_ratings(firmness), jnp.zeros((len(self.buses), 2))
+
+        def column(change: Array) -> tuple[Array, Array, Array]:
+            _, drawn, rows = self._own.forward(change, still)
+            in_sizes, in_voltages = self._own.curvature(change, still, firm * rows)
+            return jnp.hstack([in_voltages, drawn]), in_sizes, rows
+
+        buses, corner, rows = jax.vmap(column, out_axes=-1)(jnp.eye(len(self.pull)))
+        # A tap enters as log V of its from bus does, with the other sign.
+        network, branch = self.seats.model.network, self.seats.branch
+        taps = jnp.asarray(network.tap_branch)[:, None, None] == branch[None, :, None]
+        return Border(buses, -(taps * buses[None, : len(branch), 1]).sum(1), corner, rows)
+
+    def pushed(self, border: Border, pushes: list[Array]) -> Array:
+        """The gradient in the sizes of the rows, so weighted."""
+        return (self._of_ratings(pushes)[..., None] * border.rows).sum((0, 1))
+
+    def moved_rows(self, border: Border, change: Array, rows: list[Array]) -> list[Array]:
+        """Add to the changes of the branches' rows those that a change of the sizes makes."""
+        ratings = zip(rows, (border.rows * change[None, None]).sum(2), strict=False)
+        moved = [add_at(row, self.seats.branch, more) for row, more in ratings]
+        return moved + rows[len(moved) :]
+
+
+def network_prices(seats: Seats, placed: Placed, x: Array, now: Operating) -> Array:
+    """The network's share of the Lagrangian's slope in a further device at each site of a kind."""
+    model, ones = seats.model, jnp.ones(len(placed.target))
+    if placed.port not in BRANCH_PORTS:
+        drawn = _into_devices(placed, ones, take(now.magnitude, placed.target))
+        return (drawn * take(now.price, placed.target)).sum(1)
+    rows = branches_of(model, placed)
+    lines, totals = _apart(model, rows), _totals(_sums(model, rows), sizes_of(model, x))
+    buses, *voltage = now.at_ends(model, rows)
+    own = _ON_BRANCHES.index(placed.port)
+
+    def priced(total: Array) -> Array:
+        changes = [total if k == own else other for k, other in enumerate(totals)]
+        power, values = _into_lines(lines, changes, *voltage)
+        at_ends = (power * take(now.price, buses)).sum(1).reshape(2, -1)
+        return at_ends.sum(0) + (values * now.of_ratings(lines, rows)).sum(0)
+
+    return jnp.asarray(jax.jvp(priced, (totals[own],), (ones,))[1])
