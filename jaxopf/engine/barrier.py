@@ -9,6 +9,7 @@ import numpy as np
 from jaxopf.engine import kernels
 from jaxopf.engine.attempts import Attempt
 from jaxopf.engine.progress import Tick
+from jaxopf.engine.sparse.devices import sized
 from jaxopf.engine.sparse.program import is_local
 from jaxopf.flow.ldl.pattern import Pattern, pattern
 from jaxopf.flow.phasor import Phasor
@@ -28,6 +29,10 @@ _LARGE_PROBLEM, _MAX_ITERATIONS = 1000, (200, 500)
 
 def is_all_sparse(model: Model) -> bool:
     return is_local(model) and model.network.n_topologies == 1
+
+
+def _calls_lapack(model: Model) -> bool:
+    return not is_all_sparse(model) or bool(sized(model))
 
 
 def dense_values(model: Model, topologies: int) -> int:
@@ -50,7 +55,8 @@ def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple
 def _values(model: Model, blocks: Pattern | None) -> int:
     """How many numbers a step holds."""
     if blocks and is_all_sparse(model):
-        return 30 * blocks.n_blocks
+        sizes = sum(len(placed.sizes or ()) for placed in model.placed)
+        return 30 * blocks.n_blocks + 2 * sizes * (model.network.n_buses + sizes)
     return dense_values(model, model.network.n_topologies)
 
 
@@ -77,7 +83,7 @@ def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> lis
             shown = max(shown, done)
 
     tasks = [_task(attempt, blocks, hardware) for attempt in attempts]
-    with nullcontext() if is_sparse else one_blas_thread():
+    with one_blas_thread() if _calls_lapack(model) else nullcontext():
         return hardware.map(work, tasks, _BYTES_PER_VALUE * values, brief=is_sparse)
 
 
@@ -96,6 +102,6 @@ def compile_ahead(attempt: Attempt, count: int, hardware: Hardware) -> None:
         return lane.call(kernels.advance_interior_point, model, blocks, now, count)[1].voltage
 
     tasks, size = [_task(attempt, blocks, hardware)] * count, _values(attempt.region, blocks)
-    if not (is_sparse := is_all_sparse(attempt.region)):
+    if _calls_lapack(attempt.region):
         import_lapack()
-    hardware.compile_ahead(work, tasks, _BYTES_PER_VALUE * size, is_sparse)
+    hardware.compile_ahead(work, tasks, _BYTES_PER_VALUE * size, is_all_sparse(attempt.region))
