@@ -239,7 +239,7 @@ class Devices:
         return self.now.of_ratings(seats.lines, seats.branch, values)
 
     def _evaluate(self, sizes: Array, move: Array, _: object) -> tuple[Array, Array, Array]:
-        """`move` is in the buses' angles and log magnitudes. It is only ever differentiated at 0."""
+        """`move` is in the buses' angles and log magnitudes. It is only differentiated, at 0."""
         seats, count = self.seats, len(self._angle)
         growth = 1 + move[:, 1]  # exp, to the first order: no second derivative is taken in it
         drawn, rows = [], jnp.zeros((0, 0))

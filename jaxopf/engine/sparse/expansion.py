@@ -121,7 +121,7 @@ class Expansion:
         self.load_gradient = [part + more[:, k] for k, part in enumerate(self.load_gradient)]
 
     def site_prices(self, placed: tuple[Placed, ...]) -> list[Array]:
-        """The Lagrangian's [sites, 1] slopes in a further device, for kinds with all their sites."""
+        """The Lagrangian's [sites, 1] slopes in a further device, for each of `Model.placed`."""
         model = self.variables.model
 
         def objective(probes: list[Array]) -> Array:
@@ -159,7 +159,7 @@ class Expansion:
 
 
 def _joins_sizes(group: str) -> bool:
-    return group.startswith(limits.TOTAL_PREFIX) or group == "power_factor"
+    return group.startswith(limits.TOTAL_PREFIX) or group == limits.POWER_FACTOR
 
 
 def _separable(
