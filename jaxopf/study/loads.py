@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Annotated
+from numbers import Real
+from typing import Annotated, cast
 
 import numpy as np
-from pydantic import AfterValidator, Field
+from pydantic import BeforeValidator, Field
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
@@ -17,34 +18,38 @@ from jaxopf.study.schema import BusNumber, Number, Section
 _SUM_TOLERANCE = 1e-6
 
 
-def _two(exponents: tuple[float, ...]) -> tuple[float, ...]:
-    if len(exponents) != 2:
-        raise ValueError("give two exponents, of P and of Q")
+def _has_numbers(values: object, count: int) -> bool:
+    is_list = isinstance(values, list | tuple) and len(values) == count
+    return is_list and all(isinstance(value, Real) for value in cast(list[object], values))
+
+
+def _two(exponents: object) -> object:
+    if not _has_numbers(exponents, 2):
+        raise ValueError("give two exponents, of P and of Q, such as [1.51, 3.4]")
     return exponents
 
 
-_Shares = tuple[Number, ...] | tuple[tuple[Number, ...], tuple[Number, ...]]
-
-
-def _whole(shares: _Shares) -> _Shares:
-    for own in shares if shares and isinstance(shares[0], tuple) else [shares]:
-        if np.shape(own) != (3,):
+def _whole(shares: object) -> object:
+    is_pair = isinstance(shares, list | tuple) and len(shares) == 2
+    for own in cast(list[list[float]], shares if is_pair else [shares]):
+        if not _has_numbers(own, 3):
             raise ValueError(
                 "give three shares, of constant impedance, current and power; or three for P and "
                 "three for Q, as [[z, i, p], [z, i, p]]"
             )
-        if not abs(np.sum(own) - 1) <= _SUM_TOLERANCE:
-            raise ValueError(f"the shares must add up to 1, not to {np.sum(own):.7g}")
+        if not abs(sum(own) - 1) <= _SUM_TOLERANCE:
+            raise ValueError(f"the shares must add up to 1, not to {sum(own):.7g}")
     return shares
 
 
+_Shares = tuple[Number, Number, Number]
 _Exponent = Annotated[Number, Field(ge=-20, le=20)]
 _Power = Annotated[Number, Field(ge=-1e12, le=1e12)]
 
 
 class _Law(Section):
-    exponents: Annotated[tuple[_Exponent, ...], AfterValidator(_two)] | None = None
-    zip: Annotated[_Shares, AfterValidator(_whole)] | None = None
+    exponents: Annotated[tuple[_Exponent, _Exponent], BeforeValidator(_two)] | None = None
+    zip: Annotated[_Shares | tuple[_Shares, _Shares], BeforeValidator(_whole)] | None = None
 
     def parts(self, place: str) -> np.ndarray | None:
         """[3, 2], as one bus's of `parts_of`. None if neither key is given."""

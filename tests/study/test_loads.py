@@ -140,6 +140,8 @@ def test_a_bus_has_its_own_load_under_either_heading(study):
         ("loads.exponents = [1, nan]", "loads.exponents.1: .* finite"),
         ("loads.zip = [30, 30, 40]", "loads.zip: the shares must add up to 1, not to 100"),
         ("loads.zip = [0.5, 0.5]", "loads.zip: give three shares"),
+        ("loads.zip = [[1, 0, 0]]", "loads.zip: give three shares"),
+        ("loads.zip = [0.5, 'a', 0.5]", "loads.zip: give three shares"),
         ("loads.zip = [[1, 0, 0], [1, 1, 0]]", "must add up to 1, not to 2"),
         ("[bus.12]\nzip = [1, 0, 0]\nexponents = [1, 1]", "bus.12: give exponents or zip"),
         ("bus.41.pd_mw = 1", "bus: the grid has no bus 41 in service"),
