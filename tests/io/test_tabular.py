@@ -14,6 +14,7 @@ from jaxopf.grid import columns as col
 from jaxopf.io.cases.case import read_case
 from jaxopf.io.cases.tabular import names
 from tests import oracle
+from tests.references import THREE_BUS
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxopf.UnmodelledWarning")
 
@@ -95,6 +96,7 @@ BARE = {
     "ends.m": "[" + text(LINES, "\t", ";\n") + "];",
     "lines.dat": "# from to r x\n" + text(LINES, "   "),
     "commas.txt": text(LINES).replace(".", ","),
+    "pandas.csv": "0,1,2,3\n" + text(LINES, ",", " % checked\n"),
     "titled.txt": "Lines of the IEEE 5 bus feeder at 11 kV\n" + text(LINES),
     "titled.csv": "Lines, as built, by A, B, and C\n" + text(LINES, ","),
     "lines.csv": text(LINES, ", "),
@@ -137,9 +139,21 @@ def test_a_workbook_has_both_tables_and_a_merged_heading(tmp_path):
         grid_of(buses={"file": path, "sheet": "Lode"})
 
 
+def test_a_name_is_neither_a_comment_nor_a_total(write):
+    labels = ["Source", "Mill #2", "Total", "a // b", "5% farm"]
+    rows = (f"{n:g},{label},{p:g},{q:g}\n" for label, (n, p, q) in zip(labels, LOADS, strict=True))
+    path = write("loads.csv", "Bus,Name,kW,kvar\n" + "".join(rows))
+    assert_same(buses=path)
+    assert grid_of(buses=path).bus_names == tuple(labels)
+
+
 def test_a_saved_workspace(tmp_path):
     savemat(path := tmp_path / "feeder.mat", {"L": LINES, "spare": LINES[::-1]})
     assert_same(branches={"file": path, "variable": "L", "columns": LINE_NAMES})
+    with pytest.raises(jaxopf.InputError, match=r"'L', 'spare'. Name one"):
+        grid_of(branches={"file": path, "columns": LINE_NAMES})
+    savemat(path, {"L": LINES, "spare": LOADS})
+    assert "other tables (spare)" in notes_of(branches={"file": path, "columns": LINE_NAMES})
 
 
 def test_loads_may_stand_beside_the_branches_or_leave_buses_out():
@@ -369,3 +383,28 @@ def test_a_study_builds_on_one_with_tables_but_a_case_has_its_own_grid(write):
     assert read_case(None, keys_with())[2].objective == "loss"
     with pytest.raises(jaxopf.InputError, match="takes the place of a case"):
         read_case(write("both.toml", 'case = "feeder33"\ngrid.base_kv = 11'), {})
+
+
+@pytest.mark.extras
+def test_a_sweep_notices_a_changed_table_and_opens_without_it(write, tmp_path):
+    case = oracle.read_plain_case(THREE_BUS)
+    heading = "bus type pd_mw qd_mvar vmax_pu vmin_pu\n"
+    buses = write("buses.txt", heading + text(case["bus"][:, [0, 1, 2, 3, 11, 12]]))
+    units = np.c_[case["gen"][:, [0, 1, 3, 4, 5, 8, 9]], case["gencost"][:, 4:]]
+    of_units = "bus pg_mw qmax_mvar qmin_mvar vm_pu pmax_mw pmin_mw cost_2 cost_1 cost_0"
+    of_lines = "from to r_pu x_pu b_pu rate_mva"
+    grid = {
+        "base_mva": 100,
+        "bus_types": {"slack": 3, "pv": 2},
+        "buses": buses,
+        "branches": {"data": case["branch"][:, :6], "columns": of_lines.split()},
+        "generators": {"data": units, "columns": of_units.split()},
+    }
+    options = {"out": tmp_path / "out", "load_scale": [1.0, 0.9], "generations": 0}
+    jaxopf.sweep({"grid": grid}, **options)
+    buses.write_text(buses.read_text().replace("150", "151"))
+    with pytest.raises(jaxopf.InputError, match="differs in grid"):
+        jaxopf.sweep({"grid": grid}, **options)
+    buses.unlink()
+    best = jaxopf.load_result(tmp_path / "out").results["objective"][0]
+    assert best == pytest.approx(oracle.optimum(case)["f"], rel=1e-6)

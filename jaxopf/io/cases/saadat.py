@@ -133,8 +133,7 @@ def _table(
     if table.shape[1] < width or (table.shape[1] > width and not may_be_wider):
         raise InputError(
             f"{source.label}: {name} has {table.shape[1]} columns, where Saadat's layout has "
-            f"{width}: {_HEADINGS[name]}. Other layouts are not read: rearrange the columns, "
-            "or write a MATPOWER case."
+            f"{width}: {_HEADINGS[name]}. Rearrange the columns."
         )
     if table.shape[1] > width:
         notes.append(f"the columns of {name} after the first {width} are left out.")

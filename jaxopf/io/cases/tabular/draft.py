@@ -5,6 +5,7 @@ A unit that the file does not state is left blank.
 """
 
 import json
+import os
 import re
 import warnings
 from contextlib import suppress
@@ -21,6 +22,8 @@ from jaxopf.io.cases.tabular.table import as_toml
 from jaxopf.io.cases.tabular.text import headings
 from jaxopf.io.files import read_text
 
+#: A draft only adds to a refusal, which must come quickly.
+_MOST_BYTES = 2**21
 _BRANCH = ("from", "to", "r", "x")
 _WORDS_IN_NAMES = {
     "buses": ("buses", "bus", "loads", "load", "nodes", "node"),
@@ -51,12 +54,14 @@ class _Found(NamedTuple):
     #: Whether the file's own header says all that is needed.
     is_headed: bool
     remark: str = ""
+    #: The names of the file's other tables.
+    others: tuple[str, ...] = ()
 
 
 def study_needed(path: Path, refusal: InputError) -> InputError:
     """Return the error that holds the study to write, or `refusal` if the file has no table."""
     with warnings.catch_warnings(action="ignore"):
-        found = _tables(path)
+        found = _tables(path, "layout" in str(refusal))
         if not found:
             return refusal
         for role in _UNSEEN:
@@ -86,6 +91,7 @@ def _has(found: dict[Role, _Found], *quantities: str) -> bool:
 def _study(found: dict[Role, _Found]) -> list[str]:
     columns = [column for table in found.values() for column in table.columns if column]
     open_ended = [c.quantity for c in columns if c.lacks_unit]
+    open_ended += [] if _has(found, "r") else ["r", "x"]
     lines = ["[grid]"]
     in_ohms = any(column.unit.startswith("ohm") or column.unit in _BY_KV for column in columns)
     if (in_ohms or "r" in open_ended) and not _has(found, "base"):
@@ -111,6 +117,9 @@ def _study(found: dict[Role, _Found]) -> list[str]:
             lines.append(
                 f"{role} = {{ {', '.join(keys)} }}" + f"  # {table.remark}" * bool(table.remark)
             )
+    taken = {value for table in found.values() for value in table.keys.values()}
+    if others := sorted({name for table in found.values() for name in table.others} - taken):
+        lines.append(f"# Not used: {json.dumps(others)}. Any `ties` or `generators` go as above.")
     if not all(table.is_headed for table in found.values()):
         lines.append('# Check the columns against your files; "" passes over one.')
     by_units: dict[str, list[str]] = {}
@@ -137,10 +146,11 @@ def _companions(path: Path, role: Role) -> list[Path]:
     return []
 
 
-def _tables(path: Path) -> dict[Role, _Found]:
-    """Return the file's first table of each kind."""
+def _tables(path: Path, has_other_layout: bool = True) -> dict[Role, _Found]:
+    """Return the file's longest table of each kind."""
     found: dict[Role, _Found] = {}
-    if path.suffix.lower() not in sources.SUFFIXES:
+    is_small = os.path.isfile(path) and os.path.getsize(path) <= _MOST_BYTES
+    if path.suffix.lower() not in sources.SUFFIXES or not is_small:
         return found
     with suppress(InputError):
         text = read_text(path) if path.suffix.lower() in sources.TEXT_SUFFIXES else ""
@@ -149,20 +159,22 @@ def _tables(path: Path) -> dict[Role, _Found]:
         choices = matrices.choices(text) if matrices.is_program(text) else []
         tables = sources.tables_in(path, next(iter(choices), None), "")
         widths = {cells.name.lower(): len(cells.rows[0].cells) for cells in tables}
-        if (
-            any(map(_OF_OTHER_FORMATS.fullmatch, widths))
-            or _SAADAT_WIDTHS.items() <= widths.items()
-        ):
+        is_saadat = _SAADAT_WIDTHS.items() <= widths.items() and not has_other_layout
+        if is_saadat or any(map(_OF_OTHER_FORMATS.fullmatch, widths)):
             return found
         offered = [cells for cells in tables if cells.is_offered]
-        for cells in offered:
+        for cells in sorted(offered, key=lambda cells: -len(cells.rows)):
             keys: dict[str, object] = {"file": path.name}
             keys |= {cells.key: cells.name} if len(offered) > 1 else {}
             keys |= {"argument": choices[0] if len(choices) == 1 else BLANK} if choices else {}
             remark = f"argument: one of {json.dumps(choices)}" * (len(choices) > 1)
             with suppress(InputError):
                 if table := _drafted(cells, keys, remark or " ".join(cells.note.split())):
-                    found.setdefault(table.role, table)
+                    others = tuple(other.name for other in offered if other is not cells)
+                    found.setdefault(table.role, table._replace(others=others))
+    has_loads = "branches" in found and _has({"branches": found["branches"]}, "pd", "sd")
+    if has_loads and "buses" in found and not found["buses"].is_headed:
+        del found["buses"]
     return found
 
 
@@ -191,7 +203,7 @@ def _commented(cells: sources.Cells, width: int) -> list[list[str]]:
     """Return the headers that the comments over a table may be, in one line or in two."""
     found = []
     for comment in cells.comments:
-        comment = re.sub(r"\([^()]*,[^()]*\)", "", comment)  # such as a list of codes
+        comment = re.sub(r"\((?:[^()]*,[^()]*|\d+)\)", "", comment)  # codes, or a column's number
         comment = re.sub(r"(\w+) and (\w+) in ([\w.]+)", r"\1 \3, \2 \3", comment)
         if parts := headings(comment, width):
             found.append(parts)
@@ -206,8 +218,10 @@ def _by_look(layout: Layout) -> tuple[Role, list[Column | None]]:
     is_numbered = len(set(whole[0])) == len(layout.data)
     for first in (1, 0) if is_numbered else (0,):
         if width >= first + len(_BRANCH) and _is_network(whole[first], whole[first + 1]):
-            rest = [None] * (width - first - len(_BRANCH))
-            return "branches", [*[Column()] * first, *_UNSEEN["branches"], *rest]
+            # Whole numbers after the ends are more likely loads than impedances.
+            is_impedance = not _whole([row.cells[first + 2] for row in layout.data])
+            known = [*[Column()] * first, *_UNSEEN["branches"][: 4 if is_impedance else 2]]
+            return "branches", [*known, *[None] * (width - len(known))]
     if not is_numbered:
         return "buses", []
     return "buses", _UNSEEN["buses"] if width == 3 else [Column("bus"), *[None] * (width - 1)]

@@ -12,7 +12,7 @@ from jaxopf.io.tables.spreadsheet import Row, is_empty, is_numeric, one_line
 
 #: How far down a header is looked for, and how many rows it may take.
 _MOST_ROWS_ABOVE, _MOST_HEADER_ROWS = 50, 3
-_TOTAL = re.compile(r"\W*(?:total|sum)\b", re.IGNORECASE)
+_TOTAL = re.compile(r"\W*(?:totals?|sum)(?: loads?)?\W*$", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
@@ -38,16 +38,16 @@ def layout_of(cells: Cells, role: Role) -> Layout:
     if any(_is_data(row) and _filled(row) >= _filled(rows[start]) for row in rows[:start]):
         raise _second_table(cells, rows[start - 1])
     data, skipped = [], [row for row in rows[:start] if _is_data(row) or _is_struck(row)]
-    above = [row.cells for row in rows[:start]]
+    above = [_texts(row) for row in rows[:start]]
     last = max(k for k, row in enumerate(rows) if _is_data(row))
     for k, row in enumerate(rows[start:], start):
-        if _is_struck(row) or any(_TOTAL.match(str(cell)) for cell in row.cells[:2]):
+        if _is_struck(row) or _is_total(row) or (k == start and _counts_columns(row)):
             skipped.append(row)
-        elif row.marked or row.cells in above:
+        elif row.marked or (above and _texts(row) in above):
             continue
         elif any(map(is_numeric, row.cells[:2])) or _is_data(row):
             data.append(row)
-        elif k < last and _known([str(cell) for cell in row.cells], role) > 1:
+        elif k < last and _known(_texts(row), role) > 1:
             raise _second_table(cells, row)
         elif k < last or any(map(is_numeric, row.cells)):
             skipped.append(row)
@@ -83,6 +83,20 @@ def _is_data(row: Row) -> bool:
     words = sum(bool(re.search(r"[^\W\d]", str(c))) and not is_numeric(c) for c in row.cells)
     is_numbered = is_numeric(row.cells[0]) and words <= 1
     return not row.marked and (is_numbered or (numbers > 1 and 2 * numbers >= words))
+
+
+def _texts(row: Row) -> list[str]:
+    return [str(cell) for cell in row.cells]
+
+
+def _is_total(row: Row) -> bool:
+    return not is_numeric(row.cells[0]) and any(map(_TOTAL.match, _texts(row)))
+
+
+def _counts_columns(row: Row) -> bool:
+    """pandas heads columns that have no names with 0, 1, 2."""
+    typed = [text for text in _texts(row) if text]
+    return len(typed) > 2 and typed == [str(k) for k in range(len(typed))]
 
 
 def _is_struck(row: Row) -> bool:

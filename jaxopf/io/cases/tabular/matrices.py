@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -45,21 +46,20 @@ def saved_matrices(path: Path) -> list[Matrix]:
 def choices(text: str) -> list[Argument]:
     """Return the values that a function's `switch` or `if` compares its first input with."""
     with suppress(MatlabError, RecursionError):
-        script = parse(text)
-        labels = (
-            label
-            for statement in _walk(script.statements)
-            for label in _labels(statement, script.inputs[:1])
-        )
-        return list(dict.fromkeys(labels))
+        return _choices(parse(text))
     return []
+
+
+def _choices(script: syntax.Script) -> list[Argument]:
+    labels = (_labels(statement, script.inputs[:1]) for statement in _walk(script.statements))
+    return list(dict.fromkeys(chain.from_iterable(labels)))
 
 
 def program_matrices(text: str, path: Path, argument: Argument | None, key: str) -> list[Matrix]:
     """Run the file as far as it can be run. `key` is the study's, for messages."""
     try:
         script = parse(text)
-        inputs = _inputs(script, choices(text), argument, f"{path}", key)
+        inputs = _inputs(script, argument, str(path), key)
         return _found(script, evaluate(text, inputs))
     except MatlabError as error:
         wanted = getattr(error, "name", None)
@@ -72,8 +72,9 @@ def program_matrices(text: str, path: Path, argument: Argument | None, key: str)
 
 
 def _inputs(
-    script: syntax.Script, known: list[Argument], argument: Argument | None, label: str, key: str
+    script: syntax.Script, argument: Argument | None, label: str, key: str
 ) -> dict[str, Value]:
+    known = _choices(script)
     offered = listing(map(repr, known), 20)
     if isinstance(argument, str):  # a blank may be filled in between its quotes
         argument = next((each for each in known if str(each) == argument), argument)
@@ -109,7 +110,7 @@ def _found(script: syntax.Script, run: Evaluated) -> list[Matrix]:
             variables[name] = value
     tables = dict(_tables(variables))
     returned = [name for name in tables if name.split(".")[0] in run.outputs]
-    is_chosen = any(isinstance(statement, syntax.Switch) for statement in script.statements)
+    is_chosen = bool(_choices(script))
     if rest and (not tables or (is_chosen and run.outputs and not returned)):
         raise rest.error
     found = []
@@ -125,7 +126,8 @@ def _found(script: syntax.Script, run: Evaluated) -> list[Matrix]:
             if changes and changes[0].start < rest.first_length and not same:
                 continue  # it may be changed in part
             if changes:
-                note += f" The change to it on line {changes[0].line} is not applied."
+                note += f" {'The' if note else 'the'} change to it on line {changes[0].line}"
+                note += " is not applied."
         is_data = name in (returned or names)
         found.append(Matrix(name, values, lines, note.strip(), is_data))
     return found

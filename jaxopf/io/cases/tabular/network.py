@@ -11,13 +11,12 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.kilowatts import are_feeder_loads
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.topology import islands
 from jaxopf.grid.validate import validated
-from jaxopf.io.cases.tabular import roles, units
+from jaxopf.io.cases.tabular import branches, roles, units
 from jaxopf.io.cases.tabular.bases import Scaled
 from jaxopf.io.cases.tabular.keys import GridKeys
 from jaxopf.io.cases.tabular.loads import has_loads, loads_of
-from jaxopf.io.cases.tabular.table import Table, read_table
+from jaxopf.io.cases.tabular.table import Table, read_table, unread_note
 
 _VOLTAGE_LIMITS = 0.9, 1.1
 
@@ -48,12 +47,13 @@ class _Builder:
         self.buses = read_table(keys.buses, "buses", self.notes) if keys.buses else None
         self.lines = [read_table(keys.branches, "branches", self.notes)]
         self.lines += [read_table(keys.ties, "ties", self.notes)] if keys.ties else []
+        self.units = (
+            read_table(keys.generators, "generators", self.notes) if keys.generators else None
+        )
+        self.notes += unread_note([t for t in (self.buses, *self.lines, self.units) if t])
         self.ends = [np.column_stack([t.whole("from"), t.whole("to")]) for t in self.lines]
         self.has_types = self.buses is not None and "type" in self.buses
         self.base_mva = keys.base_mva or np.nan
-        #: Whether a table of generators gives the voltage of the slack, and those of its units.
-        self.has_setpoint = False
-        self.has_unit_voltages = False
         numbers, self.listed = self._numbers()
         self.bus = np.zeros((len(numbers), col.BUS_WIDTH))
         self.bus[:, col.BUS_I] = numbers
@@ -67,7 +67,7 @@ class _Builder:
         # With nothing in p.u., the base is ours to choose.
         usual_mva = 10.0 if are_feeder_loads(self.bus[:, col.PD]) else 100.0
         self.base_mva = self.keys.base_mva or usual_mva
-        branch = np.vstack([self._branch(*two) for two in zip(self.lines, self.ends, strict=True)])
+        branch = np.vstack([branches.branch_rows(self._scaled(table, self._rows(table, ends)), ends) for table, ends in zip(self.lines, self.ends, strict=True)])
         self._open(branch)
         assumed = self._set_types(branch)
         self._add_bus_columns()
@@ -86,8 +86,8 @@ class _Builder:
         bus_names = tuple(map(str, names)) if self.buses and "name" in self.buses else None
         raw = Grid(name, self.base_mva, self.bus, gen, branch, gencost, bus_names)
         grid = validated(raw, _Places(self.label, places=places))
-        notes = (*self.notes, *grid.unmodelled, *self._of_loops(grid))
-        return replace(grid, unmodelled=notes, current_limits=self._current_limits(grid))
+        notes = (*self.notes, *grid.unmodelled, *branches.loops_note(grid, self.keys, self.lines[0]))
+        return replace(grid, unmodelled=notes, current_limits=branches.current_limits(grid, self.lines))
 
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """Return all bus numbers, and the row among them of each row of the bus table."""
@@ -163,23 +163,6 @@ class _Builder:
             if has_loads(ties):
                 ties.note("its loads are left out.")
 
-    def _branch(self, table: Table, ends: np.ndarray) -> np.ndarray:
-        scaled = self._scaled(table, self._rows(table, ends))
-        table.refuse(ends[:, 0] == ends[:, 1], "'from' and 'to' are the same bus.")
-        if "b" in table and "half_b" in table:
-            raise InputError(f"{table.source.label}: give b or half_b, not both.")
-        branch = np.zeros((len(table), col.BR_STATUS + 1))
-        branch[:, [col.F_BUS, col.T_BUS]] = ends
-        branch[:, col.BR_R], branch[:, col.BR_X] = scaled.get("r"), scaled.get("x")
-        branch[:, col.BR_B] = scaled.get("b") + 2 * scaled.get("half_b")
-        branch[:, col.RATE_A], branch[:, col.SHIFT] = scaled.get("rate"), scaled.get("shift")
-        tap = scaled.near_one("tap", 1.0, "a ratio")
-        branch[:, col.TAP] = np.where(tap == 1, 0, tap)  # such tables mark a line with 1
-        closed = table.flags("status", table.role != "ties") & ~table.flags("tie", False)
-        branch[:, col.BR_STATUS] = closed
-        if "length" in table and "_per_" not in table.unit("r") + table.unit("x"):
-            table.note(f"the length is not used, as {table.title('r')} is that of a whole branch.")
-        return branch
 
     def _open(self, branch: np.ndarray) -> None:
         rows, count = np.array(self.keys.open or (), int), len(self.lines[0])
@@ -232,17 +215,14 @@ class _Builder:
 
     def _units(self) -> units.Units:
         listed, buses = None, self.buses
-        if self.keys.generators:
+        if table := self.units:
             if buses and (twice := buses.columns.keys() & set(units.OWN_COLUMNS)):
                 raise InputError(
                     f"{self.label}: with grid.generators, {listing(sorted(twice))} belongs there. "
                     'Pass over it in grid.buses.columns, with "".'
                 )
-            table = read_table(self.keys.generators, "generators", self.notes)
             rows = self._rows(table, table.whole("bus"))
             listed = units.of_own_table(self._scaled(table, rows), rows, self.bus, self.has_types)
-            self.has_unit_voltages = "vm" in table
-            self.has_setpoint = "vm" in table and (self.bus[rows, col.BUS_TYPE] == col.REF).any()
         elif buses:
             listed = units.of_bus_table(self._scaled(buses, self.listed), self.listed, self.bus)
         return units.completed(listed, self.bus, self.label)
@@ -252,51 +232,26 @@ class _Builder:
         bus, assumed = self.bus, []
         stated = self.buses.columns.keys() & {"vm", "vmin", "vmax"} if self.buses else set()
         slacks = np.flatnonzero(bus[:, col.BUS_TYPE] == col.REF)
+        with_voltage = self.units.whole("bus") if self.units and "vm" in self.units else []
         if self.keys.slack_vm_pu:
             gen[np.isin(gen[:, col.GEN_BUS], bus[slacks, col.BUS_I]), col.VG] = (
                 self.keys.slack_vm_pu
             )
-        elif "vm" not in stated and not self.has_setpoint:
+        elif "vm" not in stated and not np.isin(bus[slacks, col.BUS_I], with_voltage).all():
             assumed.append("the slack is at 1 p.u. (grid.slack_vm_pu)")
         is_feeder = not (bus[:, col.BUS_TYPE] == col.PV).any()
         for row in slacks:
             bus[row, col.VM] = gen[gen[:, col.GEN_BUS] == bus[row, col.BUS_I], col.VG][0]
             if is_feeder and not (stated - {"vm"} and row in self.listed):
                 bus[row, [col.VMIN, col.VMAX]] = bus[row, col.VM]
-        if not is_feeder and "vm" not in stated and not self.has_unit_voltages:
+        if not is_feeder and "vm" not in stated and not len(with_voltage):
             assumed.append("PV buses are at 1 p.u. (a column vm_pu)")
         if not has_voltage_limits and not stated >= {"vmin", "vmax"}:
             low, high = _VOLTAGE_LIMITS
             assumed.append(f"voltages may range from {low} to {high} p.u. (limits.load_vm_pu)")
         return assumed
 
-    def _current_limits(self, grid: Grid) -> np.ndarray | None:
-        """A rating in amperes limits the current, as well as the MVA at nominal voltage."""
-        in_amperes = np.concatenate(
-            [np.full(len(table), table.unit("rate") in ("amp", "ka")) for table in self.lines]
-        )
-        rating = grid.branch[:, col.RATE_A]
-        limits = np.where(in_amperes & (rating > 0), rating, np.inf)
-        return np.stack([limits, limits]) if np.isfinite(limits).any() else None
 
-    def _of_loops(self, grid: Grid) -> list[str]:
-        """A feeder's table often ends with its tie lines, and has nothing to mark them."""
-        keys, table = self.keys, self.lines[0]
-        says = keys.open is not None or keys.ties or "status" in table or "tie" in table
-        count = grid.branch_on.sum() - len(grid.bus) + len(np.unique(islands(grid)))
-        if says or count < 1 or (grid.bus[:, col.BUS_TYPE] == col.PV).any():
-            return []
-        last = np.arange(len(table) - count, len(table))
-        is_radial_without = np.array_equal(islands(grid, last), islands(grid))
-        rows = (
-            f"grid.open = {(last + 1).tolist()}"
-            if is_radial_without and count < 40
-            else "grid.open"
-        )
-        return [
-            f"every branch is closed, so the grid has {count} loop{'s' * int(count > 1)}. "
-            f"If it has tie lines, give their rows: {rows}. If not, write grid.open = []."
-        ]
 
 
 def _listed(numbers: np.ndarray) -> str:

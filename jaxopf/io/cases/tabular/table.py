@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,8 @@ class Table:
     columns: dict[str, tuple[int, str]]
     #: The grid's notes, which reading a column may add to.
     notes: list[str]
+    #: The file's other tables, if the study did not name this one.
+    others: tuple[sources.Cells, ...] = ()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -157,7 +159,15 @@ def read_table(keys: TableKeys, role: Role, notes: list[str]) -> Table:
                 "is read, as no other has as many columns."
             )
     notes += table.notes
-    return Table(role, table.source, table.rows, table.columns, notes)
+    others = tuple(cells for cells in found if cells is not table.source)
+    return replace(table, notes=notes, others=others)
+
+
+def unread_note(tables: list[Table]) -> list[str]:
+    """Name the sheets or matrices that were passed over in choosing, and that no table took."""
+    read = {table.source.label for table in tables}
+    unread = {c.name: None for table in tables for c in table.others if c.label not in read}
+    return [f"other tables ({listing(unread)}) are not read as part of the grid."] * bool(unread)
 
 
 def _table(cells: sources.Cells, keys: TableKeys, role: Role) -> Table:

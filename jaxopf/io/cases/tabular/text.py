@@ -10,20 +10,21 @@ from jaxopf.errors import InputError
 from jaxopf.io.tables.spreadsheet import Row, delimited, is_numeric
 
 _COMMENT = re.compile(r"\s*(?:%|//)")
-#: A comment after numbers. In `5%,` and `5 %` the sign belongs to its cell.
-_TRAILING = re.compile(
-    r"(?:(?<=[\s;])[%#](?=\s*[^\s,;|])(?!N/A|[A-Z/0]+[!?])|(?<=\d)% ?[^\W\d]|//).*"
-)
+#: A comment after a row. In `5%` the sign belongs to its cell, as it does in `#N/A`.
+_TRAILING = re.compile(r"(?:(?<=[\s;])%|(?<=\d)% ?[^\W\d]|\s#(?!N/A|[A-Z/0]+[!?])|//).*")
+#: Among separators these marks may be part of a name, so only `%` after numbers starts a comment.
+_AFTER_NUMBERS = re.compile(r"^([-+\d.,;eE\s]*\d;?)\s+%\s*[^\s,;|].*")
 _STARTS_WITH_NUMBER = re.compile(r"[\s\[]*[-+]?\.?\d")
 _BLOCK_COMMENT = re.compile(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$")
 
 
 def text_rows(text: str, path: Path) -> Iterable[Row]:
     text = _BLOCK_COMMENT.sub(lambda block: "\n" * block[0].count("\n"), text)
-    lines = [_without_comment(line) for line in text.split("\n")]
+    typed = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
+    lines = [_TRAILING.sub("", line) if _STARTS_WITH_NUMBER.match(line) else line for line in typed]
     numbered = [line for line in lines if _STARTS_WITH_NUMBER.match(line)]
     if not _is_spaced(numbered[:1000]):
-        return delimited("\n".join(lines), path)
+        return delimited("\n".join(_AFTER_NUMBERS.sub(r"\1", line) for line in typed), path)
     width = Counter(len(_cells(line)) for line in numbered).most_common(1)[0][0]
     rows = []
     for number, line in enumerate(lines, 1):
@@ -38,12 +39,6 @@ def text_rows(text: str, path: Path) -> Iterable[Row]:
             cells = headings(line.strip().lstrip("#"), width) or [line]
             rows.append(Row(number, [*cells], line.lstrip().startswith("#")))
     return rows
-
-
-def _without_comment(line: str) -> str:
-    if _COMMENT.match(line):
-        return ""
-    return _TRAILING.sub("", line) if _STARTS_WITH_NUMBER.match(line) else line
 
 
 def _cells(line: str) -> list[str]:
