@@ -150,10 +150,16 @@ def test_a_name_is_neither_a_comment_nor_a_total(write):
 def test_a_saved_workspace(tmp_path):
     savemat(path := tmp_path / "feeder.mat", {"L": LINES, "spare": LINES[::-1]})
     assert_same(branches={"file": path, "variable": "L", "columns": LINE_NAMES})
-    with pytest.raises(jaxopf.InputError, match=r"'L', 'spare'. Name one"):
-        grid_of(branches={"file": path, "columns": LINE_NAMES})
-    savemat(path, {"L": LINES, "spare": LOADS})
-    assert "other tables (spare)" in notes_of(branches={"file": path, "columns": LINE_NAMES})
+
+
+def test_of_several_matrices_only_one_may_fit(write):
+    def beside(rows):
+        script = f"L = [{text(LINES)}];\nspare = [{text(rows)}];"
+        return {"file": write("data.m", script), "columns": LINE_NAMES}
+
+    assert "other tables (spare)" in notes_of(branches=beside(LOADS))
+    with pytest.raises(jaxopf.InputError, match=r"'L', 'spare'\. Name one"):
+        grid_of(branches=beside(LINES[::-1]))
 
 
 def test_loads_may_stand_beside_the_branches_or_leave_buses_out():
@@ -406,5 +412,5 @@ def test_a_sweep_notices_a_changed_table_and_opens_without_it(write, tmp_path):
     with pytest.raises(jaxopf.InputError, match="differs in grid"):
         jaxopf.sweep({"grid": grid}, **options)
     buses.unlink()
-    best = jaxopf.load_result(tmp_path / "out").results["objective"][0]
+    best = jaxopf.load_result(tmp_path / "out").table["objective"][0]
     assert best == pytest.approx(oracle.optimum(case)["f"], rel=1e-6)

@@ -48,13 +48,8 @@ def loops_note(grid: Grid, keys: GridKeys, table: Table) -> list[str]:
         return []
     last = np.arange(len(table) - count, len(table))
     is_radial_without = np.array_equal(islands(grid, last), islands(grid))
-    rows = (
-        f"grid.open = {(last + 1).tolist()}"
-        if is_radial_without and count < 40
-        else "grid.open"
-    )
+    rows = f"grid.open = {(last + 1).tolist()}" if is_radial_without and count < 40 else "grid.open"
     return [
         f"every branch is closed, so the grid has {count} loop{'s' * int(count > 1)}. "
         f"If it has tie lines, give their rows: {rows}. If not, write grid.open = []."
     ]
-

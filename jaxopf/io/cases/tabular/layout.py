@@ -1,6 +1,7 @@
 """Tell a table's header and its data from the titles, totals and remarks around them."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxopf.errors import InputError, listing
@@ -60,7 +61,7 @@ def layout_of(cells: Cells, role: Role) -> Layout:
         raise InputError(f"{cells.label} has no rows of numbers.")
     headings = headers[start] if _known(headers[start], role) > 1 else []
     # A title or a footnote may be wider than the table.
-    filled = [headings, *(row.cells for row in data)]
+    filled: list[Sequence[object]] = [headings, *(row.cells for row in data)]
     used = sorted({k for row in filled for k, cell in enumerate(row) if not is_empty(cell)})
     data = [row._replace(cells=[row.cells[k] for k in used]) for row in data]
     return Layout([headings[k] for k in used] if headings else [], data, notes)

@@ -67,7 +67,12 @@ class _Builder:
         # With nothing in p.u., the base is ours to choose.
         usual_mva = 10.0 if are_feeder_loads(self.bus[:, col.PD]) else 100.0
         self.base_mva = self.keys.base_mva or usual_mva
-        branch = np.vstack([branches.branch_rows(self._scaled(table, self._rows(table, ends)), ends) for table, ends in zip(self.lines, self.ends, strict=True)])
+        branch = np.vstack(
+            [
+                branches.branch_rows(self._scaled(table, self._rows(table, ends)), ends)
+                for table, ends in zip(self.lines, self.ends, strict=True)
+            ]
+        )
         self._open(branch)
         assumed = self._set_types(branch)
         self._add_bus_columns()
@@ -86,8 +91,14 @@ class _Builder:
         bus_names = tuple(map(str, names)) if self.buses and "name" in self.buses else None
         raw = Grid(name, self.base_mva, self.bus, gen, branch, gencost, bus_names)
         grid = validated(raw, _Places(self.label, places=places))
-        notes = (*self.notes, *grid.unmodelled, *branches.loops_note(grid, self.keys, self.lines[0]))
-        return replace(grid, unmodelled=notes, current_limits=branches.current_limits(grid, self.lines))
+        notes = (
+            *self.notes,
+            *grid.unmodelled,
+            *branches.loops_note(grid, self.keys, self.lines[0]),
+        )
+        return replace(
+            grid, unmodelled=notes, current_limits=branches.current_limits(grid, self.lines)
+        )
 
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
         """Return all bus numbers, and the row among them of each row of the bus table."""
@@ -163,7 +174,6 @@ class _Builder:
             if has_loads(ties):
                 ties.note("its loads are left out.")
 
-
     def _open(self, branch: np.ndarray) -> None:
         rows, count = np.array(self.keys.open or (), int), len(self.lines[0])
         if (rows > count).any():
@@ -232,7 +242,7 @@ class _Builder:
         bus, assumed = self.bus, []
         stated = self.buses.columns.keys() & {"vm", "vmin", "vmax"} if self.buses else set()
         slacks = np.flatnonzero(bus[:, col.BUS_TYPE] == col.REF)
-        with_voltage = self.units.whole("bus") if self.units and "vm" in self.units else []
+        with_voltage = self.units.whole("bus") if self.units and "vm" in self.units else np.zeros(0)
         if self.keys.slack_vm_pu:
             gen[np.isin(gen[:, col.GEN_BUS], bus[slacks, col.BUS_I]), col.VG] = (
                 self.keys.slack_vm_pu
@@ -250,8 +260,6 @@ class _Builder:
             low, high = _VOLTAGE_LIMITS
             assumed.append(f"voltages may range from {low} to {high} p.u. (limits.load_vm_pu)")
         return assumed
-
-
 
 
 def _listed(numbers: np.ndarray) -> str:
