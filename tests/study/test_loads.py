@@ -113,10 +113,13 @@ def test_an_optimum_with_its_export_prices_bound_and_sweep(study, tmp_path):
         assert result.bus[price][70] == pytest.approx(slope, abs=2e-3)
 
     table = tmp_path / "hours.csv"
-    table.write_text("pd_70_mw,qd_70_mvar\n36,10.8\n27,10.8\n")
-    rows = jaxopf.sweep(problem, tmp_path / "out", scenarios=table, generations=0).table
-    np.testing.assert_allclose(rows.objective, [result.objective, optimum(pd_mw=30)], rtol=1e-7)
-    assert rows.load_mw[0] == pytest.approx(result.bus.pd_mw.drop(41).sum(), abs=1e-4)
+    table.write_text("pd_70_mw,qd_70_mvar\n27,10.8\n")
+    sweep = jaxopf.sweep(problem, tmp_path / "out", scenarios=table, fixed=result.x, states=True)
+    alone = jaxopf.check(jaxopf.load(path, **keys, bus={70: {"pd_mw": 30}}), result.x)
+    assert sweep.table.objective[0] == pytest.approx(alone.objective, rel=1e-9)
+    loads, vm_pu = sweep.states.filter(regex="^pd_").iloc[0], sweep.states.vm_70_pu[0]
+    assert loads.pd_70_mw == pytest.approx(27 * vm_pu**1.51)
+    assert sweep.table.load_mw[0] == pytest.approx(loads.drop("pd_41_mw").sum())
 
 
 def test_constant_loads_leave_a_study_as_it_was():
