@@ -5,6 +5,7 @@ python -m bench.refine [--only grids,sweep,security,growth]
 
 import argparse
 import json
+import os
 import sys
 import tempfile
 import time
@@ -77,13 +78,22 @@ def sweep() -> dict[str, Any]:
 
 
 def security() -> dict[str, Any]:
-    """It needs only the released interface, so it can time another commit too."""
+    """With the cache off. It needs only the released interface, so it can time another commit."""
+    os.environ["JAXOPF_CACHE"] = "off"
     problem, results = jaxopf.load("ieee118", secure="all"), []
     first, compiled = (
         seconds(lambda: results.append(jaxopf.solve(problem, generations=0))) for _ in range(2)
     )
     found = results[-1].to_dict()["security"]
-    return {"first_s": first, "compiled_s": compiled, "insecurable": found["insecurable"]}
+    return {
+        "first_s": first,
+        "compiled_s": compiled,
+        "compiling_s": first - compiled,
+        "iterations": int(results[-1].runs.iterations[0]),
+        "violated": found["violated"],
+        "insecurable": found["insecurable"],
+        "peak_mb": peak_memory_mb(),
+    }
 
 
 def growth() -> dict[str, Any]:

@@ -13,6 +13,9 @@ from jaxopf.model.verdict import Verdict, cold_start
 
 #: First barriers: for any start, for the optimum of a similar problem, and for a near optimum.
 COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3
+#: For limits in conflict, whose multipliers must rise to the price of a violation. It must stay
+#: well under a tenth of that price, or the start has no interior.
+CONFLICTING = 1e4
 
 
 class Attempt(NamedTuple):
@@ -25,6 +28,12 @@ class Attempt(NamedTuple):
     origin: str = "the point given"
     #: The outages' topologies that a screening begins with.
     watched: tuple[int, ...] = ()
+    #: If not None, the region's topologies after so many only fill a shape.
+    in_use: int | None = None
+
+    @property
+    def n_topologies(self) -> int:
+        return self.in_use or self.region.network.n_topologies
 
     @property
     def region_key(self) -> tuple[int, bytes]:

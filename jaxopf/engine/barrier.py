@@ -47,33 +47,39 @@ def _pattern(model: Model, hardware: Hardware) -> Pattern | None:
 
 
 def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple[object, ...]:
-    limit = _MAX_ITERATIONS[attempt.region.network.work > _LARGE_PROBLEM]
+    buses = attempt.region.network.n_buses * attempt.n_topologies
+    limit = _MAX_ITERATIONS[buses > _LARGE_PROBLEM]
     start = attempt.x, attempt.voltage, np.float64(attempt.barrier), np.int32(limit)
-    return attempt.smooth_region.planned_for(hardware.wide), blocks, *start
+    in_turn = blocks and not hardware.wide and not is_all_sparse(attempt.region)
+    in_use = np.int32(attempt.n_topologies) if in_turn else None
+    return attempt.smooth_region.planned_for(hardware.wide), blocks, in_use, *start
 
 
-def _values(model: Model, blocks: Pattern | None) -> int:
+def _values(attempt: Attempt, blocks: Pattern | None) -> int:
     """How many numbers a step holds."""
+    model = attempt.region
     if blocks and is_all_sparse(model):
         sizes = sum(len(placed.sizes or ()) for placed in model.placed)
         return 30 * blocks.n_blocks + 2 * sizes * (model.network.n_buses + sizes)
-    return dense_values(model, model.network.n_topologies)
+    return dense_values(model, attempt.n_topologies)
 
 
 def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> list[kernels.Refined]:
     """The attempts share one shape, and so one pattern of branches."""
     model = attempts[0].region
     blocks = _pattern(model, hardware)
-    is_sparse, values = is_all_sparse(model), _values(model, blocks)
+    is_sparse, values = is_all_sparse(model), max(_values(a, blocks) for a in attempts)
     stretch = max(1, _STRETCH_VALUES // values)
 
     def work(
-        lane: Lane, model: Model, blocks: Pattern | None, *start: np.ndarray
+        lane: Lane, model: Model, blocks: Pattern | None, in_use: object, *start: np.ndarray
     ) -> kernels.Refined:
         now, shown = lane.call(kernels.begin_interior_point, model, blocks, *start), 0.0
         count = np.full(start[-1].shape, stretch, np.int32)
         while True:
-            now, answer = lane.call(kernels.advance_interior_point, model, blocks, now, count)
+            now, answer = lane.call(
+                kernels.advance_interior_point, model, blocks, now, count, in_use
+            )
             running = np.ravel(answer.status)[: lane.count] == RUNNING
             if not running.any():
                 tick(lane.count - shown)
@@ -96,12 +102,16 @@ def compile_ahead(attempt: Attempt, count: int, hardware: Hardware) -> None:
     """Take no iteration of it on a spare core, which leaves its programs compiled."""
     blocks = _pattern(attempt.region, hardware)
 
-    def work(lane: Lane, model: Model, blocks: Pattern | None, *start: np.ndarray) -> Phasor:
+    def work(
+        lane: Lane, model: Model, blocks: Pattern | None, in_use: object, *start: np.ndarray
+    ) -> Phasor:
         now = lane.call(kernels.begin_interior_point, model, blocks, *start)
         count = np.zeros(start[-1].shape, np.int32)
-        return lane.call(kernels.advance_interior_point, model, blocks, now, count)[1].voltage
+        return lane.call(kernels.advance_interior_point, model, blocks, now, count, in_use)[
+            1
+        ].voltage
 
-    tasks, size = [_task(attempt, blocks, hardware)] * count, _values(attempt.region, blocks)
+    tasks, size = [_task(attempt, blocks, hardware)] * count, _values(attempt, blocks)
     if _calls_lapack(attempt.region):
         import_lapack()
     hardware.compile_ahead(work, tasks, _BYTES_PER_VALUE * size, is_all_sparse(attempt.region))

@@ -110,9 +110,11 @@ class Refined(NamedTuple):
     site_prices: tuple[Array, ...]
 
 
-def _program(model: Model, pattern: Pattern | None) -> DenseProgram | SparseProgram:
+def _program(
+    model: Model, pattern: Pattern | None, in_use: Array | None = None
+) -> DenseProgram | SparseProgram:
     if pattern is not None:
-        return SparseProgram(model, pattern)
+        return SparseProgram(model, pattern, in_use)
     smooth = Smooth(model)
     u = smooth.variables(jnp.asarray(model.controls.upper))
     weight = smooth.weight(u, jnp.zeros((model.network.n_buses, 2, model.network.n_topologies)))
@@ -136,9 +138,9 @@ def begin_interior_point(
 
 @narrow
 def advance_interior_point(
-    model: Model, pattern: Pattern | None, now: Iterate, count: Array
+    model: Model, pattern: Pattern | None, now: Iterate, count: Array, in_use: Array | None = None
 ) -> tuple[Iterate, Refined]:
-    program = _program(model, pattern)
+    program = _program(model, pattern, in_use)
     last = interior_point.advance(program, now, count)
     x, state = Smooth(model).controls(last.point.primal.lower), last.point.x
     slopes = list(last.sensitivity)

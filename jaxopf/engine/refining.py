@@ -38,7 +38,7 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
     is_idle = only_sites and bool(model.controls.choices)
     if settings.refiner == INTERIOR_POINT and suits_interior_point(model) and not is_idle:
         attempt = Attempt(model, model, model.controls.lower, cold_start(model))
-        barrier.compile_ahead(screening.narrowed(attempt), count, hardware)
+        barrier.compile_ahead(screening.narrowed(attempt, hardware), count, hardware)
 
 
 def run_once(
@@ -92,8 +92,9 @@ def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> li
     pending, number, left = dict(enumerate(attempts)), 0, 1.0
     while pending:
         share, left = left * _ROUND_SHARE, left * (1 - _ROUND_SHARE)
-        for size in {len(attempt.watched) for attempt in pending.values()}:
-            group = {k: attempt for k, attempt in pending.items() if len(attempt.watched) == size}
+        shapes = {k: screening.shape(attempt, hardware) for k, attempt in pending.items()}
+        for shape in set(shapes.values()):
+            group = {k: attempt for k, attempt in pending.items() if shapes[k] == shape}
             answers = _interior_point(list(group.values()), hardware, scaled(tick, share))
             for k, new in zip(group, answers, strict=True):
                 earlier = found[k].iterations if k in found else 0
@@ -107,7 +108,7 @@ def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> li
 def _interior_point(
     attempts: Sequence[Attempt], hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
-    answers = barrier.minimise(list(map(screening.narrowed, attempts)), hardware, tick)
+    answers = barrier.minimise([screening.narrowed(a, hardware) for a in attempts], hardware, tick)
     pairs = list(zip(attempts, answers, strict=True))
     points = [(a.x, screening.widened(attempt, a.voltage)) for attempt, a in pairs]
     return [

@@ -1,17 +1,21 @@
 """N-1 security by screening: optimize with a few outages, judge all, add the broken, and repeat.
 
-Each count of outages is a compile, so a set is filled up to one of few sizes with the outages that
-come nearest to a limit.
+A set is filled up to one of few sizes with the outages that come nearest to a limit, which saves
+rounds. On a CPU the sparse step takes its count as data, and elsewhere each size is a compile.
 """
+
+from dataclasses import replace
 
 import numpy as np
 
-from jaxopf.engine.attempts import Attempt, Refinement
+from jaxopf.engine.attempts import CONFLICTING, Attempt, Refinement
 from jaxopf.engine.barrier import MAX_DENSE_VALUES, dense_values
+from jaxopf.engine.sparse.program import is_local
 from jaxopf.flow.phasor import Phasor
 from jaxopf.model.limits import CONTROL_GROUPS
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict
+from jaxopf.runtime.hardware import Hardware
 
 #: Up to so many outages, one compile of them all costs less than screening.
 _FEW_OUTAGES = 12
@@ -19,20 +23,57 @@ _FEW_OUTAGES = 12
 FIRST_SIZE, _GROWTH = 12, 3
 #: How far from its limits an outage may be dropped, and after how many rounds a set only grows.
 _ROOM_PU, _MAX_EXCHANGES = 1e-5, 8
+#: Sets of up to so many buses, counted in every topology, share one program. Spare room is not
+#: quite free, so a larger set gets its own.
+_SPARE_ROOM_BUSES = 25_000
+#: A step of so many numbers takes about a millisecond.
+_SMALL_STEP_VALUES = 100_000
 
 
 def is_screened(model: Model) -> bool:
     return model.network.n_topologies - 1 > _FEW_OUTAGES
 
 
-def narrowed(attempt: Attempt) -> Attempt:
+def has_spare_room(model: Model, hardware: Hardware) -> bool:
+    """Tell whether a program can hold more topologies than it works on."""
+    return is_screened(model) and is_local(model) and not hardware.wide
+
+
+def shape(attempt: Attempt, hardware: Hardware) -> int:
+    """Return how many topologies the attempt's program holds."""
+    model, needed = attempt.model, 1 + len(attempt.watched)
+    if not has_spare_room(model, hardware):
+        return needed
+    # The intact grid's own program is faster, but only a large grid or a long job repays it.
+    if needed == 1 and (hardware.in_bulk or dense_values(model, 1) > _SMALL_STEP_VALUES):
+        return 1
+    room = max(needed, 1 + FIRST_SIZE, _SPARE_ROOM_BUSES // model.network.n_buses)
+    return min(room, model.network.n_topologies)
+
+
+def filled(model: Model, count: int) -> Model:
+    """Add topologies up to a count: intact grids with no limits, which screening never takes in."""
+    is_own = np.arange(count) < model.network.n_topologies
+    whole = model.with_topologies(np.arange(count) * is_own)
+    bands = {
+        group: band._replace(
+            lower=np.where(is_own, band.lower, -np.inf), upper=np.where(is_own, band.upper, np.inf)
+        )
+        for group, band in whole.bands.items()
+    }
+    return replace(whole, bands=bands)
+
+
+def narrowed(attempt: Attempt, hardware: Hardware) -> Attempt:
     """Leave out of the region the outages that are not watched."""
     if not is_screened(attempt.model):
         return attempt
-    kept, voltage = np.array([0, *attempt.watched]), attempt.voltage
+    size, used, voltage = shape(attempt, hardware), [0, *attempt.watched], attempt.voltage
+    kept = np.pad(used, (0, size - len(used)))
     return attempt._replace(
         region=attempt.region.with_topologies(kept),
         voltage=Phasor(voltage.re[:, kept], voltage.im[:, kept]),
+        in_use=len(used),
     )
 
 
@@ -59,7 +100,12 @@ def next_round(attempt: Attempt, found: Refinement, rounds: int) -> Attempt | No
     if (excess > -_ROOM_PU).sum() > size or rounds >= _MAX_EXCHANGES:
         size = min(max(FIRST_SIZE, _GROWTH * size), len(excess))
         excess = np.where(is_watched[1:], np.inf, excess)
-    if dense_values(model, 1 + size) > MAX_DENSE_VALUES:
+    conflicts = found.status == "infeasible"
+    # A least violation moves far with each outage that joins, and would take round after round.
+    if conflicts and 2 * size > len(excess) and _fits(model, len(excess)):
+        size = len(excess)
+    size = min(size, int((excess != -np.inf).sum()))
+    if not _fits(model, size):
         return None
     chosen = np.argsort(-excess, kind="stable")[:size] + 1
     voltage = verdict.voltage
@@ -67,8 +113,13 @@ def next_round(attempt: Attempt, found: Refinement, rounds: int) -> Attempt | No
     return attempt._replace(
         x=verdict.x,
         voltage=Phasor(voltage.re[:, source], voltage.im[:, source]),
+        barrier=CONFLICTING if conflicts else attempt.barrier,
         watched=tuple(sorted(chosen.tolist())),
     )
+
+
+def _fits(model: Model, outages: int) -> bool:
+    return dense_values(model, 1 + outages) <= MAX_DENSE_VALUES
 
 
 def _nearest_to_limits(model: Model, verdict: Verdict) -> np.ndarray:

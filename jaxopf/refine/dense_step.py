@@ -31,6 +31,7 @@ class DenseProgram(NamedTuple):
     parameters: tuple[Array, ...]
     #: (u, x) -> a solver with dg/dx or its transpose, for right-hand sides on a last axis.
     factorise: Callable[[Array, Array], Callable[[Array, bool], Array]]
+    rows_in_use: None = None
 
     def linearise(self, u: Array, x: Array, scale: Array, y: Array, z: Array) -> Linearisation:
         at = differentiate(self.evaluate, (u, x, self.parameters), (scale, y, z))

@@ -124,9 +124,9 @@ def step(program: Program, now: Iterate) -> Iterate:
     # A row that a step left further from its limit than foreseen keeps that room.
     s = jnp.maximum(s, t - at.c)
     trial = trial._replace(primal=trial.primal._replace(slack=s))
-    errors = jnp.abs(at.g.ravel()), jnp.abs(at.c + s - t)
-    objective = now.scale * at.f + _total(_weights(program, now.scale) * t)
-    logarithms = _sum_of_logs(s * t) + _sum_of_logs(u * headroom)
+    errors = jnp.abs(at.g.ravel()), _in_use(program, jnp.abs(at.c + s - t))
+    objective = now.scale * at.f + _total(_in_use(program, _weights(program, now.scale) * t))
+    logarithms = _sum_of_logs(_in_use(program, s * t, 1.0)) + _sum_of_logs(u * headroom)
     measures = jnp.stack([_total(*errors), objective, logarithms])
     passes = _passes_filter(measures, now.filter, now.barrier)
 
@@ -144,9 +144,20 @@ def step(program: Program, now: Iterate) -> Iterate:
     return lax.switch(phase, [lambda: _start(program, now, at), accept, backtrack])
 
 
-def _objective_size(program: Program) -> float:
+def _row_count(program: Program) -> Array | int:
+    return len(program.weight) if program.rows_in_use is None else program.rows_in_use
+
+
+def _in_use(program: Program, rows: Array, otherwise: float = 0.0) -> Array:
+    """Keep spare rows out of a sum, so that the iterates do not depend on how many there are."""
+    if program.rows_in_use is None:
+        return rows
+    return jnp.where(jnp.arange(len(rows), dtype=jnp.int32) < program.rows_in_use, rows, otherwise)
+
+
+def _objective_size(program: Program) -> Array:
     """It grows with the rows, or the barrier of a large problem would dwarf it."""
-    return max(_OBJECTIVE_SIZE, _SIZE_PER_ROW * len(program.weight))
+    return jnp.maximum(_OBJECTIVE_SIZE, _SIZE_PER_ROW * jnp.asarray(_row_count(program), float))
 
 
 def _start(program: Program, now: Iterate, at: Linearisation) -> Iterate:
@@ -176,13 +187,13 @@ def _accept(
     """Test a point for convergence, cut the barrier, and find the next direction."""
     (s, t, u, headroom), (z, rest, lower, upper) = point.primal, point.dual
     size = jnp.maximum(jnp.abs(objective), 1e-5 * _objective_size(program))
-    gap = _total(s * z + t * rest, u * lower + headroom * upper)
+    gap = _total(_in_use(program, s * z + t * rest), u * lower + headroom * upper)
     stationarity = _largest(jnp.abs(at.gradient[0] - lower + upper), jnp.abs(at.gradient[1]))
-    stationarity /= 100 * jnp.maximum(_largest(jnp.abs(point.y), z), size)
+    stationarity /= 100 * jnp.maximum(_largest(jnp.abs(point.y), _in_use(program, z)), size)
     residual = jnp.maximum(jnp.maximum(infeasibility, stationarity), gap / size)
 
     cut = jnp.clip((1 - jnp.minimum(now.length, now.dual_length)) ** 2, 0.1, 1.0)
-    mu = jnp.maximum(cut * gap, 0.1 * TOLERANCE * size) / (2 * (len(s) + len(u)))
+    mu = jnp.maximum(cut * gap, 0.1 * TOLERANCE * size) / (2 * (_row_count(program) + len(u)))
     mu = jnp.maximum(mu, jnp.minimum(now.barrier, 1e-5 * infeasibility))
     # The next step is damped if the quadratic model misled: the last step had to be shortened, or
     # it was a full one along a flat valley near the optimum, and left as much infeasibility.
@@ -233,6 +244,10 @@ def _direction(
     dz = jnp.where(present, d.z, mu - z)
     primal = Sides((mu - s * dz) / z - s, (mu + t * dz) / rest - t, d.u, -d.u)
     dual = Sides(dz, -dz, (mu - lower * d.u) / u - lower, (mu + upper * d.u) / headroom - upper)
+    primal, dual = (
+        sides._replace(slack=_in_use(program, sides.slack), elastic=_in_use(program, sides.elastic))
+        for sides in (primal, dual)
+    )
     return (Point(d.x, d.y, primal, dual)), d.shift
 
 

@@ -54,6 +54,10 @@ class Program(Protocol):
     def weight(self) -> Array: ...
 
     @property
+    def rows_in_use(self) -> Array | None:
+        """If not None, the rows after so many only fill a shape. They must be absent."""
+
+    @property
     def parameters(self) -> tuple[Array, ...]:
         """Constants of the problem. The optimum's sensitivity to them is reported."""
 

@@ -157,5 +157,6 @@ def test_outages_count_towards_the_higher_limit_on_iterations():
     """With 108 of them, 118 buses take just over 200 to reach their least violation."""
     model = jaxopf.load("ieee118", secure="all")._study.model
     attempt = Attempt(model, model, model.controls.lower, cold_start(model))
-    rounds = (screening.narrowed(attempt._replace(watched=tuple(range(1, n)))) for n in (1, 109))
+    sets = (attempt._replace(watched=tuple(range(1, n))) for n in (1, 109))
+    rounds = (screening.narrowed(each, select("cpu")) for each in sets)
     assert [barrier._task(each, None, select("cpu"))[-1] for each in rounds] == [200, 500]

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine import barrier
-from jaxopf.engine.attempts import Attempt
+from jaxopf.engine import barrier, screening
+from jaxopf.engine.attempts import Attempt, Refinement
 from jaxopf.engine.settings import settle
 from jaxopf.engine.sparse.program import is_local
-from jaxopf.model.verdict import cold_start
+from jaxopf.model.verdict import Verdict, cold_start
+from jaxopf.runtime.compiler import trace_counts
 from jaxopf.runtime.hardware import select
 from tests import oracle
 from tests.references import AWKWARD, PGLIB
@@ -18,6 +19,7 @@ from tests.references import AWKWARD, PGLIB
 extras = pytest.mark.extras
 #: A user's limit that never binds makes the same problem take the dense step.
 IDLE = {"idle": lambda state: state.vm_pu[0] - 9}
+CONFLICTING = [8, 36, 51, 118, 160, 161, 125, 185]
 
 
 @pytest.mark.parametrize("secure", [[], pytest.param([2], marks=extras)], ids=["intact", "secured"])
@@ -85,12 +87,58 @@ def test_screening_gives_the_optimum_of_all_outages_together(tmp_path, monkeypat
     assert together.status == "optimal" and round(together.objective, 2) == 129_926.05
     together.export(tmp_path / "solved.m")
     held = [row for row in range(54, 90) if _holds(tmp_path / "solved.m", row)][:6]
-    monkeypatch.setattr("jaxopf.engine.screening.FIRST_SIZE", 8)  # shares the compile
+    monkeypatch.setattr(screening, "FIRST_SIZE", 8)  # these two share the compile
+    monkeypatch.setattr(screening, "_SPARE_ROOM_BUSES", 0)
     screened = jaxopf.solve(jaxopf.load("ieee118", secure=binding + held), generations=0)
     assert len(held) == 6 and screened.status == "optimal"
     assert screened.objective == pytest.approx(together.objective, rel=1e-7)
     screened.export(tmp_path / "screened.m")
     assert all(_holds(tmp_path / "screened.m", row) for row in binding + held)
+
+
+@extras
+def test_spare_topologies_change_no_iterate():
+    model = jaxopf.load("ieee118", secure=CONFLICTING)._study.model
+    start = Attempt(model, model, model.controls.lower, cold_start(model)).from_middle()
+    intact = model.with_topologies(np.array([0]))
+    own = Attempt(intact, intact, start.x, cold_start(intact))
+    (padded,), (alone,) = (
+        barrier.minimise([attempt], select("cpu"), lambda _: None)
+        for attempt in (start._replace(in_use=1), own)
+    )
+    assert padded.status == alone.status and padded.iterations == alone.iterations
+    np.testing.assert_allclose(padded.x, alone.x, atol=1e-6)
+    np.testing.assert_allclose(padded.price.re, alone.price.re, rtol=1e-6)
+
+
+@extras
+def test_an_insecure_study_takes_one_program_for_all_rounds(tmp_path, monkeypatch):
+    problem = jaxopf.load("ieee118", secure=CONFLICTING, limits={"load_vm_pu": [0.995, 1.06]})
+    monkeypatch.setattr(screening, "_FEW_OUTAGES", 1)
+    monkeypatch.setattr(screening, "FIRST_SIZE", 2)
+    before = trace_counts.copy()
+    result = jaxopf.solve(problem, generations=0)
+    assert max((trace_counts - before).values(), default=0) <= 1
+    found = result.to_dict()["security"]
+    assert result.status == "infeasible" and found["insecurable"] == []
+    result.export(tmp_path / "solved.m")
+    broken = [row for row in CONFLICTING if not _holds(tmp_path / "solved.m", row)]
+    assert found["violated"] == broken == [160]
+
+
+def test_a_conflict_among_most_outages_takes_them_all():
+    model = jaxopf.load("ieee118", secure="all")._study.model
+    count, attempt = model.network.n_topologies, Attempt(model, model, None, None)
+    quantities = {group: np.ones_like(band.upper) for group, band in model.bands.items()}
+    broken = np.ones(count, bool), {}, quantities, np.ones(count), 1.0, cold_start(model)
+    found = Refinement(Verdict(None, *broken, None, None), "optimal", "", 0, 0.0)
+    rounds = [
+        screening.next_round(attempt._replace(watched=tuple(range(1, 1 + size))), each, 8)
+        for each in (found, found._replace(status="infeasible"))
+        for size in (12, 36)
+    ]
+    assert [len(each.watched) for each in rounds] == [36, 108, 36, count - 1]
+    assert [each.barrier > attempt.barrier for each in rounds] == [False, False, True, True]
 
 
 def _holds(path, outage):

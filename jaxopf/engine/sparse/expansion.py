@@ -92,7 +92,7 @@ class Expansion:
         #: The power into each bus's shunts.
         self.shunt = Phasor(network.shunt.re, -susceptance) * magnitude**2
         #: The derivative of each bus's voltage variable in its logarithm; and the same of ratios.
-        self.stretch, self.ratio = jnp.where(variables.is_free, 1.0, magnitude), values.ratio
+        self.stretch, self.ratio = variables.stretch(x), values.ratio
         paid = price.take(self.scalar_bus)
         #: The network's share of the gradient, in the logarithms of voltages and ratios.
         self.pull = Parts(
@@ -149,13 +149,10 @@ class Expansion:
         return sizes_of(model, rows(self._x).T).T
 
     def in_logarithms(self, in_controls: Array, in_state: Array) -> Parts:
-        """Rearrange a gradient, and take it to the logarithms of voltages and ratios."""
-        parts = self.variables.apart(in_controls, in_state)
-        return parts._replace(voltage=parts.voltage * self.stretch, ratio=parts.ratio * self.ratio)
+        return self.variables.in_logarithms(self._x, in_controls, in_state)
 
     def from_logarithms(self, parts: Parts) -> tuple[Array, Array]:
-        plain = parts._replace(voltage=parts.voltage / self.stretch, ratio=parts.ratio / self.ratio)
-        return self.variables.together(plain)
+        return self.variables.from_logarithms(self._x, parts)
 
 
 def _joins_sizes(group: str) -> bool:

@@ -39,6 +39,8 @@ def is_local(model: Model) -> bool:
 class SparseProgram:
     model: Model
     pattern: Pattern
+    #: If not None, the topologies after so many only fill a shape, and cost next to nothing.
+    in_use: Array | None = None
 
     def first_state(self, x: Array, voltage: Phasor, barrier: Array) -> tuple[Array, Array]:
         """Return the state and prices. Generators give what these voltages need, if they can."""
@@ -48,9 +50,10 @@ class SparseProgram:
         held = equations.at_setpoints(network, scheduled, voltage)
         power = equations.injection(network, scheduled, held)
         point, outputs = Point(model, columns, scheduled, held, power), []
+        share = _MARGIN * jnp.minimum(barrier, 1.0)
         for group in ("gen_q", "slack_p"):
             low, high, _ = model.bands[group]
-            margin = jnp.where(jnp.isfinite(high - low), _MARGIN * barrier * (high - low), 0.0)
+            margin = jnp.where(jnp.isfinite(high - low), share * (high - low), 0.0)
             outputs.append(limits.quantity(point, group).clip(low + margin, high - margin))
         polar = implicit.state_of(voltage)
         state = jnp.concatenate([polar[:, 0], polar[:, 1], *outputs]).T
@@ -78,7 +81,15 @@ class SparseProgram:
         model = self.seats.model
         indices = jnp.arange(model.network.n_topologies)
         weights = jax.vmap(lambda index: row_weights(model.topology(index)))(indices)
-        return jnp.where(jnp.isinf(weights) | (indices == 0)[:, None], weights, 0.0).ravel()
+        applies = jnp.isinf(weights) | (indices == 0)[:, None]
+        if self.in_use is not None:
+            applies &= (indices < self.in_use)[:, None]
+        return jnp.where(applies, weights, 0.0).ravel()
+
+    @property
+    def rows_in_use(self) -> Array | None:
+        each = len(self.weight) // self.model.network.n_topologies
+        return None if self.in_use is None else self.in_use * each
 
     def _expand(
         self, x: Array, state: Array, scale: Array, y: Array, z: Array, index: Array
@@ -98,19 +109,20 @@ class SparseProgram:
         model, x = self.model, Smooth(self.model).controls(u)
         expand = partial(self._expand, x, state, scale, y, z)
 
-        def values(at: Expansion) -> list[Array]:
-            return [at.own.f, at.balance.T, at.c, *at.gradient, *at.load_gradient]
+        def values(at: Expansion) -> tuple[list[Array], list[Array]]:
+            """What is a topology's own, and what is summed over them."""
+            in_x, in_state = at.gradient
+            return [at.own.f, at.balance.T, at.c, in_state], [*at.load_gradient, in_x]
 
         if model.network.n_topologies == 1:
             at = Expansion(self.seats, x, state[0], scale, y[0], z)
-            found, step = (
-                [part[None] for part in values(at)],
-                partial(single_step, at, self.pattern),
-            )
+            own, sums = values(at)
+            own, step = [part[None] for part in own], partial(single_step, at, self.pattern)
         else:
-            found = over_topologies(lambda index: values(expand(index)), model, self.pattern)
-            step = partial(coupled_step, model, expand, self.pattern)
-        f, g, c, in_x, in_state, *in_loads = found
-        in_x, span = in_x.sum(0), model.controls.upper - model.controls.lower
-        in_parameters = *(part.sum(0) for part in in_loads), in_x
-        return Linearisation(f[0], g, c.ravel(), (in_x * span, in_state, in_parameters), step)
+            own, sums = over_topologies(
+                lambda index: values(expand(index)), model, self.pattern, self.in_use
+            )
+            step = partial(coupled_step, model, x, expand, self.pattern, self.in_use)
+        (f, g, c, in_state), in_parameters = own, tuple(sums)
+        in_u = sums[-1] * (model.controls.upper - model.controls.lower)
+        return Linearisation(f[0], g, c.ravel(), (in_u, in_state, in_parameters), step)

@@ -9,27 +9,45 @@ from jax import Array, lax
 
 from jaxopf.engine.sparse.expansion import Expansion
 from jaxopf.engine.sparse.system import RIGID, Moves, Pivots, System
-from jaxopf.engine.sparse.variables import Parts
+from jaxopf.engine.sparse.variables import Parts, Variables
 from jaxopf.flow.ldl.pattern import Pattern
 from jaxopf.flow.ldl.serial import Serial
 from jaxopf.model.controls import Port
 from jaxopf.model.model import Model
 from jaxopf.refine.dense_step import minimiser
 from jaxopf.refine.program import Barrier, Step, with_least_shift
+from jaxopf.runtime.tight_loop import with_row
 
 #: A control that cannot move is stepped as if it had this range.
 _LEAST_RANGE = 1e-10
+_VECTOR_WIDTH = 8
 
-Tree = TypeVar("Tree")
+Each = TypeVar("Each")
+Sum = TypeVar("Sum")
 
 
-def over_topologies(function: Callable[[Array], Tree], model: Model, pattern: Pattern) -> Tree:
-    indices = jnp.arange(model.network.n_topologies)
-    return (
-        lax.map(function, indices)
-        if isinstance(pattern.plan, Serial)
-        else jax.vmap(function)(indices)
-    )
+def over_topologies(
+    function: Callable[[Array], tuple[Each, Sum]],
+    model: Model,
+    pattern: Pattern,
+    in_use: Array | None,
+) -> tuple[Each, Sum]:
+    """Stack a function's first results and add up its second. Spare topologies give zeros."""
+    count = model.network.n_topologies
+    if in_use is None and not isinstance(pattern.plan, Serial):
+        stacks, terms = jax.vmap(function)(jnp.arange(count))
+        return stacks, jax.tree.map(lambda part: part.sum(0), terms)
+    traced = jax.jit(function, inline=True)  # so that it is traced once
+
+    def one(index: Array, found: tuple[Each, Sum]) -> tuple[Each, Sum]:
+        own, terms = traced(index)
+        stacks = jax.tree.map(lambda stack, part: with_row(stack, index, part), found[0], own)
+        return stacks, jax.tree.map(jnp.add, found[1], terms)
+
+    own, terms = jax.eval_shape(traced, jnp.int32(0))
+    stacks = jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), own)
+    last = jnp.int32(count) if in_use is None else in_use
+    return lax.fori_loop(jnp.int32(0), last, one, (stacks, jax.tree.map(jnp.zeros_like, terms)))
 
 
 def _span(model: Model) -> Array:
@@ -41,9 +59,12 @@ def _solved(system: System, pivots: Pivots, slope: Parts) -> Moves:
     return system.solve(pivots, columns, system.at.balance[..., None])
 
 
+def _sum(a: Parts, b: Parts) -> Parts:
+    return Parts._make(map(jnp.add, a, b))
+
+
 def _plus(at: Expansion, slope: Parts, in_controls: Array) -> Parts:
-    more = at.in_logarithms(in_controls, jnp.zeros_like(at.gradient[1]))
-    return Parts._make(map(jnp.add, slope, more))
+    return _sum(slope, at.in_logarithms(in_controls, jnp.zeros_like(at.gradient[1])))
 
 
 def single_step(
@@ -71,8 +92,10 @@ def single_step(
 
 def coupled_step(
     model: Model,
+    x: Array,
     expand: Callable[[Array], Expansion],
     pattern: Pattern,
+    in_use: Array | None,
     barrier: Barrier,
     least_shift: Array,
     last_shift: Array,
@@ -89,35 +112,34 @@ def coupled_step(
     def system_of(index: Array) -> System:
         return System(expand(index), pattern, softness[index], offset[index])
 
-    def reduced(index: Array) -> tuple[Pivots, Array, Array]:
-        system = system_of(index)
-        at, slope = system.at, system.slope()
-        pivots, _ = system.factorise(jnp.full(size, RIGID), 0.0)
-        pulls = jax.vmap(at.in_logarithms, (1, None), 1)(
-            -RIGID * jnp.eye(size), jnp.zeros_like(at.gradient[1])
-        )
-        columns = Parts._make(map(jnp.column_stack, zip(pulls, slope, strict=True)))
-        moves = system.solve(
-            pivots, columns, jnp.pad(at.balance[..., None], [(0, 0), (0, 0), (size, 0)])
-        )
-        felt = jax.vmap(at.from_logarithms, 1, 1)(system.reaction(moves))[0]
-        hessian = felt[:, :size] + jnp.diag(system.curvature[0])
-        return pivots, hessian, felt[:, size] + at.from_logarithms(slope)[0]
-
-    pivots, hessians, slopes = over_topologies(reduced, model, pattern)
-    ranges = jnp.asarray(model.controls.upper - model.controls.lower)
-    du, shift = minimiser(
-        hessians.sum(0) * jnp.outer(ranges, ranges),
-        slopes.sum(0) * ranges,
-        barrier,
-        least_shift,
-        last_shift,
+    # A column for each control, and one for the slope and the balance. Any more fill a vector.
+    columns = size + 1 + -(size + 1) % _VECTOR_WIDTH
+    variables, is_slope = Variables(model), jnp.arange(columns) == size
+    pulls = jax.vmap(variables.in_logarithms, (None, 1, None), 1)(
+        x, -RIGID * jnp.eye(size, columns), jnp.zeros(sum(variables.state_sizes))
     )
 
-    def rest(index: Array) -> tuple[Array, ...]:
+    def reduced(index: Array) -> tuple[Pivots, tuple[Parts, Array]]:
+        system = system_of(index)
+        slope = Parts._make(jnp.where(is_slope, part[:, None], 0.0) for part in system.slope())
+        balance = jnp.where(is_slope, system.at.balance[..., None], 0.0)
+        pivots, _ = system.factorise(jnp.full(size, RIGID), 0.0)
+        moves = system.solve(pivots, _sum(pulls, slope), balance)
+        return pivots, (_sum(system.reaction(moves), slope), system.curvature[0])
+
+    pivots, sums = over_topologies(reduced, model, pattern, in_use)
+    reaction, curvature = sums
+    felt = jax.vmap(variables.from_logarithms, (None, 1), 1)(x, reaction)[0]
+    hessian, slope = felt[:, :size] + jnp.diag(curvature), felt[:, size]
+    ranges = jnp.asarray(model.controls.upper - model.controls.lower)
+    du, shift = minimiser(
+        hessian * jnp.outer(ranges, ranges), slope * ranges, barrier, least_shift, last_shift
+    )
+
+    def rest(index: Array) -> tuple[tuple[Array, ...], None]:
         system, own = system_of(index), jax.tree.map(lambda part: part[index], pivots)
         moves = _solved(system, own, _plus(system.at, system.slope(), -RIGID * ranges * du))
-        return system.finish(moves, system.variables.fed(Port.MAGNITUDE, span * du))[1:]
+        return system.finish(moves, system.variables.fed(Port.MAGNITUDE, span * du))[1:], None
 
-    d_state, dy, dz = over_topologies(rest, model, pattern)
+    d_state, dy, dz = over_topologies(rest, model, pattern, in_use)[0]
     return Step(du, d_state, dy, dz.ravel(), shift)

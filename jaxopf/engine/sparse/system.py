@@ -7,6 +7,7 @@ two, and is eliminated first. At a minimum the matrix has two negative eigenvalu
 The sizes of placed devices may share a branch or a limit. They are a dense border, eliminated last.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -136,7 +137,7 @@ class System:
 
     def solve(self, pivots: Pivots, slope: Parts, balance: Array) -> Moves:
         """Cancel slopes and [buses, 2] balances that have a last axis over right-hand sides."""
-        rhs = jnp.concatenate([slope.angle[:, None], slope.voltage[:, None], balance], 1)
+        rhs = _side_by_side(slope.angle, slope.voltage, balance[:, 0], balance[:, 1])
         moves = self._solve_grid(pivots, rhs, slope.scalars, slope.ratio)
         if pivots.sizes is None:
             return moves
@@ -151,10 +152,11 @@ class System:
     def _solve_grid(self, pivots: Pivots, rhs: Array, scalars: Array, ratio: Array) -> Moves:
         """With the sizes held."""
         scalars, ratio = scalars / pivots.scalars[:, None], ratio / pivots.ratio[:, None]
-        rhs = add_at(rhs, self.at.scalar_bus, -self.at.scalar_columns[..., None] * scalars[:, None])
+        columns, each = self.at.scalar_columns[..., None], jnp.arange(len(scalars), dtype=jnp.int32)
+        rhs = self.pattern.add_products(-rhs, self.at.scalar_bus, columns, scalars[:, None], each)
         for buses, column in self._tap_columns:
-            rhs = add_at(rhs, buses, -column[..., None] * ratio[:, None])
-        step = self.pattern.plan.solve(pivots.buses, -rhs)
+            rhs = add_at(rhs, buses, column[..., None] * ratio[:, None])
+        step = self.pattern.plan.solve(pivots.buses, rhs)
         on_scalars, on_ratio = self._felt(step)
         scalars += on_scalars / pivots.scalars[:, None]
         return Moves(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None], ratio[:0])
@@ -167,15 +169,20 @@ class System:
     def reaction(self, moves: Moves) -> Parts:
         """How moves change the network's pull, but for that of a control on an earlier kind."""
         network, step, (at_from, at_to, from_to) = self.network, moves.buses, self._blocks
-        near, far = take(step, network.from_bus), take(step, network.to_bus)
-        zero = jnp.zeros(network.n_buses)
-        voltage = _dot(self._bus_blocks(zero, zero)[:, 1], step)
-        voltage = add_at(
-            voltage, network.from_bus, _dot(at_from[:, 1], near) + _dot(from_to[:, 1], far)
+        zero, buses = jnp.zeros(network.n_buses), jnp.arange(network.n_buses, dtype=jnp.int32)
+        near, far = network.from_bus, network.to_bus
+        own = add_at(
+            self._bus_blocks(zero, zero)[:, 1],
+            jnp.append(near, far),
+            jnp.concatenate([at_from[:, 1], at_to[:, 1]]),
         )
-        voltage = add_at(
-            voltage, network.to_bus, _dot(from_to[:, :, 1], near) + _dot(at_to[:, 1], far)
-        )
+        voltage = self.pattern.add_products(
+            jnp.zeros_like(step[:, :1]),
+            jnp.concatenate([buses, near, far]),
+            jnp.concatenate([own, from_to[:, 1], from_to[:, :, 1]])[:, None],
+            step,
+            jnp.concatenate([buses, far, near]),
+        )[:, 0]
         scalars, ratio = self._felt(step)
         ratio += self._ratio_curvature[:, None] * moves.ratio
         sizes = moves.sizes
@@ -203,7 +210,8 @@ class System:
     def _felt(self, step: Array) -> tuple[Array, Array]:
         """The pull on scalars and on taps that the buses' step causes."""
         near, far = (_dot(column, take(step, buses)) for buses, column in self._tap_columns)
-        return _dot(self.at.scalar_columns, take(step, self.at.scalar_bus)), near + far
+        scalars = self.pattern.products(self.at.scalar_columns[:, None], step, self.at.scalar_bus)
+        return scalars[:, 0], near + far
 
     def _bus_blocks(self, angle: Array, voltage: Array) -> Array:
         at = self.at
@@ -223,6 +231,14 @@ def _firmness(row: branches.Row, softness: Array, price: Array) -> Array:
         return 1 / softness
     steepness = branches.along(row.gradient, row.gradient)
     return 1 / (softness + steepness / (_MOST_CURVATURE * jnp.maximum(price, 1)))
+
+
+def _side_by_side(*parts: Array) -> Array:
+    """Stack on a second axis. A CPU's loop over many columns would not be vectorised if it did."""
+    if parts[0].shape[-1] == 1:
+        return jnp.stack(parts, 1)
+    place = jnp.arange(len(parts))[:, None]
+    return reduce(jnp.add, (jnp.where(place == k, a[:, None], 0.0) for k, a in enumerate(parts)))
 
 
 def _dot(vectors: Array, columns: Array) -> Array:

@@ -84,6 +84,20 @@ class Variables:
         log_v = jnp.where(self.is_free, parts.voltage, 0.0)
         return jnp.concatenate(pieces), jnp.concatenate([parts.angle, log_v, outputs])
 
+    def stretch(self, x: Array) -> Array:
+        """The derivative of each bus's voltage variable in its logarithm."""
+        held = take(self.fed(Port.MAGNITUDE, x), self.model.wiring.bus_vg)
+        return jnp.where(self.is_free, 1.0, held)
+
+    def in_logarithms(self, x: Array, in_controls: Array, in_state: Array) -> Parts:
+        """Rearrange a gradient at x, and take it to the logarithms of voltages and ratios."""
+        parts, ratio = self.apart(in_controls, in_state), self.fed(Port.RATIO, x)
+        return parts._replace(voltage=parts.voltage * self.stretch(x), ratio=parts.ratio * ratio)
+
+    def from_logarithms(self, x: Array, parts: Parts) -> tuple[Array, Array]:
+        voltage, ratio = parts.voltage / self.stretch(x), parts.ratio / self.fed(Port.RATIO, x)
+        return self.together(parts._replace(voltage=voltage, ratio=ratio))
+
     @property
     def shunt_bus(self) -> Array:
         """Compensators' admittance entries follow the four of each varied branch."""

@@ -24,7 +24,7 @@ def stacked(entries: list[list[Array]]) -> Array:
 
 
 def product(a: Array, b: Array) -> Array:
-    return reduce(jnp.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(4)))
+    return reduce(jnp.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
 
 
 def invert(block: Array) -> tuple[Array, Array]:

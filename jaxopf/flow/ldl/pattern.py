@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxopf.flow.elimination import eliminate
-from jaxopf.flow.ldl.serial import Serial
+from jaxopf.flow.ldl.blocks import product
+from jaxopf.flow.ldl.serial import Serial, add_products
 from jaxopf.flow.ldl.stepped import Stepped
 from jaxopf.flow.phasor import add_at, take
 from jaxopf.runtime.arrays import Tensor
@@ -33,6 +34,27 @@ class Pattern:
         sense = sense[:, None, None]
         joining = jnp.where(sense >= 0, from_to, 0.0) + jnp.where(sense <= 0, from_to.mT, 0.0)
         return add_at(add_at(add_at(matrix, start, at_from), end, at_to), block, joining)
+
+    def products(self, blocks: Array, source: Array, taken: Tensor) -> Array:
+        """blocks @ source[taken], with a last axis over right-hand sides."""
+        if not self._takes_a_loop(source):
+            return product(blocks, take(source, taken))
+        nothing = jnp.zeros((*blocks.shape[:2], source.shape[-1]))
+        return add_products(
+            nothing, jnp.arange(len(blocks), dtype=jnp.int32), blocks, source, taken
+        )
+
+    def add_products(
+        self, values: Array, rows: Tensor, blocks: Array, source: Array, taken: Tensor
+    ) -> Array:
+        """Add those products to rows, which may repeat."""
+        if not self._takes_a_loop(source):
+            return add_at(values, rows, self.products(blocks, source, taken))
+        return add_products(values, rows, blocks, source, taken)
+
+    def _takes_a_loop(self, source: Array) -> bool:
+        """With many right-hand sides a CPU would store all that it gathers, and scatter slowly."""
+        return isinstance(self.plan, Serial) and source.shape[-1] > 1
 
 
 def pattern(size: int, starts: Tensor, ends: Tensor, wide: bool) -> Pattern:

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxopf.flow.elimination import Elimination
 from jaxopf.flow.ldl.blocks import Factors, invert, product
 from jaxopf.runtime.arrays import Tensor
-from jaxopf.runtime.tight_loop import one_kernel, row, with_row
+from jaxopf.runtime.tight_loop import each, one_kernel, plus_row, row, with_row
 
 
 class Serial(NamedTuple):
@@ -39,6 +39,15 @@ class Serial(NamedTuple):
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
         return _solve(self, factors, rhs)
+
+
+@one_kernel
+def add_products(values: Array, rows: Tensor, blocks: Array, source: Array, taken: Tensor) -> Array:
+    def add(k: Array, values: Array) -> Array:
+        term = product(row(blocks, k), row(source, row(taken, k)))
+        return plus_row(values, row(rows, k), term)
+
+    return each(len(blocks), add, values)
 
 
 @one_kernel
