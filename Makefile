@@ -85,6 +85,7 @@ bench: .venv-bench/.bench
 	.venv-bench/bin/python -m bench.library_algorithms
 	.venv-bench/bin/python -m bench.held_q
 	.venv-bench/bin/python -m bench.refine
+	.venv-bench/bin/python -m bench.placement
 	.venv-bench/bin/python -m bench.bounds
 	.venv-bench/bin/python -m bench.transformations
 	.venv-bench/bin/python -m bench.plots

@@ -26,6 +26,8 @@ class Attempt(NamedTuple):
     voltage: Phasor
     barrier: float = COLD
     origin: str = "the point given"
+    #: A feasible point at other sites. The attempt may give up once it is clear that it is better.
+    rival: Verdict | None = None
     #: The outages' topologies that a screening begins with.
     watched: tuple[int, ...] = ()
     #: If not None, the region's topologies after so many only fill a shape.
@@ -80,6 +82,8 @@ class Refinement(NamedTuple):
     watched: tuple[int, ...] = ()
     #: The optimum's derivatives in a device at each site, for each of `Model.placed`.
     site_prices: tuple[np.ndarray, ...] = ()
+    #: If the attempt gave up: about the least that it could reach. The verdict is then its rival.
+    floor: float | None = None
 
 
 def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:

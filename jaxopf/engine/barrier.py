@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
@@ -39,11 +40,27 @@ def dense_values(model: Model, topologies: int) -> int:
     return model.n_controls * (model.n_controls + 2 * model.network.n_buses * topologies)
 
 
+def _suited(hardware: Hardware, model: Model) -> Hardware:
+    """Sites are valued by the hundred, and on a small grid a call costs as much as its work."""
+    return replace(hardware, in_bulk=True) if model.controls.choices else hardware
+
+
 def _pattern(model: Model, hardware: Hardware) -> Pattern | None:
     network = model.network
     if not is_local(model):
         return None
     return pattern(network.n_buses, network.from_bus, network.to_bus, hardware.wide)
+
+
+def _cutoff(attempt: Attempt) -> np.float64 | None:
+    """Only a study with sites has one in its programs."""
+    model = attempt.model
+    if not model.controls.choices:
+        return None
+    # A box that is narrower than the limits may hide the optimum.
+    if attempt.rival is None or not np.array_equal(model.control_limits, model.controls[:2]):
+        return np.float64(np.inf)
+    return np.float64(attempt.rival.objective(model))
 
 
 def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple[object, ...]:
@@ -52,7 +69,13 @@ def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple
     start = attempt.x, attempt.voltage, np.float64(attempt.barrier), np.int32(limit)
     in_turn = blocks and not hardware.wide and not is_all_sparse(attempt.region)
     in_use = np.int32(attempt.n_topologies) if in_turn else None
-    return attempt.smooth_region.planned_for(hardware.wide), blocks, in_use, *start
+    return (
+        attempt.smooth_region.planned_for(hardware.wide),
+        blocks,
+        in_use,
+        *start,
+        _cutoff(attempt),
+    )
 
 
 def _values(attempt: Attempt, blocks: Pattern | None) -> int:
@@ -75,7 +98,7 @@ def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> lis
         lane: Lane, model: Model, blocks: Pattern | None, in_use: object, *start: np.ndarray
     ) -> kernels.Refined:
         now, shown = lane.call(kernels.begin_interior_point, model, blocks, *start), 0.0
-        count = np.full(start[-1].shape, stretch, np.int32)
+        count = np.full(start[2].shape, stretch, np.int32)
         while True:
             now, answer = lane.call(
                 kernels.advance_interior_point, model, blocks, now, count, in_use
@@ -90,7 +113,7 @@ def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> lis
 
     tasks = [_task(attempt, blocks, hardware) for attempt in attempts]
     with one_blas_thread() if _calls_lapack(model) else nullcontext():
-        return hardware.map(work, tasks, _BYTES_PER_VALUE * values, brief=is_sparse)
+        return _suited(hardware, model).map(work, tasks, _BYTES_PER_VALUE * values, brief=is_sparse)
 
 
 def _share_done(kkt_residual: float) -> float:
@@ -106,12 +129,13 @@ def compile_ahead(attempt: Attempt, count: int, hardware: Hardware) -> None:
         lane: Lane, model: Model, blocks: Pattern | None, in_use: object, *start: np.ndarray
     ) -> Phasor:
         now = lane.call(kernels.begin_interior_point, model, blocks, *start)
-        count = np.zeros(start[-1].shape, np.int32)
-        return lane.call(kernels.advance_interior_point, model, blocks, now, count, in_use)[
-            1
-        ].voltage
+        count = np.zeros(start[2].shape, np.int32)
+        _, answer = lane.call(kernels.advance_interior_point, model, blocks, now, count, in_use)
+        return answer.voltage
 
     tasks, size = [_task(attempt, blocks, hardware)] * count, _values(attempt, blocks)
     if _calls_lapack(attempt.region):
         import_lapack()
-    hardware.compile_ahead(work, tasks, _BYTES_PER_VALUE * size, is_all_sparse(attempt.region))
+    _suited(hardware, attempt.region).compile_ahead(
+        work, tasks, _BYTES_PER_VALUE * size, is_all_sparse(attempt.region)
+    )

@@ -108,6 +108,8 @@ class Refined(NamedTuple):
     sensitivity: Array
     #: The same for a device at each site, for each of `Model.placed`.
     site_prices: tuple[Array, ...]
+    #: With a cutoff, an estimate of the least that the objective can be.
+    floor: Array | None
 
 
 def _program(
@@ -123,7 +125,13 @@ def _program(
 
 @narrow
 def begin_interior_point(
-    model: Model, pattern: Pattern | None, x: Array, voltage: Phasor, barrier: Array, limit: Array
+    model: Model,
+    pattern: Pattern | None,
+    x: Array,
+    voltage: Phasor,
+    barrier: Array,
+    limit: Array,
+    cutoff: Array | None = None,
 ) -> Iterate:
     """With a pattern the steps are sparse, and without one dense."""
     program, smooth = _program(model, pattern), Smooth(model)
@@ -133,7 +141,7 @@ def begin_interior_point(
     else:
         state = implicit.state_of(voltage)
         y = jnp.zeros_like(state)
-    return interior_point.init(program, u, state, y, barrier, limit)
+    return interior_point.init(program, u, state, y, barrier, limit, cutoff)
 
 
 @narrow
@@ -151,7 +159,8 @@ def advance_interior_point(
         voltage = Phasor.polar(jnp.exp(state[:, 1]), state[:, 0])
     active, reactive, sensitivity, *sites = (slope / last.scale for slope in slopes)
     outcome = last.status, last.iterations, last.kkt_residual
-    return last, Refined(x, voltage, *outcome, Phasor(active, reactive), sensitivity, tuple(sites))
+    prices = Phasor(active, reactive), sensitivity, tuple(sites)
+    return last, Refined(x, voltage, *outcome, *prices, last.floor)
 
 
 def first_order_refine(

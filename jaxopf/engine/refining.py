@@ -14,7 +14,7 @@ from jaxopf.engine.settings import INTERIOR_POINT, Settings, suits_interior_poin
 from jaxopf.flow.phasor import Phasor
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict, cold_start
-from jaxopf.refine.interior_point import INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED
+from jaxopf.refine.interior_point import CUT_OFF, INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED
 from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.study import confine
 
@@ -110,10 +110,14 @@ def _interior_point(
 ) -> list[Refinement]:
     answers = barrier.minimise([screening.narrowed(a, hardware) for a in attempts], hardware, tick)
     pairs = list(zip(attempts, answers, strict=True))
-    points = [(a.x, screening.widened(attempt, a.voltage)) for attempt, a in pairs]
+    ended = [(attempt, a) for attempt, a in pairs if a.status != CUT_OFF]
+    points = [(a.x, screening.widened(attempt, a.voltage)) for attempt, a in ended]
+    judged = iter(_judged([attempt for attempt, _ in ended], points, hardware))
     return [
-        Refinement(
-            verdict,
+        _given_up(attempt, a)
+        if a.status == CUT_OFF
+        else Refinement(
+            next(judged),
             _STATUSES[int(a.status)],
             attempt.origin,
             int(a.iterations),
@@ -123,8 +127,14 @@ def _interior_point(
             attempt.watched,
             tuple(map(np.ravel, a.site_prices)),
         )
-        for verdict, (attempt, a) in zip(_judged(attempts, points, hardware), pairs, strict=True)
+        for attempt, a in pairs
     ]
+
+
+def _given_up(attempt: Attempt, answer: kernels.Refined) -> Refinement:
+    assert attempt.rival is not None and answer.floor is not None
+    effort = int(answer.iterations), float(answer.kkt_residual)
+    return Refinement(attempt.rival, "cut_off", attempt.origin, *effort, floor=float(answer.floor))
 
 
 def _first_order(

@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from jaxopf.refine.program import Barrier, Linearisation, Program
 
-RUNNING, OPTIMAL, INFEASIBLE, STALLED, ITERATION_LIMIT = range(5)
+RUNNING, OPTIMAL, INFEASIBLE, STALLED, ITERATION_LIMIT, CUT_OFF = range(6)
 
 TOLERANCE = 1e-8
 #: What the objective is scaled to.
@@ -30,6 +30,8 @@ _MOST_DAMPING = 1.0
 #: No part of the state moves further than this in one step.
 _LONGEST_STATE_STEP = 0.7
 _FILTER_SIZE, _MAX_BACKTRACKS = 16, 8
+#: The objective is taken to fall by no more than so many times what first order allows.
+_CAUTION, _LIKELY_STATE_MOVE = 2.0, 0.1
 
 
 class Sides(NamedTuple):
@@ -66,6 +68,10 @@ class Iterate(NamedTuple):
     iterations: Array
     iteration_limit: Array
     status: Array
+    #: If not None, an optimum is wanted only if it is under the cutoff. The floor is an estimate of
+    #: the least that it can be, and the method gives up once that is higher.
+    cutoff: Array | None = None
+    floor: Array | None = None
 
 
 def pushed_inside(u: Array, barrier: Array) -> Array:
@@ -73,7 +79,15 @@ def pushed_inside(u: Array, barrier: Array) -> Array:
     return jnp.clip(u, _push(barrier), 1 - _push(barrier))
 
 
-def init(program: Program, u: Array, x: Array, y: Array, barrier: Array, limit: Array) -> Iterate:
+def init(
+    program: Program,
+    u: Array,
+    x: Array,
+    y: Array,
+    barrier: Array,
+    limit: Array,
+    cutoff: Array | None = None,
+) -> Iterate:
     """Start at a u that is inside its bounds."""
     ones = jnp.ones(len(program.weight))
     primal = Sides(ones, ones, u, 1 - u)
@@ -95,6 +109,8 @@ def init(program: Program, u: Array, x: Array, y: Array, barrier: Array, limit: 
         iterations=jnp.int32(-2),
         iteration_limit=limit,
         status=jnp.int32(RUNNING),
+        cutoff=cutoff,
+        floor=None if cutoff is None else zero - jnp.inf,
     )
 
 
@@ -211,6 +227,10 @@ def _accept(
     length = jnp.minimum(length, _LONGEST_STATE_STEP / program.reach(direction.x))
     status = jnp.where(now.iterations + 1 >= now.iteration_limit, ITERATION_LIMIT, RUNNING)
     status = jnp.where(jnp.isfinite(_total(direction.x) + objective), status, STALLED)
+    if now.cutoff is not None:
+        floor = (objective - _CAUTION * (gap + _room_to_fall(program, point, at))) / now.scale
+        status = jnp.where(floor > now.cutoff, CUT_OFF, status)
+        now = now._replace(floor=floor)
     status = jnp.where(residual <= TOLERANCE, jnp.where(is_broken, INFEASIBLE, OPTIMAL), status)
     return now._replace(
         point=point,
@@ -226,6 +246,14 @@ def _accept(
         iterations=now.iterations + 1,
         status=status.astype(jnp.int32),
     )
+
+
+def _room_to_fall(program: Program, point: Point, at: Linearisation) -> Array:
+    """To first order: what meeting the equations may save, and what the slopes left may give."""
+    (s, t, _, _), (z, _, lower, upper) = point.primal, point.dual
+    unpaid = jnp.abs(_total(point.y * at.g, _in_use(program, z * (at.c + s - t))))
+    in_state = _LIKELY_STATE_MOVE * jnp.abs(at.gradient[1])
+    return unpaid + _total(jnp.abs(at.gradient[0] - lower + upper), in_state)
 
 
 def _direction(

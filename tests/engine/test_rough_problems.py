@@ -159,4 +159,4 @@ def test_outages_count_towards_the_higher_limit_on_iterations():
     attempt = Attempt(model, model, model.controls.lower, cold_start(model))
     sets = (attempt._replace(watched=tuple(range(1, n))) for n in (1, 109))
     rounds = (screening.narrowed(each, select("cpu")) for each in sets)
-    assert [barrier._task(each, None, select("cpu"))[-1] for each in rounds] == [200, 500]
+    assert [barrier._task(each, None, select("cpu"))[-2] for each in rounds] == [200, 500]

@@ -13,9 +13,13 @@ from jaxopf.model.natural_start import natural_start
 
 #: A moved device is tried at these multiples of its size, and at these shares of its range.
 _SCALES, _SHARES = (1.0, 0.6, 1.5), (0.0, 0.4, 1.0)
+#: A size within this share of the range from one that is tried already is left out.
+_SAME_SIZE = 1e-3
 _NO_SIZE_PU = 1e-6
 #: Moves times controls.
 _MOST_MOVE_VALUES = 2_000_000
+#: Moves times buses, where prices can tell which moves to estimate.
+_MOST_PRICED_BUSES, _FEWEST_MOVES = 500_000, 100
 
 
 class Moves(NamedTuple):
@@ -59,8 +63,10 @@ def all_moves(model: Model, x: np.ndarray) -> Moves:
 def fitting(
     model: Model, x: np.ndarray, moves: Moves, site_prices: tuple[np.ndarray, ...]
 ) -> Moves:
-    """Keep as many as fit in memory: those with the best prices, or else an even sample."""
+    """On a large grid, keep those with the best prices, or else an even sample."""
     count, most = len(moves.control), max(1, _MOST_MOVE_VALUES // len(x))
+    if site_prices and all(placed.sizes for placed in model.placed):  # a switch has no price
+        most = min(most, max(_FEWEST_MOVES, _MOST_PRICED_BUSES // model.network.work))
     if count <= most:
         return moves
     if site_prices:
@@ -127,7 +133,11 @@ def in_order_of_promise(
         middle = np.ravel(cone.least + cone.most) / 2
         share = np.divide(x[cone.reactive], p, out=middle, where=p > _NO_SIZE_PU)
         resized[:, cone.reactive] = share * resized[:, cone.active]
-    trials, owner = np.vstack([points, resized]), np.r_[rows, np.tile(sized, len(others))]
+    tried = np.array([x[control], *others])
+    is_same = np.abs(tried[:, None] - tried[None]) <= _SAME_SIZE * (high - low)
+    is_new = (is_same.argmax(0) == np.arange(len(tried))[:, None])[1:].ravel()
+    trials = np.vstack([points, resized[is_new]])
+    owner = np.r_[rows, np.tile(sized, len(others))[is_new]]
     fitness = fitness_of(trials)
     ranked = np.argsort(fitness, kind="stable")
     best = ranked[np.unique(owner[ranked], return_index=True)[1]]

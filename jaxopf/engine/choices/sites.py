@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxopf.engine import refining
 from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
+from jaxopf.engine.barrier import is_all_sparse
 from jaxopf.engine.batches.resident import Resident
 from jaxopf.engine.choices import moves
 from jaxopf.engine.judging import verdicts
@@ -29,8 +30,12 @@ _EXCHANGES = 12
 #: The most refinements of one search, and of buses in its estimates. The second number is divided
 #: by free controls times states. None depends on the machine, so results repeat.
 _MAX_NODES, _NODE_WORK, _FEWEST_NODES, _ESTIMATED_BUSES = 2500, 2_500_000, 60, 60_000_000
+#: However many controls it has, a sparse step costs about as much as a dense one with so many.
+_SPARSE_CONTROLS = 20
 #: Kicks end once so many for each device have gained nothing.
 _IDLE_KICKS = 4
+#: How many numbers of the latest estimates are kept.
+_KEPT_VALUES = 4_000_000
 _ORIGIN = "a neighbouring choice of sites"
 
 
@@ -64,6 +69,10 @@ class _Search:
     settings: Settings
     hardware: Hardware
     values: dict[tuple[float, ...], Refinement] = field(default_factory=dict)
+    #: For settings whose refinement gave up, about the least that they can reach.
+    floors: dict[tuple[float, ...], float] = field(default_factory=dict)
+    #: The moves from points that a descent may well come back to, most promising first.
+    orders: dict[bytes, np.ndarray] = field(default_factory=dict)
     #: The share of the budget that is used.
     spent: float = 0.0
 
@@ -103,11 +112,12 @@ class _Search:
         has_sizes = any(p.sizes and p.choice is not None for p in self.model.placed)
         at_once = _MOVES_AT_ONCE if has_sizes else 1 + self.has_continuous
         while self.spent < 1:
-            options = moves.all_moves(self.region, here.verdict.x)
-            points = self._in_order(here, options.rows(options.control != held))
+            points = self._in_order(here)
+            if held >= 0:
+                points = points[points[:, held] == here.verdict.x[held]]
             depth = (len(points) if has_sizes else _EXCHANGES) if is_thorough else at_once
             for start in range(0, min(depth, len(points)), at_once):
-                found = self._best(points[start : start + at_once], here)
+                found = self._best(points[start : start + at_once], here, must_gain=True)
                 if refining.beats(self.model, found, here) or self.spent >= 1:
                     here = refining.better_of(self.model, here, found)
                     break
@@ -126,10 +136,15 @@ class _Search:
                 x, held = move.made(x)[0], int(move.control[0])
         return self.descend(self.descend(self._best(x[None], best), held=held))
 
-    def _in_order(self, here: Refinement, options: moves.Moves) -> np.ndarray:
+    def _in_order(self, here: Refinement) -> np.ndarray:
         x, prices = here.verdict.x, here.site_prices if here.status == "optimal" else ()
-        options = moves.fitting(self.region, x, options, prices)
-        return moves.in_order_of_promise(self.region, x, options, self._fitness, prices)
+        if (points := self.orders.pop(x.tobytes(), None)) is None:
+            options = moves.fitting(self.region, x, moves.all_moves(self.region, x), prices)
+            points = moves.in_order_of_promise(self.region, x, options, self._fitness, prices)
+        self.orders[x.tobytes()] = points
+        while len(self.orders) * points.size > _KEPT_VALUES:
+            del self.orders[next(iter(self.orders))]
+        return points
 
     def _fitness(self, points: np.ndarray) -> np.ndarray:
         """A short batch is filled up, or it would compile a program of its own."""
@@ -139,27 +154,39 @@ class _Search:
         filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
         return np.asarray(self._evaluator.solve(filled).scores.fitness)[: len(points)]
 
-    def _best(self, points: np.ndarray, near: Refinement) -> Refinement:
-        """Value the settings that are new, in one batch."""
+    def _best(self, points: np.ndarray, near: Refinement, must_gain: bool = False) -> Refinement:
+        """Value the settings that are new, in one batch.
+
+        With `must_gain`, one that is clearly worse than `near` is given up, and counts as `near`.
+        """
+        rival = near.verdict if must_gain and near.verdict.feasible else None
+        cutoff = rival.objective(self.model) if rival else np.inf
         wanted = {moves.setting_of(self.region, x): x for x in points}
         barrier = WARM if near.verdict.feasible else COLD
-        template = attempt_from(self.model, self.region, near.verdict, barrier)
+        template = attempt_from(self.model, self.region, near.verdict, barrier)._replace(
+            origin=_ORIGIN, rival=rival, watched=near.watched
+        )
         new = {
-            setting: template._replace(
-                region=confine.at_sites(self.region, x), x=x, origin=_ORIGIN, watched=near.watched
-            )
+            setting: template._replace(region=confine.at_sites(self.region, x), x=x)
             for setting, x in wanted.items()
-            if setting not in self.values
+            if setting not in self.values and self.floors.get(setting, -np.inf) <= cutoff
         }
         if self.has_continuous:
             found = refining.run_once(list(new.values()), self.settings, self.hardware)
             free = self.model.n_controls - len(self.model.controls.site_controls)
+            if is_all_sparse(self.model):
+                free = min(free, _SPARSE_CONTROLS)
             work = free * 2 * self.model.network.work
             self.spent += len(new) / np.clip(_NODE_WORK // work, _FEWEST_NODES, _MAX_NODES)
         else:
             found = self._judged(list(new.values()))
-        self.values.update(zip(new, found, strict=True))
-        return min(map(self.values.__getitem__, wanted), key=lambda r: r.verdict.rank(self.model))
+        for setting, each in zip(new, found, strict=True):
+            if each.floor is None:
+                self.values[setting] = each
+            else:
+                self.floors[setting] = each.floor
+        valued = (self.values[setting] for setting in wanted if setting in self.values)
+        return min(valued, key=lambda each: each.verdict.rank(self.model), default=near)
 
     def _judged(self, attempts: Sequence[Attempt]) -> list[Refinement]:
         """Where no other control is free, a power flow is the continuous optimum."""
