@@ -4,11 +4,43 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.runtime.tight_loop import call_as_kernel
+
+#: Threefry's turns in each of its five groups of rounds, by turns.
+_ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
+
+
+def _threefry(key_data: Array, count: int) -> tuple[Array, Array]:
+    """The words behind `jax.random.bits`: Threefry-2x32 (Salmon et al., 2011) of 0, 1, 2, ...
+
+    On a CPU JAX hashes in a loop of many small calls, which takes ten times as long as this one.
+    """
+    first, second = key_data
+    schedule = first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)
+    high, low = jnp.full(count, first), jnp.arange(count, dtype=jnp.uint32) + second
+    for group in range(1, 6):
+        for turn in _ROTATIONS[1 - group % 2]:
+            high += low
+            low = high ^ (low << turn | low >> 32 - turn)
+        high, low = high + schedule[group % 3], low + (schedule[(group + 1) % 3] + group)
+    return high, low
+
+
+def _words(key: Array, count: int) -> tuple[Array, Array]:
+    """As a kernel of its own, or XLA would hash within each use, one word at a time."""
+
+    def joined(key_data: Array) -> Array:
+        high, low = (half.astype(jnp.uint64) for half in _threefry(key_data, count))
+        return high << 32 | low
+
+    words = call_as_kernel(joined, jax.random.key_data(key))
+    return (words >> 32).astype(jnp.uint32), words.astype(jnp.uint32)
+
 
 def uniform_pair(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
     """Draw two arrays uniform on (0, 1), at 16 bits each: hashing is what costs time."""
-    words = jax.random.bits(key, (-(-shape[0] // 2), shape[1]), jnp.uint64)
-    halves = jnp.concatenate([words, words >> 32]).astype(jnp.uint32)[: shape[0]]
+    high, low = _words(key, -(-shape[0] // 2) * shape[1])
+    halves = jnp.concatenate([low, high]).reshape(-1, shape[1])[: shape[0]]
     first, second = (
         ((part.astype(jnp.int32)).astype(float) + 0.5) / 2**16
         for part in (halves & 0xFFFF, halves >> 16)
@@ -18,7 +50,7 @@ def uniform_pair(key: Array, shape: tuple[int, int]) -> tuple[Array, Array]:
 
 def partners(key: Array, size: int) -> Array:
     """Draw, for each candidate, the index of another one."""
-    offset = jax.random.bits(key, (size,), jnp.uint32) % (size - 1)
+    offset = jnp.bitwise_xor(*_words(key, size)) % (size - 1)
     return (jnp.arange(size) + 1 + offset.astype(int)) % size
 
 

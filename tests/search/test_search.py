@@ -34,6 +34,17 @@ def test_updates_follow_the_equations_on_negative_variables(name, shared):
     )
 
 
+@pytest.mark.parametrize("seed", [0, 2**40 + 7])
+def test_draws_come_from_the_bits_that_jax_gives(seed):
+    key = jax.random.key(seed)
+    words = np.asarray(jax.random.bits(key, (4, 3), jnp.uint64))
+    halves = np.concatenate([words, words >> 32])[:7]
+    for found, part in zip(uniform_pair(key, (7, 3)), (halves, halves >> 16), strict=True):
+        np.testing.assert_array_equal(found, ((part & 0xFFFF) + 0.5) / 2**16)
+    offsets = np.asarray(jax.random.bits(key, (7,), jnp.uint32)) % 6
+    np.testing.assert_array_equal(partners(key, 7), (np.arange(7) + 1 + offsets) % 7)
+
+
 def test_draws_are_uniform_independent_and_never_oneself():
     first, second = map(np.asarray, uniform_pair(jax.random.key(0), (400, 50)))
     assert min(stats.kstest(draws.ravel(), "uniform").pvalue for draws in (first, second)) > 0.01
