@@ -15,7 +15,7 @@ from jaxopf.flow import equations, paired, sparse_lu
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.held.coupling import Coupling
 from jaxopf.flow.held.law import Gaps
-from jaxopf.flow.held.mixing import Mixing
+from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, largest, newton
 from jaxopf.flow.paired import packed, unpacked
@@ -29,6 +29,8 @@ _MAX_DENSE_ROWS = 1200
 _ANCHOR_TOLERANCE_PU = 0.3
 #: A candidate stalls once its mismatch exceeds HEAD_START * RATE^k of its first one.
 HEAD_START, RATE = 8.0, 0.55
+#: Where Q limits are held, earlier steps are too far from linear.
+FIRST_MIXED_STEP = 3
 #: Each test of convergence waits for the host, which costs more than a step too many.
 _STEPS_PER_TEST = 4
 
@@ -65,7 +67,8 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
 def first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
     """Also mark what steps may change. Where Q is held, they take voltages to their setpoints."""
     if network.q_limits is None:
-        return packed(equations.at_setpoints(network, setpoints, near)), network.unknown
+        scale = equations.to_setpoints(network, setpoints, near)
+        return packed(near) * scale[:, None], network.unknown
     shape = network.n_buses, 2, setpoints.magnitude.shape[1]
     return jnp.broadcast_to(packed(near), shape), np.ones(network.unknown.shape, bool)
 
@@ -102,8 +105,10 @@ def iterate(
         for k in range(_STEPS_PER_TEST):
             if coupling and gaps and mixing:
                 step = solve(network, near, coupling.with_moves(network, residual, gaps))
-                mixing = mixing.then(step, now.steps + k, _dots)
-            step = mixing.taken if mixing else solve(network, near, residual)
+                mixing = mixing.then(step, step, now.steps + k >= FIRST_MIXED_STEP, _dots)
+                step += mixing.added
+            else:
+                step = solve(network, near, residual)
             # Each part gets its own copy of both, or XLA would launch the division apart.
             other, is_second = jnp.flip(step, 1), paired.is_second(step)
             both = jnp.where(is_second, other, step), jnp.where(is_second, step, other)
@@ -114,7 +119,7 @@ def iterate(
 
     voltage, free = first_voltage(network, setpoints, near.voltage)
     residual, gaps = measure(voltage)
-    error, mixing = _error(residual, gaps), coupling and Mixing.none(residual)
+    error, mixing = _error(residual, gaps), coupling and Mixing.none(residual, residual)
     first = _Iterate(voltage, residual, gaps, mixing, error, error * HEAD_START, jnp.int32(0))
     last = lax.while_loop(improving, advance, first)
     power = unpacked(injection(last.voltage))

@@ -29,6 +29,8 @@ class Setpoints(NamedTuple):
     controlled: Phasor
     #: The nominal load within `power`, where the network has a `load_law`.
     load: Phasor | None = None
+    #: [1, batch]: the branch row that is out, counted from 1, or 0. See `varied.after_outages`.
+    outage: Array | None = None
 
 
 class Loads(NamedTuple):
@@ -70,10 +72,14 @@ def controlled_admittance(network: Network, tap: Array, susceptance: Array) -> P
     return network.y.controlled * scale
 
 
-def at_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Phasor:
-    """Scale the held magnitudes of a voltage profile to their setpoints."""
+def to_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Array:
+    """The factors that take the held magnitudes of a voltage profile to their setpoints."""
     scale = setpoints.magnitude * (1 / jnp.sqrt(voltage.abs2()))
-    return voltage * jnp.where(network.unknown[:, 1], 1.0, scale)
+    return jnp.where(network.unknown[:, 1], 1.0, scale)
+
+
+def at_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Phasor:
+    return voltage * to_setpoints(network, setpoints, voltage)
 
 
 def current(network: Network, controlled: Phasor, voltage: Phasor) -> Phasor:

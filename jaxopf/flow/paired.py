@@ -44,6 +44,7 @@ def change(voltage: Array, unknown: Tensor, angle: Array, shrink: Array) -> Arra
     (1 - jh) / (1 + jh) turns by almost -2h and has modulus 1, with no sine or cosine.
     """
     angle, shrink = angle.astype(voltage.dtype), shrink.astype(voltage.dtype)
-    half = 0.5 * angle
-    scale = (1 - jnp.where(unknown[..., 1:, :], shrink, 0.0)) / (1 + half * half)
-    return voltage * ((1 - half * half) * scale - 1) - times_j(voltage) * (angle * scale)
+    shrink, squared = jnp.where(unknown[..., 1:, :], shrink, 0.0), 0.25 * angle * angle
+    scale = (1 - shrink) / (1 + squared)
+    # No 1 is taken away, so that a small step keeps its digits in float32.
+    return voltage * (-2 * squared * scale - shrink) - times_j(voltage) * (angle * scale)

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.flow import chord, newton
+from jaxopf.flow import chord, newton, varied
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.held.coupling import MAX_COUPLED_BUSES, Coupling
 from jaxopf.flow.held.rounds import holding
@@ -19,7 +19,7 @@ from jaxopf.flow.serial import reductions
 
 #: [2]: the steps of the chord method, and the candidates that it left to Newton's.
 Effort: TypeAlias = Array
-#: What Newton's method for a tile counts as. Only its start comes from the anchor.
+#: What Newton's method for a tile counts as, and outages: no new anchor would shorten those.
 _STEPS_APART = 1
 
 _in_levels = holding(lambda *given: newton.newton(*given)[0], newton.largest)
@@ -55,7 +55,8 @@ def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Fl
     if network.varied is not None:
         # No anchor serves these, and so no new one would do better.
         return solve_apart(network, setpoints, network.start)[0], jnp.zeros(2, jnp.int32)
-    if network.q_limits is not None and near.coupling is None:
+    is_held, has_outages = network.q_limits is not None, setpoints.outage is not None
+    if (is_held and near.coupling is None) or (has_outages and (is_held or not network.serial)):
         return solve_apart(network, setpoints, near.voltage)
     if isinstance(near.jacobian, chord.Anchor):
         flow, steps = chord.iterate(network, setpoints, near.jacobian, near.coupling)
@@ -63,14 +64,15 @@ def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Fl
     else:
         flow, steps = serial_chord.iterate(network, setpoints, near.jacobian, near.coupling)
         solved = serial_newton.rescue(_by_rows, network, setpoints, near.voltage, flow)
-    return solved, _effort(steps, flow)
+    return solved, _effort(_STEPS_APART if has_outages else steps, flow)
 
 
 def solve_apart(network: Network, setpoints: Setpoints, start: Phasor) -> tuple[Flow, Effort]:
     """For candidates that each have their own admittances, and so share no Jacobian."""
+    own = varied.after_outages(network, setpoints)
     if network.serial is None:
-        solved = flow = _in_levels(network, setpoints, start)
+        solved = flow = _in_levels(own, setpoints, start)
     else:
-        flow = _in_float32(network, setpoints, start)
+        flow = _in_float32(own, setpoints, start)
         solved = serial_newton.rescue(_by_rows, network, setpoints, start, flow)
     return solved, _effort(_STEPS_APART, flow)

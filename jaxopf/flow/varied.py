@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
-from jaxopf.flow.phasor import Phasor
+from jaxopf.flow.phasor import Phasor, take
 
 
 class Changes(NamedTuple):
@@ -58,6 +59,20 @@ def branch_power(network: Network, controlled: Phasor, voltage: Phasor) -> tuple
     y = [controlled.take(row + k * count).where(is_varied, network.y.branch[k]) for k in range(4)]
     near, far = voltage.take(network.from_bus), voltage.take(network.to_bus)
     return near * (y[0] * near + y[1] * far).conj(), far * (y[2] * near + y[3] * far).conj()
+
+
+def after_outages(network: Network, setpoints: Setpoints) -> Network:
+    """Give each candidate the admittances of its own outage, in a network with no control."""
+    if (rows := setpoints.outage) is None:
+        return network
+    stays = jnp.arange(1, len(network.from_bus) + 1)[:, None] != rows
+    y, lost, diagonal = network.y, jnp.maximum(rows[0] - 1, 0), network.y.diagonal
+    for end, buses in ((0, network.from_bus), (3, network.to_bus)):
+        at = jnp.where(rows > 0, take(buses, lost)[None], -1)
+        own = jax.tree.map(jnp.transpose, y.branch[end].take(lost))
+        diagonal -= own * (jnp.arange(network.n_buses)[:, None] == at)
+    between = y.off_diagonal * jnp.tile(stays, (2, 1))
+    return network.with_admittances(y._replace(diagonal=diagonal, off_diagonal=between))
 
 
 def _inverse(value: Phasor) -> Phasor:

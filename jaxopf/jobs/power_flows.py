@@ -22,7 +22,7 @@ from jaxopf.io.cases import catalog
 from jaxopf.io.cases.case import Case, read_case
 from jaxopf.io.files import read_bytes
 from jaxopf.model import flows
-from jaxopf.model.flows import Inputs, States
+from jaxopf.model.flows import Inputs, Outages, States
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.flow_model import build_flow_model, nominal_inputs
@@ -95,7 +95,7 @@ def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, bool]:
     return overlaid(grid, spec), spec.hold_q_limits
 
 
-def _inputs(grid: Grid, given: Inputs) -> tuple[Inputs, tuple[int, ...]]:
+def _inputs(grid: Grid, given: Inputs) -> tuple[Inputs | Outages, tuple[int, ...]]:
     """Broadcast to one batch, and flatten that."""
     arrays = jnp if is_traced(given) else np
     found: dict[str, Tensor] = {}
@@ -130,6 +130,8 @@ def _inputs(grid: Grid, given: Inputs) -> tuple[Inputs, tuple[int, ...]]:
             f"{count:,} flows times {len(grid.bus):,} buses is over the limit of "
             f"{MAX_BUS_STATES:,}. Split the batch."
         )
+    if count and arrays is np and "outage" in found and all(part is None for part in given[:4]):
+        return Outages(found["outage"].ravel()), shape
     flat = {
         name: arrays.broadcast_to(part, shape + rows[name]).reshape(count, *rows[name])
         for name, part in found.items()

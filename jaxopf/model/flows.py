@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopf.flow import implicit, tiles
+from jaxopf.flow import implicit, tiles, varied
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
@@ -48,6 +48,12 @@ class Inputs(NamedTuple):
     outage: Tensor | None
 
 
+class Outages(NamedTuple):
+    """With the case's own loads and setpoints, which take long to hand over for each."""
+
+    rows: Tensor
+
+
 class FlowModel(NamedTuple):
     """A network with no controlled entry, and the maps between it and the tables."""
 
@@ -77,13 +83,21 @@ class FlowModel(NamedTuple):
         return self._replace(network=self.network.for_batches(wide))
 
 
+def _completed(model: FlowModel, inputs: Inputs | Outages) -> Inputs:
+    if isinstance(inputs, Inputs):
+        return inputs
+    own = (jnp.broadcast_to(part, (len(inputs.rows), part.shape[1])) for part in model.nominal[:4])
+    return Inputs._make([*own, inputs.rows])
+
+
 def _setpoints(model: FlowModel, inputs: Inputs) -> Setpoints:
     active, reactive = (take(load.T, model.bus_row) for load in (inputs.pd_mw, inputs.qd_mvar))
     generated = jnp.where(model.unit_on[:, None], inputs.pg_mw.T, 0.0)
     power = Phasor(add_at(-active, model.unit_bus, generated), -reactive + model.set_q_mvar)
     magnitude = take(inputs.vg_pu.T, model.voltage_unit)
     load = Phasor(active, reactive) * (1 / model.base_mva) if model.network.load_law else None
-    return Setpoints(power * (1 / model.base_mva), magnitude, Phasor(active[:0], active[:0]), load)
+    power, nothing = power * (1 / model.base_mva), Phasor(active[:0], active[:0])
+    return Setpoints(power, magnitude, nothing, load, _lost(model, inputs))
 
 
 def _has_flow(model: FlowModel, inputs: Inputs) -> tuple[Array, Array]:
@@ -96,20 +110,11 @@ def _has_flow(model: FlowModel, inputs: Inputs) -> tuple[Array, Array]:
     return is_row & ~islanded, islanded
 
 
-def _after_outages(model: FlowModel, inputs: Inputs) -> Network:
+def _lost(model: FlowModel, inputs: Inputs) -> Array | None:
     """One that has no flow is solved as the intact grid, so that it holds no other up."""
-    network = model.network
     if inputs.outage is None:
-        return network
-    rows = jnp.where(_has_flow(model, inputs)[0], inputs.outage, 0)
-    stays = jnp.arange(1, len(model.splits))[:, None] != rows[None]
-    y, lost, diagonal = network.y, (rows - 1).astype(int), network.y.diagonal
-    for end, buses in ((0, network.from_bus), (3, network.to_bus)):
-        at = jnp.where(rows > 0, jnp.asarray(buses)[lost], -1)
-        own = jax.tree.map(lambda part: jnp.asarray(part)[lost].T, y.branch[end])
-        diagonal -= own * (jnp.arange(network.n_buses)[:, None] == at[None])
-    between = y.off_diagonal * jnp.tile(stays, (2, 1))
-    return network.with_admittances(y._replace(diagonal=diagonal, off_diagonal=between))
+        return None
+    return jnp.where(_has_flow(model, inputs)[0], inputs.outage, 0).astype(jnp.int32)[None]
 
 
 def _is_defined(model: FlowModel, inputs: Inputs, needed: Phasor) -> Array:
@@ -136,28 +141,32 @@ def _states(model: FlowModel, inputs: Inputs, scheduled: Setpoints, flow: Flow) 
     return States(converged, islanded, jnp.asarray(outage, int), *masked)
 
 
-def anchor(model: FlowModel, sample: Inputs, *, tiling: Tiling) -> Anchor:
+def anchor(model: FlowModel, sample: Inputs | Outages, *, tiling: Tiling) -> Anchor:
     """At the intact grid and the sample's mean, in which a wild value counts as the case's own."""
 
     def mean(values: Tensor, nominal: Tensor) -> Array:
         return jnp.where(jnp.isfinite(values), values, nominal).mean(0, keepdims=True)
 
-    centre = jax.tree.map(mean, sample._replace(outage=None), model.nominal)
+    centre = jax.tree.map(mean, _completed(model, sample)._replace(outage=None), model.nominal)
     return tiles.anchor(model.network, _setpoints(model, centre))
 
 
 def solve_near(
-    model: FlowModel, near: Anchor, inputs: Inputs, count: Array | None = None, *, tiling: Tiling
+    model: FlowModel,
+    near: Anchor,
+    inputs: Inputs | Outages,
+    count: Array | None = None,
+    *,
+    tiling: Tiling,
 ) -> tuple[States, Effort]:
-    def solve_tile(inputs: Inputs) -> tuple[States, Effort]:
-        network, scheduled = _after_outages(model, inputs), _setpoints(model, inputs)
-        if inputs.outage is None:
-            flow, effort = tiles.solve_near(network, scheduled, near)
-        else:
-            flow, effort = tiles.solve_apart(network, scheduled, near.voltage)
+    def solve_tile(given: Inputs | Outages) -> tuple[States, Effort]:
+        inputs = _completed(model, given)
+        scheduled = _setpoints(model, inputs)
+        flow, effort = tiles.solve_near(model.network, scheduled, near)
         return _states(model, inputs, scheduled, flow), effort
 
-    if inputs.outage is not None and not tiling.wide:  # each lane's Jacobian must fit the cache too
+    has_outages = isinstance(inputs, Outages) or inputs.outage is not None
+    if has_outages and not tiling.wide:  # what each lane has of its own fills a cache
         tiling = tiling._replace(tile=LEAST_TILE)
     return in_tiles(solve_tile, inputs, tiling, count)
 
@@ -170,7 +179,8 @@ def _by_newton(model: FlowModel, inputs: Inputs, solved: States, tiling: Tiling)
         inputs, magnitude, angle = tile
         start = Phasor.polar(take(magnitude.T, model.bus_row), take(angle.T, model.bus_row))
         start = start.where(jnp.isfinite(start.re), model.network.start)
-        network, scheduled = _after_outages(model, inputs), _setpoints(model, inputs)
+        scheduled = _setpoints(model, inputs)
+        network = varied.after_outages(model.network, scheduled)
         return _states(model, inputs, scheduled, implicit.solve(network, scheduled, start))
 
     size = batch_size(inputs)

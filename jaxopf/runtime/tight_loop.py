@@ -69,7 +69,7 @@ def with_row(values: Array, index: Array, new: Array) -> Array:
     return lax.dynamic_update_index_in_dim(values, new, index, 0, allow_negative_indices=False)
 
 
-def each(count: int, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+def each(count: int | Array, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first)
 
 
@@ -81,7 +81,7 @@ def plus_row(values: Array, index: Array, term: Array) -> Array:
 
 
 def accumulate(
-    count: int, find: Callable[[Array, Array], tuple[Array, Array]], values: Array
+    count: int | Array, find: Callable[[Array, Array], tuple[Array, Array]], values: Array
 ) -> Array:
     """Add terms in turn, each of which `find(turn, values)` makes from the values so far.
 

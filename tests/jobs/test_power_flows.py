@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopf
+from jaxopf.engine.batches import resident
 from tests import oracle
 from tests.references import AWKWARD, ROOT, THREE_BUS, WIDE
 
@@ -25,8 +26,8 @@ def varied(path, count):
     return inputs
 
 
-def assert_as_pypower(path, flows, inputs, row):
-    case = oracle.read_plain_case(path)
+def assert_as_pypower(path, flows, inputs, row, case=None):
+    case = case or oracle.read_plain_case(path)
     for name, (table, column) in COLUMNS.items():
         case[table][:, column] = inputs[name][row]
     if outage := int(flows.outage[row]):
@@ -52,14 +53,33 @@ def test_loads_and_setpoints_match_pypower():
         assert_as_pypower(IEEE118, flows, inputs, row)
 
 
-def test_every_outage_matches_pypower_and_an_islanding_one_harms_no_other():
-    inputs = varied(IEEE118, 187)
+def test_every_outage_matches_pypower_and_an_islanding_one_harms_no_other(monkeypatch):
+    def counted(*arguments):
+        found = in_blocks(*arguments)
+        rescues.append(found[2])
+        return found
+
+    inputs, in_blocks, rescues = varied(IEEE118, 187), resident.in_blocks, []
+    monkeypatch.setattr(resident, "in_blocks", counted)
     flows = jaxopf.power_flows("ieee118", **inputs, outage=np.arange(187))
+    assert rescues[-1] == 0  # the intact grid's Jacobian served them all
     assert np.flatnonzero(flows.islanded).tolist() == [7, 9, 113, 133, 134, 176, 177, 183, 184]
     assert (flows.converged == ~flows.islanded).all()
     assert np.isnan(flows.vm_pu[7]).all() and np.isnan(flows.loss_mw[7])
     for row in (0, 1, 6, 8, 10, 51, 96, 186):
         assert_as_pypower(IEEE118, flows, inputs, row)
+
+
+@pytest.mark.parametrize("shorter", [1e-2, 1e-4])
+def test_float32_steps_reach_the_exact_flow_across_a_very_short_line(shorter):
+    case, inputs = oracle.read_plain_case(IEEE118), varied(IEEE118, 64)
+    case["branch"][[3, 40, 100], 2:4] *= shorter
+    case["bus"][:, 7:9] = 1, 0
+    flows = jaxopf.power_flows(case, **inputs)
+    assert flows.converged.all()
+    assert_as_pypower(IEEE118, flows, inputs, 5, case)
+    held = np.isin(case["bus"][:, 0], case["gen"][:, 0])
+    np.testing.assert_allclose(flows.vm_pu[:, held], inputs["vg_pu"], rtol=1e-13)
 
 
 @pytest.mark.parametrize("device", ["cpu", WIDE], ids=["cpu", "wide"])

@@ -1,6 +1,11 @@
-"""The chord method of `flow.chord`, with the shared Jacobian as sparse factors."""
+"""The chord method of `flow.chord`, with the shared Jacobian as sparse factors.
 
-from functools import partial, reduce
+Steps come in passes. Each starts from a mismatch in float64, and follows it in float32 until
+rounding would hide it. Only the one in float64 decides convergence.
+"""
+
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,22 +13,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopf.flow import chord, paired, sparse_lu
-from jaxopf.flow.chord import HEAD_START, RATE
-from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
+from jaxopf.flow.chord import FIRST_MIXED_STEP, HEAD_START, RATE
+from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
 from jaxopf.flow.held.coupling import Coupling
 from jaxopf.flow.held.law import Gaps
-from jaxopf.flow.held.mixing import Mixing
+from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
-from jaxopf.flow.paired import packed, unpacked
+from jaxopf.flow.paired import unpacked
 from jaxopf.flow.phasor import Phasor, take
-from jaxopf.flow.serial.newton import eliminate, newton
-from jaxopf.flow.serial.reductions import dots, largest, magnitude
+from jaxopf.flow.serial.mismatch import Exact, Mismatch, Nearby, line_sum, rough
+from jaxopf.flow.serial.newton import newton
+from jaxopf.flow.serial.outages import Lost
+from jaxopf.flow.serial.reductions import dots, larger, largest
 from jaxopf.runtime.arrays import Tensor
-from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, row, with_row
+from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, row
 
 #: The anchor only has to be near the candidates; it is never returned as a solution.
 _ANCHOR_TOLERANCE_PU = 3e-2
+#: The error of a float32 current, for each unit of a bus's admittance times its voltage.
+_ROUNDING = 3e-7
+#: A pass in which a step leaves more of the mismatch has met its rounding.
+_STUCK = 0.9
+#: What the first step is expected to leave.
+_FIRST_RATE = 0.05
 
 
 class Anchor(NamedTuple):
@@ -34,21 +47,31 @@ class Anchor(NamedTuple):
     inverse_pivots: Array
 
 
-class _Iterate(NamedTuple):
-    voltage: Array
-    power: Array
-    residual: Array
+class _Progress(NamedTuple):
+    #: [batch]: the last mismatch that was measured, its ratio to the one before, and what it
+    #: may be by now.
     error: Array
-    gaps: Gaps | None = None
-    mixing: Mixing | None = None
+    rate: Array
+    ceiling: Array
+    steps: Array
+    mixing: Mixing | None
+
+
+class _Pass(NamedTuple):
+    nearby: Nearby
+    #: [batch]: the mismatch that its rounding hides.
+    noise: Array
+    steps: Array
+    progress: _Progress
 
 
 @one_kernel
 def anchor(network: Network, centre: Setpoints) -> Anchor:
     assert network.serial is not None
     currents, sweeps = network.serial.currents, network.serial.sweeps
-    flow, jacobian = newton(network, centre, network.start, _ANCHOR_TOLERANCE_PU)
-    eliminated, inverse = eliminate(network, jacobian)
+    flow, (eliminated, inverse) = newton(
+        network, centre, network.start, _ANCHOR_TOLERANCE_PU, factorises_last=True
+    )
     multipliers = -sparse_lu.product(
         take(eliminated, sweeps.factors.ravel()), take(inverse, sweeps.rows[:, 1:].ravel())
     )
@@ -66,9 +89,17 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
     )
 
 
-@one_kernel
-def solve(network: Network, near: Anchor, residual: Array) -> Array:
+def _solved(network: Network, near: Anchor, residual: Array) -> Array:
     return paired.apply(near.inverse_pivots, _swept(network, near, residual))
+
+
+solve = one_kernel(_solved)
+
+
+def _swept(network: Network, near: Anchor, residual: Array) -> Array:
+    assert network.serial is not None
+    lines = network.serial.sweeps.rows
+    return accumulate(len(lines), partial(line_sum, lines, near.multipliers), residual)
 
 
 @one_kernel
@@ -76,88 +107,117 @@ def iterate(
     network: Network, setpoints: Setpoints, near: Anchor, coupling: Coupling | None
 ) -> tuple[Flow, Array]:
     """Step until every candidate has converged or stalled. Also return the count of steps."""
-    assert network.serial is not None
-    plan = network.serial
-    scheduled, controlled = packed(setpoints.power), packed(setpoints.controlled)
-    loads = Loads.of(network, setpoints.load)
-
-    def measure(now: _Iterate) -> _Iterate:
-        """A bus is finished while its current is still in the nearest cache."""
-        voltage = now.voltage
-        excess = loads.excess(voltage) if loads else None
-
-        def fixed_terms(line: Array) -> Array:
-            return _line_sum(plan.currents.rows, near.admittances, line, voltage)[1]
-
-        def add_controlled(k: Array, current: Array) -> Array:
-            column, entry = row(plan.controlled, k)
-            return current + paired.times(row(voltage, column), row(controlled, entry))
-
-        def at_bus(bus: Array, found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            power, residual, error = found
-            first, last = row(plan.starts, bus), row(plan.starts, bus + 1)
-            current = lax.fori_loop(
-                first[0] + 1, last[0], lambda k, i: i + fixed_terms(k), fixed_terms(first[0])
-            )
-            if len(controlled):
-                current = lax.fori_loop(first[1], last[1], add_controlled, current)
-            own = paired.times_conjugate(row(voltage, bus), current)
-            power = with_row(power, bus, own if excess is None else own + row(excess, bus))
-            mismatch = row(power, bus) - row(scheduled, bus)
-            mismatch = jnp.where(row(network.unknown, bus), mismatch, 0.0).astype(jnp.float32)
-            error = jnp.maximum(error, magnitude(mismatch))
-            return power, with_row(residual, bus, mismatch), error
-
-        nothing = now.power, now.residual, jnp.zeros_like(now.residual[0])
-        power, residual, error = each(network.n_buses, at_bus, nothing)
-        error = jnp.maximum(*error)
-        if coupling is None:
-            return _Iterate(voltage, power, residual, error)
-        gaps = Gaps.at(network, setpoints, unpacked(voltage), unpacked(power))
-        error = jnp.maximum(error, largest(gaps.error))
-        return _Iterate(voltage, power, residual, error, gaps, now.mixing)
-
-    def improving(state: tuple[_Iterate, Array, Array]) -> Array:
-        now, ceiling, _ = state
-        return ((now.error >= TOLERANCE_PU) & (now.error < ceiling)).any()
-
-    def advance(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-        now, ceiling, steps = state
-        if coupling and now.gaps and now.mixing:
-            swept = _swept(network, near, coupling.with_moves(network, now.residual, now.gaps))
-            given = paired.apply(near.inverse_pivots, swept)
-            now = now._replace(mixing=now.mixing.then(given, steps, dots))
-        else:
-            swept = _swept(network, near, now.residual)
-
-        def move(bus: Array, voltage: Array) -> tuple[Array, Array]:
-            if now.mixing:
-                step = row(now.mixing.taken, bus)
-            else:
-                step = paired.apply(row(near.inverse_pivots, bus), row(swept, bus))
-            return bus, paired.change(row(voltage, bus), row(free, bus), step[:1], step[1:])
-
-        voltage = accumulate(network.n_buses, move, now.voltage)
-        return measure(now._replace(voltage=voltage, residual=swept)), ceiling * RATE, steps + 1
-
+    lost = None
+    if setpoints.outage is not None:
+        lost = Lost.of(network, setpoints.outage[0], near.voltage, partial(_solved, network, near))
     voltage, free = chord.first_voltage(network, setpoints, near.voltage)
+    mismatch = Mismatch.of(network, setpoints, near.admittances, lost)
+    tile = _Tile(network, setpoints, near, coupling, mismatch, free)
+
+    def improving(state: tuple[Exact, _Progress, Array]) -> Array:
+        _, (error, _, ceiling, *_), has_begun = state
+        return ~has_begun | ((error >= TOLERANCE_PU) & (error < ceiling)).any()
+
+    def next_pass(state: tuple[Exact, _Progress, Array]) -> tuple[Exact, _Progress, Array]:
+        """The first only measures, so that each loop is compiled once."""
+        at, progress, has_begun = state
+        nearby, _, _, progress = tile.run_pass(at, progress, has_begun)
+        at, error = mismatch.exactly(tile.moved_on(at.voltage, nearby.moved, has_begun), at)
+        if coupling:
+            error = larger(error, largest(tile.gaps(at.voltage, at.power).error))
+        rate = jnp.where(has_begun, error / progress.error, _FIRST_RATE)
+        ceiling = jnp.where(has_begun, progress.ceiling, error * HEAD_START)
+        return at, progress._replace(error=error, rate=rate, ceiling=ceiling), jnp.bool_(True)
+
     blank = jnp.zeros(voltage.shape, jnp.float32)
-    mixing = coupling and Mixing.none(blank)
-    first = measure(_Iterate(voltage, jnp.zeros_like(voltage), blank, blank[0, 0], None, mixing))
-    state = first, first.error * HEAD_START, jnp.int32(0)
-    last, _, steps = lax.while_loop(improving, advance, state)
-    error = last.error.astype(jnp.float64)
-    return Flow(unpacked(last.voltage), unpacked(last.power), error), steps
+    mixing = Mixing.none(blank[:1] if lost else blank, blank) if coupling or lost else None
+    progress = _Progress(blank[0, 0], blank[0, 0], blank[0, 0], jnp.int32(0), mixing)
+    first = Exact(voltage, jnp.zeros_like(voltage), blank, blank), progress, jnp.bool_(False)
+    last, progress, _ = lax.while_loop(improving, next_pass, first)
+    error = progress.error.astype(jnp.float64)
+    return Flow(unpacked(last.voltage), unpacked(last.power), error), progress.steps
 
 
-def _swept(network: Network, near: Anchor, residual: Array) -> Array:
-    assert network.serial is not None
-    lines = network.serial.sweeps.rows
-    return accumulate(len(lines), partial(_line_sum, lines, near.multipliers), residual)
+@dataclass(frozen=True)
+class _Tile:
+    network: Network
+    setpoints: Setpoints
+    near: Anchor
+    coupling: Coupling | None
+    mismatch: Mismatch
+    #: What a step may change.
+    free: Tensor
 
+    def gaps(self, voltage: Array, power: Array) -> Gaps:
+        return Gaps.at(self.network, self.setpoints, unpacked(voltage), unpacked(power))
 
-def _line_sum(rows: Tensor, factors: Array, line: Array, values: Array) -> tuple[Array, Array]:
-    """Return the target of one line of `Sums`, and what is to be added to it."""
-    target, *sources = row(rows, line)
-    pairs = zip(row(factors, line), sources, strict=True)
-    return target, reduce(jnp.add, (paired.apply(block, row(values, k)) for block, k in pairs))
+    def run_pass(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Pass:
+        """One candidate alone gains nothing from float32, so its pass is one step."""
+        voltage, blank = rough(at.voltage), jnp.zeros_like(at.residual)
+        measure, is_tile = self.mismatch.near(at, voltage), voltage.shape[-1] > 1
+
+        def advance(now: _Pass) -> _Pass:
+            is_later, before = now.steps > 0, now.progress
+            nearby, error = measure(now.nearby, is_later) if is_tile else (now.nearby, now.noise)
+            moved, residual, added = nearby
+            if self.coupling and added is not None:
+                gaps = self.gaps(at.voltage + moved, at.power + added)
+                residual = self.coupling.with_moves(self.network, residual, gaps)
+                error = larger(error, largest(gaps.error))
+            swept = _swept(self.network, self.near, residual)
+            moved, mixing = self._stepped(voltage, moved, swept, before)
+            rate = jnp.where(is_later, error / before.error, before.rate)
+            error = jnp.where(is_later, error, before.error)
+            after = _Progress(error, rate, before.ceiling * RATE, before.steps + 1, mixing)
+            noise = larger(now.noise, self._noise(moved, ~is_later)) if is_tile else now.noise
+            return _Pass(Nearby(moved, swept, added), noise, now.steps + 1, after)
+
+        def unfinished(now: _Pass) -> Array:
+            """A step that has probably done is measured in float64 alone."""
+            error, rate, ceiling, *_ = now.progress
+            is_short = error * rate >= jnp.maximum(now.noise, TOLERANCE_PU)
+            goes_on = (is_short & (rate < _STUCK) & (error * rate < ceiling)).any() & is_tile
+            return jnp.where(now.steps == 0, is_wanted, goes_on)
+
+        unmoved = Nearby(blank, at.residual, blank if self.coupling else None)
+        first = _Pass(unmoved, blank[0, 0], jnp.int32(0), progress)
+        return lax.while_loop(unfinished, advance, first)
+
+    def _stepped(
+        self, voltage: Array, moved: Array, swept: Array, progress: _Progress
+    ) -> tuple[Array, Mixing | None]:
+        steps, mixing = paired.apply(self.near.inverse_pivots, swept), progress.mixing
+        if mixing and self.mismatch.lost:
+            across, steps = self.mismatch.lost.corrected(steps)
+            mixing = mixing.then(across[None], steps, progress.steps > 0, dots)
+        elif mixing:
+            mixing = mixing.then(steps, steps, progress.steps >= FIRST_MIXED_STEP, dots)
+
+        def move(bus: Array, moved: Array) -> tuple[Array, Array]:
+            own, step = row(voltage, bus) + row(moved, bus), row(steps, bus)
+            step = step + row(mixing.added, bus) if mixing else step
+            return bus, paired.change(own, row(self.free, bus), step[:1], step[1:])
+
+        return accumulate(len(moved), move, moved), mixing
+
+    def _noise(self, moved: Array, is_wanted: Array) -> Array:
+        stiffness = rough(jnp.sqrt(self.network.y.diagonal.abs2()))[:, None]
+
+        def at_bus(bus: Array, most: Array) -> Array:
+            return larger(most, row(stiffness, bus) * row(moved, bus))
+
+        most = each(len(moved) * is_wanted, at_bus, jnp.zeros_like(moved[0]))
+        return _ROUNDING * larger(*most)
+
+    def moved_on(self, voltage: Array, moved: Array, is_wanted: Array) -> Array:
+        """Float32 lets held magnitudes drift, and one step towards a square root ends that."""
+
+        def at_bus(bus: Array, voltage: Array) -> tuple[Array, Array]:
+            change = row(moved, bus).astype(voltage.dtype)
+            if self.coupling:
+                return bus, change
+            own, wanted = row(voltage, bus) + change, row(self.setpoints.magnitude, bus)[None] ** 2
+            short = rough(wanted - own[:1] ** 2 - own[1:] ** 2) / rough(2 * wanted)
+            return bus, change + own * jnp.where(row(self.free, bus)[1:], 0, short)
+
+        return accumulate(len(voltage) * is_wanted, at_bus, voltage)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxopf.flow import equations, paired, sparse_lu
+from jaxopf.flow import equations, paired, sparse_lu, varied
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.network import Entries, Network
 from jaxopf.flow.newton import MAX_ITERATIONS, MAX_MAGNITUDE_STEP, MAX_SETBACKS, Flow, Solver
@@ -21,12 +21,21 @@ from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, plus_row, ro
 _NEAR_PU, _LEAST_RATE = 0.03, 0.4
 
 
+class Factors(NamedTuple):
+    #: L, the pivots and U in the Jacobian's own blocks.
+    eliminated: Array
+    inverse_pivots: Array
+
+
 class _Iterate(NamedTuple):
     voltage: Array
     power: Array
-    residual: Array
     error: Array
-    jacobian: Array
+    lu: Factors
+    #: The step from this voltage.
+    step: Array
+    setbacks: Array
+    steps: Array
 
 
 def newton(
@@ -35,38 +44,41 @@ def newton(
     start: Phasor,
     tolerance: float = TOLERANCE_PU,
     precision: DTypeLike = jnp.float64,
-) -> tuple[Flow, Array]:
-    """Also return the last Jacobian. `precision` is that of its blocks, not of the mismatch."""
+    factorises_last: bool = False,
+) -> tuple[Flow, Factors]:
+    """Also return the last Jacobian's factors, if asked to. `precision` is theirs alone."""
     batch, scheduled = setpoints.magnitude.shape[1], packed(setpoints.power)
     (entries, y), loads = _admittances(network, setpoints), Loads.of(network, setpoints.load)
 
-    def measure(voltage: Array) -> _Iterate:
+    def is_active(error: Array, setbacks: Array, steps: Array) -> Array:
+        return (error >= tolerance) & (setbacks < MAX_SETBACKS) & (steps <= MAX_ITERATIONS)
+
+    def iterate(now: _Iterate) -> _Iterate:
+        """The first takes a step of 0, so that each loop is compiled once."""
+        angle, shrink = now.step[:, :1], now.step[:, 1:]
+        voltage = now.voltage + paired.change(now.voltage, network.unknown, angle, shrink)
         power, jacobian = _linearised(network, entries, y, loads, voltage, precision)
         residual = jnp.where(network.unknown, power - scheduled, 0.0).astype(precision)
         error = jnp.maximum(*largest(residual)).astype(jnp.float64)
-        return _Iterate(voltage, power, residual, error, jacobian)
-
-    def is_active(now: _Iterate, setbacks: Array) -> Array:
-        return (now.error >= tolerance) & (setbacks < MAX_SETBACKS)
-
-    def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
-        now, setbacks, steps = state
-        return is_active(now, setbacks).any() & (steps < MAX_ITERATIONS)
-
-    def iterate(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
-        now, setbacks, steps = state
-        step = _solve(network, *eliminate(network, now.jacobian), now.residual)
+        setbacks, steps = now.setbacks + (error >= now.error), now.steps + 1
+        moves = is_active(error, setbacks, steps)
+        lu = _factorised(network, jacobian, moves.any() | factorises_last)
+        step = _solve(network, lu, residual, moves.any())
         length = jnp.minimum(1.0, MAX_MAGNITUDE_STEP / largest(step[:, 1]))
-        step = jnp.where(is_active(now, setbacks)[None, None], step * length[None, None], 0.0)
-        new = measure(
-            now.voltage + paired.change(now.voltage, network.unknown, step[:, :1], step[:, 1:])
-        )
-        return new, setbacks + (new.error >= now.error), steps + 1
+        step = jnp.where(moves[None, None], step * length[None, None], 0.0)
+        return _Iterate(voltage, power, error, lu, step, setbacks, steps)
 
-    first = measure(packed(equations.at_setpoints(network, setpoints, start)))
-    state = first, jnp.zeros(batch, jnp.int32), jnp.int32(0)
-    last, *_ = lax.while_loop(unfinished, iterate, state)
-    return Flow(unpacked(last.voltage), unpacked(last.power), last.error), last.jacobian
+    def blank(*shape: int) -> Array:
+        return jnp.zeros((*shape, batch), precision)
+
+    voltage, size = packed(equations.at_setpoints(network, setpoints, start)), network.n_buses
+    lu = Factors(blank(len(network.plan.block_column), 2, 2), blank(size, 2, 2))
+    counts = jnp.zeros(batch, jnp.int32), jnp.int32(0)
+    first = _Iterate(voltage, voltage, jnp.full(batch, jnp.inf), lu, blank(size, 2), *counts)
+    last = lax.while_loop(
+        lambda now: is_active(now.error, now.setbacks, now.steps).any(), iterate, first
+    )
+    return Flow(unpacked(last.voltage), unpacked(last.power), last.error), last.lu
 
 
 def _admittances(network: Network, setpoints: Setpoints) -> tuple[Entries, Array]:
@@ -116,8 +128,7 @@ def _linearised(
     return (power + loads.excess(voltage) if loads else power), matrix
 
 
-def eliminate(network: Network, matrix: Array) -> tuple[Array, Array]:
-    """Return L, the pivots and U in the matrix's own blocks, and the pivots' inverses."""
+def _factorised(network: Network, matrix: Array, is_wanted: Array) -> Factors:
     assert network.serial is not None
     updates = network.serial.updates
 
@@ -127,13 +138,13 @@ def eliminate(network: Network, matrix: Array) -> tuple[Array, Array]:
         multiplier = sparse_lu.product(left, sparse_lu.inverse(pivot))
         return target, -sparse_lu.product(multiplier, right)[0]
 
-    matrix = accumulate(len(updates), update, matrix)
-    return matrix, sparse_lu.inverse(matrix[: network.n_buses])
+    matrix = accumulate(len(updates) * is_wanted, update, matrix)
+    return Factors(matrix, sparse_lu.inverse(matrix[: network.n_buses]))
 
 
-def _solve(network: Network, eliminated: Array, inverse: Array, rhs: Array) -> Array:
+def _solve(network: Network, lu: Factors, rhs: Array, is_wanted: Array | bool = True) -> Array:
     assert network.serial is not None
-    sweeps = network.serial.sweeps
+    sweeps, (eliminated, inverse) = network.serial.sweeps, lu
 
     def line(k: Array, values: Array) -> tuple[Array, Array]:
         target, *sources = row(sweeps.rows, k)
@@ -143,7 +154,7 @@ def _solve(network: Network, eliminated: Array, inverse: Array, rhs: Array) -> A
         )
         return target, -reduce(jnp.add, terms)
 
-    return paired.apply(inverse, accumulate(len(sweeps.rows), line, rhs))
+    return paired.apply(inverse, accumulate(len(sweeps.rows) * is_wanted, line, rhs))
 
 
 @one_kernel
@@ -152,8 +163,8 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
 
     Once every candidate is near its solution, the last Jacobian serves the remaining steps.
     """
-    flow, jacobian = newton(network, setpoints, start, _NEAR_PU, jnp.float32)
-    factors, (entries, y) = eliminate(network, jacobian), _admittances(network, setpoints)
+    flow, lu = newton(network, setpoints, start, _NEAR_PU, jnp.float32, factorises_last=True)
+    entries, y = _admittances(network, setpoints)
     scheduled, loads = packed(setpoints.power), Loads.of(network, setpoints.load)
 
     def residual_of(power: Array) -> Array:
@@ -165,7 +176,7 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
 
     def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         voltage, power, _, ceiling = state
-        step = _solve(network, *factors, residual_of(power))
+        step = _solve(network, lu, residual_of(power))
         voltage += paired.change(voltage, network.unknown, step[:, :1], step[:, 1:])
 
         def add_entry(k: Array, current: Array) -> Array:
@@ -183,7 +194,6 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     return Flow(unpacked(voltage), unpacked(power), error)
 
 
-@one_kernel
 def rescue(
     solve: Solver, network: Network, setpoints: Setpoints, start: Phasor, flow: Flow
 ) -> Flow:
@@ -194,8 +204,8 @@ def rescue(
             return lax.dynamic_slice_in_dim(values, k, 1, -1) if values.shape[-1] > 1 else values
 
         def again(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
-            y, scheduled = jax.tree.map(own, (network.y, setpoints))
-            solved = solve(network.with_admittances(y), scheduled, start)
+            scheduled = jax.tree.map(own, setpoints)
+            solved = solve(varied.after_outages(network, scheduled), scheduled, start)
             put = lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k, -1)  # noqa: E731
             return jax.tree.map(put, state[0], solved), jnp.bool_(False)
 
@@ -203,4 +213,8 @@ def rescue(
         is_pending = ~(row(flow.error, k) < TOLERANCE_PU)
         return lax.while_loop(lambda state: state[1], again, (flow, is_pending))[0]
 
-    return each(len(flow.error), solve_one, flow)
+    def solve_all(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
+        return one_kernel(each)(len(flow.error), solve_one, state[0]), jnp.bool_(False)
+
+    # The same, as a kernel copies what it is given.
+    return lax.while_loop(lambda state: state[1], solve_all, (flow, ~flow.converged.all()))[0]

@@ -1,23 +1,23 @@
 """Maxima and sums in a row loop, since a kernel may hold no reduction of XLA's own."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopf.runtime.tight_loop import each, row
 
 
-def magnitude(values: Array) -> Array:
-    """NaN counts as infinite, as XLA's vectorised max may drop it."""
-    return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values))
+def larger(most: Array, values: Array) -> Array:
+    """Of magnitudes, by their bits: that is faster, and XLA's vectorised max may drop a NaN."""
+    whole = jnp.dtype(f"int{8 * most.dtype.itemsize}")
+    old, new = (lax.bitcast_convert_type(part, whole) for part in (most, values))
+    return lax.bitcast_convert_type(jnp.maximum(old, new & jnp.iinfo(whole).max), most.dtype)
 
 
 def largest(values: Array) -> Array:
-    """Over the first axis."""
-    return each(
-        len(values),
-        lambda k, most: jnp.maximum(most, magnitude(row(values, k))),
-        jnp.zeros(values.shape[1:], values.dtype),
-    )
+    """Over the first axis. NaN counts as infinite."""
+    nothing = jnp.zeros(values.shape[1:], values.dtype)
+    most = each(len(values), lambda k, most: larger(most, row(values, k)), nothing)
+    return jnp.where(jnp.isnan(most), jnp.inf, most)
 
 
 def dots(a: Array, b: Array) -> Array:

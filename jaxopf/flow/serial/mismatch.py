@@ -1,0 +1,146 @@
+"""A tile's mismatch: exactly, and in float32 close to where it is known exactly.
+
+A change D of the voltage V, whose current is I, adds D conj(I) + (V + D) conj(Y D) to the power.
+Rounding then errs by a share of D, and not of V. A bus is finished while its current is still in
+the nearest cache.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxopf.flow import paired
+from jaxopf.flow.equations import Loads, Setpoints
+from jaxopf.flow.network import Network
+from jaxopf.flow.paired import packed
+from jaxopf.flow.serial.outages import Lost
+from jaxopf.flow.serial.reductions import larger
+from jaxopf.runtime.arrays import Tensor
+from jaxopf.runtime.tight_loop import each, row, with_row
+
+_Sums = tuple[Array, Array | None, Array]
+
+
+class Exact(NamedTuple):
+    """[buses, 2, batch]. The voltage and the power are float64, and the rest is then rounded."""
+
+    voltage: Array
+    power: Array
+    current: Array
+    residual: Array
+
+
+class Nearby(NamedTuple):
+    """[buses, 2, batch] in float32."""
+
+    moved: Array
+    residual: Array
+    #: What that change adds to the power, if it is to be kept.
+    added: Array | None
+
+
+class _Admittances(NamedTuple):
+    #: [lines, terms, 2, 2, 1] of the plan's currents, and [entries, 2, batch].
+    fixed: Array
+    controlled: Array
+
+
+@dataclass(frozen=True)
+class Mismatch:
+    network: Network
+    scheduled: Array
+    y: _Admittances
+    rough_y: _Admittances
+    loads: Loads | None
+    lost: Lost | None
+
+    @staticmethod
+    def of(network: Network, setpoints: Setpoints, fixed: Array, lost: Lost | None) -> "Mismatch":
+        y, loads = _Admittances(fixed, packed(setpoints.controlled)), setpoints.load
+        rough_y = _Admittances._make(map(rough, y))
+        return Mismatch(
+            network, packed(setpoints.power), y, rough_y, Loads.of(network, loads), lost
+        )
+
+    def exactly(self, voltage: Array, old: Exact) -> tuple[Exact, Array]:
+        """Write over the old arrays. Also return each candidate's largest."""
+        current_at = self._currents(self.y, voltage)
+        excess = self.loads.excess(voltage) if self.loads else None
+
+        def at_bus(bus: Array, found: list[Array]) -> list[Array]:
+            (power, currents, residual, error), current = found, current_at(bus)
+            own = paired.times_conjugate(row(voltage, bus), current)
+            power = with_row(power, bus, own if excess is None else own + row(excess, bus))
+            residual = self._written(residual, bus, row(power, bus) - row(self.scheduled, bus))
+            currents = with_row(currents, bus, rough(current))
+            return [power, currents, residual, larger(error, row(residual, bus))]
+
+        *found, error = each(len(voltage), at_bus, [*old[1:], jnp.zeros_like(old.residual[0])])
+        return Exact(voltage, *found), larger(*error)
+
+    def near(self, at: Exact, voltage: Array) -> Callable[[Nearby, Array], tuple[Nearby, Array]]:
+        """Return a function that measures after a move, if it is wanted. `voltage` is rough."""
+        loads = self.loads
+        before = loads.excess(at.voltage) if loads else 0.0
+
+        def measure(old: Nearby, is_wanted: Array) -> tuple[Nearby, Array]:
+            moved, current_at = old.moved, self._currents(self.rough_y, old.moved)
+            drawn = rough(loads.excess(at.voltage + moved) - before) if loads else None
+
+            def at_bus(bus: Array, found: _Sums) -> _Sums:
+                (residual, added, error), own = found, row(moved, bus)
+                more = paired.times_conjugate(row(voltage, bus) + own, current_at(bus))
+                more += paired.times_conjugate(own, row(at.current, bus))
+                more = more if drawn is None else more + row(drawn, bus)
+                residual = self._written(residual, bus, row(at.residual, bus) + more)
+                added = None if added is None else with_row(added, bus, more)
+                return residual, added, larger(error, row(residual, bus))
+
+            first = old.residual, old.added, jnp.zeros_like(moved[0])
+            residual, added, error = each(len(moved) * is_wanted, at_bus, first)
+            return Nearby(moved, residual, added), larger(*error)
+
+        return measure
+
+    def _written(self, residual: Array, bus: Array, own: Array) -> Array:
+        return with_row(residual, bus, jnp.where(row(self.network.unknown, bus), rough(own), 0))
+
+    def _currents(self, y: _Admittances, voltage: Array) -> Callable[[Array], Array]:
+        """Return Y V as a function of the bus."""
+        plan, lost = self.network.serial, self.lost
+        assert plan is not None
+        at_ends = lost.currents(voltage) if lost else None
+
+        def fixed_terms(line: Array) -> Array:
+            return line_sum(plan.currents.rows, y.fixed, line, voltage)[1]
+
+        def add_controlled(k: Array, current: Array) -> Array:
+            column, entry = row(plan.controlled, k)
+            return current + paired.times(row(voltage, column), row(y.controlled, entry))
+
+        def at_bus(bus: Array) -> Array:
+            first, last = row(plan.starts, bus), row(plan.starts, bus + 1)
+            current = fixed_terms(first[0])
+            if lost and at_ends is not None:
+                current -= lost.at(bus, at_ends)
+            current = lax.fori_loop(first[0] + 1, last[0], lambda k, i: i + fixed_terms(k), current)
+            if len(y.controlled):
+                current = lax.fori_loop(first[1], last[1], add_controlled, current)
+            return current
+
+        return at_bus
+
+
+def rough(values: Array) -> Array:
+    return values.astype(jnp.float32)
+
+
+def line_sum(rows: Tensor, factors: Array, line: Array, values: Array) -> tuple[Array, Array]:
+    """Return the target of one line of `Sums`, and what is to be added to it."""
+    target, *sources = row(rows, line)
+    pairs = zip(row(factors, line), sources, strict=True)
+    return target, reduce(jnp.add, (paired.apply(block, row(values, k)) for block, k in pairs))

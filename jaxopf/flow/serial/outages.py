@@ -1,0 +1,95 @@
+"""The intact grid's Jacobian J, for candidates that each lack one branch.
+
+A branch's power depends almost wholly on the differences E'x of angle and magnitude across it. With
+C as its slope in those two, and Z = inv(J) C, Woodbury's identity gives
+
+    inv(J - C E') r = x + Z inv(I - E'Z) E'x,  where x = inv(J) r.
+
+The mismatch is the exact one, so what this leaves out can cost a step but never change an answer.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.flow import paired, sparse_lu
+from jaxopf.flow.network import Network
+from jaxopf.flow.paired import packed, times_j
+from jaxopf.flow.phasor import Phasor, take
+from jaxopf.runtime.tight_loop import each, plus_row, row, with_row
+
+
+class Lost(NamedTuple):
+    #: [ends, batch]: the buses of each candidate's branch.
+    ends: Array
+    #: [ends, 2, batch]: each end's admittance to itself, and to the other. 0 for an intact grid.
+    own: Array
+    mutual: Array
+    #: Z, as a [buses, 2, batch] column for each difference; and [2, 2, batch] of inv(I - E'Z).
+    columns: tuple[Array, ...] = ()
+    gain: Array | None = None
+
+    @staticmethod
+    def of(
+        network: Network, outage: Array, voltage: Phasor, solve: Callable[[Array], Array]
+    ) -> "Lost":
+        """`solve` applies the inverse of the Jacobian at that voltage to [buses, 2, batch]."""
+        branch = jnp.maximum(outage - 1, 0)
+        ends = jnp.stack([take(network.from_bus, branch), take(network.to_bus, branch)])
+        y = jnp.stack([network.y.branch.re[..., 0], network.y.branch.im[..., 0]], 1)
+        y = jnp.moveaxis(take(jnp.moveaxis(y, -1, 0), branch), 0, -1) * (outage > 0)[None, None]
+        lost = Lost(ends, y[::3], y[1:3])
+
+        at_ends = jnp.moveaxis(take(packed(voltage)[..., 0], ends), -1, 1)
+        unknown = jnp.moveaxis(take(network.unknown[..., 0], ends), -1, 1)
+        own = paired.times_conjugate(at_ends, paired.times(at_ends, lost.own))
+        mutual = paired.times_conjugate(at_ends, paired.times(at_ends[::-1], lost.mutual))
+        # The difference of magnitudes is shared by the ends that can move.
+        moves = unknown[:, 1:].astype(float)
+        share = moves / jnp.maximum(moves + moves[::-1], 1)
+        slopes = times_j(mutual), share * (2 * own + mutual) - share[::-1] * mutual
+        signs = np.array([1, -1])[:, None, None]
+
+        def column(slope: Array) -> Array:
+            """In a loop, or XLA would work the slope out again for each bus."""
+            values = jnp.where(unknown, signs * slope, 0).astype(jnp.float32)
+            blank = jnp.zeros((network.n_buses, *values.shape[1:]), values.dtype)
+            return solve(each(len(blank), lambda k, c: with_row(c, k, lost.at(k, values)), blank))
+
+        columns = tuple(map(column, slopes))
+        felt = jnp.stack([lost._across(column) for column in columns], 1)
+        gain = sparse_lu.inverse((jnp.eye(2, dtype=felt.dtype)[..., None] - felt)[None])[0]
+        return lost._replace(columns=columns, gain=gain)
+
+    def at(self, bus: Array, values: Array) -> Array:
+        """Pick from [ends, 2, batch], for the candidates whose branch ends at this bus."""
+        near, far = self.ends[:, None] == bus
+        return jnp.where(near, values[0], jnp.where(far, values[1], 0))
+
+    def currents(self, voltage: Array) -> Array:
+        """[ends, 2, batch]: what the branch would draw."""
+        at_ends = self._at_ends(voltage)
+        own, mutual = self.own.astype(voltage.dtype), self.mutual.astype(voltage.dtype)
+        return paired.times(at_ends, own) + paired.times(at_ends[::-1], mutual)
+
+    def corrected(self, step: Array) -> tuple[Array, Array]:
+        """Of a step for the intact grid: the right one's differences E'x, and the right one."""
+        assert self.gain is not None
+        across = paired.apply(self.gain, self._across(step))
+
+        def at_bus(bus: Array, step: Array) -> Array:
+            first, second = (row(z, bus) * across[k, None] for k, z in enumerate(self.columns))
+            return plus_row(step, bus, first + second)
+
+        return across, each(len(step), at_bus, step)
+
+    def _at_ends(self, values: Array) -> Array:
+        batch = values.shape[-1]
+        within = np.arange(2 * batch, dtype=np.int32).reshape(1, 2, batch)
+        return take(values.ravel(), self.ends[:, None] * (2 * batch) + within)
+
+    def _across(self, values: Array) -> Array:
+        return jnp.subtract(*self._at_ends(values))
