@@ -1,6 +1,7 @@
 """Search, judge and refine many tasks of one shape. Each refined point is judged afresh."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,8 @@ from jaxopf.study import confine
 from jaxopf.study.definition import Study
 
 _SAME_POINT_PU = 1e-6
+#: Buses in every topology: of one task, and of all. Haste then costs a job a second at most.
+_SMALL_BUSES, _SMALL_JOB_BUSES = 300, 6000
 
 
 class Outcome(NamedTuple):
@@ -61,6 +64,13 @@ class Outcome(NamedTuple):
         found = self.refinement.verdict
         is_same = found.feasible and np.abs(found.x - self.searched.x).max() < _SAME_POINT_PU
         return self.accepted or bool(is_same)
+
+
+def sized_for(hardware: Hardware, study: Study, tasks: int) -> Hardware:
+    """For a job of so many tasks in all. One with choices to make refines hundreds of times."""
+    buses = study.model.network.work
+    is_small = buses <= _SMALL_BUSES and buses * tasks <= _SMALL_JOB_BUSES
+    return replace(hardware, in_haste=is_small and not (hardware.wide or study.has_choices))
 
 
 def optimize(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
+from dataclasses import replace
 from itertools import chain, repeat
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from jaxopf.engine.settings import Settings
 from jaxopf.model.model import Model
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
+from jaxopf.runtime.packing import Packed
 from jaxopf.search.algorithm import Own
 from jaxopf.search.driver import MAX_STRETCH, Best, Searched, Start
 from jaxopf.search.method import Method
@@ -66,7 +68,8 @@ def on_device(
     def work(
         lane: Lane, model: Model, start: Start
     ) -> tuple[Best, Best, np.ndarray, np.ndarray, np.ndarray]:
-        watch, model, shape = Stopwatch(), lane.place(model), start.budget.shape
+        watch, shape = Stopwatch(), start.budget.shape
+        placed = lane.place(model if hardware.wide else Packed.of(model))
         run = lane.call(
             kernels.begin_search, model.controls, start, method=method, by_epsilon=by_epsilon
         )
@@ -76,7 +79,7 @@ def on_device(
         while (used < start.budget).any():
             count = np.full(shape, next(counts), np.int32)
             run, trace = lane.call(
-                kernels.advance_search, model, run, count, method=method, tiling=tiling
+                kernels.advance_search, placed, run, count, method=method, tiling=tiling
             )
             traces.append(np.asarray(trace))
             used, before = np.asarray(run.used), used
@@ -86,6 +89,7 @@ def on_device(
         seconds = np.full(shape, watch.seconds() / lane.count)
         return run.best, run.best_feasible, np.concatenate(traces, axis=-2), seconds, had_nan
 
+    hardware = replace(hardware, in_haste=False)  # a run is the same in a job of any size
     inputs = [(each.model.for_batches(hardware.wide), start) for each, start in starts]
     with one_blas_thread() if method.is_dense else nullcontext():
         found = hardware.map(work, inputs, study.model.network.candidate_bytes * population)

@@ -11,6 +11,7 @@ from jaxopf.answers import describe
 from jaxopf.answers.record import PathLike, content_of
 from jaxopf.answers.result import Result
 from jaxopf.engine.judging import verdicts_with_pivoting
+from jaxopf.engine.pipeline import sized_for
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.user_code import with_current_code
 from jaxopf.grid import columns as col
@@ -61,7 +62,7 @@ def check(
     study = with_current_code(study_of(problem))
     reading = _reading_of(controls, study)
     x = reading.x
-    hardware, held, notes = hardware_for(problem, 1), None, []
+    hardware, held, notes = sized_for(hardware_for(problem, 1), study, 1), None, []
     if claimed is not None or enforce_q_limits:
         from jaxopf.jobs.audits import claim, q_limits  # slow to import
     stated = None if claimed is None else read_claim(claimed, str(study.spec.objective))

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from jaxopf.answers import describe
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
-from jaxopf.engine.pipeline import optimize
+from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
@@ -62,6 +62,7 @@ def solve(
     )
     study, settings = both_with_current_code(study, settings)
     hardware, proven = hardware_for(problem, settings.runs * settings.breadth), None
+    hardware = sized_for(hardware, study, settings.runs)
     if bound:  # first, as it may refuse
         from jaxopf.jobs.bound import bound_of  # slow to import
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from jaxopf.flow.phasor import take
+from jaxopf.runtime.compiler import vector_lanes
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.runtime.tight_loop import with_row
 
@@ -19,7 +20,7 @@ FEW_CANDIDATES = 8
 CENTRE_SAMPLE = 64
 #: A CPU's tile stays in a core's cache, and is whole vectors wide. LLVM does not vectorise the
 #: loops of one that is narrower than the least.
-_CPU_TILE, _VECTOR, LEAST_TILE = 64, 16, 32
+_CPU_TILE, LEAST_TILE = 64, 32
 _MOST_GPU_TILE = 2**16
 
 Fixed = TypeVar("Fixed")
@@ -49,7 +50,7 @@ class Tiling(NamedTuple):
         share = -(-count // -(-count // self.tile))
         if self.wide:
             return share
-        return 1 if count <= FEW_CANDIDATES else max(LEAST_TILE, share + -share % _VECTOR)
+        return 1 if count <= FEW_CANDIDATES else max(LEAST_TILE, share + -share % vector_lanes())
 
 
 def batch_size(batch: object) -> int:

@@ -53,6 +53,8 @@ _NARROW_OPTIONS: Options = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+#: Without LLVM's optimizer such a program compiles in half the time, and runs half as fast.
+_HASTY_OPTIONS: Options = {"xla_backend_optimization_level": 0}
 _narrow: set[Callable[..., object]] = set()
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -106,13 +108,17 @@ def compiled(
     arguments: tuple[object, ...],
     static: Mapping[str, Hashable],
     stacking: Stacking,
+    in_haste: bool = False,
 ) -> Callable[..., Any]:
-    """Return function(*arguments, **static) for a device, as a program that takes the leaves."""
+    """Return function(*arguments, **static) for a device, as a program that takes the leaves.
+
+    A `narrow` one that is compiled in haste is another program, whose last digits may differ.
+    """
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = function, device, tree, shapes, tuple(static.items()), stacking, _configuration()
     with _lookup_lock:
-        program = _program(*key)
+        program = _program(*key, in_haste and function in _narrow)
     return program.executable()
 
 
@@ -154,13 +160,14 @@ class _Program:
         static: tuple[tuple[str, Hashable], ...],
         stacking: Stacking,
         configuration: str,
+        in_haste: bool,
     ) -> None:
         self.name = f"{function.__module__}.{function.__qualname__}"
         self._function, self._stacking = partial(function, **dict(static)), stacking
-        self._is_narrow = function in _narrow
+        self._is_narrow, self._in_haste = function in _narrow, in_haste
         self._device, self._tree, self._shapes = device, tree, shapes
         self._description = configuration + repr(
-            (self.name, device.device_kind, str(device), tree, shapes, static, stacking)
+            (self.name, device.device_kind, str(device), tree, shapes, static, stacking, in_haste)
         )
         self._executable: Callable[..., Any] | None = None
         self._load_lock, self._compile_lock = threading.Lock(), threading.Lock()
@@ -248,6 +255,7 @@ class _Program:
         lowered, options = self.lower(self._device), None
         if self._device.platform == "cpu":
             options = _CPU_OPTIONS | _known_options(self._device, self._is_narrow)
+            options |= _HASTY_OPTIONS if self._in_haste else {}
             if self._has_users_code:
                 options = {key: options[key] for key in options.keys() - _BATCH_OPTIONS.keys()}
         # Ctrl-C reaches a thread that waits, but not one that compiles.
@@ -291,11 +299,21 @@ _lookup_lock = threading.Lock()
 
 
 @cache
+def _features() -> str:
+    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as info:
+        return next(line for line in info if line.startswith(("flags", "Features")))
+    return ""
+
+
+def vector_lanes() -> int:
+    """A count of float32 numbers that is sure to fill this processor's vectors."""
+    return 8 if _features() and "avx512" not in _features() else 16
+
+
+@cache
 def _environment() -> str:
     """All that machine code depends on besides the function and its shapes."""
-    processor = platform.machine()
-    with suppress(OSError, StopIteration), open("/proc/cpuinfo") as info:  # homes are often shared
-        processor += next(line for line in info if line.startswith(("flags", "Features")))
+    processor = platform.machine() + _features()  # homes are often shared
     versions = jax.__version__, jaxlib.__version__, metadata.version("optax")
     flags, python = os.environ.get("XLA_FLAGS"), platform.python_version()
     return repr((identity.code_digest(_DEVICE_SOURCES), processor, flags, versions, python))

@@ -5,11 +5,15 @@ import os
 import pwd
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
+import jaxopf
+from jaxopf.engine.pipeline import sized_for
 from jaxopf.runtime import cache, compiler, hardware
 
 SCRIPT = """
@@ -56,6 +60,32 @@ def test_an_entry_that_fails_when_called_is_replaced(tmp_path, monkeypatch):
         )
         assert call() == ([2, 2], 1)
     assert call() == ([2, 2], 0)
+
+
+def test_a_job_in_haste_never_takes_the_optimized_program(tmp_path, monkeypatch):
+    @compiler.narrow
+    def tripled(x):
+        return 3 * x
+
+    def traces(in_haste):
+        compiler._program.cache_clear()
+        before = compiler.trace_counts.total()
+        lane = replace(hardware.select("cpu"), in_haste=in_haste).first_lane()
+        assert lane.call(tripled, np.ones(2)).tolist() == [3, 3]
+        return compiler.trace_counts.total() - before
+
+    monkeypatch.setenv("JAXOPF_CACHE", str(tmp_path))
+    monkeypatch.setattr(compiler, "_program", compiler.lru_cache(compiler._Program))
+    assert list(map(traces, [False, True, True, False])) == [1, 1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("name", "tasks", "in_haste"),
+    [("paper-11", 30, True), ("paper-11", 4000, False), ("orpd30-steps", 1, False)],
+)
+def test_only_a_small_job_compiles_in_haste(name, tasks, in_haste):
+    sized = sized_for(hardware.select("cpu"), jaxopf.load(name)._study, tasks)
+    assert sized.in_haste == in_haste
 
 
 def test_a_full_disk_leaves_no_file(tmp_path, monkeypatch):

@@ -1,5 +1,7 @@
 """XLA's options for speed must not change what a function computes."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ import pytest
 from jax.scipy import special
 from scipy import special as exact
 
+from jaxopf.runtime.compiler import narrow
 from jaxopf.runtime.hardware import select
 from tests.references import ROOT
 
@@ -28,6 +31,12 @@ def every_function(x, modules=(jnp, special)):
 def test_our_functions_are_right_in_the_widest_vectors(dtype, tolerance):
     found = select("cpu").first_lane().call(every_function, X.astype(dtype))
     np.testing.assert_allclose(found, every_function(X, (np, exact)), tolerance, tolerance)
+
+
+def test_they_are_right_without_the_optimizer():
+    lane = replace(select("cpu"), in_haste=True).first_lane()
+    found = lane.call(narrow(lambda x: every_function(x)), X)
+    np.testing.assert_allclose(found, every_function(X, (np, exact)), 1e-12, 1e-12)
 
 
 def applied(x, *, own):

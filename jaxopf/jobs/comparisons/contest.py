@@ -12,7 +12,7 @@ from jaxopf.answers import describe
 from jaxopf.answers.comparisons.columns import COLUMNS, TARGETS, checkpoints, gap
 from jaxopf.engine import searching, user_code
 from jaxopf.engine.judging import verdicts_with_pivoting
-from jaxopf.engine.pipeline import Outcome
+from jaxopf.engine.pipeline import Outcome, sized_for
 from jaxopf.engine.progress import no_tick
 from jaxopf.engine.settings import Settings
 from jaxopf.io.documents import plain
@@ -96,6 +96,7 @@ class Contest:
     ) -> dict[Order, dict[str, object]]:
         study, entrants = self.fields[orders[0].case]
         points, optimum = [each.x for each in found], self.optima[orders[0].case]
+        hardware = sized_for(hardware, study, 1)  # a comparison may grow, and its rows must stay
         verdicts = verdicts_with_pivoting([study] * len(points), points, hardware)
         return {
             order: order._asdict()

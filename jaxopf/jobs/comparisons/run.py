@@ -14,7 +14,7 @@ from jaxopf.answers import describe
 from jaxopf.answers.comparisons.columns import COLUMNS
 from jaxopf.answers.comparisons.comparison import Comparison
 from jaxopf.engine import user_code
-from jaxopf.engine.pipeline import optimize
+from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.progress import bar
 from jaxopf.engine.searching import Task
@@ -165,6 +165,7 @@ def _optimum(study: Study, hardware: Hardware) -> float:
     """The refiner alone finds a smooth study's. A rough one needs a search to choose its valley."""
     generations = max(study.spec.search.generations, 100) if study.is_rough else 0
     settings = settle(study, "rao3", runs=_OPTIMUM_RUNS, generations=generations)
+    hardware = sized_for(hardware, study, settings.runs)
     outcomes = optimize([Task(study, run) for run in range(settings.runs)], settings, hardware)
     best = describe.best_outcome(study, outcomes).final
     return best.objective(study.model) if best.feasible else np.nan

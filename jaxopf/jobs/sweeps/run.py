@@ -131,7 +131,7 @@ def sweep(
     digests = asked.fingerprints or {}
     pinned = user_code.pinned(plan.study, plan.methods, digests)
     code = Code(*pinned, digests, asked.imports or {})
-    job = Job(code, stoppable_units(plan.table), bool(states))
+    job = Job(code, stoppable_units(plan.table), bool(states), plan.rows)
     results_csv.claim(path, "sweep")
 
     def orders(rows: Sequence[int]) -> list[Order]:

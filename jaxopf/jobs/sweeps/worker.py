@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxopf.engine.pipeline import optimize
+from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.io.sweep_folder import Rows
@@ -28,6 +28,7 @@ class Job:
     #: The generator rows that some scenario switches off.
     stoppable: np.ndarray
     states: bool
+    rows: int
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
 
     @property
@@ -71,6 +72,7 @@ class Job:
 
 def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> Rows:
     hardware = replace(hardware, in_bulk=not next(iter(job.methods.values())).generations)
+    hardware = sized_for(hardware, job.study, job.rows)
     results = result_columns.before_solving(job.study, orders)
     states = state_columns.States(job.study.grid, orders) if job.states else None
     studies: dict[int, Study | str] = {}
