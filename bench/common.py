@@ -1,10 +1,12 @@
 """What the benchmarks share: cases, cores, and where results go."""
 
+import argparse
 import json
 import os
 import platform
 import subprocess
 import sys
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -37,6 +39,22 @@ def in_process(module: str, *arguments: object, cores: int = 1, cache: str | Non
     if output.returncode:
         raise RuntimeError(output.stderr)
     return json.loads(output.stdout.splitlines()[-1])
+
+
+def run_jobs(module: str, description: str | None, jobs: Sequence[Callable[[], Any]]) -> None:
+    """Be a module's command: run each chosen job in a process of its own, and save its answer."""
+    named = {job.__name__: job for job in jobs}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", default=",".join(named))
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.child:
+        print(json.dumps(named[options.child]()))
+        return
+    for name in options.only.split(","):
+        found = in_process(f"bench.{module}", "--child", name)
+        print(name, found, flush=True)
+        save(f"{module}-{name}", found)
 
 
 def run(

@@ -5,8 +5,6 @@ python -m bench.placement [--only facts,large,front,steps]
 The timings need only the released interface, so they can time another commit too.
 """
 
-import argparse
-import json
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxopf
-from bench.common import in_process, save
+from bench.common import run_jobs
 from tests.references import AWKWARD, PGLIB
 
 
@@ -58,38 +56,16 @@ def steps() -> dict[str, Any]:
         "shifter": {"count": 1, "shift_deg": [-3, 3], "branches": [7]},
     }
     options = {"objective": "cost + 30*loss", "place": place, "taps": {"branches": [7]}}
-    found = {}
-    for name, secure in (("intact", []), ("secured", [2])):
-        sparse, dense = (
-            jaxopf.solve(
-                jaxopf.load(AWKWARD, constraints=own, secure=secure, **options), generations=0
-            )
-            for own in (None, {"idle": lambda state: state.vm_pu[0] - 9})
-        )
-        assert sparse.status == dense.status == "optimal"
-        found[name] = {
-            "objective": abs(sparse.objective / dense.objective - 1),
-            "prices": float(np.abs(sparse.bus.price_per_mw - dense.bus.price_per_mw).max()),
-        }
-    return found
-
-
-_JOBS = {job.__name__: job for job in (facts, large, front, steps)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(_JOBS))
-    parser.add_argument("--child", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        print(json.dumps(_JOBS[options.child]()))
-        return
-    for name in options.only.split(","):
-        found = in_process("bench.placement", "--child", name)
-        print(name, found, flush=True)
-        save(f"placement-{name}", found)
+    sparse, dense = (
+        jaxopf.solve(jaxopf.load(AWKWARD, constraints=own, **options), generations=0)
+        for own in (None, {"idle": lambda state: state.vm_pu[0] - 9})
+    )
+    assert sparse.status == dense.status == "optimal"
+    return {
+        "objective": abs(sparse.objective / dense.objective - 1),
+        "prices": float(np.abs(sparse.bus.price_per_mw - dense.bus.price_per_mw).max()),
+    }
 
 
 if __name__ == "__main__":
-    main()
+    run_jobs("placement", __doc__, (facts, large, front, steps))

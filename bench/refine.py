@@ -3,8 +3,6 @@
 python -m bench.refine [--only grids,sweep,security,growth]
 """
 
-import argparse
-import json
 import os
 import sys
 import tempfile
@@ -14,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxopf
-from bench.common import case_path, in_process, peak_memory_mb, run, save
+from bench.common import case_path, peak_memory_mb, run, run_jobs
 from bench.evaluate import seconds
 from bench.jobs import runopf_seconds
 from tests import oracle
@@ -114,22 +112,5 @@ def growth() -> dict[str, Any]:
     return found
 
 
-_JOBS = {job.__name__: job for job in (grids, sweep, security, growth)}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(_JOBS))
-    parser.add_argument("--child", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        print(json.dumps(_JOBS[options.child]()))
-        return
-    for name in options.only.split(","):
-        found = in_process("bench.refine", "--child", name)
-        print(name, found, flush=True)
-        save(f"refine-{name}", found)
-
-
 if __name__ == "__main__":
-    main()
+    run_jobs("refine", __doc__, (grids, sweep, security, growth))
