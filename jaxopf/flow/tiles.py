@@ -53,7 +53,7 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
 
 def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow, Effort]:
     if network.varied is not None:
-        # No anchor serves these, and so no new one would do better.
+        # No anchor serves switches. Series devices take 20 mixed steps, which gains nothing.
         return solve_apart(network, setpoints, network.start)[0], jnp.zeros(2, jnp.int32)
     is_held, has_outages = network.q_limits is not None, setpoints.outage is not None
     if (is_held and near.coupling is None) or (has_outages and (is_held or not network.serial)):

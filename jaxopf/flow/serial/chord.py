@@ -31,9 +31,9 @@ from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, row
 
 #: The anchor only has to be near the candidates; it is never returned as a solution.
 _ANCHOR_TOLERANCE_PU = 3e-2
-#: The error of a float32 current, for each unit of a bus's admittance times its voltage.
-_ROUNDING = 3e-7
-#: A pass in which a step leaves more of the mismatch has met its rounding.
+#: The error of a float32 current, for each unit of a branch's admittance times its voltage.
+_ROUNDING = 4e-7
+#: A candidate whose step leaves more of the mismatch may have met its pass's rounding.
 _STUCK = 0.9
 #: What the first step is expected to leave.
 _FIRST_RATE = 0.05
@@ -170,13 +170,14 @@ class _Tile:
             error = jnp.where(is_later, error, before.error)
             after = _Progress(error, rate, before.ceiling * RATE, before.steps + 1, mixing)
             noise = larger(now.noise, self._noise(moved, ~is_later)) if is_tile else now.noise
+            noise = jnp.where(is_later & (rate >= _STUCK), jnp.inf, noise)
             return _Pass(Nearby(moved, swept, added), noise, now.steps + 1, after)
 
         def unfinished(now: _Pass) -> Array:
             """A step that has probably done is measured in float64 alone."""
             error, rate, ceiling, *_ = now.progress
             is_short = error * rate >= jnp.maximum(now.noise, TOLERANCE_PU)
-            goes_on = (is_short & (rate < _STUCK) & (error * rate < ceiling)).any() & is_tile
+            goes_on = (is_short & (error * rate < ceiling)).any() & is_tile
             return jnp.where(now.steps == 0, is_wanted, goes_on)
 
         unmoved = Nearby(blank, at.residual, blank if self.coupling else None)
@@ -201,12 +202,12 @@ class _Tile:
         return accumulate(len(moved), move, moved), mixing
 
     def _noise(self, moved: Array, is_wanted: Array) -> Array:
-        stiffness = rough(jnp.sqrt(self.network.y.diagonal.abs2()))[:, None]
+        stiffness = rough(jnp.sqrt(self.network.y.branch[3].abs2()))[:, None]
 
-        def at_bus(bus: Array, most: Array) -> Array:
-            return larger(most, row(stiffness, bus) * row(moved, bus))
+        def at_branch(k: Array, most: Array) -> Array:
+            return larger(most, row(stiffness, k) * row(moved, row(self.network.to_bus, k)))
 
-        most = each(len(moved) * is_wanted, at_bus, jnp.zeros_like(moved[0]))
+        most = each(len(stiffness) * is_wanted, at_branch, jnp.zeros_like(moved[0]))
         return _ROUNDING * larger(*most)
 
     def moved_on(self, voltage: Array, moved: Array, is_wanted: Array) -> Array:
