@@ -4,13 +4,10 @@ python -m bench.jobs [--only start,cold,search,mealpy,refine,pareto] [--device g
 """
 
 import argparse
-import compileall
 import json
 import os
-import subprocess
 import sys
 import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,14 +21,10 @@ from tests import oracle
 _RUNS, _POPULATION, _GENERATIONS, _ROUNDS = 30, 50, 150, 3
 #: The peer gets the same candidates for every run, so a few runs are timed and scaled up.
 _TIMED_RUNS = 6
-_ROOT, _FIRST_RELEASE = Path(__file__).parents[1], "03ca01f"
 
 
-def _process_seconds(
-    arguments: str, device: str, cache: str | None = None, checkout: str | Path = _ROOT
-) -> float:
-    command = ["env", "-C", str(checkout), sys.executable, "-m", "jaxopf", *arguments.split()]
-    command += ["--device", device]
+def _process_seconds(arguments: str, device: str, cache: str | None = None) -> float:
+    command = [sys.executable, "-m", "jaxopf", *arguments.split(), "--device", device]
     finished = []
     elapsed = seconds(lambda: finished.append(run(command, len(os.sched_getaffinity(0)), cache)))
     assert "cost =" in finished[0].stdout, finished[0].stderr
@@ -47,20 +40,8 @@ def start(device: str) -> dict[str, Any]:
 
 
 def cold(device: str) -> dict[str, Any]:
-    """The main job with the cache off, beside the first release from this clone's history."""
-    arguments = f"solve paper-11 --runs {_RUNS}"
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", _FIRST_RELEASE], cwd=_ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        compileall.compile_dir(f"{folder}/jaxopf", quiet=1)
-        before, released, after = (
-            _process_seconds(arguments, device, "off", code) for code in (_ROOT, folder, _ROOT)
-        )
-    return {
-        "jaxopf_s": [before, after],
-        "released_s": released,
-        "share": (before + after) / 2 / released,
-    }
+    """The main job with the cache off, as Colab always starts."""
+    return {"jaxopf_s": _process_seconds(f"solve paper-11 --runs {_RUNS}", device, "off")}
 
 
 def _visited(problem: Any) -> np.ndarray:
@@ -240,9 +221,10 @@ def main() -> None:
         good_solution(name)
     jaxopf.solve(jaxopf.load("paper-11", device=options.device), generations=0)  # fills the cache
     every = len(os.sched_getaffinity(0))
+    both = sorted({1, every})
     for name in options.only.split(","):
         found = {}
-        for cores in {"start": [every], "search": sorted({1, every})}.get(name, [1]):
+        for cores in {"start": [every], "cold": both, "search": both}.get(name, [1]):
             found[f"{cores} cores"] = in_process(
                 "bench.jobs", "--child", name, "--device", options.device, cores=cores
             )

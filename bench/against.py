@@ -1,0 +1,157 @@
+"""This checkout against a commit of its history, in two processes that take turns on one core.
+
+    python -m bench.against COMMIT [--only search,outages,...] [--cold]
+
+A machine's speed drifts within seconds, so a ratio is the median over pairs of turns. The first
+call is timed apart. With --cold the cache is off, so that call compiles what no earlier job did.
+"""
+
+import argparse
+import compileall
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+_ROOT = Path(__file__).parents[1]
+_SECONDS, _LEAST_TURNS = 5, 3
+#: Each takes a minute or more in some commits, so it is asked for by name, and has one turn.
+_LONG = ("facts", "secure", "main")
+
+Job = Callable[[], object]
+
+
+def _jobs() -> dict[str, Callable[[], Job]]:
+    """Only the released interface, since another commit runs them too."""
+    import numpy as np
+
+    import jaxopf
+
+    def evaluate(spread: float, size: int, calls: int, name: str = "paper-11") -> Job:
+        problem = jaxopf.load(name)
+        middle, span = (problem.lower + problem.upper) / 2, problem.upper - problem.lower
+        x = middle + spread * span * np.random.default_rng(0).uniform(
+            -1, 1, (calls, size, len(span))
+        )
+        return lambda: [np.asarray(problem.evaluate(batch).fitness) for batch in x]
+
+    def flows(calls: int, **inputs: np.ndarray) -> Job:
+        grid = jaxopf.load("ieee118")
+        return lambda: [np.asarray(jaxopf.power_flows(grid, **inputs).vm_pu) for _ in range(calls)]
+
+    def solve(name: str, keys: dict[str, object] | None = None, **settings: object) -> Job:
+        return partial(jaxopf.solve, jaxopf.load(name, **keys or {}), **settings)
+
+    def on_two_cores(job: Job) -> Job:
+        def spread() -> None:
+            _pin(2)
+            job()
+            _pin(1)
+
+        return spread
+
+    def process(*arguments: str) -> Job:
+        command = [sys.executable, "-m", "jaxopf", *arguments]
+        return partial(subprocess.run, command, check=True, capture_output=True)
+
+    search = partial(solve, algorithm="rao3", population=50, generations=150, refine=False)
+    loads = np.random.default_rng(0).uniform(24, 36, (4096, 118))
+    return {
+        "near": lambda: evaluate(0.1, 4096, 1),
+        "uniform": lambda: evaluate(0.5, 4096, 1),
+        "thirty": lambda: evaluate(0.1, 30, 20),
+        "one": lambda: evaluate(0.1, 1, 50),
+        "feeder": lambda: evaluate(0.1, 4096, 1, "feeder69-dg"),
+        "loads": lambda: flows(1, pd_mw=loads),
+        "outages": lambda: flows(20, outage=np.arange(1, 187)),
+        "search": lambda: search("paper-11"),
+        "searches": lambda: search("paper-11", runs=30),
+        "searches-2": lambda: on_two_cores(search("paper-11", runs=30)),
+        "secured": lambda: search("paper-11", {"secure": [1, 2, 3]}),
+        "series": lambda: search("facts30"),
+        "switches": lambda: search("feeder33-switches"),
+        "refine": lambda: solve("paper-11", generations=0),
+        "facts": lambda: solve("facts30"),
+        "secure": lambda: solve("ieee118", {"secure": "all"}, generations=0),
+        "main": lambda: process("solve", "paper-11", "--runs", "30"),
+    }
+
+
+_CORES = sorted(os.sched_getaffinity(0))
+
+
+def _pin(cores: int) -> None:
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), _CORES[:cores])
+
+
+def _serve() -> None:
+    _pin(1)
+    makers, made = _jobs(), {}
+    print(json.dumps(list(makers)), flush=True)
+    for name in map(str.strip, sys.stdin):
+        made[name] = job = made.get(name) or makers[name]()
+        started = time.perf_counter()
+        job()
+        print(time.perf_counter() - started, flush=True)
+
+
+def _race(name: str, sides: list[subprocess.Popen]) -> dict[str, object]:
+    def turn() -> Iterator[float]:
+        for side in sides:
+            print(name, file=side.stdin, flush=True)
+            yield float(side.stdout.readline())
+
+    first, turns, started = list(turn()), [], time.perf_counter()
+    least = 1 if name in _LONG else _LEAST_TURNS
+    while len(turns) < least or time.perf_counter() < started + _SECONDS:
+        turns.append(list(turn()))
+    return {
+        "first_s": [round(seconds, 2) for seconds in first],
+        "ms": [round(1e3 * statistics.median(side), 2) for side in zip(*turns, strict=True)],
+        "gain": round(statistics.median(old / new for old, new in turns), 2),
+        "turns": len(turns),
+    }
+
+
+def main() -> None:
+    from bench.common import save
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--only")
+    parser.add_argument("--cold", action="store_true")
+    options, found = parser.parse_args(), {}
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        archive = subprocess.check_output(["git", "archive", options.commit], cwd=_ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        sides = []
+        for code in (folder, str(_ROOT)):
+            compileall.compile_dir(f"{code}/jaxopf", quiet=1)
+            cache = {"JAXOPF_CACHE": "off"} if options.cold else {}
+            settings = os.environ | cache | {"PYTHONPATH": code}
+            pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+            side = subprocess.Popen(
+                [sys.executable, "-P", __file__], cwd=code, env=settings, **pipes
+            )
+            sides.append(stack.enter_context(side))
+        names, _ = (json.loads(side.stdout.readline()) for side in sides)
+        for name in options.only.split(",") if options.only else names:
+            if options.only or name not in _LONG:
+                found[name] = _race(name, sides)
+                print(f"{name:11}", found[name], flush=True)
+    save("against", found)
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        main()
+    else:
+        _serve()
