@@ -99,10 +99,10 @@ def optimize(
 
 
 def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardware) -> None:
-    """Give spare cores the later stages' programs. The refiner's takes longest."""
+    """Give spare cores the later stages' programs. An optimized refiner takes longest."""
     searches = bool(settings.generations)
     refining.compile_ahead(model, count + searches, settings, hardware)  # with its second opinion
-    if searches and (core_count() > 2 or not settings.refiner):
+    if searches and (core_count() > 2 or hardware.in_haste or not settings.refiner):
         judging.compile_ahead(model, count, hardware)
 
 
