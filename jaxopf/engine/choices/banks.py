@@ -7,17 +7,14 @@ beam of the best settings is expanded in large batches, and only the best few ar
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from jaxopf.engine import refining
 from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
-from jaxopf.engine.batches.resident import Resident
 from jaxopf.engine.choices import moves
-from jaxopf.engine.problem import evaluator
+from jaxopf.engine.choices.estimates import Estimates
 from jaxopf.engine.settings import Settings
-from jaxopf.model.batch import Reached
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.tiling import LEAST_TILE
 from jaxopf.runtime.hardware import Hardware
@@ -81,10 +78,7 @@ class _Search:
         self.steps, self.banks = self.model.controls.steps, _banks(self.model)
         self.has_continuous = self._held(self.attempt.x).controls.has_freedom
         self.draws = np.random.default_rng(0)
-
-    @cached_property
-    def _evaluator(self) -> Resident[Reached]:
-        return evaluator(self.model.without_holding(), self.hardware).resident(LEAST_TILE)
+        self.estimates = Estimates(self.model, self.hardware)
 
     def setting_of(self, x: np.ndarray) -> Setting:
         return moves.setting_of(self.region, x)
@@ -191,9 +185,7 @@ class _Search:
     def _values(self, points: np.ndarray) -> np.ndarray:
         """Where no other control can mend a broken limit, a feasible point beats any other."""
         self.buses_left -= len(points) * self.model.network.work
-        filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
-        scores = self._evaluator.solve(filled).scores
-        objective, fitness, violation = (np.asarray(part)[: len(points)] for part in scores[:3])
+        objective, fitness, violation = map(np.asarray, self.estimates.of(points)[:3])
         if self.has_continuous:
             return fitness
         return np.where(violation <= FEASIBILITY_TOLERANCE_PU, objective, 1e100 * violation)

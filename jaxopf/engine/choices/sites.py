@@ -5,21 +5,17 @@ A setting is valued by refining the continuous controls around it, with any step
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from jaxopf.engine import refining
 from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.engine.barrier import is_all_sparse
-from jaxopf.engine.batches.resident import Resident
 from jaxopf.engine.choices import moves
+from jaxopf.engine.choices.estimates import Estimates
 from jaxopf.engine.judging import verdicts
-from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.settings import Settings
-from jaxopf.model.batch import Reached
-from jaxopf.model.tiling import LEAST_TILE
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 
@@ -79,10 +75,7 @@ class _Search:
     def __post_init__(self) -> None:
         self.model, self.region = confine.without_steps(self.attempt.model), self.attempt.region
         self.has_continuous = confine.at_sites(self.region, self.attempt.x).controls.has_freedom
-
-    @cached_property
-    def _evaluator(self) -> Resident[Reached]:
-        return evaluator(self.model.without_holding(), self.hardware).resident(LEAST_TILE)
+        self.estimates = Estimates(self.model, self.hardware)
 
     def start(self, attempt: Attempt) -> Refinement:
         held = attempt._replace(model=self.model, region=confine.at_sites(self.region, attempt.x))
@@ -147,12 +140,10 @@ class _Search:
         return points
 
     def _fitness(self, points: np.ndarray) -> np.ndarray:
-        """A short batch is filled up, or it would compile a program of its own."""
         if not len(points):
             return np.zeros(0)
         self.spent += len(points) * self.model.network.work / _ESTIMATED_BUSES
-        filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
-        return np.asarray(self._evaluator.solve(filled).scores.fitness)[: len(points)]
+        return np.asarray(self.estimates.of(points).fitness)
 
     def _best(self, points: np.ndarray, near: Refinement, must_gain: bool = False) -> Refinement:
         """Value the settings that are new, in one batch.
