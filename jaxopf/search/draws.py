@@ -1,8 +1,10 @@
 """Random numbers for a generation. Hashing them is much of an algorithm's time and compile."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopf.runtime.tight_loop import call_as_kernel
 
@@ -10,11 +12,8 @@ from jaxopf.runtime.tight_loop import call_as_kernel
 _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
-def _threefry(key_data: Array, count: int) -> tuple[Array, Array]:
-    """The words behind `jax.random.bits`: Threefry-2x32 (Salmon et al., 2011) of 0, 1, 2, ...
-
-    On a CPU JAX hashes in a loop of many small calls, which takes ten times as long as this one.
-    """
+def _threefry(key_data: Array, count: int) -> Array:
+    """The words of `jax.random.bits`: Threefry-2x32 (Salmon et al., 2011) of 0, 1, 2, ..."""
     first, second = key_data
     schedule = first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)
     high, low = jnp.full(count, first), jnp.arange(count, dtype=jnp.uint32) + second
@@ -23,17 +22,19 @@ def _threefry(key_data: Array, count: int) -> tuple[Array, Array]:
             high += low
             low = high ^ (low << turn | low >> 32 - turn)
         high, low = high + schedule[group % 3], low + (schedule[(group + 1) % 3] + group)
-    return high, low
+    return high.astype(jnp.uint64) << 32 | low.astype(jnp.uint64)
 
 
 def _words(key: Array, count: int) -> tuple[Array, Array]:
-    """As a kernel of its own, or XLA would hash within each use, one word at a time."""
+    """On a CPU JAX hashes in a loop of many small calls, which takes several times as long."""
 
-    def joined(key_data: Array) -> Array:
-        high, low = (half.astype(jnp.uint64) for half in _threefry(key_data, count))
-        return high << 32 | low
+    def on_cpu() -> Array:
+        """As a kernel of its own, or XLA would hash within each use, one word at a time."""
+        return call_as_kernel(partial(_threefry, count=count), jax.random.key_data(key))
 
-    words = call_as_kernel(joined, jax.random.key_data(key))
+    words = lax.platform_dependent(
+        cpu=on_cpu, default=lambda: jax.random.bits(key, (count,), jnp.uint64)
+    )
     return (words >> 32).astype(jnp.uint32), words.astype(jnp.uint32)
 
 
