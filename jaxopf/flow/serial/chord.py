@@ -1,7 +1,8 @@
 """The chord method of `flow.chord`, with the shared Jacobian as sparse factors.
 
 Steps come in passes. Each starts from a mismatch in float64, and follows it in float32 until
-rounding would hide it. Only the one in float64 decides convergence.
+rounding would hide it. Only the one in float64 decides convergence. One candidate alone, or a
+large grid, gains nothing so, and is measured in float64 after each step.
 """
 
 from dataclasses import dataclass
@@ -37,6 +38,8 @@ _ROUNDING = 4e-7
 _STUCK = 0.9
 #: What the first step is expected to leave.
 _FIRST_RATE = 0.05
+#: Larger grids have such short lines that a pass would end after a step or two.
+_MOST_PASS_BUSES = 1000
 
 
 class Anchor(NamedTuple):
@@ -63,6 +66,9 @@ class _Pass(NamedTuple):
     noise: Array
     steps: Array
     progress: _Progress
+
+
+_Moved = tuple[Exact, _Progress]
 
 
 @one_kernel
@@ -113,6 +119,7 @@ def iterate(
     voltage, free = chord.first_voltage(network, setpoints, near.voltage)
     mismatch = Mismatch.of(network, setpoints, near.admittances, lost)
     tile = _Tile(network, setpoints, near, coupling, mismatch, free)
+    in_passes = voltage.shape[-1] > 1 and network.n_buses <= _MOST_PASS_BUSES
 
     def improving(state: tuple[Exact, _Progress, Array]) -> Array:
         _, (error, _, ceiling, *_), has_begun = state
@@ -121,8 +128,8 @@ def iterate(
     def next_pass(state: tuple[Exact, _Progress, Array]) -> tuple[Exact, _Progress, Array]:
         """The first only measures, so that each loop is compiled once."""
         at, progress, has_begun = state
-        nearby, _, _, progress = tile.run_pass(at, progress, has_begun)
-        at, error = mismatch.exactly(tile.moved_on(at.voltage, nearby.moved, has_begun), at)
+        at, progress = (tile.after_pass if in_passes else tile.after_step)(at, progress, has_begun)
+        at, error = mismatch.exactly(at)
         if coupling:
             error = larger(error, largest(tile.gaps(at.voltage, at.power).error))
         rate = jnp.where(has_begun, error / progress.error, _FIRST_RATE)
@@ -132,8 +139,8 @@ def iterate(
     blank = jnp.zeros(voltage.shape, jnp.float32)
     mixing = Mixing.none(blank[:1] if lost else blank, blank) if coupling or lost else None
     progress = _Progress(blank[0, 0], blank[0, 0], blank[0, 0], jnp.int32(0), mixing)
-    first = Exact(voltage, jnp.zeros_like(voltage), blank, blank), progress, jnp.bool_(False)
-    last, progress, _ = lax.while_loop(improving, next_pass, first)
+    first = Exact(voltage, jnp.zeros_like(voltage), blank if in_passes else None, blank)
+    last, progress, _ = lax.while_loop(improving, next_pass, (first, progress, jnp.bool_(False)))
     error = progress.error.astype(jnp.float64)
     return Flow(unpacked(last.voltage), unpacked(last.power), error), progress.steps
 
@@ -151,25 +158,36 @@ class _Tile:
     def gaps(self, voltage: Array, power: Array) -> Gaps:
         return Gaps.at(self.network, self.setpoints, unpacked(voltage), unpacked(power))
 
-    def run_pass(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Pass:
-        """One candidate alone gains nothing from float32, so its pass is one step."""
+    def after_step(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Moved:
+        def step(state: tuple[Exact, _Progress, Array]) -> tuple[Exact, _Progress, Array]:
+            at, progress, _ = state
+            residual = at.residual
+            if self.coupling:
+                gaps = self.gaps(at.voltage, at.power)
+                residual = self.coupling.with_moves(self.network, residual, gaps)
+            swept = _swept(self.network, self.near, residual)
+            voltage, progress = self._stepped(None, at.voltage, swept, progress)
+            return at._replace(voltage=voltage, residual=swept), progress, jnp.bool_(False)
+
+        return lax.while_loop(lambda state: state[2], step, (at, progress, is_wanted))[:2]
+
+    def after_pass(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Moved:
         voltage, blank = rough(at.voltage), jnp.zeros_like(at.residual)
-        measure, is_tile = self.mismatch.near(at, voltage), voltage.shape[-1] > 1
+        measure = self.mismatch.near(at, voltage)
 
         def advance(now: _Pass) -> _Pass:
             is_later, before = now.steps > 0, now.progress
-            nearby, error = measure(now.nearby, is_later) if is_tile else (now.nearby, now.noise)
-            moved, residual, added = nearby
+            (moved, residual, added), error = measure(now.nearby, is_later)
             if self.coupling and added is not None:
                 gaps = self.gaps(at.voltage + moved, at.power + added)
                 residual = self.coupling.with_moves(self.network, residual, gaps)
                 error = larger(error, largest(gaps.error))
             swept = _swept(self.network, self.near, residual)
-            moved, mixing = self._stepped(voltage, moved, swept, before)
+            moved, after = self._stepped(voltage, moved, swept, before)
             rate = jnp.where(is_later, error / before.error, before.rate)
             error = jnp.where(is_later, error, before.error)
-            after = _Progress(error, rate, before.ceiling * RATE, before.steps + 1, mixing)
-            noise = larger(now.noise, self._noise(moved, ~is_later)) if is_tile else now.noise
+            after = after._replace(error=error, rate=rate)
+            noise = larger(now.noise, self._noise(moved, ~is_later))
             noise = jnp.where(is_later & (rate >= _STUCK), jnp.inf, noise)
             return _Pass(Nearby(moved, swept, added), noise, now.steps + 1, after)
 
@@ -177,16 +195,18 @@ class _Tile:
             """A step that has probably done is measured in float64 alone."""
             error, rate, ceiling, *_ = now.progress
             is_short = error * rate >= jnp.maximum(now.noise, TOLERANCE_PU)
-            goes_on = (is_short & (error * rate < ceiling)).any() & is_tile
+            goes_on = (is_short & (error * rate < ceiling)).any()
             return jnp.where(now.steps == 0, is_wanted, goes_on)
 
         unmoved = Nearby(blank, at.residual, blank if self.coupling else None)
         first = _Pass(unmoved, blank[0, 0], jnp.int32(0), progress)
-        return lax.while_loop(unfinished, advance, first)
+        nearby, _, _, progress = lax.while_loop(unfinished, advance, first)
+        return at._replace(voltage=self._moved_on(at.voltage, nearby.moved, is_wanted)), progress
 
     def _stepped(
-        self, voltage: Array, moved: Array, swept: Array, progress: _Progress
-    ) -> tuple[Array, Mixing | None]:
+        self, origin: Array | None, moved: Array, swept: Array, progress: _Progress
+    ) -> tuple[Array, _Progress]:
+        """The voltage is `moved` from the origin, if there is one."""
         steps, mixing = paired.apply(self.near.inverse_pivots, swept), progress.mixing
         if mixing and self.mismatch.lost:
             across, steps = self.mismatch.lost.corrected(steps)
@@ -195,11 +215,17 @@ class _Tile:
             mixing = mixing.then(steps, steps, progress.steps >= FIRST_MIXED_STEP, dots)
 
         def move(bus: Array, moved: Array) -> tuple[Array, Array]:
-            own, step = row(voltage, bus) + row(moved, bus), row(steps, bus)
-            step = step + row(mixing.added, bus) if mixing else step
+            own = row(moved, bus) if origin is None else row(origin, bus) + row(moved, bus)
+            if mixing:
+                step = row(steps, bus) + row(mixing.added, bus)
+            elif origin is None:  # a large grid's steps would leave the cache before they are read
+                step = paired.apply(row(self.near.inverse_pivots, bus), row(swept, bus))
+            else:
+                step = row(steps, bus)
             return bus, paired.change(own, row(self.free, bus), step[:1], step[1:])
 
-        return accumulate(len(moved), move, moved), mixing
+        after = _Progress(*progress[:2], progress.ceiling * RATE, progress.steps + 1, mixing)
+        return accumulate(len(moved), move, moved), after
 
     def _noise(self, moved: Array, is_wanted: Array) -> Array:
         stiffness = rough(jnp.sqrt(self.network.y.branch[3].abs2()))[:, None]
@@ -210,7 +236,7 @@ class _Tile:
         most = each(len(stiffness) * is_wanted, at_branch, jnp.zeros_like(moved[0]))
         return _ROUNDING * larger(*most)
 
-    def moved_on(self, voltage: Array, moved: Array, is_wanted: Array) -> Array:
+    def _moved_on(self, voltage: Array, moved: Array, is_wanted: Array) -> Array:
         """Float32 lets held magnitudes drift, and one step towards a square root ends that."""
 
         def at_bus(bus: Array, voltage: Array) -> tuple[Array, Array]:

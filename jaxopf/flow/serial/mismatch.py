@@ -30,7 +30,8 @@ class Exact(NamedTuple):
 
     voltage: Array
     power: Array
-    current: Array
+    #: Only a measure nearby needs it.
+    current: Array | None
     residual: Array
 
 
@@ -66,25 +67,27 @@ class Mismatch:
             network, packed(setpoints.power), y, rough_y, Loads.of(network, loads), lost
         )
 
-    def exactly(self, voltage: Array, old: Exact) -> tuple[Exact, Array]:
-        """Write over the old arrays. Also return each candidate's largest."""
-        current_at = self._currents(self.y, voltage)
+    def exactly(self, old: Exact) -> tuple[Exact, Array]:
+        """At its voltage, writing over the rest. Also return each candidate's largest."""
+        voltage, current_at = old.voltage, self._currents(self.y, old.voltage)
         excess = self.loads.excess(voltage) if self.loads else None
 
-        def at_bus(bus: Array, found: list[Array]) -> list[Array]:
-            (power, currents, residual, error), current = found, current_at(bus)
+        def at_bus(bus: Array, found: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
+            (power, (residual, currents, error)), current = found, current_at(bus)
             own = paired.times_conjugate(row(voltage, bus), current)
             power = with_row(power, bus, own if excess is None else own + row(excess, bus))
             residual = self._written(residual, bus, row(power, bus) - row(self.scheduled, bus))
-            currents = with_row(currents, bus, rough(current))
-            return [power, currents, residual, larger(error, row(residual, bus))]
+            currents = None if currents is None else with_row(currents, bus, rough(current))
+            return power, (residual, currents, larger(error, row(residual, bus)))
 
-        *found, error = each(len(voltage), at_bus, [*old[1:], jnp.zeros_like(old.residual[0])])
-        return Exact(voltage, *found), larger(*error)
+        first = old.power, (old.residual, old.current, jnp.zeros_like(old.residual[0]))
+        power, (residual, currents, error) = each(len(voltage), at_bus, first)
+        return Exact(voltage, power, currents, residual), larger(*error)
 
     def near(self, at: Exact, voltage: Array) -> Callable[[Nearby, Array], tuple[Nearby, Array]]:
         """Return a function that measures after a move, if it is wanted. `voltage` is rough."""
-        loads = self.loads
+        loads, current = self.loads, at.current
+        assert current is not None
         before = loads.excess(at.voltage) if loads else 0.0
 
         def measure(old: Nearby, is_wanted: Array) -> tuple[Nearby, Array]:
@@ -94,7 +97,7 @@ class Mismatch:
             def at_bus(bus: Array, found: _Sums) -> _Sums:
                 (residual, added, error), own = found, row(moved, bus)
                 more = paired.times_conjugate(row(voltage, bus) + own, current_at(bus))
-                more += paired.times_conjugate(own, row(at.current, bus))
+                more += paired.times_conjugate(own, row(current, bus))
                 more = more if drawn is None else more + row(drawn, bus)
                 residual = self._written(residual, bus, row(at.residual, bus) + more)
                 added = None if added is None else with_row(added, bus, more)
