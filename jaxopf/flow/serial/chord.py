@@ -1,8 +1,8 @@
 """The chord method of `flow.chord`, with the shared Jacobian as sparse factors.
 
 Steps come in passes. Each starts from a mismatch in float64, and follows it in float32 until
-rounding would hide it. Only the one in float64 decides convergence. One candidate alone, or a
-large grid, gains nothing so, and is measured in float64 after each step.
+rounding would hide it. Only the one in float64 decides convergence. One candidate alone, a
+large grid and held Q limits gain nothing so, and are measured in float64 after each step.
 """
 
 from dataclasses import dataclass
@@ -23,7 +23,7 @@ from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.paired import unpacked
 from jaxopf.flow.phasor import Phasor, take
-from jaxopf.flow.serial.mismatch import Exact, Mismatch, Nearby, line_sum, rough
+from jaxopf.flow.serial.mismatch import Exact, Mismatch, line_sum, rough
 from jaxopf.flow.serial.newton import newton
 from jaxopf.flow.serial.outages import Lost
 from jaxopf.flow.serial.reductions import dots, larger, largest
@@ -61,7 +61,9 @@ class _Progress(NamedTuple):
 
 
 class _Pass(NamedTuple):
-    nearby: Nearby
+    #: [buses, 2, batch] in float32: what it has added to the voltage, and the mismatch there.
+    moved: Array
+    residual: Array
     #: [batch]: the mismatch that its rounding hides.
     noise: Array
     steps: Array
@@ -119,7 +121,7 @@ def iterate(
     voltage, free = chord.first_voltage(network, setpoints, near.voltage)
     mismatch = Mismatch.of(network, setpoints, near.admittances, lost)
     tile = _Tile(network, setpoints, near, coupling, mismatch, free)
-    in_passes = voltage.shape[-1] > 1 and network.n_buses <= _MOST_PASS_BUSES
+    in_passes = voltage.shape[-1] > 1 and network.n_buses <= _MOST_PASS_BUSES and not coupling
 
     def improving(state: tuple[Exact, _Progress, Array]) -> Array:
         _, (error, _, ceiling, *_), has_begun = state
@@ -177,19 +179,15 @@ class _Tile:
 
         def advance(now: _Pass) -> _Pass:
             is_later, before = now.steps > 0, now.progress
-            (moved, residual, added), error = measure(now.nearby, is_later)
-            if self.coupling and added is not None:
-                gaps = self.gaps(at.voltage + moved, at.power + added)
-                residual = self.coupling.with_moves(self.network, residual, gaps)
-                error = larger(error, largest(gaps.error))
+            residual, error = measure(now.moved, now.residual, is_later)
             swept = _swept(self.network, self.near, residual)
-            moved, after = self._stepped(voltage, moved, swept, before)
+            moved, after = self._stepped(voltage, now.moved, swept, before)
             rate = jnp.where(is_later, error / before.error, before.rate)
             error = jnp.where(is_later, error, before.error)
             after = after._replace(error=error, rate=rate)
             noise = larger(now.noise, self._noise(moved, ~is_later))
             noise = jnp.where(is_later & (rate >= _STUCK), jnp.inf, noise)
-            return _Pass(Nearby(moved, swept, added), noise, now.steps + 1, after)
+            return _Pass(moved, swept, noise, now.steps + 1, after)
 
         def unfinished(now: _Pass) -> Array:
             """A step that has probably done is measured in float64 alone."""
@@ -198,10 +196,9 @@ class _Tile:
             goes_on = (is_short & (error * rate < ceiling)).any()
             return jnp.where(now.steps == 0, is_wanted, goes_on)
 
-        unmoved = Nearby(blank, at.residual, blank if self.coupling else None)
-        first = _Pass(unmoved, blank[0, 0], jnp.int32(0), progress)
-        nearby, _, _, progress = lax.while_loop(unfinished, advance, first)
-        return at._replace(voltage=self._moved_on(at.voltage, nearby.moved, is_wanted)), progress
+        first = _Pass(blank, at.residual, blank[0, 0], jnp.int32(0), progress)
+        moved, *_, progress = lax.while_loop(unfinished, advance, first)
+        return at._replace(voltage=self._moved_on(at.voltage, moved, is_wanted)), progress
 
     def _stepped(
         self, origin: Array | None, moved: Array, swept: Array, progress: _Progress
@@ -241,8 +238,6 @@ class _Tile:
 
         def at_bus(bus: Array, voltage: Array) -> tuple[Array, Array]:
             change = row(moved, bus).astype(voltage.dtype)
-            if self.coupling:
-                return bus, change
             own, wanted = row(voltage, bus) + change, row(self.setpoints.magnitude, bus)[None] ** 2
             short = rough(wanted - own[:1] ** 2 - own[1:] ** 2) / rough(2 * wanted)
             return bus, change + own * jnp.where(row(self.free, bus)[1:], 0, short)

@@ -22,7 +22,9 @@ from jaxopf.flow.serial.reductions import larger
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.tight_loop import each, row, with_row
 
-_Sums = tuple[Array, Array | None, Array]
+#: The mismatch at each bus, and the largest.
+_Measured = tuple[Array, Array]
+_Sums = tuple[Array, Array | None, _Measured]
 
 
 class Exact(NamedTuple):
@@ -33,15 +35,6 @@ class Exact(NamedTuple):
     #: Only a measure nearby needs it.
     current: Array | None
     residual: Array
-
-
-class Nearby(NamedTuple):
-    """[buses, 2, batch] in float32."""
-
-    moved: Array
-    residual: Array
-    #: What that change adds to the power, if it is to be kept.
-    added: Array | None
 
 
 class _Admittances(NamedTuple):
@@ -72,40 +65,38 @@ class Mismatch:
         voltage, current_at = old.voltage, self._currents(self.y, old.voltage)
         excess = self.loads.excess(voltage) if self.loads else None
 
-        def at_bus(bus: Array, found: tuple[Array, _Sums]) -> tuple[Array, _Sums]:
-            (power, (residual, currents, error)), current = found, current_at(bus)
+        def at_bus(bus: Array, found: _Sums) -> _Sums:
+            (power, currents, (residual, error)), current = found, current_at(bus)
             own = paired.times_conjugate(row(voltage, bus), current)
             power = with_row(power, bus, own if excess is None else own + row(excess, bus))
             residual = self._written(residual, bus, row(power, bus) - row(self.scheduled, bus))
             currents = None if currents is None else with_row(currents, bus, rough(current))
-            return power, (residual, currents, larger(error, row(residual, bus)))
+            return power, currents, (residual, larger(error, row(residual, bus)))
 
-        first = old.power, (old.residual, old.current, jnp.zeros_like(old.residual[0]))
-        power, (residual, currents, error) = each(len(voltage), at_bus, first)
+        first = old.power, old.current, (old.residual, jnp.zeros_like(old.residual[0]))
+        power, currents, (residual, error) = each(len(voltage), at_bus, first)
         return Exact(voltage, power, currents, residual), larger(*error)
 
-    def near(self, at: Exact, voltage: Array) -> Callable[[Nearby, Array], tuple[Nearby, Array]]:
+    def near(self, at: Exact, voltage: Array) -> Callable[[Array, Array, Array], _Measured]:
         """Return a function that measures after a move, if it is wanted. `voltage` is rough."""
         loads, current = self.loads, at.current
         assert current is not None
         before = loads.excess(at.voltage) if loads else 0.0
 
-        def measure(old: Nearby, is_wanted: Array) -> tuple[Nearby, Array]:
-            moved, current_at = old.moved, self._currents(self.rough_y, old.moved)
+        def measure(moved: Array, old: Array, is_wanted: Array) -> _Measured:
+            current_at = self._currents(self.rough_y, moved)
             drawn = rough(loads.excess(at.voltage + moved) - before) if loads else None
 
-            def at_bus(bus: Array, found: _Sums) -> _Sums:
-                (residual, added, error), own = found, row(moved, bus)
+            def at_bus(bus: Array, found: _Measured) -> _Measured:
+                (residual, error), own = found, row(moved, bus)
                 more = paired.times_conjugate(row(voltage, bus) + own, current_at(bus))
                 more += paired.times_conjugate(own, row(current, bus))
                 more = more if drawn is None else more + row(drawn, bus)
                 residual = self._written(residual, bus, row(at.residual, bus) + more)
-                added = None if added is None else with_row(added, bus, more)
-                return residual, added, larger(error, row(residual, bus))
+                return residual, larger(error, row(residual, bus))
 
-            first = old.residual, old.added, jnp.zeros_like(moved[0])
-            residual, added, error = each(len(moved) * is_wanted, at_bus, first)
-            return Nearby(moved, residual, added), larger(*error)
+            residual, error = each(len(moved) * is_wanted, at_bus, (old, jnp.zeros_like(old[0])))
+            return residual, larger(*error)
 
         return measure
 
