@@ -21,7 +21,7 @@ from functools import partial
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
-_SECONDS, _LEAST_TURNS = 5, 3
+_SECONDS, _LEAST_TURNS = 5, 5
 #: Each takes a minute or more in some commits, so it is asked for by name, and has one turn.
 _LONG = ("facts", "secure", "main")
 
@@ -102,6 +102,9 @@ def _pin(cores: int) -> None:
 
 
 def _serve() -> None:
+    import jax
+
+    jax.devices()  # XLA counts the cores once
     _pin(1)
     makers, made = _jobs(), {}
     print(json.dumps(list(makers)), flush=True)
