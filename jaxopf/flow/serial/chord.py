@@ -36,6 +36,9 @@ _ANCHOR_TOLERANCE_PU = 3e-2
 _ROUNDING = 4e-7
 #: A candidate whose step leaves more of the mismatch may have met its pass's rounding.
 _STUCK = 0.9
+#: The first pass ends no lower, so that the later steps take its rounding out. Answers then vary
+#: smoothly with a candidate, as finite differences need.
+_FIRST_PASS_PU = 1e-4
 #: What the first step is expected to leave.
 _FIRST_RATE = 0.05
 #: Larger grids have such short lines that a pass would end after a step or two.
@@ -196,7 +199,8 @@ class _Tile:
             goes_on = (is_short & (error * rate < ceiling)).any()
             return jnp.where(now.steps == 0, is_wanted, goes_on)
 
-        first = _Pass(blank, at.residual, blank[0, 0], jnp.int32(0), progress)
+        noise = blank[0, 0] + jnp.where(progress.steps == 0, _FIRST_PASS_PU, 0)
+        first = _Pass(blank, at.residual, rough(noise), jnp.int32(0), progress)
         moved, *_, progress = lax.while_loop(unfinished, advance, first)
         return at._replace(voltage=self._moved_on(at.voltage, moved, is_wanted)), progress
 
