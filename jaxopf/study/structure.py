@@ -124,6 +124,8 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
         device_branches=sites(*BRANCH_PORTS),
     )
     is_tree = 0 < grid.branch_on.sum() == len(buses) - len(roles.slack)
+    # Outages are data, so they may not change which terms a program computes.
+    is_tree &= not spec.outages or "stability" in str(spec.objective)
     is_radial = bool(is_tree or len(sites(Port.OPEN)))
     return Structure(kinds, layout, roles.slack, roles.buses, *_outages(grid, spec), is_radial)
 
