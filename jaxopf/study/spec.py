@@ -10,9 +10,11 @@ from jaxopf.study.controls.placement.compensators import ShuntKeys
 from jaxopf.study.controls.placement.generators import GeneratorKeys
 from jaxopf.study.controls.placement.series import SeriesKeys
 from jaxopf.study.controls.placement.shifters import ShifterKeys
+from jaxopf.study.controls.placement.storage import StorageKeys
 from jaxopf.study.controls.switches import SwitchKeys
 from jaxopf.study.controls.taps import TapKeys
 from jaxopf.study.loads import BusLoad, LoadKeys
+from jaxopf.study.periods.keys import PeriodKeys, Profile, StorageUnit
 from jaxopf.study.schema import (
     BusNumber,
     NonNegative,
@@ -119,6 +121,13 @@ class Generator(Section):
     zones_mw: tuple[Range, ...] = ()
     wind: Wind | None = None
     solar: Solar | None = None
+    ramp_mw_per_hour: NonNegative | None = None
+    #: Before the first period.
+    initial_mw: Number | None = None
+    #: A share of Pmax.
+    available: Profile | None = None
+    #: In $/MWh, in place of the cost's linear coefficient.
+    price: Profile | None = None
 
     @property
     def renewable(self) -> Wind | Solar | None:
@@ -126,7 +135,7 @@ class Generator(Section):
 
     @property
     def has_own_cost(self) -> bool:
-        return bool(self.cost or self.fuels or self.renewable)
+        return bool(self.cost or self.fuels or self.renewable) or self.price is not None
 
 
 class Place(Section):
@@ -134,6 +143,7 @@ class Place(Section):
     compensator: ShuntKeys | None = None
     series: SeriesKeys | None = None
     shifter: ShifterKeys | None = None
+    storage: StorageKeys | None = None
 
 
 class Branch(Section):
@@ -199,6 +209,8 @@ class Spec(Section):
     place: Place = Field(default_factory=Place)
     switches: SwitchKeys = Field(default_factory=SwitchKeys)
     loads: LoadKeys = Field(default_factory=LoadKeys)
+    periods: PeriodKeys | None = None
+    storage: dict[Row, StorageUnit] = Field(default_factory=dict)
     limits: Limits = Field(default_factory=Limits)
     penalty: Penalty = Field(default_factory=Penalty)
     generator: dict[Row, Generator] = Field(default_factory=dict)

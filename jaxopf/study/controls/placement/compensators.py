@@ -10,6 +10,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Values
 from jaxopf.study.controls.placement.shared import AtBuses, SiteOf, SizeOf
+from jaxopf.study.periods.keys import Profile
 from jaxopf.study.schema import NonNegative, Range
 
 if TYPE_CHECKING:
@@ -20,6 +21,7 @@ class ShuntKeys(AtBuses):
     range_mvar: Range | tuple[Range, ...]
     step_mvar: NonNegative | tuple[NonNegative, ...] = 0.0
     model: Literal["susceptance", "injection"] = "susceptance"
+    follows: Profile | None = None
 
 
 class ShuntSites(SiteOf):

@@ -12,6 +12,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Placement, Shares, Values
 from jaxopf.study.controls.placement.shared import AtBuses, PlaceKeys, SiteOf, SizeOf
+from jaxopf.study.periods.keys import Profile
 from jaxopf.study.schema import Number, Polynomial, Range
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class GeneratorKeys(AtBuses):
     qg_mvar: Range | tuple[Range, ...] | None = None
     power_factor: PowerFactor | tuple[PowerFactor, PowerFactor] | None = None
     cost: Polynomial | None = None
+    follows: Profile | None = None
 
     @property
     def shares(self) -> tuple[float, ...]:

@@ -1,0 +1,1 @@
+"""A study over time: its keys, its profiles, and what joins its periods."""
