@@ -23,13 +23,13 @@ from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
-from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.grid.loads import LOAD, with_loads_as_drawn
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases.matpower import format_m
 from jaxopf.io.codec import Lazy
 from jaxopf.io.documents import VERSIONS, format_name
 from jaxopf.io.provenance import Provenance, versions
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
@@ -110,6 +110,7 @@ def best_outcome(study: Study, outcomes: Sequence[Outcome]) -> Outcome:
 
 
 def provenance(study: Study, kind: str) -> Provenance:
+    units = Units.of_study(study)
     return Provenance(
         format=format_name(kind),
         version=VERSIONS[kind],
@@ -118,7 +119,8 @@ def provenance(study: Study, kind: str) -> Provenance:
         study=study.spec.model_dump(mode="json", exclude_defaults=True, exclude={"sweep"}),
         notes=list(study.notes),
         versions=versions(),
-        feeders=[study.name] if is_feeder(study.grid) else None,
+        feeders=[study.name] if units.is_feeder else None,
+        over_time=[study.name] if units.over_time else None,
     )
 
 

@@ -45,7 +45,9 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 
     @property
     def _units(self) -> Units:
-        return Units(True) if self._content.provenance.feeders else super()._units
+        provenance = self._content.provenance
+        is_stated = provenance.feeders or "periods" in provenance.study
+        return Units.of(provenance) if is_stated else super()._units
 
     @property
     def objective(self) -> float:

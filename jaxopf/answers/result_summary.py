@@ -13,7 +13,6 @@ from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
-from jaxopf.study.objective import unit_of
 
 _DIGITS = 10
 
@@ -65,7 +64,7 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         "Binding limits" + " that they conflict with" * in_conflict: _limits(binding),
     }
     verdict = f"{result.provenance.case}: {verdict}."
-    return Summary(verdict, point.feasible, facts, tables, unit_of(minimised), units)
+    return Summary(verdict, point.feasible, facts, tables, units.of_term(minimised), units)
 
 
 def _gap(bound: BoundContent, objective: float) -> str:

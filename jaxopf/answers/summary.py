@@ -7,7 +7,7 @@ from typing import NamedTuple
 from jaxopf.io.tables.presentation import presentable
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table, cell, is_text
-from jaxopf.study.objective import TERMS
+from jaxopf.study.objective import TERMS, unit_of
 
 
 class Summary(NamedTuple):
@@ -41,16 +41,17 @@ class Summary(NamedTuple):
             f"<b>{escape(label)}:</b> {escape(text)}<br>" for label, text in self.facts.items()
         ]
         for title, table in self.shortened(10).items():
-            parts.append(f"</p><p><b>{escape(title)}</b></p>{html_table(table, self.unit)}<p>")
+            shown = html_table(table, self.unit, self.units.over_time)
+            parts.append(f"</p><p><b>{escape(title)}</b></p>{shown}<p>")
         return f"<div>{''.join(parts)}</p></div>"
 
 
-def for_people(table: Table, objective_unit: str = "") -> Table:
-    return presentable(table, {name: unit for name, (unit, _) in TERMS.items()}, objective_unit)
+def for_people(table: Table, objective_unit: str = "", over_time: bool = False) -> Table:
+    return presentable(table, {name: unit_of(name, over_time) for name in TERMS}, objective_unit)
 
 
-def html_table(table: Table, objective_unit: str = "") -> str:
-    table = for_people(table, objective_unit)
+def html_table(table: Table, objective_unit: str = "", over_time: bool = False) -> str:
+    table = for_people(table, objective_unit, over_time)
 
     def row(tag: str, values: Iterable[object]) -> str:
         kinds = ("text" if is_text(column) else "number" for column in table.values())

@@ -6,7 +6,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 
 KILO = 1000.0
-KILO_UNITS = {"MW": "kW", "MVAr": "kvar", "MVA": "kVA"}
+KILO_UNITS = {"MW": "kW", "MVAr": "kvar", "MVA": "kVA", "MWh": "kWh"}
 #: The usual feeders carry up to 30 MW, and the smallest transmission cases some 150.
 _LARGEST_FEEDER_MW = 50
 

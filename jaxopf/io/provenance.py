@@ -21,6 +21,8 @@ class Provenance(Part):
     versions: dict[str, str]
     #: The studies that people see in kW. Every stored number is in MW all the same.
     feeders: list[str] | None = None
+    #: The studies whose terms are sums over hours, and not rates.
+    over_time: list[str] | None = None
 
     @property
     def objective(self) -> str:

@@ -15,11 +15,11 @@ from jaxopf.engine.pipeline import sized_for
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.user_code import with_current_code
 from jaxopf.grid import columns as col
-from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.io.cases.case import Case
 from jaxopf.io.tables.claimed import read_claim
 from jaxopf.io.tables.controls import read_printed
 from jaxopf.io.tables.printed_names import Reading
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.load import as_problem
 from jaxopf.study.definition import Study
 from jaxopf.study.notes import NOT_HELD
@@ -65,7 +65,8 @@ def check(
     hardware, held, notes = sized_for(hardware_for(problem, 1), study, 1), None, []
     if claimed is not None or enforce_q_limits:
         from jaxopf.jobs.audits import claim, q_limits  # slow to import
-    stated = None if claimed is None else read_claim(claimed, str(study.spec.objective))
+    minimised, units = str(study.spec.objective), Units.of_study(study)
+    stated = None if claimed is None else read_claim(claimed, minimised, units.over_time)
     if enforce_q_limits:
         if isinstance(found := q_limits.reached(study, x), str):
             notes.append(f"Q limits are not enforced, as that power flow fails: {found}.")
@@ -75,7 +76,7 @@ def check(
     if study.spec.hold_q_limits and not enforce_q_limits and verdict.breaks(study.model, "gen_q"):
         notes.append(NOT_HELD)
     if stated:
-        load_mw = float(np.abs(study.grid.bus[:, col.PD]).sum()) if is_feeder(study.grid) else 0.0
+        load_mw = float(np.abs(study.grid.bus[:, col.PD]).sum()) if units.is_feeder else 0.0
         stated, remarks = stated.as_meant(verdict.objective(study.model), load_mw)
         notes += remarks
     content = replace(content_of(describe.check_result(study, verdict, notes)), q_limited=held)

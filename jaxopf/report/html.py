@@ -25,7 +25,6 @@ from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.table_text import Table
 from jaxopf.jobs.load_result import StoredAnswer, load_result
 from jaxopf.report import comparison_plots, paper, plot, style, sweep_plots
-from jaxopf.study.objective import unit_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,7 +56,7 @@ def write_report(folder: PathLike) -> Path:
         tables=[
             (
                 title,
-                html_table(table, summary.unit),
+                html_table(table, summary.unit, summary.units.over_time),
                 k < headline and len(next(iter(table.values()))) <= _MOST_OPEN_ROWS,
             )
             for k, (title, table) in enumerate(tables.items())
@@ -171,7 +170,8 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
 
 def _with_units(runs: "pd.DataFrame", comparison: Comparison) -> "pd.DataFrame":
     """Each study's objective as its other tables have it."""
-    each = [(comparison._units(case), unit_of(comparison._objectives[case])) for case in runs.case]
+    cases = [(comparison._units(case), comparison._objectives[case]) for case in runs.case]
+    each = [(units, units.of_term(objective)) for units, objective in cases]
     shown = runs.assign(objective=runs.objective * [units.factor(own) for units, own in each])
     place = list(shown).index("objective") + 1
     shown.insert(place, "unit", [units.unit(own) for units, own in each])

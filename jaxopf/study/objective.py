@@ -15,6 +15,8 @@ TERMS = {
     "stability": ("", 4e-3),
     "investment": ("", 1.0),
 }
+#: What a unit becomes in a sum over hours.
+_TIMES_HOURS = {"$/h": "$", "MW": "MWh", "t/h": "t", "p.u.": "p.u. h"}
 #: Names that users could give their own terms before they were built in, and so still can.
 REPLACEABLE = ("stability", "investment")
 
@@ -81,6 +83,7 @@ def format_objective(weights: Mapping[str, float]) -> str:
     return " + ".join(summands).replace("+ -", "- ")
 
 
-def unit_of(objective: str) -> str:
+def unit_of(objective: str, over_time: bool = False) -> str:
     """Return the unit of an objective that is one plain term, or nothing."""
-    return TERMS.get(objective, ("",))[0]
+    rate = TERMS.get(objective, ("",))[0]
+    return _TIMES_HOURS.get(rate, rate) if over_time else rate

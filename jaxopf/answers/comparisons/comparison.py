@@ -92,7 +92,7 @@ class Comparison(Record[Manifest]):
         return int(str(self._content.specification.settings["evaluations"]))
 
     def _units(self, case: str) -> Units:
-        return Units(case in (self._content.provenance.feeders or ()))
+        return Units.of(self._content.provenance, case)
 
     def _case(self, case: str | None) -> str:
         """The one that is asked for, or the first."""

@@ -10,7 +10,6 @@ from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.io.tables.table_text import Table
-from jaxopf.study.objective import unit_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,7 +62,8 @@ def _optimum(comparison: "Comparison", case: str) -> str:
     if math.isnan(optimum):
         return f"refinement found no feasible point for {objective}, so there are no gaps"
     beaten = (runs.gap[runs.case == case] < _CLEARLY_BELOW).sum()
-    value = comparison._units(case).text(optimum, unit_of(objective), 10)
+    units = comparison._units(case)
+    value = units.text(optimum, units.of_term(objective), 10)
     text = f"{objective} = {value}, by refinement"
     return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
 

@@ -5,10 +5,10 @@ import math
 from dataclasses import dataclass
 
 from jaxopf.answers.reviews.bound import BoundContent
+from jaxopf.grid.kilowatts import KILO_UNITS
 from jaxopf.io.codec import Part
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import cell
-from jaxopf.study.objective import unit_of
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -108,12 +108,13 @@ def _value(audit: Audit, objective: float, minimised: str, units: Units) -> str:
     side = "more" if audit.difference > 0 else "less"
     share = f" ({abs(audit.difference / audit.claimed):.2%})" if audit.claimed else ""
     share *= abs(audit.difference) >= 1e-4 * abs(audit.claimed)
-    own = unit_of(minimised)
-    gap = units.text(abs(audit.difference), own if own == "MW" else "", 4)
-    in_kw = own == "MW" and audit.claimed > 100 * abs(objective)
+    own = units.of_term(minimised)
+    gap = units.text(abs(audit.difference), own if own in KILO_UNITS else "", 4)
     start = "Nearly" if audit.rounding_explains_value else _no(audit)
     text = f"{start}: {given}, which is {gap} {side}{share}."
-    return text + " A claimed loss is read in MW, unless it ends in kW." * in_kw
+    if own in KILO_UNITS and audit.claimed > 100 * abs(objective):
+        text += f" A claimed loss is read in {own}, unless it ends in {KILO_UNITS[own]}."
+    return text
 
 
 def _question(other: OtherReading) -> str:

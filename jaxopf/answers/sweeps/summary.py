@@ -11,7 +11,6 @@ from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.sweeps import significance
 from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
 from jaxopf.io.tables.table_text import Table
-from jaxopf.study.objective import unit_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +46,7 @@ def summarise(sweep: "Sweep") -> Summary:
         **note_facts([*manifest.provenance.notes, *advice, *marks_of(sweep).footnotes(ALL_CASES)]),
     }
     weighted = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
-    unit = "" if weighted else unit_of(manifest.provenance.objective)
+    unit = "" if weighted else sweep._units.of_term(manifest.provenance.objective)
     return Summary(verdict, sweep.feasible, facts, tables, unit, sweep._units)
 
 

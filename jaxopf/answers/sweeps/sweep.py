@@ -90,7 +90,7 @@ class Sweep(Record[Manifest]):
 
     @property
     def _units(self) -> Units:
-        return Units(bool(self._content.provenance.feeders))
+        return Units.of(self._content.provenance)
 
     @property
     def _runs(self) -> int:

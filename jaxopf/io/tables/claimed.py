@@ -21,28 +21,31 @@ class Claim(NamedTuple):
     rounding: float
     #: The same digits in kW, if they came with no unit and the objective is a power.
     in_kw: "Claim | None" = None
+    #: With that, the objective's own unit: MW, or MWh over time.
+    unit: str = "MW"
 
     def is_near(self, objective: float) -> bool:
         return abs(objective - self.value) <= max(self.rounding, _NEAR * abs(self.value))
 
-    def as_meant(self, objective: float, load_mw: float) -> "tuple[Claim, list[str]]":
+    def as_meant(self, objective: float, load: float) -> "tuple[Claim, list[str]]":
         """Take a bare claim in kW, with a note, if it fits only so. No grid loses all its load."""
         if self.in_kw is None or self.is_near(objective):
             return self, []
         if self.in_kw.is_near(objective):
             reason = "only that fits the controls"
-        elif self.in_kw.value < load_mw < self.value:
-            reason = "in MW it is more than the whole load"
+        elif self.in_kw.value < load < self.value:
+            reason = f"in {self.unit} it is more than the whole load"
         else:
             return self, []
+        kilo = KILO_UNITS[self.unit]
         return self.in_kw, [
-            f"the claim {self.value:.10g} has no unit, and is read in kW: {reason}."
+            f"the claim {self.value:.10g} has no unit, and is read in {kilo}: {reason}."
         ]
 
 
-def read_claim(claimed: object, minimised: str) -> Claim:
+def read_claim(claimed: object, minimised: str, over_time: bool = False) -> Claim:
     """Text keeps its trailing zeros, and may end in the objective's unit. A loss may be in kW."""
-    text, own = str(claimed).strip(), unit_of(minimised)
+    text, own = str(claimed).strip(), unit_of(minimised, over_time)
     digits, unit = match.groups() if (match := _WITH_UNIT.fullmatch(text)) else (text, "")
     try:
         number = Decimal(digits)
@@ -56,7 +59,7 @@ def read_claim(claimed: object, minimised: str) -> Claim:
     readings = {own: _claim(number)}
     in_kw = _claim(number.scaleb(-3)) if own in KILO_UNITS else None
     if not unit:
-        return readings[own]._replace(in_kw=in_kw)
+        return readings[own]._replace(in_kw=in_kw, unit=own)
     readings |= {KILO_UNITS[own]: in_kw} if in_kw else {}
     for name, claim in readings.items():
         if name and _plain(name) == _plain(unit):

@@ -8,7 +8,7 @@ from jaxopf.grid.kilowatts import KILO_UNITS
 from jaxopf.io.tables.table_text import Figure, Table, cell
 
 _UNITS = {"mw": "MW", "mvar": "MVAr", "mva": "MVA", "pu": "p.u.", "deg": "deg", "percent": "%"}
-_UNITS |= {unit.lower(): unit for unit in KILO_UNITS.values()}
+_UNITS |= {unit.lower(): unit for unit in ("MWh", *KILO_UNITS.values())}
 _QUANTITIES = {
     "vm": "voltage", "vg": "voltage set", "va": "angle", "pg": "P", "qg": "Q", "pd": "P load",
     "qd": "Q load", "p": "P", "q": "Q", "rate": "rating", "shunt": "compensator",
@@ -24,6 +24,8 @@ _HEADINGS = {
     "seconds": "Time (s)",
     "price_per_mw": "Price per MW",
     "price_per_mvar": "Price per MVAr",
+    "price_min_per_mw": "Least price",
+    "price_max_per_mw": "Greatest price",
     "evaluations_to_1e-2": "Evaluations to 1%",
     "evaluations_to_1e-3": "to 0.1%",
     "evaluations_to_1e-4": "to 0.01%",

@@ -141,6 +141,7 @@ def _manifest(
             study={case: own.study for case, own in each.items()},
             notes=[f"{case}: {note}" for case, own in each.items() for note in own.notes],
             feeders=[case for case, own in each.items() if own.feeders] or None,
+            over_time=[case for case, own in each.items() if own.over_time] or None,
         ),
         specification=Specification(
             grid=" ".join(whole_grid_digest(field.study.grid) for field in fields.values()),
