@@ -62,7 +62,7 @@ def verdicts_with_pivoting(
 
 
 def _doubtful(study: Study, verdict: Verdict) -> np.ndarray:
-    """Mark the topologies that failed, or that break a limit with over 90° across a branch.
+    """Mark the flows that failed, or that break a limit with over 90° across a branch.
 
     The equations have such far solutions too, and a flat start can lead to one.
     """
@@ -76,15 +76,14 @@ def _doubtful(study: Study, verdict: Verdict) -> np.ndarray:
 
 
 def _voltages_by_pivoting(study: Study, failed: Verdict, doubtful: np.ndarray) -> Phasor:
-    """Solve each doubtful topology from a linear estimate, until one fails here too."""
+    """Solve each doubtful flow from a linear estimate, until one fails here too."""
     from jaxopf.flow import pivoting
 
     structure = study.structure
     start = np.array(failed.voltage.re + 1j * failed.voltage.im)
-    for topology in np.flatnonzero(doubtful):
-        grid = with_controls(
-            study, failed.x, structure.secured[topology - 1 : topology] if topology else []
-        )
+    for index in np.flatnonzero(doubtful).tolist():
+        outages = structure.secured[max(0, index - 1) : index]
+        grid = with_controls(study, failed.x, outages, period=index if study.timeline else 0)
         power, held, angles, magnitudes = pivoting.schedule(grid)
         # Spreading the imbalance over the loads keeps it from piling up at the slack.
         load = np.abs(grid.bus[:, col.PD]) + 1e-9
@@ -94,5 +93,5 @@ def _voltages_by_pivoting(study: Study, failed: Verdict, doubtful: np.ndarray) -
         flow = pivoting.newton(grid, power, guess, angles, magnitudes, tolerance=1e-11)
         if not flow.converged:
             break
-        start[:, topology] = flow.voltage[structure.layout.buses]
+        start[:, index] = flow.voltage[structure.layout.buses]
     return Phasor.of(start)

@@ -60,7 +60,8 @@ def repaired(study: Study, x: np.ndarray, hardware: Hardware) -> np.ndarray:
 
 
 def snapped(controls: Controls, x: np.ndarray, hardware: Hardware) -> np.ndarray:
-    if not (len(controls.steps.control) or len(controls.zones.unit) or controls.choices):
+    joined = controls.choices or controls.cone or controls.periods
+    if not (len(controls.steps.control) or len(controls.zones.unit) or joined):
         return x.clip(controls.lower, controls.upper)
     padded, lane = np.pad(x, [(0, -len(x) % _REPAIRED_ROWS), (0, 0)]), hardware.first_lane()
     blocks = np.split(padded, len(padded) // _REPAIRED_ROWS)

@@ -100,6 +100,8 @@ class Network:
     q_limits: QLimits | None = None
     #: Set where loads depend on voltage.
     load_law: LoadLaw | None = None
+    #: So many periods share each topology.
+    n_periods: int = field(default=1, metadata={"static": True})
 
     @property
     def n_buses(self) -> int:
@@ -110,14 +112,19 @@ class Network:
         return int(self.y.diagonal.re.shape[-1])
 
     @property
+    def n_flows(self) -> int:
+        """Power flows for one candidate."""
+        return self.n_topologies * self.n_periods
+
+    @property
     def work(self) -> int:
         """Buses to be solved for one candidate."""
-        return self.n_buses * self.n_topologies
+        return self.n_buses * self.n_flows
 
     @property
     def candidate_bytes(self) -> int:
         """Working memory for the power flows of one candidate."""
-        return _BYTES_PER_BLOCK * len(self.plan.block_column) * self.n_topologies
+        return _BYTES_PER_BLOCK * len(self.plan.block_column) * self.n_flows
 
     def with_admittances(self, y: Admittances) -> "Network":
         return replace(self, y=y)

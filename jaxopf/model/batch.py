@@ -1,4 +1,4 @@
-"""Score many candidates at once, in every secured topology."""
+"""Score many candidates at once, in every period or secured topology."""
 
 from collections.abc import Callable
 from functools import partial
@@ -53,27 +53,43 @@ class Reached(NamedTuple):
 
 
 class Anchors(NamedTuple):
-    #: Of the base case, if that holds Q limits; and of each other topology.
+    #: Of each flow that holds Q limits, and of each other.
     held: Anchor | None = None
     plain: Anchor | None = None
 
 
-def _has_plain_flows(model: Model) -> bool:
-    return model.network.n_topologies > model.holds_q
+class _Measured(NamedTuple):
+    """Of one flow. Stacked, each has a first axis over flows."""
+
+    metrics: dict[str, Array]
+    penalty: Array
+    violation: Array
+    converged: Array
+    effort: Effort
+    ramped: Array
 
 
-def _over_topologies(
-    function: Callable[..., Tree], model: Model, wide: bool, *each: Anchor | None
+def _held_and_plain(model: Model) -> tuple[range, range]:
+    """Q limits are held in the base case or in every period, but not after an outage."""
+    held = model.network.n_periods * model.holds_q
+    return range(held), range(held, model.network.n_flows)
+
+
+def _over_flows(
+    function: Callable[..., Tree], model: Model, flows: range, x: Array, wide: bool, *each: object
 ) -> Tree:
-    """Over those that take a plain flow."""
+    """Give a function each flow's model, its [controls, batch], and its part of `each`."""
 
-    def one(arguments: tuple[Array, tuple[Anchor | None, ...]]) -> Tree:
-        return function(model.topology(arguments[0]), *arguments[1])
+    def one(arguments: tuple[Array, tuple[object, ...]]) -> Tree:
+        index, own = arguments
+        return function(model.flow(index), model.controls_of_flow(x, index), *own)
 
-    arguments = jnp.arange(int(model.holds_q), model.network.n_topologies), each
-    if model.network.n_topologies == 1:
-        result = function(model, *jax.tree.map(lambda a: a[0], each))
+    if len(flows) == 1:
+        first = jax.tree.map(lambda a: a[0], each)
+        is_whole = model.network.n_flows == 1 and model.periods is None
+        result = function(model, x, *first) if is_whole else one((jnp.int32(flows[0]), first))
         return jax.tree.map(lambda a: a[None], result)
+    arguments = jnp.arange(flows.start, flows.stop), each
     return jax.vmap(one)(arguments) if wide else lax.map(one, arguments)
 
 
@@ -83,33 +99,38 @@ def _score(
     """With the batch as the last axis. Also sum what `solve` says beside the flows."""
 
     def measured(
-        model: Model, scheduled: Setpoints, flow: Flow, effort: Effort
-    ) -> tuple[dict[str, Array], Array, Array, Array, Effort]:
-        point = Point(model, columns, scheduled, flow.voltage, flow.power)
+        own: Model, x: Array, scheduled: Setpoints, flow: Flow, effort: Effort
+    ) -> _Measured:
+        point = Point(own, x, scheduled, flow.voltage, flow.power)
         metrics = {name: terms.term(point, name).value for name in model.weights}
-        return metrics, *limits.penalty_and_violation(point), flow.converged, effort
+        outcome = *limits.penalty_and_violation(point), flow.converged, effort
+        return _Measured(metrics, *outcome, limits.ramped(model, point))
 
-    def in_topology(model: Model, own: Anchor | None) -> tuple[object, ...]:
-        scheduled = setpoints(model, columns)
-        return measured(model, scheduled, *solve(model.network, scheduled, own))
+    def plain(own: Model, x: Array, anchor: Anchor | None) -> _Measured:
+        scheduled = setpoints(own, x)
+        return measured(own, x, scheduled, *solve(own.network, scheduled, anchor))
 
-    columns, found = x.T, []
-    if model.holds_q:
-        base = model.holding()
-        scheduled = setpoints(base, columns)
-        flow, effort = solve(base.network, scheduled, near.held)
-        moved = with_voltages(base, columns, flow.voltage)
-        columns = jnp.where(flow.converged[None], moved, columns)
-        found.append(jax.tree.map(lambda a: a[None], measured(base, scheduled, flow, effort)))
-    if _has_plain_flows(model):
-        found.append(_over_topologies(in_topology, model, wide, near.plain))
-    metrics, penalty, violation, converged, efforts = jax.tree.map(
-        lambda *parts: jnp.concatenate(parts), *found
-    )
-    metrics = {name: values[0] for name, values in metrics.items()}
+    def holding(own: Model, x: Array, anchor: Anchor | None) -> tuple[Array, _Measured]:
+        own = own.holding()
+        scheduled = setpoints(own, x)
+        flow, effort = solve(own.network, scheduled, anchor)
+        x = jnp.where(flow.converged[None], with_voltages(own, x, flow.voltage), x)
+        return x, measured(own, x, scheduled, flow, effort)
+
+    columns, parts, (held_flows, plain_flows) = x.T, [], _held_and_plain(model)
+    if held_flows:
+        moved, own = _over_flows(holding, model, held_flows, columns, wide, near.held)
+        columns, parts = model.periods.together(moved) if model.periods else moved[0], [own]
+    if plain_flows:
+        parts.append(_over_flows(plain, model, plain_flows, columns, wide, near.plain))
+    found = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+    metrics = {name: terms.over_flows(model, name, own) for name, own in found.metrics.items()}
     objective = sum(weight * metrics[name] for name, weight in model.weights.items())
-    penalty, violation = penalty.sum(0), violation.max(0)
-    converged = converged.all(0) & jnp.isfinite(objective + penalty)
+    penalty, violation = found.penalty.sum(0), found.violation.max(0)
+    if periods := model.periods:
+        more, worst = limits.between_periods(model, periods.apart(columns), found.ramped)
+        penalty, violation = (penalty + more) * periods.hours.mean(), jnp.maximum(violation, worst)
+    converged = found.converged.all(0) & jnp.isfinite(objective + penalty)
     ordered = jnp.where(
         violation <= FEASIBILITY_TOLERANCE_PU, objective, _INFEASIBLE_RANK * (penalty + violation)
     )
@@ -118,21 +139,25 @@ def _score(
         lambda a: jnp.where(converged, a, jnp.inf), (objective, fitness, violation, metrics)
     )
     scores = Evaluation(objective, fitness, violation, converged, metrics)
-    return Reached(scores, columns if model.holds_q else None), efforts.sum(0, dtype=efforts.dtype)
+    effort = found.effort.sum(0, dtype=found.effort.dtype)
+    return Reached(scores, columns if model.holds_q else None), effort
 
 
 def anchors(model: Model, x: Array, *, tiling: Tiling) -> Anchors:
-    """Linearise each topology at the centre of [candidates, controls], ignoring wild values."""
+    """Linearise each flow at the centre of [candidates, controls], ignoring wild values."""
     lower, upper = model.controls.lower[None], model.controls.upper[None]
     tame = jnp.where(jnp.isnan(x), (lower + upper) / 2, jnp.clip(x, lower, upper))
     centre = tame.mean(0)[:, None]
 
-    def anchor(model: Model) -> Anchor:
-        return tiles.anchor(model.network, setpoints(model, centre))
+    def plain(own: Model, x: Array) -> Anchor:
+        return tiles.anchor(own.network, setpoints(own, x))
 
-    return Anchors(
-        anchor(model.holding()) if model.holds_q else None,
-        _over_topologies(anchor, model, tiling.wide) if _has_plain_flows(model) else None,
+    def holding(own: Model, x: Array) -> Anchor:
+        return plain(own.holding(), x)
+
+    return Anchors._make(
+        _over_flows(function, model, flows, centre, tiling.wide) if flows else None
+        for function, flows in zip((holding, plain), _held_and_plain(model), strict=True)
     )
 
 

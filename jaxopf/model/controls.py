@@ -1,12 +1,17 @@
 """The control vector on the device: what each part feeds, and the values that it may take."""
 
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopf.flow.phasor import take
+from jaxopf.model.periods.ramps import Ramps, within_ramps
+from jaxopf.model.periods.storage import Storage, within_energy
 from jaxopf.runtime.arrays import Tensor
 
 
@@ -81,7 +86,10 @@ class Choice(NamedTuple):
 
 
 class Cone(NamedTuple):
-    """A range of power factors holds each Q between two multiples of its P."""
+    """A range of power factors holds each Q between two multiples of its P.
+
+    A size holds a free output in the same way, and is then what `active` names.
+    """
 
     #: Their positions among the controls.
     active: Tensor
@@ -99,6 +107,35 @@ class Cone(NamedTuple):
 Limits = tuple[np.ndarray, np.ndarray]
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Periods:
+    """How the controls of each period are taken from a candidate, and what joins them."""
+
+    #: Those of one period. Its box is not that of any in particular.
+    blocks: tuple[Block, ...] = field(metadata={"static": True})
+    controls: "Controls"
+    #: [a period's controls, periods] of positions in a candidate. A shared control has but one.
+    place: Tensor
+    #: For each control of a candidate, where it first is in the flattened `place`.
+    source: Tensor
+    hours: Tensor
+    ramps: Ramps | None
+    storage: Storage | None
+
+    @property
+    def count(self) -> int:
+        return len(self.hours)
+
+    def apart(self, x: Array) -> Array:
+        """Turn [controls, batch] into [periods, a period's controls, batch]."""
+        return take(x, self.place.T)
+
+    def together(self, x: Array) -> Array:
+        """Undo `apart`."""
+        return take(x.swapaxes(0, 1).reshape(-1, x.shape[-1]), self.source)
+
+
 class Controls(NamedTuple):
     #: The finite box that a search or a refiner works in. `Model.control_limits` may be wider.
     lower: np.ndarray
@@ -107,6 +144,7 @@ class Controls(NamedTuple):
     zones: Zones
     choices: tuple[Choice, ...] = ()
     cone: Cone | None = None
+    periods: Periods | None = None
 
     @property
     def site_controls(self) -> np.ndarray:
@@ -143,7 +181,10 @@ def valid_sites(choice: Choice, x: Array) -> Array:
 
 
 def repair(controls: Controls, x: Array) -> Array:
-    """Move [candidates, controls] into their ranges, onto steps and sites, and out of zones."""
+    """Move [candidates, controls] into their ranges, onto steps and sites, and out of zones.
+
+    Then keep ramps and stored energy within their limits, as far as the controls decide them.
+    """
     x = jnp.clip(x, controls.lower[None], controls.upper[None])
     steps, zones = controls.steps, controls.zones
     if len(steps.control):
@@ -157,4 +198,15 @@ def repair(controls: Controls, x: Array) -> Array:
         x = x.at[:, cone.reactive].set(jnp.clip(x.T[cone.reactive], *cone.sides(x.T)).T)
     for choice in controls.choices:
         x = x.at[:, choice.control].set(valid_sites(choice, x.T).T)
+    return x if controls.periods is None else _in_time(controls.periods, x)
+
+
+def _in_time(periods: Periods, x: Array) -> Array:
+    each, changed = periods.apart(x.T), []
+    if periods.ramps and (units := periods.ramps.steered):
+        changed.append((units.control, within_ramps(units, each[:, units.control])))
+    if storage := periods.storage:
+        changed.append((storage.power, within_energy(storage, periods.hours, each)))
+    for rows, values in changed:
+        x = x.at[:, take(periods.place, rows).T.ravel()].set(values.reshape(-1, len(x)).T)
     return x

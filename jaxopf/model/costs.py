@@ -17,7 +17,7 @@ from jaxopf.runtime.arrays import Tensor
 
 
 class Curves(NamedTuple):
-    #: [pieces - 1, units]: the output above which the next piece applies.
+    #: [pieces - 1, units]: the output above which the next piece applies. Periods are a last axis.
     breaks: Tensor
     #: [pieces, degree + 1, units], highest power first.
     polynomial: Tensor
@@ -27,12 +27,16 @@ class Curves(NamedTuple):
     knot: Tensor
     rise: Tensor
     renewables: tuple[Renewables, ...] = ()
+    #: [units, periods]: a further linear coefficient, and the share of a wind or solar unit's
+    #: rating that is available.
+    price: Tensor | None = None
+    rated_share: Tensor | None = None
 
 
 def of_piece(curves: Curves, table: Tensor, power: Array) -> Tensor:
     """Pick from a [pieces, values, units] table by the [units, batch] outputs."""
     chosen = table[0, :, :, None]
     for k in range(len(curves.breaks)):
-        beyond = power > curves.breaks[k, :, None]
+        beyond = power > curves.breaks[k].reshape(len(power), -1)
         chosen = jnp.where(beyond[None], table[k + 1, :, :, None], chosen)
     return chosen

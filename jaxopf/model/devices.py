@@ -38,10 +38,18 @@ class Placed:
     investment: Tensor | None = None
     #: Whether the investment's corner at 0 lies inside a range.
     has_corner: bool = field(default=False, metadata={"static": True})
+    #: [1, periods] of the output for each unit of size, if that is not 1.
+    share: Tensor | None = None
 
     def size(self, x: Array) -> Array:
         assert self.sizes is not None
         return x[self.sizes.start : self.sizes.stop]
+
+    def output(self, x: Array) -> Array:
+        return self._given(self.size(x))
+
+    def _given(self, size: Array) -> Array:
+        return size if self.share is None else size * self.share
 
     def stated_size(self, x: Array, base_mva: np.float64) -> Array:
         """In the unit of the study's keys."""
@@ -55,8 +63,9 @@ class Placed:
     def amounts(self, x: Array, chosen: list[Array]) -> Array:
         """Return [sites, batch], given the valid sites of each choice."""
         if self.choice is None:
-            return self.size(x) + self.probe
+            return self._given(self.size(x) + self.probe)
         is_there = chosen[self.choice][:, None] == jnp.asarray(self.sites)[None, :, None]
         if self.sizes is None:
             return is_there.any(0).astype(float)
-        return sum(jnp.where(is_there, self.size(x)[:, None], 0.0), jnp.asarray(self.probe))
+        sizes = jnp.where(is_there, self.size(x)[:, None], 0.0)
+        return self._given(sum(sizes, jnp.asarray(self.probe)))

@@ -7,7 +7,7 @@ from jaxopf.flow.newton import largest
 from jaxopf.flow.phasor import take
 from jaxopf.model.controls import Port, nearest_step
 from jaxopf.model.devices import Placed
-from jaxopf.model.model import Band, Model
+from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Band, Model
 from jaxopf.model.point import Point
 
 #: Groups that a search or a refiner meets by construction rather than as constraints.
@@ -51,6 +51,9 @@ def quantity(point: Point, group: str) -> Array:
         case "site":
             pairs = zip(model.controls.choices, point.chosen, strict=True)
             return jnp.concatenate([jnp.abs(point.x[c.control] - valid) for c, valid in pairs])
+    if group in OVER_TIME:  # the batch axis is over periods
+        x, power = (each.T[..., None] for each in (point.x, ramped(model, point)))
+        return _over_time(model, group, x, power)[..., 0].T
     if group == POWER_FACTOR:
         cone = model.controls.cone
         assert cone is not None
@@ -59,6 +62,23 @@ def quantity(point: Point, group: str) -> Array:
     if group.startswith(TOTAL_PREFIX):
         return jnp.abs(capped(model, group).size(point.x)).sum(0, keepdims=True)
     return point.apply(next(u for u in model.user_limits if USER_PREFIX + u.name == group))
+
+
+def ramped(model: Model, point: Point) -> Array:
+    """The P of a model's units with ramps, in one or more of its periods."""
+    ramps = model.periods and model.periods.ramps
+    return take(point.pg, ramps.unit) if ramps else point.x[:0]
+
+
+def _over_time(model: Model, group: str, x: Array, ramped_power: Array) -> Array:
+    """Everything is [periods, rows, batch]."""
+    periods = model.periods
+    assert periods is not None
+    if group == ENERGY:
+        assert periods.storage is not None
+        return periods.storage.excess(periods.hours, x)
+    assert group == RAMP and periods.ramps is not None
+    return periods.ramps.changes(ramped_power)
 
 
 def capped(model: Model, group: str) -> Placed:
@@ -90,7 +110,22 @@ def excess(values: Array, band: Band) -> Array:
 def penalty_and_violation(point: Point) -> tuple[Array, Array]:
     """Return the weighted sum of squared excesses, and the largest excess."""
     bands = point.model.bands
-    over = jnp.concatenate([excess(quantity(point, group), band) for group, band in bands.items()])
-    factors = jnp.concatenate([jnp.full(len(band.upper), band.penalty) for band in bands.values()])
+    return _weighed([(excess(quantity(point, group), band), band) for group, band in bands.items()])
+
+
+def between_periods(model: Model, x: Array, ramped_power: Array) -> tuple[Array, Array]:
+    """The same for the limits that join periods, from [periods, rows, batch]."""
+    found = []
+    for group in OVER_TIME:
+        if band := model.bands.get(group):
+            sides = band._replace(lower=band.lower.T[..., None], upper=band.upper.T[..., None])
+            over = excess(_over_time(model, group, x, ramped_power), sides)
+            found.append((over.reshape(-1, x.shape[-1]), band))
+    return _weighed(found) if found else (jnp.zeros_like(x[0, 0]),) * 2
+
+
+def _weighed(excesses: list[tuple[Array, Band]]) -> tuple[Array, Array]:
+    over = jnp.concatenate([own for own, _ in excesses])
+    factors = jnp.concatenate([jnp.full(len(own), band.penalty) for own, band in excesses])
     # As a product, because XLA's sum over a long leading axis is several times slower.
     return jnp.matmul(factors, over * over, precision="highest"), largest(over)

@@ -5,20 +5,23 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxopf.flow.network import Network, QLimits
-from jaxopf.flow.phasor import Phasor
+from jaxopf.flow.phasor import Phasor, take
 from jaxopf.flow.stability import Feeder
-from jaxopf.model.controls import Block, Controls, Limits
+from jaxopf.model.controls import Block, Controls, Limits, Periods
 from jaxopf.model.costs import Curves
 from jaxopf.model.devices import Placed
 from jaxopf.runtime.arrays import Tensor
 
 #: A point is feasible if it breaks no limit by more than this.
 FEASIBILITY_TOLERANCE_PU = 1e-6
+#: The groups of limits that join periods, and so are not those of any one flow.
+RAMP, ENERGY = OVER_TIME = "ramp", "energy"
 
 
 @dataclass(frozen=True, repr=False)
@@ -30,7 +33,7 @@ class UserFunction:
 
 
 class Band(NamedTuple):
-    """[rows, topologies] limits of a group of quantities, and the penalty on their excess."""
+    """[rows, flows] limits of a group of quantities, and the penalty on their excess."""
 
     lower: Tensor
     upper: Tensor
@@ -60,7 +63,7 @@ class Wiring(NamedTuple):
 class Unmoved(NamedTuple):
     """Active power that is no control, in p.u."""
 
-    #: [generator rows, 1] and [buses, 1]
+    #: [generator rows, periods] and [buses, periods]
     by_unit: Tensor
     by_bus: Tensor
 
@@ -68,6 +71,11 @@ class Unmoved(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
+    """A candidate has several flows: of the base case and each secured outage, or of each period.
+
+    They are the last axis of all that differs between them.
+    """
+
     blocks: tuple[Block, ...] = field(metadata={"static": True})
     user_terms: tuple[UserFunction, ...] = field(metadata={"static": True})
     user_limits: tuple[UserFunction, ...] = field(metadata={"static": True})
@@ -75,7 +83,7 @@ class Model:
     wiring: Wiring
     controls: Controls
     base_mva: np.float64
-    #: [buses, 1] in p.u.
+    #: [buses, periods] in p.u.
     load: Phasor
     bands: dict[str, Band]
     active_cost: Curves | None
@@ -102,6 +110,10 @@ class Model:
         return Phasor(self.load.re - self.fixed_pg.by_bus, self.load.im)
 
     @property
+    def periods(self) -> Periods | None:
+        return self.controls.periods
+
+    @property
     def n_controls(self) -> int:
         return self.blocks[-1].span.stop
 
@@ -109,6 +121,8 @@ class Model:
     def control_limits(self) -> Limits:
         """The study's own, on the host. They may be infinite, and alone decide what is feasible."""
         lower, upper, _ = self.bands["control"]
+        if self.periods:
+            return np.ravel(lower)[self.periods.source], np.ravel(upper)[self.periods.source]
         return np.asarray(lower)[:, 0], np.asarray(upper)[:, 0]
 
     def planned_for(self, wide: bool) -> "Model":
@@ -121,28 +135,70 @@ class Model:
         return replace(self, holds_q=False) if self.holds_q else self
 
     def holding(self) -> "Model":
-        """The base case alone, with a network that holds its Q limits."""
-        base = self.topology(0) if self.network.n_topologies > 1 else self
+        """The base case or one period alone, with a network that holds its Q limits."""
+        base = self.flow(0) if self.network.n_topologies > 1 else self
         limits = QLimits(self.wiring.vg_bus, self.wiring.bus_vg, *base.bands["gen_q"][:2])
         return replace(base, network=replace(base.network, q_limits=limits))
 
     def for_batches(self, wide: bool) -> "Model":
         return replace(self, network=self.network.for_batches(wide))
 
-    def topology(self, index: int | Array) -> "Model":
-        """Return the model of the base case (0) or of one secured outage."""
-        return self._picked(lambda a: jax.lax.dynamic_index_in_dim(a, index, a.ndim - 1))
+    def flow(self, index: int | Array) -> "Model":
+        """Return the model of one period, or of the base case (0) or one secured outage."""
+
+        def pick(values: Tensor) -> Array:
+            return jax.lax.dynamic_index_in_dim(values, index, values.ndim - 1)
+
+        if self.periods is None:
+            return self._picked(pick)
+        model, costs = self.side_by_side(), self.active_cost
+        box = [self.controls_of_flow(side, index) for side in self.controls[:2]]
+        if costs is not None:
+            own = jax.tree.map(pick, (costs.breaks, costs.price, costs.rated_share))
+            costs = costs._replace(breaks=own[0], price=own[1], rated_share=own[2])
+        return replace(
+            model,
+            network=replace(self.network, n_periods=1),
+            controls=Controls._make([*box, *self.periods.controls[2:]]),
+            load=jax.tree.map(pick, self.load),
+            bands=_picked_bands({g: b for g, b in self.bands.items() if g not in OVER_TIME}, pick),
+            active_cost=costs,
+            fixed_pg=jax.tree.map(pick, self.fixed_pg),
+            placed=tuple(replace(p, share=jax.tree.map(pick, p.share)) for p in model.placed),
+        )
+
+    def controls_of_flow(self, x: Tensor, index: int | Array) -> Tensor:
+        """From a candidate's, which are the first axis."""
+        return (
+            x if self.periods is None else take(x, take(self.periods.place.T, jnp.asarray(index)))
+        )
+
+    def side_by_side(self) -> "Model":
+        """For one candidate whose flows are the batch axis, each with its own controls."""
+        if (periods := self.periods) is None:
+            return self
+        spans = {a.span: b.span for a, b in zip(self.blocks, periods.blocks, strict=True)}
+        return replace(
+            self,
+            blocks=periods.blocks,
+            controls=periods.controls._replace(periods=periods),
+            placed=tuple(replace(p, sizes=p.sizes and spans[p.sizes]) for p in self.placed),
+        )
+
+    def columns_of(self, x: Array) -> Array:
+        """One candidate's [controls of a flow, flows], for `side_by_side`."""
+        if self.periods is None:
+            return jnp.broadcast_to(x[:, None], (len(x), self.network.n_flows))
+        return take(x, self.periods.place)
 
     def with_topologies(self, indices: np.ndarray) -> "Model":
         """Keep some topologies, on the host."""
         return self._picked(lambda values: values[..., indices])
 
     def _picked(self, pick: Callable[[Tensor], Tensor]) -> "Model":
-        return replace(
-            self,
-            network=replace(self.network, y=jax.tree.map(pick, self.network.y)),
-            bands={
-                name: Band(pick(b.lower), pick(b.upper), b.penalty)
-                for name, b in self.bands.items()
-            },
-        )
+        network = replace(self.network, y=jax.tree.map(pick, self.network.y))
+        return replace(self, network=network, bands=_picked_bands(self.bands, pick))
+
+
+def _picked_bands(bands: dict[str, Band], pick: Callable[[Tensor], Tensor]) -> dict[str, Band]:
+    return {name: Band(pick(b.lower), pick(b.upper), b.penalty) for name, b in bands.items()}

@@ -19,15 +19,20 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
-    network, wiring, (lower, upper) = model.network, model.wiring, model.controls[:2]
-    size = network.n_buses
-    pg, vg, tap = (positions(model.blocks, p) for p in (Port.ACTIVE, Port.MAGNITUDE, Port.RATIO))
-    x = (lower + upper) / 2
-    slack = model.bands["slack_p"]
-    load = model.net_load.re[:, 0]
-    slack_low, slack_high = (side[:, 0].clip(-load.sum(), load.sum()).sum() for side in slack[:2])
-    room = (upper - lower)[pg].sum() + slack_high - slack_low
-    share = np.clip((load.sum() - lower[pg].sum() - slack_low) / max(room, 1e-9), 0, 1)
+    network, wiring, periods = model.network, model.wiring, model.periods
+    size, blocks = network.n_buses, model.side_by_side().blocks
+    lower, upper = (
+        side[periods.place] if periods else side[:, None] for side in model.controls[:2]
+    )
+    fed, vg, tap = (positions(blocks, p) for p in (Port.ACTIVE, Port.MAGNITUDE, Port.RATIO))
+    x, pg, own = (lower + upper) / 2, fed[: len(blocks[0].span)], slice(network.n_periods)
+    load = np.asarray(model.net_load.re)
+    total = load.sum(0)
+    slack_low, slack_high = (
+        side[:, own].clip(-total, total).sum(0) for side in model.bands["slack_p"][:2]
+    )
+    room = (upper - lower)[pg].sum(0) + slack_high - slack_low
+    share = np.clip((total - lower[pg].sum(0) - slack_low) / np.maximum(room, 1e-9), 0, 1)
     x[pg] = lower[pg] + share * (upper - lower)[pg]
 
     y = network.y.branch.re[:, :, 0] + 1j * network.y.branch.im[:, :, 0]
@@ -37,23 +42,27 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
     places = np.r_[rows, rows], np.r_[network.from_bus, network.to_bus]
     across = sparse.csr_array((np.repeat([1.0, -1.0], len(rows)), places), shape=(len(rows), size))
     laplacian = (across.T @ sparse.diags_array(yft) @ across).tocsc()
-    angle, free = np.arctan2(network.start.im, network.start.re)[:, 0], slice(network.n_angles)
+    angle = np.repeat(np.arctan2(network.start.im, network.start.re), network.n_periods, 1)
+    free = slice(network.n_angles)
     angle[free] = 0
-    power = np.bincount(wiring.active_bus, x[pg], size) - load + across.T @ (yft * shift)
-    angle[free] = spsolve(laplacian[free, free], (power - laplacian @ angle)[free])
+    power = (across.T @ (yft * shift))[:, None] - load
+    np.add.at(power, wiring.active_bus, x[fed])
+    solved = spsolve(laplacian[free, free], (power - laplacian @ angle)[free])
+    angle[free] = solved.reshape(angle[free].shape)
 
     low, high = np.ones((2, size))
     if "load_v" in model.bands:
         low[: network.n_magnitudes], high[: network.n_magnitudes] = (
             side[:, 0].clip(0.5, 1.5) for side in model.bands["load_v"][:2]
         )
-    low[wiring.vg_bus], high[wiring.vg_bus] = lower[vg], upper[vg]
-    taps = np.append(x[tap], 1.0)[network.branch_tap]
+    low[wiring.vg_bus], high[wiring.vg_bus] = lower[vg, 0], upper[vg, 0]
+    taps = np.append(x[tap, 0], 1.0)[network.branch_tap]
     ratio = np.log(taps) + 0.5 * np.log(
         np.divide(np.abs(y[3]), np.abs(y[0]), out=np.ones_like(yft), where=y[0] != 0)
     )
     pull = across.T @ (yft * ratio) + _ANCHOR * np.log((low + high) / 2)
     magnitude = np.exp(spsolve(laplacian + _ANCHOR * sparse.eye_array(size, format="csc"), pull))
-    x[vg] = magnitude.clip(low, high)[wiring.vg_bus]
-    voltage = magnitude * np.exp(1j * angle)
-    return x, Phasor.of(np.repeat(voltage[:, None], network.n_topologies, axis=1))
+    x[vg] = magnitude.clip(low, high)[wiring.vg_bus, None].clip(lower[vg], upper[vg])
+    voltage = magnitude[:, None] * np.exp(1j * angle)
+    start = x.ravel()[periods.source] if periods else x[:, 0]
+    return start, Phasor.of(np.repeat(voltage, network.n_topologies, axis=1))

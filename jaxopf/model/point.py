@@ -24,7 +24,7 @@ class State(NamedTuple):
     Bus, generator and branch arrays follow the rows of the case's tables, counted from 0.
     `tap` and `shunt_mvar` follow the study's order. Rows that are out of service hold 0.
     The rest has a value for each placed device or open switch, as a result's `controls` has: sites
-    are integers, bus numbers or branch rows counted from 1.
+    are integers, bus numbers or branch rows counted from 1. With periods it is of one of them.
     """
 
     vm_pu: Array
@@ -47,6 +47,7 @@ class State(NamedTuple):
     shifter_branch: Tensor = np.zeros(0, int)
     shifter_deg: Tensor = np.zeros(0)
     open_branch: Tensor = np.zeros(0, int)
+    storage_mw: Tensor = np.zeros(0)
 
 
 #: The fields of a State that tell of devices, as they are where there is none.
@@ -130,19 +131,19 @@ class Point:
     power: Phasor
 
     @staticmethod
-    def in_every_topology(model: Model, x: Array, start: Phasor) -> tuple["Point", Array]:
-        """Solve one candidate from [buses, topologies] voltages; also tell which converged."""
-        columns = jnp.broadcast_to(x[:, None], (len(x), model.network.n_topologies))
+    def in_every_flow(model: Model, x: Array, start: Phasor) -> tuple["Point", Array]:
+        """Solve one candidate from [buses, flows] voltages; also tell which converged."""
+        model, columns = model.side_by_side(), model.columns_of(x)
         scheduled = setpoints(model, columns)
         flow = implicit.solve(model.network, scheduled, start)
         return Point(model, columns, scheduled, flow.voltage, flow.power), flow.converged
 
     def base_case(self) -> "Point":
-        """Keep the first column, of a point whose batch axis runs over topologies."""
+        """Drop the outages, of a point whose batch axis runs over flows. Periods all stay."""
         if self.model.network.n_topologies == 1:
             return self
         columns = self.x, self.setpoints, self.voltage, self.power
-        return Point(self.model.topology(0), *jax.tree.map(lambda a: a[:, :1], columns))
+        return Point(self.model.flow(0), *jax.tree.map(lambda a: a[:, :1], columns))
 
     @cached_property
     def unscheduled(self) -> Phasor:
@@ -152,7 +153,7 @@ class Point:
     @cached_property
     def total_load(self) -> Array:
         """The P that all loads draw at these voltages."""
-        nominal, loads = self.model.load.re.sum(), Loads.of(self.model.network, self.model.load)
+        nominal, loads = self.model.load.re.sum(0), Loads.of(self.model.network, self.model.load)
         return nominal + loads.excess(packed(self.voltage))[:, 0].sum(0) if loads else nominal
 
     @cached_property
@@ -171,6 +172,11 @@ class Point:
             self.model.fixed_pg,
         )
         return moved if fixed is None else moved + fixed.by_unit
+
+    @property
+    def stored(self) -> Array:
+        """What the units of `[storage]` give. They follow the dispatch."""
+        return feeding(self.model.blocks[1:], Port.ACTIVE, self.x)
 
     @cached_property
     def chosen(self) -> list[Array]:
@@ -231,10 +237,11 @@ class Point:
             found[site_key] = jnp.broadcast_to(sites, (len(sites), batch)).astype(int)
             if placed.sizes is not None:
                 found[key] = placed.stated_size(self.x, base)
-            if placed.port == Port.ACTIVE:  # a Q that is a control comes next, and replaces this
+            if key == "dg_mw":  # a Q that is a control comes next, and replaces this
                 q = placed.reactive(self.x)
                 found["dg_mvar"] = jnp.zeros_like(found[key]) if q is None else base * q
-        return found
+        found["storage_mw"] = base * self.stored
+        return {key: found[key] for key in NO_DEVICES}
 
     def apply(self, user: UserFunction) -> Array:
         """Return [values, batch] of a user's function of one candidate's state."""

@@ -90,7 +90,7 @@ class Smooth:
 
         The objective is NaN if the power flow fails, and a row with no limit is -1.
         """
-        point, converged = Point.in_every_topology(self.model, self.controls(u), start)
+        point, converged = Point.in_every_flow(self.model, self.controls(u), start)
         base = point.base_case()
         f = sum(
             weight * terms.term(base, name).value[0] for name, weight in self.model.weights.items()

@@ -12,7 +12,7 @@ from jaxopf.model.controls import Port
 from jaxopf.model.costs import Curves, of_piece
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point
-from jaxopf.model.renewables import expected_cost
+from jaxopf.model.renewables import Renewables, expected_cost
 from jaxopf.runtime.arrays import Tensor
 
 EMISSION_BASE_MVA = 100.0
@@ -30,6 +30,8 @@ class Peak(NamedTuple):
 
 #: The terms that are a maximum. Each is 1 at voltage collapse.
 PEAKS = {"l_index": Peak(0.0, 2.0, 0.5), "stability": Peak(-4.0, 2.0, 0.5)}
+#: Every other sum is over periods times hours.
+_COUNTED_ONCE = ("investment",)
 
 
 class Hinge(NamedTuple):
@@ -67,14 +69,23 @@ def _polynomial(coefficients: Tensor, power: Array) -> Array:
 def _curve_cost(curves: Curves, power: Array) -> list[Term]:
     value = _polynomial(of_piece(curves, curves.polynomial, power), power)
     past_knot = take(power, curves.knot_unit) - curves.knot[:, None]
+    if curves.price is not None:
+        value += curves.price * power
     parts = [
         Term(value.sum(0), (Hinge(past_knot, curves.rise[:, None]),) if len(curves.knot) else ())
     ]
     if curves.valve is not None:
         d, e, start = of_piece(curves, curves.valve, power)
         parts.append(_sum_of_magnitudes(d * jnp.sin(e * (start - power))))
-    uncertain = (expected_cost(units, take(power, units.unit)) for units in curves.renewables)
-    return parts + [Term(costs.sum(0)) for costs in uncertain]
+    return parts + [Term(_uncertain_cost(curves, own, power).sum(0)) for own in curves.renewables]
+
+
+def _uncertain_cost(curves: Curves, units: Renewables, power: Array) -> Array:
+    """A share of a farm costs that share of what the whole costs at the same loading."""
+    if curves.rated_share is None:
+        return expected_cost(units, take(power, units.unit))
+    share = take(curves.rated_share, units.unit)
+    return share * expected_cost(units, take(power, units.unit) / jnp.where(share > 0, share, 1))
 
 
 def cost(point: Point) -> Term:
@@ -86,7 +97,7 @@ def cost(point: Point) -> Term:
     for placed in model.placed:
         if placed.cost is not None:
             parts.append(
-                Term(_polynomial(placed.cost, placed.size(point.x) * model.base_mva).sum(0))
+                Term(_polynomial(placed.cost, placed.output(point.x) * model.base_mva).sum(0))
             )
     smooth = sum((part.smooth for part in parts[1:]), parts[0].smooth)
     return Term(smooth, tuple(hinge for part in parts for hinge in part.hinges))
@@ -95,8 +106,9 @@ def cost(point: Point) -> Term:
 def loss(point: Point) -> Term:
     model = point.model
     in_shunts = jnp.matmul(model.network.shunt.re, point.voltage.abs2(), precision="highest")
-    placed = (amounts.sum(0) for _, amounts in point.placed_amounts(Port.ACTIVE))
-    return Term((sum(placed, point.pg.sum(0)) - point.total_load - in_shunts) * model.base_mva)
+    others = [amounts for _, amounts in point.placed_amounts(Port.ACTIVE)] + [point.stored]
+    given = sum((own.sum(0) for own in others if len(own)), point.pg.sum(0))
+    return Term((given - point.total_load - in_shunts) * model.base_mva)
 
 
 def emission(point: Point) -> Term:
@@ -182,3 +194,19 @@ def term(point: Point, name: str) -> Term:
         if user.name == name:
             return Term(point.apply(user)[0])
     return _BUILT_IN[name](point)
+
+
+def shares(model: Model, name: str) -> Array:
+    """What each flow's value of a term counts for, unless it is a peak."""
+    if model.periods and name not in _COUNTED_ONCE:
+        return jnp.asarray(model.periods.hours)
+    return jnp.zeros(model.network.n_flows).at[0].set(1.0)
+
+
+def over_flows(model: Model, name: str, values: Array) -> Array:
+    """A term's total, from its values in each flow, which are the first axis."""
+    if model.periods is None or name in _COUNTED_ONCE:
+        return values[0]
+    if name in PEAKS:
+        return jnp.where(jnp.isnan(values), jnp.inf, values).max(0)
+    return jnp.matmul(model.periods.hours, values, precision="highest")

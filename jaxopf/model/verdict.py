@@ -1,4 +1,4 @@
-"""The last word on one candidate: a fresh float64 Newton power flow in every topology."""
+"""The last word on one candidate: a fresh float64 Newton power flow in each of its flows."""
 
 from typing import NamedTuple
 
@@ -18,19 +18,29 @@ class Verdict(NamedTuple):
     """As the host reads it."""
 
     x: np.ndarray
-    #: [topologies]. The numbers below mean nothing where this is false.
+    #: [flows]. The numbers below mean nothing where this is false.
     converged: np.ndarray
     metrics: dict[str, np.ndarray]
-    #: [rows, topologies] values of each group of limited quantities.
+    #: [rows, flows] values of each group of limited quantities.
     quantities: dict[str, np.ndarray]
-    #: [topologies] largest excess over a limit; infinite where the power flow failed.
+    #: [flows] largest excess over a limit; infinite where the power flow failed.
     violations: np.ndarray
     #: The sum of all excesses, which is what refinement minimises when nothing is feasible.
     total_violation: np.ndarray
-    #: [buses, topologies]
+    #: [buses, flows]
     voltage: Phasor
+    #: [generator rows] in the base case, or [generator rows, periods].
     pg: np.ndarray
     qg: np.ndarray
+
+    @property
+    def _counted(self) -> slice:
+        """The flows that the terms are of: the base case, or every period."""
+        return slice(None if self.pg.ndim > 1 else 1)
+
+    @property
+    def has_flow(self) -> bool:
+        return bool(self.converged[self._counted].all())
 
     @property
     def violation(self) -> float:
@@ -38,7 +48,7 @@ class Verdict(NamedTuple):
 
     @property
     def holds(self) -> np.ndarray:
-        """Whether each topology is within its limits."""
+        """Whether each flow is within its limits."""
         return np.asarray(self.violations <= FEASIBILITY_TOLERANCE_PU)
 
     @property
@@ -46,14 +56,14 @@ class Verdict(NamedTuple):
         return bool(self.holds.all())
 
     def breaks(self, model: Model, group: str) -> bool:
-        """Tell whether the base case is past a limit of this group."""
+        """Tell whether the base case, or any period, is past a limit of this group."""
         values, (lower, upper, _) = self.quantities[group], model.bands[group]
-        excess = np.maximum(values - upper, lower - values)[:, 0]
-        return bool(self.converged[0] and excess.max() > FEASIBILITY_TOLERANCE_PU)
+        excess = np.maximum(values - upper, lower - values)[:, self._counted]
+        return bool(self.has_flow and excess.max() > FEASIBILITY_TOLERANCE_PU)
 
     def objective(self, model: Model) -> float:
         total = sum(float(weight * self.metrics[name]) for name, weight in model.weights.items())
-        return total if self.converged[0] and np.isfinite(total) else np.inf
+        return total if self.has_flow and np.isfinite(total) else np.inf
 
     def rank(self, model: Model) -> tuple[float, float]:
         """Order points: feasible ones by objective, then the others by total violation."""
@@ -62,23 +72,24 @@ class Verdict(NamedTuple):
 
 @narrow
 def judge(model: Model, x: Array, start: Phasor) -> Verdict:
-    """Solve from [buses, topologies] voltages, and compute every term that has its data."""
-    point, converged = Point.in_every_topology(model, x, start)
+    """Solve from [buses, flows] voltages, and compute every term that has its data."""
+    point, converged = Point.in_every_flow(model, x, start)
     base = point.base_case()
     quantities = {group: limits.quantity(point, group) for group in model.bands}
     excess = jnp.concatenate(
         [limits.excess(quantities[g], band) for g, band in model.bands.items()]
     )
-    metrics = {name: terms.term(base, name).value[0] for name in terms.available_terms(model)}
-    defined = jnp.isfinite(sum(metrics[name] for name in model.weights))
+    each = {name: terms.term(base, name).value for name in terms.available_terms(model)}
+    metrics = {name: terms.over_flows(model, name, values) for name, values in each.items()}
+    defined = jnp.isfinite(sum(each[name] for name in model.weights))
     violations = jnp.where(converged & defined, largest(excess), jnp.inf)
     total = jnp.where(jnp.isfinite(violations).all(), excess.sum(), jnp.inf)
-    units = base.pg[:, 0], base.qg[:, 0]
+    units = [own if model.periods else own[:, 0] for own in (base.pg, base.qg)]
     return Verdict._make(
         [x, converged, metrics, quantities, violations, total, point.voltage, *units]
     )
 
 
 def cold_start(model: Model) -> Phasor:
-    start, count = model.network.start, model.network.n_topologies
+    start, count = model.network.start, model.network.n_flows
     return Phasor(*np.repeat([start.re, start.im], count, axis=2))

@@ -22,18 +22,19 @@ from jaxopf.model.limits import (
     TOTAL_PREFIX,
     USER_PREFIX,
 )
-from jaxopf.model.model import Band, Model, Unmoved, UserFunction, Wiring
+from jaxopf.model.model import OVER_TIME, Band, Model, Unmoved, UserFunction, Wiring
 from jaxopf.model.terms import built_in_terms
 from jaxopf.study.controls.ranges import build_controls
 from jaxopf.study.costs import build_costs
 from jaxopf.study.devices import build_feeder, build_placed, cone_limits
 from jaxopf.study.objective import TERMS
+from jaxopf.study.periods.assembly import over_periods
 from jaxopf.study.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 
 #: The kind of penalty factor that each group takes; any other takes that of voltages.
 _PENALTY_KIND = {"slack_p": "p", "zone": "p", "gen_q": "q", POWER_FACTOR: "q"}
-_PENALTY_KIND |= dict.fromkeys(RATINGS, "s")
+_PENALTY_KIND |= dict.fromkeys(RATINGS, "s") | dict.fromkeys(OVER_TIME, "p")
 #: C1 to C4 for a cost in $/h.
 _COST_PENALTY = {"p": 1e5, "q": 1e5, "v": 1e6, "s": 1e5}
 #: The cost, in $/h, that those suit.
@@ -49,6 +50,9 @@ def build_model(
     limits: tuple[UserFunction, ...],
 ) -> Model:
     """Build everything but the objective, which `with_weights` adds."""
+    if structure.timeline:
+        instant = build_model(grid, spec, structure.instant, terms, limits)
+        return over_periods(instant, grid, spec, structure)
     layout = structure.layout
     holds_voltage = bus_total(grid, np.ones(len(grid.gen))) > 0
     holds_voltage[grid.gen_bus[structure.slack_units]] = True
@@ -121,7 +125,8 @@ def _scale_of(term: str, model: Model) -> float:
         for placed in model.placed
         if placed.investment is not None
     )
-    return float(most) / _USUAL_COST
+    hours = model.periods.hours.sum() if model.periods else 1.0  # it counts once
+    return float(most / hours) / _USUAL_COST
 
 
 def with_load(model: Model, grid: Grid, structure: Structure) -> Model:

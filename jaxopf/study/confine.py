@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopf.model.controls import Port, positions
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.study.definition import Study
@@ -21,35 +20,30 @@ _OUT_OF_REACH = 1000
 def within_pieces(study: Study, pg: np.ndarray) -> Model:
     """Hold each unit in the fuel piece and between the zones that its output (p.u.) lies in."""
     model, structure = study.model, study.structure
-    zones, curves = model.controls.zones, model.active_cost
+    zones, curves = model.side_by_side().controls.zones, model.active_cost
     has_pieces = curves is not None and len(curves.breaks) > 0 and "cost" in model.weights
     if not (len(zones.unit) or has_pieces):
         return model
-    slack = model.bands["slack_p"]
-    dispatch = positions(model.blocks, Port.ACTIVE)[: len(structure.pg_units)]
+    slack, pg = model.bands["slack_p"], pg.reshape(len(pg), -1)
+    dispatch, own = structure.place[: len(structure.pg_units)], slice(pg.shape[1])
     floor, ceiling = np.array([pg, pg])  # a fixed unit stays in its piece
     floor[structure.pg_units], ceiling[structure.pg_units] = (
         a[dispatch] for a in model.control_limits
     )
-    floor[structure.slack_units], ceiling[structure.slack_units] = (
-        slack.lower[:, 0],
-        slack.upper[:, 0],
-    )
+    floor[structure.slack_units], ceiling[structure.slack_units] = (a[:, own] for a in slack[:2])
     low, high, pg = floor.copy(), ceiling.copy(), np.clip(pg, floor, ceiling)
     for unit, zone_low, zone_high in zip(zones.unit, zones.low, zones.high, strict=True):
         nearer_low = pg[unit] < (zone_low + zone_high) / 2
-        if zone_high > ceiling[unit] or (nearer_low and zone_low >= floor[unit]):
-            high[unit] = min(high[unit], zone_low)
-        else:
-            low[unit] = max(low[unit], zone_high)
+        is_below = (zone_high > ceiling[unit]) | (nearer_low & (zone_low >= floor[unit]))
+        high[unit] = np.where(is_below, np.minimum(high[unit], zone_low), high[unit])
+        low[unit] = np.where(is_below, low[unit], np.maximum(low[unit], zone_high))
     if curves is not None and has_pieces:
-        breaks = curves.breaks / model.base_mva
+        breaks = curves.breaks.reshape(-1, *pg.shape) / model.base_mva
         passed = np.clip(pg, low, high) > breaks
         low = np.maximum(low, np.where(passed, breaks + _BREAK_MARGIN_PU, -np.inf).max(0))
         high = np.minimum(high, np.where(passed, np.inf, breaks - _BREAK_MARGIN_PU).min(0))
-        model = replace(
-            model, active_cost=curves._replace(breaks=np.where(passed, -np.inf, np.inf))
-        )
+        settled = np.where(passed, -np.inf, np.inf).reshape(curves.breaks.shape)
+        model = replace(model, active_cost=curves._replace(breaks=settled))
     high = np.maximum(low, high)
     lower, upper = np.full((2, model.n_controls), [[-np.inf], [np.inf]])
     lower[dispatch], upper[dispatch] = low[structure.pg_units], high[structure.pg_units]
@@ -57,16 +51,16 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
     has_zone = np.isin(structure.slack_units, zones.unit)[:, None]
     narrowed = has_zone | (np.arange(model.network.n_topologies) == 0)
     slack = slack._replace(
-        lower=np.where(narrowed, low[structure.slack_units, None], slack.lower),
-        upper=np.where(narrowed, high[structure.slack_units, None], slack.upper),
+        lower=np.where(narrowed, low[structure.slack_units], slack.lower),
+        upper=np.where(narrowed, high[structure.slack_units], slack.upper),
     )
     return _limited(replace(model, bands=model.bands | {"slack_p": slack}), lower, upper)
 
 
 def _limited(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
     """Narrow the controls' limits as well as their box, so that `widened` keeps to them."""
-    band = model.bands["control"]
-    low, high = (np.clip(side, lower[:, None], upper[:, None]) for side in band[:2])
+    band, place = model.bands["control"], model.periods.place if model.periods else np.s_[:, None]
+    low, high = (np.clip(side, lower[place], upper[place]) for side in band[:2])
     boxed = _boxed(model, *(side.clip(lower, upper) for side in model.controls[:2]))
     return replace(boxed, bands=model.bands | {"control": band._replace(lower=low, upper=high)})
 
@@ -105,7 +99,7 @@ def without_far_limits(region: Model) -> Model:
     The verdict still holds the answer to them.
     """
     load = region.load
-    far = _OUT_OF_REACH * max(1.0, float(np.abs(load.re).sum() + np.abs(load.im).sum()))
+    far = _OUT_OF_REACH * max(1.0, float((np.abs(load.re) + np.abs(load.im)).sum(0).max()))
     changed = {
         group: band._replace(
             lower=np.where(band.lower < -far, -np.inf, band.lower),

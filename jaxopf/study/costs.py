@@ -33,6 +33,8 @@ def build_costs(grid: Grid, spec: Spec) -> tuple[Curves | None, Curves | None]:
     active: list[_Curve | None] = [*listed[:units]] or [None] * units
     for row, unit in spec.generator.items():
         active[row - 1] = _from_study(unit, active[row - 1], f"generator.{row}")
+        if unit.price is not None:
+            active[row - 1] = _without_slope(active[row - 1] or _FREE, f"generator.{row}")
     if any(curve is None and on for curve, on in zip(active, grid.gen_on, strict=True)):
         return None, None
     known = [curve or _FREE for curve in active]
@@ -84,6 +86,18 @@ def _from_study(unit: Generator, listed: _Curve | None, place: str) -> _Curve | 
         ], []
     curve = ([_Piece(np.inf, unit.cost)], []) if unit.cost else listed
     return curve and ([piece._replace(valve=unit.valve) for piece in curve[0]], curve[1])
+
+
+def _without_slope(curve: _Curve, place: str) -> _Curve:
+    """Each period's price takes its place."""
+    pieces, knots = curve
+    if len(pieces) > 1 or knots:
+        raise InputError(
+            f"{place}.price replaces one linear coefficient, but the unit's cost is in pieces. "
+            "Give it a polynomial, such as cost = [0, 0]."
+        )
+    *higher, _, constant = (0.0, *pieces[0].polynomial)
+    return [pieces[0]._replace(polynomial=(*higher[1:], 0.0, constant))], []
 
 
 def _padded(curves: list[_Curve], grid: Grid) -> Curves:

@@ -27,6 +27,7 @@ from jaxopf.study.objective import (
     parse_objective,
 )
 from jaxopf.study.overlay import for_optimizing, overlaid, with_added_units
+from jaxopf.study.periods.timeline import Timeline
 from jaxopf.study.spec import Spec
 from jaxopf.study.structure import Structure, build_structure
 
@@ -108,6 +109,10 @@ class Study:
         return overlaid(self.case, self.spec) if differs else self.grid
 
     @property
+    def timeline(self) -> Timeline | None:
+        return self.structure.timeline
+
+    @property
     def weights(self) -> dict[str, float]:
         return {name: float(weight) for name, weight in self.model.weights.items()}
 
@@ -150,6 +155,8 @@ class Study:
         bus = self.grid.bus.copy()
         bus[:, col.PD : col.QD + 1] = load
         grid = replace(self.grid, bus=bus)
+        if self.timeline:
+            return self.varied(grid)
         model = assembly.with_load(self.model, grid, self.structure)
         if self._has_infinite_limit:
             model = assembly.with_unit_limits(model, grid, self.spec, self.structure)
@@ -163,6 +170,8 @@ class Study:
     def with_p_limits(self, gen: np.ndarray) -> "Study":
         """Take a generator table that differs only in its P limits, and keep the network."""
         grid = replace(self.grid, gen=gen)
+        if self.timeline:
+            return self.varied(grid)
         model = assembly.with_unit_limits(self.model, grid, self.spec, self.structure)
         return replace(self, grid=grid, model=model)
 

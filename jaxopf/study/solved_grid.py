@@ -14,10 +14,15 @@ from jaxopf.study.definition import Study
 
 
 def with_controls(
-    study: Study, x: np.ndarray, outages: Iterable[int] = (), with_devices: bool = True
+    study: Study,
+    x: np.ndarray,
+    outages: Iterable[int] = (),
+    with_devices: bool = True,
+    period: int = 0,
 ) -> Grid:
     """Return the grid whose plain power flow is that of these controls."""
-    old, structure = study.grid, study.structure
+    structure, timeline = study.structure, study.timeline
+    old = timeline.grid_in(study.grid, period) if timeline else study.grid
     grid = replace(old, bus=old.bus.copy(), gen=old.gen.copy(), branch=old.branch.copy())
     if old.dependence:  # devices are subtracted from the loads, and do not follow the voltage
         grid = replace(grid, dependence=replace(old.dependence, nominal=old.bus[:, LOAD]))
@@ -25,28 +30,32 @@ def with_controls(
     grid.bus[old.gen_bus[old.gen_on], col.BUS_TYPE] = col.PV
     grid.bus[old.gen_bus[structure.slack_units], col.BUS_TYPE] = col.REF
     grid.branch[list(outages), col.BR_STATUS] = 0
-    values = structure.values(old, x)
+    values = dict(structure.values(old, x, period))
+    for placed in study.model.placed:
+        if placed.share is not None:
+            values[placed.keys[1]] = values[placed.keys[1]] * float(placed.share[0, period])
     for kind in structure.kinds:
         if with_devices or kind.port != Port.PLACED:
             kind.write(grid, values)
     return grid
 
 
-def solved(study: Study, verdict: Verdict) -> Grid:
-    """Also fill in the base case's state, and the loads as they are drawn in it.
+def solved(study: Study, verdict: Verdict, period: int = 0) -> Grid:
+    """Also fill in the state of the base case or a period, and the loads as they are drawn in it.
 
     If its flow failed, slack P and load voltages are NaN.
     """
-    grid = with_controls(study, verdict.x)
-    grid.gen[:, col.PG] = verdict.pg * grid.base_mva
+    grid = with_controls(study, verdict.x, period=period)
+    pg, qg = (own.reshape(len(own), -1)[:, period] for own in (verdict.pg, verdict.qg))
+    grid.gen[:, col.PG] = pg * grid.base_mva
     is_load = grid.bus[:, col.BUS_TYPE] == col.PQ
-    if not verdict.converged[0]:
+    if not verdict.converged[period]:
         grid.bus[is_load, col.VM] = np.nan
         grid.gen[study.structure.slack_units, col.PG] = np.nan
         return grid
-    voltage = verdict.voltage.re[:, 0] + 1j * verdict.voltage.im[:, 0]
+    voltage = verdict.voltage.re[:, period] + 1j * verdict.voltage.im[:, period]
     buses = study.structure.layout.buses
     grid.bus[buses, col.VM] = np.where(is_load[buses], np.abs(voltage), grid.bus[buses, col.VM])
     grid.bus[buses, col.VA] = np.angle(voltage, deg=True)
-    grid.gen[:, col.QG] = verdict.qg * grid.base_mva
+    grid.gen[:, col.QG] = qg * grid.base_mva
     return with_loads_as_drawn(grid, grid.bus[:, col.VM])

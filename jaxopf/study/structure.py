@@ -1,7 +1,8 @@
 """Which devices are controls, and in what order. Scenarios that share this share one compile."""
 
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -19,6 +20,7 @@ from jaxopf.study.controls.dispatch import Dispatch
 from jaxopf.study.controls.kind import Values
 from jaxopf.study.controls.placement.generators import GeneratorPower, GeneratorReactive
 from jaxopf.study.controls.placement.shared import SizeOf
+from jaxopf.study.periods.timeline import Timeline, timeline_of
 from jaxopf.study.rows import running_branches, split_reason
 from jaxopf.study.spec import Spec
 
@@ -39,6 +41,26 @@ class Structure:
     splitting: np.ndarray
     #: Whether one path leads to each bus from one slack, once any switches are open.
     is_radial: bool
+    timeline: Timeline | None = None
+
+    @property
+    def n_periods(self) -> int:
+        return self.timeline.count if self.timeline else 0
+
+    @cached_property
+    def instant(self) -> "Structure":
+        """That of one period."""
+        return replace(self, timeline=None) if self.timeline else self
+
+    def _shape(self, kind: Kind) -> tuple[int, ...]:
+        return (self.n_periods, len(kind)) if self.timeline and kind.is_timed else (len(kind),)
+
+    @cached_property
+    def place(self) -> np.ndarray:
+        """[a period's controls, periods] of their positions in a candidate."""
+        parts = self.by_kind(np.arange(self.n_controls, dtype=np.int32))
+        count = max(1, self.n_periods)
+        return np.vstack([np.broadcast_to(own, (count, len(kind))).T for kind, own in parts])
 
     @property
     def dispatch(self) -> Dispatch:
@@ -52,7 +74,7 @@ class Structure:
 
     @cached_property
     def blocks(self) -> tuple[Block, ...]:
-        ends = pairwise(accumulate(map(len, self.kinds), initial=0))
+        ends = pairwise(accumulate((math.prod(self._shape(k)) for k in self.kinds), initial=0))
         return tuple(
             Block(kind.key, kind.port, range(*span))
             for kind, span in zip(self.kinds, ends, strict=True)
@@ -63,17 +85,22 @@ class Structure:
         return self.blocks[-1].span.stop
 
     def by_kind(self, x: np.ndarray) -> list[tuple[Kind, np.ndarray]]:
-        """Pair each kind with its part of [..., controls]."""
-        spans = (block.span for block in self.blocks)
-        return [(k, x[..., s.start : s.stop]) for k, s in zip(self.kinds, spans, strict=True)]
+        """Pair each kind with its part of [..., controls]. A timed one has an axis of periods."""
+        return [
+            (kind, x[..., span.start : span.stop].reshape(x.shape[:-1] + self._shape(kind)))
+            for kind, (_, _, span) in zip(self.kinds, self.blocks, strict=True)
+        ]
 
-    def values(self, grid: Grid, x: np.ndarray) -> Values:
+    def values(self, grid: Grid, x: np.ndarray, period: int | None = None) -> Values:
+        if self.timeline and period is not None:
+            return self.instant.values(grid, x[self.place[:, period]])
         return {kind.key: own for kind, own in self.by_kind(x * self.engineering_scale(grid))}
 
     def owner(self, control: int) -> tuple[Kind, int]:
         """Return a control's kind, and its position within that."""
         pairs = zip(self.kinds, self.blocks, strict=True)
-        return next((k, int(control) - b.span.start) for k, b in pairs if control < b.span.stop)
+        kind, block = next(pair for pair in pairs if control < pair[1].span.stop)
+        return kind, (int(control) - block.span.start) % len(kind)
 
     def targets(self, port: Port) -> np.ndarray:
         return _targets(self.kinds, port)
@@ -87,11 +114,20 @@ class Structure:
         return (*tables, *(own.get(key, 0) for key in State._fields[len(tables) :]))
 
     def names(self, grid: Grid, engineering_units: bool = False) -> tuple[str, ...]:
-        return tuple(name for kind in self.kinds for name in kind.names(grid, engineering_units))
+        periods = [f"_t{t + 1}" for t in range(self.n_periods)] or [""]
+        each = ((kind, kind.names(grid, engineering_units)) for kind in self.kinds)
+        return tuple(
+            name + period
+            for kind, names in each
+            for period in (periods if kind.is_timed else [""])
+            for name in names
+        )
 
     def engineering_scale(self, grid: Grid) -> np.ndarray:
         """Factors from p.u. to MW and MVAr for each control."""
-        return np.repeat([kind.scale(grid) for kind in self.kinds], list(map(len, self.kinds)))
+        return np.repeat(
+            [kind.scale(grid) for kind in self.kinds], [len(b.span) for b in self.blocks]
+        )
 
 
 def _targets(kinds: Iterable[Kind], port: Port) -> np.ndarray:
@@ -100,6 +136,7 @@ def _targets(kinds: Iterable[Kind], port: Port) -> np.ndarray:
 
 def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Structure:
     """`may_stop` lists the units that a scenario may switch off, leaving a load bus behind."""
+    timeline = timeline_of(grid, spec)
     roles = unit_roles(grid, every_reference=bool(spec.switches.branches))
     chosen = [kind.choose(grid, spec, roles) for kind in KINDS]
     kinds = tuple(kind for kind in chosen if len(kind) or not kind.is_optional)
@@ -127,7 +164,8 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
     # Outages are data, so they may not change which terms a program computes.
     is_tree &= not spec.outages or "stability" in str(spec.objective)
     is_radial = bool(is_tree or len(sites(Port.OPEN)))
-    return Structure(kinds, layout, roles.slack, roles.buses, *_outages(grid, spec), is_radial)
+    outages = _outages(grid, spec)
+    return Structure(kinds, layout, roles.slack, roles.buses, *outages, is_radial, timeline)
 
 
 def _outages(grid: Grid, spec: Spec) -> tuple[np.ndarray, np.ndarray]:

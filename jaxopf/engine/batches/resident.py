@@ -35,7 +35,7 @@ class Programs(NamedTuple, Generic[Rows]):
     solve: Callable[..., tuple[Rows, Effort]]
     #: Of the model and the batch, for JAX's transformations.
     traced: Callable[..., Rows]
-    #: How many candidates a core takes in a call. All but small batches share that program.
+    #: How many candidates times periods a core takes in a call. All but small batches share that.
     block: int
 
 
@@ -61,11 +61,12 @@ class Resident(Generic[Rows]):
         hardware: Hardware,
         tiling: Tiling,
         home: jax.Device | None,
+        periods: int,
     ) -> None:
         """Answers are left on `home`, or with None where JAX puts any new array."""
         self._programs, self._hardware, self._tiling, self._home = programs, hardware, tiling, home
         self._is_at_home = home is not None or jax.devices()[0] == hardware.devices[0]
-        self._model = self._placed(model)
+        self._model, self._periods = self._placed(model), periods
         self._compiled: dict[tuple[object, ...], Callable[..., Any]] = {}
         self._kept: _Kept | None = None
         self._answers: Counter[tuple[int, ...]] = Counter()
@@ -101,7 +102,7 @@ class Resident(Generic[Rows]):
         if rescues and not fresh and not np.asarray(rows.converged).all():
             kept = self._anchored(batch)
             rows, steps, rescues = self._solve_near(kept.anchor, batch, lone)
-        spent = steps / (FEW_CANDIDATES if count <= FEW_CANDIDATES else 1)
+        spent = steps / self._periods / (FEW_CANDIDATES if count <= FEW_CANDIDATES else 1)
         self._kept = _Kept(kept.anchor, 0 if rescues else kept.steps_left - spent)
         return rows
 
@@ -152,7 +153,8 @@ class Resident(Generic[Rows]):
 
         if lone is not None:
             return solve(self._hardware.devices[0], batch, None)
-        return in_blocks(solve, batch, self._hardware, tiling.tile, self._programs.block)
+        block = tiling.tile * max(1, self._programs.block // self._periods // tiling.tile)
+        return in_blocks(solve, batch, self._hardware, tiling.tile, block)
 
 
 @cache

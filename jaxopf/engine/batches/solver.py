@@ -63,6 +63,7 @@ class BatchSolver(Generic[Rows]):
                 hardware,
                 self._tiling(hardware),
                 hardware.devices[0] if self.is_pinned else None,
+                self.model.network.n_periods,
             )
         return self._residents[hardware]
 

@@ -55,8 +55,8 @@ class Seats:
         return Seats(model, branch, is_first * 1.0, _sums(model, branch), _apart(model, branch))
 
     def topology(self, index: Array) -> "Seats":
-        lines = self.lines and self.lines.topology(index)
-        return replace(self, model=self.model.topology(index), lines=lines)
+        lines = self.lines and self.lines.flow(index)
+        return replace(self, model=self.model.flow(index), lines=lines)
 
     def built_in(self, x: Array) -> Model:
         """The model whose branches have their devices in them."""

@@ -80,7 +80,7 @@ class SparseProgram:
         """Hinges belong to the objective, which is the base case's."""
         model = self.seats.model
         indices = jnp.arange(model.network.n_topologies)
-        weights = jax.vmap(lambda index: row_weights(model.topology(index)))(indices)
+        weights = jax.vmap(lambda index: row_weights(model.flow(index)))(indices)
         applies = jnp.isinf(weights) | (indices == 0)[:, None]
         if self.in_use is not None:
             applies &= (indices < self.in_use)[:, None]

@@ -3,14 +3,22 @@
 from jaxopf.study.controls.compensators import Compensators
 from jaxopf.study.controls.dispatch import Dispatch
 from jaxopf.study.controls.kind import Kind
-from jaxopf.study.controls.placement.compensators import ShuntSites, ShuntSizes
+from jaxopf.study.controls.placement.compensators import ShuntOutput, ShuntSites, ShuntSizes
 from jaxopf.study.controls.placement.generators import (
+    GeneratorOutput,
     GeneratorPower,
     GeneratorReactive,
     GeneratorSites,
 )
 from jaxopf.study.controls.placement.series import SeriesSites, SeriesSizes
 from jaxopf.study.controls.placement.shifters import ShifterAngles, ShifterSites
+from jaxopf.study.controls.placement.storage import (
+    PlacedStoragePower,
+    PlacedStorageReactive,
+    StorageSites,
+    StorageSizes,
+)
+from jaxopf.study.controls.storage import StoragePower, StorageReactive
 from jaxopf.study.controls.switches import Switches
 from jaxopf.study.controls.taps import Taps
 from jaxopf.study.controls.voltages import Voltages
@@ -23,4 +31,7 @@ KINDS: tuple[type[Kind], ...] = (
     SeriesSites, SeriesSizes,
     ShifterSites, ShifterAngles,
     Switches,
+    StoragePower, StorageReactive,
+    GeneratorOutput, ShuntOutput,
+    StorageSites, StorageSizes, PlacedStoragePower, PlacedStorageReactive,
 )  # fmt: skip

@@ -60,8 +60,8 @@ class Shares(NamedTuple):
     """The least and the most that each of a kind's values may be, for each unit of another's."""
 
     key: str
-    least: float
-    most: float
+    least: float | np.ndarray
+    most: float | np.ndarray
 
 
 class Device(NamedTuple):
@@ -97,6 +97,8 @@ class Kind(ABC):
     step_origin: ClassVar[float] = 0.0
     #: Whether a study with none of these leaves the kind out, and its key with it.
     is_optional: ClassVar[bool] = False
+    #: Whether it is set anew in each period.
+    is_timed: ClassVar[bool] = True
 
     #: Each device's row in its table of the grid.
     rows: np.ndarray
@@ -151,6 +153,10 @@ class Kind(ABC):
         return np.zeros(len(self))
 
     def shares(self) -> Shares | None:
+        return None
+
+    def shares_of_size(self, periods: int) -> np.ndarray | None:
+        """[1, periods] of a placed device's output for each unit of its size, if that is not 1."""
         return None
 
     def zones(self, grid: Grid, spec: "Spec") -> Iterator[Zone]:

@@ -22,16 +22,16 @@ def build_controls(grid: Grid, spec: "Spec", structure: "Structure") -> tuple[Co
         own.append(ranges / kind.scale(grid))
         boxes.append(kind.box(grid, ranges) / kind.scale(grid))
     zones = _zones(grid, spec, structure)
-    limits, box = _outside(zones, np.concatenate(own)), np.concatenate(boxes)
+    limits, box = outside_zones(zones, np.concatenate(own)), np.concatenate(boxes)
     # A zone may have taken all of the box.
     is_zoned = np.isin(np.arange(len(box)), zones.control)[:, None]
-    lower, upper = _outside(zones, np.where(is_zoned, box.T.clip(*limits).T, box))
+    lower, upper = outside_zones(zones, np.where(is_zoned, box.T.clip(*limits).T, box))
     steps = _steps(grid, spec, structure, lower, upper)
     choices = tuple(_choices(grid, structure))
     return Controls(lower, upper, steps, zones, choices, _cone(structure)), limits
 
 
-def _outside(zones: Zones, ranges: np.ndarray) -> Limits:
+def outside_zones(zones: Zones, ranges: np.ndarray) -> Limits:
     """A range must not end inside a zone."""
     lower, upper = ranges.T.copy()
     for control, zone_low, zone_high in zip(*zones[1:], strict=True):
@@ -52,11 +52,12 @@ def _choices(grid: Grid, structure: "Structure") -> Iterator[Choice]:
 
 def _cone(structure: "Structure") -> Cone | None:
     spans = {block.key: np.array(block.span, np.int32) for block in structure.blocks}
-    for kind in structure.kinds:
-        if shares := kind.shares():
-            sides = (np.full((len(kind), 1), share) for share in (shares.least, shares.most))
-            return Cone(spans[shares.key], spans[kind.key], *sides)
-    return None
+    cones = [
+        (spans[own.key], spans[kind.key], *(np.full(len(kind), s)[:, None] for s in own[1:]))
+        for kind in structure.kinds
+        if (own := kind.shares())
+    ]
+    return Cone._make(map(np.concatenate, zip(*cones, strict=True))) if cones else None
 
 
 def _as_bits(loops: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The keys of `[periods]` and `[storage]`."""
 
+import math
 from collections.abc import Iterator
 from typing import Annotated
 
@@ -49,6 +50,11 @@ class StorageUnit(StorageTraits):
     bus: BusNumber
     power_mw: NonNegative
     energy_mwh: NonNegative
+
+    @property
+    def rate(self) -> float:
+        """The share of its capacity that its full power is in an hour."""
+        return self.power_mw / self.energy_mwh if self.energy_mwh else math.inf
 
 
 def profiles_of(section: Section) -> Iterator[tuple[tuple[str, ...], Profile]]:

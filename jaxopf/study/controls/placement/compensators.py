@@ -1,7 +1,7 @@
 """Placed shunt compensators: a susceptance, given by its MVAr at 1 p.u., or a fixed Q."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, ClassVar, Literal
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Values
-from jaxopf.study.controls.placement.shared import AtBuses, SiteOf, SizeOf
+from jaxopf.study.controls.placement.shared import AtBuses, OutputOf, SiteOf, SizeOf
 from jaxopf.study.periods.keys import Profile
 from jaxopf.study.schema import NonNegative, Range
 
@@ -30,7 +30,8 @@ class ShuntSites(SiteOf):
 
 class ShuntSizes(SizeOf):
     table, key, noun, unit = "compensator", "svc_mvar", "placed compensator", "MVAr"
-    symbols, site_key, range_key = ("svc_q", "qsvc"), ShuntSites.key, "range_mvar"
+    symbols: ClassVar[tuple[str, ...]] = ("svc_q", "qsvc")
+    site_key, range_key = ShuntSites.key, "range_mvar"
     device_name = "compensator"
 
     def feeds(self) -> Port:
@@ -50,3 +51,10 @@ class ShuntSizes(SizeOf):
     def export_remarks(self) -> Iterator[str]:
         where = "subtracted from Qd" if self.feeds() == Port.REACTIVE else "added to Bs"
         yield f"Placed compensators are {where}."
+
+
+class ShuntOutput(OutputOf, ShuntSizes):
+    """A bank in steps is switched in the same steps."""
+
+    key, noun, symbols = "svc_output_mvar", "output of placed compensator", ("svc_output",)
+    size_key = ShuntSizes.key

@@ -11,7 +11,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Placement, Shares, Values
-from jaxopf.study.controls.placement.shared import AtBuses, PlaceKeys, SiteOf, SizeOf
+from jaxopf.study.controls.placement.shared import AtBuses, OutputOf, PlaceKeys, SiteOf, SizeOf
 from jaxopf.study.periods.keys import Profile
 from jaxopf.study.schema import Number, Polynomial, Range
 
@@ -66,7 +66,8 @@ class GeneratorSites(SiteOf):
 
 class GeneratorPower(SizeOf):
     table, key, noun, unit = "generator", "dg_mw", "P of placed generator", "MW"
-    symbols, site_key, range_key = ("dg_p", "pdg"), GeneratorSites.key, "pg_mw"
+    symbols: ClassVar[tuple[str, ...]] = ("dg_p", "pdg")
+    site_key, range_key = GeneratorSites.key, "pg_mw"
     device_name = "generator"
 
     def feeds(self) -> Port:
@@ -83,6 +84,13 @@ class GeneratorPower(SizeOf):
 
     def placement(self, grid: Grid, spec: "Spec") -> Placement:
         own = super().placement(grid, spec)
+        if self._keys.is_free:
+            if GeneratorReactive.is_wanted(self._keys, sites_are_fixed=False):
+                raise InputError(
+                    'place.generator: follows = "free" takes a fixed power_factor, and no range of '
+                    "it or of qg_mvar."
+                )
+            return own  # its output has the Q and the cost
         return own._replace(reactive_share=self._reactive_share, cost=self._keys.cost)
 
     def _reactive(self, values: Values) -> np.ndarray:
@@ -99,6 +107,15 @@ class GeneratorPower(SizeOf):
 
     def export_remarks(self) -> Iterator[str]:
         yield "Placed generators are subtracted from Pd and Qd."
+
+
+class GeneratorOutput(OutputOf, GeneratorPower):
+    key, noun, symbols = "dg_output_mw", "output of placed generator", ("dg_output",)
+    size_key = GeneratorPower.key
+
+    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+        own = super().placement(grid, spec)
+        return own._replace(reactive_share=self._reactive_share, cost=self._keys.cost)
 
 
 class GeneratorReactive(SizeOf):

@@ -12,9 +12,10 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
-from jaxopf.study.controls.kind import Device, Kind, Placement, Sites, Values
+from jaxopf.study.controls.kind import Device, Kind, Placement, Shares, Sites, Values
 from jaxopf.study.controls.numbering import Numberings, numbering
 from jaxopf.study.controls.taps import Taps
+from jaxopf.study.periods.keys import FREE, Profile
 from jaxopf.study.rows import bus_rows, running_branches
 from jaxopf.study.schema import BusNumber, NonNegative, Polynomial, Row, Section
 
@@ -29,6 +30,16 @@ class PlaceKeys(Section):
     count: Annotated[int, Field(ge=0, le=MAX_DEVICES)] | None = None
     total: NonNegative | None = None
     investment: Polynomial | None = None
+
+    @property
+    def follows_key(self) -> Profile | None:
+        """Only some devices have that key."""
+        return getattr(self, "follows", None)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether its output is a control in each period."""
+        return self.follows_key == FREE
 
     @abstractmethod
     def site_rows(self, grid: Grid, spec: "Spec", place: str) -> np.ndarray: ...
@@ -79,7 +90,7 @@ class OnBranches(PlaceKeys):
 class Numbered(Kind):
     """Devices that have no fixed place, and so go by their numbers from 1."""
 
-    is_optional = True
+    is_optional, is_timed = True, False
     #: What one of the controls is of, in a sentence.
     noun: ClassVar[str]
 
@@ -160,9 +171,22 @@ class SizeOf(OfPlaced):
     @abstractmethod
     def feeds(self) -> Port: ...
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def stated_ranges(self) -> np.ndarray:
         place = f"place.{self.table}.{self.range_key}"
         return self.per_device(getattr(self.keys, self.range_key), (2,), place)
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        """Where the output is free, the size is the most that it may be in either direction."""
+        assert self.keys is not None
+        stated = self.stated_ranges()
+        if not self.keys.is_free:
+            return stated
+        return np.abs(np.c_[np.clip(0, *stated.T), np.abs(stated).max(1)])
+
+    def shares_of_size(self, periods: int) -> np.ndarray | None:
+        assert self.keys is not None
+        profile = 0.0 if self.keys.is_free else self.keys.follows_key
+        return None if profile is None else np.full((1, periods), profile, float)
 
     def placement(self, grid: Grid, spec: "Spec") -> Placement:
         assert self.keys is not None
@@ -185,3 +209,34 @@ class SizeOf(OfPlaced):
         at_bus = isinstance(self.keys, AtBuses)
         for site, size in zip(self.site_numbers(values), values[self.key], strict=True):
             yield Device(self.device_name, int(site), at_bus, float(size), self.unit)
+
+
+class OutputOf(SizeOf):
+    """What a device gives in each period, up to its size. It feeds the grid in the size's place."""
+
+    is_timed = True
+    size_key: ClassVar[str]
+
+    @classmethod
+    def is_wanted(cls, keys: PlaceKeys, sites_are_fixed: bool) -> bool:
+        return keys.is_free
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        low, high = self.stated_ranges().T
+        return np.c_[low.clip(max=0), high.clip(min=0)]
+
+    def shares(self) -> Shares | None:
+        low, high = self.stated_ranges().T
+        return Shares(self.size_key, np.where(low < 0, -1.0, 0.0), np.where(high > 0, 1.0, 0.0))
+
+    def shares_of_size(self, periods: int) -> None:
+        """It gives what it is set to."""
+
+    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+        return Placement(self.feeds(), self.site_key, self.targets, self.numbers)
+
+    def devices(self, values: Values) -> Iterator[Device]:
+        yield from ()
+
+    def export_remarks(self) -> Iterator[str]:
+        yield from ()

@@ -1,0 +1,1 @@
+"""What joins periods. Arrays are [periods, rows, batch], in p.u. and hours."""

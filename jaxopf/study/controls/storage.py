@@ -1,0 +1,75 @@
+"""The power of each `[storage]` unit, and the Q of those that give any."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, Self
+
+import numpy as np
+
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import UnitRoles
+from jaxopf.model.controls import Port
+from jaxopf.study.controls.kind import Kind, Values
+from jaxopf.study.controls.numbering import Numberings, numbering
+from jaxopf.study.rows import bus_rows
+
+if TYPE_CHECKING:
+    from jaxopf.study.spec import Spec
+
+
+@dataclass(frozen=True, eq=False)
+class StoragePower(Kind):
+    """`rows` are the units' numbers in the study. A discharge is positive."""
+
+    key, unit, limit_kind, listed_for = "storage_mw", "MW", "p", "storage unit"
+    symbols: ClassVar[tuple[str, ...]] = ("storage",)
+    is_optional = True
+    feeds: ClassVar[Port] = Port.ACTIVE
+
+    @classmethod
+    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+        numbers = sorted(spec.storage) if cls.is_wanted(spec) else []
+        buses = [bus_rows(grid, [spec.storage[n].bus], f"storage.{n}.bus")[0] for n in numbers]
+        return cls(np.array(numbers, int), cls.feeds, np.array(buses, int))
+
+    @classmethod
+    def is_wanted(cls, spec: "Spec") -> bool:
+        return True
+
+    def labels(self, grid: Grid) -> list[str]:
+        return list(map(str, self.rows.tolist()))
+
+    def title(self, grid: Grid, device: int) -> str:
+        bus = grid.bus_numbers[self.targets[device]]
+        return (
+            f"{'P' if self.port == Port.ACTIVE else 'Q'} of storage {self.rows[device]} (bus {bus})"
+        )
+
+    def numberings(self, grid: Grid) -> Numberings:
+        return {"number": numbering(((n,), k) for k, n in enumerate(self.rows.tolist()))}
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        return np.outer([spec.storage[n].power_mw for n in self.rows.tolist()], [-1, 1]) + 0.0
+
+    def write(self, grid: Grid, values: Values) -> None:
+        column = col.PD if self.port == Port.ACTIVE else col.QD
+        np.subtract.at(grid.bus[:, column], self.targets, values[self.key])
+
+    def export_remarks(self) -> Iterator[str]:
+        yield "Storage is subtracted from Pd and Qd."
+
+
+class StorageReactive(StoragePower):
+    key, unit, limit_kind, feeds = "storage_mvar", "MVAr", "q", Port.REACTIVE
+    symbols = ("storage_q",)
+
+    @classmethod
+    def is_wanted(cls, spec: "Spec") -> bool:
+        return any(unit.qg_mvar is not None for unit in spec.storage.values())
+
+    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+        return np.array([spec.storage[n].qg_mvar or (0.0, 0.0) for n in self.rows.tolist()])
+
+    def export_remarks(self) -> Iterator[str]:
+        yield from ()

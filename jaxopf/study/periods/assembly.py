@@ -1,0 +1,128 @@
+"""Stretch the model of one instant over a study's periods."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxopf.flow.phasor import Phasor
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.model.controls import Cone, Controls, Periods, Steps, Zones
+from jaxopf.model.costs import Curves
+from jaxopf.model.model import ENERGY, RAMP, Band, Model, Unmoved
+from jaxopf.study.controls.ranges import outside_zones
+from jaxopf.study.periods.links import build_ramps, build_storage
+from jaxopf.study.periods.timeline import Timeline
+from jaxopf.study.spec import Spec
+from jaxopf.study.structure import Structure
+
+
+def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
+    timeline, place, base = structure.timeline, structure.place, grid.base_mva
+    assert timeline is not None
+    p_limits = np.where(grid.gen_on[:, None], timeline.p_limits(grid), 0.0) / base
+    fixed = structure.dispatch.fixed_units
+    held = np.clip(grid.gen[fixed, col.PG] / base, p_limits[:, fixed, 0], p_limits[:, fixed, 1])
+    p_limits[:, fixed] = held[..., None]
+
+    source = np.unique(place, return_index=True)[1].astype(np.int32)
+    zones = _zones(model.controls.zones, place)
+    limits, box = (
+        outside_zones(zones, _derated(sides, structure, p_limits).reshape(-1, 2)[source])
+        for sides in (model.control_limits, model.controls[:2])
+    )
+    bands = {
+        group: _band(*(np.repeat(side, timeline.count, 1) for side in band[:2]))
+        for group, band in model.bands.items()
+    }
+    bands["control"] = _band(*(side[place] for side in limits))
+    bands["slack_p"] = _band(*p_limits[:, structure.slack_units].T)
+
+    p_limits[:, structure.pg_units] = np.stack(limits, 1)[place[: len(structure.pg_units)].T]
+    ramps, steps = build_ramps(grid, spec, structure, p_limits, model.controls.zones) or (None,) * 2
+    if steps is not None:
+        bands[RAMP] = _band(-steps, steps)
+    if (storage := build_storage(grid, spec, structure)) is not None:
+        top = np.zeros((2 * len(storage.power), timeline.count))
+        bands[ENERGY] = _band(top - np.inf, top)
+
+    periods = Periods(model.blocks, model.controls, place, source, timeline.hours, ramps, storage)
+    spans = {
+        own.span: whole.span for own, whole in zip(model.blocks, structure.blocks, strict=True)
+    }
+    shares = {kind.key: kind.shares_of_size(timeline.count) for kind in structure.kinds}
+    return replace(
+        model,
+        blocks=structure.blocks,
+        network=replace(model.network, n_periods=timeline.count),
+        controls=_controls(periods, box, zones),
+        load=Phasor(*(timeline.loads(grid).T[:, structure.layout.buses] / base)),
+        bands=bands,
+        active_cost=model.active_cost and _costs(model.active_cost, timeline),
+        fixed_pg=model.fixed_pg and _fixed_pg(grid, structure, p_limits[..., 0].T),
+        placed=tuple(
+            replace(own, sizes=own.sizes and spans[own.sizes], share=shares[own.keys[1]])
+            for own in model.placed
+        ),
+    )
+
+
+def _band(lower: np.ndarray, upper: np.ndarray) -> Band:
+    return Band(np.array(lower), np.array(upper), np.float64(0))
+
+
+def _derated(
+    sides: tuple[np.ndarray, np.ndarray], structure: Structure, p_limits: np.ndarray
+) -> np.ndarray:
+    """[a period's controls, periods, 2]. Only a unit's Pmax can fall, and take its Pmin along."""
+    ranges = np.repeat(np.stack(sides, 1)[:, None], len(p_limits), 1)
+    dispatch = ranges[: len(structure.pg_units)]
+    np.minimum(dispatch, p_limits[:, structure.pg_units, 1].T[..., None], out=dispatch)
+    return ranges
+
+
+def _in_every_period(controls: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Their positions in a candidate, in order and each once; and the row and period of each."""
+    whole, first = np.unique(place[controls], return_index=True)
+    return whole, *np.divmod(first, place.shape[1])
+
+
+def _zones(zones: Zones, place: np.ndarray) -> Zones:
+    """Those of controls alone: a slack's are a limit of each period."""
+    own = Zones._make(np.asarray(part)[zones.control < len(place)] for part in zones)
+    repeated = Zones._make(np.repeat(part, place.shape[1]) for part in own)
+    return repeated._replace(control=place[own.control].ravel())
+
+
+def _controls(periods: Periods, box: tuple[np.ndarray, np.ndarray], zones: Zones) -> Controls:
+    place, own = np.asarray(periods.place), periods.controls
+    control, rows, _ = _in_every_period(np.asarray(own.steps.control), place)
+    steps = Steps._make([control, *(part[rows] for part in own.steps[1:])])
+    choices = tuple(choice._replace(control=place[choice.control, 0]) for choice in own.choices)
+    if (cone := own.cone) is not None:
+        reactive, rows, period = _in_every_period(np.asarray(cone.reactive), place)
+        cone = Cone(place[cone.active[rows], period], reactive, cone.least[rows], cone.most[rows])
+    return Controls(*box, steps, zones, choices, cone, periods)
+
+
+def _costs(curves: Curves, timeline: Timeline) -> Curves:
+    def by_unit(profiles: dict[int, np.ndarray], otherwise: float) -> np.ndarray | None:
+        table = np.full((curves.polynomial.shape[-1], timeline.count), otherwise)
+        for row, values in profiles.items():
+            table[row] = values
+        return table if profiles else None
+
+    rated = {row: own for row, own in timeline.available.items() if row in timeline.rating_mw}
+    return curves._replace(
+        breaks=np.repeat(np.asarray(curves.breaks)[..., None], timeline.count, 2),
+        price=by_unit(timeline.price, 0.0),
+        rated_share=by_unit(rated, 1.0),
+    )
+
+
+def _fixed_pg(grid: Grid, structure: Structure, power: np.ndarray) -> Unmoved:
+    by_unit = np.zeros_like(power)
+    by_unit[structure.dispatch.fixed_units] = power[structure.dispatch.fixed_units]
+    by_bus = np.zeros((len(grid.bus), power.shape[1]))
+    np.add.at(by_bus, grid.gen_bus, by_unit)
+    return Unmoved(by_unit, by_bus[structure.layout.buses])

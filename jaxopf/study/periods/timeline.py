@@ -1,0 +1,210 @@
+"""A study's periods on the host: their lengths, and the loads, limits and prices in each."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxopf.errors import InputError, listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.loads import LOAD
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.usage import gencost_fault
+from jaxopf.study.periods.keys import FREE, PeriodKeys, Profile, profiles_of
+from jaxopf.study.rows import bus_rows
+from jaxopf.study.spec import Spec
+
+MAX_PERIODS = 20_000
+#: Buses times periods. A year of hours on 118 buses is within it.
+MAX_PERIOD_BUSES = 1_200_000
+#: The values that a profile may take, by its last key. A length must also be above 0.
+_RANGES = {
+    "hours": (0, 1e6),
+    "probability": (0, 1),
+    "load": (0, 1e6),
+    "load_q": (-1e6, 1e6),
+    "available": (0, 1),
+    "follows": (-1e6, 1e6),
+}
+_ANY_VALUE = -1e12, 1e12
+#: Rounded probabilities may miss 1 by so much.
+_SUM_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True, eq=False)
+class Timeline:
+    """It holds only what changes, so it fits any variation of its grid."""
+
+    #: Each period's length, or its probability.
+    hours: np.ndarray
+    is_weighted: bool
+    labels: tuple[str, ...]
+    #: [periods, 2]: the factors on every P and Q.
+    load: np.ndarray
+    #: For P and for Q, the rows of the bus table that have their own load, in MW or MVAr.
+    own_loads: tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
+    #: By generator rows.
+    available: dict[int, np.ndarray]
+    price: dict[int, np.ndarray]
+    #: Those of wind and solar units. Their share is one of the rating.
+    rating_mw: dict[int, float]
+
+    @property
+    def count(self) -> int:
+        return len(self.hours)
+
+    def loads(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
+        """[periods, buses, 2] in MW and MVAr."""
+        loads = self.load[periods, None] * grid.bus[:, LOAD]
+        for part, own in enumerate(self.own_loads):
+            for row, values in own.items():
+                loads[:, row, part] = values[periods]
+        return loads
+
+    def p_limits(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
+        """[periods, generator rows, 2] in MW."""
+        limits = np.tile(grid.gen[:, [col.PMIN, col.PMAX]], (len(self.hours[periods]), 1, 1))
+        for row, shares in self.available.items():
+            most = shares[periods] * self.rating_mw.get(row, grid.gen[row, col.PMAX])
+            limits[:, row] = np.minimum(limits[:, row], most[:, None])
+        return limits
+
+    def grid_in(self, grid: Grid, period: int) -> Grid:
+        one, bus, gen = slice(period, period + 1), grid.bus.copy(), grid.gen.copy()
+        bus[:, LOAD] = self.loads(grid, one)[0]
+        gen[:, [col.PMIN, col.PMAX]] = self.p_limits(grid, one)[0]
+        return replace(grid, bus=bus, gen=gen, gencost=self._costs_in(grid, period))
+
+    def _costs_in(self, grid: Grid, period: int) -> np.ndarray | None:
+        if grid.gencost is None or not self.price or gencost_fault(grid):
+            return grid.gencost
+        costs = np.pad(grid.gencost, [(0, 0), (0, max(0, col.COST + 2 - grid.gencost.shape[1]))])
+        for row, prices in self.price.items():
+            own = costs[row]
+            count = int(own[col.NCOST]) * (own[col.MODEL] == col.POLYNOMIAL)
+            polynomial = np.pad(own[col.COST : col.COST + count], (max(0, 2 - count), 0))
+            polynomial[-2] = prices[period]
+            own[[col.MODEL, col.NCOST]] = col.POLYNOMIAL, len(polynomial)
+            own[col.COST :] = np.pad(polynomial, (0, len(own) - col.COST - len(polynomial)))
+        return costs
+
+
+def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
+    """Check a study's profiles. Return None for a study of one instant."""
+    profiles, keys = dict(profiles_of(spec)), spec.periods or PeriodKeys()
+    count = _count(profiles, keys)
+    if not count:
+        _refuse_without_periods(spec, profiles)
+        return None
+    if count > MAX_PERIODS or count * len(grid.bus) > MAX_PERIOD_BUSES:
+        raise InputError(
+            f"periods: {count:,} periods of {len(grid.bus):,} buses are over the limit of "
+            f"{MAX_PERIODS:,} periods, or of {MAX_PERIOD_BUSES:,} buses times periods."
+        )
+    if spec.secure:
+        raise InputError("secure cannot be combined with periods. Secure one period at a time.")
+    values = {path: _checked(path, profile, count) for path, profile in profiles.items()}
+
+    def by_row(key: str) -> dict[int, np.ndarray]:
+        own = ((row, ("generator", str(row), key)) for row in spec.generator)
+        return {row - 1: values[path] for row, path in own if path in values}
+
+    def by_bus(key: str) -> dict[int, np.ndarray]:
+        numbers = getattr(keys, key)
+        rows = zip(bus_rows(grid, numbers, f"periods.{key}").tolist(), numbers, strict=True)
+        return {row: spec.loads.scale * values["periods", key, str(bus)] for row, bus in rows}
+
+    load = values.get(("periods", "load"), np.ones(count))
+    timeline = Timeline(
+        hours=_hours(spec, keys, values, count),
+        is_weighted=keys.probability is not None,
+        labels=keys.labels,
+        load=np.column_stack([load, values.get(("periods", "load_q"), load)]),
+        own_loads=(by_bus("pd_mw"), by_bus("qd_mvar")),
+        available=by_row("available"),
+        price=by_row("price"),
+        rating_mw={r - 1: u.renewable.rating_mw for r, u in spec.generator.items() if u.renewable},
+    )
+    for row in timeline.available:
+        if not 0 <= grid.gen[row, col.PMAX] < np.inf:
+            raise InputError(
+                f"generator.{row + 1}.available is a share of Pmax, which is "
+                f"{grid.gen[row, col.PMAX]:g}. Give the unit a finite pg_mw above 0."
+            )
+    return timeline
+
+
+def _count(profiles: dict[tuple[str, ...], Profile], keys: PeriodKeys) -> int:
+    lengths = {".".join(path): len(own) for path, own in profiles.items() if isinstance(own, tuple)}
+    if empty := [place for place, length in lengths.items() if not length]:
+        raise InputError(f"{listing(empty)} is empty. Give a number for each period.")
+    if keys.labels:
+        lengths["periods.labels"] = len(keys.labels)
+    usual = Counter(lengths.values()).most_common(1)[0][0] if lengths else 0
+    if odd := [f"{place} has {length}" for place, length in lengths.items() if length != usual]:
+        like = next(place for place, length in lengths.items() if length == usual)
+        raise InputError(
+            f"Every profile needs a value for each period: {like} has {usual}, but {listing(odd)}."
+        )
+    return usual
+
+
+def _joining_keys(spec: Spec) -> list[str]:
+    """Those that need periods to follow one another."""
+    ramps = [
+        f"generator.{row}.{key}"
+        for row, unit in spec.generator.items()
+        for key in ("ramp_mw_per_hour", "initial_mw")
+        if getattr(unit, key) is not None
+    ]
+    placed = spec.place.storage is not None and spec.place.storage.count != 0
+    return ramps + [f"storage.{number}" for number in spec.storage] + ["place.storage"] * placed
+
+
+def _refuse_without_periods(spec: Spec, profiles: dict[tuple[str, ...], Profile]) -> None:
+    for path, profile in profiles.items():
+        _checked(path, profile, 1)
+    free = [f"place.{name}.follows" for name, own in spec.place if own and own.follows_key == FREE]
+    wanting = [".".join(path) for path in profiles] + _joining_keys(spec) + free
+    if wanting or spec.periods is not None:
+        raise InputError(
+            f"{listing(wanting or ['[periods]'])} needs periods, but no profile says how many "
+            "there are. Give periods.table, or a list such as periods.load = [0.7, 1, 0.8]."
+        )
+
+
+def _checked(path: tuple[str, ...], profile: Profile, count: int) -> np.ndarray:
+    place = ".".join(path)
+    if isinstance(profile, str):
+        raise InputError(
+            f"{place} names the column {profile!r:.40}, but there is no periods.table."
+        )
+    values, (low, high) = np.full(count, profile, float), _RANGES.get(path[-1], _ANY_VALUE)
+    is_length = path[-1] in ("hours", "probability")
+    if (wrong := (values < low) | (values > high) | (is_length & (values == 0))).any():
+        allowed = f"above 0, up to {high:g}" if is_length else f"from {low:g} to {high:g}"
+        raise InputError(
+            f"{place} is {values[wrong][0]:g} in period {wrong.argmax() + 1}; it must be {allowed}."
+        )
+    return values
+
+
+def _hours(
+    spec: Spec, keys: PeriodKeys, values: dict[tuple[str, ...], np.ndarray], count: int
+) -> np.ndarray:
+    if keys.probability is None:
+        return values.get(("periods", "hours"), np.ones(count))
+    if keys.hours is not None:
+        raise InputError("periods: probability stands for hours. Give only one of them.")
+    if joining := _joining_keys(spec):
+        raise InputError(
+            f"{listing(joining)} needs periods that follow one another, but periods.probability "
+            "makes them scenarios. Give periods.hours instead."
+        )
+    weights = values["periods", "probability"]
+    if abs(weights.sum() - 1) > _SUM_TOLERANCE:
+        raise InputError(
+            f"periods.probability adds up to {weights.sum():.6g}, not to 1. For other weights, "
+            "give them as periods.hours."
+        )
+    return weights
