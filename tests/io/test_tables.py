@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import jaxopf
 from jaxopf.io.tables.controls import read_controls
-from jaxopf.io.tables.scenarios import read_scenarios
+from jaxopf.io.tables.series.scenarios import read_scenarios
 from tests.references import THREE_BUS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

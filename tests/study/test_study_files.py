@@ -10,7 +10,7 @@ from hypothesis import given, settings
 
 import jaxopf
 from jaxopf.io.tables.controls import read_controls
-from jaxopf.io.tables.scenarios import read_scenarios
+from jaxopf.io.tables.series.scenarios import read_scenarios
 from tests.io.test_case_files import EDITS, damaged
 from tests.references import ROOT, THREE_BUS
 
@@ -58,7 +58,7 @@ def test_a_short_study_chooses_controls_and_overrides_limits(tmp_path, write):
         ('case = "ieee30"\nbus.18.pg = 1', r"key 'bus.18.pg'. Choose from: .*vm_pu, zip\.$"),
         (
             'case = "ieee30"\nplace.compensator.stepp = 1',
-            r"Choose from: buses, count, investment, model, range_mvar, step_mvar, total\.$",
+            r"Choose from: buses, count, follows, investment, model, range_mvar, .*, total\.$",
         ),
         (
             'case = "ieee30"\ngenerator.1.emission.alfa = 1',

@@ -18,6 +18,8 @@ from jaxopf.io.cases.tabular.keys import grid_keys, located
 from jaxopf.io.cases.tabular.network import grid_from_tables
 from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.files import head
+from jaxopf.io.tables.series.profiles import with_profiles
+from jaxopf.io.tables.series.stated import Stated
 from jaxopf.study.schema import given, in_megawatts, merged, parsed
 from jaxopf.study.spec import Spec
 
@@ -49,6 +51,7 @@ class _Case(NamedTuple):
     grid: Grid | _Tables
     #: The study's keys, not yet validated.
     settings: dict[str, object]
+    profiles: Stated = Stated()
 
 
 class _StudyFile(Spec):
@@ -64,10 +67,11 @@ Case = str | os.PathLike[str] | Mapping[str, object]
 
 def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid, Spec]:
     """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
+    if case is None and overrides.get("grid") is not None:
+        case, overrides = {"grid": overrides["grid"]}, {**overrides, "grid": None}
+    name, grid, settings, profiles = _read_any(case)
+    profiles, overrides = profiles.under(overrides, Path(), "option")
     options = in_megawatts(Spec, given(overrides), "option")
-    if case is None and "grid" in options:
-        case = {"grid": options.pop("grid")}
-    name, grid, settings = _read_any(case)
     if "grid" in options:
         grid = _with_tables(grid, options.pop("grid"), Path(), "option")
     spec = parsed(Spec, merged(settings, options), "option")
@@ -77,6 +81,7 @@ def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid,
         has_costs = grid.gencost is not None or any(u.has_own_cost for u in spec.generator.values())
         if spec.objective is None and not has_costs:
             spec = spec.model_copy(update={"objective": "loss"})
+    grid, spec = with_profiles(grid, spec, profiles)
     for note in grid.unmodelled:
         warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=3)
     return name, grid, spec
@@ -96,9 +101,10 @@ def _read_any(case: object) -> _Case:
 
         grid = grid_from_net(case)
     elif isinstance(case, Mapping) and "grid" in case and "baseMVA" not in case:
-        settings = in_megawatts(Spec, given(case), "the study")
+        profiles, keys = Stated().under(case, Path(), "the study")
+        settings = in_megawatts(Spec, given(keys), "the study")
         tables = _with_tables(None, settings.pop("grid", None), Path(), "the study")
-        return _Case("grid", tables, settings)
+        return _Case("grid", tables, settings, profiles)
     elif isinstance(case, Mapping):
         grid = grid_from_struct(case, "case", Source("the case dict"))
     else:
@@ -143,18 +149,20 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
         parsed(_StudyFile, {**own, **named}, str(path))  # raises, naming the key
     grid: Grid | _Tables | None = None
     settings: dict[str, object] = {}
+    profiles = Stated()
     if "case" in links:
         below = _locate(links["case"], path.parent, path)
-        _, grid, settings = _read(below, (*overlays, path.resolve()))
+        _, grid, settings, profiles = _read(below, (*overlays, path.resolve()))
     if "network" in links:
         grid = _read_grid(_locate(links["network"], path.parent, path))
     if tables is not None or grid is None:
         grid = _with_tables(grid, tables, path.parent, str(path))
     if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
         sweep["scenarios"] = str(path.parent / sweep["scenarios"])
+    profiles, own = profiles.under(own, path.parent, str(path))
     settings = merged(settings, in_megawatts(Spec, own, str(path)))
     parsed(_StudyFile, settings | {"case": ""} | named, str(path))
-    return _Case(path.stem, grid, settings)
+    return _Case(path.stem, grid, settings, profiles)
 
 
 def _read_grid(path: Path) -> Grid:

@@ -71,6 +71,10 @@ class Frame(Protocol):
     def reset_index(self, *, allow_duplicates: bool) -> "Frame": ...
 
 
+#: Refuses a count of rows before they are parsed, for a table that must be shorter than MAX_ROWS.
+LengthCheck = Callable[[int], None]
+
+
 def words(heading: object) -> tuple[str, ...]:
     """Reduce a name to its words and numbers, so that "Pg ₂ (MW)" equals "pg_2_mw"."""
     text = re.sub(r"p\. ?u", "pu", unicodedata.normalize("NFKC", str(heading)).lower())
@@ -107,28 +111,34 @@ def frame_rows(frame: Frame) -> list[Row]:
     return [Row(line, list(row)) for line, row in enumerate(cells, 1)]
 
 
-def read_rows(path: Path, holds_table: Callable[[list[Row]], bool]) -> list[Row]:
+def read_rows(
+    path: Path, holds_table: Callable[[list[Row]], bool], check_length: LengthCheck | None = None
+) -> list[Row]:
     """Return the rows that hold anything, all of one width, with "" for an empty cell.
 
     `holds_table` picks the sheet of a workbook.
     """
-    sheets = read_sheets(path)
+    sheets = read_sheets(path, check_length=check_length)
     return sheets[0].rows if len(sheets) == 1 else _chosen_sheet(sheets, holds_table, path).rows
 
 
 def read_sheets(
-    path: Path, split: Callable[[str, Path], Iterable[Row]] | None = None
+    path: Path,
+    split: Callable[[str, Path], Iterable[Row]] | None = None,
+    check_length: LengthCheck | None = None,
 ) -> list["Sheet"]:
     """Return the sheets that hold anything. `split` takes the place of `delimited` for a text."""
     suffix = path.suffix.lower()
     try:
         if suffix in (".xlsx", ".xlsm"):
-            sheets = _xlsx(path)
+            sheets = _xlsx(path, check_length)
         elif suffix == ".parquet":
-            sheets = [Sheet("", False, _tidied(_parquet(path), path))]
+            sheets = [Sheet("", False, _tidied(_parquet(path, check_length), path))]
         else:
-            raw = (split or delimited)(read_text(path, warn_of_guess=True), path)
-            sheets = [Sheet("", False, _tidied(raw, path))]
+            text = read_text(path, warn_of_guess=True)
+            if check_length:
+                check_length(_lines_below_header(text))
+            sheets = [Sheet("", False, _tidied((split or delimited)(text, path), path))]
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -189,7 +199,9 @@ def _tidied(raw: Iterable[Row], path: Path) -> list[Row]:
     return rows
 
 
-def _check_rows(rows: int, table: Path | str) -> None:
+def _check_rows(rows: int, table: Path | str, check_length: LengthCheck | None = None) -> None:
+    if check_length:
+        check_length(rows)
     if rows > MAX_ROWS:
         raise InputError(
             f"{table} has {rows:,} rows, over the limit of {MAX_ROWS:,}. Split it into several."
@@ -231,11 +243,15 @@ def delimited(text: str, path: Path) -> Iterator[Row]:
 def _check_text_size(text: str, separator: str, path: Path) -> None:
     """Count without parsing, which would take a minute and gigabytes to come to the limit."""
     if (lines := text.count("\n")) >= MAX_ROWS:
-        filled = text.strip()
-        while "\n\n" in filled:
-            filled = filled.replace("\n\n", "\n")
-        _check_rows(filled.count("\n"), path)  # those below the header
+        _check_rows(_lines_below_header(text), path)
     _check_size(lines + (0 if '"' in text else text.count(separator)), path)
+
+
+def _lines_below_header(text: str) -> int:
+    filled = text.strip("\n " + _SEPARATORS)
+    while "\n\n" in filled:
+        filled = filled.replace("\n\n", "\n")
+    return filled.count("\n")
 
 
 def _separator(text: str) -> str:
@@ -252,7 +268,7 @@ def _separator(text: str) -> str:
     return next(common, ",")
 
 
-def _xlsx(path: Path) -> list[Sheet]:
+def _xlsx(path: Path, check_length: LengthCheck | None) -> list[Sheet]:
     import openpyxl
 
     data = io.BytesIO(read_bytes(path))
@@ -261,8 +277,8 @@ def _xlsx(path: Path) -> list[Sheet]:
         raise InputError(f"{path} unpacks to over the limit of {_MAX_UNPACKED_BYTES // 2**20} MiB.")
 
     for entry in archive.infolist():
-        if entry.file_size > len("<row>") * MAX_ROWS:
-            _check_rows(_rows_in_sheet(archive, entry) - 1, path)
+        if entry.file_size > len("<row>") * MAX_ROWS or check_length:
+            _check_rows(_rows_in_sheet(archive, entry) - 1, path, check_length)
 
     def mentions(pattern: bytes) -> bool:
         return any(re.search(pattern, archive.read(name)) for name in archive.namelist())
@@ -315,11 +331,11 @@ def _value(saved: "ReadOnlyCell", typed: "ReadOnlyCell", zero_is_unsaved: bool) 
     return value
 
 
-def _parquet(path: Path) -> Iterator[Row]:
+def _parquet(path: Path, check_length: LengthCheck | None) -> Iterator[Row]:
     import pyarrow.parquet as pq
 
     file = pq.ParquetFile(io.BytesIO(read_bytes(path)))
-    _check_rows(file.metadata.num_rows, path)
+    _check_rows(file.metadata.num_rows, path, check_length)
     _check_size(file.metadata.num_rows * file.metadata.num_columns, path)
     table = file.read()
     names = [re.sub(r"^__index_level_\d+__$", "label", name) for name in table.column_names]

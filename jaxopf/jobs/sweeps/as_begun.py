@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxopf.engine.settings import ADAM, Refine
 from jaxopf.io.sweep_manifest import Manifest
-from jaxopf.io.tables.scenarios import Columns, ScenarioTable
+from jaxopf.io.tables.series.scenarios import ScenarioTable
+from jaxopf.io.tables.series.values import Columns
 from jaxopf.jobs.sweeps.manifest import table_digest
 
 
@@ -38,12 +39,12 @@ def table(read: ScenarioTable, stored: Manifest | None, path: Path) -> ScenarioT
 
 def _earlier_readings(read: ScenarioTable) -> Iterator[tuple[ScenarioTable, str]]:
     kept = np.array([not label.startswith("#") for label in read.labels])
+    labels = [label for label, is_kept in zip(read.labels, kept, strict=True) if is_kept]
+    pd, qd, available = (
+        Columns(own.rows, own.values[kept]) for own in (read.pd_mw, read.qd_mvar, read.available)
+    )
     yield (
-        ScenarioTable(
-            [label for label, is_kept in zip(read.labels, kept, strict=True) if is_kept],
-            read.load_scale[kept],
-            *(Columns(columns.rows, columns.values[kept]) for columns in read[2:]),
-        ),
+        ScenarioTable(labels, read.load_scale[kept], pd, qd, available),
         "rows whose label starts with # are left out",
     )
     percent = (100 * read.load_scale).round(10)

@@ -15,7 +15,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.loads import parts_of
 from jaxopf.grid.tables import Grid
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS, Manifest, Specification
-from jaxopf.io.tables.scenarios import ScenarioTable
+from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.jobs.sweeps import batching, result_columns
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
@@ -112,7 +112,9 @@ def _currents_digest(grid: Grid) -> str:
 
 def table_digest(table: ScenarioTable) -> str:
     labels = list("\n".join(table.labels).encode())
-    return _digest([labels, table.load_scale, *(a for columns in table[2:] for a in columns)])
+    columns = (*table.pd_mw, *table.qd_mvar, *table.available)
+    weights = [] if table.probability is None else [table.probability]
+    return _digest([labels, table.load_scale, *columns, *weights])
 
 
 def _grid_digest(grid: Grid) -> str:

@@ -12,7 +12,7 @@ from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
-from jaxopf.io.tables.scenarios import ScenarioTable
+from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
 from jaxopf.study.objective import parse_objective

@@ -18,7 +18,7 @@ from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing, stored_manifest
-from jaxopf.io.tables.scenarios import read_scenarios
+from jaxopf.io.tables.series.scenarios import read_scenarios
 from jaxopf.jobs.check import Solution, controls_of
 from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.sweeps import as_begun, cluster, filling, results_csv, resuming

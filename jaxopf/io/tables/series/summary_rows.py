@@ -1,4 +1,4 @@
-"""Find the rows of a scenario table that only sum up others, by their values and their labels."""
+"""Find the rows of a table that only sum up others, by their values and their labels."""
 
 import re
 from collections.abc import Iterator, Sequence

@@ -1,0 +1,113 @@
+"""The columns that only name a table's rows, told from those that were meant as data."""
+
+import difflib
+import re
+import warnings
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from jaxopf.errors import InputError, listing
+from jaxopf.io.tables.series.layout import Layout, heads_labels, is_value
+from jaxopf.io.tables.series.summary_rows import summary_rows
+from jaxopf.io.tables.spreadsheet import (
+    is_empty,
+    is_failed_formula,
+    is_numeric,
+    warn_of_lines,
+    words,
+)
+
+#: Headings of a column that numbers the rows. `#` has no words.
+_COUNTERS = (), ("no",), ("index",), ("unnamed", "0"), ("h",)
+_MOST_NAMED = 100
+
+
+def other_columns(
+    layout: Layout, data: Collection[int], names: Collection[str]
+) -> tuple[list[int], list[int]]:
+    """Return the places of the labels, and those of the columns that look like unknown data."""
+    labels: list[int] = []
+    unknown: list[int] = []
+    for place, heading in enumerate(layout.header.cells):
+        if place in data or all(map(is_empty, [heading, *(cells := layout.cells(place))])):
+            continue
+        is_label = heads_labels(heading) or words(heading) in _COUNTERS
+        if is_empty(heading):
+            is_index = not labels and all(place < other for other in data)  # as pandas writes it
+            if not is_index and any(map(is_numeric, cells)):
+                raise InputError(f"{layout.where()}: column {place + 1} has values but no heading.")
+        elif not is_label and _is_meant_as_data(str(heading), cells, names, layout.where()):
+            unknown.append(place)
+            continue
+        labels.append(place)
+    return labels, unknown
+
+
+def refuse_unknown(
+    layout: Layout, places: Sequence[int], names: Collection[str], advice: str
+) -> None:
+    if unknown := [str(layout.header.cells[place]) for place in places]:
+        raise InputError(
+            f"{layout.where()}: unknown column{'s' * (len(unknown) > 1)} "
+            f"{listing((f'{heading!r:.40}' for heading in unknown), _MOST_NAMED)}."
+            f"{hint(unknown, names)} Rename or delete "
+            f"{'them' if len(unknown) > 1 else 'it'}. {advice}"
+        )
+
+
+def joined_labels(layout: Layout, places: Sequence[int]) -> list[str]:
+    path, _, body, noun = layout
+    last_texts = [cell for k in places if not is_numeric(cell := body[-1].cells[k])]
+    if words(" ".join(map(str, last_texts))) in (("total",), ("sum",), ("grand", "total")):
+        raise InputError(f"{layout.where(-1)}: a total is not a {noun}. Remove the row.")
+    failed = [row for row in body if any(is_failed_formula(row.cells[k]) for k in places)]
+    warn_of_lines(path, failed, "the label holds a spreadsheet's error code.")
+    return [" ".join(str(row.cells[place]) for place in places).strip() for row in body]
+
+
+def refuse_summaries(layout: Layout, labels: Sequence[str], values: np.ndarray) -> None:
+    path, _, body, noun = layout
+    for at, finding, is_certain in summary_rows(labels, values):
+        if is_certain:
+            raise InputError(
+                f"{layout.where(at)}: this row {finding}, and a total or other summary "
+                f"is not a {noun}. Remove the row, or if it is one, make it the first."
+            )
+        warn_of_lines(path, [body[at]], f"read as a {noun}, but it {finding}.")
+
+
+def _is_meant_as_data(
+    heading: str, cells: Sequence[object], names: Collection[str], at: str
+) -> bool:
+    """Warn of a column of text that only might be."""
+    if any(map(is_numeric, cells)):
+        return True
+    name = "_".join(words(heading))
+    has_values = any(map(is_value, cells))
+    is_near = bool(
+        re.match(r"(pd|qd|avail\w*)_\d", name) or difflib.get_close_matches(name, names, 1, 0.85)
+    )
+    if has_values != is_near:
+        warnings.warn(
+            f"{at}: the column {heading!r:.40} only labels the rows, and changes nothing."
+            + hint([heading], names),
+            stacklevel=4,
+        )
+    return has_values and is_near
+
+
+def hint(headings: Sequence[str], names: Collection[str]) -> str:
+    """Offer another spelling, but never another bus."""
+    by_numbers = defaultdict(list)
+    for name in names:
+        by_numbers[tuple(re.findall(r"\d+", name))].append(name)
+    close = [
+        match
+        for name in ("_".join(words(heading)) for heading in headings[:_MOST_NAMED])
+        for match in difflib.get_close_matches(
+            name, by_numbers[tuple(re.findall(r"\d+", name))], 1, 0.7
+        )
+    ]
+    return f" Did you mean {listing(map(repr, close))}?" if close else ""

@@ -1,0 +1,158 @@
+"""Turn a study's table and its columns' names into numbers, so that nothing later needs a file."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxopf.errors import InputError
+from jaxopf.grid.tables import Grid
+from jaxopf.io.tables.series import times, values
+from jaxopf.io.tables.series.profile_table import (
+    FACTORS,
+    HOURS,
+    PROBABILITY,
+    ProfileTable,
+    read_table,
+)
+from jaxopf.io.tables.series.stated import LABELS, Key, Stated
+from jaxopf.study.overlay import overlaid
+from jaxopf.study.periods.keys import profiles_of
+from jaxopf.study.rows import bus_rows
+from jaxopf.study.schema import parsed
+from jaxopf.study.spec import Spec
+
+Profiles = dict[Key, np.ndarray]
+
+
+def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
+    """The grid gains the notes."""
+    given = dict(profiles_of(spec))
+    names = {key: name for key, name in given.items() if isinstance(name, str)}
+    if stated.table is None:
+        for key, name in [*names.items(), (LABELS, stated.label_column)]:
+            if name is not None:
+                raise InputError(
+                    f"{'.'.join(key)} names the column {name!r:.40}, but there is no "
+                    "periods.table. Give that, or a list."
+                )
+    if spec.periods is None:
+        return grid, spec
+    profiles = {k: np.array(v) / stated.divisor(k) for k, v in given.items() if k not in names}
+    labels, notes = list(spec.periods.labels), []
+    spacing, source = _of_series(stated.times)
+    lines: list[int] = []
+    if stated.table is not None:
+        loaded = overlaid(grid, spec)
+        table = read_table(stated, names, loaded)
+        _add_table(profiles, table, loaded)
+        if LABELS not in stated.keys or stated.label_column:
+            labels = table.labels if any(table.labels) else labels
+        if len(labels) not in (0, count := len(table.labels)):
+            raise InputError(
+                f"periods.labels has {len(labels):,} values, but {table.layout.path} has "
+                f"{count:,} periods."
+            )
+        notes += table.notes
+        if table.spacing:
+            spacing, source = table.spacing, str(table.layout.path)
+            lines = [row.line for row in table.layout.body]
+    if spacing is None and LABELS in stated.keys:
+        spacing, source = times.spacing_of([times.Column("the label", labels)]), ".".join(LABELS)
+    if spacing and PROBABILITY not in profiles:
+        notes += _settle_hours(profiles, spacing, source, lines, stated)
+    if spacing and not labels:
+        labels = list(map(str, spacing.column.cells))
+
+    keys = spec.model_dump(exclude_unset=True)
+    changes = {key: profile.tolist() for key, profile in profiles.items()}
+    for key, value in (dict.fromkeys((HOURS, PROBABILITY)) | changes | {LABELS: labels}).items():
+        _put(keys, key, value)
+    return replace(grid, unmodelled=(*grid.unmodelled, *notes)), parsed(Spec, keys, "the profiles")
+
+
+def _put(table: dict[Any, object], key: Key, value: object) -> None:
+    name = int(key[0]) if key[0].isdigit() else key[0]
+    if len(key) > 1:
+        inner = table.setdefault(name, {})
+        assert isinstance(inner, dict)
+        _put(inner, key[1:], value)
+    elif value is None or value == []:
+        table.pop(name, None)
+    else:
+        table[name] = value
+
+
+def _of_series(indexes: Mapping[Key, list[object]]) -> tuple[times.Spacing | None, str]:
+    """Also return the key that the times are of."""
+    if not indexes:
+        return None, ""
+    first, index = next(iter(indexes.items()))
+    for key, other in indexes.items():
+        if len(other) == len(index) and other != index:
+            raise InputError(
+                f"{'.'.join(first)} and {'.'.join(key)} are Series with different times. Align "
+                "them, or give their values alone, with to_numpy()."
+            )
+    return times.spacing_of([times.Column("the index", index)]), ".".join(first)
+
+
+def _add_table(profiles: Profiles, table: ProfileTable, grid: Grid) -> None:
+    """What is left of a study below, and stated by a column too, gives way."""
+    layout, count = table.layout, len(table.layout.body)
+    taken = {*table.profiles, *(FACTORS[part] for part in table.totals)}
+    if taken & {HOURS, PROBABILITY}:
+        taken |= {HOURS, PROBABILITY}
+    for key in list(profiles):
+        if key in taken:
+            del profiles[key]
+        elif profiles[key].ndim and len(profiles[key]) != count:
+            raise InputError(
+                f"{'.'.join(key)} has {len(profiles[key]):,} values, but {layout.path} has "
+                f"{count:,} periods."
+            )
+    profiles |= table.profiles
+    if not table.totals:
+        return
+    own_loads = [key for key in profiles if key[1] in ("pd_mw", "qd_mvar")]
+    pd, qd = _bus_loads(profiles, count, grid)
+    unscaled = values.total_load(pd, qd, grid)
+    for part, (place, wanted, divisor, is_named) in sorted(table.totals.items()):
+        present, key = unscaled[:, part] * divisor, FACTORS[part]
+        setters = [] if is_named else [*own_loads, *[key] * (key in profiles)]
+        if setters:
+            factor = profiles.get(key, profiles.get(FACTORS[0], 1.0))
+            values.check_total(
+                layout, place, wanted, present * factor, list(map(".".join, setters))
+            )
+        else:
+            # As in a scenario table, a total Q with nothing beside it scales P too.
+            key = key if is_named or FACTORS[0] in profiles else FACTORS[0]
+            profiles[key] = values.scale_to(layout, place, wanted, present)
+
+
+def _bus_loads(profiles: Profiles, count: int, grid: Grid) -> Iterator[values.Columns]:
+    for kind in ("pd_mw", "qd_mvar"):
+        own = {int(key[2]): profile for key, profile in profiles.items() if key[1] == kind}
+        columns = np.zeros((count, len(own)))
+        for place, profile in enumerate(own.values()):
+            columns[:, place] = profile
+        yield values.Columns(bus_rows(grid, own, f"periods.{kind}"), columns)
+
+
+def _settle_hours(
+    profiles: Profiles, spacing: times.Spacing, source: str, lines: list[int], stated: Stated
+) -> list[str]:
+    def where(at: int) -> str:
+        return f"{source}, " + (f"line {lines[at]}" if lines else f"period {at + 1}")
+
+    hours = profiles.get(HOURS)
+    if hours is not None and hours.ndim and len(hours) != len(spacing.column.cells):
+        return []  # which the study refuses
+    found = times.settle(
+        spacing, None if hours is None else hours.tolist(), where, LABELS in stated.keys
+    )
+    if found.hours is not None:
+        profiles[HOURS] = np.array(found.hours)
+    return found.notes

@@ -1,0 +1,108 @@
+"""Scenario tables: a row for each scenario, of loads and generator availability."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.errors import InputError, listing
+from jaxopf.grid.tables import Grid
+from jaxopf.io.tables.series import labels, values
+from jaxopf.io.tables.series.layout import Known, Layout, holds_table, is_value, laid_out
+from jaxopf.io.tables.series.values import Columns
+from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_rows, words
+
+_KINDS_READ = (
+    "The columns that are read are load_scale, load_mw, load_mvar, pd_BUS_mw, qd_BUS_mvar and "
+    "available_BUS, for a bus or unit in service; the loads in kw and kvar too; probability; and "
+    "as labels, columns of text or of time."
+)
+#: Probabilities may be rounded, so their sum may be off by so much.
+_SUM_TOLERANCE = 0.01
+
+
+class ScenarioTable(NamedTuple):
+    labels: list[str]
+    load_scale: np.ndarray
+    pd_mw: Columns
+    qd_mvar: Columns
+    available: Columns
+    #: They add up to 1.
+    probability: np.ndarray | None = None
+
+
+def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
+    """Read a CSV, xlsx or Parquet file, or a DataFrame."""
+    names = values.data_columns(grid)
+    known = {words(name): target for name, target in names.items()}
+    if isinstance(source, str | os.PathLike):
+        path = Path(source)
+        rows = read_rows(path, lambda sheet: holds_table(sheet, known))
+    elif isinstance(source, Frame):
+        path, rows = Path("scenarios"), _rows_with_index(source, known)
+    else:
+        raise InputError("scenarios must be the path of a table, or a DataFrame.")
+
+    layout = laid_out(rows, known, path, "scenario", f"Rename them. {_KINDS_READ}")
+    if not layout.body:
+        examples = ["load_scale", "load_mw", f"pd_{grid.bus_numbers[-1]}_mw", list(names)[-1]]
+        raise InputError(
+            f"{path} needs a header with columns such as {listing(examples)}, and rows below it."
+        )
+    targets = {k: known[words(c)] for k, c in enumerate(layout.header.cells) if words(c) in known}
+    for place in [k for k, target in targets.items() if target.kind == "probability"]:
+        if len(targets) > 1 and not any(map(is_value, layout.cells(place))):  # "high" is a label
+            del targets[place]
+    values.refuse_repeats(layout, targets)
+    label_places, unknown = labels.other_columns(layout, targets, names)
+    labels.refuse_unknown(layout, unknown, names, _KINDS_READ)
+    texts = labels.joined_labels(layout, label_places)
+    read = values.as_written(layout, targets, grid)
+    labels.refuse_summaries(layout, texts, read[:, list(targets)])
+    values.check_values(layout, targets, read, grid)
+
+    def places_of(kind: str) -> list[tuple[int, int]]:
+        return sorted((row, place) for place, (other, row) in targets.items() if other == kind)
+
+    def columns(kind: str) -> Columns:
+        rows, places = np.array(places_of(kind), int).reshape(-1, 2).T
+        return Columns(rows, read[:, places] / [values.divisor(layout.heading(k)) for k in places])
+
+    pd, qd, scale = columns("pd"), columns("qd"), columns("load_scale").values.prod(1)
+    setters = [
+        layout.heading(k) for k, t in targets.items() if t.kind in ("load_scale", "pd", "qd")
+    ]
+    for (part, place), total in zip(places_of("total"), columns("total").values.T, strict=True):
+        unit = values.divisor(layout.heading(place))
+        present = values.total_load(pd, qd, grid)[:, part] * scale * unit
+        if setters:
+            values.check_total(layout, place, total * unit, present, setters)
+        else:
+            scale = values.scale_to(layout, place, total * unit, present)
+            setters = [layout.heading(place)]
+    weights = [_as_weights(layout, read[:, place]) for _, place in places_of("probability")]
+    return ScenarioTable(texts, scale, pd, qd, columns("available"), *weights)
+
+
+def _as_weights(layout: Layout, probability: np.ndarray) -> np.ndarray:
+    if not (total := float(probability.sum())):
+        raise InputError(f"{layout.path}: every probability is 0.")
+    if abs(total - 1) > _SUM_TOLERANCE:
+        message = f"the probabilities add up to {total:.6g}, and are scaled to add up to 1."
+        warnings.warn(f"{layout.path}: {message}", stacklevel=3)
+    return probability / total
+
+
+def _rows_with_index(frame: Frame, known: Known) -> list[Row]:
+    named = [name for name in frame.index.names if name is not None]
+    if any(words(name) in known for name in named):
+        return frame_rows(frame.reset_index(allow_duplicates=True))
+    if named:
+        warnings.warn(
+            f"scenarios: the index {listing(named)} is not read. "
+            "To label the rows with it, call reset_index().",
+            stacklevel=3,
+        )
+    return frame_rows(frame)

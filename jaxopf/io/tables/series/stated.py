@@ -1,0 +1,100 @@
+"""What the layers of a study say about profiles, beyond what a `Spec` can hold."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from jaxopf.errors import InputError
+from jaxopf.grid.kilowatts import KILO, mega_name
+from jaxopf.io.tables.spreadsheet import Frame
+
+#: The keys that lead to a profile, such as ("generator", "2", "price").
+Key = tuple[str, ...]
+LABELS: Key = ("periods", "labels")
+_BUS_LOADS = ("pd_mw", "qd_mvar")
+#: What pandas infers of an index that holds times.
+_TIME_INDEXES = ("datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period")
+_DEEPEST_KEY = 3
+
+
+@dataclass(frozen=True)
+class Stated:
+    table: Path | Frame | Mapping[object, object] | None = None
+    #: The keys given beside the table or over it. Those of a study below give way to its columns.
+    keys: frozenset[Key] = frozenset()
+    #: Those given under `pd_kw` or `qd_kvar`. A column is converted only once it is read.
+    in_kilo: frozenset[Key] = frozenset()
+    label_column: str | None = None
+    #: The index of each Series that has times for one.
+    times: Mapping[Key, list[object]] = field(default_factory=dict)
+
+    def under(
+        self, layer: Mapping[str, object], folder: Path, label: str
+    ) -> tuple["Stated", dict[str, object]]:
+        """Lay a study file or the options on top. Return the layer too, as the schema takes it."""
+        layer, stated, in_kilo = dict(layer), self, set()
+        if isinstance(own := layer.get("periods"), Mapping):
+            periods = dict(own)
+            if (table := periods.pop("table", None)) is not None:
+                stated = replace(stated, table=_located(table, folder, label), keys=frozenset())
+            if (labels := periods.get("labels")) is not None:
+                column = labels if isinstance(labels, str) else None
+                stated = replace(stated, label_column=column)
+                periods["labels"] = _texts(labels) if column is None else []
+            for key, loads in list(periods.items()):
+                name = mega_name(str(key))
+                if name != key and name in _BUS_LOADS and isinstance(loads, Mapping):
+                    if name in periods:
+                        raise InputError(
+                            f"{label}: periods.{key} and {name} are the same key. Give one of them."
+                        )
+                    periods[name] = periods.pop(key)
+                    in_kilo |= {("periods", name, str(bus)) for bus in loads}
+            layer["periods"] = periods
+        found = dict(_leaves(layer, ()))
+        times = {key: index for key, index in stated.times.items() if key not in found}
+        for key, value in found.items():
+            if getattr(getattr(value, "index", None), "inferred_type", "") in _TIME_INDEXES:
+                times[key] = list(value.index)
+        return (
+            replace(
+                stated,
+                keys=stated.keys | found.keys(),
+                in_kilo=stated.in_kilo - found.keys() | in_kilo,
+                times=times,
+            ),
+            layer,
+        )
+
+    def divisor(self, key: Key) -> float:
+        return KILO if key in self.in_kilo else 1.0
+
+
+def _located(table: object, folder: Path, label: str) -> Path | Frame | Mapping[object, object]:
+    if isinstance(table, str | os.PathLike):
+        name = os.path.expanduser(table)
+        path = folder / (name if os.path.exists(folder / name) else name.replace("\\", "/"))
+        return Path(path)
+    if not isinstance(table, Frame | Mapping):
+        raise InputError(
+            f"{label}: periods.table must be the path of a table, a DataFrame, or a dict of "
+            f"columns, not {type(table).__name__}."
+        )
+    return table
+
+
+def _texts(labels: Any) -> object:
+    """What is no list is left for the validation to refuse."""
+    is_list = hasattr(labels, "__len__") and getattr(labels, "ndim", 1) == 1
+    return list(map(str, labels)) if is_list and not isinstance(labels, Mapping) else labels
+
+
+def _leaves(table: Mapping[Any, object], above: Key) -> Iterator[tuple[Key, Any]]:
+    for name, value in table.items():
+        key = (*above, str(name))
+        if isinstance(value, Mapping) and len(key) < _DEEPEST_KEY:
+            yield from _leaves(value, key)
+        elif value is not None and key[0] in ("periods", "generator", "place"):
+            yield key, value

@@ -1,0 +1,196 @@
+"""The columns that need no key, such as `pd_14_mw`, and the numbers in a table's columns."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.errors import InputError, listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.kilowatts import KILO, is_feeder, kilo_name, mega_name
+from jaxopf.grid.tables import Grid
+from jaxopf.grid.titles import unit_labels
+from jaxopf.io.tables.series.layout import Layout
+from jaxopf.io.tables.spreadsheet import (
+    Numbers,
+    is_percentage,
+    may_group_thousands,
+    warn_of_lines,
+    words,
+)
+
+_TOTALS = ("load", "total_load", "load_total", "system_load", "demand", "total_demand", "total")
+#: A total agrees with the other columns within this share, as both may be rounded.
+_TOTAL_TOLERANCE = 1e-3
+#: The kinds that may be percentages, and their ranges.
+_SHARES = {
+    "load_scale": (0, np.inf),
+    "available": (0, 1),
+    "probability": (0, 1),
+    "share": (-np.inf, np.inf),
+}
+
+
+class Columns(NamedTuple):
+    #: The bus or generator row that each column is for.
+    rows: np.ndarray
+    #: [the table's rows, columns]
+    values: np.ndarray
+
+
+class Target(NamedTuple):
+    kind: str
+    #: The bus or generator row; for a total, 0 for P and 1 for Q.
+    row: int = 0
+
+
+def data_columns(grid: Grid) -> dict[str, Target]:
+    known = {kind: Target(kind) for kind in ("load_scale", "probability")}
+    for part, (symbol, unit) in enumerate((("pd", "mw"), ("qd", "mvar"))):
+        for name in (*_TOTALS, symbol, f"total_{symbol}", f"{symbol}_total"):
+            known[f"{name}_{unit}"] = Target("total", part)
+        for row in np.flatnonzero(grid.bus_on).tolist():
+            name = f"{symbol}_{grid.bus_numbers[row]}"
+            known[f"{name}_{unit}"] = known[name] = Target(symbol, row)
+    known |= {kilo_name(name): target for name, target in known.items()}
+    units = enumerate(unit_labels(grid))
+    return known | {
+        f"available_{label}": Target("available", row) for row, label in units if grid.gen_on[row]
+    }
+
+
+def refuse_repeats(layout: Layout, targets: Mapping[int, Target]) -> None:
+    places: dict[Target, int] = {}
+    for place, target in targets.items():
+        if places.setdefault(target, place) != place:
+            raise InputError(
+                f"{layout.where()}: the column {layout.header.cells[place]!r} is given twice."
+            )
+
+
+def as_written(layout: Layout, targets: Mapping[int, Target], grid: Grid) -> np.ndarray:
+    """Return [rows, all columns], each in its heading's unit, and a percentage as a share."""
+    numbers = Numbers(row.cells[place] for row in layout.body for place in targets)
+    read = np.zeros((len(layout.body), len(layout.header.cells)))
+    for place, target in targets.items():
+        read[:, place] = _column(layout, place, numbers, target.kind in _SHARES)
+    _refuse_grouped_thousands(layout, targets, read, grid)
+    return read
+
+
+def check_values(
+    layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
+) -> None:
+    _warn_of_bare_kilowatts(layout, targets, read, grid)
+    for place, target in targets.items():
+        low, high = _SHARES.get(target.kind, (-np.inf, np.inf))
+        for at in np.flatnonzero((read[:, place] < low) | (read[:, place] > high))[:1]:
+            raise InputError(
+                f"{layout.where(at)}: {layout.heading(place)} is {read[at, place]:g}; "
+                f"it must be from {low:g} to {high:g}."
+            )
+
+
+def _refuse_grouped_thousands(
+    layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
+) -> None:
+    """`1.050` is in doubt if 1050 fits the column or the case, and no cell has other decimals."""
+    path, header, body, _ = layout
+    cells = (row.cells[place] for row in body for place in targets)
+    if any(isinstance(c, str) and "." in c and not may_group_thousands(c) for c in cells):
+        return
+    loads = grid.bus[:, [col.PD, col.QD]] * grid.bus_on[:, None]
+    for place, (kind, row) in targets.items():
+        if kind not in ("pd", "qd", "total"):
+            continue
+        is_dotted = np.array(
+            [may_group_thousands(c := r.cells[place]) and "." in str(c) for r in body]
+        )
+        if not is_dotted.any():
+            continue
+        sizes = np.abs(read[:, place])
+        least, whole = sizes[is_dotted].min(), sizes[~is_dotted].max(initial=0)
+        own = abs(loads[:, row].sum() if kind == "total" else loads[row, int(kind == "qd")])
+        if whole >= 100 * least or (sizes.max() * 200 <= own * divisor(header.cells[place])):
+            first = body[np.argmax(is_dotted)]
+            text = str(first.cells[place])
+            raise InputError(
+                f"{path}, line {first.line}: {layout.heading(place)} is '{text}', which is "
+                "ambiguous: its point could mark decimals or thousands. Write "
+                f"{text.replace('.', '')} with no grouping, or {text}0 for decimals."
+            )
+
+
+def divisor(heading: object) -> float:
+    """What turns a column's numbers into MW or MVAr."""
+    name = "_".join(words(heading))
+    return 1.0 if mega_name(name) == name else KILO
+
+
+def _warn_of_bare_kilowatts(
+    layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
+) -> None:
+    path, header, _, _ = layout
+    whole = np.abs(grid.bus[grid.bus_on, col.PD]).sum()
+    doubtful = [
+        layout.heading(place)
+        for place, target in targets.items()
+        if target.kind in ("pd", "qd")
+        and words(header.cells[place])[-1].isdigit()
+        and np.abs(read[:, place]).max() > 2 * whole
+    ]
+    if doubtful and is_feeder(grid):
+        remark = (
+            f"with no unit, {listing(doubtful)} is read in MW or MVAr, and is then far above the "
+            f"feeder's whole load of {whole:g} MW. For kW or kvar, end the heading in that unit."
+        )
+        warn_of_lines(path, [header], remark)
+
+
+def _column(layout: Layout, place: int, numbers: Numbers, is_share: bool) -> np.ndarray:
+    path, header, body, _ = layout
+    heading, file = layout.heading(place), str(path)
+    values = np.array(
+        [numbers.read(r.cells[place], f"{file}, line {r.line}: {heading}", is_share) for r in body]
+    )
+    if "%" not in heading:
+        return values
+    if not is_share:
+        raise InputError(f"{path}, line {header.line}: {heading} cannot be a percentage.")
+    bare = np.array([not is_percentage(row.cells[place]) for row in body])
+    if bare.any() and 0 < values[bare].max() <= 2:
+        remark = f"despite its heading, {heading} is read as factors, as no value is above 2."
+        warn_of_lines(path, [header], remark)
+        return values
+    return np.where(bare, values / 100, values)
+
+
+def total_load(pd: Columns, qd: Columns, grid: Grid) -> np.ndarray:
+    """[rows, 2] in MW and MVAr, before any factor."""
+    base = grid.bus[:, [col.PD, col.QD]] * grid.bus_on[:, None]
+    active, reactive = base.T
+    keeps_power_factor = (active != 0) & ~np.isin(np.arange(len(base)), qd.rows)
+    q_per_p = np.divide(reactive, active, out=np.zeros(len(base)), where=keeps_power_factor)
+    more_p = pd.values - active[pd.rows]
+    more_q = more_p @ q_per_p[pd.rows] + (qd.values - reactive[qd.rows]).sum(1)
+    return np.asarray(base.sum(0) + np.c_[more_p.sum(1), more_q])
+
+
+def scale_to(layout: Layout, place: int, wanted: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Return the factor that gives a column's total. Both are in the column's unit."""
+    for at in np.flatnonzero(np.isclose(present, 0) | (np.sign(wanted) == -np.sign(present)))[:1]:
+        raise InputError(
+            f"{layout.where(at)}: {layout.heading(place)} is {wanted[at]:g}, and the case's loads, "
+            f"which add up to {present[at]:g}, cannot be scaled to that."
+        )
+    return wanted / present
+
+
+def check_total(
+    layout: Layout, place: int, wanted: np.ndarray, present: np.ndarray, setters: Sequence[str]
+) -> None:
+    for at in np.flatnonzero(~np.isclose(present, wanted, _TOTAL_TOLERANCE))[:1]:
+        raise InputError(
+            f"{layout.where(at)}: {layout.heading(place)} is {wanted[at]:g}, but with "
+            f"{listing(setters)} the loads add up to {present[at]:g}. Remove one of these columns."
+        )
