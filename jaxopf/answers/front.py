@@ -1,4 +1,4 @@
-"""A Pareto front, and the measures of one."""
+"""A Pareto front."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -17,27 +17,6 @@ from jaxopf.io.tables.table_text import Table, cell, to_csv
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def non_dominated(values: np.ndarray) -> np.ndarray:
-    """Return the rows of [points, terms] that no other beats or repeats, by the first term."""
-    kept: list[int] = []
-    for row in np.lexsort(values.T[::-1]):
-        if not (values[kept] <= values[row]).all(1).any():
-            kept.append(row)
-    return np.array(kept, int)
-
-
-def hypervolume(values: np.ndarray, reference: np.ndarray) -> float:
-    """Return the volume that the points dominate, up to the reference, by slicing the last axis."""
-    values = values[(values < reference).all(1)]
-    values = values[np.argsort(values[:, -1])]
-    heights = np.diff(values[:, -1], append=reference[-1])
-    if values.shape[1] == 2:
-        return float(heights @ (reference[0] - np.minimum.accumulate(values[:, 0])))
-    return float(
-        sum(h * hypervolume(values[: k + 1, :-1], reference[:-1]) for k, h in enumerate(heights))
-    )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,9 +1,8 @@
 """The programs that run on a device: a model joined to a search or a refiner, for one task."""
 
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,8 +20,10 @@ from jaxopf.refine import first_order, interior_point
 from jaxopf.refine.dense_step import DenseProgram
 from jaxopf.refine.interior_point import Iterate
 from jaxopf.runtime.compiler import narrow
-from jaxopf.search import driver, pareto
-from jaxopf.search.method import Bounds, Greedy, Method
+from jaxopf.search import driver
+from jaxopf.search.fronts import driver as fronts
+from jaxopf.search.fronts.members import Members
+from jaxopf.search.method import Bounds, Method, Stepping
 
 if TYPE_CHECKING:
     from optax import GradientTransformation
@@ -68,32 +69,39 @@ def advance_search(
     )
 
 
-def pareto_search(
+def sure_violation(violation: np.ndarray) -> np.ndarray:
+    """0 where a fresh power flow will find the candidate feasible too."""
+    return np.where(violation <= _SURELY_FEASIBLE_PU, 0.0, violation)
+
+
+@narrow
+def begin_front(
+    controls: Controls, start: driver.Start, *, method: Stepping[Any, Members], terms: int
+) -> fronts.Run:
+    return fronts.begin(method, start, _bounds(controls), partial(repair, controls), terms)
+
+
+def advance_front(
     model: Model,
-    run: driver.Run,
-    front: pareto.Members,
-    count: Array,
+    run: fronts.Run,
+    generations: Array,
     *,
-    method: Greedy,
+    method: Stepping[Any, Members],
     tiling: Tiling,
-) -> tuple[driver.Run, pareto.Members]:
+) -> tuple[fronts.Run, Members]:
+    """As `advance_search`. The terms are in the order of their names."""
     near = batch.anchors(model, run.x, tiling=tiling)
 
-    def generation(
-        _: Array, carry: tuple[driver.Run, pareto.Members]
-    ) -> tuple[driver.Run, pareto.Members]:
-        run, front = carry
-        scores, reached = batch.score_near(model, near, run.x, tiling=tiling)[0]
-        scored = run.x if reached is None else reached
+    def evaluate(x: Array, count: Array) -> Members:
+        needed = None if len(x) <= tiling.lanes(len(x)) else count
+        scores, reached = batch.score_near(model, near, x, needed, tiling=tiling)[0]
         values = jnp.stack([scores.metrics[name] for name in sorted(model.weights)], axis=1)
-        trials = pareto.Members(scored, values, jnp.where(scores.feasible, 0.0, scores.violation))
-        number = run.generation + 1
-        front, x = pareto.step(
-            driver.generation_key(run.key_data, number), front, trials, method.propose
-        )
-        return run._replace(generation=number, x=repair(model.controls, x)), front
+        return Members(x if reached is None else reached, values, scores.violation)
 
-    return jax.lax.fori_loop(0, count, generation, (run, front))
+    bounds, repaired = _bounds(model.controls), partial(repair, model.controls)
+    return fronts.advance(
+        method, run, bounds, repaired, evaluate, FEASIBILITY_TOLERANCE_PU, generations
+    )
 
 
 class Refined(NamedTuple):

@@ -1,5 +1,6 @@
 """Run a plain Python optimizer over direct calls of the evaluator."""
 
+from collections.abc import Callable
 from functools import lru_cache
 
 import jax
@@ -10,7 +11,7 @@ from jaxopf.engine.batches.solver import BatchSolver
 from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.settings import Settings
-from jaxopf.model.batch import Reached
+from jaxopf.model.batch import Evaluation, Reached
 from jaxopf.model.controls import Controls, repair
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.driver import Scores, Searched
@@ -25,26 +26,44 @@ _LAST_BY_PENALTY, _LAST_BY_FEASIBILITY = 1e30, 1e130
 
 def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick: Tick) -> Searched:
     assert isinstance(settings.algorithm, plain_task.Optimizer)
-    controls = study.model.controls
-    resident = _evaluator(study, hardware).resident(settings.population).afresh()
-    scored = 0
+    evaluate, scored = scorer(study, settings, hardware), 0
 
     def score(x: np.ndarray) -> tuple[np.ndarray, Scores]:
         nonlocal scored
-        x = snapped(controls, x, hardware)
-        scores, reached = resident.solve(x)
+        x, scores = evaluate(x)
         tick(len(x) / settings.budget)
         scored += len(x)
-        return x if reached is None else np.asarray(reached), kernels.search_scores(scores)
+        return x, kernels.search_scores(scores)
 
-    seed = int(settings.key_data(number)[0] >> 1)  # libraries take no more than 31 bits
-    bounds = controls.lower, controls.upper
-    last = _LAST_BY_FEASIBILITY if study.model.feasibility_first else _LAST_BY_PENALTY
-    task = plain_task.Task(score, bounds, settings.budget, settings.population, seed, last)
+    task = plain_task.Task(score, *task_rules(study, settings, number))
     with jax.default_device(hardware.devices[0]):  # for an optimizer that is written in JAX
         found = plain_task.run(settings.algorithm, task)
     tick(1 - scored / settings.budget)
     return found
+
+
+def scorer(
+    study: Study, settings: Settings, hardware: Hardware
+) -> Callable[[np.ndarray], tuple[np.ndarray, Evaluation]]:
+    """For one run. It gives the candidates as they were scored, and their scores."""
+    resident = _evaluator(study, hardware).resident(settings.population).afresh()
+
+    def score(x: np.ndarray) -> tuple[np.ndarray, Evaluation]:
+        x = snapped(study.model.controls, x, hardware)
+        scores, reached = resident.solve(x)
+        return x if reached is None else np.asarray(reached), scores
+
+    return score
+
+
+def task_rules(
+    study: Study, settings: Settings, number: int
+) -> tuple[tuple[np.ndarray, np.ndarray], int, int, int, float]:
+    """A task's bounds, budget, population, seed and last rank."""
+    controls = study.model.controls
+    seed = int(settings.key_data(number)[0] >> 1)  # libraries take no more than 31 bits
+    last = _LAST_BY_FEASIBILITY if study.model.feasibility_first else _LAST_BY_PENALTY
+    return (controls.lower, controls.upper), settings.budget, settings.population, seed, last
 
 
 @lru_cache(maxsize=2)

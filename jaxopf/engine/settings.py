@@ -17,9 +17,11 @@ from jaxopf.errors import InputError, UnmodelledWarning, suggest
 from jaxopf.model.model import Model
 from jaxopf.search import registry
 from jaxopf.search.algorithm import Algorithm, Own, step_of
+from jaxopf.search.fronts.dominance import ByDominance
+from jaxopf.search.fronts.members import MAX_POPULATION, FrontMethod
 from jaxopf.search.method import Bounds, Method
 from jaxopf.search.methods.rao import Rao
-from jaxopf.search.plain.adapters import as_optimizer, is_a_librarys
+from jaxopf.search.plain.adapters import as_optimizer, is_a_librarys, require_suited_to_fronts
 from jaxopf.search.plain.blame import described
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
@@ -39,6 +41,8 @@ MAX_RUNS = 100_000
 MAX_HISTORY = 50_000_000
 #: Population times controls.
 MAX_POPULATION_VALUES = 50_000_000
+#: The same for a front, whose search hands many generations to the host at once.
+MAX_FRONT_VALUES = 4_000_000
 #: For an algorithm that factorises a matrix over every two controls.
 MAX_DENSE_CONTROLS = 3000
 
@@ -83,6 +87,15 @@ class Settings:
             return Own(self.algorithm)
         return registry.resolve(self.algorithm, self.shared_draws).method
 
+    @property
+    def front_method(self) -> FrontMethod:
+        assert isinstance(self.algorithm, str)
+        method = registry.resolve(self.algorithm, self.shared_draws).method
+        if isinstance(method, FrontMethod):
+            return method
+        assert isinstance(method, Rao)
+        return ByDominance(method)
+
     def key_data(self, run: int) -> np.ndarray:
         """A run's random numbers depend on the seed and its number alone."""
         return np.random.SeedSequence(self.seed, spawn_key=(run,)).generate_state(2)
@@ -122,12 +135,13 @@ def settle(
     algorithm: AnyAlgorithm = None,
     refine: Refine = True,
     start: ArrayLike | None = None,
+    for_front: bool = False,
     **numbers: int | None,
 ) -> Settings:
     """Fill in what was not given from the study, and check all of it."""
     chosen = parsed(_Numbers, study.spec.search.model_dump() | given(numbers), "option")
     controls = study.structure.n_controls
-    algorithm = _algorithm(chosen.algorithm if algorithm is None else algorithm)
+    algorithm = _algorithm(chosen.algorithm if algorithm is None else algorithm, for_front)
     if isinstance(algorithm, str):
         chosen = _sized_for(
             registry.resolve(algorithm), chosen, numbers.get("population"), controls
@@ -154,6 +168,8 @@ def settle(
         raise InputError(
             f"Population times controls is over the limit of {MAX_POPULATION_VALUES:,}."
         )
+    if for_front:
+        _check_for_front(algorithm, chosen, controls)
     refiner = _refiner(study, refine)
     if numbers.get("refine_steps") is not None and refiner not in (ADAM, OPTAX):
         message = f"refine_steps does nothing here: only '{ADAM}' and optax optimizers take it."
@@ -180,8 +196,27 @@ def settle(
     )
 
 
-def _algorithm(algorithm: AnyAlgorithm) -> str | Algorithm | Optimizer:
+def _check_for_front(
+    algorithm: str | Algorithm | Optimizer, chosen: _Numbers, controls: int
+) -> None:
+    if isinstance(algorithm, Algorithm):
+        raise InputError(
+            f"'{algorithm.name}' is a jaxopf.Algorithm, which takes one fitness. For a front, "
+            "write a function of a task."
+        )
+    if isinstance(algorithm, Optimizer):
+        require_suited_to_fronts(algorithm)
+        return
+    if chosen.population > (most := min(MAX_POPULATION, MAX_FRONT_VALUES // max(controls, 1))):
+        raise InputError(f"A front needs a population of at most {most}.")
+    if chosen.ranking == "epsilon":
+        message = "The epsilon ranking does nothing for a front: less violation always comes first."
+        warnings.warn(message, UnmodelledWarning, stacklevel=4)
+
+
+def _algorithm(algorithm: AnyAlgorithm, for_front: bool) -> str | Algorithm | Optimizer:
     if isinstance(algorithm, str):
+        registry.require_suited(algorithm, for_front)
         return registry.resolve(algorithm).name
     return algorithm if isinstance(algorithm, Algorithm) else as_optimizer(algorithm)
 

@@ -8,32 +8,30 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from jaxopf.answers import describe
-from jaxopf.answers.front import Front, FrontContent, hypervolume, non_dominated
+from jaxopf.answers.front import Front, FrontContent
 from jaxopf.answers.tables import Columns
-from jaxopf.engine import kernels, pipeline, refining
+from jaxopf.engine import pipeline, refining
 from jaxopf.engine.attempts import COLD
+from jaxopf.engine.fronts.searching import last_members
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.progress import Tick, bar, no_tick
-from jaxopf.engine.searching import start_of, stretches
+from jaxopf.engine.searching import start_of
 from jaxopf.engine.settings import Refine, Settings, settle
 from jaxopf.engine.user_code import both_with_current_code
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
-from jaxopf.model.model import Model
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
-from jaxopf.runtime.arrays import Tensor
-from jaxopf.runtime.hardware import Hardware, Lane
-from jaxopf.search.driver import Start
-from jaxopf.search.methods.rao import DIRECTIONS
-from jaxopf.search.pareto import MAX_POPULATION, Members
+from jaxopf.runtime.hardware import Hardware
+from jaxopf.search.fronts import measures
+from jaxopf.search.fronts.measures import hypervolume, non_dominated, span_of
+from jaxopf.search.registry import FRONT_NAMES
 from jaxopf.study.definition import Study
 from jaxopf.study.schema import given, parsed
 from jaxopf.study.spec import Pareto
 
-_REFERENCE = 1.1
 #: Weights closer than this are not split further: the front has a gap or a corner between them.
 _FINEST_WEIGHT = 1e-6
 #: Scaled distance under which two points count as one.
@@ -59,7 +57,8 @@ def pareto(
     """Return up to `points` feasible, non-dominated points for two or three terms.
 
     The default terms are cost and emission, or cost and loss where there is no emission data.
-    The other options are those of `solve`; `algorithm` is a Rao algorithm or Jaya.
+    The other options are those of `solve`; `algorithm` is a Rao algorithm, Jaya, "nsga2" or
+    "mopso".
     """
     problem = as_problem(problem)
     study = study_of(problem)
@@ -73,39 +72,42 @@ def pareto(
     if len(names) not in (2, 3) or len(set(names)) < len(names):
         raise InputError(f"A front needs two or three different terms, not: {listing(names)}.")
     study = study.weighted(dict.fromkeys(names, 1.0))
-    _check_algorithm(study.spec.search.algorithm if algorithm is None else algorithm)
+    if not isinstance(algorithm, str | None):
+        raise InputError(
+            f"A front needs one of {', '.join(FRONT_NAMES)}, and not an algorithm of your own. "
+            "That can join a comparison of fronts."
+        )
     settings = settle(
         study,
         algorithm,
         refine,
+        for_front=True,
         population=population,
         generations=generations,
         runs=runs,
         seed=seed,
     )
-    if settings.population > MAX_POPULATION:
-        raise InputError(f"A front needs a population of at most {MAX_POPULATION}.")
-
     study, settings = both_with_current_code(study, settings)
     hardware = hardware_for(problem, settings.runs * settings.breadth)
+    return Front(find_front(study, names, settings, wanted.points, hardware, progress))
+
+
+def find_front(
+    study: Study,
+    names: list[str],
+    settings: Settings,
+    points: int,
+    hardware: Hardware,
+    progress: bool,
+) -> FrontContent:
+    """The study's objective is the plain sum of these terms."""
     refining.compile_ahead(study.model, len(names), settings, hardware)
     with bar(progress, "Searching", 0):
         searched, refined = _search(study, settings, hardware), []
     if settings.refiner:
-        with bar(progress, "Refining the front", wanted.points) as tick:
-            refined = _refine(study, names, searched, wanted.points, settings, hardware, tick)
-    return Front(_front(study, settings, names, searched, refined, wanted.points))
-
-
-def _check_algorithm(algorithm: object) -> None:
-    """Ahead of `settle`, which would offer every algorithm."""
-    is_text = isinstance(algorithm, str)
-    if (
-        not is_text
-        or str(algorithm).partition("(")[0].strip().lower().replace("-", "") not in DIRECTIONS
-    ):
-        given = f"'{algorithm}'" if is_text else "an algorithm of your own"
-        raise InputError(f"A front needs one of {listing(DIRECTIONS)}, and not {given}.")
+        with bar(progress, "Refining the front", points) as tick:
+            refined = _refine(study, names, searched, points, settings, hardware, tick)
+    return _front(study, settings, names, searched, refined, points)
 
 
 def _values(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
@@ -115,27 +117,9 @@ def _values(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
 
 
 def _search(study: Study, settings: Settings, hardware: Hardware) -> list[Verdict]:
-    def work(lane: Lane, model: Model, members: Members, start: Start) -> Tensor:
-        static = {"method": settings.method, "tiling": study.tiling(hardware)}
-        run = lane.call(
-            kernels.begin_search, model.controls, start, method=settings.method, by_epsilon=False
-        )
-        left, counts = settings.generations + 1, stretches()
-        while left > 0:
-            count = np.full(start.budget.shape, min(next(counts), left), np.int32)
-            run, members = lane.call(kernels.pareto_search, model, run, members, count, **static)
-            left -= count.max()
-        return members.x
-
-    size, model = settings.population, study.model
-    middle = np.tile((model.controls.lower + model.controls.upper) / 2, (size, 1))
-    nobody = Members(middle, np.full((size, len(model.weights)), np.inf), np.full(size, np.inf))
-    planned = model.for_batches(hardware.wide)
-    tasks = [(planned, nobody, start_of(settings, run)) for run in range(settings.runs)]
-    candidates = list(
-        np.concatenate(hardware.map(work, tasks, model.network.candidate_bytes * size))
-    )
-    return verdicts([model] * len(candidates), candidates, hardware)
+    starts = [start_of(settings, run) for run in range(settings.runs)]
+    candidates = list(np.concatenate(last_members(study, starts, settings.front_method, hardware)))
+    return verdicts([study.model] * len(candidates), candidates, hardware)
 
 
 def _refine(
@@ -165,7 +149,7 @@ def _refine(
     found = minimise(studies, searched, True, tick)
     if not all(verdict.feasible for verdict in found):
         return found
-    span, replaced = _span(_values(found, names)), []
+    span, replaced = span_of(_values(found, names)), []
     while len(found) < count:
         between = _widest_gaps(
             shares, _values(found, names) / span, min(count - len(found), 1 + len(found) // 4)
@@ -200,10 +184,6 @@ def _overtaken(studies: list[Study], found: list[Verdict]) -> list[int]:
     return np.flatnonzero(sums.diagonal() > best + _SAME_POINT * np.abs(best)).tolist()
 
 
-def _span(values: np.ndarray) -> np.ndarray:
-    return np.maximum(np.ptp(values, axis=0), 1e-6 * np.abs(values).max(0) + 1e-12)
-
-
 def _widest_gaps(shares: np.ndarray, scaled: np.ndarray, count: int) -> np.ndarray:
     """Return the midpoints of neighbouring weights whose points lie furthest apart."""
     if shares.shape[1] == 2:
@@ -213,7 +193,7 @@ def _widest_gaps(shares: np.ndarray, scaled: np.ndarray, count: int) -> np.ndarr
 
         edges = {
             e
-            for corners in Delaunay(shares[:, :2]).simplices
+            for corners in Delaunay(shares[:, :-1]).simplices
             for e in combinations(sorted(corners), 2)
         }
     a, b = np.array(sorted(edges)).T
@@ -239,14 +219,15 @@ def _front(
     rows = non_dominated(values)
     volume, search_volume, compromise, reference = 0.0, 0.0, None, None
     if len(rows):
-        ideal, span = values[rows].min(0), _span(values[rows])
-        scaled, corner = (values - ideal) / span, np.full(len(names), _REFERENCE)
+        ideal, span = values[rows].min(0), span_of(values[rows])
+        scaled = (values - ideal) / span
         rows = rows[_thinned(scaled[rows], count)]
-        volume = hypervolume(scaled[rows], corner)
-        search_volume = hypervolume((search_values - ideal) / span, corner)
-        compromise, reference = int(scaled[rows].sum(1).argmin()), ideal + _REFERENCE * span
-    # The least violating member comes first, and stands for a search that found no feasible one.
-    advice = [] if from_search else describe.q_limit_notes(study, searched[:: settings.population])
+        volume = hypervolume(scaled[rows])
+        search_volume = hypervolume((search_values - ideal) / span)
+        compromise, reference = measures.compromise(scaled[rows]), ideal + measures.REFERENCE * span
+    # A run's least violating member comes first, and stands for it if none is feasible.
+    firsts = searched[:: len(searched) // settings.runs]
+    advice = [] if from_search else describe.q_limit_notes(study, firsts)
     notes = [*study.notes, *advice]
     return FrontContent(
         provenance=replace(describe.provenance(study, "pareto"), minimised=names, notes=notes),

@@ -81,13 +81,21 @@ def generation_key(key_data: Tensor, generation: Array) -> Array:
     return jax.random.fold_in(stream, generation)
 
 
+def first_candidates(
+    start: Start, bounds: Bounds, repair: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """Also return the key for the algorithm's first state."""
+    key_data, given, n_given = map(jnp.asarray, start[:3])
+    draw_key, init_key = jax.random.split(generation_key(key_data, jnp.uint32(0)))
+    drawn = jax.random.uniform(draw_key, given.shape, float, bounds.lower[None], bounds.upper[None])
+    return repair(jnp.where(jnp.arange(len(given))[:, None] < n_given, given, drawn)), init_key
+
+
 def begin(
     method: Method, start: Start, bounds: Bounds, repair: Callable[[Array], Array], by_epsilon: bool
 ) -> Run:
-    key_data, given, n_given, budget, choice = map(jnp.asarray, start)
-    draw_key, init_key = jax.random.split(generation_key(key_data, jnp.uint32(0)))
-    drawn = jax.random.uniform(draw_key, given.shape, float, bounds.lower[None], bounds.upper[None])
-    x = repair(jnp.where(jnp.arange(len(given))[:, None] < n_given, given, drawn))
+    key_data, _, _, budget, choice = map(jnp.asarray, start)
+    x, init_key = first_candidates(start, bounds, repair)
     zero, unknown = jnp.float64(0), jnp.float64(jnp.inf)
     merit = jnp.full((len(x), 3), unknown) if by_epsilon else None
     first = Population(x, jnp.full(len(x), unknown), merit)

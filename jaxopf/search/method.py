@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, ClassVar, Generic, NamedTuple, TypeVar
+from typing import Annotated, ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from annotated_types import Ge, Gt, Le
 from jax import Array
 
 State = TypeVar("State")
+Trials = TypeVar("Trials")
 
 Share = Annotated[float, Ge(0), Le(1)]
 Positive = Annotated[float, Gt(0), Le(1e6)]
@@ -77,7 +78,9 @@ class Population(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Method(ABC, Generic[State]):
+class Stepping(ABC, Generic[State, Trials]):
+    """An algorithm, whose scored candidates are `Trials`."""
+
     name: ClassVar[str]
     smallest_population: ClassVar[int] = 2
 
@@ -87,12 +90,12 @@ class Method(ABC, Generic[State]):
         return False
 
     @abstractmethod
-    def init(self, key: Array, first: Population, context: Context) -> State:
-        """`first` is not yet scored: its fitness is infinite."""
+    def init(self, key: Array, first: Trials, context: Context) -> State:
+        """`first` is not yet scored: its scores are infinite."""
 
     @abstractmethod
     def step(
-        self, key: Array, state: State, trials: Population, context: Context
+        self, key: Array, state: State, trials: Trials, context: Context
     ) -> tuple[State, Array]:
         """Take the scored candidates, and return the next ones."""
 
@@ -103,6 +106,10 @@ class Method(ABC, Generic[State]):
     def own_population(self, controls: int, evaluations: int) -> int | None:
         """For a budget of evaluations, where the study's population does not suit it."""
         return None
+
+
+#: An algorithm for one objective.
+Method: TypeAlias = Stepping[State, Population]
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.search.method import Context, Method, Population
+from jaxopf.search.method import Context, Stepping, Trials
 
 
 class States(NamedTuple):
@@ -16,16 +16,16 @@ class States(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Portfolio(Method[States]):
+class Portfolio(Stepping[States, Trials]):
     """A run is that of the member which its context chooses. Under `vmap` all would be computed."""
 
-    members: tuple[Method, ...]
+    members: tuple[Stepping[Any, Trials], ...]
 
     @property
     def is_dense(self) -> bool:
         return any(member.is_dense for member in self.members)
 
-    def init(self, key: Array, first: Population, context: Context) -> States:
+    def init(self, key: Array, first: Trials, context: Context) -> States:
         return States(context.choice, tuple(m.init(key, first, context) for m in self.members))
 
     def count(self, state: States, population: int) -> Array:
@@ -33,7 +33,7 @@ class Portfolio(Method[States]):
         return jnp.array([member.count(own, population) for member, own in pairs])[state.choice]
 
     def step(
-        self, key: Array, state: States, trials: Population, context: Context
+        self, key: Array, state: States, trials: Trials, context: Context
     ) -> tuple[States, Array]:
         def step_of(k: int, each: tuple[object, ...]) -> tuple[tuple[object, ...], Array]:
             own, x = self.members[k].step(key, each[k], trials, context)

@@ -3,16 +3,18 @@
 import re
 from dataclasses import fields
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxopf.errors import InputError, listing
-from jaxopf.search.method import Method
+from jaxopf.search.method import Stepping
 from jaxopf.search.methods.abc import BeeColony
 from jaxopf.search.methods.cmaes import CovarianceAdaptation
 from jaxopf.search.methods.de import DifferentialEvolution
 from jaxopf.search.methods.ga import GeneticAlgorithm
 from jaxopf.search.methods.gwo import GreyWolf
 from jaxopf.search.methods.lshade import LinearShade
+from jaxopf.search.methods.mopso import MultiObjectiveSwarm
+from jaxopf.search.methods.nsga2 import NonDominatedSorting
 from jaxopf.search.methods.pso import ParticleSwarm
 from jaxopf.search.methods.rao import DIRECTIONS, Rao
 from jaxopf.search.methods.sepcmaes import SeparableAdaptation
@@ -20,28 +22,43 @@ from jaxopf.search.methods.shade import Shade
 from jaxopf.search.methods.tlbo import TeachingLearning
 from jaxopf.search.methods.woa import Whale
 
-_KINDS: dict[str, type[Method]] = {
+_KINDS: dict[str, type[Stepping[Any, Any]]] = {
     kind.name: kind
     for kind in (
         DifferentialEvolution, ParticleSwarm, GeneticAlgorithm, BeeColony, TeachingLearning,
         GreyWolf, Whale, Shade, LinearShade, CovarianceAdaptation, SeparableAdaptation,
+        NonDominatedSorting, MultiObjectiveSwarm,
     )
 }  # fmt: skip
-NAMES = (*DIRECTIONS, *_KINDS)
+_ONLY_FOR_FRONTS = NonDominatedSorting.name, MultiObjectiveSwarm.name
+#: Those for one objective, and those for a front.
+NAMES = (*DIRECTIONS, *(name for name in _KINDS if name not in _ONLY_FOR_FRONTS))
+FRONT_NAMES = (*DIRECTIONS, *_ONLY_FOR_FRONTS)
 
 
 class BuiltIn(NamedTuple):
     #: The same for every spelling.
     name: str
-    method: Method
+    method: Stepping[Any, Any]
     population: int | None
+
+
+def require_suited(text: str, for_front: bool) -> None:
+    name = text.partition("(")[0].strip().lower().replace("-", "")
+    if for_front and name not in FRONT_NAMES:
+        raise InputError(f"A front needs one of {', '.join(FRONT_NAMES)}, and not '{text}'.")
+    if not for_front and name in _ONLY_FOR_FRONTS:
+        raise InputError(
+            f"'{text}' searches for a front of several terms. Use it in pareto, or give compare "
+            "the terms."
+        )
 
 
 @lru_cache(maxsize=256)
 def resolve(text: str, shared_draws: bool = False) -> BuiltIn:
     found = re.fullmatch(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", text.lower())
     name = found[1].replace("-", "") if found else ""
-    if not found or name not in NAMES:
+    if not found or name not in (*NAMES, *FRONT_NAMES):
         raise InputError(f"Unknown algorithm '{text}'. Choose from: {', '.join(NAMES)}.")
     known = [field.name for field in fields(_KINDS[name])] if name in _KINDS else []
     values = _numbers(found[2] or "", [*known, "population"], text)
@@ -67,7 +84,9 @@ def _numbers(listed: str, known: list[str], text: str) -> dict[str, float]:
     return values
 
 
-def _checked(kind: type[Method], values: dict[str, float], text: str) -> Method:
+def _checked(
+    kind: type[Stepping[Any, Any]], values: dict[str, float], text: str
+) -> Stepping[Any, Any]:
     if not values:
         return kind()
     from pydantic import TypeAdapter, ValidationError

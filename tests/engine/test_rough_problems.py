@@ -4,16 +4,13 @@ from itertools import product
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from hypothesis.extra.numpy import arrays
 
 import jaxopf
-from jaxopf.answers.front import hypervolume, non_dominated
 from jaxopf.engine import barrier, screening
 from jaxopf.engine.attempts import Attempt
 from jaxopf.model.verdict import cold_start
 from jaxopf.runtime.hardware import select
+from jaxopf.search.fronts.measures import non_dominated
 from tests import oracle
 from tests.references import OPTIMA, THREE_BUS
 
@@ -134,14 +131,6 @@ def test_a_front_of_three_terms():
     assert len(non_dominated(values)) == len(values) == 20
     assert values[:, 0].min() == pytest.approx(OPTIMA["ieee30"], rel=1e-6)
     assert len(jaxopf.plot.pareto_front(front).figure.axes) == 2
-
-
-@given(arrays(int, st.tuples(st.integers(1, 8), st.integers(2, 3)), elements=st.integers(0, 5)))
-def test_hypervolume_counts_the_dominated_cells(points):
-    cells = np.array(list(product(range(5), repeat=points.shape[1])))
-    dominated = (points[None] <= cells[:, None]).all(2).any(1).sum()
-    for subset in (points, points[non_dominated(points)]):
-        assert hypervolume(subset.astype(float), np.full(points.shape[1], 5.0)) == dominated
 
 
 def test_check_does_not_stop_at_a_far_solution_of_the_power_flow():

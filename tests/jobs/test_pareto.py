@@ -59,4 +59,4 @@ def test_every_sum_of_a_short_front_searches_sites_as_solve_does(monkeypatch):
 @pytest.mark.parametrize("name", ["nope", "pso"])
 def test_it_offers_only_the_algorithms_that_it_takes(cli, name):
     refusal = cli("pareto", FOUR_BUS, "--algorithm", name).err
-    assert "rao1, rao2, rao3, jaya, and not" in refusal and "shade" not in refusal
+    assert "rao1, rao2, rao3, jaya, nsga2, mopso, and not" in refusal and "shade" not in refusal

@@ -15,9 +15,7 @@ from jaxopf.search.method import Context, Method, NonNegative, Population, Share
 
 
 @dataclass(frozen=True)
-class GeneticAlgorithm(Method[Population]):
-    name = "ga"
-
+class Breeding:
     #: The chance that two parents cross, which they then do in half of their controls.
     crossover: Share = 0.9
     eta_crossover: NonNegative = 15.0
@@ -25,17 +23,11 @@ class GeneticAlgorithm(Method[Population]):
     mutation: Share | None = None
     eta_mutation: NonNegative = 20.0
 
-    def init(self, key: Array, first: Population, context: Context) -> Population:
-        return first
-
-    def step(
-        self, key: Array, state: Population, trials: Population, context: Context
-    ) -> tuple[Population, Array]:
-        survivors = state.best_with(trials)
-        (size, controls), (cross_key, mutate_key) = trials.x.shape, jax.random.split(key)
+    def children(self, key: Array, parents: Array, context: Context) -> Array:
+        """Parents are in order, so the lower of two rows wins a tournament."""
+        (size, controls), (cross_key, mutate_key) = parents.shape, jax.random.split(key)
         spread, coin, (crosses, *contest) = uniforms(cross_key, (-(-size // 2), controls), 5)
-        # Survivors are in order, so the lower of two rows wins.
-        a, b = (survivors.x[below(jnp.minimum(*contest[k : k + 2]), size)] for k in (0, 2))
+        a, b = (parents[below(jnp.minimum(*contest[k : k + 2]), size)] for k in (0, 2))
         beta = _root(jnp.where(spread < 0.5, 2 * spread, 0.5 / (1 - spread)), self.eta_crossover)
         beta = jnp.where(coin < 0.25, -beta, beta)  # either child may lie on either side
         beta = jnp.where((coin < 0.5) & (crosses < self.crossover)[:, None], beta, 1.0)
@@ -45,7 +37,21 @@ class GeneticAlgorithm(Method[Population]):
         reach, chance, _ = uniforms(mutate_key, (size, controls), 0)
         shift = 1 - _root(2 * jnp.minimum(reach, 1 - reach), self.eta_mutation)
         mutates = chance < (1 / controls if self.mutation is None else self.mutation)
-        return survivors, children + mutates * jnp.sign(reach - 0.5) * shift * context.span
+        return children + mutates * jnp.sign(reach - 0.5) * shift * context.span
+
+
+@dataclass(frozen=True)
+class GeneticAlgorithm(Breeding, Method[Population]):
+    name = "ga"
+
+    def init(self, key: Array, first: Population, context: Context) -> Population:
+        return first
+
+    def step(
+        self, key: Array, state: Population, trials: Population, context: Context
+    ) -> tuple[Population, Array]:
+        survivors = state.best_with(trials)
+        return survivors, self.children(key, survivors.x, context)
 
 
 def _root(values: Array, eta: float) -> Array:

@@ -7,7 +7,7 @@ from functools import partial
 from jaxopf.errors import InputError
 from jaxopf.search.plain import of_evosax, of_mealpy, of_pymoo
 from jaxopf.search.plain.box import Box, kind_of
-from jaxopf.search.plain.task import Optimizer, Stopped, Task
+from jaxopf.search.plain.task import BaseTask, Optimizer, Stopped
 
 _LIBRARIES = {"mealpy": of_mealpy.search, "pymoo": of_pymoo.search, "evosax": of_evosax.search}
 
@@ -33,11 +33,21 @@ def is_a_librarys(given: object) -> bool:
     return _package(kind_of(given)) in _LIBRARIES
 
 
+def require_suited_to_fronts(optimizer: Optimizer) -> None:
+    kinds = kind_of(optimizer.source).__mro__
+    module = next((kind.__module__ for kind in kinds if _package(kind) in _LIBRARIES), "")
+    if module.startswith(("mealpy", "evosax", "pymoo.algorithms.soo")):
+        raise InputError(
+            f"'{optimizer.name}' minimises one objective. For a front, give one of pymoo's "
+            "multi-objective classes, or a function of a task."
+        )
+
+
 def _package(kind: type) -> str:
     return str(kind.__module__).partition(".")[0]
 
 
-def _in_box(library: str, given: object, task: Task) -> None:
+def _in_box(library: str, given: object, task: BaseTask) -> None:
     box = Box(task)
     if not len(box.lower):
         task(task.lower)

@@ -15,7 +15,7 @@ def place(frames: traceback.StackSummary) -> str:
     for frame in reversed(frames):
         if not frame.filename.startswith(_OURS):
             theirs.append(frame)
-        elif frame.name == "run":  # further out is whoever started the job
+        elif frame.name == "spend":  # further out is whoever started the job
             break
     own = [frame for frame in theirs if not _is_installed(frame.filename)]
     found = next(iter(own or theirs), None)

@@ -7,24 +7,33 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxopf.search.plain.task import Task
+from jaxopf.search.plain.task import BaseTask
 
 #: A run that gets this far through its schedule counts as having run it.
 _WHOLE_SCHEDULE = 0.9
+#: The terms and the violation of a candidate that has no power flow.
+NO_FLOW = 1e30
 
 
 class Box:
     """Libraries divide by ranges and sum fitnesses, so no range is 0 and no fitness infinite."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: BaseTask) -> None:
         self.task, self._moves = task, task.lower < task.upper
         self.lower, self.upper = task.lower[self._moves], task.upper[self._moves]
 
     def __call__(self, x: ArrayLike) -> Any:
+        return np.minimum(self.task(self._whole(x)), self.task._last_rank)
+
+    def scores(self, x: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        values, violation = self.task.scores(self._whole(x))
+        return np.minimum(values, NO_FLOW), np.minimum(violation, NO_FLOW)
+
+    def _whole(self, x: ArrayLike) -> np.ndarray:
         given = np.asarray(x, float)
         whole = np.tile(self.task.lower, (*given.shape[:-1], 1))
         whole[..., self._moves] = given
-        return np.minimum(self.task(whole), self.task._last_rank)
+        return whole
 
     def __deepcopy__(self, _: object) -> "Box":
         """A library that copies its problem must still spend the one budget."""

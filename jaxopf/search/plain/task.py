@@ -3,10 +3,11 @@
 import random
 import threading
 import traceback
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,7 +35,16 @@ class _ScoringFailed(BaseException):
     """Carries an error of ours, which is not to be held against the optimizer, past it."""
 
 
-class Task:
+class Scored(NamedTuple):
+    """For a front, the first two have a last axis of terms."""
+
+    fitness: np.ndarray
+    values: np.ndarray
+    #: 0 if feasible.
+    violation: np.ndarray
+
+
+class BaseTask(ABC):
     """Call it with candidates in p.u. for their fitness: lower is better, infinite if no flow.
 
     Candidates are first moved into range, onto steps and out of zones. Each row counts as one of
@@ -43,25 +53,23 @@ class Task:
 
     def __init__(
         self,
-        score: Score,
         bounds: tuple[np.ndarray, np.ndarray],
         evaluations: int,
         population: int,
         seed: int,
-        last_rank: float = 1e30,
+        last_rank: float,
+        terms: tuple[str, ...] = (),
     ) -> None:
         """`last_rank` is finite, and above the fitness of any candidate that has a power flow."""
         self.lower, self.upper = (np.array(bound) for bound in bounds)
         #: The size that the built-in algorithms use, and the seed of `rng`.
         self.population, self.seed = population, seed
         self.rng = np.random.default_rng(seed)
-        self._score, self._controls = score, len(self.lower)
+        #: Those of a front, in the order of their values. One objective has none.
+        self.terms = terms
+        self._controls, self._each = len(self.lower), (len(terms),) * bool(terms)
         self._budget, self._used = evaluations, 0
         self._last_rank = last_rank
-        self._record = [np.inf] * 3
-        self._trace: list[list[float]] = []
-        self._best: np.ndarray | None = None
-        self._best_feasible: np.ndarray | None = None
         self._nan_rows, self._nan_place = 0, ""
         self._notes: list[str] = []
 
@@ -73,7 +81,15 @@ class Task:
     def used(self) -> int:
         return self._used
 
-    def __call__(self, x: ArrayLike) -> Any:  # a float for a vector, and an array for a matrix
+    def __call__(self, x: ArrayLike) -> Any:  # a float for one number, and otherwise an array
+        return self._answered(x)[0]
+
+    def scores(self, x: ArrayLike) -> tuple[Any, Any]:
+        """The values with no penalty, and the largest excess over a limit: 0 if feasible."""
+        _, values, violation = self._answered(x)
+        return values, violation
+
+    def _answered(self, x: ArrayLike) -> list[Any]:
         given = np.asarray(x, float)
         if given.shape[-1:] != (self._controls,):
             raise ValueError(
@@ -81,28 +97,57 @@ class Task:
                 f"{self._controls} controls."
             )
         rows = given.reshape(-1, self._controls)
-        fitting = rows[: self._budget - self._used]
-        fitness = self._counted(fitting) if len(fitting) else np.zeros(0)
+        scored = self._counted(fitting := rows[: self._budget - self._used])
         if len(fitting) < len(rows):
             raise BudgetSpent
-        return float(fitness[0]) if given.ndim == 1 else fitness.reshape(given.shape[:-1])
+        shaped = (part.reshape(given.shape[:-1] + part.shape[1:]) for part in scored)
+        return [part if part.ndim else float(part) for part in shaped]
 
-    def _counted(self, rows: np.ndarray) -> np.ndarray:
+    def _counted(self, rows: np.ndarray) -> Scored:
         """A row with NaN is paid for, but has no power flow to run."""
-        is_whole, fitness = ~np.isnan(rows).any(1), np.full(len(rows), np.inf)
+        is_whole = ~np.isnan(rows).any(1)
+        shapes = self._each, self._each, ()
+        scored = Scored._make(np.full((len(rows), *each), np.inf) for each in shapes)
         self._used += len(rows)
         if not is_whole.all():
             self._nan_place = self._nan_place or place(traceback.extract_stack())
             self._nan_rows += int((~is_whole).sum())
         if is_whole.any():
-            fitness[is_whole] = self._recorded(rows[is_whole])
-        return fitness
+            try:
+                found = self._recorded(rows[is_whole])
+            except Exception as error:
+                raise _ScoringFailed(error) from None
+            for whole, part in zip(scored, found, strict=True):
+                whole[is_whole] = part
+        return scored
 
-    def _recorded(self, rows: np.ndarray) -> np.ndarray:
-        try:
-            x, (fitness, objective, _, feasible_objective) = self._score(rows)
-        except Exception as error:
-            raise _ScoringFailed(error) from None
+    @abstractmethod
+    def _recorded(self, rows: np.ndarray) -> Scored:
+        """Score them, and keep what the run will be judged by."""
+
+
+class Task(BaseTask):
+    """For one objective."""
+
+    def __init__(
+        self,
+        score: Score,
+        bounds: tuple[np.ndarray, np.ndarray],
+        evaluations: int,
+        population: int,
+        seed: int,
+        last_rank: float = 1e30,
+    ) -> None:
+        super().__init__(bounds, evaluations, population, seed, last_rank)
+        self._score = score
+        self._record = [np.inf] * 3
+        self._trace: list[list[float]] = []
+        self._best: np.ndarray | None = None
+        self._best_feasible: np.ndarray | None = None
+
+    def _recorded(self, rows: np.ndarray) -> Scored:
+        x, scores = self._score(rows)
+        fitness, objective, violation, feasible_objective = map(np.asarray, scores)
         best, feasible, record = fitness.argmin(), feasible_objective.argmin(), list(self._record)
         if fitness[best] < record[0] or self._best is None:
             self._best, record[:2] = x[best], (float(fitness[best]), float(objective[best]))
@@ -111,19 +156,29 @@ class Task:
         if record != self._record:
             self._record = record
             self._trace.append([*record, self._used])
-        return np.asarray(fitness)
+        return Scored(fitness, objective, np.where(feasible_objective < np.inf, 0.0, violation))
 
 
 @dataclass(frozen=True, eq=False)
 class Optimizer:
     name: str
-    function: Callable[[Task], object]
+    function: Callable[[BaseTask], object]
     #: What the user gave, which may be another library's optimizer.
     source: object
 
 
 def run(optimizer: Optimizer, task: Task) -> Searched:
-    """One that scores no candidate has no result to be judged by, so that stops the job."""
+    seconds, note = spend(optimizer, task)
+    x = task._best if task._best_feasible is None else task._best_feasible
+    assert x is not None
+    return Searched(x, np.reshape(task._trace, (-1, 4)), task.used, seconds, note)
+
+
+def spend(optimizer: Optimizer, task: BaseTask) -> tuple[float, str]:
+    """Return the run's seconds and its note.
+
+    One that scores no candidate has no result to be judged by, so that stops the job.
+    """
     ending, failure = "", None
     with _seeded(task.seed):
         watch = Stopwatch()  # after the wait for other threads' runs
@@ -139,7 +194,7 @@ def run(optimizer: Optimizer, task: Task) -> Searched:
         except (Exception, SystemExit) as error:
             ending, failure = f"raised {described(error)}", error
         seconds = watch.seconds()
-    if task._best is None:
+    if task._nan_rows == task.used:
         what = f"offered only candidates with NaN{task._nan_place}" if task.used else ""
         raise InputError(
             f"The algorithm '{optimizer.name}' scored no candidate: it "
@@ -151,9 +206,7 @@ def run(optimizer: Optimizer, task: Task) -> Searched:
         * bool(task._nan_rows),
         *task._notes,
     ]
-    x = task._best if task._best_feasible is None else task._best_feasible
-    trace = np.reshape(task._trace, (-1, 4))
-    return Searched(x, trace, task.used, seconds, "; ".join(filter(None, notes)))
+    return seconds, "; ".join(filter(None, notes))
 
 
 @contextmanager

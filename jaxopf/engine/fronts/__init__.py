@@ -1,0 +1,1 @@
+"""Run searches for a front: on the device, or a plain optimizer's."""

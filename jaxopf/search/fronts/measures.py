@@ -1,0 +1,62 @@
+"""What a front is judged by. Points are [points, terms], scaled to 0 at best and 1 at the nadir."""
+
+import moocore
+import numpy as np
+
+#: The corner up to which a hypervolume is measured, in each scaled term.
+REFERENCE = 1.1
+
+
+def non_dominated(values: np.ndarray) -> np.ndarray:
+    """Return the rows that no other beats or repeats, by the first term."""
+    if not len(values):
+        return np.zeros(0, int)
+    distinct, rows = np.unique(values, axis=0, return_index=True)
+    return rows[moocore.is_nondominated(distinct)]
+
+
+def span_of(values: np.ndarray) -> np.ndarray:
+    """Each term's range, which is never 0."""
+    return np.maximum(np.ptp(values, axis=0), 1e-6 * np.abs(values).max(0) + 1e-12)
+
+
+def hypervolume(scaled: np.ndarray) -> float:
+    inside = scaled[(scaled < REFERENCE).all(1)]
+    corner = np.full(scaled.shape[1], REFERENCE)
+    return float(moocore.hypervolume(inside, ref=corner)) if len(inside) else 0.0
+
+
+def igd_plus(scaled: np.ndarray, best_known: np.ndarray) -> float:
+    """The mean distance by which the points fall short of each of the best known."""
+    return float(moocore.igd_plus(scaled, ref=best_known)) if len(scaled) else np.nan
+
+
+def spacing(scaled: np.ndarray) -> float:
+    """Schott's: the standard deviation of the city-block distance to the nearest other point."""
+    if len(scaled) < 2:
+        return np.nan
+    apart = np.abs(scaled[None] - scaled[:, None]).sum(2)
+    np.fill_diagonal(apart, np.inf)
+    return float(apart.min(1).std(ddof=1))
+
+
+def compromise(scaled: np.ndarray) -> int:
+    """The row with the least sum: the usual fuzzy best compromise."""
+    return int(scaled.sum(1).argmin())
+
+
+def covering(scaled: np.ndarray, count: int) -> np.ndarray:
+    """Choose rows of a front of any size.
+
+    Each term's best comes first, and then always the point that those chosen are furthest from
+    dominating.
+    """
+    if len(scaled) <= count:
+        return np.arange(len(scaled))
+    ends, by_term = list(dict.fromkeys(scaled.argmin(0).tolist())), scaled.T.copy()
+    chosen, shortfall = list[int](), np.full(len(scaled), np.inf)
+    while len(chosen) < count:
+        chosen.append(row := ends.pop(0) if ends else int(shortfall.argmax()))
+        shortfall = np.minimum(shortfall, (by_term[:, row, None] - by_term).max(0))
+        shortfall[row] = -np.inf
+    return np.array(chosen)
