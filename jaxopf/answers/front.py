@@ -73,7 +73,7 @@ class Front(SavedRecord[FrontContent]):
 
     @property
     def _units(self) -> Units:
-        return Units(bool(self._content.provenance.feeders))
+        return Units.of(self._content.provenance)
 
     def _texts(self) -> dict[str, str]:
         return {"front.csv": to_csv(plain_table(self._content.points))}
