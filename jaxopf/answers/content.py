@@ -26,6 +26,8 @@ class Limit(Part):
     excess_pu: float
     #: The branch row, counted from 1, after whose loss it is reached.
     outage: int | None
+    #: Counted from 1. None too for what all periods share.
+    period: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,14 +44,47 @@ class PlacedDevice(Part):
     q_mvar: float
     #: Only where it is free. Negative if Q is absorbed.
     power_factor: float | None = None
+    #: What storage can hold.
+    energy_mwh: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Before(Part):
     """The grid with no placed device, and with the case's own switches."""
 
+    #: Over periods, the mean.
     loss_mw: float
+    #: [buses], or [periods, buses].
     vm_pu: np.ndarray
+    #: Over periods that have hours.
+    loss_mwh: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Source(Part):
+    """A generator, storage unit or placed device, and its columns in a schedule."""
+
+    kind: str
+    name: str
+    bus: int
+    p: str | None = None
+    q: str | None = None
+    #: At each period's end.
+    energy: str | None = None
+    initial_mwh: float | None = None
+    min_mwh: float | None = None
+    max_mwh: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CaseChange(Part):
+    """A number of the solved case that varies over the periods, and that no table holds."""
+
+    matrix: str
+    #: Counted from 1.
+    row: int
+    column: int
+    values: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -160,9 +195,15 @@ class ResultContent(Part):
     status: str
     point: Inline[Assessment]
     optimization: Inline[Optimization | None] = None
-    #: The base case. With no power flow there are no tables, and no MATPOWER text.
+    #: The base case, or every period. With no power flow there are no tables, and no MATPOWER text.
     tables: dict[str, Columns]
+    #: In a saved document, the files that hold the tables in its place.
+    table_files: list[str] | None = None
+    #: Of the first period, if there are any.
     solved_case: Lazy[str] | None
+    case_changes: Lazy[list[CaseChange]] | None = None
+    schedule: Columns | None = None
+    sources: list[Source] | None = None
     before: Before | None = None
     bound: BoundContent | None = None
     audit: Audit | None = None

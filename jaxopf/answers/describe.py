@@ -18,22 +18,25 @@ from jaxopf.answers.content import (
     Statistics,
 )
 from jaxopf.answers.findings import Findings
+from jaxopf.answers.periods.export import changes
+from jaxopf.answers.periods.tables import long_tables, schedule_and_sources
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.settings import Settings
+from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
-from jaxopf.grid.loads import LOAD, with_loads_as_drawn
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases.matpower import format_m
 from jaxopf.io.codec import Lazy
-from jaxopf.io.documents import VERSIONS, format_name
+from jaxopf.io.documents import RESULT_WITH_PERIODS, VERSIONS, format_name
 from jaxopf.io.provenance import Provenance, versions
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 from jaxopf.study.notes import how_to_hold
+from jaxopf.study.periods.stacked import by_period, case_matrices, drawn_loads, stacked_solved
 from jaxopf.study.solved_grid import solved
 
 _HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
@@ -88,7 +91,7 @@ def _result(
     optimization: Optimization | None = None,
     notes: Sequence[str] = (),
 ) -> Result:
-    grid = solved(study, outcome.final)
+    grid = stacked_solved(study, outcome.final)
     point = assessment(study, outcome.final, grid)
     content = ResultContent(
         provenance=replace(provenance(study, "result"), notes=[*study.notes, *notes]),
@@ -97,12 +100,28 @@ def _result(
         point=point,
         optimization=optimization,
         tables=solved_tables(study, grid, outcome) if point.converged else {},
-        solved_case=Lazy(lambda: _matpower_text(study, grid, outcome.final, point.reason))
+        solved_case=Lazy(lambda: _matpower_text(study, outcome.final, point.reason))
         if point.converged
         else None,
         before=devices.before(study, outcome.final.x) if point.devices else None,
     )
-    return Result(content)
+    return Result(_with_periods(content, study, grid, outcome) if study.timeline else content)
+
+
+def _with_periods(
+    content: ResultContent, study: Study, stacked: Grid, outcome: Outcome
+) -> ResultContent:
+    schedule, sources = schedule_and_sources(study, outcome.final, stacked, _prices(study, outcome))
+    tables = content.tables
+    return replace(
+        content,
+        provenance=replace(content.provenance, version=RESULT_WITH_PERIODS),
+        case_changes=Lazy(lambda: changes(case_matrices(study, stacked), tables))
+        if tables
+        else None,
+        schedule=schedule,
+        sources=sources,
+    )
 
 
 def best_outcome(study: Study, outcomes: Sequence[Outcome]) -> Outcome:
@@ -131,29 +150,33 @@ def _known(values: np.ndarray | float) -> np.ndarray:
 
 def metrics(study: Study, verdict: Verdict) -> dict[str, float]:
     return {
-        name: float(_known(verdict.metrics[name])) if verdict.converged[0] else np.nan
+        name: float(_known(verdict.metrics[name])) if verdict.has_flow else np.nan
         for name in available_terms(study.model)
     }
 
 
-def assessment(study: Study, verdict: Verdict, solved_grid: Grid) -> Assessment:
+def assessment(study: Study, verdict: Verdict, stacked: Grid | None = None) -> Assessment:
+    """`stacked` is what `stacked_solved` gives, for a caller that has it already."""
     structure, findings = study.structure, Findings(study, verdict)
-    values = verdict.x * structure.engineering_scale(solved_grid)
+    grid = stacked or stacked_solved(study, verdict)
+    values = verdict.x * structure.engineering_scale(grid)
     return Assessment(
         objective=float(_known(verdict.objective(study.model))),
         feasible=verdict.feasible,
-        converged=bool(verdict.converged[0]),
+        converged=bool(verdict.has_flow),
         reason=findings.reason(),
         metrics=metrics(study, verdict),
         violation_pu=findings.largest_excesses(),
         violations=Lazy(findings.broken),
         binding=Lazy(findings.binding),
         controls={
-            kind.key: _known(kind.listed(solved_grid, own))
+            kind.key: _known(kind.listed(grid, own)).reshape(
+                *own.shape[:-1], kind.listed_size(study.grid)
+            )
             for kind, own in structure.by_kind(values)
         },
         named_controls=Lazy(
-            lambda: dict(zip(structure.names(solved_grid, True), values.tolist(), strict=True))
+            lambda: dict(zip(structure.names(study.grid, True), values.tolist(), strict=True))
         ),
         x=_known(verdict.x),
         devices=devices.placed_devices(study, verdict.x),
@@ -161,21 +184,32 @@ def assessment(study: Study, verdict: Verdict, solved_grid: Grid) -> Assessment:
 
 
 def solved_tables(study: Study, grid: Grid, outcome: Outcome) -> dict[str, Columns]:
-    """The base case's tables, with prices where an optimum gives them."""
-    tables = state_tables(grid)
-    drawn = with_loads_as_drawn(study.grid, grid.bus[:, col.VM])  # with no device subtracted
-    tables["bus"]["pd_mw"], tables["bus"]["qd_mvar"] = drawn.bus[:, LOAD].T
-    devices.show_as_generation(study, outcome.final.x, tables["bus"])
-    optimum = outcome.refinement if outcome.status == "optimal" else None
-    if optimum and optimum.price:
-        prices = {"price_per_mw": optimum.price.re, "price_per_mvar": optimum.price.im}
-        for name, values in prices.items():
-            tables["bus"][name] = np.full(len(grid.bus), np.nan)
-            tables["bus"][name][study.structure.layout.buses] = values[:, 0] / grid.base_mva
+    """Those of `stacked_solved`, with prices where an optimum gives them."""
+    if study.timeline:
+        tables = long_tables(study, grid, outcome.final.x)
+    else:
+        tables = state_tables(grid)
+        tables["bus"]["pd_mw"], tables["bus"]["qd_mvar"] = drawn_loads(study, grid.bus[:, col.VM]).T
+        devices.show_as_generation(study, outcome.final.x, tables["bus"])
+    if price := _prices(study, outcome):
+        for name, values in {"price_per_mw": price.re, "price_per_mvar": price.im}.items():
+            column = np.full((values.shape[1], len(study.grid.bus)), np.nan)
+            column[:, study.structure.layout.buses] = values.T
+            tables["bus"][name] = column.ravel()
     return tables
 
 
-def _matpower_text(study: Study, grid: Grid, verdict: Verdict, reason: str) -> str:
+def _prices(study: Study, outcome: Outcome) -> Phasor | None:
+    """[buses, 1 or periods], for each MW and MVAr in an hour."""
+    optimum = outcome.refinement if outcome.status == "optimal" else None
+    if not (optimum and optimum.price):
+        return None
+    hours = study.timeline.hours if study.timeline else np.ones(1)
+    parts = optimum.price.re, optimum.price.im
+    return Phasor(*(own[:, : len(hours)] / (study.grid.base_mva * hours) for own in parts))
+
+
+def _matpower_text(study: Study, verdict: Verdict, reason: str) -> str:
     outcome = "feasible" if verdict.feasible else f"NOT FEASIBLE: {reason}"
     lines = [
         f"{study.name}, from jaxopf. {study.spec.objective} = "
@@ -187,18 +221,23 @@ def _matpower_text(study: Study, grid: Grid, verdict: Verdict, reason: str) -> s
             "Loads depend on voltage in the study. Pd and Qd are what they draw as solved, so they "
             "hold at this operating point only."
         )
-    if any(unit.has_own_cost or unit.valve for unit in study.spec.generator.values()):
+    units = study.spec.generator.values()
+    if any(unit.price is not None for unit in units):
+        lines.append(
+            "The linear coefficients in gencost are this period's prices, where it has any."
+        )
+    if any(unit.cost or unit.fuels or unit.renewable or unit.valve for unit in units):
         lines.append("gencost is the case's own: it leaves out the study's cost curves.")
     lines += [f"Note: {note}" for note in study.notes]
-    return format_m(grid, "solved_case", "\n".join(lines))
+    return format_m(solved(study, verdict), "solved_case", "\n".join(lines))
 
 
 def _search_best(study: Study, outcomes: Sequence[Outcome]) -> SearchBest:
     verdict = min((o.searched for o in outcomes), key=lambda verdict: verdict.rank(study.model))
-    grid = solved(study, verdict)
+    grid = stacked_solved(study, verdict)
     return SearchBest(
         point=assessment(study, verdict, grid),
-        vm_pu=bus_voltages_pu(grid) if verdict.converged[0] else None,
+        vm_pu=by_period(study, bus_voltages_pu(grid)) if verdict.has_flow else None,
     )
 
 

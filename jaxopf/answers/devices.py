@@ -9,7 +9,7 @@ from jaxopf.answers.tables import Columns, state_tables
 from jaxopf.grid import columns as col
 from jaxopf.grid.titles import branch_title
 from jaxopf.study.definition import Study
-from jaxopf.study.solved_grid import with_controls
+from jaxopf.study.periods.stacked import by_period, stacked_with_controls
 
 
 def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
@@ -17,6 +17,7 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
     if not study.model.placed:
         return None
     grid, values = study.grid, study.structure.values(study.grid, x)
+    store = study.spec.place.storage
     return [
         PlacedDevice(
             kind=device.kind,
@@ -27,6 +28,7 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
             unit=device.unit,
             q_mvar=device.q_mvar,
             power_factor=device.power_factor,
+            energy_mwh=device.size * store.hours if store and device.kind == "storage" else None,
         )
         for kind in study.structure.kinds
         for device in kind.devices(values)
@@ -47,8 +49,8 @@ def before(study: Study, x: np.ndarray) -> Before | None:
     """With the same other controls, and the switches as the case has them. None if that fails."""
     from jaxopf.flow import pivoting  # slow to import
 
-    grid = with_controls(study, x, with_devices=False)
-    grid.branch[:, col.BR_STATUS] = study.as_it_stands.branch[:, col.BR_STATUS]
+    grid = stacked_with_controls(study, x, with_devices=False)
+    by_period(study, grid.branch)[..., col.BR_STATUS] = study.as_it_stands.branch[:, col.BR_STATUS]
     grid = replace(grid)  # it may have cached the statuses
     flow = pivoting.newton(grid, *pivoting.schedule(grid))
     if not flow.converged:
@@ -58,4 +60,11 @@ def before(study: Study, x: np.ndarray) -> Before | None:
         np.angle(flow.voltage, deg=True),
     )
     tables = state_tables(grid)
-    return Before(loss_mw=float(tables["branch"]["loss_mw"].sum()), vm_pu=tables["bus"]["vm_pu"])
+    loss_mw = by_period(study, tables["branch"]["loss_mw"]).sum(-1)
+    vm_pu = by_period(study, tables["bus"]["vm_pu"])
+    if (timeline := study.timeline) is None:
+        return Before(loss_mw=float(loss_mw), vm_pu=vm_pu)
+    total = float(timeline.hours @ loss_mw)
+    if timeline.is_weighted:
+        return Before(loss_mw=total, vm_pu=vm_pu)
+    return Before(loss_mw=total / timeline.hours.sum(), vm_pu=vm_pu, loss_mwh=total)

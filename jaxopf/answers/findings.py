@@ -1,21 +1,27 @@
 """Name the limits that a point breaks or sits on, in the case's own numbers and units."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
 from jaxopf.answers.content import Limit
-from jaxopf.grid.kilowatts import is_feeder
+from jaxopf.answers.periods.summary import spans
+from jaxopf.grid.kilowatts import KILO_UNITS
 from jaxopf.grid.titles import branch_title, generator_title
 from jaxopf.io.tables.shown_units import Units
+from jaxopf.io.tables.spreadsheet import one_line
+from jaxopf.model.controls import Controls
 from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
-from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
+from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU, RAMP
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.controls.placement.generators import power_factor
+from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.notes import how_to_hold
+from jaxopf.study.periods.sources import outputs
+from jaxopf.study.periods.storage import stored_mwh
 
 _BINDING_TOLERANCE_PU = 1e-5
 #: The `kind` of each built-in group of limits. A control's range takes that of its own kind.
@@ -24,7 +30,7 @@ _KINDS = {
     "gen_q": "q",
     "load_v": "v",
     **dict.fromkeys(RATINGS, "s"),
-    **{group: group for group in ("angle", "zone", "step", "site", POWER_FACTOR)},
+    **{group: group for group in ("angle", "zone", "step", "site", POWER_FACTOR, RAMP, ENERGY)},
 }
 
 
@@ -34,10 +40,12 @@ class Findings:
 
     study: Study
     verdict: Verdict
+    #: Kinds, names and units by group and row, as a limit may be reached in every period.
+    _titles: dict[tuple[str, int], tuple[str, str, str]] = field(default_factory=dict)
 
     @cached_property
     def _excess(self) -> dict[str, np.ndarray]:
-        """[rows, topologies] in p.u. for each group; negative inside the limits."""
+        """[rows, flows] in p.u. for each group; negative inside the limits."""
         values = self.verdict.quantities
         return {
             group: np.maximum(values[group] - band.upper, band.lower - values[group])
@@ -45,11 +53,27 @@ class Findings:
         }
 
     def _beyond(self, group: str, excess_pu: float) -> np.ndarray:
-        known = self.verdict.converged
-        # These are the same in every topology, solved or not.
-        if group in ("control", "step", "site", POWER_FACTOR) or group.startswith(TOTAL_PREFIX):
-            known = np.arange(len(known)) == 0
+        known, periods = self.verdict.converged, self.study.model.periods
+        if (is_shared := self._is_shared.get(group)) is not None:  # it needs no power flow
+            known = ~is_shared[:, None] | (np.arange(len(known)) == 0)
+        elif group == RAMP and periods and periods.ramps:
+            is_slack = np.isin(periods.ramps.unit, self.study.structure.slack_units)
+            known = ~is_slack[:, None] | (known & np.r_[True, known[:-1]])
         return (self._excess[group] > excess_pu) & known
+
+    @cached_property
+    def _is_shared(self) -> dict[str, np.ndarray]:
+        """For the groups that the controls alone decide: the rows that all flows have in common."""
+        structure, controls = self.study.structure, _instant_controls(self.study)
+        is_timed = [kind.is_timed and structure.n_periods > 0 for kind in structure.kinds]
+        of_control = ~np.repeat(is_timed, list(map(len, structure.kinds)))
+        found = {"control": of_control, "step": of_control[controls.steps.control]}
+        if controls.cone is not None:
+            found[POWER_FACTOR] = np.tile(of_control[controls.cone.reactive], 2)
+        for group, excess in self._excess.items():
+            if group in ("site", ENERGY) or group.startswith(TOTAL_PREFIX):
+                found[group] = np.full(len(excess), group != ENERGY)
+        return found
 
     @cached_property
     def _is_broken(self) -> dict[str, np.ndarray]:
@@ -72,13 +96,14 @@ class Findings:
         """Return the largest excess in p.u. of P, Q, V and MVA, however small."""
         if not self.verdict.converged.all():
             return dict.fromkeys("pqvs", np.nan)
-        largest = dict.fromkeys("pqvs", 0.0)
+        largest, instant = dict.fromkeys("pqvs", 0.0), self.study.structure.instant
         for group, excess in self._excess.items():
-            parts = {_kind(group): excess}
+            parts = [(_kind(group), excess)]
             if group == "control":
-                parts = {k.limit_kind: part for k, part in self.study.structure.by_kind(excess.T)}
-            for kind in largest.keys() & parts.keys():
-                largest[kind] = float(parts[kind].max(initial=largest[kind]))
+                parts = [(k.limit_kind, own) for k, own in instant.by_kind(excess.T)]
+            for kind, own in parts:
+                if kind in largest:
+                    largest[kind] = float(own.max(initial=largest[kind]))
         return largest
 
     def reason(self) -> str:
@@ -86,6 +111,9 @@ class Findings:
         converged = self.verdict.converged
         if self.verdict.feasible:
             return ""
+        if self.study.timeline and not converged.all():
+            failed = (np.flatnonzero(~converged) + 1).tolist()
+            return f"the power flow does not converge{_in_periods(self.study, failed)}"
         if not converged[0]:
             return "the power flow does not converge"
         if not converged.all():
@@ -94,63 +122,94 @@ class Findings:
         count = sum(map(np.count_nonzero, self._is_broken.values()))
         if not count:
             return "a term or a limit of your own is not a number"
-        worst = _sentence(self._worst(), Units(is_feeder(self.study.grid)))
+        worst = _sentence(self._worst(), self.study)
         return worst + (f", and {count - 1} more" if count > 1 else "")
 
     def _worst(self) -> Limit:
         over = {g: np.where(self._is_broken[g], excess, 0.0) for g, excess in self._excess.items()}
         group = max(over, key=lambda group: over[group].max(initial=0.0))
-        row, topology = divmod(int(over[group].argmax()), over[group].shape[1])
-        return self._limit(group, row, topology)
+        row, flow = divmod(int(over[group].argmax()), over[group].shape[1])
+        return self._limit(group, row, flow)
 
     def _limits(self, chosen: dict[str, np.ndarray]) -> list[Limit]:
         return [
-            self._limit(group, row, topology)
+            self._limit(group, row, flow)
             for group, mask in chosen.items()
-            for row, topology in np.argwhere(mask).tolist()
+            for row, flow in np.argwhere(mask).tolist()
         ]
 
-    def _limit(self, group: str, row: int, topology: int) -> Limit:
-        if group == POWER_FACTOR:
-            return self._power_factor_limit(row)
-        study, at = self.study, (row, topology)
-        band, structure = study.model.bands[group], study.structure
-        value = float(self.verdict.quantities[group][at])
-        lower, upper = float(band.lower[at]), float(band.upper[at])
-        is_upper, is_control = value - upper >= lower - value, group == "control"
-        name, unit = _name_and_unit(study, group, row)
-        base = study.grid.base_mva
-        scale = {"MW": base, "MVAr": base, "MVA": base, "deg": 180 / np.pi}.get(unit, 1.0)
+    def _limit(self, group: str, row: int, flow: int) -> Limit:
+        study, structure = self.study, self.study.structure
+        if (group, row) not in self._titles:
+            self._titles[group, row] = self._title(group, row)
+        kind, name, unit = self._titles[group, row]
+        value, limit, is_upper = self._value_and_limit(group, row, flow, kind)
+        is_shared = group in self._is_shared and self._is_shared[group][row]
+        scale = study.grid.base_mva if unit in KILO_UNITS else 180 / np.pi if unit == "deg" else 1
         return Limit(
-            kind=structure.owner(row)[0].limit_kind if is_control else _kind(group),
+            kind=kind,
             name=name,
-            control=is_control,
+            control=group == "control",
             side="max" if is_upper else "min",
             value=value * scale,
-            limit=(upper if is_upper else lower) * scale,
+            limit=limit * scale,
             unit=unit,
-            excess_pu=max(float(self._excess[group][at]), 0.0),
-            outage=int(structure.secured[topology - 1]) + 1 if topology else None,
+            excess_pu=max(float(self._excess[group][row, flow]), 0.0),
+            outage=int(structure.secured[flow - 1]) + 1 if flow and not study.timeline else None,
+            period=flow + 1 if study.timeline and not is_shared else None,
         )
 
-    def _power_factor_limit(self, row: int) -> Limit:
-        cone = self.study.model.controls.cone
-        assert cone is not None
-        is_least, device = divmod(row, len(cone.active))
-        share = float((cone.least if is_least else cone.most)[device, 0])
-        p, q = self.verdict.x[[cone.active[device], cone.reactive[device]]]
-        limit, excess = power_factor(1.0, share), float(self._excess[POWER_FACTOR][row, 0])
-        return Limit(
-            kind=POWER_FACTOR,
-            name=f"power factor of placed generator {device + 1}",
-            control=False,
-            side="max" if is_least else "min",
-            value=power_factor(p, q) if np.hypot(p, q) > FEASIBILITY_TOLERANCE_PU else limit,
-            limit=limit,
-            unit="",
-            excess_pu=max(excess, 0.0),
-            outage=None,
-        )
+    def _title(self, group: str, row: int) -> tuple[str, str, str]:
+        """A limit's kind, name and unit."""
+        study, instant = self.study, self.study.structure.instant
+        if group == "control":
+            return instant.owner(row)[0].limit_kind, *_name_and_unit(study, group, row)
+        if group == ENERGY:
+            stores = [own for own in outputs(study, self.verdict.x) if own.energy_column]
+            return ENERGY, f"energy in {stores[row % len(stores)].title(study.grid)}", "MWh"
+        if group == POWER_FACTOR and (cone := _instant_controls(study).cone):
+            kind, device = instant.owner(int(cone.reactive[row % len(cone.reactive)]))
+            if isinstance(kind, OutputOf):
+                return "size", f"{kind.title(study.grid, device)} against its size", kind.unit
+            return POWER_FACTOR, f"power factor of placed generator {device + 1}", ""
+        return _kind(group), *_name_and_unit(study, group, row)
+
+    @cached_property
+    def _stored_pu(self) -> np.ndarray:
+        return stored_mwh(self.study, self.verdict.x) / self.study.grid.base_mva
+
+    def _value_and_limit(
+        self, group: str, row: int, flow: int, kind: str
+    ) -> tuple[float, float, bool]:
+        """In p.u., and whether that limit is the upper. Some groups hold only the difference."""
+        quantity = float(self.verdict.quantities[group][row, flow])
+        if group == ENERGY:
+            is_floor, unit = divmod(row, self._stored_pu.shape[1])
+            energy = float(self._stored_pu[flow, unit])
+            return energy, _tidy(energy + (quantity if is_floor else -quantity)), not is_floor
+        if group == POWER_FACTOR and (cone := _instant_controls(self.study).cone):
+            is_least, device = divmod(row, len(cone.active))
+            share = float((cone.least if is_least else cone.most)[device, 0])
+            place = self.study.structure.place[:, flow if self.study.timeline else 0]
+            p, q = self.verdict.x[place[[cone.active[device], cone.reactive[device]]]].tolist()
+            if kind == "size":
+                return q, share * p + 0.0, not is_least
+            limit, is_off = power_factor(1.0, share), np.hypot(p, q) <= FEASIBILITY_TOLERANCE_PU
+            return limit if is_off else power_factor(p, q), limit, bool(is_least)
+        band = self.study.model.bands[group]
+        lower, upper = float(band.lower[row, flow]), float(band.upper[row, flow])
+        is_upper = quantity - upper >= lower - quantity
+        return quantity, upper if is_upper else lower, is_upper
+
+
+def _tidy(difference: float) -> float:
+    """Without the noise of a long sum, so that an empty store's limit is 0."""
+    return round(difference, 10) + 0.0
+
+
+def _instant_controls(study: Study) -> Controls:
+    """Those that the rows of a group follow."""
+    return study.model.periods.controls if study.model.periods else study.model.controls
 
 
 def _kind(group: str) -> str:
@@ -158,7 +217,11 @@ def _kind(group: str) -> str:
 
 
 def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
-    grid, structure, controls = study.grid, study.structure, study.model.controls
+    grid, structure, controls = study.grid, study.structure.instant, _instant_controls(study)
+    if group == RAMP:
+        assert study.model.periods and study.model.periods.ramps
+        unit_row = int(study.model.periods.ramps.unit[row])
+        return f"change in P of {generator_title(grid, unit_row)}", "MW"
     match group:
         case "slack_p":
             return f"P of slack {generator_title(grid, structure.slack_units[row])}", "MW"
@@ -185,7 +248,7 @@ def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
             kind, device = structure.owner(row)
             return kind.title(grid, device), kind.unit or "p.u." * (kind.limit_kind != "site")
     if group.startswith(TOTAL_PREFIX):
-        kind, _ = structure.owner(min(capped(study.model, group).sizes or ()))
+        kind, _ = study.structure.owner(min(capped(study.model, group).sizes or ()))
         return f"total of {kind.key}", kind.unit
     return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
 
@@ -196,8 +259,17 @@ def q_limit_advice(reasons: Collection[str]) -> list[str]:
     return how_to_hold(sum(found), len(reasons))
 
 
-def _sentence(limit: Limit, units: Units) -> str:
+def _in_periods(study: Study, periods: list[int]) -> str:
+    if len(periods) > 1:
+        return f" in periods {spans(periods)}"
+    labels = study.timeline.labels[periods[0] - 1 : periods[0]] if study.timeline else ()
+    return f" in period {periods[0]}" + "".join(f" ({one_line(label)})" for label in labels)
+
+
+def _sentence(limit: Limit, study: Study) -> str:
+    units = Units.of_study(study)
     after = f" after losing branch {limit.outage}" if limit.outage else ""
+    after += _in_periods(study, [limit.period]) if limit.period else ""
     amount, bound = units.text(limit.value, limit.unit, 6), limit.limit * units.factor(limit.unit)
     return (
         f"{units.limit_name(limit.name, limit.unit)} is {amount} ({limit.side} {bound:.6g}){after}"

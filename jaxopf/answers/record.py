@@ -51,7 +51,7 @@ def content_of(record: Record[Content]) -> Content:
 
 
 class StateRecord(ABC):
-    """An answer with one power flow. Its tables are empty if that did not converge."""
+    """An answer with one power flow, or one in each period. If any failed, its tables are empty."""
 
     @property
     @abstractmethod
@@ -68,17 +68,21 @@ class StateRecord(ABC):
     @cached_property
     def bus(self) -> "pd.DataFrame":
         """Indexed by the case's own bus numbers."""
-        return frame(self._tables.get("bus", {}))
+        return self._frame("bus")
 
     @cached_property
     def gen(self) -> "pd.DataFrame":
         """Indexed by generator row, counted from 1."""
-        return frame(self._tables.get("gen", {}))
+        return self._frame("gen")
 
     @cached_property
     def branch(self) -> "pd.DataFrame":
         """Indexed by branch row, counted from 1."""
-        return frame(self._tables.get("branch", {}))
+        return self._frame("branch")
+
+    def _frame(self, name: str) -> "pd.DataFrame":
+        table = self._tables.get(name, {})
+        return frame({name: table[name]} | table if "period" in table else table)
 
 
 def as_path(path: PathLike) -> Path:

@@ -1,13 +1,16 @@
 """The answer of `solve` and `check`."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from jaxopf.answers.content import ResultContent
+from jaxopf.answers.periods import files
+from jaxopf.answers.periods.export import case_texts, named_like_periods, period_paths
 from jaxopf.answers.record import PathLike, StateRecord, as_path
 from jaxopf.answers.result_summary import summarise
 from jaxopf.answers.reviews.bound import Bound
@@ -17,7 +20,7 @@ from jaxopf.answers.tables import Columns, frame, part_table, plain_table
 from jaxopf.errors import InputError
 from jaxopf.io.cases.matpower import renamed
 from jaxopf.io.codec import to_document
-from jaxopf.io.files import head, require_writable, write_atomically
+from jaxopf.io.files import head, replace_together, require_writable, write_atomically
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import to_csv
 
@@ -29,7 +32,14 @@ class Result(StateRecord, SavedRecord[ResultContent]):
     """The best point of all runs. Check `feasible` before you call it a solution."""
 
     _KIND, _CONTENT = "result", ResultContent
-    _PATTERNS = ("bus.csv", "gen.csv", "branch.csv", "controls.csv", "runs.csv")
+    _PATTERNS: ClassVar[tuple[str, ...]] = (
+        "bus.csv",
+        "gen.csv",
+        "branch.csv",
+        "controls.csv",
+        "runs.csv",
+    )
+    _PATTERNS += ("schedule.csv", *files.NAMES.values())
 
     @property
     def name(self) -> str:
@@ -74,8 +84,11 @@ class Result(StateRecord, SavedRecord[ResultContent]):
         return np.array(self._content.point.x, float)
 
     @property
-    def controls(self) -> dict[str, list[float]]:
-        """`pg_mw` and `vg_pu` by generator row; `tap` and `shunt_mvar` in the study's order."""
+    def controls(self) -> dict[str, list[Any]]:
+        """`pg_mw` and `vg_pu` by generator row; `tap` and `shunt_mvar` in the study's order.
+
+        What is set in each period has a list for each: `pg_mw[period][row]`.
+        """
         return {key: values.tolist() for key, values in self._content.point.controls.items()}
 
     @property
@@ -104,6 +117,11 @@ class Result(StateRecord, SavedRecord[ResultContent]):
         return frame({"device": list(range(1, len(devices) + 1)), **part_table(devices)})
 
     @cached_property
+    def schedule(self) -> "pd.DataFrame":
+        """A row for each period, counted from 1. Empty for a study that has none."""
+        return frame(self._content.schedule or {})
+
+    @cached_property
     def runs(self) -> "pd.DataFrame":
         """A row for each run, with `search_objective` apart from `objective`."""
         return frame(part_table(self._content.runs))
@@ -119,6 +137,23 @@ class Result(StateRecord, SavedRecord[ResultContent]):
         """Write result.json, which `load_result` opens, and the tables as CSV."""
         self._save(as_path(folder))
 
+    def _save(self, folder: Path, images: Mapping[str, bytes] | None = None) -> None:
+        if not (names := files.files_for(self._tables)):
+            return super()._save(folder, images)
+        rest = Result(replace(self._content, tables={}, table_files=names))
+        return rest._save(folder, {**(images or {}), **files.packed(self._tables)})
+
+    def _with_tables_from(self, folder: Path) -> "Result":
+        """Undo what `_save` does to long tables."""
+        if not (names := self._content.table_files):
+            return self
+        as_read = {k: v for k, v in (self._content.as_read or {}).items() if k != "table_files"}
+        tables = files.unpacked(folder, names)
+        return Result(replace(self._content, tables=tables, table_files=None, as_read=as_read))
+
+    def _image_names(self) -> list[str]:
+        return self._content.table_files or []
+
     def _note_command(self, command: str) -> None:
         self._content = replace(self._content, command=command)
 
@@ -127,29 +162,51 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 
     def _texts(self) -> dict[str, str]:
         named = self._content.point.named_controls.value
+        as_text = [name for name, file in files.NAMES.items() if file not in self._image_names()]
+        schedule = self._content.schedule
         tables = {
-            **{name: plain_table(self._tables.get(name, {})) for name in ("bus", "gen", "branch")},
+            **{name: plain_table(self._tables.get(name, {})) for name in as_text},
+            **({"schedule": plain_table(schedule)} if schedule else {}),
             "controls": plain_table({"name": list(named), "value": list(named.values())}),
             "runs": part_table(self._content.runs),
         }
         return {f"{name}.csv": to_csv(table) for name, table in tables.items()}
 
-    def export(self, path: PathLike) -> None:
-        """Write a MATPOWER case whose plain power flow gives this state."""
-        if (text := self._content.solved_case) is None:
+    def export(self, path: PathLike, period: int | None = None) -> None:
+        """Write a MATPOWER case whose plain power flow gives this state.
+
+        With periods, "day.m" stands for day_t01.m, day_t02.m and so on, unless `period` picks one.
+        They are counted from 1.
+        """
+        if (first := self._content.solved_case) is None:
             raise InputError("There is no state to export: the power flow did not converge.")
-        claim_export(as_path(path))
-        write_atomically(as_path(path), renamed(text.value, as_path(path).stem))
+        place, count = as_path(path), len((self._content.schedule or {}).get("period", ()))
+        if period is not None and (isinstance(period, bool) or period not in range(1, count + 1)):
+            own = f"periods 1 to {count}" if count else "no periods"
+            raise InputError(f"There is no period {period!r:.20} to export: the study has {own}.")
+        if count and period is None:
+            earlier, text = claim_export(place, count), case_texts(self._content)
+            paths = enumerate(period_paths(place, count), 1)
+            replace_together(earlier, {own: renamed(text(t), own.stem) for t, own in paths})
+        else:
+            claim_export(place)
+            one = first.value if period is None else case_texts(self._content)(int(period))
+            write_atomically(place, renamed(one, place.stem))
 
     def _summary(self) -> Summary:
         return summarise(self._content, self._units)
 
 
-def claim_export(path: Path) -> None:
-    """Only an earlier export is replaced: any other case file may be the user's one copy."""
-    require_writable(path, folder=False)
-    if (start := head(path)) and b", from jaxopf. " not in start:
-        raise InputError(
-            f"The export would overwrite {path}, which jaxopf did not write. "
-            "Delete it, or choose another name."
-        )
+def claim_export(path: Path, periods: int = 0) -> list[Path]:
+    """Return the earlier exports that go. Any other case file may be the user's one copy."""
+    written = dict.fromkeys(period_paths(path, periods) or [path])
+    found = list(named_like_periods(path)) if periods else [path] * path.exists()
+    starts = {own: head(own) for own in found}
+    for own in {next(iter(written)), *starts.keys() & written}:
+        require_writable(own, folder=False)
+        if starts.get(own) and b", from jaxopf. " not in starts[own]:
+            raise InputError(
+                f"The export would overwrite {own}, which jaxopf did not write. "
+                "Delete it, or choose another name."
+            )
+    return [own for own in found if own in written or b"\n% This is period " in starts[own]]

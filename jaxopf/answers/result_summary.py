@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxopf.answers.content import Limit, Optimization, PlacedDevice, ResultContent, Security
+from jaxopf.answers.periods.summary import limits_over_periods, period_facts, schedule_table
 from jaxopf.answers.reviews.audit import audit_facts
 from jaxopf.answers.reviews.bound import BoundContent
 from jaxopf.answers.summary import Summary, note_facts, settings_line
@@ -28,11 +29,13 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         verdict = f"NOT FEASIBLE: {point.reason}"
     facts = {
         "Metrics": ", ".join(f"{k} {units.amount(v, k)}" for k, v in point.metrics.items()),
+        **(period_facts(result.schedule, units) if result.schedule else {}),
         **_switches(point.devices or []),
     }
     if result.before:
+        loss = result.before.loss_mwh if units.over_time else result.before.loss_mw
         facts["Without devices or switching"] = (
-            f"loss {units.amount(result.before.loss_mw, 'loss')}, lowest voltage "
+            f"loss {units.amount(loss or 0.0, 'loss')}, lowest voltage "
             f"{np.nanmin(result.before.vm_pu):.4f} p.u."
         )
     if result.settings and result.optimization:
@@ -40,11 +43,17 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         searched = bool(result.settings["generations"])
         facts |= _stages(result.optimization, minimised, searched, units)
         facts |= _security(result.optimization.security)
-    else:
+    elif not result.schedule:
         facts |= _slacks(result, units)
     if result.audit:
         facts |= audit_facts(
-            result.audit, point.objective, point.reason, minimised, result.bound, units
+            result.audit,
+            point.objective,
+            point.reason,
+            minimised,
+            result.bound,
+            units,
+            bool(result.schedule),
         )
     elif result.bound:
         facts["Lower bound"] = _gap(result.bound, point.objective if point.feasible else math.nan)
@@ -56,12 +65,14 @@ def summarise(result: ResultContent, units: Units) -> Summary:
     if at_bounds := len(point.binding.value) - len(binding):
         facts["Controls at a bound"] = f"{at_bounds} of {len(point.x)}"
     in_conflict = result.refinement is not None and result.refinement.status == "infeasible"
+    limits = limits_over_periods if result.schedule else _limits
     tables = {
         "Placed devices": _devices(point.devices or []),
+        "Schedule": schedule_table(result, units),
         "Buses held at a Q limit, and the voltages reached": part_table(result.q_limited or []),
         "Over the runs": _statistics(result.optimization),
-        "Broken limits": _limits(point.violations.value),
-        "Binding limits" + " that they conflict with" * in_conflict: _limits(binding),
+        "Broken limits": limits(point.violations.value),
+        "Binding limits" + " that they conflict with" * in_conflict: limits(binding),
     }
     verdict = f"{result.provenance.case}: {verdict}."
     return Summary(verdict, point.feasible, facts, tables, units.of_term(minimised), units)
@@ -93,7 +104,8 @@ def _devices(devices: list[PlacedDevice]) -> Table:
     sized = [device for device in devices if not math.isnan(device.size)]
     reactive = ["q_mvar"] * any(abs(device.q_mvar) > 0 for device in sized)
     reactive += ["power_factor"] * any(device.power_factor for device in sized)
-    table = part_table(sized, ["kind", "at", "size", "unit", *reactive])
+    energy = ["energy_mwh"] * any(device.energy_mwh is not None for device in sized)
+    table = part_table(sized, ["kind", "at", "size", "unit", *reactive, *energy])
     return {**table, "size": [round(device.size, 6) for device in sized]}
 
 

@@ -26,7 +26,8 @@ def plain_table(columns: _ArraysOrLists) -> dict[str, list[object]]:
 
 
 def by_column(rows: Sequence[Mapping[str, object]]) -> Table:
-    return plain_table({key: [row.get(key) for row in rows] for key in (rows[0] if rows else ())})
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return plain_table({key: [row.get(key) for row in rows] for key in keys})
 
 
 def part_table(parts: Sequence[Part], fields: Iterable[str] | None = None) -> Table:

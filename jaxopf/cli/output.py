@@ -17,9 +17,10 @@ if TYPE_CHECKING:
     from jaxopf.answers.record import Content, Record
     from jaxopf.answers.result import Result
 
-_MOST_ROWS = 20
+#: A day of hours is shown whole.
+_MOST_ROWS = 24
 #: Keys that are saved, but not printed.
-_BULKY = ("history", "solved_case", "entries")
+_BULKY = ("history", "solved_case", "case_changes", "entries")
 
 
 def print_json(document: dict[str, object]) -> None:
@@ -71,14 +72,27 @@ def check_outputs(
             raise InputError(
                 f"--export writes a MATPOWER file, so its name must end in .m: {export}"
             )
-        if export.resolve() == loaded.study.grid.path:
-            raise InputError(f"--export would overwrite the case that is being read: {export}")
-        claim_export(export)
+        periods, case = loaded.study.structure.n_periods, loaded.study.grid.path
+        replaced = claim_export(export, periods) if periods else [export]
+        if any(path.resolve() == case for path in replaced):
+            raise InputError(f"--export would overwrite the case that is being read: {case}")
+        if not periods:
+            claim_export(export)
 
 
 def save(record: "Result | Front", out: Path, images: dict[str, bytes] | None = None) -> None:
     record._note_command(shlex.join(["jaxopf", *sys.argv[1:]]))
     record._save(out, images)
+
+
+def _export(result: "Result", path: Path) -> None:
+    from jaxopf.answers.periods.export import period_paths
+    from jaxopf.answers.record import content_of
+
+    result.export(path)
+    if schedule := content_of(result).schedule:
+        paths = period_paths(path, len(schedule["period"]))
+        print(f"Each period has its own case: {paths[0]} to {paths[-1].name}.", file=sys.stderr)
 
 
 def result_writes(
@@ -87,7 +101,10 @@ def result_writes(
     if out:
         yield partial(save, result, out)
     if export and result.converged:
-        yield partial(result.export, export)
+        yield partial(_export, result, export)
     elif export:
-        stale = " The file that is there is from an earlier run." * export.exists()
+        from jaxopf.answers.periods.export import named_like_periods
+
+        is_there = export.exists() or any(named_like_periods(export))
+        stale = " The file that is there is from an earlier run." * is_there
         print(f"{export} is not written: the power flow did not converge.{stale}", file=sys.stderr)

@@ -18,6 +18,9 @@ MAX_TOML_DEPTH = 8
 
 #: The version that this release writes, for each format.
 VERSIONS = dict.fromkeys(("study", "result", "sweep", "pareto", "reproduction", "comparison"), 1)
+#: A reader of version 1 would take such a result for one instant. Other results keep that version.
+RESULT_WITH_PERIODS = 2
+_NEWEST = VERSIONS | {"result": RESULT_WITH_PERIODS}
 
 
 def read_toml(path: Path, parse_float: Callable[[str], object] = float) -> dict[str, object]:
@@ -104,10 +107,10 @@ def check_version(version: object, kind: str, path: Path) -> None:
             f"{path}: version is {version!r:.20}, which is not a whole number from 1. It is the "
             f"version of the file's format, and this jaxopf writes {VERSIONS[kind]}."
         )
-    if int(whole[1]) > VERSIONS[kind]:
+    if int(whole[1]) > _NEWEST[kind]:
         raise InputError(
             f"{path} has format version {whole[1]}, and this jaxopf reads up to "
-            f"{VERSIONS[kind]}. Upgrade jaxopf to open it."
+            f"{_NEWEST[kind]}. Upgrade jaxopf to open it."
         )
 
 

@@ -37,6 +37,13 @@ def _reading_of(solution: Solution, study: Study) -> Reading:
     )
 
 
+def _whole_load(study: Study) -> float:
+    """In the unit of the loss."""
+    if timeline := study.timeline:
+        return float(timeline.hours @ np.abs(timeline.loads(study.grid)[..., 0]).sum(1))
+    return float(np.abs(study.grid.bus[:, col.PD]).sum())
+
+
 def check(
     problem: Problem | Case,
     controls: Solution,
@@ -47,7 +54,8 @@ def check(
     """Return the true objective and violations of anyone's solution, from a fresh power flow.
 
     `controls` is a vector in p.u., a `controls` dict, a Result, or a file: either of those two as
-    JSON, or a table of names and values. Nothing is clipped, and the slack's P is ignored.
+    JSON, a table of names and values, or a schedule with a row for each period. Nothing is
+    clipped, and the slack's P is ignored.
 
     `claimed` is the objective that was published with them, to be audited. Give it and the controls
     as strings to keep their trailing zeros, or to name a unit, as in "139.55 kW". With
@@ -76,8 +84,8 @@ def check(
     if study.spec.hold_q_limits and not enforce_q_limits and verdict.breaks(study.model, "gen_q"):
         notes.append(NOT_HELD)
     if stated:
-        load_mw = float(np.abs(study.grid.bus[:, col.PD]).sum()) if units.is_feeder else 0.0
-        stated, remarks = stated.as_meant(verdict.objective(study.model), load_mw)
+        load = _whole_load(study) if units.is_feeder else 0.0
+        stated, remarks = stated.as_meant(verdict.objective(study.model), load)
         notes += remarks
     content = replace(content_of(describe.check_result(study, verdict, notes)), q_limited=held)
     if stated:

@@ -41,5 +41,7 @@ def load_result(path: PathLike) -> Any:
             answer = Sweep(from_document(Manifest, document), folder)
         else:
             answer = _SAVED[kind]._from_document(document)
+        if isinstance(answer, Result):
+            answer = answer._with_tables_from(folder)
         answer._summary()  # finds parts that are sound alone but do not fit each other
     return answer

@@ -31,7 +31,7 @@ class Peak(NamedTuple):
 #: The terms that are a maximum. Each is 1 at voltage collapse.
 PEAKS = {"l_index": Peak(0.0, 2.0, 0.5), "stability": Peak(-4.0, 2.0, 0.5)}
 #: Every other sum is over periods times hours.
-_COUNTED_ONCE = ("investment",)
+COUNTED_ONCE = ("investment",)
 
 
 class Hinge(NamedTuple):
@@ -198,14 +198,14 @@ def term(point: Point, name: str) -> Term:
 
 def shares(model: Model, name: str) -> Array:
     """What each flow's value of a term counts for, unless it is a peak."""
-    if model.periods and name not in _COUNTED_ONCE:
+    if model.periods and name not in COUNTED_ONCE:
         return jnp.asarray(model.periods.hours)
     return jnp.zeros(model.network.n_flows).at[0].set(1.0)
 
 
 def over_flows(model: Model, name: str, values: Array) -> Array:
     """A term's total, from its values in each flow, which are the first axis."""
-    if model.periods is None or name in _COUNTED_ONCE:
+    if model.periods is None or name in COUNTED_ONCE:
         return values[0]
     if name in PEAKS:
         return jnp.where(jnp.isnan(values), jnp.inf, values).max(0)

@@ -32,6 +32,8 @@ class Verdict(NamedTuple):
     #: [generator rows] in the base case, or [generator rows, periods].
     pg: np.ndarray
     qg: np.ndarray
+    #: With periods, each term's value in each, whatever its hours.
+    rates: dict[str, np.ndarray] | None = None
 
     @property
     def _counted(self) -> slice:
@@ -85,8 +87,9 @@ def judge(model: Model, x: Array, start: Phasor) -> Verdict:
     violations = jnp.where(converged & defined, largest(excess), jnp.inf)
     total = jnp.where(jnp.isfinite(violations).all(), excess.sum(), jnp.inf)
     units = [own if model.periods else own[:, 0] for own in (base.pg, base.qg)]
+    rates = each if model.periods else None
     return Verdict._make(
-        [x, converged, metrics, quantities, violations, total, point.voltage, *units]
+        [x, converged, metrics, quantities, violations, total, point.voltage, *units, rates]
     )
 
 

@@ -19,6 +19,8 @@ class HeldBus(Part):
     set_pu: float
     reached_pu: float
     qg_mvar: float
+    #: Counted from 1.
+    period: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,7 +56,8 @@ class Audit(Part):
     #: How far the controls' last digits can move the objective towards the claim.
     rounding_reach: float
     rounding_explains_value: bool
-    #: Whether a feasible point lies within those digits. None if no limit is broken.
+    #: Whether a feasible point lies within those digits. None if no limit is broken, and
+    #: with periods.
     rounding_explains_limits: bool | None
     #: None if the point is feasible, or if none was found.
     nearest: Nearest | None
@@ -74,6 +77,7 @@ def audit_facts(
     minimised: str,
     bound: BoundContent | None,
     units: Units,
+    has_periods: bool,
 ) -> dict[str, str]:
     """A reviewer's questions, and their answers. `broken` is why the point is not feasible."""
     facts = {
@@ -84,9 +88,11 @@ def audit_facts(
         if other.rounding_explains_value or "model" not in other.compensators:
             facts[_question(other)] = _other(other, minimised, units)
     facts["Do the limits hold?"] = f"{_no(audit)}: {broken}." if broken else "Yes, all of them."
-    if broken or not audit.matches:
+    if (broken and not has_periods) or not audit.matches:
         facts["Could rounding explain it?"] = _rounding(audit, minimised, units)
-    if broken:
+    if broken and has_periods:
+        facts["Nearest feasible point"] = "Not looked for in a study with periods."
+    elif broken:
         facts["Nearest feasible point"] = _nearest(audit.nearest, minimised, units)
     return facts | {"Is the claim under the bound?": _against(audit, bound)}
 

@@ -203,12 +203,32 @@ def format_m(grid: Grid, name: str, comment: str = "") -> str:
     lines += ["mpc.version = '2';", f"mpc.baseMVA = {_number(grid.base_mva)};"]
     for key in ("bus", "gen", "branch", "gencost"):
         if (table := getattr(grid, key)) is not None:
-            rows = ("\t" + "\t".join(map(_number, row)) + ";" for row in table.tolist())
-            lines += ["", f"mpc.{key} = [", *rows, "];"]
+            lines += ["", _matrix_text(key, table)]
     if grid.bus_names:
         quoted = (re.sub(r"[\0\n\r]", " ", text).replace("'", "''") for text in grid.bus_names)
         lines += ["", "mpc.bus_name = {", *(f"\t'{text}';" for text in quoted), "};"]
     return "\n".join(lines) + "\n"
+
+
+def _matrix_text(key: str, table: np.ndarray) -> str:
+    rows = ("\t" + "\t".join(map(_number, row)) + ";" for row in table.tolist())
+    return "\n".join([f"mpc.{key} = [", *rows, "];"])
+
+
+_FORMATTED = re.compile(r"^mpc\.(\w+) = \[\n([^]]+)\];", re.MULTILINE)
+
+
+def formatted_matrices(text: str) -> dict[str, np.ndarray]:
+    """Those that have rows, in a text of `format_m`."""
+    return {
+        key: np.array([row.rstrip(";").split() for row in rows.splitlines()], float)
+        for key, rows in _FORMATTED.findall(text)
+    }
+
+
+def with_matrices(text: str, matrices: Mapping[str, np.ndarray]) -> str:
+    """Put others in the place of `formatted_matrices`."""
+    return _FORMATTED.sub(lambda found: _matrix_text(found[1], matrices[found[1]]), text)
 
 
 def renamed(text: str, name: str) -> str:

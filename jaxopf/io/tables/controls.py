@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.kilowatts import KILO, mega_name
+from jaxopf.grid.tables import Grid
 from jaxopf.io.documents import check_version, format_name, read_json, read_toml
 from jaxopf.io.files import read_text
 from jaxopf.io.folders import MAIN_FILES
@@ -26,6 +27,7 @@ from jaxopf.io.tables.printed_names import (
     parse_name,
     unit_in,
 )
+from jaxopf.io.tables.schedules import as_schedule, schedule_cells
 from jaxopf.io.tables.spreadsheet import (
     Frame,
     Numbers,
@@ -38,6 +40,7 @@ from jaxopf.io.tables.spreadsheet import (
     warn_of_lines,
     words,
 )
+from jaxopf.study.controls import Kind
 from jaxopf.study.controls.placement.generators import GeneratorFactors
 from jaxopf.study.definition import Study
 
@@ -134,9 +137,22 @@ def _from_object(source: Mapping[object, object], study: Study, label: str) -> R
         raise InputError(f"{label}: the controls must be an object with {keys}.")
     if not any(map(parse_name, controls)):
         return _from_lists(controls, study, label)
-    numbers = Numbers(controls.values())
-    entries = (_entry(name, value, label, numbers) for name, value in controls.items())
+    cells = [
+        (name, *pair)
+        for name, given in controls.items()
+        for pair in _by_period(given, study.structure.n_periods, f"{label}: {name}")
+    ]
+    numbers = Numbers(cell for _, _, cell in cells)
+    entries = (_entry(name, cell, label, numbers)._replace(period=t) for name, t, cell in cells)
     return _complete(named_vector(entries, study, label), study, label)
+
+
+def _by_period(given: object, periods: int, place: str) -> list[tuple[int | None, object]]:
+    if not periods or not isinstance(given, list | tuple | np.ndarray):
+        return [(None, given)]
+    if len(given) != periods:
+        raise InputError(f"{place} has {len(given)} values, but there are {periods} periods.")
+    return list(enumerate(given))
 
 
 def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Reading:
@@ -159,26 +175,67 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
     printed: list[Printed | None] = []
     for kind, only in structure.by_kind(_only_values(study)):
         key = next((key for key in spelt if mega_name(key) == kind.key), kind.key)
-        place, size = f"{label}: {key}", kind.listed_size(grid)
         if kind.key not in controls and np.isfinite(only).all():
-            parts.append(only)
-            printed += [None] * len(kind)
+            parts.append(only.ravel())
+            printed += [None] * only.size
             continue
         divisor = 1.0 if key == kind.key else KILO
-        listed = _vector(controls.get(kind.key, []), size, place, kind.listed_for) / divisor
-        try:
-            parts.append(kind.unlisted(grid, listed))
-        except InputError as error:
-            raise InputError(f"{label}: {error}") from None
-        # A list may hold more than the controls, which are found in it by their values.
-        pairs = zip(listed.tolist(), _written(controls[kind.key]), strict=True)
-        longest = dict(sorted(pairs, key=lambda pair: -int(pair[1].as_tuple().exponent)))
-        numbers = (longest.get(v, as_written(v * divisor)) for v in parts[-1].tolist())
-        printed += [Printed(number, 1 / (divisor * kind.scale(grid))) for number in numbers]
+        own = controls.get(kind.key, [])
+        if only.ndim == 1:
+            lists = [(label, grid, own)]
+        else:
+            lists = _lists_by_period(own, kind, study, label, key)
+        for place, at, cells in lists:
+            values, numbers = _from_list(cells, kind, at, divisor, place, key)
+            parts.append(values)
+            printed += [Printed(number, 1 / (divisor * kind.scale(grid))) for number in numbers]
     x = np.concatenate(parts) / structure.engineering_scale(grid)
     if factors:
         fill_reactive(x, printed, factors, study)
     return _complete(Reading(x, printed), study, label)
+
+
+def _lists_by_period(
+    given: object, kind: Kind, study: Study, label: str, key: str
+) -> list[tuple[str, Grid, object]]:
+    """One device alone needs no inner lists."""
+    timeline, grid, size = study.timeline, study.grid, kind.listed_size(study.grid)
+    assert timeline is not None
+    rows = np.array(given, object) if isinstance(given, list | tuple) else np.asarray(given, object)
+    if not (size or rows.size):
+        return []
+    if rows.shape[:1] != (timeline.count,) or (
+        rows.ndim == 1 and size > 1 and np.ndim(rows[0]) == 0
+    ):
+        raise InputError(
+            f"{label}: {key} needs {timeline.count} lists, one for each period, each with a value "
+            f"for each {kind.listed_for}."
+        )
+    has_fixed = kind is study.structure.dispatch and len(study.structure.dispatch.fixed_units)
+    return [
+        (
+            f"{label}, period {t + 1}",
+            timeline.grid_in(grid, t) if has_fixed else grid,
+            row if np.ndim(row) else [row],
+        )
+        for t, row in enumerate(rows)
+    ]
+
+
+def _from_list(
+    cells: object, kind: Kind, grid: Grid, divisor: float, label: str, key: str
+) -> tuple[np.ndarray, list[Decimal]]:
+    listed = _vector(cells, kind.listed_size(grid), f"{label}: {key}", kind.listed_for) / divisor
+    try:
+        values = kind.unlisted(grid, listed)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    # A list may hold more than the controls, which are found in it by their values.
+    pairs = zip(listed.tolist(), _written(cells), strict=True)
+    longest = dict(sorted(pairs, key=lambda pair: -int(pair[1].as_tuple().exponent)))
+    return values, [
+        longest[v] if v in longest else as_written(v * divisor) for v in values.tolist()
+    ]
 
 
 def _factors(given: object, count: int, label: str) -> list[Factor]:
@@ -262,6 +319,8 @@ def _is_limit_heading(cell: object) -> bool:
 
 
 def _from_table(rows: list[Row], study: Study, path: Path) -> Reading:
+    if schedule := as_schedule(rows, study):
+        return _from_schedule(schedule, study, path)
     rows = _without_comments(_upright(rows), path)
     naming = [k for k, row in enumerate(rows) if _names_control(row)]
     if not naming:
@@ -283,6 +342,16 @@ def _from_table(rows: list[Row], study: Study, path: Path) -> Reading:
     reading = _complete(named_vector(entries, study, str(path)), study, str(path))
     warn_of_lines(path, unread, "numbers above the first control are not read.")
     return reading
+
+
+def _from_schedule(rows: list[Row], study: Study, path: Path) -> Reading:
+    cells = list(schedule_cells(rows, study, path))
+    numbers = Numbers(_split_unit(cell.content)[0] for cell in cells)
+    entries = (
+        _entry(heading, content, f"{path}, line {line}", numbers)._replace(period=period)
+        for heading, content, line, period in cells
+    )
+    return _complete(named_vector(entries, study, str(path)), study, str(path))
 
 
 def _blocks(body: list[Row]) -> list[range]:

@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxopf.grid.kilowatts import KILO, KILO_UNITS, is_feeder
 from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.digits import Printed, as_written
 from jaxopf.io.tables.power_factors import Factor, fill_reactive, reactive_block
-from jaxopf.io.tables.spreadsheet import words
+from jaxopf.io.tables.spreadsheet import is_empty, words
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.numbering import SLACK, Numberings
 from jaxopf.study.controls.placement.generators import GeneratorFactors, GeneratorReactive
@@ -31,6 +32,8 @@ class Entry(NamedTuple):
     units: tuple[str, ...] = ()
     #: From the heading of all the values, so it holds only where it can.
     default_unit: str = ""
+    #: From its row in a schedule, counted from 0.
+    period: int | None = None
 
 
 _NAMED: tuple[type[Kind], ...] = (*KINDS, GeneratorFactors)
@@ -44,7 +47,9 @@ _RESULT = re.compile(
 )
 _OWN_SPELLING = re.compile(
     "|".join(
-        kind.symbols[0] + (r"_\d+(?:_unit\d+)?_(?:[mk]w|[mk]var|pu|deg)" if kind.unit else r"_\d+")
+        kind.symbols[0]
+        + (r"_\d+(?:_unit\d+)?_(?:[mk]w|[mk]var|pu|deg)" if kind.unit else r"_\d+")
+        + r"(?:_t\d+)?"
         for kind in KINDS
     )
 )
@@ -57,6 +62,8 @@ class Name(NamedTuple):
     has_own_symbol: bool
     numbers: tuple[int, ...]
     unit: str
+    #: From an ending such as `_t1`, counted from 0.
+    period: int | None = None
 
 
 def _terms(text: object) -> list[str]:
@@ -71,13 +78,16 @@ def unit_in(text: object) -> str:
 
 def parse_name(text: object) -> Name | None:
     terms = [term for term in _terms(text) if term not in _FILLERS]
+    period = None
+    if len(terms) > 3 and terms[-2] == "t" and re.fullmatch(r"[0-9]{1,9}", terms[-1]):
+        period, terms = int(terms[-1]) - 1, terms[:-2]
     unit = terms.pop() if terms and terms[-1] in _UNITS else ""
     match = re.fullmatch(r"([a-z ]+?)((?: [0-9]{1,18}){1,3})", " ".join(terms))
     if not match or (symbol := match[1].replace(" ", "")) not in _KIND_OF:
         return None
     kind = _KIND_OF[symbol]
     is_own = symbol == kind.symbols[0].replace("_", "")
-    return Name(kind, is_own, tuple(map(int, match[2].split())), unit)
+    return Name(kind, is_own, tuple(map(int, match[2].split())), unit, period)
 
 
 def is_result(name: object) -> bool:
@@ -100,48 +110,96 @@ class Reading(NamedTuple):
 def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
     """A control that no entry names is NaN."""
     grid, structure = study.grid, study.structure
-    own_names = np.array(structure.names(grid, True))
+    own_names = np.array([name for kind in structure.kinds for name in kind.names(grid, True)])
     given: dict[type[Kind], list[_Given]] = {type(kind): [] for kind in structure.kinds}
     if reactive_block(study):
         given[GeneratorFactors] = []
-    results, notes = [], []
+    results, notes, held, parsed = [], [], [], cache(parse_name)
     for entry in entries:
-        if (name := parse_name(entry.name)) and name.kind in given:
-            given[name.kind].append(_Given(entry, name))
+        if (name := parsed(entry.name)) and name.kind in given:
+            given[name.kind].append(_Given(_dated(entry, name, study), name))
         elif is_result(entry.name):
             results.append(entry.name)
         else:
             raise _unknown(entry, own_names)
-    x = np.full(len(own_names), np.nan)
+    x = np.full(structure.n_controls, np.nan)
     printed: list[Printed | None] = [None] * len(x)
     ranges = np.c_[study.model.controls.lower, study.model.controls.upper]
     for kind, places in structure.by_kind(np.arange(len(x))):
         own, numberings = given[type(kind)], kind.numberings(grid)
-        found, numbering_note = _identify(own, numberings, own_names[places], own_names)
+        distinct = {item.entry.name: item for item in reversed(own)}
+        firsts = [item for item in own if distinct[item.entry.name] is item]
+        found, numbering_note = _identify(firsts, numberings, kind.names(grid, True), own_names)
+        positions = {item.entry.name: k for item, k in zip(firsts, found, strict=True)}
         controls: dict[int, _Given] = {}
-        for item, position in zip(own, found, strict=True):
+        for item in own:
+            entry, position = item.entry, positions[item.entry.name]
             if position == SLACK:
-                if not _OWN_SPELLING.fullmatch(item.entry.name):
-                    results.append(f"{item.entry.name} (the slack's P)")
-            elif (earlier := controls.setdefault(places[position], item)) is not item:
-                alias = f", also as {earlier.entry.name}" * (earlier.entry.name != item.entry.name)
-                raise InputError(f"{item.entry.place}: {item.entry.name} is given twice{alias}.")
+                if not _OWN_SPELLING.fullmatch(entry.name):
+                    results.append(f"{entry.name} (the slack's P)")
+            elif places.ndim == 1:
+                _add_shared(controls, int(places[position]), item)
+            else:
+                held += [entry.name] * (entry.period is None and len(places) > 1)
+                periods = slice(None) if entry.period is None else [entry.period]
+                for place in places[periods, position].tolist():
+                    _add(controls, place, item)
         at, items = list(controls), list(controls.values())
         values, divisors, unit_note = _with_divisors(kind, items, ranges[at], grid)
         x[at] = values / divisors
         for place, item, divisor in zip(at, items, divisors.tolist(), strict=True):
             printed[place] = Printed(as_written(item.entry.cell), 1 / divisor)
         notes += [numbering_note, unit_note]
-    if factors := given.get(GeneratorFactors):
+    if held:
+        notes.append(f"no period is given for {listing(held)}, so each is held throughout.")
+    if given.get(GeneratorFactors):
+        by_device: dict[int, _Given] = {}
+        for k, item in enumerate(given[GeneratorFactors]):
+            _add_shared(by_device, ~k if item.entry.period is None else item.name.numbers[0], item)
+        factors = by_device.values()
         if given[GeneratorReactive]:
             results += [entry.name for entry, _ in factors]
         else:
             fill_reactive(x, printed, (_factor(*item, own_names) for item in factors), study)
     if results:
-        notes.append(f"skipped, as these follow from the controls: {listing(results, 20)}.")
+        skipped = listing(dict.fromkeys(results), 20)
+        notes.append(f"skipped, as these follow from the controls: {skipped}.")
     for note in filter(None, notes):
         warnings.warn(f"{label}: {note}", stacklevel=3)
     return Reading(x, printed)
+
+
+def _dated(entry: Entry, name: Name, study: Study) -> Entry:
+    if name.period is None:
+        return entry
+    if entry.period is not None:
+        raise InputError(f"{entry.place}: {entry.name} names a period, and so does its row.")
+    if not 0 <= name.period < (count := study.structure.n_periods):
+        own = f"periods 1 to {count}" if count else "no periods"
+        raise InputError(
+            f"{entry.place}: {entry.name} is of period {name.period + 1}, but the study has {own}."
+        )
+    return entry._replace(period=name.period)
+
+
+def _add(controls: dict[int, _Given], place: int, item: _Given) -> None:
+    if (earlier := controls.setdefault(place, item)) is not item:
+        alias = f", also as {earlier.entry.name}" * (earlier.entry.name != item.entry.name)
+        raise InputError(f"{item.entry.place}: {item.entry.name} is given twice{alias}.")
+
+
+def _add_shared(controls: dict[int, _Given], place: int, item: _Given) -> None:
+    """A schedule may repeat a site or a size in every row, or give it once."""
+    entry, earlier = item.entry, controls.get(place, item).entry
+    if entry.period is not None and (is_empty(entry.cell) or entry.cell != entry.cell):
+        return
+    if entry.period == earlier.period or None in (entry.period, earlier.period):
+        _add(controls, place, item)
+    elif (entry.value(), entry.units) != (earlier.value(), earlier.units):
+        raise InputError(
+            f"{entry.place}: {entry.name} is {entry.value():g}, and {earlier.value():g} before. "
+            "It is shared by all periods, so it has one value."
+        )
 
 
 def _factor(entry: Entry, name: Name, own_names: np.ndarray) -> Factor:
@@ -160,7 +218,7 @@ def _unknown(entry: Entry, own_names: np.ndarray) -> InputError:
 def _identify(
     given: list[_Given],
     numberings: Numberings,
-    kind_names: np.ndarray,
+    kind_names: list[str],
     own_names: np.ndarray,
 ) -> tuple[list[int], str]:
     """Find the one reading that fits all names of a kind, and a note if it is not the usual one."""
@@ -241,7 +299,7 @@ def _with_divisors(
     elif scale == 1:
         return values, divisors, ""
     credible = [u for u, base in choices.items() if _is_credible(values[bare] / base, ranges[bare])]
-    first, names = given[bare[0]].entry, listing(given[k].entry.name for k in bare)
+    first, names = given[bare[0]].entry, listing({given[k].entry.name: 0 for k in bare})
     if len(credible) != 1:
         fitting = f"both {' and '.join(credible)} fit"
         verdict = fitting if credible else f"neither {' nor '.join(choices)} fits"

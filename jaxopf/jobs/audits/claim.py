@@ -18,7 +18,7 @@ from jaxopf.io.tables.printed_names import Reading
 from jaxopf.jobs.audits import q_limits
 from jaxopf.jobs.bound import bound_of
 from jaxopf.model.model import Model
-from jaxopf.model.terms import DISTANCE
+from jaxopf.model.terms import COUNTED_ONCE, DISTANCE, PEAKS
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
@@ -26,6 +26,8 @@ from jaxopf.study.controls.compensators import unstated_readings
 from jaxopf.study.definition import Study
 
 _MOST_DECIMALS = 10
+#: In all the verdicts that are held at once.
+_MOST_VOLTAGES = 2_000_000
 #: A voltage or ratio of 1 or 1.1 is a setting: nobody rounds them so far.
 _COARSEST_PU = 0.01
 
@@ -38,7 +40,7 @@ def _half_digits(study: Study, reading: Reading) -> np.ndarray:
     # A bus's number or a branch's row has no decimals to tell of.
     is_site = np.isin(places, controls.site_controls)
     printed = [None if site else each for each, site in zip(reading.printed, is_site, strict=True)]
-    digits = last_digits(printed, [own for _, own in structure.by_kind(places)], on_bound)
+    digits = last_digits(printed, [own.ravel() for _, own in structure.by_kind(places)], on_bound)
     for kind, own in structure.by_kind(digits):
         if kind.unit in ("p.u.", ""):
             own.clip(max=_COARSEST_PU, out=own)
@@ -67,7 +69,7 @@ def audit(
     if not matches:
         others = _other_readings(study, reading.x, half, claim, hardware, limits_q, explained)
     within = nearest = None
-    if not verdict.feasible:
+    if not verdict.feasible and not study.timeline:
         settings = settle(study, "rao3", generations=0)
         within = _is_feasible_within(study, verdict, half, settings, hardware)
         if bound is None or bound.status != "infeasible":
@@ -96,7 +98,7 @@ def _reach(
     model: Model, verdict: Verdict, half: np.ndarray, claim: Claim, hardware: Hardware
 ) -> float:
     """How far the controls' last digits can move the objective towards the claim."""
-    if not verdict.converged[0]:
+    if not verdict.has_flow:
         return np.nan
     (lower, upper), steps, x = model.control_limits, model.controls.steps, verdict.x
     # What rounds to a step, or to its only value, was exactly that.
@@ -107,15 +109,34 @@ def _reach(
     is_exact = np.abs(exact - x) <= half * (1 + 1e-9)
     # Both ways, as the objective may have a kink or a jump right there.
     moves = np.where(is_exact, [exact - x, np.zeros(len(x))], [half, -half])
-    sides, moved = np.nonzero(np.abs(moves) > 1e-15)
-    points = [
-        x + moves[side] * (np.arange(len(x)) == k) for side, k in zip(sides, moved, strict=True)
-    ]
+    # A control moves in all periods at once, as each period's terms depend on its own alone.
+    place = np.asarray(model.periods.place) if model.periods else np.arange(len(x))[:, None]
+    trials = np.argwhere((np.abs(moves[:, place]) > 1e-15).any(-1))
     objective, changes = verdict.objective(model), np.zeros(moves.shape)
-    found = verdicts([model] * len(points), points, hardware)
-    changes[sides, moved] = [each.objective(model) - objective for each in found]
+    for group in np.array_split(
+        trials, 1 + len(trials) * verdict.voltage.re.size // _MOST_VOLTAGES
+    ):
+        points = [x + moves[side] * np.isin(np.arange(len(x)), place[k]) for side, k in group]
+        found = verdicts([model] * len(points), points, hardware)
+        for (side, k), moved in zip(group, found, strict=True):
+            np.add.at(changes[side], place[k], _changes(model, verdict, moved))
     towards = np.where(np.isfinite(changes), changes, 0) * np.copysign(1, claim.value - objective)
     return float(towards.max(0, initial=0).sum())
+
+
+def _changes(model: Model, old: Verdict, new: Verdict) -> np.ndarray:
+    """Of the objective, by the period that it comes from."""
+    if not (model.periods and old.rates and new.rates):
+        return np.array([new.objective(model) - old.objective(model)])
+    changes = np.zeros(model.periods.count)
+    for name, weight in model.weights.items():
+        if name in PEAKS or name in COUNTED_ONCE:
+            changes[old.rates[name].argmax()] += weight * (new.metrics[name] - old.metrics[name])
+        else:
+            changes += (
+                weight * np.asarray(model.periods.hours) * (new.rates[name] - old.rates[name])
+            )
+    return np.where(new.converged, changes, np.nan)
 
 
 def _other_readings(
@@ -141,7 +162,7 @@ def _other_readings(
         found.append(
             OtherReading(
                 compensators=dict(keys),
-                objective=verdict.objective(other.model) if verdict.converged[0] else np.nan,
+                objective=verdict.objective(other.model) if verdict.has_flow else np.nan,
                 feasible=verdict.feasible,
                 matches=difference <= claim.rounding,
                 rounding_explains_value=difference <= claim.rounding + reach,
@@ -169,7 +190,7 @@ def _is_feasible_within(
         whole = ((verdict.x[steps.control] - steps.origin) / steps.size).round()
         region = confine.between_steps(region, *[whole.clip(steps.lowest, steps.highest)] * 2)
     within = confine.around(region, verdict.x, half * (1 + 1e-9))
-    if within is None or not verdict.converged[0]:
+    if within is None or not verdict.has_flow:
         return False
     (found,) = refining.run_once(
         [attempt_from(anywhere.model, within, verdict)], settings, hardware

@@ -1,5 +1,7 @@
 """Replay controls as a power flow with Q limits does: a bus past one gives up its voltage."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxopf.answers.reviews.audit import HeldBus
@@ -7,12 +9,12 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.units import bus_total
 from jaxopf.jobs.power_flow import run_flow
 from jaxopf.study.definition import Study
-from jaxopf.study.solved_grid import with_controls
+from jaxopf.study.periods.stacked import by_period, stacked_with_controls
 
 
 def reached(study: Study, x: np.ndarray) -> tuple[np.ndarray, list[HeldBus]] | str:
     """Return the controls that give the same state with no such rule, or why there is none."""
-    grid, structure = with_controls(study, x), study.structure
+    grid, structure = stacked_with_controls(study, x), study.structure
     # A slack that gives up its role stops following the loss, which a fixed dispatch cannot.
     keeps_role = bool(len(structure.dispatch.fixed_units))
     run = run_flow(grid, True, (grid.bus[:, col.BUS_TYPE] == col.REF) & keeps_role)
@@ -21,14 +23,23 @@ def reached(study: Study, x: np.ndarray) -> tuple[np.ndarray, list[HeldBus]] | s
     if not run.limited.any():
         return x, []
     scale, total_q = structure.engineering_scale(grid), bus_total(grid, run.grid.gen[:, col.QG])
-    values = [kind.in_solved_case(run.grid, own) for kind, own in structure.by_kind(x * scale)]
+    buses, gens = (by_period(study, table) for table in (run.grid.bus, run.grid.gen))
+    values = []
+    for kind, own in structure.by_kind(x * scale):
+        if own.ndim == 1:
+            values.append(kind.in_solved_case(run.grid, own))
+        else:
+            cases = (replace(study.grid, bus=b, gen=g) for b, g in zip(buses, gens, strict=True))
+            values += map(kind.in_solved_case, cases, own)
+    size = len(study.grid.bus)
     held = [
         HeldBus(
-            bus=int(grid.bus_numbers[row]),
+            bus=int(study.grid.bus_numbers[row % size]),
             set_pu=float(grid.bus[row, col.VM]),
             reached_pu=float(run.grid.bus[row, col.VM]),
             qg_mvar=float(total_q[row]),
+            period=row // size + 1 if study.timeline else None,
         )
-        for row in np.flatnonzero(run.limited)
+        for row in np.flatnonzero(run.limited).tolist()
     ]
     return np.concatenate(values) / scale, held

@@ -1,0 +1,1 @@
+"""What a result holds and shows of a study with periods."""

@@ -1,0 +1,80 @@
+"""A solved case for each period. A result keeps the first, and what differs in the others."""
+
+import glob
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+
+import numpy as np
+
+from jaxopf.answers.content import CaseChange, ResultContent
+from jaxopf.answers.tables import Columns
+from jaxopf.grid import columns as col
+from jaxopf.io.cases.matpower import formatted_matrices, with_matrices
+from jaxopf.io.tables.spreadsheet import one_line
+
+#: [periods, rows, columns] by the name of a case's matrix.
+Matrices = Mapping[str, np.ndarray]
+#: What the result's tables hold already, but for what devices add to it.
+_IN_TABLES = {
+    "bus": {col.VM: "vm_pu", col.VA: "va_deg", col.PD: "pd_mw", col.QD: "qd_mvar"},
+    "gen": {col.PG: "pg_mw", col.QG: "qg_mvar", col.VG: "vg_pu"},
+}
+
+
+def changes(cases: Matrices, tables: Mapping[str, Columns]) -> list[CaseChange]:
+    found = []
+    for name, matrix in cases.items():
+        known = _as_tables_tell(name, matrix[0], tables, len(matrix))
+        differs = ~np.isclose(known, matrix, 0, 0, equal_nan=True)
+        found += [
+            CaseChange(matrix=name, row=row + 1, column=column + 1, values=matrix[:, row, column])
+            for row, column in np.argwhere(differs.any(0)).tolist()
+        ]
+    return found
+
+
+def _as_tables_tell(
+    name: str, first: np.ndarray, tables: Mapping[str, Columns], count: int
+) -> np.ndarray:
+    matrix = np.repeat(first[None], count, axis=0)
+    for column, key in _IN_TABLES.get(name, {}).items():
+        values = tables[name][key].reshape(count, -1)
+        matrix[..., column] = np.where(np.isfinite(values), values, first[:, column])
+    return matrix
+
+
+def case_texts(result: ResultContent) -> Callable[[int], str]:
+    """Return what gives the MATPOWER text of a period, counted from 1."""
+    assert result.solved_case and result.case_changes and result.schedule
+    first, schedule = result.solved_case.value, result.schedule
+    count = len(schedule["period"])
+    cases = {
+        name: _as_tables_tell(name, matrix, result.tables, count)
+        for name, matrix in formatted_matrices(first).items()
+    }
+    for change in result.case_changes.value:
+        cells = cases[change.matrix][:, change.row - 1, change.column - 1]
+        cells[:] = np.where(np.isnan(change.values), cells, change.values)
+    header, outcome, rest = first.split("\n", 2)
+
+    def text(period: int) -> str:
+        label = f" ({one_line(schedule['label'][period - 1])})" if "label" in schedule else ""
+        remark = f"% This is period {period}{label} of {count}. The line above is of them all."
+        own = with_matrices(rest, {name: matrix[period - 1] for name, matrix in cases.items()})
+        return "\n".join([header, outcome, remark, own])
+
+    return text
+
+
+def period_paths(path: Path, count: int) -> list[Path]:
+    """day.m stands for day_t01.m, day_t02.m and so on, which sort in their order."""
+    width = len(str(count))
+    return [path.with_name(f"{path.stem}_t{t:0{width}}{path.suffix}") for t in range(1, count + 1)]
+
+
+def named_like_periods(path: Path) -> Iterator[Path]:
+    """Those that exist, of any count of periods."""
+    for found in path.parent.glob(f"{glob.escape(path.stem)}_t*{glob.escape(path.suffix)}"):
+        if re.fullmatch(r"_t[0-9]+", found.stem.removeprefix(path.stem)):
+            yield found

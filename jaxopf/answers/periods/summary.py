@@ -1,0 +1,86 @@
+"""What a result's summary says of its periods."""
+
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+
+import numpy as np
+
+from jaxopf.answers.content import Limit, ResultContent, Source
+from jaxopf.answers.tables import Columns, part_table, plain_table
+from jaxopf.errors import listing
+from jaxopf.io.tables.shown_units import Units
+from jaxopf.io.tables.table_text import Table
+
+#: More sources of a kind than this are shown as their sum.
+_MOST_SOURCES = {"generator": 6}
+_MOST_OTHER_SOURCES = 3
+_AFTER_SOURCES = "loss_mw", "cost", "vm_min_pu", "vm_max_pu", "price_min_per_mw", "price_max_per_mw"
+
+
+def spans(periods: Iterable[int], most: int = 8) -> str:
+    """Such as "1-6, 22"."""
+    runs = groupby(enumerate(sorted(periods)), lambda pair: pair[1] - pair[0])
+    ends = ([period for _, period in run] for _, run in runs)
+    return listing((f"{run[0]}-{run[-1]}" if run[1:] else run[0] for run in ends), most)
+
+
+def period_facts(schedule: Columns, units: Units) -> dict[str, str]:
+    count = len(schedule["period"])
+    if "hours" not in schedule:
+        return {"Periods": f"{count:,} scenarios, weighted by their probabilities"}
+    load = units.text(float(schedule["hours"] @ schedule["load_mw"]), "MWh")
+    text = f"{count:,}, of {schedule['hours'].sum():,g} h in all"
+    return {"Periods": text + f", in which the load takes {load}" * (not load.startswith("-"))}
+
+
+def schedule_table(result: ResultContent, units: Units) -> Table:
+    """The columns that fit a terminal, with the digits that an engineer reads."""
+    if (schedule := result.schedule) is None:
+        return {}
+    first = [name for name in ("period", "label", "hours", "probability") if name in schedule]
+    if "hours" in schedule and np.ptp(schedule["hours"]) == 0:
+        first.remove("hours")
+    shown = {name: schedule[name] for name in (*first, "load_mw")}
+    for kind, own in groupby(result.sources or (), lambda source: source.kind):
+        shown |= _of_sources(kind, list(own), schedule)
+    shown |= {name: schedule[name] for name in _AFTER_SOURCES if name in schedule}
+    return plain_table({name: _rounded(name, values, units) for name, values in shown.items()})
+
+
+def _of_sources(kind: str, sources: Sequence[Source], schedule: Columns) -> Columns:
+    power = "mvar" if sources[0].p is None else "mw"
+    parts = {
+        power: [source.p or source.q for source in sources],
+        "mwh": [source.energy for source in sources],
+    }
+    named = {unit: list(filter(None, names)) for unit, names in parts.items() if any(names)}
+    if len(sources) <= _MOST_SOURCES.get(kind, _MOST_OTHER_SOURCES):
+        return {name: schedule[name] for own in zip(*named.values(), strict=True) for name in own}
+    total = "_".join(["all", *kind.split()]) + "s" * (not kind.endswith("storage"))
+    return {
+        f"{total}_{unit}": np.sum([schedule[name] for name in names], axis=0)
+        for unit, names in named.items()
+    }
+
+
+def _rounded(name: str, values: np.ndarray, units: Units) -> np.ndarray:
+    if values.dtype.kind != "f" or name in ("hours", "probability"):
+        return values
+    in_kilo = units.factor_of(name) != 1
+    return values.round(4 if name.endswith("_pu") or in_kilo else 2) + 0.0
+
+
+def limits_over_periods(limits: Sequence[Limit]) -> Table:
+    """A row for each limit, with the values of the first of its periods in the list."""
+    same: dict[tuple[str, str], list[Limit]] = {}
+    for limit in limits:
+        same.setdefault((limit.name, limit.side), []).append(limit)
+    firsts = [own[0] for own in same.values()]
+    return {
+        **part_table(firsts, ["name", "value", "side", "limit", "unit"]),
+        "period": [limit.period for limit in firsts],
+        "all_periods": [
+            spans(filter(None, (limit.period for limit in own)), 4) or "shared"
+            for own in same.values()
+        ],
+    }

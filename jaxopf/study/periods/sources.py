@@ -1,0 +1,89 @@
+"""What storage, compensators and placed devices feed into the grid, in all periods at once."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.grid.tables import Grid
+from jaxopf.model.controls import Port
+from jaxopf.study.controls import Kind
+from jaxopf.study.controls.placement.shared import SizeOf
+from jaxopf.study.controls.storage import StoragePower
+from jaxopf.study.definition import Study
+
+_BUS_PORTS = Port.ACTIVE, Port.REACTIVE, Port.SUSCEPTANCE
+#: How the names of each family's outputs start. Where they are controls, these are their names.
+_SYMBOLS = {
+    "storage": ("storage", "storage_q"),
+    "placed generator": ("dg_output", "dg_output_q"),
+    "placed compensator": ("", "svc_output"),
+    "placed storage": ("placed_storage", "placed_storage_q"),
+}
+
+
+class Feed(NamedTuple):
+    kind: Kind
+    port: Port
+    #: Of the bus table, for each device.
+    rows: np.ndarray
+    #: [periods, devices] in MW or MVAr.
+    amounts: np.ndarray
+
+    @property
+    def family(self) -> str:
+        if isinstance(self.kind, SizeOf):
+            return f"placed {self.kind.table}"
+        return "storage" if isinstance(self.kind, StoragePower) else "compensator"
+
+
+def feeds(study: Study, x: np.ndarray) -> Iterator[Feed]:
+    """All but the generators of the case."""
+    structure = study.structure
+    values, kinds = structure.values(study.grid, x), {kind.key: kind for kind in structure.kinds}
+    for kind in structure.kinds:
+        if kind.port in _BUS_PORTS and kind is not structure.dispatch:
+            yield Feed(kind, kind.port, kind.targets, values[kind.key])
+    for placed in study.model.placed:
+        if placed.port in _BUS_PORTS and isinstance(kind := kinds[placed.keys[1]], SizeOf):
+            share = np.ones((1, structure.n_periods)) if placed.share is None else placed.share
+            rows, amounts = kind.site_rows(values), values[kind.key] * np.asarray(share).T
+            yield Feed(kind, placed.port, rows, amounts)
+            if placed.reactive_share is not None:
+                yield Feed(kind, Port.REACTIVE, rows, amounts * float(placed.reactive_share))
+
+
+class Output(NamedTuple):
+    """A storage unit or a placed device."""
+
+    family: str
+    label: str
+    #: Of the bus table.
+    row: int
+    #: [periods] of P and of Q, by their names in a schedule. It may lack either.
+    columns: dict[str, np.ndarray]
+
+    def title(self, grid: Grid) -> str:
+        return f"{self.family} {self.label} (bus {grid.bus_numbers[self.row]})"
+
+    def column(self, unit: str) -> str | None:
+        return next((name for name in self.columns if name.endswith(f"_{unit}")), None)
+
+    @property
+    def energy_column(self) -> str | None:
+        return f"{self.column('mw')}h" if self.family.endswith("storage") else None
+
+
+def outputs(study: Study, x: np.ndarray) -> list[Output]:
+    """Those that store energy are in the order of `stored_mwh`."""
+    found: dict[tuple[str, str], Output] = {}
+    for feed in feeds(study, x):
+        if feed.family not in _SYMBOLS:
+            continue
+        is_q = feed.port != Port.ACTIVE
+        for device, label in enumerate(feed.kind.labels(study.grid)):
+            new = Output(feed.family, label, int(feed.rows[device]), {})
+            columns = found.setdefault((feed.family, label), new).columns
+            name = f"{_SYMBOLS[feed.family][is_q]}_{label}_{'mvar' if is_q else 'mw'}"
+            columns[name] = columns.get(name, 0.0) + feed.amounts[:, device]
+    return list(found.values())
