@@ -4,8 +4,8 @@ import math
 
 from jaxopf.answers.reviews.bound import Bound, BoundContent
 from jaxopf.engine.problem import Problem, hardware_for, study_of
-from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.io.cases.case import Case
+from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.load import as_problem
 from jaxopf.relax.bound import lower_bound
 from jaxopf.runtime.hardware import Hardware
@@ -26,6 +26,7 @@ def bound(problem: Problem | Case, *, relaxation: str | None = None) -> Bound:
 
 def bound_of(study: Study, relaxation: str | None = None, *, hardware: Hardware) -> BoundContent:
     (value, is_optimum), name, dropped = lower_bound(study.model, relaxation, hardware)
+    units = Units.of_study(study)
     return BoundContent(
         case=study.name,
         minimised=str(study.spec.objective),
@@ -34,5 +35,6 @@ def bound_of(study: Study, relaxation: str | None = None, *, hardware: Hardware)
         status="infeasible" if value == math.inf else "optimal" if is_optimum else "inexact",
         dropped=dropped,
         notes=list(study.notes),
-        feeder=is_feeder(study.grid) or None,
+        feeder=units.is_feeder or None,
+        over_time=units.over_time or None,
     )

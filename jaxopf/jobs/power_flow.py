@@ -19,10 +19,15 @@ from jaxopf.grid.usage import check_for_flow
 from jaxopf.io.cases.case import Case, read_case
 from jaxopf.study.notes import NOT_HELD
 from jaxopf.study.overlay import overlaid
+from jaxopf.study.periods.timeline import timeline_of
 
 #: MATPOWER's default opf.violation.
 _Q_TOLERANCE_MVAR = 5e-6
 _Q_LIMITS = [col.QMIN, col.QMAX]
+_NO_PERIODS = (
+    "the study's periods are left out: this is one flow at the case's own loads. In Python, "
+    "power_flows solves each period."
+)
 
 
 def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
@@ -36,6 +41,7 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
     """
     name, grid, spec = read_case(case, {})
     given = overlaid(grid, spec)
+    notes = [*grid.unmodelled, *[_NO_PERIODS] * bool(timeline_of(given, spec))]
     rules = given.reactive_rules
     enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
     check_for_flow(given, enforce_q_limits)
@@ -51,7 +57,7 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
         iterations=iterations,
         load_mw=float(grid.bus[grid.bus_on, col.PD].sum()),
         q_limited_buses=grid.bus_numbers[limited].tolist(),
-        notes=[*grid.unmodelled, *[NOT_HELD] * (spec.hold_q_limits and not enforce_q_limits)],
+        notes=[*notes, *[NOT_HELD] * (spec.hold_q_limits and not enforce_q_limits)],
         tables={},
     )
     if reason:

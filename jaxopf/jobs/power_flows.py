@@ -17,6 +17,7 @@ from jaxopf.engine.batches.resident import Programs
 from jaxopf.engine.batches.solver import BatchSolver, is_traced
 from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.errors import InputError, UnmodelledWarning
+from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases import catalog
 from jaxopf.io.cases.case import Case, read_case
@@ -27,6 +28,7 @@ from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.flow_model import build_flow_model, nominal_inputs
 from jaxopf.study.overlay import overlaid
+from jaxopf.study.periods.timeline import Timeline, timeline_of
 
 #: Candidates times buses, at which the answer takes about 20 GB.
 MAX_BUS_STATES = 250_000_000
@@ -50,7 +52,8 @@ def power_flows(
     Loads are [..., bus rows] and setpoints [..., generator rows]. `outage` is [...]: a branch row
     counted from 1, or 0 for the intact grid. What is left out is the case's own. With
     `hold_q_limits`, a bus whose generators reach a Q limit gives up its voltage. A load that
-    depends on voltage is given as at 1 p.u.
+    depends on voltage is given as at 1 p.u. In a study with periods, what is left out is each
+    period's own, so the batch's last axis is that of the periods.
 
     >>> flows = power_flows("ieee30", outage=[0, 1, 13])
     >>> flows.converged.tolist(), flows.islanded.tolist(), flows.vm_pu.shape
@@ -58,9 +61,9 @@ def power_flows(
     """
     if isinstance(case, Problem):
         study, place = study_of(case), device or device_of(case)
-        grid, holds = study.as_it_stands, study.spec.hold_q_limits
+        grid, holds, timeline = study.as_it_stands, study.spec.hold_q_limits, study.timeline
     else:
-        (grid, holds), place = _read(case), device or "auto"
+        (grid, holds, timeline), place = _read(case), device or "auto"
     select(place)
     if hold_q_limits not in (None, True, False):
         raise InputError(f"hold_q_limits must be True or False; got {hold_q_limits!r}.")
@@ -68,13 +71,14 @@ def power_flows(
     if grid.reactive_rules is not None and grid.reactive_rules.enforced and not holds:
         message = "power_flows does not enforce Q limits, as this net asks. power_flow does."
         warnings.warn(message, UnmodelledWarning, stacklevel=2)
-    inputs, shape = _inputs(grid, Inputs._make([pd_mw, qd_mvar, pg_mw, vg_pu, outage]))
+    given = Inputs._make([pd_mw, qd_mvar, pg_mw, vg_pu, outage])
+    inputs, shape = _inputs(grid, _by_period(given, grid, timeline) if timeline else given)
     solver, first_seen = _solver(_Known.of(grid), place, holds)
     return Flows(*solver(inputs, shape), first_seen)
 
 
-def _read(case: Case) -> tuple[Grid, bool]:
-    """Also tell whether it holds Q limits.
+def _read(case: Case) -> tuple[Grid, bool, Timeline | None]:
+    """Also tell whether it holds Q limits, and its periods.
 
     Reading takes as long as a thousand flows, so a loop need not repeat it.
     """
@@ -90,9 +94,18 @@ def _read(case: Case) -> tuple[Grid, bool]:
 
 
 @lru_cache(maxsize=8)
-def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, bool]:
+def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, bool, Timeline | None]:
     _, grid, spec = read_case(case, {})
-    return overlaid(grid, spec), spec.hold_q_limits
+    grid = overlaid(grid, spec)
+    return grid, spec.hold_q_limits, timeline_of(grid, spec)
+
+
+def _by_period(given: Inputs, grid: Grid, timeline: Timeline) -> Inputs:
+    """A unit gives its setpoint, or as much of that as is available."""
+    power, derated = np.tile(grid.gen[:, col.PG], (timeline.count, 1)), list(timeline.available)
+    power[:, derated] = np.minimum(power, timeline.p_limits(grid)[..., 1])[:, derated]
+    own = *np.moveaxis(timeline.loads(grid), -1, 0), power, None, None
+    return Inputs._make(b if a is None else a for a, b in zip(given, own, strict=True))
 
 
 def _inputs(grid: Grid, given: Inputs) -> tuple[Inputs | Outages, tuple[int, ...]]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
@@ -16,6 +17,8 @@ from jaxopf.runtime.hardware import Hardware
 CONE, SEMIDEFINITE = "soc", "sdp"
 #: Up to so many buses the semidefinite form takes seconds, and is the default.
 _SMALL_GRID = 200
+#: The same for buses times periods, and the most of those that any form takes.
+_FEW_PERIOD_BUSES, _MOST_PERIOD_BUSES = 3_000, 50_000
 
 
 class Proven(NamedTuple):
@@ -33,6 +36,15 @@ def refusal(model: Model) -> str:
         return "no relaxation covers placed devices or switches"
     if model.weights.get("stability"):
         return "no relaxation covers the term stability"
+    if model.periods is None:
+        return ""
+    if model.periods.storage is not None:
+        return "no relaxation covers storage"
+    cost = model.active_cost if model.weights.get("cost") else None
+    if cost is not None and cost.rated_share is not None:
+        return "no relaxation covers a wind or solar unit whose availability changes"
+    if model.network.n_buses * model.network.n_flows > _MOST_PERIOD_BUSES:
+        return f"buses times periods is over a bound's limit of {_MOST_PERIOD_BUSES:,}"
     return ""
 
 
@@ -40,13 +52,17 @@ def lower_bound(
     model: Model, relaxation: str | None, hardware: Hardware, iterations: int = MAX_ITERATIONS
 ) -> Proven:
     if relaxation is None:
-        relaxation = SEMIDEFINITE if model.network.n_buses <= _SMALL_GRID else CONE
+        buses, periods = model.network.n_buses, model.network.n_flows if model.periods else 1
+        is_small = buses <= _SMALL_GRID and buses * periods <= _FEW_PERIOD_BUSES
+        relaxation = SEMIDEFINITE if is_small else CONE
     if (name := str(relaxation).lower()) not in (CONE, SEMIDEFINITE):
         raise InputError(
             f"Unknown relaxation '{relaxation}'. {suggest(name, (CONE, SEMIDEFINITE))}"
         )
     if reason := refusal(model):
         raise InputError(f"There is no valid bound for this study: {reason}.")
+    if model.periods:
+        return _over_periods(model, name, hardware, iterations)
     program = Program(TOLERANCE_PU)
     with np.errstate(over="ignore", invalid="ignore"):
         lifted = network.lift(program, model, name == SEMIDEFINITE)
@@ -58,6 +74,23 @@ def lower_bound(
         cone = lower_bound(model, CONE, hardware, iterations).certified
         certified = Certified(max(certified.value, cone.value), cone.value == np.inf)
     return Proven(certified, name, [*dropped, *_dropped_limits(model)])
+
+
+def _over_periods(model: Model, name: str, hardware: Hardware, iterations: int) -> Proven:
+    """With nothing to join them, each period has a bound of its own, and the terms add up."""
+    assert model.periods is not None
+    total, is_optimum = 0.0, True
+    dropped = ["ramps are left out"] * (model.periods.ramps is not None)
+    for period, hours in enumerate(np.asarray(model.periods.hours).tolist()):
+        own = lower_bound(jax.tree.map(np.asarray, model.flow(period)), name, hardware, iterations)
+        total, is_optimum = (
+            total + hours * own.certified.value,
+            is_optimum and own.certified.is_optimum,
+        )
+        dropped += own.dropped
+        if own.certified.value == np.inf:
+            return Proven(own.certified, name, list(dict.fromkeys(dropped)))
+    return Proven(Certified(total, is_optimum), name, list(dict.fromkeys(dropped)))
 
 
 def _dropped_limits(model: Model) -> Iterator[str]:

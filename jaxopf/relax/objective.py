@@ -45,7 +45,9 @@ class _Sum:
 
 
 def _curves(total: _Sum, curves: Curves) -> Iterator[str]:
-    if len(rows := total.add_polynomials(np.asarray(curves.polynomial), np.asarray(curves.breaks))):
+    breaks = np.asarray(curves.breaks)
+    breaks = breaks.reshape(breaks.shape[:2])  # a period's keep their last axis
+    if len(rows := total.add_polynomials(np.asarray(curves.polynomial), breaks)):
         yield f"the cost of generator {listing(rows + 1)} counts as its convex envelope"
     for row, knot, rise in zip(
         *map(np.asarray, (curves.knot_unit, curves.knot, curves.rise)), strict=True
@@ -71,6 +73,8 @@ def _wind_and_sun(total: _Sum, curves: Curves, lane: Lane) -> None:
 def _cost(program: Program, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
     assert model.active_cost is not None
     yield from _curves(_Sum(program, lifted.pg, float(model.base_mva), weight), model.active_cost)
+    if (price := model.active_cost.price) is not None:
+        program.add_cost(lifted.pg * (np.asarray(price)[:, 0] * float(model.base_mva) * weight))
     if model.reactive_cost is not None:
         wiring = model.wiring
         bus_q = lifted.bus_q[np.asarray(wiring.bus_vg)[wiring.unit_bus]]

@@ -33,9 +33,9 @@ class Section(BaseModel):
 Schema = TypeVar("Schema", bound=Section)
 Key = TypeVar("Key")
 #: Keys whose values are per MW or MVAr, though their names do not say so.
-_PRICES = ("cost", "investment", "direct", "reserve", "penalty")
+_PRICES = ("cost", "investment", "direct", "reserve", "penalty", "price")
 #: A placed device's sizes. Their `total` is in the same unit.
-_SIZES = ("pg_kw", "range_kvar")
+_SIZES = ("pg_kw", "range_kvar", "power_kw")
 
 
 def merged(base: Mapping[Key, object], overlay: Mapping[str, object]) -> dict[str, object]:
@@ -74,7 +74,8 @@ def _restated(
     result, in_kilo = {}, ""
     for key, value in values.items():
         name, below = str(key), f"{place}{key}."
-        if name not in fields and (own := mega_name(name)) in fields:
+        stem, per, time = name.partition("_per_hour")
+        if name not in fields and (own := mega_name(stem) + per + time) in fields:
             if own in values:
                 raise InputError(f"{place}{name} and {own} are the same key. Give one of them.")
             key, value, in_kilo = own, _thousandths(value), name

@@ -232,7 +232,7 @@ def test_too_long_a_table_is_refused_before_it_is_parsed(tmp_path, monkeypatch):
     frame.to_parquet(tmp_path / "day.parquet")
     monkeypatch.setattr("jaxopf.io.tables.spreadsheet.Row", None)
     for table in (frame, frame.to_dict("list"), *tmp_path.iterdir()):
-        with pytest.raises(jaxopf.InputError, match="80,000 rows, over the limit of 40,000"):
+        with pytest.raises(jaxopf.InputError, match="40,000 rows, over the limit of 20,000"):
             spec_of(table=table)
 
 

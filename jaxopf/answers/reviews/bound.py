@@ -8,7 +8,6 @@ from jaxopf.answers.record import Record
 from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.io.codec import Part
 from jaxopf.io.tables.shown_units import Units
-from jaxopf.study.objective import unit_of
 
 _TITLES = {"soc": "second-order cone", "sdp": "chordal semidefinite"}
 
@@ -26,6 +25,8 @@ class BoundContent(Part):
     notes: list[str]
     #: Whether people see it in kW.
     feeder: bool | None = None
+    #: Whether it is a sum over hours.
+    over_time: bool | None = None
 
     @property
     def value(self) -> float:
@@ -35,7 +36,8 @@ class BoundContent(Part):
     def amount(self) -> str:
         """Rounded down, so that it still holds."""
         digits = Context(8, ROUND_FLOOR).create_decimal(self.lower_bound)
-        return Units(bool(self.feeder)).text(float(digits), unit_of(self.minimised), 8)
+        units = Units(bool(self.feeder), bool(self.over_time))
+        return units.text(float(digits), units.of_term(self.minimised), 8)
 
     @property
     def method(self) -> str:

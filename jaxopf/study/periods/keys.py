@@ -8,8 +8,7 @@ from pydantic import AfterValidator, Field
 
 from jaxopf.study.schema import BusNumber, NonNegative, Number, Range, Section
 
-#: A leap year of quarter hours fits.
-MAX_PERIODS = 40_000
+MAX_PERIODS = 20_000
 #: One number for all periods, one for each, or the name of a column of `periods.table`.
 Profile = Number | tuple[Number, ...] | str
 #: In place of a profile to follow: the output is a control in each period.

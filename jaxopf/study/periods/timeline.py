@@ -10,11 +10,10 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.loads import LOAD
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import gencost_fault
-from jaxopf.study.periods.keys import FREE, PeriodKeys, Profile, profiles_of
+from jaxopf.study.periods.keys import FREE, MAX_PERIODS, PeriodKeys, Profile, profiles_of
 from jaxopf.study.rows import bus_rows
 from jaxopf.study.spec import Spec
 
-MAX_PERIODS = 20_000
 #: Buses times periods. A year of hours on 118 buses is within it.
 MAX_PERIOD_BUSES = 1_200_000
 #: The values that a profile may take, by its last key. A length must also be above 0.
@@ -39,7 +38,7 @@ class Timeline:
     hours: np.ndarray
     is_weighted: bool
     labels: tuple[str, ...]
-    #: [periods, 2]: the factors on every P and Q.
+    #: [periods, 2]: the factors on every P and Q, those below included.
     load: np.ndarray
     #: For P and for Q, the rows of the bus table that have their own load, in MW or MVAr.
     own_loads: tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
@@ -54,12 +53,21 @@ class Timeline:
         return len(self.hours)
 
     def loads(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
-        """[periods, buses, 2] in MW and MVAr."""
-        loads = self.load[periods, None] * grid.bus[:, LOAD]
-        for part, own in enumerate(self.own_loads):
-            for row, values in own.items():
-                loads[:, row, part] = values[periods]
-        return loads
+        """[periods, buses, 2] in MW and MVAr. A bus given P alone keeps its power factor."""
+        factors, nominal = self.load[periods, None], grid.bus[:, LOAD]
+        loads = np.tile(nominal, (len(factors), 1, 1))
+        for row, values in self.own_loads[0].items():
+            loads[:, row, 0] = values[periods]
+            if nominal[row, 0]:
+                loads[:, row, 1] *= values[periods] / nominal[row, 0]
+        for row, values in self.own_loads[1].items():
+            loads[:, row, 1] = values[periods]
+        return np.asarray(loads * factors)
+
+    def scaled(self, factors: np.ndarray) -> "Timeline":
+        """For a grid whose loads were multiplied by these, one for each bus row."""
+        active, reactive = ({k: own[k] * factors[k] for k in own} for own in self.own_loads)
+        return replace(self, own_loads=(active, reactive))
 
     def p_limits(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
         """[periods, generator rows, 2] in MW."""

@@ -44,7 +44,9 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
     spacing, source = _of_series(stated.times)
     lines: list[int] = []
     if stated.table is not None:
-        loaded = overlaid(grid, spec)
+        # `loads.scale` multiplies whatever the table gives, even a total.
+        unscaled = spec.loads.model_copy(update={"scale": 1.0})
+        loaded = overlaid(grid, spec.model_copy(update={"loads": unscaled}))
         table = read_table(stated, names, loaded)
         _add_table(profiles, table, loaded)
         if LABELS not in stated.keys or stated.label_column:

@@ -1,0 +1,72 @@
+"""Every job on a study with periods: it gives what the periods give one by one, or refuses."""
+
+import numpy as np
+import pytest
+
+import jaxopf
+from jaxopf.engine.problem import study_of
+from tests import oracle
+from tests.references import THREE_BUS
+
+#: P and Q are alike in being scaled, so bus 2 keeps its power factor.
+PERIODS = {"load": [0.6, 1.0, 0.8], "hours": [0.5, 2, 1], "pd_mw": {2: [20, 50, 70]}}
+UNITS = {1: {"price": [12, -3, 9]}, 3: {"available": [0.3, 1, 0.2]}}
+BATTERY = {1: {"bus": 3, "power_mw": 10, "energy_mwh": 20}}
+
+
+def case_in(period, scale=1.0):
+    """The PYPOWER case of one period."""
+    case = oracle.read_plain_case(THREE_BUS)
+    case["bus"][1, 2:4] *= PERIODS["pd_mw"][2][period] / 50
+    case["bus"][:, 2:4] *= PERIODS["load"][period] * scale
+    case["gen"][2, 8] *= UNITS[3]["available"][period]
+    case["gen"][2, 1] = min(case["gen"][2, [1, 8]])
+    case["gencost"][0, 5] = UNITS[1]["price"][period]
+    return case
+
+
+def least_cost(scale=1.0):
+    return np.dot(PERIODS["hours"], [oracle.optimum(case_in(t, scale))["f"] for t in range(3)])
+
+
+def day(**keys):
+    return jaxopf.load(THREE_BUS, **{"periods": PERIODS, "generator": UNITS} | keys)
+
+
+def test_keys_in_kilowatts():
+    ramp, battery = {"ramp_kw_per_hour": 5e4}, {"bus": 3, "power_kw": 500, "energy_kwh": 2000}
+    spec = study_of(day(generator={2: ramp}, storage={1: battery})).spec
+    assert spec.generator[2].ramp_mw_per_hour == 50
+    assert (spec.storage[1].power_mw, spec.storage[1].energy_mwh) == (0.5, 2)
+
+
+def test_a_total_load_is_met_and_then_scaled():
+    table = {"load_mw": [100, 300], "Load (MVAr)": [50, 25]}
+    study = study_of(jaxopf.load(THREE_BUS, periods={"table": table}, loads={"scale": 2}))
+    assert study.timeline.loads(study.grid).sum(1).tolist() == [[200, 100], [600, 50]]
+
+
+def test_power_flows_solves_each_period():
+    flows = jaxopf.power_flows(day(), outage=[[0], [1]])
+    assert flows.converged.shape == (2, 3)
+    for period in range(3):
+        solved = oracle.power_flow(case_in(period))
+        assert flows.pg_mw[0, period] == pytest.approx(solved["gen"][:, 1], abs=1e-5)
+        assert flows.qg_mvar[0, period] == pytest.approx(solved["gen"][:, 2], abs=1e-5)
+
+
+def test_flow_says_that_it_leaves_the_periods_out(cli, write):
+    study = write("day.toml", f"case = '{THREE_BUS}'\nperiods.load = [0.5, 0.7]")
+    found = cli("flow", study, "--json").json
+    assert found["load_mw"] == 200
+    assert "periods are left out" in found["notes"][0]
+
+
+def test_a_bound_is_the_sum_of_the_periods():
+    bound, least = jaxopf.bound(day()), least_cost()
+    assert least * (1 - 1e-4) < bound.lower_bound <= least
+    assert " $, by" in bound._summary().verdict
+    ramped = jaxopf.bound(day(generator=UNITS | {2: {"ramp_mw_per_hour": 20}}))
+    assert ramped.dropped == ["ramps are left out"]
+    with pytest.raises(jaxopf.InputError, match="no relaxation covers storage"):
+        jaxopf.bound(day(storage=BATTERY))
