@@ -34,6 +34,8 @@ _REFERENCES = (
     ("feeder33-banks", None, 1, "26742.854"),
     ("feeder33-switches", None, 1, "0.1395514"),
     ("feeder69-dg", None, 1, "0.0694260"),
+    ("feeder33-statcom", None, 1, "98497.9003"),
+    ("feeder33-sun", None, 1, "1.246236"),
 )
 
 

@@ -40,6 +40,8 @@ class Placed:
     has_corner: bool = field(default=False, metadata={"static": True})
     #: [1, periods] of the output for each unit of size, if that is not 1.
     share: Tensor | None = None
+    #: Whether `sizes` are outputs, set in each period. Another `Placed` then has the device's size.
+    is_timed: bool = field(default=False, metadata={"static": True})
 
     def size(self, x: Array) -> Array:
         assert self.sizes is not None

@@ -48,6 +48,7 @@ def build_placed(
             signs=None if own.total is None else _signs(controls, span),
             investment=None if own.investment is None else np.array(own.investment),
             has_corner=_has_corner(own.investment or (), controls, span),
+            is_timed=kind.is_timed,
         )
         yield placed, None if own.total is None else own.total / kind.scale(grid)
 

@@ -55,13 +55,16 @@ def refine_banks(
 
 
 def _banks(model: Model) -> dict[int, int]:
-    """For each placed size that has steps, the control of its site, or -1 if that is fixed."""
-    controls = model.controls
+    """For each placed size that has steps, the control of its site, or -1 if that is fixed.
+
+    A bank that is switched in each period is none: a flow alone cannot value another size of it.
+    """
+    controls, switched = model.controls, {p.keys[0] for p in model.placed if p.is_timed}
     return {
         size: -1 if placed.choice is None else int(controls.choices[placed.choice].control[k])
         for placed in model.placed
         for k, size in enumerate(placed.sizes or ())
-        if size in controls.steps.control
+        if size in controls.steps.control and placed.keys[0] not in switched
     }
 
 

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxopf.engine.attempts import Refinement
 from jaxopf.grid.topology import reduced_at
-from jaxopf.model.controls import Choice
+from jaxopf.model.controls import Choice, Port
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Model
 from jaxopf.model.natural_start import natural_start
@@ -41,9 +42,25 @@ def _loops(choice: Choice) -> np.ndarray:
 
 
 def _sizes_of(model: Model, number: int) -> list[tuple[int, Placed, np.ndarray]]:
-    """What is placed by one choice, with its position in the model and its sizes' controls."""
+    """What is placed by one choice, with its position in the model and its sizes' controls.
+
+    Those are [periods, devices] for outputs, which come after the sizes.
+    """
     own = ((k, p) for k, p in enumerate(model.placed) if p.choice == number and p.sizes)
-    return [(k, placed, np.array(placed.sizes)) for k, placed in own]
+    count = len(model.controls.choices[number].control)
+    return [(k, p, np.reshape(p.sizes or (), (-1, count) if p.is_timed else -1)) for k, p in own]
+
+
+def prices_at(model: Model, optimum: Refinement) -> tuple[np.ndarray, ...]:
+    """The objective's slope in a device at each site; for an output, [sites, periods] of them."""
+    if optimum.status != "optimal" or not optimum.site_prices or (price := optimum.price) is None:
+        return ()
+    return tuple(
+        -np.asarray(price.re if p.port == Port.ACTIVE else price.im)[p.target]
+        if p.is_timed
+        else own
+        for p, own in zip(model.placed, optimum.site_prices, strict=True)
+    )
 
 
 def all_moves(model: Model, x: np.ndarray) -> Moves:
@@ -128,7 +145,9 @@ def in_order_of_promise(
     others += [low + share * (high - low) for share in _SHARES]
     resized = np.tile(points[sized], (len(others), 1))
     resized[np.arange(len(resized)), np.tile(control, len(others))] = np.ravel(others)
-    if (cone := model.controls.cone) is not None:  # a resized generator keeps its power factor
+    if (
+        cone := model.controls.cone
+    ) is not None:  # a resized device keeps its power factor or its use
         p = x[cone.active]
         middle = np.ravel(cone.least + cone.most) / 2
         share = np.divide(x[cone.reactive], p, out=middle, where=p > _NO_SIZE_PU)
@@ -156,10 +175,13 @@ def _priced(
     for number, choice in enumerate(model.controls.choices):
         own = np.isin(moves.control, choice.control)
         for position, placed, sizes in _sizes_of(model, number):
-            order, size = np.argsort(placed.sites), sizes[moves.control[own] - choice.control[0]]
+            order, size = np.argsort(placed.sites), sizes.T[moves.control[own] - choice.control[0]]
             here, there = (
                 site_prices[position][order[np.searchsorted(placed.sites[order], site)]]
                 for site in (x[moves.control[own]], moves.site[own])
             )
-            change[own] += np.minimum(there * lower[size], there * upper[size]) - here * x[size]
+            if placed.is_timed:  # it takes its schedule along
+                change[own] += ((there - here) * x[size]).sum(1)
+            else:
+                change[own] += np.minimum(there * lower[size], there * upper[size]) - here * x[size]
     return change

@@ -130,7 +130,7 @@ class _Search:
         return self.descend(self.descend(self._best(x[None], best), held=held))
 
     def _in_order(self, here: Refinement) -> np.ndarray:
-        x, prices = here.verdict.x, here.site_prices if here.status == "optimal" else ()
+        x, prices = here.verdict.x, moves.prices_at(self.model, here)
         if (points := self.orders.pop(x.tobytes(), None)) is None:
             options = moves.fitting(self.region, x, moves.all_moves(self.region, x), prices)
             points = moves.in_order_of_promise(self.region, x, options, self._fitness, prices)

@@ -118,13 +118,14 @@ class _Lattice:
 
     def _downhill(self, here: Setting) -> np.ndarray:
         """Steps of one device that do not go up the optimum's slope, steepest first."""
-        moves = np.concatenate([np.eye(len(here)), -np.eye(len(here))])
         sensitivity = self.values[here].sensitivity
         slope = np.zeros(len(here)) if sensitivity is None else sensitivity[self.steps.control]
-        change, moved = moves @ np.nan_to_num(slope * self.steps.size), moves + here
-        in_range = ((moved >= self.steps.lowest) & (moved <= self.steps.highest)).all(1)
+        signs = np.array([[1], [-1]])
+        change, moved = np.ravel(signs * np.nan_to_num(slope * self.steps.size)), signs + here
+        in_range = np.ravel((moved >= self.steps.lowest) & (moved <= self.steps.highest))
         usable = np.flatnonzero(in_range & (change <= 0))
-        return moved[usable[np.argsort(change[usable])[:_MAX_SINGLES]]]
+        side, device = np.divmod(usable[np.argsort(change[usable])[:_MAX_SINGLES]], len(here))
+        return here + signs[side] * (np.arange(len(here)) == device[:, None])
 
     def _branch_and_bound(self, root: Refinement, best: Refinement) -> Refinement:
         """Find gains that lie many steps away, as between parallel transformers.

@@ -1,0 +1,89 @@
+"""What a candidate's period costs in `evaluate`, beside a study of one instant, on one core.
+
+python -m bench.periods [--only day_118,day_30,feeder_day,memory]
+
+The instant is scored at each period's load in turn, with that period's part of the same candidates.
+"""
+
+import time
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxopf
+from bench.common import peak_memory_mb, run_jobs
+from jaxopf.engine.problem import study_of
+
+_ROUNDS, _CANDIDATES = 5, 512
+
+
+def _day() -> list[float]:
+    return list(study_of(jaxopf.load("ieee30-day")).spec.periods.load)
+
+
+def day_of_118(repeats: int = 1) -> Any:
+    gen = study_of(jaxopf.load("ieee118")).grid.gen
+    battery = {"power_mw": 100, "energy_mwh": 400, "charge_efficiency": 0.95}
+    return jaxopf.load(
+        "ieee118",
+        periods={"load": _day() * repeats},
+        generator={row: {"ramp_mw_per_hour": 0.1 * most} for row, most in enumerate(gen[:, 8], 1)},
+        storage={k: battery | {"bus": bus} for k, bus in enumerate((11, 45, 60, 78, 95), 1)},
+    )
+
+
+def _candidates(problem: Any, count: int) -> np.ndarray:
+    shape = count, len(problem.lower)
+    return np.array(
+        problem.repair(np.random.default_rng(0).uniform(problem.lower, problem.upper, shape))
+    )
+
+
+def _seconds(problem: Any, x: np.ndarray) -> float:
+    started = time.perf_counter()
+    jax.block_until_ready(problem.evaluate(x))
+    return time.perf_counter() - started
+
+
+def _beside_instants(problem: Any, case: str, **keys: Any) -> dict[str, float]:
+    study, x = study_of(problem), _candidates(problem, _CANDIDATES)
+    instants = [jaxopf.load(case, loads={"scale": s}, **keys) for s in study.timeline.load[::4, 0]]
+    parts = [x[:, own[: len(instants[0].lower)]] for own in study.structure.place.T[::4]]
+    rounds = [
+        (
+            _seconds(problem, x) / study.timeline.count,
+            np.mean([_seconds(*pair) for pair in zip(instants, parts, strict=True)]),
+        )
+        for _ in range(1 + _ROUNDS)
+    ][1:]
+    period, instant = np.median(rounds, axis=0) * 1e6 / _CANDIDATES
+    ratio = np.median([a / b for a, b in rounds])
+    return {"period_us": period, "instant_us": instant, "ratio": ratio}
+
+
+def day_118() -> dict[str, float]:
+    return _beside_instants(day_of_118(), "ieee118")
+
+
+def day_30() -> dict[str, float]:
+    return _beside_instants(jaxopf.load("ieee30-day"), "ieee30")
+
+
+def feeder_day() -> dict[str, float]:
+    return _beside_instants(jaxopf.load("feeder33-sun"), "feeder33-dg")
+
+
+def memory() -> dict[int, float]:
+    """The peak in MB beyond the candidates themselves, as the batch grows."""
+    problem, found = day_of_118(), {}
+    some = _candidates(problem, 256)
+    for count in (256, 2048, 16384):
+        x = np.tile(some, (count // len(some), 1))
+        _seconds(problem, x)
+        found[count] = round(peak_memory_mb() - x.nbytes / 2**20)
+    return found
+
+
+if __name__ == "__main__":
+    run_jobs("periods", __doc__, [day_118, day_30, feeder_day, memory])
