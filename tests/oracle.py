@@ -93,3 +93,58 @@ def held_law_error(case, setpoints):
     low, high = (np.bincount(at, case["gen"][on, k] - gen[:, 2]) / case["baseMVA"] for k in (4, 3))
     off = np.bincount(at, setpoints[on] - gen[:, 5]) / np.bincount(at)
     return np.abs(np.clip(off, low, high)).max(), buses[np.abs(off) > 1e-6].astype(int).tolist()
+
+
+def replayed_schedule(case, study, controls):
+    """A flow for each period of a study's plain keys, at a result's kind of `controls`.
+
+    Returns the solved cases, each period's cost in $, [periods, units] of stored MWh, and how far
+    in MW or MWh each broken ramp or energy limit is passed, by its kind, unit and period from 1.
+    """
+    loads = study["periods"]["load"]
+    hours = np.broadcast_to(study["periods"].get("hours", 1), len(loads))
+    units, placed = study.get("generator", {}), study.get("place", {})
+    stores = [
+        (keys, keys["bus"], keys["energy_mwh"], np.array(controls["storage_mw"])[:, k])
+        for k, keys in enumerate(study.get("storage", {}).values())
+    ]
+    for k, size in enumerate(controls.get("storage_size_mw", ())):
+        keys, power = placed["storage"], np.array(controls["placed_storage_mw"])[:, k]
+        stores.append((keys, controls["storage_bus"][k], size * keys["hours"], power))
+    fed = [(bus, power) for _, bus, _, power in stores]
+    for bus, size in zip(controls.get("dg_bus", ()), controls.get("dg_mw", ()), strict=True):
+        fed.append((bus, size * np.array(placed["generator"]["follows"])))
+    flows, costs = [], []
+    for t, load in enumerate(loads):
+        own = {key: np.copy(value) if np.ndim(value) else value for key, value in case.items()}
+        own["bus"][:, 2:4] *= load
+        own["gen"][:, 1], own["gen"][:, 5] = controls["pg_mw"][t], controls["vg_pu"][t]
+        for bus, power in fed:
+            own["bus"][own["bus"][:, 0] == bus, 2] -= power[t]
+        for row, keys in units.items():
+            if "available" in keys:
+                most = keys["available"][t] * case["gen"][row - 1, 8]
+                own["gen"][row - 1, 8:10] = most, min(most, case["gen"][row - 1, 9])
+            if "price" in keys:
+                own["gencost"][row - 1, -2] = keys["price"][t]
+        flows.append(power_flow(own))
+        rates = map(np.polyval, own["gencost"][:, 4:], flows[-1]["gen"][:, 1])
+        costs.append(hours[t] * sum(rates))
+    excess, energy = {}, np.zeros((len(loads), len(stores)))
+    for row, keys in units.items():
+        before = keys.get("initial_mw")
+        for t, flow in enumerate(flows if "ramp_mw_per_hour" in keys else ()):
+            now = flow["gen"][row - 1, 1]
+            if before is not None:
+                excess["ramp", row, t + 1] = abs(now - before) - keys["ramp_mw_per_hour"] * hours[t]
+            before = now
+    for k, (keys, _, capacity, power) in enumerate(stores):
+        level, (low, high) = keys["initial"] * capacity, keys.get("range", (0, 1))
+        for t, out in enumerate(power):
+            gain = (
+                -out * keys["charge_efficiency"] if out < 0 else -out / keys["discharge_efficiency"]
+            )
+            energy[t, k] = level = level + hours[t] * gain
+            floor = max(low, keys.get("final", keys["initial"])) if t == len(loads) - 1 else low
+            excess["energy", k + 1, t + 1] = max(level - high * capacity, floor * capacity - level)
+    return flows, np.array(costs), energy, {key: by for key, by in excess.items() if by > 1e-4}

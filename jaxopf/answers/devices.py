@@ -9,7 +9,10 @@ from jaxopf.answers.tables import Columns, state_tables
 from jaxopf.grid import columns as col
 from jaxopf.grid.titles import branch_title
 from jaxopf.study.definition import Study
-from jaxopf.study.periods.stacked import by_period, stacked_with_controls
+from jaxopf.study.periods.stacked import by_period, in_pieces, stacked_with_controls
+
+#: In one factorisation of periods side by side. Memory grows with it, and speed does not.
+_BUSES_AT_ONCE = 20_000
 
 
 def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
@@ -52,13 +55,12 @@ def before(study: Study, x: np.ndarray) -> Before | None:
     grid = stacked_with_controls(study, x, with_devices=False)
     by_period(study, grid.branch)[..., col.BR_STATUS] = study.as_it_stands.branch[:, col.BR_STATUS]
     grid = replace(grid)  # it may have cached the statuses
-    flow = pivoting.newton(grid, *pivoting.schedule(grid))
-    if not flow.converged:
-        return None
-    grid.bus[:, col.VM], grid.bus[:, col.VA] = (
-        np.abs(flow.voltage),
-        np.angle(flow.voltage, deg=True),
-    )
+    for piece in in_pieces(study, grid, _BUSES_AT_ONCE):
+        flow = pivoting.newton(piece, *pivoting.schedule(piece))
+        if not flow.converged:
+            return None
+        piece.bus[:, col.VM] = np.abs(flow.voltage)
+        piece.bus[:, col.VA] = np.angle(flow.voltage, deg=True)
     tables = state_tables(grid)
     loss_mw = by_period(study, tables["branch"]["loss_mw"]).sum(-1)
     vm_pu = by_period(study, tables["bus"]["vm_pu"])

@@ -28,9 +28,9 @@ def period_facts(schedule: Columns, units: Units) -> dict[str, str]:
     count = len(schedule["period"])
     if "hours" not in schedule:
         return {"Periods": f"{count:,} scenarios, weighted by their probabilities"}
-    load = units.text(float(schedule["hours"] @ schedule["load_mw"]), "MWh")
-    text = f"{count:,}, of {schedule['hours'].sum():,g} h in all"
-    return {"Periods": text + f", in which the load takes {load}" * (not load.startswith("-"))}
+    hours, load = schedule["hours"].sum(), float(schedule["hours"] @ schedule["load_mw"])
+    taken = f", with {load * units.factor('MWh'):,.1f} {units.unit('MWh')} of load"
+    return {"Periods": f"{count:,}, of {hours:,g} h in all" + taken * bool(np.isfinite(load))}
 
 
 def schedule_table(result: ResultContent, units: Units) -> Table:

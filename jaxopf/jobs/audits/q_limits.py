@@ -6,20 +6,26 @@ import numpy as np
 
 from jaxopf.answers.reviews.audit import HeldBus
 from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
-from jaxopf.jobs.power_flow import run_flow
+from jaxopf.jobs.power_flow import FlowRun, run_flow
 from jaxopf.study.definition import Study
-from jaxopf.study.periods.stacked import by_period, stacked_with_controls
+from jaxopf.study.periods.stacked import by_period, in_pieces, stacked_with_controls
+
+
+def _limited_flow(study: Study, grid: Grid) -> FlowRun:
+    # A slack that gives up its role stops following the loss, which a fixed dispatch cannot.
+    keeps_role = bool(len(study.structure.dispatch.fixed_units))
+    return run_flow(grid, True, (grid.bus[:, col.BUS_TYPE] == col.REF) & keeps_role)
 
 
 def reached(study: Study, x: np.ndarray) -> tuple[np.ndarray, list[HeldBus]] | str:
     """Return the controls that give the same state with no such rule, or why there is none."""
     grid, structure = stacked_with_controls(study, x), study.structure
-    # A slack that gives up its role stops following the loss, which a fixed dispatch cannot.
-    keeps_role = bool(len(structure.dispatch.fixed_units))
-    run = run_flow(grid, True, (grid.bus[:, col.BUS_TYPE] == col.REF) & keeps_role)
-    if run.reason:
-        return run.reason
+    if (run := _limited_flow(study, grid)).reason:
+        alone = in_pieces(study, grid, 1) if study.timeline else ()
+        reasons = enumerate((_limited_flow(study, each).reason for each in alone), 1)
+        return next((f"in period {t}, {reason}" for t, reason in reasons if reason), run.reason)
     if not run.limited.any():
         return x, []
     scale, total_q = structure.engineering_scale(grid), bus_total(grid, run.grid.gen[:, col.QG])

@@ -4,6 +4,7 @@ Whatever the host does to a grid it can so do to a year of them, with no loop. E
 period after period, and buses are numbered by their rows.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -70,6 +71,31 @@ def _repeated(one: Grid, count: int, nominal_loads: np.ndarray) -> Grid:
         end_shunts=None if one.end_shunts is None else np.tile(one.end_shunts, count),
         current_limits=None if one.current_limits is None else np.tile(one.current_limits, count),
     )
+
+
+def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
+    """Views of some periods at a time, and of at least one."""
+    count, step = study.structure.n_periods, max(1, most_buses // len(study.grid.bus))
+    if count <= step:
+        yield stacked
+        return
+
+    def part(table: np.ndarray, start: int) -> np.ndarray:
+        rows = len(table) // count
+        return table[start * rows : (start + step) * rows]
+
+    law, shunts = stacked.dependence, stacked.end_shunts
+    for start in range(0, count, step):
+        bus, gen, branch = (part(own, start) for own in (stacked.bus, stacked.gen, stacked.branch))
+        yield Grid(
+            stacked.name,
+            stacked.base_mva,
+            bus,
+            gen,
+            branch,
+            end_shunts=None if shunts is None else part(shunts.T, start).T,
+            dependence=law and Dependence(*(part(own, start) for own in vars(law).values())),
+        )
 
 
 def stacked_solved(study: Study, verdict: Verdict) -> Grid:
