@@ -63,6 +63,11 @@ def test_numbered_rows_and_columns_may_have_any_order(rows, columns, first):
     assert read_controls(table.iloc[list(rows)][list(columns)], STUDY) == pytest.approx(X)
 
 
+def test_rows_with_the_studys_labels_may_have_any_order():
+    table = pd.DataFrame(COLUMNS | {"label": day.LABELS}).sort_values("label", ignore_index=True)
+    assert read_controls(table, STUDY) == pytest.approx(X)
+
+
 def test_objects_and_vectors_are_read():
     flat = day.controls(storage_mw=[-6, -4, 3, 0])
     for source in (X, NAMED, COLUMNS, flat):
@@ -74,6 +79,7 @@ def test_objects_and_vectors_are_read():
     [
         (TYPED + "Total,225,,,-7000,-2,,,,", "line 6: skipped, as it is no period"),
         (TYPED.replace("Hour", "Cost"), "skipped, as these follow from the controls: Cost"),
+        (TYPED.replace("\n", ",mode\n"), "the text under 'mode' is not read"),
         (TYPED.replace("Hour", "hours"), "'hours' differs from the study's own"),
         (
             "\n".join(f"{k},{v}" for k, v in NAMED.items() if "vg_1" not in k) + "\nV1,1.05",

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,7 +27,9 @@ from jaxopf.study.periods.sources import outputs
 
 #: Columns of a result's schedule that follow from the controls, beside its sources and terms.
 _OUTCOMES = "load_mw", "loss_mw", "vm_min_pu", "vm_max_pu", "price_min_per_mw", "price_max_per_mw"
-_LABEL = re.compile(r"|label|name|scenario|index|no|unnamed_0|(hour|hr|h|time|date|step)(_\w+)?")
+_LABEL = re.compile(
+    r"|period|t|label|name|scenario|index|no|unnamed_0|(hour|hr|h|time|date|step)(_\w+)?"
+)
 _NUMBERING, _LENGTHS = ("period", "t"), ("hours", "probability")
 _TOTALS = ("total", "sum", "mean", "average")
 
@@ -84,17 +86,20 @@ def schedule_cells(rows: list[Row], study: Study, path: Path) -> Iterator[Cell]:
         )
     keys = list(map(_key, header))
     columns = [[row.cells[k] for row in body] for k in range(len(header))]
-    numbering = next((own for key, own in zip(keys, columns, strict=True) if key in _NUMBERING), [])
-    order = _periods(numbering, path) if numbering else list(range(count))
+    naming = {key: own for key, own in zip(keys, columns, strict=True) if _LABEL.fullmatch(key)}
+    order = _by_number(naming, path) or _by_label(naming, study) or list(range(count))
     outcomes, skipped = _outcomes(study), []
     for heading, key, cells in zip(header, keys, columns, strict=True):
-        is_text = not any(map(is_numeric, cells))
         if key in _LENGTHS:
             _compare_lengths(key, cells, order, study, path)
         elif key in outcomes:
             skipped.append(heading)
-        elif parse_name(heading) or not (is_text or key in _NUMBERING or _LABEL.fullmatch(key)):
+        elif key in naming and (key or cells is columns[0]):
+            continue
+        elif parse_name(heading) or any(map(is_numeric, cells)):
             yield from map(Cell, [heading] * count, cells, (row.line for row in body), order)
+        elif cells is not columns[0]:  # such as "charge" beside a power with no sign
+            warnings.warn(f"{path}: the text under {heading!r:.40} is not read.", stacklevel=4)
     if skipped and not set(_OUTCOMES[:4]) <= set(header):  # else it is a result's own
         note = f"{path}: skipped, as these follow from the controls: {listing(skipped, 20)}."
         warnings.warn(note, stacklevel=4)
@@ -117,10 +122,21 @@ def _header_and_body(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]
     return header, [row for row, out in pairs if not out]
 
 
-def _periods(cells: list[object], path: Path) -> list[int]:
+def _by_label(naming: Mapping[str, list[object]], study: Study) -> list[int]:
+    """Each row's period, if a column holds the study's own labels."""
+    assert study.timeline is not None
+    periods = {one_line(label): t for t, label in enumerate(study.timeline.labels)}
+    for cells in naming.values():
+        if len(periods) == len(cells) and set(map(one_line, cells)) == set(periods):
+            return [periods[one_line(cell)] for cell in cells]
+    return []
+
+
+def _by_number(naming: Mapping[str, list[object]], path: Path) -> list[int]:
     """Each row's period. Rows may be in any order if they are numbered, from 1 or from 0."""
-    if not all(map(is_numeric, cells)):
-        return list(range(len(cells)))
+    cells = next((naming[key] for key in _NUMBERING if key in naming), [])
+    if not (cells and all(map(is_numeric, cells))):
+        return []
     numbers = Numbers(cells)
     given = np.array([numbers.read(cell, f"{path}: a period's number") for cell in cells])
     periods = given - bool(given.min())

@@ -3,9 +3,8 @@
 from copy import deepcopy
 
 import jaxopf
-from tests.references import DATA
+from tests.references import FOUR_BUS
 
-FOUR_BUS = DATA / "four_bus.m"
 _LOSSY = {"charge_efficiency": 0.95, "discharge_efficiency": 0.9, "initial": 0.5}
 
 
