@@ -1,6 +1,7 @@
 """Profiles as people save them: in tables, frames and arrays, with units and times."""
 
 import datetime
+import re
 import warnings
 
 import numpy as np
@@ -65,6 +66,7 @@ def timed(heading, times):
             {},
             {"hours": (1000, 6760, 1000), "load": (1, 0.6, 0.3)},
         ),
+        ("Duration (h)\n2\n4\n6", {}, {"hours": (2, 4, 6)}),
         ("length\nmin\n30\n15", {"hours": "length"}, {"hours": (0.5, 0.25)}),
         ("name,probability\nlow,25%\nhigh,75%", {}, {"probability": (0.25, 0.75)}),
     ],
@@ -105,10 +107,13 @@ def test_a_price_is_per_mwh_whatever_its_heading_says(column, write):
         ("when", "31.01.2024 23:00|01.02.2024 01:00|01.02.2024 03:00", 2),
         ("when", "1/2/2024 23:00|1/3/2024 0:00|1/3/2024 1:00", 1),
         ("date,time", "2024-01-01,23:30|2024-01-01,00:00|2024-01-02,00:30", 0.5),
+        ("when", "Jan 13 2024 23:30:00|Jan 14 2024|Jan 14 2024 00:30:00", 0.5),
+        ("timestamp", "45304.9167|45304.9375|45304.9583", 0.5),
+        ("timestamp", "1705183200|1705184100|1705185000", 0.25),
         ("date", "2024-02-28|2024-02-29|2024-03-01", 24),
         ("day,hour,minute", "1,23,0|1,23,30|2,0,0", 0.5),
         ("day,period", "1,1|1,2|1,3|2,1|2,2", None),
-        ("season", "winter|summer", None),
+        ("level", "low|high", None),
     ],
 )
 def test_times_give_the_hours(heading, times, hours, write):
@@ -171,6 +176,8 @@ def test_doubtful_tables_are_refused(text, keys, message, write):
     [
         ("load_scale,sun\n1,0.5", {}, "no key names the column 'sun' of day.csv"),
         ("load_scale,p\n1,0.5", {"load": "p"}, "'load_scale' .* not used, as periods.load is"),
+        (timed("Month", "1|2|3"), {}, "each Month of day.csv counts as one hour"),
+        (timed("Time (h)", "2000|6760"), {}, "each period lasts 4760 hours"),
         ("p\n60\n95", {"load": "p"}, "is a factor, and 'p' .* goes up to 95"),
         ("p,q\n1,1\n,\n1,2\n3,1", {"load": "p", "load_q": "q"}, "line 3 of day.csv is empty"),
         (timed("time", "0|0.5|1"), {}, "has no unit, and steps by 0.5"),
@@ -184,7 +191,7 @@ def test_what_is_not_honoured_gets_a_note(text, keys, message, write):
         periods = {"table": write("day.csv", text), **keys}
         notes = read_case(THREE_BUS, {"periods": periods})[1].unmodelled
     assert len(notes) == bool(message)
-    assert all(pd.Series(notes, dtype=str).str.contains(message or ""))
+    assert all(re.search(message, note) for note in notes)
 
 
 def test_frames_dicts_arrays_and_series():
@@ -206,6 +213,16 @@ def test_frames_dicts_arrays_and_series():
             "'load_scale' has 4 values, but 'hours' has 1",
         ),
         ({"table": pd.DataFrame({"load_scale": [1, None]})}, "line 3: load_scale is nan"),
+        ({"table": {"p": series}, "load": "p", "hours": 1}, "hours is 1, but by the index"),
+        (
+            {
+                "table": {"t": ["1:00", "2:00", "3:00", "4:00"], "load_scale": LOAD},
+                "load_q": series,
+            },
+            "periods.load_q, period 1: periods.hours is 1, but",
+        ),
+        ({"load": np.array([1, np.nan])}, "periods.load is nan in period 2"),
+        ({"load": np.ones(10**6)}, "1,000,000 values, over the limit"),
         ({"table": np.ones((2, 2))}, "periods.table must be"),
         ({"load": "p"}, "periods.load names the column 'p', but there is no periods.table"),
     ):
@@ -218,12 +235,14 @@ def test_a_table_is_found_from_its_own_study_and_overrules_those_below(write, tm
     write("base/day.csv", "name,p,sun\nam,0.5,0\npm,0.9,1")
     keys = 'periods = {table = "day.csv", load = "p"}\ngenerator.2.available = "sun"'
     write("base/study.toml", f"case = '{THREE_BUS}'\n{keys}")
-    write("lists.toml", f"case = '{THREE_BUS}'\nperiods = {{load = [1, 1, 1], labels = [1, 2, 3]}}")
+    write(
+        "lists.toml", f"case = '{THREE_BUS}'\nperiods = {{load_q = [1, 1, 1], labels = [1, 2, 3]}}"
+    )
     write("day.csv", "load_scale,name\n0.1,a\n0.2,b")
     same = read_case(write("same.toml", 'case = "base/study.toml"\nperiods.hours = 12'), {})[2]
     assert numbers(same) == {"load": (0.5, 0.9), "generator.2.available": (0, 1), "hours": 12}
     other = read_case(write("other.toml", 'case = "lists.toml"\nperiods.table = "day.csv"'), {})[2]
-    assert (other.periods.load, other.periods.labels) == ((0.1, 0.2), ("a", "b"))
+    assert (numbers(other), other.periods.labels) == ({"load": (0.1, 0.2)}, ("a", "b"))
 
 
 def test_too_long_a_table_is_refused_before_it_is_parsed(tmp_path, monkeypatch):

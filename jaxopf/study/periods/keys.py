@@ -14,7 +14,7 @@ Profile = Number | tuple[Number, ...] | str
 #: In place of a profile to follow: the output is a control in each period.
 FREE = "free"
 #: Those outside `[periods]`, in which every key is one but for `table` and `labels`.
-_PROFILE_KEYS = ("available", "price", "follows")
+PROFILE_KEYS = ("available", "price", "follows")
 
 
 def _within_one(pair: tuple[float, float]) -> tuple[float, float]:
@@ -75,4 +75,4 @@ def _is_profile(section: Section, key: str, value: object) -> bool:
         return False
     if isinstance(section, PeriodKeys):
         return key not in ("table", "labels")
-    return key in _PROFILE_KEYS
+    return key in PROFILE_KEYS

@@ -109,5 +109,6 @@ def hint(headings: Sequence[str], names: Collection[str]) -> str:
         for match in difflib.get_close_matches(
             name, by_numbers[tuple(re.findall(r"\d+", name))], 1, 0.7
         )
+        if match != name
     ]
     return f" Did you mean {listing(map(repr, close))}?" if close else ""

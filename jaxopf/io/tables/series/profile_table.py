@@ -26,6 +26,7 @@ _ADVICE = (
     "load_scale, load_mw, load_mvar, pd_BUS_mw, qd_BUS_mvar and available_BUS, for a bus or unit "
     "in service; the loads in kw and kvar too; hours and probability."
 )
+_LENGTHS = "hours", "duration"
 #: Titles, comments and notes are lines too.
 _SPARE_LINES = 1000
 #: A factor beyond this is more likely a percentage or a power.
@@ -55,9 +56,9 @@ class ProfileTable(NamedTuple):
 
 def read_table(stated: Stated, names: Mapping[Key, str], grid: Grid) -> ProfileTable:
     """`names` has the column that each key names."""
-    spellings = values.data_columns(grid) | {"hours": Target("hours")}
+    spellings = values.data_columns(grid) | dict.fromkeys(_LENGTHS, Target("hours"))
     fixed = {words(name): target for name, target in spellings.items()}
-    fixed |= {("hours", unit): Target("hours") for unit in ("h", "min")}
+    fixed |= {(name, u): Target("hours") for name in _LENGTHS for u in ("h", "hours", "min")}
     rows, layout = _layout(stated, names, named.Headings(fixed, names.values()))
     places = {key: named.place_of(layout, key, name) for key, name in names.items()}
     headings = enumerate(map(words, layout.header.cells))
@@ -217,6 +218,8 @@ def _columns(table: Mapping[object, object]) -> dict[str, list[object]]:
 def _tells_time(layout: Layout, place: int, has_other_hours: bool) -> bool:
     """Papers head their column of 1 to 24 with `Hours`, and those are no lengths."""
     cells = layout.cells(place)
+    if words(layout.heading(place))[0] != "hours":
+        return False
     if 2 * sum(map(is_numeric, cells)) < len(cells):
         return True
     spacing = times.spacing_of([times.Column("t", cells)])

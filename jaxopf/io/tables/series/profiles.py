@@ -1,6 +1,6 @@
 """Turn a study's table and its columns' names into numbers, so that nothing later needs a file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.series import times, values
+from jaxopf.io.tables.series.layout import Layout
 from jaxopf.io.tables.series.profile_table import (
     FACTORS,
     HOURS,
@@ -17,6 +18,7 @@ from jaxopf.io.tables.series.profile_table import (
     read_table,
 )
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
+from jaxopf.io.tables.spreadsheet import one_line, words
 from jaxopf.study.overlay import overlaid
 from jaxopf.study.periods.keys import profiles_of
 from jaxopf.study.rows import bus_rows
@@ -24,6 +26,9 @@ from jaxopf.study.schema import parsed
 from jaxopf.study.spec import Spec
 
 Profiles = dict[Key, np.ndarray]
+#: Times, and what messages call the place of each.
+Timing = tuple[times.Spacing, Callable[[int], str]]
+_LONG_PERIODS = ("day", "week", "month", "season", "quarter", "year")
 
 
 def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
@@ -41,14 +46,13 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
         return grid, spec
     profiles = {k: np.array(v) / stated.divisor(k) for k, v in given.items() if k not in names}
     labels, notes = list(spec.periods.labels), []
-    spacing, source = _of_series(stated.times)
-    lines: list[int] = []
+    timings = list(_of_series(stated.times))
     if stated.table is not None:
         # `loads.scale` multiplies whatever the table gives, even a total.
         unscaled = spec.loads.model_copy(update={"scale": 1.0})
         loaded = overlaid(grid, spec.model_copy(update={"loads": unscaled}))
         table = read_table(stated, names, loaded)
-        _add_table(profiles, table, loaded)
+        _add_table(profiles, table, loaded, {*stated.keys, *names})
         if LABELS not in stated.keys or stated.label_column:
             labels = table.labels if any(table.labels) else labels
         if len(labels) not in (0, count := len(table.labels)):
@@ -58,14 +62,15 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
             )
         notes += table.notes
         if table.spacing:
-            spacing, source = table.spacing, str(table.layout.path)
-            lines = [row.line for row in table.layout.body]
-    if spacing is None and LABELS in stated.keys:
-        spacing, source = times.spacing_of([times.Column("the label", labels)]), ".".join(LABELS)
-    if spacing and PROBABILITY not in profiles:
-        notes += _settle_hours(profiles, spacing, source, lines, stated)
-    if spacing and not labels:
-        labels = list(map(str, spacing.column.cells))
+            timings.insert(0, (table.spacing, table.layout.where))
+        elif not (timings or profiles.keys() & {HOURS, PROBABILITY}):
+            notes += _long_periods(table.layout)
+    if not timings and LABELS in stated.keys:
+        timings += _timed(labels, "", LABELS)
+    for spacing, where in timings:
+        labels = labels or list(map(str, spacing.column.cells))
+        if PROBABILITY not in profiles:
+            notes += _settle_hours(profiles, spacing, where, LABELS in stated.keys)
 
     keys = spec.model_dump(exclude_unset=True)
     changes = {key: profile.tolist() for key, profile in profiles.items()}
@@ -86,10 +91,23 @@ def _put(table: dict[Any, object], key: Key, value: object) -> None:
         table[name] = value
 
 
-def _of_series(indexes: Mapping[Key, list[object]]) -> tuple[times.Spacing | None, str]:
-    """Also return the key that the times are of."""
+def _timed(cells: Sequence[object], heading: str, key: Key) -> Iterator[Timing]:
+    if spacing := times.spacing_of([times.Column(heading, cells)]):
+        yield spacing, lambda at: f"{'.'.join(key)}, period {at + 1}"
+
+
+def _long_periods(layout: Layout) -> Iterator[str]:
+    for heading in map(one_line, layout.header.cells):
+        if "".join(words(heading)).removesuffix("s") in _LONG_PERIODS:
+            yield (
+                f"each {heading} of {layout.path.name} counts as one hour, unless you give "
+                "periods.hours or periods.probability."
+            )
+
+
+def _of_series(indexes: Mapping[Key, list[object]]) -> Iterator[Timing]:
     if not indexes:
-        return None, ""
+        return
     first, index = next(iter(indexes.items()))
     for key, other in indexes.items():
         if len(other) == len(index) and other != index:
@@ -97,15 +115,17 @@ def _of_series(indexes: Mapping[Key, list[object]]) -> tuple[times.Spacing | Non
                 f"{'.'.join(first)} and {'.'.join(key)} are Series with different times. Align "
                 "them, or give their values alone, with to_numpy()."
             )
-    return times.spacing_of([times.Column("the index", index)]), ".".join(first)
+    yield from _timed(index, times.INDEX, first)
 
 
-def _add_table(profiles: Profiles, table: ProfileTable, grid: Grid) -> None:
-    """What is left of a study below, and stated by a column too, gives way."""
+def _add_table(profiles: Profiles, table: ProfileTable, grid: Grid, keys: set[Key]) -> None:
+    """What is left of a study below, and stated by a column too, gives way. `keys` do not."""
     layout, count = table.layout, len(table.layout.body)
     taken = {*table.profiles, *(FACTORS[part] for part in table.totals)}
     if taken & {HOURS, PROBABILITY}:
         taken |= {HOURS, PROBABILITY}
+    if FACTORS[0] in taken and keys.isdisjoint(FACTORS):  # load_scale is a factor on Q too
+        taken.add(FACTORS[1])
     for key in list(profiles):
         if key in taken:
             del profiles[key]
@@ -144,17 +164,12 @@ def _bus_loads(profiles: Profiles, count: int, grid: Grid) -> Iterator[values.Co
 
 
 def _settle_hours(
-    profiles: Profiles, spacing: times.Spacing, source: str, lines: list[int], stated: Stated
+    profiles: Profiles, spacing: times.Spacing, where: Callable[[int], str], is_vouched_for: bool
 ) -> list[str]:
-    def where(at: int) -> str:
-        return f"{source}, " + (f"line {lines[at]}" if lines else f"period {at + 1}")
-
     hours = profiles.get(HOURS)
     if hours is not None and hours.ndim and len(hours) != len(spacing.column.cells):
         return []  # which the study refuses
-    found = times.settle(
-        spacing, None if hours is None else hours.tolist(), where, LABELS in stated.keys
-    )
+    found = times.settle(spacing, None if hours is None else hours.tolist(), where, is_vouched_for)
     if found.hours is not None:
         profiles[HOURS] = np.array(found.hours)
     return found.notes

@@ -1,5 +1,6 @@
 """What the layers of a study say about profiles, beyond what a `Spec` can hold."""
 
+import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,7 @@ from typing import Any
 from jaxopf.errors import InputError
 from jaxopf.grid.kilowatts import KILO, mega_name
 from jaxopf.io.tables.spreadsheet import Frame
+from jaxopf.study.periods.keys import MAX_PERIODS, PROFILE_KEYS, PeriodKeys
 
 #: The keys that lead to a profile, such as ("generator", "2", "price").
 Key = tuple[str, ...]
@@ -35,7 +37,12 @@ class Stated:
     ) -> tuple["Stated", dict[str, object]]:
         """Lay a study file or the options on top. Return the layer too, as the schema takes it."""
         layer, stated, in_kilo = dict(layer), self, set()
-        if isinstance(own := layer.get("periods"), Mapping):
+        if not isinstance(own := layer.get("periods"), Mapping | PeriodKeys | None):
+            raise InputError(
+                f"{label}: periods takes keys, as in periods.table for a file or a DataFrame, "
+                "and periods.load for a list."
+            )
+        if isinstance(own, Mapping):
             periods = dict(own)
             if (table := periods.pop("table", None)) is not None:
                 stated = replace(stated, table=_located(table, folder, label), keys=frozenset())
@@ -54,8 +61,13 @@ class Stated:
                     in_kilo |= {("periods", name, str(bus)) for bus in loads}
             layer["periods"] = periods
         found = dict(_leaves(layer, ()))
-        times = {key: index for key, index in stated.times.items() if key not in found}
         for key, value in found.items():
+            if key[0] == "periods" or key[-1] in PROFILE_KEYS:
+                _check_list(value, f"{label}: {'.'.join(key)}")
+        columns = stated.table if isinstance(stated.table, Mapping) else {}
+        of_table = dict(_leaves(columns, ("periods", "table")))
+        times = {k: own for k, own in stated.times.items() if k not in found and k[1] != "table"}
+        for key, value in (found | of_table).items():
             if getattr(getattr(value, "index", None), "inferred_type", "") in _TIME_INDEXES:
                 times[key] = list(value.index)
         return (
@@ -83,6 +95,20 @@ def _located(table: object, folder: Path, label: str) -> Path | Frame | Mapping[
             f"columns, not {type(table).__name__}."
         )
     return table
+
+
+def _check_list(values: Any, place: str) -> None:
+    """The schema would count from 0, and take seconds over millions of values."""
+    if isinstance(values, Frame) or getattr(values, "ndim", 1) > 1:
+        raise InputError(f"{place} must be one list, with a number for each period.")
+    if isinstance(values, list | tuple) or getattr(values, "ndim", 0) == 1:
+        if len(values) > MAX_PERIODS:
+            raise InputError(
+                f"{place} has {len(values):,} values, over the limit of {MAX_PERIODS:,} periods."
+            )
+        for period, value in enumerate(getattr(values, "tolist", lambda: values)(), 1):
+            if value is None or (isinstance(value, float) and not math.isfinite(value)):
+                raise InputError(f"{place} is {value} in period {period}; it must be a number.")
 
 
 def _texts(labels: Any) -> object:

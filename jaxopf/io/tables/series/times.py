@@ -21,10 +21,14 @@ _OFFSET = re.compile(r":\d\d:\d\d(?:\.\d+)?([+-])(\d\d):?(\d\d)$")
 _NUMBERS = re.compile(r"(?:[^\W\d]+ ?)?(\d+(?:[.,]\d+)?)(?:\s*[-\u2013]\s*(\d+(?:[.,]\d+)?))?")
 _IN_HOURS = {"hour": 1.0, "hr": 1.0, "h": 1.0, "minute": 1 / 60, "min": 1 / 60}
 _IN_HOURS |= {"second": 1 / 3600, "sec": 1 / 3600}
-_COUNTS = ("t", "time", "timestep", "timeslot", "period", "step", "slot", "interval", "half")
+_COUNTS = {"t", "time", "timestep", "timeslot", "period", "step", "slot", "interval", "half"}
+_COUNTS |= {"timestamp", "date", "datetime", "snapshot"}
+#: A workbook's days, and Unix's seconds and milliseconds: their ranges, and the hours in each.
+_SERIAL_DATES = (30_000, 80_000, _DAY), (5e8, 5e9, 1 / 3600), (5e11, 5e12, 1 / 3.6e6)
 #: 0.333 stands for 20 minutes, and a workbook's times are off by a rounding.
 _TOLERANCE = 0.011
-_AS_MEANT = "If the rows are as you mean them, say so with periods.labels"
+#: The heading of labels that come from no column.
+INDEX = "the index"
 
 
 class Column(NamedTuple):
@@ -48,7 +52,8 @@ def spacing_of(columns: Sequence[Column]) -> Spacing | None:
         return None
     dated = next(((c, days) for c in columns if (days := _days(c.cells)) is not None), None)
     for column in columns:
-        if (clock := _every(_clock, column.cells)) is not None:
+        has_clock = any(map(_clock, column.cells[:2]))
+        if has_clock and (clock := _every(_clock_or_midnight, column.cells)) is not None:
             return _of_day(column, clock, dated[1] if dated else None)
     numbered = [(c, n) for c in columns if (n := _every(_numbers, c.cells)) is not None]
     timed = [(c, n * unit) for c, n in numbered if (unit := _unit(c.heading))]
@@ -59,6 +64,9 @@ def spacing_of(columns: Sequence[Column]) -> Spacing | None:
         return _counted(timed[0][0], hours[:, 0])._replace(is_in_hours=True)
     for column, numbers in reversed(numbered):
         if any(word.removesuffix("s") in _COUNTS for word in words(column.heading)):
+            for low, high, hours_each in _SERIAL_DATES:
+                if low < numbers[:, 0].min() < high:
+                    return Spacing(column, (np.diff(numbers[:, 0]) * hours_each * 60).round() / 60)
             return _counted(column, numbers[:, 0])
     return dated and Spacing(dated[0], np.diff(dated[1]) * _DAY)
 
@@ -87,6 +95,12 @@ def _clock(cell: object) -> tuple[float, float] | None:
         whole = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
         found.append(whole + int(minute or 0) / 60 + float(second or 0) / 3600 - offset)
     return (found[0], found[1] if len(found) == 2 else np.nan) if found else None
+
+
+def _clock_or_midnight(cell: object) -> tuple[float, float] | None:
+    """Spreadsheets leave out a day's 00:00."""
+    is_date = re.search(r"\d{4}", str(cell)) or _LOCAL_DATE.search(str(cell))
+    return _clock(cell) or ((0.0, np.nan) if is_date else None)
 
 
 def _numbers(cell: object) -> tuple[float, float] | None:
@@ -180,7 +194,8 @@ def settle(
 
     def fault(finding: str, remedy: str, taken: float | None = None) -> Lengths:
         if not is_vouched_for:
-            raise InputError(f"{finding}. {remedy} {_AS_MEANT}.")
+            key = "periods.labels" + f" = {heading!r}" * (heading not in ("", INDEX))
+            raise InputError(f"{finding}. {remedy} If all is as you mean it, say so with {key}.")
         return Lengths(taken, [f"{finding}."])
 
     if lengths is not None:
@@ -215,6 +230,8 @@ def settle(
         f"{step_at(at)}. Ramps and storage take the two periods as neighbours."
         for at in np.flatnonzero(leaps)[:1].tolist()
     ]
+    if taken and taken > _DAY:
+        notes.append(f"{step_at(0)}, so each period lasts {taken:g} hours, unless you give them.")
     if hours is None and not is_in_hours and not np.isclose(usual, 1):
         notes.append(
             f"{where(0)}: {name} has no unit, and steps by {usual:g}. Each period lasts an hour, "
