@@ -1,6 +1,7 @@
 """Every job on a study with periods: it gives what the periods give one by one, or refuses."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxopf
@@ -70,3 +71,16 @@ def test_a_bound_is_the_sum_of_the_periods():
     assert ramped.dropped == ["ramps are left out"]
     with pytest.raises(jaxopf.InputError, match="no relaxation covers storage"):
         jaxopf.bound(day(storage=BATTERY))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"states": True}, "states has a column for each bus at one instant"),
+        ({"scenarios": pd.DataFrame({"available_2": [0.5]})}, "available_2 is of one instant"),
+        ({"scenarios": pd.DataFrame({"load_mw": [100]})}, "load_mw is of one instant"),
+    ],
+)
+def test_a_sweep_refuses_what_is_of_one_instant(options, message, tmp_path):
+    with pytest.raises(jaxopf.InputError, match=message):
+        jaxopf.sweep(day(), tmp_path, **options)

@@ -4,11 +4,16 @@ import json
 
 import pandas as pd
 
+from jaxopf.answers.sweeps.weights import PROBABILITY, mean_and_deviation
+
 _KEYS = ["name", "side", "unit"]
 
 
 def broken_limits(rows: pd.DataFrame) -> pd.DataFrame:
-    """Most often broken first. Shares are of all rows, with a power flow or not."""
+    """Most often broken first. Shares are of all rows, with a power flow or not.
+
+    Shares and means go by the rows' probabilities, if they have any.
+    """
     breaks = pd.DataFrame(
         [
             limit | {"scenario": scenario}
@@ -28,4 +33,9 @@ def broken_limits(rows: pd.DataFrame) -> pd.DataFrame:
         )
     )
     table.insert(len(_KEYS) + 1, "share", table.rows / max(len(rows), 1))
-    return table.sort_values("rows", ascending=False, kind="stable", ignore_index=True)
+    if PROBABILITY in rows and len(breaks):
+        weights = breaks.scenario.map(rows.set_index("scenario")[PROBABILITY])
+        groups = [breaks[key] for key in _KEYS]
+        table["share"] = weights.groupby(groups).sum().to_numpy() / rows[PROBABILITY].sum()
+        table["mean_excess"] = mean_and_deviation(breaks.excess, weights, groups)[0].to_numpy()
+    return table.sort_values("share", ascending=False, kind="stable", ignore_index=True)

@@ -9,6 +9,7 @@ from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.sweeps import significance
+from jaxopf.answers.sweeps.weights import PROBABILITY
 from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
 from jaxopf.io.tables.table_text import Table
 
@@ -45,9 +46,13 @@ def summarise(sweep: "Sweep") -> Summary:
         **_refined_alike(sweep),
         **note_facts([*manifest.provenance.notes, *advice, *marks_of(sweep).footnotes(ALL_CASES)]),
     }
-    weighted = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
-    unit = "" if weighted else sweep._units.of_term(manifest.provenance.objective)
-    return Summary(verdict, sweep.feasible, facts, tables, unit, sweep._units)
+    return Summary(verdict, sweep.feasible, facts, tables, _objective_unit(sweep), sweep._units)
+
+
+def _objective_unit(sweep: "Sweep") -> str:
+    manifest = content_of(sweep)
+    varies = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
+    return "" if varies else sweep._units.of_term(manifest.provenance.objective)
 
 
 def marks_of(sweep: "Sweep") -> Marks:
@@ -60,6 +65,7 @@ def marks_of(sweep: "Sweep") -> Marks:
 def _keys(sweep: "Sweep") -> list[str]:
     """The columns that tell the rows apart."""
     axes = [*sweep._varied, *["label"] * bool(sweep._labels)]
+    axes += [PROBABILITY] * sweep._is_weighted
     return ["scenario", *["run"] * (sweep._runs > 1), *axes]
 
 
@@ -72,7 +78,8 @@ def row_table(sweep: "Sweep") -> Table:
     """Each row's keys and main figures."""
     rows, slacks = sweep._outcomes, content_of(sweep).slack_columns or ()
     searched = ["search_objective", "search_feasible"] * sweep._has_search
-    figures = [name for name in ("load_mw", "cost", "loss", *slacks, *searched) if name in rows]
+    figures = [sweep._load_columns[0], "cost", "loss", *slacks, *searched]
+    figures = [name for name in figures if name in rows]
     figures = [name for name in figures if not rows[name].equals(rows.objective)]
     shown = [*_keys(sweep), "status", "objective", *_telling(rows, figures)]
     return dict(rows[shown].to_dict("list"))
@@ -105,7 +112,8 @@ def _objective_table(sweep: "Sweep") -> dict[str, Table]:
         if table[name].notna().any() and not (name.endswith("share") and table[name].eq(1).all())
     ]
     shown = table[[*keys, *_telling(table, ["rows"]), *figures]]
-    return {"Objective over feasible rows": shown.to_dict("list")}
+    weighted = ", by their probabilities" * sweep._is_weighted
+    return {f"Objective over feasible rows{weighted}": shown.to_dict("list")}
 
 
 def _totals_table(sweep: "Sweep") -> dict[str, Table]:
@@ -117,8 +125,14 @@ def _totals_table(sweep: "Sweep") -> dict[str, Table]:
     table = table.drop(columns="feasible_scenarios").dropna(axis=1, how="all")
     each = ", each by its best run" * (sweep._runs > 1)
     energy = sweep._units.unit("MW") + "h"
-    title = f"Totals over feasible scenarios{each} ($ and {energy}, if each lasts an hour)"
-    shown = sweep._units.table(dict(table.to_dict("list")))
+    title = f"Totals over feasible scenarios{each}"
+    if sweep._is_weighted:
+        title = f"Expected values: feasible scenarios times their probabilities{each}"
+        if any(table.objective.equals(table.get(term)) for term in ("cost", "loss")):
+            table = table.drop(columns="objective")
+    elif not sweep._units.over_time:
+        title += f" ($ and {energy}, if each lasts an hour)"
+    shown = sweep._units.table(dict(table.to_dict("list")), _objective_unit(sweep))
     return {title: {name: list(map(_without_exponent, shown[name])) for name in shown}}
 
 

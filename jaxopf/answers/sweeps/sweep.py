@@ -13,6 +13,7 @@ from jaxopf.answers.record import Record
 from jaxopf.answers.summary import Summary
 from jaxopf.answers.sweeps import limits, significance
 from jaxopf.answers.sweeps.summary import summarise
+from jaxopf.answers.sweeps.weights import ENERGY_COLUMNS, PROBABILITY, mean_and_deviation
 from jaxopf.errors import InputError
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS, WEIGHT_PREFIX, Manifest
@@ -29,6 +30,13 @@ _OUTCOMES = (
     "search_feasible",
     "search_fitness",
 )
+#: Each statistic that is a mean, and its column.
+_MEANS = {
+    "feasible_share": "feasible",
+    "mean": "kept",
+    "search_feasible_share": "search_feasible",
+    "search_mean": "searched",
+}
 _UNIT_COLUMN = re.compile(r"(pg|dg_p)_\d+(_unit\d+)?_mw")
 
 
@@ -64,7 +72,9 @@ class Sweep(Record[Manifest]):
         """The table without its many control columns, of which it keeps the total generation."""
         manifest, units = self._content, self._unit_columns
         wanted = ["scenario", "run", *manifest.axes, "label", *_OUTCOMES, "cost", "loss"]
-        wanted += [*LOAD_COLUMNS, *manifest.slack_columns] if manifest.slack_columns else []
+        if manifest.slack_columns is not None:
+            wanted += [*self._load_columns, *manifest.slack_columns]
+        wanted += [PROBABILITY] * self._is_weighted
         names = [name for name in wanted if name in manifest.columns]
         tables, generation = [], []
         for part in self._folder.sound_parts():
@@ -72,6 +82,16 @@ class Sweep(Record[Manifest]):
             generation.append(sum(part[name].to_numpy() for name in units))
         rows = pa.concat_tables(tables).to_pandas()
         return rows.assign(generation_mw=np.concatenate(generation)) if units else rows
+
+    @property
+    def _load_columns(self) -> tuple[str, str]:
+        return ENERGY_COLUMNS if self._units.over_time else LOAD_COLUMNS
+
+    @property
+    def _is_weighted(self) -> bool:
+        """A user's term of that name has its column after the outcomes, and not before."""
+        names = list(self._content.columns)
+        return PROBABILITY in names[: names.index("objective")] and "table_row" in self._varied
 
     @cached_property
     def _unit_columns(self) -> list[str]:
@@ -137,7 +157,8 @@ class Sweep(Record[Manifest]):
         """Statistics of the objective over each group's feasible rows, with their share.
 
         By default the groups are those of the algorithm, population and objective axes, or failing
-        those of another short axis.
+        those of another short axis. Shares, means and deviations go by the scenarios'
+        probabilities, if their table has any.
         """
         if by is None:
             rows, groups = self._outcomes, [self._level(axis) for axis in self._default_groups]
@@ -148,7 +169,7 @@ class Sweep(Record[Manifest]):
             kept=rows.objective.where(rows.feasible),
             searched=rows.search_objective.where(rows.search_feasible),
         )
-        return rows.groupby(groups).agg(
+        table = rows.groupby(groups).agg(
             rows=("feasible", "size"),
             feasible_share=("feasible", "mean"),
             best=("kept", "min"),
@@ -158,6 +179,14 @@ class Sweep(Record[Manifest]):
             search_feasible_share=("search_feasible", "mean"),
             search_mean=("searched", "mean"),
         )
+        if self._is_weighted:
+            keys = [rows[key] if isinstance(key, str) else key for key in groups]
+            for name, column in _MEANS.items():
+                values = rows[column].astype(float)
+                table[name], deviation = mean_and_deviation(values, rows[PROBABILITY], keys)
+                if name == "mean":
+                    table["std"] = deviation
+        return table
 
     @property
     def _is_fixed(self) -> bool:
@@ -168,7 +197,8 @@ class Sweep(Record[Manifest]):
         """For a fixed solution: each limit that breaks, how often, and by how much in its unit."""
         if not self._is_fixed:
             raise InputError("Only a sweep of a fixed solution lists its broken limits.")
-        return limits.broken_limits(self._folder.table(["scenario", "broken_limits"]).to_pandas())
+        names = ["scenario", "broken_limits", *[PROBABILITY] * self._is_weighted]
+        return limits.broken_limits(self._folder.table(names).to_pandas())
 
     @property
     def _default_groups(self) -> list[str]:
@@ -202,14 +232,20 @@ class Sweep(Record[Manifest]):
         """Sums over feasible scenarios, each by its best run. Alternatives get a line each.
 
         A scenario table's rows follow one another, so beside it every other axis is an alternative.
+        With probabilities each counts by its own, so the sums are expected values.
         """
         varied, sizes, rows = self._varied, self._content.axes, self._outcomes
         apart = [a for a in varied if a != "table_row"] if "table_row" in varied else self._methods
         scenarios = math.prod(size for axis, size in sizes.items() if axis not in apart)
         if scenarios == 1:
             return pd.DataFrame()
-        summed = [name for name in ("cost", "loss", "load_mw", "generation_mw") if name in rows]
-        counted = self._best_runs[summed].assign(feasible_scenarios=1).reindex(rows.index)
+        figures = "cost", "loss", self._load_columns[0], "generation_mw"
+        summed, best = [name for name in figures if name in rows], self._best_runs
+        counted = best[summed]
+        if self._is_weighted:
+            summed = ["feasible_probability", "objective", *summed]
+            counted = best.assign(feasible_probability=1.0)[summed].mul(best[PROBABILITY], axis=0)
+        counted = counted.assign(feasible_scenarios=1).reindex(rows.index)
         groups = counted.groupby([self._level(axis) for axis in apart] or np.zeros(len(rows)))
         totals = groups[summed].sum(min_count=1)
         totals.insert(0, "scenarios", scenarios)

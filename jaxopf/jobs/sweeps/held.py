@@ -40,7 +40,8 @@ def broken_limits(study: Study, outcome: Outcome) -> str:
         [
             {
                 "name": limit.name
-                + (f" after losing branch {limit.outage}" if limit.outage else ""),
+                + (f" after losing branch {limit.outage}" if limit.outage else "")
+                + (f" in period {limit.period}" if limit.period else ""),
                 "side": limit.side,
                 "unit": limit.unit,
                 "excess": abs(limit.value - limit.limit),

@@ -2,6 +2,7 @@
 
 import hashlib
 import inspect
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 
@@ -14,7 +15,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.loads import parts_of
 from jaxopf.grid.tables import Grid
-from jaxopf.io.sweep_manifest import LOAD_COLUMNS, Manifest, Specification
+from jaxopf.io.sweep_manifest import Manifest, Specification
 from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.jobs.sweeps import batching, result_columns
 from jaxopf.jobs.sweeps.imports import record as imports
@@ -24,6 +25,7 @@ from jaxopf.model.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
 from jaxopf.study.notes import AS_GIVEN
 
+MAX_PERIOD_COLUMNS = 20_000
 _TYPES = {int: "int64", float: "double", str: "string"}
 _OUTCOME_COLUMNS = {
     "objective": "double",
@@ -51,12 +53,20 @@ def manifest(plan: Plan, states: bool) -> Manifest:
     terms, controls = available_terms(study.model), study.structure.names(study.grid, True)
     units = result_columns.uncontrolled_names(study)
     # A term that has one of these names keeps its column, so that its folders still resume.
-    has_balance = set(terms).isdisjoint([*LOAD_COLUMNS, *units])
-    values = [*terms, *((*LOAD_COLUMNS, *units) if has_balance else ()), *controls]
-    if clashes := [name for name in values if name in columns or values.count(name) > 1]:
+    balance = [*result_columns.load_names(study), *units]
+    has_balance = set(terms).isdisjoint(balance)
+    values = [*terms, *(balance if has_balance else ()), *controls]
+    if study.timeline and len(values) > MAX_PERIOD_COLUMNS:
+        raise InputError(
+            f"periods: each row would have {len(values):,} columns, one for each control in each "
+            f"period, over a sweep's limit of {MAX_PERIOD_COLUMNS:,}. Use fewer periods, or solve."
+        )
+    counts = Counter(values)
+    if clashes := [name for name in values if name in columns or counts[name] > 1]:
         raise InputError(
             f"Rename the term {listing(clashes)}: the results have a column of that name."
         )
+    slacks = [] if study.timeline else units[: len(study.structure.slack_units)]
     digests = user_code.fingerprints(study, plan.methods)
     return Manifest(
         provenance=provenance,
@@ -66,7 +76,7 @@ def manifest(plan: Plan, states: bool) -> Manifest:
         unit_bus_limits=_unit_bus_limits(plan),
         current_limits=_currents_digest(study.grid),
         corrections=list(CORRECTIONS),
-        slack_columns=units[: len(study.structure.slack_units)] if has_balance else None,
+        slack_columns=slacks if has_balance else None,
         states=states or None,
         rows=plan.rows,
         part_rows=batching.part_rows(plan, states),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from jaxopf.answers.sweeps.weights import PROBABILITY
 from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
@@ -38,6 +39,8 @@ class Scenario(NamedTuple):
     weights: dict[str, float]
     #: The algorithm's name and the population.
     method: tuple[str, int]
+    #: In a study with periods, what each bus's load is multiplied by in all of them.
+    factors: np.ndarray | None = None
 
 
 #: A scenario and a run's number: one row to compute.
@@ -125,20 +128,25 @@ class Plan:
         if self.table:
             row = labels["table_row"] - 1
             labels["label"] = self.table.labels[row]
+            if self.table.probability is not None:
+                labels[PROBABILITY] = float(self.table.probability[row])
             load = _table_load(load, self.table, row)
             available = np.ones(len(self.study.grid.gen))
             available[self.table.available.rows] = self.table.available.values[row]
+        spread = np.ones((len(load), 1))
         if "load_sample" in labels:
             draws = np.random.default_rng([self.settings.seed, labels["load_sample"], 1])
-            load = load * (1 + self.axes.load_spread * draws.uniform(-1, 1, (len(load), 1)))
+            spread = 1 + self.axes.load_spread * draws.uniform(-1, 1, (len(load), 1))
         method = labels["algorithm"], labels["population"]
-        load = load * labels["load_scale"]
+        load = load * spread * labels["load_scale"]
         if self.table:
             labels["load_scale"] *= float(self.table.load_scale[row])
         weights = self._weights(
             labels.get("minimised"), tuple(labels[axis] for axis in self._weight_axes)
         )
-        return Scenario(number, labels, load, available, labels.get("outage", 0), weights, method)
+        factors = spread[:, 0] * labels["load_scale"] if self.study.timeline else None
+        outage = labels.get("outage", 0)
+        return Scenario(number, labels, load, available, outage, weights, method, factors)
 
 
 def stoppable_units(table: ScenarioTable | None) -> np.ndarray:

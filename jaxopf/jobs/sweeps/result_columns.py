@@ -6,18 +6,20 @@ import numpy as np
 
 from jaxopf.answers.describe import continuous_objective
 from jaxopf.answers.findings import Findings
+from jaxopf.answers.sweeps.weights import ENERGY_COLUMNS
 from jaxopf.answers.tables import Columns
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.searching import Task
 from jaxopf.grid import columns as col
-from jaxopf.grid.loads import LOAD, with_loads_as_drawn
 from jaxopf.grid.titles import unit_labels
 from jaxopf.io.sweep_manifest import LOAD_COLUMNS
-from jaxopf.jobs.sweeps.plan import Order
+from jaxopf.io.tables.shown_units import Units
+from jaxopf.jobs.sweeps.plan import Order, Scenario
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
+from jaxopf.study.periods.stacked import drawn_loads
 from jaxopf.study.solved_grid import solved
 
 
@@ -28,13 +30,26 @@ def _uncontrolled_units(study: Study) -> np.ndarray:
 def uncontrolled_names(study: Study) -> list[str]:
     """The columns of the slacks' P, and then of the units with a fixed one."""
     labels = unit_labels(study.grid)
-    return [f"pg_{labels[row]}_mw" for row in _uncontrolled_units(study)]
+    periods = [f"_t{t + 1}" for t in range(study.structure.n_periods)] or [""]
+    return [f"pg_{labels[row]}_mw{t}" for t in periods for row in _uncontrolled_units(study)]
+
+
+def load_names(study: Study) -> tuple[str, str]:
+    return ENERGY_COLUMNS if Units.of_study(study).over_time else LOAD_COLUMNS
+
+
+def _nominal_loads(whole: Study, scenario: Scenario) -> np.ndarray:
+    """[buses, 2]; over periods, times their hours or probabilities."""
+    if whole.timeline is None or scenario.factors is None:
+        return scenario.load
+    summed = np.tensordot(whole.timeline.hours, whole.timeline.loads(whole.grid), 1)
+    return np.asarray(summed * scenario.factors[:, None])
 
 
 def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
     """What names each row, its load, and the outcome of a row that cannot be solved."""
     scenarios, count = [scenario for scenario, _ in orders], len(orders)
-    loads = np.array([scenario.load.T for scenario in scenarios])
+    loads = np.array([_nominal_loads(whole, scenario).T for scenario in scenarios])
     # Along a contiguous axis, NumPy adds in an order that the number of rows does not change.
     totals = np.ascontiguousarray(loads[:, :, whole.grid.bus_on]).sum(2)
     terms = available_terms(whole.model)
@@ -47,7 +62,7 @@ def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
         },
         **{
             name: total
-            for name, total in zip(LOAD_COLUMNS, totals.T, strict=True)
+            for name, total in zip(load_names(whole), totals.T, strict=True)
             if name not in terms
         },
         "feasible": np.zeros(count, bool),
@@ -64,7 +79,7 @@ def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]
     pairs = list(zip(studies, verdicts, strict=True))
     final = _judged(studies, verdicts)
     searched = _judged(studies, [outcome.searched for outcome in outcomes])
-    converged = np.array([verdict.converged[0] for verdict in verdicts])
+    converged = np.array([verdict.has_flow for verdict in verdicts])
     reasons = np.full(len(tasks), "", object)
     for row in np.flatnonzero(~final["feasible"]).tolist():
         reasons[row] = Findings(*pairs[row]).reason()
@@ -96,11 +111,13 @@ def _drawn_loads(pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
     """A row with no power flow keeps its nominal load."""
     totals = []
     for study, verdict in pairs:
-        grid, vm_pu = study.grid, np.ones(len(study.grid.bus))
-        if verdict.converged[0]:
-            vm_pu[study.structure.layout.buses] = np.sqrt(verdict.voltage.abs2()[:, 0])
-        totals.append(with_loads_as_drawn(grid, vm_pu).bus[grid.bus_on][:, LOAD].sum(0))
-    return dict(zip(LOAD_COLUMNS, np.transpose(totals), strict=True))
+        hours = study.timeline.hours if study.timeline else np.ones(1)
+        vm_pu = np.ones((len(hours), len(study.grid.bus)))
+        if verdict.has_flow:
+            vm_pu[:, study.structure.layout.buses] = np.sqrt(verdict.voltage.abs2()).T[: len(hours)]
+        drawn = drawn_loads(study, vm_pu.ravel()).reshape(*vm_pu.shape, 2)
+        totals.append(np.tensordot(hours, drawn, 1)[study.grid.bus_on].sum(0))
+    return dict(zip(load_names(pairs[0][0]), np.transpose(totals), strict=True))
 
 
 def _metric(verdicts: Sequence[Verdict], name: str) -> np.ndarray:
@@ -116,7 +133,7 @@ def _judged(studies: Sequence[Study], verdicts: Sequence[Verdict]) -> Columns:
             for name in studies[0].model.weights
         )
     return {
-        "objective": np.where([verdict.converged[0] for verdict in verdicts], objective, np.nan),
+        "objective": np.where([verdict.has_flow for verdict in verdicts], objective, np.nan),
         "violation_pu": violation,
         "feasible": violation <= FEASIBILITY_TOLERANCE_PU,
     }
@@ -129,7 +146,7 @@ def _slacks(
     units = _uncontrolled_units(whole)
     power = np.array([verdict.pg for verdict in verdicts])[:, units] * whole.grid.base_mva
     power[np.outer(~converged, np.isin(units, study.structure.slack_units))] = np.nan
-    return dict(zip(uncontrolled_names(whole), power.T, strict=True))
+    return dict(zip(uncontrolled_names(whole), power.T.reshape(-1, len(power)), strict=True))
 
 
 def _controls(whole: Study, pairs: Sequence[tuple[Study, Verdict]]) -> Columns:

@@ -72,6 +72,11 @@ def sweep(
         raise InputError(
             f"load_scale={load_scale} is ambiguous: give a list of levels, or 'LO:HI:COUNT'."
         )
+    if states and study.timeline:
+        raise InputError(
+            "states has a column for each bus at one instant, and the study has periods. Sweep "
+            "their table as scenarios, or take the tables of solve."
+        )
     options = {
         "load_scale": load_scale,
         "random_loads": random_loads,
@@ -120,7 +125,7 @@ def sweep(
     ]
     methods = [replace(settings, fixed=fixed is not None) for settings in methods]
     source = axes.scenarios if scenarios is None else scenarios
-    table = None if source is None else read_scenarios(source, study.grid)
+    table = None if source is None else read_scenarios(source, study.grid, bool(study.timeline))
     plan = Plan.build(study, axes, table and as_begun.table(table, stored, path), methods)
     if len(plan.methods) < len(plan.levels["algorithm"]) * len(plan.levels["population"]):
         raise InputError("In a sweep, give populations as an axis and not in an algorithm's name.")

@@ -34,7 +34,12 @@ class ScenarioStudies:
         """Return the scenario's study, or why part of its grid has no supply."""
         shares = None if scenario.available is None else tuple(scenario.available.tolist())
         shared = self._weighted(scenario.outage, shares, tuple(scenario.weights.items()))
-        return shared if isinstance(shared, str) else shared.with_load(scenario.load)
+        if isinstance(shared, str):
+            return shared
+        if shared.timeline and scenario.factors is not None:
+            timeline = shared.timeline.scaled(scenario.factors)
+            shared = replace(shared, structure=replace(shared.structure, timeline=timeline))
+        return shared.with_load(scenario.load)
 
     def _build_weighted(
         self, outage: int, shares: tuple[float, ...] | None, weights: tuple[tuple[str, float], ...]

@@ -19,6 +19,7 @@ _KINDS_READ = (
     "available_BUS, for a bus or unit in service; the loads in kw and kvar too; probability; and "
     "as labels, columns of text or of time."
 )
+_FIT_PERIODS = ("load_scale", "probability")
 #: Probabilities may be rounded, so their sum may be off by so much.
 _SUM_TOLERANCE = 0.01
 
@@ -33,7 +34,7 @@ class ScenarioTable(NamedTuple):
     probability: np.ndarray | None = None
 
 
-def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
+def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> ScenarioTable:
     """Read a CSV, xlsx or Parquet file, or a DataFrame."""
     names = values.data_columns(grid)
     known = {words(name): target for name, target in names.items()}
@@ -56,6 +57,13 @@ def read_scenarios(source: object, grid: Grid) -> ScenarioTable:
         if len(targets) > 1 and not any(map(is_value, layout.cells(place))):  # "high" is a label
             del targets[place]
     values.refuse_repeats(layout, targets)
+    absolute = [k for k, target in targets.items() if target.kind not in _FIT_PERIODS]
+    if has_periods and absolute:
+        raise InputError(
+            f"{layout.where()}: {listing(map(layout.heading, absolute))} is of one instant, and "
+            "the study has periods. Its scenarios take load_scale and probability; give anything "
+            "else as a profile."
+        )
     label_places, unknown = labels.other_columns(layout, targets, names)
     labels.refuse_unknown(layout, unknown, names, _KINDS_READ)
     texts = labels.joined_labels(layout, label_places)
