@@ -56,7 +56,7 @@ class Result(StateRecord, SavedRecord[ResultContent]):
     @property
     def _units(self) -> Units:
         provenance = self._content.provenance
-        is_stated = provenance.feeders or "periods" in provenance.study
+        is_stated = provenance.feeders or self._content.schedule
         return Units.of(provenance) if is_stated else super()._units
 
     @property

@@ -28,8 +28,8 @@ class Units(NamedTuple):
 
     @staticmethod
     def of_study(study: Study) -> "Units":
-        periods = study.spec.periods
-        return Units(is_feeder(study.grid), periods is not None and periods.probability is None)
+        timeline = study.timeline
+        return Units(is_feeder(study.grid), timeline is not None and not timeline.is_weighted)
 
     def of_term(self, term: str) -> str:
         """The unit in which it is stored. A weighted sum has none."""

@@ -6,6 +6,7 @@ import pytest
 
 import jaxopf
 from jaxopf.answers.periods.summary import spans
+from jaxopf.engine.problem import study_of
 from jaxopf.io.tables.shown_units import Units
 from tests import oracle
 from tests.answers.periods import day
@@ -36,6 +37,11 @@ def test_the_sources_of_a_schedule_meet_its_load_and_loss(result):
 
 def test_terms_are_totals_over_hours_and_rates_over_probabilities(result):
     assert repr(result).endswith(" $.>") and " MWh" in result._repr_html_()
+    for keys, unit in (
+        ({"generator": {1: {"price": [1, 2]}}}, "$"),
+        ({"periods": {"probability": [0.5, 0.5]}}, "$/h"),
+    ):
+        assert Units.of_study(study_of(jaxopf.load(day.FOUR_BUS, **keys))).of_term("cost") == unit
     assert Units(True, True).amount(1.5, "loss") == "1500 kWh (1.5 MWh)"
     assert Units(True, True).table({"storage_1_mwh": [0.5]}) == {"storage_1_kwh": [500]}
     assert [Units(False, over).of_term("emission") for over in (True, False)] == ["t", "t/h"]
