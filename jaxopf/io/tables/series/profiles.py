@@ -74,7 +74,9 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
 
     keys = spec.model_dump(exclude_unset=True)
     changes = {key: profile.tolist() for key, profile in profiles.items()}
-    for key, value in (dict.fromkeys((HOURS, PROBABILITY)) | changes | {LABELS: labels}).items():
+    for key, value in (
+        dict.fromkeys((HOURS, PROBABILITY)) | changes | {LABELS: labels or None}
+    ).items():
         _put(keys, key, value)
     return replace(grid, unmodelled=(*grid.unmodelled, *notes)), parsed(Spec, keys, "the profiles")
 
@@ -85,7 +87,7 @@ def _put(table: dict[Any, object], key: Key, value: object) -> None:
         inner = table.setdefault(name, {})
         assert isinstance(inner, dict)
         _put(inner, key[1:], value)
-    elif value is None or value == []:
+    elif value is None:
         table.pop(name, None)
     else:
         table[name] = value
