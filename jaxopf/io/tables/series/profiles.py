@@ -74,9 +74,8 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
 
     keys = spec.model_dump(exclude_unset=True)
     changes = {key: profile.tolist() for key, profile in profiles.items()}
-    for key, value in (
-        dict.fromkeys((HOURS, PROBABILITY)) | changes | {LABELS: labels or None}
-    ).items():
+    cleared = dict.fromkeys((HOURS, PROBABILITY, *FACTORS))  # they may have given way
+    for key, value in (cleared | changes | {LABELS: labels or None}).items():
         _put(keys, key, value)
     return replace(grid, unmodelled=(*grid.unmodelled, *notes)), parsed(Spec, keys, "the profiles")
 
