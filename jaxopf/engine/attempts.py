@@ -84,8 +84,10 @@ class Refinement(NamedTuple):
     site_prices: tuple[np.ndarray, ...] = ()
     #: If the attempt gave up: about the least that it could reach. The verdict is then its rival.
     floor: float | None = None
+    #: With storage, the relaxation's [periods, units] discharges, as shares of the greatest.
+    discharge: np.ndarray | None = None
 
 
 def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
     attempt = Attempt(model, region, verdict.x, verdict.voltage, barrier)
-    return attempt if verdict.converged[0] else attempt.from_rest()
+    return attempt if verdict.has_flow else attempt.from_rest()

@@ -11,10 +11,12 @@ from jaxopf.engine import kernels
 from jaxopf.engine.attempts import Attempt
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.sparse.devices import sized
+from jaxopf.engine.sparse.periods import Chain
 from jaxopf.engine.sparse.program import is_local
 from jaxopf.flow.ldl.pattern import Pattern, pattern
 from jaxopf.flow.phasor import Phasor
 from jaxopf.model.model import Model
+from jaxopf.model.smooth import Smooth
 from jaxopf.refine.interior_point import RUNNING, TOLERANCE
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
@@ -24,7 +26,7 @@ MAX_DENSE_VALUES = 100_000_000
 #: A stretch is about this many numbers' worth of iterations, which is around half a second.
 _STRETCH_VALUES = 10_000_000
 _BYTES_PER_VALUE = 200
-#: A problem of over so many buses, counted in every topology, gets the higher limit on iterations.
+#: A problem of over so many buses, counted in every flow, gets the higher limit on iterations.
 _LARGE_PROBLEM, _MAX_ITERATIONS = 1000, (200, 500)
 
 
@@ -33,11 +35,20 @@ def is_all_sparse(model: Model) -> bool:
 
 
 def _calls_lapack(model: Model) -> bool:
-    return not is_all_sparse(model) or bool(sized(model))
+    return not is_all_sparse(model) or bool(sized(model) or model.periods)
 
 
 def dense_values(model: Model, topologies: int) -> int:
-    return model.n_controls * (model.n_controls + 2 * model.network.n_buses * topologies)
+    network, columns = model.network, model.n_controls + Smooth(model).n_discharges
+    return columns * (columns + 2 * network.n_buses * network.n_periods * topologies)
+
+
+def chain_values(model: Model) -> int:
+    """The size of the sparse step's dense matrices over periods."""
+    if model.periods is None:
+        return 0
+    width = Chain(model).width
+    return width * (width * model.periods.count + 4 * model.network.n_buses)
 
 
 def _suited(hardware: Hardware, model: Model) -> Hardware:
@@ -64,7 +75,7 @@ def _cutoff(attempt: Attempt) -> np.float64 | None:
 
 
 def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple[object, ...]:
-    buses = attempt.region.network.n_buses * attempt.n_topologies
+    buses = attempt.region.network.n_buses * attempt.region.network.n_periods * attempt.n_topologies
     limit = _MAX_ITERATIONS[buses > _LARGE_PROBLEM]
     start = attempt.x, attempt.voltage, np.float64(attempt.barrier), np.int32(limit)
     in_turn = blocks and not hardware.wide and not is_all_sparse(attempt.region)
@@ -82,8 +93,9 @@ def _values(attempt: Attempt, blocks: Pattern | None) -> int:
     """How many numbers a step holds."""
     model = attempt.region
     if blocks and is_all_sparse(model):
-        sizes = sum(len(placed.sizes or ()) for placed in model.placed)
-        return 30 * blocks.n_blocks + 2 * sizes * (model.network.n_buses + sizes)
+        sizes = sum(len(placed.sizes or ()) for placed in model.side_by_side().placed)
+        each = 30 * blocks.n_blocks + 2 * sizes * (model.network.n_buses + sizes)
+        return each * model.network.n_periods + chain_values(model)
     return dense_values(model, attempt.n_topologies)
 
 

@@ -118,6 +118,8 @@ class Refined(NamedTuple):
     site_prices: tuple[Array, ...]
     #: With a cutoff, an estimate of the least that the objective can be.
     floor: Array | None
+    #: With storage, the relaxation's [periods, units] discharges, as shares of the greatest.
+    discharge: Array | None
 
 
 def _program(
@@ -127,7 +129,7 @@ def _program(
         return SparseProgram(model, pattern, in_use)
     smooth = Smooth(model)
     u = smooth.variables(jnp.asarray(model.controls.upper))
-    weight = smooth.weight(u, jnp.zeros((model.network.n_buses, 2, model.network.n_topologies)))
+    weight = smooth.weight(u, jnp.zeros((model.network.n_buses, 2, model.network.n_flows)))
     return DenseProgram(smooth.evaluate, weight, smooth.parameters, smooth.factorise)
 
 
@@ -168,7 +170,9 @@ def advance_interior_point(
     active, reactive, sensitivity, *sites = (slope / last.scale for slope in slopes)
     outcome = last.status, last.iterations, last.kkt_residual
     prices = Phasor(active, reactive), sensitivity, tuple(sites)
-    return last, Refined(x, voltage, *outcome, *prices, last.floor)
+    discharge = Smooth(model).discharge(last.point.primal.lower).reshape(model.network.n_flows, -1)
+    extras = last.floor, discharge if discharge.size else None
+    return last, Refined(x, voltage, *outcome, *prices, *extras)
 
 
 def first_order_refine(

@@ -1,6 +1,7 @@
 """Refine many points, judge each answer afresh, and try again where the first attempt fails."""
 
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 
 import numpy as np
@@ -8,6 +9,7 @@ from jax import Array
 
 from jaxopf.engine import barrier, kernels, screening
 from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
+from jaxopf.engine.choices.directions import without_waste
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.settings import INTERIOR_POINT, Settings, suits_interior_point
@@ -82,7 +84,9 @@ def _in_boxes(
     if settings.refiner != INTERIOR_POINT or not suits_interior_point(attempts[0].model):
         return _first_order(attempts, settings, hardware, tick)
     if not screening.is_screened(attempts[0].model):
-        return _interior_point(attempts, hardware, tick)
+        again = partial(_interior_point, hardware=hardware, tick=no_tick)
+        pairs = zip(attempts, _interior_point(attempts, hardware, tick), strict=True)
+        return [without_waste(a, found, again, partial(_improves, a.model)) for a, found in pairs]
     return _screened(attempts, hardware, tick)
 
 
@@ -126,6 +130,7 @@ def _interior_point(
             np.asarray(a.sensitivity),
             attempt.watched,
             tuple(map(np.ravel, a.site_prices)),
+            discharge=None if a.discharge is None else np.asarray(a.discharge),
         )
         for attempt, a in pairs
     ]
@@ -221,6 +226,11 @@ def beats(model: Model, new: Refinement, old: Refinement, gain: float = _PRECISI
     if violation or old_violation:
         return violation < old_violation * (1 - 1e-3)
     return objective < old_objective - gain * abs(old_objective)
+
+
+def _improves(model: Model, new: Refinement, old: Refinement) -> bool:
+    is_news = beats(model, new, old) or new.status == "optimal" != old.status
+    return is_news and better_of(model, old, new) is new
 
 
 def better_of(model: Model, old: Refinement, new: Refinement) -> Refinement:

@@ -1,10 +1,10 @@
-"""A model as the smooth program that refinement solves, over all topologies at once.
+"""A model as the smooth program that refinement solves, over all of its flows at once.
 
-The variables u are the controls scaled to [0, 1], and one more for each maximum in the objective.
-The state is [buses, 2, topologies].
+The variables u are the controls scaled to [0, 1], one more for each maximum in the objective, and
+the [periods, units] discharges of `Relaxed` storage. The state is [buses, 2, flows].
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import jax
@@ -12,9 +12,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopf.flow import equations, implicit, sparse_lu
-from jaxopf.flow.phasor import Phasor
+from jaxopf.flow.phasor import Phasor, take
 from jaxopf.model import limits, terms
-from jaxopf.model.model import Model
+from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Model
+from jaxopf.model.periods.relaxed import Relaxed
 from jaxopf.model.point import Point, setpoints
 from jaxopf.runtime.arrays import Tensor
 
@@ -32,7 +33,24 @@ class Smooth:
         u = jnp.where(upper > lower, (x - lower) / jnp.where(upper > lower, upper - lower, 1), 0.5)
         peaks = map(terms.PEAKS.__getitem__, terms.weighted_peaks(self.model))
         extra = [(first - low) / (high - low) for low, high, first in peaks]
-        return jnp.append(u, jnp.array(extra)) if extra else u
+        u = jnp.append(u, jnp.array(extra)) if extra else u
+        if (relaxed := Relaxed.of(self.model.controls)) is None:
+            return u
+        return jnp.append(u, relaxed.least_discharge(self._stored(self.model.columns_of(x))[0]))
+
+    @property
+    def n_discharges(self) -> int:
+        periods = self.model.periods
+        return periods.count * len(periods.storage.power) if periods and periods.storage else 0
+
+    def discharge(self, u: Array) -> Array:
+        return u[len(u) - self.n_discharges :]
+
+    def _stored(self, columns: Array) -> tuple[Array, Array]:
+        """Storage's [periods, units] powers and sizes."""
+        assert self.model.periods is not None and self.model.periods.storage is not None
+        units = self.model.periods.storage
+        return take(columns, units.power).T, take(columns, units.size).T
 
     def _point(self, u: Array, state: Array, parameters: tuple[Array, ...]) -> tuple[Array, Point]:
         active, reactive, shift, *probes = parameters
@@ -40,7 +58,7 @@ class Smooth:
             replace(p, probe=probe) for p, probe in zip(self.model.placed, probes, strict=True)
         )
         model = replace(self.model, load=Phasor(active, reactive), placed=tuple(placed))
-        x = jnp.broadcast_to((self.controls(u) + shift)[:, None], (len(shift), state.shape[-1]))
+        model, x = model.side_by_side(), model.columns_of(self.controls(u) + shift)
         scheduled = setpoints(model, x)
         g, voltage, power = implicit.residual(model.network, scheduled, state)
         return g, Point(model, x, scheduled, voltage, power)
@@ -55,14 +73,32 @@ class Smooth:
         self, u: Array, state: Array, parameters: tuple[Array, ...]
     ) -> tuple[Array, Array, Array]:
         g, point = self._point(u, state, parameters)
-        f, c, _ = self.parts(point, u)
+        f, c, _ = self._whole(point, u)
         return f, g, c
 
     def weight(self, u: Array, state: Array) -> Array:
-        return self.parts(self._point(u, state, self.parameters)[1], u)[2]
+        return self._whole(self._point(u, state, self.parameters)[1], u)[2]
+
+    def _whole(self, point: Point, u: Array) -> tuple[Array, Array, Array]:
+        f, c, weights = self.parts(point, u)
+        if self.model.periods is None:
+            return f, c, weights
+        links, link_weights = self.links(point, self.discharge(u))
+        return f, jnp.append(c, links), jnp.append(weights, link_weights)
+
+    def links(self, point: Point, discharge: Array) -> tuple[Array, Array]:
+        """Return the rows that join periods, and their weights: the ramps', and then storage's."""
+        rows = [(jnp.zeros(0), jnp.zeros(0)), *_limit_rows(point, {RAMP} & self.model.bands.keys())]
+        if (relaxed := Relaxed.of(self.model.controls)) is not None:
+            power, size = self._stored(point.x)
+            discharge = discharge.reshape(power.shape)
+            energy = relaxed.first_energy(size) + relaxed.gain(power, discharge).cumsum(0)
+            weights = jnp.where(relaxed.applies, jnp.inf, 0.0)
+            rows.append((relaxed.rows(energy, power, discharge, size), weights))
+        return _flattened(rows)
 
     def parts(self, point: Point, u: Array | None = None) -> tuple[Array, Array, Array]:
-        """Return the smooth part of the objective, the rows, and their weights.
+        """Return the smooth part of the objective, the flows' own rows, and their weights.
 
         Only a maximum needs `u`.
         """
@@ -71,8 +107,9 @@ class Smooth:
         rows: list[tuple[Array, Tensor | float]] = []
         for name, weight in self.model.weights.items():
             term = terms.term(base, name)
-            f += weight * term.smooth[0]
-            rows += [(hinge.rows, weight * hinge.weight) for hinge in term.hinges]
+            f += weight * terms.over_flows(self.model, name, term.smooth)
+            each = weight * terms.shares(self.model, name)[None] if self.model.periods else weight
+            rows += [(hinge.rows, each * hinge.weight) for hinge in term.hinges]
             if term.peak is not None:
                 assert u is not None
                 place = self.model.n_controls + terms.weighted_peaks(self.model).index(name)
@@ -80,10 +117,8 @@ class Smooth:
                 peak = low + (high - low) * u[place]
                 f += weight * peak
                 rows.append((term.peak - peak, jnp.where(weight > 0, jnp.inf, 0.0)))
-        rows += _limit_rows(point)
-        c = jnp.concatenate([values.ravel() for values, _ in rows])
-        weights = jnp.concatenate([jnp.broadcast_to(w, values.shape).ravel() for values, w in rows])
-        return f, c, weights
+        rows += _limit_rows(point, (g for g in point.model.bands if g not in OVER_TIME))
+        return f, *_flattened(rows)
 
     def solved(self, u: Array, start: Phasor) -> tuple[Array, Array, Phasor]:
         """Return the exact objective, the limits' rows and the voltages, after a power flow.
@@ -93,11 +128,11 @@ class Smooth:
         point, converged = Point.in_every_flow(self.model, self.controls(u), start)
         base = point.base_case()
         f = sum(
-            weight * terms.term(base, name).value[0] for name, weight in self.model.weights.items()
+            weight * terms.over_flows(self.model, name, terms.term(base, name).value)
+            for name, weight in self.model.weights.items()
         )
-        c = jnp.concatenate(
-            [jnp.where(w > 0, rows, -1.0).ravel() for rows, w in _limit_rows(point)]
-        )
+        limited = _limit_rows(point, self.model.bands)
+        c = jnp.concatenate([jnp.where(w > 0, rows, -1.0).ravel() for rows, w in limited])
         return jnp.where(converged.all(), f, jnp.nan), c, point.voltage
 
     def factorise(self, u: Array, state: Array) -> Callable[[Array, bool], Array]:
@@ -112,12 +147,18 @@ class Smooth:
         return solve
 
 
-def _limit_rows(point: Point) -> list[tuple[Array, Array]]:
+def _flattened(rows: Iterable[tuple[Array, Tensor | float]]) -> tuple[Array, Array]:
+    flat = [(values.ravel(), jnp.broadcast_to(w, values.shape).ravel()) for values, w in rows]
+    return jnp.concatenate([c for c, _ in flat]), jnp.concatenate([w for _, w in flat])
+
+
+def _limit_rows(point: Point, groups: Iterable[str]) -> list[tuple[Array, Array]]:
     """Return each limit as rows that must not exceed 0, with infinite weight where it applies."""
     rows = []
-    for group, band in point.model.bands.items():
+    for group in groups:
         if group in limits.CONTROL_GROUPS:
             continue
+        band = point.model.bands[group]
         has_upper, has_lower = jnp.isfinite(band.upper), jnp.isfinite(band.lower)
         upper, lower = jnp.where(has_upper, band.upper, 1.0), jnp.where(has_lower, band.lower, 0.0)
         if group in limits.RATINGS:  # squared, because |S| has a corner at 0
@@ -130,6 +171,6 @@ def _limit_rows(point: Point) -> list[tuple[Array, Array]]:
             continue
         values = limits.quantity(point, group)
         rows.append((values - upper, has_upper))
-        if not group.startswith((limits.USER_PREFIX, limits.POWER_FACTOR)):
+        if not group.startswith((limits.USER_PREFIX, limits.POWER_FACTOR, ENERGY)):
             rows.append((lower - values, has_lower))
     return [(values, jnp.where(applies, jnp.inf, 0.0)) for values, applies in rows]

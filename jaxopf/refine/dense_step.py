@@ -20,7 +20,7 @@ from jaxopf.refine.program import Barrier, Linearisation, Step, with_least_shift
 #: Hessian columns are computed in groups of about this many numbers, which stay in cache.
 _GROUP_ELEMENTS = 2**14
 #: A floor under each row's softness, which keeps the reduced Hessian factorisable.
-_LEAST_SOFTNESS = 1e-11
+LEAST_SOFTNESS = 1e-11
 
 Columns = TypeVar("Columns")
 
@@ -51,7 +51,7 @@ def _step(
     last_shift: Array,
 ) -> Step:
     solve, size = program.factorise(u, x), len(u)
-    softness = barrier.row_softness + _LEAST_SOFTNESS
+    softness = barrier.row_softness + LEAST_SOFTNESS
     # Column `size` is for p, and shares the products of those of Z. Any more are padding.
     # There are always two groups or more: a loop stops XLA from redoing sines for every column.
     groups = min(size + 1, max(2, -(-(size + 1) * (x.size + at.c.size) // _GROUP_ELEMENTS)))

@@ -5,7 +5,7 @@ their own, and JAX differentiates those on the few buses and branches that they 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax import Array
 from jaxopf.flow import varied
 from jaxopf.flow.network import Varied
 from jaxopf.flow.phasor import Phasor, add_at, take
-from jaxopf.model import branches, limits
+from jaxopf.model import branches, limits, terms
 from jaxopf.model.controls import BRANCH_PORTS, Port, valid_sites
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Band, Model
@@ -54,9 +54,14 @@ class Seats:
         is_first = ~jnp.tril(branch[:, None] == branch[None], -1).any(1)
         return Seats(model, branch, is_first * 1.0, _sums(model, branch), _apart(model, branch))
 
-    def topology(self, index: Array) -> "Seats":
-        lines = self.lines and self.lines.flow(index)
-        return replace(self, model=self.model.flow(index), lines=lines)
+    def flow(self, index: Array) -> "Seats":
+        """Its terms are weighted as they count in the whole."""
+        model, lines = self.model, self.lines and self.lines.flow(index)
+        weights: dict[str, Any] = {
+            name: weight * terms.shares(model, name)[index]
+            for name, weight in model.weights.items()
+        }
+        return replace(self, model=replace(model.flow(index), weights=weights), lines=lines)
 
     def built_in(self, x: Array) -> Model:
         """The model whose branches have their devices in them."""
@@ -168,8 +173,13 @@ def _into_lines(
     return power, jnp.concatenate([jnp.zeros((0, len(angle) // 2)), *rows])
 
 
+def _output(placed: Placed, size: Array) -> Array:
+    return size if placed.share is None else size * placed.share[0, 0]
+
+
 def _into_devices(placed: Placed, size: Array, magnitude: Array) -> Array:
     """The [devices, 2] power that devices at buses draw."""
+    size = _output(placed, size)
     if placed.port == Port.ACTIVE:
         share = 0.0 if placed.reactive_share is None else placed.reactive_share
         return -jnp.stack([size, share * size], 1)
@@ -261,7 +271,8 @@ class Devices:
         """Add what devices at buses draw to [buses, 2], and their susceptances to [buses]."""
         for placed in self._at_buses:
             if placed.port == Port.SUSCEPTANCE:
-                susceptance = add_at(susceptance, placed.target, placed.size(self._x))
+                output = _output(placed, placed.size(self._x))
+                susceptance = add_at(susceptance, placed.target, output)
         count = len(self._angle)
         return add_at(balance, self.buses[count:], self._own.g[count:]), susceptance
 

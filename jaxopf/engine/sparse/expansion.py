@@ -167,12 +167,16 @@ def _separable(
     bands = {g: variables.model.bands[g] for g in groups if g not in limits.OF_BRANCHES}
     model = replace(variables.model, load=Phasor(*load), bands=bands)
     magnitude = variables.magnitude(x, state)[:, None]
-    q, p = (part[:, None] for part in variables.split(state)[2:])
-    zero = jnp.zeros_like(magnitude)
+    return Smooth(model).parts(point_of(model, x[:, None], state[:, None], magnitude))
+
+
+def point_of(model: Model, x: Array, state: Array, magnitude: Array) -> Point:
+    """With a last axis over flows. Generators give what the state says, and it has no angles."""
+    (q, p), zero = Variables(model).split(state)[2:], jnp.zeros_like(magnitude)
     p_at_buses = jnp.pad(p, [(model.network.n_angles, 0), (0, 0)])
     outputs = Phasor(p_at_buses, add_at(zero, model.wiring.vg_bus, q))
     nothing = Setpoints(Phasor(zero, zero), zero, Phasor(zero, zero))
-    return Smooth(model).parts(Point(model, x[:, None], nothing, Phasor(magnitude, zero), outputs))
+    return Point(model, x, nothing, Phasor(magnitude, zero), outputs)
 
 
 def _branches(

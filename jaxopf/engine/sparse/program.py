@@ -1,5 +1,6 @@
-"""The sparse program. Its state and its balances have a first axis over topologies."""
+"""The sparse program. Its state and its balances have a first axis over flows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,18 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopf.engine.sparse.devices import Seats
-from jaxopf.engine.sparse.expansion import Expansion, row_weights
-from jaxopf.engine.sparse.step import coupled_step, over_topologies, single_step
+from jaxopf.engine.sparse.expansion import Expansion, point_of, row_weights
+from jaxopf.engine.sparse.periods import Links, period_step
+from jaxopf.engine.sparse.step import coupled_step, over_flows, single_step
 from jaxopf.engine.sparse.variables import Variables
 from jaxopf.flow import equations, implicit
 from jaxopf.flow.ldl.pattern import Pattern
-from jaxopf.flow.phasor import Phasor
+from jaxopf.flow.phasor import Phasor, add_at
 from jaxopf.model import limits
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point, setpoints
 from jaxopf.model.smooth import Smooth
 from jaxopf.model.terms import PEAKS
 from jaxopf.refine.program import Linearisation
+from jaxopf.runtime.arrays import joined
 
 #: Generators' P and Q start this share of their ranges inside them, times the first barrier.
 _MARGIN = 0.1
@@ -44,8 +47,8 @@ class SparseProgram:
 
     def first_state(self, x: Array, voltage: Phasor, barrier: Array) -> tuple[Array, Array]:
         """Return the state and prices. Generators give what these voltages need, if they can."""
-        model, network = self.model, self.model.network
-        columns = jnp.broadcast_to(x[:, None], (len(x), network.n_topologies))
+        model, network = self.model.side_by_side(), self.model.network
+        columns = self.model.columns_of(x)
         scheduled = setpoints(model, columns)
         held = equations.at_setpoints(network, scheduled, voltage)
         power = equations.injection(network, scheduled, held)
@@ -57,10 +60,11 @@ class SparseProgram:
             outputs.append(limits.quantity(point, group).clip(low + margin, high - margin))
         polar = implicit.state_of(voltage)
         state = jnp.concatenate([polar[:, 0], polar[:, 1], *outputs]).T
-        return state, jnp.zeros((network.n_topologies, 2, network.n_buses))
+        return state, jnp.zeros((network.n_flows, 2, network.n_buses))
 
     def voltage(self, x: Array, state: Array) -> Phasor:
-        magnitude = jax.vmap(partial(Variables(self.model).magnitude, x))(state)
+        variables = Variables(self.model.side_by_side())
+        magnitude = jax.vmap(variables.magnitude)(self.model.columns_of(x).T, state)
         return Phasor.polar(magnitude.T, state[:, : self.model.network.n_buses].T)
 
     def reach(self, dx: Array) -> Array:
@@ -77,14 +81,29 @@ class SparseProgram:
 
     @cached_property
     def weight(self) -> Array:
-        """Hinges belong to the objective, which is the base case's."""
-        model = self.seats.model
-        indices = jnp.arange(model.network.n_topologies)
-        weights = jax.vmap(lambda index: row_weights(model.flow(index)))(indices)
-        applies = jnp.isinf(weights) | (indices == 0)[:, None]
+        """Each flow's rows, and then those that join periods."""
+        seats, indices = self.seats, jnp.arange(self.model.network.n_flows)
+        weights = jax.vmap(lambda index: row_weights(seats.flow(index).model))(indices)
         if self.in_use is not None:
-            applies &= (indices < self.in_use)[:, None]
-        return jnp.where(applies, weights, 0.0).ravel()
+            weights = jnp.where((indices < self.in_use)[:, None], weights, 0.0)
+        return jnp.append(weights, self._link_weights) if self.model.periods else weights.ravel()
+
+    @cached_property
+    def _link_weights(self) -> Array:
+        model, x = self.model, jnp.asarray(self.model.controls.upper)
+        state = jnp.zeros((model.network.n_flows, sum(Variables(model).state_sizes)))
+        return self._links(x, state, jnp.zeros(Smooth(model).n_discharges))[1]
+
+    def _links(self, x: Array, state: Array, discharge: Array) -> tuple[Array, Array]:
+        model = self.model
+        magnitude = jnp.zeros((model.network.n_buses, len(state)))
+        point = point_of(model.side_by_side(), model.columns_of(x), state.T, magnitude)
+        return Smooth(model).links(point, discharge)
+
+    def _apart(self, z: Array) -> list[Array]:
+        """Split values of the rows into [flows, rows] and the links'."""
+        links = len(self._link_weights) if self.model.periods else 0
+        return [z[: len(z) - links].reshape(self.model.network.n_flows, -1), z[len(z) - links :]]
 
     @property
     def rows_in_use(self) -> Array | None:
@@ -94,20 +113,27 @@ class SparseProgram:
     def _expand(
         self, x: Array, state: Array, scale: Array, y: Array, z: Array, index: Array
     ) -> Expansion:
-        multipliers = scale * (index == 0), y[index], z.reshape(len(y), -1)[index]
-        return Expansion(self.seats.topology(index), x, state[index], *multipliers)
+        x = jnp.asarray(self.model.controls_of_flow(x, index))
+        return Expansion(self.seats.flow(index), x, state[index], scale, y[index], z[index])
 
     def site_prices(self, x: Array, state: Array, scale: Array, y: Array, z: Array) -> list[Array]:
         """The Lagrangian's slopes in the probes. They cost too much to find at every iterate."""
-        if not (placed := self.model.placed):
+        if not self.model.placed:
             return []
-        expand = partial(self._expand, x, state, scale, y, jnp.where(self.weight > 0, z, 0.0))
-        each = jax.vmap(lambda index: expand(index).site_prices(placed))(jnp.arange(len(y)))
-        return [prices.sum(0) for prices in each]
+        z = self._apart(jnp.where(self.weight > 0, z, 0.0))[0]
+
+        def of_flow(index: Array) -> list[Array]:
+            return self._expand(x, state, scale, y, z, index).site_prices(
+                self.model.flow(index).placed
+            )
+
+        return [prices.sum(0) for prices in jax.vmap(of_flow)(jnp.arange(len(y)))]
 
     def linearise(self, u: Array, state: Array, scale: Array, y: Array, z: Array) -> Linearisation:
         model, x = self.model, Smooth(self.model).controls(u)
-        expand = partial(self._expand, x, state, scale, y, z)
+        expand = partial(self._expand, x, state, scale, y, self._apart(z)[0])
+        if model.periods:
+            return self._over_periods(expand, x, state, u[len(x) :], self._apart(z)[1])
 
         def values(at: Expansion) -> tuple[list[Array], list[Array]]:
             """What is a topology's own, and what is summed over them."""
@@ -119,10 +145,35 @@ class SparseProgram:
             own, sums = values(at)
             own, step = [part[None] for part in own], partial(single_step, at, self.pattern)
         else:
-            own, sums = over_topologies(
+            own, sums = over_flows(
                 lambda index: values(expand(index)), model, self.pattern, self.in_use
             )
             step = partial(coupled_step, model, x, expand, self.pattern, self.in_use)
         (f, g, c, in_state), in_parameters = own, tuple(sums)
         in_u = sums[-1] * (model.controls.upper - model.controls.lower)
         return Linearisation(f[0], g, c.ravel(), (in_u, in_state, in_parameters), step)
+
+    def _over_periods(
+        self,
+        expand: Callable[[Array], Expansion],
+        x: Array,
+        state: Array,
+        discharge: Array,
+        z: Array,
+    ) -> Linearisation:
+        model, at = self.model, (x, state, discharge)
+        assert model.periods is not None
+
+        def values(index: Array) -> tuple[list[Array], Array]:
+            own = expand(index)
+            return [own.balance.T, own.c, *own.gradient, *own.load_gradient], own.own.f
+
+        stacks, f = over_flows(values, model, self.pattern, None)
+        g, c, in_own, in_state, *in_load = stacks
+        rows, change = jax.linearize(lambda *at: self._links(*at)[0], *at)
+        in_x, linked, in_discharge = jax.linear_transpose(change, *at)(z)
+        in_x = add_at(in_x, model.periods.place.T.ravel(), in_own.ravel())
+        in_u = jnp.append(in_x * (model.controls.upper - model.controls.lower), in_discharge)
+        gradient = in_u, in_state + linked, (*(part[..., 0].T for part in in_load), in_x)
+        step = partial(period_step, model, expand, self.pattern, Links(z, change), in_x)
+        return Linearisation(f, g, joined([c.ravel(), rows]), gradient, step)

@@ -19,21 +19,21 @@ from jaxopf.refine.program import Barrier, Step, with_least_shift
 from jaxopf.runtime.tight_loop import with_row
 
 #: A control that cannot move is stepped as if it had this range.
-_LEAST_RANGE = 1e-10
+LEAST_RANGE = 1e-10
 _VECTOR_WIDTH = 8
 
 Each = TypeVar("Each")
 Sum = TypeVar("Sum")
 
 
-def over_topologies(
+def over_flows(
     function: Callable[[Array], tuple[Each, Sum]],
     model: Model,
     pattern: Pattern,
     in_use: Array | None,
 ) -> tuple[Each, Sum]:
-    """Stack a function's first results and add up its second. Spare topologies give zeros."""
-    count = model.network.n_topologies
+    """Stack a function's first results and add up its second. Spare flows give zeros."""
+    count = model.network.n_flows
     if in_use is None and not isinstance(pattern.plan, Serial):
         stacks, terms = jax.vmap(function)(jnp.arange(count))
         return stacks, jax.tree.map(lambda part: part.sum(0), terms)
@@ -50,11 +50,11 @@ def over_topologies(
     return lax.fori_loop(jnp.int32(0), last, one, (stacks, jax.tree.map(jnp.zeros_like, terms)))
 
 
-def _span(model: Model) -> Array:
-    return jnp.maximum(model.controls.upper - model.controls.lower, _LEAST_RANGE)
+def span_of(model: Model) -> Array:
+    return jnp.maximum(model.controls.upper - model.controls.lower, LEAST_RANGE)
 
 
-def _solved(system: System, pivots: Pivots, slope: Parts) -> Moves:
+def solved(system: System, pivots: Pivots, slope: Parts) -> Moves:
     columns = Parts._make(part[:, None] for part in slope)
     return system.solve(pivots, columns, system.at.balance[..., None])
 
@@ -63,7 +63,7 @@ def _sum(a: Parts, b: Parts) -> Parts:
     return Parts._make(map(jnp.add, a, b))
 
 
-def _plus(at: Expansion, slope: Parts, in_controls: Array) -> Parts:
+def plus(at: Expansion, slope: Parts, in_controls: Array) -> Parts:
     return _sum(slope, at.in_logarithms(in_controls, jnp.zeros_like(at.gradient[1])))
 
 
@@ -72,16 +72,16 @@ def single_step(
 ) -> Step:
     system, span = (
         System(at, pattern, barrier.row_softness, barrier.row_offset),
-        _span(at.variables.model),
+        span_of(at.variables.model),
     )
     pivots, shift = with_least_shift(
         lambda shift: system.factorise((barrier.bound_curvature + shift) / span**2, shift),
         least_shift,
         last_shift,
     )
-    unmoved = jnp.where(span > _LEAST_RANGE, 0.0, at.gradient[0])
-    moves = _solved(
-        system, pivots, _plus(at, system.slope(), barrier.bound_gradient / span - unmoved)
+    unmoved = jnp.where(span > LEAST_RANGE, 0.0, at.gradient[0])
+    moves = solved(
+        system, pivots, plus(at, system.slope(), barrier.bound_gradient / span - unmoved)
     )
     idle = at.variables.fed(
         Port.MAGNITUDE, -span * barrier.bound_gradient / barrier.bound_curvature
@@ -106,7 +106,7 @@ def coupled_step(
     column of the reduced Hessian. That is whole in the lower triangle, as taps and shunts follow
     the voltages among the controls.
     """
-    size, span, count = model.n_controls, _span(model), model.network.n_topologies
+    size, span, count = model.n_controls, span_of(model), model.network.n_topologies
     softness, offset = (part.reshape(count, -1) for part in barrier[:2])
 
     def system_of(index: Array) -> System:
@@ -127,7 +127,7 @@ def coupled_step(
         moves = system.solve(pivots, _sum(pulls, slope), balance)
         return pivots, (_sum(system.reaction(moves), slope), system.curvature[0])
 
-    pivots, sums = over_topologies(reduced, model, pattern, in_use)
+    pivots, sums = over_flows(reduced, model, pattern, in_use)
     reaction, curvature = sums
     felt = jax.vmap(variables.from_logarithms, (None, 1), 1)(x, reaction)[0]
     hessian, slope = felt[:, :size] + jnp.diag(curvature), felt[:, size]
@@ -138,8 +138,8 @@ def coupled_step(
 
     def rest(index: Array) -> tuple[tuple[Array, ...], None]:
         system, own = system_of(index), jax.tree.map(lambda part: part[index], pivots)
-        moves = _solved(system, own, _plus(system.at, system.slope(), -RIGID * ranges * du))
+        moves = solved(system, own, plus(system.at, system.slope(), -RIGID * ranges * du))
         return system.finish(moves, system.variables.fed(Port.MAGNITUDE, span * du))[1:], None
 
-    d_state, dy, dz = over_topologies(rest, model, pattern, in_use)[0]
+    d_state, dy, dz = over_flows(rest, model, pattern, in_use)[0]
     return Step(du, d_state, dy, dz.ravel(), shift)

@@ -50,6 +50,14 @@ class Moves(NamedTuple):
     ratio: Array
     sizes: Array
 
+    def with_sizes(self, follows: "Moves", sizes: Array) -> "Moves":
+        """Move the sizes too, which were held."""
+        grid = (
+            own + jnp.matmul(more, sizes, precision="highest")
+            for own, more in zip(self[:-1], follows[:-1], strict=True)
+        )
+        return Moves._make([*grid, sizes])
+
 
 class System:
     """The rows' barriers are in it; those of the controls' bounds are the caller's to add."""
@@ -104,10 +112,23 @@ class System:
             own.sizes + devices.pushed(self._border, self._pushes) if devices else own.sizes,
         )
 
+    def diagonal(self, in_controls: Array, in_state: Array | float) -> Parts:
+        """Each variable's own curvature, with these added."""
+        return self.variables.apart(self.curvature[0] + in_controls, self.curvature[1] + in_state)
+
     def factorise(self, in_controls: Array, in_state: Array | float) -> tuple[Pivots, Array]:
         """Add these curvatures and factorise; also tell whether the inertia is a minimum's."""
+        own = self.diagonal(in_controls, in_state)
+        pivots, is_minimum = self.factorise_grid(own)
+        if not self.at.devices:
+            return pivots, is_minimum
+        follows, left = self.reduced_to_sizes(pivots, own)
+        factor = lax.linalg.cholesky(left, symmetrize_input=False)
+        return pivots._replace(sizes=(follows, factor)), is_minimum & jnp.isfinite(factor[-1, -1])
+
+    def factorise_grid(self, own: Parts) -> tuple[Pivots, Array]:
+        """With the sizes held."""
         at, pattern, size = self.at, self.pattern, self.network.n_buses
-        own = self.variables.apart(self.curvature[0] + in_controls, self.curvature[1] + in_state)
         ratio = own.ratio * at.ratio**2 + self._ratio_curvature
         angle = jnp.where(self.network.unknown[:, 0, 0], own.angle, RIGID)
         matrix = self._bus_blocks(angle, own.voltage * at.stretch**2)
@@ -121,19 +142,19 @@ class System:
             matrix = pattern.of_branches(self.network.tap_branch).add(matrix, *updates)
         factors = pattern.plan.factorise(matrix)
         negatives = factors.negative_eigenvalues + (jnp.append(own.scalars, ratio) < 0).sum()
-        pivots, is_minimum = Pivots(factors, own.scalars, ratio), negatives == 2 * size
-        if not at.devices:
-            return pivots, is_minimum
-        count = len(own.sizes)
-        rhs = add_at(jnp.zeros((size, 4, count)), at.devices.buses, self._border.buses)
+        return Pivots(factors, own.scalars, ratio), negatives == 2 * size
+
+    def reduced_to_sizes(self, pivots: Pivots, own: Parts) -> tuple[Moves, Array]:
+        """Return how all else follows each size, and the curvature that is then left in them."""
+        assert self.at.devices is not None
+        count, buses = len(own.sizes), self.at.devices.buses
+        rhs = add_at(jnp.zeros((self.network.n_buses, 4, count)), buses, self._border.buses)
         follows = self._solve_grid(
             pivots, rhs, jnp.zeros((len(own.scalars), count)), self._border.ratio
         )
-        left = self._corner + jnp.diag(own.sizes) + self._felt_by_sizes(follows)
+        left = self._corner + jnp.diag(own.sizes) + self.felt_by_sizes(follows)
         # Rounding in the largest entries must not pass for negative curvature.
-        left += jnp.diag(1e-14 * jnp.abs(jnp.diag(self._corner)))
-        factor = lax.linalg.cholesky(left, symmetrize_input=False)
-        return pivots._replace(sizes=(follows, factor)), is_minimum & jnp.isfinite(factor[-1, -1])
+        return follows, left + jnp.diag(1e-14 * jnp.abs(jnp.diag(self._corner)))
 
     def solve(self, pivots: Pivots, slope: Parts, balance: Array) -> Moves:
         """Cancel slopes and [buses, 2] balances that have a last axis over right-hand sides."""
@@ -142,12 +163,8 @@ class System:
         if pivots.sizes is None:
             return moves
         follows, factor = pivots.sizes
-        sizes = -cho_solve((factor, True), slope.sizes + self._felt_by_sizes(moves))
-        grid = (
-            own + jnp.matmul(more, sizes, precision="highest")
-            for own, more in zip(moves[:-1], follows[:-1], strict=True)
-        )
-        return Moves._make([*grid, sizes])
+        sizes = -cho_solve((factor, True), slope.sizes + self.felt_by_sizes(moves))
+        return moves.with_sizes(follows, sizes)
 
     def _solve_grid(self, pivots: Pivots, rhs: Array, scalars: Array, ratio: Array) -> Moves:
         """With the sizes held."""
@@ -161,7 +178,7 @@ class System:
         scalars += on_scalars / pivots.scalars[:, None]
         return Moves(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None], ratio[:0])
 
-    def _felt_by_sizes(self, moves: Moves) -> Array:
+    def felt_by_sizes(self, moves: Moves) -> Array:
         assert self.at.devices is not None
         buses = _contracted(self._border.buses, take(moves.buses, self.at.devices.buses))
         return buses + _contracted(self._border.ratio, moves.ratio)
@@ -187,7 +204,7 @@ class System:
         ratio += self._ratio_curvature[:, None] * moves.ratio
         sizes = moves.sizes
         if self.at.devices:
-            sizes = self._felt_by_sizes(moves) + _contracted(self._corner, moves.sizes)
+            sizes = self.felt_by_sizes(moves) + _contracted(self._corner, moves.sizes)
         return Parts(jnp.zeros_like(voltage), voltage, scalars, ratio, sizes)
 
     def finish(self, moves: Moves, idle: Array) -> tuple[Array, Array, Array, Array]:

@@ -1,0 +1,132 @@
+"""Give storage one direction in each period, where the relaxed optimum wastes energy to make room.
+
+A direction is held through the box of the signed power, so nothing recompiles. An optimum with
+directions held is a true local optimum unless a held unit is idle, and might gain by turning round.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxopf.engine.attempts import SIMILAR, Attempt, Refinement, attempt_from
+from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU
+
+Refine = Callable[[Sequence[Attempt]], list[Refinement]]
+#: Whether the first is to replace the second.
+Improves = Callable[[Refinement, Refinement], bool]
+
+#: Shares of a unit's greatest power: a discharge beyond its own that counts as waste, and a power
+#: that counts as none.
+_WASTEFUL, _IDLE = 1e-5, 1e-4
+#: After so many rounds of new waste, every period of a unit that overflows is held.
+_PATIENCE = 3
+_MAX_TURNS = 60
+
+
+def overflowing(found: Refinement) -> np.ndarray:
+    """Mark the units whose true energy passes its top."""
+    if found.discharge is None:
+        return np.zeros(0, bool)
+    excess = found.verdict.quantities[ENERGY][: found.discharge.shape[1]]
+    return np.asarray(excess.max(1) > FEASIBILITY_TOLERANCE_PU / 2)
+
+
+def without_waste(
+    attempt: Attempt, relaxed: Refinement, refine: Refine, improves: Improves
+) -> Refinement:
+    if not overflowing(relaxed).any():
+        return relaxed
+    rounds = _Rounds(attempt, refine, improves, relaxed.iterations)
+    return rounds.best(relaxed)._replace(iterations=rounds.iterations)
+
+
+@dataclass
+class _Rounds:
+    """Signs are [periods, units]: 1 for a discharge, -1 for a charge, and 0 for either."""
+
+    attempt: Attempt
+    refine: Refine
+    improves: Improves
+    iterations: int
+
+    def __post_init__(self) -> None:
+        periods = self.attempt.region.periods
+        assert periods is not None and periods.storage is not None
+        self.periods, self.units = periods, periods.storage
+        self.place = np.asarray(periods.place)[self.units.power].T
+        self.lower, self.upper = (side[self.place] for side in self.attempt.region.controls[:2])
+        self.is_open = (self.lower < 0) & (self.upper > 0)
+
+    def best(self, relaxed: Refinement) -> Refinement:
+        if not (wasting := self._wasting(relaxed)).any():
+            return relaxed  # the limits conflict, with or without waste
+        steady, cycling = self._by_power(relaxed) * wasting, self._cycling(relaxed, wasting)
+        signs, found = self._held(steady, relaxed)
+        if (cycling != steady).any():
+            other_signs, other = self._held(cycling, relaxed)
+            if self.improves(other, found):
+                signs, found = other_signs, other
+        return self._turned(signs, found)
+
+    def _wasting(self, found: Refinement) -> np.ndarray:
+        assert found.discharge is not None
+        beyond = found.discharge * self.upper - found.verdict.x[self.place].clip(min=0)
+        return np.asarray((beyond > _WASTEFUL * self.upper) & self.is_open & overflowing(found))
+
+    def _by_power(self, found: Refinement) -> np.ndarray:
+        return np.where(found.verdict.x[self.place] > 0, 1, -1)
+
+    def _cycling(self, found: Refinement, wasting: np.ndarray) -> np.ndarray:
+        """Waste as much by turns: charge if half of a period's throughput fits, or else empty."""
+        assert found.discharge is not None
+        units, x = self.units, found.verdict.x[self.periods.place].T[..., None]
+        power, capacity = x[:, units.power], units.capacity(x)
+        through = 2 * (found.discharge * self.upper)[..., None] - power
+        energy, signs = units.initial * capacity, np.zeros(power.shape, int)
+        for t, hours in enumerate(self.periods.hours):
+            fits = energy + hours * units.gain(-through[t]) / 2 <= units.top * capacity
+            signs[t] = np.where(fits, -1, 1) * wasting[t, :, None]
+            energy = energy + hours * units.gain(
+                np.where(signs[t], signs[t] * through[t], power[t])
+            )
+            energy = np.clip(energy, units.floor[t] * capacity, units.top * capacity)
+        return signs[..., 0]
+
+    def _held(self, signs: np.ndarray, near: Refinement) -> tuple[np.ndarray, Refinement]:
+        """Refine with these signs, and with those of any periods that then waste in their stead."""
+        for number in range(_PATIENCE + signs.shape[1] + 1):
+            near = self._refined(signs, near)
+            more = self._wasting(near) if number < _PATIENCE else self.is_open & overflowing(near)
+            if not (more := more & (signs == 0)).any():
+                break
+            signs = np.where(more, self._by_power(near), signs)
+        return signs, near
+
+    def _turned(self, signs: np.ndarray, found: Refinement) -> Refinement:
+        """Turn idle units round: in all periods, and in every other, as neighbours gain in pairs.
+
+        The point stays feasible under each, so none can lose.
+        """
+        failures = 0
+        for turn in range(_MAX_TURNS):
+            idle = (signs != 0) & (np.abs(found.verdict.x[self.place]) <= _IDLE * self.upper)
+            if failures == 3 or not idle.any():
+                return found
+            chosen = idle & (idle.cumsum(0) % 2 != (2, 0, 1)[turn % 3])
+            failures += 1
+            if chosen.any() and (turn % 3 == 0 or (chosen != idle).any() or failures == 1):
+                other_signs, other = self._held(np.where(chosen, -signs, signs), found)
+                if self.improves(other, found):
+                    signs, found, failures = other_signs, other, 0
+        return found._replace(status="iteration_limit") if found.status == "optimal" else found
+
+    def _refined(self, signs: np.ndarray, near: Refinement) -> Refinement:
+        region = self.attempt.region
+        lower, upper = region.controls.lower.copy(), region.controls.upper.copy()
+        lower[self.place[signs > 0]] = upper[self.place[signs < 0]] = 0.0
+        region = replace(region, controls=region.controls._replace(lower=lower, upper=upper))
+        attempt = attempt_from(self.attempt.model, region, near.verdict, SIMILAR)
+        (found,) = self.refine([attempt._replace(origin=self.attempt.origin)])
+        self.iterations += found.iterations
+        return found

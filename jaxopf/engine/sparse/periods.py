@@ -1,0 +1,292 @@
+"""Newton's step over periods: reduce each to what joins it to others, and solve that chain.
+
+A period's ports are the P of its ramped units and of `[storage]`. With the ports and the devices'
+sizes held, it is factorised on its own, and the network's reaction to moving them is its quadratic.
+That is one of `refine.stages`, whose variables are
+
+    [ramped P | P of storage, timed sizes, discharges | energy before, shared sizes, 1]
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxopf.engine.sparse.devices import sized
+from jaxopf.engine.sparse.expansion import Expansion
+from jaxopf.engine.sparse.step import LEAST_RANGE, over_flows, plus, solved, span_of
+from jaxopf.engine.sparse.system import RIGID, Moves, Pivots, System
+from jaxopf.engine.sparse.variables import Parts, Variables
+from jaxopf.flow.ldl.pattern import Pattern
+from jaxopf.flow.phasor import take
+from jaxopf.model.controls import Periods, Port
+from jaxopf.model.model import Model
+from jaxopf.model.periods.relaxed import Relaxed
+from jaxopf.refine import stages
+from jaxopf.refine.dense_step import LEAST_SOFTNESS
+from jaxopf.refine.program import Barrier, Step, with_least_shift
+
+#: A slack is held only so hard: with every P rigid, a period's matrix would be all but singular.
+_SLACK_RIGIDITY = 1e9
+
+
+class Links(NamedTuple):
+    """The rows that join periods, which are linear."""
+
+    multipliers: Array
+    #: The changes of the controls, the state and the discharges -> theirs
+    change: Callable[[Array, Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """Where a model's variables are among those of a stage."""
+
+    model: Model
+
+    @property
+    def periods(self) -> Periods:
+        assert self.model.periods is not None
+        return self.model.periods
+
+    @property
+    def n_ramps(self) -> int:
+        return len(self.periods.ramps.unit) if self.periods.ramps else 0
+
+    @property
+    def n_stores(self) -> int:
+        return len(self.periods.storage.power) if self.periods.storage else 0
+
+    @cached_property
+    def _stored(self) -> np.ndarray:
+        """The positions of `[storage]`'s P among a period's controls."""
+        blocks = self.periods.blocks[1:]
+        return np.array([k for b in blocks if b.port == Port.ACTIVE for k in b.span], np.int32)
+
+    @property
+    def n_ports(self) -> int:
+        return self.n_ramps + len(self._stored)
+
+    @cached_property
+    def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their positions among a period's controls, and whether each is set in every period."""
+        pairs = zip(sized(self.model.side_by_side()), sized(self.model), strict=True)
+        each = [(k, own.sizes, whole.sizes) for own, whole in pairs for k in own.sizes or ()]
+        is_timed = [len(own or ()) < len(whole or ()) for _, own, whole in each]
+        return np.array([k for k, *_ in each], np.int32), np.array(is_timed, bool)
+
+    @cached_property
+    def size_slots(self) -> np.ndarray:
+        """Where each size is among the variables after the ports."""
+        is_timed = self._sizes[1]
+        shared = is_timed.sum() + 2 * self.n_stores + (~is_timed).cumsum()
+        return np.where(is_timed, is_timed.cumsum(), shared).astype(np.int32) - 1
+
+    @property
+    def width(self) -> int:
+        return self.n_ports + len(self.size_slots) + 2 * self.n_stores + 1
+
+    @property
+    def n_chosen(self) -> int:
+        """Of the variables after the ramped P, how many a stage chooses."""
+        return len(self._stored) + int(self._sizes[1].sum()) + self.n_stores
+
+    def ports(self, n_scalars: int) -> tuple[Array, Array]:
+        """Their positions among the scalars, and how hard each is held.
+
+        A unit whose P is fixed is past the end, and so moves nothing.
+        """
+        wiring, ramps = self.model.wiring, self.periods.ramps
+        network, n_active = self.model.network, len(wiring.active_bus)
+        stored = jnp.arange(n_active - len(self._stored), n_active, dtype=jnp.int32)
+        source = jnp.append(take(wiring.unit_source, ramps.unit) if ramps else stored[:0], stored)
+        is_control, first_slack = source < n_active, n_scalars - network.n_buses + network.n_angles
+        place = jnp.where(is_control, source, source - n_active + first_slack)
+        return place, jnp.where(is_control, RIGID, _SLACK_RIGIDITY)
+
+    def of_storage(self, y: Array) -> tuple[Array, Array, Array, Array]:
+        """From the variables after the ramped P: energy before, power, discharge and size."""
+        units, count, chosen = self.periods.storage, self.n_stores, self.n_chosen
+        assert units is not None
+        slots = np.zeros(self.periods.blocks[-1].span.stop, np.int32)
+        slots[self._stored] = np.arange(len(self._stored))
+        slots[self._sizes[0]] = len(self._stored) + self.size_slots
+        power, size = (take(y, take(slots, own)) for own in (units.power, units.size))
+        return y[chosen : chosen + count], power, y[chosen - count : chosen], size
+
+
+class _Reduced(NamedTuple):
+    pivots: Pivots
+    slope: Parts
+    follows: Moves | None
+
+
+def period_step(
+    model: Model,
+    expand: Callable[[Array], Expansion],
+    pattern: Pattern,
+    links: Links,
+    gradient: Array,
+    barrier: Barrier,
+    least_shift: Array,
+    last_shift: Array,
+) -> Step:
+    """`gradient` is the Lagrangian's in the controls."""
+    chain, span, size = Chain(model), span_of(model), model.n_controls
+    periods, variables = chain.periods, Variables(model.side_by_side())
+    own_rows = len(barrier.row_softness) - len(links.multipliers)
+    softness, offset = (part[:own_rows].reshape(periods.count, -1) for part in barrier[:2])
+    firmness = 1 / (barrier.row_softness[own_rows:] + LEAST_SOFTNESS)
+    pushes = firmness * barrier.row_offset[own_rows:]
+    curvature, discharge_curvature = jnp.split(barrier.bound_curvature, [size])
+    repulsion, discharge_repulsion = jnp.split(barrier.bound_gradient, [size])
+    joining = _joining(chain, firmness, pushes + links.multipliers)
+
+    def by_period(values: Array) -> Array:
+        return periods.apart(values)
+
+    # The periods that share a control share its bounds' barrier too.
+    share = jnp.where(periods.place[:, 0] == periods.place[:, -1], 1 / periods.count, 1.0)[None]
+    unmoved = jnp.where(span > LEAST_RANGE, 0.0, gradient)
+    pulled, per_span = share * by_period(repulsion / span - unmoved), share / by_period(span**2)
+    bounded = per_span * by_period(curvature)
+
+    def system_of(index: Array) -> System:
+        return System(expand(index), pattern, softness[index], offset[index])
+
+    def attempt(shift: Array) -> tuple[tuple[_Reduced, Array], Array]:
+        def reduced(index: Array) -> tuple[tuple[_Reduced, Array], Array]:
+            system = system_of(index)
+            own = system.diagonal(bounded[index] + shift * per_span[index], shift)
+            kept, quadratic, is_minimum = _reduced(chain, system, own, pulled[index])
+            return (kept, quadratic), (~is_minimum).astype(float)
+
+        stacks, failures = over_flows(reduced, model, pattern, None)
+        kept, quadratic = stacks
+        own = _with_storage(chain, joining, discharge_curvature + shift, discharge_repulsion)
+        quadratic += jnp.pad(own, [(0, 0), (chain.n_ramps, 0), (chain.n_ramps, 0)])
+        chained = stages.Stages(quadratic, joining.stiffness, joining.pull, joining.onward)
+        y, is_minimum = stages.minimiser(chained, joining.entry)
+        return (kept, y), is_minimum & (failures == 0)
+
+    (kept, y), shift = with_least_shift(attempt, least_shift, last_shift)
+    idle = by_period(-span * repulsion / curvature)
+
+    def rest(index: Array) -> tuple[tuple[Array, ...], None]:
+        system, own = system_of(index), jax.tree.map(lambda part: part[index], kept)
+        moves = _moved(chain, system, own, y[index])
+        return system.finish(moves, variables.fed(Port.MAGNITUDE, idle[index])), None
+
+    dx, d_state, dy, dz = over_flows(rest, model, pattern, None)[0]
+    dx, last = periods.together(dx[..., None])[:, 0], chain.n_ramps + chain.n_chosen
+    discharge = y[:, last - chain.n_stores : last].ravel()
+    of_links = firmness * links.change(dx, d_state, discharge) + pushes
+    return Step(jnp.append(dx / span, discharge), d_state, dy, jnp.append(dz, of_links), shift)
+
+
+def _reduced(
+    chain: Chain, system: System, own: Parts, pulled: Array
+) -> tuple[_Reduced, Array, Array]:
+    """Also return the period's quadratic, and whether what it has eliminated is at a minimum."""
+    at, (ports, rigidity) = system.at, chain.ports(len(own.scalars))
+    is_port = ports < len(own.scalars)
+    buses = at.scalar_bus.at[ports].get(mode="clip")
+
+    def felt(moves: Array) -> Array:
+        """A port injects P, so it feels its bus's price."""
+        return jnp.where(is_port[:, None], -take(moves[:, 2], buses), 0.0)
+
+    held = own._replace(scalars=own.scalars.at[ports].set(rigidity, mode="drop"))
+    pivots, is_minimum = system.factorise_grid(held)
+    slope = plus(at, system.slope(), pulled)
+    at_ports = slope.scalars.at[ports].get(mode="fill", fill_value=0.0)
+    slope = slope._replace(scalars=slope.scalars.at[ports].set(0.0, mode="drop"))
+    moves = solved(system, pivots, slope)
+    # Columns over the sizes and the slope.
+    across, corner, follows = at_ports[:, None] + felt(moves.buses), jnp.zeros((1, 1)), None
+    if at.devices:
+        follows, left = system.reduced_to_sizes(pivots, own)
+        in_sizes = slope.sizes[:, None] + system.felt_by_sizes(moves)
+        across = jnp.hstack([felt(follows.buses), across])
+        corner = jnp.block([[(left + left.T) / 2, in_sizes], [in_sizes.T, corner]])
+    count = len(chain.size_slots) + 1
+    order = np.full(chain.width - chain.n_ports, count, np.int32)
+    order[np.append(chain.size_slots, -1)] = np.arange(count)
+    quadratic = jnp.pad(corner, (0, 1))[order][:, order]
+    if chain.n_ports:
+        places = jnp.arange(4 * system.network.n_buses, dtype=jnp.int32)[:, None]
+        fed = (places == jnp.where(is_port, 4 * buses + 2, -1)[None]).astype(float)
+        among = felt(system.pattern.plan.solve(pivots.buses, fed.reshape(-1, 4, len(ports))))
+        diagonal = own.scalars.at[ports].get(mode="fill", fill_value=1.0)
+        among = (among + among.T) / 2 + jnp.eye(len(ports)) * diagonal[None]
+        across = jnp.pad(across, [(0, 0), (0, 1)])[:, order]
+        quadratic = jnp.block([[among, across], [across.T, quadratic]])
+    return _Reduced(pivots, slope, follows), quadratic, is_minimum
+
+
+def _moved(chain: Chain, system: System, kept: _Reduced, y: Array) -> Moves:
+    """How a period follows its stage's variables."""
+    (ports, rigidity), change = chain.ports(len(kept.slope.scalars)), y[: chain.n_ports]
+    pulled = kept.slope.scalars.at[ports].set(-rigidity * change, mode="drop")
+    moves = solved(system, kept.pivots, kept.slope._replace(scalars=pulled))
+    if kept.follows is not None:
+        moves = moves.with_sizes(kept.follows, y[chain.n_ports + chain.size_slots, None])
+    return moves._replace(scalars=moves.scalars.at[ports].set(change[:, None], mode="drop"))
+
+
+class _Joining(NamedTuple):
+    stiffness: Array
+    pull: Array
+    onward: Array
+    entry: Array
+    #: The quadratic of storage's rows, in the variables after the ramped P.
+    quadratic: Array
+
+
+def _joining(chain: Chain, firmness: Array, force: Array) -> _Joining:
+    """From the links' rows, in the order of `Smooth.links`."""
+    count, ramps, stores = chain.periods.count, chain.n_ramps, chain.n_stores
+    (firm, firm_stores), (forced, forced_stores) = (
+        (ramped.reshape(2, ramps, count), stored.reshape(count, 4 * stores))
+        for ramped, stored in (jnp.split(part, [2 * ramps * count]) for part in (firmness, force))
+    )
+    springs, size = ((firm[0] + firm[1]).T, (forced[0] - forced[1]).T), chain.width - ramps
+    passed = jnp.eye(size)[chain.n_chosen + stores :]
+    if (relaxed := Relaxed.of(chain.model.controls)) is None:
+        onward = jnp.broadcast_to(passed, (count, *passed.shape))
+        return _Joining(*springs, onward, jnp.eye(len(passed)), jnp.zeros((count, size, size)))
+
+    def linear(own: Relaxed, y: Array) -> tuple[Array, Array, Array]:
+        before, power, discharge, rating = chain.of_storage(y)
+        energy = before + own.gain(power, discharge)
+        return energy, own.rows(energy, power, discharge, rating).ravel(), own.first_energy(rating)
+
+    energy, rows, first = jax.vmap(jax.jacfwd(linear, 1), (0, None))(relaxed, jnp.zeros(size))
+    onward = jnp.concatenate([energy, jnp.broadcast_to(passed, (count, *passed.shape))], 1)
+    entry = jnp.concatenate([first[0], passed])[:, size - len(passed) :]
+    curvature = jnp.matmul(rows.mT, rows * firm_stores[..., None], precision="highest")
+    slope = (rows * forced_stores[..., None]).sum(1)
+    return _Joining(*springs, onward, entry, curvature + _as_slope(slope))
+
+
+def _with_storage(chain: Chain, joining: _Joining, curvature: Array, slope: Array) -> Array:
+    """Add the barrier of the discharges' bounds."""
+    size, last = chain.width - chain.n_ramps, chain.n_chosen
+    around = [(0, 0), (last - chain.n_stores, size - last)]
+    curvature, slope = (
+        jnp.pad(part.reshape(chain.periods.count, chain.n_stores), around)
+        for part in (curvature, slope)
+    )
+    return joining.quadratic + jnp.eye(size)[None] * curvature[:, None] + _as_slope(slope)
+
+
+def _as_slope(slope: Array) -> Array:
+    """Put [stages, variables] in the last row and column of a quadratic."""
+    size = slope.shape[1]
+    column = jnp.where(jnp.arange(size)[None, None] == size - 1, slope[..., None], 0.0)
+    return column + column.mT

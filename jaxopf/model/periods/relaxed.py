@@ -1,0 +1,66 @@
+"""Storage as linear rows, for a refiner. Beside each signed power s is a discharge d >= max(s, 0):
+
+    E(t) = E(t - 1) - hours (charge efficiency s + (1 / discharge efficiency - charge efficiency) d)
+
+That is exact where d = max(s, 0). A larger d charges and discharges at once, which wastes energy.
+Where the box of s allows one direction alone, that direction's own line holds and d is idle.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.flow.phasor import take
+from jaxopf.model.controls import Controls
+
+
+class Relaxed(NamedTuple):
+    """Each is [periods, units], or one period's. A discharge is given as a share of `most`."""
+
+    #: The energy that goes for each unit of s, and of d.
+    drain: Array
+    waste: Array
+    most: Array
+    fixed_capacity: Array
+    hours_of_size: Array
+    initial: Array
+    top: Array
+    floor: Array
+
+    @staticmethod
+    def of(controls: Controls) -> "Relaxed | None":
+        if (periods := controls.periods) is None or (units := periods.storage) is None:
+            return None
+        low, high = (take(side, take(periods.place, units.power).T) for side in controls[:2])
+        charging, discharging = units.charge_efficiency.T, 1 / units.discharge_efficiency.T
+        hours = periods.hours[:, None]
+        drain = hours * jnp.where(low < 0, charging, discharging)
+        waste = hours * jnp.where((low < 0) & (high > 0), discharging - charging, 0.0)
+        shared = units.fixed_capacity, units.hours_of_size, units.initial, units.top
+        parts = drain, waste, high, *(part.T for part in shared), units.floor[..., 0]
+        return Relaxed._make(jnp.broadcast_arrays(*parts))
+
+    def least_discharge(self, power: Array) -> Array:
+        return jnp.maximum(power, 0) / jnp.where(self.most > 0, self.most, 1.0)
+
+    def first_energy(self, size: Array) -> Array:
+        return self.initial * self._capacity(size)
+
+    def gain(self, power: Array, discharge: Array) -> Array:
+        return -self.drain * power - self.waste * self.most * discharge
+
+    def rows(self, energy: Array, power: Array, discharge: Array, size: Array) -> Array:
+        """[..., 4, units] that must not exceed 0. Charge and discharge share the unit's rating."""
+        capacity, given = self._capacity(size), self.most * discharge
+        rating = jnp.where(self.hours_of_size > 0, size, self.most)
+        limits = energy - self.top * capacity, self.floor * capacity - energy
+        return jnp.stack([*limits, power - given, 2 * given - power - rating], -2)
+
+    @property
+    def applies(self) -> Array:
+        is_lossy = self.waste > 0
+        return jnp.stack([jnp.ones_like(is_lossy)] * 2 + [is_lossy] * 2, -2)
+
+    def _capacity(self, size: Array) -> Array:
+        return self.fixed_capacity + self.hours_of_size * size
