@@ -29,6 +29,7 @@ app = typer.Typer(
 _HOURS_OF_A_DAY = 24
 #: And of a comparison's.
 _MOST_ALGORITHMS = 50
+_FOR_FRONTS = "rao1, rao2, rao3, jaya, nsga2 or mopso."
 
 Export = Annotated[Path | None, option("Write the solved case as a MATPOWER file.", "FILE.m")]
 Relaxation = Annotated[
@@ -208,11 +209,17 @@ def sweep(
 @takes_problem
 def compare(
     loaded: list[Loaded],
-    algorithms: Annotated[str, option(f"'all', or some of {o.ALGORITHMS}", "NAME,NAME")],
+    algorithms: Annotated[
+        str, option(f"'all', or some of {o.ALGORITHMS} With --terms: {_FOR_FRONTS}", "NAME,NAME")
+    ],
     evaluations: Annotated[int, count("The budget of each run.")],
     out: Annotated[
         Path, option("Folder for runs, tables and figures. The same command resumes it.", "DIR")
     ],
+    terms: Annotated[
+        str | None, option("Compare the fronts of two to four terms.", "A,B[,C,D]")
+    ] = None,
+    points: Annotated[int | None, count("The most points on each front; default 100.")] = None,
     runs: Annotated[int, count("Runs of each algorithm on each case; default 30.")] = 30,
     population: o.Population = None,
     seed: o.Seed = 0,
@@ -225,6 +232,8 @@ def compare(
         [each.problem for each in loaded],
         [loaded[0].algorithm(name) for name in o.names(algorithms) or ()],
         evaluations=evaluations,
+        terms=o.names(terms),
+        points=points,
         runs=runs,
         out=out,
         seed=seed,
@@ -245,7 +254,7 @@ def pareto(
         str | None, option("Two or three terms; default cost,emission or cost,loss.", "A,B[,C]")
     ] = None,
     points: Annotated[int | None, count("The most points on the front; default 100.")] = None,
-    algorithm: Annotated[str | None, option("rao1, rao2, rao3 (default) or jaya.", "NAME")] = None,
+    algorithm: Annotated[str | None, option(f"{_FOR_FRONTS} Default rao3.", "NAME")] = None,
     population: o.Population = None,
     generations: o.Generations = None,
     runs: o.Runs = 1,

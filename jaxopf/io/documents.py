@@ -20,7 +20,9 @@ MAX_TOML_DEPTH = 8
 VERSIONS = dict.fromkeys(("study", "result", "sweep", "pareto", "reproduction", "comparison"), 1)
 #: A reader of version 1 would take such a result for one instant. Other results keep that version.
 RESULT_WITH_PERIODS = 2
-_NEWEST = VERSIONS | {"result": RESULT_WITH_PERIODS}
+#: Likewise, it would look for one objective in such a comparison.
+COMPARISON_OF_FRONTS = 2
+_NEWEST = VERSIONS | {"result": RESULT_WITH_PERIODS, "comparison": COMPARISON_OF_FRONTS}
 
 
 def read_toml(path: Path, parse_float: Callable[[str], object] = float) -> dict[str, object]:

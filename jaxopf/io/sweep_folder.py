@@ -245,6 +245,16 @@ def stored_manifest(path: Path, kind: str = "sweep") -> Manifest | None:
         return from_document(Manifest, document)
 
 
+def refuse_differences(
+    folder: SweepFolder, asked: Manifest, differences: Callable[[SweepFolder, Manifest], list[str]]
+) -> None:
+    if changed := differences(folder, asked):
+        raise InputError(
+            f"{folder.path} holds a different {asked.kind}: it differs in {listing(changed)}. "
+            "Repeat the first command to resume it, or choose another folder."
+        )
+
+
 @contextmanager
 def opened_for_writing(
     path: Path, manifest: Manifest, differences: Callable[[SweepFolder, Manifest], list[str]]
@@ -264,11 +274,7 @@ def opened_for_writing(
             ) from None
     try:
         if stored := stored_manifest(path, kind):
-            if changed := differences(SweepFolder(path, stored), manifest):
-                raise InputError(
-                    f"{path} holds a different {kind}: it differs in {listing(changed)}. "
-                    "Repeat the first command to resume it, or choose another folder."
-                )
+            refuse_differences(SweepFolder(path, stored), manifest, differences)
             manifest = stored
         elif any(path.glob("results/*.parquet")):
             raise InputError(f"{path} has results but no {main_file.name}. Choose another folder.")

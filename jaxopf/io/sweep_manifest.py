@@ -46,6 +46,10 @@ class Manifest(Part):
     optima: dict[str, float] | None = None
     #: In a comparison, the algorithms that the user wrote.
     own_algorithms: list[str] | None = None
+    #: In a comparison of fronts: the terms, each study's refined front, and its ideal and nadir.
+    terms: list[str] | None = None
+    refined_fronts: dict[str, list[list[float]]] | None = None
+    scales: dict[str, dict[str, list[float]]] | None = None
     rows: int
     part_rows: int
     #: Each axis's number of levels, the slowest first.

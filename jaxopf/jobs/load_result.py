@@ -32,9 +32,9 @@ def load_result(path: PathLike) -> Any:
     with folders.refusing_damage(place):
         folder = place if place.is_dir() else place.parent
         if kind == "comparison":
-            from jaxopf.answers.comparisons.comparison import Comparison
+            from jaxopf.answers.comparisons.fronts import opened
 
-            answer = Comparison(from_document(Manifest, document), folder)
+            answer = opened(from_document(Manifest, document), folder)
         elif kind == "sweep":
             from jaxopf.answers.sweeps.sweep import Sweep
 

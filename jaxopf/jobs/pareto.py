@@ -110,7 +110,7 @@ def find_front(
     return _front(study, settings, names, searched, refined, points)
 
 
-def _values(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
+def values_of(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
     return np.array([[verdict.metrics[name] for name in names] for verdict in found]).reshape(
         -1, len(names)
     )
@@ -149,10 +149,10 @@ def _refine(
     found = minimise(studies, searched, True, tick)
     if not all(verdict.feasible for verdict in found):
         return found
-    span, replaced = span_of(_values(found, names)), []
+    span, replaced = span_of(values_of(found, names)), []
     while len(found) < count:
         between = _widest_gaps(
-            shares, _values(found, names) / span, min(count - len(found), 1 + len(found) // 4)
+            shares, values_of(found, names) / span, min(count - len(found), 1 + len(found) // 4)
         )
         if not len(between):
             break
@@ -178,7 +178,7 @@ def _overtaken(studies: list[Study], found: list[Verdict]) -> list[int]:
     """The sums for which the choices of another sum's point are better than their own."""
     names = list(studies[0].model.weights)
     weights = np.array([[study.model.weights[name] for name in names] for study in studies])
-    sums = weights @ _values(found, names).T
+    sums = weights @ values_of(found, names).T
     sums[:, [not verdict.feasible for verdict in found]] = np.inf
     best = sums.min(1)
     return np.flatnonzero(sums.diagonal() > best + _SAME_POINT * np.abs(best)).tolist()
@@ -215,7 +215,7 @@ def _front(
 ) -> FrontContent:
     from_search = [verdict for verdict in searched if verdict.feasible]
     pool = [verdict for verdict in refined if verdict.feasible] + from_search
-    values, search_values = _values(pool, names), _values(from_search, names)
+    values, search_values = values_of(pool, names), values_of(from_search, names)
     rows = non_dominated(values)
     volume, search_volume, compromise, reference = 0.0, 0.0, None, None
     if len(rows):
@@ -250,7 +250,7 @@ def _point_table(
     controls = x * structure.engineering_scale(study.grid)
     return {
         "point": np.arange(len(points)),
-        **dict(zip(names, _values(points, names).T, strict=True)),
+        **dict(zip(names, values_of(points, names).T, strict=True)),
         "source": np.array(["search" if id(p) in unrefined else "refined" for p in points], object),
         "violation_pu": np.array([point.violation for point in points]),
         **dict(zip(structure.names(study.grid, True), controls.T, strict=True)),

@@ -24,11 +24,15 @@ from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.markup import to_latex, to_markdown
 from jaxopf.io.tables.table_text import to_csv
 from jaxopf.jobs.comparisons.outputs import OUTPUTS, set_aside
-from jaxopf.jobs.comparisons.run import Rules, run_comparison
+from jaxopf.jobs.comparisons.run import Fronts, Rules, run_comparison
 from jaxopf.jobs.load import as_problem
 from jaxopf.report import comparison_plots, style
 from jaxopf.report.html import write_report
 from jaxopf.search import registry
+from jaxopf.study.schema import given, parsed
+from jaxopf.study.spec import Pareto
+
+_MOST_TERMS = 4
 
 
 def compare(
@@ -36,6 +40,8 @@ def compare(
     algorithms: str | Sequence[AnyAlgorithm] | Mapping[str, AnyAlgorithm],
     *,
     evaluations: int,
+    terms: str | Sequence[str] | None = None,
+    points: int | None = None,
     runs: int = 30,
     out: PathLike | None = None,
     seed: int = 0,
@@ -49,11 +55,15 @@ def compare(
     An algorithm is a built-in name, a function of a task, an `Algorithm`, or an optimizer of
     mealpy, pymoo or evosax. A dict names each one, and "all" stands for every built-in one. `out`
     gets the runs, tables, figures and a report; the same call resumes it.
+
+    With two to four `terms`, each run searches for their front, which is thinned to `points`.
     """
     if evaluations is None:
         raise InputError("A comparison needs a budget of evaluations.")
     rules = Rules(*map(_whole, (evaluations, runs, seed, population)))
-    job = _by_name(problems), _entrants(algorithms), rules
+    fronts = _fronts(terms, _whole(points))
+    built_in = registry.FRONT_NAMES if fronts else registry.NAMES
+    job = _by_name(problems), _entrants(algorithms, built_in), rules, fronts
     is_count = isinstance(rules.runs, int) and rules.runs > 0
     if is_count and (advice := too_few_runs(len(job[1]), rules.runs)):
         warnings.warn(advice, stacklevel=2)
@@ -79,6 +89,21 @@ def _whole(number: Any) -> Any:
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
 
+def _fronts(terms: str | Sequence[str] | None, points: int | None) -> Fronts | None:
+    if terms is None:
+        if points is not None:
+            raise InputError("points is the size of a front. Give its terms too.")
+        return None
+    listed = [part.strip() for part in terms.split(",")] if isinstance(terms, str) else terms
+    wanted = parsed(Pareto, given({"terms": listed, "points": points}), "option")
+    names = list(wanted.terms)
+    if not 2 <= len(names) <= _MOST_TERMS or len(set(names)) < len(names):
+        raise InputError(f"A front needs two to four different terms, not: {', '.join(names)}.")
+    if wanted.points < len(names):
+        raise InputError(f"A front of {len(names)} terms needs at least as many points.")
+    return Fronts(names, wanted.points)
+
+
 def _warned_of(comparison: Comparison) -> Comparison:
     for note in comparison._marks.footnotes(ALL_CASES):
         warnings.warn(note, stacklevel=3)
@@ -102,6 +127,7 @@ def _by_name(problems: Problem | Case | Sequence[Problem | Case]) -> dict[str, P
 
 def _entrants(
     algorithms: str | Sequence[AnyAlgorithm] | Mapping[str, AnyAlgorithm],
+    built_in: Sequence[str],
 ) -> list[tuple[str | None, AnyAlgorithm]]:
     found: list[tuple[str | None, AnyAlgorithm]] = []
     if isinstance(algorithms, Mapping):
@@ -109,7 +135,7 @@ def _entrants(
     else:
         for each in algorithms if isinstance(algorithms, list | tuple) else [algorithms]:
             is_all = isinstance(each, str) and each.lower() == "all"
-            found += [(None, one) for one in (registry.NAMES if is_all else [each])]
+            found += [(None, one) for one in (built_in if is_all else [each])]
     if not found or any(each is None for _, each in found):
         raise InputError("A comparison needs at least one algorithm, and None is none.")
     return found
@@ -130,8 +156,8 @@ def _claim(path: Path) -> None:
 
 
 def _files(comparison: Comparison) -> Iterator[tuple[str, str | bytes]]:
-    for name in ("statistics", "ranks", "tests", "against"):
-        yield f"tables/{name}.csv", to_csv(plain_table(getattr(comparison, name).to_dict("list")))
+    for name, frame in comparison._csv_frames.items():
+        yield f"tables/{name}.csv", to_csv(plain_table(frame.to_dict("list")))
     for name, (title, table, footnotes) in paper_tables(comparison).items():
         shown = for_people(table)
         yield f"tables/{name}.md", to_markdown(shown, title=title, footnotes=footnotes)
@@ -147,5 +173,5 @@ def _files(comparison: Comparison) -> Iterator[tuple[str, str | bytes]]:
         while name.lower() in taken:
             name += "_"
         taken.add(name.lower())
-        keys = "case", "algorithm", "run", "objective", "feasible", "controls"
+        keys = "case", "algorithm", "run", *comparison._SOLUTION_KEYS, "feasible", "controls"
         yield f"controls/{name}.json", to_json(plain({key: best[key] for key in keys}))

@@ -1,79 +1,102 @@
 """Plots of a comparison. Gaps are on a log scale, so that a weak algorithm flattens no other."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxopf.answers.comparisons.columns import checkpoints, gap
+from jaxopf.answers.comparisons.columns import gap
+from jaxopf.answers.comparisons.comparison import Comparison
+from jaxopf.answers.comparisons.fronts import FrontComparison
+from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.errors import InputError
-from jaxopf.report import style
+from jaxopf.report import front_plots, style
 
-if TYPE_CHECKING:
-    from jaxopf.answers.comparisons.comparison import Comparison
-
+_BOXES = (
+    "where the feasible runs ended. A box holds the middle half, its line is the median, and the "
+    "whiskers reach the best and the worst."
+)
 #: The refiner's own precision. A smaller gap is drawn here.
 _LEAST_GAP = 1e-8
 
 
-def _shown(comparison: "Comparison", case: str, objective: np.ndarray) -> np.ndarray:
-    optimum = comparison.optima[case]
-    if np.isnan(optimum):
-        return objective * comparison._units(case).factor_of(comparison._objectives[case])
-    return np.maximum(gap(objective, optimum), _LEAST_GAP)
+class _Measure(NamedTuple):
+    """What an axis shows of each run."""
+
+    label: str
+    #: From what is stored.
+    shown: Callable[[np.ndarray], np.ndarray]
+    scale: str = "linear"
+    #: What refinement reached, as it is shown.
+    refined: float = np.nan
 
 
-def _name(comparison: "Comparison", case: str, algorithm: str) -> str:
+def _measure(comparison: Comparison, case: str, as_gap: bool) -> _Measure:
+    if isinstance(comparison, FrontComparison):
+        volume = comparison._refined_volume(case) or np.nan
+        return _Measure("hypervolume", np.asarray, refined=volume)
+    optimum, objective = comparison.optima[case], comparison._objectives[case]
+    if as_gap and not np.isnan(optimum):
+        return _Measure(
+            "relative gap to the optimum",
+            lambda values: np.maximum(gap(values, optimum), _LEAST_GAP),
+            "log",
+        )
+    units = comparison._units(case)
+    factor = units.factor_of(objective)
+    label = style.quantity(objective, units)
+    return _Measure(label, lambda values: factor * values, refined=factor * optimum)
+
+
+def _name(comparison: Comparison, case: str, algorithm: str) -> str:
     return style.literal(comparison._marks.signed(case, algorithm))
 
 
-def _measure(comparison: "Comparison", case: str, ax: Axes, axis: str) -> str:
-    """Set an axis's scale, and return its label."""
-    if np.isnan(comparison.optima[case]):
-        return style.quantity(comparison._objectives[case], comparison._units(case))
-    ax.set(**{f"{axis}scale": "log"})
-    return "relative gap to the optimum"
+def _finished(comparison: Comparison, case: str, ax: Axes) -> Axes:
+    studies = ", ".join(comparison._cases) if case == ALL_CASES else case
+    return style.footnotes(style.titled(ax, studies), comparison._marks.footnotes(case))
 
 
-def convergence(comparison: "Comparison", ax: Axes | None, case: str | None) -> Axes:
-    case, ax = comparison._case(case), style.axes_or_new(ax)
-    used, curves = checkpoints(comparison._evaluations), comparison._curves(case)
-    medians = {name: np.median(values, axis=0) for name, values in curves.items()}
-    for name in sorted(medians, key=lambda name: -medians[name][-1]):  # as the lines end
+def convergence(
+    comparison: Comparison, ax: Axes | None, case: str | None, as_gap: bool = True
+) -> Axes:
+    case = comparison._case(case)
+    used, measure = comparison._checkpoints, _measure(comparison, case, as_gap)
+    medians = {name: np.median(values, axis=0) for name, values in comparison._curves(case).items()}
+    if not all(map(len, medians.values())):
+        raise InputError(f"There is no hypervolume to plot: {case} has no refined front.")
+    ax = style.axes_or_new(ax)
+    runs = comparison.statistics[comparison.statistics.case == case].set_index("algorithm")
+    for name in sorted(medians, key=lambda name: -measure.shown(medians[name])[-1]):  # as they end
         index, median = list(medians).index(name), medians[name]
-        label = _name(comparison, case, name) + " (mostly infeasible)" * bool(np.isinf(median[-1]))
-        known = np.where(np.isfinite(median), _shown(comparison, case, median), np.nan)
+        lacking = runs.feasible_share[name] <= 0.5
+        label = _name(comparison, case, name) + " (mostly infeasible)" * bool(lacking)
+        known = np.where(np.isfinite(median), measure.shown(median), np.nan)
         (line,) = ax.plot(used, known, label=label, linewidth=1.3, **style.series(index))
-        line.set(markevery=(2 + 3 * index % 14, 14), markersize=4)
-    ax.set_xlim(0, used[-1])
+        every = len(used) // 7
+        line.set(markevery=(2 + 3 * index % every, every), markersize=4)
+    if not np.isnan(measure.refined):
+        label = f"refined: {measure.refined:.7g}"
+        ax.axhline(measure.refined, color="black", linestyle=":", linewidth=1.2, label=label)
+    ax.set(xlim=(0, used[-1]), yscale=measure.scale)
     ax.xaxis.set_major_formatter("{x:,.0f}")
-    lines = ax.get_lines()
-    style.finish(ax, "evaluations", f"median {_measure(comparison, case, ax, 'y')}")
-    labels = [str(line.get_label()) for line in lines]
-    ax.legend(
-        lines,
-        labels,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        fontsize="small",
-        handlelength=3,
-    )
-    return style.footnotes(ax, comparison._marks.footnotes(case))
+    style.finish(ax, "evaluations", f"median {measure.label}")
+    style.legend_beside(ax)
+    return _finished(comparison, case, ax)
 
 
-def boxes(comparison: "Comparison", ax: Axes | None, case: str | None) -> Axes:
+def boxes(comparison: Comparison, ax: Axes | None, case: str | None) -> Axes:
     case, ax = comparison._case(case), style.axes_or_new(ax)
-    runs = comparison.runs[comparison.runs.case == case]
+    measure, runs = _measure(comparison, case, True), comparison._ranked
+    runs = runs[runs.case == case]
     groups = dict(iter(runs.groupby("algorithm", sort=False)))
     median = {
         name: own.objective.where(own.feasible, np.inf).median() for name, own in groups.items()
     }
     names = sorted(groups, key=lambda name: -median[name])
-    samples = [
-        _shown(comparison, case, groups[n].objective[groups[n].feasible].to_numpy()) for n in names
-    ]
+    column = "hypervolume" if "hypervolume" in runs else "objective"
+    samples = [measure.shown(groups[n][column][groups[n].feasible].to_numpy()) for n in names]
     labels = [
         f"{_name(comparison, case, name)} ({len(sample)} of {len(groups[name])})"
         for name, sample in zip(names, samples, strict=True)
@@ -82,14 +105,14 @@ def boxes(comparison: "Comparison", ax: Axes | None, case: str | None) -> Axes:
         raise InputError(f"There is nothing to plot: no run on {case} is finished.")
     sideways = {"orientation": "horizontal"} if style.HAS_ORIENTATION else {"vert": False}
     ax.boxplot(samples, tick_labels=labels, whis=(0, 100), widths=0.6, **sideways, **style.BOXES)
-    label = _measure(comparison, case, ax, "x") if runs.feasible.any() else "no run is feasible"
+    if runs.feasible.any():
+        ax.set(xscale=measure.scale)
+    label = measure.label if runs.feasible.any() else "no run is feasible"
     style.finish_sideways(ax, label, "algorithm (feasible runs)")
-    return style.footnotes(ax, comparison._marks.footnotes(case))
+    return _finished(comparison, case, ax)
 
 
-def mean_ranks(
-    comparison: "Comparison", ax: Axes | None = None, *, case: str | None = None
-) -> Axes:
+def mean_ranks(comparison: Comparison, ax: Axes | None = None, *, case: str | None = None) -> Axes:
     """Friedman's mean ranks on one case, or by default over all. The best is at the top."""
     ranks = comparison.ranks
     if ranks.empty:
@@ -102,26 +125,43 @@ def mean_ranks(
     ax.bar_label(bars, fmt="%.2f", padding=3, fontsize="small")
     ax.margins(x=0.08, y=0.02)
     style.finish_sideways(ax, "mean rank (1 is best)", "")
-    return style.footnotes(ax, comparison._marks.footnotes(case))
+    return _finished(comparison, case, ax)
 
 
-def figures(comparison: "Comparison") -> Iterator[tuple[str, str, Axes]]:
+def _of_objective(comparison: Comparison, case: str) -> Iterator[tuple[str, str, Axes]]:
+    caption = (
+        "each line is the median over an algorithm's runs of the best feasible point so far. It "
+        "starts once most runs have one."
+    )
+    yield "convergence", caption, convergence(comparison, style.detached_axes(), case)
+    caption = "the same, as the objective itself."
+    yield "objective", caption, convergence(comparison, style.detached_axes(), case, False)
+    yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
+
+
+def _of_fronts(comparison: FrontComparison, case: str) -> Iterator[tuple[str, str, Axes]]:
+    caption = "the front of each algorithm's median run, over the refined front."
+    yield "fronts", caption, front_plots.fronts(comparison, style.detached_axes(), case, True)
+    if len(comparison.refined_fronts[case]):
+        caption = (
+            "each line is the median over an algorithm's runs of the hypervolume of all feasible "
+            "points so far. These are not thinned, so it ends a little above the tables' figure."
+        )
+        yield "hypervolume", caption, convergence(comparison, style.detached_axes(), case)
+        yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
+
+
+def figures(comparison: Comparison) -> Iterator[tuple[str, str, Axes]]:
     """Yield the file name, caption and axes of each figure."""
-    started = [case for case in comparison.optima if (comparison.runs.case == case).any()]
-    for number, case in enumerate(started, 1):
-        suffix = f"-{number}" * (len(comparison.optima) > 1)
-        yield (
-            f"convergence{suffix}",
-            f"{case}: each line is the median over an algorithm's runs of the best feasible point "
-            "so far. It starts once most runs have one.",
-            convergence(comparison, style.detached_axes(), case),
-        )
-        yield (
-            f"boxes{suffix}",
-            f"{case}: where the feasible runs ended. A box holds the middle half, its line is the "
-            "median, and the whiskers reach the best and the worst.",
-            boxes(comparison, style.detached_axes(), case),
-        )
+    started = [case for case in comparison._cases if (comparison.runs.case == case).any()]
+    for case in started:
+        suffix = f"-{comparison._cases.index(case) + 1}" * (len(comparison._cases) > 1)
+        for name, caption, ax in (
+            _of_fronts(comparison, case)
+            if isinstance(comparison, FrontComparison)
+            else _of_objective(comparison, case)
+        ):
+            yield name + suffix, f"{case}: {caption}", ax
     if len(comparison.ranks):
         over = "the studies" if len(started) > 1 else f"the runs on {started[0]}"
         caption = f"Friedman mean ranks over {over}: each bar is an algorithm's mean place."

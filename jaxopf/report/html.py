@@ -146,20 +146,9 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
             **readable_tables(result.tables, units),
         }
     if isinstance(record, Comparison):
-        runs = record.runs[
-            [
-                "case",
-                "algorithm",
-                "run",
-                "evaluations",
-                "status",
-                "objective",
-                "gap",
-                "violation_pu",
-                *["note"] * bool(record.runs.note.any()),
-            ]
-        ]
-        if content_of(record).provenance.feeders:
+        shown = "case", "algorithm", "run", "evaluations", "status", *record._RUN_COLUMNS
+        runs = record.runs[[*shown, "violation_pu", *["note"] * bool(record.runs.note.any())]]
+        if content_of(record).provenance.feeders and "objective" in runs:
             runs = _with_units(runs, record)
         papers = {each.title: each.table for each in paper_tables(record).values()}
         return papers | {"Runs": runs.to_dict("list")}

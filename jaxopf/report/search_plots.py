@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxopf.answers.comparisons.comparison import Comparison
+from jaxopf.answers.comparisons.fronts import FrontComparison
 from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.answers.front import Front
@@ -15,7 +16,7 @@ from jaxopf.answers.result import Result
 from jaxopf.answers.sweeps.summary import marks_of
 from jaxopf.errors import InputError
 from jaxopf.io.tables.shown_units import Units
-from jaxopf.report import comparison_plots, style
+from jaxopf.report import comparison_plots, front_plots, style
 from jaxopf.report.sweep_plots import objective_of
 
 if TYPE_CHECKING:
@@ -27,13 +28,15 @@ def convergence(
     ax: Axes | None = None,
     *,
     case: str | None = None,
+    gap: bool = True,
 ) -> Axes:
     """The best penalised objective by generation: median and range over runs, and the optimum.
 
     For a comparison, the median gap to the optimum by evaluations, on `case` or the first one.
+    Without `gap` it is the objective itself, and for fronts the hypervolume.
     """
     if isinstance(results, Comparison):
-        return comparison_plots.convergence(results, ax, case)
+        return comparison_plots.convergence(results, ax, case, gap)
     listed = [results] if isinstance(results, Result) else list(results)
     if not all(result.history.get("fitness", np.zeros(0)).size for result in listed):
         raise InputError("There is no search to plot: this result has no generations.")
@@ -140,8 +143,18 @@ def algorithms(
     return style.footnotes(ax, marks.footnotes(ALL_CASES))
 
 
-def pareto_front(front: Front, ax: Axes | None = None) -> Axes:
-    """The front with its best compromise. A third term is shown by colour."""
+def pareto_front(
+    front: Front | Comparison, ax: Axes | None = None, *, case: str | None = None
+) -> Axes:
+    """The front with its best compromise. A third term is shown by colour.
+
+    For a comparison, each algorithm's median run over the refined front, on `case` or the first
+    one. Each two terms get a panel; axes that you give show the first two.
+    """
+    if isinstance(front, FrontComparison):
+        return front_plots.fronts(front, style.axes_or_new(ax), case, ax is None)
+    if isinstance(front, Comparison):
+        raise InputError("There is no front to plot: this comparison has one objective.")
     if front.table.empty:
         raise InputError("There is no front to plot: no point is feasible.")
     (first, second, *third), units, ax = front.terms, front._units, style.axes_or_new(ax)

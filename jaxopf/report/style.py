@@ -25,6 +25,8 @@ HAS_ORIENTATION = matplotlib.__version_info__ >= (3, 10)
 
 _MOST_FOOTNOTES, _FOOTNOTE_POINTS, _FOOTNOTE_LETTERS_PER_INCH = 12, 7, 17
 
+_TITLE_LETTERS = 60
+
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, "black", "#56b4e9")
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "s", "^", "D", "v", "P")
@@ -80,6 +82,25 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
             fontsize="small",
             borderaxespad=0.2,
         )
+    return ax
+
+
+def legend_beside(ax: Axes) -> None:
+    """For many lines, or under a title. A name that starts with an underscore is listed too."""
+    lines = ax.get_lines()
+    ax.legend(
+        lines,
+        [str(line.get_label()) for line in lines],
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        handlelength=3,
+    )
+
+
+def titled(ax: Axes, title: str) -> Axes:
+    ax.set_title(literal(textwrap.fill(title, _TITLE_LETTERS)), loc="center", fontsize="medium")
     return ax
 
 

@@ -25,12 +25,29 @@ COLUMNS = {
     "controls": "string",
     "curve": "string",
 }
+#: The same for fronts. `terms` and `controls` are the best compromise's; those, `front` and
+#: `curve` hold JSON.
+FRONT_COLUMNS = {
+    **{name: COLUMNS[name] for name in ("case", "algorithm", "run", "evaluations", "feasible")},
+    "points": "int64",
+    **dict.fromkeys(("hypervolume", "igd_plus", "spacing", "violation_pu"), "double"),
+    **{
+        name: COLUMNS[name]
+        for name in ("status", "reason", "note", "seconds", "population", "seed")
+    },
+    **dict.fromkeys(("terms", "controls", "front", "curve"), "string"),
+}
 _CURVE_POINTS = 100
 
 
 def checkpoints(evaluations: int) -> np.ndarray:
     """The counts at which a run's `curve` gives its best feasible objective."""
     return -(-np.arange(1, _CURVE_POINTS + 1) * evaluations // _CURVE_POINTS)
+
+
+def front_checkpoints(evaluations: int) -> np.ndarray:
+    """The counts at which `curve` gives the hypervolume of all feasible points so far."""
+    return checkpoints(evaluations)[1::2]
 
 
 def gap(objective: np.ndarray | np.float64, optimum: float) -> np.ndarray:

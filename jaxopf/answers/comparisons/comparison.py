@@ -4,14 +4,15 @@ import json
 import math
 from functools import cached_property
 from pathlib import Path
-from typing import cast
+from typing import ClassVar, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxopf.answers.comparisons import statistics
+from jaxopf.answers.comparisons.columns import checkpoints
 from jaxopf.answers.comparisons.marks import Marks
-from jaxopf.answers.comparisons.summary import summarise
+from jaxopf.answers.comparisons.summary import Titled, objective_tables, optimum_fact, summarise
 from jaxopf.answers.record import Record
 from jaxopf.answers.summary import Summary
 from jaxopf.errors import InputError, suggest
@@ -24,6 +25,15 @@ from jaxopf.io.tables.shown_units import Units
 
 class Comparison(Record[Manifest]):
     """A comparison's folder as it stood when it was opened. It may be unfinished."""
+
+    _JSON_COLUMNS: ClassVar[tuple[str, ...]] = ("controls",)
+    #: What a report lists of each run, and a file of controls of its point, beside the usual.
+    _RUN_COLUMNS: ClassVar[tuple[str, ...]] = ("objective", "gap")
+    _SOLUTION_KEYS: ClassVar[tuple[str, ...]] = ("objective",)
+    _READING: ClassVar[str] = (
+        "best, mean, worst and deviation are of feasible runs. Medians, ranks and tests put an "
+        "infeasible run behind every feasible one; a median is missing unless most runs have it"
+    )
 
     def __init__(self, manifest: Manifest, folder: Path) -> None:
         super().__init__(manifest)
@@ -45,8 +55,11 @@ class Comparison(Record[Manifest]):
     @cached_property
     def runs(self) -> pd.DataFrame:
         """A row for each run. Each of `controls` is ready for `check`."""
-        controls = [json.loads(text) for text in self._rows.controls.fillna("null")]
-        return self._rows.drop(columns="curve").assign(controls=pd.Series(controls, dtype=object))
+        read = {
+            name: pd.Series(list(map(json.loads, self._rows[name].fillna("null"))), dtype=object)
+            for name in self._JSON_COLUMNS
+        }
+        return self._rows.drop(columns="curve").assign(**read)
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
@@ -54,16 +67,25 @@ class Comparison(Record[Manifest]):
 
     @cached_property
     def ranks(self) -> pd.DataFrame:
-        return self._marks.beside(statistics.mean_ranks(self._rows))
+        return self._marks.beside(statistics.mean_ranks(self._ranked))
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        return self._marks.beside(statistics.pairwise(self._rows))
+        return self._marks.beside(statistics.pairwise(self._ranked))
 
     @cached_property
     def against(self) -> pd.DataFrame:
         """The tests of one algorithm against each other, corrected for those alone."""
-        return self._marks.beside(statistics.pairwise(self._rows, self._focus))
+        return self._marks.beside(statistics.pairwise(self._ranked, self._focus))
+
+    @property
+    def _ranked(self) -> pd.DataFrame:
+        """The runs, with what they are ranked by as their `objective`."""
+        return self._rows
+
+    @property
+    def _cases(self) -> list[str]:
+        return list(map(str, cast(list[object], self._content.specification.axes["case"])))
 
     @property
     def _algorithms(self) -> list[str]:
@@ -85,7 +107,7 @@ class Comparison(Record[Manifest]):
 
     @property
     def _objectives(self) -> dict[str, str]:
-        return dict(zip(self.optima, self._content.provenance.minimised, strict=True))
+        return dict(zip(self._cases, self._content.provenance.minimised, strict=True))
 
     @property
     def _evaluations(self) -> int:
@@ -96,12 +118,16 @@ class Comparison(Record[Manifest]):
 
     def _case(self, case: str | None) -> str:
         """The one that is asked for, or the first."""
-        if case is not None and case not in self.optima:
-            raise InputError(f"The comparison has no case '{case}'. {suggest(case, self.optima)}")
-        return next(iter(self.optima)) if case is None else case
+        if case is not None and case not in self._cases:
+            raise InputError(f"The comparison has no case '{case}'. {suggest(case, self._cases)}")
+        return self._cases[0] if case is None else case
+
+    @property
+    def _checkpoints(self) -> np.ndarray:
+        return checkpoints(self._evaluations)
 
     def _curves(self, case: str) -> dict[str, np.ndarray]:
-        """[runs, checkpoints] of the best feasible objective so far; infinite before the first."""
+        """[runs, checkpoints] of what had been reached; infinite before a feasible objective."""
         groups = self._rows[self._rows.case == case].groupby("algorithm", sort=False).curve
         found = {name: np.array(list(map(json.loads, texts)), float) for name, texts in groups}
         return {name: np.where(np.isnan(values), np.inf, values) for name, values in found.items()}
@@ -109,13 +135,31 @@ class Comparison(Record[Manifest]):
     @property
     def _best_runs(self) -> pd.DataFrame:
         """Each algorithm's best run on each case, of those that have a point."""
-        ranked = self.runs.loc[statistics.standing(self._rows).sort_values(kind="stable").index]
+        return self._first_by(self.runs)
+
+    @staticmethod
+    def _first_by(runs: pd.DataFrame) -> pd.DataFrame:
+        ranked = runs.loc[statistics.standing(runs).sort_values(kind="stable").index]
         return ranked.dropna(subset="controls").drop_duplicates(["case", "algorithm"]).sort_index()
+
+    def _best_known(self, case: str) -> dict[str, str]:
+        return {f"Optimum of {case}": optimum_fact(self, case)}
+
+    def _own_tables(self, case: str) -> dict[str, Titled]:
+        return objective_tables(self, case)
+
+    @property
+    def _frames(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in ("statistics", "ranks", "tests", "against")}
+
+    @property
+    def _csv_frames(self) -> dict[str, pd.DataFrame]:
+        return self._frames
 
     @property
     def _tables(self) -> dict[str, object]:
-        names = "statistics", "ranks", "tests", "against", "runs"
-        return {name: plain(getattr(self, name).to_dict("records")) for name in names}
+        frames = self._frames | {"runs": self.runs}
+        return {name: plain(frame.to_dict("records")) for name, frame in frames.items()}
 
     @property
     def _document(self) -> dict[str, object]:

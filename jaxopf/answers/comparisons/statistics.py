@@ -47,6 +47,25 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
     ).reset_index()
 
 
+def front_summary(runs: pd.DataFrame) -> pd.DataFrame:
+    """A run with no feasible point has a hypervolume of 0, and counts in no IGD+ but the median."""
+    keys = [runs.case, runs.algorithm]
+    groups = runs.groupby(keys, sort=False)
+    filled = runs[["hypervolume", "igd_plus", "spacing"]].astype(float).fillna(np.inf)
+    medians = filled.groupby(keys, sort=False).median().replace(np.inf, np.nan)
+    columns = {"runs": groups.size(), "feasible_share": groups.feasible.mean()}
+    for name, best, worst in (("hypervolume", "max", "min"), ("igd_plus", "min", "max")):
+        columns |= {
+            f"best_{name}": groups[name].agg(best),
+            f"median_{name}": medians[name],
+            f"mean_{name}": groups[name].mean(),
+            f"worst_{name}": groups[name].agg(worst),
+            f"std_{name}": groups[name].std(),
+        }
+    columns |= {"median_spacing": medians.spacing, "median_points": groups.points.median()}
+    return pd.DataFrame(columns | {"seconds": groups.seconds.median()}).reset_index()
+
+
 def mean_ranks(runs: pd.DataFrame) -> pd.DataFrame:
     """Friedman's ranks and test, with run k of each algorithm as a block.
 

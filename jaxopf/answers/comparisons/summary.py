@@ -1,7 +1,7 @@
 """A comparison in short, and its tables as a paper would print them."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from jaxopf.answers.comparisons.columns import TARGETS
 from jaxopf.answers.comparisons.marks import EARLY, HELD_BACK
@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from jaxopf.answers.comparisons.comparison import Comparison
+
+Titled: TypeAlias = "tuple[str, pd.DataFrame]"
 
 #: Further below the optimum than the limits' tolerance can explain.
 _CLEARLY_BELOW = -1e-5
@@ -33,11 +35,10 @@ def summarise(comparison: "Comparison") -> Summary:
         f"at most {comparison._evaluations:,} evaluations, with no refinement"
     )
     verdict += "." if comparison.complete else f"; {manifest.rows - len(runs):,} are not run yet."
-    facts = {f"Optimum of {case}": _optimum(comparison, case) for case in comparison.optima}
-    facts["Reading"] = (
-        "best, mean, worst and deviation are of feasible runs. Medians, ranks and tests put an "
-        "infeasible run behind every feasible one; a median is missing unless most runs have it"
-    )
+    facts = {
+        k: text for case in comparison._cases for k, text in comparison._best_known(case).items()
+    }
+    facts["Reading"] = comparison._READING
     if comparison._too_few_runs:
         facts["Too few runs"] = comparison._too_few_runs
     papers = paper_tables(comparison)
@@ -53,7 +54,7 @@ def summarise(comparison: "Comparison") -> Summary:
     return Summary(verdict, is_good, facts | note_facts(notes), tables)
 
 
-def _optimum(comparison: "Comparison", case: str) -> str:
+def optimum_fact(comparison: "Comparison", case: str) -> str:
     objective, optimum, runs = (
         comparison._objectives[case],
         comparison.optima[case],
@@ -68,31 +69,38 @@ def _optimum(comparison: "Comparison", case: str) -> str:
     return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
 
 
+def objective_tables(comparison: "Comparison", case: str) -> dict[str, Titled]:
+    objective, units = comparison._objectives[case], comparison._units(case)
+    own = comparison.statistics[comparison.statistics.case == case]
+    figures = own[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
+    values = own[["algorithm", "feasible_share"]].join(figures)
+    speed = own[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
+    speed = speed.assign(**{name: _whole(own[name]) for name in TARGETS})
+    return {
+        "objective": (f"{units.label(objective)} on {case}", values),
+        "gaps": (f"Gap to the optimum, and median effort, on {case}", speed),
+    }
+
+
 def paper_tables(comparison: "Comparison") -> dict[str, PaperTable]:
     """By the start of each one's file name."""
     found: dict[str, PaperTable] = {}
-    focus, frames = comparison._focus, ("statistics", "ranks", "tests", "against")
-    for number, (case, objective) in enumerate(comparison._objectives.items(), 1):
-        own, ranks, tests, against = (
+    focus = comparison._focus
+    for number, case in enumerate(comparison._cases, 1):
+        ranks, tests, against = (
             table[table.case == case].drop(columns=["case", "note"])
-            for table in (getattr(comparison, name) for name in frames)
+            for table in (comparison.ranks, comparison.tests, comparison.against)
         )
-        units = comparison._units(case)
-        figures = own[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
-        values = own[["algorithm", "feasible_share"]].join(figures)
-        speed = own[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
-        speed = speed.assign(**{name: _whole(own[name]) for name in TARGETS})
-        tables = {
-            "objective": (f"{units.label(objective)} on {case}", values),
-            "gaps": (f"Gap to the optimum, and median effort, on {case}", speed),
-            "ranks": (f"Friedman mean ranks on {case}{_friedman(ranks)}", _tally(ranks, tests)),
-            "against": (f"{focus} against each other on {case}, by Mann-Whitney tests", against),
-            "tests": (f"Each two algorithms on {case}, by Mann-Whitney tests", tests),
+        on = f"on {case}" + " in hypervolume" * bool(content_of(comparison).terms)
+        tables = comparison._own_tables(case) | {
+            "ranks": (f"Friedman mean ranks {on}{_friedman(ranks)}", _tally(ranks, tests)),
+            "against": (f"{focus} against each other {on}, by Mann-Whitney tests", against),
+            "tests": (f"Each two algorithms {on}, by Mann-Whitney tests", tests),
         }
-        suffix = f"-{number}" * (len(comparison.optima) > 1)
+        suffix = f"-{number}" * (len(comparison._cases) > 1)
         for name, (title, table) in tables.items():
             found[name + suffix] = _marked(comparison, case, title, table)
-            if name in ("ranks", "against", "tests") and comparison._too_few_runs:
+            if name.startswith(("ranks", "against", "tests")) and comparison._too_few_runs:
                 found[name + suffix].footnotes.append(comparison._too_few_runs)
     if len(overall := comparison.ranks[comparison.ranks.case == ALL_CASES]):
         blocks = comparison.ranks.case.nunique() - 1

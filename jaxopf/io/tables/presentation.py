@@ -20,6 +20,7 @@ _HEADINGS = {
     "kkt_residual": "KKT residual",
     "p_value": "p",
     "p_holm": "p (Holm)",
+    "igd_plus": "IGD+",
     "a12": "Effect size A12",
     "seconds": "Time (s)",
     "price_per_mw": "Price per MW",

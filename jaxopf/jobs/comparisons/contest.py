@@ -1,10 +1,11 @@
 """The runs of a comparison. Each is a search alone, judged by a fresh power flow."""
 
 import json
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -20,12 +21,13 @@ from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps.work import BatchRows, Code
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware
-from jaxopf.search.driver import Searched
+from jaxopf.search.driver import Searched, Start
 from jaxopf.search.portfolio import Portfolio
 from jaxopf.study.definition import Study
-from jaxopf.study.solved_grid import solved
 
 _FEWEST_RUNS_PER_CORE, _MOST_RUNS_PER_CORE, _RUNS_PER_GPU = 2, 32, 256
+
+Finished = TypeVar("Finished")
 
 
 class Order(NamedTuple):
@@ -52,27 +54,31 @@ class Field(NamedTuple):
             found[settings.population if shares else name].append(name)
         return list(map(tuple, found.values()))
 
-    def search(
-        self, team: tuple[str, ...], orders: Sequence[Order], hardware: Hardware
-    ) -> list[Searched]:
-        first = self.entrants[team[0]]
-        if len(team) == 1:
-            tasks = [searching.Task(self.study, order.run) for order in orders]
-            return searching.search(tasks, first, hardware, no_tick)
-        starts = [
-            (self.study, searching.start_of(self.entrants[name], run, team.index(name)))
+    def starts(self, team: tuple[str, ...], orders: Sequence[Order]) -> list[Start]:
+        return [
+            searching.start_of(self.entrants[name], run, team.index(name))
             for _, name, run in orders
         ]
-        together = Portfolio(tuple(self.entrants[name].method for name in team))
-        return searching.on_device(starts, together, first.by_epsilon, hardware, no_tick)
 
 
 @dataclass(frozen=True)
-class Contest:
+class Contest(ABC, Generic[Finished]):
+    #: Each one's Arrow type.
+    columns: ClassVar[dict[str, str]]
+
     fields: dict[str, Field]
-    #: Only to measure gaps by. NaN where none is known.
-    optima: dict[str, float]
     codes: list[Code]
+
+    @abstractmethod
+    def search(
+        self, field: Field, team: tuple[str, ...], orders: Sequence[Order], hardware: Hardware
+    ) -> list[Finished]: ...
+
+    @abstractmethod
+    def judged(
+        self, case: str, settings: Sequence[Settings], found: Sequence[Finished], hardware: Hardware
+    ) -> list[dict[str, object]]:
+        """A comparison may grow and its rows must stay, so none depends on how many there are."""
 
     def batch_rows(self, hardware: Hardware) -> BatchRows:
         devices = len(hardware.devices)
@@ -86,46 +92,76 @@ class Contest:
         for case, field in self.fields.items():
             for team in field.teams(hardware):
                 if own := [o for o in orders if o.case == case and o.algorithm in team]:
-                    rows |= self._judged(own, field.search(team, own, hardware), hardware)
-        columns = {name: [rows[order].get(name) for order in orders] for name in COLUMNS}
-        kinds = {name: float if kind == "double" else object for name, kind in COLUMNS.items()}
-        return Rows({name: np.array(values, kinds[name]) for name, values in columns.items()}, {})
-
-    def _judged(
-        self, orders: Sequence[Order], found: Sequence[Searched], hardware: Hardware
-    ) -> dict[Order, dict[str, object]]:
-        study, entrants = self.fields[orders[0].case]
-        points, optimum = [each.x for each in found], self.optima[orders[0].case]
-        hardware = sized_for(hardware, study, 1)  # a comparison may grow, and its rows must stay
-        verdicts = verdicts_with_pivoting([study] * len(points), points, hardware)
-        return {
-            order: order._asdict()
-            | _progress(each, entrants[order.algorithm], optimum)
-            | _point(study, verdict, optimum)
-            for order, each, verdict in zip(orders, found, verdicts, strict=True)
+                    found = self.search(field, team, own, hardware)
+                    settings = [field.entrants[order.algorithm] for order in own]
+                    rows.update(zip(own, self.judged(case, settings, found, hardware), strict=True))
+        whole = [order._asdict() | rows[order] for order in orders]
+        columns = {
+            name: np.array([row.get(name) for row in whole], float if kind == "double" else object)
+            for name, kind in self.columns.items()
         }
+        return Rows(columns, {})
 
 
-def _progress(found: Searched, settings: Settings, optimum: float) -> dict[str, object]:
+@dataclass(frozen=True)
+class ObjectiveContest(Contest[Searched]):
+    columns = COLUMNS
+
+    #: Only to measure gaps by. NaN where none is known.
+    optima: dict[str, float]
+
+    def search(
+        self, field: Field, team: tuple[str, ...], orders: Sequence[Order], hardware: Hardware
+    ) -> list[Searched]:
+        first = field.entrants[team[0]]
+        if len(team) == 1:
+            tasks = [searching.Task(field.study, order.run) for order in orders]
+            return searching.search(tasks, first, hardware, no_tick)
+        starts = [(field.study, start) for start in field.starts(team, orders)]
+        together = Portfolio(tuple(field.entrants[name].method for name in team))
+        return searching.on_device(starts, together, first.by_epsilon, hardware, no_tick)
+
+    def judged(
+        self, case: str, settings: Sequence[Settings], found: Sequence[Searched], hardware: Hardware
+    ) -> list[dict[str, object]]:
+        study, optimum, points = self.fields[case].study, self.optima[case], [f.x for f in found]
+        hardware = sized_for(hardware, study, 1)
+        verdicts = verdicts_with_pivoting([study] * len(points), points, hardware)
+        return [
+            run_columns(own, each.used, each.seconds, each.note)
+            | point_columns(study, verdict)
+            | _progress(each, own, verdict.objective(study.model), verdict.feasible, optimum)
+            for own, each, verdict in zip(settings, found, verdicts, strict=True)
+        ]
+
+
+def _progress(
+    found: Searched, settings: Settings, objective: float, feasible: bool, optimum: float
+) -> dict[str, object]:
     *_, feasible_objective, used = found.trace.T
     gaps = gap(feasible_objective, optimum)
     return {
-        "seed": settings.seed,
-        "population": settings.population,
-        "evaluations": found.used,
-        "seconds": found.seconds,
-        "note": found.note,
+        "objective": objective,
+        "gap": gap(np.float64(objective), optimum) if feasible else np.nan,
         "curve": json.dumps(plain(found.after(checkpoints(settings.budget))[:, 2])),
         **{name: used[gaps <= share].min(initial=np.inf) for name, share in TARGETS.items()},
     }
 
 
-def _point(study: Study, verdict: Verdict, optimum: float) -> dict[str, object]:
-    point = describe.assessment(study, verdict, solved(study, verdict))
+def run_columns(settings: Settings, used: int, seconds: float, note: str) -> dict[str, object]:
     return {
-        "objective": point.objective,
+        "seed": settings.seed,
+        "population": settings.population,
+        "evaluations": used,
+        "seconds": seconds,
+        "note": note,
+    }
+
+
+def point_columns(study: Study, verdict: Verdict) -> dict[str, object]:
+    point = describe.assessment(study, verdict)
+    return {
         "feasible": point.feasible,
-        "gap": gap(np.float64(point.objective), optimum) if point.feasible else np.nan,
         "status": Outcome(verdict, np.zeros((0, 3))).status,
         "reason": point.reason,
         "violation_pu": verdict.violation,

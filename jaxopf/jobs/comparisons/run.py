@@ -6,13 +6,14 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxopf.answers import describe
-from jaxopf.answers.comparisons.columns import COLUMNS
+from jaxopf.answers.comparisons.columns import COLUMNS, FRONT_COLUMNS
 from jaxopf.answers.comparisons.comparison import Comparison
+from jaxopf.answers.comparisons.fronts import opened
 from jaxopf.engine import user_code
 from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, study_of
@@ -20,10 +21,17 @@ from jaxopf.engine.progress import bar
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
 from jaxopf.errors import InputError, listing
-from jaxopf.io.sweep_folder import opened_for_writing, stored_manifest
+from jaxopf.io.documents import COMPARISON_OF_FRONTS, VERSIONS
+from jaxopf.io.sweep_folder import (
+    SweepFolder,
+    opened_for_writing,
+    refuse_differences,
+    stored_manifest,
+)
 from jaxopf.io.sweep_manifest import Manifest, Specification
 from jaxopf.jobs.comparisons import growing, outputs
-from jaxopf.jobs.comparisons.contest import Contest, Field, Order
+from jaxopf.jobs.comparisons.contest import Contest, Field, ObjectiveContest, Order
+from jaxopf.jobs.comparisons.front_contest import FrontContest, Scale, refined_front
 from jaxopf.jobs.sweeps import cluster, filling, results_csv, resuming
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.manifest import deciding_keys, whole_grid_digest
@@ -46,17 +54,28 @@ class Rules(NamedTuple):
     population: int | None
 
 
+class Fronts(NamedTuple):
+    terms: list[str]
+    #: The most in each.
+    points: int
+
+
 def run_comparison(
     problems: Mapping[str, Problem],
     algorithms: Sequence[tuple[str | None, AnyAlgorithm]],
     rules: Rules,
+    fronts: Fronts | None,
     path: Path,
     workers: int | None,
     scheduler: str | None,
     progress: bool,
 ) -> Comparison:
     """An algorithm with no label goes by its own name."""
-    fields = {name: _field(study_of(each), algorithms, rules) for name, each in problems.items()}
+    studies = {name: study_of(each) for name, each in problems.items()}
+    notes = _unused_objectives(studies, fronts.terms) if fronts else []
+    if fronts:
+        studies = {name: _summing(name, own, fronts.terms) for name, own in studies.items()}
+    fields = {name: _field(own, algorithms, rules, bool(fronts)) for name, own in studies.items()}
     names = list(next(iter(fields.values())).entrants)
     if len(fields) * len(names) * rules.runs > MAX_RUNS_IN_ALL:
         raise InputError(f"That is over the limit of {MAX_RUNS_IN_ALL:,} runs in all.")
@@ -66,21 +85,20 @@ def run_comparison(
         case: Field(code.study, {name: settings for (name, _), settings in code.methods.items()})
         for case, code in codes.items()
     }
-    asked = _manifest(fields, names, rules, codes)
+    asked = _manifest(fields, names, rules, codes, fronts, notes)
     results_csv.claim(path, "comparison")
     first = next(iter(fields.values()))
     candidates = rules.runs * first.entrants[names[0]].breadth
     place = filling.place_for(next(iter(problems.values())), candidates, workers, scheduler)
     stored = stored_manifest(path, "comparison")
-    known = (stored and stored.optima) or {}
-    if not known and not place.is_remote:
-        _compile_ahead(first, place.hardware)
-    with bar(progress and bool(fields.keys() - known), "Refining the optimum", 0):
-        optima = {
-            case: known[case] if case in known else _optimum(field.study, place.own_hardware)
-            for case, field in fields.items()
-        }
-    asked = replace(asked, optima=optima)
+    if stored and not set(fields) <= set((stored.scales if fronts else stored.optima) or ()):
+        refuse_differences(SweepFolder(path, stored), asked, growing.differences)  # at once
+    if not stored and not place.is_remote:
+        _compile_ahead(_contest(fields, asked, []), first, place.hardware)
+    if fronts:
+        asked = _with_fronts(asked, stored, fields, fronts, place.own_hardware, progress)
+    else:
+        asked = _with_optima(asked, stored, fields, place.own_hardware, progress)
     every = list(product(fields, names))
 
     def orders(rows: Sequence[int]) -> list[Order]:
@@ -90,20 +108,84 @@ def run_comparison(
         if folder.manifest is not asked and resuming.differences(folder.manifest, asked):
             folder = growing.grown(folder, asked)
             asked = folder.manifest
-        contest = Contest(fields, folder.manifest.optima or {}, list(codes.values()))
+        contest = _contest(fields, folder.manifest, list(codes.values()))
         doubts, label = partial(growing.doubts, asked=asked), "Comparing" if progress else None
         folder = filling.fill(
             folder, asked, doubts, contest, orders, place, label, partial(outputs.set_aside, path)
         )
-    return Comparison(folder.manifest, path)
+    return opened(folder.manifest, path)
+
+
+def _summing(name: str, study: Study, terms: list[str]) -> Study:
+    try:
+        return study.weighted(dict.fromkeys(terms, 1.0))
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
+
+
+def _unused_objectives(studies: Mapping[str, Study], terms: list[str]) -> list[str]:
+    return [
+        f"{name}: its objective, {study.spec.objective}, has no part in a front of these terms."
+        for name, study in studies.items()
+        if study.spec.objective not in terms
+    ]
+
+
+def _contest(fields: dict[str, Field], manifest: Manifest, codes: list[Code]) -> Contest[Any]:
+    if manifest.terms is None:
+        return ObjectiveContest(fields, codes, manifest.optima or {})
+    points = int(str(manifest.specification.settings["points"]))
+    return FrontContest(fields, codes, manifest.terms, points, manifest.refined_fronts or {})
+
+
+def _with_optima(
+    asked: Manifest,
+    stored: Manifest | None,
+    fields: dict[str, Field],
+    hardware: Hardware,
+    progress: bool,
+) -> Manifest:
+    known = (stored and stored.optima) or {}
+    with bar(progress and bool(fields.keys() - known), "Refining the optimum", 0):
+        optima = {
+            case: known[case] if case in known else _optimum(field.study, hardware)
+            for case, field in fields.items()
+        }
+    return replace(asked, optima=optima)
+
+
+def _with_fronts(
+    asked: Manifest,
+    stored: Manifest | None,
+    fields: dict[str, Field],
+    fronts: Fronts,
+    hardware: Hardware,
+    progress: bool,
+) -> Manifest:
+    refined = dict((stored and stored.refined_fronts) or {})
+    for case, field in fields.items():
+        if case not in refined:
+            refined[case] = refined_front(field.study, *fronts, hardware, progress)
+    scales = {case: Scale.of(np.reshape(refined[case], (-1, len(fronts.terms)))) for case in fields}
+    return replace(
+        asked,
+        optima={},
+        refined_fronts={case: refined[case] for case in fields},
+        scales={
+            case: {k: v.tolist() for k, v in own._asdict().items()} for case, own in scales.items()
+        },
+    )
 
 
 def _field(
-    study: Study, algorithms: Sequence[tuple[str | None, AnyAlgorithm]], rules: Rules
+    study: Study,
+    algorithms: Sequence[tuple[str | None, AnyAlgorithm]],
+    rules: Rules,
+    for_front: bool,
 ) -> Field:
     entrants: dict[str, Settings] = {}
     for label, algorithm in algorithms:
-        settings = settle(study, algorithm, refine=False, start=None, **rules._asdict())
+        settings = settle(study, algorithm, False, None, for_front, **rules._asdict())
         name = label or settings.algorithm_name
         if name in entrants:
             raise InputError(
@@ -125,7 +207,12 @@ def _code(field: Field) -> Code:
 
 
 def _manifest(
-    fields: dict[str, Field], names: list[str], rules: Rules, codes: dict[str, Code]
+    fields: dict[str, Field],
+    names: list[str],
+    rules: Rules,
+    codes: dict[str, Code],
+    fronts: Fronts | None,
+    notes: list[str],
 ) -> Manifest:
     first = next(iter(fields.values()))
     each = {case: describe.provenance(field.study, "comparison") for case, field in fields.items()}
@@ -136,17 +223,20 @@ def _manifest(
     return Manifest(
         provenance=replace(
             next(iter(each.values())),
+            version=COMPARISON_OF_FRONTS if fronts else VERSIONS["comparison"],
             case=listing(fields),
             minimised=[own.objective for own in each.values()],
             study={case: own.study for case, own in each.items()},
-            notes=[f"{case}: {note}" for case, own in each.items() for note in own.notes],
+            notes=[f"{case}: {note}" for case, own in each.items() for note in own.notes] + notes,
             feeders=[case for case, own in each.items() if own.feeders] or None,
             over_time=[case for case, own in each.items() if own.over_time] or None,
         ),
         specification=Specification(
             grid=" ".join(whole_grid_digest(field.study.grid) for field in fields.values()),
             study={case: deciding_keys(own.study) for case, own in each.items()},
-            settings=rules._asdict() | {"entrants": entrants},
+            settings=rules._asdict()
+            | (fronts._asdict() if fronts else {})
+            | {"entrants": entrants},
             axes={"case": list(fields), "algorithm": names},
             load_spread=None,
             scenarios=None,
@@ -158,7 +248,8 @@ def _manifest(
         rows=len(fields) * len(names) * rules.runs,
         part_rows=_PART_ROWS,
         axes={"case": len(fields), "algorithm": len(names)},
-        columns=COLUMNS,
+        terms=fronts.terms if fronts else None,
+        columns=FRONT_COLUMNS if fronts else COLUMNS,
     )
 
 
@@ -172,14 +263,14 @@ def _optimum(study: Study, hardware: Hardware) -> float:
     return best.objective(study.model) if best.feasible else np.nan
 
 
-def _compile_ahead(field: Field, hardware: Hardware) -> None:
+def _compile_ahead(contest: Contest[Any], field: Field, hardware: Hardware) -> None:
     """A spare core compiles the searches, by the briefest runs, while the optimum is found."""
 
     def rehearse(lane: Lane, model: Model) -> None:
         brief = {name: replace(s, evaluations=1) for name, s in field.entrants.items()}
         for team in sorted(field.teams(hardware), key=len, reverse=True):
             if isinstance(brief[team[0]].algorithm, str):
-                Field(field.study, brief).search(team, [Order("", team[0], 0)], hardware)
+                contest.search(Field(field.study, brief), team, [Order("", team[0], 0)], hardware)
 
     if not hardware.wide:
         if any(isinstance(s.algorithm, str) and s.method.is_dense for s in field.entrants.values()):

@@ -5,11 +5,13 @@ mutate polynomially. The best of parents and children survive.
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from jaxopf.runtime.tight_loop import call_as_kernel
 from jaxopf.search.draws import below, uniforms
 from jaxopf.search.method import Context, Method, NonNegative, Population, Share
 
@@ -55,4 +57,8 @@ class GeneticAlgorithm(Breeding, Method[Population]):
 
 
 def _root(values: Array, eta: float) -> Array:
-    return jnp.exp(jnp.log(values.astype(jnp.float32)) / (eta + 1)).astype(values.dtype)
+    def root(values: Array) -> Array:
+        return jnp.exp(jnp.log(values.astype(jnp.float32)) / (eta + 1)).astype(values.dtype)
+
+    # Fused with the choice of parents, a CPU would take it one number at a time.
+    return lax.platform_dependent(values, cpu=partial(call_as_kernel, root), default=root)

@@ -3,8 +3,10 @@
     v = w v + c1 r1 (own best - x) + c2 r2 (leader - x),    x = x + v
 
 A repository keeps undominated points on a grid over their terms. Sparse cells lead more often, and
-crowded ones lose points when it is full. A particle turns back at a bound. With the chance
-(1 - spent)^(5 / mutation), one control is drawn anew within that share of its range.
+crowded ones lose points when it is full. With the chance (1 - spent)^(5 / mutation), one control of
+a particle is drawn anew within that share of its range.
+
+The source has c1 = c2 = rebound = 1, with which the swarm stalls far from the ZDT fronts.
 """
 
 from dataclasses import dataclass
@@ -17,7 +19,7 @@ from jax import Array
 
 from jaxopf.search.draws import below, uniforms
 from jaxopf.search.fronts.members import MAX_POPULATION, FrontMethod, Members, beaten, beats, count
-from jaxopf.search.method import Context, NonNegative, Positive
+from jaxopf.search.method import Context, NonNegative, Positive, Share
 
 
 class Swarm(NamedTuple):
@@ -32,8 +34,10 @@ class MultiObjectiveSwarm(FrontMethod[Swarm]):
     name = "mopso"
 
     w: NonNegative = 0.4
-    c1: NonNegative = 1.0
-    c2: NonNegative = 1.0
+    c1: NonNegative = 1.5
+    c2: NonNegative = 1.5
+    #: The share of its speed with which a particle turns back at a bound.
+    rebound: Share = 0.0
     mutation: Positive = 0.5
     #: Of the grid, along each term.
     divisions: Annotated[int, Ge(1), Le(1000)] = 30
@@ -64,7 +68,9 @@ class MultiObjectiveSwarm(FrontMethod[Swarm]):
         low, high = (jnp.clip(x + side * reach * context.span, lower, upper) for side in (-1, 1))
         is_chosen = jnp.arange(x.shape[1])[None] == below(which, x.shape[1])[:, None]
         mutates = is_chosen & (chance < reach)[:, None]
-        swarm = Swarm(repository, own_best, jnp.where(x == flown, velocity, -velocity))
+        swarm = Swarm(
+            repository, own_best, jnp.where(x == flown, velocity, -self.rebound * velocity)
+        )
         return swarm, jnp.where(mutates, low + where[:, None] * (high - low), x)
 
     def kept(self, state: Swarm) -> Members:

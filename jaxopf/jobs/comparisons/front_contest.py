@@ -1,0 +1,135 @@
+"""The runs of a comparison of fronts. Each point of a front is judged by a fresh power flow."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.answers.comparisons.columns import FRONT_COLUMNS, front_checkpoints
+from jaxopf.engine.fronts import plain as plain_fronts
+from jaxopf.engine.fronts.searching import archives
+from jaxopf.engine.judging import verdicts_with_pivoting
+from jaxopf.engine.pipeline import sized_for
+from jaxopf.engine.settings import Settings, settle
+from jaxopf.io.documents import plain
+from jaxopf.jobs.comparisons.contest import Contest, Field, Order, point_columns, run_columns
+from jaxopf.jobs.pareto import find_front, values_of
+from jaxopf.runtime.hardware import Hardware
+from jaxopf.search.fronts import measures
+from jaxopf.search.fronts.archive import Archive, Found
+from jaxopf.search.plain.task import Optimizer
+from jaxopf.search.portfolio import Portfolio
+from jaxopf.study.definition import Study
+
+#: A rough study's front takes its choices, and its concave stretches, from so many searches.
+_ROUGH_RUNS = 4
+_MOST_POPULATION, _LEAST_GENERATIONS = 200, 100
+
+
+class Scale(NamedTuple):
+    """Each term at its best and at its worst on a front. NaN if that has no point."""
+
+    ideal: np.ndarray
+    nadir: np.ndarray
+
+    @staticmethod
+    def of(front: np.ndarray) -> "Scale":
+        if not len(front):
+            return Scale(*np.full((2, front.shape[1]), np.nan))
+        return Scale(front.min(0), front.min(0) + measures.span_of(front))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray((values - self.ideal) / (self.nadir - self.ideal))
+
+
+def refined_front(
+    study: Study, terms: list[str], points: int, hardware: Hardware, progress: bool
+) -> list[list[float]]:
+    """What `pareto` finds."""
+    search = study.spec.search
+    settings = settle(
+        study,
+        "rao3",
+        for_front=True,
+        population=min(search.population, _MOST_POPULATION),
+        generations=max(search.generations, _LEAST_GENERATIONS),
+        runs=_ROUGH_RUNS if study.is_rough else 1,
+    )
+    front = find_front(study, terms, settings, points, sized_for(hardware, study, points), progress)
+    return list(np.stack([front.points[term] for term in terms], axis=1).tolist())
+
+
+@dataclass(frozen=True)
+class FrontContest(Contest[Found]):
+    columns = FRONT_COLUMNS
+
+    terms: list[str]
+    #: The most in a run's front.
+    points: int
+    #: Only to measure by.
+    refined: dict[str, list[list[float]]]
+
+    def search(
+        self, field: Field, team: tuple[str, ...], orders: Sequence[Order], hardware: Hardware
+    ) -> list[Found]:
+        first = field.entrants[team[0]]
+        marks = front_checkpoints(first.budget).tolist()
+        if isinstance(first.algorithm, Optimizer):
+            return [
+                plain_fronts.run(field.study, self.terms, first, order.run, marks, hardware)
+                for order in orders
+            ]
+        methods = tuple(field.entrants[name].front_method for name in team)
+        method = methods[0] if len(team) == 1 else Portfolio(methods)
+        return archives(
+            field.study, self.terms, field.starts(team, orders), method, marks, hardware
+        )
+
+    def judged(
+        self, case: str, settings: Sequence[Settings], found: Sequence[Found], hardware: Hardware
+    ) -> list[dict[str, object]]:
+        study = self.fields[case].study
+        refined = np.reshape(self.refined[case], (-1, len(self.terms)))
+        hardware = sized_for(hardware, study, self.points)
+        rows = []
+        for own, each in zip(settings, found, strict=True):
+            row, dropped = self._front(study, each.archive, refined, hardware)
+            lost = f"{dropped:,} of its points failed a fresh power flow, and are left out"
+            note = "; ".join(filter(None, [each.note, lost * bool(dropped)]))
+            rows.append(run_columns(own, each.used, each.seconds, note) | row)
+        return rows
+
+    def _front(
+        self, study: Study, archive: Archive, refined: np.ndarray, hardware: Hardware
+    ) -> tuple[dict[str, object], int]:
+        """A run's columns, and how many of its points a fresh power flow did not confirm."""
+        x, values = archive.front()
+        scale = Scale.of(refined if len(refined) else values)
+        chosen = list(x[measures.covering(scale(values), self.points)])
+        assert archive.nearest is not None
+        candidates = chosen or [archive.nearest]
+        judged = verdicts_with_pivoting([study] * len(candidates), candidates, hardware)
+        feasible = [verdict for verdict in judged if verdict.feasible]
+        kept = [feasible[row] for row in measures.non_dominated(values_of(feasible, self.terms))]
+        front = values_of(kept, self.terms)
+        best = min(judged, key=lambda verdict: verdict.violation)
+        if kept:
+            best = kept[measures.compromise(np.nan_to_num(scale(front)))]
+        terms = np.where(np.isfinite(best.violation), values_of([best], self.terms)[0], np.nan)
+        row = point_columns(study, best) | {
+            "points": len(front),
+            "front": json.dumps(plain(front)),
+            "terms": json.dumps(plain(dict(zip(self.terms, terms, strict=True)))),
+            "curve": "[]",
+        }
+        if len(refined):
+            curve = [measures.hypervolume(scale(then)) for then in archive.history()]
+            row |= {
+                "hypervolume": measures.hypervolume(scale(front)),
+                "igd_plus": measures.igd_plus(scale(front), scale(refined)),
+                "spacing": measures.spacing(scale(front)),
+                "curve": json.dumps(curve),
+            }
+        return row, len(chosen) - len(feasible) if chosen else 0
