@@ -25,7 +25,8 @@ class Problem:
     """An optimal power flow problem, from `jaxopf.load`.
 
     Controls are in p.u. and in this order: P of each running generator but the slack, voltage of
-    each generator bus, tap ratios, compensators, placed devices, open switches.
+    each generator bus, tap ratios, compensators, placed devices, open switches. With periods, a
+    kind that is set in each has them one after another; `names` tells each control's place.
     """
 
     def __init__(self, study: Study, device: str | Hardware = "auto") -> None:
@@ -71,6 +72,7 @@ class Problem:
     def repair(self, x: ArrayLike) -> Array:
         """Move candidates into their ranges, onto steps and valid sites, and out of zones.
 
+        Over periods it also keeps ramps and stored energy, where the controls alone decide them.
         With `hold_q_limits` they then take the voltages that they reach, in range or not.
         """
         rows, shape = self._rows(x)

@@ -9,7 +9,6 @@ from jaxopf.engine.problem import study_of
 from tests import oracle
 from tests.references import THREE_BUS
 
-#: P and Q are alike in being scaled, so bus 2 keeps its power factor.
 PERIODS = {"load": [0.6, 1.0, 0.8], "hours": [0.5, 2, 1], "pd_mw": {2: [20, 50, 70]}}
 UNITS = {1: {"price": [12, -3, 9]}, 3: {"available": [0.3, 1, 0.2]}}
 BATTERY = {1: {"bus": 3, "power_mw": 10, "energy_mwh": 20}}
@@ -24,10 +23,6 @@ def case_in(period, scale=1.0):
     case["gen"][2, 1] = min(case["gen"][2, [1, 8]])
     case["gencost"][0, 5] = UNITS[1]["price"][period]
     return case
-
-
-def least_cost(scale=1.0):
-    return np.dot(PERIODS["hours"], [oracle.optimum(case_in(t, scale))["f"] for t in range(3)])
 
 
 def day(**keys):
@@ -64,7 +59,8 @@ def test_flow_says_that_it_leaves_the_periods_out(cli, write):
 
 
 def test_a_bound_is_the_sum_of_the_periods():
-    bound, least = jaxopf.bound(day()), least_cost()
+    least = np.dot(PERIODS["hours"], [oracle.optimum(case_in(t))["f"] for t in range(3)])
+    bound = jaxopf.bound(day())
     assert least * (1 - 1e-4) < bound.lower_bound <= least
     assert " $, by" in bound._summary().verdict
     ramped = jaxopf.bound(day(generator=UNITS | {2: {"ramp_mw_per_hour": 20}}))
@@ -84,3 +80,24 @@ def test_a_bound_is_the_sum_of_the_periods():
 def test_a_sweep_refuses_what_is_of_one_instant(options, message, tmp_path):
     with pytest.raises(jaxopf.InputError, match=message):
         jaxopf.sweep(day(), tmp_path, **options)
+
+
+def test_a_sweep_scales_every_period_and_resumes_only_the_same_day(tmp_path):
+    held = {
+        "pg_mw": [case_in(period)["gen"][:, 1].tolist() for period in range(3)],
+        "vg_pu": [[1.02, 1.01, 1.0]] * 3,
+    }
+    options = {"load_scale": [0.9, 1.3], "fixed": held}
+    sweep = jaxopf.sweep(day(), tmp_path, **options)
+    rows, flows = sweep.table, [oracle.power_flow(case_in(period, 0.9)) for period in range(3)]
+    slack = [flow["gen"][0, 1] for flow in flows]
+    assert rows.filter(like="pg_1_mw_t").iloc[0].tolist() == pytest.approx(slack)
+    loads = [flow["bus"][:, 2:4].sum(0) for flow in flows]
+    energy = np.dot(PERIODS["hours"], loads)
+    assert [rows.load_mwh[0], rows.load_mvarh[0]] == pytest.approx(energy)
+    assert "P of slack generator 1 (bus 1) in period 2" in sweep.limits.name.tolist()
+    assert "Load (MWh)" in sweep._repr_html_()
+
+    assert jaxopf.sweep(day(), tmp_path, **options).table.equals(rows)
+    with pytest.raises(jaxopf.InputError, match=r"study\.periods\.hours"):
+        jaxopf.sweep(day(periods=PERIODS | {"hours": 1}), tmp_path, **options)

@@ -127,7 +127,7 @@ def _totals_table(sweep: "Sweep") -> dict[str, Table]:
     energy = sweep._units.unit("MW") + "h"
     title = f"Totals over feasible scenarios{each}"
     if sweep._is_weighted:
-        title = f"Expected values: feasible scenarios times their probabilities{each}"
+        title = f"Expected values over feasible scenarios{each}"
         if any(table.objective.equals(table.get(term)) for term in ("cost", "loss")):
             table = table.drop(columns="objective")
     elif not sweep._units.over_time:

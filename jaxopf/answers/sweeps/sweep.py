@@ -232,7 +232,7 @@ class Sweep(Record[Manifest]):
         """Sums over feasible scenarios, each by its best run. Alternatives get a line each.
 
         A scenario table's rows follow one another, so beside it every other axis is an alternative.
-        With probabilities each counts by its own, so the sums are expected values.
+        With probabilities they are expected values, given that a scenario is feasible.
         """
         varied, sizes, rows = self._varied, self._content.axes, self._outcomes
         apart = [a for a in varied if a != "table_row"] if "table_row" in varied else self._methods
@@ -248,6 +248,8 @@ class Sweep(Record[Manifest]):
         counted = counted.assign(feasible_scenarios=1).reindex(rows.index)
         groups = counted.groupby([self._level(axis) for axis in apart] or np.zeros(len(rows)))
         totals = groups[summed].sum(min_count=1)
+        if self._is_weighted:
+            totals[summed[1:]] = totals[summed[1:]].div(totals.feasible_probability, axis=0)
         totals.insert(0, "scenarios", scenarios)
         totals.insert(0, "feasible_scenarios", groups["feasible_scenarios"].count())
         return totals.reset_index(drop=not apart)

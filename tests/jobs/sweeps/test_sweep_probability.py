@@ -26,7 +26,8 @@ def test_statistics_and_totals_are_expected_values(cli, tmp_path):
     sweep = jaxopf.load_result(tmp_path / "s")
     assert sweep.table.probability.tolist() == pytest.approx(LEVELS.probability)
     cost, weights = sweep.table.cost[:3], LEVELS.probability[:3]
-    assert (totals["cost"], totals["feasible_probability"]) == pytest.approx((cost @ weights, 0.95))
+    assert totals["cost"] == pytest.approx(cost @ weights / 0.95)
+    assert totals["feasible_probability"] == pytest.approx(0.95)
     whole = sweep.statistics("algorithm").iloc[0]
     assert whole.feasible_share == pytest.approx(0.95)
     assert whole["mean"] == pytest.approx(np.average(cost, weights=weights))
