@@ -83,6 +83,7 @@ bench: .venv-bench/.bench
 	.venv-bench/bin/python -m bench.jobs --device $(DEVICE)
 	.venv-bench/bin/python -m bench.algorithms --device $(DEVICE)
 	.venv-bench/bin/python -m bench.library_algorithms
+	.venv-bench/bin/python -m bench.rival_fronts
 	.venv-bench/bin/python -m bench.held_q
 	.venv-bench/bin/python -m bench.refine
 	.venv-bench/bin/python -m bench.placement

@@ -58,8 +58,8 @@ def test_the_command_counts_judges_writes_and_resumes(cli, write, tmp_path):
     assert r"=fragile \& co" in (out / "tables" / "objective.tex").read_text()
     assert "Evaluations to 1%" in (out / "tables" / "gaps.md").read_text()
     report = (out / "report.html").read_text()
-    assert "lost &lt;b&gt;its" in report and report.count("<figure>") == 3
-    assert len(list((out / "figures").glob("*.p[nd][gf]"))) == 6
+    assert "lost &lt;b&gt;its" in report and report.count("<figure>") == 4
+    assert len(list((out / "figures").glob("*.p[nd][gf]"))) == 8
 
     (out / "tables" / "gaps.md").write_text("my own edit")
     (out / "results" / "part-0000001.parquet").unlink()
