@@ -1,7 +1,7 @@
-"""Plots of one solved state, from a Result or a PowerFlow."""
+"""Plots of a solved state, from a Result or a PowerFlow. Of periods: all at once, or `period`."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,25 +13,74 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxopf.answers.content import PlacedDevice
+from jaxopf.answers.periods.tables import in_period
 from jaxopf.answers.record import StateRecord, content_of
 from jaxopf.answers.result import Result
+from jaxopf.answers.tables import frame
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import style
 from jaxopf.report.layout import positions
+from jaxopf.report.periods.axis import period_title, require_period
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_TICKS, _MOST_BUS_LABELS = 30, 70
-_DEVICE_COLOURS = (style.PINK, style.BLUE, style.GREEN, "black", style.GREY)
+_DEVICE_COLOURS = (style.PINK, style.BLUE, style.GREEN, "black", style.GREY, style.RED)
 
 
-def _solved(result: StateRecord) -> StateRecord:
+class _State(NamedTuple):
+    """One table over the periods that are shown."""
+
+    #: As it is in the first of them.
+    table: "pd.DataFrame"
+    #: [periods, rows] each.
+    columns: dict[str, np.ndarray]
+    #: Which they are, to end an axis's title.
+    when: str
+
+    def running(self) -> "_State":
+        on = self.table.in_service.to_numpy(bool)
+        return _State(self.table[on], {k: v[:, on] for k, v in self.columns.items()}, self.when)
+
+
+def _schedule(result: StateRecord) -> dict[str, np.ndarray]:
+    return (content_of(result).schedule if isinstance(result, Result) else None) or {}
+
+
+def _state(result: StateRecord, name: str, period: int | None) -> _State:
     if not result.converged:
         raise InputError("There is no state to plot: the power flow did not converge.")
-    return result
+    schedule, first = _schedule(result), result._tables[name]
+    count, shown, when = len(schedule.get("period", ())), first, ""
+    if period is not None:
+        require_period(period, count)
+        first = shown = in_period({name: shown}, period - 1)[name]
+        when = style.literal(f", in {period_title(schedule, period - 1)}")
+    elif schedule:
+        first, when = in_period({name: shown}, 0)[name], f", over {count:,} periods"
+    rows = len(first[name])
+    return _State(frame(first), {k: np.reshape(v, (-1, rows)) for k, v in shown.items()}, when)
+
+
+def _dots(
+    ax: Axes,
+    places: np.ndarray,
+    values: np.ndarray,
+    marker: str,
+    label: str,
+    colour: str,
+    size: int,
+) -> None:
+    """Of [periods, places]. Over several periods, the least and the most with a line between."""
+    if len(values) > 1:
+        values = np.stack([values.min(0), values.max(0)])
+        ax.vlines(places, *values, color=colour, linewidth=1)
+        size -= 1
+    places = np.tile(places, len(values))
+    ax.plot(places, values.ravel(), marker, color=colour, markersize=size, label=label)
 
 
 def label_positions(ax: Axes, labels: Iterable[object]) -> None:
@@ -63,16 +112,18 @@ def voltage_band(ax: Axes, low: "np.ndarray | pd.Series", high: ArrayLike) -> No
 
 def _mark_outside(
     ax: Axes,
-    values: "pd.Series",
-    low: "pd.Series | float",
-    high: "pd.Series | float",
+    values: np.ndarray,
+    low: np.ndarray | float,
+    high: np.ndarray | float,
     tolerance: float,
 ) -> None:
-    outside = np.flatnonzero((values < low - tolerance) | (values > high + tolerance))
+    """Of [periods, places], at each place's worst."""
+    excess = np.nan_to_num(np.fmax(low - values, values - high))
+    outside = np.flatnonzero(excess.max(0) > tolerance)
     if len(outside):
         ax.plot(
             outside,
-            values.iloc[outside],
+            values[excess.argmax(0)[outside], outside],
             "X",
             color=style.RED,
             markersize=8,
@@ -80,42 +131,37 @@ def _mark_outside(
         )
 
 
-def voltage_profile(result: StateRecord, ax: Axes | None = None) -> Axes:
+def voltage_profile(
+    result: StateRecord, ax: Axes | None = None, *, period: int | None = None
+) -> Axes:
     """Each bus's voltage against its limits, and what it would be with no device placed."""
-    bus, ax = _solved(result).bus, style.axes_or_new(ax)
+    (bus, columns, when), ax = _state(result, "bus", period), style.axes_or_new(ax)
     voltage_band(ax, bus.vm_min_pu, bus.vm_max_pu)
     if isinstance(result, Result) and (before := content_of(result).before):
-        ax.plot(before.vm_pu, ".--", color=style.ORANGE, linewidth=0.8, label="before")
+        old = np.atleast_2d(before.vm_pu if period is None else before.vm_pu[period - 1])
+        label = "before" if len(old) == 1 else "lowest before"
+        ax.plot(np.fmin.reduce(old), ".--", color=style.ORANGE, linewidth=0.8, label=label)
     for label, chosen, marker, colour in (
         ("load bus", bus.type == col.PQ, "o", style.BLUE),
         ("generator bus", bus.type.isin([col.PV, col.REF]), "^", "black"),
     ):
-        ax.plot(
-            np.flatnonzero(chosen),
-            bus.vm_pu[chosen],
-            marker,
-            color=colour,
-            markersize=4,
-            label=label,
-        )
-    _mark_outside(ax, bus.vm_pu, bus.vm_min_pu, bus.vm_max_pu, 1e-6)
+        places = np.flatnonzero(chosen)
+        _dots(ax, places, columns["vm_pu"][:, places], marker, label, colour, 4)
+    _mark_outside(ax, columns["vm_pu"], columns["vm_min_pu"], columns["vm_max_pu"], 1e-6)
     label_positions(ax, bus.index)
-    return style.finish(ax, "bus", "voltage (p.u.)")
+    return style.finish(ax, "bus" + when, "voltage (p.u.)")
 
 
 def _against_limits(
-    result: StateRecord, ax: Axes | None, power: str, unit: str, label: str
+    result: StateRecord, ax: Axes | None, period: int | None, power: str, unit: str, label: str
 ) -> Axes:
-    gen, ax = _solved(result).gen.query("in_service"), style.axes_or_new(ax)
+    (gen, columns, when), ax = _state(result, "gen", period).running(), style.axes_or_new(ax)
     factor, suffix = result._units.factor(unit), unit.lower()
-    values = factor * gen[f"{power}_{suffix}"]
+    values, low, high = (factor * columns[f"{power}{of}_{suffix}"] for of in ("", "_min", "_max"))
     # A limit far beyond every output would flatten the plot, so its bar runs off the edge.
-    reach = 3 * values.abs().max() + factor
-    low, high = (
-        factor * gen[f"{power}_min_{suffix}"].fillna(-np.inf),
-        factor * gen[f"{power}_max_{suffix}"].fillna(np.inf),
-    )
-    bottom, top = low.clip(lower=-reach), high.clip(upper=reach)
+    reach = 3 * np.abs(values).max() + factor
+    low, high = np.where(np.isfinite(low), low, -np.inf), np.where(np.isfinite(high), high, np.inf)
+    bottom, top = low.min(0).clip(min=-reach), high.max(0).clip(max=reach)
     ax.bar(
         range(len(gen)),
         top - bottom,
@@ -125,48 +171,51 @@ def _against_limits(
         linewidth=0.4,
         label="allowed",
     )
-    ax.plot(values.to_numpy(), "o", color=style.BLUE, markersize=5, label="output")
+    _dots(ax, np.arange(len(gen)), values, "o", "output", style.BLUE, 5)
     _mark_outside(ax, values, low, high, 1e-4 * factor)
     ax.use_sticky_edges = False
     ax.autoscale_view()
     ax.set_ylim(max(ax.get_ylim()[0], -reach), min(ax.get_ylim()[1], reach))
     label_positions(ax, gen.bus)
-    return style.finish(ax, "generator, by bus", f"{label} ({result._units.unit(unit)})")
+    return style.finish(ax, "generator, by bus" + when, f"{label} ({result._units.unit(unit)})")
 
 
-def dispatch(result: StateRecord, ax: Axes | None = None) -> Axes:
+def dispatch(result: StateRecord, ax: Axes | None = None, *, period: int | None = None) -> Axes:
     """Each running generator's active power against its limits."""
-    return _against_limits(result, ax, "pg", "MW", "active power")
+    return _against_limits(result, ax, period, "pg", "MW", "active power")
 
 
-def reactive_power(result: StateRecord, ax: Axes | None = None) -> Axes:
+def reactive_power(
+    result: StateRecord, ax: Axes | None = None, *, period: int | None = None
+) -> Axes:
     """Each running generator's reactive power against its limits."""
-    return _against_limits(result, ax, "qg", "MVAr", "reactive power")
+    return _against_limits(result, ax, period, "qg", "MVAr", "reactive power")
 
 
-def _loading(branch: "pd.DataFrame", units: Units) -> tuple["pd.Series", str]:
-    """Loading where the case has ratings, and apparent power where it has none."""
-    if branch.loading_percent.notna().any():
-        return branch.loading_percent, "loading (% of rating)"
-    ends = (
-        np.hypot(branch.p_from_mw, branch.q_from_mvar),
-        np.hypot(branch.p_to_mw, branch.q_to_mvar),
-    )
-    return units.factor("MVA") * np.maximum(*ends), f"flow ({units.unit('MVA')})"
+def _loading(branch: _State, units: Units) -> tuple["pd.Series", str]:
+    """The greatest loading where the case has ratings, and apparent power where it has none."""
+    own, label = branch.columns, "loading (% of rating)"
+    if np.isnan(values := own["loading_percent"]).all():
+        ends = (np.hypot(own[f"p_{end}_mw"], own[f"q_{end}_mvar"]) for end in ("from", "to"))
+        values, label = units.factor("MVA") * np.maximum(*ends), f"flow ({units.unit('MVA')})"
+    label = "greatest " * (len(values) > 1) + label
+    return branch.table.assign(shown=values.max(0)).shown, label
 
 
-def branch_loading(result: StateRecord, ax: Axes | None = None) -> Axes:
+def branch_loading(
+    result: StateRecord, ax: Axes | None = None, *, period: int | None = None
+) -> Axes:
     """The 30 most loaded branches, at the end that carries more."""
-    branch, ax = _solved(result).branch.query("in_service"), style.axes_or_new(ax)
-    values, label = _loading(branch, result._units)
+    state, ax = _state(result, "branch", period).running(), style.axes_or_new(ax)
+    branch, (values, label) = state.table, _loading(state, result._units)
     values = values.dropna().nlargest(_MOST_TICKS)
     ax.bar(range(len(values)), values, color=style.BLUE)
     if branch.loading_percent.notna().any():
         ax.axhline(100, color="black", linestyle="--", linewidth=1, label="rating")
-        _mark_outside(ax, values, 0, 100, 1e-3)
+        _mark_outside(ax, values.to_numpy()[None], 0, 100, 1e-3)
     names = [f"{branch.from_bus[row]}-{branch.to_bus[row]}" for row in values.index]
     ax.set_xticks(range(len(values)), names, rotation=90, fontsize="small")
-    return style.finish(ax, "branch, most loaded first", label)
+    return style.finish(ax, "branch, most loaded first" + state.when, label)
 
 
 def _ends(bus: "pd.DataFrame", branch: "pd.DataFrame") -> np.ndarray:
@@ -199,15 +248,20 @@ def _draw_devices(
         key.set(**look | {"markersize": 7}, label=kind)
 
 
-def network(result: StateRecord, ax: Axes | None = None) -> Axes:
-    """A map with buses coloured by voltage and branches by loading. The layout is schematic."""
-    bus, ax = _solved(result).bus.dropna(subset="vm_pu"), style.axes_or_new(ax)
+def network(result: StateRecord, ax: Axes | None = None, *, period: int | None = None) -> Axes:
+    """A map with buses coloured by voltage and branches by loading. The layout is schematic.
+
+    Of several periods it shows that with the greatest load, unless `period` picks another.
+    """
+    if period is None and (schedule := _schedule(result)):
+        period = int(schedule["load_mw"].argmax()) + 1
+    bus, state = _state(result, "bus", period).table, _state(result, "branch", period)
+    bus, ax = bus.dropna(subset="vm_pu"), style.axes_or_new(ax)
     devices = (content_of(result).point.devices if isinstance(result, Result) else None) or []
-    branch = result.branch.query("in_service")
-    ends = _ends(bus, branch)
-    opened = result.branch.loc[[device.branch for device in devices if np.isnan(device.size)]]
+    ends = _ends(bus, state.running().table)
+    opened = state.table.loc[[device.branch for device in devices if np.isnan(device.size)]]
     xy = positions(len(bus), np.vstack([ends, _ends(bus, opened)]))
-    values, label = _loading(branch, result._units)
+    values, label = _loading(state.running(), result._units)
     values = values.fillna(0).to_numpy()
     top = max(values.max(initial=1e-9), 100 if "%" in label else 0)
     size = float(np.clip(4000 / len(bus), 4, 90))
@@ -231,7 +285,16 @@ def network(result: StateRecord, ax: Axes | None = None) -> Axes:
             zorder=2,
         )  # fmt: skip
         ax.plot([], [], marker, color="white", markeredgecolor="black", label=name)
-    _draw_devices(ax, devices, bus, result.branch, xy, size)
+    _draw_devices(ax, devices, bus, state.table, xy, size)
+    sources = (content_of(result).sources if isinstance(result, Result) else None) or []
+    if stores := [source.bus for source in sources if source.kind == "storage"]:
+        places = xy[bus.index.get_indexer(stores)].T
+        marks, key = ax.plot(*places, "D", [], [], "D", color=style.GREEN, fillstyle="none")
+        marks.set(markersize=size**0.5 + 5, markeredgewidth=2, zorder=3)
+        key.set(markeredgewidth=2, label="fixed storage")
+    if state.when:
+        when = state.when.removeprefix(", in ")
+        ax.text(0, 0, when, transform=ax.transAxes, va="top", fontsize="small")
     if len(bus) <= _MOST_BUS_LABELS:
         halo = [withStroke(linewidth=2, foreground="white")]
         for number, place in zip(bus.index, xy, strict=True):

@@ -8,6 +8,7 @@ from jaxopf.report.grid_plots import (
     reactive_power,
     voltage_profile,
 )
+from jaxopf.report.periods.plots import prices, schedule, stored_energy, voltage_band
 from jaxopf.report.search_plots import algorithms, convergence, pareto_front
 from jaxopf.report.sweep_plots import sweep_curve
 
@@ -19,7 +20,11 @@ __all__ = [
     "mean_ranks",
     "network",
     "pareto_front",
+    "prices",
     "reactive_power",
+    "schedule",
+    "stored_energy",
     "sweep_curve",
+    "voltage_band",
     "voltage_profile",
 ]

@@ -9,9 +9,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxopf.answers.record import content_of
-from jaxopf.errors import InputError, printable, suggest
+from jaxopf.errors import InputError, suggest
 from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
 from jaxopf.report import style
+from jaxopf.report.stacks import (
+    MOST_BARS,
+    MOST_TICKS,
+    Layer,
+    mark_failures,
+    name_ticks,
+    short,
+    stack,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,9 +36,6 @@ _AXIS_LABELS = {
 #: Neighbours along these axes are unrelated.
 _UNORDERED = ("outage", "load_sample", "minimised")
 _MOST_SERIES, _MOST_MARKERS = 8, 40
-_MOST_TICKS, _MOST_TICK_CHARACTERS, _CHARACTERS_ACROSS = 12, 20, 70
-#: A dispatch of more scenarios than this is drawn as means of neighbours.
-_MOST_BARS = 400
 _UNIT_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, "#56b4e9", "#f0e442", "#8c6d31")
 _OTHER_UNITS_COLOURS = ("#b4b4b4", "#d2d2d2")
 
@@ -79,48 +85,24 @@ def sweep_curve(
         label = "feasible rows"
         if levels is not None:
             named = sweep._labels.get(level or 0) if split == "table_row" else None
-            label = _short(named) if named else style.literal(f"{levels.name} {level}")
+            label = short(named) if named else style.literal(f"{levels.name} {level}")
         ax.plot(
             spread.index, spread["median"], markersize=3 if is_crowded else 4, label=label, **look
         )
-    _mark_failures(ax, rows[x].drop(usable.index).unique(), "a row is not feasible")
+    mark_failures(ax, rows[x].drop(usable.index).unique(), "a row is not feasible")
     return style.finish(ax, _label_axis(ax, sweep, x), style.quantity(name, units))
-
-
-def _mark_failures(ax: Axes, places: np.ndarray, label: str) -> None:
-    """Short marks along the bottom, as thousands of full lines would hide the data."""
-    if len(places):
-        transform = ax.get_xaxis_transform()
-        ax.vlines(places, 0, 0.04, color="black", linewidth=2.5, label=label, transform=transform)
 
 
 def _label_axis(ax: Axes, sweep: "Sweep", x: str) -> str:
     """Set the ticks, and return the axis's title."""
     if x == "table_row" and sweep._labels:
-        _name_ticks(ax, sweep._labels)
+        name_ticks(ax, sweep._labels)
         return "scenario"
     if x in ("table_row", "outage", "load_sample", "population"):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if x == "load_mw":
         return f"total load ({sweep._units.unit('MW')})"
     return _AXIS_LABELS.get(x, style.quantity(x, sweep._units))
-
-
-def _name_ticks(ax: Axes, names: dict[int, str]) -> None:
-    places = sorted(names)
-    if sum(len(names[place]) + 1 for place in places) > _CHARACTERS_ACROSS:
-        places = places[:: -(-len(places) // _MOST_TICKS)]
-    texts = [_short(names[place]) for place in places]
-    if len(texts) * (max(map(len, texts)) + 1) > _CHARACTERS_ACROSS + _MOST_TICKS:
-        ax.set_xticks(places, texts, rotation=35, ha="right", rotation_mode="anchor")
-    else:
-        ax.set_xticks(places, texts)
-
-
-def _short(label: str) -> str:
-    text = printable(label)
-    is_long = len(text) > _MOST_TICK_CHARACTERS
-    return style.literal(text[: _MOST_TICK_CHARACTERS - 1] + "…" if is_long else text)
 
 
 @dataclass(frozen=True)
@@ -164,36 +146,26 @@ class Dispatch:
         if x == "load_sample":
             power, title = power.sort_values("load_mw"), f"{title}s, by rising load"
         elif x in _UNORDERED:
-            _name_ticks(ax, dict(enumerate(map(str, power.index))))
-        elif x != "table_row" and len(power) <= _MOST_TICKS:
+            name_ticks(ax, dict(enumerate(map(str, power.index))))
+        elif x != "table_row" and len(power) <= MOST_TICKS:
             ax.set_xticks(power.index, [f"{level:.4g}" for level in power.index])
         if x in _UNORDERED:
             power = power.reset_index(drop=True)
         failed = power.index[power.load_mw.isna()].to_numpy()
-        if (together := -(-len(power) // _MOST_BARS)) > 1:
+        if (together := -(-len(power) // MOST_BARS)) > 1:
             bars = np.arange(len(power)) // together
             power = (
                 power.groupby(bars).mean().set_index(power.index.to_series().groupby(bars).mean())
             )
             title += f"; means of {together}"
         edges = np.repeat(_edges(power.index.to_numpy(float)), 2)[1:-1]
-        above, below = np.zeros((2, len(edges)))
-        for unit, colour, label in self._layers():
-            values = np.repeat(power[unit].to_numpy(), 2)
-            base = np.where(values < 0, below, above)  # a unit that consumes hangs below zero
-            ax.fill_between(edges, base, base + values, color=colour, linewidth=0, label=label)
-            above, below = above + values.clip(min=0), below + values.clip(max=0)
-        ax.plot(
-            edges,
-            np.repeat(power.load_mw.to_numpy(), 2),
-            color="black",
-            linewidth=1.2,
-            label="load",
+        layers = (
+            Layer(np.repeat(power[unit].to_numpy(), 2), colour, label)
+            for unit, colour, label in self._layers()
         )
-        _mark_failures(ax, failed, "not feasible")
+        stack(ax, edges, layers, np.repeat(power.load_mw.to_numpy(), 2))
+        mark_failures(ax, failed, "not feasible")
         ax.set_xlim(edges[0], edges[-1])
-        if not np.nanmin(below) < 0:
-            ax.set_ylim(bottom=0)
         return style.finish(ax, title, f"P ({units.unit('MW')})")
 
     def _layers(self) -> Iterator[tuple[str, str, str | None]]:

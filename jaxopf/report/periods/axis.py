@@ -1,0 +1,176 @@
+"""The horizontal axis of a schedule: hours from its start, or weighted scenarios side by side."""
+
+import re
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from jaxopf.answers.tables import Columns
+from jaxopf.errors import InputError
+from jaxopf.report import style
+from jaxopf.report.stacks import MOST_BARS, MOST_TICKS, mark_failures, name_ticks, short
+
+#: The first and the last period, counted from 1.
+Window = tuple[int, int]
+
+_ROUND_HOURS = np.array([0.25, 0.5, 1, 2, 3, 6, 12, *(24 * np.array([1, 2, 7, 14, 28, 56, 91]))])
+_MOST_HOURS_AS_HOURS, _MOST_STEPS = 96, 8
+_AT_MIDNIGHT = re.compile(r"(?<=\d)[ T]00:00(:00)?$")
+#: Of the axis, between two labels.
+_LEAST_GAP = 1 / 30
+_CHARACTERS_ACROSS = 85
+#: So few that a year is drawn by weeks, in which weekends make no stripes.
+_JOINED_BARS = 100
+
+
+def require_period(period: object, count: int) -> None:
+    if isinstance(period, bool) or not isinstance(period, Integral) or not 0 < int(period) <= count:
+        own = f"periods 1 to {count}" if count else "no periods"
+        raise InputError(f"There is no period {period!r:.20} to plot: the study has {own}.")
+
+
+def period_title(schedule: Columns, row: int) -> str:
+    label = f" ({schedule['label'][row]})" if "label" in schedule else ""
+    return f"period {row + 1}{label}"
+
+
+def _round_hours(least: float) -> float:
+    enough = _ROUND_HOURS[least * (1 - 1e-9) <= _ROUND_HOURS]
+    return float(enough[0] if len(enough) else 8760 / 2 * np.ceil(least / (8760 / 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class PeriodAxis:
+    """Each bar is a period, or neighbours taken together."""
+
+    schedule: Columns
+    #: Of the schedule, in the order drawn.
+    rows: np.ndarray
+    #: Where each of those starts, and where the last ends.
+    edges: np.ndarray
+    #: Each bar's first position in `rows`.
+    firsts: np.ndarray
+    #: What a bar is, if not a period.
+    bar_name: str = ""
+
+    @staticmethod
+    def of(schedule: Columns, periods: Window | None = None) -> "PeriodAxis":
+        rows = _rows(periods, len(schedule["period"]))
+        if "hours" in schedule:
+            edges = np.append(0, schedule["hours"].cumsum())[rows[0] : rows[-1] + 2]
+        elif len(rows) <= MOST_TICKS:
+            edges = np.append(rows, rows[-1] + 1) + 0.5
+        else:
+            rows = rows[np.argsort(schedule["load_mw"][rows], kind="stable")]
+            edges = np.append(0, schedule["probability"][rows].cumsum())
+        if len(rows) <= MOST_BARS:
+            return PeriodAxis(schedule, rows, edges, np.arange(len(rows)))
+        width = np.ptp(edges) / _JOINED_BARS
+        if "hours" in schedule:
+            width = _round_hours(width)
+        firsts = np.unique((edges[:-1] / width + 1e-9) // 1, return_index=True)[1]
+        length = f"{width / 24:g} days" if width > 24 else f"{width:g} h"
+        name = length if "hours" in schedule else "neighbours"
+        return PeriodAxis(schedule, rows, edges, firsts, name)
+
+    @property
+    def _is_apart(self) -> bool:
+        """Scenarios do not follow one another, so a few stand as separate bars."""
+        return "hours" not in self.schedule and len(self.rows) <= MOST_TICKS
+
+    @property
+    def x(self) -> np.ndarray:
+        """The corners of the bars, which `mean`, `least` and `most` give values for."""
+        left, right = self.edges[self.firsts], self.edges[[*self.firsts[1:], -1]]
+        if self._is_apart:
+            return np.c_[left + 0.15, right - 0.15, right].ravel()
+        return np.c_[left, right].ravel()
+
+    def _at_corners(self, values: np.ndarray) -> np.ndarray:
+        return np.outer(values, [1, 1, np.nan] if self._is_apart else [1, 1]).ravel()
+
+    def mean(self, values: np.ndarray) -> np.ndarray:
+        widths = np.diff(self.edges)
+        sums = np.add.reduceat([values[self.rows] * widths, widths], self.firsts, axis=1)
+        return self._at_corners(sums[0] / sums[1])
+
+    def least(self, values: np.ndarray) -> np.ndarray:
+        return self._at_corners(np.fmin.reduceat(values[self.rows], self.firsts))
+
+    def most(self, values: np.ndarray) -> np.ndarray:
+        return -self.least(-values)
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.asarray(self.edges[:-1] + np.diff(self.edges) / 2)
+
+    def label(self, ax: Axes, taken_as: str) -> str:
+        """Set the ticks, mark the periods that have no flow, and return the axis's title."""
+        failed = np.isnan(self.schedule["loss_mw"][self.rows])
+        mark_failures(ax, self.centres[failed], "no power flow")
+        ax.set_xlim(self.edges[0], self.edges[-1])
+        ax.tick_params(axis="x", labelsize="small")
+        title = self._label_time(ax) if "hours" in self.schedule else self._label_scenarios(ax)
+        return title + f"; {taken_as} over {self.bar_name}" * bool(self.bar_name)
+
+    def _label_scenarios(self, ax: Axes) -> str:
+        if not self._is_apart:
+            ax.xaxis.set_major_formatter(PercentFormatter(1))
+            return "scenarios by rising load, each as wide as its probability"
+        self._name_each(ax, [f"{100 * p:.3g}%" for p in self.schedule["probability"][self.rows]])
+        return "scenario, and its probability"
+
+    def _label_time(self, ax: Axes) -> str:
+        labels, (start, end) = self.schedule.get("label"), self.edges[[0, -1]]
+        if labels is not None and len(self.rows) <= MOST_TICKS:
+            self._name_each(ax, [f"{hours:.3g} h" for hours in np.diff(self.edges)])
+            ax.set_xticks(self.edges, minor=True)
+            ax.grid(axis="x", which="minor", color=style.LIGHT_GREY, linewidth=0.6)
+            ax.tick_params(axis="x", which="major", length=0, pad=7)
+            ax.tick_params(axis="x", which="minor", length=5)
+            return "period, and its length"
+        step = _round_hours((end - start) / _MOST_STEPS)
+        ticks = step * np.arange(np.ceil(start / step - 1e-9), end / step + 1e-9)
+        if len(ticks) < 3:
+            ticks = np.linspace(start, end, 5)
+        if labels is not None:
+            firsts = np.abs(self.edges[:-1, None] - ticks[ticks < end - 1e-9]).argmin(0)
+            names = {self.edges[k]: labels[self.rows[k]] for k in firsts}
+            if all(map(_AT_MIDNIGHT.search, names.values())):
+                names = {place: _AT_MIDNIGHT.sub("", name) for place, name in names.items()}
+            name_ticks(ax, names)
+            return "time"
+        in_days = end - start > _MOST_HOURS_AS_HOURS
+        ax.set_xticks(ticks, [f"{tick / (24 if in_days else 1):zg}" for tick in ticks])
+        return f"time ({'days' if in_days else 'h'})"
+
+    def _name_each(self, ax: Axes, sizes: list[str]) -> None:
+        """In the middle of each period, but for those that would overlap."""
+        names = self.schedule.get("label", self.schedule["period"])[self.rows]
+        shares, kept = self.centres / np.ptp(self.edges), [0]
+        for k in range(1, len(names)):
+            kept += [k] * bool(shares[k] - shares[kept[-1]] >= _LEAST_GAP)
+        texts = [(short(str(names[k])), sizes[k]) for k in kept]
+        lengths = np.array([max(map(len, lines)) + 1 for lines in texts])
+        if ((lengths[1:] + lengths[:-1]) / 2 <= _CHARACTERS_ACROSS * np.diff(shares[kept])).all():
+            ax.set_xticks(self.centres[kept], list(map("\n".join, texts)))
+        else:
+            turned = list(map(", ".join, texts))
+            ax.set_xticks(
+                self.centres[kept], turned, rotation=45, ha="right", rotation_mode="anchor"
+            )
+
+
+def _rows(periods: Window | None, count: int) -> np.ndarray:
+    if periods is None:
+        return np.arange(count)
+    if not isinstance(periods, tuple | list) or len(periods) != 2:
+        raise InputError("periods is the first and the last one to plot, such as (1, 24).")
+    for period in periods:
+        require_period(period, count)
+    if periods[0] > periods[1]:
+        raise InputError(f"periods: the first, {periods[0]}, comes after the last.")
+    return np.arange(periods[0] - 1, periods[1])

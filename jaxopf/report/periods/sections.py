@@ -1,0 +1,78 @@
+"""What the report shows of a result with periods. Its size does not grow with their count."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxopf.answers.periods.tables import in_period
+from jaxopf.answers.record import content_of
+from jaxopf.answers.result import Result
+from jaxopf.answers.tables import plain_table, readable_tables
+from jaxopf.io.tables.table_text import Table
+from jaxopf.report.periods import plots
+from jaxopf.report.periods.axis import PeriodAxis, Window, period_title
+
+_WEEK_HOURS, _MOST_CLOSE_PERIODS = 168, 336
+_MOST_SCHEDULE_CELLS = 20_000
+
+
+def figures(result: Result) -> Iterator[tuple[str, Callable[..., Axes]]]:
+    content = content_of(result)
+    if (schedule := content.schedule) is None:
+        return
+    sources = content.sources or []
+    has_storage = any(source.energy for source in sources)
+    below = "; charging is below zero" * has_storage
+    before = "; before is with no placed device" * (content.before is not None)
+    wanted: list[tuple[str, str, Callable[..., Axes], bool]] = [
+        ("Schedule", below, plots.schedule, True),
+        ("Stored energy", "", plots.stored_energy, has_storage),
+        ("Voltages", before, plots.voltage_band, True),
+        ("Prices", "", plots.prices, "price_min_per_mw" in schedule),
+        (
+            "Schedule of reactive power",
+            "; lines and shunts give or take the rest",
+            partial(plots.schedule, reactive=True),
+            result.converged and any(source.q for source in sources),
+        ),
+    ]
+    window = _around_peak(result)
+    for title, remark, draw, applies in wanted:
+        if applies:
+            yield title + remark, draw
+            if window:
+                yield f"{title} around the greatest load", partial(draw, periods=window)
+
+
+def _around_peak(result: Result) -> Window | None:
+    """Up to a week, where the whole is too long to show each period."""
+    schedule = content_of(result).schedule or {}
+    if "hours" not in schedule or not PeriodAxis.of(schedule).bar_name:
+        return None
+    total, peak = len(schedule["hours"]), int(schedule["load_mw"].argmax())
+    count = int(np.clip(round(_WEEK_HOURS / schedule["hours"][peak]), 24, _MOST_CLOSE_PERIODS))
+    first = int(np.clip(peak - count // 2, 0, total - count))
+    return first + 1, first + count
+
+
+def tables(result: Result, most_rows: int) -> dict[str, Table]:
+    """A table that is too long to show whole is that of the period with the greatest load."""
+    content, units = content_of(result), result._units
+    assert content.schedule is not None
+    schedule, count = content.schedule, len(content.schedule["period"])
+    rows = min(most_rows, max(1, _MOST_SCHEDULE_CELLS // len(schedule)))
+    first = {
+        name: values[:rows].round(6) if values.dtype.kind == "f" else values[:rows]
+        for name, values in schedule.items()
+    }
+    cut = f" (first {rows:,} of {count:,}; schedule.csv has all)" * (count > rows)
+    found: dict[str, Table] = {f"Schedule with every control{cut}": plain_table(first)}
+    peak = int(schedule["load_mw"].argmax())
+    for name, table in content.tables.items():
+        is_long = len(table["period"]) > most_rows
+        shown = in_period({name: table}, peak) if is_long else {name: table}
+        note = f" at the greatest load, in {period_title(schedule, peak)}" * is_long
+        found |= {title + note: own for title, own in readable_tables(shown, units).items()}
+    return found
