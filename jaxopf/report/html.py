@@ -25,6 +25,7 @@ from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.table_text import Table
 from jaxopf.jobs.load_result import StoredAnswer, load_result
 from jaxopf.report import comparison_plots, paper, plot, style, sweep_plots
+from jaxopf.report.periods import sections
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,6 +98,7 @@ def _plots(record: "Result | Front | Sweep") -> list[tuple[str, Callable[..., Ax
         before = "; before is with no placed device, and with the case's own switches"
         before *= content_of(record).before is not None
         return [
+            *((caption, draw, True) for caption, draw in sections.figures(record)),
             (
                 "Convergence of the search: the line is the best fitness so far (the median, over "
                 "several runs), the band their range, and a dotted line the refined optimum",
@@ -135,6 +137,8 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
         }
     if isinstance(record, Result):
         result = content_of(record)
+        if result.schedule:
+            return {"Runs": part_table(result.runs), **sections.tables(record, _MOST_ROWS)}
         named, units = result.point.named_controls.value, record._units
         controls: Table = {
             "control": list(map(units.name, named)),

@@ -148,3 +148,11 @@ def test_a_study_of_one_instant_has_no_schedule_to_draw():
         drawn("schedule", instant)
     with pytest.raises(jaxopf.InputError, match="has no periods"):
         drawn("dispatch", instant, period=1)
+
+
+def test_the_report_of_many_periods_is_cut_and_has_a_close_view(result, tmp_path, monkeypatch):
+    monkeypatch.setattr(style, "image", lambda *_, **__: b"")
+    repeated(result, 500).save(tmp_path)
+    page = jaxopf.write_report(tmp_path).read_text()
+    assert "Stored energy around the greatest load" in page and "Network" in page
+    assert "Buses at the greatest load, in period 3 (noon)" in page and len(page) < 1e6
