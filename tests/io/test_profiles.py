@@ -129,6 +129,8 @@ def test_times_give_the_hours(heading, times, hours, write):
         (timed("time", "0:00|1:00|3:00|4:00"), {}, "line 4: time goes from 1:00 to 3:00"),
         (timed("time", "0:00|1:00|1:00|2:00"), {"hours": 1}, "line 4: .* each time once"),
         (timed("time", "3:00|2:00|1:00"), {}, "line 3: .* in order"),
+        (timed("time", "0:00|0:30|1.00|1:30"), {}, "line 4: '1.00' is no time"),
+        (timed("minute", "0|15||45"), {}, "line 4: '' is no time"),
         (timed("t", "1|2|4|5"), {"hours": 0.5}, "line 4: t goes from 2 to 4"),
     ],
 )

@@ -1,7 +1,7 @@
 """The columns of `periods.table`, as the profiles of a study's keys."""
 
 import re
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Collection, Iterator, Mapping, Sized
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -27,6 +27,7 @@ _ADVICE = (
     "in service; the loads in kw and kvar too; hours and probability."
 )
 _LENGTHS = "hours", "duration"
+_OF_A_BUS = re.compile(r"(pd|qd|avail\w*) \d")
 #: Titles, comments and notes are lines too.
 _SPARE_LINES = 1000
 #: A factor beyond this is more likely a percentage or a power.
@@ -54,67 +55,50 @@ class ProfileTable(NamedTuple):
     notes: list[str]
 
 
+class _Roles(NamedTuple):
+    """What each column is for, by its place."""
+
+    #: Every column that is read as numbers.
+    targets: dict[int, Target]
+    #: The column of each key, whether the key names it or it needs none.
+    places: list[tuple[Key, int]]
+    labels: list[int]
+    notes: list[str]
+
+
 def read_table(stated: Stated, names: Mapping[Key, str], grid: Grid) -> ProfileTable:
     """`names` has the column that each key names."""
     spellings = values.data_columns(grid) | dict.fromkeys(_LENGTHS, Target("hours"))
     fixed = {words(name): target for name, target in spellings.items()}
     fixed |= {(name, u): Target("hours") for name in _LENGTHS for u in ("h", "hours", "min")}
     rows, layout = _layout(stated, names, named.Headings(fixed, names.values()))
-    places = {key: named.place_of(layout, key, name) for key, name in names.items()}
     headings = enumerate(map(words, layout.header.cells))
     own = {place: fixed[heading] for place, heading in headings if heading in fixed}
     values.refuse_repeats(layout, own)
-    label_place = None
-    if stated.label_column is not None:
-        label_place = named.place_of(layout, LABELS, stated.label_column)
-
-    overruled, notes = {}, []
-    for place, target in list(own.items()):
-        key = _key_of(target, grid)
-        rivals = {HOURS, PROBABILITY} if key in (HOURS, PROBABILITY) else {key}
-        given = sorted(rivals & (stated.keys | names.keys()))
-        if (
-            key == HOURS
-            and place not in places.values()
-            and _tells_time(layout, place, bool(given))
-        ):
-            del own[place]
-        elif given or place == label_place:
-            overruled[place] = given
-            del own[place]
-    targets = {place: _named_target(layout, place, key) for key, place in places.items()} | own
-    label_places, unknown = labels.other_columns(layout, {*targets, *overruled}, spellings)
-    unknown = [place for place in unknown if place != label_place]
-    of_no_bus = [
-        k for k in unknown if re.match(r"(pd|qd|avail\w*) \d", " ".join(words(layout.heading(k))))
-    ]
-    labels.refuse_unknown(layout, of_no_bus, spellings, _ADVICE)
-    if not targets and not overruled:
-        raise InputError(f"{layout.where()}: none of the columns is used. {_ADVICE}")
-    notes += _unused(layout, unknown, spellings)
-    notes += [
-        f"the column {layout.heading(place)!r:.40} of {layout.path.name} is not used, as "
-        f"{'.'.join(given[0])} is given."
-        for place, given in overruled.items()
-        if given and place not in (*targets, label_place)
-    ]
+    column = stated.label_column
+    chosen = [] if column is None else [named.place_of(layout, LABELS, column)]
+    targets, places, label_places, notes = _roles(
+        layout, own, names, stated.keys, chosen, spellings, grid
+    )
 
     texts = labels.joined_labels(layout, label_places)
-    timed = label_places if label_place is None else [label_place, *label_places]
-    spacing = times.spacing_of(
-        [times.Column(layout.heading(k), layout.cells(k)) for k in dict.fromkeys(timed)]
-    )
+    timed = [
+        times.Column(layout.heading(place), layout.cells(place))
+        for place in dict.fromkeys(chosen + label_places)
+    ]
+    spacing = times.spacing_of(timed)
     read = values.as_written(layout, targets, grid)
     if targets and not (spacing and spacing.is_in_hours):  # a summary has no time of its own
         labels.refuse_summaries(layout, texts, read[:, list(targets)])
     values.check_values(layout, targets, read, grid)
+    notes += times.stray_labels(timed, layout.where, LABELS in stated.keys)
     if spacing is None:
         notes += _gaps(layout, rows, bool(label_places))
-    if label_place is not None:
-        texts = labels.joined_labels(layout, [label_place])
+    if chosen:
+        texts = labels.joined_labels(layout, chosen)
 
     table = ProfileTable(layout, {}, {}, texts, spacing, notes)
-    for key, place in [*((_key_of(t, grid), k) for k, t in own.items()), *places.items()]:
+    for key, place in places:
         divisor = named.divisor(layout, place, key, stated.divisor(key) if key in names else 1.0)
         if named.is_total(key, layout.heading(place)):
             table.totals[FACTORS.index(key)] = Total(place, read[:, place], divisor, key in names)
@@ -122,6 +106,43 @@ def read_table(stated: Stated, names: Mapping[Key, str], grid: Grid) -> ProfileT
             table.profiles[key] = read[:, place] / divisor
             notes += _unlikely_factors(layout, place, key, table.profiles[key])
     return table
+
+
+def _roles(
+    layout: Layout,
+    needing_no_key: Mapping[int, Target],
+    names: Mapping[Key, str],
+    keys: Collection[Key],
+    chosen_labels: Collection[int],
+    spellings: Collection[str],
+    grid: Grid,
+) -> _Roles:
+    """The `keys` that a study gives overrule the columns that stand for them."""
+    places = [(key, named.place_of(layout, key, name)) for key, name in names.items()]
+    targets = {place: _named_target(layout, place, key) for key, place in places}
+    overruled, notes = [*chosen_labels], []
+    for place, target in needing_no_key.items():
+        key = _key_of(target, grid)
+        rivals = (HOURS, PROBABILITY) if key in (HOURS, PROBABILITY) else (key,)
+        given = next((".".join(own) for own in rivals if own in keys or own in names), "")
+        is_free = place not in targets and place not in chosen_labels
+        if key == HOURS and is_free and _tells_time(layout, place, bool(given)):
+            continue
+        if not given and place not in chosen_labels:
+            targets[place] = target
+            places.append((key, place))
+        elif is_free:
+            overruled.append(place)
+            column = f"{layout.heading(place)!r:.40} of {layout.path.name}"
+            notes.append(f"the column {column} is not used, as {given} is given.")
+    data = {*targets, *overruled} - {*chosen_labels}
+    label_places, unknown = labels.other_columns(layout, data, spellings)
+    unknown = [place for place in unknown if place not in chosen_labels]
+    of_no_bus = [k for k in unknown if _OF_A_BUS.match(" ".join(words(layout.heading(k))))]
+    labels.refuse_unknown(layout, of_no_bus, spellings, _ADVICE)
+    if not (targets or overruled):
+        raise InputError(f"{layout.where()}: none of the columns is used. {_ADVICE}")
+    return _Roles(targets, places, label_places, notes + _unused(layout, unknown, spellings))
 
 
 def _unlikely_factors(layout: Layout, place: int, key: Key, column: np.ndarray) -> Iterator[str]:
@@ -236,7 +257,7 @@ def _tells_time(layout: Layout, place: int, has_other_hours: bool) -> bool:
     )
 
 
-def _unused(layout: Layout, places: list[int], names: Mapping[str, Target]) -> list[str]:
+def _unused(layout: Layout, places: list[int], names: Collection[str]) -> list[str]:
     headings = [layout.heading(place) for place in places]
     note = (
         f"no key names the column {listing(f'{heading!r:.40}' for heading in headings)} of "

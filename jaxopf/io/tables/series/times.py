@@ -1,7 +1,7 @@
 """What the labels of periods say about their length, and whether that agrees with `hours`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -69,6 +69,30 @@ def spacing_of(columns: Sequence[Column]) -> Spacing | None:
                     return Spacing(column, (np.diff(numbers[:, 0]) * hours_each * 60).round() / 60)
             return _counted(column, numbers[:, 0])
     return dated and Spacing(dated[0], np.diff(dated[1]) * _DAY)
+
+
+def stray_labels(
+    columns: Sequence[Column], where: Callable[[int], str], is_vouched_for: bool
+) -> Iterator[str]:
+    """One mistyped time would leave all others unread, and the periods an hour long."""
+    for heading, cells in columns:
+        for read in (_clock_or_midnight, *[_numbers] * bool(_unit(heading))):
+            strays = [at for at, cell in enumerate(cells) if read(cell) is None]
+            if 2 * len(strays) >= len(cells):
+                continue
+            if strays and (read is _numbers or any(map(_clock, cells))):
+                finding = f"{where(strays[0])}: {str(cells[strays[0]])!r:.40} is no time"
+                finding += f", as the other values of {heading or 'its column'} are"
+                yield _fault(finding, "Correct it.", heading, is_vouched_for)
+            break
+
+
+def _fault(finding: str, remedy: str, heading: str, is_vouched_for: bool) -> str:
+    """Refuse, or return the note."""
+    if not is_vouched_for:
+        key = "periods.labels" + f" = {heading!r}" * (heading not in ("", INDEX))
+        raise InputError(f"{finding}. {remedy} If all is as you mean it, say so with {key}.")
+    return f"{finding}."
 
 
 def _every(
@@ -193,10 +217,7 @@ def settle(
         return f"{where(at + 1)}: {name} goes from {cells[at]!s:.40} to {cells[at + 1]!s:.40}"
 
     def fault(finding: str, remedy: str, taken: float | None = None) -> Lengths:
-        if not is_vouched_for:
-            key = "periods.labels" + f" = {heading!r}" * (heading not in ("", INDEX))
-            raise InputError(f"{finding}. {remedy} If all is as you mean it, say so with {key}.")
-        return Lengths(taken, [f"{finding}."])
+        return Lengths(taken, [_fault(finding, remedy, heading, is_vouched_for)])
 
     if lengths is not None:
         if hours is None:
