@@ -10,6 +10,10 @@ from jaxopf.io.provenance import Provenance
 WEIGHT_PREFIX = "weight_"
 #: The total load of the buses in service.
 LOAD_COLUMNS = "load_mw", "load_mvar"
+#: In their place, for a study over time.
+ENERGY_COLUMNS = "load_mwh", "load_mvarh"
+#: A column only if the scenario table has it.
+PROBABILITY = "probability"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -38,7 +42,8 @@ class Manifest(Part):
     unit_bus_limits: str | None = None
     current_limits: str | None = None
     corrections: list[str] | None = None
-    #: The columns of the slacks' P. None if the rows have neither these nor LOAD_COLUMNS.
+    #: The columns of the slacks' P. None if the rows have neither these nor LOAD_COLUMNS, and
+    #: empty with periods.
     slack_columns: list[str] | None = None
     #: Whether each part of the results has a part of solved states beside it.
     states: bool | None = None

@@ -4,7 +4,8 @@ import json
 
 import pandas as pd
 
-from jaxopf.answers.sweeps.weights import PROBABILITY, mean_and_deviation
+from jaxopf.answers.sweeps.weights import mean_and_deviation
+from jaxopf.io.sweep_manifest import PROBABILITY
 
 _KEYS = ["name", "side", "unit"]
 

@@ -9,8 +9,7 @@ from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.sweeps import significance
-from jaxopf.answers.sweeps.weights import PROBABILITY
-from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
+from jaxopf.io.sweep_manifest import PROBABILITY, WEIGHT_PREFIX
 from jaxopf.io.tables.table_text import Table
 
 if TYPE_CHECKING:

@@ -13,10 +13,16 @@ from jaxopf.answers.record import Record
 from jaxopf.answers.summary import Summary
 from jaxopf.answers.sweeps import limits, significance
 from jaxopf.answers.sweeps.summary import summarise
-from jaxopf.answers.sweeps.weights import ENERGY_COLUMNS, PROBABILITY, mean_and_deviation
+from jaxopf.answers.sweeps.weights import mean_and_deviation
 from jaxopf.errors import InputError
 from jaxopf.io.sweep_folder import SweepFolder
-from jaxopf.io.sweep_manifest import LOAD_COLUMNS, WEIGHT_PREFIX, Manifest
+from jaxopf.io.sweep_manifest import (
+    ENERGY_COLUMNS,
+    LOAD_COLUMNS,
+    PROBABILITY,
+    WEIGHT_PREFIX,
+    Manifest,
+)
 from jaxopf.io.tables.shown_units import Units
 
 _METHOD_AXES = ("algorithm", "population", "minimised")

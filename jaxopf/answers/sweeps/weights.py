@@ -5,11 +5,6 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import pandas as pd
 
-#: The column of the results, there only if the scenario table has it.
-PROBABILITY = "probability"
-#: In place of the total load, for a study over time.
-ENERGY_COLUMNS = "load_mwh", "load_mvarh"
-
 
 def mean_and_deviation(
     values: "pd.Series", weights: "pd.Series", groups: "list[pd.Series]"

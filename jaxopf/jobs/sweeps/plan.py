@@ -8,11 +8,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from jaxopf.answers.sweeps.weights import PROBABILITY
 from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
-from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
+from jaxopf.io.sweep_manifest import PROBABILITY, WEIGHT_PREFIX
 from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study

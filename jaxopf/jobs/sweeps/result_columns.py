@@ -6,13 +6,12 @@ import numpy as np
 
 from jaxopf.answers.describe import continuous_objective
 from jaxopf.answers.findings import Findings
-from jaxopf.answers.sweeps.weights import ENERGY_COLUMNS
 from jaxopf.answers.tables import Columns
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.searching import Task
 from jaxopf.grid import columns as col
 from jaxopf.grid.titles import unit_labels
-from jaxopf.io.sweep_manifest import LOAD_COLUMNS
+from jaxopf.io.sweep_manifest import ENERGY_COLUMNS, LOAD_COLUMNS
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.sweeps.plan import Order, Scenario
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
