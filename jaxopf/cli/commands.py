@@ -340,7 +340,8 @@ def cases(as_json: o.Json = False) -> None:
         for name, value in values.items():
             _, grid, spec = read_case(name, {})
             row = {"name": name, "buses": len(grid.bus), "objective": spec.objective}
-            shown = Units(is_feeder(grid)).amount(value, str(spec.objective), 8)
+            units = Units(is_feeder(grid), over_time=spec.periods is not None)
+            shown = units.amount(value, str(spec.objective), 8)
             best = value if as_json else shown.partition(" (")[0]
             row |= {"best_known": best, "description": spec.description}
             groups.setdefault(group, []).append(row)
