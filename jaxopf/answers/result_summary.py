@@ -37,7 +37,7 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         facts["Without devices or switching"] = (
             f"loss {units.amount(loss or 0.0, 'loss')}, lowest voltage "
             f"{np.nanmin(result.before.vm_pu):.4f} p.u."
-        )
+        ) + ", with storage as scheduled" * any(s.kind == "storage" for s in result.sources or ())
     if result.settings and result.optimization:
         facts["Settings"] = settings_line(result.settings)
         searched = bool(result.settings["generations"])

@@ -25,12 +25,14 @@ _HEADINGS = {
     "seconds": "Time (s)",
     "price_per_mw": "Price per MW",
     "price_per_mvar": "Price per MVAr",
-    "price_min_per_mw": "Least price",
-    "price_max_per_mw": "Greatest price",
+    "price_min_per_mw": "Least price per MWh",
+    "price_max_per_mw": "Greatest price per MWh",
     "evaluations_to_1e-2": "Evaluations to 1%",
     "evaluations_to_1e-3": "to 0.1%",
     "evaluations_to_1e-4": "to 0.01%",
 }
+#: What a number follows in the name of a schedule's column.
+_NUMBERED = {"pg": "P at bus", "dg_output": "Placed generator", "svc_output": "Placed compensator"}
 #: Columns in the objective's unit.
 OF_OBJECTIVE = re.compile(
     r"(\w+_)?objective|(search_)?(best|least|median|mean|worst|greatest|std|fitness)"
@@ -61,6 +63,8 @@ def _heading(name: str, units: dict[str, str], objective_unit: str) -> str:
         unit = objective_unit
     elif len(words) > 1 and words[-1] in _UNITS and name not in _HEADINGS:
         unit = _UNITS[words.pop()]
+        if (stem := re.match(r"(\D+)_(\d.*)", "_".join(words))) and stem[1] in _NUMBERED:
+            words = [_NUMBERED[stem[1]], *stem[2].split("_")]
         words[0] = _QUANTITIES.get(words[0], words[0])
     text = _HEADINGS.get(name) or _HEADINGS.get("_".join(words))
     text = text or " ".join([words[0][:1].upper() + words[0][1:], *words[1:]])

@@ -36,7 +36,8 @@ def test_the_sources_of_a_schedule_meet_its_load_and_loss(result):
 
 
 def test_terms_are_totals_over_hours_and_rates_over_probabilities(result):
-    assert repr(result).endswith(" $.>") and " MWh" in result._repr_html_()
+    shown = "Cost ($)", "P at bus 2 (MW)", "Placed generator 1 (MW)", "storage as scheduled"
+    assert repr(result).endswith(" $.>") and all(text in result._repr_html_() for text in shown)
     for keys, unit in (
         ({"generator": {1: {"price": [1, 2]}}}, "$"),
         ({"periods": {"probability": [0.5, 0.5]}}, "$/h"),
