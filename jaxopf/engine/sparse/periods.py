@@ -33,6 +33,8 @@ from jaxopf.refine.program import Barrier, Step, with_least_shift
 
 #: A slack is held only so hard: with every P rigid, a period's matrix would be all but singular.
 _SLACK_RIGIDITY = 1e9
+#: Its place in a bus's block.
+_P_PRICE = 2
 
 
 class Links(NamedTuple):
@@ -199,7 +201,7 @@ def _reduced(
 
     def felt(moves: Array) -> Array:
         """A port injects P, so it feels its bus's price."""
-        return jnp.where(is_port[:, None], -take(moves[:, 2], buses), 0.0)
+        return jnp.where(is_port[:, None], -take(moves[:, _P_PRICE], buses), 0.0)
 
     held = own._replace(scalars=own.scalars.at[ports].set(rigidity, mode="drop"))
     pivots, is_minimum = system.factorise_grid(held)
@@ -219,11 +221,10 @@ def _reduced(
     order[np.append(chain.size_slots, -1)] = np.arange(count)
     quadratic = jnp.pad(corner, (0, 1))[order][:, order]
     if chain.n_ports:
-        places = jnp.arange(4 * system.network.n_buses, dtype=jnp.int32)[:, None]
-        fed = (places == jnp.where(is_port, 4 * buses + 2, -1)[None]).astype(float)
-        among = felt(system.pattern.plan.solve(pivots.buses, fed.reshape(-1, 4, len(ports))))
+        among = system.pattern.plan.inverse_among(pivots.buses, buses, _P_PRICE)
+        among = jnp.where(is_port[:, None] & is_port[None], -among, 0.0)
         diagonal = own.scalars.at[ports].get(mode="fill", fill_value=1.0)
-        among = (among + among.T) / 2 + jnp.eye(len(ports)) * diagonal[None]
+        among += jnp.eye(len(ports)) * diagonal[None]
         across = jnp.pad(across, [(0, 0), (0, 1)])[:, order]
         quadratic = jnp.block([[among, across], [across.T, quadratic]])
     return _Reduced(pivots, slope, follows), quadratic, is_minimum

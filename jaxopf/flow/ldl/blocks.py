@@ -23,6 +23,12 @@ def stacked(entries: list[list[Array]]) -> Array:
     return jnp.stack([entry for row in entries for entry in row], 1).reshape(-1, 4, 4)
 
 
+def unit_columns(size: int, buses: Array, variable: int) -> Array:
+    """[size, 4, buses] right-hand sides, each 1 at that variable of its bus."""
+    places = jnp.arange(4 * size, dtype=jnp.int32)[:, None]
+    return (places == (4 * buses + variable)[None]).astype(float).reshape(size, 4, -1)
+
+
 def product(a: Array, b: Array) -> Array:
     return reduce(jnp.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1])))
 

@@ -7,9 +7,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.flow.elimination import Elimination
-from jaxopf.flow.ldl.blocks import Factors, invert, product
+from jaxopf.flow.ldl.blocks import Factors, invert, product, unit_columns
+from jaxopf.flow.phasor import take
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.tight_loop import each, one_kernel, plus_row, row, with_row
+
+#: So many columns of an inverse are found together, and stay in a core's cache.
+_TILE = 32
 
 
 class Serial(NamedTuple):
@@ -39,6 +43,27 @@ class Serial(NamedTuple):
 
     def solve(self, factors: Factors, rhs: Array) -> Array:
         return _solve(self, factors, rhs)
+
+    def inverse_among(self, factors: Factors, buses: Array, variable: int) -> Array:
+        """The inverse's entries between one variable of each of some buses, which may repeat.
+
+        Only the pivots that those buses lead to take part, and only one triangle is found.
+        """
+        size, count = len(self.pivots), len(buses)
+        tiles = jnp.pad(buses, (0, -count % min(count, _TILE)), "edge").reshape(-1, min(count, _TILE))
+        numbers = jnp.arange(len(tiles), dtype=jnp.int32)
+        none = jnp.full(size, -1, jnp.int32)
+        last_tile = _passed_on(self, none.at[tiles].max(numbers[:, None]))
+
+        def columns(number: Array) -> Array:
+            own = tiles[number]
+            reached = _passed_on(self, none.at[own].set(0)) == 0
+            rhs = unit_columns(size, own, variable)
+            found = _solve_in_part(self, factors.blocks, rhs, reached, last_tile >= number)
+            return take(found[:, variable], buses).T
+
+        upper = jnp.triu(lax.map(columns, numbers).reshape(-1, count)[:count])
+        return upper + jnp.triu(upper, 1).T
 
 
 @one_kernel
@@ -99,3 +124,44 @@ def _solve(plan: Serial, factors: Factors, rhs: Array) -> Array:
 
     vector = lax.fori_loop(0, count, forward, rhs)
     return lax.fori_loop(0, count, back, product(factors.blocks[:size], vector))
+
+
+@one_kernel
+def _passed_on(plan: Serial, marks: Array) -> Array:
+    """Give each bus the greatest mark of those that lead to it."""
+
+    def pass_on(entry: Array, marks: Array) -> Array:
+        later, pivot, _ = row(plan.entries, entry)
+        return with_row(marks, later, jnp.maximum(row(marks, later), row(marks, pivot)))
+
+    return each(len(plan.entries), pass_on, marks)
+
+
+@one_kernel
+def _solve_in_part(plan: Serial, blocks: Array, rhs: Array, reached: Array, wanted: Array) -> Array:
+    """The forward sweep leaves zeros but where it has `reached`. Only rows `wanted` are right."""
+    size = len(plan.pivots)
+
+    def forward(turn: Array, vector: Array) -> Array:
+        pivot, start, end = row(plan.pivots, turn)
+
+        def use(entry: Array, vector: Array) -> Array:
+            term = product(row(blocks, size + 1 + entry), row(vector, pivot))
+            return plus_row(vector, row(plan.entries, entry)[0], -term)
+
+        return lax.fori_loop(start, jnp.where(row(reached, pivot), end, start), use, vector)
+
+    def back(k: Array, vector: Array) -> Array:
+        pivot, start, end = row(plan.pivots, size - 1 - k)
+
+        def settle(_: Array, vector: Array) -> Array:
+            def use(entry: Array, own: Array) -> Array:
+                later = row(vector, row(plan.entries, entry)[0])
+                return own - product(row(blocks, size + 1 + entry).T, later)
+
+            own = product(row(blocks, pivot), row(vector, pivot))
+            return with_row(vector, pivot, lax.fori_loop(start, end, use, own))
+
+        return each(row(wanted, pivot), settle, vector)
+
+    return each(size, back, each(size, forward, rhs))

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.flow.elimination import GPU_UNROLL, Elimination, packed
-from jaxopf.flow.ldl.blocks import Factors, invert, product
+from jaxopf.flow.ldl.blocks import Factors, invert, product, unit_columns
 from jaxopf.flow.phasor import add_at, take
 from jaxopf.runtime.arrays import Tensor
 
@@ -59,3 +59,9 @@ class Stepped(NamedTuple):
         vector = _scan(forward, jnp.pad(rhs, [(0, 1), (0, 0), (0, 0)]), self.sweeps)[0]
         vector = product(factors.blocks[: len(vector)], vector)
         return _scan(back, vector, self.sweeps, reverse=True)[0][:-1]
+
+    def inverse_among(self, factors: Factors, buses: Array, variable: int) -> Array:
+        """The inverse's entries between one variable of each of some buses, which may repeat."""
+        size = len(factors.blocks) - len(self.entry_pivot) - 1
+        found = take(self.solve(factors, unit_columns(size, buses, variable))[:, variable], buses)
+        return (found + found.T) / 2
