@@ -25,6 +25,8 @@ from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 MAX_DENSE_VALUES = 100_000_000
 #: A stretch is about this many numbers' worth of iterations, which is around half a second.
 _STRETCH_VALUES = 10_000_000
+#: Each call takes fresh memory for all periods, which costs as much as an iteration.
+_LEAST_OVER_PERIODS = 4
 _BYTES_PER_VALUE = 200
 #: A problem of over so many buses, counted in every flow, gets the higher limit on iterations.
 _LARGE_PROBLEM, _MAX_ITERATIONS = 1000, (200, 500)
@@ -104,7 +106,7 @@ def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> lis
     model = attempts[0].region
     blocks = _pattern(model, hardware)
     is_sparse, values = is_all_sparse(model), max(_values(a, blocks) for a in attempts)
-    stretch = max(1, _STRETCH_VALUES // values)
+    stretch = max(_LEAST_OVER_PERIODS if model.periods else 1, _STRETCH_VALUES // values)
 
     def work(
         lane: Lane, model: Model, blocks: Pattern | None, in_use: object, *start: np.ndarray

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from jaxopf.engine.barrier import MAX_DENSE_VALUES, dense_values, is_all_sparse
+from jaxopf.engine.barrier import MAX_DENSE_VALUES, chain_values, dense_values, is_all_sparse
 from jaxopf.engine.screening import FIRST_SIZE
 from jaxopf.errors import InputError, UnmodelledWarning, suggest
 from jaxopf.model.model import Model
@@ -276,7 +276,8 @@ def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
 def suits_interior_point(model: Model) -> bool:
     """Size bars only a problem whose step has a dense matrix."""
     topologies = min(model.network.n_topologies, 1 + FIRST_SIZE)
-    return is_all_sparse(model) or dense_values(model, topologies) <= MAX_DENSE_VALUES
+    values = chain_values(model) if is_all_sparse(model) else dense_values(model, topologies)
+    return values <= MAX_DENSE_VALUES
 
 
 def _refiner(study: Study, refine: Refine) -> str | None:
@@ -290,9 +291,11 @@ def _refiner(study: Study, refine: Refine) -> str | None:
             f"Unknown refiner '{refine}'. {suggest(str(refine), (INTERIOR_POINT, ADAM))}"
         )
     if refine == INTERIOR_POINT and not fits:
+        cause = "the L-index, secured outages or functions of your own"
+        if is_all_sparse(study.model):
+            cause = "so many ramps, stores and devices over so many periods"
         raise InputError(
-            f"{study.name} is too large for the interior-point refiner with the L-index, secured "
-            f"outages or functions of your own. Use '{ADAM}'."
+            f"{study.name} is too large for the interior-point refiner with {cause}. Use '{ADAM}'."
         )
     return str(refine)
 

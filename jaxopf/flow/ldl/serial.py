@@ -50,7 +50,9 @@ class Serial(NamedTuple):
         Only the pivots that those buses lead to take part, and only one triangle is found.
         """
         size, count = len(self.pivots), len(buses)
-        tiles = jnp.pad(buses, (0, -count % min(count, _TILE)), "edge").reshape(-1, min(count, _TILE))
+        tiles = jnp.pad(buses, (0, -count % min(count, _TILE)), "edge").reshape(
+            -1, min(count, _TILE)
+        )
         numbers = jnp.arange(len(tiles), dtype=jnp.int32)
         none = jnp.full(size, -1, jnp.int32)
         last_tile = _passed_on(self, none.at[tiles].max(numbers[:, None]))
