@@ -97,6 +97,7 @@ def _plots(record: "Result | Front | Sweep") -> list[tuple[str, Callable[..., Ax
         searched = any(values.size for values in record.history.values())
         before = "; before is with no placed device, and with the case's own switches"
         before *= content_of(record).before is not None
+        spans = "; a line spans all periods" * (content_of(record).schedule is not None)
         return [
             *((caption, draw, True) for caption, draw in sections.figures(record)),
             (
@@ -105,9 +106,9 @@ def _plots(record: "Result | Front | Sweep") -> list[tuple[str, Callable[..., Ax
                 plot.convergence,
                 searched,
             ),
-            ("Voltage profile" + before, plot.voltage_profile, record.converged),
-            ("Dispatch", plot.dispatch, record.converged),
-            ("Reactive power", plot.reactive_power, record.converged),
+            ("Voltage profile" + spans + before, plot.voltage_profile, record.converged),
+            ("Dispatch" + spans, plot.dispatch, record.converged),
+            ("Reactive power" + spans, plot.reactive_power, record.converged),
             ("Branch loading", plot.branch_loading, record.converged),
             ("Network (schematic)", plot.network, record.converged),
         ]

@@ -34,6 +34,7 @@ _FAMILIES = {
     "placed storage": _Family(("#999933", "#ddcc77"), "#8c6d31", "placed storage units"),
 }
 _MOST_STORES = 4
+_LETTERS_IN_A_THIRD = 27
 
 
 def _schedule(result: Result, plot: str) -> Columns:
@@ -48,9 +49,13 @@ def _by_period(result: Result, table: str, column: str) -> np.ndarray:
 
 
 def _finish(ax: Axes, axis: PeriodAxis, taken_as: str, label: str) -> Axes:
-    """Sources have long names, so the legend has a column less than usual."""
+    """Sources have long names, so the legend has fewer columns than usual."""
     style.finish(ax, axis.label(ax, taken_as), label)
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize="small")
+    longest = max(map(len, ax.get_legend_handles_labels()[1]))
+    columns = 3 if longest <= _LETTERS_IN_A_THIRD else 2
+    ax.legend(
+        loc="lower left", bbox_to_anchor=(0, 1), ncols=columns, frameon=False, fontsize="small"
+    )
     return ax
 
 
