@@ -17,7 +17,7 @@ from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
 from jaxopf.answers.summary import html_table
 from jaxopf.answers.sweeps.summary import row_table
-from jaxopf.answers.tables import part_table, plain_table, readable_tables
+from jaxopf.answers.tables import part_table, readable_tables
 from jaxopf.errors import InputError
 from jaxopf.io import folders
 from jaxopf.io.codec import to_document
@@ -158,7 +158,7 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
         papers = {each.title: each.table for each in paper_tables(record).values()}
         return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Front):
-        return {"Front with its controls": plain_table(content_of(record).points)}
+        return sections.front_table(content_of(record).points)
     return {"Rows": row_table(record)}
 
 

@@ -156,3 +156,10 @@ def test_the_report_of_many_periods_is_cut_and_has_a_close_view(result, tmp_path
     page = jaxopf.write_report(tmp_path).read_text()
     assert "Stored energy around the greatest load" in page and "Network" in page
     assert "Buses at the greatest load, in period 3 (noon)" in page and len(page) < 1e6
+
+
+@pytest.mark.parametrize(("periods", "columns"), [(4, 5), (1000, 1)])
+def test_a_front_leaves_out_schedules_that_are_too_wide(periods, columns):
+    names = ["cost", *(f"pg_2_mw_t{t + 1}" for t in range(periods))]
+    (table,) = sections.front_table(dict.fromkeys(names, np.ones(50))).values()
+    assert list(table) == names[:columns]

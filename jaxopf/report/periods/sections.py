@@ -1,5 +1,6 @@
-"""What the report shows of a result with periods. Its size does not grow with their count."""
+"""What the report shows of an answer with periods. Its size does not grow with their count."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -9,13 +10,13 @@ from matplotlib.axes import Axes
 from jaxopf.answers.periods.tables import in_period
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
-from jaxopf.answers.tables import plain_table, readable_tables
+from jaxopf.answers.tables import Columns, plain_table, readable_tables
 from jaxopf.io.tables.table_text import Table
 from jaxopf.report.periods import plots
 from jaxopf.report.periods.axis import PeriodAxis, Window, period_title
 
 _WEEK_HOURS, _MOST_CLOSE_PERIODS = 168, 336
-_MOST_SCHEDULE_CELLS = 20_000
+_MOST_CELLS = 20_000
 
 
 def figures(result: Result) -> Iterator[tuple[str, Callable[..., Axes]]]:
@@ -62,7 +63,7 @@ def tables(result: Result, most_rows: int) -> dict[str, Table]:
     content, units = content_of(result), result._units
     assert content.schedule is not None
     schedule, count = content.schedule, len(content.schedule["period"])
-    rows = min(most_rows, max(1, _MOST_SCHEDULE_CELLS // len(schedule)))
+    rows = min(most_rows, max(1, _MOST_CELLS // len(schedule)))
     first = {
         name: values[:rows].round(6) if values.dtype.kind == "f" else values[:rows]
         for name, values in schedule.items()
@@ -76,3 +77,13 @@ def tables(result: Result, most_rows: int) -> dict[str, Table]:
         note = f" at the greatest load, in {period_title(schedule, peak)}" * is_long
         found |= {title + note: own for title, own in readable_tables(shown, units).items()}
     return found
+
+
+def front_table(points: Columns) -> dict[str, Table]:
+    """Each point of a front over time has a whole schedule, which may be too wide to show."""
+    shared = {name: values for name, values in points.items() if not re.search(r"_t\d+$", name)}
+    if len(shared) == len(points) or sum(map(len, points.values())) <= _MOST_CELLS:
+        return {"Front with its controls": plain_table(points)}
+    return {
+        "Front with the controls that all periods share (front.csv has all)": plain_table(shared)
+    }
