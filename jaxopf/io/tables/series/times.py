@@ -180,9 +180,10 @@ def _of_day(column: Column, hours: np.ndarray, days: np.ndarray | None) -> Spaci
 
 
 def _counted(column: Column, numbers: np.ndarray) -> Spacing:
-    """A count may start again, as for each day."""
+    """A count may start again, as for each day: from 0 or 1, or from where it began."""
     steps = np.diff(numbers)
     again = (numbers[:-1] == numbers.max()) & (numbers[1:] == numbers.min()) & (steps < 0)
+    again &= numbers.min() <= 1 or numbers.min() == numbers[0]
     usual = _usual(steps)
     return Spacing(
         column, np.where(again & ((steps > 0).sum() > 1), usual, steps), is_in_hours=False
