@@ -144,8 +144,8 @@ def _of_fronts(comparison: FrontComparison, case: str) -> Iterator[tuple[str, st
     yield "fronts", caption, front_plots.fronts(comparison, style.detached_axes(), case, True)
     if len(comparison.refined_fronts[case]):
         caption = (
-            "each line is the median over an algorithm's runs of the hypervolume of all feasible "
-            "points so far. These are not thinned, so it ends a little above the tables' figure."
+            "each line is the median over an algorithm's runs of the hypervolume of the front so "
+            "far."
         )
         yield "hypervolume", caption, convergence(comparison, style.detached_axes(), case)
         yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)

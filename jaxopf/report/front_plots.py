@@ -29,7 +29,7 @@ def fronts(comparison: FrontComparison, ax: Axes, case: str | None, whole_figure
     panels = [figure.add_subplot(rows, columns, place + 1) for place in range(len(pairs))]
     for panel, pair in zip(panels, pairs, strict=True):
         _panel(comparison, panel, case, pair)
-        panel.locator_params(nbins=5)
+        panel.locator_params(nbins=4)
         if legend := panel.get_legend():
             legend.remove()
     lines = panels[0].get_lines()
@@ -56,3 +56,4 @@ def _panel(comparison: FrontComparison, ax: Axes, case: str, pair: tuple[int, in
         line.set(linestyle="none", markersize=4, markerfacecolor="none", markeredgewidth=0.7)
     style.finish(ax, *(style.quantity(term, units) for term in terms))
     ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=6)  # costs have long labels

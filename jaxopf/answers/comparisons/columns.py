@@ -46,7 +46,7 @@ def checkpoints(evaluations: int) -> np.ndarray:
 
 
 def front_checkpoints(evaluations: int) -> np.ndarray:
-    """The counts at which `curve` gives the hypervolume of all feasible points so far."""
+    """The counts at which `curve` gives the hypervolume of a run's front as it stood."""
     return checkpoints(evaluations)[1::2]
 
 

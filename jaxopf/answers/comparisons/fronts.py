@@ -17,7 +17,7 @@ from jaxopf.search.fronts import measures
 #: Stands for an algorithm's name where the refined front is listed among theirs.
 REFINED = "(refined)"
 _FIGURES = ("best", "median", "mean", "worst", "std")
-_DECIMALS = 6
+_DECIMALS = 5
 
 
 def opened(manifest: Manifest, folder: Path) -> Comparison:
@@ -157,11 +157,12 @@ class FrontComparison(Comparison):
         return {
             "hypervolume": (
                 f"Hypervolume for {listed} on {case}",
-                of("hypervolume", "feasible_share", "seconds"),
+                of("hypervolume", "feasible_share"),
             ),
-            "igd": (
-                f"IGD+ for {listed} on {case}",
-                of("igd_plus", "median_spacing", "median_points"),
+            "igd": (f"IGD+ for {listed} on {case}", of("igd_plus")),
+            "spacing": (
+                f"Spacing, points and time of the fronts on {case}",
+                own[["algorithm", "median_spacing", "median_points", "seconds"]],
             ),
             "compromise": (f"Best compromise on {case}", self._compromise_table(case)),
             "against-igd": (

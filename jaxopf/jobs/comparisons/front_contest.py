@@ -125,7 +125,10 @@ class FrontContest(Contest[Found]):
             "curve": "[]",
         }
         if len(refined):
-            curve = [measures.hypervolume(scale(then)) for then in archive.history()]
+            curve = [
+                measures.hypervolume(then[measures.covering(then, self.points)])
+                for then in map(scale, archive.history())
+            ]
             row |= {
                 "hypervolume": measures.hypervolume(scale(front)),
                 "igd_plus": measures.igd_plus(scale(front), scale(refined)),
