@@ -125,10 +125,8 @@ class FrontContest(Contest[Found]):
             "curve": "[]",
         }
         if len(refined):
-            curve = [
-                measures.hypervolume(then[measures.covering(then, self.points)])
-                for then in map(scale, archive.history())
-            ]
+            history = [scale(then) for then in archive.history()]
+            curve = [measures.hypervolume(p[measures.covering(p, self.points)]) for p in history]
             row |= {
                 "hypervolume": measures.hypervolume(scale(front)),
                 "igd_plus": measures.igd_plus(scale(front), scale(refined)),

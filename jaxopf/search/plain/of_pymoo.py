@@ -22,8 +22,12 @@ _INFEASIBLE = 1e6
 def search(given: Any, box: Box) -> None:
     task, idle = box.task, 0
     algorithm = _for_front(given, box) if task.terms else _set_up(given, box, lambda x: [box(x)])
+    # RVEA turns the budget into generations, and counts one too few.
+    last = task.evaluations - (getattr(algorithm, "pop_size", None) or 0) * bool(task.terms)
     try:
-        while algorithm.has_next() and idle < _MOST_IDLE_STEPS:
+        while (
+            algorithm.has_next() or last <= task.used < task.evaluations
+        ) and idle < _MOST_IDLE_STEPS:
             before = task.used
             algorithm.next()
             idle = 0 if task.used > before else idle + 1
