@@ -35,6 +35,8 @@ from jaxopf.refine.program import Barrier, Step, with_least_shift
 _SLACK_RIGIDITY = 1e9
 #: Its place in a bus's block.
 _P_PRICE = 2
+#: A GPU reduces as many periods together as have so many numbers in their right-hand sides.
+_COLUMN_VALUES = 2**25
 
 
 class Links(NamedTuple):
@@ -148,15 +150,16 @@ def period_step(
     curvature, discharge_curvature = jnp.split(barrier.bound_curvature, [size])
     repulsion, discharge_repulsion = jnp.split(barrier.bound_gradient, [size])
     joining = _joining(chain, firmness, pushes + links.multipliers)
-
-    def by_period(values: Array) -> Array:
-        return periods.apart(values)
+    at_once = max(1, _COLUMN_VALUES // (4 * model.network.n_buses * chain.width))
 
     # The periods that share a control share its bounds' barrier too.
     share = jnp.where(periods.place[:, 0] == periods.place[:, -1], 1 / periods.count, 1.0)[None]
     unmoved = jnp.where(span > LEAST_RANGE, 0.0, gradient)
-    pulled, per_span = share * by_period(repulsion / span - unmoved), share / by_period(span**2)
-    bounded = per_span * by_period(curvature)
+    pulled, per_span = (
+        share * periods.apart(repulsion / span - unmoved),
+        share / periods.apart(span**2),
+    )
+    bounded = per_span * periods.apart(curvature)
 
     def system_of(index: Array) -> System:
         return System(expand(index), pattern, softness[index], offset[index])
@@ -168,16 +171,16 @@ def period_step(
             kept, quadratic, is_minimum = _reduced(chain, system, own, pulled[index])
             return (kept, quadratic), (~is_minimum).astype(float)
 
-        stacks, failures = over_flows(reduced, model, pattern, None)
+        stacks, failures = over_flows(reduced, model, pattern, None, at_once)
         kept, quadratic = stacks
-        own = _with_storage(chain, joining, discharge_curvature + shift, discharge_repulsion)
+        own = _with_bounds(chain, joining, discharge_curvature + shift, discharge_repulsion)
         quadratic += jnp.pad(own, [(0, 0), (chain.n_ramps, 0), (chain.n_ramps, 0)])
         chained = stages.Stages(quadratic, joining.stiffness, joining.pull, joining.onward)
         y, is_minimum = stages.minimiser(chained, joining.entry)
         return (kept, y), is_minimum & (failures == 0)
 
     (kept, y), shift = with_least_shift(attempt, least_shift, last_shift)
-    idle = by_period(-span * repulsion / curvature)
+    idle = periods.apart(-span * repulsion / curvature)
 
     def rest(index: Array) -> tuple[tuple[Array, ...], None]:
         system, own = system_of(index), jax.tree.map(lambda part: part[index], kept)
@@ -275,8 +278,8 @@ def _joining(chain: Chain, firmness: Array, force: Array) -> _Joining:
     return _Joining(*springs, onward, entry, curvature + _as_slope(slope))
 
 
-def _with_storage(chain: Chain, joining: _Joining, curvature: Array, slope: Array) -> Array:
-    """Add the barrier of the discharges' bounds."""
+def _with_bounds(chain: Chain, joining: _Joining, curvature: Array, slope: Array) -> Array:
+    """Storage's quadratic, with the barrier of the discharges' bounds."""
     size, last = chain.width - chain.n_ramps, chain.n_chosen
     around = [(0, 0), (last - chain.n_stores, size - last)]
     curvature, slope = (

@@ -1,7 +1,7 @@
 """Newton's step from the sparse systems: of one topology, or of several that share the controls."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -31,11 +31,15 @@ def over_flows(
     model: Model,
     pattern: Pattern,
     in_use: Array | None,
+    at_once: int | None = None,
 ) -> tuple[Each, Sum]:
-    """Stack a function's first results and add up its second. Spare flows give zeros."""
+    """Stack a function's first results and add up its second. Spare flows give zeros.
+
+    A CPU takes them in turn. A GPU takes all together, or so many `at_once`.
+    """
     count = model.network.n_flows
     if in_use is None and not isinstance(pattern.plan, Serial):
-        stacks, terms = jax.vmap(function)(jnp.arange(count))
+        stacks, terms = _in_groups(function, count, min(at_once or count, count))
         return stacks, jax.tree.map(lambda part: part.sum(0), terms)
     traced = jax.jit(function, inline=True)  # so that it is traced once
 
@@ -48,6 +52,15 @@ def over_flows(
     stacks = jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), own)
     last = jnp.int32(count) if in_use is None else in_use
     return lax.fori_loop(jnp.int32(0), last, one, (stacks, jax.tree.map(jnp.zeros_like, terms)))
+
+
+def _in_groups(function: Callable[[Array], Each], count: int, width: int) -> Each:
+    """`lax.map` has a batch size, but then fails on a result that is empty."""
+    if width == count:
+        return jax.vmap(function)(jnp.arange(count))
+    indices = jnp.minimum(jnp.arange(count + -count % width), count - 1)
+    found = lax.map(jax.vmap(function), indices.reshape(-1, width))
+    return cast(Each, jax.tree.map(lambda part: lax.collapse(part, 0, 2)[:count], found))
 
 
 def span_of(model: Model) -> Array:
