@@ -16,9 +16,9 @@ from jaxopf.model.controls import Controls
 from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
 from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU, RAMP
 from jaxopf.model.verdict import Verdict
-from jaxopf.study.controls.placement.generators import power_factor
 from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.placement import power_factor
 from jaxopf.study.notes import how_to_hold
 from jaxopf.study.periods.sources import outputs
 from jaxopf.study.periods.storage import stored_mwh

@@ -1,18 +1,18 @@
-"""What a study says beyond its grid. These classes are the schema of a study file."""
+"""What a study says beyond its grid."""
 
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, Field, Strict
 
-from jaxopf.study.controls.compensators import CompensatorKeys
-from jaxopf.study.controls.placement.compensators import ShuntKeys
-from jaxopf.study.controls.placement.generators import GeneratorKeys
-from jaxopf.study.controls.placement.series import SeriesKeys
-from jaxopf.study.controls.placement.shifters import ShifterKeys
-from jaxopf.study.controls.placement.storage import StorageKeys
-from jaxopf.study.controls.switches import SwitchKeys
-from jaxopf.study.controls.taps import TapKeys
+from jaxopf.study.keys.controls import CompensatorKeys, SwitchKeys, TapKeys
+from jaxopf.study.keys.placement import (
+    GeneratorKeys,
+    SeriesKeys,
+    ShifterKeys,
+    ShuntKeys,
+    StorageKeys,
+)
 from jaxopf.study.loads import BusLoad, LoadKeys
 from jaxopf.study.periods.keys import PeriodKeys, Profile, StorageUnit
 from jaxopf.study.schema import (

@@ -9,12 +9,9 @@ import numpy as np
 from jaxopf.errors import InputError
 from jaxopf.io.tables.digits import Printed
 from jaxopf.model.controls import Block
-from jaxopf.study.controls.placement.generators import (
-    GeneratorPower,
-    GeneratorReactive,
-    reactive_share,
-)
+from jaxopf.study.controls.placement.generators import GeneratorPower, GeneratorReactive
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.placement import reactive_share
 
 #: Q's slope in the factor is infinite at 1, so it is taken no nearer than where Q is this share.
 _LEAST_SINE = 0.05

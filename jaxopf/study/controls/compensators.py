@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Annotated, Literal, Self
+from typing import Self
 
 import numpy as np
-from pydantic import Strict
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
@@ -15,26 +14,14 @@ from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, by_bus
 from jaxopf.study.rows import bus_rows
-from jaxopf.study.schema import BusNumber, NonNegative, Range, Section
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
+from jaxopf.study.spec import Spec
 
 
-class CompensatorKeys(Section):
-    buses: tuple[BusNumber, ...] = ()
-    range_mvar: Range | tuple[Range, ...] | None = None
-    step_mvar: NonNegative | tuple[NonNegative, ...] = 0.0
-    model: Literal["susceptance", "injection"] = "susceptance"
-    #: Whether each takes the place of its bus's fixed Bs, as in a script that overwrites it.
-    replace: Annotated[bool, Strict()] = False
-
-
-def _rows(grid: Grid, spec: "Spec") -> np.ndarray:
+def _rows(grid: Grid, spec: Spec) -> np.ndarray:
     return bus_rows(grid, spec.compensators.buses, "compensators.buses")
 
 
-def without_replaced_shunts(grid: Grid, spec: "Spec") -> Grid:
+def without_replaced_shunts(grid: Grid, spec: Spec) -> Grid:
     if not spec.compensators.replace:
         return grid
     bus = grid.bus.copy()
@@ -42,7 +29,7 @@ def without_replaced_shunts(grid: Grid, spec: "Spec") -> Grid:
     return replace(grid, bus=bus)
 
 
-def unstated_readings(grid: Grid, spec: "Spec") -> Iterator[dict[str, bool | str]]:
+def unstated_readings(grid: Grid, spec: Spec) -> Iterator[dict[str, bool | str]]:
     """The keys for each other way to take the compensators that the study leaves open."""
     rows = _rows(grid, spec)
     may_replace = grid.bus[rows, col.BS].any()
@@ -64,7 +51,7 @@ class Compensators(Kind):
     symbols = ("shunt", "qc", "q", "qsh", "qs", "qsc", "qcap", "qshunt", "qcomp", "bsh")
 
     @classmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         rows = _rows(grid, spec)
         injects = spec.compensators.model == "injection"
         return cls(rows, Port.REACTIVE if injects else Port.SUSCEPTANCE, rows)
@@ -78,13 +65,13 @@ class Compensators(Kind):
     def numberings(self, grid: Grid) -> Numberings:
         return by_bus(grid.bus_numbers[self.rows])
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         stated = spec.compensators.range_mvar
         if len(self) and stated is None:
             raise InputError("compensators: give their range, such as range_mvar = [0, 30].")
         return self.per_device(stated or (0.0, 0.0), (2,), "compensators.range_mvar")
 
-    def steps(self, spec: "Spec") -> np.ndarray:
+    def steps(self, spec: Spec) -> np.ndarray:
         return self.stated_steps(spec.compensators.step_mvar, "compensators", "step_mvar")
 
     def write(self, grid: Grid, values: Values) -> None:
@@ -93,7 +80,7 @@ class Compensators(Kind):
         else:
             grid.bus[self.rows, col.BS] += values[self.key]
 
-    def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
+    def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
         if spec.compensators.range_mvar and not len(self):
             yield "a compensator range is given, but no bus has one. List them with --compensators."
         elif spec.compensators.replace and not len(self):
@@ -104,7 +91,7 @@ class Compensators(Kind):
                 "overwrite that shunt instead, as compensators.replace = true does."
             )
         if (placed := spec.place.compensator) and placed.count != 0:
-            sites = placed.site_rows(grid, spec, "place.compensator")
+            sites = placed.site_rows(grid, spec.taps, "place.compensator")
             if fixed := _fixed_shunts(grid, sites):
                 yield f"a placed compensator adds to any fixed shunt at its site ({fixed})."
 

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -15,9 +15,7 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values, Zone
 from jaxopf.study.controls.numbering import SLACK, Numbering, Numberings, by_position, numbering
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
+from jaxopf.study.spec import Spec
 
 _SAME_MW = 1e-6
 #: A limit so many times further off than a unit could need to go is a file's way to write "none".
@@ -36,7 +34,7 @@ class Dispatch(Kind):
     fixed_units: np.ndarray
 
     @classmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         free, fixed = np.split(
             roles.dispatched, [len(roles.dispatched) * (spec.dispatch == "free")]
         )
@@ -74,7 +72,7 @@ class Dispatch(Kind):
             **by_position([control[row] for row in rows], buses[rows]),
         }
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         return np.where(grid.gen_on[:, None], grid.gen[:, [col.PMIN, col.PMAX]], 0.0)[self.rows]
 
     def box(self, grid: Grid, ranges: np.ndarray) -> np.ndarray:
@@ -84,7 +82,7 @@ class Dispatch(Kind):
         is_near = np.abs(ranges - least) < _OUT_OF_REACH * reach_mw
         return np.where(is_near, ranges, least + np.array([-reach_mw, reach_mw]))
 
-    def zones(self, grid: Grid, spec: "Spec") -> Iterator[Zone]:
+    def zones(self, grid: Grid, spec: Spec) -> Iterator[Zone]:
         devices = self._devices()
         for row, unit in spec.generator.items():
             zones = np.array(sorted(unit.zones_mw)).reshape(-1, 2)
@@ -97,7 +95,7 @@ class Dispatch(Kind):
         grid.gen[self.rows, col.PG] = values[self.key]
         grid.gen[self.fixed_units, col.PG] = self.fixed_mw(grid)[self.fixed_units]
 
-    def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
+    def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
         rows = self.fixed_units
         if len(moved := rows[self.fixed_mw(grid)[rows] != grid.gen[rows, col.PG]]):
             yield f"the Pg of generator {listing(moved + 1)} is past a limit, and is fixed there."

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,9 +13,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.numbering import Numberings
-
-if TYPE_CHECKING:  # a Spec holds the kinds' own sections
-    from jaxopf.study.spec import Spec
+from jaxopf.study.spec import Spec
 
 
 class Zone(NamedTuple):
@@ -108,7 +106,7 @@ class Kind(ABC):
 
     @classmethod
     @abstractmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         """Take the devices that the study asks for, or refuse."""
 
     @abstractmethod
@@ -124,7 +122,7 @@ class Kind(ABC):
         """The ways in which a paper may number the devices; jaxopf's own first."""
 
     @abstractmethod
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         """[devices, 2]: the study's own limits, which may be infinite."""
 
     @abstractmethod
@@ -138,7 +136,7 @@ class Kind(ABC):
     def sites(self, grid: Grid) -> Sites | None:
         return None
 
-    def placement(self, grid: Grid, spec: "Spec") -> Placement | None:
+    def placement(self, grid: Grid, spec: Spec) -> Placement | None:
         return None
 
     def devices(self, values: Values) -> Iterator[Device]:
@@ -148,7 +146,7 @@ class Kind(ABC):
         """Say why given values describe no grid at all, or return nothing."""
         return ""
 
-    def steps(self, spec: "Spec") -> np.ndarray:
+    def steps(self, spec: Spec) -> np.ndarray:
         """Each device's step, or 0 if it is continuous."""
         return np.zeros(len(self))
 
@@ -159,10 +157,10 @@ class Kind(ABC):
         """[1, periods] of a placed device's output for each unit of its size, if that is not 1."""
         return None
 
-    def zones(self, grid: Grid, spec: "Spec") -> Iterator[Zone]:
+    def zones(self, grid: Grid, spec: Spec) -> Iterator[Zone]:
         yield from ()
 
-    def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
+    def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
         """What the study states about this kind but does not get."""
         yield from ()
 

@@ -1,20 +1,17 @@
 """Gather every kind's ranges, steps, prohibited zones and sites into the model's, in p.u."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Choice, Cone, Controls, Limits, Steps, Zones
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
-    from jaxopf.study.structure import Structure
+from jaxopf.study.spec import Spec
+from jaxopf.study.structure import Structure
 
 
-def build_controls(grid: Grid, spec: "Spec", structure: "Structure") -> tuple[Controls, Limits]:
+def build_controls(grid: Grid, spec: Spec, structure: Structure) -> tuple[Controls, Limits]:
     """Also return the controls' own limits, of which `Controls` holds a finite part."""
     own, boxes = [], []
     for kind in structure.kinds:
@@ -43,14 +40,14 @@ def outside_zones(zones: Zones, ranges: np.ndarray) -> Limits:
     return lower, upper
 
 
-def _choices(grid: Grid, structure: "Structure") -> Iterator[Choice]:
+def _choices(grid: Grid, structure: Structure) -> Iterator[Choice]:
     for kind, block in zip(structure.kinds, structure.blocks, strict=True):
         if sites := kind.sites(grid):
             labels = None if sites.loops is None else _as_bits(sites.loops)
             yield Choice(np.array(block.span, np.int32), sites.numbers.astype(float), labels)
 
 
-def _cone(structure: "Structure") -> Cone | None:
+def _cone(structure: Structure) -> Cone | None:
     spans = {block.key: np.array(block.span, np.int32) for block in structure.blocks}
     cones = [
         (spans[own.key], spans[kind.key], *(np.full(len(kind), s)[:, None] for s in own[1:]))
@@ -66,7 +63,7 @@ def _as_bits(loops: np.ndarray) -> np.ndarray:
 
 
 def _steps(
-    grid: Grid, spec: "Spec", structure: "Structure", lower: np.ndarray, upper: np.ndarray
+    grid: Grid, spec: Spec, structure: Structure, lower: np.ndarray, upper: np.ndarray
 ) -> Steps:
     size = np.concatenate([kind.steps(spec) / kind.scale(grid) for kind in structure.kinds])
     control = np.flatnonzero(size).astype(np.int32)
@@ -79,7 +76,7 @@ def _steps(
     return Steps(control, origin, size[control], lowest, highest)
 
 
-def _zones(grid: Grid, spec: "Spec", structure: "Structure") -> Zones:
+def _zones(grid: Grid, spec: Spec, structure: Structure) -> Zones:
     rows = [
         (unit, structure.n_controls if device is None else block.span[device], low, high)
         for kind, block in zip(structure.kinds, structure.blocks, strict=True)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -13,9 +13,7 @@ from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, numbering
 from jaxopf.study.rows import bus_rows
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
+from jaxopf.study.spec import Spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,13 +26,13 @@ class StoragePower(Kind):
     feeds: ClassVar[Port] = Port.ACTIVE
 
     @classmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         numbers = sorted(spec.storage) if cls.is_wanted(spec) else []
         buses = [bus_rows(grid, [spec.storage[n].bus], f"storage.{n}.bus")[0] for n in numbers]
         return cls(np.array(numbers, int), cls.feeds, np.array(buses, int))
 
     @classmethod
-    def is_wanted(cls, spec: "Spec") -> bool:
+    def is_wanted(cls, spec: Spec) -> bool:
         return True
 
     def labels(self, grid: Grid) -> list[str]:
@@ -49,7 +47,7 @@ class StoragePower(Kind):
     def numberings(self, grid: Grid) -> Numberings:
         return {"number": numbering(((n,), k) for k, n in enumerate(self.rows.tolist()))}
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         return np.outer([spec.storage[n].power_mw for n in self.rows.tolist()], [-1, 1]) + 0.0
 
     def write(self, grid: Grid, values: Values) -> None:
@@ -65,10 +63,10 @@ class StorageReactive(StoragePower):
     symbols = ("storage_q",)
 
     @classmethod
-    def is_wanted(cls, spec: "Spec") -> bool:
+    def is_wanted(cls, spec: Spec) -> bool:
         return any(unit.qg_mvar is not None for unit in spec.storage.values())
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         return np.array([spec.storage[n].qg_mvar or (0.0, 0.0) for n in self.rows.tolist()])
 
     def export_remarks(self) -> Iterator[str]:

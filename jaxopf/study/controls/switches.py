@@ -6,7 +6,7 @@ is left joins each bus to one slack by one path.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Self
 
 import numpy as np
 
@@ -20,19 +20,12 @@ from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Placement, Sites, Values
 from jaxopf.study.controls.placement.shared import Numbered
 from jaxopf.study.rows import table_rows
-from jaxopf.study.schema import Row, Section
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
+from jaxopf.study.spec import Spec
 
 MAX_LOOPS = 200
 
 
-class SwitchKeys(Section):
-    branches: tuple[Row, ...] | Literal["all"] = ()
-
-
-def _switched_rows(grid: Grid, spec: "Spec") -> np.ndarray:
+def _switched_rows(grid: Grid, spec: Spec) -> np.ndarray:
     usable = grid.bus_on[grid.from_bus] & grid.bus_on[grid.to_bus]
     usable[np.array(spec.outages, int) - 1] = False
     if spec.switches.branches == "all":
@@ -46,7 +39,7 @@ def _switched_rows(grid: Grid, spec: "Spec") -> np.ndarray:
     return rows
 
 
-def with_switches_closed(grid: Grid, spec: "Spec") -> Grid:
+def with_switches_closed(grid: Grid, spec: Spec) -> Grid:
     if not spec.switches.branches:
         return grid
     branch = grid.branch.copy()
@@ -70,7 +63,7 @@ class Switches(Numbered):
     was_on: np.ndarray
 
     @classmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         rows, slacks = _switched_rows(grid, spec), grid.gen_bus[roles.slack]
         count = (grid.branch_on.sum() - grid.bus_on.sum() + len(slacks)) * bool(len(rows))
         if count > MAX_LOOPS:
@@ -105,13 +98,13 @@ class Switches(Numbered):
         island = islands(grid, opened)
         return grid.bus_numbers[grid.bus_on & ~np.isin(island, island[self.slack_buses])]
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         on_loops = self.targets[self.loops[:, self.targets].any(0)]
         ranges = np.tile([on_loops.min(), on_loops.max()], (len(self), 1))
         ranges[: len(self._lost(grid))] = self._lost(grid)[:, None]
         return ranges + 1.0
 
-    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+    def placement(self, grid: Grid, spec: Spec) -> Placement:
         return Placement(Port.OPEN, self.key, self.targets, self.targets + 1)
 
     def write(self, grid: Grid, values: Values) -> None:

@@ -1,7 +1,7 @@
 """Turns ratio of chosen transformers."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Literal, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,17 +13,7 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, by_position, numbering
-from jaxopf.study.rows import table_rows
-from jaxopf.study.schema import NonNegative, PositiveRange, Row, Section
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
-
-
-class TapKeys(Section):
-    branches: tuple[Row, ...] | Literal["all"] = ()
-    ratio: PositiveRange | tuple[PositiveRange, ...] = (0.9, 1.1)
-    step: NonNegative | tuple[NonNegative, ...] = 0.0
+from jaxopf.study.spec import Spec
 
 
 class Taps(Kind):
@@ -32,16 +22,9 @@ class Taps(Kind):
     step_origin = 1.0
 
     @classmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
-        rows = cls.chosen_rows(grid, spec)
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
+        rows = spec.taps.rows(grid)
         return cls(rows, Port.RATIO, rows)
-
-    @staticmethod
-    def chosen_rows(grid: Grid, spec: "Spec") -> np.ndarray:
-        if spec.taps.branches != "all":
-            return table_rows(spec.taps.branches, grid.branch, "taps.branches")
-        has_range = grid.tap_range is not None and ~np.isnan(grid.tap_range[:, 0])
-        return np.flatnonzero(grid.branch_on & ((grid.branch[:, col.TAP] != 0) | has_range))
 
     def labels(self, grid: Grid) -> list[str]:
         return [str(row + 1) for row in self.rows]
@@ -71,26 +54,26 @@ class Taps(Kind):
         run_together = numbering(((int(f"{a}{b}"),), k) for (a, b), k in sides)
         return found | {"their two buses, run together": run_together}
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         stated = self.per_device(spec.taps.ratio, (2,), "taps.ratio")
         if grid.tap_range is None:  # a stated range has removed the file's
             return stated
         return np.where(np.isnan(grid.tap_range[self.rows]), stated, grid.tap_range[self.rows])
 
-    def steps(self, spec: "Spec") -> np.ndarray:
+    def steps(self, spec: Spec) -> np.ndarray:
         return self.stated_steps(spec.taps.step, "taps", "step")
 
     def write(self, grid: Grid, values: Values) -> None:
         grid.branch[self.rows, col.TAP] = values[self.key]
 
-    def _outside_default(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def _outside_default(self, grid: Grid, spec: Spec) -> np.ndarray:
         if "ratio" in spec.taps.model_fields_set:
             return self.rows[:0]
         is_default = grid.tap_range is None or np.isnan(grid.tap_range[self.rows, 0])
         own, (low, high) = grid.branch[self.rows, col.TAP], self.ranges(grid, spec).T
         return self.rows[is_default & (own != 0) & ((own < low) | (own > high))]
 
-    def notes(self, grid: Grid, spec: "Spec") -> Iterator[str]:
+    def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
         if spec.taps.branches == "all" and not len(self):
             yield (
                 "no tap is a control: 'all' takes the branches whose ratio is not 0, and there is "

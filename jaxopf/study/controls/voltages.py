@@ -1,6 +1,6 @@
 """Voltage of each bus with a running generator."""
 
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, by_bus
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
+from jaxopf.study.spec import Spec
 
 #: A search keeps between these, if the limits leave it room there.
 _LOWEST_VM_PU, _HIGHEST_VM_PU = 0.1, 2.0
@@ -26,7 +24,7 @@ class Voltages(Kind):
     symbols = ("vg", "v", "vgen", "vm", "u", "ug")
 
     @classmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         return cls(roles.buses, Port.MAGNITUDE, roles.buses)
 
     def labels(self, grid: Grid) -> list[str]:
@@ -38,7 +36,7 @@ class Voltages(Kind):
     def numberings(self, grid: Grid) -> Numberings:
         return by_bus(grid.bus_numbers[self.rows])
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         low, high = grid.bus[self.rows][:, [col.VMIN, col.VMAX]].T
         return np.c_[low.clip(min=0), high]
 

@@ -1,7 +1,7 @@
 """Placed shunt compensators: a susceptance, given by its MVAr at 1 p.u., or a fixed Q."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,19 +9,11 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Values
-from jaxopf.study.controls.placement.shared import AtBuses, OutputOf, SiteOf, SizeOf
-from jaxopf.study.periods.keys import Profile
-from jaxopf.study.schema import NonNegative, Range
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
-
-
-class ShuntKeys(AtBuses):
-    range_mvar: Range | tuple[Range, ...]
-    step_mvar: NonNegative | tuple[NonNegative, ...] = 0.0
-    model: Literal["susceptance", "injection"] = "susceptance"
-    follows: Profile | None = None
+from jaxopf.study.controls.placement.shared import OutputOf, SiteOf, SizeOf
+from jaxopf.study.keys.placement import (
+    ShuntKeys,
+)
+from jaxopf.study.spec import Spec
 
 
 class ShuntSites(SiteOf):
@@ -38,7 +30,7 @@ class ShuntSizes(SizeOf):
         assert isinstance(self.keys, ShuntKeys)
         return Port.REACTIVE if self.keys.model == "injection" else Port.SUSCEPTANCE
 
-    def steps(self, spec: "Spec") -> np.ndarray:
+    def steps(self, spec: Spec) -> np.ndarray:
         assert isinstance(self.keys, ShuntKeys)
         return self.per_device(self.keys.step_mvar, (), "place.compensator.step_mvar")
 

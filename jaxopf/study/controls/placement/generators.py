@@ -1,63 +1,22 @@
 """Placed generators. They inject power, and hold no voltage."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Annotated, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from pydantic import Field
 
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Placement, Shares, Values
-from jaxopf.study.controls.placement.shared import AtBuses, OutputOf, PlaceKeys, SiteOf, SizeOf
-from jaxopf.study.periods.keys import Profile
-from jaxopf.study.schema import Number, Polynomial, Range
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
-
-#: A positive one supplies Q, and a negative one absorbs it.
-PowerFactor = Annotated[Number, Field(ge=-1, le=1)]
-
-
-def reactive_share(factor: float) -> float:
-    """Q for each unit of P."""
-    return float(np.sqrt(1 - factor**2) / factor)
-
-
-def power_factor(p: float, q: float) -> float:
-    """Negative where Q is absorbed."""
-    return float(abs(p) / np.hypot(p, q) * (-1 if q < 0 else 1)) if p or q else 1.0
-
-
-class GeneratorKeys(AtBuses):
-    pg_mw: Range | tuple[Range, ...]
-    qg_mvar: Range | tuple[Range, ...] | None = None
-    power_factor: PowerFactor | tuple[PowerFactor, PowerFactor] | None = None
-    cost: Polynomial | None = None
-    follows: Profile | None = None
-
-    @property
-    def shares(self) -> tuple[float, ...]:
-        """Q for each unit of P: nothing, that of a fixed power factor, or a least and a most."""
-        if self.power_factor is None:
-            return ()
-        factors, place = np.ravel(self.power_factor).tolist(), "place.generator.power_factor"
-        if self.qg_mvar is not None:
-            raise InputError("place.generator: give power_factor or qg_mvar, not both.")
-        if not any(factors):
-            raise InputError(f"{place} is 0. For Q alone, place a compensator.")
-        if not all(factors) or sorted(factors) == [-1, 1]:
-            raise InputError(
-                f"{place}: a range runs through 1, and cannot reach 0: [-0.9, 0.8] is from 0.9 "
-                "absorbing to 0.8 supplying. For a Q that P does not limit, give qg_mvar instead."
-            )
-        shares = tuple(sorted(set(map(reactive_share, factors))))
-        if len(shares) > 1 and np.min(self.pg_mw, initial=0) < 0:
-            raise InputError(f"{place}: a range needs a pg_mw that is never negative.")
-        return shares
+from jaxopf.study.controls.placement.shared import OutputOf, SiteOf, SizeOf
+from jaxopf.study.keys.placement import (
+    GeneratorKeys,
+    PlaceKeys,
+    power_factor,
+)
+from jaxopf.study.spec import Spec
 
 
 class GeneratorSites(SiteOf):
@@ -82,7 +41,7 @@ class GeneratorPower(SizeOf):
     def _reactive_share(self) -> float | None:
         return shares[0] if len(shares := self._keys.shares) == 1 else None
 
-    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+    def placement(self, grid: Grid, spec: Spec) -> Placement:
         own = super().placement(grid, spec)
         if self._keys.is_free:
             if GeneratorReactive.is_wanted(self._keys, sites_are_fixed=False):
@@ -113,7 +72,7 @@ class GeneratorOutput(OutputOf, GeneratorPower):
     key, noun, symbols = "dg_output_mw", "output of placed generator", ("dg_output",)
     size_key = GeneratorPower.key
 
-    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+    def placement(self, grid: Grid, spec: Spec) -> Placement:
         own = super().placement(grid, spec)
         return own._replace(reactive_share=self._reactive_share, cost=self._keys.cost)
 
@@ -132,7 +91,7 @@ class GeneratorReactive(SizeOf):
         assert isinstance(self.keys, GeneratorKeys)
         return Shares(GeneratorPower.key, *self.keys.shares) if self.keys.shares else None
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         assert isinstance(self.keys, GeneratorKeys)
         if not self.keys.shares:
             return super().ranges(grid, spec)
@@ -143,7 +102,7 @@ class GeneratorReactive(SizeOf):
     def feeds(self) -> Port:
         return Port.REACTIVE
 
-    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+    def placement(self, grid: Grid, spec: Spec) -> Placement:
         return Placement(self.feeds(), self.site_key, self.targets, self.numbers)
 
     def write(self, grid: Grid, values: Values) -> None:

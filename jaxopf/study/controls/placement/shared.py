@@ -3,10 +3,9 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
-from pydantic import Field
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
@@ -14,76 +13,12 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Kind, Placement, Shares, Sites, Values
 from jaxopf.study.controls.numbering import Numberings, numbering
-from jaxopf.study.controls.taps import Taps
-from jaxopf.study.periods.keys import FREE, Profile
-from jaxopf.study.rows import bus_rows, running_branches
-from jaxopf.study.schema import BusNumber, NonNegative, Polynomial, Row, Section
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
-
-MAX_DEVICES = 100
-
-
-class PlaceKeys(Section):
-    #: Left out, each listed site has a device.
-    count: Annotated[int, Field(ge=0, le=MAX_DEVICES)] | None = None
-    total: NonNegative | None = None
-    investment: Polynomial | None = None
-
-    @property
-    def follows_key(self) -> Profile | None:
-        """Only some devices have that key."""
-        return getattr(self, "follows", None)
-
-    @property
-    def is_free(self) -> bool:
-        """Whether its output is a control in each period."""
-        return self.follows_key == FREE
-
-    @abstractmethod
-    def site_rows(self, grid: Grid, spec: "Spec", place: str) -> np.ndarray: ...
-
-    @abstractmethod
-    def numbers(self, grid: Grid, rows: np.ndarray) -> np.ndarray: ...
-
-    @property
-    @abstractmethod
-    def listed(self) -> tuple[int, ...] | None: ...
-
-
-class AtBuses(PlaceKeys):
-    buses: tuple[BusNumber, ...] | None = None
-
-    @property
-    def listed(self) -> tuple[int, ...] | None:
-        return self.buses
-
-    def site_rows(self, grid: Grid, spec: "Spec", place: str) -> np.ndarray:
-        if self.buses is not None:
-            return bus_rows(grid, self.buses, f"{place}.buses")
-        return np.setdiff1d(np.flatnonzero(grid.bus_on), grid.gen_bus[grid.gen_on])
-
-    def numbers(self, grid: Grid, rows: np.ndarray) -> np.ndarray:
-        return grid.bus_numbers[rows]
-
-
-class OnBranches(PlaceKeys):
-    branches: tuple[Row, ...] | None = None
-
-    @property
-    def listed(self) -> tuple[int, ...] | None:
-        return self.branches
-
-    def site_rows(self, grid: Grid, spec: "Spec", place: str) -> np.ndarray:
-        """By default the lines: a branch with another ratio than 1, or with a tap, is none."""
-        if self.branches is not None:
-            return running_branches(grid, self.branches, f"{place}.branches")
-        taps = Taps.chosen_rows(grid, spec)
-        return np.setdiff1d(np.flatnonzero(grid.branch_on & (grid.tap_ratio == 1)), taps)
-
-    def numbers(self, grid: Grid, rows: np.ndarray) -> np.ndarray:
-        return rows + 1
+from jaxopf.study.keys.placement import (
+    MAX_DEVICES,
+    AtBuses,
+    PlaceKeys,
+)
+from jaxopf.study.spec import Spec
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +50,7 @@ class OfPlaced(Numbered):
     numbers: np.ndarray
 
     @classmethod
-    def choose(cls, grid: Grid, spec: "Spec", roles: UnitRoles) -> Self:
+    def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         keys, place, none = getattr(spec.place, cls.table), f"place.{cls.table}", np.zeros(0, int)
         if keys is None or keys.count == 0:
             return cls(none, Port.PLACED, none, None, none)
@@ -124,7 +59,7 @@ class OfPlaced(Numbered):
                 f"{place}: give the count of devices, or list up to {MAX_DEVICES} sites that each "
                 "have one."
             )
-        rows = keys.site_rows(grid, spec, place)
+        rows = keys.site_rows(grid, spec.taps, place)
         count = keys.count or len(rows)
         if count > len(rows):
             raise InputError(
@@ -145,7 +80,7 @@ class SiteOf(OfPlaced):
     def is_wanted(cls, keys: PlaceKeys, sites_are_fixed: bool) -> bool:
         return not sites_are_fixed
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         return np.tile([self.numbers.min(), self.numbers.max()], (len(self), 1)).astype(float)
 
     def sites(self, grid: Grid) -> Sites:
@@ -175,7 +110,7 @@ class SizeOf(OfPlaced):
         place = f"place.{self.table}.{self.range_key}"
         return self.per_device(getattr(self.keys, self.range_key), (2,), place)
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         """Where the output is free, the size is the most that it may be in either direction."""
         assert self.keys is not None
         stated = self.stated_ranges()
@@ -188,7 +123,7 @@ class SizeOf(OfPlaced):
         profile = 0.0 if self.keys.is_free else self.keys.follows_key
         return None if profile is None else np.full((1, periods), profile, float)
 
-    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+    def placement(self, grid: Grid, spec: Spec) -> Placement:
         assert self.keys is not None
         total, (low, high) = self.keys.total, self.ranges(grid, spec).T
         if total is not None and (least := np.abs(np.clip(0, low, high)).sum()) > total:
@@ -221,7 +156,7 @@ class OutputOf(SizeOf):
     def is_wanted(cls, keys: PlaceKeys, sites_are_fixed: bool) -> bool:
         return keys.is_free
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         low, high = self.stated_ranges().T
         return np.c_[low.clip(max=0), high.clip(min=0)]
 
@@ -232,7 +167,7 @@ class OutputOf(SizeOf):
     def shares_of_size(self, periods: int) -> None:
         """It gives what it is set to."""
 
-    def placement(self, grid: Grid, spec: "Spec") -> Placement:
+    def placement(self, grid: Grid, spec: Spec) -> Placement:
         return Placement(self.feeds(), self.site_key, self.targets, self.numbers)
 
     def devices(self, values: Values) -> Iterator[Device]:

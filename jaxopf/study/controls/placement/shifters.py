@@ -6,12 +6,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Values
-from jaxopf.study.controls.placement.shared import OnBranches, SiteOf, SizeOf
-from jaxopf.study.schema import Range
-
-
-class ShifterKeys(OnBranches):
-    shift_deg: Range | tuple[Range, ...]
+from jaxopf.study.controls.placement.shared import SiteOf, SizeOf
 
 
 class ShifterSites(SiteOf):

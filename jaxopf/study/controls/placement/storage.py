@@ -1,7 +1,6 @@
 """Placed storage. Its size is its power, and it holds so many hours of that."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,21 +9,12 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Shares, Values
-from jaxopf.study.controls.placement.shared import AtBuses, OutputOf, PlaceKeys, SiteOf, SizeOf
-from jaxopf.study.periods.keys import StorageTraits
-from jaxopf.study.schema import Positive, Range
-
-if TYPE_CHECKING:
-    from jaxopf.study.spec import Spec
-
-
-class StorageKeys(AtBuses, StorageTraits):
-    power_mw: Range | tuple[Range, ...]
-    hours: Positive
-
-    @property
-    def is_free(self) -> bool:
-        return True
+from jaxopf.study.controls.placement.shared import OutputOf, SiteOf, SizeOf
+from jaxopf.study.keys.placement import (
+    PlaceKeys,
+    StorageKeys,
+)
+from jaxopf.study.spec import Spec
 
 
 class StorageSites(SiteOf):
@@ -39,7 +29,7 @@ class StorageSizes(SizeOf):
     def feeds(self) -> Port:
         return Port.ACTIVE
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         if (self.stated_ranges() < 0).any():
             raise InputError("place.storage.power_mw is a range of sizes, and cannot be negative.")
         return self.stated_ranges()
@@ -52,7 +42,7 @@ class PlacedStoragePower(OutputOf, StorageSizes):
     key, noun, symbols = "placed_storage_mw", "P of placed storage", ("placed_storage",)
     size_key = StorageSizes.key
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         return self.stated_ranges()[:, 1:] * [-1, 1] + 0.0
 
     def shares(self) -> Shares | None:
@@ -77,7 +67,7 @@ class PlacedStorageReactive(PlacedStoragePower):
     def feeds(self) -> Port:
         return Port.REACTIVE
 
-    def ranges(self, grid: Grid, spec: "Spec") -> np.ndarray:
+    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         return self.stated_ranges()
 
     def shares(self) -> None:

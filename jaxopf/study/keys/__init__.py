@@ -1,0 +1,1 @@
+"""What a study states. These classes are the schema of a study file."""

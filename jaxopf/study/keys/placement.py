@@ -1,0 +1,165 @@
+"""The keys of `[place]`."""
+
+from abc import abstractmethod
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
+
+from jaxopf.errors import InputError, listing
+from jaxopf.grid import columns as col
+from jaxopf.grid.tables import Grid
+from jaxopf.study.keys.controls import TapKeys
+from jaxopf.study.periods.keys import FREE, Profile, StorageTraits
+from jaxopf.study.rows import bus_rows, running_branches
+from jaxopf.study.schema import (
+    BusNumber,
+    NonNegative,
+    Number,
+    Polynomial,
+    Positive,
+    Range,
+    Row,
+    Section,
+)
+
+MAX_DEVICES = 100
+
+
+class PlaceKeys(Section):
+    #: Left out, each listed site has a device.
+    count: Annotated[int, Field(ge=0, le=MAX_DEVICES)] | None = None
+    total: NonNegative | None = None
+    investment: Polynomial | None = None
+
+    @property
+    def follows_key(self) -> Profile | None:
+        """Only some devices have that key."""
+        return getattr(self, "follows", None)
+
+    @property
+    def is_free(self) -> bool:
+        """Whether its output is a control in each period."""
+        return self.follows_key == FREE
+
+    @abstractmethod
+    def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray: ...
+
+    @abstractmethod
+    def numbers(self, grid: Grid, rows: np.ndarray) -> np.ndarray: ...
+
+    @property
+    @abstractmethod
+    def listed(self) -> tuple[int, ...] | None: ...
+
+
+class AtBuses(PlaceKeys):
+    buses: tuple[BusNumber, ...] | None = None
+
+    @property
+    def listed(self) -> tuple[int, ...] | None:
+        return self.buses
+
+    def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray:
+        if self.buses is not None:
+            return bus_rows(grid, self.buses, f"{place}.buses")
+        return np.setdiff1d(np.flatnonzero(grid.bus_on), grid.gen_bus[grid.gen_on])
+
+    def numbers(self, grid: Grid, rows: np.ndarray) -> np.ndarray:
+        return grid.bus_numbers[rows]
+
+
+class OnBranches(PlaceKeys):
+    branches: tuple[Row, ...] | None = None
+
+    @property
+    def listed(self) -> tuple[int, ...] | None:
+        return self.branches
+
+    def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray:
+        """By default the lines: a branch with another ratio than 1, or with a tap, is none."""
+        if self.branches is not None:
+            return running_branches(grid, self.branches, f"{place}.branches")
+        return np.setdiff1d(np.flatnonzero(grid.branch_on & (grid.tap_ratio == 1)), taps.rows(grid))
+
+    def numbers(self, grid: Grid, rows: np.ndarray) -> np.ndarray:
+        return rows + 1
+
+
+#: A positive one supplies Q, and a negative one absorbs it.
+PowerFactor = Annotated[Number, Field(ge=-1, le=1)]
+
+
+def reactive_share(factor: float) -> float:
+    """Q for each unit of P."""
+    return float(np.sqrt(1 - factor**2) / factor)
+
+
+def power_factor(p: float, q: float) -> float:
+    """Negative where Q is absorbed."""
+    return float(abs(p) / np.hypot(p, q) * (-1 if q < 0 else 1)) if p or q else 1.0
+
+
+class GeneratorKeys(AtBuses):
+    pg_mw: Range | tuple[Range, ...]
+    qg_mvar: Range | tuple[Range, ...] | None = None
+    power_factor: PowerFactor | tuple[PowerFactor, PowerFactor] | None = None
+    cost: Polynomial | None = None
+    follows: Profile | None = None
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """Q for each unit of P: nothing, that of a fixed power factor, or a least and a most."""
+        if self.power_factor is None:
+            return ()
+        factors, place = np.ravel(self.power_factor).tolist(), "place.generator.power_factor"
+        if self.qg_mvar is not None:
+            raise InputError("place.generator: give power_factor or qg_mvar, not both.")
+        if not any(factors):
+            raise InputError(f"{place} is 0. For Q alone, place a compensator.")
+        if not all(factors) or sorted(factors) == [-1, 1]:
+            raise InputError(
+                f"{place}: a range runs through 1, and cannot reach 0: [-0.9, 0.8] is from 0.9 "
+                "absorbing to 0.8 supplying. For a Q that P does not limit, give qg_mvar instead."
+            )
+        shares = tuple(sorted(set(map(reactive_share, factors))))
+        if len(shares) > 1 and np.min(self.pg_mw, initial=0) < 0:
+            raise InputError(f"{place}: a range needs a pg_mw that is never negative.")
+        return shares
+
+
+class ShuntKeys(AtBuses):
+    range_mvar: Range | tuple[Range, ...]
+    step_mvar: NonNegative | tuple[NonNegative, ...] = 0.0
+    model: Literal["susceptance", "injection"] = "susceptance"
+    follows: Profile | None = None
+
+
+class SeriesKeys(OnBranches):
+    compensation: Range | tuple[Range, ...]
+
+    def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray:
+        if np.max(self.compensation, initial=0) >= 1:
+            raise InputError(
+                f"{place}.compensation is a share of the reactance, and must be under 1."
+            )
+        rows = super().site_rows(grid, taps, place)
+        reactance = grid.branch[rows, col.BR_X]
+        if self.branches is not None and not reactance.all():
+            raise InputError(
+                f"{place}.branches: row {listing(rows[reactance == 0] + 1)} has no reactance."
+            )
+        return rows if self.branches is not None else rows[reactance > 0]
+
+
+class ShifterKeys(OnBranches):
+    shift_deg: Range | tuple[Range, ...]
+
+
+class StorageKeys(AtBuses, StorageTraits):
+    power_mw: Range | tuple[Range, ...]
+    hours: Positive
+
+    @property
+    def is_free(self) -> bool:
+        return True
