@@ -195,10 +195,12 @@ def sweep(
         scheduler=scheduler,
         progress=True,
     )
+    from jaxopf.answers.sweeps.sweep import rows_of  # slow to import
+
     tables = {
         "statistics": result.statistics().reset_index(),
         "tests": result.tests,
-        "totals": result._totals,
+        "totals": rows_of(result).totals,
         **({"limits": result.limits} if fixed else {}),
     }
     records = {key: table.to_dict("records") for key, table in tables.items()}

@@ -17,6 +17,7 @@ from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
 from jaxopf.answers.summary import html_table
 from jaxopf.answers.sweeps.summary import row_table
+from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.answers.tables import part_table, readable_tables
 from jaxopf.errors import InputError
 from jaxopf.io import folders
@@ -29,8 +30,6 @@ from jaxopf.report.periods import sections
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from jaxopf.answers.sweeps.sweep import Sweep
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 500, 40
 _SETTING_KEYS = ("case", "settings", "study", "specification", "versions")
@@ -84,7 +83,7 @@ def _figures(record: StoredAnswer) -> Iterator[tuple[str, Axes]]:
                 yield caption, draw(record, style.detached_axes())
 
 
-def _plots(record: "Result | Front | Sweep") -> list[tuple[str, Callable[..., Axes], bool]]:
+def _plots(record: Result | Front | Sweep) -> list[tuple[str, Callable[..., Axes], bool]]:
     if isinstance(record, Front):
         return [
             (
@@ -112,11 +111,12 @@ def _plots(record: "Result | Front | Sweep") -> list[tuple[str, Callable[..., Ax
             ("Branch loading", plot.branch_loading, record.converged),
             ("Network (schematic)", plot.network, record.converged),
         ]
-    rows, varied = record._outcomes, record._varied
+    sweep = rows_of(record)
+    rows, varied = sweep.outcomes, sweep.varied
     compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
-    has_curve = len(rows) > 0 and sweep_plots.longest_axis(record) in varied
-    several = " (median and range over feasible rows)" * (len(varied) > 1 or record._runs > 1)
-    dispatch = sweep_plots.Dispatch.of(record)
+    has_curve = len(rows) > 0 and sweep_plots.longest_axis(sweep) in varied
+    several = " (median and range over feasible rows)" * (len(varied) > 1 or sweep.runs > 1)
+    dispatch = sweep_plots.Dispatch.of(sweep)
     return [
         (f"Objective{several}", plot.sweep_curve, has_curve),
         *([(dispatch.caption, lambda _, ax: dispatch.draw(ax), True)] if dispatch else []),
@@ -159,7 +159,7 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
         return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Front):
         return sections.front_table(content_of(record).points)
-    return {"Rows": row_table(record)}
+    return {"Rows": row_table(rows_of(record))}
 
 
 def _with_units(runs: "pd.DataFrame", comparison: Comparison) -> "pd.DataFrame":

@@ -1,7 +1,7 @@
 """Plots of searches and fronts."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,13 +14,11 @@ from jaxopf.answers.front import Front
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.sweeps.summary import marks_of
+from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.errors import InputError
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import comparison_plots, front_plots, style
 from jaxopf.report.sweep_plots import objective_of
-
-if TYPE_CHECKING:
-    from jaxopf.answers.sweeps.sweep import Sweep
 
 
 def convergence(
@@ -118,15 +116,16 @@ def algorithms(
         objective, marks = content_of(results[0]).provenance.objective, _marks(results)
         units = results[0]._units
     else:
-        searched = results._outcomes.dropna(subset="search_fitness")
-        if (scenario := results._shared_scenario[searched.index]).nunique() > 1:
+        sweep = rows_of(results)
+        searched = sweep.outcomes.dropna(subset="search_fitness")
+        if (scenario := sweep.shared_scenario[searched.index]).nunique() > 1:
             least = searched.search_fitness.groupby(scenario).transform("min")
             searched = searched.assign(search_fitness=searched.search_fitness - least)
             measure = ",\nabove the scenario's least"
         groups = dict(iter(searched.groupby("algorithm")))
         samples = {name: rows.search_fitness for name, rows in groups.items()}
         feasible = [rows.search_feasible for rows in groups.values()]
-        objective, marks, units = objective_of(results), marks_of(results), results._units
+        objective, marks, units = objective_of(sweep), marks_of(sweep), sweep.units
     if not samples:
         raise InputError("There is no search to plot: no row has generations.")
     samples = {name: values * units.factor_of(objective) for name, values in samples.items()}

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxopf.answers.record import content_of
+from jaxopf.answers.sweeps.rows import SweepRows
+from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.errors import InputError, suggest
 from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
 from jaxopf.report import style
@@ -25,7 +26,6 @@ from jaxopf.report.stacks import (
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxopf.answers.sweeps.sweep import Sweep
 
 _AXIS_LABELS = {
     "load_scale": "load scale (1 = the case's loads)",
@@ -40,35 +40,36 @@ _UNIT_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, "#56b4e9", "
 _OTHER_UNITS_COLOURS = ("#b4b4b4", "#d2d2d2")
 
 
-def objective_of(sweep: "Sweep") -> str:
-    manifest = content_of(sweep)
+def objective_of(sweep: SweepRows) -> str:
+    manifest = sweep.manifest
     varies = any(axis == "minimised" or axis.startswith(WEIGHT_PREFIX) for axis in manifest.axes)
     return "objective" if varies else manifest.provenance.objective
 
 
-def longest_axis(sweep: "Sweep", but: Sequence[str] = ("algorithm", "minimised")) -> str:
-    sizes = content_of(sweep).axes
+def longest_axis(sweep: SweepRows, but: Sequence[str] = ("algorithm", "minimised")) -> str:
+    sizes = sweep.manifest.axes
     return max((axis for axis in reversed(sizes) if axis not in but), key=sizes.__getitem__)
 
 
 def sweep_curve(
-    sweep: "Sweep", ax: Axes | None = None, *, x: str | None = None, y: str = "objective"
+    sweep: Sweep, ax: Axes | None = None, *, x: str | None = None, y: str = "objective"
 ) -> Axes:
     """A column against an axis: median and range over feasible rows, with failures marked."""
-    sizes, columns = content_of(sweep).axes, content_of(sweep).columns
-    x = x or longest_axis(sweep)
+    own = rows_of(sweep)
+    sizes, columns = own.manifest.axes, own.manifest.columns
+    x = x or longest_axis(own)
     for name in (x, y):
         if name not in columns:
             raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
     x = "table_row" if x == "label" and "table_row" in sizes else x  # keeps the table's order
-    rows = sweep._outcomes if {x, y} <= set(sweep._outcomes) else sweep.table
-    name, units = objective_of(sweep) if y.endswith("objective") else y, sweep._units
+    rows = own.outcomes if {x, y} <= set(own.outcomes) else own.table
+    name, units = objective_of(own) if y.endswith("objective") else y, own.units
     factors = {x: units.factor_of(x), y: units.factor_of(name)}
     rows = rows.assign(**{key: rows[key] * by for key, by in factors.items() if by != 1})
     ax = style.axes_or_new(ax)
-    split = next((a for a in sweep._varied if a != x and sizes[a] <= _MOST_SERIES), None)
+    split = next((a for a in own.varied if a != x and sizes[a] <= _MOST_SERIES), None)
     usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
-    levels = sweep._level(split) if split else None
+    levels = own.level(split) if split else None
     series = [(None, usable)] if levels is None else usable.groupby(levels)
     for index, (level, group) in enumerate(series):
         spread = group.groupby(x)[y].agg(["min", "median", "max"])
@@ -84,63 +85,63 @@ def sweep_curve(
             ax.fill_between(spread.index, low, high, color=colour, alpha=0.18, linewidth=0)
         label = "feasible rows"
         if levels is not None:
-            named = sweep._labels.get(level or 0) if split == "table_row" else None
+            named = own.labels.get(level or 0) if split == "table_row" else None
             label = short(named) if named else style.literal(f"{levels.name} {level}")
         ax.plot(
             spread.index, spread["median"], markersize=3 if is_crowded else 4, label=label, **look
         )
     mark_failures(ax, rows[x].drop(usable.index).unique(), "a row is not feasible")
-    return style.finish(ax, _label_axis(ax, sweep, x), style.quantity(name, units))
+    return style.finish(ax, _label_axis(ax, own, x), style.quantity(name, units))
 
 
-def _label_axis(ax: Axes, sweep: "Sweep", x: str) -> str:
+def _label_axis(ax: Axes, sweep: SweepRows, x: str) -> str:
     """Set the ticks, and return the axis's title."""
-    if x == "table_row" and sweep._labels:
-        name_ticks(ax, sweep._labels)
+    if x == "table_row" and sweep.labels:
+        name_ticks(ax, sweep.labels)
         return "scenario"
     if x in ("table_row", "outage", "load_sample", "population"):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     if x == "load_mw":
-        return f"total load ({sweep._units.unit('MW')})"
-    return _AXIS_LABELS.get(x, style.quantity(x, sweep._units))
+        return f"total load ({sweep.units.unit('MW')})"
+    return _AXIS_LABELS.get(x, style.quantity(x, sweep.units))
 
 
 @dataclass(frozen=True)
 class Dispatch:
     """Each unit's P along one axis, stacked under the load. The other axes are held fixed."""
 
-    sweep: "Sweep"
+    sweep: SweepRows
     x: str
     #: The load and each unit's P by level of `x`; NaN where no run is feasible.
     power: "pd.DataFrame"
     caption: str
 
     @staticmethod
-    def of(sweep: "Sweep") -> "Dispatch | None":
+    def of(sweep: SweepRows) -> "Dispatch | None":
         """None if no scenario varies or is feasible, or if the slack's P is not stored."""
-        varied, best = sweep._varied, sweep._best_runs
+        varied, best = sweep.varied, sweep.best_runs
         x = (
             "table_row"
             if "table_row" in varied
             else longest_axis(sweep, ("algorithm", "population"))
         )
-        if x not in varied or best.empty or not sweep._unit_columns:
+        if x not in varied or best.empty or not sweep.unit_columns:
             return None
-        rows, held = sweep._outcomes, []
+        rows, held = sweep.outcomes, []
         for axis in (axis for axis in varied if axis != x):
-            levels = sweep._level(axis)
+            levels = sweep.level(axis)
             counts = levels[best.index].value_counts(sort=False)
             level = counts.idxmax()  # the first of those with the most feasible scenarios
             rows, best = (part[levels[part.index] == level] for part in (rows, best))
             held.append(f"{levels.name} {level}")
-        held += ["best run"] * (sweep._runs > 1)
-        along = sweep._level(x)
-        power = sweep._folder.table(["load_mw", *sweep._unit_columns]).to_pandas().loc[best.index]
+        held += ["best run"] * (sweep.runs > 1)
+        along = sweep.level(x)
+        power = sweep.folder.table(["load_mw", *sweep.unit_columns]).to_pandas().loc[best.index]
         power = power.groupby(along[best.index]).first().reindex(np.unique(along[rows.index]))
         return Dispatch(sweep, x, power, "Dispatch" + f" ({', '.join(held)})" * bool(held))
 
     def draw(self, ax: Axes) -> Axes:
-        x, units = self.x, self.sweep._units
+        x, units = self.x, self.sweep.units
         power = self.power * units.factor("MW")
         title = _label_axis(ax, self.sweep, x)
         if x == "load_sample":
@@ -170,7 +171,7 @@ class Dispatch:
 
     def _layers(self) -> Iterator[tuple[str, str, str | None]]:
         """The slacks, then the units by output. The first have names, and the rest are grey."""
-        slacks = content_of(self.sweep).slack_columns or ()
+        slacks = self.sweep.manifest.slack_columns or ()
         size = self.power.drop(columns="load_mw").abs().mean()
         units = sorted(size.index, key=lambda unit: (unit not in slacks, -size[unit]))
         for unit, colour in zip(units, _UNIT_COLOURS, strict=False):

@@ -1,90 +1,86 @@
 """A sweep in short, with the user's labels and without the columns that say nothing."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.answers.findings import q_limit_advice
-from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.sweeps import significance
+from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.io.sweep_manifest import PROBABILITY, WEIGHT_PREFIX
 from jaxopf.io.tables.table_text import Table
 
-if TYPE_CHECKING:
-    import pandas as pd
 
-    from jaxopf.answers.sweeps.sweep import Sweep
-
-
-def summarise(sweep: "Sweep") -> Summary:
-    manifest, rows, varied = content_of(sweep), sweep._outcomes, sweep._varied
+def summarise(sweep: SweepRows) -> Summary:
+    manifest, rows, varied = sweep.manifest, sweep.outcomes, sweep.varied
     verdict = f"{sweep.name}: {rows.feasible.sum():,} of {manifest.rows:,} rows are feasible"
     verdict += "." if sweep.complete else f"; {manifest.rows - len(rows):,} are not computed yet."
     failed = rows.loc[~rows.feasible, [*_keys(sweep), "status", "reason"]]
     tables = {
         "Limits that break, and their excess": sweep.limits.to_dict("list")
-        if sweep._is_fixed
+        if sweep.is_fixed
         else {},
         **_objective_table(sweep),
         **_totals_table(sweep),
         "Algorithms compared on the search's penalised objective": sweep.tests.to_dict("list"),
         "Rows that are not feasible": failed.to_dict("list"),
     }
-    is_search_alone = sweep._has_search and not manifest.specification.settings["refine"]
+    is_search_alone = sweep.has_search and not manifest.specification.settings["refine"]
     advice = q_limit_advice(rows.reason) if is_search_alone else []
     facts = {
         "Minimised": manifest.provenance.objective if "minimised" not in varied else "by row",
         "Axes": ", ".join(f"{axis} ({manifest.axes[axis]:,})" for axis in varied) or "none",
         "Settings": "one solution, held fixed"
-        if sweep._is_fixed
+        if sweep.is_fixed
         else settings_line(manifest.specification.settings),
         "Status": ", ".join(f"{n:,} {status}" for status, n in rows.status.value_counts().items()),
         **_too_few_runs(sweep),
         **_refined_alike(sweep),
         **note_facts([*manifest.provenance.notes, *advice, *marks_of(sweep).footnotes(ALL_CASES)]),
     }
-    return Summary(verdict, sweep.feasible, facts, tables, _objective_unit(sweep), sweep._units)
+    return Summary(verdict, sweep.feasible, facts, tables, _objective_unit(sweep), sweep.units)
 
 
-def _objective_unit(sweep: "Sweep") -> str:
-    manifest = content_of(sweep)
+def _objective_unit(sweep: SweepRows) -> str:
+    manifest = sweep.manifest
     varies = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
-    return "" if varies else sweep._units.of_term(manifest.provenance.objective)
+    return "" if varies else sweep.units.of_term(manifest.provenance.objective)
 
 
-def marks_of(sweep: "Sweep") -> Marks:
-    rows = sweep._outcomes
+def marks_of(sweep: SweepRows) -> Marks:
+    rows = sweep.outcomes
     if not rows.reason.str.contains("the search ", regex=False).any():
         return Marks.from_remarks([])
     return Marks.from_remarks(zip(rows.algorithm, rows.reason, strict=True))
 
 
-def _keys(sweep: "Sweep") -> list[str]:
+def _keys(sweep: SweepRows) -> list[str]:
     """The columns that tell the rows apart."""
-    axes = [*sweep._varied, *["label"] * bool(sweep._labels)]
-    axes += [PROBABILITY] * sweep._is_weighted
-    return ["scenario", *["run"] * (sweep._runs > 1), *axes]
+    axes = [*sweep.varied, *["label"] * bool(sweep.labels)]
+    axes += [PROBABILITY] * sweep.is_weighted
+    return ["scenario", *["run"] * (sweep.runs > 1), *axes]
 
 
-def _lists_rows(sweep: "Sweep") -> bool:
+def _lists_rows(sweep: SweepRows) -> bool:
     """Whether each group is one row, so that statistics would only repeat its objective."""
-    return sweep._runs == 1 and set(sweep._varied) <= set(sweep._default_groups)
+    return sweep.runs == 1 and set(sweep.varied) <= set(sweep.default_groups)
 
 
-def row_table(sweep: "Sweep") -> Table:
+def row_table(sweep: SweepRows) -> Table:
     """Each row's keys and main figures."""
-    rows, slacks = sweep._outcomes, content_of(sweep).slack_columns or ()
-    searched = ["search_objective", "search_feasible"] * sweep._has_search
-    figures = [sweep._load_columns[0], "cost", "loss", *slacks, *searched]
+    rows, slacks = sweep.outcomes, sweep.manifest.slack_columns or ()
+    searched = ["search_objective", "search_feasible"] * sweep.has_search
+    figures = [sweep.load_columns[0], "cost", "loss", *slacks, *searched]
     figures = [name for name in figures if name in rows]
     figures = [name for name in figures if not rows[name].equals(rows.objective)]
     shown = [*_keys(sweep), "status", "objective", *_telling(rows, figures)]
     return dict(rows[shown].to_dict("list"))
 
 
-def _telling(table: "pd.DataFrame", names: Sequence[str]) -> list[str]:
+def _telling(table: pd.DataFrame, names: Sequence[str]) -> list[str]:
     """Leave out columns that are empty, or the same in each of several rows."""
     fewest = min(2, len(table))
     return [
@@ -94,16 +90,16 @@ def _telling(table: "pd.DataFrame", names: Sequence[str]) -> list[str]:
     ]
 
 
-def _objective_table(sweep: "Sweep") -> dict[str, Table]:
+def _objective_table(sweep: SweepRows) -> dict[str, Table]:
     if _lists_rows(sweep):
         return {"Rows": row_table(sweep)}
     groups = sweep.statistics()
-    table = groups.reset_index(drop=sweep._default_groups[0] not in sweep._varied)
+    table = groups.reset_index(drop=sweep.default_groups[0] not in sweep.varied)
     keys = [name for name in table if name not in groups]
-    if "table_row" in keys and sweep._labels:
-        table["label"] = table.table_row.map(sweep._labels)
+    if "table_row" in keys and sweep.labels:
+        table["label"] = table.table_row.map(sweep.labels)
         keys.append("label")
-    searched = ["search_feasible_share", "search_mean"] * sweep._has_search
+    searched = ["search_feasible_share", "search_mean"] * sweep.has_search
     # A figure that is the same in every group is still the answer; a share of 1 is no news.
     figures = [
         name
@@ -111,27 +107,27 @@ def _objective_table(sweep: "Sweep") -> dict[str, Table]:
         if table[name].notna().any() and not (name.endswith("share") and table[name].eq(1).all())
     ]
     shown = table[[*keys, *_telling(table, ["rows"]), *figures]]
-    weighted = ", by their probabilities" * sweep._is_weighted
+    weighted = ", by their probabilities" * sweep.is_weighted
     return {f"Objective over feasible rows{weighted}": shown.to_dict("list")}
 
 
-def _totals_table(sweep: "Sweep") -> dict[str, Table]:
-    totals = sweep._totals
+def _totals_table(sweep: SweepRows) -> dict[str, Table]:
+    totals = sweep.totals
     if totals.empty or not totals.feasible_scenarios.any():
         return {}
     counts = zip(totals.feasible_scenarios, totals.scenarios, strict=True)
     table = totals.assign(scenarios=[f"{counted:,} of {planned:,}" for counted, planned in counts])
     table = table.drop(columns="feasible_scenarios").dropna(axis=1, how="all")
-    each = ", each by its best run" * (sweep._runs > 1)
-    energy = sweep._units.unit("MW") + "h"
+    each = ", each by its best run" * (sweep.runs > 1)
+    energy = sweep.units.unit("MW") + "h"
     title = f"Totals over feasible scenarios{each}"
-    if sweep._is_weighted:
+    if sweep.is_weighted:
         title = f"Expected values over feasible scenarios{each}"
         if any(table.objective.equals(table.get(term)) for term in ("cost", "loss")):
             table = table.drop(columns="objective")
-    elif not sweep._units.over_time:
+    elif not sweep.units.over_time:
         title += f" ($ and {energy}, if each lasts an hour)"
-    shown = sweep._units.table(dict(table.to_dict("list")), _objective_unit(sweep))
+    shown = sweep.units.table(dict(table.to_dict("list")), _objective_unit(sweep))
     return {title: {name: list(map(_without_exponent, shown[name])) for name in shown}}
 
 
@@ -139,8 +135,8 @@ def _without_exponent(value: object) -> object:
     return round(value) if isinstance(value, float) and 1e6 <= abs(value) < 1e15 else value
 
 
-def _refined_alike(sweep: "Sweep") -> dict[str, str]:
-    if "algorithm" not in sweep._varied or not content_of(sweep).specification.settings["refine"]:
+def _refined_alike(sweep: SweepRows) -> dict[str, str]:
+    if "algorithm" not in sweep.varied or not sweep.manifest.specification.settings["refine"]:
         return {}
     return {
         "Refined": "refinement takes most searches to one optimum, so only the search columns tell "
@@ -148,10 +144,10 @@ def _refined_alike(sweep: "Sweep") -> dict[str, str]:
     }
 
 
-def _too_few_runs(sweep: "Sweep") -> dict[str, str]:
-    if "algorithm" not in sweep._varied or sweep._paired_fitness.shape[1] < 2:
+def _too_few_runs(sweep: SweepRows) -> dict[str, str]:
+    if "algorithm" not in sweep.varied or sweep.paired_fitness.shape[1] < 2:
         return {}
-    if (runs := significance.count_runs(sweep._paired_fitness)) >= significance.FEWEST_RUNS:
+    if (runs := significance.count_runs(sweep.paired_fitness)) >= significance.FEWEST_RUNS:
         return {}
     return {
         "Algorithms": f"too few runs to test one against another: {runs}, where it takes "

@@ -75,7 +75,7 @@ def test_a_released_folder_keeps_its_own_columns(tmp_path):
     (folder / "results" / "part-0000001.parquet").unlink()
     sweep = jaxopf.sweep(tmp_path / "grid.m", folder, load_scale="0.8:1:3", runs=2, generations=3)
     assert list(sweep.table) == list(pd.read_csv(folder / "results.csv")) == columns
-    assert list(sweep._totals) == ["feasible_scenarios", "scenarios", "cost", "loss"]
+    assert list(sweep._rows.totals) == ["feasible_scenarios", "scenarios", "cost", "loss"]
     assert "Dispatch" not in jaxopf.write_report(folder).read_text()
 
 
