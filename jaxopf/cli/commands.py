@@ -245,7 +245,9 @@ def compare(
         progress=True,
     )
     print(f"Tables, figures and controls are in {out}: see report.html.", file=sys.stderr)
-    output.finish(comparison, as_json, (), _MOST_ALGORITHMS, **comparison._tables)
+    from jaxopf.answers.comparisons.comparison import runs_of  # slow to import
+
+    output.finish(comparison, as_json, (), _MOST_ALGORITHMS, **runs_of(comparison).tables)
 
 
 @app.command()

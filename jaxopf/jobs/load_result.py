@@ -32,7 +32,7 @@ def load_result(path: PathLike) -> Any:
     with folders.refusing_damage(place):
         folder = place if place.is_dir() else place.parent
         if kind == "comparison":
-            from jaxopf.answers.comparisons.fronts import opened
+            from jaxopf.answers.comparisons.comparison import opened
 
             answer = opened(from_document(Manifest, document), folder)
         elif kind == "sweep":

@@ -8,7 +8,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxopf.answers.comparisons.comparison import Comparison
+from jaxopf.answers.comparisons.comparison import Comparison, runs_of
+from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.statistics import ALL_CASES, too_few_runs
 from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.answers.record import PathLike, as_path
@@ -76,7 +77,7 @@ def compare(
     # Tables from before there was this one have no marks, and Friedman's test over runs.
     if (path / "tables/tests.csv").exists() and not (path / "tables/against.csv").exists():
         set_aside(path)
-    for name, content in _files(comparison):
+    for name, content in _files(runs_of(comparison)):
         if not os.path.lexists(path / name):  # one that is there may have been edited
             write_atomically(path / name, content)
     write_report(path)
@@ -105,7 +106,7 @@ def _fronts(terms: str | Sequence[str] | None, points: int | None) -> Fronts | N
 
 
 def _warned_of(comparison: Comparison) -> Comparison:
-    for note in comparison._marks.footnotes(ALL_CASES):
+    for note in runs_of(comparison).marks.footnotes(ALL_CASES):
         warnings.warn(note, stacklevel=3)
     return comparison
 
@@ -155,8 +156,8 @@ def _claim(path: Path) -> None:
         )
 
 
-def _files(comparison: Comparison) -> Iterator[tuple[str, str | bytes]]:
-    for name, frame in comparison._csv_frames.items():
+def _files(comparison: ComparisonRows) -> Iterator[tuple[str, str | bytes]]:
+    for name, frame in comparison.csv_frames.items():
         yield f"tables/{name}.csv", to_csv(plain_table(frame.to_dict("list")))
     for name, (title, table, footnotes) in paper_tables(comparison).items():
         shown = for_people(table)
@@ -166,12 +167,12 @@ def _files(comparison: Comparison) -> Iterator[tuple[str, str | bytes]]:
         for suffix in ("png", "pdf"):
             yield f"figures/{name}.{suffix}", style.image(ax, suffix, dpi=300)
     taken: set[str] = set()
-    for best in comparison._best_runs.to_dict("records"):
+    for best in comparison.best_runs.to_dict("records"):
         name = re.sub(r"[^\w.=-]+", "_", f"{best['case']}-{best['algorithm']}", flags=re.ASCII)[
             :120
         ].strip("._")
         while name.lower() in taken:
             name += "_"
         taken.add(name.lower())
-        keys = "case", "algorithm", "run", *comparison._SOLUTION_KEYS, "feasible", "controls"
+        keys = "case", "algorithm", "run", *comparison.SOLUTION_KEYS, "feasible", "controls"
         yield f"controls/{name}.json", to_json(plain({key: best[key] for key in keys}))

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxopf.answers.comparisons.columns import gap
-from jaxopf.answers.comparisons.comparison import Comparison
-from jaxopf.answers.comparisons.fronts import FrontComparison
+from jaxopf.answers.comparisons.comparison import Comparison, runs_of
+from jaxopf.answers.comparisons.fronts import FrontRows
+from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.errors import InputError
 from jaxopf.report import front_plots, style
@@ -32,38 +33,38 @@ class _Measure(NamedTuple):
     refined: float = np.nan
 
 
-def _measure(comparison: Comparison, case: str, as_gap: bool) -> _Measure:
-    if isinstance(comparison, FrontComparison):
-        volume = comparison._refined_volume(case) or np.nan
+def _measure(comparison: ComparisonRows, case: str, as_gap: bool) -> _Measure:
+    if isinstance(comparison, FrontRows):
+        volume = comparison.refined_volume(case) or np.nan
         return _Measure("hypervolume", np.asarray, refined=volume)
-    optimum, objective = comparison.optima[case], comparison._objectives[case]
+    optimum, objective = comparison.optima[case], comparison.objectives[case]
     if as_gap and not np.isnan(optimum):
         return _Measure(
             "relative gap to the optimum",
             lambda values: np.maximum(gap(values, optimum), _LEAST_GAP),
             "log",
         )
-    units = comparison._units(case)
+    units = comparison.units(case)
     factor = units.factor_of(objective)
     label = style.quantity(objective, units)
     return _Measure(label, lambda values: factor * values, refined=factor * optimum)
 
 
-def _name(comparison: Comparison, case: str, algorithm: str) -> str:
-    return style.literal(comparison._marks.signed(case, algorithm))
+def _name(comparison: ComparisonRows, case: str, algorithm: str) -> str:
+    return style.literal(comparison.marks.signed(case, algorithm))
 
 
-def _finished(comparison: Comparison, case: str, ax: Axes) -> Axes:
-    studies = ", ".join(comparison._cases) if case == ALL_CASES else case
-    return style.footnotes(style.titled(ax, studies), comparison._marks.footnotes(case))
+def _finished(comparison: ComparisonRows, case: str, ax: Axes) -> Axes:
+    studies = ", ".join(comparison.cases) if case == ALL_CASES else case
+    return style.footnotes(style.titled(ax, studies), comparison.marks.footnotes(case))
 
 
 def convergence(
-    comparison: Comparison, ax: Axes | None, case: str | None, as_gap: bool = True
+    comparison: ComparisonRows, ax: Axes | None, case: str | None, as_gap: bool = True
 ) -> Axes:
-    case = comparison._case(case)
-    used, measure = comparison._checkpoints, _measure(comparison, case, as_gap)
-    medians = {name: np.median(values, axis=0) for name, values in comparison._curves(case).items()}
+    case = comparison.case(case)
+    used, measure = comparison.checkpoints, _measure(comparison, case, as_gap)
+    medians = {name: np.median(values, axis=0) for name, values in comparison.curves(case).items()}
     if not all(map(len, medians.values())):
         raise InputError(f"There is no hypervolume to plot: {case} has no refined front.")
     ax = style.axes_or_new(ax)
@@ -86,9 +87,9 @@ def convergence(
     return _finished(comparison, case, ax)
 
 
-def boxes(comparison: Comparison, ax: Axes | None, case: str | None) -> Axes:
-    case, ax = comparison._case(case), style.axes_or_new(ax)
-    measure, runs = _measure(comparison, case, True), comparison._ranked
+def boxes(comparison: ComparisonRows, ax: Axes | None, case: str | None) -> Axes:
+    case, ax = comparison.case(case), style.axes_or_new(ax)
+    measure, runs = _measure(comparison, case, True), comparison.ranked
     runs = runs[runs.case == case]
     groups = dict(iter(runs.groupby("algorithm", sort=False)))
     median = {
@@ -114,10 +115,14 @@ def boxes(comparison: Comparison, ax: Axes | None, case: str | None) -> Axes:
 
 def mean_ranks(comparison: Comparison, ax: Axes | None = None, *, case: str | None = None) -> Axes:
     """Friedman's mean ranks on one case, or by default over all. The best is at the top."""
+    return _ranks(runs_of(comparison), ax, case)
+
+
+def _ranks(comparison: ComparisonRows, ax: Axes | None, case: str | None) -> Axes:
     ranks = comparison.ranks
     if ranks.empty:
         raise InputError("There are no ranks to plot: no run is finished for every algorithm.")
-    case = ranks.case.iloc[-1] if case is None else comparison._case(case)
+    case = ranks.case.iloc[-1] if case is None else comparison.case(case)
     ranks = ranks[ranks.case == case][::-1]
     ax = style.axes_or_new(ax)
     bars = ax.barh(range(len(ranks)), ranks.mean_rank, 0.6, color=style.BLUE)
@@ -128,7 +133,7 @@ def mean_ranks(comparison: Comparison, ax: Axes | None = None, *, case: str | No
     return _finished(comparison, case, ax)
 
 
-def _of_objective(comparison: Comparison, case: str) -> Iterator[tuple[str, str, Axes]]:
+def _of_objective(comparison: ComparisonRows, case: str) -> Iterator[tuple[str, str, Axes]]:
     caption = (
         "each line is the median over an algorithm's runs of the best feasible point so far. It "
         "starts once most runs have one."
@@ -139,7 +144,7 @@ def _of_objective(comparison: Comparison, case: str) -> Iterator[tuple[str, str,
     yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
 
 
-def _of_fronts(comparison: FrontComparison, case: str) -> Iterator[tuple[str, str, Axes]]:
+def _of_fronts(comparison: FrontRows, case: str) -> Iterator[tuple[str, str, Axes]]:
     caption = "the front of each algorithm's median run, over the refined front."
     yield "fronts", caption, front_plots.fronts(comparison, style.detached_axes(), case, True)
     if len(comparison.refined_fronts[case]):
@@ -151,18 +156,18 @@ def _of_fronts(comparison: FrontComparison, case: str) -> Iterator[tuple[str, st
         yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
 
 
-def figures(comparison: Comparison) -> Iterator[tuple[str, str, Axes]]:
+def figures(comparison: ComparisonRows) -> Iterator[tuple[str, str, Axes]]:
     """Yield the file name, caption and axes of each figure."""
-    started = [case for case in comparison._cases if (comparison.runs.case == case).any()]
+    started = [case for case in comparison.cases if (comparison.runs.case == case).any()]
     for case in started:
-        suffix = f"-{comparison._cases.index(case) + 1}" * (len(comparison._cases) > 1)
+        suffix = f"-{comparison.cases.index(case) + 1}" * (len(comparison.cases) > 1)
         for name, caption, ax in (
             _of_fronts(comparison, case)
-            if isinstance(comparison, FrontComparison)
+            if isinstance(comparison, FrontRows)
             else _of_objective(comparison, case)
         ):
             yield name + suffix, f"{case}: {caption}", ax
     if len(comparison.ranks):
         over = "the studies" if len(started) > 1 else f"the runs on {started[0]}"
         caption = f"Friedman mean ranks over {over}: each bar is an algorithm's mean place."
-        yield "ranks", caption, mean_ranks(comparison, style.detached_axes())
+        yield "ranks", caption, _ranks(comparison, style.detached_axes(), None)

@@ -6,18 +6,18 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxopf.answers.comparisons.fronts import FrontComparison
+from jaxopf.answers.comparisons.fronts import FrontRows
 from jaxopf.report import style
 
 #: Rows and columns of panels, and the figure's height in inches, for each count of terms.
 _PANELS = {3: (2, 2, 6.0), 4: (3, 2, 8.0)}
 
 
-def fronts(comparison: FrontComparison, ax: Axes, case: str | None, whole_figure: bool) -> Axes:
+def fronts(comparison: FrontRows, ax: Axes, case: str | None, whole_figure: bool) -> Axes:
     """With `whole_figure`, each two terms get a panel. Otherwise `ax` shows the first two."""
-    case, figure = comparison._case(case), ax.figure
+    case, figure = comparison.case(case), ax.figure
     pairs = list(combinations(range(len(comparison.terms)), 2))
-    notes = comparison._marks.footnotes(case)
+    notes = comparison.marks.footnotes(case)
     if len(pairs) == 1 or not whole_figure:
         _panel(comparison, ax, case, pairs[0])
         style.legend_beside(ax)
@@ -40,8 +40,8 @@ def fronts(comparison: FrontComparison, ax: Axes, case: str | None, whole_figure
     return panels[0]
 
 
-def _panel(comparison: FrontComparison, ax: Axes, case: str, pair: tuple[int, int]) -> None:
-    units, terms = comparison._units(case), [comparison.terms[place] for place in pair]
+def _panel(comparison: FrontRows, ax: Axes, case: str, pair: tuple[int, int]) -> None:
+    units, terms = comparison.units(case), [comparison.terms[place] for place in pair]
 
     def shown(front: np.ndarray) -> np.ndarray:
         return np.asarray(front[:, pair] * [units.factor_of(term) for term in terms]).T
@@ -49,9 +49,9 @@ def _panel(comparison: FrontComparison, ax: Axes, case: str, pair: tuple[int, in
     refined = comparison.refined_fronts[case]
     label = "refined" + " (no feasible point)" * (not len(refined))
     ax.plot(*shown(refined), ".", color=style.GREY, markersize=3, label=label, zorder=3)
-    for name, front in comparison._median_fronts(case).items():
-        label = comparison._marks.signed(case, name) + " (mostly infeasible)" * (not len(front))
-        look = style.series(comparison._algorithms.index(name))
+    for name, front in comparison.median_fronts(case).items():
+        label = comparison.marks.signed(case, name) + " (mostly infeasible)" * (not len(front))
+        look = style.series(comparison.algorithms.index(name))
         (line,) = ax.plot(*shown(front), label=style.literal(label), **look)
         line.set(linestyle="none", markersize=4, markerfacecolor="none", markeredgewidth=0.7)
     style.finish(ax, *(style.quantity(term, units) for term in terms))

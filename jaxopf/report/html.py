@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import jinja2
 from matplotlib.axes import Axes
 
-from jaxopf.answers.comparisons.comparison import Comparison
+from jaxopf.answers.comparisons.comparison import Comparison, runs_of
+from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.answers.front import Front
 from jaxopf.answers.record import PathLike, as_path, content_of
@@ -76,7 +77,7 @@ def _figures(record: StoredAnswer) -> Iterator[tuple[str, Axes]]:
     if isinstance(record, Reproduction):
         yield from ((caption, ax) for _, caption, ax in paper.figures(record))
     elif isinstance(record, Comparison):
-        yield from ((caption, ax) for _, caption, ax in comparison_plots.figures(record))
+        yield from ((caption, ax) for _, caption, ax in comparison_plots.figures(runs_of(record)))
     else:
         for caption, draw, applies in _plots(record):
             if applies:
@@ -151,20 +152,20 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
             **readable_tables(result.tables, units),
         }
     if isinstance(record, Comparison):
-        shown = "case", "algorithm", "run", "evaluations", "status", *record._RUN_COLUMNS
+        shown = "case", "algorithm", "run", "evaluations", "status", *runs_of(record).RUN_COLUMNS
         runs = record.runs[[*shown, "violation_pu", *["note"] * bool(record.runs.note.any())]]
         if content_of(record).provenance.feeders and "objective" in runs:
-            runs = _with_units(runs, record)
-        papers = {each.title: each.table for each in paper_tables(record).values()}
+            runs = _with_units(runs, runs_of(record))
+        papers = {each.title: each.table for each in paper_tables(runs_of(record)).values()}
         return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Front):
         return sections.front_table(content_of(record).points)
     return {"Rows": row_table(rows_of(record))}
 
 
-def _with_units(runs: "pd.DataFrame", comparison: Comparison) -> "pd.DataFrame":
+def _with_units(runs: "pd.DataFrame", comparison: ComparisonRows) -> "pd.DataFrame":
     """Each study's objective as its other tables have it."""
-    cases = [(comparison._units(case), comparison._objectives[case]) for case in runs.case]
+    cases = [(comparison.units(case), comparison.objectives[case]) for case in runs.case]
     each = [(units, units.of_term(objective)) for units, objective in cases]
     shown = runs.assign(objective=runs.objective * [units.factor(own) for units, own in each])
     place = list(shown).index("objective") + 1

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxopf.answers.comparisons.comparison import Comparison
-from jaxopf.answers.comparisons.fronts import FrontComparison
+from jaxopf.answers.comparisons.comparison import Comparison, runs_of
+from jaxopf.answers.comparisons.fronts import FrontRows
 from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.answers.front import Front
@@ -34,7 +34,7 @@ def convergence(
     Without `gap` it is the objective itself, and for fronts the hypervolume.
     """
     if isinstance(results, Comparison):
-        return comparison_plots.convergence(results, ax, case, gap)
+        return comparison_plots.convergence(runs_of(results), ax, case, gap)
     listed = [results] if isinstance(results, Result) else list(results)
     if not all(result.history.get("fitness", np.zeros(0)).size for result in listed):
         raise InputError("There is no search to plot: this result has no generations.")
@@ -107,7 +107,7 @@ def algorithms(
     gaps to the optimum, on `case` or the first one.
     """
     if isinstance(results, Comparison):
-        return comparison_plots.boxes(results, ax, case)
+        return comparison_plots.boxes(runs_of(results), ax, case)
     samples: Mapping[str, np.ndarray]
     measure = ", before refinement"
     if isinstance(results, Sequence):
@@ -150,8 +150,8 @@ def pareto_front(
     For a comparison, each algorithm's median run over the refined front, on `case` or the first
     one. Each two terms get a panel; axes that you give show the first two.
     """
-    if isinstance(front, FrontComparison):
-        return front_plots.fronts(front, style.axes_or_new(ax), case, ax is None)
+    if isinstance(front, Comparison) and isinstance(runs := runs_of(front), FrontRows):
+        return front_plots.fronts(runs, style.axes_or_new(ax), case, ax is None)
     if isinstance(front, Comparison):
         raise InputError("There is no front to plot: this comparison has one objective.")
     if front.table.empty:

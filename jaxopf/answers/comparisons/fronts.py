@@ -1,16 +1,13 @@
-"""The answer of `compare` for several terms."""
+"""The runs of a comparison of fronts."""
 
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from jaxopf.answers.comparisons import statistics
 from jaxopf.answers.comparisons.columns import front_checkpoints
-from jaxopf.answers.comparisons.comparison import Comparison
-from jaxopf.answers.comparisons.summary import Titled
-from jaxopf.io.sweep_manifest import Manifest
+from jaxopf.answers.comparisons.rows import ComparisonRows, Titled
 from jaxopf.io.tables.table_text import cell
 from jaxopf.search.fronts import measures
 
@@ -20,17 +17,13 @@ _FIGURES = ("best", "median", "mean", "worst", "std")
 _DECIMALS = 5
 
 
-def opened(manifest: Manifest, folder: Path) -> Comparison:
-    return (FrontComparison if manifest.terms else Comparison)(manifest, folder)
-
-
-class FrontComparison(Comparison):
+class FrontRows(ComparisonRows):
     """Runs are ranked by hypervolume, and where that is 0 by IGD+."""
 
     _JSON_COLUMNS = ("controls", "terms", "front")
-    _RUN_COLUMNS = ("points", "hypervolume", "igd_plus", "spacing")
-    _SOLUTION_KEYS = ("terms",)
-    _READING = (
+    RUN_COLUMNS = ("points", "hypervolume", "igd_plus", "spacing")
+    SOLUTION_KEYS = ("terms",)
+    READING = (
         "terms are scaled from 0 to 1 over the refined front. More hypervolume is better, and less "
         "IGD+. Ranks and tests go by hypervolume, where that is 0 by IGD+, and put a run with no "
         "feasible point last"
@@ -38,31 +31,28 @@ class FrontComparison(Comparison):
 
     @property
     def terms(self) -> list[str]:
-        return list(self._content.terms or ())
+        return list(self.manifest.terms or ())
 
     @property
     def scales(self) -> dict[str, dict[str, list[float]]]:
-        """Each study's `ideal` and `nadir`: the terms at their best and worst on its front."""
-        scales = self._content.scales or {}
-        return {case: {k: list(own) for k, own in scales[case].items()} for case in self._cases}
+        scales = self.manifest.scales or {}
+        return {case: {k: list(own) for k, own in scales[case].items()} for case in self.cases}
 
     @property
     def refined_fronts(self) -> dict[str, np.ndarray]:
-        """[points, terms] for each study, which no contestant saw."""
-        fronts = self._content.refined_fronts or {}
-        return {case: self._as_points(fronts[case]) for case in self._cases}
+        fronts = self.manifest.refined_fronts or {}
+        return {case: self._as_points(fronts[case]) for case in self.cases}
 
     @cached_property
     def statistics(self) -> pd.DataFrame:
-        return self._marks.beside(statistics.front_summary(self._rows))
+        return self.marks.beside(statistics.front_summary(self._rows))
 
     @cached_property
     def compromises(self) -> pd.DataFrame:
-        """Each algorithm's point with the least sum of scaled terms, over all its runs."""
-        best = self._best_runs
+        best = self.best_runs
         values = self._term_table([list(own.values()) for own in best.terms])
         rows = best[["case", "algorithm", "run", "feasible"]].reset_index(drop=True)
-        return self._marks.beside(rows.join(values))
+        return self.marks.beside(rows.join(values))
 
     def _as_points(self, front: object) -> np.ndarray:
         return np.array(front, float).reshape(-1, len(self.terms))
@@ -73,37 +63,37 @@ class FrontComparison(Comparison):
         names = [f"{term} (term)" if term in taken else term for term in self.terms]
         return pd.DataFrame(self._as_points(front), columns=names)
 
-    def _scaled(self, case: str, front: object) -> np.ndarray:
+    def scaled(self, case: str, front: object) -> np.ndarray:
         ideal, nadir = (np.array(self.scales[case][key]) for key in ("ideal", "nadir"))
         return np.asarray((self._as_points(front) - ideal) / (nadir - ideal))
 
-    def _refined_volume(self, case: str) -> float:
-        return measures.hypervolume(self._scaled(case, self.refined_fronts[case]))
+    def refined_volume(self, case: str) -> float:
+        return measures.hypervolume(self.scaled(case, self.refined_fronts[case]))
 
     @cached_property
-    def _ranked(self) -> pd.DataFrame:
+    def ranked(self) -> pd.DataFrame:
         volume = self._rows.hypervolume
         return self._rows.assign(objective=(-volume).where(volume > 0, self._rows.igd_plus))
 
     @property
-    def _checkpoints(self) -> np.ndarray:
-        return front_checkpoints(self._evaluations)
+    def checkpoints(self) -> np.ndarray:
+        return front_checkpoints(self.evaluations)
 
     @property
-    def _best_runs(self) -> pd.DataFrame:
+    def best_runs(self) -> pd.DataFrame:
         runs = self.runs
         pairs = zip(runs.case, runs.terms, strict=True)
-        sums = [self._scaled(case, list(own.values())).sum() for case, own in pairs]
+        sums = [self.scaled(case, list(own.values())).sum() for case, own in pairs]
         return self._first_by(runs.assign(objective=pd.Series(sums, dtype=float)))
 
-    def _median_fronts(self, case: str) -> dict[str, np.ndarray]:
+    def median_fronts(self, case: str) -> dict[str, np.ndarray]:
         """The front of each algorithm's middle run, or of the better of two."""
-        order = statistics.standing(self._ranked).sort_values(kind="stable").index
+        order = statistics.standing(self.ranked).sort_values(kind="stable").index
         runs = self.runs.loc[order].query("case == @case")
         groups = dict(iter(runs.groupby("algorithm").front))
         return {
             name: self._as_points(groups[name].iloc[(len(groups[name]) - 1) // 2])
-            for name in self._algorithms
+            for name in self.algorithms
             if name in groups
         }
 
@@ -112,7 +102,7 @@ class FrontComparison(Comparison):
         return super()._frames | {"compromises": self.compromises}
 
     @property
-    def _csv_frames(self) -> dict[str, pd.DataFrame]:
+    def csv_frames(self) -> dict[str, pd.DataFrame]:
         runs = self.runs
         fronts = [(case, REFINED, None, front) for case, front in self.refined_fronts.items()]
         fronts += zip(runs.case, runs.algorithm, runs.run, runs.front, strict=True)
@@ -121,8 +111,8 @@ class FrontComparison(Comparison):
         labels = pd.DataFrame(owners, columns=["case", "algorithm", "run"], dtype=object)
         return self._frames | {"fronts": labels.join(points)}
 
-    def _best_known(self, case: str) -> dict[str, str]:
-        front, units, title = self.refined_fronts[case], self._units(case), f"Front of {case}"
+    def best_known(self, case: str) -> dict[str, str]:
+        front, units, title = self.refined_fronts[case], self.units(case), f"Front of {case}"
         if not len(front):
             return {title: "refinement found no feasible point, so there are no measures"}
         ranges = [
@@ -130,7 +120,7 @@ class FrontComparison(Comparison):
             for term, least, most in zip(self.terms, front.min(0), front.max(0), strict=True)
             for own in [units.of_term(term)]
         ]
-        volume = self._refined_volume(case)
+        volume = self.refined_volume(case)
         text = (
             f"{len(front):,} point{'s' * (len(front) > 1)} by refinement, with a hypervolume of "
             f"{cell(volume)}; {', '.join(ranges)}"
@@ -144,7 +134,7 @@ class FrontComparison(Comparison):
             text += f". {outside:,} feasible runs have no hypervolume, as they lie beyond its nadir"
         return {title: text}
 
-    def _own_tables(self, case: str) -> dict[str, Titled]:
+    def own_tables(self, case: str) -> dict[str, Titled]:
         own = self.statistics[self.statistics.case == case].round(_DECIMALS)
 
         def of(measure: str, *others: str) -> pd.DataFrame:
@@ -152,7 +142,7 @@ class FrontComparison(Comparison):
             return own[["algorithm", *columns, *others]].rename(columns=columns)
 
         by_igd = self._rows[self._rows.case == case].assign(objective=self._rows.igd_plus)
-        tests = statistics.pairwise(by_igd, self._focus).drop(columns="case")
+        tests = statistics.pairwise(by_igd, self.focus).drop(columns="case")
         listed = ", ".join(self.terms)
         return {
             "hypervolume": (
@@ -166,7 +156,7 @@ class FrontComparison(Comparison):
             ),
             "compromise": (f"Best compromise on {case}", self._compromise_table(case)),
             "against-igd": (
-                f"{self._focus} against each other on {case} in IGD+, by Mann-Whitney tests",
+                f"{self.focus} against each other on {case} in IGD+, by Mann-Whitney tests",
                 tests,
             ),
         }
@@ -175,10 +165,10 @@ class FrontComparison(Comparison):
         own = self.compromises[self.compromises.case == case]
         table = own.drop(columns=["case", "run", "ended_early", "note"])
         if len(front := self.refined_fronts[case]):
-            best = front[measures.compromise(self._scaled(case, front))]
+            best = front[measures.compromise(self.scaled(case, front))]
             row = self._term_table(best).assign(algorithm=REFINED, feasible=True)
             table = pd.concat([table, row[table.columns]]) if len(table) else row[table.columns]
-        units = self._units(case)
+        units = self.units(case)
         for term, name in zip(self.terms, table.columns[2:], strict=True):
             label = units.label(term) if name == term else name
             heading = (

@@ -1,25 +1,16 @@
 """A comparison in short, and its tables as a paper would print them."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple
 
-from jaxopf.answers.comparisons.columns import TARGETS
+import pandas as pd
+
 from jaxopf.answers.comparisons.marks import EARLY, HELD_BACK
+from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.statistics import ALL_CASES, NO_WINNER
 from jaxopf.answers.findings import q_limit_advice
-from jaxopf.answers.record import content_of
 from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.io.tables.table_text import Table
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from jaxopf.answers.comparisons.comparison import Comparison
-
-Titled: TypeAlias = "tuple[str, pd.DataFrame]"
-
-#: Further below the optimum than the limits' tolerance can explain.
-_CLEARLY_BELOW = -1e-5
 
 
 class PaperTable(NamedTuple):
@@ -28,23 +19,23 @@ class PaperTable(NamedTuple):
     footnotes: list[str]
 
 
-def summarise(comparison: "Comparison") -> Summary:
-    manifest, runs = content_of(comparison), comparison.runs
+def summarise(comparison: ComparisonRows) -> Summary:
+    manifest, runs = comparison.manifest, comparison.runs
     verdict = (
         f"{comparison.name}: {runs.feasible.sum():,} of {manifest.rows:,} runs are feasible after "
-        f"at most {comparison._evaluations:,} evaluations, with no refinement"
+        f"at most {comparison.evaluations:,} evaluations, with no refinement"
     )
     verdict += "." if comparison.complete else f"; {manifest.rows - len(runs):,} are not run yet."
     facts = {
-        k: text for case in comparison._cases for k, text in comparison._best_known(case).items()
+        k: text for case in comparison.cases for k, text in comparison.best_known(case).items()
     }
-    facts["Reading"] = comparison._READING
-    if comparison._too_few_runs:
-        facts["Too few runs"] = comparison._too_few_runs
+    facts["Reading"] = comparison.READING
+    if comparison.too_few_runs:
+        facts["Too few runs"] = comparison.too_few_runs
     papers = paper_tables(comparison)
     tables = {each.title: each.table for name, each in papers.items() if "tests" not in name}
     noted = comparison.statistics[comparison.statistics.note != ""]
-    signed = list(map(comparison._marks.signed, noted.case, noted.algorithm))
+    signed = list(map(comparison.marks.signed, noted.case, noted.algorithm))
     legend = (
         f"{EARLY} Runs ended early, and count with what they had found; {HELD_BACK} other notes"
     )
@@ -54,54 +45,26 @@ def summarise(comparison: "Comparison") -> Summary:
     return Summary(verdict, is_good, facts | note_facts(notes), tables)
 
 
-def optimum_fact(comparison: "Comparison", case: str) -> str:
-    objective, optimum, runs = (
-        comparison._objectives[case],
-        comparison.optima[case],
-        comparison.runs,
-    )
-    if math.isnan(optimum):
-        return f"refinement found no feasible point for {objective}, so there are no gaps"
-    beaten = (runs.gap[runs.case == case] < _CLEARLY_BELOW).sum()
-    units = comparison._units(case)
-    value = units.text(optimum, units.of_term(objective), 10)
-    text = f"{objective} = {value}, by refinement"
-    return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
-
-
-def objective_tables(comparison: "Comparison", case: str) -> dict[str, Titled]:
-    objective, units = comparison._objectives[case], comparison._units(case)
-    own = comparison.statistics[comparison.statistics.case == case]
-    figures = own[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
-    values = own[["algorithm", "feasible_share"]].join(figures)
-    speed = own[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
-    speed = speed.assign(**{name: _whole(own[name]) for name in TARGETS})
-    return {
-        "objective": (f"{units.label(objective)} on {case}", values),
-        "gaps": (f"Gap to the optimum, and median effort, on {case}", speed),
-    }
-
-
-def paper_tables(comparison: "Comparison") -> dict[str, PaperTable]:
+def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
     """By the start of each one's file name."""
     found: dict[str, PaperTable] = {}
-    focus = comparison._focus
-    for number, case in enumerate(comparison._cases, 1):
+    focus = comparison.focus
+    for number, case in enumerate(comparison.cases, 1):
         ranks, tests, against = (
             table[table.case == case].drop(columns=["case", "note"])
             for table in (comparison.ranks, comparison.tests, comparison.against)
         )
-        on = f"on {case}" + " in hypervolume" * bool(content_of(comparison).terms)
-        tables = comparison._own_tables(case) | {
+        on = f"on {case}" + " in hypervolume" * bool(comparison.manifest.terms)
+        tables = comparison.own_tables(case) | {
             "ranks": (f"Friedman mean ranks {on}{_friedman(ranks)}", _tally(ranks, tests)),
             "against": (f"{focus} against each other {on}, by Mann-Whitney tests", against),
             "tests": (f"Each two algorithms {on}, by Mann-Whitney tests", tests),
         }
-        suffix = f"-{number}" * (len(comparison._cases) > 1)
+        suffix = f"-{number}" * (len(comparison.cases) > 1)
         for name, (title, table) in tables.items():
             found[name + suffix] = _marked(comparison, case, title, table)
-            if name.startswith(("ranks", "against", "tests")) and comparison._too_few_runs:
-                found[name + suffix].footnotes.append(comparison._too_few_runs)
+            if name.startswith(("ranks", "against", "tests")) and comparison.too_few_runs:
+                found[name + suffix].footnotes.append(comparison.too_few_runs)
     if len(overall := comparison.ranks[comparison.ranks.case == ALL_CASES]):
         blocks = comparison.ranks.case.nunique() - 1
         title = f"Friedman mean ranks with {blocks} studies as blocks{_friedman(overall)}"
@@ -110,23 +73,19 @@ def paper_tables(comparison: "Comparison") -> dict[str, PaperTable]:
     return found
 
 
-def _marked(comparison: "Comparison", case: str, title: str, table: "pd.DataFrame") -> PaperTable:
-    marks, columns = comparison._marks, table.to_dict("list")
+def _marked(comparison: ComparisonRows, case: str, title: str, table: pd.DataFrame) -> PaperTable:
+    marks, columns = comparison.marks, table.to_dict("list")
     for name in columns.keys() & {"algorithm", "rival", "better"}:
         columns[name] = [marks.signed(case, each) for each in columns[name]]
     return PaperTable(title, columns, marks.footnotes(case))
 
 
-def _whole(values: "pd.Series") -> "pd.Series":
-    return values.round().astype("Int64").astype(object).where(values.notna(), None)
-
-
-def _friedman(ranks: "pd.DataFrame") -> str:
+def _friedman(ranks: pd.DataFrame) -> str:
     p_value = ranks.friedman_p.max()
     return "" if math.isnan(p_value) else f" (p = {p_value:.2g})"
 
 
-def _tally(ranks: "pd.DataFrame", tests: "pd.DataFrame") -> "pd.DataFrame":
+def _tally(ranks: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
     """How many rivals each one beats, and loses to, after Holm's correction."""
     decided = tests[tests.better != NO_WINNER]
     loser = decided.rival.where(decided.better == decided.algorithm, decided.algorithm)

@@ -12,8 +12,7 @@ import numpy as np
 
 from jaxopf.answers import describe
 from jaxopf.answers.comparisons.columns import COLUMNS, FRONT_COLUMNS
-from jaxopf.answers.comparisons.comparison import Comparison
-from jaxopf.answers.comparisons.fronts import opened
+from jaxopf.answers.comparisons.comparison import Comparison, opened
 from jaxopf.engine import user_code
 from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, study_of
