@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.answers import devices
 from jaxopf.answers.content import (
     Assessment,
@@ -24,7 +25,6 @@ from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.settings import Settings
-from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases.matpower import format_m

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.flow.phasor import Phasor
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.model.controls import Steps, Zones
 from jaxopf.model.model import Model
 from jaxopf.model.natural_start import natural_start

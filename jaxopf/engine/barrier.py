@@ -7,14 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxopf.algebra.ldl.pattern import Pattern, pattern
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.engine import kernels
 from jaxopf.engine.attempts import Attempt
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.sparse.devices import sized
 from jaxopf.engine.sparse.periods import Chain
 from jaxopf.engine.sparse.program import is_local
-from jaxopf.flow.ldl.pattern import Pattern, pattern
-from jaxopf.flow.phasor import Phasor
 from jaxopf.model.model import Model
 from jaxopf.model.smooth import Smooth
 from jaxopf.refine.interior_point import RUNNING, TOLERANCE

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxopf.flow.phasor import Phasor
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict, cold_start, judge

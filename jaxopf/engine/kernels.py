@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.algebra.ldl.pattern import Pattern
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.engine.sparse.program import SparseProgram
 from jaxopf.flow import implicit
-from jaxopf.flow.ldl.pattern import Pattern
-from jaxopf.flow.phasor import Phasor
 from jaxopf.model import batch
 from jaxopf.model.controls import Controls, repair
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model

@@ -8,10 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.engine.attempts import CONFLICTING, Attempt, Refinement
 from jaxopf.engine.barrier import MAX_DENSE_VALUES, dense_values
 from jaxopf.engine.sparse.program import is_local
-from jaxopf.flow.phasor import Phasor
 from jaxopf.model.limits import CONTROL_GROUPS
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict

@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopf.flow import equations, paired, sparse_lu
+from jaxopf.algebra import paired, sparse_lu
+from jaxopf.algebra.paired import packed, unpacked
+from jaxopf.algebra.phasor import Phasor, take
+from jaxopf.flow import equations
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.held.coupling import Coupling
 from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, largest, newton
-from jaxopf.flow.paired import packed, unpacked
-from jaxopf.flow.phasor import Phasor, take
 from jaxopf.runtime.arrays import Tensor
 
 #: Up to this many rows, one dense product takes the place of the sweeps' many launches.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.algebra.paired import packed, unpacked
+from jaxopf.algebra.phasor import Phasor, add_at, take
+from jaxopf.algebra.sparse_lu import blocks
 from jaxopf.flow.network import LoadLaw, Network
-from jaxopf.flow.paired import packed, unpacked
-from jaxopf.flow.phasor import Phasor, add_at, take
-from jaxopf.flow.sparse_lu import blocks
 from jaxopf.runtime.arrays import Tensor
 
 TOLERANCE_PU = 1e-8

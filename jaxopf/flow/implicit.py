@@ -4,13 +4,14 @@ theorem. A state is [buses, 2, batch]: angle and log magnitude of every bus."""
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import equations, sparse_lu
+from jaxopf.algebra import sparse_lu
+from jaxopf.algebra.phasor import Phasor
+from jaxopf.flow import equations
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.held.law import Gaps, at_sides
 from jaxopf.flow.held.rounds import holding
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, largest, newton
-from jaxopf.flow.phasor import Phasor
 
 #: Newton doubles its digits each step, so this costs little and keeps sums of mismatches small.
 _TIGHT_TOLERANCE_PU = 1e-10

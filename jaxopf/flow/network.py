@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxopf.flow.ordering import Schedule, schedule
-from jaxopf.flow.phasor import Phasor
-from jaxopf.flow.serial.plan import SerialPlan, serial_plan
+from jaxopf.algebra.ordering import Schedule, schedule
+from jaxopf.algebra.phasor import Phasor
+from jaxopf.algebra.serial_plan import SerialPlan, serial_plan
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.runtime.arrays import Tensor

@@ -7,10 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import equations, sparse_lu
+from jaxopf.algebra import sparse_lu
+from jaxopf.algebra.phasor import Phasor
+from jaxopf.flow import equations
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
 from jaxopf.flow.network import Network
-from jaxopf.flow.phasor import Phasor
 
 MAX_ITERATIONS = 20
 #: A candidate is dropped after this many steps that failed to reduce its mismatch.

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import equations, sparse_lu
+from jaxopf.algebra import sparse_lu
+from jaxopf.algebra.phasor import Phasor, add_at, take
+from jaxopf.flow import equations
 from jaxopf.flow.network import Network
-from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.runtime.arrays import Tensor
 
 

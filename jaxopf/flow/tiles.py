@@ -6,16 +6,16 @@ from typing import NamedTuple, TypeAlias
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.algebra import reductions
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import chord, newton, varied
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.held.coupling import MAX_COUPLED_BUSES, Coupling
 from jaxopf.flow.held.rounds import holding
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
-from jaxopf.flow.phasor import Phasor
 from jaxopf.flow.serial import chord as serial_chord
 from jaxopf.flow.serial import newton as serial_newton
-from jaxopf.flow.serial import reductions
 
 #: [2]: the steps of the chord method, and the candidates that it left to Newton's.
 Effort: TypeAlias = Array

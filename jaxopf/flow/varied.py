@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
-from jaxopf.flow.phasor import Phasor, take
 
 
 class Changes(NamedTuple):

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow.network import Network
-from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS
 from jaxopf.model.model import Model
 

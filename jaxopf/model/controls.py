@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopf.flow.phasor import take
+from jaxopf.algebra.phasor import take
 from jaxopf.model.periods.ramps import Ramps, within_ramps
 from jaxopf.model.periods.storage import Storage, within_energy
 from jaxopf.runtime.arrays import Tensor

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import implicit, tiles, varied
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
-from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.flow.tiles import Anchor, Effort
 from jaxopf.model.tiling import (
     CENTRE_SAMPLE,

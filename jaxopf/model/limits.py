@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.algebra.phasor import take
 from jaxopf.flow.newton import largest
-from jaxopf.flow.phasor import take
 from jaxopf.model.controls import Port, nearest_step
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Band, Model

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow.network import Network, QLimits
-from jaxopf.flow.phasor import Phasor, take
 from jaxopf.flow.stability import Feeder
 from jaxopf.model.controls import Block, Controls, Limits, Periods
 from jaxopf.model.costs import Curves

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopf.flow.phasor import Phasor
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.model.controls import Port, positions
 from jaxopf.model.model import Model
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.algebra.paired import packed
+from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import equations, implicit, varied
 from jaxopf.flow.equations import Loads, Setpoints
-from jaxopf.flow.paired import packed
-from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.model.controls import BRANCH_PORTS, Port, feeding, valid_sites
 from jaxopf.model.model import Model, UserFunction
 from jaxopf.runtime.arrays import Tensor

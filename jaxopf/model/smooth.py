@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.flow import equations, implicit, sparse_lu
-from jaxopf.flow.phasor import Phasor, take
+from jaxopf.algebra import sparse_lu
+from jaxopf.algebra.phasor import Phasor, take
+from jaxopf.flow import equations, implicit
 from jaxopf.model import limits, terms
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Model
 from jaxopf.model.periods.relaxed import Relaxed

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.flow.phasor import Phasor, take
+from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow.stability import Feeder, branch_indices, directions, l_indices
 from jaxopf.model.controls import Port
 from jaxopf.model.costs import Curves, of_piece

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxopf.flow.phasor import take
+from jaxopf.algebra.phasor import take
 from jaxopf.runtime.compiler import vector_lanes
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.runtime.tight_loop import with_row

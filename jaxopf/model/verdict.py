@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow.newton import largest
-from jaxopf.flow.phasor import Phasor
 from jaxopf.model import limits, terms
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.point import Point

@@ -60,6 +60,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 #: Every module that code on a device comes from.
 _DEVICE_SOURCES = (
+    "algebra/*.py",
     "flow/*.py",
     "model/*.py",
     "search/*.py",

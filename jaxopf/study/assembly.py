@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.errors import InputError
 from jaxopf.flow.network import build_network
-from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, shares_for_any_load

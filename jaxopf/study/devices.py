@@ -5,8 +5,8 @@ from itertools import product
 
 import numpy as np
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.errors import InputError
-from jaxopf.flow.phasor import Phasor
 from jaxopf.flow.stability import Feeder
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid

@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxopf
-from jaxopf.flow import chord, ordering, sparse_lu, tiles
-from jaxopf.flow.phasor import Phasor
+from jaxopf.algebra import ordering, sparse_lu
+from jaxopf.algebra.phasor import Phasor
+from jaxopf.flow import chord, tiles
 from jaxopf.io.cases.matpower import format_m
 from jaxopf.model.point import setpoints
 from jaxopf.study.solved_grid import with_controls

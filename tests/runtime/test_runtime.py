@@ -13,10 +13,10 @@ import numpy as np
 from jax import export
 
 import jaxopf
+from jaxopf.algebra.ldl.pattern import pattern
 from jaxopf.engine import kernels, searching
 from jaxopf.engine.settings import settle
 from jaxopf.engine.sparse.program import is_local
-from jaxopf.flow.ldl.pattern import pattern
 from jaxopf.model.controls import repair
 from jaxopf.model.tiling import Tiling
 from jaxopf.model.verdict import cold_start

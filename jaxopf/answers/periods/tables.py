@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.answers.content import Source
 from jaxopf.answers.tables import Columns, state_tables
-from jaxopf.flow.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import generator_title, unit_labels

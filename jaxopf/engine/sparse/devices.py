@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import varied
 from jaxopf.flow.network import Varied
-from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.model import branches, limits, terms
 from jaxopf.model.controls import BRANCH_PORTS, Port, valid_sites
 from jaxopf.model.devices import Placed

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.algebra.paired import packed, unpacked
+from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.engine.sparse.devices import (
     Devices,
     Operating,
@@ -22,8 +24,6 @@ from jaxopf.engine.sparse.devices import (
 )
 from jaxopf.engine.sparse.variables import Parts, Variables
 from jaxopf.flow.equations import Loads, Setpoints
-from jaxopf.flow.paired import packed, unpacked
-from jaxopf.flow.phasor import Phasor, add_at, take
 from jaxopf.model import branches, limits
 from jaxopf.model.controls import Port
 from jaxopf.model.devices import Placed

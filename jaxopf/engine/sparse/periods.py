@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.algebra.ldl.pattern import Pattern
+from jaxopf.algebra.phasor import take
 from jaxopf.engine.sparse.devices import sized
 from jaxopf.engine.sparse.expansion import Expansion
 from jaxopf.engine.sparse.step import LEAST_RANGE, over_flows, plus, solved, span_of
 from jaxopf.engine.sparse.system import RIGID, Moves, Pivots, System
 from jaxopf.engine.sparse.variables import Parts, Variables
-from jaxopf.flow.ldl.pattern import Pattern
-from jaxopf.flow.phasor import take
 from jaxopf.model.controls import Periods, Port
 from jaxopf.model.model import Model
 from jaxopf.model.periods.relaxed import Relaxed

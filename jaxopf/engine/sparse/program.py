@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.algebra.ldl.pattern import Pattern
+from jaxopf.algebra.phasor import Phasor, add_at
 from jaxopf.engine.sparse.devices import Seats
 from jaxopf.engine.sparse.expansion import Expansion, point_of, row_weights
 from jaxopf.engine.sparse.periods import Links, period_step
 from jaxopf.engine.sparse.step import coupled_step, over_flows, single_step
 from jaxopf.engine.sparse.variables import Variables
 from jaxopf.flow import equations, implicit
-from jaxopf.flow.ldl.pattern import Pattern
-from jaxopf.flow.phasor import Phasor, add_at
 from jaxopf.model import limits
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point, setpoints

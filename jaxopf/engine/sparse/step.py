@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopf.algebra.ldl.pattern import Pattern
+from jaxopf.algebra.ldl.serial import Serial
 from jaxopf.engine.sparse.expansion import Expansion
 from jaxopf.engine.sparse.system import RIGID, Moves, Pivots, System
 from jaxopf.engine.sparse.variables import Parts, Variables
-from jaxopf.flow.ldl.pattern import Pattern
-from jaxopf.flow.ldl.serial import Serial
 from jaxopf.model.controls import Port
 from jaxopf.model.model import Model
 from jaxopf.refine.dense_step import minimiser

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from jaxopf.algebra.ldl.blocks import Factors, product, stacked
+from jaxopf.algebra.ldl.pattern import Pattern
+from jaxopf.algebra.phasor import add_at, take
 from jaxopf.engine.sparse.expansion import Expansion
 from jaxopf.engine.sparse.variables import Parts
-from jaxopf.flow.ldl.blocks import Factors, product, stacked
-from jaxopf.flow.ldl.pattern import Pattern
-from jaxopf.flow.phasor import add_at, take
 from jaxopf.model import branches
 from jaxopf.runtime.arrays import joined
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.algebra.phasor import take
 from jaxopf.engine.sparse.devices import sized, sizes_of
-from jaxopf.flow.phasor import take
 from jaxopf.model.controls import Port, feeding, positions
 from jaxopf.model.model import Model
 

@@ -16,11 +16,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import equations, paired
+from jaxopf.algebra import paired
+from jaxopf.algebra.phasor import Phasor, take
+from jaxopf.flow import equations
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.network import Network
-from jaxopf.flow.phasor import Phasor, take
 
 #: S takes a solve for each generator bus, which more than so many do not repay.
 MAX_COUPLED_BUSES = 600

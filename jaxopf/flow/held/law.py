@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
-from jaxopf.flow.phasor import Phasor, take
 
 
 class Gaps(NamedTuple):

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import equations
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
 from jaxopf.flow.held.law import Gaps, at_sides
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, Solver
-from jaxopf.flow.phasor import Phasor
 
 #: Buses that all move at once can cycle, so after so many rounds only the worst does.
 _FREE_ROUNDS, _MAX_ROUNDS = 10, 40

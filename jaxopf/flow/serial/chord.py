@@ -13,7 +13,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import chord, paired, sparse_lu
+from jaxopf.algebra import paired, sparse_lu
+from jaxopf.algebra.paired import unpacked
+from jaxopf.algebra.phasor import Phasor, take
+from jaxopf.algebra.reductions import dots, larger, largest
+from jaxopf.flow import chord
 from jaxopf.flow.chord import FIRST_MIXED_STEP, HEAD_START, RATE
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
 from jaxopf.flow.held.coupling import Coupling
@@ -21,12 +25,9 @@ from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
-from jaxopf.flow.paired import unpacked
-from jaxopf.flow.phasor import Phasor, take
 from jaxopf.flow.serial.mismatch import Exact, Mismatch, line_sum, rough
 from jaxopf.flow.serial.newton import newton
 from jaxopf.flow.serial.outages import Lost
-from jaxopf.flow.serial.reductions import dots, larger, largest
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, row
 

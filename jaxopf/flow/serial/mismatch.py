@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import paired
+from jaxopf.algebra import paired
+from jaxopf.algebra.paired import packed
+from jaxopf.algebra.reductions import larger
 from jaxopf.flow.equations import Loads, Setpoints
 from jaxopf.flow.network import Network
-from jaxopf.flow.paired import packed
 from jaxopf.flow.serial.outages import Lost
-from jaxopf.flow.serial.reductions import larger
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.tight_loop import each, row, with_row
 

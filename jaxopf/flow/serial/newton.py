@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxopf.flow import equations, paired, sparse_lu, varied
+from jaxopf.algebra import paired, sparse_lu
+from jaxopf.algebra.paired import packed, times_j, unpacked
+from jaxopf.algebra.phasor import Phasor
+from jaxopf.algebra.reductions import largest
+from jaxopf.flow import equations, varied
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.network import Entries, Network
 from jaxopf.flow.newton import MAX_ITERATIONS, MAX_MAGNITUDE_STEP, MAX_SETBACKS, Flow, Solver
-from jaxopf.flow.paired import packed, times_j, unpacked
-from jaxopf.flow.phasor import Phasor
-from jaxopf.flow.serial.reductions import largest
 from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, plus_row, row
 
 #: From this mismatch on a Jacobian is kept, for as long as each step leaves at most such a share.

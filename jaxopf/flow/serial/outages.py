@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopf.flow import paired, sparse_lu
+from jaxopf.algebra import paired, sparse_lu
+from jaxopf.algebra.paired import packed, times_j
+from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow.network import Network
-from jaxopf.flow.paired import packed, times_j
-from jaxopf.flow.phasor import Phasor, take
 from jaxopf.runtime.tight_loop import each, plus_row, row, with_row
 
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.flow.phasor import take
+from jaxopf.algebra.phasor import take
 from jaxopf.model.controls import Controls
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopf.flow.phasor import Phasor
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Cone, Controls, Periods, Steps, Zones

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopf.flow.elimination import Elimination
-from jaxopf.flow.ldl.blocks import Factors, invert, product, unit_columns
-from jaxopf.flow.phasor import take
+from jaxopf.algebra.elimination import Elimination
+from jaxopf.algebra.ldl.blocks import Factors, invert, product, unit_columns
+from jaxopf.algebra.phasor import take
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.tight_loop import each, one_kernel, plus_row, row, with_row
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.flow.elimination import GPU_UNROLL, Elimination, eliminate, packed
+from jaxopf.algebra.elimination import GPU_UNROLL, Elimination, eliminate, packed
 from jaxopf.runtime.arrays import Tensor
 
 

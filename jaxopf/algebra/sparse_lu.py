@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow.ordering import Schedule
-from jaxopf.flow.phasor import add_at, take
+from jaxopf.algebra.ordering import Schedule
+from jaxopf.algebra.phasor import add_at, take
 from jaxopf.runtime.arrays import Tensor
 
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxopf.flow.ldl.pattern import pattern
+from jaxopf.algebra.ldl.pattern import pattern
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["serial", "stepped"])

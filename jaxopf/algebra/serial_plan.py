@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.flow.ordering import lu_work
+from jaxopf.algebra.ordering import lu_work
 from jaxopf.runtime.arrays import Tensor
 
 #: So many terms are added to a row at once. More would be padding, as a bus has three neighbours.

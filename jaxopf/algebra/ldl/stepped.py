@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopf.flow.elimination import GPU_UNROLL, Elimination, packed
-from jaxopf.flow.ldl.blocks import Factors, invert, product, unit_columns
-from jaxopf.flow.phasor import add_at, take
+from jaxopf.algebra.elimination import GPU_UNROLL, Elimination, packed
+from jaxopf.algebra.ldl.blocks import Factors, invert, product, unit_columns
+from jaxopf.algebra.phasor import add_at, take
 from jaxopf.runtime.arrays import Tensor
 
 _scan = partial(lax.scan, unroll=GPU_UNROLL)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopf.flow.elimination import eliminate
-from jaxopf.flow.ldl.blocks import product
-from jaxopf.flow.ldl.serial import Serial, add_products
-from jaxopf.flow.ldl.stepped import Stepped
-from jaxopf.flow.phasor import add_at, take
+from jaxopf.algebra.elimination import eliminate
+from jaxopf.algebra.ldl.blocks import product
+from jaxopf.algebra.ldl.serial import Serial, add_products
+from jaxopf.algebra.ldl.stepped import Stepped
+from jaxopf.algebra.phasor import add_at, take
 from jaxopf.runtime.arrays import Tensor
 
 

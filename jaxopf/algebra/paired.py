@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxopf.flow.phasor import Phasor
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.runtime.arrays import Tensor
 
 

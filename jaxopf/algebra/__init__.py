@@ -1,0 +1,1 @@
+"""Sparse and complex algebra, for the power flow and the refiner. It knows no power system."""
