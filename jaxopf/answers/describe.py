@@ -36,8 +36,8 @@ from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 from jaxopf.study.notes import how_to_hold
-from jaxopf.study.periods.stacked import by_period, case_matrices, drawn_loads, stacked_solved
-from jaxopf.study.solved_grid import solved
+from jaxopf.study.solved.grid import solved
+from jaxopf.study.solved.stacked import by_period, case_matrices, drawn_loads, stacked_solved
 
 _HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
 

@@ -20,8 +20,8 @@ from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.placement import power_factor
 from jaxopf.study.notes import how_to_hold
-from jaxopf.study.periods.sources import outputs
-from jaxopf.study.periods.storage import stored_mwh
+from jaxopf.study.solved.sources import outputs
+from jaxopf.study.solved.storage import stored_mwh
 
 _BINDING_TOLERANCE_PU = 1e-5
 #: The `kind` of each built-in group of limits. A control's range takes that of its own kind.

@@ -10,7 +10,7 @@ from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict, cold_start, judge
 from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.study.definition import Study
-from jaxopf.study.solved_grid import with_controls
+from jaxopf.study.solved.grid import with_controls
 
 
 def _work(lane: Lane, model: Model, x: np.ndarray, start: Phasor) -> Verdict:

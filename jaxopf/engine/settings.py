@@ -25,8 +25,8 @@ from jaxopf.search.plain.adapters import as_optimizer, is_a_librarys, require_su
 from jaxopf.search.plain.blame import described
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
-from jaxopf.study.schema import given, parsed
-from jaxopf.study.spec import MAX_GENERATIONS, Search
+from jaxopf.study.keys.schema import given, parsed
+from jaxopf.study.keys.spec import MAX_GENERATIONS, Search
 
 if TYPE_CHECKING:
     from optax import GradientTransformation

@@ -10,7 +10,7 @@ from jaxopf.errors import UnmodelledWarning
 from jaxopf.io.cases.case import Case, read_case
 from jaxopf.runtime.hardware import select
 from jaxopf.study.definition import StateFunction, Study
-from jaxopf.study.schema import merged
+from jaxopf.study.keys.schema import merged
 
 
 def load(

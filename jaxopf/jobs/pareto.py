@@ -29,8 +29,8 @@ from jaxopf.search.fronts import measures
 from jaxopf.search.fronts.measures import hypervolume, non_dominated, span_of
 from jaxopf.search.registry import FRONT_NAMES
 from jaxopf.study.definition import Study
-from jaxopf.study.schema import given, parsed
-from jaxopf.study.spec import Pareto
+from jaxopf.study.keys.schema import given, parsed
+from jaxopf.study.keys.spec import Pareto
 
 #: Weights closer than this are not split further: the front has a gap or a corner between them.
 _FINEST_WEIGHT = 1e-6

@@ -19,7 +19,7 @@ from jaxopf.grid.usage import check_for_flow
 from jaxopf.io.cases.case import Case, read_case
 from jaxopf.study.notes import NOT_HELD
 from jaxopf.study.overlay import overlaid
-from jaxopf.study.periods.timeline import timeline_of
+from jaxopf.study.timeline import timeline_of
 
 #: MATPOWER's default opf.violation.
 _Q_TOLERANCE_MVAR = 5e-6

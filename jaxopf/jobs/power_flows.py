@@ -28,7 +28,7 @@ from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.flow_model import build_flow_model, nominal_inputs
 from jaxopf.study.overlay import overlaid
-from jaxopf.study.periods.timeline import Timeline, timeline_of
+from jaxopf.study.timeline import Timeline, timeline_of
 
 #: Candidates times buses, at which the answer takes about 20 GB.
 MAX_BUS_STATES = 250_000_000

@@ -30,8 +30,8 @@ from jaxopf.jobs.load import as_problem
 from jaxopf.report import comparison_plots, style
 from jaxopf.report.html import write_report
 from jaxopf.search import registry
-from jaxopf.study.schema import given, parsed
-from jaxopf.study.spec import Pareto
+from jaxopf.study.keys.schema import given, parsed
+from jaxopf.study.keys.spec import Pareto
 
 _MOST_TERMS = 4
 

@@ -16,8 +16,9 @@ from jaxopf.model.point import State
 from jaxopf.model.terms import available_terms
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.hardware import Hardware
-from jaxopf.study import assembly
-from jaxopf.study.costs import build_costs
+from jaxopf.study.building import assembly
+from jaxopf.study.building.costs import build_costs
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.notes import study_notes
 from jaxopf.study.objective import (
     REPLACEABLE,
@@ -27,9 +28,8 @@ from jaxopf.study.objective import (
     parse_objective,
 )
 from jaxopf.study.overlay import for_optimizing, overlaid, with_added_units
-from jaxopf.study.periods.timeline import Timeline
-from jaxopf.study.spec import Spec
 from jaxopf.study.structure import Structure, build_structure
+from jaxopf.study.timeline import Timeline
 
 MAX_BUSES = 20_000
 #: Buses times topologies.

@@ -11,7 +11,7 @@ from jaxopf.grid.units import bus_total
 from jaxopf.grid.usage import gencost_fault
 from jaxopf.model.model import Model
 from jaxopf.study.controls.switches import Switches
-from jaxopf.study.spec import Emission, Spec
+from jaxopf.study.keys.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 
 #: For a job that runs a plain flow on a study that holds Q limits.

@@ -10,9 +10,9 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import gencost_fault
 from jaxopf.study.controls.compensators import without_replaced_shunts
 from jaxopf.study.controls.switches import with_switches_closed
-from jaxopf.study.loads import with_loads
-from jaxopf.study.rows import bus_rows, split_reason, table_rows
-from jaxopf.study.spec import Generator, Spec
+from jaxopf.study.keys.loads import with_loads
+from jaxopf.study.keys.rows import bus_rows, split_reason, table_rows
+from jaxopf.study.keys.spec import Generator, Spec
 
 
 def with_added_units(grid: Grid, spec: Spec) -> Grid:

@@ -20,9 +20,9 @@ from jaxopf.study.controls.dispatch import Dispatch
 from jaxopf.study.controls.kind import Values
 from jaxopf.study.controls.placement.generators import GeneratorPower, GeneratorReactive
 from jaxopf.study.controls.placement.shared import SizeOf
-from jaxopf.study.periods.timeline import Timeline, timeline_of
-from jaxopf.study.rows import running_branches, split_reason
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.rows import running_branches, split_reason
+from jaxopf.study.keys.spec import Spec
+from jaxopf.study.timeline import Timeline, timeline_of
 
 
 @dataclass(frozen=True, eq=False)

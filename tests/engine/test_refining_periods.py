@@ -12,7 +12,7 @@ from jaxopf.engine.attempts import Attempt
 from jaxopf.engine.problem import study_of
 from jaxopf.engine.settings import settle
 from jaxopf.runtime.hardware import Hardware, select
-from jaxopf.study.periods.storage import stored_mwh
+from jaxopf.study.solved.storage import stored_mwh
 from tests.references import WIDE
 from tests.schedules import LOSSY, SCHEDULES
 

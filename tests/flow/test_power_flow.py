@@ -13,7 +13,7 @@ from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import chord, tiles
 from jaxopf.io.cases.matpower import format_m
 from jaxopf.model.point import setpoints
-from jaxopf.study.solved_grid import with_controls
+from jaxopf.study.solved.grid import with_controls
 from tests import oracle
 from tests.references import AWKWARD, MATPOWER, ROOT
 

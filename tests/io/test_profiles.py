@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import jaxopf
 from jaxopf.io.cases.case import read_case
-from jaxopf.study.periods.keys import MAX_PERIODS, profiles_of
+from jaxopf.study.keys.periods import MAX_PERIODS, profiles_of
 from tests.references import THREE_BUS
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

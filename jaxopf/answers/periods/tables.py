@@ -13,9 +13,9 @@ from jaxopf.grid.titles import generator_title, unit_labels
 from jaxopf.model.terms import COUNTED_ONCE, PEAKS
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
-from jaxopf.study.periods.sources import Output, outputs
-from jaxopf.study.periods.stacked import by_period, drawn_loads
-from jaxopf.study.periods.storage import stored_mwh
+from jaxopf.study.solved.sources import Output, outputs
+from jaxopf.study.solved.stacked import by_period, drawn_loads
+from jaxopf.study.solved.storage import stored_mwh
 
 _NUMBERING = {"bus": ("bus",), "gen": ("gen", "bus"), "branch": ("branch", "from_bus", "to_bus")}
 

@@ -20,8 +20,8 @@ from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.files import head
 from jaxopf.io.tables.series.profiles import with_profiles
 from jaxopf.io.tables.series.stated import Stated
-from jaxopf.study.schema import given, in_megawatts, merged, parsed
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.schema import given, in_megawatts, merged, parsed
+from jaxopf.study.keys.spec import Spec
 
 _MAX_OVERLAYS = 16
 _PSSE2MPC = "convert it with MATPOWER's psse2mpc: psse2mpc('case.raw', 'case.m')."

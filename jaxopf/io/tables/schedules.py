@@ -23,7 +23,7 @@ from jaxopf.io.tables.spreadsheet import (
 )
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
-from jaxopf.study.periods.sources import outputs
+from jaxopf.study.solved.sources import outputs
 
 #: Columns of a result's schedule that follow from the controls, beside its sources and terms.
 _OUTCOMES = "load_mw", "loss_mw", "vm_min_pu", "vm_max_pu", "price_min_per_mw", "price_max_per_mw"

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, SupportsFloat, runtime_c
 from jaxopf.errors import InputError, listing
 from jaxopf.io.files import read_bytes, read_text
 from jaxopf.io.tables.digits import Formatted
-from jaxopf.study.spec import MAX_SWEEP_ROWS
+from jaxopf.study.keys.spec import MAX_SWEEP_ROWS
 
 if TYPE_CHECKING:
     from openpyxl.cell.read_only import ReadOnlyCell

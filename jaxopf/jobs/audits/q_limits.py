@@ -10,7 +10,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
 from jaxopf.jobs.power_flow import FlowRun, run_flow
 from jaxopf.study.definition import Study
-from jaxopf.study.periods.stacked import by_period, in_pieces, stacked_with_controls
+from jaxopf.study.solved.stacked import by_period, in_pieces, stacked_with_controls
 
 
 def _limited_flow(study: Study, grid: Grid) -> FlowRun:

@@ -15,9 +15,9 @@ from jaxopf.io.sweep_manifest import PROBABILITY, WEIGHT_PREFIX
 from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.rows import running_branches
+from jaxopf.study.keys.spec import MAX_SWEEP_ROWS, Axes
 from jaxopf.study.objective import parse_objective
-from jaxopf.study.rows import running_branches
-from jaxopf.study.spec import MAX_SWEEP_ROWS, Axes
 
 #: A value on an axis. Its type goes by the axis's name, which a type checker cannot follow.
 Level: TypeAlias = Any

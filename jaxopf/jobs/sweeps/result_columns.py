@@ -18,8 +18,8 @@ from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
-from jaxopf.study.periods.stacked import drawn_loads
-from jaxopf.study.solved_grid import solved
+from jaxopf.study.solved.grid import solved
+from jaxopf.study.solved.stacked import drawn_loads
 
 
 def _uncontrolled_units(study: Study) -> np.ndarray:

@@ -26,8 +26,8 @@ from jaxopf.jobs.sweeps.manifest import manifest
 from jaxopf.jobs.sweeps.plan import Order, Plan, stoppable_units
 from jaxopf.jobs.sweeps.work import Code
 from jaxopf.jobs.sweeps.worker import Job
-from jaxopf.study.schema import given, merged, parsed
-from jaxopf.study.spec import Axes
+from jaxopf.study.keys.schema import given, merged, parsed
+from jaxopf.study.keys.spec import Axes
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,9 +12,9 @@ from jaxopf.grid.topology import islands
 from jaxopf.jobs.sweeps.plan import Scenario
 from jaxopf.study.controls.switches import Switches
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.rows import split_reason
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.overlay import for_optimizing
-from jaxopf.study.rows import split_reason
-from jaxopf.study.spec import Spec
 from jaxopf.study.structure import Structure, build_structure
 
 #: Scenarios that share a grid lie side by side, or recur with the hours of a day.

@@ -11,7 +11,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import unit_labels
 from jaxopf.jobs.sweeps.plan import Order
 from jaxopf.study.definition import Study
-from jaxopf.study.solved_grid import solved
+from jaxopf.study.solved.grid import solved
 
 #: Repeated from the results, so that the states can be filtered and joined on their own.
 _KEYS = "scenario", "run", "feasible", "status"

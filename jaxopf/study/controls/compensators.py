@@ -13,8 +13,8 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, by_bus
-from jaxopf.study.rows import bus_rows
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.rows import bus_rows
+from jaxopf.study.keys.spec import Spec
 
 
 def _rows(grid: Grid, spec: Spec) -> np.ndarray:

@@ -15,7 +15,7 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values, Zone
 from jaxopf.study.controls.numbering import SLACK, Numbering, Numberings, by_position, numbering
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 _SAME_MW = 1e-6
 #: A limit so many times further off than a unit could need to go is a file's way to write "none".

@@ -13,7 +13,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.numbering import Numberings
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 
 class Zone(NamedTuple):

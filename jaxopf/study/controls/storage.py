@@ -12,8 +12,8 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, numbering
-from jaxopf.study.rows import bus_rows
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.rows import bus_rows
+from jaxopf.study.keys.spec import Spec
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,8 +19,8 @@ from jaxopf.grid.validate import check_branches
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Placement, Sites, Values
 from jaxopf.study.controls.placement.shared import Numbered
-from jaxopf.study.rows import table_rows
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.rows import table_rows
+from jaxopf.study.keys.spec import Spec
 
 MAX_LOOPS = 200
 

@@ -13,7 +13,7 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, by_position, numbering
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 
 class Taps(Kind):

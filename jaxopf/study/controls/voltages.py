@@ -11,7 +11,7 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Kind, Values
 from jaxopf.study.controls.numbering import Numberings, by_bus
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 #: A search keeps between these, if the limits leave it room there.
 _LOWEST_VM_PU, _HIGHEST_VM_PU = 0.1, 2.0

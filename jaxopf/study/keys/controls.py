@@ -7,8 +7,8 @@ from pydantic import Strict
 
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.study.rows import table_rows
-from jaxopf.study.schema import BusNumber, NonNegative, PositiveRange, Range, Row, Section
+from jaxopf.study.keys.rows import table_rows
+from jaxopf.study.keys.schema import BusNumber, NonNegative, PositiveRange, Range, Row, Section
 
 
 class TapKeys(Section):

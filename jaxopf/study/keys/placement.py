@@ -10,9 +10,9 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.study.keys.controls import TapKeys
-from jaxopf.study.periods.keys import FREE, Profile, StorageTraits
-from jaxopf.study.rows import bus_rows, running_branches
-from jaxopf.study.schema import (
+from jaxopf.study.keys.periods import FREE, Profile, StorageTraits
+from jaxopf.study.keys.rows import bus_rows, running_branches
+from jaxopf.study.keys.schema import (
     BusNumber,
     NonNegative,
     Number,

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, StrictInt
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io.tables.spreadsheet import Frame
-from jaxopf.study.schema import BusNumber, Number, Positive, Row, Section, parsed
+from jaxopf.study.keys.schema import BusNumber, Number, Positive, Row, Section, parsed
 
 #: What a drafted study has where only its user knows the answer.
 BLANK = "?"

@@ -15,7 +15,7 @@ from jaxopf.io.tables.series.layout import Layout, holds_table, laid_out, likely
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
 from jaxopf.io.tables.series.values import Target
 from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, is_numeric, read_rows, words
-from jaxopf.study.periods.keys import MAX_PERIODS
+from jaxopf.study.keys.periods import MAX_PERIODS
 
 HOURS: Key = ("periods", "hours")
 PROBABILITY: Key = ("periods", "probability")

@@ -19,11 +19,11 @@ from jaxopf.io.tables.series.profile_table import (
 )
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
 from jaxopf.io.tables.spreadsheet import one_line, words
+from jaxopf.study.keys.periods import profiles_of
+from jaxopf.study.keys.rows import bus_rows
+from jaxopf.study.keys.schema import parsed
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.overlay import overlaid
-from jaxopf.study.periods.keys import profiles_of
-from jaxopf.study.rows import bus_rows
-from jaxopf.study.schema import parsed
-from jaxopf.study.spec import Spec
 
 Profiles = dict[Key, np.ndarray]
 #: Times, and what messages call the place of each.

@@ -10,7 +10,7 @@ from typing import Any
 from jaxopf.errors import InputError
 from jaxopf.grid.kilowatts import KILO, mega_name
 from jaxopf.io.tables.spreadsheet import Frame
-from jaxopf.study.periods.keys import MAX_PERIODS, PROFILE_KEYS, PeriodKeys
+from jaxopf.study.keys.periods import MAX_PERIODS, PROFILE_KEYS, PeriodKeys
 
 #: The keys that lead to a profile, such as ("generator", "2", "price").
 Key = tuple[str, ...]

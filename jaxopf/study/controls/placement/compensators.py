@@ -13,7 +13,7 @@ from jaxopf.study.controls.placement.shared import OutputOf, SiteOf, SizeOf
 from jaxopf.study.keys.placement import (
     ShuntKeys,
 )
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 
 class ShuntSites(SiteOf):

@@ -16,7 +16,7 @@ from jaxopf.study.keys.placement import (
     PlaceKeys,
     power_factor,
 )
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 
 class GeneratorSites(SiteOf):

@@ -18,7 +18,7 @@ from jaxopf.study.keys.placement import (
     AtBuses,
     PlaceKeys,
 )
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from jaxopf.study.keys.placement import (
     PlaceKeys,
     StorageKeys,
 )
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 
 
 class StorageSites(SiteOf):

@@ -24,12 +24,12 @@ from jaxopf.model.limits import (
 )
 from jaxopf.model.model import OVER_TIME, Band, Model, Unmoved, UserFunction, Wiring
 from jaxopf.model.terms import built_in_terms
-from jaxopf.study.controls.ranges import build_controls
-from jaxopf.study.costs import build_costs
-from jaxopf.study.devices import build_feeder, build_placed, cone_limits
+from jaxopf.study.building.costs import build_costs
+from jaxopf.study.building.devices import build_feeder, build_placed, cone_limits
+from jaxopf.study.building.periods import over_periods
+from jaxopf.study.building.ranges import build_controls
+from jaxopf.study.keys.spec import Emission, Spec
 from jaxopf.study.objective import TERMS
-from jaxopf.study.periods.assembly import over_periods
-from jaxopf.study.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 
 #: The kind of penalty factor that each group takes; any other takes that of voltages.

@@ -10,11 +10,11 @@ from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Cone, Controls, Periods, Steps, Zones
 from jaxopf.model.costs import Curves
 from jaxopf.model.model import ENERGY, RAMP, Band, Model, Unmoved
-from jaxopf.study.controls.ranges import outside_zones
-from jaxopf.study.periods.links import build_ramps, build_storage
-from jaxopf.study.periods.timeline import Timeline
-from jaxopf.study.spec import Spec
+from jaxopf.study.building.links import build_ramps, build_storage
+from jaxopf.study.building.ranges import outside_zones
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.structure import Structure
+from jaxopf.study.timeline import Timeline
 
 
 def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:

@@ -12,8 +12,8 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.loads import LOAD, dependence_of, parts_of
 from jaxopf.grid.tables import Grid
-from jaxopf.study.rows import bus_rows
-from jaxopf.study.schema import BusNumber, Number, Section
+from jaxopf.study.keys.rows import bus_rows
+from jaxopf.study.keys.schema import BusNumber, Number, Section
 
 _SUM_TOLERANCE = 1e-6
 

@@ -11,7 +11,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import gencost_fault
 from jaxopf.model.costs import Curves
 from jaxopf.model.renewables import Renewables, Solar, Wind
-from jaxopf.study.spec import Generator, Spec, Valve
+from jaxopf.study.keys.spec import Generator, Spec, Valve
 
 
 class _Piece(NamedTuple):

@@ -13,7 +13,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import feeding_directions
 from jaxopf.model.controls import BRANCH_PORTS, Cone, Controls, Port
 from jaxopf.model.devices import Placed
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.structure import Structure
 
 #: A limit on the total of sizes that may have either sign is a row for each pattern of signs.

@@ -11,8 +11,8 @@ from jaxopf.model.periods.ramps import Ramps, Steered
 from jaxopf.model.periods.storage import Storage
 from jaxopf.study.controls.placement.storage import PlacedStoragePower, StorageSizes
 from jaxopf.study.controls.storage import StoragePower
-from jaxopf.study.periods.keys import StorageTraits
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.periods import StorageTraits
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.structure import Structure
 
 _ROUNDING = 1e-9

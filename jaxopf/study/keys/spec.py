@@ -6,6 +6,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, Strict
 
 from jaxopf.study.keys.controls import CompensatorKeys, SwitchKeys, TapKeys
+from jaxopf.study.keys.loads import BusLoad, LoadKeys
+from jaxopf.study.keys.periods import PeriodKeys, Profile, StorageUnit
 from jaxopf.study.keys.placement import (
     GeneratorKeys,
     SeriesKeys,
@@ -13,9 +15,7 @@ from jaxopf.study.keys.placement import (
     ShuntKeys,
     StorageKeys,
 )
-from jaxopf.study.loads import BusLoad, LoadKeys
-from jaxopf.study.periods.keys import PeriodKeys, Profile, StorageUnit
-from jaxopf.study.schema import (
+from jaxopf.study.keys.schema import (
     BusNumber,
     NonNegative,
     Number,

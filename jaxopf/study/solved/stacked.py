@@ -15,8 +15,8 @@ from jaxopf.grid.tables import Dependence, Grid
 from jaxopf.model.controls import Port
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
-from jaxopf.study.periods.sources import feeds
-from jaxopf.study.solved_grid import solved, with_controls
+from jaxopf.study.solved.grid import solved, with_controls
+from jaxopf.study.solved.sources import feeds
 
 #: The column of the bus table that each port changes, and the sign.
 _FED = {Port.ACTIVE: (col.PD, -1), Port.REACTIVE: (col.QD, -1), Port.SUSCEPTANCE: (col.BS, 1)}

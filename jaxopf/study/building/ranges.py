@@ -7,7 +7,7 @@ import numpy as np
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Choice, Cone, Controls, Limits, Steps, Zones
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.structure import Structure
 
 

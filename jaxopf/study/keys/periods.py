@@ -6,7 +6,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from jaxopf.study.schema import BusNumber, NonNegative, Number, Range, Section
+from jaxopf.study.keys.schema import BusNumber, NonNegative, Number, Range, Section
 
 MAX_PERIODS = 20_000
 #: One number for all periods, one for each, or the name of a column of `periods.table`.

@@ -10,9 +10,9 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.loads import LOAD
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.usage import gencost_fault
-from jaxopf.study.periods.keys import FREE, MAX_PERIODS, PeriodKeys, Profile, profiles_of
-from jaxopf.study.rows import bus_rows
-from jaxopf.study.spec import Spec
+from jaxopf.study.keys.periods import FREE, MAX_PERIODS, PeriodKeys, Profile, profiles_of
+from jaxopf.study.keys.rows import bus_rows
+from jaxopf.study.keys.spec import Spec
 
 #: Buses times periods. A year of hours on 118 buses is within it.
 MAX_PERIOD_BUSES = 1_200_000

@@ -1,0 +1,1 @@
+"""From a grid and a study's keys to the model's arrays."""

@@ -1,1 +1,0 @@
-"""A study over time: its keys, its profiles, and what joins its periods."""

@@ -1,0 +1,1 @@
+"""From a candidate back to a grid's tables."""
