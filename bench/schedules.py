@@ -13,10 +13,10 @@ import numpy as np
 
 import jaxopf
 from bench.common import peak_memory_mb, run_jobs
-from jaxopf.engine import refining
-from jaxopf.engine.attempts import Attempt, Refinement
 from jaxopf.engine.problem import study_of
+from jaxopf.engine.refinement import refining
 from jaxopf.engine.settings import settle
+from jaxopf.optimum.attempts import Attempt, Refinement
 from jaxopf.runtime.hardware import select
 from jaxopf.study import confine
 from tests import oracle

@@ -9,13 +9,13 @@ from jax import Array
 
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.engine.sparse.program import SparseProgram
 from jaxopf.flow import implicit
 from jaxopf.model import batch
 from jaxopf.model.controls import Controls, repair
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
-from jaxopf.model.smooth import Smooth
 from jaxopf.model.tiling import Tiling
+from jaxopf.optimum.smooth import Smooth
+from jaxopf.optimum.sparse.program import SparseProgram
 from jaxopf.refine import first_order, interior_point
 from jaxopf.refine.dense_step import DenseProgram
 from jaxopf.refine.interior_point import Iterate

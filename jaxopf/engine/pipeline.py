@@ -6,16 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.engine import judging, progress, refining
-from jaxopf.engine.attempts import COLD, SIMILAR, WARM, Attempt, Refinement, attempt_from
-from jaxopf.engine.choices.banks import refine_banks
-from jaxopf.engine.choices.sites import refine_on_sites
-from jaxopf.engine.choices.steps import refine_on_steps
+from jaxopf.engine import judging, progress
 from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
+from jaxopf.engine.refinement import refining
+from jaxopf.engine.refinement.banks import refine_banks
+from jaxopf.engine.refinement.sites import refine_on_sites
+from jaxopf.engine.refinement.steps import refine_on_steps
 from jaxopf.engine.searching import Task, search
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict
+from jaxopf.optimum.attempts import COLD, SIMILAR, WARM, Attempt, Refinement, attempt_from
 from jaxopf.runtime.hardware import Hardware, core_count
 from jaxopf.study import confine
 from jaxopf.study.definition import Study

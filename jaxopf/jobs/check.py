@@ -13,7 +13,7 @@ from jaxopf.answers.result import Result
 from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import sized_for
 from jaxopf.engine.problem import Problem, hardware_for, study_of
-from jaxopf.engine.user_code import with_current_code
+from jaxopf.engine.user_code.current import with_current_code
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.case import Case
 from jaxopf.io.tables.claimed import read_claim

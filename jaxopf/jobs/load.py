@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping
 
 from jaxopf.engine.problem import Problem
-from jaxopf.engine.user_code import with_current_code
+from jaxopf.engine.user_code.current import with_current_code
 from jaxopf.errors import UnmodelledWarning
 from jaxopf.io.cases.case import Case, read_case
 from jaxopf.runtime.hardware import select

@@ -10,20 +10,21 @@ import numpy as np
 from jaxopf.answers import describe
 from jaxopf.answers.front import Front, FrontContent
 from jaxopf.answers.tables import Columns
-from jaxopf.engine import pipeline, refining
-from jaxopf.engine.attempts import COLD
+from jaxopf.engine import pipeline
 from jaxopf.engine.fronts.searching import last_members
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.progress import Tick, bar, no_tick
+from jaxopf.engine.refinement import refining
 from jaxopf.engine.searching import start_of
 from jaxopf.engine.settings import Refine, Settings, settle
-from jaxopf.engine.user_code import both_with_current_code
+from jaxopf.engine.user_code.current import both_with_current_code
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
+from jaxopf.optimum.attempts import COLD
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.fronts import measures
 from jaxopf.search.fronts.measures import hypervolume, non_dominated, span_of

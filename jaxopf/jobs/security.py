@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from jaxopf.answers.content import Security
 from jaxopf.engine.pipeline import optimize
-from jaxopf.engine.screening import filled, has_spare_room
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import Settings
 from jaxopf.model.verdict import Verdict
+from jaxopf.optimum.screening import filled, has_spare_room
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
 

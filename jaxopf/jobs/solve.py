@@ -12,7 +12,7 @@ from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
-from jaxopf.engine.user_code import both_with_current_code
+from jaxopf.engine.user_code.current import both_with_current_code
 from jaxopf.errors import listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem

@@ -67,7 +67,7 @@ _DEVICE_SOURCES = (
     "refine/*.py",
     "runtime/*.py",
     "engine/kernels.py",
-    "engine/sparse/*.py",
+    "optimum/*.py",
 )
 
 #: JAX's options, but for those that cannot change a program. Later imports add ones of their own.

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine import barrier, refining
-from jaxopf.engine.attempts import Attempt
 from jaxopf.engine.problem import study_of
+from jaxopf.engine.refinement import barrier, refining
 from jaxopf.engine.settings import settle
+from jaxopf.optimum.attempts import Attempt
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.solved.storage import stored_mwh
 from tests.references import WIDE

@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine import barrier, screening
-from jaxopf.engine.attempts import Attempt
+from jaxopf.engine.refinement import barrier
 from jaxopf.model.verdict import cold_start
+from jaxopf.optimum import screening
+from jaxopf.optimum.attempts import Attempt
 from jaxopf.runtime.hardware import select
 from jaxopf.search.fronts.measures import non_dominated
 from tests import oracle

@@ -11,7 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 import jaxopf
-from jaxopf.engine.choices import moves
+from jaxopf.optimum import moves
 from tests import oracle
 from tests.references import AWKWARD, FOUR_BUS, TWO_FEEDERS
 

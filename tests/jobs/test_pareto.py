@@ -8,8 +8,8 @@ import pytest
 
 import jaxopf
 from jaxopf.engine import pipeline
-from jaxopf.engine.choices import moves
 from jaxopf.engine.judging import verdicts
+from jaxopf.optimum import moves
 from tests import oracle
 from tests.engine.test_sites import SWITCHED, is_radial
 from tests.references import FOUR_BUS, TWO_FEEDERS

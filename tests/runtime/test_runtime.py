@@ -16,10 +16,10 @@ import jaxopf
 from jaxopf.algebra.ldl.pattern import pattern
 from jaxopf.engine import kernels, searching
 from jaxopf.engine.settings import settle
-from jaxopf.engine.sparse.program import is_local
 from jaxopf.model.controls import repair
 from jaxopf.model.tiling import Tiling
 from jaxopf.model.verdict import cold_start
+from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware
 from tests import oracle

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine.fingerprint import PARTIAL
-from jaxopf.engine.python_fingerprint import python_fingerprint
+from jaxopf.engine.user_code.fingerprint import PARTIAL
+from jaxopf.engine.user_code.python_fingerprint import python_fingerprint
 from tests.references import THREE_BUS
 from tests.search.test_libraries import LOWER, UPPER, bowl, run
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxopf.answers.reviews.audit import Audit, Nearest, OtherReading
 from jaxopf.answers.reviews.bound import BoundContent
-from jaxopf.engine import pipeline, refining
-from jaxopf.engine.attempts import COLD, attempt_from
+from jaxopf.engine import pipeline
 from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
 from jaxopf.engine.progress import no_tick
+from jaxopf.engine.refinement import refining
 from jaxopf.engine.settings import Settings, settle
 from jaxopf.errors import InputError
 from jaxopf.io.tables.claimed import Claim
@@ -20,6 +20,7 @@ from jaxopf.jobs.bound import bound_of
 from jaxopf.model.model import Model
 from jaxopf.model.terms import COUNTED_ONCE, DISTANCE, PEAKS
 from jaxopf.model.verdict import Verdict
+from jaxopf.optimum.attempts import COLD, attempt_from
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 from jaxopf.study.controls.compensators import unstated_readings

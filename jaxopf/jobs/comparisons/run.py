@@ -13,12 +13,12 @@ import numpy as np
 from jaxopf.answers import describe
 from jaxopf.answers.comparisons.columns import COLUMNS, FRONT_COLUMNS
 from jaxopf.answers.comparisons.comparison import Comparison, opened
-from jaxopf.engine import user_code
 from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.progress import bar
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
+from jaxopf.engine.user_code import current as user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.io.documents import COMPARISON_OF_FRONTS, VERSIONS
 from jaxopf.io.sweep_folder import (

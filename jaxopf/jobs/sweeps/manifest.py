@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxopf.answers import describe
-from jaxopf.engine import user_code
+from jaxopf.engine.user_code import current as user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.loads import parts_of

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopf.engine.fingerprint import PARTIAL
+from jaxopf.engine.user_code.fingerprint import PARTIAL
 from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid

@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.sweeps.sweep import Sweep
-from jaxopf.engine import user_code
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
+from jaxopf.engine.user_code import current as user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing, stored_manifest

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 
-from jaxopf.engine import user_code
+from jaxopf.engine.user_code import current as user_code
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.runtime.hardware import Hardware

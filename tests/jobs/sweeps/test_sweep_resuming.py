@@ -17,7 +17,7 @@ import pytest
 import jaxopf
 from jaxopf.engine.problem import Problem
 from jaxopf.engine.settings import settle
-from jaxopf.engine.user_code import fingerprints
+from jaxopf.engine.user_code.current import fingerprints
 from jaxopf.io.sweep_folder import Rows, SweepFolder, stored_manifest
 from jaxopf.jobs.sweeps.manifest import _grid_digest
 from tests import oracle

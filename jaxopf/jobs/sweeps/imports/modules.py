@@ -11,7 +11,7 @@ from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import CodeType
 
-from jaxopf.engine.python_fingerprint import wording
+from jaxopf.engine.user_code.python_fingerprint import wording
 
 VERSION = "version "
 

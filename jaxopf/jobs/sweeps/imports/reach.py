@@ -12,7 +12,7 @@ from numbers import Number
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
-from jaxopf.engine.python_fingerprint import instructions, wording
+from jaxopf.engine.user_code.python_fingerprint import instructions, wording
 from jaxopf.jobs.sweeps.imports import modules
 from jaxopf.jobs.sweeps.imports.definitions import defining
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from jaxopf.engine.fingerprint import PARTIAL
-from jaxopf.engine.user_code import Methods
+from jaxopf.engine.user_code.current import Methods
+from jaxopf.engine.user_code.fingerprint import PARTIAL
 from jaxopf.jobs.sweeps.imports.modules import VERSION
 from jaxopf.jobs.sweeps.imports.reach import OWN_FILE, sources_of
 from jaxopf.search.algorithm import Algorithm

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxopf.engine import refining
-from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
-from jaxopf.engine.choices import moves
-from jaxopf.engine.choices.estimates import Estimates
+from jaxopf.engine.refinement import refining
+from jaxopf.engine.refinement.estimates import Estimates
 from jaxopf.engine.settings import Settings
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.tiling import LEAST_TILE
+from jaxopf.optimum import moves
+from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 

@@ -10,13 +10,13 @@ import numpy as np
 from jaxopf.algebra.ldl.pattern import Pattern, pattern
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.engine import kernels
-from jaxopf.engine.attempts import Attempt
 from jaxopf.engine.progress import Tick
-from jaxopf.engine.sparse.devices import sized
-from jaxopf.engine.sparse.periods import Chain
-from jaxopf.engine.sparse.program import is_local
 from jaxopf.model.model import Model
-from jaxopf.model.smooth import Smooth
+from jaxopf.optimum.attempts import Attempt
+from jaxopf.optimum.smooth import Smooth
+from jaxopf.optimum.sparse.devices import sized
+from jaxopf.optimum.sparse.periods import Chain
+from jaxopf.optimum.sparse.program import is_local
 from jaxopf.refine.interior_point import RUNNING, TOLERANCE
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxopf.engine.attempts import SIMILAR, Attempt, Refinement, attempt_from
 from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU
+from jaxopf.optimum.attempts import SIMILAR, Attempt, Refinement, attempt_from
 
 Refine = Callable[[Sequence[Attempt]], list[Refinement]]
 #: Whether the first is to replace the second.

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.engine.attempts import CONFLICTING, Attempt, Refinement
-from jaxopf.engine.barrier import MAX_DENSE_VALUES, dense_values
-from jaxopf.engine.sparse.program import is_local
+from jaxopf.engine.refinement.barrier import MAX_DENSE_VALUES, dense_values
 from jaxopf.model.limits import CONTROL_GROUPS
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict
+from jaxopf.optimum.attempts import CONFLICTING, Attempt, Refinement
+from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime.hardware import Hardware
 
 #: Up to so many outages, one compile of them all costs less than screening.

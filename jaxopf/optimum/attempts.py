@@ -8,8 +8,8 @@ import numpy as np
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.model.controls import Steps, Zones
 from jaxopf.model.model import Model
-from jaxopf.model.natural_start import natural_start
 from jaxopf.model.verdict import Verdict, cold_start
+from jaxopf.optimum.natural_start import natural_start
 
 #: First barriers: for any start, for the optimum of a similar problem, and for a near optimum.
 COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3

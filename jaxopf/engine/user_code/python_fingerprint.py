@@ -12,7 +12,7 @@ from types import CodeType, FunctionType, MethodType, ModuleType
 
 import numpy as np
 
-from jaxopf.engine.fingerprint import PARTIAL
+from jaxopf.engine.user_code.fingerprint import PARTIAL
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 #: Stands for what a run itself may change, such as a list that it logs to.

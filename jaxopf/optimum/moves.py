@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.engine.attempts import Refinement
 from jaxopf.grid.topology import reduced_at
 from jaxopf.model.controls import Choice, Port
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Model
-from jaxopf.model.natural_start import natural_start
+from jaxopf.optimum.attempts import Refinement
+from jaxopf.optimum.natural_start import natural_start
 
 #: A moved device is tried at these multiples of its size, and at these shares of its range.
 _SCALES, _SHARES = (1.0, 0.6, 1.5), (0.0, 0.4, 1.0)

@@ -15,10 +15,11 @@ from jax import Array
 from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import varied
 from jaxopf.flow.network import Varied
-from jaxopf.model import branches, limits, terms
+from jaxopf.model import limits, terms
 from jaxopf.model.controls import BRANCH_PORTS, Port, valid_sites
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Band, Model
+from jaxopf.optimum.sparse import branches
 from jaxopf.refine.derivatives import differentiate
 
 _ON_BRANCHES = (Port.COMPENSATION, Port.SHIFT)

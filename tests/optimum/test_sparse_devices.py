@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine import refining
-from jaxopf.engine.attempts import Attempt
+from jaxopf.engine.refinement import refining
 from jaxopf.engine.settings import settle
-from jaxopf.engine.sparse.program import is_local
 from jaxopf.model.verdict import cold_start
+from jaxopf.optimum.attempts import Attempt
+from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import select
 from jaxopf.study import confine

@@ -18,9 +18,9 @@ from jax.scipy.linalg import cho_solve
 from jaxopf.algebra.ldl.blocks import Factors, product, stacked
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.phasor import add_at, take
-from jaxopf.engine.sparse.expansion import Expansion
-from jaxopf.engine.sparse.variables import Parts
-from jaxopf.model import branches
+from jaxopf.optimum.sparse import branches
+from jaxopf.optimum.sparse.expansion import Expansion
+from jaxopf.optimum.sparse.variables import Parts
 from jaxopf.runtime.arrays import joined
 
 #: The curvature of a variable that is to be held.

@@ -19,14 +19,14 @@ from jax import Array
 
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.phasor import take
-from jaxopf.engine.sparse.devices import sized
-from jaxopf.engine.sparse.expansion import Expansion
-from jaxopf.engine.sparse.step import LEAST_RANGE, over_flows, plus, solved, span_of
-from jaxopf.engine.sparse.system import RIGID, Moves, Pivots, System
-from jaxopf.engine.sparse.variables import Parts, Variables
 from jaxopf.model.controls import Periods, Port
 from jaxopf.model.model import Model
-from jaxopf.model.periods.relaxed import Relaxed
+from jaxopf.optimum.relaxed import Relaxed
+from jaxopf.optimum.sparse.devices import sized
+from jaxopf.optimum.sparse.expansion import Expansion
+from jaxopf.optimum.sparse.step import LEAST_RANGE, over_flows, plus, solved, span_of
+from jaxopf.optimum.sparse.system import RIGID, Moves, Pivots, System
+from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine import stages
 from jaxopf.refine.dense_step import LEAST_SOFTNESS
 from jaxopf.refine.program import Barrier, Step, with_least_shift

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 
 from jaxopf.algebra.phasor import take
-from jaxopf.engine.sparse.devices import sized, sizes_of
 from jaxopf.model.controls import Port, feeding, positions
 from jaxopf.model.model import Model
+from jaxopf.optimum.sparse.devices import sized, sizes_of
 
 #: The ports whose controls each touch one bus.
 _AT_ONE_BUS = (Port.ACTIVE, Port.REACTIVE, Port.SUSCEPTANCE)

@@ -14,7 +14,15 @@ from jax import Array
 
 from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor, add_at, take
-from jaxopf.engine.sparse.devices import (
+from jaxopf.flow.equations import Loads, Setpoints
+from jaxopf.model import limits
+from jaxopf.model.controls import Port
+from jaxopf.model.devices import Placed
+from jaxopf.model.model import Model
+from jaxopf.model.point import Point
+from jaxopf.optimum.smooth import Smooth
+from jaxopf.optimum.sparse import branches
+from jaxopf.optimum.sparse.devices import (
     Devices,
     Operating,
     Seats,
@@ -22,14 +30,7 @@ from jaxopf.engine.sparse.devices import (
     sized,
     sizes_of,
 )
-from jaxopf.engine.sparse.variables import Parts, Variables
-from jaxopf.flow.equations import Loads, Setpoints
-from jaxopf.model import branches, limits
-from jaxopf.model.controls import Port
-from jaxopf.model.devices import Placed
-from jaxopf.model.model import Model
-from jaxopf.model.point import Point
-from jaxopf.model.smooth import Smooth
+from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine.derivatives import differentiate
 from jaxopf.runtime.arrays import joined
 

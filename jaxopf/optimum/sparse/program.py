@@ -10,17 +10,17 @@ from jax import Array
 
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.phasor import Phasor, add_at
-from jaxopf.engine.sparse.devices import Seats
-from jaxopf.engine.sparse.expansion import Expansion, point_of, row_weights
-from jaxopf.engine.sparse.periods import Links, period_step
-from jaxopf.engine.sparse.step import coupled_step, over_flows, single_step
-from jaxopf.engine.sparse.variables import Variables
 from jaxopf.flow import equations, implicit
 from jaxopf.model import limits
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point, setpoints
-from jaxopf.model.smooth import Smooth
 from jaxopf.model.terms import PEAKS
+from jaxopf.optimum.smooth import Smooth
+from jaxopf.optimum.sparse.devices import Seats
+from jaxopf.optimum.sparse.expansion import Expansion, point_of, row_weights
+from jaxopf.optimum.sparse.periods import Links, period_step
+from jaxopf.optimum.sparse.step import coupled_step, over_flows, single_step
+from jaxopf.optimum.sparse.variables import Variables
 from jaxopf.refine.program import Linearisation
 from jaxopf.runtime.arrays import joined
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxopf.engine.fingerprint import fingerprint
-from jaxopf.engine.python_fingerprint import python_fingerprint
 from jaxopf.engine.settings import Settings
+from jaxopf.engine.user_code.fingerprint import fingerprint
+from jaxopf.engine.user_code.python_fingerprint import python_fingerprint
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
 from jaxopf.model.point import NO_DEVICES, State, state_shapes

@@ -9,11 +9,11 @@ from jax import Array, lax
 
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.ldl.serial import Serial
-from jaxopf.engine.sparse.expansion import Expansion
-from jaxopf.engine.sparse.system import RIGID, Moves, Pivots, System
-from jaxopf.engine.sparse.variables import Parts, Variables
 from jaxopf.model.controls import Port
 from jaxopf.model.model import Model
+from jaxopf.optimum.sparse.expansion import Expansion
+from jaxopf.optimum.sparse.system import RIGID, Moves, Pivots, System
+from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine.dense_step import minimiser
 from jaxopf.refine.program import Barrier, Step, with_least_shift
 from jaxopf.runtime.tight_loop import with_row

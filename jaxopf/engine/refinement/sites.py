@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from jaxopf.engine import refining
-from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
-from jaxopf.engine.barrier import is_all_sparse
-from jaxopf.engine.choices import moves
-from jaxopf.engine.choices.estimates import Estimates
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.progress import Tick, no_tick, scaled
+from jaxopf.engine.refinement import refining
+from jaxopf.engine.refinement.barrier import is_all_sparse
+from jaxopf.engine.refinement.estimates import Estimates
 from jaxopf.engine.settings import Settings
+from jaxopf.optimum import moves
+from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine import barrier, screening
-from jaxopf.engine.attempts import Attempt, Refinement
+from jaxopf.engine.refinement import barrier
 from jaxopf.engine.settings import settle
-from jaxopf.engine.sparse.program import is_local
 from jaxopf.model.verdict import Verdict, cold_start
+from jaxopf.optimum import screening
+from jaxopf.optimum.attempts import Attempt, Refinement
+from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime.compiler import trace_counts
 from jaxopf.runtime.hardware import select
 from tests import oracle

@@ -10,10 +10,10 @@ from itertools import combinations, count
 
 import numpy as np
 
-from jaxopf.engine import refining
-from jaxopf.engine.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.engine.progress import Tick
+from jaxopf.engine.refinement import refining
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
+from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 

@@ -1,0 +1,1 @@
+"""The mathematics of a study's local optimum. It runs no task."""
