@@ -23,19 +23,19 @@ if TYPE_CHECKING:
     from jaxopf.engine.problem import Problem
     from jaxopf.jobs.bound import bound
     from jaxopf.jobs.check import check
+    from jaxopf.jobs.comparisons.compare import compare
     from jaxopf.jobs.load import load
     from jaxopf.jobs.load_result import load_result
     from jaxopf.jobs.pareto import pareto
     from jaxopf.jobs.power_flow import power_flow
     from jaxopf.jobs.power_flows import power_flows
+    from jaxopf.jobs.reproduce import reproduce
     from jaxopf.jobs.solve import solve
     from jaxopf.jobs.sweeps.run import sweep
     from jaxopf.model.batch import Evaluation
     from jaxopf.model.point import State
     from jaxopf.report import plot
-    from jaxopf.report.compare import compare
     from jaxopf.report.html import write_report
-    from jaxopf.report.reproduce import reproduce
     from jaxopf.search.algorithm import Algorithm
     from jaxopf.search.method import Bounds
 
@@ -60,13 +60,13 @@ _HOMES = {
     "Sweep": "answers.sweeps.sweep",
     "bound": "jobs.bound",
     "check": "jobs.check",
-    "compare": "report.compare",
+    "compare": "jobs.comparisons.compare",
     "load": "jobs.load",
     "load_result": "jobs.load_result",
     "pareto": "jobs.pareto",
     "power_flow": "jobs.power_flow",
     "power_flows": "jobs.power_flows",
-    "reproduce": "report.reproduce",
+    "reproduce": "jobs.reproduce",
     "solve": "jobs.solve",
     "sweep": "jobs.sweeps.run",
     "write_report": "report.html",
