@@ -32,10 +32,10 @@ if TYPE_CHECKING:
     from jaxopf.jobs.reproduce import reproduce
     from jaxopf.jobs.solve import solve
     from jaxopf.jobs.sweeps.run import sweep
+    from jaxopf.jobs.write_report import write_report
     from jaxopf.model.batch import Evaluation
     from jaxopf.model.point import State
     from jaxopf.report import plot
-    from jaxopf.report.html import write_report
     from jaxopf.search.algorithm import Algorithm
     from jaxopf.search.method import Bounds
 
@@ -69,7 +69,7 @@ _HOMES = {
     "reproduce": "jobs.reproduce",
     "solve": "jobs.solve",
     "sweep": "jobs.sweeps.run",
-    "write_report": "report.html",
+    "write_report": "jobs.write_report",
 }
 
 __all__ = [

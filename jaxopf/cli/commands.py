@@ -305,7 +305,7 @@ def reproduce(
     """Reproduce the studies of Gupta et al. (2021)."""
     from jaxopf.answers.record import content_of
     from jaxopf.answers.reproduction import ALGORITHMS, STUDIES, Reproduction
-    from jaxopf.jobs.paper_runs import Budget, run_studies
+    from jaxopf.jobs.reproduce import Budget, run_studies
     from jaxopf.report import paper
 
     Reproduction._claim(out)

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
 
-from jaxopf.engine.refinement.barrier import (
+from jaxopf.errors import InputError, UnmodelledWarning, suggest
+from jaxopf.model.model import Model
+from jaxopf.optimum.screening import FIRST_SIZE
+from jaxopf.optimum.sizes import (
     MAX_DENSE_VALUES,
     chain_values,
     dense_values,
     is_all_sparse,
 )
-from jaxopf.errors import InputError, UnmodelledWarning, suggest
-from jaxopf.model.model import Model
-from jaxopf.optimum.screening import FIRST_SIZE
 from jaxopf.search import registry
 from jaxopf.search.algorithm import Algorithm, Own, step_of
 from jaxopf.search.fronts.dominance import ByDominance

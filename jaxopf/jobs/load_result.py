@@ -1,20 +1,14 @@
 """`jaxopf.load_result`."""
 
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any
 
 from jaxopf.answers.front import Front
-from jaxopf.answers.record import PathLike, as_path
+from jaxopf.answers.record import PathLike, Record, as_path
 from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
 from jaxopf.io import folders
 from jaxopf.io.codec import from_document
 from jaxopf.io.sweep_manifest import Manifest
-
-if TYPE_CHECKING:
-    from jaxopf.answers.comparisons.comparison import Comparison
-    from jaxopf.answers.sweeps.sweep import Sweep
-
-StoredAnswer: TypeAlias = "Result | Front | Reproduction | Sweep | Comparison"
 
 _SAVED: dict[str, type[Result | Front | Reproduction]] = {
     "result": Result,
@@ -28,7 +22,7 @@ def load_result(path: PathLike) -> Any:
     """Open the folder that a job wrote, as what that job returns."""
     place = as_path(path)
     kind, document = folders.read(place)
-    answer: StoredAnswer
+    answer: Record[Any]
     with folders.refusing_damage(place):
         folder = place if place.is_dir() else place.parent
         if kind == "comparison":

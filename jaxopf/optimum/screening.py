@@ -9,11 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.engine.refinement.barrier import MAX_DENSE_VALUES, dense_values
 from jaxopf.model.limits import CONTROL_GROUPS
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.attempts import CONFLICTING, Attempt, Refinement
+from jaxopf.optimum.sizes import MAX_DENSE_VALUES, dense_values
 from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime.hardware import Hardware
 

@@ -1,10 +1,9 @@
-"""`jaxopf.write_report`: one HTML file that needs no network."""
+"""An answer as one HTML page that needs no network."""
 
 import base64
 import json
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jinja2
 from matplotlib.axes import Axes
@@ -13,19 +12,15 @@ from jaxopf.answers.comparisons.comparison import Comparison, runs_of
 from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.answers.front import Front
-from jaxopf.answers.record import PathLike, as_path, content_of
+from jaxopf.answers.record import Record, content_of
 from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
 from jaxopf.answers.summary import html_table
 from jaxopf.answers.sweeps.summary import row_table
 from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.answers.tables import part_table, readable_tables
-from jaxopf.errors import InputError
-from jaxopf.io import folders
 from jaxopf.io.codec import to_document
-from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.table_text import Table
-from jaxopf.jobs.load_result import StoredAnswer, load_result
 from jaxopf.report import comparison_plots, paper, plot, style, sweep_plots
 from jaxopf.report.periods import sections
 
@@ -36,18 +31,13 @@ _MOST_ROWS, _MOST_OPEN_ROWS = 500, 40
 _SETTING_KEYS = ("case", "settings", "study", "specification", "versions")
 
 
-def write_report(folder: PathLike) -> Path:
-    """Write report.html into the folder of any job."""
-    place, record = as_path(folder), load_result(folder)
-    path = (place if place.is_dir() else place.parent) / folders.REPORT
-    if path.exists() and not folders.is_report(path):
-        raise InputError(f"{path} is not a report of jaxopf's, and would be lost. Move it first.")
+def page_of(record: Record[Any]) -> str:
     summary = record._summary()
     recipe = to_document(content_of(record), lambda key: key in ("command", *_SETTING_KEYS))
     tables = summary._replace(tables=summary.tables | _details(record)).shortened(_MOST_ROWS)
     headline = len(summary.shortened(_MOST_ROWS))
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
-    page = environment.get_template("report.html").render(
+    return environment.get_template("report.html").render(
         name=record.name,
         summary=summary,
         figures=[
@@ -69,11 +59,9 @@ def write_report(folder: PathLike) -> Path:
             if key in recipe
         },
     )
-    write_atomically(path, page)
-    return path
 
 
-def _figures(record: StoredAnswer) -> Iterator[tuple[str, Axes]]:
+def _figures(record: Record[Any]) -> Iterator[tuple[str, Axes]]:
     if isinstance(record, Reproduction):
         yield from ((caption, ax) for _, caption, ax in paper.figures(record))
     elif isinstance(record, Comparison):
@@ -84,7 +72,7 @@ def _figures(record: StoredAnswer) -> Iterator[tuple[str, Axes]]:
                 yield caption, draw(record, style.detached_axes())
 
 
-def _plots(record: Result | Front | Sweep) -> list[tuple[str, Callable[..., Axes], bool]]:
+def _plots(record: Record[Any]) -> list[tuple[str, Callable[..., Axes], bool]]:
     if isinstance(record, Front):
         return [
             (
@@ -112,6 +100,7 @@ def _plots(record: Result | Front | Sweep) -> list[tuple[str, Callable[..., Axes
             ("Branch loading", plot.branch_loading, record.converged),
             ("Network (schematic)", plot.network, record.converged),
         ]
+    assert isinstance(record, Sweep)
     sweep = rows_of(record)
     rows, varied = sweep.outcomes, sweep.varied
     compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
@@ -130,7 +119,7 @@ def _plots(record: Result | Front | Sweep) -> list[tuple[str, Callable[..., Axes
     ]
 
 
-def _details(record: StoredAnswer) -> dict[str, Table]:
+def _details(record: Record[Any]) -> dict[str, Table]:
     if isinstance(record, Reproduction):
         return {
             name.capitalize().replace("-", " of ", 1): t
@@ -160,6 +149,7 @@ def _details(record: StoredAnswer) -> dict[str, Table]:
         return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Front):
         return sections.front_table(content_of(record).points)
+    assert isinstance(record, Sweep)
     return {"Rows": row_table(rows_of(record))}
 
 

@@ -19,6 +19,7 @@ from jaxopf.engine.settings import settle
 from jaxopf.model.controls import repair
 from jaxopf.model.tiling import Tiling
 from jaxopf.model.verdict import cold_start
+from jaxopf.optimum.kernels import advance_interior_point, begin_interior_point
 from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware
@@ -131,8 +132,8 @@ def test_search_and_refinement_lower_for_cuda_with_no_host_call():
         blocks = pattern(network.n_buses, network.from_bus, network.to_bus, wide=True)
         fixed = each, blocks if is_local(each) else None
         start = each.controls.lower, cold_start(each), np.float64(1), np.int32(200)
-        iterate = jax.eval_shape(kernels.begin_interior_point, *fixed, *start)
-        cases.append((kernels.advance_interior_point, (*fixed, iterate, np.int32(8))))
+        iterate = jax.eval_shape(begin_interior_point, *fixed, *start)
+        cases.append((advance_interior_point, (*fixed, iterate, np.int32(8))))
     counts = []
     for kernel, arguments in cases:
         leaves, tree = jax.tree.flatten(arguments)

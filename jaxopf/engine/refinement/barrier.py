@@ -9,20 +9,17 @@ import numpy as np
 
 from jaxopf.algebra.ldl.pattern import Pattern, pattern
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.engine import kernels
 from jaxopf.engine.progress import Tick
 from jaxopf.model.model import Model
+from jaxopf.optimum import kernels
 from jaxopf.optimum.attempts import Attempt
-from jaxopf.optimum.smooth import Smooth
+from jaxopf.optimum.sizes import chain_values, dense_values, is_all_sparse
 from jaxopf.optimum.sparse.devices import sized
-from jaxopf.optimum.sparse.periods import Chain
 from jaxopf.optimum.sparse.program import is_local
 from jaxopf.refine.interior_point import RUNNING, TOLERANCE
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 
-#: Controls times (controls + states): the size of the dense step's matrices.
-MAX_DENSE_VALUES = 100_000_000
 #: A stretch is about this many numbers' worth of iterations, which is around half a second.
 _STRETCH_VALUES = 10_000_000
 #: Each call takes fresh memory for all periods, which costs as much as an iteration.
@@ -32,25 +29,8 @@ _BYTES_PER_VALUE = 200
 _LARGE_PROBLEM, _MAX_ITERATIONS = 1000, (200, 500)
 
 
-def is_all_sparse(model: Model) -> bool:
-    return is_local(model) and model.network.n_topologies == 1
-
-
 def _calls_lapack(model: Model) -> bool:
     return not is_all_sparse(model) or bool(sized(model) or model.periods)
-
-
-def dense_values(model: Model, topologies: int) -> int:
-    network, columns = model.network, model.n_controls + Smooth(model).n_discharges
-    return columns * (columns + 2 * network.n_buses * network.n_periods * topologies)
-
-
-def chain_values(model: Model) -> int:
-    """The size of the sparse step's dense matrices over periods."""
-    if model.periods is None:
-        return 0
-    width = Chain(model).width
-    return width * (width * model.periods.count + 4 * model.network.n_buses)
 
 
 def _suited(hardware: Hardware, model: Model) -> Hardware:

@@ -8,14 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.engine import kernels
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.refinement import barrier
 from jaxopf.engine.settings import INTERIOR_POINT, Settings, suits_interior_point
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict, cold_start
-from jaxopf.optimum import screening
+from jaxopf.optimum import kernels, screening
 from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
 from jaxopf.optimum.directions import without_waste
 from jaxopf.refine.interior_point import CUT_OFF, INFEASIBLE, ITERATION_LIMIT, OPTIMAL, STALLED

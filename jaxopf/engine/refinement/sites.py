@@ -11,11 +11,11 @@ import numpy as np
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.refinement import refining
-from jaxopf.engine.refinement.barrier import is_all_sparse
 from jaxopf.engine.refinement.estimates import Estimates
 from jaxopf.engine.settings import Settings
 from jaxopf.optimum import moves
 from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
+from jaxopf.optimum.sizes import is_all_sparse
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 

@@ -27,8 +27,8 @@ from jaxopf.io.tables.table_text import to_csv
 from jaxopf.jobs.comparisons.outputs import OUTPUTS, set_aside
 from jaxopf.jobs.comparisons.run import Fronts, Rules, run_comparison
 from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.write_report import write_report
 from jaxopf.report import comparison_plots, style
-from jaxopf.report.html import write_report
 from jaxopf.search import registry
 from jaxopf.study.keys.schema import given, parsed
 from jaxopf.study.keys.spec import Pareto
