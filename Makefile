@@ -87,6 +87,7 @@ bench: .venv-bench/.bench
 	.venv-bench/bin/python -m bench.held_q
 	.venv-bench/bin/python -m bench.refine
 	.venv-bench/bin/python -m bench.schedules
+	.venv-bench/bin/python -m bench.periods
 	.venv-bench/bin/python -m bench.placement
 	.venv-bench/bin/python -m bench.bounds
 	.venv-bench/bin/python -m bench.transformations
