@@ -5,6 +5,7 @@ from functools import partial
 import pytest
 
 import jaxopf
+from jaxopf.answers.comparisons.comparison import runs_of
 from jaxopf.report import comparison_plots
 from tests.references import THREE_BUS
 
@@ -32,7 +33,7 @@ def test_runs_that_ended_early_are_marked_wherever_shown(tmp_path, monkeypatch):
     tables = list((tmp_path / "tables").iterdir())
     assert len(tables) == 26 and all("lost its way" in path.read_text("utf-8") for path in tables)
     assert "quitter †" in (tmp_path / "tables" / "ranks-all.md").read_text("utf-8")
-    for _, _, ax in comparison_plots.figures(found):
+    for _, _, ax in comparison_plots.figures(runs_of(found)):
         names = ax.get_legend().get_texts() if ax.get_legend() else ax.get_yticklabels()
         assert sum("quitter †" in name.get_text() for name in names) == 1
         assert "lost its way" in " ".join(ax.texts[-1].get_text().split())

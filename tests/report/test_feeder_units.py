@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxopf
+from jaxopf.answers.comparisons.comparison import runs_of
 from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.report import plot, style
 from jaxopf.report.terminal import format_summary
@@ -56,7 +57,7 @@ def test_a_check_with_its_claim_and_report(tmp_path):
 
 def test_a_comparison(tmp_path):
     comparison = as_feeder(tmp_path, "comparison/comparison.json", minimised=["loss"])
-    title, table, _ = paper_tables(comparison)["objective"]
+    title, table, _ = paper_tables(runs_of(comparison))["objective"]
     assert title == "loss (kW) on grid"
     assert table["best"] == pytest.approx(1000 * comparison.statistics.best.to_numpy())
     assert ">kW</td>" in jaxopf.write_report(tmp_path / "comparison").read_text()

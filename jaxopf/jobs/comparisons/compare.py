@@ -64,16 +64,17 @@ def compare(
     rules = Rules(*map(_whole, (evaluations, runs, seed, population)))
     fronts = _fronts(terms, _whole(points))
     built_in = registry.FRONT_NAMES if fronts else registry.NAMES
-    job = _by_name(problems), _entrants(algorithms, built_in), rules, fronts
+    job = _by_name(problems), _entrants(algorithms, built_in), rules
+    how = workers, scheduler, progress, fronts
     is_count = isinstance(rules.runs, int) and rules.runs > 0
     if is_count and (advice := too_few_runs(len(job[1]), rules.runs)):
         warnings.warn(advice, stacklevel=2)
     if out is None:
         with tempfile.TemporaryDirectory() as folder:
-            return _warned_of(run_comparison(*job, Path(folder), workers, scheduler, progress))
+            return _warned_of(run_comparison(*job, Path(folder), *how))
     path = as_path(out)
     _claim(path)
-    comparison = run_comparison(*job, path, workers, scheduler, progress)
+    comparison = run_comparison(*job, path, *how)
     # Tables from before there was this one have no marks, and Friedman's test over runs.
     if (path / "tables/tests.csv").exists() and not (path / "tables/against.csv").exists():
         set_aside(path)

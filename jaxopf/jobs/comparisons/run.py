@@ -63,11 +63,11 @@ def run_comparison(
     problems: Mapping[str, Problem],
     algorithms: Sequence[tuple[str | None, AnyAlgorithm]],
     rules: Rules,
-    fronts: Fronts | None,
     path: Path,
     workers: int | None,
     scheduler: str | None,
     progress: bool,
+    fronts: Fronts | None = None,
 ) -> Comparison:
     """An algorithm with no label goes by its own name."""
     studies = {name: study_of(each) for name, each in problems.items()}

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxopf
+from jaxopf.answers.comparisons.comparison import runs_of
 from jaxopf.jobs.comparisons import front_contest
 from jaxopf.report import comparison_plots
 from jaxopf.search.fronts import measures
@@ -112,7 +113,7 @@ def test_a_version_2_folder_opens_whole_and_every_figure_names_its_study(tmp_pat
     assert json.dumps(found.to_dict(), allow_nan=False)
     single = jaxopf.load_result(DATA / "stored" / "v1" / "comparison")
     for each in found, single:
-        drawn = {name: ax for name, _, ax in comparison_plots.figures(each)}
+        drawn = {name: ax for name, _, ax in comparison_plots.figures(runs_of(each))}
         assert [ax.get_title() for ax in drawn.values()] == [each.name] * 4
     assert drawn["objective"].get_ylabel().startswith("median cost")
     assert len(jaxopf.plot.pareto_front(found).figure.axes) == 3
