@@ -41,8 +41,8 @@ _REFERENCES = (
 
 def _holds_in_pypower(result: jaxopf.Result) -> bool:
     with tempfile.TemporaryDirectory() as folder:
-        result.export(path := Path(folder) / "solved.m")
-        return result.feasible and worst_excess_of_export(path) < 1e-6
+        result.export(Path(folder) / "solved.m")  # or a case for each period
+        return result.feasible and max(map(worst_excess_of_export, Path(folder).iterdir())) < 1e-6
 
 
 def main() -> None:

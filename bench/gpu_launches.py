@@ -1,6 +1,6 @@
 """Compile every program for a Tesla T4 with no GPU present, and count a job's kernel launches.
 
-    python -m bench.gpu_launches [--only count,others] [--runs 30] [--generations 150]
+    python -m bench.gpu_launches [--only count,others,periods] [--runs 30] [--generations 150]
 
 The job runs on the CPU in the GPU's shapes, which tells how often each loop goes round. Each
 program is also compiled for the T4, which tells the launches in each loop. Nothing here is a time.
@@ -179,9 +179,16 @@ def others() -> None:
             jaxopf.solve(jaxopf.load("ieee30", device=_as_gpu(), **study), generations=2)
 
 
+def periods() -> None:
+    with _recording(counts_trips=False):
+        problem = jaxopf.load("ieee30-day", device=_as_gpu())
+        assert jaxopf.solve(problem, generations=2).status == "optimal"
+        jaxopf.pareto(problem, algorithm="nsga2", points=3, generations=2, refine=False)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="count,others")
+    parser.add_argument("--only", default="count,others,periods")
     parser.add_argument("--runs", type=int, default=30)
     parser.add_argument("--generations", type=int, default=150)
     options = parser.parse_args()
@@ -191,6 +198,8 @@ def main() -> None:
         count(options.runs, options.generations)
     if "others" in options.only:
         others()
+    if "periods" in options.only:
+        periods()
 
 
 if __name__ == "__main__":

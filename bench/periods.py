@@ -1,8 +1,9 @@
-"""What a candidate's period costs in `evaluate`, beside a study of one instant, on one core.
+"""Searches over periods, on one core. `bench.schedules` has their refinement.
 
-python -m bench.periods [--only day_118,day_30,feeder_day,memory]
+    python -m bench.periods [--only day_118,day_30,feeder_day,memory,algorithms,placed_storage]
 
-The instant is scored at each period's load in turn, with that period's part of the same candidates.
+The first three time a candidate's period in `evaluate`, beside a study of one instant at every
+fourth period's load, which gets that period's part of the same candidates.
 """
 
 import time
@@ -85,5 +86,33 @@ def memory() -> dict[int, float]:
     return found
 
 
+def algorithms() -> dict[str, float]:
+    """Every built-in one's gap to the optimum, for a battery on a feeder's day."""
+    battery = {"bus": 18, "power_mw": 0.5, "energy_mwh": 2, "charge_efficiency": 0.95}
+    problem = jaxopf.load("feeder33-day", storage={1: battery})
+    runs = jaxopf.compare(problem, "all", evaluations=3000, runs=1).runs
+    assert runs.feasible.all()
+    return dict(zip(runs.algorithm, runs.gap.round(5), strict=True))
+
+
+def placed_storage() -> dict[str, Any]:
+    """The loss with one unit placed, and with the same unit as `[storage]` at each bus."""
+    day, traits = {"load": [0.4, 0.35, 0.6, 0.9, 1, 0.7], "hours": 4}, {"charge_efficiency": 0.9}
+
+    def solved(**keys: Any) -> jaxopf.Result:
+        return jaxopf.solve(jaxopf.load("feeder33", periods=day, **keys), generations=0)
+
+    placed = traits | {"count": 1, "power_mw": [0.5, 0.5], "hours": 6}
+    fixed = traits | {"power_mw": 0.5, "energy_mwh": 3}
+    each = {bus: solved(storage={1: fixed | {"bus": bus}}).objective for bus in range(2, 34)}
+    anywhere, best = solved(place={"storage": placed}), min(each, key=each.__getitem__)
+    only = solved(place={"storage": placed | {"buses": [18]}})
+    return {
+        "placed anywhere": (anywhere.controls["storage_bus"][0], anywhere.objective),
+        "best fixed": (best, each[best]),
+        "placed and fixed at bus 18": (only.objective, each[18]),
+    }
+
+
 if __name__ == "__main__":
-    run_jobs("periods", __doc__, [day_118, day_30, feeder_day, memory])
+    run_jobs("periods", __doc__, [day_118, day_30, feeder_day, memory, algorithms, placed_storage])
