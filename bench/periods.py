@@ -17,6 +17,8 @@ from bench.common import peak_memory_mb, run_jobs
 from jaxopf.engine.problem import study_of
 
 _ROUNDS, _CANDIDATES = 5, 512
+#: An instant takes them so many times over, so that its call's own cost does not count.
+_REPEATS = 8
 
 
 def _day() -> list[float]:
@@ -50,11 +52,12 @@ def _seconds(problem: Any, x: np.ndarray) -> float:
 def _beside_instants(problem: Any, case: str, **keys: Any) -> dict[str, float]:
     study, x = study_of(problem), _candidates(problem, _CANDIDATES)
     instants = [jaxopf.load(case, loads={"scale": s}, **keys) for s in study.timeline.load[::4, 0]]
-    parts = [x[:, own[: len(instants[0].lower)]] for own in study.structure.place.T[::4]]
+    places = study.structure.place.T[::4, : len(instants[0].lower)]
+    parts = [np.tile(x[:, own], (_REPEATS, 1)) for own in places]
     rounds = [
         (
             _seconds(problem, x) / study.timeline.count,
-            np.mean([_seconds(*pair) for pair in zip(instants, parts, strict=True)]),
+            np.mean([_seconds(*pair) for pair in zip(instants, parts, strict=True)]) / _REPEATS,
         )
         for _ in range(1 + _ROUNDS)
     ][1:]

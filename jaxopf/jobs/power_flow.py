@@ -41,7 +41,7 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
     """
     name, grid, spec = read_case(case, {})
     given = overlaid(grid, spec)
-    notes = [*grid.unmodelled, *[_NO_PERIODS] * bool(timeline_of(given, spec))]
+    notes = [*given.unmodelled, *[_NO_PERIODS] * bool(timeline_of(given, spec))]
     rules = given.reactive_rules
     enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
     check_for_flow(given, enforce_q_limits)

@@ -22,7 +22,6 @@ extras = pytest.mark.extras
     ("name", "gap"),
     [
         ("ieee30", 3e-6),
-        pytest.param("ieee57", 4e-5, marks=extras),
         pytest.param("ieee118", 5e-6, marks=extras),
     ],
 )

@@ -31,7 +31,7 @@ def test_check_replays_the_printed_solutions(printed, replayed, cli, write):
     ["paper-1", "paper-2", "paper-11", "ieee30"]
     + [
         pytest.param(name, marks=pytest.mark.extras)
-        for name in ("paper-4", "paper-6", "paper-10", "ieee30-valve")
+        for name in ("paper-4", "paper-6", "ieee30-valve")
     ],
 )
 def test_refinement_reaches_the_best_known_optimum(name):

@@ -10,6 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import jaxopf
+from jaxopf.answers.sweeps.sweep import rows_of
 from jaxopf.errors import InputError
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.tables.table_text import to_csv
@@ -75,7 +76,7 @@ def test_a_released_folder_keeps_its_own_columns(tmp_path):
     (folder / "results" / "part-0000001.parquet").unlink()
     sweep = jaxopf.sweep(tmp_path / "grid.m", folder, load_scale="0.8:1:3", runs=2, generations=3)
     assert list(sweep.table) == list(pd.read_csv(folder / "results.csv")) == columns
-    assert list(sweep._rows.totals) == ["feasible_scenarios", "scenarios", "cost", "loss"]
+    assert list(rows_of(sweep).totals) == ["feasible_scenarios", "scenarios", "cost", "loss"]
     assert "Dispatch" not in jaxopf.write_report(folder).read_text()
 
 
@@ -145,7 +146,7 @@ def test_totals_count_each_feasible_scenario_once(cli, tmp_path):
 )
 def test_the_dispatch_stacks_up_to_the_load_and_loss(axes, tmp_path):
     sweep = jaxopf.sweep(THREE_BUS, tmp_path, generations=0, **axes)
-    dispatch = Dispatch.of(sweep)
+    dispatch = Dispatch.of(rows_of(sweep))
     ax = dispatch.draw(style.detached_axes())
     top = max(path.vertices[:, 1].max() for path in ax.collections[2].get_paths())
     feasible = sweep.table.query("feasible")
