@@ -89,13 +89,14 @@ def memory() -> dict[int, float]:
     return found
 
 
-def algorithms() -> dict[str, float]:
-    """Every built-in one's gap to the optimum, for a battery on a feeder's day."""
+def algorithms() -> dict[str, float | str]:
+    """Every built-in one's gap to the optimum, or the limit that it breaks, on a feeder's day."""
     battery = {"bus": 18, "power_mw": 0.5, "energy_mwh": 2, "charge_efficiency": 0.95}
     problem = jaxopf.load("feeder33-day", storage={1: battery})
     runs = jaxopf.compare(problem, "all", evaluations=3000, runs=1).runs
-    assert runs.feasible.all()
-    return dict(zip(runs.algorithm, runs.gap.round(5), strict=True))
+    return dict(
+        zip(runs.algorithm, runs.gap.round(5).where(runs.feasible, runs.reason), strict=True)
+    )
 
 
 def placed_storage() -> dict[str, Any]:

@@ -41,9 +41,10 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
     """
     name, grid, spec = read_case(case, {})
     given = overlaid(grid, spec)
-    notes = [*given.unmodelled, *[_NO_PERIODS] * bool(timeline_of(given, spec))]
+    notes = [_NO_PERIODS] * bool(timeline_of(given, spec))
     rules = given.reactive_rules
     enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
+    notes += [NOT_HELD] * (spec.hold_q_limits and not enforce_q_limits)
     check_for_flow(given, enforce_q_limits)
     first = with_slacks(with_set_q(given, enforce_q_limits))
     exempt = (first.bus[:, col.BUS_TYPE] == col.REF) & (rules is not None)
@@ -57,7 +58,7 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
         iterations=iterations,
         load_mw=float(grid.bus[grid.bus_on, col.PD].sum()),
         q_limited_buses=grid.bus_numbers[limited].tolist(),
-        notes=[*notes, *[NOT_HELD] * (spec.hold_q_limits and not enforce_q_limits)],
+        notes=[*grid.unmodelled, *notes],
         tables={},
     )
     if reason:
