@@ -56,6 +56,12 @@ def _references(grid: Grid, structure: Structure) -> Iterator[str]:
 def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
     if fault := gencost_fault(grid):
         yield f"the case's costs are left out. {fault}"
+    tariffs = [row for row, unit in spec.generator.items() if unit.price is not None]
+    if tariffs and "cost" not in model.weights:
+        yield (
+            f"the price of generator {listing(tariffs)} does not shape the schedule, as the "
+            'objective has no cost. For the cheapest one, set objective = "cost".'
+        )
     if model.active_cost is None:
         return
     if model.reactive_cost is not None:

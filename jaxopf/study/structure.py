@@ -47,6 +47,11 @@ class Structure:
     def n_periods(self) -> int:
         return self.timeline.count if self.timeline else 0
 
+    @property
+    def period_suffixes(self) -> list[str]:
+        """How the name of what is set in each period ends."""
+        return [f"_t{t + 1}" for t in range(self.n_periods)] or [""]
+
     @cached_property
     def instant(self) -> "Structure":
         """That of one period."""
@@ -114,12 +119,11 @@ class Structure:
         return (*tables, *(own.get(key, 0) for key in State._fields[len(tables) :]))
 
     def names(self, grid: Grid, engineering_units: bool = False) -> tuple[str, ...]:
-        periods = [f"_t{t + 1}" for t in range(self.n_periods)] or [""]
         each = ((kind, kind.names(grid, engineering_units)) for kind in self.kinds)
         return tuple(
             name + period
             for kind, names in each
-            for period in (periods if kind.is_timed else [""])
+            for period in (self.period_suffixes if kind.is_timed else [""])
             for name in names
         )
 

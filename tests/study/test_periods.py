@@ -59,6 +59,11 @@ def test_what_no_schedule_can_meet_is_refused_by_name(keys, message):
         jaxopf.load("ieee30", **keys)
 
 
+def test_a_price_that_the_objective_ignores_gets_a_note():
+    with pytest.warns(jaxopf.UnmodelledWarning, match="price of generator 1 does not shape"):
+        jaxopf.load("feeder33", **THREE, generator={1: {"price": [10, 30, 20]}})
+
+
 def random_day(seed):
     """Of one shape, so that the repair compiles once."""
     draws = np.random.default_rng(seed)

@@ -29,7 +29,7 @@ def _uncontrolled_units(study: Study) -> np.ndarray:
 def uncontrolled_names(study: Study) -> list[str]:
     """The columns of the slacks' P, and then of the units with a fixed one."""
     labels = unit_labels(study.grid)
-    periods = [f"_t{t + 1}" for t in range(study.structure.n_periods)] or [""]
+    periods = study.structure.period_suffixes
     return [f"pg_{labels[row]}_mw{t}" for t in periods for row in _uncontrolled_units(study)]
 
 
