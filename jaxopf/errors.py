@@ -27,6 +27,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def bus_listing(numbers: Iterable[float]) -> str:
+    """As a table holds them, so they may not be whole."""
+    return listing(f"{number:.16g}" for number in numbers)
+
+
 def printable(text: str) -> str:
     """Keep control characters in a user's text from reaching the terminal."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]", " ", text)

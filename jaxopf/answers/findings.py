@@ -10,8 +10,8 @@ from jaxopf.answers.content import Limit
 from jaxopf.answers.periods.summary import spans
 from jaxopf.grid.kilowatts import KILO_UNITS
 from jaxopf.grid.titles import branch_title, generator_title
+from jaxopf.io.tables.cells import one_line
 from jaxopf.io.tables.shown_units import Units
-from jaxopf.io.tables.spreadsheet import one_line
 from jaxopf.model.controls import Controls
 from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
 from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU, RAMP

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import InputError, bus_listing, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
@@ -12,6 +12,10 @@ from jaxopf.grid.topology import islands
 
 MAX_BUSES = 200_000
 MAX_ROWS = 500_000
+#: In p.u., for a source that states none.
+ASSUMED_VOLTAGE_LIMITS = 0.9, 1.1
+#: A voltage or ratio outside this range is in another unit, or in another column.
+PLAUSIBLE_PU = 0.5, 1.5
 
 _HEADINGS = {
     "bus": "bus_i type Pd Qd Gs Bs area Vm Va baseKV zone Vmax Vmin",
@@ -22,7 +26,6 @@ _HEADINGS = {
 _WIDTHS = {"bus": (13, col.BUS_WIDTH), "gen": (10, col.GEN_WIDTH), "branch": (11, col.BRANCH_WIDTH)}
 #: The columns that every job reads. `usage` checks the others, for the jobs that read them.
 _ALWAYS_USED = {*"bus_i type Pd Qd Gs Bs Vm Va bus status fbus tbus r x b ratio angle".split()}  # noqa: SIM905
-_TAP_RANGE = 0.5, 1.5
 
 
 def validated(grid: Grid, source: Source) -> Grid:
@@ -79,7 +82,7 @@ def _check_references(grid: Grid, source: Source) -> None:
     source.refuse("bus", ~types, "the type must be 1 (PQ), 2 (PV), 3 (slack) or 4 (isolated).")
     for name, ends in (("gen", grid.gen[:, :1]), ("branch", grid.branch[:, :2])):
         unknown = ~np.isin(ends, numbers)
-        missing = listing(f"{number:.16g}" for number in np.unique(ends[unknown]))
+        missing = bus_listing(np.unique(ends[unknown]))
         source.refuse(
             name, unknown.any(1), f"bus {missing} is not in the bus table. Add it or mend the row."
         )
@@ -99,15 +102,15 @@ def check_branches(grid: Grid, source: Source) -> None:
 def _with_tap_ranges(grid: Grid) -> Grid:
     """Widely copied research files keep a tap's range where the format has the angle limits."""
     pairs = np.sort(grid.branch[:, [col.ANGMIN, col.ANGMAX]], axis=1)
-    found = (pairs[:, 0] >= _TAP_RANGE[0]) & (pairs[:, 1] <= _TAP_RANGE[1])
+    low, high = PLAUSIBLE_PU
+    found = (pairs[:, 0] >= low) & (pairs[:, 1] <= high)
     if not found.any():
         return grid
     branch = grid.branch.copy()
     branch[found, col.ANGMIN :] = -360, 360
     note = (
-        f"branch rows {listing(np.flatnonzero(found) + 1)} have two values from {_TAP_RANGE[0]} to "
-        f"{_TAP_RANGE[1]} as angmin and angmax. They are read as no angle limit, but as the tap's "
-        "default range."
+        f"branch rows {listing(np.flatnonzero(found) + 1)} have two values from {low} to {high} as "
+        "angmin and angmax. They are read as no angle limit, but as the tap's default range."
     )
     tap_range = np.where((found & (pairs[:, 0] < pairs[:, 1]))[:, None], pairs, np.nan)
     return replace(grid, branch=branch, tap_range=tap_range, unmodelled=(*grid.unmodelled, note))

@@ -21,6 +21,12 @@ _MARKS = (
 )
 
 
+def beside(folder: Path, name: str | os.PathLike[str]) -> Path:
+    """Find a file that a study names, though it may have been written on Windows."""
+    path = folder / (given := os.path.expanduser(name))
+    return path if os.path.exists(path) else folder / given.replace("\\", "/")
+
+
 def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
     try:
         if path.is_dir():

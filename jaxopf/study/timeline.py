@@ -27,7 +27,7 @@ _RANGES = {
 }
 _ANY_VALUE = -1e12, 1e12
 #: Rounded probabilities may miss 1 by so much.
-_SUM_TOLERANCE = 1e-2
+PROBABILITY_TOLERANCE = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -210,7 +210,7 @@ def _hours(
             "makes them scenarios. Give periods.hours instead."
         )
     weights = values["periods", "probability"]
-    if abs(weights.sum() - 1) > _SUM_TOLERANCE:
+    if abs(weights.sum() - 1) > PROBABILITY_TOLERANCE:
         raise InputError(
             f"periods.probability adds up to {weights.sum():.6g}, not to 1. For other weights, "
             "give them as periods.hours."

@@ -11,7 +11,7 @@ from jaxopf.answers.content import CaseChange, ResultContent
 from jaxopf.answers.tables import Columns
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.matpower import formatted_matrices, with_matrices
-from jaxopf.io.tables.spreadsheet import one_line
+from jaxopf.io.tables.cells import one_line
 
 #: [periods, rows, columns] by the name of a case's matrix.
 Matrices = Mapping[str, np.ndarray]

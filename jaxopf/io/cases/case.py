@@ -17,7 +17,7 @@ from jaxopf.io.cases.tabular.draft import study_needed
 from jaxopf.io.cases.tabular.keys import grid_keys, located
 from jaxopf.io.cases.tabular.network import grid_from_tables
 from jaxopf.io.documents import check_version, read_json, read_toml
-from jaxopf.io.files import head
+from jaxopf.io.files import beside, head
 from jaxopf.io.tables.series.profiles import with_profiles
 from jaxopf.io.tables.series.stated import Stated
 from jaxopf.study.keys.schema import given, in_megawatts, merged, parsed
@@ -120,13 +120,13 @@ def _locate(name: str, folder: Path, referrer: Path | None = None) -> Path:
     studies = catalog.built_in_studies()
     if name.lower() in studies:
         return studies[name.lower()]
-    places = [folder / os.path.expanduser(name), folder / name.replace("\\", "/")]
-    for place in places + ([catalog.FOLDER / name] if referrer else []):
+    path = beside(folder, name)
+    for place in [path, catalog.FOLDER / name] if referrer else [path]:
         if name and os.path.exists(place):
             return place
     where = f"{referrer}: " if referrer else ""
     if Path(name).suffix or os.sep in name:
-        raise InputError(f"{where}There is no file {places[0]}.")
+        raise InputError(f"{where}There is no file {path}.")
     raise InputError(
         f"{where}Unknown case '{name}': no built-in study or file has that name. "
         + suggest(name, studies)
@@ -158,7 +158,7 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     if tables is not None or grid is None:
         grid = _with_tables(grid, tables, path.parent, str(path))
     if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
-        sweep["scenarios"] = str(path.parent / sweep["scenarios"])
+        sweep["scenarios"] = str(beside(path.parent, sweep["scenarios"]))
     profiles, own = profiles.under(own, path.parent, str(path))
     settings = merged(settings, in_megawatts(Spec, own, str(path)))
     parsed(_StudyFile, settings | {"case": ""} | named, str(path))

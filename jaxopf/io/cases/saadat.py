@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import InputError, bus_listing, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.source import Source
+from jaxopf.grid.validate import ASSUMED_VOLTAGE_LIMITS, PLAUSIBLE_PU
 from jaxopf.io.cases.matlab.script import Evaluated, Rest, written_out
 
 _NUMBER, _CODE, _VM, _VA, _PD, _QD, _PG, _QG, _QMIN, _QMAX, _INJECTED = range(11)
@@ -26,8 +27,6 @@ _DISPATCH = ("cost", "mwlimits")
 _SOLVERS = ("lfnewton", "lfgauss", "decouple", "perturb")
 #: A solver that is pasted into the file ends by storing its answer in the table.
 _STORES_VOLTAGES = re.compile(r"busdata\(:, ?[34]\) ?= ?(?:Vm|deltad)'")
-_VOLTAGE_LIMITS = 0.9, 1.1
-_PLAUSIBLE_PER_UNIT = 0.5, 1.5
 
 
 class Converted(NamedTuple):
@@ -101,7 +100,7 @@ def from_variables(
     struct: dict[str, object] = {"baseMVA": base, "bus": bus, "gen": gen, "branch": branch}
     if cost is not None:
         struct["gencost"] = np.array([[col.POLYNOMIAL, 0, 0, 3, *row[::-1]] for row in cost])
-    low, high = _VOLTAGE_LIMITS
+    low, high = ASSUMED_VOLTAGE_LIMITS
     notes.append(
         f"Saadat's tables have no voltage limits or ratings: {low} to {high} p.u. is assumed, "
         "and no limit on flows."
@@ -148,7 +147,7 @@ def _check_layout(buses: np.ndarray, lines: np.ndarray, source: Source) -> None:
         source.refuse(name, bad, f"{problem}. Only Saadat's layout is read: {_HEADINGS[name]}.")
 
     def implausible(values: np.ndarray) -> np.ndarray:
-        low, high = _PLAUSIBLE_PER_UNIT
+        low, high = PLAUSIBLE_PU
         return (values != 0) & ((values < low) | (values > high))
 
     code = buses[:, _CODE]
@@ -186,7 +185,7 @@ def _bus(buses: np.ndarray, notes: list[str]) -> np.ndarray:
     bus = np.zeros((len(buses), col.BUS_WIDTH))
     bus[:, [col.BUS_I, col.VM, col.VA, col.PD, col.QD]] = buses[:, [_NUMBER, _VM, _VA, _PD, _QD]]
     bus[:, col.BUS_TYPE] = np.array([col.PQ, col.REF, col.PV])[buses[:, _CODE].astype(int)]
-    bus[:, [col.BUS_AREA, col.ZONE, col.VMIN, col.VMAX]] = 1, 1, *_VOLTAGE_LIMITS
+    bus[:, [col.BUS_AREA, col.ZONE, col.VMIN, col.VMAX]] = 1, 1, *ASSUMED_VOLTAGE_LIMITS
     fixed = buses[:, [_PG, _QG]] * (buses[:, [_CODE]] == _LOAD)
     bus[:, [col.PD, col.QD]] -= fixed
     bus[:, col.QD] -= buses[:, _INJECTED]
@@ -196,8 +195,8 @@ def _bus(buses: np.ndarray, notes: list[str]) -> np.ndarray:
     ):
         if rows.any():
             notes.append(
-                f"{what} (bus {_numbers(buses[rows])}) is constant power, as in Saadat's "
-                "programs: it is subtracted from the load."
+                f"{what} (bus {bus_listing(buses[rows, _NUMBER])}) is constant power, as in "
+                "Saadat's programs: it is subtracted from the load."
             )
     return bus
 
@@ -234,8 +233,8 @@ def _gen(units: np.ndarray, notes: list[str]) -> np.ndarray:
     gen[unlimited, col.QMIN], gen[unlimited, col.QMAX] = -np.inf, np.inf
     if unlimited.any():
         notes.append(
-            f"a Qmax of 0 (bus {_numbers(units[unlimited])}) means no Q limits, as in Saadat's "
-            "programs."
+            f"a Qmax of 0 (bus {bus_listing(units[unlimited, _NUMBER])}) means no Q limits, as in "
+            "Saadat's programs."
         )
     if (~unlimited & (units[:, _CODE] == _REGULATED)).any():
         notes.append(
@@ -269,7 +268,3 @@ def _assumed_mw_limits(
         return np.tile([0, most], (len(units), 1))
     notes.append("with no cost or mwlimits, each PV unit keeps its MW, and the slack has no limit.")
     return np.where(units[:, [_CODE]] == _SLACK, [-np.inf, np.inf], units[:, [_PG]])
-
-
-def _numbers(buses: np.ndarray) -> str:
-    return listing(f"{number:.16g}" for number in buses[:, _NUMBER])

@@ -11,9 +11,10 @@ import numpy as np
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.kilowatts import KILO, KILO_UNITS, is_feeder
 from jaxopf.grid.tables import Grid
+from jaxopf.grid.validate import PLAUSIBLE_PU
+from jaxopf.io.tables.cells import Numbers, is_empty, one_line, words
 from jaxopf.io.tables.digits import Printed, as_written
 from jaxopf.io.tables.power_factors import Factor, fill_reactive, reactive_block
-from jaxopf.io.tables.spreadsheet import is_empty, words
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.numbering import SLACK, Numberings
 from jaxopf.study.controls.placement.generators import GeneratorFactors, GeneratorReactive
@@ -53,8 +54,7 @@ _OWN_SPELLING = re.compile(
         for kind in KINDS
     )
 )
-#: A voltage or ratio outside this range is in kV, in percent or in steps.
-_CREDIBLE_PU = 0.5, 1.5
+_VALUE_WITH_UNIT = re.compile(r"(.*\d)\s*([kM]W|[kM]VAr|kV|p\.?u\.?)", re.IGNORECASE)
 
 
 class Name(NamedTuple):
@@ -74,6 +74,22 @@ def unit_in(text: object) -> str:
     """Return the one unit that a heading or cell names, or ""."""
     units = {term for term in _terms(text) if term in _UNITS}
     return units.pop() if len(units) == 1 else ""
+
+
+def entry_of(name: object, cell: object, place: str, numbers: Numbers) -> Entry:
+    text, (number, unit) = one_line(name), split_unit(cell)
+
+    def value() -> float:
+        if isinstance(number, bool):
+            raise InputError(f"{place}: {text} is {number}; it must be a plain number.")
+        return numbers.read(number, f"{place}: {text}")
+
+    return Entry(text, place, value, number, (unit,))
+
+
+def split_unit(cell: object) -> tuple[object, str]:
+    match = _VALUE_WITH_UNIT.fullmatch(cell) if isinstance(cell, str) else None
+    return (match[1], unit_in(match[2])) if match else (cell, "")
 
 
 def parse_name(text: object) -> Name | None:
@@ -281,7 +297,7 @@ def _with_divisors(
     if not kind.is_power():
         for (entry, name), unit, value in zip(given, units, values, strict=True):
             is_stated = unit or name.has_own_symbol
-            if not is_stated and not _CREDIBLE_PU[0] <= value <= _CREDIBLE_PU[1]:
+            if not is_stated and not PLAUSIBLE_PU[0] <= value <= PLAUSIBLE_PU[1]:
                 raise InputError(
                     f"{entry.place}: {entry.name} is {value:g}, which is far from 1. "
                     "Give it in p.u., not in kV, percent or steps."

@@ -11,16 +11,9 @@ import numpy as np
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.kilowatts import kilo_name, mega_name
 from jaxopf.grid.titles import unit_labels
-from jaxopf.io.tables.printed_names import parse_name, unit_in
-from jaxopf.io.tables.spreadsheet import (
-    Numbers,
-    Row,
-    is_empty,
-    is_numeric,
-    one_line,
-    warn_of_lines,
-    words,
-)
+from jaxopf.io.tables.cells import Numbers, is_empty, is_numeric, one_line, snake_case, words
+from jaxopf.io.tables.printed_names import Entry, entry_of, parse_name, split_unit, unit_in
+from jaxopf.io.tables.spreadsheet import Row, warn_of_lines
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.sources import outputs
@@ -34,7 +27,7 @@ _NUMBERING, _LENGTHS = ("period", "t"), ("hours", "probability")
 _TOTALS = ("total", "sum", "mean", "average")
 
 
-class Cell(NamedTuple):
+class _Cell(NamedTuple):
     heading: str
     content: object
     line: int
@@ -76,7 +69,16 @@ def _short_names(study: Study) -> dict[tuple[str, ...], str]:
     return names
 
 
-def schedule_cells(rows: list[Row], study: Study, path: Path) -> Iterator[Cell]:
+def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
+    cells = list(_cells(rows, study, path))
+    numbers = Numbers(split_unit(cell.content)[0] for cell in cells)
+    return [
+        entry_of(heading, content, f"{path}, line {line}", numbers)._replace(period=period)
+        for heading, content, line, period in cells
+    ]
+
+
+def _cells(rows: list[Row], study: Study, path: Path) -> Iterator[_Cell]:
     """Yield those of every column that may hold a control."""
     header, body = _header_and_body(rows, path)
     if len(body) != (count := study.structure.n_periods):
@@ -97,7 +99,7 @@ def schedule_cells(rows: list[Row], study: Study, path: Path) -> Iterator[Cell]:
         elif key in naming and (key or cells is columns[0]):
             continue
         elif parse_name(heading) or any(map(is_numeric, cells)):
-            yield from map(Cell, [heading] * count, cells, (row.line for row in body), order)
+            yield from map(_Cell, [heading] * count, cells, (row.line for row in body), order)
         elif cells is not columns[0]:  # such as "charge" beside a power with no sign
             warnings.warn(f"{path}: the text under {heading!r:.40} is not read.", stacklevel=4)
     if skipped and not set(_OUTCOMES[:4]) <= set(header):  # else it is a result's own
@@ -171,4 +173,4 @@ def _outcomes(study: Study) -> set[str]:
 
 
 def _key(heading: object) -> str:
-    return mega_name("_".join(words(heading)))
+    return mega_name(snake_case(heading))

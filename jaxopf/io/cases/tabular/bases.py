@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxopf.errors import InputError
+from jaxopf.grid.validate import PLAUSIBLE_PU
 from jaxopf.io.cases.tabular.names import UNITS
 from jaxopf.io.cases.tabular.table import Table
-
-_PLAUSIBLE_PER_UNIT = 0.5, 1.5
 
 
 class Scaled(NamedTuple):
@@ -39,7 +38,7 @@ class Scaled(NamedTuple):
 
     def near_one(self, quantity: str, default: ArrayLike, what: str) -> np.ndarray:
         """Return voltages or ratios, in which 0 stands for the default."""
-        values, (low, high) = self.get(quantity), _PLAUSIBLE_PER_UNIT
+        values, (low, high) = self.get(quantity), PLAUSIBLE_PU
         self.table.refuse(
             (values != 0) & ((values < low) | (values > high)),
             f"{self.table.title(quantity)} is not {what} from {low} to {high} p.u. "

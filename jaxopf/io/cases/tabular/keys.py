@@ -9,6 +9,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator, Field, StrictInt
 
 from jaxopf.errors import InputError, listing
+from jaxopf.io.files import beside
 from jaxopf.io.tables.spreadsheet import Frame
 from jaxopf.study.keys.schema import BusNumber, Number, Positive, Row, Section, parsed
 
@@ -86,9 +87,7 @@ def located(keys: object, folder: Path, label: str) -> dict[str, object]:
         if not isinstance(table, Mapping):
             continue
         if isinstance(file := table.get("file"), str | os.PathLike) and file != BLANK:
-            name = os.path.expanduser(file)
-            exists = os.path.exists(folder / name)
-            table = {**table, "file": str(folder / (name if exists else name.replace("\\", "/")))}
+            table = {**table, "file": str(beside(folder, file))}
         found[role] = table
     return found
 

@@ -9,7 +9,8 @@ from jaxopf.grid.validate import MAX_ROWS
 from jaxopf.io.cases.tabular.keys import Role
 from jaxopf.io.cases.tabular.names import column_of, is_unit
 from jaxopf.io.cases.tabular.sources import Cells
-from jaxopf.io.tables.spreadsheet import Row, is_empty, is_numeric, one_line
+from jaxopf.io.tables.cells import is_empty, is_numeric, one_line
+from jaxopf.io.tables.spreadsheet import Row
 
 #: How far down a header is looked for, and how many rows it may take.
 _MOST_ROWS_ABOVE, _MOST_HEADER_ROWS = 50, 3

@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 
 from jaxopf.io.cases.tabular.keys import BLANK, Role
-from jaxopf.io.tables.spreadsheet import words
+from jaxopf.io.tables.cells import words
 
 #: Each unit's size in the first. NaN marks one that depends on a base or on another column.
 _BY_BASE = math.nan

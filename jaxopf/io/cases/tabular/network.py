@@ -6,19 +6,17 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import InputError, bus_listing, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.kilowatts import are_feeder_loads
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.validate import validated
+from jaxopf.grid.validate import ASSUMED_VOLTAGE_LIMITS, validated
 from jaxopf.io.cases.tabular import branches, roles, units
 from jaxopf.io.cases.tabular.bases import Scaled
 from jaxopf.io.cases.tabular.keys import GridKeys
 from jaxopf.io.cases.tabular.loads import has_loads, loads_of
 from jaxopf.io.cases.tabular.table import Table, read_table, unread_note
-
-_VOLTAGE_LIMITS = 0.9, 1.1
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,7 @@ class _Builder:
         self.bus = np.zeros((len(numbers), col.BUS_WIDTH))
         self.bus[:, col.BUS_I] = numbers
         self.bus[:, [col.BUS_TYPE, col.BUS_AREA, col.ZONE, col.VM]] = col.PQ, 1, 1, 1
-        self.bus[:, [col.VMIN, col.VMAX]] = _VOLTAGE_LIMITS
+        self.bus[:, [col.VMIN, col.VMAX]] = ASSUMED_VOLTAGE_LIMITS
         self.base_kv = self._base_kv()
         self.bus[:, col.BASE_KV] = np.nan_to_num(self.base_kv)
 
@@ -116,11 +114,11 @@ class _Builder:
         own = table.whole("bus")
         repeats = np.ones(len(own), bool)
         repeats[np.unique(own, return_index=True)[1]] = False
-        table.refuse(repeats, f"bus {_listed(own[repeats])} is listed more than once.")
+        table.refuse(repeats, f"bus {bus_listing(own[repeats])} is listed more than once.")
         # A table of loads may leave out the buses that have none; one with types lists them all.
         absent = np.zeros(0) if self.has_types else np.setdiff1d(joined, own)
         if len(absent) > 1 or (len(absent) and absent[0] != joined[0]):
-            table.note(f"bus {_listed(absent)} is not listed, and so has no load.")
+            table.note(f"bus {bus_listing(absent)} is not listed, and so has no load.")
         numbers = np.union1d(own, absent) if len(absent) else own
         order = np.argsort(numbers)
         return numbers, order[np.searchsorted(numbers[order], own)]
@@ -130,7 +128,7 @@ class _Builder:
         unknown = ~np.isin(numbers, known)
         table.refuse(
             unknown.reshape(len(table), -1).any(1),
-            f"bus {_listed(np.unique(numbers[unknown]))} is not among the grid's buses.",
+            f"bus {bus_listing(np.unique(numbers[unknown]))} is not among the grid's buses.",
         )
         order = np.argsort(known)
         return np.asarray(order[np.searchsorted(known[order], numbers)])
@@ -195,7 +193,7 @@ class _Builder:
         if keys.slack and len(stated) and set(stated) != set(keys.slack):
             raise InputError(
                 f"{self.label}: grid.slack is {listing(keys.slack)}, but by its type the slack is "
-                f"bus {_listed(stated)}."
+                f"bus {bus_listing(stated)}."
             )
         kinds[np.isin(numbers, keys.slack)] = col.REF
         if (kinds == col.REF).any():
@@ -219,8 +217,8 @@ class _Builder:
         if (injected := scaled.get("qc")).any():
             bus[rows, col.QD] -= injected
             self.buses.note(
-                f"qc (bus {_listed(bus[rows[injected != 0], col.BUS_I])}) is subtracted from the "
-                "load, and is scaled with it. A capacitor's susceptance is bs."
+                f"qc (bus {bus_listing(bus[rows[injected != 0], col.BUS_I])}) is subtracted from "
+                "the load, and is scaled with it. A capacitor's susceptance is bs."
             )
 
     def _units(self) -> units.Units:
@@ -257,10 +255,6 @@ class _Builder:
         if not is_feeder and "vm" not in stated and not len(with_voltage):
             assumed.append("PV buses are at 1 p.u. (a column vm_pu)")
         if not has_voltage_limits and not stated >= {"vmin", "vmax"}:
-            low, high = _VOLTAGE_LIMITS
+            low, high = ASSUMED_VOLTAGE_LIMITS
             assumed.append(f"voltages may range from {low} to {high} p.u. (limits.load_vm_pu)")
         return assumed
-
-
-def _listed(numbers: np.ndarray) -> str:
-    return listing(f"{number:.16g}" for number in numbers)

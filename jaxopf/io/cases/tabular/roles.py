@@ -6,7 +6,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.tabular.keys import BusTypes
 from jaxopf.io.cases.tabular.table import Table
-from jaxopf.io.tables.spreadsheet import one_line, words
+from jaxopf.io.tables.cells import one_line, words
 
 _WORDS = {
     **dict.fromkeys(("slack", "swing", "ref", "reference", "substation", "source"), col.REF),

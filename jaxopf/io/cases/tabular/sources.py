@@ -9,7 +9,8 @@ from jaxopf.io.cases.tabular import matrices
 from jaxopf.io.cases.tabular.keys import TableKeys
 from jaxopf.io.cases.tabular.text import comments_above, text_rows
 from jaxopf.io.files import read_text
-from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, is_numeric, read_sheets
+from jaxopf.io.tables.cells import is_numeric
+from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_sheets
 
 TEXT_SUFFIXES = (".m", ".txt", ".dat", ".csv", ".tsv")
 SUFFIXES = (*TEXT_SUFFIXES, ".mat", ".xlsx", ".xlsm", ".parquet")

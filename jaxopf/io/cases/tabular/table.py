@@ -16,7 +16,8 @@ from jaxopf.io.cases.tabular import names, sources
 from jaxopf.io.cases.tabular.keys import BLANK, Role, TableKeys
 from jaxopf.io.cases.tabular.layout import Layout, layout_of
 from jaxopf.io.cases.tabular.names import Column
-from jaxopf.io.tables.spreadsheet import Numbers, Row, is_numeric, may_group_thousands, one_line
+from jaxopf.io.tables.cells import Numbers, is_numeric, may_group_thousands, one_line
+from jaxopf.io.tables.spreadsheet import Row
 
 _NEEDED: dict[Role, tuple[str, ...]] = {
     "buses": (),

@@ -7,7 +7,8 @@ from itertools import takewhile
 from pathlib import Path
 
 from jaxopf.errors import InputError
-from jaxopf.io.tables.spreadsheet import Row, delimited, is_numeric
+from jaxopf.io.tables.cells import is_numeric
+from jaxopf.io.tables.spreadsheet import Row, delimited
 
 _COMMENT = re.compile(r"\s*(?:%|//)")
 #: A comment after a row. In `5%` the sign belongs to its cell, as it does in `#N/A`.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import InputError, bus_listing
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.tabular.bases import Scaled
 from jaxopf.io.cases.tabular.table import Table
@@ -117,4 +117,4 @@ def _as_negative_load(table: Table, bus: np.ndarray, at: np.ndarray, output: np.
 
 
 def _buses(rows: np.ndarray) -> str:
-    return "bus " + listing(f"{number:.16g}" for number in rows[:, 0])
+    return "bus " + bus_listing(rows[:, 0])

@@ -9,15 +9,10 @@ from collections.abc import Collection, Sequence
 import numpy as np
 
 from jaxopf.errors import InputError, listing
+from jaxopf.io.tables.cells import is_empty, is_failed_formula, is_numeric, snake_case, words
 from jaxopf.io.tables.series.layout import Layout, heads_labels, is_value
 from jaxopf.io.tables.series.summary_rows import summary_rows
-from jaxopf.io.tables.spreadsheet import (
-    is_empty,
-    is_failed_formula,
-    is_numeric,
-    warn_of_lines,
-    words,
-)
+from jaxopf.io.tables.spreadsheet import warn_of_lines
 
 #: Headings of a column that numbers the rows. `#` has no words.
 _COUNTERS = (), ("no",), ("index",), ("unnamed", "0"), ("h",)
@@ -84,7 +79,7 @@ def _is_meant_as_data(
     """Warn of a column of text that only might be."""
     if any(map(is_numeric, cells)):
         return True
-    name = "_".join(words(heading))
+    name = snake_case(heading)
     has_values = any(map(is_value, cells))
     is_near = bool(
         re.match(r"(pd|qd|avail\w*)_\d", name) or difflib.get_close_matches(name, names, 1, 0.85)
@@ -105,7 +100,7 @@ def hint(headings: Sequence[str], names: Collection[str]) -> str:
         by_numbers[tuple(re.findall(r"\d+", name))].append(name)
     close = [
         match
-        for name in ("_".join(words(heading)) for heading in headings[:_MOST_NAMED])
+        for name in (snake_case(heading) for heading in headings[:_MOST_NAMED])
         for match in difflib.get_close_matches(
             name, by_numbers[tuple(re.findall(r"\d+", name))], 1, 0.7
         )

@@ -7,15 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxopf.errors import InputError, listing
-from jaxopf.io.tables.spreadsheet import (
-    Row,
-    is_empty,
-    is_failed_formula,
-    is_numeric,
-    one_line,
-    warn_of_lines,
-    words,
-)
+from jaxopf.io.tables.cells import is_empty, is_failed_formula, is_numeric, one_line, words
+from jaxopf.io.tables.spreadsheet import Row, warn_of_lines
 
 #: A heading of labels has one of these words, and otherwise only those that qualify them.
 _LABEL_WORD = re.compile(

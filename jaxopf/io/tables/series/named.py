@@ -4,9 +4,9 @@ import re
 from collections.abc import Collection, Mapping
 
 from jaxopf.errors import InputError, listing, suggest
+from jaxopf.io.tables.cells import is_empty, one_line, words
 from jaxopf.io.tables.series.layout import Layout
 from jaxopf.io.tables.series.stated import Key
-from jaxopf.io.tables.spreadsheet import is_empty, one_line, words
 
 Words = tuple[str, ...]
 

@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
+from jaxopf.io.tables.cells import is_numeric, words
 from jaxopf.io.tables.series import labels, named, times, values
 from jaxopf.io.tables.series.layout import Layout, holds_table, laid_out, likely_headings
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
 from jaxopf.io.tables.series.values import Target
-from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, is_numeric, read_rows, words
+from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_rows
 from jaxopf.study.keys.periods import MAX_PERIODS
 
 HOURS: Key = ("periods", "hours")

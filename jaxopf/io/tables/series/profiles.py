@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
+from jaxopf.io.tables.cells import one_line, words
 from jaxopf.io.tables.series import times, values
 from jaxopf.io.tables.series.layout import Layout
 from jaxopf.io.tables.series.profile_table import (
@@ -18,7 +19,6 @@ from jaxopf.io.tables.series.profile_table import (
     read_table,
 )
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
-from jaxopf.io.tables.spreadsheet import one_line, words
 from jaxopf.study.keys.periods import profiles_of
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.schema import parsed

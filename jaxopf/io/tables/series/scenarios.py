@@ -9,10 +9,12 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
+from jaxopf.io.tables.cells import words
 from jaxopf.io.tables.series import labels, values
 from jaxopf.io.tables.series.layout import Known, Layout, holds_table, is_value, laid_out
 from jaxopf.io.tables.series.values import Columns
-from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_rows, words
+from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_rows
+from jaxopf.study.timeline import PROBABILITY_TOLERANCE
 
 _KINDS_READ = (
     "The columns that are read are load_scale, load_mw, load_mvar, pd_BUS_mw, qd_BUS_mvar and "
@@ -20,8 +22,6 @@ _KINDS_READ = (
     "as labels, columns of text or of time."
 )
 _FIT_PERIODS = ("load_scale", "probability")
-#: Probabilities may be rounded, so their sum may be off by so much.
-_SUM_TOLERANCE = 0.01
 
 
 class ScenarioTable(NamedTuple):
@@ -97,7 +97,7 @@ def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> Sce
 def _as_weights(layout: Layout, probability: np.ndarray) -> np.ndarray:
     if not (total := float(probability.sum())):
         raise InputError(f"{layout.path}: every probability is 0.")
-    if abs(total - 1) > _SUM_TOLERANCE:
+    if abs(total - 1) > PROBABILITY_TOLERANCE:
         message = f"the probabilities add up to {total:.6g}, and are scaled to add up to 1."
         warnings.warn(f"{layout.path}: {message}", stacklevel=3)
     return probability / total

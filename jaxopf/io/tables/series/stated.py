@@ -9,6 +9,7 @@ from typing import Any
 
 from jaxopf.errors import InputError
 from jaxopf.grid.kilowatts import KILO, mega_name
+from jaxopf.io.files import beside
 from jaxopf.io.tables.spreadsheet import Frame
 from jaxopf.study.keys.periods import MAX_PERIODS, PROFILE_KEYS, PeriodKeys
 
@@ -86,9 +87,7 @@ class Stated:
 
 def _located(table: object, folder: Path, label: str) -> Path | Frame | Mapping[object, object]:
     if isinstance(table, str | os.PathLike):
-        name = os.path.expanduser(table)
-        path = folder / (name if os.path.exists(folder / name) else name.replace("\\", "/"))
-        return Path(path)
+        return beside(folder, table)
     if not isinstance(table, Frame | Mapping):
         raise InputError(
             f"{label}: periods.table must be the path of a table, a DataFrame, or a dict of "

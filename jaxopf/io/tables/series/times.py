@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.io.tables.spreadsheet import words
+from jaxopf.io.tables.cells import words
 
 _DAY = 24.0
 _ISO_DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)T?")

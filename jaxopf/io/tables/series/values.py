@@ -10,14 +10,9 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.kilowatts import KILO, is_feeder, kilo_name, mega_name
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import unit_labels
+from jaxopf.io.tables.cells import Numbers, is_percentage, may_group_thousands, snake_case, words
 from jaxopf.io.tables.series.layout import Layout
-from jaxopf.io.tables.spreadsheet import (
-    Numbers,
-    is_percentage,
-    may_group_thousands,
-    warn_of_lines,
-    words,
-)
+from jaxopf.io.tables.spreadsheet import warn_of_lines
 
 _TOTALS = ("load", "total_load", "load_total", "system_load", "demand", "total_demand", "total")
 #: A total agrees with the other columns within this share, as both may be rounded.
@@ -123,7 +118,7 @@ def _refuse_grouped_thousands(
 
 def divisor(heading: object) -> float:
     """What turns a column's numbers into MW or MVAr."""
-    name = "_".join(words(heading))
+    name = snake_case(heading)
     return 1.0 if mega_name(name) == name else KILO
 
 
