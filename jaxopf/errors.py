@@ -4,6 +4,9 @@ import difflib
 import re
 from collections.abc import Iterable
 
+#: For whatever stops a sweep or a comparison.
+RESUME = "Finished rows are kept: repeat the command to resume."
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause, the place and, where there is one, the remedy."""

@@ -18,7 +18,7 @@ from jaxopf.answers.content import (
     StageStatistics,
     Statistics,
 )
-from jaxopf.answers.findings import Findings
+from jaxopf.answers.findings import Findings, q_limit_notes
 from jaxopf.answers.periods.export import changes
 from jaxopf.answers.periods.tables import long_tables, schedule_and_sources
 from jaxopf.answers.result import Result
@@ -35,7 +35,6 @@ from jaxopf.io.tables.shown_units import Units
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
-from jaxopf.study.notes import how_to_hold
 from jaxopf.study.solved.grid import solved
 from jaxopf.study.solved.stacked import by_period, case_matrices, drawn_loads, stacked_solved
 
@@ -71,17 +70,12 @@ def solve_result(
     return _result(study, best, document, optimization, notes)
 
 
-def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
-    outside = sum(verdict.breaks(study.model, "gen_q") for verdict in searched)
-    return [] if study.spec.hold_q_limits else how_to_hold(outside, len(searched))
-
-
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:
     return [f"run {run} {each.remark}" for run, each in enumerate(outcomes) if each.note]
 
 
 def check_result(study: Study, verdict: Verdict, notes: Sequence[str] = ()) -> Result:
-    return _result(study, Outcome(verdict, np.zeros((0, len(_HISTORY_COLUMNS)))), notes=notes)
+    return _result(study, Outcome(verdict), notes=notes)
 
 
 def _result(

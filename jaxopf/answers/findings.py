@@ -1,6 +1,7 @@
 """Name the limits that a point breaks or sits on, in the case's own numbers and units."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -19,7 +20,6 @@ from jaxopf.model.verdict import Verdict
 from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.placement import power_factor
-from jaxopf.study.notes import how_to_hold
 from jaxopf.study.solved.sources import outputs
 from jaxopf.study.solved.storage import stored_mwh
 
@@ -253,12 +253,6 @@ def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
     return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
 
 
-def q_limit_advice(reasons: Collection[str]) -> list[str]:
-    """From the stored reasons of searches. Holding Q limits mends only those of the base case."""
-    found = (each.startswith("Q at bus") and "after losing" not in each for each in reasons)
-    return how_to_hold(sum(found), len(reasons))
-
-
 def _in_periods(study: Study, periods: list[int]) -> str:
     if len(periods) > 1:
         return f" in periods {spans(periods)}"
@@ -274,3 +268,25 @@ def _sentence(limit: Limit, study: Study) -> str:
     return (
         f"{units.limit_name(limit.name, limit.unit)} is {amount} ({limit.side} {bound:.6g}){after}"
     )
+
+
+def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
+    """Holding Q limits mends only those of the base case."""
+    outside = sum(verdict.breaks(study.model, "gen_q") for verdict in searched)
+    return [] if study.spec.hold_q_limits else _how_to_hold(outside, len(searched))
+
+
+def q_limit_advice(reasons: Collection[str]) -> list[str]:
+    """The same for a folder's rows. Each has only its reason, which names only its worst limit."""
+    others = [each for each in reasons if not each.startswith("Q at bus") or "after losing" in each]
+    may_be_more = any(re.search(r", and \d+ more", each) for each in others)
+    notes = _how_to_hold(len(reasons) - len(others), len(reasons))
+    return ["At least " * may_be_more + note for note in notes]
+
+
+def _how_to_hold(outside: int, searches: int) -> list[str]:
+    note = (
+        f"{outside:,} of {searches:,} searches ended outside Q limits. With --hold-q-limits, or "
+        "hold_q_limits = true in the study, a generator at a limit gives up its voltage instead."
+    )
+    return [note] * bool(outside)

@@ -9,7 +9,7 @@ from contextlib import suppress
 
 from jaxopf.cli.commands import app
 from jaxopf.cli.options import INSTALL_MEALPY
-from jaxopf.errors import InputError, UnmodelledWarning, printable
+from jaxopf.errors import RESUME, InputError, UnmodelledWarning, printable
 
 BAD_INPUT, INTERRUPTED = 2, 130
 
@@ -43,9 +43,7 @@ def run(arguments: list[str]) -> int:
             return BAD_INPUT
         except SystemExit as stop:
             if stop.code == INTERRUPTED:
-                resume = " Finished rows are kept: repeat the command to resume." * (
-                    arguments[0] in ("sweep", "compare")
-                )
+                resume = f" {RESUME}" * (arguments[0] in ("sweep", "compare"))
                 print(f"Interrupted.{resume}", file=sys.stderr, flush=True)
             return int(stop.code or 0)
     return 0

@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     #: What the search reached, or with no generations the starting point.
     searched: Verdict
     #: [generations + 1, 3]: best fitness, its objective, and the best feasible objective.
-    history: np.ndarray
+    history: np.ndarray = np.zeros((0, 3))
     refinement: Refinement | None = None
     #: With discrete controls, the optimum that ignores their steps.
     relaxed: Refinement | None = None

@@ -1,5 +1,6 @@
 """What a sweep's folder records about its sweep, or a comparison's likewise."""
 
+import math
 from dataclasses import dataclass
 
 from jaxopf.io.codec import Inline, Part
@@ -65,3 +66,8 @@ class Manifest(Part):
     @property
     def kind(self) -> str:
         return "comparison" if self.provenance.format == format_name("comparison") else "sweep"
+
+    @property
+    def runs(self) -> int:
+        """Of each combination of the axes."""
+        return self.rows // math.prod(self.axes.values())

@@ -8,6 +8,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from jaxopf.answers import describe
+from jaxopf.answers.findings import q_limit_notes
 from jaxopf.answers.front import Front, FrontContent
 from jaxopf.answers.tables import Columns
 from jaxopf.engine import pipeline
@@ -140,7 +141,7 @@ def _refine(
     def minimise(
         studies: list[Study], known: list[Verdict], explores: bool, tick: Tick
     ) -> list[Verdict]:
-        starts = [pipeline.Outcome(_best(known, each), np.zeros((0, 3))) for each in studies]
+        starts = [pipeline.Outcome(_best(known, each)) for each in studies]
         barriers = [COLD] * len(starts)
         found = pipeline.refined(studies, starts, barriers, settings, hardware, tick, explores)
         return [outcome.final for outcome in found]
@@ -228,7 +229,7 @@ def _front(
         compromise, reference = measures.compromise(scaled[rows]), ideal + measures.REFERENCE * span
     # A run's least violating member comes first, and stands for it if none is feasible.
     firsts = searched[:: len(searched) // settings.runs]
-    advice = [] if from_search else describe.q_limit_notes(study, firsts)
+    advice = [] if from_search else q_limit_notes(study, firsts)
     notes = [*study.notes, *advice]
     return FrontContent(
         provenance=replace(describe.provenance(study, "pareto"), minimised=names, notes=notes),

@@ -19,15 +19,6 @@ AS_GIVEN = "hold_q_limits repairs the candidates of a search, so the setpoints a
 NOT_HELD = f"{AS_GIVEN} With --enforce-q-limits, a bus past its Q limits gives up its voltage."
 
 
-def how_to_hold(outside: int, searches: int) -> list[str]:
-    """The note, if any, for so many searches that ended outside Q limits."""
-    note = (
-        f"{outside:,} of {searches:,} searches ended outside Q limits. With --hold-q-limits, or "
-        "hold_q_limits = true in the study, a generator at a limit gives up its voltage instead."
-    )
-    return [note] * bool(outside)
-
-
 def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> Iterator[str]:
     yield from _references(grid, structure)
     yield from _costs(grid, spec, model)

@@ -98,8 +98,7 @@ class ComparisonRows:
 
     @property
     def too_few_runs(self) -> str:
-        runs = self.manifest.rows // math.prod(self.manifest.axes.values())
-        return statistics.too_few_runs(len(self.algorithms), runs)
+        return statistics.too_few_runs(len(self.algorithms), self.manifest.runs)
 
     @property
     def objectives(self) -> dict[str, str]:

@@ -112,7 +112,7 @@ class SweepRows:
 
     @property
     def runs(self) -> int:
-        return self.manifest.rows // math.prod(self.manifest.axes.values())
+        return self.manifest.runs
 
     @property
     def has_search(self) -> bool:

@@ -10,10 +10,10 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-SIGNIFICANCE = 0.05
+from jaxopf.answers.comparisons.statistics import NO_WINNER, SIGNIFICANCE
+
 #: With fewer pairs, Wilcoxon's two-sided p-value cannot fall below SIGNIFICANCE.
 FEWEST_RUNS = 6
-_NO_WINNER = "neither"
 _COLUMNS = ["test", "algorithms", "pairs", "p_value", "lower"]
 
 
@@ -27,9 +27,7 @@ def compare(paired: pd.DataFrame) -> pd.DataFrame:
     found = []
 
     def record(test: str, between: str, p_value: float, lower: str) -> None:
-        found.append(
-            (test, between, runs, p_value, lower if p_value < SIGNIFICANCE else _NO_WINNER)
-        )
+        found.append((test, between, runs, p_value, lower if p_value < SIGNIFICANCE else NO_WINNER))
 
     with warnings.catch_warnings(action="ignore"):  # SciPy warns of ties and small samples
         for a, b in combinations(names, 2):

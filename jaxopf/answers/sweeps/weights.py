@@ -1,14 +1,11 @@
 """Statistics of rows that count by their scenario's probability."""
 
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
 
 def mean_and_deviation(
-    values: "pd.Series", weights: "pd.Series", groups: "list[pd.Series]"
-) -> "tuple[pd.Series, pd.Series]":
+    values: pd.Series, weights: pd.Series, groups: list[pd.Series]
+) -> tuple[pd.Series, pd.Series]:
     """By group, over the values that are known. Where all have a weight of 0 they count alike."""
     known = values.notna()
     weights = weights.where(known, 0.0)

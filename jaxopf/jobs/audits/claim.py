@@ -203,7 +203,7 @@ def _nearest(
     study: Study, verdict: Verdict, settings: Settings, hardware: Hardware
 ) -> Nearest | None:
     near = _measuring_from(study, verdict.x, 1.0)
-    start = pipeline.Outcome(verdicts([near.model], [verdict.x], hardware)[0], np.zeros((0, 3)))
+    start = pipeline.Outcome(verdicts([near.model], [verdict.x], hardware)[0])
     (outcome,) = pipeline.refined(
         [near], [start], [COLD], settings, hardware, no_tick, explores=False
     )

@@ -5,6 +5,7 @@ import re
 import tempfile
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -64,17 +65,17 @@ def compare(
     rules = Rules(*map(_whole, (evaluations, runs, seed, population)))
     fronts = _fronts(terms, _whole(points))
     built_in = registry.FRONT_NAMES if fronts else registry.NAMES
-    job = _by_name(problems), _entrants(algorithms, built_in), rules
-    how = workers, scheduler, progress, fronts
+    studies, entrants = _by_name(problems), _entrants(algorithms, built_in)
     is_count = isinstance(rules.runs, int) and rules.runs > 0
-    if is_count and (advice := too_few_runs(len(job[1]), rules.runs)):
+    if is_count and (advice := too_few_runs(len(entrants), rules.runs)):
         warnings.warn(advice, stacklevel=2)
+    with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
+        _claim(path := as_path(folder))
+        comparison = run_comparison(
+            studies, entrants, rules, path, workers, scheduler, progress, fronts
+        )
     if out is None:
-        with tempfile.TemporaryDirectory() as folder:
-            return _warned_of(run_comparison(*job, Path(folder), *how))
-    path = as_path(out)
-    _claim(path)
-    comparison = run_comparison(*job, path, *how)
+        return _warned_of(comparison)
     # Tables from before there was this one have no marks, and Friedman's test over runs.
     if (path / "tables/tests.csv").exists() and not (path / "tables/against.csv").exists():
         set_aside(path)

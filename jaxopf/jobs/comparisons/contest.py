@@ -163,7 +163,7 @@ def point_columns(study: Study, verdict: Verdict) -> dict[str, object]:
     point = describe.assessment(study, verdict)
     return {
         "feasible": point.feasible,
-        "status": Outcome(verdict, np.zeros((0, 3))).status,
+        "status": Outcome(verdict).status,
         "reason": point.reason,
         "violation_pu": verdict.violation,
         "controls": json.dumps(plain(point.controls)),

@@ -91,7 +91,7 @@ def _orders(table: pa.Table) -> list[Order]:
 
 def _extent(manifest: Manifest) -> tuple[list[str], list[str], int]:
     axes: dict[str, Any] = manifest.specification.axes
-    return axes["case"], axes["algorithm"], int(str(manifest.specification.settings["runs"]))
+    return axes["case"], axes["algorithm"], manifest.runs
 
 
 def _shared(

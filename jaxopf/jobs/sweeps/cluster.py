@@ -18,7 +18,7 @@ from itertools import groupby
 from time import monotonic
 from typing import TYPE_CHECKING, NamedTuple
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import RESUME, InputError, listing
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps.remote.on_worker import RESTART
 from jaxopf.jobs.sweeps.remote.pauses import Pauses
@@ -33,7 +33,6 @@ _CONNECT_SECONDS = 20
 #: A scheduler that is silent for so long counts as lost.
 _ANSWER_SECONDS = 30
 _POLL_SECONDS, _CLOSE_SECONDS = 0.5, 2
-_RESUME = "Finished rows are kept: repeat the command to resume."
 #: Tasks kept in the scheduler's hands for each worker thread.
 _TASKS_PER_THREAD = 2
 #: It gets more than those up to these bounds, which keep memory flat.
@@ -288,7 +287,7 @@ def _refuse(complaints: Sequence[str]) -> None:
     if complaints:
         names = [complaint.partition(" ")[0] for complaint in complaints[1:]]
         others = f"Also refused: {listing(names)}. " if names else ""
-        raise InputError(f"The Dask worker {complaints[0]}. {others}{_RESUME}")
+        raise InputError(f"The Dask worker {complaints[0]}. {others}{RESUME}")
 
 
 def _fetched(future: "Future") -> Rows | int | None:
@@ -315,7 +314,7 @@ def _fetched(future: "Future") -> Rows | int | None:
             raise
         raise InputError(
             f"The cluster failed ({type(error).__name__}: {error}). Each worker needs this "
-            f"jaxopf and enough memory. {_RESUME}"
+            f"jaxopf and enough memory. {RESUME}"
         ) from None
     if isinstance(answer, str):
         _refuse([answer])
@@ -335,5 +334,5 @@ def _watching(client: "Client", address: str) -> Iterator[None]:
             raise
         raise InputError(
             f"Lost the Dask scheduler at {address}. Start it again, or leave it out to compute "
-            f"here. {_RESUME}"
+            f"here. {RESUME}"
         ) from None

@@ -20,7 +20,7 @@ def outcomes(
     most = dict(zip(whole.structure.names(whole.grid), whole.model.control_limits[1], strict=True))
     usual = np.array([most.get(name, 0.0) for name in studies[0].structure.names(studies[0].grid)])
     points = [_within_availability(study, x, usual) for study in studies]
-    return [Outcome(v, np.zeros((0, 3))) for v in verdicts_with_pivoting(studies, points, hardware)]
+    return list(map(Outcome, verdicts_with_pivoting(studies, points, hardware)))
 
 
 def _within_availability(study: Study, x: np.ndarray, usual_upper: np.ndarray) -> np.ndarray:

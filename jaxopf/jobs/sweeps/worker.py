@@ -47,9 +47,6 @@ class Job:
     def studies(self) -> ScenarioStudies:
         return ScenarioStudies(self.study, self.stoppable)
 
-    def compute(self, orders: Sequence[Order], hardware: Hardware) -> Rows:
-        return compute(self, orders, hardware)
-
     def batch_rows(self, hardware: Hardware) -> BatchRows:
         return batching.sweep_batch_rows(self.study, next(iter(self.methods.values())), hardware)
 
@@ -69,41 +66,39 @@ class Job:
             self._ready[method] = settings
         return self._ready[method]
 
-
-def compute(job: Job, orders: Sequence[Order], hardware: Hardware) -> Rows:
-    hardware = replace(hardware, in_bulk=not next(iter(job.methods.values())).generations)
-    hardware = sized_for(hardware, job.study, job.rows)
-    results = result_columns.before_solving(job.study, orders)
-    states = state_columns.States(job.study.grid, orders) if job.states else None
-    studies: dict[int, Study | str] = {}
-    groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
-    for row, (scenario, run) in enumerate(orders):
-        if scenario.number not in studies:
-            studies[scenario.number] = job.studies.study_or_reason(scenario)
-        if isinstance(study := studies[scenario.number], str):
-            results["reason"][row] = study
-        else:
-            groups[scenario.method, _shape(study)][row] = Task(study, run)
-    for (method, _), members in groups.items():
-        tasks, settings = list(members.values()), job.settings(method, hardware)
-        start = _controls_by_name(settings.start, job.study, tasks[0].study)
-        if settings.fixed:
-            outcomes = held.outcomes(job.study, [task.study for task in tasks], start[0], hardware)
-            broken = results.setdefault("broken_limits", np.full(len(orders), None, object))
-            broken[list(members)] = list(
-                map(held.broken_limits, (t.study for t in tasks), outcomes)
-            )
-        else:
-            outcomes = optimize(tasks, replace(settings, start=start), hardware)
-        rows = np.array(list(members))
-        for name, values in result_columns.of_outcomes(job.study, tasks, outcomes).items():
-            if name not in results:
-                results[name] = np.full(len(orders), np.nan)
-            results[name][rows] = values
-        if states:
-            for row, task, outcome in zip(members, tasks, outcomes, strict=True):
-                states.fill(row, task.study, outcome)
-    return Rows(results, states.columns(results) if states else {})
+    def compute(self, orders: Sequence[Order], hardware: Hardware) -> Rows:
+        hardware = replace(hardware, in_bulk=not next(iter(self.methods.values())).generations)
+        hardware = sized_for(hardware, self.study, self.rows)
+        results = result_columns.before_solving(self.study, orders)
+        states = state_columns.States(self.study.grid, orders) if self.states else None
+        studies: dict[int, Study | str] = {}
+        groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
+        for row, (scenario, run) in enumerate(orders):
+            if scenario.number not in studies:
+                studies[scenario.number] = self.studies.study_or_reason(scenario)
+            if isinstance(study := studies[scenario.number], str):
+                results["reason"][row] = study
+            else:
+                groups[scenario.method, _shape(study)][row] = Task(study, run)
+        for (method, _), members in groups.items():
+            tasks, settings = list(members.values()), self.settings(method, hardware)
+            start = _controls_by_name(settings.start, self.study, tasks[0].study)
+            if settings.fixed:
+                own = [task.study for task in tasks]
+                outcomes = held.outcomes(self.study, own, start[0], hardware)
+                broken = results.setdefault("broken_limits", np.full(len(orders), None, object))
+                broken[list(members)] = list(map(held.broken_limits, own, outcomes))
+            else:
+                outcomes = optimize(tasks, replace(settings, start=start), hardware)
+            rows = np.array(list(members))
+            for name, values in result_columns.of_outcomes(self.study, tasks, outcomes).items():
+                if name not in results:
+                    results[name] = np.full(len(orders), np.nan)
+                results[name][rows] = values
+            if states:
+                for row, task, outcome in zip(members, tasks, outcomes, strict=True):
+                    states.fill(row, task.study, outcome)
+        return Rows(results, states.columns(results) if states else {})
 
 
 def _shape(study: Study) -> Hashable:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Cone, Controls, Periods, Steps, Zones
 from jaxopf.model.costs import Curves
@@ -20,11 +19,10 @@ from jaxopf.study.timeline import Timeline
 def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
     timeline, place, base = structure.timeline, structure.place, grid.base_mva
     assert timeline is not None
-    p_limits = np.where(grid.gen_on[:, None], timeline.p_limits(grid), 0.0) / base
-    fixed = structure.dispatch.fixed_units
-    held = np.clip(grid.gen[fixed, col.PG] / base, p_limits[:, fixed, 0], p_limits[:, fixed, 1])
-    p_limits[:, fixed] = held[..., None]
-
+    limits_mw, fixed = timeline.p_limits(grid), structure.dispatch.fixed_units
+    held = structure.dispatch.fixed_mw(grid, limits_mw) / base
+    p_limits = np.where(grid.gen_on[:, None], limits_mw, 0.0) / base
+    p_limits[:, fixed] = held[:, fixed, None]
     source = np.unique(place, return_index=True)[1].astype(np.int32)
     zones = _zones(model.controls.zones, place)
     limits, box = (
@@ -59,7 +57,7 @@ def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> 
         load=Phasor(*(timeline.loads(grid).T[:, structure.layout.buses] / base)),
         bands=bands,
         active_cost=model.active_cost and _costs(model.active_cost, timeline),
-        fixed_pg=model.fixed_pg and _fixed_pg(grid, structure, p_limits[..., 0].T),
+        fixed_pg=model.fixed_pg and _fixed_pg(grid, structure, held.T.copy()),
         placed=tuple(
             replace(own, sizes=own.sizes and spans[own.sizes], share=shares[own.keys[1]])
             for own in model.placed
@@ -120,9 +118,7 @@ def _costs(curves: Curves, timeline: Timeline) -> Curves:
     )
 
 
-def _fixed_pg(grid: Grid, structure: Structure, power: np.ndarray) -> Unmoved:
-    by_unit = np.zeros_like(power)
-    by_unit[structure.dispatch.fixed_units] = power[structure.dispatch.fixed_units]
-    by_bus = np.zeros((len(grid.bus), power.shape[1]))
+def _fixed_pg(grid: Grid, structure: Structure, by_unit: np.ndarray) -> Unmoved:
+    by_bus = np.zeros((len(grid.bus), by_unit.shape[1]))
     np.add.at(by_bus, grid.gen_bus, by_unit)
     return Unmoved(by_unit, by_bus[structure.layout.buses])

@@ -42,11 +42,14 @@ class Dispatch(Kind):
         grid.source.refuse("gen", unknown, "Pg is fixed, but NaN or infinite. Give it a number.")
         return cls(free, Port.ACTIVE, grid.gen_bus[free], roles.slack, fixed)
 
-    def fixed_mw(self, grid: Grid) -> np.ndarray:
-        """For every generator row: the case's own output, as far as its limits allow, or 0."""
+    def fixed_mw(self, grid: Grid, p_limits: np.ndarray | None = None) -> np.ndarray:
+        """For every generator row: the case's own output, as far as its limits allow, or 0.
+
+        With [periods, generator rows, 2] limits in MW, there is one for each period.
+        """
         is_fixed = grid.gen_on & np.isin(np.arange(len(grid.gen)), self.fixed_units)
-        within = np.clip(*grid.gen[:, [col.PG, col.PMIN, col.PMAX]].T)
-        return np.where(is_fixed, within, 0.0)
+        limits = grid.gen[:, [col.PMIN, col.PMAX]] if p_limits is None else p_limits
+        return np.where(is_fixed, np.clip(grid.gen[:, col.PG], limits[..., 0], limits[..., 1]), 0.0)
 
     def labels(self, grid: Grid) -> list[str]:
         labels = unit_labels(grid)

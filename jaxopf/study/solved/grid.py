@@ -40,20 +40,20 @@ def with_controls(
     return grid
 
 
-def solved(study: Study, verdict: Verdict, period: int = 0) -> Grid:
-    """Also fill in the state of the base case or a period, and the loads as they are drawn in it.
+def solved(study: Study, verdict: Verdict) -> Grid:
+    """Also fill in the state of the base case or first period, and the loads as they are drawn.
 
     If its flow failed, slack P and load voltages are NaN.
     """
-    grid = with_controls(study, verdict.x, period=period)
-    pg, qg = (own.reshape(len(own), -1)[:, period] for own in (verdict.pg, verdict.qg))
+    grid = with_controls(study, verdict.x)
+    pg, qg = (own.reshape(len(own), -1)[:, 0] for own in (verdict.pg, verdict.qg))
     grid.gen[:, col.PG] = pg * grid.base_mva
     is_load = grid.bus[:, col.BUS_TYPE] == col.PQ
-    if not verdict.converged[period]:
+    if not verdict.converged[0]:
         grid.bus[is_load, col.VM] = np.nan
         grid.gen[study.structure.slack_units, col.PG] = np.nan
         return grid
-    voltage = verdict.voltage.re[:, period] + 1j * verdict.voltage.im[:, period]
+    voltage = verdict.voltage.re[:, 0] + 1j * verdict.voltage.im[:, 0]
     buses = study.structure.layout.buses
     grid.bus[buses, col.VM] = np.where(is_load[buses], np.abs(voltage), grid.bus[buses, col.VM])
     grid.bus[buses, col.VA] = np.angle(voltage, deg=True)

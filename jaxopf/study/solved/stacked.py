@@ -43,7 +43,7 @@ def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True
             np.add.at(bus[..., column].T, feed.rows, sign * feed.amounts.T)
     limits, fixed = timeline.p_limits(old), structure.dispatch.fixed_units
     gen[..., [col.PMIN, col.PMAX]] = limits
-    gen[:, fixed, col.PG] = old.gen[fixed, col.PG].clip(limits[:, fixed, 0], limits[:, fixed, 1])
+    gen[:, fixed, col.PG] = structure.dispatch.fixed_mw(old, limits)[:, fixed]
     for kind, values in structure.by_kind(x * structure.engineering_scale(old)):
         if kind is structure.dispatch:
             gen[:, kind.rows, col.PG] = values

@@ -83,7 +83,7 @@ def test_a_row_does_not_depend_on_its_batch(tmp_path):
 def test_batches_are_large_only_while_rows_are_quick(
     generations, seconds, sizes, tmp_path, monkeypatch
 ):
-    compute = worker.compute
+    compute = worker.Job.compute
 
     def counted(job, orders, hardware):
         found.append(len(orders))
@@ -91,7 +91,7 @@ def test_batches_are_large_only_while_rows_are_quick(
 
     found, clock = [], count(step=seconds)
     monkeypatch.setenv("JAXOPF_THREADS", "2")
-    monkeypatch.setattr(worker, "compute", counted)
+    monkeypatch.setattr(worker.Job, "compute", counted)
     monkeypatch.setattr(batching, "perf_counter", lambda: next(clock))
     dark = pd.DataFrame({f"available_{unit}": [0] * 400 for unit in (1, 2, 3)})
     assert jaxopf.sweep(THREE_BUS, tmp_path, scenarios=dark, generations=generations).complete

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxopf
+from jaxopf.jobs.sweeps import held
 from tests import oracle
 from tests.references import THREE_BUS
 
@@ -37,10 +38,23 @@ def test_broken_limits_are_counted_as_pypower_finds_them(cli, write, tmp_path):
 
 def test_a_unit_gives_no_more_than_is_available_and_nothing_else_is_clipped(tmp_path):
     scenarios = pd.DataFrame({"available_2": [1, 0.25, 0]})
-    held = CONTROLS | {"pg_mw": [0, 60, 105]}
-    sweep = jaxopf.sweep(THREE_BUS, tmp_path, scenarios=scenarios, fixed=held)
+    over = CONTROLS | {"pg_mw": [0, 60, 105]}
+    sweep = jaxopf.sweep(THREE_BUS, tmp_path, scenarios=scenarios, fixed=over)
     assert list(sweep.table.pg_2_mw) == pytest.approx([60, 30, 0])
     assert sweep.limits.loc[0, ["rows", "worst_excess"]].tolist() == pytest.approx([3, 5])
+
+
+def test_less_load_does_not_clip_a_unit_that_has_no_limit(monkeypatch):
+    """The box of a search shrinks with the load, and is no limit."""
+    case = oracle.read_plain_case(THREE_BUS)
+    case["gen"][1, 8] = np.inf
+    whole = jaxopf.load(case)._study
+    lighter = whole.with_load(0.1 * case["bus"][:, 2:4])
+    x = whole.model.controls.upper
+    assert lighter.model.controls.upper[0] < x[0]
+    monkeypatch.setattr(held, "verdicts_with_pivoting", lambda studies, points, hardware: points)
+    (outcome,) = held.outcomes(whole, [lighter], x, None)
+    assert list(outcome.final) == list(x)
 
 
 def test_a_solution_that_holds_lists_no_limit(tmp_path):

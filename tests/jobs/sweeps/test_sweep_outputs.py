@@ -30,7 +30,8 @@ def dark_sweep(folder, table=DARK):
 
 def test_the_csv_has_every_digit_of_the_table(tmp_path):
     table = jaxopf.sweep(THREE_BUS, tmp_path, scenarios=DAY, generations=3, runs=2).table
-    found = pd.read_csv(tmp_path / "results.csv", float_precision="round_trip")
+    exact = {name: lambda text: float(text or "nan") for name in table.select_dtypes(float)}
+    found = pd.read_csv(tmp_path / "results.csv", converters=exact)
     found["reason"] = found.reason.fillna("")
     pd.testing.assert_frame_equal(found, table, check_exact=True, check_dtype=False)
 

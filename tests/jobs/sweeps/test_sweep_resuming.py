@@ -196,6 +196,19 @@ def test_an_old_folder_resumes_with_what_is_doubtful_in_its_summary(tmp_path):
         assert words in said and words in jaxopf.load_result(tmp_path)._repr_html_()
 
 
+@pytest.mark.parametrize(("shares", "doubts"), [([1, 0.5], 1), ([1, 0], 0)])
+def test_only_part_of_a_wind_unit_puts_old_rows_in_doubt(shares, doubts, tmp_path):
+    wind = {"rating_mw": 80, "scale": 9, "direct": 1.6, "reserve": 3, "penalty": 1.5}
+    # With the only branch that is left to it out too, a bus is cut off, so rows need no compile.
+    problem = jaxopf.load(THREE_BUS, generator={2: {"wind": wind}}, outages=[1])
+    options = {"scenarios": pd.DataFrame({"available_2": shares}), "outages": [2]}
+    assert set(jaxopf.sweep(problem, tmp_path, **options).table.status) == {"islanded"}
+    edit_manifest(tmp_path, lambda document: document["corrections"].remove("renewable_rating"))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        assert jaxopf.sweep(problem, tmp_path, **options).complete
+    assert sum("scales its rating" in str(each.message) for each in caught) == doubts
+
+
 def test_an_old_folder_that_no_correction_touches_resumes_in_silence(tmp_path):
     shutil.copytree(DATA / "stored" / "v1", tmp_path, dirs_exist_ok=True)
     folder = tmp_path / "sweep"

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from time import monotonic
 from typing import Any
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import RESUME, InputError, listing
 
 #: A worker that is paused and idle for so long has no memory that it could still free.
 _STUCK_SECONDS = 15
@@ -39,10 +39,7 @@ class Pauses:
         self._in_vain |= paused
         keep_dying = len(self._in_vain.keys() - workers.keys()) >= _MOST_LOST_IN_VAIN
         if len(found) == len(workers) and (found or keep_dying):
-            raise InputError(
-                f"No worker is left to compute. {_explained(self._in_vain)} Finished rows are "
-                "kept: repeat the command to resume."
-            )
+            raise InputError(f"No worker is left to compute. {_explained(self._in_vain)} {RESUME}")
         return found
 
 
