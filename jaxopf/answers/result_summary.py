@@ -39,8 +39,9 @@ def summarise(result: ResultContent, units: Units) -> Summary:
             f"{np.nanmin(result.before.vm_pu):.4f} p.u."
         ) + ", with storage as scheduled" * any(s.kind == "storage" for s in result.sources or ())
     if result.settings and result.optimization:
-        facts["Settings"] = settings_line(result.settings)
         searched = bool(result.settings["generations"])
+        is_held = searched and bool(result.provenance.study.get("hold_q_limits"))
+        facts["Settings"] = settings_line(result.settings) + ", Q limits held" * is_held
         facts |= _stages(result.optimization, minimised, searched, units)
         facts |= _security(result.optimization.security)
     elif not result.schedule:
@@ -120,9 +121,10 @@ def _stages(
         reached += ". This run is the nearest to feasible, and need not have the least value"
     facts = {"Search reached" if searched else "Started from": reached}
     if refinement:
+        is_searchs = searched and refinement.origin == "the point given"
         text = (
             f"{refinement.method}, {refinement.status} after {refinement.iterations} iterations "
-            f"from {refinement.origin}"
+            "from " + ("the search's point" if is_searchs else refinement.origin)
         )
         if math.isfinite(refinement.kkt_residual):
             text += f", KKT residual {refinement.kkt_residual:.1e}"

@@ -12,8 +12,6 @@ from jaxopf.runtime import activity
 Tick = Callable[[float], None]
 
 _LOG_INTERVAL_SECONDS = 10.0
-#: Before so much is done, the time so far is mostly that of starting, and foretells nothing.
-_LEAST_TELLING_SHARE = 1e-4
 _COMPILING = "Compiling"
 
 
@@ -65,9 +63,11 @@ def _log_lines(label: str, total: float) -> Tick:
     """A log file gets a line now and then instead of a bar that redraws."""
     lock, done = threading.Lock(), 0.0
     started = written = time.monotonic()
+    # The time up to the first line is mostly that of compiling, and foretells nothing.
+    first_time, first_share = started, 1.0
 
     def tick(amount: float) -> None:
-        nonlocal done, written
+        nonlocal done, written, first_time, first_share
         with lock:
             done, now = done + amount, time.monotonic()
             if (
@@ -77,8 +77,11 @@ def _log_lines(label: str, total: float) -> Tick:
             ):
                 written, share = now, min(round(done / total, 6), 1.0)
                 left = ""
-                if _LEAST_TELLING_SHARE <= share < 1:
-                    left = f", about {(now - started) * (1 / share - 1):.0f} s left"
+                if first_share < share < 1:
+                    seconds = (now - first_time) * (1 - share) / (share - first_share)
+                    left = f", about {seconds:.0f} s left"
+                elif share < first_share:
+                    first_time, first_share = now, share
                 filled = "#" * int(20 * share)
                 print(
                     f"{label} [{filled:<20}] {share:.0%} in {now - started:.1f} s{left}",

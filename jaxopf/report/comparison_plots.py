@@ -13,10 +13,12 @@ from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.errors import InputError
 from jaxopf.report import front_plots, style
+from jaxopf.report.style import Caption
 
-_BOXES = (
-    "where the feasible runs ended. A box holds the middle half, its line is the median, and the "
-    "whiskers reach the best and the worst."
+_BOXES = Caption(
+    "Where the feasible runs ended",
+    "A box holds the middle half, its line is the median, and the whiskers reach the best and the "
+    "worst.",
 )
 #: The refiner's own precision. A smaller gap is drawn here.
 _LEAST_GAP = 1e-8
@@ -82,6 +84,7 @@ def convergence(
         ax.axhline(measure.refined, color="black", linestyle=":", linewidth=1.2, label=label)
     ax.set(xlim=(0, used[-1]), yscale=measure.scale)
     ax.xaxis.set_major_formatter("{x:,.0f}")
+    ax.locator_params(axis="x", nbins=5)  # budgets have long labels
     style.finish(ax, "evaluations", f"median {measure.label}")
     style.legend_beside(ax)
     return _finished(comparison, case, ax)
@@ -108,6 +111,8 @@ def boxes(comparison: ComparisonRows, ax: Axes | None, case: str | None) -> Axes
     ax.boxplot(samples, tick_labels=labels, whis=(0, 100), widths=0.6, **sideways, **style.BOXES)
     if runs.feasible.any():
         ax.set(xscale=measure.scale)
+    if ax.get_xscale() == "log":  # those between the decades are long, and close together
+        ax.tick_params(axis="x", which="minor", labelsize="x-small")
     label = measure.label if runs.feasible.any() else "no run is feasible"
     style.finish_sideways(ax, label, "algorithm (feasible runs)")
     return _finished(comparison, case, ax)
@@ -133,31 +138,30 @@ def _ranks(comparison: ComparisonRows, ax: Axes | None, case: str | None) -> Axe
     return _finished(comparison, case, ax)
 
 
-def _of_objective(comparison: ComparisonRows, case: str) -> Iterator[tuple[str, str, Axes]]:
-    caption = (
-        "each line is the median over an algorithm's runs of the best feasible point so far. It "
+def _of_objective(comparison: ComparisonRows, case: str) -> Iterator[tuple[str, Caption, Axes]]:
+    reading = (
+        "Each line is the median over an algorithm's runs of the best feasible point so far. It "
         "starts once most runs have one."
     )
-    yield "convergence", caption, convergence(comparison, style.detached_axes(), case)
-    caption = "the same, as the objective itself."
-    yield "objective", caption, convergence(comparison, style.detached_axes(), case, False)
+    ax = convergence(comparison, style.detached_axes(), case)
+    yield "convergence", Caption("Convergence", reading), ax
+    ax = convergence(comparison, style.detached_axes(), case, False)
+    yield "objective", Caption("Objective", "The same lines, in the objective's own unit."), ax
     yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
 
 
-def _of_fronts(comparison: FrontRows, case: str) -> Iterator[tuple[str, str, Axes]]:
-    caption = "the front of each algorithm's median run, over the refined front."
+def _of_fronts(comparison: FrontRows, case: str) -> Iterator[tuple[str, Caption, Axes]]:
+    caption = Caption("Fronts", "The front of each algorithm's median run, over the refined front.")
     yield "fronts", caption, front_plots.fronts(comparison, style.detached_axes(), case, True)
     if len(comparison.refined_fronts[case]):
-        caption = (
-            "each line is the median over an algorithm's runs of the hypervolume of the front so "
-            "far."
-        )
-        yield "hypervolume", caption, convergence(comparison, style.detached_axes(), case)
+        reading = "Each line is the median over an algorithm's runs, for the front found so far."
+        ax = convergence(comparison, style.detached_axes(), case)
+        yield "hypervolume", Caption("Hypervolume", reading), ax
         yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
 
 
-def figures(comparison: ComparisonRows) -> Iterator[tuple[str, str, Axes]]:
-    """Yield the file name, caption and axes of each figure."""
+def figures(comparison: ComparisonRows) -> Iterator[tuple[str, Caption, Axes]]:
+    """Yield the file name, caption and axes of each figure. The axes name their study."""
     started = [case for case in comparison.cases if (comparison.runs.case == case).any()]
     for case in started:
         suffix = f"-{comparison.cases.index(case) + 1}" * (len(comparison.cases) > 1)
@@ -166,8 +170,9 @@ def figures(comparison: ComparisonRows) -> Iterator[tuple[str, str, Axes]]:
             if isinstance(comparison, FrontRows)
             else _of_objective(comparison, case)
         ):
-            yield name + suffix, f"{case}: {caption}", ax
+            yield name + suffix, caption, ax
     if len(comparison.ranks):
-        over = "the studies" if len(started) > 1 else f"the runs on {started[0]}"
-        caption = f"Friedman mean ranks over {over}: each bar is an algorithm's mean place."
-        yield "ranks", caption, _ranks(comparison, style.detached_axes(), None)
+        over = "studies" if len(started) > 1 else "runs"
+        reading = f"Each bar is an algorithm's mean place over the {over}."
+        ax = _ranks(comparison, style.detached_axes(), None)
+        yield "ranks", Caption("Friedman mean ranks", reading), ax

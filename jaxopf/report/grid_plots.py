@@ -27,7 +27,7 @@ from jaxopf.report.periods.axis import period_title, require_period
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_TICKS, _MOST_BUS_LABELS = 30, 70
+_MOST_BRANCHES, _MOST_BUS_LABELS, _MOST_TICK_CHARACTERS = 30, 70, 48
 _DEVICE_COLOURS = (style.PINK, style.BLUE, style.GREEN, "black", style.GREY, style.RED)
 
 
@@ -86,7 +86,7 @@ def _dots(
 def label_positions(ax: Axes, labels: Iterable[object]) -> None:
     """Tick positions 0, 1, ... with their labels, as many as fit."""
     names = [str(label) for label in labels]
-    fits = len(names) * max(map(len, names)) <= 2 * _MOST_TICKS
+    fits = len(names) * max(map(len, names)) <= _MOST_TICK_CHARACTERS
     ax.xaxis.set_major_locator(
         MaxNLocator(len(names) + 1 if fits else 12, integer=True, min_n_ticks=1)
     )
@@ -145,8 +145,8 @@ def voltage_profile(
         ("load bus", bus.type == col.PQ, "o", style.BLUE),
         ("generator bus", bus.type.isin([col.PV, col.REF]), "^", "black"),
     ):
-        places = np.flatnonzero(chosen)
-        _dots(ax, places, columns["vm_pu"][:, places], marker, label, colour, 4)
+        if len(places := np.flatnonzero(chosen)):
+            _dots(ax, places, columns["vm_pu"][:, places], marker, label, colour, 4)
     _mark_outside(ax, columns["vm_pu"], columns["vm_min_pu"], columns["vm_max_pu"], 1e-6)
     label_positions(ax, bus.index)
     return style.finish(ax, "bus" + when, "voltage (p.u.)")
@@ -165,6 +165,7 @@ def _against_limits(
     ax.bar(
         range(len(gen)),
         top - bottom,
+        width=min(0.8, 0.2 * len(gen)),  # a feeder's one unit would fill the plot
         bottom=bottom,
         color=style.LIGHT_GREY,
         edgecolor="#aaaaaa",
@@ -208,7 +209,7 @@ def branch_loading(
     """The 30 most loaded branches, at the end that carries more."""
     state, ax = _state(result, "branch", period).running(), style.axes_or_new(ax)
     branch, (values, label) = state.table, _loading(state, result._units)
-    values = values.dropna().nlargest(_MOST_TICKS)
+    values = values.dropna().nlargest(_MOST_BRANCHES)
     ax.bar(range(len(values)), values, color=style.BLUE)
     if branch.loading_percent.notna().any():
         ax.axhline(100, color="black", linestyle="--", linewidth=1, label="rating")
@@ -233,19 +234,19 @@ def _draw_devices(
     """A ring round a bus, or a mark along a branch. Two kinds may share a site."""
     for index, kind in enumerate(dict.fromkeys(device.kind for device in devices)):
         own, colour = [d for d in devices if d.kind == kind], _DEVICE_COLOURS[index]
+        is_switch = np.isnan(own[0].size)
         if own[0].branch is None:
             places = xy[bus.index.get_indexer([device.bus for device in own])]
             look = {"marker": "o", "markersize": size**0.5 + 7 + 5 * index, "fillstyle": "none"}
         else:
             lines, along = xy[_ends(bus, branch.loc[[d.branch for d in own]])], 0.4 + index % 2 / 5
             places = lines[:, 0] * (1 - along) + lines[:, 1] * along
-            is_switch = np.isnan(own[0].size)
             look = {"marker": "x" if is_switch else "D^"[index % 2], "markersize": 7}
             if is_switch:
                 ax.add_collection(LineCollection(list(lines), colors=style.GREY, linestyles=":"))
         marks, key = ax.plot(*places.T, [], [], linestyle="", color=colour, markeredgewidth=2)
         marks.set(**look, zorder=3)
-        key.set(**look | {"markersize": 7}, label=kind)
+        key.set(**look | {"markersize": 7}, label=kind if is_switch else f"placed {kind}")
 
 
 def network(result: StateRecord, ax: Axes | None = None, *, period: int | None = None) -> Axes:
@@ -306,7 +307,10 @@ def network(result: StateRecord, ax: Axes | None = None, *, period: int | None =
                 fontsize=7,
                 path_effects=halo,
             )
-    ax.figure.colorbar(lines, ax=ax, label=label, shrink=0.85, pad=0.02)
-    ax.figure.colorbar(dots, ax=ax, label="voltage (p.u.)", shrink=0.85, pad=0.02)
+    # One above the other, so that each label stands beside its own scale alone.
+    for drawn, name, bottom in ((dots, "voltage (p.u.)", 0.54), (lines, label, 0.02)):
+        scale = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, bottom, 0.025, 0.44)))
+        scale.set_label(name, fontsize="small")
+        scale.ax.tick_params(labelsize="small")
     style.finish(ax, "", "").set_axis_off()
     return ax

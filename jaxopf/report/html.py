@@ -3,15 +3,18 @@
 import base64
 import json
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jinja2
+import numpy as np
 from matplotlib.axes import Axes
 
 from jaxopf.answers.comparisons.comparison import Comparison, runs_of
 from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.answers.front import Front
+from jaxopf.answers.periods.tables import in_period
 from jaxopf.answers.record import Record, content_of
 from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
@@ -23,23 +26,35 @@ from jaxopf.io.codec import to_document
 from jaxopf.io.tables.table_text import Table
 from jaxopf.report import comparison_plots, paper, plot, style, sweep_plots
 from jaxopf.report.periods import sections
+from jaxopf.report.style import Caption
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ROWS, _MOST_OPEN_ROWS = 500, 40
-_SETTING_KEYS = ("case", "settings", "study", "specification", "versions")
+_SETTING_KEYS = ("settings", "study", "specification")
+_CONVERGENCE = Caption(
+    "Convergence of the search",
+    "The line is the best objective plus penalty so far, before refinement. With several runs it "
+    "is their median, and the band their range. A run returns its best feasible point, which may "
+    "lie higher.",
+)
+
+#: Its caption, what draws it, and whether this answer has it.
+_Plot = tuple[Caption, Callable[..., Axes], bool]
 
 
 def page_of(record: Record[Any]) -> str:
     summary = record._summary()
-    recipe = to_document(content_of(record), lambda key: key in ("command", *_SETTING_KEYS))
+    wanted = "command", "case", "versions", *_SETTING_KEYS
+    recipe = to_document(content_of(record), lambda key: key in wanted)
     tables = summary._replace(tables=summary.tables | _details(record)).shortened(_MOST_ROWS)
     headline = len(summary.shortened(_MOST_ROWS))
     environment = jinja2.Environment(loader=jinja2.PackageLoader(__package__), autoescape=True)
     return environment.get_template("report.html").render(
         name=record.name,
         summary=summary,
+        facts=_grid_facts(record) | summary.facts,
         figures=[
             (caption, base64.b64encode(style.image(ax, "png", dpi=150)).decode())
             for caption, ax in _figures(record)
@@ -52,16 +67,21 @@ def page_of(record: Record[Any]) -> str:
             )
             for k, (title, table) in enumerate(tables.items())
         ],
-        command=recipe.get("command"),
-        settings={
-            key: json.dumps(recipe[key], ensure_ascii=False)
-            for key in _SETTING_KEYS
-            if key in recipe
-        },
+        recipe=recipe,
+        settings={key: _by_line(recipe[key]) for key in _SETTING_KEYS if recipe.get(key)},
     )
 
 
-def _figures(record: Record[Any]) -> Iterator[tuple[str, Axes]]:
+def _by_line(document: object) -> str:
+    """JSON with a line for each key at the top, as a line for each number would be endless."""
+    text = partial(json.dumps, ensure_ascii=False)
+    if not isinstance(document, dict):
+        return text(document)
+    lines = (f"  {text(key)}: {text(value)}" for key, value in document.items())
+    return "{\n" + ",\n".join(lines) + "\n}"
+
+
+def _figures(record: Record[Any]) -> Iterator[tuple[Caption, Axes]]:
     if isinstance(record, Reproduction):
         yield from ((caption, ax) for _, caption, ax in paper.figures(record))
     elif isinstance(record, Comparison):
@@ -72,51 +92,62 @@ def _figures(record: Record[Any]) -> Iterator[tuple[str, Axes]]:
                 yield caption, draw(record, style.detached_axes())
 
 
-def _plots(record: Record[Any]) -> list[tuple[str, Callable[..., Axes], bool]]:
+def _plots(record: Record[Any]) -> list[_Plot]:
     if isinstance(record, Front):
-        return [
-            (
-                "Pareto front: each dot is a feasible point that no other beats in every term",
-                plot.pareto_front,
-                not record.table.empty,
-            )
-        ]
+        reading = "Each dot is a feasible point that no other beats in every term."
+        return [(Caption("Pareto front", reading), plot.pareto_front, not record.table.empty)]
     if isinstance(record, Result):
+        over_time = [(caption, draw, True) for caption, draw in sections.figures(record)]
         searched = any(values.size for values in record.history.values())
-        before = "; before is with no placed device, and with the case's own switches"
-        before *= content_of(record).before is not None
-        spans = "; a line spans all periods" * (content_of(record).schedule is not None)
-        return [
-            *((caption, draw, True) for caption, draw in sections.figures(record)),
-            (
-                "Convergence of the search: the line is the best fitness so far (the median, over "
-                "several runs), the band their range, and a dotted line the refined optimum",
-                plot.convergence,
-                searched,
-            ),
-            ("Voltage profile" + spans + before, plot.voltage_profile, record.converged),
-            ("Dispatch" + spans, plot.dispatch, record.converged),
-            ("Reactive power" + spans, plot.reactive_power, record.converged),
-            ("Branch loading", plot.branch_loading, record.converged),
-            ("Network (schematic)", plot.network, record.converged),
-        ]
+        state = [(caption, draw, record.converged) for caption, draw in _state_plots(record)]
+        return [*over_time, (_CONVERGENCE, plot.convergence, searched), *state]
     assert isinstance(record, Sweep)
     sweep = rows_of(record)
     rows, varied = sweep.outcomes, sweep.varied
     compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
     has_curve = len(rows) > 0 and sweep_plots.longest_axis(sweep) in varied
-    several = " (median and range over feasible rows)" * (len(varied) > 1 or sweep.runs > 1)
+    several = "The median and range over feasible rows." * (len(varied) > 1 or sweep.runs > 1)
     dispatch = sweep_plots.Dispatch.of(sweep)
+    boxes = "A box holds the middle half of the runs, and its line is the median."
     return [
-        (f"Objective{several}", plot.sweep_curve, has_curve),
+        (Caption("Objective", several), plot.sweep_curve, has_curve),
         *([(dispatch.caption, lambda _, ax: dispatch.draw(ax), True)] if dispatch else []),
-        (
-            "What each search reached: a box holds the middle half of the runs, "
-            "and its line is the median",
-            plot.algorithms,
-            compares,
-        ),
+        (Caption("What each search reached", boxes), plot.algorithms, compares),
     ]
+
+
+def _state_plots(result: Result) -> list[tuple[Caption, Callable[..., Axes]]]:
+    content = content_of(result)
+    spans = " A line spans all periods." * (content.schedule is not None)
+    before = " “Before” is the grid with no placed device, and with the case's own switches."
+    voltages = "Each bus against its limits." + spans + before * (content.before is not None)
+    units = "Each of the case's own generators against its limits." + spans
+    units += " A bar that reaches the edge goes on beyond it."
+    branches = "At the end that carries more: in percent of the rating, if the case has ratings."
+    layout = "A schematic, not to scale. Buses are coloured by voltage, and branches by loading."
+    return [
+        (Caption("Voltage profile", voltages), plot.voltage_profile),
+        (Caption("Network", layout), plot.network),
+        (Caption("Dispatch", units), plot.dispatch),
+        (Caption("Reactive power", units), plot.reactive_power),
+        (Caption("Branch loading", branches), plot.branch_loading),
+    ]
+
+
+def _grid_facts(record: Record[Any]) -> dict[str, str]:
+    """What was solved, for a reader who did not type the command."""
+    if not isinstance(record, Result) or not record.converged:
+        return {}
+    units, content = record._units, content_of(record)
+    tables = in_period(content.tables, 0) if content.schedule else content.tables
+    counts = {
+        ("bus", "es"): len(tables["bus"]["bus"]),
+        ("running generator", "s"): int(tables["gen"]["in_service"].sum()),
+        ("closed branch", "es"): int(tables["branch"]["in_service"].sum()),
+    }
+    size = ", ".join(f"{n:,} {name}{plural * (n != 1)}" for (name, plural), n in counts.items())
+    load = units.text(np.sum(tables["bus"]["pd_mw"]), "MW")
+    return {"Grid": size if content.schedule else f"{size}, {load} of load"}
 
 
 def _details(record: Record[Any]) -> dict[str, Table]:

@@ -12,6 +12,7 @@ from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import style
 from jaxopf.report.grid_plots import label_positions, voltage_band
 from jaxopf.report.search_plots import draw_convergence
+from jaxopf.report.style import Caption
 
 
 def save(reproduction: Reproduction, folder: Path) -> None:
@@ -23,7 +24,7 @@ def save(reproduction: Reproduction, folder: Path) -> None:
     reproduction._save(folder, images)
 
 
-def figures(reproduction: Reproduction) -> Iterator[tuple[str, str, Axes]]:
+def figures(reproduction: Reproduction) -> Iterator[tuple[str, Caption, Axes]]:
     """Yield the file name, caption and axes of each figure."""
     for study, own in content_of(reproduction).by_study().items():
         best = min(own, key=lambda entry: (not entry.refined.feasible, entry.refined.objective))
@@ -36,9 +37,10 @@ def figures(reproduction: Reproduction) -> Iterator[tuple[str, str, Axes]]:
             ]
             optimum = best.refined.objective if best.refined.feasible else None
             ax = draw_convergence(style.detached_axes(), curves, optimum, best.minimised, Units())
-            yield f"convergence-{study}", f"{study}: convergence, median and range over runs", ax
+            reading = "Each line is the median over the runs, and its band their range."
+            yield f"convergence-{study}", Caption(f"Convergence on {study}", reading), ax
         shown = next((entry for entry in reversed(own) if entry.replayed), best)
-        caption = f"{study}: load-bus voltages, {shown.algorithm}"
+        caption = Caption(f"Load-bus voltages on {study}, by {shown.algorithm}")
         yield f"voltage-{study}", caption, _voltages(shown)
 
 

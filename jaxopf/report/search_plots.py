@@ -66,6 +66,7 @@ def draw_convergence(
     units: Units,
 ) -> Axes:
     early, last, factor = [], [], units.factor_of(objective)
+    alpha = min(0.18, 0.4 / len(curves))  # bands lie over each other
     for index, (name, fitness) in enumerate(curves):
         # Feasibility-first ranking marks an infeasible best with a huge number.
         low, middle, high = np.percentile(
@@ -75,7 +76,7 @@ def draw_convergence(
         del look["marker"]
         label = f"{name}: median and range of {len(fitness)} runs" if len(fitness) > 1 else name
         ax.plot(middle, label=style.literal(label if len(curves) == 1 else name), **look)
-        ax.fill_between(range(len(low)), low, high, color=look["color"], alpha=0.18, linewidth=0)
+        ax.fill_between(range(len(low)), low, high, color=look["color"], alpha=alpha, linewidth=0)
         early += [middle[len(middle) // 20], high[-1]]
         last.append(low[-1])
     if optimum is not None:
@@ -91,6 +92,7 @@ def draw_convergence(
     elif top > bottom:
         ax.set_ylim(bottom - 0.08 * (top - bottom), top + 0.15 * (top - bottom))
     ax.margins(x=0)
+    ax.locator_params(axis="x", integer=True)
     return style.finish(ax, "generation", f"{style.quantity(objective, units)} + penalty")
 
 

@@ -2,7 +2,7 @@
 
 import io
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -30,6 +30,13 @@ _TITLE_LETTERS = 60
 _COLOURS = (BLUE, RED, GREEN, PINK, ORANGE, "black", "#56b4e9")
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = ("o", "s", "^", "D", "v", "P")
+
+
+class Caption(NamedTuple):
+    """A report has the title above the figure, and how to read it below."""
+
+    title: str
+    reading: str = ""
 
 
 def series(index: int) -> dict[str, Any]:

@@ -114,7 +114,7 @@ class Dispatch:
     x: str
     #: The load and each unit's P by level of `x`; NaN where no run is feasible.
     power: "pd.DataFrame"
-    caption: str
+    caption: style.Caption
 
     @staticmethod
     def of(sweep: SweepRows) -> "Dispatch | None":
@@ -138,7 +138,8 @@ class Dispatch:
         along = sweep.level(x)
         power = sweep.folder.table(["load_mw", *sweep.unit_columns]).to_pandas().loc[best.index]
         power = power.groupby(along[best.index]).first().reindex(np.unique(along[rows.index]))
-        return Dispatch(sweep, x, power, "Dispatch" + f" ({', '.join(held)})" * bool(held))
+        reading = "Each unit's P, stacked" + f" ({', '.join(held)})" * bool(held) + "."
+        return Dispatch(sweep, x, power, style.Caption("Dispatch", reading))
 
     def draw(self, ax: Axes) -> Axes:
         x, units = self.x, self.sweep.units

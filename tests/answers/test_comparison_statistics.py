@@ -107,7 +107,7 @@ def test_one_against_each_other_is_corrected_for_those_tests_alone():
 def test_the_runs_that_holms_correction_needs():
     said = statistics.too_few_runs(14, 7)
     assert "91 tests: that takes 8 runs" in said and "enough to test one" in said
-    assert statistics.too_few_runs(14, 3).endswith("against each other takes 6.")
+    assert statistics.too_few_runs(14, 3).endswith("against each rival takes 6.")
     assert "takes 4 runs" in statistics.too_few_runs(2, 3)
     assert not any(statistics.too_few_runs(*pair) for pair in [(14, 8), (1, 1), (2, 4), (9, 10**5)])
 

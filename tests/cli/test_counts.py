@@ -1,5 +1,7 @@
 """Counts as papers write them, and what is said of large ones."""
 
+from types import SimpleNamespace
+
 import pytest
 
 import jaxopf
@@ -34,12 +36,12 @@ def test_too_large_a_budget_is_refused_by_its_own_name(cli):
 
 
 def test_there_is_no_estimate_until_there_is_a_basis(capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_LOG_INTERVAL_SECONDS", -1)
-    with progress.bar(True, "Searching", 100_000) as tick:
-        tick(0.01)
-        tick(1000)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=iter([0, 20, 40]).__next__))
+    with progress.bar(True, "Searching", 1000) as tick:
+        tick(1)  # after 20 s of compiling
+        tick(333)
     first, second = capsys.readouterr().err.splitlines()
-    assert "left" not in first and "s left" in second
+    assert "left" not in first and "about 40 s left" in second
 
 
 def test_advice_on_mealpy_gives_the_command_that_works(cli, write, monkeypatch):

@@ -134,7 +134,7 @@ def test_two_generators_under_a_cap_match_an_enumeration(tmp_path):
     assert result.bus.pg_mw.sum() - result.bus.pd_mw.sum() == pytest.approx(result.objective)
     result.export(tmp_path / "solved.m")
     assert loss_of(oracle.read_plain_case(tmp_path / "solved.m")) == pytest.approx(result.objective)
-    assert "generator" in jaxopf.plot.network(result).get_legend_handles_labels()[1]
+    assert "placed generator" in jaxopf.plot.network(result).get_legend_handles_labels()[1]
     assert "before" in jaxopf.plot.voltage_profile(result).get_legend_handles_labels()[1]
 
 

@@ -52,6 +52,8 @@ def test_a_report_needs_no_network_and_starts_with_the_verdict(result, tmp_path,
         < page.index("<table")
         < page.index("To repeat it")
     )
+    assert "3 buses, 3 running generators, 3 closed branches, 200 MW of load" in page
+    assert f"jaxopf {jaxopf.__version__}, jax " in page
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def test_a_report_needs_no_network_and_starts_with_the_verdict(result, tmp_path,
 def test_plots_draw_on_the_given_axes_and_label_units(name, unit, result):
     figure, ax = plt.subplots()
     assert getattr(jaxopf.plot, name)(result, ax) is ax and ax.has_data()
-    assert any(unit in axes.get_ylabel() for axes in figure.axes)
+    assert any(unit in axes.get_ylabel() for axes in (ax, *ax.child_axes))
     plt.close(figure)
 
 

@@ -156,7 +156,7 @@ class FrontRows(ComparisonRows):
             ),
             "compromise": (f"Best compromise on {case}", self._compromise_table(case)),
             "against-igd": (
-                f"{self.focus} against each other on {case} in IGD+, by Mann-Whitney tests",
+                f"{self.focus} against each rival on {case} in IGD+, by Mann-Whitney tests",
                 tests,
             ),
         }

@@ -94,7 +94,7 @@ def mean_ranks(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def pairwise(runs: pd.DataFrame, focus: str | None = None) -> pd.DataFrame:
-    """Mann-Whitney tests of each two, or of one against each other. Holm's correction is by case.
+    """Mann-Whitney tests of each two, or of one against each rival. Holm's correction is by case.
 
     `a12` (Vargha and Delaney) is the chance that a run of the algorithm beats one of its rival.
     """
@@ -141,8 +141,8 @@ def too_few_runs(algorithms: int, runs: int) -> str:
         return text + f"significantly: that takes {needed(1)} runs."
     text += f"after Holm's correction for {pairs:,} tests: that takes {needed(pairs)} runs. "
     if (fewer := needed(algorithms - 1)) == runs:
-        return text + "They are enough to test one algorithm against each other."
-    return text + f"Testing one algorithm against each other takes {fewer}."
+        return text + "They are enough to test one algorithm against each rival."
+    return text + f"Testing one algorithm against each rival takes {fewer}."
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:

@@ -57,7 +57,7 @@ def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
         on = f"on {case}" + " in hypervolume" * bool(comparison.manifest.terms)
         tables = comparison.own_tables(case) | {
             "ranks": (f"Friedman mean ranks {on}{_friedman(ranks)}", _tally(ranks, tests)),
-            "against": (f"{focus} against each other {on}, by Mann-Whitney tests", against),
+            "against": (f"{focus} against each rival {on}, by Mann-Whitney tests", against),
             "tests": (f"Each two algorithms {on}, by Mann-Whitney tests", tests),
         }
         suffix = f"-{number}" * (len(comparison.cases) > 1)

@@ -14,7 +14,7 @@ _QUANTITIES = {
     "qd": "Q load", "p": "P", "q": "Q", "rate": "rating", "shunt": "compensator",
 }  # fmt: skip
 _HEADINGS = {
-    "std": "Deviation",
+    "std": "Std. dev.",
     "gen": "Generator",
     "l_index": "L-index",
     "kkt_residual": "KKT residual",

@@ -14,37 +14,40 @@ from jaxopf.answers.tables import Columns, plain_table, readable_tables
 from jaxopf.io.tables.table_text import Table
 from jaxopf.report.periods import plots
 from jaxopf.report.periods.axis import PeriodAxis, Window, period_title
+from jaxopf.report.style import Caption
 
 _WEEK_HOURS, _MOST_CLOSE_PERIODS = 168, 336
 _MOST_CELLS = 20_000
 
 
-def figures(result: Result) -> Iterator[tuple[str, Callable[..., Axes]]]:
+def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
     content = content_of(result)
     if (schedule := content.schedule) is None:
         return
     sources = content.sources or []
     has_storage = any(source.energy for source in sources)
-    below = "; charging is below zero" * has_storage
-    before = "; before is with no placed device" * (content.before is not None)
+    stacked = "What each source gives, stacked." + " Charging is below zero." * has_storage
+    band = "The band runs from the lowest bus voltage to the highest."
+    band += " “Before” is the grid with no placed device." * (content.before is not None)
+    price = "What one more MWh of load at a bus adds to the objective."
     wanted: list[tuple[str, str, Callable[..., Axes], bool]] = [
-        ("Schedule", below, plots.schedule, True),
+        ("Schedule", stacked, plots.schedule, True),
         ("Stored energy", "", plots.stored_energy, has_storage),
-        ("Voltages", before, plots.voltage_band, True),
-        ("Prices", "", plots.prices, "price_min_per_mw" in schedule),
+        ("Voltages", band, plots.voltage_band, True),
+        ("Prices", price, plots.prices, "price_min_per_mw" in schedule),
         (
             "Schedule of reactive power",
-            "; lines and shunts give or take the rest",
+            "Lines and shunts give or take what the sources leave.",
             partial(plots.schedule, reactive=True),
             result.converged and any(source.q for source in sources),
         ),
     ]
     window = _around_peak(result)
-    for title, remark, draw, applies in wanted:
+    for title, reading, draw, applies in wanted:
         if applies:
-            yield title + remark, draw
+            yield Caption(title, reading), draw
             if window:
-                yield f"{title} around the greatest load", partial(draw, periods=window)
+                yield Caption(f"{title} around the greatest load"), partial(draw, periods=window)
 
 
 def _around_peak(result: Result) -> Window | None:
