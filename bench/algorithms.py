@@ -10,7 +10,6 @@ held   the same on 57 and 118 buses, with Q limits held
 diagonal  sepcmaes on paper-11 with Q limits held, at 7,500 and 30,000 evaluations
 """
 
-import argparse
 import os
 import sys
 import tempfile
@@ -18,8 +17,7 @@ from functools import partial
 from typing import Any
 
 import jaxopf
-from bench.common import RESULTS, run, save
-from bench.evaluate import seconds
+from bench.common import RESULTS, chosen_jobs, run, save, seconds
 from jaxopf.io.cases.catalog import built_in_studies
 
 _TABLE_RUNS, _LONG_RUNS = 5, 11
@@ -91,11 +89,8 @@ _JOBS |= {"held": partial(table, held=True), "diagonal": diagonal}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(_JOBS))
-    parser.add_argument("--device", default="auto")
-    options = parser.parse_args()
-    for name in options.only.split(","):
+    options = chosen_jobs(__doc__, _JOBS)
+    for name in options.only:
         found = _JOBS[name](options.device)
         print(name, found, flush=True)
         save(f"algorithms-{name}", found)

@@ -5,8 +5,6 @@
 Every timed call of ours ends with its results read back to NumPy.
 """
 
-import argparse
-import json
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -17,8 +15,8 @@ import numpy as np
 
 import jaxopf
 from bench import peers
-from bench.common import in_process, save
-from bench.evaluate import candidates, generator_setpoints, good_solution, seconds
+from bench.common import chosen_jobs, in_process, save, seconds
+from bench.evaluate import candidates, generator_setpoints, good_solution
 
 _TOTAL, _ROUNDS, _IN_A_ROW = 4096, 11, 20
 #: For each size of call, how many make one turn.
@@ -94,16 +92,9 @@ _JOBS = {job.__name__: job for job in (evaluate, flows)}
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(_JOBS))
-    parser.add_argument("--device", default="auto")
-    parser.add_argument("--child", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        print(json.dumps(_JOBS[options.child](options.device)))
-        return
+    options = chosen_jobs(__doc__, _JOBS)
     good_solution("paper-11")
-    for name in options.only.split(","):
+    for name in options.only:
         found = in_process("bench.calls", "--child", name, "--device", options.device)
         for label, row in found.items():
             print(f"{name}, {label}:", {key: round(value, 2) for key, value in row.items()})

@@ -6,7 +6,8 @@ import os
 import platform
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -41,17 +42,27 @@ def in_process(module: str, *arguments: object, cores: int = 1, cache: str | Non
     return json.loads(output.stdout.splitlines()[-1])
 
 
+def chosen_jobs(
+    description: str | None, jobs: Mapping[str, Callable[..., Any]], takes_device: bool = True
+) -> argparse.Namespace:
+    """Read a module's options. A child of `in_process` prints its one job's answer, and ends."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", default=",".join(jobs), type=lambda text: text.split(","))
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    if takes_device:
+        parser.add_argument("--device", default="auto")
+    options = parser.parse_args()
+    if options.child:
+        job = jobs[options.child]
+        print(json.dumps(job(options.device) if takes_device else job()))
+        sys.exit()
+    return options
+
+
 def run_jobs(module: str, description: str | None, jobs: Sequence[Callable[[], Any]]) -> None:
     """Be a module's command: run each chosen job in a process of its own, and save its answer."""
     named = {job.__name__: job for job in jobs}
-    parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--only", default=",".join(named))
-    parser.add_argument("--child", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        print(json.dumps(named[options.child]()))
-        return
-    for name in options.only.split(","):
+    for name in chosen_jobs(description, named, takes_device=False).only:
         found = in_process(f"bench.{module}", "--child", name)
         print(name, found, flush=True)
         save(f"{module}-{name}", found)
@@ -68,6 +79,12 @@ def run(
         capture_output=True,
         text=True,
     )
+
+
+def seconds(work: Callable[[], Any]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
 
 
 def peak_memory_mb() -> float:

@@ -8,8 +8,6 @@ lightsim2grid cannot vary taps within a batch, so the shared candidates vary P a
 
 import argparse
 import json
-import time
-from collections.abc import Callable
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,7 +15,7 @@ import numpy as np
 
 import jaxopf
 from bench import peers
-from bench.common import RESULTS, case_path, in_process, peak_memory_mb, save
+from bench.common import RESULTS, case_path, in_process, peak_memory_mb, save, seconds
 
 CASES = "ieee30,ieee57,paper-11,case300,case1354pegase,case2869pegase"
 PEERS = ("lightsim2grid", "p3s", "pandapower", "PYPOWER")
@@ -44,12 +42,6 @@ def generator_setpoints(case: dict[str, Any], x: np.ndarray) -> tuple[np.ndarray
     slack = int((case["bus"][case["gen"][:, 0].astype(int), 1] == 3).argmax())
     pg_mw = np.insert(x[:, : units - 1] * case["baseMVA"], slack, case["gen"][slack, 1], axis=1)
     return pg_mw, np.ascontiguousarray(x[:, units - 1 : 2 * units - 1])
-
-
-def seconds(work: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    work()
-    return time.perf_counter() - started
 
 
 def best_lightsim(case: dict[str, Any], pg_mw: np.ndarray, vg_pu: np.ndarray) -> str:

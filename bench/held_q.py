@@ -10,8 +10,8 @@ from collections.abc import Callable
 import numpy as np
 
 import jaxopf
-from bench.common import run, save
-from bench.evaluate import candidates, good_solution, seconds
+from bench.common import run, save, seconds
+from bench.evaluate import candidates, good_solution
 
 _TURNS = 7
 

@@ -3,8 +3,6 @@
 python -m bench.jobs [--only start,cold,search,mealpy,refine,pareto] [--device gpu]
 """
 
-import argparse
-import json
 import os
 import sys
 import tempfile
@@ -14,8 +12,8 @@ import numpy as np
 
 import jaxopf
 from bench import peers
-from bench.common import case_path, in_process, run, save
-from bench.evaluate import best_lightsim, generator_setpoints, good_solution, seconds
+from bench.common import case_path, chosen_jobs, in_process, run, save, seconds
+from bench.evaluate import best_lightsim, generator_setpoints, good_solution
 from tests import oracle
 
 _RUNS, _POPULATION, _GENERATIONS, _ROUNDS = 30, 50, 150, 3
@@ -209,20 +207,13 @@ _JOBS = {job.__name__: job for job in (start, cold, search, mealpy, refine, pare
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default=",".join(_JOBS))
-    parser.add_argument("--device", default="auto")
-    parser.add_argument("--child", help=argparse.SUPPRESS)
-    options = parser.parse_args()
-    if options.child:
-        print(json.dumps(_JOBS[options.child](options.device)))
-        return
+    options = chosen_jobs(__doc__, _JOBS)
     for name in ("paper-11", "ieee30"):
         good_solution(name)
     jaxopf.solve(jaxopf.load("paper-11", device=options.device), generations=0)  # fills the cache
     every = len(os.sched_getaffinity(0))
     both = sorted({1, every})
-    for name in options.only.split(","):
+    for name in options.only:
         found = {}
         for cores in {"start": [every], "cold": both, "search": both}.get(name, [1]):
             found[f"{cores} cores"] = in_process(

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxopf
+from bench import fronts
 from bench.common import run_jobs
 from tests.references import AWKWARD, PGLIB
 
@@ -38,13 +39,8 @@ def large() -> dict[str, Any]:
 
 
 def front() -> dict[str, Any]:
-    place = {
-        "generator": {"count": 2, "pg_mw": [0, 2], "qg_mvar": [0, 1.5]},
-        "compensator": {"count": 2, "range_mvar": [0, 1.2]},
-    }
-    problem = jaxopf.load("feeder33", place=place, switches={"branches": "all"})
-    terms = ["loss", "voltage_deviation"]
-    return _timed(lambda: jaxopf.pareto(problem, terms, points=12).hypervolume, calls=1)
+    problem = jaxopf.load("feeder33", **fronts.STUDY)
+    return _timed(lambda: jaxopf.pareto(problem, fronts.TERMS, points=12).hypervolume, calls=1)
 
 
 def steps() -> dict[str, Any]:

@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxopf
-from bench.common import case_path, peak_memory_mb, run, run_jobs
-from bench.evaluate import seconds
+from bench.common import case_path, peak_memory_mb, run, run_jobs, seconds
 from bench.jobs import runopf_seconds
 from tests import oracle
 from tests.references import PGLIB

@@ -11,8 +11,8 @@ import numpy as np
 
 import jaxopf
 from bench import peers
-from bench.common import in_process, peak_memory_mb, save
-from bench.evaluate import candidates, generator_setpoints, good_solution, seconds
+from bench.common import in_process, peak_memory_mb, save, seconds
+from bench.evaluate import candidates, generator_setpoints, good_solution
 
 _SIZES = (50, 1000, 10_000, 100_000)
 _ROUNDS = 5
