@@ -10,7 +10,7 @@ COLAB = jax==0.11.1 numpy==2.1.3 scipy==1.16.3 pandas==2.2.3
 # mealpy pins a NumPy that JAX cannot use, and runs well without the pin.
 MEALPY = mealpy opfunu
 
-.PHONY: run quick test lint test-versions test-install wheel notebooks bench gpu-launches clean
+.PHONY: run quick test lint test-versions test-install wheel notebooks figure bench gpu-launches clean
 
 run: $(VENV)/.core
 	$(BIN)/jaxopf solve paper-11 --runs 30 --hold-q-limits --out out/paper-11
@@ -66,6 +66,9 @@ wheel:
 
 notebooks: $(VENV)/.dev
 	$(BIN)/python -m bench.notebooks
+
+figure: run
+	$(BIN)/python -m bench.readme_figure out/paper-11
 
 # p3s needs Python 3.12.
 .venv-bench/.bench: pyproject.toml
