@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 import jaxopf
 from jaxopf.model.renewables import expected_cost, marginal_cost
+from jaxopf.study.solved.stacked import by_period, stacked_with_controls
 from tests import oracle
 from tests.references import FOUR_BUS, THREE_BUS
 
@@ -117,3 +118,13 @@ def test_a_fixed_output_past_its_limit_and_a_free_unit_are_noted():
         jaxopf.load(FOUR_BUS, dispatch="fixed", generator={2: {"pg_mw": [5, 50]}})
     with pytest.warns(jaxopf.UnmodelledWarning, match="generator 3 has no cost"):
         jaxopf.load(FOUR_BUS, generator={3: ADDED | {"cost": None}})
+
+
+def test_a_fixed_unit_gives_what_is_available_in_each_period():
+    units = {2: {"available": [1, 0.25, 0]}}
+    study = jaxopf.load(THREE_BUS, dispatch="fixed", generator=units)._study
+    stacked = stacked_with_controls(study, study.model.controls.upper)
+    expected = np.array([[60, 40], [30, 40], [0, 40]])
+    assert by_period(study, stacked.gen)[:, 1:, 1] == pytest.approx(expected)
+    for power in study.model.fixed_pg:  # by unit, and by bus
+        np.testing.assert_allclose(100 * power[power.any(1)].T, expected)
