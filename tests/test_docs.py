@@ -49,6 +49,21 @@ def test_examples_run_and_links_resolve(page, cli, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
+def anchors(page):
+    prose = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.S | re.M)
+    headings = re.findall(r"^#+ (.*)", prose, re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+def test_links_lead_to_headings_that_exist():
+    links = [
+        (page.parent / target if target else page, anchor)
+        for page in PAGES
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#([^)]+)\)", page.read_text())
+    ]
+    assert links and [(page, anchor) for page, anchor in links if anchor not in anchors(page)] == []
+
+
 def test_docstring_examples():
     functions = [
         jaxopf.load,
