@@ -11,6 +11,7 @@ from jaxopf.io.tables.shown_units import Units
 from tests import oracle
 from tests.answers.periods import day
 from tests.references import DATA
+from tests.replay import replay
 
 STORED = DATA / "stored" / "v2"
 
@@ -62,7 +63,7 @@ def test_a_saved_result_opens_whole_and_exports_each_period(is_long, result, tmp
     assert loaded.to_dict() == result.to_dict()
     loaded.export(tmp_path / "day.m")
     case = oracle.read_plain_case(day.FOUR_BUS)
-    flows, *_ = oracle.replayed_schedule(case, day.keys(), day.controls())
+    flows = replay(case, day.keys(), day.controls()).flows
     for period, expected in enumerate(flows, 1):
         flow = oracle.power_flow(oracle.read_plain_case(tmp_path / f"day_t{period}.m"))
         for name in ("bus", "gen", "branch", "gencost"):

@@ -6,6 +6,7 @@ import pytest
 import jaxopf
 from tests import oracle
 from tests.answers.periods import day
+from tests.replay import replay
 
 CASE = oracle.read_plain_case(day.FOUR_BUS)
 VARIATIONS = {
@@ -34,7 +35,7 @@ def test_each_period_is_as_pypower_finds_it(changes):
     problem, keys, kinds = day.problem(**changes), day.keys(**changes), set()
     for controls in (day.controls(), *map(drawn, range(3))):
         result = jaxopf.check(problem, controls)
-        flows, costs, energy, broken = oracle.replayed_schedule(CASE, keys, controls)
+        flows, costs, energy, broken, *_ = replay(CASE, keys, controls)
         schedule = result.schedule
         assert result.objective == pytest.approx(costs.sum(), rel=1e-8)
         assert list(schedule.cost) == pytest.approx(costs, abs=1e-4)
@@ -114,7 +115,7 @@ def test_a_flow_that_fails_names_its_period(problem, tmp_path):
 def test_before_is_each_period_with_no_placed_device(buses_at_once, problem, monkeypatch):
     monkeypatch.setattr("jaxopf.answers.devices._BUSES_AT_ONCE", buses_at_once)
     bare = day.controls(dg_mw=[0], placed_storage_mw=[[0]] * 4)
-    flows, *_ = oracle.replayed_schedule(CASE, day.keys(), bare)
+    flows = replay(CASE, day.keys(), bare).flows
     before = jaxopf.check(problem, day.controls()).to_dict()["before"]
     losses = [flow["branch"][:, [13, 15]].sum() for flow in flows]
     assert before["loss_mwh"] == pytest.approx(np.dot([1, 0.5, 2, 1], losses), abs=1e-5)
@@ -125,7 +126,7 @@ def test_q_limits_are_enforced_in_each_period(problem):
     controls = day.controls(vg_pu=[[1.05, 1.04], [1.05, 1.04], [1.03, 1.07], [1.05, 1.04]])
     result = jaxopf.check(problem, controls, enforce_q_limits=True)
     (held,) = result.to_dict()["q_limited"]
-    flows, *_ = oracle.replayed_schedule(CASE, day.keys(), result.controls)
+    flows = replay(CASE, day.keys(), result.controls).flows
     assert (held["bus"], held["period"]) == (2, 3) and held["reached_pu"] < 1.07
     assert flows[2]["gen"][1, 2] == pytest.approx(50, abs=1e-4)
 
@@ -140,6 +141,6 @@ def test_rounding_reaches_as_far_as_the_worst_corner(problem):
     plain = jaxopf.check(problem, controls).objective
     audit = jaxopf.check(problem, controls, claimed=f"{plain - 100:.2f} $").audit
     corner = controls | {"storage_mw": np.array(controls["storage_mw"], float) + 0.05}
-    _, costs, *_ = oracle.replayed_schedule(CASE, day.keys(), corner)
+    costs = replay(CASE, day.keys(), corner).costs
     assert audit["rounding_reach"] == pytest.approx(plain - costs.sum(), rel=1e-3)
     assert not audit["rounding_explains_value"]
