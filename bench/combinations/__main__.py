@@ -20,9 +20,7 @@ from bench.common import save
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", default=",".join(ROWS))
-    parser.add_argument(
-        "--jobs", default=",".join(JOBS), help="solve must come first"
-    )
+    parser.add_argument("--jobs", default=",".join(JOBS), help="solve must come first")
     parser.add_argument("--keep", type=Path, help="a new folder for the jobs' outputs")
     options, table = parser.parse_args(), {}
     warnings.simplefilter("ignore")

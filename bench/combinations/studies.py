@@ -83,15 +83,15 @@ def _steps(grid: Grid) -> Keys:
 
 def _zones_and_fuels(grid: Grid) -> Keys:
     gen, cost = (grid.case()[name] for name in ("gen", "gencost"))
-    zoned, fuelled = grid.units[:2]
+    zoned, fuelled = grid.units[:2] or (1, 1)
     most, curve = gen[fuelled - 1, 8], cost[fuelled - 1, 4:]
     fuels = [
         {"up_to_mw": 0.4 * most, "cost": list(curve)},
         {"up_to_mw": most, "cost": list(1.1 * curve)},
     ]
     zone = [share * gen[zoned - 1, 8] for share in (0.45, 0.7)]
-    units = {zoned: {"zones_mw": [zone], "valve": {"d": 16, "e": 0.038}}, fuelled: {"fuels": fuels}}
-    return {"generator": units}
+    valve = {"valve": {"d": 16, "e": 0.038}} if zoned != fuelled else {}
+    return {"generator": merged({zoned: {"zones_mw": [zone]} | valve}, {fuelled: {"fuels": fuels}})}
 
 
 def _renewables(grid: Grid) -> Keys:
@@ -165,27 +165,29 @@ FEATURES: dict[str, Callable[[Grid], Keys]] = {
     "own": _own,
 }
 
-#: A grid, and its features. Each alone comes first.
-ROWS = [
+#: A row is a grid, and its features.
+ALONE = [
     *(f"30:{name}" for name in FEATURES if name not in ("switches", "sun", "banks", "scenarios")),
     "feeder:switches",
+]
+ROWS = [
+    *ALONE,
     # Transmission.
     "30:held+steps+zones",
     "30:held+secure+loads",
-    "30:held+series+compensator+renewables",
+    "30:held+steps+zones+renewables+compensator+series+shifter+loads",
     "30:secure+steps+zones+renewables",
     "30:secure+series+shifter+generator",
     "30:own+secure+held",
-    "30:own+steps+zones+compensator",
     "30:storage+renewables+held+loads",
-    "30:storage+steps+zones",
+    "30:storage+battery+held+steps+zones+renewables+generator+compensator+series+shifter+loads+own",
     "30:periods+series+shifter+own",
     "30:scenarios+sun+renewables",
     "30:periods+secure",
     # Feeders.
     "feeder:switches+generator+banks+loads",
     "feeder:switches+own+renewables+held+steps",
-    "feeder:switches+storage+sun",
+    "feeder:switches+storage+battery+sun+zones+series+shifter",
     "feeder:battery+sun+banks+loads",
     "feeder:storage+own+held",
     "feeder:switches+secure",
