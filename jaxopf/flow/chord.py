@@ -68,10 +68,7 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
 def first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
     """Also mark what steps may change. Where Q is held, they take voltages to their setpoints."""
     if network.q_limits is None:
-        if network.serial is None:  # one launch, but a CPU would take it a value at a time
-            return packed(equations.at_setpoints(network, setpoints, near)), network.unknown
-        scale = equations.to_setpoints(network, setpoints, near)
-        return packed(near) * scale[:, None], network.unknown
+        return packed(equations.at_setpoints(network, setpoints, near)), network.unknown
     shape = network.n_buses, 2, setpoints.magnitude.shape[1]
     return jnp.broadcast_to(packed(near), shape), np.ones(network.unknown.shape, bool)
 

@@ -9,9 +9,9 @@ from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import equations
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.held.law import Gaps, at_sides
-from jaxopf.flow.held.rounds import holding
+from jaxopf.flow.held.rounds import in_levels
 from jaxopf.flow.network import Network
-from jaxopf.flow.newton import Flow, largest, newton
+from jaxopf.flow.newton import Flow, newton
 
 #: Newton doubles its digits each step, so this costs little and keeps sums of mismatches small.
 _TIGHT_TOLERANCE_PU = 1e-10
@@ -48,7 +48,7 @@ def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
 def _holding_q(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     """Around a solution each bus stays on its side, so the derivatives are a plain flow's."""
     network, frozen, start = lax.stop_gradient((network, setpoints, start))
-    held = holding(lambda *given: newton(*given)[0], largest)(network, frozen, start)
+    held = in_levels(network, frozen, start)
     side = Gaps.at(network, frozen, held.voltage, held.power).side * held.converged[None]
     flow = solve(
         *at_sides(network, setpoints, side), held.voltage.where(held.converged[None], start)

@@ -126,9 +126,6 @@ class Network:
         """Working memory for the power flows of one candidate."""
         return _BYTES_PER_BLOCK * len(self.plan.block_column) * self.n_flows
 
-    def with_admittances(self, y: Admittances) -> "Network":
-        return replace(self, y=y)
-
     def in_levels(self) -> "Network":
         """Plan the LU for a GPU, on the host."""
         rows, columns = self._pattern

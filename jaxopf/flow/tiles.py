@@ -11,7 +11,7 @@ from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import chord, newton, varied
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.held.coupling import MAX_COUPLED_BUSES, Coupling
-from jaxopf.flow.held.rounds import holding
+from jaxopf.flow.held.rounds import holding, in_levels
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.serial import chord as serial_chord
@@ -22,7 +22,6 @@ Effort: TypeAlias = Array
 #: What Newton's method for a tile counts as, and outages: no new anchor would shorten those.
 _STEPS_APART = 1
 
-_in_levels = holding(lambda *given: newton.newton(*given)[0], newton.largest)
 _by_rows = holding(lambda *given: serial_newton.newton(*given)[0], reductions.largest)
 _in_float32 = holding(serial_newton.in_float32, newton.largest)
 
@@ -60,7 +59,7 @@ def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Fl
         return solve_apart(network, setpoints, near.voltage)
     if isinstance(near.jacobian, chord.Anchor):
         flow, steps = chord.iterate(network, setpoints, near.jacobian, near.coupling)
-        solved = newton.rescue(_in_levels, network, setpoints, near.voltage, flow)
+        solved = newton.rescue(in_levels, network, setpoints, near.voltage, flow)
     else:
         flow, steps = serial_chord.iterate(network, setpoints, near.jacobian, near.coupling)
         solved = serial_newton.rescue(_by_rows, network, setpoints, near.voltage, flow)
@@ -71,7 +70,7 @@ def solve_apart(network: Network, setpoints: Setpoints, start: Phasor) -> tuple[
     """For candidates that each have their own admittances, and so share no Jacobian."""
     own = varied.after_outages(network, setpoints)
     if network.serial is None:
-        solved = flow = _in_levels(own, setpoints, start)
+        solved = flow = in_levels(own, setpoints, start)
     else:
         flow = _in_float32(own, setpoints, start)
         solved = serial_newton.rescue(_by_rows, network, setpoints, start, flow)

@@ -7,6 +7,7 @@ k = z / (z - jtx), so
     Ytf' = k Ytf exp(-jφ)    Ytt' = Ytt - (k - 1) Ytf τ
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -72,7 +73,7 @@ def after_outages(network: Network, setpoints: Setpoints) -> Network:
         own = jax.tree.map(jnp.transpose, y.branch[end].take(lost))
         diagonal -= own * (jnp.arange(network.n_buses)[:, None] == at)
     between = y.off_diagonal * jnp.tile(stays, (2, 1))
-    return network.with_admittances(y._replace(diagonal=diagonal, off_diagonal=between))
+    return replace(network, y=y._replace(diagonal=diagonal, off_diagonal=between))
 
 
 def _inverse(value: Phasor) -> Phasor:

@@ -73,6 +73,15 @@ def each(count: int | Array, body: Callable[[Array, Tree], Tree], first: Tree) -
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first)
 
 
+def once_if(is_wanted: Array, change: Callable[[Tree], Tree], values: Tree) -> Tree:
+    """A loop of at most one trip, as a conditional would copy the values that it leaves alone."""
+
+    def trip(state: tuple[Tree, Array]) -> tuple[Tree, Array]:
+        return change(state[0]), jnp.bool_(False)
+
+    return lax.while_loop(lambda state: state[1], trip, (values, is_wanted))[0]
+
+
 def plus_row(values: Array, index: Array, term: Array) -> Array:
     """XLA adds in place only if it reads and writes a slice of the same shape."""
     old = lax.dynamic_slice_in_dim(values, index, 1, allow_negative_indices=False)

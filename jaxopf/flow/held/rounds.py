@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.flow import equations
+from jaxopf.flow import equations, newton
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
 from jaxopf.flow.held.law import Gaps, at_sides
 from jaxopf.flow.network import Network
@@ -77,3 +77,7 @@ def holding(plain: Solver, largest: Callable[[Array], Array]) -> Solver:
 
 def _where(lanes: Array, new: Array, old: Array) -> Array:
     return jnp.where(lax.broadcast(lanes, new.shape[:-1]), new, old)
+
+
+#: Newton's method in the form that a GPU and derivatives take.
+in_levels = holding(lambda *given: newton.newton(*given)[0], newton.largest)

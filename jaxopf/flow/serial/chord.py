@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopf.algebra import paired, sparse_lu
-from jaxopf.algebra.paired import unpacked
+from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.algebra.reductions import dots, larger, largest
 from jaxopf.flow import chord
 from jaxopf.flow.chord import FIRST_MIXED_STEP, HEAD_START, RATE
-from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
+from jaxopf.flow.equations import TOLERANCE_PU, Setpoints, to_setpoints
 from jaxopf.flow.held.coupling import Coupling
 from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.mixing import Mixing
@@ -29,7 +29,7 @@ from jaxopf.flow.serial.mismatch import Exact, Mismatch, line_sum, rough
 from jaxopf.flow.serial.newton import newton
 from jaxopf.flow.serial.outages import Lost
 from jaxopf.runtime.arrays import Tensor
-from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, row
+from jaxopf.runtime.tight_loop import accumulate, each, once_if, one_kernel, row
 
 #: The anchor only has to be near the candidates; it is never returned as a solution.
 _ANCHOR_TOLERANCE_PU = 3e-2
@@ -114,6 +114,14 @@ def _swept(network: Network, near: Anchor, residual: Array) -> Array:
     return accumulate(len(lines), partial(line_sum, lines, near.multipliers), residual)
 
 
+def _first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
+    """Scaled after packing: a CPU would take the GPU's form a value at a time."""
+    if network.q_limits is not None:
+        return chord.first_voltage(network, setpoints, near)
+    scale = to_setpoints(network, setpoints, near)
+    return packed(near) * scale[:, None], network.unknown
+
+
 @one_kernel
 def iterate(
     network: Network, setpoints: Setpoints, near: Anchor, coupling: Coupling | None
@@ -122,7 +130,7 @@ def iterate(
     lost = None
     if setpoints.outage is not None:
         lost = Lost.of(network, setpoints.outage[0], near.voltage, partial(_solved, network, near))
-    voltage, free = chord.first_voltage(network, setpoints, near.voltage)
+    voltage, free = _first_voltage(network, setpoints, near.voltage)
     mismatch = Mismatch.of(network, setpoints, near.admittances, lost)
     tile = _Tile(network, setpoints, near, coupling, mismatch, free)
     in_passes = voltage.shape[-1] > 1 and network.n_buses <= _MOST_PASS_BUSES and not coupling
@@ -165,17 +173,17 @@ class _Tile:
         return Gaps.at(self.network, self.setpoints, unpacked(voltage), unpacked(power))
 
     def after_step(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Moved:
-        def step(state: tuple[Exact, _Progress, Array]) -> tuple[Exact, _Progress, Array]:
-            at, progress, _ = state
+        def step(state: _Moved) -> _Moved:
+            at, progress = state
             residual = at.residual
             if self.coupling:
                 gaps = self.gaps(at.voltage, at.power)
                 residual = self.coupling.with_moves(self.network, residual, gaps)
             swept = _swept(self.network, self.near, residual)
             voltage, progress = self._stepped(None, at.voltage, swept, progress)
-            return at._replace(voltage=voltage, residual=swept), progress, jnp.bool_(False)
+            return at._replace(voltage=voltage, residual=swept), progress
 
-        return lax.while_loop(lambda state: state[2], step, (at, progress, is_wanted))[:2]
+        return once_if(is_wanted, step, (at, progress))
 
     def after_pass(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Moved:
         voltage, blank = rough(at.voltage), jnp.zeros_like(at.residual)

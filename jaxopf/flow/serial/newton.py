@@ -1,6 +1,6 @@
 """Newton's method, with a Jacobian and a sparse LU for each candidate."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jaxopf.flow import equations, varied
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.network import Entries, Network
 from jaxopf.flow.newton import MAX_ITERATIONS, MAX_MAGNITUDE_STEP, MAX_SETBACKS, Flow, Solver
-from jaxopf.runtime.tight_loop import accumulate, each, one_kernel, plus_row, row
+from jaxopf.runtime.tight_loop import accumulate, each, once_if, one_kernel, plus_row, row
 
 #: From this mismatch on a Jacobian is kept, for as long as each step leaves at most such a share.
 _NEAR_PU, _LEAST_RATE = 0.03, 0.4
@@ -204,18 +204,14 @@ def rescue(
         def own(values: Array) -> Array:
             return lax.dynamic_slice_in_dim(values, k, 1, -1) if values.shape[-1] > 1 else values
 
-        def again(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
+        def again(flow: Flow) -> Flow:
             scheduled = jax.tree.map(own, setpoints)
             solved = solve(varied.after_outages(network, scheduled), scheduled, start)
             put = lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k, -1)  # noqa: E731
-            return jax.tree.map(put, state[0], solved), jnp.bool_(False)
+            return jax.tree.map(put, flow, solved)
 
-        # A loop of at most one trip, as a conditional would copy all flows for each candidate.
-        is_pending = ~(row(flow.error, k) < TOLERANCE_PU)
-        return lax.while_loop(lambda state: state[1], again, (flow, is_pending))[0]
+        return once_if(~(row(flow.error, k) < TOLERANCE_PU), again, flow)
 
-    def solve_all(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
-        return one_kernel(each)(len(flow.error), solve_one, state[0]), jnp.bool_(False)
-
-    # The same, as a kernel copies what it is given.
-    return lax.while_loop(lambda state: state[1], solve_all, (flow, ~flow.converged.all()))[0]
+    # A kernel copies what it is given, even if it has nothing to do.
+    solve_all = partial(one_kernel(each), len(flow.error), solve_one)
+    return once_if(~flow.converged.all(), solve_all, flow)

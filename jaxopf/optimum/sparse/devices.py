@@ -102,7 +102,7 @@ def _seated(placed: Placed, chosen: list[Array]) -> Placed:
 
 def _with_branches(model: Model, y: Phasor) -> Model:
     network = model.network
-    return replace(model, network=network.with_admittances(network.y._replace(branch=y)))
+    return replace(model, network=replace(network, y=network.y._replace(branch=y)))
 
 
 def _opened(model: Model, rows: Array) -> Model:
