@@ -68,10 +68,10 @@ def _doubtful(study: Study, verdict: Verdict) -> np.ndarray:
     """
     if verdict.feasible:
         return ~verdict.converged
-    grid, on = study.grid, study.grid.branch_on
-    place, shift = study.structure.layout.positions(grid), np.deg2rad(grid.branch[on, col.SHIFT])
+    network, on = study.model.network, study.grid.branch_on
+    shift = np.deg2rad(study.grid.branch[on, col.SHIFT])
     angle = np.arctan2(verdict.voltage.im, verdict.voltage.re)
-    across = angle[place[grid.from_bus[on]]] - angle[place[grid.to_bus[on]]] - shift[:, None]
+    across = angle[network.from_bus[on]] - angle[network.to_bus[on]] - shift[:, None]
     return np.asarray(~verdict.converged | (~verdict.holds & (np.cos(across) < 0).any(0)))
 
 

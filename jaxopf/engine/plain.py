@@ -71,13 +71,6 @@ def _evaluator(study: Study, hardware: Hardware) -> BatchSolver[Reached]:
     return evaluator(study.model, hardware)
 
 
-def repaired(study: Study, x: np.ndarray, hardware: Hardware) -> np.ndarray:
-    x = snapped(study.model.controls, x, hardware)
-    if not study.model.holds_q:
-        return x
-    return np.asarray(_evaluator(study, hardware).resident(len(x)).afresh().solve(x).x)
-
-
 def snapped(controls: Controls, x: np.ndarray, hardware: Hardware) -> np.ndarray:
     joined = controls.choices or controls.cone or controls.periods
     if not (len(controls.steps.control) or len(controls.zones.unit) or joined):

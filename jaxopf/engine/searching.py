@@ -1,10 +1,10 @@
 """Run the population search for many tasks."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
 from itertools import chain, repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -12,14 +12,19 @@ from jaxopf.engine import kernels, plain
 from jaxopf.engine.progress import Tick, scaled
 from jaxopf.engine.settings import Settings
 from jaxopf.model.model import Model
+from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 from jaxopf.runtime.packing import Packed
 from jaxopf.search.algorithm import Own
-from jaxopf.search.driver import MAX_STRETCH, Best, Searched, Start
-from jaxopf.search.method import Method
+from jaxopf.search.driver import MAX_STRETCH, Best, Run, Searched, Start
+from jaxopf.search.fronts import driver as fronts
+from jaxopf.search.method import Method, Stepping
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
+
+AnyRun = TypeVar("AnyRun", Run, fronts.Run)
+Record = TypeVar("Record")
 
 
 class Task(NamedTuple):
@@ -29,9 +34,24 @@ class Task(NamedTuple):
     run: int
 
 
-def stretches() -> Iterator[int]:
-    """How many generations share each Jacobian. At first few, as the population moves fast."""
-    return chain([4, 4, 8, 16], repeat(MAX_STRETCH))
+def in_stretches(
+    lane: Lane,
+    advance: Callable[..., tuple[AnyRun, Record]],
+    model: Model,
+    run: AnyRun,
+    method: Stepping[Any, Any],
+    tiling: Tiling,
+) -> Iterator[tuple[AnyRun, Record, np.ndarray]]:
+    """Spend the budget. After each stretch give the run, its record, and how many it scored."""
+    placed = lane.place(model if tiling.wide else Packed.of(model))
+    used, budget = np.asarray(run.used), np.asarray(run.budget)
+    # So many generations share each Jacobian. At first few, as the population moves fast.
+    counts = chain([4, 4, 8, 16], repeat(MAX_STRETCH))
+    while (used < budget).any():
+        count = np.full(used.shape, next(counts), np.int32)
+        run, record = lane.call(advance, placed, run, count, method=method, tiling=tiling)
+        used, before = np.asarray(run.used), used
+        yield run, record, used - before
 
 
 def start_of(settings: Settings, run: int, choice: int = 0) -> Start:
@@ -69,23 +89,17 @@ def on_device(
         lane: Lane, model: Model, start: Start
     ) -> tuple[Best, Best, np.ndarray, np.ndarray, np.ndarray]:
         watch, shape = Stopwatch(), start.budget.shape
-        placed = lane.place(model if hardware.wide else Packed.of(model))
         run = lane.call(
             kernels.begin_search, model.controls, start, method=method, by_epsilon=by_epsilon
         )
         traces: list[np.ndarray] = []
-        used, counts = np.zeros(shape, np.int64), stretches()
         had_nan = np.zeros(shape, bool)
-        while (used < start.budget).any():
-            count = np.full(shape, next(counts), np.int32)
-            run, trace = lane.call(
-                kernels.advance_search, placed, run, count, method=method, tiling=tiling
-            )
+        stretches = in_stretches(lane, kernels.advance_search, model, run, method, tiling)
+        for run, trace, scored in stretches:
             traces.append(np.asarray(trace))
-            used, before = np.asarray(run.used), used
             if isinstance(method, Own):  # a look after each stretch costs its program nothing
                 had_nan |= np.isnan(np.asarray(run.x)).any((-2, -1))
-            per_evaluation(np.ravel(used - before)[: lane.count].sum())
+            per_evaluation(np.ravel(scored)[: lane.count].sum())
         seconds = np.full(shape, watch.seconds() / lane.count)
         return run.best, run.best_feasible, np.concatenate(traces, axis=-2), seconds, had_nan
 
@@ -114,6 +128,7 @@ def _starting_point(task: Task, settings: Settings, hardware: Hardware) -> np.nd
         x = (controls.lower + controls.upper) / 2
     else:
         x = np.random.default_rng([settings.seed, task.run]).uniform(controls.lower, controls.upper)
-    if settings.refiner:  # which starts as well from any voltages
-        return plain.snapped(controls, x[None], hardware)[0]
-    return plain.repaired(task.study, x[None], hardware)[0]
+    if task.study.model.holds_q and not settings.refiner:  # a refiner starts from any voltages
+        reached, _ = plain.scorer(task.study, settings, hardware)(x[None])
+        return reached[0]
+    return plain.snapped(controls, x[None], hardware)[0]

@@ -1,17 +1,17 @@
 """Run a built-in algorithm for fronts, for many runs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxopf.engine import kernels
-from jaxopf.engine.searching import stretches
+from jaxopf.engine.searching import in_stretches
 from jaxopf.model.model import Model
+from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane
-from jaxopf.runtime.packing import Packed
 from jaxopf.search.driver import MAX_STRETCH, Start
 from jaxopf.search.fronts.archive import Archive, Found
 from jaxopf.search.fronts.driver import Run
@@ -26,7 +26,9 @@ def last_members(
     """Each run's own front at its end, the least violating candidate first."""
 
     def work(lane: Lane, model: Model, start: Start) -> Members:
-        return method.kept(_run(lane, model, start, study, method, hardware, lambda *_: None).state)
+        for run, _, _ in _stretches(lane, model, start, method, study.tiling(hardware)):
+            state = run.state
+        return method.kept(state)
 
     return [members.x for members in _map(work, study, starts, hardware)]
 
@@ -48,18 +50,15 @@ def archives(
         real = list(np.ndindex(shape))[: lane.count]
         for task in real:
             kept[task] = Archive(study.model.n_controls, len(terms), checkpoints)
-
-        def keep(record: Members, before: np.ndarray, used: np.ndarray) -> None:
-            on_host = list(map(np.asarray, record))
+        for run, record, scored in _stretches(lane, model, start, method, study.tiling(hardware)):
+            on_host, used = list(map(np.asarray, record)), np.asarray(run.used)
             for task in real:
                 x, values, violation = (
-                    part[task].reshape(-1, *part.shape[len(shape) + 2 :])[: (used - before)[task]]
+                    part[task].reshape(-1, *part.shape[len(shape) + 2 :])[: scored[task]]
                     for part in on_host
                 )
                 kept[task].add(x, values[:, order], kernels.sure_violation(violation), used[task])
-
-        used = _run(lane, model, start, study, method, hardware, keep).used
-        return kept, np.asarray(used), np.full(shape, watch.seconds() / lane.count)
+        return kept, used, np.full(shape, watch.seconds() / lane.count)
 
     return [
         Found(np.asarray(kept).item(), int(used), float(seconds))
@@ -80,26 +79,10 @@ def _map(
     return hardware.map(work, [(model, start) for start in starts], size)
 
 
-def _run(
-    lane: Lane,
-    model: Model,
-    start: Start,
-    study: Study,
-    method: Stepping[Any, Members],
-    hardware: Hardware,
-    keep: Callable[[Members, np.ndarray, np.ndarray], None],
-) -> Run:
-    """`keep` gets each stretch's candidates, and the evaluations used before and after it."""
-    placed = lane.place(model if hardware.wide else Packed.of(model))
+def _stretches(
+    lane: Lane, model: Model, start: Start, method: Stepping[Any, Members], tiling: Tiling
+) -> Iterator[tuple[Run, Members, np.ndarray]]:
     run = lane.call(
         kernels.begin_front, model.controls, start, method=method, terms=len(model.weights)
     )
-    used, counts, tiling = np.zeros_like(start.budget), stretches(), study.tiling(hardware)
-    while (used < start.budget).any():
-        count = np.full(used.shape, next(counts), np.int32)
-        run, record = lane.call(
-            kernels.advance_front, placed, run, count, method=method, tiling=tiling
-        )
-        used, before = np.asarray(run.used), used
-        keep(record, before, used)
-    return run
+    return in_stretches(lane, kernels.advance_front, model, run, method, tiling)
