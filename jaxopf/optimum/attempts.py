@@ -91,3 +91,9 @@ class Refinement(NamedTuple):
 def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
     attempt = Attempt(model, region, verdict.x, verdict.voltage, barrier)
     return attempt if verdict.has_flow else attempt.from_rest()
+
+
+def attempt_beside(model: Model, region: Model, near: Refinement, origin: str) -> Attempt:
+    """For a neighbour of a refined point, which starts from that point and its watched outages."""
+    attempt = attempt_from(model, region, near.verdict, WARM if near.verdict.feasible else COLD)
+    return attempt._replace(origin=origin, watched=near.watched)

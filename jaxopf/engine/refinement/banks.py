@@ -16,7 +16,7 @@ from jaxopf.engine.settings import Settings
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.tiling import LEAST_TILE
 from jaxopf.optimum import moves
-from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
+from jaxopf.optimum.attempts import Attempt, Refinement, attempt_beside
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 
@@ -95,9 +95,7 @@ class _Search:
             return here
         for number in range(_MAX_ROUNDS if self.has_continuous else 1):
             points = self._best_points(here.verdict.x, restarts=self.explores and not number)
-            start = attempt_from(
-                self.model, self.region, here.verdict, WARM if here.verdict.feasible else COLD
-            )._replace(origin=_ORIGIN, watched=here.watched)
+            start = attempt_beside(self.model, self.region, here, _ORIGIN)
             attempts = [
                 start._replace(region=self._held(x), x=x)
                 for x in points[: _REFINED if self.has_continuous else 1]

@@ -14,7 +14,7 @@ from jaxopf.engine.refinement import refining
 from jaxopf.engine.refinement.estimates import Estimates
 from jaxopf.engine.settings import Settings
 from jaxopf.optimum import moves
-from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
+from jaxopf.optimum.attempts import Attempt, Refinement, attempt_beside
 from jaxopf.optimum.sizes import is_all_sparse
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
@@ -153,10 +153,7 @@ class _Search:
         rival = near.verdict if must_gain and near.verdict.feasible else None
         cutoff = rival.objective(self.model) if rival else np.inf
         wanted = {moves.setting_of(self.region, x): x for x in points}
-        barrier = WARM if near.verdict.feasible else COLD
-        template = attempt_from(self.model, self.region, near.verdict, barrier)._replace(
-            origin=_ORIGIN, rival=rival, watched=near.watched
-        )
+        template = attempt_beside(self.model, self.region, near, _ORIGIN)._replace(rival=rival)
         new = {
             setting: template._replace(region=confine.at_sites(self.region, x), x=x)
             for setting, x in wanted.items()

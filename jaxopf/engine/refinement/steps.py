@@ -13,7 +13,7 @@ import numpy as np
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.refinement import refining
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
-from jaxopf.optimum.attempts import COLD, WARM, Attempt, Refinement, attempt_from
+from jaxopf.optimum.attempts import WARM, Attempt, Refinement, attempt_beside, attempt_from
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 
@@ -81,14 +81,8 @@ class _Lattice:
         """Value the settings that are new, in one batch, and return all of them, best first."""
         wanted = list(dict.fromkeys(tuple(map(int, setting)) for setting in settings))
         new = [setting for setting in wanted if setting not in self.values]
-        barrier = WARM if near.verdict.feasible else COLD
         regions = [confine.between_steps(self.attempt.region, *np.array([s, s])) for s in new]
-        attempts = [
-            attempt_from(self.model, fixed, near.verdict, barrier)._replace(
-                origin=_ORIGIN, watched=near.watched
-            )
-            for fixed in regions
-        ]
+        attempts = [attempt_beside(self.model, fixed, near, _ORIGIN) for fixed in regions]
         self.values.update(
             zip(new, refining.run_once(attempts, self.settings, self.hardware), strict=True)
         )
