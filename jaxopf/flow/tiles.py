@@ -44,7 +44,8 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
     """Linearise at the plain power flow of one central candidate."""
     form = chord if network.serial is None else serial_chord
     found = form.anchor(network, centre)
-    if network.q_limits is None or len(network.q_limits.bus) > MAX_COUPLED_BUSES:
+    limits = network.q_limits
+    if limits is None or len(limits.bus) > MAX_COUPLED_BUSES or network.varied is not None:
         return Anchor(found)
     solve = partial(form.solve, network, found)
     return Anchor(found, Coupling.at(network, centre, found.voltage, solve))
