@@ -62,6 +62,8 @@ class _Progress(NamedTuple):
     ceiling: Array
     steps: Array
     mixing: Mixing | None
+    #: Where Q limits are held, at the voltage that was last measured.
+    gaps: Gaps | None
 
 
 class _Pass(NamedTuple):
@@ -145,14 +147,16 @@ def iterate(
         at, progress = (tile.after_pass if in_passes else tile.after_step)(at, progress, has_begun)
         at, error = mismatch.exactly(at)
         if coupling:
-            error = larger(error, largest(tile.gaps(at.voltage, at.power).error))
+            gaps = Gaps.at(network, setpoints, unpacked(at.voltage), unpacked(at.power))
+            error, progress = larger(error, largest(gaps.error)), progress._replace(gaps=gaps)
         rate = jnp.where(has_begun, error / progress.error, _FIRST_RATE)
         ceiling = jnp.where(has_begun, progress.ceiling, error * HEAD_START)
         return at, progress._replace(error=error, rate=rate, ceiling=ceiling), jnp.bool_(True)
 
     blank = jnp.zeros(voltage.shape, jnp.float32)
     mixing = Mixing.none(blank[:1] if lost else blank, blank) if coupling or lost else None
-    progress = _Progress(blank[0, 0], blank[0, 0], blank[0, 0], jnp.int32(0), mixing)
+    gaps = coupling and Gaps._make([blank[: len(coupling.compliance), 0]] * 3)
+    progress = _Progress(blank[0, 0], blank[0, 0], blank[0, 0], jnp.int32(0), mixing, gaps)
     first = Exact(voltage, jnp.zeros_like(voltage), blank if in_passes else None, blank)
     last, progress, _ = lax.while_loop(improving, next_pass, (first, progress, jnp.bool_(False)))
     error = progress.error.astype(jnp.float64)
@@ -169,16 +173,12 @@ class _Tile:
     #: What a step may change.
     free: Tensor
 
-    def gaps(self, voltage: Array, power: Array) -> Gaps:
-        return Gaps.at(self.network, self.setpoints, unpacked(voltage), unpacked(power))
-
     def after_step(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Moved:
         def step(state: _Moved) -> _Moved:
             at, progress = state
             residual = at.residual
-            if self.coupling:
-                gaps = self.gaps(at.voltage, at.power)
-                residual = self.coupling.with_moves(self.network, residual, gaps)
+            if self.coupling and progress.gaps:
+                residual = self.coupling.with_moves(self.network, residual, progress.gaps)
             swept = _swept(self.network, self.near, residual)
             voltage, progress = self._stepped(None, at.voltage, swept, progress)
             return at._replace(voltage=voltage, residual=swept), progress
@@ -234,7 +234,9 @@ class _Tile:
                 step = row(steps, bus)
             return bus, paired.change(own, row(self.free, bus), step[:1], step[1:])
 
-        after = _Progress(*progress[:2], progress.ceiling * RATE, progress.steps + 1, mixing)
+        after = progress._replace(
+            ceiling=progress.ceiling * RATE, steps=progress.steps + 1, mixing=mixing
+        )
         return accumulate(len(moved), move, moved), after
 
     def _noise(self, moved: Array, is_wanted: Array) -> Array:
