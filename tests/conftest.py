@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -10,6 +11,30 @@ from hypothesis import settings
 import jaxopf  # noqa: F401  (turns float64 on before JAX is imported)
 from jaxopf.cli.main import run
 
+#: These start first and in this order, so that the workers end together. Neighbours have few shapes
+#: in common, or both workers would compile the same program at once.
+LONGEST = (
+    "test_notebooks.py",
+    "runtime/test_runtime.py",
+    "optimum/test_sparse_step.py",
+    "test_docs.py",
+    "jobs/sweeps/test_sweep_faults.py",
+    "flow/test_held_q.py",
+    "engine/test_rough_problems.py",
+    "jobs/test_benchmarks.py",
+    "jobs/test_paper.py",
+    "jobs/test_combinations.py",
+    "engine/test_sites.py",
+    "flow/test_power_flow.py",
+    "refine/test_refine.py",
+    "runtime/test_tight_loop.py",
+    "runtime/test_imports.py",
+    "search/test_methods.py",
+    "study/test_periods.py",
+    "study/test_units.py",
+)
+
+gc.set_threshold(200_000)  # as the command does: tracing makes many objects, but few cycles
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -28,11 +53,27 @@ def _no_compiling_if_quick(request):
         yield
 
 
+@pytest.fixture(autouse=True)
+def _in_haste_if_unoptimized(request, monkeypatch):
+    if request.node.get_closest_marker("unoptimized"):
+        from jaxopf.runtime import compiler
+
+        program = compiler._program
+        monkeypatch.setattr(compiler, "_program", lambda *key: program(*key[:-1], True))
+
+
+def pytest_collection_modifyitems(config, items):
+    if hasattr(config, "workerinput"):
+        place = {f"tests/{name}": k for k, name in enumerate(LONGEST)}
+        items.sort(key=lambda item: place.get(item.nodeid.partition("::")[0], len(place)))
+
+
 def pytest_configure(config):
     """Workers and subprocesses share one new cache, so each program compiles once in a test run.
 
     JAXOPF_TEST_CACHE names one to keep from run to run instead.
     """
+    config.option.loadscopereorder = False  # xdist would start with the files of most tests
     if kept := os.environ.get("JAXOPF_TEST_CACHE"):
         os.environ["JAXOPF_CACHE"] = kept
     elif not hasattr(config, "workerinput"):

@@ -105,5 +105,6 @@ def test_it_runs_at_reduced_size(path, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXOPF_QUICK", "1")
     monkeypatch.delenv("MPLBACKEND")
     notebook, resources = nbformat.read(path, as_version=4), {"metadata": {"path": tmp_path}}
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("import gc; gc.set_threshold(200_000)"))
     nbclient.NotebookClient(notebook, timeout=300, resources=resources).execute()
     assert {"image/png", "text/html"} <= shown(notebook.cells)

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from jaxopf.algebra.ldl.pattern import pattern
+from tests.compiling import unoptimized_jit
 
 
 @pytest.mark.parametrize("wide", [False, True], ids=["serial", "stepped"])
@@ -15,7 +16,7 @@ def test_solves_and_inertia_match_numpy(size, count, wide):
     blocks = pattern(size, starts, ends, wide)
     some = np.random.default_rng(3).integers(size // 2, size, size=count, dtype=np.int32)
 
-    @jax.jit
+    @unoptimized_jit
     def solve(blocks, own, links, rhs):
         matrix = jax.numpy.pad(own, [(0, blocks.n_blocks - size), (0, 0), (0, 0)])
         factors = blocks.plan.factorise(blocks.add(matrix, 0 * links, 0 * links, links))

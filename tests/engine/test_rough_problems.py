@@ -13,6 +13,7 @@ from jaxopf.optimum.attempts import Attempt
 from jaxopf.runtime.hardware import select
 from jaxopf.search.fronts.measures import non_dominated
 from tests import oracle
+from tests.compiling import unoptimized
 from tests.references import OPTIMA, THREE_BUS
 
 extras = pytest.mark.extras
@@ -46,6 +47,7 @@ def test_a_point_off_its_steps_is_not_feasible_until_repaired():
     }
 
 
+@unoptimized
 def test_zones_and_fuels_match_an_enumeration_with_pypower():
     fuels = [{"up_to_mw": 50, "cost": [0.05, 11, 0]}, {"up_to_mw": 100, "cost": [0.04, 10, 35]}]
     generator = {
@@ -125,6 +127,7 @@ def test_the_cost_emission_front(cli, tmp_path):
 
 
 @extras
+@unoptimized
 def test_a_front_of_three_terms():
     front = jaxopf.pareto("ieee30", ["cost", "emission", "loss"], points=20, generations=30)
     values = front.table[front.terms].to_numpy()

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 import jaxopf
 from jaxopf.optimum import moves
 from tests import oracle
+from tests.compiling import unoptimized
 from tests.references import AWKWARD, FOUR_BUS, TWO_FEEDERS
 
 extras = pytest.mark.extras
@@ -104,6 +105,7 @@ def test_switches_match_an_enumeration(switched, radial_losses, tmp_path):
 
 
 @extras
+@unoptimized
 def test_a_sweep_switches_round_each_outage(switched, radial_losses, tmp_path):
     table = jaxopf.sweep(switched, tmp_path, outages=[1, 5, 8], generations=2).table
     for row in table.itertuples():
@@ -111,6 +113,7 @@ def test_a_sweep_switches_round_each_outage(switched, radial_losses, tmp_path):
         assert row.open_1 == row.outage and row.objective == pytest.approx(min(known), abs=1e-7)
 
 
+@unoptimized
 def test_two_generators_under_a_cap_match_an_enumeration(tmp_path):
     buses, share = [12, 13, 14, 22], np.tan(np.arccos(0.9))
 

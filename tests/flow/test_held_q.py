@@ -10,6 +10,7 @@ from jaxopf.flow import tiles
 from jaxopf.flow.serial import chord as serial_chord
 from jaxopf.model.point import setpoints
 from tests import oracle
+from tests.compiling import unoptimized, unoptimized_jit
 from tests.references import AWKWARD, WIDE
 
 #: Qmax and Qmin of generator rows. Bus 900 has rows 0 and 3, and the slack's bus 3 rows 1 and 4.
@@ -80,7 +81,7 @@ def test_candidates_that_stall_are_rescued(monkeypatch):
     model, x = problem._study.model.for_batches(wide=False), candidates(problem)
     monkeypatch.setattr(serial_chord, "RATE", 1e-9)
 
-    @jax.jit
+    @unoptimized_jit
     def solve(model, x):
         base = model.holding()
         near = tiles.anchor(base.network, setpoints(base, x[:1].T))
@@ -92,6 +93,7 @@ def test_candidates_that_stall_are_rescued(monkeypatch):
     np.testing.assert_allclose(voltages, problem.repair(x)[:, 4:], atol=1e-7)
 
 
+@unoptimized
 def test_outages_are_scored_at_the_repaired_point_and_gradients_follow_the_limits():
     held, plain = (
         jaxopf.load(awkward(), secure=[1, 2], hold_q_limits=flag) for flag in (True, False)
@@ -99,12 +101,11 @@ def test_outages_are_scored_at_the_repaired_point_and_gradients_follow_the_limit
     x = candidates(held)
     expected = plain.evaluate(held.repair(x)).fitness
     np.testing.assert_allclose(held.evaluate(x).fitness, expected, rtol=1e-6)
-    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(lambda x: held.evaluate(x).fitness)))(
-        x[:4]
-    )
+    with_slope = jax.value_and_grad(lambda x: held.evaluate(x).fitness)
+    values, slopes = unoptimized_jit(jax.vmap(with_slope))(x[:4])
     np.testing.assert_allclose(values, expected[:4], rtol=1e-6)
-    steps = 1e-5 * np.eye(7)
-    up, down = (held.evaluate(x[:4, None] + side * steps).fitness for side in (1, -1))
+    steps = 1e-5 * np.array([np.eye(7), -np.eye(7)])  # one batch, in the program that x took
+    up, down = held.evaluate(x[:4, None] + steps[:, None]).fitness
     np.testing.assert_allclose(slopes, (up - down) / 2e-5, atol=1e-3 * np.abs(slopes).max())
     assert (np.abs(slopes[:, 4:]) < 1e-9).any()  # a setpoint that a limit overrides
 
@@ -155,6 +156,7 @@ def test_jobs_that_take_setpoints_as_given_say_so(write):
         jaxopf.load(AWKWARD, hold_q_limits="no")
 
 
+@unoptimized
 def test_a_sweep_holds_them_with_steps_an_outage_and_a_stopped_unit(tmp_path):
     case = awkward("infinite")
     problem = jaxopf.load(case, hold_q_limits=True, taps={"branches": [3], "step": 0.01})

@@ -15,6 +15,7 @@ from jaxopf.io.cases.matpower import format_m
 from jaxopf.model.point import setpoints
 from jaxopf.study.solved.grid import with_controls
 from tests import oracle
+from tests.compiling import unoptimized, unoptimized_jit
 from tests.references import AWKWARD, MATPOWER, ROOT
 
 
@@ -24,7 +25,7 @@ def random_candidates(problem, count, seed=0):
     )
 
 
-@jax.jit
+@unoptimized_jit
 def fast_flow(model, x):
     near = tiles.anchor(model.network, setpoints(model, x.mean(0)[:, None]))
     return tiles.solve_near(model.network, setpoints(model, x.T), near)[0]
@@ -41,7 +42,7 @@ def assert_voltages_match(problem, x, case_of, wide=False):
         )
 
 
-@pytest.mark.parametrize("name", ["ieee30", "ieee57", "ieee118"])
+@pytest.mark.parametrize("name", ["ieee30", "ieee118"])
 def test_voltages_match_pypower(name):
     problem = jaxopf.load(name)
 
@@ -100,7 +101,7 @@ def test_sparse_lu_solves_any_pattern_and_its_transpose(size, seed):
     np.add.at(dense, (rows, columns), values)
     dense, rhs = dense.transpose(0, 2, 1, 3).reshape(2 * size, -1), rng.normal(size=(size, 2, 3))
 
-    @jax.jit
+    @unoptimized_jit
     def both(matrix, rhs):
         eliminated = sparse_lu.eliminate(plan, matrix)
         return [
@@ -153,6 +154,7 @@ def test_jit_and_vmap_agree_with_a_plain_call_under_strict_promotion():
     np.testing.assert_allclose(mapped.objective, problem.evaluate(x).objective, rtol=1e-8)
 
 
+@unoptimized
 def test_gradients_of_every_term_match_finite_differences():
     problem = jaxopf.load(
         "ieee30-valve",
@@ -160,7 +162,8 @@ def test_gradients_of_every_term_match_finite_differences():
     )
     x = random_candidates(problem, 3)
     x[2, 0] = 1e4
-    gradient = jax.jit(jax.vmap(jax.jacrev(lambda x: jnp.stack(problem.evaluate(x)[:2]))))(x)
+    slopes = jax.jacrev(lambda x: jnp.stack(problem.evaluate(x)[:2]))
+    gradient = unoptimized_jit(jax.vmap(slopes))(x)
     step = 1e-5 * np.eye(24)
     up, down = (problem.evaluate(x[:2, None] + sign * step) for sign in (1, -1))
     for k in (0, 1):

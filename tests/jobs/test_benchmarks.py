@@ -5,6 +5,7 @@ import pytest
 
 import jaxopf
 from tests import oracle
+from tests.compiling import unoptimized
 from tests.references import PUBLISHED
 
 extras = pytest.mark.extras
@@ -30,11 +31,11 @@ def test_a_published_point_replays_here_and_in_pypower(point, tmp_path):
 @pytest.mark.parametrize(
     ("name", "reference"),
     [
-        ("orpd30-steps", 4.412766),
+        pytest.param("orpd30-steps", 4.412766, marks=unoptimized),
         pytest.param("windsolar30", 782.2775, marks=extras),
         pytest.param("feeder33-dg", 0.0714572, marks=extras),
         pytest.param("feeder33-switches", 0.1395514, marks=extras),
-        pytest.param("feeder33-banks", 26742.8541, marks=extras),
+        pytest.param("feeder33-banks", 26742.8541, marks=[extras, unoptimized]),
     ],
 )
 def test_refinement_matches_or_beats_the_reference(name, reference, tmp_path):

@@ -29,14 +29,11 @@ def test_check_replays_the_printed_solutions(printed, replayed, cli, write):
 @pytest.mark.parametrize(
     "name",
     ["paper-1", "paper-2", "paper-11", "ieee30"]
-    + [
-        pytest.param(name, marks=pytest.mark.extras)
-        for name in ("paper-4", "paper-6", "ieee30-valve")
-    ],
+    + [pytest.param(name, marks=pytest.mark.extras) for name in ("paper-4", "ieee30-valve")],
 )
 def test_refinement_reaches_the_best_known_optimum(name):
     """Each study is a compile, so `bench/optima.py` has the full set."""
-    searched = name not in ("paper-2", "paper-4", "paper-6")
+    searched = name not in ("paper-2", "paper-4")
     result = jaxopf.solve(name, runs=6, generations=None if searched else 0)
     assert (result.runs.status == "optimal").all()
     assert list(result.runs.objective) == pytest.approx([OPTIMA[name]] * 6, rel=1e-6)

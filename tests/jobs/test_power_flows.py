@@ -8,6 +8,7 @@ import pytest
 import jaxopf
 from jaxopf.engine.batches import resident
 from tests import oracle
+from tests.compiling import unoptimized, unoptimized_jit
 from tests.references import AWKWARD, ROOT, THREE_BUS, WIDE
 
 IEEE118 = ROOT / "cases" / "ieee118.m"
@@ -82,7 +83,7 @@ def test_float32_steps_reach_the_exact_flow_across_a_very_short_line(shorter):
     np.testing.assert_allclose(flows.vm_pu[:, held], inputs["vg_pu"], rtol=1e-13)
 
 
-@pytest.mark.parametrize("device", ["cpu", WIDE], ids=["cpu", "wide"])
+@pytest.mark.parametrize("device", ["cpu", pytest.param(WIDE, marks=unoptimized, id="wide")])
 def test_an_awkward_case_has_the_states_of_power_flow(device):
     one = jaxopf.power_flow(AWKWARD)
     flows = jaxopf.power_flows(AWKWARD, outage=0, device=device)
@@ -135,7 +136,8 @@ def test_jit_vmap_and_grad():
         each = flows.loss_mw + flows.qg_mvar[..., 0] + flows.va_deg[..., 2]
         return jnp.where(flows.converged, each, 0.0).sum(), each
 
-    slopes, values = jax.jit(jax.vmap(jax.grad(measure, has_aux=True), (None, 0)))(inputs, outages)
+    for_each_outage = jax.vmap(jax.grad(measure, has_aux=True), (None, 0))
+    slopes, values = unoptimized_jit(for_each_outage)(inputs, outages)
     assert np.isnan(values[2]).all() and not any(slope[2].any() for slope in slopes.values())
     np.testing.assert_allclose(values[:2], measure(inputs, outages[:2, None])[1], atol=1e-5)
     for name, slope in slopes.items():

@@ -12,9 +12,14 @@ from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import select
 from jaxopf.study import confine
+from tests.compiling import unoptimized
 from tests.references import AWKWARD
 
-pytestmark = [pytest.mark.extras, pytest.mark.filterwarnings("ignore::jaxopf.UnmodelledWarning")]
+pytestmark = [
+    pytest.mark.extras,
+    unoptimized,
+    pytest.mark.filterwarnings("ignore::jaxopf.UnmodelledWarning"),
+]
 
 #: The first series device and the first shifter share a branch with a tap.
 PLACE = {

@@ -15,6 +15,7 @@ from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime.compiler import trace_counts
 from jaxopf.runtime.hardware import select
 from tests import oracle
+from tests.compiling import unoptimized
 from tests.references import AWKWARD, PGLIB
 
 extras = pytest.mark.extras
@@ -23,8 +24,7 @@ IDLE = {"idle": lambda state: state.vm_pu[0] - 9}
 CONFLICTING = [8, 36, 51, 118, 160, 161, 125, 185]
 
 
-@pytest.mark.parametrize("secure", [[], pytest.param([2], marks=extras)], ids=["intact", "secured"])
-def test_both_steps_reach_the_same_optimum_and_prices(secure):
+def test_both_steps_reach_the_same_optimum_and_prices():
     options = {
         "objective": "cost + 3*loss + 900*emission + 200*voltage_deviation",
         "taps": {"branches": [3, 7]},
@@ -33,7 +33,7 @@ def test_both_steps_reach_the_same_optimum_and_prices(secure):
             row: {"emission": {"alpha": 4, "beta": -5, "gamma": 6, "omega": 0.01, "mu": row}}
             for row in range(1, 7)
         },
-        "secure": secure,
+        "secure": [2],
     }
     problems = [jaxopf.load(AWKWARD, constraints=own, **options) for own in (None, IDLE)]
     assert [is_local(problem._study.model) for problem in problems] == [True, False]
@@ -45,6 +45,7 @@ def test_both_steps_reach_the_same_optimum_and_prices(secure):
     np.testing.assert_allclose(sparse.bus[prices], dense.bus[prices], atol=1e-3)
 
 
+@unoptimized
 def test_stretches_show_progress_change_nothing_and_can_be_stopped(monkeypatch):
     model = jaxopf.load("ieee30")._study.model
     attempts = [Attempt(model, model, model.controls.lower, cold_start(model)).from_middle()]

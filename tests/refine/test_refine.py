@@ -8,20 +8,15 @@ import pytest
 
 import jaxopf
 from tests import oracle
+from tests.compiling import unoptimized
 from tests.references import AWKWARD, MATPOWER, OPTIMA, PGLIB, THREE_BUS
 
 extras = pytest.mark.extras
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "case5_pjm",
-        "case5_pjm__sad",
-        *(pytest.param(name, marks=extras) for name in ("case300_ieee", "case300_ieee__api")),
-    ],
-)
+@pytest.mark.parametrize("name", ["case5_pjm", "case5_pjm__sad", "case5_pjm__api"])
 def test_pglib_optimum_holds_in_pypower(name, cli, tmp_path):
+    """Each grid is a compile, so `bench/pglib.py` has the full set."""
     published = float(
         re.search(rf"_{name} \| \d+ \| \d+ \| \S+ \| (\S+)", (PGLIB / "BASELINE.md").read_text())[1]
     )
@@ -31,10 +26,9 @@ def test_pglib_optimum_holds_in_pypower(name, cli, tmp_path):
     assert oracle.worst_excess_of_export(tmp_path / "solved.m") < 1e-6
 
 
-@pytest.mark.parametrize("name", ["case30", pytest.param("case118", marks=extras)])
-def test_prices_match_pypower(name):
-    result = jaxopf.solve(MATPOWER / f"{name}.m", generations=0)
-    theirs = oracle.optimum(oracle.read_plain_case(MATPOWER / f"{name}.m"))
+def test_prices_match_pypower():
+    result = jaxopf.solve(MATPOWER / "case30.m", generations=0)
+    theirs = oracle.optimum(oracle.read_plain_case(MATPOWER / "case30.m"))
     assert result.objective == pytest.approx(theirs["f"], rel=1e-7)
     np.testing.assert_allclose(
         result.bus[["price_per_mw", "price_per_mvar"]], theirs["bus"][:, 13:15], atol=2e-3
@@ -170,7 +164,7 @@ def test_islands_with_a_slack_each():
 
 @pytest.mark.parametrize(
     ("refine", "gap"),
-    [("adam", 1e-4), pytest.param(optax.lbfgs(), 2e-2, marks=extras)],
+    [("adam", 1e-4), pytest.param(optax.lbfgs(), 2e-2, marks=[extras, unoptimized])],
     ids=["adam", "lbfgs"],
 )
 def test_the_first_order_refiner_gets_close(refine, gap):

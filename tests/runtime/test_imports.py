@@ -38,7 +38,7 @@ jaxopf.solve(problem, runs=2, generations=0)
 JOBS = {
     "solve": "jaxopf.solve(case, runs=2, generations=5)",
     "a user's term": USERS_TERM,
-    "adam": "jaxopf.solve(case, runs=2, generations=0, refine='adam', refine_steps=5)",
+    "adam": "jaxopf.solve('ieee30', runs=2, generations=0, refine='adam', refine_steps=5)",
     "compare": "jaxopf.compare(case, ['rao3', 'cmaes'], runs=2, evaluations=200)",
     "fronts": "jaxopf.compare(case, 'rao3', terms='loss,cost', points=8, runs=2, evaluations=200)",
     "batches": "p = jaxopf.load(case); p.evaluate([p.upper] * 3000)",

@@ -24,6 +24,7 @@ from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware
 from tests import oracle
+from tests.compiling import unoptimized
 from tests.references import ROOT, THREE_BUS, WIDE
 
 
@@ -101,6 +102,7 @@ def test_the_number_of_threads_changes_no_result(monkeypatch):
     assert found[0].equals(found[1])
 
 
+@unoptimized
 def test_the_gpus_batching_gives_the_cpus_results():
     narrow, wide = (jaxopf.load(THREE_BUS, secure="all", device=device) for device in ("cpu", WIDE))
     assert wide.evaluate(np.tile(wide.upper, (300, 1))).fitness.committed

@@ -27,20 +27,15 @@ def test_a_kernel_survives_arguments_that_are_empty_simplified_away_or_only_for_
 
 @pytest.mark.parametrize(
     ("choices", "devices"),
-    [
-        ("ieee118:jit,constant", 1),
-        ("outage:cond", 1),
-        ("switches:scan", 1),
-        ("case118:grad", 1),
-        ("case30:sharded", 2),
-    ],
+    [("ieee118:jit,constant outage:cond switches:scan case118:grad", 1), ("case30:sharded", 2)],
+    ids=["one device", "sharded"],
 )
 def test_a_users_program_agrees_with_direct_calls(choices, devices):
     """Each is a compile, so `python -m bench.transformations` has the full set."""
     flags = (
         {"XLA_FLAGS": f"--xla_force_host_platform_device_count={devices}"} if devices > 1 else {}
     )
-    command = [sys.executable, "-m", "bench.transformations", choices]
+    command = [sys.executable, "-m", "bench.transformations", *choices.split()]
     ended = subprocess.run(
         command, env=os.environ | flags, cwd=ROOT, capture_output=True, text=True
     )

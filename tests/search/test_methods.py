@@ -8,6 +8,7 @@ import pytest
 import jaxopf
 from jaxopf.search import driver, registry
 from jaxopf.search.method import Bounds
+from tests.compiling import unoptimized_jit
 from tests.references import OTHER_ALGORITHMS
 from tests.search import functions
 from tests.search.functions import BUDGET, POPULATION, SEEDS, one_run, rastrigin, sphere
@@ -52,7 +53,7 @@ def test_a_scout_is_one_evaluation():
         return driver.Scores._make([jnp.ones(len(x))] * 4)
 
     method, bounds = registry.resolve("abc(limit=3)").method, Bounds(jnp.zeros(2), jnp.ones(2))
-    jax.jit(
+    unoptimized_jit(
         lambda: functions.whole_run(method, functions.start(0, 6, 2, 50), bounds, score).used
     )().block_until_ready()
     jax.effects_barrier()
@@ -73,7 +74,7 @@ def test_the_epsilon_ranking_finds_its_way_along_a_narrow_feasible_band():
     )
     found = []
     for by_epsilon in (True, False):
-        run = jax.jit(
+        run = unoptimized_jit(
             lambda start, e=by_epsilon: functions.whole_run(method, start, bounds, score, e)
         )
         found.append([run(functions.start(k, 20, 4, 6000)).best_feasible.rank for k in range(5)])

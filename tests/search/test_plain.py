@@ -6,6 +6,7 @@ import pytest
 import jaxopf
 from jaxopf.engine.user_code.fingerprint import PARTIAL
 from jaxopf.engine.user_code.python_fingerprint import python_fingerprint
+from tests.compiling import unoptimized
 from tests.references import THREE_BUS
 from tests.search.test_libraries import LOWER, UPPER, bowl, run
 
@@ -108,6 +109,7 @@ def test_a_fingerprint_follows_helpers_and_admits_what_it_cannot_see():
     assert digest(source.replace("0.5", "[0.5]")).endswith(PARTIAL)
 
 
+@unoptimized
 def test_an_algorithm_on_the_device_can_learn_what_is_spent():
     def step(key, state, x, fitness, bounds, spent):
         return state, x.at[:, 0].set(0.1 + spent).at[3, 1].set(np.nan)

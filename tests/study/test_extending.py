@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxopf
+from tests.compiling import unoptimized
 from tests.references import THREE_BUS
 
 PLUGIN = """
@@ -27,6 +28,7 @@ algorithms = [jaxopf.Algorithm("climb", init, step)]
 """
 
 
+@unoptimized
 def test_a_plugin_works_through_a_study_file_and_in_a_sweep(cli, write, tmp_path):
     study = write(
         "study.toml",

@@ -6,6 +6,7 @@ import pytest
 import jaxopf
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.errors import InputError
+from tests.compiling import unoptimized
 from tests.references import WIDE
 
 HOURS, LOAD, SUN = [1, 0.5, 2, 1], [0.7, 1, 0.8, 0.9], [0, 0.5, 1, 0.2]
@@ -125,7 +126,7 @@ def day():
     )
 
 
-@pytest.mark.parametrize("device", ["cpu", WIDE], ids=["cpu", "wide"])
+@pytest.mark.parametrize("device", ["cpu", pytest.param(WIDE, marks=unoptimized, id="wide")])
 def test_the_batch_agrees_with_the_verdict(day, device):
     x = np.random.default_rng(0).uniform(day.lower, day.upper, (20, len(day.lower)))
     x = np.array(day.repair(x))
@@ -154,6 +155,7 @@ def test_periods_that_nothing_joins_add_up_as_instants_do():
     assert metrics["l_index"] == pytest.approx(max(own["l_index"] for own in each))
 
 
+@unoptimized
 def test_a_search_improves_and_ends_feasible(day):
     result = jaxopf.solve(day, refine=False, population=20, generations=60)
     history = result.to_dict()["history"]["fitness"][0]

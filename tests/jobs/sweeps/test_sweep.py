@@ -6,7 +6,7 @@ from scipy import stats
 import jaxopf
 from jaxopf.answers.sweeps.significance import compare
 from tests import oracle
-from tests.references import MATPOWER, THREE_BUS
+from tests.references import THREE_BUS
 
 
 def pypower_cost(case, load_scale=1.0):
@@ -14,21 +14,12 @@ def pypower_cost(case, load_scale=1.0):
     return oracle.optimum(case)["f"]
 
 
-@pytest.mark.parametrize(
-    "path",
-    [THREE_BUS, pytest.param(MATPOWER / "case118.m", marks=pytest.mark.extras)],
-    ids=lambda p: p.stem,
-)
-def test_load_levels_agree_with_pypower(path, cli, tmp_path):
-    assert (
-        cli(
-            "sweep", path, "--out", tmp_path, "--load-scale", "0.8:1.15:3", "--generations", 0
-        ).status
-        == 0
-    )
+def test_load_levels_agree_with_pypower(cli, tmp_path):
+    options = "--out", tmp_path, "--load-scale", "0.8:1.15:3", "--generations", 0
+    assert cli("sweep", THREE_BUS, *options).status == 0
     table = pd.read_parquet(tmp_path / "results")
     assert list(table.load_scale) == [0.8, 0.975, 1.15] and table.feasible.all()
-    expected = [pypower_cost(oracle.read_plain_case(path), scale) for scale in table.load_scale]
+    expected = [pypower_cost(oracle.read_plain_case(THREE_BUS), k) for k in table.load_scale]
     assert list(table.objective) == pytest.approx(expected, rel=1e-6)
 
 

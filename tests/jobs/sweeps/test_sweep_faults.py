@@ -1,5 +1,6 @@
 """Real processes that are killed, interrupted or starved, and must lose and double nothing."""
 
+import os
 import shutil
 import signal
 import subprocess
@@ -10,10 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxopf.cli.main import run
 from tests.references import THREE_BUS
 
 ROWS = 96
-ARGUMENTS = ["sweep", THREE_BUS, "--load-scale", "0.7:1.2:48", "--runs", 2, "--generations", 600]
+ARGUMENTS = ["sweep", THREE_BUS, "--load-scale", "0.7:1.2:48", "--runs", 2, "--generations", 300]
 
 
 # A test run in the background inherits an ignored SIGINT, which a terminal's command would not.
@@ -27,7 +29,8 @@ main()"""
 def launch(folder, *more, first=""):
     command = [sys.executable, "-c", PROGRAM.format(first), *ARGUMENTS, "--out", folder, *more]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    return subprocess.Popen(list(map(str, command)), text=True, **pipes)
+    environment = os.environ | {"JAXOPF_THREADS": "2"}  # with more it might end before its fault
+    return subprocess.Popen(list(map(str, command)), env=environment, text=True, **pipes)
 
 
 def finish(process):
@@ -50,8 +53,14 @@ def wait_for_a_part(process, folder):
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     folder = tmp_path_factory.mktemp("whole")
-    assert finish(launch(folder))[0] == 0
+    assert run(list(map(str, [*ARGUMENTS, "--out", folder]))) == 0
     return folder
+
+
+@pytest.fixture
+def repeat(cli, tmp_path):
+    """Give the command again. It meets no fault, so it needs no process of its own."""
+    return lambda: cli(*ARGUMENTS, "--out", tmp_path)
 
 
 def assert_same_rows(folder, whole):
@@ -64,30 +73,30 @@ def assert_same_rows(folder, whole):
 
 
 @pytest.mark.parametrize(("sent", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
-def test_a_stopped_sweep_resumes(sent, status, tmp_path, whole):
+def test_a_stopped_sweep_resumes(sent, status, tmp_path, whole, repeat):
     process = launch(tmp_path)
     wait_for_a_part(process, tmp_path)
     process.send_signal(sent)
     assert finish(process)[0] == status
     assert 0 < len(pd.read_parquet(tmp_path / "results")) < ROWS
     kept = {path: path.stat().st_mtime_ns for path in parts(tmp_path)}
-    status, err = finish(launch(tmp_path))
+    status, _, err = repeat()
     assert status == 0 and "Resuming" in err
     assert {path: path.stat().st_mtime_ns for path in kept} == kept
     assert_same_rows(tmp_path, whole)
 
 
-def test_a_second_writer_is_refused(tmp_path, whole):
+def test_a_second_writer_is_refused(tmp_path, whole, repeat):
     first = launch(tmp_path)
     wait_for_a_part(first, tmp_path)
     first.send_signal(signal.SIGSTOP)
-    status, err = finish(launch(tmp_path))
+    status, _, err = repeat()
     first.send_signal(signal.SIGCONT)
     assert status == 2 and "Another sweep is writing" in err and finish(first)[0] == 0
     assert_same_rows(tmp_path, whole)
 
 
-def test_a_failed_write_leaves_no_half_part(tmp_path, whole):
+def test_a_failed_write_leaves_no_half_part(tmp_path, whole, repeat):
     shutil.copytree(whole, tmp_path, dirs_exist_ok=True)
     for path in parts(tmp_path)[3:]:
         path.unlink()
@@ -96,18 +105,18 @@ def test_a_failed_write_leaves_no_half_part(tmp_path, whole):
     )
     assert status == 2 and "Cannot write" in err
     assert len(list((tmp_path / "results").iterdir())) == 3
-    assert finish(launch(tmp_path))[0] == 0
+    assert repeat().status == 0
     assert_same_rows(tmp_path, whole)
 
 
-def test_damaged_parts_are_recomputed(tmp_path, whole):
+def test_damaged_parts_are_recomputed(tmp_path, whole, repeat):
     shutil.copytree(whole, tmp_path, dirs_exist_ok=True)
     truncated, flipped, swapped, other = parts(tmp_path)[:4]
     truncated.write_bytes(truncated.read_bytes()[:500])
     value = pd.read_parquet(flipped).objective.to_numpy()[2].tobytes()
     flipped.write_bytes(flipped.read_bytes().replace(value[1:5], bytes(4)))
     shutil.copy(other, swapped)
-    status, err = finish(launch(tmp_path))
+    status, _, err = repeat()
     assert status == 0 and all(path.name in err for path in (truncated, flipped, swapped))
     assert_same_rows(tmp_path, whole)
 
