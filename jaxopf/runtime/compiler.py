@@ -71,10 +71,13 @@ _DEVICE_SOURCES = (
 )
 
 #: JAX's options, but for those that cannot change a program. Later imports add ones of their own.
+#: A local Dask worker sets `jax_platforms`, and must still find the programs of other processes.
 _OPTIONS = sorted(
     name
     for name in jax.config.values
-    if not re.search("log|cache|dump|traceback|default_device|pallas|mosaic|serializ", name)
+    if not re.search(
+        "log|cache|dump|traceback|default_device|jax_platforms|pallas|mosaic|serializ", name
+    )
 )
 
 #: What JAX imports only when it first places, lowers or compiles something.

@@ -87,7 +87,8 @@ print(x[0, 0], compiler.trace_counts.total())"""
         return subprocess.check_output(command, env=environment, cwd=tmp_path, text=True).split()
 
     assert run() == ["0.1", "1"]
-    assert run(before="import jax") == ["0.1", "0"]
+    as_a_worker = "import os; os.environ['JAX_PLATFORMS'] = 'cpu'; import jax"
+    assert run(before=as_a_worker) == ["0.1", "0"]
     option = "import jax; jax.config.update('jax_default_matmul_precision', 'highest')"
     assert run(after=option) == ["0.1", "1"]
     assert run(after=upgrade) == ["0.1", "1"]
