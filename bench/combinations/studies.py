@@ -180,7 +180,7 @@ ROWS = [
     "30:secure+series+shifter+generator",
     "30:own+secure+held",
     "30:storage+renewables+held+loads",
-    "30:storage+battery+held+steps+zones+renewables+generator+compensator+series+shifter+loads+own",
+    "30:storage+battery+held+steps+zones+renewables+series+shifter+compensator",
     "30:periods+series+shifter+own",
     "30:scenarios+sun+renewables",
     "30:periods+secure",
@@ -189,7 +189,7 @@ ROWS = [
     "feeder:switches+own+renewables+held+steps",
     "feeder:switches+storage+battery+sun+zones+series+shifter",
     "feeder:battery+sun+banks+loads",
-    "feeder:storage+own+held",
+    "feeder:storage+battery+generator+loads+own+held",
     "feeder:switches+secure",
     "feeder:secure",
     # 118 buses.

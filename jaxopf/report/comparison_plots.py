@@ -82,10 +82,15 @@ def convergence(
     if not np.isnan(measure.refined):
         label = f"refined: {measure.refined:.7g}"
         ax.axhline(measure.refined, color="black", linestyle=":", linewidth=1.2, label=label)
-    ax.set(xlim=(0, used[-1]), yscale=measure.scale)
+    ax.set(xlim=(0, used[-1]))
+    if has_lines := any(np.isfinite(median).any() for median in medians.values()):
+        ax.set(yscale=measure.scale)
+    else:
+        ax.set(yticks=[])
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.locator_params(axis="x", nbins=5)  # budgets have long labels
-    style.finish(ax, "evaluations", f"median {measure.label}")
+    label = f"median {measure.label}" if has_lines else "no median run is feasible"
+    style.finish(ax, "evaluations", label)
     style.legend_beside(ax)
     return _finished(comparison, case, ax)
 

@@ -44,3 +44,13 @@ def test_runs_that_ended_early_are_marked_wherever_shown(tmp_path, monkeypatch):
         job(out=tmp_path)
     assert "2 studies as blocks" in (tmp_path / "tables" / "ranks-all.md").read_text("utf-8")
     assert next(tmp_path.glob("earlier-*/tables/ranks-all.md")).read_text() == "p = 9e-14"
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_study_with_an_optimum_and_no_feasible_run_is_drawn(tmp_path):
+    narrow = {"qg_mvar": [10, 10.01]}
+    problem = jaxopf.load(THREE_BUS, generator={1: narrow, 2: narrow})
+    found = jaxopf.compare(problem, ["rao3", sample], evaluations=90, runs=3, out=tmp_path)
+    assert not found.runs.feasible.any() and found.optima[problem.name] > 0
+    assert (tmp_path / "figures" / "convergence.png").exists()
+    assert jaxopf.plot.convergence(found).get_ylabel() == "no median run is feasible"
