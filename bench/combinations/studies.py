@@ -189,7 +189,7 @@ ROWS = [
     "feeder:switches+own+renewables+held+steps",
     "feeder:switches+storage+battery+sun+zones+series+shifter",
     "feeder:battery+sun+banks+loads",
-    "feeder:storage+battery+generator+loads+own+held",
+    "feeder:storage+battery+generator+zones+loads+own+held",
     "feeder:switches+secure",
     "feeder:secure",
     # 118 buses.

@@ -9,6 +9,7 @@ import jaxopf
 from bench.combinations.cells import Cells
 from bench.combinations.outcomes import CONFIRMED, REFUSED, outcomes
 from bench.combinations.studies import ALONE, ROWS, study_of
+from tests.compiling import unoptimized
 from tests.references import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxopf.UnmodelledWarning")
@@ -17,6 +18,7 @@ IMPLIES = {"sun": {"generator"}, "banks": {"compensator"}, "storage": {"periods"
 IMPLIES["battery"] = IMPLIES["scenarios"] = {"periods"}
 
 
+@unoptimized
 def test_pypower_confirms_several_features_in_several_jobs(tmp_path):
     jobs = ["solve", "check", "bound", "export", "report"]
     found = outcomes("30:held+zones+renewables+loads", jobs, tmp_path)
