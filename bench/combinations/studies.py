@@ -83,15 +83,14 @@ def _steps(grid: Grid) -> Keys:
 
 def _zones_and_fuels(grid: Grid) -> Keys:
     gen, cost = (grid.case()[name] for name in ("gen", "gencost"))
-    zoned, fuelled = grid.units[:2] or (1, 1)
-    most, curve = gen[fuelled - 1, 8], cost[fuelled - 1, 4:]
-    fuels = [
-        {"up_to_mw": 0.4 * most, "cost": list(curve)},
-        {"up_to_mw": most, "cost": list(1.1 * curve)},
-    ]
+    zoned = grid.units[0] if grid.units else 1
     zone = [share * gen[zoned - 1, 8] for share in (0.45, 0.7)]
-    valve = {"valve": {"d": 16, "e": 0.038}} if zoned != fuelled else {}
-    return {"generator": merged({zoned: {"zones_mw": [zone]} | valve}, {fuelled: {"fuels": fuels}})}
+    units = {zoned: {"zones_mw": [zone], "valve": {"d": 16, "e": 0.038}}}
+    for row in grid.units[1:2]:
+        most, curve = gen[row - 1, 8], cost[row - 1, 4:]
+        cheap = {"up_to_mw": 0.4 * most, "cost": list(curve)}
+        units[row] = {"fuels": [cheap, {"up_to_mw": most, "cost": list(1.1 * curve)}]}
+    return {"generator": units}
 
 
 def _renewables(grid: Grid) -> Keys:
@@ -178,7 +177,7 @@ ROWS = [
     "30:held+steps+zones+renewables+compensator+series+shifter+loads",
     "30:secure+steps+zones+renewables",
     "30:secure+series+shifter+generator",
-    "30:own+secure+held",
+    "30:own+secure+held+compensator",
     "30:storage+renewables+held+loads",
     "30:storage+battery+held+steps+zones+renewables+series+shifter+compensator",
     "30:periods+series+shifter+own",
