@@ -169,13 +169,8 @@ def _cost(unit, polynomial, keys):
     if "wind" in keys or "solar" in keys:
         return _expected_cost(power, rating, keys)
     if fuels := keys.get("fuels"):
-        # At the very end of a fuel the flow's last digits decide, so either is taken as right.
-        ends = pairwise([-np.inf, *(fuel["up_to_mw"] for fuel in fuels[:-1]), np.inf])
-        return min(
-            np.polyval(fuel["cost"], power)
-            for fuel, (low, high) in zip(fuels, ends, strict=True)
-            if low - 1e-4 <= power <= high + 1e-4
-        )
+        fuel = next((fuel for fuel in fuels if power <= fuel["up_to_mw"]), fuels[-1])
+        return np.polyval(fuel["cost"], power)
     valve = keys.get("valve", {"d": 0, "e": 0})
     return np.polyval(polynomial, power) + abs(valve["d"] * np.sin(valve["e"] * (start - power)))
 

@@ -14,8 +14,8 @@ from tests.references import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxopf.UnmodelledWarning")
 #: A row with the first also has the others.
-IMPLIES = {"sun": {"generator"}, "banks": {"compensator"}, "storage": {"periods"}}
-IMPLIES["battery"] = IMPLIES["scenarios"] = {"periods"}
+IMPLIES = {"sun": {"generator"}, "banks": {"compensator", "steps"}}
+IMPLIES |= {name: {"periods"} for name in ("storage", "battery", "scenarios")}
 
 
 @unoptimized
