@@ -35,8 +35,8 @@ def _jobs() -> dict[str, Callable[[], Job]]:
 
     import jaxopf
 
-    def evaluate(spread: float, size: int, calls: int, name: str = "paper-11") -> Job:
-        problem = jaxopf.load(name)
+    def evaluate(spread: float, size: int, calls: int, name: str = "paper-11", **keys: bool) -> Job:
+        problem = jaxopf.load(name, **keys)
         middle, span = (problem.lower + problem.upper) / 2, problem.upper - problem.lower
         x = middle + spread * span * np.random.default_rng(0).uniform(
             -1, 1, (calls, size, len(span))
@@ -73,6 +73,7 @@ def _jobs() -> dict[str, Callable[[], Job]]:
     return {
         "near": lambda: evaluate(0.1, 4096, 1),
         "uniform": lambda: evaluate(0.5, 4096, 1),
+        "held": lambda: evaluate(0.1, 4096, 1, hold_q_limits=True),
         "thirty": lambda: evaluate(0.1, 30, 20),
         "one": lambda: evaluate(0.1, 1, 50),
         "feeder": lambda: evaluate(0.1, 4096, 1, "feeder69-dg"),
