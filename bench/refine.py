@@ -64,7 +64,7 @@ def sweep() -> dict[str, Any]:
         assert finished.returncode == 0, finished.stderr
         return elapsed / rows, float(finished.stdout.splitlines()[-1])
 
-    process(8)
+    process(100)  # fills the cache: a smaller job would compile in haste, to other programs
     theirs = [runopf_seconds(scale) for scale in np.linspace(0.8, 1.15, 4)]
     ours = {rows: process(rows) for rows in (4000, 40_000)}
     theirs += [runopf_seconds(scale) for scale in np.linspace(0.8, 1.15, 4)]
