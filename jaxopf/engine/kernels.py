@@ -40,6 +40,13 @@ def search_scores(scores: batch.Evaluation) -> driver.Scores:
     return driver.Scores(scores.fitness, scores.objective, scores.violation, feasible)
 
 
+def _scored(
+    model: Model, near: batch.Anchors, x: Array, count: Array, tiling: Tiling
+) -> batch.Reached:
+    needed = None if len(x) <= tiling.lanes(len(x)) else count  # one tile is solved whole
+    return batch.score_near(model, near, x, needed, tiling=tiling)[0]
+
+
 def advance_search(
     model: Model, run: driver.Run, generations: Array, *, method: Method, tiling: Tiling
 ) -> tuple[driver.Run, Array]:
@@ -48,8 +55,7 @@ def advance_search(
     near = batch.anchors(model, run.x[alive], tiling=tiling)
 
     def evaluate(x: Array, count: Array) -> tuple[driver.Scores, Array | None]:
-        needed = None if len(x) <= tiling.lanes(len(x)) else count  # one tile is solved whole
-        scores, reached = batch.score_near(model, near, x, needed, tiling=tiling)[0]
+        scores, reached = _scored(model, near, x, count, tiling)
         return search_scores(scores), reached
 
     controls = model.controls
@@ -82,8 +88,7 @@ def advance_front(
     near = batch.anchors(model, run.x, tiling=tiling)
 
     def evaluate(x: Array, count: Array) -> Members:
-        needed = None if len(x) <= tiling.lanes(len(x)) else count
-        scores, reached = batch.score_near(model, near, x, needed, tiling=tiling)[0]
+        scores, reached = _scored(model, near, x, count, tiling)
         values = jnp.stack([scores.metrics[name] for name in sorted(model.weights)], axis=1)
         return Members(x if reached is None else reached, values, scores.violation)
 

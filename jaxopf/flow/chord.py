@@ -21,7 +21,7 @@ from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, largest, newton
-from jaxopf.runtime.arrays import Tensor
+from jaxopf.runtime.arrays import Tensor, dot
 
 #: Up to this many rows, one dense product takes the place of the sweeps' many launches.
 _MAX_DENSE_ROWS = 1200
@@ -138,9 +138,7 @@ def _dots(a: Array, b: Array) -> Array:
 def solve(network: Network, near: Anchor, residual: Array) -> Array:
     if isinstance(near.inverse, sparse_lu.Factors):
         return sparse_lu.solve(network.plan, near.inverse, residual)
-    # A GPU's default precision would round the product to ten bits and slow the convergence.
-    step = jnp.matmul(near.inverse, _as_rows(residual), precision=lax.Precision.HIGHEST)
-    return step.reshape(residual.shape)
+    return dot(near.inverse, _as_rows(residual)).reshape(residual.shape)
 
 
 def _as_rows(residual: Array) -> Array:

@@ -22,7 +22,7 @@ from jaxopf.model.tiling import (
     in_tiles,
     joining_vmap,
 )
-from jaxopf.runtime.arrays import Tensor
+from jaxopf.runtime.arrays import Tensor, dot
 
 
 class States(NamedTuple):
@@ -123,7 +123,7 @@ def _is_defined(model: FlowModel, inputs: Inputs, needed: Phasor) -> Array:
     voltage = jnp.where(inputs.vg_pu.T > 0, inputs.vg_pu.T, jnp.nan)
     values = jnp.where(holds[:, None], needed.re + needed.im + voltage, 0.0)
     # As a product, because XLA's sum over a long leading axis is several times slower.
-    return jnp.isfinite(jnp.matmul(jnp.ones(len(values)), values, precision="highest"))
+    return jnp.isfinite(dot(jnp.ones(len(values)), values))
 
 
 def _states(model: FlowModel, inputs: Inputs, scheduled: Setpoints, flow: Flow) -> States:

@@ -9,6 +9,7 @@ from jaxopf.model.controls import Port, nearest_step
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Band, Model
 from jaxopf.model.point import Point
+from jaxopf.runtime.arrays import dot
 
 #: Groups that a search or a refiner meets by construction rather than as constraints.
 CONTROL_GROUPS = ("control", "step", "zone", "site")
@@ -128,4 +129,4 @@ def _weighed(excesses: list[tuple[Array, Band]]) -> tuple[Array, Array]:
     over = jnp.concatenate([own for own, _ in excesses])
     factors = jnp.concatenate([jnp.full(len(own), band.penalty) for own, band in excesses])
     # As a product, because XLA's sum over a long leading axis is several times slower.
-    return jnp.matmul(factors, over * over, precision="highest"), largest(over)
+    return dot(factors, over * over), largest(over)

@@ -13,7 +13,7 @@ from jaxopf.model.costs import Curves, of_piece
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point
 from jaxopf.model.renewables import Renewables, expected_cost
-from jaxopf.runtime.arrays import Tensor
+from jaxopf.runtime.arrays import Tensor, dot
 
 EMISSION_BASE_MVA = 100.0
 #: The square of that from `Model.origin`. No objective that a user writes can name it.
@@ -105,7 +105,7 @@ def cost(point: Point) -> Term:
 
 def loss(point: Point) -> Term:
     model = point.model
-    in_shunts = jnp.matmul(model.network.shunt.re, point.voltage.abs2(), precision="highest")
+    in_shunts = dot(model.network.shunt.re, point.voltage.abs2())
     others = [amounts for _, amounts in point.placed_amounts(Port.ACTIVE)] + [point.stored]
     given = sum((own.sum(0) for own in others if len(own)), point.pg.sum(0))
     return Term((given - point.total_load - in_shunts) * model.base_mva)
@@ -209,4 +209,4 @@ def over_flows(model: Model, name: str, values: Array) -> Array:
         return values[0]
     if name in PEAKS:
         return jnp.where(jnp.isnan(values), jnp.inf, values).max(0)
-    return jnp.matmul(model.periods.hours, values, precision="highest")
+    return dot(model.periods.hours, values)

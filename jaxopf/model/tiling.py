@@ -6,13 +6,13 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.custom_batching import custom_vmap
 
 from jaxopf.algebra.phasor import take
 from jaxopf.runtime.compiler import vector_lanes
 from jaxopf.runtime.hardware import Hardware
-from jaxopf.runtime.tight_loop import with_row
+from jaxopf.runtime.tight_loop import stacked_and_summed
 
 #: A CPU takes up to so many candidates one at a time: a tile would be mostly padding.
 FEW_CANDIDATES = 8
@@ -69,25 +69,17 @@ def in_tiles(
     """
     size = batch_size(batch)
     lanes, last = tiling.lanes(size), (size if count is None else count) - 1
-    traced = jax.jit(function, inline=True)  # so that it is traced once
 
     def tile_at(index: Array | int) -> Batch:
         rows = jnp.minimum(index * lanes + jnp.arange(lanes), last)  # spare lanes repeat the last
         return jax.tree.map(lambda part: take(part, rows), batch)
 
-    def do_tile(index: Array, found: tuple[Rows, Totals]) -> tuple[Rows, Totals]:
-        rows, totals = traced(tile_at(index))
-        stacks = jax.tree.map(lambda stack, part: with_row(stack, index, part), found[0], rows)
-        return stacks, jax.tree.map(jnp.add, found[1], totals)
-
     if size <= lanes:
         rows, totals = function(batch if size == lanes and count is None else tile_at(0))
         stacks = jax.tree.map(lambda part: part[None], rows)
     else:
-        rows, totals = jax.eval_shape(traced, tile_at(0))
-        stacks = jax.tree.map(lambda p: jnp.zeros((-(-size // lanes), *p.shape), p.dtype), rows)
-        blank = stacks, jax.tree.map(jnp.zeros_like, totals)
-        stacks, totals = lax.fori_loop(0, last // lanes + 1, do_tile, blank)
+        most, used = -(-size // lanes), last // lanes + 1
+        stacks, totals = stacked_and_summed(lambda index: function(tile_at(index)), most, used)
 
     def batch_first(stack: Array) -> Array:
         """Outside the loop: inside, XLA would compute in this order, and not by vectors."""

@@ -16,6 +16,7 @@ from jax.scipy.linalg import cho_solve
 
 from jaxopf.refine.derivatives import Derivatives, Evaluate, differentiate
 from jaxopf.refine.program import Barrier, Linearisation, Step, with_least_shift
+from jaxopf.runtime.arrays import dot
 
 #: Hessian columns are computed in groups of about this many numbers, which stay in cache.
 _GROUP_ELEMENTS = 2**14
@@ -78,13 +79,13 @@ def _step(
     states = solve(each_column(push).T.reshape(*x.shape, -1), False).reshape(x.size, -1)
     in_u, in_x, in_z = each_column(weigh, states.T)
     in_x = in_x.at[size].add(at.gradient[1].ravel())
-    reduced = in_u + _dot(in_x, states)[:, :size]
+    reduced = in_u + dot(in_x, states)[:, :size]
     du, shift = minimiser(
         reduced[:size], reduced[size] + at.gradient[0], barrier, least_shift, last_shift
     )
     mix = jnp.pad(du, (0, len(columns) - size)).at[size].set(1.0)
-    dy = -solve(_dot(mix, in_x).reshape(*x.shape, 1), True)[..., 0]
-    return Step(du, _dot(states, mix).reshape(x.shape), dy, _dot(mix, in_z), shift)
+    dy = -solve(dot(mix, in_x).reshape(*x.shape, 1), True)[..., 0]
+    return Step(du, dot(states, mix).reshape(x.shape), dy, dot(mix, in_z), shift)
 
 
 def minimiser(
@@ -101,7 +102,3 @@ def minimiser(
 
     factor, shift = with_least_shift(cholesky, least_shift, last_shift)
     return -cho_solve((factor, True), slope + barrier.bound_gradient), shift
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

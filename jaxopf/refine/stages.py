@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve, solve_triangular
 
+from jaxopf.runtime.arrays import dot
+
 
 class Stages(NamedTuple):
     """Each has a first axis over the stages."""
@@ -39,7 +41,7 @@ def minimiser(stages: Stages, entry: Array) -> tuple[Array, Array]:
         """`later` is what all later stages add at best, in this one's [tied, next carried, 1]."""
 
         def through(matrix: Array) -> Array:
-            return jnp.hstack([matrix[:, :tied], _dot(matrix[:, tied:], stage.onward)])
+            return jnp.hstack([matrix[:, :tied], dot(matrix[:, tied:], stage.onward)])
 
         whole = stage.quadratic + through(through(later).T) + _springs(stage, tied + rest, 1.0)
         factor = _cholesky(whole[:chosen, :chosen])
@@ -47,20 +49,20 @@ def minimiser(stages: Stages, entry: Array) -> tuple[Array, Array]:
         gain = jnp.hstack([springs, whole[:chosen, chosen:]])
         gain = solve_triangular(factor, gain, lower=True)
         alone = jnp.pad(whole[chosen:, chosen:], (tied, 0)) + _springs(stage, tied + handed, -1.0)
-        return (alone - _dot(gain.T, gain)).at[-1, -1].set(0.0), (factor, gain)
+        return (alone - dot(gain.T, gain)).at[-1, -1].set(0.0), (factor, gain)
 
     def forth(given: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         factor, gain, onward = stage
-        best = -solve_triangular(factor, _dot(gain, given), lower=True, trans="T")
+        best = -solve_triangular(factor, dot(gain, given), lower=True, trans="T")
         y = jnp.append(best, given[tied:])
-        return jnp.append(y[:tied], _dot(onward, y[tied:])), y
+        return jnp.append(y[:tied], dot(onward, y[tied:])), y
 
     nothing = jnp.zeros((tied + handed, tied + handed))
     first, kept = lax.scan(back, nothing, stages, reverse=True)
-    free = _dot(entry.T, _dot(first[tied:, tied:], entry))
+    free = dot(entry.T, dot(first[tied:, tied:], entry))
     carried = entry[:, -1]
     if len(free) > 1:
-        carried -= _dot(entry[:, :-1], cho_solve((_cholesky(free[:-1, :-1]), True), free[:-1, -1]))
+        carried -= dot(entry[:, :-1], cho_solve((_cholesky(free[:-1, :-1]), True), free[:-1, -1]))
     y = lax.scan(forth, jnp.pad(carried, (tied, 0)), (*kept, stages.onward))[1]
     return y, jnp.isfinite(y.sum())
 
@@ -75,7 +77,3 @@ def _springs(stage: Stages, size: int, side: float) -> Array:
 def _cholesky(matrix: Array) -> Array:
     """Rounding in the largest entries must not pass for negative curvature."""
     return lax.linalg.cholesky(matrix * (1 + 1e-14 * jnp.eye(len(matrix))), symmetrize_input=False)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)

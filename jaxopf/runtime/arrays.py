@@ -10,6 +10,11 @@ Tensor = jax.Array | np.ndarray
 _ALIGNMENT = 64
 
 
+def dot(a: Tensor, b: Tensor) -> jax.Array:
+    """A matrix product in full: a GPU's default would round float32 to ten bits."""
+    return jax.numpy.matmul(a, b, precision="highest")
+
+
 def joined(parts: list[jax.Array]) -> jax.Array:
     """Concatenate vectors that take work. XLA would do that work in one loop, unvectorised."""
     whole, start = jax.numpy.zeros(sum(map(len, parts))), 0

@@ -23,6 +23,7 @@ from jaxopf.runtime.arrays import Tensor
 
 Arguments = ParamSpec("Arguments")
 Tree = TypeVar("Tree")
+Each = TypeVar("Each")
 
 
 def call_as_kernel(function: Callable[..., Tree], *arguments: object) -> Tree:
@@ -71,6 +72,25 @@ def with_row(values: Array, index: Array, new: Array) -> Array:
 
 def each(count: int | Array, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first)
+
+
+def stacked_and_summed(
+    function: Callable[[Array], tuple[Each, Tree]], most: int, count: int | Array
+) -> tuple[Each, Tree]:
+    """For each index under `count`, stack the first result and add up the second.
+
+    The stacks have `most` rows, of which the spare ones are zeros.
+    """
+    traced = jax.jit(function, inline=True)  # so that it is traced once
+
+    def one(index: Array, found: tuple[Each, Tree]) -> tuple[Each, Tree]:
+        own, terms = traced(index)
+        stacks = jax.tree.map(lambda stack, part: with_row(stack, index, part), found[0], own)
+        return stacks, jax.tree.map(jnp.add, found[1], terms)
+
+    own, terms = jax.eval_shape(traced, jnp.int32(0))
+    stacks = jax.tree.map(lambda part: jnp.zeros((most, *part.shape), part.dtype), own)
+    return each(count, one, (stacks, jax.tree.map(jnp.zeros_like, terms)))
 
 
 def once_if(is_wanted: Array, change: Callable[[Tree], Tree], values: Tree) -> Tree:

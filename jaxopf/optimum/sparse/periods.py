@@ -30,6 +30,7 @@ from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine import stages
 from jaxopf.refine.dense_step import LEAST_SOFTNESS
 from jaxopf.refine.program import Barrier, Step, with_least_shift
+from jaxopf.runtime.arrays import dot
 
 #: A slack is held only so hard: with every P rigid, a period's matrix would be all but singular.
 _SLACK_RIGIDITY = 1e9
@@ -273,7 +274,7 @@ def _joining(chain: Chain, firmness: Array, force: Array) -> _Joining:
     energy, rows, first = jax.vmap(jax.jacfwd(linear, 1), (0, None))(relaxed, jnp.zeros(size))
     onward = jnp.concatenate([energy, jnp.broadcast_to(passed, (count, *passed.shape))], 1)
     entry = jnp.concatenate([first[0], passed])[:, size - len(passed) :]
-    curvature = jnp.matmul(rows.mT, rows * firm_stores[..., None], precision="highest")
+    curvature = dot(rows.mT, rows * firm_stores[..., None])
     slope = (rows * forced_stores[..., None]).sum(1)
     return _Joining(*springs, onward, entry, curvature + _as_slope(slope))
 

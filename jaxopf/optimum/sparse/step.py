@@ -16,7 +16,7 @@ from jaxopf.optimum.sparse.system import RIGID, Moves, Pivots, System
 from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine.dense_step import minimiser
 from jaxopf.refine.program import Barrier, Step, with_least_shift
-from jaxopf.runtime.tight_loop import with_row
+from jaxopf.runtime.tight_loop import stacked_and_summed
 
 #: A control that cannot move is stepped as if it had this range.
 LEAST_RANGE = 1e-10
@@ -41,17 +41,7 @@ def over_flows(
     if in_use is None and not isinstance(pattern.plan, Serial):
         stacks, terms = _in_groups(function, count, min(at_once or count, count))
         return stacks, jax.tree.map(lambda part: part.sum(0), terms)
-    traced = jax.jit(function, inline=True)  # so that it is traced once
-
-    def one(index: Array, found: tuple[Each, Sum]) -> tuple[Each, Sum]:
-        own, terms = traced(index)
-        stacks = jax.tree.map(lambda stack, part: with_row(stack, index, part), found[0], own)
-        return stacks, jax.tree.map(jnp.add, found[1], terms)
-
-    own, terms = jax.eval_shape(traced, jnp.int32(0))
-    stacks = jax.tree.map(lambda part: jnp.zeros((count, *part.shape), part.dtype), own)
-    last = jnp.int32(count) if in_use is None else in_use
-    return lax.fori_loop(jnp.int32(0), last, one, (stacks, jax.tree.map(jnp.zeros_like, terms)))
+    return stacked_and_summed(function, count, count if in_use is None else in_use)
 
 
 def _in_groups(function: Callable[[Array], Each], count: int, width: int) -> Each:

@@ -21,7 +21,7 @@ from jaxopf.algebra.phasor import add_at, take
 from jaxopf.optimum.sparse import branches
 from jaxopf.optimum.sparse.expansion import Expansion
 from jaxopf.optimum.sparse.variables import Parts
-from jaxopf.runtime.arrays import joined
+from jaxopf.runtime.arrays import dot, joined
 
 #: The curvature of a variable that is to be held.
 RIGID = 1e30
@@ -52,10 +52,7 @@ class Moves(NamedTuple):
 
     def with_sizes(self, follows: "Moves", sizes: Array) -> "Moves":
         """Move the sizes too, which were held."""
-        grid = (
-            own + jnp.matmul(more, sizes, precision="highest")
-            for own, more in zip(self[:-1], follows[:-1], strict=True)
-        )
+        grid = (own + dot(more, sizes) for own, more in zip(self[:-1], follows[:-1], strict=True))
         return Moves._make([*grid, sizes])
 
 

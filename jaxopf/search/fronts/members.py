@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxopf.runtime.arrays import dot
 from jaxopf.search.method import State, Stepping
 
 #: Every two members are compared in each generation.
@@ -54,4 +55,4 @@ def beaten(pool: Members, by_repeats: bool) -> Array:
 
 def count(pairs: Array, among: Array) -> Array:
     """The marked columns that are true in each row. A product is several times a sum's speed."""
-    return jnp.matmul(pairs.astype(jnp.float32), among.astype(jnp.float32), precision="highest")
+    return dot(pairs.astype(jnp.float32), among.astype(jnp.float32))

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxopf.runtime.arrays import dot
 from jaxopf.search.method import Context, Method, Population, Positive
 
 #: The share of a range in which the fold is a parabola, so that an optimum at a bound is smooth.
@@ -56,7 +57,7 @@ class CovarianceAdaptation(Method[Distribution]):
         adapted = _adapted(state, state.normal[jnp.argsort(trials.fitness)])
         is_sound = jnp.isfinite(adapted.factor.sum() + adapted.sigma)
         new = next_distribution(key, state, adapted, is_sound, trials, context)
-        scaled = folded(new.mean[None] + new.sigma * _product(new.normal, new.factor.T))
+        scaled = folded(new.mean[None] + new.sigma * dot(new.normal, new.factor.T))
         return new, context.lower + scaled * context.span
 
 
@@ -113,15 +114,13 @@ def _adapted(now: Distribution, z: Array) -> Distribution:
     c_mu = min(1 - c_1, 2 * (mu_eff - 2 + 1 / mu_eff) / ((n + 2) ** 2 + mu_eff))
     bad *= min(1 + c_1 / c_mu, 1 + 2 / (bad**2).sum() / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
 
-    y = _product(z, now.factor.T)
+    y = dot(z, now.factor.T)
     z_mean, y_mean = ((good[:, None] * each).sum(0) for each in (z, y))
     p_sigma, h, sigma = selection.step_size(now.sigma, now.sigma_path, z_mean, now.age)
     p_c = (1 - c_c) * now.covariance_path + h * np.sqrt(c_c * (2 - c_c) * mu_eff) * y_mean
     weighted = (good + bad * n / (z * z).sum(1))[:, None] * y
     fading = 1 + c_1 * (~h * c_c * (2 - c_c) - 1) - c_mu * (good + bad).sum()
-    covariance = (
-        fading * now.covariance + c_1 * jnp.outer(p_c, p_c) + c_mu * _product(weighted.T, y)
-    )
+    covariance = fading * now.covariance + c_1 * jnp.outer(p_c, p_c) + c_mu * dot(weighted.T, y)
     mean, factor = now.mean + now.sigma * y_mean, jnp.linalg.cholesky(covariance)
     return Distribution(mean, sigma, covariance, factor, p_sigma, p_c, z, now.age + 1)
 
@@ -132,7 +131,3 @@ def folded(y: Array) -> Array:
     y = jnp.abs((y + _BEND + period / 2) % period - period / 2) - _BEND
     low, high = (y + _BEND) ** 2 / (4 * _BEND), 1 - (1 + _BEND - y) ** 2 / (4 * _BEND)
     return jnp.where(y < _BEND, low, jnp.where(y > 1 - _BEND, high, y))
-
-
-def _product(a: Array, b: Array) -> Array:
-    return jnp.matmul(a, b, precision="highest")
