@@ -11,6 +11,7 @@ import numpy as np
 from jaxopf.answers.content import ResultContent
 from jaxopf.answers.periods import files
 from jaxopf.answers.periods.export import case_texts, named_like_periods, period_paths
+from jaxopf.answers.periods.tables import require_period
 from jaxopf.answers.record import PathLike, StateRecord, as_path
 from jaxopf.answers.result_summary import summarise
 from jaxopf.answers.reviews.bound import Bound
@@ -181,9 +182,8 @@ class Result(StateRecord, SavedRecord[ResultContent]):
         if (first := self._content.solved_case) is None:
             raise InputError("There is no state to export: the power flow did not converge.")
         place, count = as_path(path), len((self._content.schedule or {}).get("period", ()))
-        if period is not None and (isinstance(period, bool) or period not in range(1, count + 1)):
-            own = f"periods 1 to {count}" if count else "no periods"
-            raise InputError(f"There is no period {period!r:.20} to export: the study has {own}.")
+        if period is not None:
+            require_period(period, count, "export")
         if count and period is None:
             earlier, text = claim_export(place, count), case_texts(self._content)
             paths = enumerate(period_paths(place, count), 1)

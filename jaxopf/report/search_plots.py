@@ -18,7 +18,6 @@ from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.errors import InputError
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import comparison_plots, front_plots, style
-from jaxopf.report.sweep_plots import objective_of
 
 
 def convergence(
@@ -127,7 +126,7 @@ def algorithms(
         groups = dict(iter(searched.groupby("algorithm")))
         samples = {name: rows.search_fitness for name, rows in groups.items()}
         feasible = [rows.search_feasible for rows in groups.values()]
-        objective, marks, units = objective_of(sweep), marks_of(sweep), sweep.units
+        objective, marks, units = sweep.objective, marks_of(sweep), sweep.units
     if not samples:
         raise InputError("There is no search to plot: no row has generations.")
     samples = {name: values * units.factor_of(objective) for name, values in samples.items()}

@@ -11,7 +11,6 @@ from matplotlib.ticker import MaxNLocator
 from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.errors import InputError, suggest
-from jaxopf.io.sweep_manifest import WEIGHT_PREFIX
 from jaxopf.report import style
 from jaxopf.report.stacks import (
     MOST_BARS,
@@ -40,12 +39,6 @@ _UNIT_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, "#56b4e9", "
 _OTHER_UNITS_COLOURS = ("#b4b4b4", "#d2d2d2")
 
 
-def objective_of(sweep: SweepRows) -> str:
-    manifest = sweep.manifest
-    varies = any(axis == "minimised" or axis.startswith(WEIGHT_PREFIX) for axis in manifest.axes)
-    return "objective" if varies else manifest.provenance.objective
-
-
 def longest_axis(sweep: SweepRows, but: Sequence[str] = ("algorithm", "minimised")) -> str:
     sizes = sweep.manifest.axes
     return max((axis for axis in reversed(sizes) if axis not in but), key=sizes.__getitem__)
@@ -63,7 +56,7 @@ def sweep_curve(
             raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
     x = "table_row" if x == "label" and "table_row" in sizes else x  # keeps the table's order
     rows = own.outcomes if {x, y} <= set(own.outcomes) else own.table
-    name, units = objective_of(own) if y.endswith("objective") else y, own.units
+    name, units = own.objective if y.endswith("objective") else y, own.units
     factors = {x: units.factor_of(x), y: units.factor_of(name)}
     rows = rows.assign(**{key: rows[key] * by for key, by in factors.items() if by != 1})
     ax = style.axes_or_new(ax)

@@ -64,8 +64,8 @@ class FrontRows(ComparisonRows):
         return pd.DataFrame(self._as_points(front), columns=names)
 
     def scaled(self, case: str, front: object) -> np.ndarray:
-        ideal, nadir = (np.array(self.scales[case][key]) for key in ("ideal", "nadir"))
-        return np.asarray((self._as_points(front) - ideal) / (nadir - ideal))
+        ends = (np.array(self.scales[case][key]) for key in measures.Scale._fields)
+        return measures.Scale._make(ends)(self._as_points(front))
 
     def refined_volume(self, case: str) -> float:
         return measures.hypervolume(self.scaled(case, self.refined_fronts[case]))

@@ -1,12 +1,14 @@
 """The schedule of a result, and its other tables with a period column."""
 
 from collections.abc import Mapping
+from numbers import Integral
 
 import numpy as np
 
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.answers.content import Source
 from jaxopf.answers.tables import Columns, state_tables
+from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import generator_title, unit_labels
@@ -18,6 +20,12 @@ from jaxopf.study.solved.stacked import by_period, drawn_loads
 from jaxopf.study.solved.storage import stored_mwh
 
 _NUMBERING = {"bus": ("bus",), "gen": ("gen", "bus"), "branch": ("branch", "from_bus", "to_bus")}
+
+
+def require_period(period: object, count: int, verb: str) -> None:
+    if isinstance(period, bool) or not isinstance(period, Integral) or not 0 < int(period) <= count:
+        own = f"periods 1 to {count}" if count else "no periods"
+        raise InputError(f"There is no period {period!r:.20} to {verb}: the study has {own}.")
 
 
 def in_period(tables: Mapping[str, Columns], period: int) -> dict[str, Columns]:

@@ -111,6 +111,13 @@ class SweepRows:
         return Units.of(self.manifest.provenance)
 
     @property
+    def objective(self) -> str:
+        """What every row minimised, or just "objective" where an axis changes that."""
+        axes = self.manifest.axes
+        varies = any(axis == "minimised" or axis.startswith(WEIGHT_PREFIX) for axis in axes)
+        return "objective" if varies else self.manifest.provenance.objective
+
+    @property
     def runs(self) -> int:
         return self.manifest.runs
 

@@ -10,7 +10,7 @@ from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.sweeps import significance
 from jaxopf.answers.sweeps.rows import SweepRows
-from jaxopf.io.sweep_manifest import PROBABILITY, WEIGHT_PREFIX
+from jaxopf.io.sweep_manifest import PROBABILITY
 from jaxopf.io.tables.table_text import Table
 
 
@@ -41,13 +41,8 @@ def summarise(sweep: SweepRows) -> Summary:
         **_refined_alike(sweep),
         **note_facts([*manifest.provenance.notes, *advice, *marks_of(sweep).footnotes(ALL_CASES)]),
     }
-    return Summary(verdict, sweep.feasible, facts, tables, _objective_unit(sweep), sweep.units)
-
-
-def _objective_unit(sweep: SweepRows) -> str:
-    manifest = sweep.manifest
-    varies = any(axis.startswith(WEIGHT_PREFIX) or axis == "minimised" for axis in manifest.axes)
-    return "" if varies else sweep.units.of_term(manifest.provenance.objective)
+    unit = sweep.units.of_term(sweep.objective)
+    return Summary(verdict, sweep.feasible, facts, tables, unit, sweep.units)
 
 
 def marks_of(sweep: SweepRows) -> Marks:
@@ -127,7 +122,7 @@ def _totals_table(sweep: SweepRows) -> dict[str, Table]:
             table = table.drop(columns="objective")
     elif not sweep.units.over_time:
         title += f" ($ and {energy}, if each lasts an hour)"
-    shown = sweep.units.table(dict(table.to_dict("list")), _objective_unit(sweep))
+    shown = sweep.units.table(dict(table.to_dict("list")), sweep.units.of_term(sweep.objective))
     return {title: {name: list(map(_without_exponent, shown[name])) for name in shown}}
 
 

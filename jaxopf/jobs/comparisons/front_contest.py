@@ -3,7 +3,6 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from jaxopf.jobs.pareto import find_front, values_of
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.fronts import measures
 from jaxopf.search.fronts.archive import Archive, Found
+from jaxopf.search.fronts.measures import Scale
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.search.portfolio import Portfolio
 from jaxopf.study.definition import Study
@@ -26,22 +26,6 @@ from jaxopf.study.definition import Study
 #: A rough study's front takes its choices, and its concave stretches, from so many searches.
 _ROUGH_RUNS = 4
 _MOST_POPULATION, _LEAST_GENERATIONS = 200, 100
-
-
-class Scale(NamedTuple):
-    """Each term at its best and at its worst on a front. NaN if that has no point."""
-
-    ideal: np.ndarray
-    nadir: np.ndarray
-
-    @staticmethod
-    def of(front: np.ndarray) -> "Scale":
-        if not len(front):
-            return Scale(*np.full((2, front.shape[1]), np.nan))
-        return Scale(front.min(0), front.min(0) + measures.span_of(front))
-
-    def __call__(self, values: np.ndarray) -> np.ndarray:
-        return np.asarray((values - self.ideal) / (self.nadir - self.ideal))
 
 
 def refined_front(

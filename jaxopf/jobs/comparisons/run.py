@@ -30,7 +30,7 @@ from jaxopf.io.sweep_folder import (
 from jaxopf.io.sweep_manifest import Manifest, Specification
 from jaxopf.jobs.comparisons import growing, outputs
 from jaxopf.jobs.comparisons.contest import Contest, Field, ObjectiveContest, Order
-from jaxopf.jobs.comparisons.front_contest import FrontContest, Scale, refined_front
+from jaxopf.jobs.comparisons.front_contest import FrontContest, refined_front
 from jaxopf.jobs.sweeps import cluster, filling, results_csv, resuming
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.manifest import deciding_keys, whole_grid_digest
@@ -38,6 +38,7 @@ from jaxopf.jobs.sweeps.work import Code
 from jaxopf.model.model import Model
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane
+from jaxopf.search.fronts.measures import Scale
 from jaxopf.study.definition import Study
 
 MAX_RUNS_IN_ALL = 1_000_000

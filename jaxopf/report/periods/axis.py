@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import dataclass
-from numbers import Integral
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
+from jaxopf.answers.periods.tables import require_period
 from jaxopf.answers.tables import Columns
 from jaxopf.errors import InputError
 from jaxopf.report import style
@@ -24,12 +24,6 @@ _LEAST_GAP = 1 / 30
 _CHARACTERS_ACROSS = 85
 #: So few that a year is drawn by weeks, in which weekends make no stripes.
 _JOINED_BARS = 100
-
-
-def require_period(period: object, count: int) -> None:
-    if isinstance(period, bool) or not isinstance(period, Integral) or not 0 < int(period) <= count:
-        own = f"periods 1 to {count}" if count else "no periods"
-        raise InputError(f"There is no period {period!r:.20} to plot: the study has {own}.")
 
 
 def period_title(schedule: Columns, row: int) -> str:
@@ -170,7 +164,7 @@ def _rows(periods: Window | None, count: int) -> np.ndarray:
     if not isinstance(periods, tuple | list) or len(periods) != 2:
         raise InputError("periods is the first and the last one to plot, such as (1, 24).")
     for period in periods:
-        require_period(period, count)
+        require_period(period, count, "plot")
     if periods[0] > periods[1]:
         raise InputError(f"periods: the first, {periods[0]}, comes after the last.")
     return np.arange(periods[0] - 1, periods[1])

@@ -1,5 +1,7 @@
 """What a front is judged by. Points are [points, terms], scaled to 0 at best and 1 at the nadir."""
 
+from typing import NamedTuple
+
 import moocore
 import numpy as np
 
@@ -18,6 +20,22 @@ def non_dominated(values: np.ndarray) -> np.ndarray:
 def span_of(values: np.ndarray) -> np.ndarray:
     """Each term's range, which is never 0."""
     return np.maximum(np.ptp(values, axis=0), 1e-6 * np.abs(values).max(0) + 1e-12)
+
+
+class Scale(NamedTuple):
+    """Each term at its best and at its worst on a front. NaN if that has no point."""
+
+    ideal: np.ndarray
+    nadir: np.ndarray
+
+    @staticmethod
+    def of(front: np.ndarray) -> "Scale":
+        if not len(front):
+            return Scale(*np.full((2, front.shape[1]), np.nan))
+        return Scale(front.min(0), front.min(0) + span_of(front))
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray((values - self.ideal) / (self.nadir - self.ideal))
 
 
 def hypervolume(scaled: np.ndarray) -> float:
