@@ -110,3 +110,9 @@ def test_what_is_not_honoured_gets_a_warning(text, warning, write):
 def test_a_faulty_schedule_is_refused_by_place(source, message, write):
     with pytest.raises(jaxopf.InputError, match=message):
         read_controls(write("day.csv", source) if isinstance(source, str) else source, STUDY)
+
+
+def test_a_study_of_one_instant_names_a_schedule_for_what_it_is(write):
+    table = write("day.csv", "period,pg_2_mw,vg_1_pu\n1,50,1.05\n2,55,1.05\n")
+    with pytest.raises(jaxopf.InputError, match="a row for each period, but ieee30 has no periods"):
+        read_controls(table, study_of(jaxopf.load("ieee30")))

@@ -69,6 +69,8 @@ def test_a_short_study_chooses_controls_and_overrides_limits(tmp_path, write):
             r"Choose from: cost, up_to_mw, valve\.$",
         ),
         ('cas = "ieee30"', "unknown key 'cas'"),
+        ('case = "ieee30"\n[storage]\nbus = 5', r"goes under a number, as in \[storage.1\]"),
+        ('case = "ieee30"\n[[generator]]\nprice = 5', r"as in \[generator.1\]"),
         ('objective = "loss"', "case: field required"),
         (
             'case = "ieee30"\ntaps.ratio = [1.1, 0.9]',

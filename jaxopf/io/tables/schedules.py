@@ -38,6 +38,11 @@ class _Cell(NamedTuple):
 def as_schedule(rows: list[Row], study: Study) -> list[Row] | None:
     """Return a schedule from its header on, turned if the periods run across. None for a list."""
     periods, short_names = study.structure.n_periods, _short_names(study)
+    if not periods and _is_numbered_by_period(rows):
+        raise InputError(
+            f"The table has a row for each period, but {study.name} has no periods. Give the study "
+            "that has them."
+        )
     for k, given in enumerate(rows if periods else ()):
         row = given._replace(cells=[short_names.get(words(cell), cell) for cell in given.cells])
         names = [(at, name) for at, cell in enumerate(row.cells) if (name := parse_name(cell))]
@@ -56,6 +61,12 @@ def as_schedule(rows: list[Row], study: Study) -> list[Row] | None:
         turned = [[short_names.get(words(cell), cell) for cell in header], *map(list, body)]
         return [Row(row.line, cells) for cells in turned]
     return None
+
+
+def _is_numbered_by_period(rows: list[Row]) -> bool:
+    first = [row.cells[0] for row in rows[:3]]
+    is_numbered = len(first) == 3 and all(map(is_numeric, first[1:]))
+    return is_numbered and words(first[0]) == ("period",)
 
 
 def _short_names(study: Study) -> dict[tuple[str, ...], str]:

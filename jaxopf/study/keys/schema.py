@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from typing import Annotated, TypeVar, get_args
+from typing import Annotated, Any, TypeVar, get_args
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError
 
@@ -122,9 +122,23 @@ def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Sc
         key = str(error["loc"][-1])
         hint = suggest(key, keys, most=len(keys))
         raise InputError(f"{label}: unknown key '{'.'.join([*path, key])}'. {hint}")
+    if table := _without_numbers(error, path):
+        raise InputError(
+            f"{label}: each entry of {table} goes under a number, as in [{table}.1]. In Python "
+            "that is a dict, such as {1: ...}."
+        )
     problem = error["msg"].removeprefix("Value error, ")
     found = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
     raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{found}.")
+
+
+def _without_numbers(error: Mapping[str, Any], path: list[str]) -> str:
+    """The table that was written as [storage] or [[storage]], where [storage.1] is wanted."""
+    location, value = error["loc"], error["input"]
+    if error["type"] == "int_parsing" and location[-1] == "[key]":
+        return ".".join(map(str, location[:-2]))
+    is_array = isinstance(value, list) and all(isinstance(each, Mapping) for each in value)
+    return ".".join(path) if error["type"] == "dict_type" and is_array else ""
 
 
 def _table_at(schema: type[Section], location: Iterable[int | str]) -> tuple[list[str], list[str]]:
