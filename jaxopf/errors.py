@@ -30,6 +30,10 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
+
+
 def bus_listing(numbers: Iterable[float]) -> str:
     """As a table holds them, so they may not be whole."""
     return listing(f"{number:.16g}" for number in numbers)

@@ -10,7 +10,7 @@ from matplotlib.ticker import MaxNLocator
 
 from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.answers.sweeps.sweep import Sweep, rows_of
-from jaxopf.errors import InputError, suggest
+from jaxopf.errors import InputError, counted, suggest
 from jaxopf.report import style
 from jaxopf.report.stacks import (
     MOST_BARS,
@@ -173,7 +173,7 @@ class Dispatch:
             name = f"bus {place}".replace("bus dg_p_", "placed ")
             yield unit, colour, name + " (slack)" * (unit in slacks)
         others = units[len(_UNIT_COLOURS) :]
-        label = f"{len(others)} other unit" + "s" * (len(others) > 1)
+        label = counted(len(others), "other unit")
         for k, unit in enumerate(others):
             yield unit, _OTHER_UNITS_COLOURS[k % 2], None if k else label
 

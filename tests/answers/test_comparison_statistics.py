@@ -71,6 +71,10 @@ def test_a_small_number_keeps_its_digits_beside_a_large_one():
     assert aligned("refined", [129611.6195, 0.2037842]) == ["129611.61950", "0.20378"]
 
 
+def test_a_p_value_has_an_exponent_only_if_it_is_tiny():
+    assert aligned("p_holm", [1.0, 0.937, 0.0043, 3e-11]) == ["1.0", "0.94", "0.0043", "3.0e-11"]
+
+
 def test_tables_for_people_have_headings_units_and_aligned_decimals():
     table = {
         "vm_pu": [1.0, 0.9512],

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxopf
@@ -73,6 +74,22 @@ def test_time_is_true_to_uneven_hours_and_has_the_labels(result):
     assert [tick.get_text() for tick in ax.get_xticklabels()][1:3] == ["=dawn\n0.5 h", "noon\n2 h"]
     x, part = line(drawn("stored_energy", result, periods=(2, 3)), "storage 1 (bus 3)").get_data()
     assert list(x) == EDGES[1:4] and list(part) == list(energy[1:4])
+
+
+@pytest.mark.parametrize(
+    ("hours", "ticks"),
+    [
+        (48, ["2025-03-01 00:00", "2025-03-01 06:00"]),
+        (192, ["2025-03-01", "2025-03-02"]),
+        (8760, ["2025-03-01", "2025-04-26"]),
+    ],
+)
+def test_ticks_show_a_dates_time_only_where_it_tells(hours, ticks):
+    times = pd.date_range("2025-03-01", periods=hours, freq="h", tz="Europe/Berlin")
+    schedule = dict.fromkeys(("period", "hours", "loss_mw"), np.ones(hours))
+    ax = style.detached_axes()
+    PeriodAxis.of(schedule | {"label": np.array(times.astype(str), object)}).label(ax, "means")
+    assert [tick.get_text() for tick in ax.get_xticklabels()][:2] == ticks
 
 
 def test_the_reactive_stack_has_each_generators_q(result):

@@ -8,6 +8,7 @@ import pandas as pd
 from jaxopf.answers.comparisons import statistics
 from jaxopf.answers.comparisons.columns import front_checkpoints
 from jaxopf.answers.comparisons.rows import ComparisonRows, Titled
+from jaxopf.errors import counted
 from jaxopf.io.tables.table_text import cell
 from jaxopf.search.fronts import measures
 
@@ -122,16 +123,16 @@ class FrontRows(ComparisonRows):
         ]
         volume = self.refined_volume(case)
         text = (
-            f"{len(front):,} point{'s' * (len(front) > 1)} by refinement, with a hypervolume of "
+            f"{counted(len(front), 'point')} by refinement, with a hypervolume of "
             f"{cell(volume)}; {', '.join(ranges)}"
         )
         volumes = self._rows.hypervolume[(self._rows.case == case) & self._rows.feasible]
         if len(front) == 1:
             text += ". The terms do not conflict, so their scales mean little"
         elif beyond := (volumes > volume).sum():
-            text += f". It has gaps, or is a local one: {beyond:,} runs have more hypervolume"
+            text += f". It has gaps, or is local: {counted(beyond, 'run')} had more hypervolume"
         if outside := (volumes == 0).sum():
-            text += f". {outside:,} feasible runs have no hypervolume, as they lie beyond its nadir"
+            text += f". {counted(outside, 'feasible run')} had no hypervolume, being past its nadir"
         return {title: text}
 
     def own_tables(self, case: str) -> dict[str, Titled]:

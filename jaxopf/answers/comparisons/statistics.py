@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxopf.answers.comparisons.columns import TARGETS
+from jaxopf.errors import counted
 
 SIGNIFICANCE = 0.05
 #: Enough for Holm's correction over a billion tests.
@@ -136,7 +137,7 @@ def too_few_runs(algorithms: int, runs: int) -> str:
     pairs = math.comb(algorithms, 2)
     if not pairs or runs >= _AMPLE_RUNS or can_differ(runs, pairs):
         return ""
-    text = f"With {runs} run{'s' * (runs > 1)}, no two of the {algorithms} algorithms can differ "
+    text = f"With {counted(runs, 'run')}, no two of the {algorithms} algorithms can differ "
     if pairs == 1:
         return text + f"significantly: that takes {needed(1)} runs."
     text += f"after Holm's correction for {pairs:,} tests: that takes {needed(pairs)} runs. "

@@ -60,6 +60,8 @@ def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
             "against": (f"{focus} against each rival {on}, by Mann-Whitney tests", against),
             "tests": (f"Each two algorithms {on}, by Mann-Whitney tests", tests),
         }
+        if "against-igd" in tables:  # after the tests of the measure that ranks go by
+            tables["against-igd"] = tables.pop("against-igd")
         suffix = f"-{number}" * (len(comparison.cases) > 1)
         for name, (title, table) in tables.items():
             found[name + suffix] = _marked(comparison, case, title, table)

@@ -38,7 +38,7 @@ OF_OBJECTIVE = re.compile(
     r"(\w+_)?objective|(search_)?(best|least|median|mean|worst|greatest|std|fitness)"
 )
 #: Columns that span orders of magnitude, and those of which few digits mean anything.
-_SCIENTIFIC = re.compile(r"(\w+_)?(gap|violation_pu|residual)|p_value|p_holm")
+_SCIENTIFIC = re.compile(r"(\w+_)?(gap|violation_pu|residual)")
 _ROUGH = re.compile(r"(\w+_)?(share|rank)|a12|seconds")
 _DIGITS, _ROUGH_DIGITS = 8, 3
 #: For a column of very different sizes, whose small numbers would otherwise lose their digits.
@@ -77,7 +77,9 @@ def aligned(name: str, values: Sequence[object]) -> Sequence[object]:
     if not numbers or any(isinstance(value, str | bool) for value in values):
         return values
     largest = max(map(abs, numbers))
-    if largest and (_SCIENTIFIC.fullmatch(name) or not 1e-4 <= largest < 1e12):
+    if name in ("p_value", "p_holm"):
+        form = "#.2g"
+    elif largest and (_SCIENTIFIC.fullmatch(name) or not 1e-4 <= largest < 1e12):
         form = ".1e" if _SCIENTIFIC.fullmatch(name) else ".2e"
     else:
         fine = _DIGITS - 2 if name in ("std", "std_kw") else _DIGITS

@@ -18,7 +18,9 @@ Window = tuple[int, int]
 
 _ROUND_HOURS = np.array([0.25, 0.5, 1, 2, 3, 6, 12, *(24 * np.array([1, 2, 7, 14, 28, 56, 91]))])
 _MOST_HOURS_AS_HOURS, _MOST_STEPS = 96, 8
-_AT_MIDNIGHT = re.compile(r"(?<=\d)[ T]00:00(:00)?$")
+#: After a date: the time of day, and its seconds and zone, which a tick has no room for.
+_CLOCK = re.compile(r"(?<=\d)(?P<time>[ T]\d\d:\d\d)(:00)?(Z|[+-]\d\d:?\d\d)?$")
+_WEEK_HOURS = 168
 #: Of the axis, between two labels.
 _LEAST_GAP = 1 / 30
 _CHARACTERS_ACROSS = 85
@@ -29,6 +31,14 @@ _JOINED_BARS = 100
 def period_title(schedule: Columns, row: int) -> str:
     label = f" ({schedule['label'][row]})" if "label" in schedule else ""
     return f"period {row + 1}{label}"
+
+
+def _briefly(labels: np.ndarray, step_hours: float) -> list[str]:
+    """Dates stand alone at midnight, and weeks apart, where summer time moves a tick's hour."""
+    clocks = map(_CLOCK.search, labels)
+    at_midnight = all(clock and clock["time"][1:] == "00:00" for clock in clocks)
+    kept = "" if at_midnight or step_hours >= _WEEK_HOURS else r"\g<time>"
+    return [_CLOCK.sub(kept, label) for label in labels]
 
 
 def _round_hours(least: float) -> float:
@@ -132,10 +142,8 @@ class PeriodAxis:
             ticks = np.linspace(start, end, 5)
         if labels is not None:
             firsts = np.abs(self.edges[:-1, None] - ticks[ticks < end - 1e-9]).argmin(0)
-            names = {self.edges[k]: labels[self.rows[k]] for k in firsts}
-            if all(map(_AT_MIDNIGHT.search, names.values())):
-                names = {place: _AT_MIDNIGHT.sub("", name) for place, name in names.items()}
-            name_ticks(ax, names)
+            names = _briefly(labels[self.rows[firsts]], step)
+            name_ticks(ax, dict(zip(self.edges[firsts], names, strict=True)))
             return "time"
         in_days = end - start > _MOST_HOURS_AS_HOURS
         ax.set_xticks(ticks, [f"{tick / (24 if in_days else 1):zg}" for tick in ticks])

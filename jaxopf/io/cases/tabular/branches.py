@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, counted
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
@@ -50,6 +50,6 @@ def loops_note(grid: Grid, keys: GridKeys, table: Table) -> list[str]:
     is_radial_without = np.array_equal(islands(grid, last), islands(grid))
     rows = f"grid.open = {(last + 1).tolist()}" if is_radial_without and count < 40 else "grid.open"
     return [
-        f"every branch is closed, so the grid has {count} loop{'s' * int(count > 1)}. "
+        f"every branch is closed, so the grid has {counted(count, 'loop')}. "
         f"If it has tie lines, give their rows: {rows}. If not, write grid.open = []."
     ]
