@@ -1,9 +1,9 @@
 """Searches over periods, on one core. `bench.schedules` has their refinement.
 
-    python -m bench.periods [--only day_118,day_30,feeder_day,memory,algorithms,placed_storage]
+    python -m bench.periods [--only day_118,memory,...]
 
-The first three time a candidate's period in `evaluate`, beside a study of one instant at every
-fourth period's load, which gets that period's part of the same candidates.
+`day_118`, `day_30` and `feeder_day` time a candidate's period in `evaluate`, beside a study of one
+instant at every fourth period's load, which gets that period's part of the same candidates.
 """
 
 import time
@@ -99,6 +99,16 @@ def algorithms() -> dict[str, float | str]:
     )
 
 
+def search_alone() -> dict[str, dict[str, float]]:
+    """Median gaps on the 30-bus day, with and without Q limits held. NaN if most runs break one."""
+    found, names = {}, ["rao3", "lshade", "sepcmaes"]
+    for label, held in (("plain", False), ("held", True)):
+        problem = jaxopf.load("ieee30-day", hold_q_limits=held)
+        table = jaxopf.compare(problem, names, evaluations=50_000, runs=5).statistics
+        found[label] = dict(zip(table.algorithm, table.median_gap.round(5), strict=True))
+    return found
+
+
 def placed_storage() -> dict[str, Any]:
     """The loss with one unit placed, and with the same unit as `[storage]` at each bus."""
     day, traits = {"load": [0.4, 0.35, 0.6, 0.9, 1, 0.7], "hours": 4}, {"charge_efficiency": 0.9}
@@ -119,4 +129,5 @@ def placed_storage() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run_jobs("periods", __doc__, [day_118, day_30, feeder_day, memory, algorithms, placed_storage])
+    jobs = [day_118, day_30, feeder_day, memory, algorithms, search_alone, placed_storage]
+    run_jobs("periods", __doc__, jobs)

@@ -16,6 +16,8 @@ from bench.common import run_jobs
 
 TERMS = ["cost", "emission"]
 _SEEDS = 11
+#: On the grid, runs differ by more than the two implementations do.
+_RUNS = 31
 
 
 def zdt() -> dict[str, Any]:
@@ -52,7 +54,7 @@ def speed(population: int | None = None) -> dict[str, Any]:
 
     entrants = {"nsga2": "nsga2", "pymoo": NSGA2}
     comparison = jaxopf.compare(
-        "ieee30", entrants, terms=TERMS, evaluations=30_000, runs=_SEEDS, population=population
+        "ieee30", entrants, terms=TERMS, evaluations=30_000, runs=_RUNS, population=population
     )
     ours, theirs = comparison.statistics[["median_hypervolume", "seconds"]].to_dict("records")
     ratio, p_value = theirs["seconds"] / ours["seconds"], comparison.tests.p_value[0]
