@@ -12,6 +12,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+# A parent would take three quarters of a GPU's memory before it starts its children.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
 RESULTS = Path(__file__).parents[1] / "out" / "bench"
 _PACKAGES = (
     "jaxopf",
@@ -82,8 +85,11 @@ def run(
 
 
 def seconds(work: Callable[[], Any]) -> float:
-    started = time.perf_counter()
-    work()
+    """Time a call, and wait for what it has left a GPU to do."""
+    jax, started = sys.modules.get("jax"), time.perf_counter()
+    answer = work()
+    if jax and isinstance(answer, jax.Array | tuple):
+        jax.block_until_ready(answer)
     return time.perf_counter() - started
 
 

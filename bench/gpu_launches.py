@@ -1,20 +1,21 @@
-"""Compile every program for a Tesla T4 with no GPU present, and count a job's kernel launches.
+"""Compile every program for a Tesla T4 with no GPU present, and count what it would do there.
 
-    python -m bench.gpu_launches [--only count,others,periods] [--runs 30] [--generations 150]
+    python -m bench.gpu_launches [--only job,calls,memory,others,periods] [--runs 30]
 
-The job runs on the CPU in the GPU's shapes, which tells how often each loop goes round. Each
-program is also compiled for the T4, which tells the launches in each loop. Nothing here is a time.
+A job runs on the CPU in the GPU's form, which tells how often each loop goes round. Each program is
+also compiled for the T4, which tells each loop's launches, waits for the host, bytes moved and
+float64 operations. Nothing here is a time.
 It needs JAX's CUDA plugin, and uses private names of the JAX that `make gpu-launches` installs.
 """
 
 import argparse
 import os
-import re
 import traceback
 import zlib
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cache, partial
 from typing import Any
 from unittest import mock
 
@@ -23,7 +24,9 @@ import numpy as np
 from jax import lax
 
 import jaxopf
-from bench.common import save
+from bench.common import case_path, save
+from bench.hlo_costs import COSTS, OUTSIDE, UNNAMED, costs
+from jaxopf.engine.problem import study_of
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware
 
@@ -38,8 +41,8 @@ gpu_device_info {{
   shared_memory_per_block: 49152 shared_memory_per_block_optin: 65536 shared_memory_per_core: 65536
   l2_cache_size: 4194304 memory_bandwidth: 320000000000 device_memory_size: {_T4_BYTES}
 }}"""
-_NO_LAUNCH = re.compile("parameter|get-tuple-element|tuple|bitcast|constant|opt-barrier|after-all")
-_OUTSIDE = "outside loops"
+_T4_OPTIONS = {"xla_gpu_autotune_level": 0}
+_BATCH = 4096
 
 
 def _t4() -> Any:
@@ -48,35 +51,6 @@ def _t4() -> Any:
     xla_bridge._discover_and_register_pjrt_plugins()
     topology = xla_bridge._topology_factories["cuda"]("t4", target_config=_T4, topology="1x1x1")
     return topology._make_compile_only_devices()[0]
-
-
-def launches(text: str) -> Counter[str]:
-    """Return the launches of one call outside its named loops, and of one trip of each of those.
-
-    A choice counts as its longest branch, and a loop's test as part of its trip.
-    """
-    parts = re.findall(r"^(ENTRY )?%?([\w.\-]+) \([^\n]*\{\n(.*?)^\}", text, re.S | re.M)
-    lines, found = {name: body.splitlines() for _, name, body in parts}, Counter[str]()
-
-    def called(line: str, key: str) -> list[int]:
-        names = re.search(rf"{key}=(\{{.*?\}}|[%\w.\-]+)", line)[1]
-        return [sum(map(of_line, lines[name])) for name in re.findall(r"[\w.\-]+", names)]
-
-    def of_line(line: str) -> int:
-        operation = re.search(r"[\])}] ([a-z][\w-]*)\(", line)[1]
-        if operation == "while":
-            if known := re.search(r'known_trip_count":\{"n":"(\d+)"', line):
-                return int(known[1]) * called(line, "body")[0]
-            name = re.findall(r"loop_[0-9a-f]{8}", line)[-1:] or ["a loop of XLA's own"]
-            test = called(line, "condition")[0]
-            found[name[0]] = max(found[name[0]], called(line, "body")[0] + test)
-            return test
-        if operation in ("conditional", "call"):
-            return max(called(line, "to_apply" if operation == "call" else "branch_computations"))
-        return not _NO_LAUNCH.fullmatch(operation)
-
-    found[_OUTSIDE] = sum(map(of_line, lines[next(name for entry, name, _ in parts if entry)]))
-    return found
 
 
 @contextmanager
@@ -111,20 +85,21 @@ class _Recorded:
 
     def __init__(self, program: Any, t4: Any, counts_trips: bool) -> None:
         self.name, self.trips = program.name.rpartition(".")[2], Counter[str]()
-        self.titles = {_OUTSIDE: _OUTSIDE}
+        self.titles = {OUTSIDE: OUTSIDE}
         with _named_loops(None):
             lowered = program.lower(t4)
-        self.launches = launches(lowered.compile({"xla_gpu_autotune_level": 0}).as_text())
+        self.compiled = lowered.compile(_T4_OPTIONS)
+        self.costs = costs(self.compiled.as_text())
         print(f"compiled {self.name} for a T4", flush=True)
         with _named_loops(self._count if counts_trips else None):
-            self._run = program.lower(jax.devices("cpu")[0]).compile()
+            self._run = program.lower(jax.devices("cpu")[0]).compile(compiler._CPU_OPTIONS)
 
     def _count(self, name: str, title: str) -> None:
         self.trips[name] += 1
         self.titles[name] = title
 
     def __call__(self, *arguments: Any) -> Any:
-        self.trips[_OUTSIDE] += 1
+        self.trips[OUTSIDE] += 1
         return jax.block_until_ready(self._run(*arguments))
 
 
@@ -140,6 +115,7 @@ def _recording(counts_trips: bool) -> Iterator[list[_Recorded]]:
         mock.patch.object(compiler._Program, "_compile", record),
         mock.patch.object(Hardware, "compile_ahead", lambda *_, **__: None),
     ):
+        compiler._program.cache_clear()
         yield programs
 
 
@@ -147,23 +123,128 @@ def _as_gpu() -> Hardware:
     return Hardware((jax.devices("cpu")[0],), memory_bytes=int(0.75 * _T4_BYTES))
 
 
-def count(runs: int, generations: int) -> None:
-    with _recording(counts_trips=True) as programs:
-        problem = jaxopf.load("paper-11", device=_as_gpu())
-        assert jaxopf.solve(problem, runs=runs, generations=generations).status == "optimal"
-    rows = []
+def _totals(title: str, programs: list[_Recorded], each: int = 1) -> dict[str, float]:
+    """Print the costs of every loop, and their sums. Bytes and operations are over `each`."""
+    total, scale = np.zeros(len(COSTS)), np.array([1, 1, each, each])
+    print(*(f"{name:>15}" for name in ("trips", *COSTS)))
     for program in programs:
-        assert "a loop of XLA's own" not in program.launches, "Its trips were not counted."
-        rows += [
-            (program.name, program.titles[name], program.trips[name], each)
-            for name, each in program.launches.items()
-            if program.trips[name]
-        ]
-    for name, title, trips, each in rows:
-        print(f"{trips * each:>7,} = {trips:>5,} x {each:<5,} {name}: {title}")
-    total, waits = sum(row[2] * row[3] for row in rows), sum(row[2] for row in rows)
-    print(f"solve paper-11 --runs {runs}: {total:,} launches, and {waits:,} waits for the host")
-    save("gpu-launches", {"launches": total, "waits": waits, "parts": rows})
+        assert UNNAMED not in program.costs, "Its trips were not counted."
+        for name, cost in program.costs.items():
+            if trips := program.trips[name]:
+                total += (row := trips * cost / scale)
+                print(*(f"{n:15,.0f}" for n in (trips, *row)), program.name, program.titles[name])
+    print(f"{'':15}", *(f"{n:15,.0f}" for n in total), title.upper(), flush=True)
+    return dict(zip(COSTS, total.tolist(), strict=True))
+
+
+def job(runs: int) -> None:
+    found = {}
+    for holds in (False, True):
+        with _recording(counts_trips=True) as programs:
+            problem = jaxopf.load("paper-11", device=_as_gpu(), hold_q_limits=holds)
+            assert jaxopf.solve(problem, runs=runs).status == "optimal"
+        title = f"solve paper-11 --runs {runs}" + (" --hold-q-limits" if holds else "")
+        found[title] = _totals(title, programs)
+    save("gpu-launches-job", found)
+
+
+def _near(name: str, count: int, **study: Any) -> Callable[[], object]:
+    """Within a tenth of each range from the optimum."""
+    problem, centre = jaxopf.load(name, device=_as_gpu(), **study), _optimum(name)
+    steps = np.random.default_rng(0).uniform(-0.1, 0.1, (count, len(centre)))
+    x = (centre + steps * (problem.upper - problem.lower)).clip(problem.lower, problem.upper)
+    return partial(problem.evaluate, x)
+
+
+@cache
+def _optimum(name: str) -> np.ndarray:
+    return jaxopf.solve(jaxopf.load(name, device="cpu"), generations=0).x
+
+
+def calls(only: list[str]) -> None:
+    """Direct calls, anchor included. Bytes and operations are for each power flow."""
+    grid, rows = jaxopf.load("paper-11", device=_as_gpu()), np.arange(_BATCH) % 187
+    work = {
+        "near": lambda: _near("paper-11", _BATCH),
+        "held": lambda: _near("paper-11", _BATCH, hold_q_limits=True),
+        "periods": lambda: _near("ieee30-day", _BATCH // 32),
+        "outages": lambda: partial(jaxopf.power_flows, grid, outage=rows),
+    }
+    found = {}
+    for name in only or work:
+        call = work[name]()
+        with _recording(counts_trips=True) as programs:
+            call()
+        found[name] = _totals(name, programs, _BATCH // 32 * 24 if name == "periods" else _BATCH)
+    save("gpu-launches-calls", found)
+
+
+class _Allocated(Exception):
+    """Ends a job once its largest program is compiled, with the bytes that XLA gives that."""
+
+
+def _allocated(work: Callable[[], object], names: tuple[str, ...]) -> tuple[int, int]:
+    """Return the last estimate that set a width, and what the first such program then takes."""
+    t4, width, compile_here, estimates = _t4(), Hardware.width, compiler._Program._compile, []
+
+    def estimating(hardware: Hardware, bytes_each: int, most: int) -> int:
+        estimates.append(bytes_each * (found := width(hardware, bytes_each, most)))
+        return found
+
+    def compiling(program: Any) -> Any:
+        if not program.name.endswith(names):
+            return compile_here(program)
+        used = program.lower(t4).compile(_T4_OPTIONS).memory_analysis()
+        kinds = "temp", "argument", "output"
+        raise _Allocated(sum(getattr(used, f"{kind}_size_in_bytes") for kind in kinds))
+
+    with (
+        mock.patch.object(compiler._Program, "_compile", compiling),
+        mock.patch.multiple(Hardware, width=estimating, compile_ahead=lambda *_, **__: None),
+    ):
+        try:
+            work()
+        except _Allocated as stop:
+            return estimates[-1], stop.args[0]
+    raise AssertionError(f"None of {names} was compiled.")
+
+
+def memory() -> None:
+    """The estimate that sizes a full tile or stack, against what XLA allocates for it."""
+
+    def load(name: str, **study: Any) -> Any:
+        return jaxopf.load(case_path(name), device=_as_gpu(), **study)
+
+    def evaluate(name: str, **study: Any) -> None:
+        problem = load(name, **study)
+        tile = study_of(problem).tiling(_as_gpu()).tile
+        problem.evaluate(np.broadcast_to(problem.upper, (tile, len(problem.upper))))
+
+    def outages(name: str, holds: bool) -> None:
+        jaxopf.power_flows(load(name), outage=np.zeros(_BATCH), hold_q_limits=holds)
+
+    def solve(name: str, **settings: Any) -> None:
+        jaxopf.solve(load(name), runs=32, **settings)
+
+    tiles, large = ("score_near", "solve_near"), "case9241pegase"
+    work = {
+        "118 buses": (partial(evaluate, "paper-11"), tiles),
+        "a feeder's switches": (partial(evaluate, "feeder33-switches"), tiles),
+        "a day of 30 buses": (partial(evaluate, "ieee30-day"), tiles),
+        "9,241 buses": (partial(evaluate, large), tiles),
+        "the same, Q held": (partial(evaluate, large, hold_q_limits=True), tiles),
+        "their outages": (partial(outages, large, False), tiles),
+        "their outages, Q held": (partial(outages, large, True), tiles),
+        "searches on 300 buses": (partial(solve, "case300", population=8), ("advance_search",)),
+        "searches on 9,241": (partial(solve, large, generations=1), ("advance_search",)),
+        "their verdicts": (partial(solve, large, generations=0), ("judge",)),
+    }
+    found = {}
+    for name, (job, programs) in work.items():
+        found[name] = estimate, used = _allocated(job, programs)
+        print(f"{name}: {estimate / 1e9:.3f} GB estimated, {used / 1e9:.3f} allocated", flush=True)
+    save("gpu-launches-memory", found)
+    assert all(estimate >= used for estimate, used in found.values()), "An estimate is too low."
 
 
 def others() -> None:
@@ -188,18 +269,15 @@ def periods() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", default="count,others,periods")
+    parser.add_argument("--only", default="job,calls,memory,others,periods")
+    parser.add_argument("--calls", nargs="*", default=[])
     parser.add_argument("--runs", type=int, default=30)
-    parser.add_argument("--generations", type=int, default=150)
     options = parser.parse_args()
     os.environ["JAXOPF_CACHE"] = "off"
     jax.config.update("jax_platforms", "cpu")
-    if "count" in options.only:
-        count(options.runs, options.generations)
-    if "others" in options.only:
-        others()
-    if "periods" in options.only:
-        periods()
+    parts = {"job": partial(job, options.runs), "calls": partial(calls, options.calls)}
+    for name in options.only.split(","):
+        (parts | {"memory": memory, "others": others, "periods": periods})[name]()
 
 
 if __name__ == "__main__":

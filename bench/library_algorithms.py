@@ -68,7 +68,7 @@ def outcome(problem: jaxopf.Problem, kind: Any, evaluations: int) -> tuple[str, 
     study = study_of(problem)
     settings = settle(study, kind, refine=False, evaluations=evaluations)
     try:
-        found = run(study, settings, 0, hardware_for(problem, 1), no_tick)
+        found = run(study, settings, 0, hardware_for(problem), no_tick)
     except jaxopf.InputError as error:
         return "refused", float("inf"), str(error)
     best = float(found.trace[:, 0].min(initial=float("inf")))

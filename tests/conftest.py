@@ -24,6 +24,7 @@ LONGEST = (
     "jobs/test_benchmarks.py",
     "jobs/test_paper.py",
     "jobs/test_combinations.py",
+    "gpu/test_on_gpu.py",
     "engine/test_sites.py",
     "flow/test_power_flow.py",
     "refine/test_refine.py",

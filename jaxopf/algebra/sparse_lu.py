@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.algebra.ordering import Schedule
+from jaxopf.algebra.ordering import Levels, Schedule
 from jaxopf.algebra.phasor import add_at, take
 from jaxopf.runtime.arrays import Tensor
 
@@ -35,7 +35,19 @@ def eliminate(plan: Schedule, matrix: Array) -> Array:
         multiplier = lax.optimization_barrier(product(left, inverse(pivot)))
         return add_at(matrix, step[0], -product(multiplier, right)), None
 
-    return lax.scan(update, matrix, plan.updates, unroll=plan.unroll)[0]
+    def update_level(matrix: Array, step: Tensor) -> tuple[Array, None]:
+        """The same in fewer launches, for which each entry has its own copy of the determinant."""
+        left, pivot, right = (take(matrix, step[k]) for k in (1, 2, 3))
+        diagonals = pivot * lax.rev(pivot, (1, 2))
+        determinant = (diagonals - lax.rev(diagonals, (2,))) * _signs(pivot)
+        multiplier = product(left, _adjugate(pivot)) / jnp.where(determinant == 0, 1, determinant)
+        multiplier, right = lax.optimization_barrier((multiplier, right))
+        return add_at(matrix, step[0], -product(multiplier, right)), None
+
+    body = update_level if isinstance(plan, Levels) else update
+    for run in plan.updates:
+        matrix = lax.scan(body, matrix, run, unroll=plan.unroll)[0]
+    return matrix
 
 
 def factors(plan: Schedule, eliminated: Array, size: int, transposed: bool = False) -> Factors:
@@ -51,8 +63,9 @@ def solve(plan: Schedule, lu: Factors, rhs: Array) -> Array:
         terms = _apply(take(lu.multipliers, step[1]), take(vector, step[2]))
         return add_at(vector, step[0], -terms), None
 
-    with_scratch = jnp.concatenate([rhs, jnp.zeros_like(rhs[:1])])
-    swept = lax.scan(sweep, with_scratch, plan.sweeps, unroll=plan.unroll)[0]
+    swept = jnp.concatenate([rhs, jnp.zeros_like(rhs[:1])])  # with a row of scratch
+    for run in plan.sweeps:
+        swept = lax.scan(sweep, swept, run, unroll=plan.unroll)[0]
     return _apply(lu.inverse_pivots, swept[:-1])
 
 
@@ -71,8 +84,15 @@ def inverse(block: Array) -> Array:
     determinant = block[:, 0, 0] * block[:, 1, 1] - block[:, 0, 1] * block[:, 1, 0]
     # The scratch block is zero. So is a bad pivot, whose step is then wrong but finite.
     scale = 1 / jnp.where(determinant == 0, 1, determinant)
-    signs = jnp.array([[1, -1], [-1, 1]], block.dtype).reshape(1, 2, 2, *[1] * (block.ndim - 3))
-    return lax.rev(block, (1, 2)).swapaxes(1, 2) * signs * scale[:, None, None]
+    return _adjugate(block) * scale[:, None, None]
+
+
+def _adjugate(block: Array) -> Array:
+    return lax.rev(block, (1, 2)).swapaxes(1, 2) * _signs(block)
+
+
+def _signs(block: Array) -> Array:
+    return jnp.array([[1, -1], [-1, 1]], block.dtype).reshape(1, 2, 2, *[1] * (block.ndim - 3))
 
 
 def product(a: Array, b: Array) -> Array:

@@ -15,7 +15,7 @@ from jaxopf.model import batch, controls
 from jaxopf.model.batch import Evaluation, Reached
 from jaxopf.model.model import Model
 from jaxopf.runtime.arrays import Tensor
-from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.runtime.hardware import Hardware, Workload, select
 from jaxopf.study.definition import Study
 
 _PROGRAMS = Programs(batch.anchors, batch.score_near, batch.score_traced, block=1024)
@@ -85,7 +85,7 @@ class Problem:
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
         try:
-            array = jnp.asarray(x, float) if is_traced(x) else np.asarray(x, float)
+            array = jnp.asarray(x, float) if self._solver.keeps_in_jax(x) else np.asarray(x, float)
         except (TypeError, ValueError):
             raise InputError("x must be an array of numbers, shaped [..., controls].") from None
         if array.shape[-1:] != (len(self.names),):
@@ -117,6 +117,6 @@ def device_of(problem: Problem) -> str | Hardware:
     return problem._device
 
 
-def hardware_for(problem: Problem, candidates: int) -> Hardware:
-    """Choose for a job that has so many candidates to solve side by side."""
-    return select(problem._device, candidates * problem._study.model.network.work)
+def hardware_for(problem: Problem, work: Workload | None = None) -> Hardware:
+    """Choose for a job. With no workload it is a brief one, which `auto` leaves on the CPU."""
+    return select(problem._device, work or Workload())

@@ -116,11 +116,6 @@ class Settings:
             return not is_a_librarys(self.algorithm.source)
         return isinstance(self.algorithm, Algorithm)
 
-    @property
-    def breadth(self) -> int:
-        """How many candidates a run gives a device at once. A refiner's step is as much as ten."""
-        return self.population if self.generations else 10 if self.refiner else 1
-
     def document(self) -> dict[str, object]:
         numbers = {key: getattr(self, key) for key in ("population", "generations", "runs", "seed")}
         return {

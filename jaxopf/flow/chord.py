@@ -1,35 +1,42 @@
 """The fast path: every candidate steps with one float32 Jacobian, taken at a point near them.
 
-The mismatch stays in float64 and alone decides convergence, so the answer is Newton's. Candidates
-that stall are left to Newton's method proper. This is a GPU's form; `serial/` has a CPU's.
+Steps come in passes. Each starts from a mismatch in float64, and follows it in float32: a change D
+of the voltage V, whose current is I, adds D conj(I) + (V + D) conj(Y D) to the power, so rounding
+errs by a share of D and not of V. Only float64 decides convergence, so the answer is Newton's.
+Candidates that stall are left to Newton's method proper. `serial/` has a CPU's form of all this.
 """
 
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
-from jaxopf.algebra import paired, sparse_lu
+from jaxopf.algebra import paired, row_groups, sparse_lu
 from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor, take
+from jaxopf.algebra.row_groups import Matrix
 from jaxopf.flow import equations
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.held.coupling import Coupling
 from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.mixing import Mixing
-from jaxopf.flow.network import Network
+from jaxopf.flow.network import MAX_DENSE_BUSES, Network
 from jaxopf.flow.newton import Flow, largest, newton
-from jaxopf.runtime.arrays import Tensor, dot
+from jaxopf.flow.outages import Lost
+from jaxopf.runtime.arrays import Tensor, dot, rough
 
-#: Up to this many rows, one dense product takes the place of the sweeps' many launches.
-_MAX_DENSE_ROWS = 1200
 #: The anchor only has to be near the candidates; it is never returned as a solution. A step
 #: towards it costs as many launches as thirty of theirs.
 _ANCHOR_TOLERANCE_PU = 0.3
 #: A candidate stalls once its mismatch exceeds HEAD_START * RATE^k of its first one.
 HEAD_START, RATE = 8.0, 0.55
+#: Those shares until they reach 0, as a table, since XLA would launch a power apart.
+_CEILINGS = (HEAD_START * RATE ** np.arange(256)).astype(np.float32)
 #: Where Q limits are held, earlier steps are too far from linear.
 FIRST_MIXED_STEP = 3
 #: Each test of convergence waits for the host, which costs more than a step too many.
@@ -40,15 +47,33 @@ class Anchor(NamedTuple):
     voltage: Phasor
     #: The Jacobian's dense inverse, or its sparse factors.
     inverse: Array | sparse_lu.Factors
+    #: The part of Y that all candidates share, laid out by rows: in float64, and in float32.
+    admittances: tuple[Array, Array]
+
+
+class _Measured(NamedTuple):
+    """The mismatch at a voltage. It is [buses, 2, batch] in float32."""
+
+    residual: Array
+    #: Where Q limits are held.
+    gaps: Gaps | None
+
+
+class _Exact(NamedTuple):
+    """[buses, 2, batch]. The voltage and the power are float64, and the rest is then rounded."""
+
+    voltage: Array
+    power: Array
+    rough_voltage: Array
+    current: Array
+    measured: _Measured
+    #: [batch]
+    error: Array
 
 
 class _Iterate(NamedTuple):
-    voltage: Array
-    residual: Array
-    gaps: Gaps | None
+    at: _Exact
     mixing: Mixing | None
-    error: Array
-    ceiling: Array
     steps: Array
 
 
@@ -58,11 +83,14 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
     lu = jax.tree.map(lambda part: part.astype(jnp.float32), lu)
     # If the centre has no solution the candidates stall at once, and Newton starts them cold.
     voltage = flow.voltage.where(flow.error[0] < _ANCHOR_TOLERANCE_PU, network.start)
-    size = 2 * network.n_buses
-    if size > _MAX_DENSE_ROWS:
-        return Anchor(voltage, lu)
+    assert network.by_row is not None
+    y = jnp.concatenate([packed(network.y.diagonal), packed(network.y.off_diagonal)])
+    size, y = 2 * network.n_buses, network.by_row[0].laid_out(y)
+    if network.n_buses > MAX_DENSE_BUSES:
+        return Anchor(voltage, lu, (y, rough(y)))
     identity = jnp.eye(size, dtype=jnp.float32).reshape(-1, 2, size)
-    return Anchor(voltage, sparse_lu.solve(network.plan, lu, identity).reshape(size, size))
+    inverse = sparse_lu.solve(network.plan, lu, identity).reshape(size, size)
+    return Anchor(voltage, inverse, (y, rough(y)))
 
 
 def first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
@@ -77,53 +105,137 @@ def iterate(
     network: Network, setpoints: Setpoints, near: Anchor, coupling: Coupling | None
 ) -> tuple[Flow, Array]:
     """Step until every candidate has converged or stalled. Also return the count of steps."""
-    assert network.by_row is not None
-    (entry, column), scheduled = network.by_row, packed(setpoints.power)
-    parts = map(packed, (network.y.diagonal, network.y.off_diagonal, setpoints.controlled))
-    spread = [jnp.broadcast_to(part, (len(part), *scheduled.shape[1:])) for part in parts]
-    y = take(jnp.concatenate([*spread, jnp.zeros_like(scheduled[:1])]), entry)
-    loads = Loads.of(network, setpoints.load)
-
-    def injection(voltage: Array) -> Array:
-        """One sum over padded rows is one launch, and adds in a fixed order as no scatter does."""
-        currents = paired.times(take(voltage, column), y)
-        power = paired.times_conjugate(voltage[:, None], currents).sum(1)
-        return power + loads.excess(voltage) if loads else power
-
-    def measure(voltage: Array) -> tuple[Array, Gaps | None]:
-        power = injection(voltage)
-        residual = jnp.where(network.unknown, power - scheduled, 0.0).astype(jnp.float32)
-        return residual, coupling and Gaps.at(
-            network, setpoints, unpacked(voltage), unpacked(power)
-        )
+    lost = None
+    if setpoints.outage is not None:
+        lost = Lost.of(network, setpoints.outage[0], near.voltage, partial(solve, network, near))
+    voltage, _ = first_voltage(network, setpoints, near.voltage)
+    tile = _Tile(network, setpoints, near, coupling, lost, *_admittances(network, setpoints, near))
 
     def improving(now: _Iterate) -> Array:
-        return ((now.error >= TOLERANCE_PU) & (now.error < now.ceiling)).any()
+        return _any_improving(now.at.error, first.error, now.steps)
 
     def advance(now: _Iterate) -> _Iterate:
-        voltage, residual, gaps, mixing = now[:4]
-        for k in range(_STEPS_PER_TEST):
-            if coupling and gaps and mixing:
-                step = solve(network, near, coupling.with_moves(network, residual, gaps))
-                mixing = mixing.then(step, step, now.steps + k >= FIRST_MIXED_STEP, _dots)
-                step += mixing.added
-            else:
-                step = solve(network, near, residual)
-            # Each part gets its own copy of both, or XLA would launch the division apart.
-            other, is_second = jnp.flip(step, 1), paired.is_second(step)
-            both = jnp.where(is_second, other, step), jnp.where(is_second, step, other)
-            voltage += paired.change(voltage, free, *both)
-            residual, gaps = measure(voltage)
-        ceiling, steps = now.ceiling * RATE**_STEPS_PER_TEST, now.steps + _STEPS_PER_TEST
-        return _Iterate(voltage, residual, gaps, mixing, _error(residual, gaps), ceiling, steps)
+        voltage, mixing = tile.after_pass(*now)
+        return _Iterate(tile.exactly(voltage), mixing, now.steps + _STEPS_PER_TEST)
 
-    voltage, free = first_voltage(network, setpoints, near.voltage)
-    residual, gaps = measure(voltage)
-    error, mixing = _error(residual, gaps), coupling and Mixing.none(residual, residual)
-    first = _Iterate(voltage, residual, gaps, mixing, error, error * HEAD_START, jnp.int32(0))
-    last = lax.while_loop(improving, advance, first)
-    power = unpacked(injection(last.voltage))
-    return Flow(unpacked(last.voltage), power, last.error.astype(jnp.float64)), last.steps
+    first = tile.exactly(voltage)
+    like = first.measured.residual
+    mixing = Mixing.none(like[:1] if lost else like, like) if coupling or lost else None
+    at, _, steps = lax.while_loop(improving, advance, _Iterate(first, mixing, jnp.int32(0)))
+    return Flow(unpacked(at.voltage), unpacked(at.power), at.error.astype(jnp.float64)), steps
+
+
+@custom_vmap
+def _any_improving(error: Array, first_error: Array, steps: Array) -> Array:
+    """Tell whether a candidate of any task or period of a `vmap` is still converging.
+
+    They then all take the same steps, and the loop need not copy the state of those that are done.
+    """
+    ceiling = first_error * take(_CEILINGS, steps)
+    return ((error >= TOLERANCE_PU) & (error < ceiling)).any()
+
+
+@_any_improving.def_vmap
+def _in_every_task(size: int, mapped: list[bool], *given: Array) -> tuple[Array, bool]:
+    now, first = (given[k] if mapped[k] else lax.broadcast(given[k], (size,)) for k in (0, 1))
+    return _any_improving(now, first, given[2].ravel()[0]), False
+
+
+def _admittances(network: Network, setpoints: Setpoints, near: Anchor) -> list[list[Matrix]]:
+    """Return Y in each precision, as what all candidates share and what their controls set."""
+    assert network.by_row is not None
+    shared, controlled = network.by_row
+    found = [[Matrix(shared, values)] for values in near.admittances]
+    if controlled.entries:
+        values = controlled.laid_out(packed(setpoints.controlled))
+        found[0].append(Matrix(controlled, values))
+        found[1].append(Matrix(controlled, rough(values)))
+    return found
+
+
+@dataclass(frozen=True)
+class _Tile:
+    network: Network
+    setpoints: Setpoints
+    near: Anchor
+    coupling: Coupling | None
+    lost: Lost | None
+    y: list[Matrix]
+    rough_y: list[Matrix]
+
+    def exactly(self, voltage: Array) -> _Exact:
+        """Measure the mismatch in float64."""
+        network, setpoints, current = self.network, self.setpoints, self._current(voltage)
+        power = paired.times_conjugate(voltage, current)
+        if loads := Loads.of(network, setpoints.load):
+            power += loads.excess(voltage)
+        # XLA would launch a stack apart, and without the barrier the residual too.
+        scheduled = _by_part(setpoints.power.re[:, None], setpoints.power.im[:, None])
+        held = 0 if self.coupling else self._drift(voltage)  # its moves take drift out
+        residual = jnp.where(network.unknown, rough(power - scheduled), held)
+        residual = lax.optimization_barrier(residual)
+        gaps = self.coupling and Gaps.at(network, setpoints, unpacked(voltage), unpacked(power))
+        measured, error = _Measured(residual, gaps), _error(residual, gaps)
+        return _Exact(voltage, power, rough(voltage), rough(current), measured, error)
+
+    def _drift(self, voltage: Array) -> Array:
+        """Return how far float32 has taken each held magnitude past its setpoint.
+
+        Its row of the Jacobian is the identity, so as a residual the next step takes it back.
+        """
+        wanted = self.setpoints.magnitude[:, None] ** 2
+        excess = rough(voltage**2 + jnp.flip(voltage, 1) ** 2 - wanted)
+        return _by_part(jnp.zeros_like(excess), excess / rough(2 * wanted))
+
+    def after_pass(
+        self, at: _Exact, mixing: Mixing | None, steps: Array
+    ) -> tuple[Array, Mixing | None]:
+        """Take a pass of steps in float32, and return the voltage that they reach."""
+        moved = jnp.zeros_like(at.rough_voltage)
+        for k in range(_STEPS_PER_TEST):
+            measured = self._nearby(at, moved) if k else at.measured
+            step, mixing = self._step(measured, mixing, steps + k)
+            # Each part gets its own copy of both, or XLA would launch the division apart.
+            other = jnp.flip(step, 1)
+            both = _by_part(step, other), _by_part(other, step)
+            moved += paired.change(at.rough_voltage + moved, np.ones((1, 2, 1), bool), *both)
+        return at.voltage + moved, mixing
+
+    def _nearby(self, at: _Exact, moved: Array) -> _Measured:
+        """Measure the mismatch in float32, after a move from where it is known exactly."""
+        network, origin, (residual, gaps) = self.network, at.rough_voltage, at.measured
+        more = paired.times_conjugate(origin + moved, self._current(moved))
+        more += paired.times_conjugate(moved, at.current)
+        if loads := Loads.of(network, self.setpoints.load):
+            more += rough(loads.excess(at.voltage + moved) - loads.excess(at.voltage))
+        gaps = gaps and gaps.after(network, unpacked(origin), unpacked(moved), more[:, 1])
+        return _Measured(jnp.where(network.unknown, residual + more, 0), gaps)
+
+    def _step(
+        self, measured: _Measured, mixing: Mixing | None, number: Array
+    ) -> tuple[Array, Mixing | None]:
+        residual, gaps = measured
+        if self.coupling and gaps:
+            residual = self.coupling.with_moves(self.network, residual, gaps)
+        step = solve(self.network, self.near, residual)
+        if mixing is None:
+            return step, None
+        if self.lost:
+            across, step = self.lost.corrected(step)
+            mixing = mixing.then(across[None], step, number > 0, _dots)
+        else:
+            mixing = mixing.then(step, step, number >= FIRST_MIXED_STEP, _dots)
+        return step + mixing.added, mixing
+
+    def _current(self, voltage: Array) -> Array:
+        """Return Y V, in the voltage's precision."""
+        current = row_groups.product(self.y if voltage.dtype == float else self.rough_y, voltage)
+        return current - self.lost.spread(self.lost.currents(voltage)) if self.lost else current
+
+
+def _by_part(first: Array, second: Array) -> Array:
+    """Take the real part of [buses, 2, batch] from one array, and the imaginary from another."""
+    return jnp.where(np.array([[[True], [False]]]), first, second)
 
 
 def _error(residual: Array, gaps: Gaps | None) -> Array:

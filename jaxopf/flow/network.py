@@ -14,13 +14,22 @@ import numpy as np
 
 from jaxopf.algebra.ordering import Schedule, schedule
 from jaxopf.algebra.phasor import Phasor
+from jaxopf.algebra.row_groups import RowGroups, row_groups
 from jaxopf.algebra.serial_plan import SerialPlan, serial_plan
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.runtime.arrays import Tensor
+from jaxopf.runtime.hardware import Workload
 
 #: For each block of the LU, measured on a CPU and doubled.
 _BYTES_PER_BLOCK = 250
+#: Up to this many buses, a GPU takes one dense product in place of the sweeps' many launches.
+MAX_DENSE_BUSES = 600
+#: Past that, or with Newton's method for all, a GPU has so many times the launches, and this share
+#: of its speed.
+_SWEPT_ROUNDS, _SWEPT_EFFICIENCY = 8, 0.5
+#: A fast core's time for each bus of a near candidate.
+_BUS_SECONDS = 3e-8
 
 
 class Entries(NamedTuple):
@@ -93,9 +102,8 @@ class Network:
     varied: Varied | None = None
     #: Set where a CPU core is to solve batches.
     serial: SerialPlan | None = None
-    #: Set where a GPU is: [buses, most entries] of Y's entries, the diagonal first, and of their
-    #: columns. Padding is one entry past the last.
-    by_row: tuple[Tensor, Tensor] | None = None
+    #: Set where a GPU is: Y's fixed entries, the diagonal first, and its controlled ones.
+    by_row: tuple[RowGroups, RowGroups] | None = None
     #: Set where the flow is to hold them.
     q_limits: QLimits | None = None
     #: Set where loads depend on voltage.
@@ -126,6 +134,13 @@ class Network:
         """Working memory for the power flows of one candidate."""
         return _BYTES_PER_BLOCK * len(self.plan.block_column) * self.n_flows
 
+    def workload(self, candidates: float, batches: float) -> Workload:
+        """Size up the power flows of so many near candidates in all, as one program."""
+        seconds = _BUS_SECONDS * self.work * candidates
+        if self.n_buses <= MAX_DENSE_BUSES and self.varied is None:
+            return Workload(seconds, int(candidates), batches, 1)
+        return Workload(seconds, int(candidates), batches * _SWEPT_ROUNDS, 1, _SWEPT_EFFICIENCY)
+
     def in_levels(self) -> "Network":
         """Plan the LU for a GPU, on the host."""
         rows, columns = self._pattern
@@ -133,8 +148,9 @@ class Network:
 
     def for_batches(self, wide: bool) -> "Network":
         (rows, columns), n_fixed = self._pattern, len(self.off_diagonal.row)
-        if wide or not (self.plan.sweeps < self.n_buses).any():  # or no branch joins two buses
-            return replace(self.in_levels(), by_row=_cached_rows(self.n_buses, rows, columns))
+        if wide or not (self.plan.sweeps[0] < self.n_buses).any():  # or no branch joins two buses
+            by_row = _cached_rows(self.n_buses, rows, columns, n_fixed)
+            return replace(self.in_levels(), by_row=by_row)
         return replace(self, serial=_cached_serial_plan(self.n_buses, rows, columns, n_fixed))
 
     @property
@@ -253,13 +269,12 @@ def _cached_serial_plan(size: int, rows: bytes, columns: bytes, n_fixed: int) ->
 
 
 @lru_cache(maxsize=8)
-def _cached_rows(size: int, rows: bytes, columns: bytes) -> tuple[Tensor, Tensor]:
-    row, column = (np.r_[:size, np.frombuffer(part, np.int32)] for part in (rows, columns))
-    order = np.argsort(row, kind="stable")
-    place = np.arange(len(row)) - np.searchsorted(row[order], row[order])
-    entry = np.full((size, place.max() + 1), len(row), np.int32)
-    entry[row[order], place] = order
-    return entry, np.append(column, 0).astype(np.int32)[entry]
+def _cached_rows(
+    size: int, rows: bytes, columns: bytes, n_fixed: int
+) -> tuple[RowGroups, RowGroups]:
+    ends = np.array([np.r_[:size, np.frombuffer(part, np.int32)] for part in (rows, columns)])
+    fixed, controlled = np.split(ends, [size + n_fixed], axis=1)
+    return row_groups(size, *fixed), row_groups(size, *controlled)
 
 
 def _starting_voltage(grid: Grid, layout: Layout) -> np.ndarray:

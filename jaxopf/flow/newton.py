@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopf.algebra import sparse_lu
+from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.flow import equations
+from jaxopf.flow import equations, varied
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints
 from jaxopf.flow.network import Network
 
@@ -35,6 +36,7 @@ class Flow(NamedTuple):
 
 #: From a network, its setpoints and a start.
 Solver = Callable[[Network, Setpoints, Phasor], Flow]
+_Packed = tuple[Array, Array, Array]
 
 
 class _Iterate(NamedTuple):
@@ -85,7 +87,8 @@ def newton(
 
 def largest(residual: Array) -> Array:
     """Return each column's largest magnitude, or NaN. XLA's vectorised max may drop a NaN."""
-    return jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual)).max(0, initial=0.0)
+    magnitudes = jnp.where(jnp.isnan(residual), jnp.inf, jnp.abs(residual))
+    return magnitudes.max(0, initial=None if len(residual) else 0.0)  # a GPU launches that apart
 
 
 def rescue(
@@ -94,13 +97,21 @@ def rescue(
     """Solve the unconverged candidates again, regrouped."""
     batch = len(flow.error)
 
-    def solve_group(state: tuple[Flow, Array]) -> tuple[Flow, Array]:
-        flow, pending = state
+    def solve_group(state: tuple[_Packed, Array]) -> tuple[_Packed, Array]:
+        found, pending = state
         group = lax.top_k(pending.astype(jnp.float32), min(_RESCUE_WIDTH, batch))[1]
         # Spare lanes repeat the first, so that converged candidates stay exactly as they are.
         group = jnp.where(pending[group], group, group[0])
-        solved = solve(network, jax.tree.map(lambda a: a[:, group], setpoints), start)
-        flow = jax.tree.map(lambda old, new: old.at[..., group].set(new), flow, solved)
-        return flow, pending.at[group].set(False)
+        scheduled = jax.tree.map(lambda a: a[:, group], setpoints)
+        solved = _packed(solve(varied.after_outages(network, scheduled), scheduled, start))
+        found = jax.tree.map(lambda old, new: old.at[..., group].set(new), found, solved)
+        return found, pending.at[group].set(False)
 
-    return lax.while_loop(lambda state: state[1].any(), solve_group, (flow, ~flow.converged))[0]
+    first = _packed(flow), ~flow.converged
+    voltage, power, error = lax.while_loop(lambda state: state[1].any(), solve_group, first)[0]
+    return Flow(unpacked(voltage), unpacked(power), error)
+
+
+def _packed(flow: Flow) -> _Packed:
+    """Lay a flow out as the chord method holds it, so that a loop with no trip copies nothing."""
+    return packed(flow.voltage), packed(flow.power), flow.error

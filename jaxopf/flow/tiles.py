@@ -56,7 +56,7 @@ def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Fl
         # No anchor serves switches. Series devices take 20 mixed steps, which gains nothing.
         return solve_apart(network, setpoints, network.start)[0], jnp.zeros(2, jnp.int32)
     is_held, has_outages = network.q_limits is not None, setpoints.outage is not None
-    if (is_held and near.coupling is None) or (has_outages and (is_held or not network.serial)):
+    if is_held and (near.coupling is None or has_outages):
         return solve_apart(network, setpoints, near.voltage)
     if isinstance(near.jacobian, chord.Anchor):
         flow, steps = chord.iterate(network, setpoints, near.jacobian, near.coupling)

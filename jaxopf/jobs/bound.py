@@ -21,7 +21,7 @@ def bound(problem: Problem | Case, *, relaxation: str | None = None) -> Bound:
     129313
     """
     problem = as_problem(problem)
-    return Bound(bound_of(study_of(problem), relaxation, hardware=hardware_for(problem, 1)))
+    return Bound(bound_of(study_of(problem), relaxation, hardware=hardware_for(problem)))
 
 
 def bound_of(study: Study, relaxation: str | None = None, *, hardware: Hardware) -> BoundContent:

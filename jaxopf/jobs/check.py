@@ -70,7 +70,7 @@ def check(
     study = with_current_code(study_of(problem))
     reading = _reading_of(controls, study)
     x = reading.x
-    hardware, held, notes = sized_for(hardware_for(problem, 1), study, 1), None, []
+    hardware, held, notes = sized_for(hardware_for(problem), study, 1), None, []
     if claimed is not None or enforce_q_limits:
         from jaxopf.jobs.audits import claim, q_limits  # slow to import
     minimised, units = str(study.spec.objective), Units.of_study(study)

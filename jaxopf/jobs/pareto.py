@@ -20,6 +20,7 @@ from jaxopf.engine.refinement import refining
 from jaxopf.engine.searching import start_of
 from jaxopf.engine.settings import Refine, Settings, settle
 from jaxopf.engine.user_code.current import both_with_current_code
+from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
@@ -90,7 +91,7 @@ def pareto(
         seed=seed,
     )
     study, settings = both_with_current_code(study, settings)
-    hardware = hardware_for(problem, settings.runs * settings.breadth)
+    hardware = hardware_for(problem, workload([(study, settings)], settings.runs))
     return Front(find_front(study, names, settings, wanted.points, hardware, progress))
 
 

@@ -13,6 +13,7 @@ from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
 from jaxopf.engine.user_code.current import both_with_current_code
+from jaxopf.engine.workload import workload
 from jaxopf.errors import listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
@@ -61,7 +62,7 @@ def solve(
         refine_steps=refine_steps,
     )
     study, settings = both_with_current_code(study, settings)
-    hardware, proven = hardware_for(problem, settings.runs * settings.breadth), None
+    hardware, proven = hardware_for(problem, workload([(study, settings)], settings.runs)), None
     hardware = sized_for(hardware, study, settings.runs)
     if bound:  # first, as it may refuse
         from jaxopf.jobs.bound import bound_of  # slow to import

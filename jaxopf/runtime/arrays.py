@@ -15,6 +15,11 @@ def dot(a: Tensor, b: Tensor) -> jax.Array:
     return jax.numpy.matmul(a, b, precision="highest")
 
 
+def rough(values: jax.Array) -> jax.Array:
+    """Round to float32."""
+    return values.astype(np.float32)
+
+
 def joined(parts: list[jax.Array]) -> jax.Array:
     """Concatenate vectors that take work. XLA would do that work in one loop, unvectorised."""
     whole, start = jax.numpy.zeros(sum(map(len, parts))), 0

@@ -1,15 +1,15 @@
 """Spread work over every core or every GPU, one thread each. XLA runs outside the GIL."""
 
-import math
 import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -23,13 +23,36 @@ Item = TypeVar("Item")
 Answer = TypeVar("Answer")
 
 _ASSUMED_GPU_BYTES = 4 * 2**30
-#: A GPU's hundred launches for a generation take about a millisecond, however little they hold.
-#: In that time each core solves so many buses. An estimate: no GPU has been timed.
-_LEAST_GPU_WORK = 10_000
+#: What `auto` expects of a GPU. No GPU has been timed: these are modelled on the programs that XLA
+#: compiles for a T4. Bandwidth bounds those, and grows about as a card's memory does, so a GPU does
+#: the work of one core for each so many bytes that it offers.
+_GPU_BYTES_PER_CORE = 3e9
+#: The launches and waits of one batch, however little it holds; and what compiling one program
+#: takes beyond a CPU's.
+_GPU_ROUND_SECONDS, _GPU_COMPILE_SECONDS = 1e-3, 8.0
 #: A CPU takes brief tasks so many to a call, if each has no more than so many bytes of input.
 _BRIEF_TASKS, _BRIEF_TASK_BYTES = 16, 200_000
 
 _rehearsed: set[int] = set()
+
+
+class Workload(NamedTuple):
+    """The size of a job, by which `auto` chooses. The cache has no say, so that a seed repeats."""
+
+    #: Its time on one core, once compiled, and how many cores could share that.
+    seconds: float = 0.0
+    tasks: int = 1
+    #: Batches that a GPU would take one after another, and programs that it would compile.
+    rounds: float = 0.0
+    programs: int = 0
+    #: Its speed on a GPU, as a share of that on a small grid.
+    efficiency: float = 1.0
+
+    def gains_from(self, gpus: int, memory_bytes: int, cores: int) -> bool:
+        """Tell whether the job should end sooner on the GPUs, compiling included."""
+        speed = self.efficiency * min(gpus, self.tasks) * memory_bytes / _GPU_BYTES_PER_CORE
+        fixed = self.rounds * _GPU_ROUND_SECONDS + self.programs * _GPU_COMPILE_SECONDS
+        return self.seconds / speed + fixed < self.seconds / min(cores, self.tasks)
 
 
 @dataclass(frozen=True)
@@ -211,15 +234,16 @@ def local_gpus() -> list[jax.Device]:
         raise InputError(f"JAX cannot start any device. {cause}") from None
 
 
-def select(device: "str | Hardware", work: float = math.inf) -> Hardware:
-    """Resolve "auto", "cpu", "gpu" or "gpu:N", for a job with so many buses to solve at once."""
+def select(device: "str | Hardware", work: Workload | None = None) -> Hardware:
+    """Resolve "auto", "cpu", "gpu" or "gpu:N". With no workload, "auto" takes any GPU."""
     if isinstance(device, Hardware):
         return device
     kind, _, index = str(device).lower().partition(":")
     if kind not in ("auto", "cpu", "gpu") or (index and (kind != "gpu" or not index.isdecimal())):
         raise InputError(f"Unknown device '{device}'. Choose from: auto, cpu, gpu, gpu:N.")
     gpus, cores = [] if kind == "cpu" else local_gpus(), core_count()
-    if kind == "cpu" or (kind == "auto" and (not gpus or work < _LEAST_GPU_WORK * cores)):
+    gains = gpus and (work is None or work.gains_from(len(gpus), _memory_bytes(gpus), cores))
+    if kind != "gpu" and not gains:
         if cpu := _cpu():
             versions.warn_if_slow()
             return Hardware((cpu,) * cores)
@@ -228,10 +252,26 @@ def select(device: "str | Hardware", work: float = math.inf) -> Hardware:
     gpus = gpus[int(index) : int(index) + 1] if index else gpus
     if not gpus:
         raise InputError(
-            f"JAX sees no device '{device}'. Install jaxopf's 'cuda' extra, or use --device cpu."
+            f"JAX sees no device '{device}'. {how_to_get_a_gpu()}, or use --device cpu."
         )
-    memory = min((gpu.memory_stats() or {}).get("bytes_limit", _ASSUMED_GPU_BYTES) for gpu in gpus)
-    return Hardware(tuple(gpus), memory)
+    return Hardware(tuple(gpus), _memory_bytes(gpus))
+
+
+def host() -> Hardware:
+    """Return the CPU, or the GPUs if JAX has been told to show nothing else."""
+    return select("auto", Workload())
+
+
+def how_to_get_a_gpu() -> str:
+    if sys.platform == "linux":
+        return "Install jaxopf's 'cuda13' extra ('cuda' for a driver older than 580)"
+    if sys.platform == "win32":
+        return "JAX has no GPU build for Windows itself: run jaxopf under WSL2"
+    return "JAX has a GPU build only for Linux: run jaxopf there"
+
+
+def _memory_bytes(gpus: list[jax.Device]) -> int:
+    return min((gpu.memory_stats() or {}).get("bytes_limit", _ASSUMED_GPU_BYTES) for gpu in gpus)
 
 
 @cache

@@ -142,7 +142,8 @@ def advance(
         )
         record = jnp.stack([run.best.rank, run.best.objective, run.best_feasible.rank, run.used])
         run = _stepped(method, run, scores, bounds, None if reached is None else scored)
-        return index + 1, run._replace(x=repair(run.x)), trace.at[index].set(record)
+        is_due = jnp.arange(MAX_STRETCH)[:, None] == index  # a scatter would be three launches
+        return index + 1, run._replace(x=repair(run.x)), jnp.where(is_due, record[None], trace)
 
     first = jnp.int32(0), run, jnp.zeros((MAX_STRETCH, 4))
     return lax.while_loop(unfinished, generation, first)[1:]

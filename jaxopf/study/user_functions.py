@@ -13,7 +13,7 @@ from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
 from jaxopf.model.point import State, state_shapes
 from jaxopf.runtime.compiler import import_lapack
-from jaxopf.runtime.hardware import select
+from jaxopf.runtime.hardware import host
 
 #: Operations that carry a comparison's 0 and 1 to the result as they are.
 _REARRANGING = {"convert_element_type", "concatenate", "stack", "broadcast_in_dim", "reshape"}
@@ -64,7 +64,7 @@ def _is_comparison(jaxpr: Jaxpr) -> bool:
 def _bad_index(user: UserFunction, rows: tuple[int, ...]) -> str:
     """JAX clamps an index that is out of range. One that depends on the state may mean to be."""
     checked = jax.jit(checkify.checkify(user.function, errors=checkify.index_checks))
-    host = select("auto", work=0).devices[0]  # JAX's default may be a GPU that is not ours to fill
+    cpu = host().devices[0]  # JAX's default may be a GPU that is not ours to fill
     rng, faults = np.random.default_rng(0), set()
     for scale in (0.0, 1.0, 100.0):
         state = State._make(
@@ -72,7 +72,7 @@ def _bad_index(user: UserFunction, rows: tuple[int, ...]) -> str:
         )
         fault = ""
         # A function that cannot be instrumented is not at fault.
-        with suppress(Exception), jax.default_device(host):
+        with suppress(Exception), jax.default_device(cpu):
             fault = (checked(state)[0].get() or "").strip(" .\n")
         faults.add(fault.rpartition(": ")[2])
     return faults.pop() if len(faults) == 1 else ""

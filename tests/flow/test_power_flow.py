@@ -69,7 +69,7 @@ def test_voltages_match_pypower(name):
     ids=["awkward", "300", "wide-sparse-path"],
 )
 def test_the_whole_network_model_matches_pypower(path, wide, write, monkeypatch):
-    monkeypatch.setattr(chord, "_MAX_DENSE_ROWS", 400)
+    monkeypatch.setattr(chord, "MAX_DENSE_BUSES", 200)
     problem = jaxopf.load(path, taps={"branches": [3, 7]}, objective="loss")
     study = problem._study
     gen = study.grid.gen

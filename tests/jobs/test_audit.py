@@ -178,7 +178,7 @@ def test_a_placed_compensator_on_a_fixed_shunt_gets_a_note():
 
 def test_a_step_that_was_printed_rounded_explains_the_value():
     problem = with_bank(replace=True, step_mvar=0.625)
-    study, hardware = problem._study, hardware_for(problem, 1)
+    study, hardware = problem._study, hardware_for(problem)
     reading = read_printed({"V1": "1.0500000000", "Qc3": "3.13"}, study)
     (verdict,) = verdicts([study.model], [reading.x], hardware)
     claim = Claim(loss_by_pypower(3.125), 0)

@@ -39,7 +39,7 @@ def test_one_warning_says_what_to_install(own, plugins, expected, afresh, monkey
     monkeypatch.setattr(versions, "_plugins", lambda: plugins)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for _ in range(2):
-            hardware.select("auto", work=1)
+            hardware.host()
     assert len(caught) == len(expected)
     assert all(words in str(each.message) for words, each in zip(expected, caught, strict=True))
 
@@ -59,7 +59,7 @@ def test_with_no_cpu_backend_a_small_job_takes_the_gpu(afresh, monkeypatch):
 
     monkeypatch.setattr(jax, "local_devices", local_devices)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert hardware.select("auto", work=1).devices == (gpu,)
+    assert hardware.host().devices == (gpu,)
     with pytest.raises(InputError, match="Add 'cpu' to JAX_PLATFORMS"):
         hardware.select("cpu")
 

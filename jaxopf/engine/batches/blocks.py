@@ -1,6 +1,7 @@
 """Share a batch out in blocks of few shapes, so that a new size seldom compiles."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol, TypeVar
 
 import jax
@@ -9,10 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxopf.model.tiling import FEW_CANDIDATES, LEAST_TILE, batch_size
-from jaxopf.runtime.arrays import aligned
+from jaxopf.runtime.arrays import Tensor, aligned
 from jaxopf.runtime.hardware import Hardware, Lane
 
 _LEAST_GPU_BLOCK = 64
+#: Up to this size a GPU's launches cost more than its padding, so a block is a power of two. Past
+#: it, each doubling has so many sizes.
+_SMALL_GPU_BLOCK, _SIZES_PER_DOUBLING = 4096, 8
 
 
 class Solved(Protocol):
@@ -34,26 +38,27 @@ def in_blocks(
     count = batch_size(batch)
     share = -(-count // len(hardware.devices))
     if hardware.wide:
-        capacity = size = min(tile, 1 << (max(share, _LEAST_GPU_BLOCK) - 1).bit_length())
+        capacity = size = gpu_block(share, tile)
     else:
         capacity = next((n for n in (FEW_CANDIDATES, LEAST_TILE) if count <= n), core_block)
         size = min(capacity, share + -share % tile)
 
     def solve_block(device: jax.Device, start: int) -> tuple[Rows, int, int]:
         real = min(size, count - start)
-        block = jax.tree.map(lambda part: _padded(part[start : start + real], capacity), batch)
+        block = jax.tree.map(lambda part: _block(part, start, real, capacity, device), batch)
         rows, steps, rescues = solve(device, block, real)
-        rows = jax.tree.map(lambda part: (part if hardware.wide else np.asarray(part))[:real], rows)
+        if not hardware.wide:
+            rows = jax.tree.map(lambda part: np.asarray(part)[:real], rows)
         return rows, steps, rescues
 
-    if count <= size:
-        return solve_block(hardware.devices[0], 0)
     starts = range(0, count, size)
     if hardware.wide:
         found = hardware.spread(lambda lane, start: solve_block(lane.device, start), starts)
         blocks = jax.device_put([rows for rows, *_ in found], hardware.devices[0])
-        whole = jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+        whole = blocks[0] if count == size else _joined(blocks, count)
         return whole, sum(each[1] for each in found), sum(each[2] for each in found)
+    if count <= size:
+        return solve_block(hardware.devices[0], 0)
     answer: dict[str, Rows] = {}
 
     def copy_block(lane: Lane, start: int) -> tuple[int, int]:
@@ -70,8 +75,29 @@ def in_blocks(
     return answer["rows"], steps, rescues
 
 
-def _padded(rows: np.ndarray, capacity: int) -> np.ndarray:
-    """The program reads no row past the real ones."""
+def gpu_block(count: int, tile: int) -> int:
+    """Return the size of the fewest equal blocks that hold this many, with little padding."""
+    share = max(-(-count // -(-count // tile)), _LEAST_GPU_BLOCK)
+    power = 1 << (share - 1).bit_length()
+    grain = power if share <= _SMALL_GPU_BLOCK else power // 2 // _SIZES_PER_DOUBLING
+    return min(tile, share + -share % grain)
+
+
+def _block(rows: Tensor, start: int, real: int, capacity: int, device: jax.Device) -> Tensor:
+    """Cut some rows out, and pad them. The program reads no row past the real ones."""
+    if isinstance(rows, jax.Array):
+        is_whole = len(rows) == real == capacity
+        return jax.device_put(rows if is_whole else _cut(rows, start, capacity), device)
     block = aligned((capacity, *rows.shape[1:]), rows.dtype)
-    block[: len(rows)] = rows
+    block[:real] = rows[start : start + real]
     return block
+
+
+@partial(jax.jit, static_argnames="capacity")
+def _cut(rows: Array, start: int, capacity: int) -> Array:
+    return jnp.take(rows, start + jnp.arange(capacity), axis=0, mode="clip")
+
+
+@partial(jax.jit, static_argnames="count")
+def _joined(blocks: list[Rows], count: int) -> Rows:
+    return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *blocks)

@@ -14,6 +14,7 @@ from jaxopf.engine.batches.blocks import Rows, in_blocks
 from jaxopf.flow.tiles import Effort
 from jaxopf.model.tiling import CENTRE_SAMPLE, FEW_CANDIDATES, Tiling, batch_size
 from jaxopf.runtime import compiler
+from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.runtime.packing import Packed
 
@@ -78,7 +79,12 @@ class Resident(Generic[Rows]):
         return twin
 
     def __call__(self, batch: object, shape: tuple[int, ...]) -> Rows:
-        """Solve a pytree of NumPy arrays, and give its first axis this shape in the answer."""
+        """Solve a pytree of arrays, and give its first axis this shape in the answer.
+
+        A batch that is on a GPU stays there, as the way to the host takes longer than its flows.
+        """
+        if not self._hardware.wide:
+            batch = np.asarray(batch) if isinstance(batch, Tensor) else jax.device_get(batch)
         if batch_size(batch) == 1 and self._is_at_home and not self._hardware.wide:
             return self.solve(batch, lone=shape)
         rows = self.solve(batch)
@@ -132,6 +138,7 @@ class Resident(Generic[Rows]):
     def _anchored(self, batch: object) -> _Kept:
         chosen = np.arange(CENTRE_SAMPLE) * batch_size(batch) // CENTRE_SAMPLE
         sample, device = jax.tree.map(lambda part: part[chosen], batch), self._hardware.devices[0]
+        sample = jax.device_get(sample)
         leaves = jax.tree.leaves(sample)
         program = self._program(self._programs.anchor, device, len(leaves), self._tiling, sample)
         return _Kept(self._placed(program(*self._model.leaves[device], *leaves)), _ANCHOR_STEPS)

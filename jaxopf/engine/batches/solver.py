@@ -1,6 +1,7 @@
 """One model's way to solve batches, called directly or under JAX's transformations."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, Self
 
@@ -15,7 +16,7 @@ from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware, select
 
 #: What sets the tile of a CPU that takes the GPU's form.
-_PLAIN_FORM_BYTES = 2**26
+_PLAIN_FORM_BYTES = 2**29
 
 
 class Plannable(Protocol):
@@ -31,6 +32,7 @@ class BatchSolver(Generic[Rows]):
     programs: Programs[Rows]
     device: str | Hardware
     _residents: dict[Hardware, Resident[Rows]] = field(default_factory=dict)
+    _calls: Counter[int] = field(default_factory=Counter)
 
     def __call__(self, batch: object, shape: tuple[int, ...]) -> Rows:
         """Solve a pytree of arrays, and give its first axis this shape in the answer."""
@@ -53,9 +55,23 @@ class BatchSolver(Generic[Rows]):
         """Whether the user named a device, on which answers are then left."""
         return isinstance(self.device, Hardware) or self.device.lower() != "auto"
 
+    def keeps_in_jax(self, given: object) -> bool:
+        """Tell whether inputs are traced or on a GPU, from where a copy costs more than a flow."""
+        if isinstance(given, np.ndarray):
+            return False
+        is_wide = isinstance(self.device, Hardware) and self.device.wide
+        return is_traced(given) or any(
+            isinstance(leaf, jax.Array)
+            and (is_wide or min(d.platform for d in leaf.devices()) != "cpu")
+            for leaf in jax.tree.leaves(given)
+        )
+
     def resident(self, count: int) -> Resident[Rows]:
         """For direct calls of about so many candidates."""
-        hardware = select(self.device, count * self.model.network.work)
+        # A GPU takes over once it would have repaid its compile over the calls of this size.
+        self._calls[size := count.bit_length()] += 1
+        calls = self._calls[size]
+        hardware = select(self.device, self.model.network.workload(calls * count, calls))
         if hardware not in self._residents:
             self._residents[hardware] = Resident(
                 self.model.for_batches(hardware.wide),

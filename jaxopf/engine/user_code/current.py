@@ -16,7 +16,7 @@ from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
 from jaxopf.model.point import NO_DEVICES, State, state_shapes
 from jaxopf.runtime.compiler import import_lapack
-from jaxopf.runtime.hardware import select
+from jaxopf.runtime.hardware import host
 from jaxopf.search.algorithm import Algorithm, step_of
 from jaxopf.search.method import Bounds
 from jaxopf.search.plain.blame import described
@@ -58,7 +58,7 @@ def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
     found = {}
     for title, job in jobs.items():
         try:
-            with jax.default_device(select("auto", work=0).devices[0]):  # leaves GPUs untouched
+            with jax.default_device(host().devices[0]):  # leaves GPUs untouched
                 found[title] = job()
         except Exception as error:
             raise InputError(f"JAX cannot trace {title}: {described(error)}") from error

@@ -32,6 +32,16 @@ class Gaps(NamedTuple):
         # A bus whose units are stopped has no setpoint, and no limits.
         return Gaps(jnp.where(take(network.unknown[:, 1], buses), 0.0, off), low, high)
 
+    def after(self, network: Network, voltage: Phasor, moved: Phasor, more_q: Array) -> "Gaps":
+        """Follow a small move of the voltage, which adds this Q at each bus, all in float32."""
+        assert network.q_limits is not None
+        buses = network.q_limits.bus
+        voltage, moved, more_q = voltage.take(buses), moved.take(buses), take(more_q, buses)
+        squared = (2 * (voltage * moved.conj()).re + moved.abs2()) / voltage.abs2()
+        rise = squared / (1 + jnp.sqrt(1 + squared))  # sqrt(1 + squared) - 1, with all its digits
+        off = jnp.where(take(network.unknown[:, 1], buses), 0, (self.voltage - rise) / (1 + rise))
+        return Gaps(off, self.low - more_q, self.high - more_q)
+
     @property
     def error(self) -> Array:
         error = jnp.abs(jnp.clip(self.voltage, self.low, self.high))

@@ -25,10 +25,10 @@ from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
-from jaxopf.flow.serial.mismatch import Exact, Mismatch, line_sum, rough
+from jaxopf.flow.outages import Lost
+from jaxopf.flow.serial.mismatch import Exact, Mismatch, line_sum
 from jaxopf.flow.serial.newton import newton
-from jaxopf.flow.serial.outages import Lost
-from jaxopf.runtime.arrays import Tensor
+from jaxopf.runtime.arrays import Tensor, rough
 from jaxopf.runtime.tight_loop import accumulate, each, once_if, one_kernel, row
 
 #: The anchor only has to be near the candidates; it is never returned as a solution.

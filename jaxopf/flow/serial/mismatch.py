@@ -1,8 +1,6 @@
 """A tile's mismatch: exactly, and in float32 close to where it is known exactly.
 
-A change D of the voltage V, whose current is I, adds D conj(I) + (V + D) conj(Y D) to the power.
-Rounding then errs by a share of D, and not of V. A bus is finished while its current is still in
-the nearest cache.
+`flow.chord` has the formula. A bus is finished while its current is still in the nearest cache.
 """
 
 from collections.abc import Callable
@@ -18,8 +16,8 @@ from jaxopf.algebra.paired import packed
 from jaxopf.algebra.reductions import larger
 from jaxopf.flow.equations import Loads, Setpoints
 from jaxopf.flow.network import Network
-from jaxopf.flow.serial.outages import Lost
-from jaxopf.runtime.arrays import Tensor
+from jaxopf.flow.outages import Lost
+from jaxopf.runtime.arrays import Tensor, rough
 from jaxopf.runtime.tight_loop import each, row, with_row
 
 #: The mismatch at each bus, and the largest.
@@ -127,10 +125,6 @@ class Mismatch:
             return current
 
         return at_bus
-
-
-def rough(values: Array) -> Array:
-    return values.astype(jnp.float32)
 
 
 def line_sum(rows: Tensor, factors: Array, line: Array, values: Array) -> tuple[Array, Array]:

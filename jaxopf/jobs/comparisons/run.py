@@ -19,6 +19,7 @@ from jaxopf.engine.progress import bar
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
 from jaxopf.engine.user_code import current as user_code
+from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.io.documents import COMPARISON_OF_FRONTS, VERSIONS
 from jaxopf.io.sweep_folder import (
@@ -88,8 +89,9 @@ def run_comparison(
     asked = _manifest(fields, names, rules, codes, fronts, notes)
     results_csv.claim(path, "comparison")
     first = next(iter(fields.values()))
-    candidates = rules.runs * first.entrants[names[0]].breadth
-    place = filling.place_for(next(iter(problems.values())), candidates, workers, scheduler)
+    searches = [(field.study, s) for field in fields.values() for s in field.entrants.values()]
+    work = workload(searches, rules.runs)
+    place = filling.place_for(next(iter(problems.values())), work, workers, scheduler)
     stored = stored_manifest(path, "comparison")
     if stored and not set(fields) <= set((stored.scales if fronts else stored.optima) or ()):
         refuse_differences(SweepFolder(path, stored), asked, growing.differences)  # at once

@@ -16,7 +16,7 @@ from jaxopf.io.sweep_folder import Rows, SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.jobs.sweeps import batching, cluster, results_csv
 from jaxopf.jobs.sweeps.work import Work
-from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.runtime.hardware import Hardware, Workload, host
 
 
 class Place(NamedTuple):
@@ -36,20 +36,16 @@ class Place(NamedTuple):
     @property
     def own_hardware(self) -> Hardware:
         """For what the client computes itself. JAX would take most of its workers' GPUs."""
-        return _host() if self.is_remote else self.hardware
-
-
-def _host() -> Hardware:
-    return select("auto", work=0)
+        return host() if self.is_remote else self.hardware
 
 
 def place_for(
-    problem: Problem, candidates: int, workers: int | None, scheduler: str | None
+    problem: Problem, work: Workload, workers: int | None, scheduler: str | None
 ) -> Place:
     device = str(device_of(problem)).lower()
     if scheduler is not None:  # its workers choose among their own devices
-        return Place(_host(), device, workers, scheduler)
-    hardware = hardware_for(problem, candidates)
+        return Place(host(), device, workers, scheduler)
+    hardware = hardware_for(problem, work)
     # A local worker sees only its own GPU, so the number of one means nothing there.
     told = "cpu" if not hardware.wide else "gpu" if device.startswith("gpu") else "auto"
     return Place(hardware, told, workers, scheduler)

@@ -15,6 +15,7 @@ from jaxopf.answers.sweeps.sweep import Sweep
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
 from jaxopf.engine.user_code import current as user_code
+from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing, stored_manifest
@@ -144,7 +145,8 @@ def sweep(
         made = {number: plan.scenario(number) for number in dict(pairs)}
         return [(made[number], run) for number, run in pairs]
 
-    place = filling.place_for(problem, plan.rows * plan.settings.breadth, workers, scheduler)
+    work = workload([(study, settings) for settings in methods], plan.rows // len(methods))
+    place = filling.place_for(problem, work, workers, scheduler)
     doubts = partial(resuming.doubts, asked=asked, plan=plan)
     differences = partial(resuming.folder_differences, grid=study.grid)
     with opened_for_writing(path, asked, differences) as folder:

@@ -12,7 +12,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps.work import Work
 from jaxopf.runtime import compiler
-from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.runtime.hardware import Hardware, how_to_get_a_gpu, select
 from jaxopf.search import registry
 
 RESTART = "Restart each worker with the code that runs here"
@@ -39,7 +39,7 @@ def prepared(job: bytes, device: str) -> Ready | str:
         hardware = select(device)
     except InputError:
         return (
-            f"has no device '{device}'. Give it a GPU and jaxopf's 'cuda' extra, or leave the "
+            f"has no device '{device}'. It needs a GPU. {how_to_get_a_gpu()}, or leave the "
             "device out for each worker to take what it has"
         )
     try:

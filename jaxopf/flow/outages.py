@@ -9,8 +9,9 @@ The mismatch is the exact one, so what this leaves out can cost a step but never
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,7 +23,9 @@ from jaxopf.flow.network import Network
 from jaxopf.runtime.tight_loop import each, plus_row, row, with_row
 
 
-class Lost(NamedTuple):
+@dataclass(frozen=True)
+class Lost:
+    network: Network
     #: [ends, batch]: the buses of each candidate's branch.
     ends: Array
     #: [ends, 2, batch]: each end's admittance to itself, and to the other. 0 for an intact grid.
@@ -41,7 +44,7 @@ class Lost(NamedTuple):
         ends = jnp.stack([take(network.from_bus, branch), take(network.to_bus, branch)])
         y = jnp.stack([network.y.branch.re[..., 0], network.y.branch.im[..., 0]], 1)
         y = jnp.moveaxis(take(jnp.moveaxis(y, -1, 0), branch), 0, -1) * (outage > 0)[None, None]
-        lost = Lost(ends, y[::3], y[1:3])
+        lost = Lost(network, ends, y[::3], y[1:3])
 
         at_ends = jnp.moveaxis(take(packed(voltage)[..., 0], ends), -1, 1)
         unknown = jnp.moveaxis(take(network.unknown[..., 0], ends), -1, 1)
@@ -54,20 +57,26 @@ class Lost(NamedTuple):
         signs = np.array([1, -1])[:, None, None]
 
         def column(slope: Array) -> Array:
-            """In a loop, or XLA would work the slope out again for each bus."""
-            values = jnp.where(unknown, signs * slope, 0).astype(jnp.float32)
-            blank = jnp.zeros((network.n_buses, *values.shape[1:]), values.dtype)
-            return solve(each(len(blank), lambda k, c: with_row(c, k, lost.at(k, values)), blank))
+            return solve(lost.spread(jnp.where(unknown, signs * slope, 0).astype(jnp.float32)))
 
         columns = tuple(map(column, slopes))
         felt = jnp.stack([lost._across(column) for column in columns], 1)
         gain = sparse_lu.inverse((jnp.eye(2, dtype=felt.dtype)[..., None] - felt)[None])[0]
-        return lost._replace(columns=columns, gain=gain)
+        return replace(lost, columns=columns, gain=gain)
 
     def at(self, bus: Array, values: Array) -> Array:
         """Pick from [ends, 2, batch], for the candidates whose branch ends at this bus."""
         near, far = self.ends[:, None] == bus
         return jnp.where(near, values[0], jnp.where(far, values[1], 0))
+
+    def spread(self, values: Array) -> Array:
+        """Lay [ends, 2, batch] out over all buses."""
+        size = self.network.n_buses
+        if self.network.serial is None:
+            return jax.vmap(self.at, (0, None))(jnp.arange(size, dtype=jnp.int32), values)
+        # In a loop, or XLA would work the values out again for each bus.
+        blank = jnp.zeros((size, *values.shape[1:]), values.dtype)
+        return each(size, lambda k, whole: with_row(whole, k, self.at(k, values)), blank)
 
     def currents(self, voltage: Array) -> Array:
         """[ends, 2, batch]: what the branch would draw."""
@@ -79,6 +88,9 @@ class Lost(NamedTuple):
         """Of a step for the intact grid: the right one's differences E'x, and the right one."""
         assert self.gain is not None
         across = paired.apply(self.gain, self._across(step))
+        if self.network.serial is None:
+            first, second = (z * across[k, None, None] for k, z in enumerate(self.columns))
+            return across, step + first + second
 
         def at_bus(bus: Array, step: Array) -> Array:
             first, second = (row(z, bus) * across[k, None] for k, z in enumerate(self.columns))
