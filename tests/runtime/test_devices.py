@@ -4,6 +4,7 @@ import sys
 import threading
 from functools import partial
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 from hypothesis import given
@@ -28,7 +29,7 @@ T4, H100 = 11.8e9, 63.7e9  # what JAX offers of their memory
 
 
 def one_gpu(monkeypatch, memory_bytes, cores):
-    gpu = SimpleNamespace(id=0, memory_stats=lambda: {"bytes_limit": int(memory_bytes)})
+    gpu = Mock(memory_stats=lambda: {"bytes_limit": int(memory_bytes)})
     monkeypatch.setattr(hardware, "local_gpus", lambda: [gpu])
     monkeypatch.setenv("JAXOPF_THREADS", str(cores))
 
@@ -55,7 +56,7 @@ def test_auto_takes_a_gpu_only_for_jobs_that_repay_its_compiling(monkeypatch, me
     large, day, small = map(jaxopf.load, ("paper-11", "ieee30-day", "ieee30"))
     takes = partial(takes_gpu, monkeypatch)
     assert not takes(jaxopf.solve, large, runs=4) and not takes(jaxopf.solve, day)
-    assert takes(jaxopf.solve, large, runs=5000)
+    assert takes(jaxopf.solve, large, runs=5000, generations=5000)
     assert not takes(jaxopf.solve, large, runs=5000, algorithm=plain_optimizer)
     assert not takes(jaxopf.compare, small, algorithms=["rao1", "de", "pso"], evaluations=10_000)
     assert takes(jaxopf.solve, jaxopf.load("ieee30", device="gpu"))
