@@ -1,6 +1,5 @@
 """Reading text in whatever encoding it was saved, and writing files whole or not at all."""
 
-import codecs
 import os
 import uuid
 import warnings
@@ -8,17 +7,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+import chardet
+
 from jaxopf.errors import InputError
 
 MAX_FILE_BYTES = 128 * 2**20
 
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+#: Any other code page is read as the last, which garbles its names and keeps its numbers.
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
 
 def beside(folder: Path, name: str | os.PathLike[str]) -> Path:
@@ -45,20 +41,11 @@ def read_bytes(path: Path, limit: int = MAX_FILE_BYTES) -> bytes:
 def read_text(path: Path, limit: int = MAX_FILE_BYTES, warn_of_guess: bool = False) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252, and end every line with a line feed."""
     data = read_bytes(path, limit)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    head = data[:400]
-    if encoding is None and head.count(0) > len(head) // 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        if encoding:
-            raise InputError(f"{path} is not readable text. Save it again as UTF-8.") from None
-        text = data.decode("cp1252", errors="replace")
-        if warn_of_guess:
-            advice = "If its names look wrong, save it as UTF-8."
-            warnings.warn(f"{path} is read as Windows-1252. {advice}", stacklevel=2)
-    text = text.lstrip("\ufeff").rstrip("\x1a\0")
+    encoding = chardet.detect(data, include_encodings=_ENCODINGS, max_bytes=2**22)["encoding"]
+    if warn_of_guess and encoding == "Windows-1252":
+        advice = "If its names look wrong, save it as UTF-8."
+        warnings.warn(f"{path} is read as Windows-1252. {advice}", stacklevel=2)
+    text = data.decode(encoding or "utf-8", "replace").lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
         raise InputError(f"{path} holds binary data, not text. Check the file and its extension.")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -47,6 +47,9 @@ RESAVED = {
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
     "Windows-1252": (CLEAN + "% Zürich – 3°\n").encode("cp1252"),  # noqa: RUF001
+    "Windows-1251": (CLEAN + "% Данные сети, узел №1\n").encode("cp1251"),
+    "GBK": (CLEAN + "% 节点负荷数据\n").encode("gbk"),
+    "UTF-32": CLEAN.encode("utf-32"),
     "CRLF": CLEAN.replace("\n", "\r\n"),
     "CR": CLEAN.replace("\n", "\r"),
 }
