@@ -157,7 +157,7 @@ def _count(profiles: dict[tuple[str, ...], Profile], keys: PeriodKeys) -> int:
     return usual
 
 
-def _joining_keys(spec: Spec) -> list[str]:
+def joining_keys(spec: Spec) -> list[str]:
     """Those that need periods to follow one another."""
     ramps = [
         f"generator.{row}.{key}"
@@ -173,7 +173,7 @@ def _refuse_without_periods(spec: Spec, profiles: dict[tuple[str, ...], Profile]
     for path, profile in profiles.items():
         _checked(path, profile, 1)
     free = [f"place.{name}.follows" for name, own in spec.place if own and own.follows_key == FREE]
-    wanting = [".".join(path) for path in profiles] + _joining_keys(spec) + free
+    wanting = [".".join(path) for path in profiles] + joining_keys(spec) + free
     if wanting or spec.periods is not None:
         raise InputError(
             f"{listing(wanting or ['[periods]'])} needs periods, but no profile says how many "
@@ -204,7 +204,7 @@ def _hours(
         return values.get(("periods", "hours"), np.ones(count))
     if keys.hours is not None:
         raise InputError("periods: probability stands for hours. Give only one of them.")
-    if joining := _joining_keys(spec):
+    if joining := joining_keys(spec):
         raise InputError(
             f"{listing(joining)} needs periods that follow one another, but periods.probability "
             "makes them scenarios. Give periods.hours instead."
@@ -215,4 +215,4 @@ def _hours(
             f"periods.probability adds up to {weights.sum():.6g}, not to 1. For other weights, "
             "give them as periods.hours."
         )
-    return weights
+    return weights if np.isclose(weights.sum(), 1, 0, 1e-12) else weights / weights.sum()

@@ -75,6 +75,43 @@ def test_a_unit_that_does_not_fit_is_refused(study, source, message):
         read_printed(source, study)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Bus,Size (kW)\n14,754\n24,1099\n30,1071",
+        "DG;Optimal location;DG size\n;;MW\nDG1;14;0,754\nDG2;24;1,099\nDG3;30;1,071",
+    ],
+)
+def test_a_row_for_each_device(text, write):
+    study = jaxopf.load("feeder33-dg")._study
+    wanted = read_printed({"dg_bus": [14, 24, 30], "dg_mw": [0.754, 1.099, 1.071]}, study).x
+    assert read_printed(write("c.csv", text), study).x == pytest.approx(wanted)
+
+
+def test_rows_of_devices_are_matched_to_fixed_sites(write):
+    place = {"generator": PLACE["generator"] | {"qg_mvar": [0, 1]}}
+    study = jaxopf.load("feeder33", place=place)._study
+    text = "bus,P (kW),Q (kvar)\n30,1100,100\n14,750,50"
+    wanted = read_printed({"dg_mw": [0.75, 1.1], "dg_mvar": [0.05, 0.1]}, study).x
+    assert read_printed(write("c.csv", text), study).x == pytest.approx(wanted)
+    with pytest.raises(jaxopf.InputError, match=r"line 2: the sites of place.generator are 14, 30"):
+        read_printed(write("c.csv", text.replace("30,", "31,")), study)
+
+
+def test_a_total_has_the_unit_of_the_sizes_in_the_study_below(write):
+    def total(case, **keys):
+        return jaxopf.load(case, place={"generator": keys})._study.spec.place.generator.total
+
+    base = write("base.toml", 'case = "feeder33-dg"\nplace.generator.pg_kw = [0, 1000]')
+    top = write("top.toml", 'case = "base.toml"\nplace.generator.total = 400')
+    assert total(top) == total(base, total=400) == total("feeder33-dg", total_kw=400) == 0.4
+    assert total(base, total_mw=0.4) == total(base, pg_mw=[0, 1], total=0.4) == 0.4
+    with pytest.warns(UserWarning, match="total is read in MW"):
+        assert total(base, total=0.4) == 0.4
+    with pytest.raises(jaxopf.InputError, match="total and total_kw are the same key"):
+        total(base, total=400, total_kw=400)
+
+
 def test_scenario_loads(study, write):
     def read(text):
         return read_scenarios(write("s.csv", text), study.grid)

@@ -1,6 +1,8 @@
 """Profiles as people save them: in tables, frames and arrays, with units and times."""
 
 import datetime
+import itertools
+import random
 import re
 import warnings
 
@@ -12,6 +14,7 @@ from hypothesis import strategies as st
 
 import jaxopf
 from jaxopf.io.cases.case import read_case
+from jaxopf.jobs.sweeps.resuming import _differing_keys
 from jaxopf.study.keys.periods import MAX_PERIODS, profiles_of
 from tests.references import THREE_BUS
 
@@ -68,6 +71,19 @@ def timed(heading, times):
         ),
         ("Duration (h)\n2\n4\n6", {}, {"hours": (2, 4, 6)}),
         ("length\nmin\n30\n15", {"hours": "length"}, {"hours": (0.5, 0.25)}),
+        ("duration,load_scale\ns,-\n900,1\n1800,0.5", {}, {"hours": (0.25, 0.5), "load": (1, 0.5)}),
+        ("Duration (days)\n2\n0.5", {}, {"hours": (48, 12)}),
+        ("duration\n15 min\n1 h", {}, {"hours": (0.25, 1)}),
+        ("n\nHour(s)\n3\n1", {"hours": "n", "units": {"n": "h"}}, {"hours": (3, 1)}),
+        ("hours_a_day\n3\n1", {"hours": "hours_a_day"}, {"hours": (3, 1)}),
+        ("P5 (kW) measured\n500\n250", {"pd_mw": {2: "P5"}}, {"pd_mw.2": (0.5, 0.25)}),
+        (
+            "ev (hp)\n500\n250",
+            {"pd_mw": {2: "ev"}, "units": {"ev": "kW"}},
+            {"pd_mw.2": (0.5, 0.25)},
+        ),
+        ("Load (MW)\n50\n200", {"scale_to_peak": "Load"}, {"load": (0.25, 1)}),
+        ("%\tHour\t\tp\n\t1\t\t\t0.5\n\t2\t\t\t1", {"load": "p"}, {"hours": 1, "load": (0.5, 1)}),
         ("name,probability\nlow,25%\nhigh,75%", {}, {"probability": (0.25, 0.75)}),
     ],
 )
@@ -84,6 +100,11 @@ def test_columns_become_numbers(text, keys, found, write):
         "tariff ($/kWh)\n0.03\n-0.005",
         "tariff\nct/kWh\n3\n-0.5",
         "tariff_eur_per_mwh\n30\n-5",
+        "tariff (EURct/kWh)\n3\n-0.5",
+        "tariff [p/kWh]\n3\n-0.5",
+        "tariff (øre/kWh)\n3\n-0.5",
+        "tariff ($/kWh) incl. VAT\n0.03\n-0.005",
+        "tariff (DKK/kW·h)\n0.03\n-0.005",
     ],
 )
 def test_a_price_is_per_mwh_whatever_its_heading_says(column, write):
@@ -114,6 +135,24 @@ def test_a_price_is_per_mwh_whatever_its_heading_says(column, write):
         ("day,hour,minute", "1,23,0|1,23,30|2,0,0", 0.5),
         ("day,period", "1,1|1,2|1,3|2,1|2,2", None),
         ("level", "low|high", None),
+        ("Time of day", "0|1|2", None),
+        ("time", "0 min|15 min|30 min", 0.25),
+        ("time", "0 days 23:45:00|1 days 00:00:00", 0.25),
+        ("Time (days)", "0|0.25|0.5", 6),
+        ("half hour", "1|2|3", 0.5),
+        ("when", "01-Jan-2026|02-Jan-2026", 24),
+        ("when", "20240101T0015|20240101T0030", 0.25),
+        ("date", "2024010100|2024010101|2024010102", 1),
+        ("date", "2024-01|2024-02|2024-03", (744, 696, 744)),
+        ("date", "01.01.2024|01.02.2024", (744, 696)),
+        ("year,month,day", "2024,1,31|2024,2,1", 24),
+        ("start,end", "06:00,22:00|22:00,06:00", (16, 8)),
+        ("end,start", "22:00,06:00|06:00,22:00", (16, 8)),
+        ("when", "00:00-00:59|01:00-01:59", 1),
+        ("when", "2024-01-01T00:00+01:00|2024-01-01T01:00+01:00", 1),
+        ("when", "2024-01-01T04:00-05:00|2024-01-01T05:00-05:00", 1),
+        ("when", "2024-03-10T01:00-05:00|2024-03-10T03:00-04:00", 1),
+        ("when", "2024-10-27T02:00+02:00|2024-10-27T02:00+01:00", 1),
     ],
 )
 def test_times_give_the_hours(heading, times, hours, write):
@@ -163,7 +202,22 @@ def test_times_that_contradict_are_refused_unless_vouched_for(text, keys, messag
         ("ev\np.u.\n5", {"pd_mw": {2: "ev"}}, "does not fit periods.pd_mw.2"),
         ("load_scale,pd_9_mw\n1,5", {}, "unknown column 'pd_9_mw'"),
         ("load_mw\n100", {"pd_mw": {2: 5}}, "is 100, but with periods.pd_mw.2 .* 155"),
-        ("hour,p\n1,0.5\n2,0.7\n3,0.9\nTotal,2.1", {"load": "p"}, "a total is not a period"),
+        (timed("time", "0|0.5|1"), {}, "has no unit, and steps by 0.5. Give .* periods.hours"),
+        (timed("when", "2024-W01|2024-W02"), {}, "'2024-W01', which are not .* periods.hours"),
+        (timed("when", "1 janvier 2024|2 janvier 2024"), {}, "not understood"),
+        (timed("time", "PT0M|PT15M"), {}, "not understood"),
+        (timed("when", "06:00-09:00|17:00-20:00"), {}, "leave gaps. Give .* periods.hours"),
+        (timed("from,to", "6,22|22,6"), {}, "has no unit"),
+        (timed("when", "2024-03-30 00:00|2024-03-30 01:00|2024-03-30 03:00"), {}, "is missing"),
+        ("time,p\n2025-03-29 01:00,1\n2025-03-29 02:00,", {"load": "p"}, "line 3: p is empty"),
+        ("ev (hp)\n5", {"pd_mw": {2: "ev"}}, "does not fit .* periods.units"),
+        ("ev (x1000 kW)\n5", {"pd_mw": {2: "ev"}}, "'x1000', which is not understood"),
+        ("ev (kW/phase)\n5", {"pd_mw": {2: "ev"}}, "not understood. .* periods.units"),
+        ("duration (months),load_scale\n1,1", {}, "does not fit periods.hours"),
+        ("ev\n5", {"pd_mw": {2: "ev"}, "units": {"ev": "cars"}}, "'cars' is no unit"),
+        ("ev\n5", {"pd_mw": {2: "ev"}, "scale_to_peak": "ev"}, "must be the column of a load"),
+        ("p\n0\n0", {"load": "p", "scale_to_peak": "p"}, "not all 0"),
+        (timed("time", "0:00|1:00"), {"window": "2024-01-01"}, "periods.window needs dates"),
         ("time,p\n1:00,0.5\n2:00,0.7\n3:00,0.9\nMean,0.7", {"load": "p"}, "line 5: .* summary"),
         (timed("Hours", "2|4|6"), {}, "could be the time or each period's length"),
     ],
@@ -180,9 +234,13 @@ def test_doubtful_tables_are_refused(text, keys, message, write):
         ("load_scale,p\n1,0.5", {"load": "p"}, "'load_scale' .* not used, as periods.load is"),
         (timed("Month", "1|2|3"), {}, "each Month of day.csv counts as one hour"),
         (timed("Time (h)", "2000|6760"), {}, "each period lasts 4760 hours"),
-        ("p\n60\n95", {"load": "p"}, "is a factor, and 'p' .* goes up to 95"),
+        ("p\n60\n95", {"load": "p"}, "is a factor, and 'p' goes up to 95"),
         ("p,q\n1,1\n,\n1,2\n3,1", {"load": "p", "load_q": "q"}, "line 3 of day.csv is empty"),
-        (timed("time", "0|0.5|1"), {}, "has no unit, and steps by 0.5"),
+        (timed("period", "10|20|30"), {}, "has no unit, and steps by 10"),
+        (timed("when", "Jan|Feb"), {}, "counts as one hour"),
+        (timed("date", "01/01/2024|01/02/2024|01/03/2024"), {}, "is read as days"),
+        (timed("time", "0|0.5|1"), {"hours": 0.5}, None),
+        ("ev (west)\n5", {"pd_mw": {2: "ev"}}, "'west' .* read as MW. .* periods.units"),
         (timed("time", "0:00|1:00|3:00"), {"hours": [1, 1, 2]}, None),
         (timed("time", "0:00|1:00|3:00"), {"hours": [1, 3, 2]}, "line 3: periods.hours is 3"),
         (timed("time", "2024-01-15 22:00|2024-01-15 23:00|2024-07-15 00:00"), {}, "neighbours"),
@@ -230,6 +288,119 @@ def test_frames_dicts_arrays_and_series():
     ):
         with pytest.raises(jaxopf.InputError, match=message):
             spec_of(**periods)
+
+
+@pytest.mark.parametrize("heading", ["ct/kWh", "p/kWh"])
+def test_a_unit_may_be_the_whole_heading(heading, write):
+    spec = spec_of({1: {"price": heading}}, table=write("day.csv", f"{heading}\n12\n30"))
+    assert spec.generator[1].price == pytest.approx((120, 300))
+
+
+def test_a_date_with_numbered_periods_needs_their_hours(write):
+    def day(count):
+        rows = "".join(f"\n2-Mar-24,{k + 1},0.5" for k in range(count))
+        return write("day.csv", "TRADING_DATE,TRADING_PERIOD,load_scale" + rows)
+
+    with pytest.raises(jaxopf.InputError, match=r"no time of day. .* periods.hours"):
+        spec_of(table=day(48))
+    assert spec_of(table=day(48), hours=0.5).periods.hours == 0.5
+    assert spec_of(table=day(24)).periods.hours is None
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "30.03.2025 01:00 - 30.03.2025 02:00,0.6|30.03.2025 02:00 - 30.03.2025 03:00,|"
+        "30.03.2025 03:00 - 30.03.2025 04:00,0.95|30.03.2025 04:00 - 30.03.2025 05:00,0.8",
+        "2024-03-10 01:00,0.6|2024-03-10 03:00,0.95|2024-03-10 04:00,0.8",
+        "2024-10-27 01:00,0.6|2024-10-27 02:00,0.95|2024-10-27 02:00,0.8",
+    ],
+)
+def test_local_times_on_the_night_that_the_clocks_change(rows, write):
+    with pytest.warns(jaxopf.UnmodelledWarning, match="the clocks changed"):
+        spec = spec_of(table=write("day.csv", "when,load_scale\n" + rows.replace("|", "\n")))
+    assert numbers(spec) == {"hours": 1, "load": LOAD[:3]}
+
+
+@pytest.mark.parametrize(
+    ("index", "hours"),
+    [
+        (pd.period_range("2024-01", periods=4, freq="M"), (744, 696, 744, 720)),
+        (pd.interval_range(pd.Timestamp("2024-01-01"), periods=4, freq="15min"), 0.25),
+        (pd.timedelta_range(0, periods=4, freq="15min"), 0.25),
+    ],
+)
+def test_every_kind_of_pandas_index_gives_its_hours(index, hours, tmp_path):
+    frame = pd.DataFrame({"load_scale": LOAD}, index)
+    frame.to_parquet(path := tmp_path / "day.parquet")
+    columns = {"t": index.to_numpy(), "load_scale": LOAD}
+    for periods in (
+        {"table": frame},
+        {"table": path},
+        {"table": columns},
+        {"load": frame.load_scale},
+    ):
+        assert spec_of(**periods).periods.hours == hours
+
+
+def test_a_window_of_a_long_table_and_a_column_scaled_to_its_peak(write):
+    times = pd.date_range("2024-01-01", periods=MAX_PERIODS + 2000, freq="15min", name="time")
+    roof = pd.Series(np.arange(len(times)) % 96 / 24, times, name="roof (kW)")
+    roof.iloc[[3, 4]] = np.nan, 8
+    write("year.csv", roof.to_csv())
+    keys = 'table = "year.csv"\nwindow = [2024-02-28, 2024-02-29]\nscale_to_peak = "roof"'
+    study = write("year.toml", f"case = '{THREE_BUS}'\n[periods]\nload = 'roof'\n{keys}")
+    periods = read_case(study, {})[2].periods
+    assert periods.load == pytest.approx(roof["2024-02-28":"2024-02-29"].to_numpy() / 8)
+    assert periods.model_dump(exclude_defaults=True).keys() == {"hours", "load", "labels"}
+
+    week = roof["2024-02-01":"2024-02-07"].to_frame("load_scale") / 4
+    periods = spec_of(table=week, window=["2024-02-02 06:00", "2024-02-02 06:30"]).periods
+    assert (periods.hours, periods.load) == (0.25, pytest.approx(np.array([24, 25, 26]) / 96))
+    for keys, message in (
+        ({"window": ["2024-02-07", "2024-02-08"]}, "runs from 2024-02-01 to 2024-02-07"),
+        ({"window": "February"}, "no date such as"),
+        ({"window": "2024-02-02 06:00"}, "just one row .* periods.hours"),
+        ({"window": "2024-02-02", "table": None, "load": LOAD}, "there is none"),
+    ):
+        with pytest.raises(jaxopf.InputError, match=message):
+            spec_of(**{"table": week} | keys)
+
+
+def test_a_share_far_over_one_is_named_and_may_be_scaled(write):
+    def follows(profile, **periods):
+        place = {"generator": {"buses": [3], "pg_kw": [0, 200], "follows": profile}}
+        return read_case(THREE_BUS, {"periods": periods, "place": place})[2].place.generator.follows
+
+    table = write("roof.csv", "roof\n2\n8")
+    with pytest.warns(jaxopf.UnmodelledWarning, match=r"up to 8. .* periods.scale_to_peak"):
+        assert follows("roof", table=table) == (2, 8)
+    with pytest.warns(jaxopf.UnmodelledWarning, match="exceeds its size"):
+        follows([2, 8])
+    assert follows("roof", table=table, scale_to_peak=["roof"]) == (0.25, 1)
+
+
+def test_hours_that_stand_for_a_year_are_not_offered_and_storage_is_warned_of(write):
+    periods = {"table": write("day.csv", timed("time", "00:00|06:00|12:00|18:00")), "hours": 2190}
+    with pytest.raises(jaxopf.InputError, match=r"or leave it out\.$"):
+        spec_of(**periods)
+    storage = {1: {"bus": 3, "power_mw": 1, "energy_mwh": 2}}
+    with pytest.warns(jaxopf.UnmodelledWarning) as caught:
+        read_case(THREE_BUS, {"periods": periods | {"labels": "time"}, "storage": storage})
+    assert "storage.1 takes a period as that long" in str(caught[-1].message)
+
+
+def test_rounded_probabilities_are_scaled_to_one():
+    problem = jaxopf.load(THREE_BUS, periods={"load": [1, 0.5], "probability": [0.496, 0.496]})
+    assert problem._study.timeline.hours.tolist() == [0.5, 0.5]
+
+
+def test_a_sweep_that_took_hourly_times_as_no_times_still_resumes():
+    def study(**hours):
+        return {"study": {"periods": {"load": [1, 2], **hours}}}
+
+    assert not _differing_keys(study(), study(hours=1.0))
+    assert _differing_keys(study(), study(hours=0.25)) == ["study.periods.hours"]
 
 
 def test_a_table_is_found_from_its_own_study_and_overrules_those_below(write, tmp_path):
@@ -293,3 +464,94 @@ def test_any_saved_day_reads_back_and_a_lost_row_is_found(
     table.write_text("\n".join(lines[: lost + 1] + lines[lost + 2 :]))
     with pytest.raises(jaxopf.InputError, match=f"line {lost + 2}: Time goes from"):
         spec_of(table=table, load="demand")
+
+
+#: Each unit with how many of it make 1 MW, or 1 $/MWh. The odd ones may be refused.
+POWERS = {"MW": 1, "kW": 1e3, "W": 1e6, "GW": 1e-3, "kilowatts": 1e3, "kWe": 1e3}
+ODD_POWERS = {"hp": 1341, "100 kW": 10, "x1000 W": 1e3, "kW/phase": 1e3 / 3, "kWh/day": 24e3}
+PRICES = {
+    "$/MWh": 1,
+    "EUR/kWh": 1e-3,
+    "ct/kWh": 0.1,
+    "p/kWh": 0.1,
+    "EURct/kWh": 0.1,
+    "€/kW·h": 1e-3,
+}
+ODD_PRICES = {"mills/kWh": 1, "k€/MWh": 1e-3, "$/GJ": 1 / 3.6, "$/100 kWh": 0.1, "fen/kWh": 0.1}
+HEADINGS = ["{} ({})", "{} [{}]", "{} in {}", "{} ({}) measured", "{}_{}", "{} ({}, net)"]
+STAMPS = [
+    *("%H:%M", "%I:%M %p", "%Hh%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M+01:00", "%Y%m%dT%H%M"),
+    *("%Y-%m-%dT%H:%M-05:00", "%Y-%m-%dT%H:%MZ", "%Y%m%d%H%M", "%Y%m%d:%H%M", "%d.%m.%Y %H:%M"),
+    *("%m/%d/%y %H:%M", "%d-%b-%Y %H:%M:%S", "%b %d %Y %I:%M %p", "%a %H:%M", "%m/%d %H:%M"),
+]
+ODD_STAMPS = ["%H%M", "%H.%M", "%Y-%j-%H%M", "%H Uhr %M", "%Y-%m-%d"]
+
+
+def spelt_times(rng, minutes, count):
+    """Return the columns of times by heading, and whether they may be refused."""
+    first = datetime.datetime(2024, 1, 1) + datetime.timedelta(hours=rng.randrange(9000))
+    times = [first + datetime.timedelta(minutes=k * minutes) for k in range(count + 1)]
+    form, odd = rng.choice(STAMPS), rng.choice(ODD_STAMPS)
+    stamps = [time.strftime(form) for time in times]
+    unit, size = rng.choice([("min", 1), ("s", 60), ("h", 1 / 60), ("days", 1 / 1440)])
+    elapsed = [f"{k * minutes * size:.12g}" for k in range(count)]
+    plain = [
+        {"Time": stamps[:-1]},
+        {"Start": stamps[:-1], "End": stamps[1:]},
+        {"Interval": [f"{a} - {b}" for a, b in itertools.pairwise(stamps)]},
+        {"Date": [f"{t:%d-%b-%y}" for t in times[:-1]], "Time": [f"{t:%H:%M}" for t in times[:-1]]},
+        {f"Time ({unit})": elapsed},
+        {"Time": [f"{number} {unit}" for number in elapsed]},
+        {f"Duration ({unit})": elapsed[1:2] * count},
+    ]
+    doubtful = [{"Time": [time.strftime(odd) for time in times[:-1]]}, {"Time": elapsed}]
+    is_odd = rng.random() < 0.15
+    return rng.choice(doubtful if is_odd else plain), is_odd
+
+
+def written_profile(rng, power, price, minutes):
+    """Return one profile as some file may have it, and whether that may be refused."""
+    columns, is_odd = spelt_times(rng, minutes, len(power))
+    units, separator = [""] * len(columns), rng.choice([",", ";", "\t", "|"])
+    has_unit_row, mark = rng.random() < 0.3, rng.choice(".," if separator != "," else ".")
+    columns = {
+        h: [c.replace(".", mark) if "Dur" in h else c for c in own] for h, own in columns.items()
+    }
+    for name, values, usual, odd in (
+        ("ev", power, POWERS, ODD_POWERS),
+        ("tariff", price, PRICES, ODD_PRICES),
+    ):
+        unit, size = rng.choice(list((odd if rng.random() < 0.1 else usual).items()))
+        form = "{}" if has_unit_row else rng.choice(HEADINGS[: 2 if unit in odd else None])
+        columns[form.format(name, unit)] = [f"{v * size:.10f}".replace(".", mark) for v in values]
+        units.append(unit)
+        is_odd |= unit in odd
+    rows = [list(columns), *([units] if has_unit_row else []), *zip(*columns.values(), strict=True)]
+    lines = [separator.join(f'"{c}"' if separator in c else c for c in row) for row in rows]
+    above = rng.choice([[], ["A day in June", ""], ["# by us, in kW"], ["% by us", "%"]])
+    below = rng.choice([[], ["", "Source: a meter"], ["# end"]])
+    text = rng.choice(["\n", "\r\n"]).join(above + lines + below)
+    return text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])), is_odd
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_one_profile_in_any_units_times_and_layout_gives_its_numbers_or_a_refusal(seed, write):
+    warnings.filterwarnings("ignore", ".*read as Windows-1252")
+    rng = random.Random(seed)
+    power, price = (0.42, 1.38, 0.655, 2.1, 0.9), (41.5, 120, -5, 63.25, 38)
+    for _ in range(75):
+        minutes = rng.choice([15, 30, 60, 180])
+        content, may_be_refused = written_profile(rng, power, price, minutes)
+        try:
+            spec = spec_of(
+                {1: {"price": "tariff"}}, table=write("day.csv", content), pd_mw={2: "ev"}
+            )
+        except jaxopf.InputError:
+            assert may_be_refused, content
+            continue
+        found = (
+            (spec.periods.hours or 1) * np.ones(5),
+            spec.periods.pd_mw[2],
+            spec.generator[1].price,
+        )
+        assert np.allclose(found, [[minutes / 60] * 5, power, price]), content

@@ -111,6 +111,10 @@ HEADED = {
     "tight.txt": "From To R (ohm) X (ohm)\n" + text(LINES),
     "tabs.tsv": "FromBus\tToBus\tResistance [ohms]\tReactance in ohms\n" + text(LINES, "\t"),
     "rows.csv": "Lines;;;\nFrom;To;R;X\nbus;bus;ohm;ohm\n" + text(LINES, ";").replace(".", ","),
+    "hints.csv": "From,To,Circuit,R (ohm),X (ohm)\n,,1,,per phase\n"
+    + text(np.insert(LINES, 2, 1, 1), ","),
+    "comment.m": "%\tfrom\tto\t\tr_ohm\tx_ohm\n" + text(LINES, "\t\t"),
+    "ends.csv": "bus0,bus1,r_ohm,x_ohm\n" + text(LINES, ","),
     "count.csv": "Branch No.,fbus,tbus,Rohm,Xohm\n" + text(np.c_[1:5, LINES], ",") + "Source: us",
 }
 
@@ -134,7 +138,9 @@ def test_a_workbook_has_both_tables_and_a_merged_heading(tmp_path):
             sheet.append(row)
     book.save(path := tmp_path / "feeder.xlsx")
     assert_same(buses=path, branches=path)
-    assert "row 8 (Total 685 1)" in notes_of(buses={"file": path, "sheet": "Loads"})
+    assert "row 8: skipped, as it is no row of data (Total 685 1)" in notes_of(
+        buses={"file": path, "sheet": "Loads"}
+    )
     with pytest.raises(jaxopf.InputError, match=r"has no table 'Lode'.*Loads"):
         grid_of(buses={"file": path, "sheet": "Lode"})
 
@@ -282,6 +288,63 @@ def test_the_slack_is_found_or_asked_for():
     assert [grid.gen[0, col.VG], *grid.bus[0, [col.VMIN, col.VMAX]]] == [1.03] * 3
 
 
+def test_charging_per_length():
+    heads = [*LINE_NAMES, "B (µS/km)", "Length (m)"]
+    case = feeder_case()
+    case["branch"][:, col.BR_B] = 110e-6 * 2.5 * KV**2
+    cables = [heads, *np.c_[LINES, [[110, 2500]] * 4].tolist()]
+    assert_flows_as(keys_with(branches=cables), case)
+
+
+@pytest.mark.parametrize("called", [[f"bus00{k}" for k in range(1, 6)], [*"SABC", "Old farm"]])
+def test_buses_may_go_by_names(called):
+    lines = [LINE_NAMES, *([called[int(f) - 1], called[int(t) - 1], r, x] for f, t, r, x in LINES)]
+    loads = [
+        BUS_NAMES,
+        *([name.upper(), *row[1:]] for name, row in zip(called, LOADS, strict=True)),
+    ]
+    assert_flows_as(keys_with(branches=lines, buses=loads), feeder_case())
+    assert grid_of(branches=lines, buses=loads).bus_names == tuple(called)
+    with pytest.raises(jaxopf.InputError, match="row 7: 'bus' is none of the buses"):
+        grid_of(branches=lines, buses=[*loads, ["Mill", 1, 1]])
+
+
+def test_two_substations_are_asked_for_and_the_tie_between_them_is_offered():
+    rows = [[1, 3, 1500], [3, 4, 1200], [2, 5, 2000], [5, 6, 900], [4, 6, 0]]
+    lines = [[*LINE_NAMES, "pd_kw", "qd_kvar"], *([f, t, 0.5, 0.6, p, 0] for f, t, p in rows)]
+    with pytest.raises(jaxopf.InputError, match=r"bus 1, 2, so each could .* grid.slack"):
+        grid_of(buses=None, branches=lines)
+    assert "grid.open = [5]" in notes_of(buses=None, branches=lines, slack=[1, 2])
+
+
+@pytest.mark.parametrize(
+    ("limits", "keys", "wanted"),
+    [
+        ({"vmin_pu": 0.95}, {"slack_vm_pu": 1.02}, [1.02, 1.02]),
+        ({"vmin_pu": 0.95}, {}, [1, 1]),
+        ({"vmin_pu": 0.95, "vmax_pu": 1.05}, {"slack_vm_pu": 1}, [1, 1]),
+        ({"vmin_pu": 0.95, "vmax_pu": 1.05}, {}, [0.95, 1.05]),
+    ],
+)
+def test_the_source_keeps_its_voltage_unless_only_its_row_gives_a_range(limits, keys, wanted):
+    grid = grid_of(buses=pd.DataFrame(LOADS, columns=BUS_NAMES).assign(**limits), **keys)
+    assert grid.bus[0, [col.VMIN, col.VMAX]].tolist() == wanted
+    assert ("may set the slack" in " ".join(grid.unmodelled)) == (wanted[0] < wanted[1])
+
+
+def test_a_slack_that_is_put_before_the_generators_is_named():
+    units = [["bus", "pmin_kw", "pmax_kw"], [3, 0, 300]]
+    assert "[generator.2] is the table's first" in notes_of(generators=units)
+    assert "[generator." not in notes_of(generators=[*units, [1, 0, 900]])
+
+
+def test_files_of_other_programs_are_named(write):
+    with pytest.raises(jaxopf.InputError, match=r'(?s)\[grid\].*"from", "to", "x_\?"'):
+        read_case(write("lines.csv", "name,bus0,bus1,x,r\nL1,1,2,0.3,0.4\nL2,2,3,0.6,0.9"), {})
+    with pytest.raises(jaxopf.InputError, match="PowerModels' JSON"):
+        read_case(write("net.json", '{"per_unit": true, "bus": {"1": {"bus_i": 1}}}'), {})
+
+
 @pytest.mark.parametrize(
     ("role", "content", "message"),
     [
@@ -298,6 +361,10 @@ def test_the_slack_is_found_or_asked_for():
             "csv, line 2.*both",
         ),
         ("branches", "1 2 1 1\n2 3 1\n3 4 1 1", "line 2 has 3 values"),
+        ("branches", "from,to,r_ohm,x_ohm,B (mS/km)\n1,2,1,1,1", "is not known"),
+        ("branches", "from,to,r_ohm,x_ohm,C (nF/km)\n1,2,1,1,1", "is not known"),
+        ("buses", f"bus P[kW] Q[kvar]\n{text(LOADS)}\nfrom to R X\n{text(LINES)}", "two tables"),
+        ("buses", f"bus,kW,kvar\n{text(LOADS, ',')}from,to,R,X\n{text(LINES, ',')}", "two tables"),
         ("buses", text(LOADS, ","), "no header.*grid.buses.columns"),
         ("buses", "Bus,P,Q\n2,1,1", "'P' has no unit"),
         ("buses", "Bus,P (kW)\n2,1", "They need pd and qd"),

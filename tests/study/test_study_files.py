@@ -182,7 +182,6 @@ def test_scenario_tables_in_every_form(write, tmp_path, study):
         ("pd_3", "pd_4", "unknown column"),
         ("0.25", "25", "line 3: available_2 is 25"),
         ("160", "", "empty"),
-        ("\n2,", "\nTotal,", "not a scenario"),
         ("0.9", "0,9", "no heading"),
     ],
 )

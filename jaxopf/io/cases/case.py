@@ -71,7 +71,7 @@ def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid,
         case, overrides = {"grid": overrides["grid"]}, {**overrides, "grid": None}
     name, grid, settings, profiles = _read_any(case)
     profiles, overrides = profiles.under(overrides, Path(), "option")
-    options = in_megawatts(Spec, given(overrides), "option")
+    options = in_megawatts(Spec, given(overrides), "option", settings)
     if "grid" in options:
         grid = _with_tables(grid, options.pop("grid"), Path(), "option")
     spec = parsed(Spec, merged(settings, options), "option")
@@ -160,7 +160,7 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
         sweep["scenarios"] = str(beside(path.parent, sweep["scenarios"]))
     profiles, own = profiles.under(own, path.parent, str(path))
-    settings = merged(settings, in_megawatts(Spec, own, str(path)))
+    settings = merged(settings, in_megawatts(Spec, own, str(path), settings))
     parsed(_StudyFile, settings | {"case": ""} | named, str(path))
     return _Case(path.stem, grid, settings, profiles)
 
@@ -184,6 +184,11 @@ def _read_by_suffix(path: Path) -> Grid:
             return read_mat(path)
         case ".json":
             document = read_json(path)
+            if isinstance(document.get("bus"), dict) and "per_unit" in document:
+                raise InputError(
+                    f"{path} is in PowerModels' JSON, which jaxopf does not read. Write it as a "
+                    "MATPOWER .m file, with PowerModels' export_matpower."
+                )
             if document.get("_class") != "pandapowerNet":
                 return grid_from_struct(document, path.stem, Source(str(path)))
             from jaxopf.io.cases.pandapower import grid_from_net, net_from_json
@@ -200,5 +205,5 @@ def _way_to_convert(path: Path) -> str:
             return advice
     return (
         "Use a MATPOWER .m or .mat file, a PYPOWER .py file, a pandapower .json file, "
-        "or a .toml study."
+        "or a .toml study, whose [grid] reads tables of buses and branches."
     )

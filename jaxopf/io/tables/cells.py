@@ -4,7 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from typing import SupportsFloat
+from typing import NamedTuple, SupportsFloat
 
 from jaxopf.errors import InputError
 
@@ -17,6 +17,17 @@ _MEANT_AS_NUMBER = re.compile(
 #: The typographic minus, and the full-width signs and digits of East Asian keyboards.
 _TO_ASCII = {0x2212: "-"} | {0xFEE0 + ord(character): character for character in "+-.0123456789"}
 _FAILED_FORMULA = re.compile(r"#(?:N/A|NV|[A-Z/0]{3,}[!?])")
+_MARK = re.compile(r"\s*(?:#+|%+|//+)")
+_SWITCH_WORDS = ("true", "false", "yes", "no", "on", "off")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[object]
+    #: It starts with `#`, `%` or `//`. Only the table's columns can tell whether it is a comment.
+    marked: bool = False
+    #: Its first cell is in quotes or in a workbook, where such a mark is more likely plain text.
+    quoted: bool = False
 
 
 class Percent(float):
@@ -53,6 +64,19 @@ def is_numeric(cell: object) -> bool:
 
 def is_failed_formula(cell: object) -> bool:
     return isinstance(cell, str) and bool(_FAILED_FORMULA.fullmatch(cell))
+
+
+def is_value(cell: object) -> bool:
+    return is_numeric(cell) or is_failed_formula(cell) or str(cell).lower() in _SWITCH_WORDS
+
+
+def is_marked(cell: object) -> bool:
+    """Whether a line, or its first cell, starts as a comment does."""
+    return isinstance(cell, str) and bool(_MARK.match(cell)) and not _FAILED_FORMULA.match(cell)
+
+
+def unmarked(cell: object) -> str:
+    return _MARK.sub("", str(cell), 1).strip() if is_marked(cell) else str(cell)
 
 
 def is_percentage(cell: object) -> bool:

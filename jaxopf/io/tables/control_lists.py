@@ -6,7 +6,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from jaxopf.errors import InputError, listing
-from jaxopf.io.tables.cells import Numbers, is_empty, is_numeric, one_line, words
+from jaxopf.io.tables.cells import Numbers, Row, is_empty, is_numeric, one_line, unmarked, words
+from jaxopf.io.tables.layout import (
+    READ,
+    Vocabulary,
+    is_note,
+    laid_out,
+    remark_on,
+    warn,
+    without_comments,
+)
 from jaxopf.io.tables.printed_names import (
     Entry,
     entry_of,
@@ -15,20 +24,78 @@ from jaxopf.io.tables.printed_names import (
     split_unit,
     unit_in,
 )
-from jaxopf.io.tables.spreadsheet import Row, warn_of_lines
+from jaxopf.io.tables.units import is_unit
+from jaxopf.study.controls.placement.shared import OutputOf, SizeOf
 from jaxopf.study.definition import Study
 
 _LIMIT_WORDS = {"min", "max", "minimum", "maximum", "lower", "upper", "limit", "limits", "range"}
 _NO_UNIT = ("nan", "none", "na", "ratio")
+_LIST = Vocabulary("control", lambda _: 0, has_sections=True)
+#: The headings of a table with a row for each placed device, and the words that they may add.
+_OF_DEVICES = {
+    "site": "bus|node|site|location|branch|line",
+    "pf": "pf|powerfactor",
+    "size": "size|capacity|rating|power|p|q|activepower|reactivepower|compensation|shift|",
+}
+_SPARE_WORDS = ("no", "number", "optimal", "of", "in", "dg", "capacitor", "svc", "storage")
 
 
 def holds_controls(rows: list[Row]) -> bool:
     return any(map(_sets_control, _upright(rows)))
 
 
-def listed_entries(rows: list[Row], study: Study, path: Path) -> tuple[list[Entry], list[Row]]:
-    """Also return the rows above the first control whose numbers are passed over."""
-    rows = _without_comments(_upright(rows), path)
+def device_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
+    """Read a table with a row for each placed device, or return nothing if it is not one."""
+    kinds = [kind for kind in study.structure.kinds if not isinstance(kind, OutputOf)]
+    sizes = [kind for kind in kinds if isinstance(kind, SizeOf)]
+    if not sizes or holds_controls(rows):
+        return []
+    layout = laid_out(rows, Vocabulary("device", lambda h: READ if _role(h) else 0, True, 2), path)
+    roles = list(map(_role, layout.headings))
+    sized = {k: _size_of(h, sizes) for k, h in enumerate(layout.headings) if roles[k] == "size"}
+    if roles.count("site") != 1 or not (sized and all(sized.values()) and layout.body):
+        return []
+    first, site = next(kind for kind in sizes if kind in sized.values()), roles.index("site")
+    symbols = {k: kind.symbols[0] for k, kind in sized.items() if kind}
+    symbols |= {k: "dg_pf" for k, role in enumerate(roles) if role == "pf"}
+    for kind in (kind for kind in kinds if kind.key == first.site_key and len(kind)):
+        symbols[site] = kind.symbols[0]
+    numbers = Numbers(split_unit(cell)[0] for row in layout.body for cell in row.cells)
+    entries, fixed = [], first.numbers.tolist()
+    for at, row in enumerate(layout.body):
+        device, place = at, layout.where(at)
+        if site not in symbols:  # the study's own sites number its devices
+            if (number := numbers.read(row.cells[site], f"{place}: the site")) not in fixed:
+                raise InputError(f"{place}: the sites of place.{first.table} are {listing(fixed)}.")
+            device = fixed.index(number)
+        for k, symbol in symbols.items():
+            name = f"{symbol} {device + 1} {unit_in(layout.heading(k))}"
+            entries.append(entry_of(name, row.cells[k], place, numbers))
+    others = [k for k, role in enumerate(roles) if k and not role]
+    unread = [layout.heading(k) for k in others if any(map(is_numeric, layout.cells(k)))]
+    warn(path, [*layout.remarks, *(f"the column {h!r:.40} is not read." for h in unread)])
+    return entries
+
+
+def _role(heading: str) -> str:
+    name = "".join(word for word in words(heading) if not (word in _SPARE_WORDS or is_unit(word)))
+    roles = (role for role, pattern in _OF_DEVICES.items() if re.fullmatch(pattern, name))
+    return next(roles, "") if name or unit_in(heading) else ""
+
+
+def _size_of(heading: str, sizes: list[SizeOf]) -> SizeOf | None:
+    """The unit tells P from Q. Return None if devices of several kinds have such a size."""
+    is_reactive = unit_in(heading).endswith("var") or bool({"q", "reactive"} & {*words(heading)})
+    own = [kind for kind in sizes if (kind.unit == "MVAr") == is_reactive or len(sizes) == 1]
+    return own[0] if len({kind.table for kind in own}) == 1 else None
+
+
+def listed_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
+    rows = _upright(rows)
+    top = next((k for k, row in enumerate(rows) if _sets_control(row)), 0)
+    body = [row for row in rows[top:] if _sets_control(row) or not is_note(row)]
+    body, remarks = without_comments(body, _sets_control, _LIST)
+    rows = [r for r in rows[:top] if not r.marked or any(map(_is_heading, r.cells[1:]))] + body
     naming = [k for k, row in enumerate(rows) if _names_control(row)]
     if not naming:
         names = study.structure.names(study.grid, True)
@@ -46,7 +113,8 @@ def listed_entries(rows: list[Row], study: Study, path: Path) -> tuple[list[Entr
         value_column = _value_column(above, body, columns, searched, path)
         entries += _entries(above, body, columns, value_column, path)
         unread += [row for row in above if is_numeric(row.cells[value_column])]
-    return entries, unread
+    warn(path, remarks + remark_on(unread, "numbers above the first control are not read."))
+    return entries
 
 
 def _names_control(row: Row) -> bool:
@@ -54,7 +122,7 @@ def _names_control(row: Row) -> bool:
 
 
 def _sets_control(row: Row) -> bool:
-    names = [k for k, cell in enumerate(row.cells) if isinstance(cell, str) and parse_name(cell)]
+    names = [k for k, c in enumerate(row.cells) if isinstance(c, str) and parse_name(unmarked(c))]
     return bool(names) and any(map(is_numeric, row.cells[names[0] + 1 :]))
 
 
@@ -67,23 +135,6 @@ def _upright(rows: list[Row]) -> list[Row]:
     lines = [header, *(row for row in below if not row.marked or any(map(is_numeric, row.cells)))]
     columns = [list(cells) for cells in zip(*(row.cells for row in lines), strict=True)]
     return [Row(lines[-1].line, cells) for cells in columns]
-
-
-def _without_comments(rows: list[Row], path: Path) -> list[Row]:
-    """`#3` in a column before the names numbers the row, unless another row replaces it."""
-    live = {parse_name(cell) for row in rows if not row.marked for cell in row.cells}
-    kept: list[Row] = []
-    skipped: list[Row] = []
-    for row in rows:
-        if not row.marked:
-            kept.append(row)
-        elif _sets_control(row):
-            is_new = any(name and name not in live for name in map(parse_name, row.cells[1:]))
-            (kept if is_new and re.fullmatch(r"#\d+", str(row.cells[0])) else skipped).append(row)
-        elif not kept and any(_is_heading(cell) for cell in row.cells[1:]):
-            kept.append(row)
-    warn_of_lines(path, skipped, "skipped as a comment, though it sets a control.")
-    return kept
 
 
 def _is_heading(cell: object) -> bool:
@@ -101,6 +152,10 @@ def _is_unit_heading(cell: object) -> bool:
 def _is_limit_heading(cell: object) -> bool:
     terms = set(words(cell)) - {"value", "bound", unit_in(cell)}
     return bool(terms) and terms <= _LIMIT_WORDS
+
+
+def _has_unit(cell: object) -> bool:
+    return bool(unit_in(cell)) and len(words(cell)) <= 2 and not is_numeric(cell)
 
 
 def _blocks(body: list[Row]) -> list[range]:
@@ -162,9 +217,6 @@ def _value_column(
 def _entries(
     above: list[Row], body: list[Row], columns: range, value_column: int, path: Path
 ) -> Iterator[Entry]:
-    def is_unit(cell: object) -> bool:
-        return bool(unit_in(cell)) and len(words(cell)) <= 2 and not is_numeric(cell)
-
     others = [k for k in columns[1:] if k != value_column]
     headed = [k for k in others if _is_unit_heading(_heading(above, k))]
     numbers = Numbers(split_unit(row.cells[value_column])[0] for row in body)
@@ -174,7 +226,7 @@ def _entries(
         if not (parse_name(name) or is_numeric(cell) or (is_result(name) and not is_empty(cell))):
             continue  # a section's title, or a footnote
         entry = entry_of(name, cell, f"{path}, line {row.line}", numbers)
-        stated = [row.cells[k] for k in others if k in headed or is_unit(row.cells[k])]
+        stated = [row.cells[k] for k in others if k in headed or _has_unit(row.cells[k])]
         units = [unit_in(c) or "".join(words(c)) for c in stated]
         units = [unit for unit in units if unit not in _NO_UNIT]
         yield entry._replace(units=(*entry.units, *units), default_unit=default_unit)

@@ -15,13 +15,20 @@ from jaxopf.grid.tables import Grid
 from jaxopf.io.documents import check_version, format_name, read_json, read_toml
 from jaxopf.io.files import read_text
 from jaxopf.io.folders import MAIN_FILES
-from jaxopf.io.tables.cells import Numbers, snake_case
-from jaxopf.io.tables.control_lists import holds_controls, listed_entries
+from jaxopf.io.tables.cells import Numbers, Row, snake_case
+from jaxopf.io.tables.control_lists import device_entries, holds_controls, listed_entries
 from jaxopf.io.tables.digits import Literal, Printed, as_written
-from jaxopf.io.tables.power_factors import Factor, fill_reactive, reactive_block
-from jaxopf.io.tables.printed_names import Reading, entry_of, named_vector, parse_name
-from jaxopf.io.tables.schedules import as_schedule, schedule_entries
-from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_rows, warn_of_lines
+from jaxopf.io.tables.printed_names import (
+    Factor,
+    Reading,
+    entry_of,
+    fill_reactive,
+    named_vector,
+    parse_name,
+    reactive_block,
+)
+from jaxopf.io.tables.schedules import schedule_entries
+from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
 from jaxopf.study.controls import Kind
 from jaxopf.study.controls.placement.generators import GeneratorFactors
 from jaxopf.study.definition import Study
@@ -40,9 +47,7 @@ def read_printed(source: object, study: Study) -> Reading:
         source = _json_object(path) if suffix == ".json" else read_toml(path, Literal)
         label = str(path)
     if isinstance(source, Frame):
-        return _from_table(
-            frame_rows(source.reset_index(allow_duplicates=True)), study, Path(label)
-        )
+        return _from_table(frame_rows(source, True), study, Path(label))
     if (
         hasattr(source, "to_dict")
         and hasattr(source, "keys")
@@ -223,10 +228,9 @@ def _factors(given: object, count: int, label: str) -> list[Factor]:
 
 
 def _from_table(rows: list[Row], study: Study, path: Path) -> Reading:
-    if schedule := as_schedule(rows, study):
-        entries, unread = schedule_entries(schedule, study, path), list[Row]()
-    else:
-        entries, unread = listed_entries(rows, study, path)
-    reading = _complete(named_vector(entries, study, str(path)), study, str(path))
-    warn_of_lines(path, unread, "numbers above the first control are not read.")
-    return reading
+    entries = (
+        schedule_entries(rows, study, path)
+        or device_entries(rows, study, path)
+        or listed_entries(rows, study, path)
+    )
+    return _complete(named_vector(entries, study, str(path)), study, str(path))

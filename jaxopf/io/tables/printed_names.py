@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Callable, Iterable
+from decimal import Decimal
 from functools import cache
 from typing import NamedTuple
 
@@ -14,11 +15,17 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import PLAUSIBLE_PU
 from jaxopf.io.tables.cells import Numbers, is_empty, one_line, words
 from jaxopf.io.tables.digits import Printed, as_written
-from jaxopf.io.tables.power_factors import Factor, fill_reactive, reactive_block
+from jaxopf.io.tables.units import UNITS, is_short, stated_unit, units_of
+from jaxopf.model.controls import Block
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.numbering import SLACK, Numberings
-from jaxopf.study.controls.placement.generators import GeneratorFactors, GeneratorReactive
+from jaxopf.study.controls.placement.generators import (
+    GeneratorFactors,
+    GeneratorPower,
+    GeneratorReactive,
+)
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.placement import reactive_share
 
 
 class Entry(NamedTuple):
@@ -39,8 +46,10 @@ class Entry(NamedTuple):
 
 _NAMED: tuple[type[Kind], ...] = (*KINDS, GeneratorFactors)
 _KIND_OF = {symbol.replace("_", ""): kind for kind in _NAMED for symbol in kind.symbols}
-#: Some fit no control, and are known so that the refusal can name them.
-_UNITS = ("pu", "mw", "mvar", "kw", "kvar", "mva", "kva", "kv", "percent", "deg")
+#: Most fit no control, and are known so that the refusal can name them.
+_UNITS = {text: u.name for text, u in UNITS.items() if not is_short(u) or u.name in ("w", "var")}
+#: A heading over all the values may name these for some of its rows.
+_OF_OTHER_ROWS = {*units_of("active"), *units_of("reactive"), "kv", "deg", "percent", "mva", "kva"}
 _FILLERS = ("bus", "at", "to", "unit", "slack", "mathrm", "text", "rm")
 _RESULT = re.compile(
     r"cost|loss|emission|deviation|index|objective|fitness|stability|investment|time|iteration|violation"
@@ -54,7 +63,9 @@ _OWN_SPELLING = re.compile(
         for kind in KINDS
     )
 )
-_VALUE_WITH_UNIT = re.compile(r"(.*\d)\s*([kM]W|[kM]VAr|kV|p\.?u\.?)", re.IGNORECASE)
+_VALUE_WITH_UNIT = re.compile(r"(.*\d)\s*([kMG]?W|[kMG]?VAr|kV|p\.?u\.?)", re.IGNORECASE)
+#: Q's slope in the factor is infinite at 1, so it is taken no nearer than where Q is this share.
+_LEAST_SINE = 0.05
 
 
 class Name(NamedTuple):
@@ -71,9 +82,9 @@ def _terms(text: object) -> list[str]:
 
 
 def unit_in(text: object) -> str:
-    """Return the one unit that a heading or cell names, or ""."""
-    units = {term for term in _terms(text) if term in _UNITS}
-    return units.pop() if len(units) == 1 else ""
+    """Return the unit that a heading or cell names, what is unknown in its place, or ""."""
+    unit, unknown, _ = stated_unit(str(text), ("active", "reactive"))
+    return unit.name if unit and unit.name in _UNITS else unknown if "/" not in unknown else ""
 
 
 def entry_of(name: object, cell: object, place: str, numbers: Numbers) -> Entry:
@@ -97,7 +108,7 @@ def parse_name(text: object) -> Name | None:
     period = None
     if len(terms) > 3 and terms[-2] == "t" and re.fullmatch(r"[0-9]{1,9}", terms[-1]):
         period, terms = int(terms[-1]) - 1, terms[:-2]
-    unit = terms.pop() if terms and terms[-1] in _UNITS else ""
+    unit = _UNITS[terms.pop()] if terms and terms[-1] in _UNITS else ""
     match = re.fullmatch(r"([a-z ]+?)((?: [0-9]{1,18}){1,3})", " ".join(terms))
     if not match or (symbol := match[1].replace(" ", "")) not in _KIND_OF:
         return None
@@ -109,6 +120,17 @@ def parse_name(text: object) -> Name | None:
 def is_result(name: object) -> bool:
     """Whether a name is that of an outcome, such as papers print below the controls."""
     return bool(_RESULT.search("".join(words(name))))
+
+
+class Factor(NamedTuple):
+    """Papers print a placed generator's power factor, where the control is its Q."""
+
+    #: Its file, line and name, for messages.
+    place: str
+    #: Counted from 1.
+    device: int
+    value: float
+    written: Decimal
 
 
 class _Given(NamedTuple):
@@ -156,7 +178,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
             elif places.ndim == 1:
                 _add_shared(controls, int(places[position]), item)
             else:
-                held += [entry.name] * (entry.period is None and len(places) > 1)
+                held += [entry.name] if entry.period is None and len(places) > 1 else []
                 periods = slice(None) if entry.period is None else [entry.period]
                 for place in places[periods, position].tolist():
                     _add(controls, place, item)
@@ -277,15 +299,18 @@ def _stated_unit(entry: Entry, name: Name) -> str:
     powers = [own, KILO_UNITS[own]] if name.kind.is_power() else []
     allowed = {"deg": "deg"} if own == "deg" else {"pu": "p.u."} | {u.lower(): u for u in powers}
     stated = sorted({unit for unit in (name.unit, *entry.units) if unit})
+    fitting = [*allowed, *(units_of(UNITS[own.lower()].measure) if powers else ())]
+    if not stated and powers and entry.default_unit and entry.default_unit not in _OF_OTHER_ROWS:
+        stated = [entry.default_unit]
     if len(stated) > 1:
         raise InputError(f"{entry.place}: {entry.name} has the units {' and '.join(stated)}.")
-    if stated and stated[0] not in allowed:
+    if stated and stated[0] not in fitting:
         *usual, last = allowed.values()
         wanted = f"{' or '.join(usual)} instead, or in {last}" if usual else f"{last} instead"
         raise InputError(
             f"{entry.place}: {entry.name} is in {stated[0]!r:.20}; give it in {wanted}."
         )
-    return stated[0] if stated else entry.default_unit if entry.default_unit in allowed else ""
+    return stated[0] if stated else entry.default_unit if entry.default_unit in fitting else ""
 
 
 def _with_divisors(
@@ -304,7 +329,7 @@ def _with_divisors(
                 )
         return values, np.full(len(values), scale), ""
     kilo = KILO_UNITS[kind.unit]
-    divisors = np.array([{"pu": 1.0, kilo.lower(): KILO * scale}.get(u, scale) for u in units])
+    divisors = np.array([1.0 if u == "pu" else 1 / UNITS[u or "mw"].size * scale for u in units])
     bare = [k for k, unit in enumerate(units) if not unit and values[k] != 0]
     if not bare:
         return values, divisors, ""
@@ -343,3 +368,31 @@ def _is_credible(values: np.ndarray, ranges: np.ndarray) -> bool:
 
 def _is_wild(values: np.ndarray, ranges: np.ndarray) -> bool:
     return bool(np.abs(values).max() > 10 * np.abs(ranges).max())
+
+
+def reactive_block(study: Study) -> Block | None:
+    return next((b for b in study.structure.blocks if b.key == GeneratorReactive.key), None)
+
+
+def fill_reactive(
+    x: np.ndarray, printed: list[Printed | None], factors: Iterable[Factor], study: Study
+) -> None:
+    """Give each of these generators the Q that its P in `x` has at that factor."""
+    spans, done = {block.key: block.span for block in study.structure.blocks}, set()
+    active, reactive = spans[GeneratorPower.key], spans[GeneratorReactive.key]
+    least, most = study.model.control_limits
+    for place, device, value, written in factors:
+        if not 1 <= device <= len(active):
+            raise InputError(
+                f"{place} is of placed generator {device}, but there are {len(active)}."
+            )
+        if device in done:
+            raise InputError(f"{place} is given twice.")
+        if not 0 < abs(value) <= 1:
+            raise InputError(f"{place} is {value:g}. A power factor is from -1 to 1, and not 0.")
+        done.add(device)
+        own, q = active[device - 1], reactive[device - 1]
+        p = least[own] if printed[own] is None and least[own] == most[own] else x[own]
+        x[q] = p * reactive_share(value)
+        slope = abs(p) / (value**2 * max(np.sqrt(1 - value**2), _LEAST_SINE))
+        printed[q] = Printed(written, float(slope) or 1.0)

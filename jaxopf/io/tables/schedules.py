@@ -2,18 +2,18 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.kilowatts import kilo_name, mega_name
 from jaxopf.grid.titles import unit_labels
-from jaxopf.io.tables.cells import Numbers, is_empty, is_numeric, one_line, snake_case, words
-from jaxopf.io.tables.printed_names import Entry, entry_of, parse_name, split_unit, unit_in
-from jaxopf.io.tables.spreadsheet import Row, warn_of_lines
+from jaxopf.io.tables.cells import Numbers, Row, is_empty, is_numeric, one_line, snake_case, words
+from jaxopf.io.tables.layout import HINTED, READ, Layout, Vocabulary, laid_out, remark_on, warn
+from jaxopf.io.tables.printed_names import Entry, entry_of, parse_name, split_unit
+from jaxopf.io.tables.series import times
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.sources import outputs
@@ -21,52 +21,53 @@ from jaxopf.study.solved.sources import outputs
 #: Columns of a result's schedule that follow from the controls, beside its sources and terms.
 _OUTCOMES = "load_mw", "loss_mw", "vm_min_pu", "vm_max_pu", "price_min_per_mw", "price_max_per_mw"
 _LABEL = re.compile(
-    r"|period|t|label|name|scenario|index|no|unnamed_0|(hour|hr|h|time|date|step)(_\w+)?"
+    r"|period|t|label|name|scenario|index|no|unnamed_0|(hour|hr|h|time|date|step|timestamp|datetime)(_\w+)?"
 )
 _NUMBERING, _LENGTHS = ("period", "t"), ("hours", "probability")
-_TOTALS = ("total", "sum", "mean", "average")
 
 
-class _Cell(NamedTuple):
-    heading: str
-    content: object
-    line: int
-    #: Counted from 0.
-    period: int
+def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
+    """Return nothing for a table that is no schedule. Its periods may also run across."""
+    count, short_names = study.structure.n_periods, _short_names(study)
 
+    def name_of(cell: object) -> str:
+        return short_names.get(words(cell), one_line(cell))
 
-def as_schedule(rows: list[Row], study: Study) -> list[Row] | None:
-    """Return a schedule from its header on, turned if the periods run across. None for a list."""
-    periods, short_names = study.structure.n_periods, _short_names(study)
-    if not periods and _is_numbered_by_period(rows):
+    def rank(heading: str) -> int:
+        is_label = heading and _LABEL.fullmatch(_key(heading))
+        return READ if parse_name(name_of(heading)) else HINTED if is_label else 0
+
+    cells = ((k, at, cell) for k, row in enumerate(rows) for at, cell in enumerate(row.cells))
+    named = ((k, at, own) for k, at, cell in cells if (own := parse_name(name_of(cell))))
+    k, first, name = next(named, (0, 0, None))
+    if name is None or name.period is not None:
+        return []
+    row = rows[k]
+    if any(map(is_numeric, row.cells[first + 1 :])):
+        numbers = rows[k - 1].cells[first + 1 :] if k else []
+        if not count or len(numbers) != count or not all(map(is_numeric, numbers)):
+            return []
+        lines = [["hour", *numbers], *(own.cells[first:] for own in rows[k:] if not own.marked)]
+        rows = [Row(row.line, list(cells)) for cells in zip(*lines, strict=True)]
+    layout = laid_out(rows, Vocabulary("period", rank, has_sections=True), path)
+    if not count and len(layout.body) > 1 and words(layout.heading(0)) == ("period",):
         raise InputError(
             f"The table has a row for each period, but {study.name} has no periods. Give the study "
             "that has them."
         )
-    for k, given in enumerate(rows if periods else ()):
-        row = given._replace(cells=[short_names.get(words(cell), cell) for cell in given.cells])
-        names = [(at, name) for at, cell in enumerate(row.cells) if (name := parse_name(cell))]
-        if not names:
-            continue
-        first, name = names[0]
-        if name.period is not None:
-            return None
-        if not any(map(is_numeric, row.cells[first + 1 :])):
-            return [row, *rows[k + 1 :]]
-        numbers = rows[k - 1].cells[first + 1 :] if k else []
-        if len(numbers) != periods or not all(map(is_numeric, numbers)):
-            return None
-        lines = [["hour", *numbers], *(own.cells[first:] for own in rows[k:] if not own.marked)]
-        header, *body = zip(*lines, strict=True)
-        turned = [[short_names.get(words(cell), cell) for cell in header], *map(list, body)]
-        return [Row(row.line, cells) for cells in turned]
-    return None
-
-
-def _is_numbered_by_period(rows: list[Row]) -> bool:
-    first = [row.cells[0] for row in rows[:3]]
-    is_numbered = len(first) == 3 and all(map(is_numeric, first[1:]))
-    return is_numbered and words(first[0]) == ("period",)
+    if not count or not any(layout.headings):
+        return []
+    body, remarks = layout.body, layout.remarks
+    if body and words(body[-1].cells[0]) in (("mean",), ("average",)):
+        body, remarks = body[:-1], [*remarks, *remark_on(body[-1:], "skipped, as it is no period.")]
+    warn(path, remarks)
+    if len(body) != count:
+        raise InputError(
+            f"{path} has {len(body):,} rows of values, but {study.name} has {count:,} periods. "
+            "Give a row for each."
+        )
+    header = layout.header._replace(cells=list(map(name_of, layout.headings)))
+    return _entries(layout._replace(header=header, body=body), study, path)
 
 
 def _short_names(study: Study) -> dict[tuple[str, ...], str]:
@@ -80,29 +81,17 @@ def _short_names(study: Study) -> dict[tuple[str, ...], str]:
     return names
 
 
-def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
-    cells = list(_cells(rows, study, path))
-    numbers = Numbers(split_unit(cell.content)[0] for cell in cells)
-    return [
-        entry_of(heading, content, f"{path}, line {line}", numbers)._replace(period=period)
-        for heading, content, line, period in cells
-    ]
-
-
-def _cells(rows: list[Row], study: Study, path: Path) -> Iterator[_Cell]:
-    """Yield those of every column that may hold a control."""
-    header, body = _header_and_body(rows, path)
-    if len(body) != (count := study.structure.n_periods):
-        raise InputError(
-            f"{path} has {len(body):,} rows of values, but {study.name} has {count:,} periods. "
-            "Give a row for each."
-        )
-    keys = list(map(_key, header))
-    columns = [[row.cells[k] for row in body] for k in range(len(header))]
+def _entries(layout: Layout, study: Study, path: Path) -> list[Entry]:
+    """Those of every column that may hold a control."""
+    header, keys = layout.headings, list(map(_key, layout.headings))
+    columns = [layout.cells(k) for k in range(len(header))]
     naming = {key: own for key, own in zip(keys, columns, strict=True) if _LABEL.fullmatch(key)}
-    order = _by_number(naming, path) or _by_label(naming, study) or list(range(count))
-    outcomes, skipped = _outcomes(study), []
+    order = _by_number(naming, path) or _by_label(naming, study) or list(range(len(layout.body)))
+    by_period = np.argsort(order).tolist()
+    outcomes, skipped, read, others = _outcomes(study), [], [], []
     for heading, key, cells in zip(header, keys, columns, strict=True):
+        if key not in (*_LENGTHS, *outcomes) and not parse_name(heading):
+            others.append(times.Column(heading, [cells[k] for k in by_period]))
         if key in _LENGTHS:
             _compare_lengths(key, cells, order, study, path)
         elif key in outcomes:
@@ -110,29 +99,44 @@ def _cells(rows: list[Row], study: Study, path: Path) -> Iterator[_Cell]:
         elif key in naming and (key or cells is columns[0]):
             continue
         elif parse_name(heading) or any(map(is_numeric, cells)):
-            yield from map(_Cell, [heading] * count, cells, (row.line for row in body), order)
+            read.append((heading, cells))
         elif cells is not columns[0]:  # such as "charge" beside a power with no sign
             warnings.warn(f"{path}: the text under {heading!r:.40} is not read.", stacklevel=4)
+    _compare_times(others, study, path)
     if skipped and not set(_OUTCOMES[:4]) <= set(header):  # else it is a result's own
         note = f"{path}: skipped, as these follow from the controls: {listing(skipped, 20)}."
         warnings.warn(note, stacklevel=4)
+    numbers = Numbers(split_unit(cell)[0] for _, cells in read for cell in cells)
+    return [
+        entry_of(heading, cell, layout.where(at), numbers)._replace(period=order[at])
+        for heading, cells in read
+        for at, cell in enumerate(cells)
+    ]
 
 
-def _header_and_body(rows: list[Row], path: Path) -> tuple[list[str], list[Row]]:
-    header, below = list(map(one_line, rows[0].cells)), rows[1:]
-    if below and not any(map(is_numeric, below[0].cells)):
-        units = map(unit_in, below[0].cells)
-        header = [
-            f"{heading} ({unit})" if unit and unit != unit_in(heading) else heading
-            for heading, unit in zip(header, units, strict=True)
-        ]
-    filled = [row for row in below if any(map(is_numeric, row.cells[len(header) > 1 :]))]
-    is_left_out = [row.marked and not re.fullmatch(r"#\d+", str(row.cells[0])) for row in filled]
-    if filled and "".join(words(filled[-1].cells[0])) in _TOTALS:
-        is_left_out[-1] = True
-    pairs = list(zip(filled, is_left_out, strict=True))
-    warn_of_lines(path, [row for row, out in pairs if out], "skipped, as it is no period.")
-    return header, [row for row, out in pairs if not out]
+def _compare_times(columns: list[times.Column], study: Study, path: Path) -> None:
+    """Warn of times that run backwards, or are not the study's. Either may mark a period's end."""
+    assert study.timeline is not None
+    labels, hours = study.timeline.labels, study.timeline.hours
+    own = times.spacing_of(columns)
+    if own is None or any(tuple(map(str, cells)) == labels for _, cells in columns):
+        return
+    is_off = (own.steps <= 0).any()
+    if own.is_in_hours and not study.timeline.is_weighted:
+        is_off |= not any(np.allclose(own.steps, each, 0.011) for each in (hours[:-1], hours[1:]))
+    its = times.spacing_of([times.Column("hour", labels)]) if labels else None
+    if its and own.hours is not None and its.hours is not None:
+        ahead = (own.hours - its.hours + 12) % 24 - 12
+        is_off |= not any(np.allclose(ahead, each, 0, 0.01) for each in (0, hours, -hours))
+    if its and own.days is not None and its.days is not None:
+        is_off |= own.days[0] != its.days[0]
+    if is_off:
+        heading, cells = own.column
+        warnings.warn(
+            f"{path}: the times under {heading!r:.40} ({listing(cells, 3)}) are not the study's. "
+            "The rows are read as they stand, unless a column 'period' numbers them.",
+            stacklevel=5,
+        )
 
 
 def _by_label(naming: Mapping[str, list[object]], study: Study) -> list[int]:

@@ -1,6 +1,5 @@
-"""Tables as people save them: CSV with any separator, xlsx, or Parquet."""
+"""Tables as people save them: text, xlsx, Parquet, or a DataFrame."""
 
-import csv
 import io
 import re
 import warnings
@@ -12,8 +11,9 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io.files import read_bytes, read_text
-from jaxopf.io.tables.cells import Percent, UnsavedFormula, is_empty, is_failed_formula, is_numeric
+from jaxopf.io.tables.cells import Percent, Row, UnsavedFormula, is_empty, is_marked, is_numeric
 from jaxopf.io.tables.digits import Formatted
+from jaxopf.io.tables.text import SEPARATORS, text_rows
 from jaxopf.study.keys.spec import MAX_SWEEP_ROWS
 
 if TYPE_CHECKING:
@@ -22,16 +22,6 @@ if TYPE_CHECKING:
 MAX_ROWS = MAX_SWEEP_ROWS
 MAX_CELLS = 20_000_000
 _MAX_UNPACKED_BYTES = 2**30
-_SEPARATORS = "\t;|,"
-
-
-class Row(NamedTuple):
-    line: int
-    cells: list[object]
-    #: It starts with `#`. Only the table's columns can tell whether it is a comment.
-    marked: bool = False
-    #: Its first cell is in quotes or in a workbook, where `#` is more likely to be plain text.
-    quoted: bool = False
 
 
 class Index(Protocol):
@@ -57,14 +47,9 @@ class Frame(Protocol):
 LengthCheck = Callable[[int], None]
 
 
-def warn_of_lines(path: Path, rows: Sequence[Row], remark: str) -> None:
-    if rows:
-        lines = f"line{'s' * (len(rows) > 1)} {listing(row.line for row in rows)}"
-        warnings.warn(f"{path}, {lines}: {remark}", stacklevel=3)
-
-
-def frame_rows(frame: Frame) -> list[Row]:
+def frame_rows(frame: Frame, with_index: bool) -> list[Row]:
     _check_rows(frame.shape[0], "The DataFrame")
+    frame = frame.reset_index(allow_duplicates=True) if with_index else frame
     cells = [frame.columns, *frame.itertuples(index=False)]
     return [Row(line, list(row)) for line, row in enumerate(cells, 1)]
 
@@ -76,16 +61,12 @@ def read_rows(
 
     `holds_table` picks the sheet of a workbook.
     """
-    sheets = read_sheets(path, check_length=check_length)
+    sheets = read_sheets(path, check_length)
     return sheets[0].rows if len(sheets) == 1 else _chosen_sheet(sheets, holds_table, path).rows
 
 
-def read_sheets(
-    path: Path,
-    split: Callable[[str, Path], Iterable[Row]] | None = None,
-    check_length: LengthCheck | None = None,
-) -> list["Sheet"]:
-    """Return the sheets that hold anything. `split` takes the place of `delimited` for a text."""
+def read_sheets(path: Path, check_length: LengthCheck | None = None) -> list["Sheet"]:
+    """Return the sheets that hold anything."""
     suffix = path.suffix.lower()
     try:
         if suffix in (".xlsx", ".xlsm"):
@@ -94,9 +75,10 @@ def read_sheets(
             sheets = [Sheet("", False, _tidied(_parquet(path, check_length), path))]
         else:
             text = read_text(path, warn_of_guess=True)
-            if check_length:
-                check_length(_lines_below_header(text))
-            sheets = [Sheet("", False, _tidied((split or delimited)(text, path), path))]
+            # Count without parsing, which would take a minute and gigabytes to come to the limit.
+            _check_rows(len(re.findall(rf"\n(?=[ {SEPARATORS}]*+.)", text)), path, check_length)
+            _check_size(0 if '"' in text else max(map(text.count, SEPARATORS)), path)
+            sheets = [Sheet("", False, _tidied(text_rows(text, path), path))]
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
@@ -171,61 +153,6 @@ def _check_size(cells: int, path: Path) -> None:
         raise InputError(f"{path} is over the limit of {MAX_CELLS:,} cells.")
 
 
-def _starts_with_hash(cells: Sequence[object]) -> bool:
-    first = str(cells[0]).strip() if cells else ""
-    return first.startswith("#") and not is_failed_formula(first)
-
-
-def delimited(text: str, path: Path) -> Iterator[Row]:
-    if declared := re.match(r'"?sep=(.)"?[^\n]*', text, re.IGNORECASE):
-        text, separator = text[declared.end() :], declared[1]
-    else:
-        separator = _separator(text)
-    text = re.sub(r"(?m)^```\w*$", "", text)  # left by copying from Markdown
-    _check_text_size(text, separator, path)
-    # A lone quote in a comment would swallow the lines below it.
-    lines = [
-        line.replace('"', "") if line.lstrip().startswith("#") and line.count('"') % 2 else line
-        for line in io.StringIO(text + "\n\n")
-    ]
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
-    start = 0
-    for cells in reader:
-        if cells and reader.line_num == len(lines):  # the empty lines added above are in a cell
-            raise InputError(f"{path}, line {start + 1}: a quote is opened and never closed.")
-        quoted = lines[start].lstrip().startswith('"')
-        yield Row(reader.line_num, [*cells], _starts_with_hash(cells), quoted)
-        start = reader.line_num
-
-
-def _check_text_size(text: str, separator: str, path: Path) -> None:
-    """Count without parsing, which would take a minute and gigabytes to come to the limit."""
-    if (lines := text.count("\n")) >= MAX_ROWS:
-        _check_rows(_lines_below_header(text), path)
-    _check_size(lines + (0 if '"' in text else text.count(separator)), path)
-
-
-def _lines_below_header(text: str) -> int:
-    filled = text.strip("\n " + _SEPARATORS)
-    while "\n\n" in filled:
-        filled = filled.replace("\n\n", "\n")
-    return filled.count("\n")
-
-
-def _separator(text: str) -> str:
-    """A decimal comma makes commas common, so any other separator that most lines have wins."""
-    lines = [re.sub(r'"[^"]*"', "", line) for line in text[:1_000_000].split("\n") if line.strip()]
-    uncommented = [line for line in lines if not line.lstrip().startswith("#")]
-    with_digits = [line for line in uncommented if re.search(r"\d", line)]
-    common = (
-        separator
-        for sample in (uncommented, lines, with_digits)
-        for separator in _SEPARATORS
-        if 2 * sum(separator in line for line in sample) > len(sample)
-    )
-    return next(common, ",")
-
-
 def _xlsx(path: Path, check_length: LengthCheck | None) -> list[Sheet]:
     import openpyxl
 
@@ -258,7 +185,7 @@ def _xlsx(path: Path, check_length: LengthCheck | None) -> list[Sheet]:
                 [_value(*both, zero_is_unsaved) for both in zip(row, twin or row, strict=True)]
                 for row, twin in pairs
             )
-            raw = (Row(line, v, _starts_with_hash(v), True) for line, v in enumerate(values, 1))
+            raw = (Row(k, v, any(map(is_marked, v[:1])), True) for k, v in enumerate(values, 1))
             sheets.append(Sheet(sheet.title, sheet.sheet_state != "visible", _tidied(raw, path)))
             cells_read += sum(len(row.cells) for row in sheets[-1].rows)
             _check_size(cells_read, path)
@@ -297,5 +224,8 @@ def _parquet(path: Path, check_length: LengthCheck | None) -> Iterator[Row]:
     _check_size(file.metadata.num_rows * file.metadata.num_columns, path)
     table = file.read()
     names = [re.sub(r"^__index_level_\d+__$", "label", name) for name in table.column_names]
-    records = zip(*(column.to_pylist() for column in table.columns), strict=True)
+    # Without pandas, its periods and intervals would be bare numbers.
+    is_typed = re.search(rb"period\[|interval\[", (table.schema.metadata or {}).get(b"pandas", b""))
+    columns = (c.to_pandas().tolist() if is_typed else c.to_pylist() for c in table.columns)
+    records = zip(*columns, strict=True)
     return (Row(line, list(cells)) for line, cells in enumerate([names, *records], 1))

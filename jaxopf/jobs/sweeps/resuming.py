@@ -79,7 +79,9 @@ def _is_read_anew(stored: Manifest, asked: Manifest, grid: Grid) -> bool:
 
 def _differing_keys(old: object, new: object, place: str = "") -> list[str]:
     if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
-        return [] if old == new else [place]
+        # Hourly times that an earlier release did not read gave it periods of an hour too.
+        is_default = place.endswith("periods.hours") and (old, new) == (None, 1)
+        return [] if old == new or is_default else [place]
     return [
         found
         for key in {**old, **new}

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterator
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from jaxopf.study.keys.schema import BusNumber, NonNegative, Number, Range, Section
 
@@ -13,8 +13,10 @@ MAX_PERIODS = 20_000
 Profile = Number | tuple[Number, ...] | str
 #: In place of a profile to follow: the output is a control in each period.
 FREE = "free"
-#: Those outside `[periods]`, in which every key is one but for `table` and `labels`.
+#: Those outside `[periods]`, in which every key is one but for those that follow.
 PROFILE_KEYS = ("available", "price", "follows")
+#: These say how `periods.table` is read. A loaded study has its numbers, and none of them.
+TABLE_KEYS = ("table", "window", "units", "scale_to_peak")
 
 
 def _within_one(pair: tuple[float, float]) -> tuple[float, float]:
@@ -23,17 +25,31 @@ def _within_one(pair: tuple[float, float]) -> tuple[float, float]:
     return pair
 
 
+def _texts(values: object) -> list[str]:
+    """One value needs no list, and a date no quotes."""
+    return list(map(str, values if isinstance(values, list | tuple) else [values]))
+
+
+_Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
 _Share = Annotated[Number, Field(ge=0, le=1)]
 _Efficiency = Annotated[Number, Field(gt=0, le=1)]
 
 
 class PeriodKeys(Section):
     table: str | None = None
+    #: The first and the last date to read.
+    window: Annotated[_Texts, Field(max_length=2)] = ()
+    #: By column, in place of what its heading says.
+    units: dict[str, str] = Field(default_factory=dict)
+    #: Columns that are divided by their largest value.
+    scale_to_peak: _Texts = ()
     hours: Profile | None = None
     probability: Profile | None = None
     load: Profile | None = None
     load_q: Profile | None = None
     labels: tuple[str, ...] = ()
+    #: Whether the case's own ramp columns limit the units. Left out, they do not, with a note.
+    ramps: Literal["case", "none"] | None = None
     pd_mw: dict[BusNumber, Profile] = Field(default_factory=dict)
     qd_mvar: dict[BusNumber, Profile] = Field(default_factory=dict)
 
@@ -74,5 +90,5 @@ def _is_profile(section: Section, key: str, value: object) -> bool:
     if value is None or (key == "follows" and value == FREE):
         return False
     if isinstance(section, PeriodKeys):
-        return key not in ("table", "labels")
+        return key not in (*TABLE_KEYS, "labels", "ramps")
     return key in PROFILE_KEYS

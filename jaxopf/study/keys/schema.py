@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, TypeVar, get_args
 
+import numpy as np
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict, ValidationError
 
 from jaxopf.errors import InputError, listing, suggest
@@ -34,8 +35,15 @@ Schema = TypeVar("Schema", bound=Section)
 Key = TypeVar("Key")
 #: Keys whose values are per MW or MVAr, though their names do not say so.
 _PRICES = ("cost", "investment", "direct", "reserve", "penalty", "price")
-#: A placed device's sizes. Their `total` is in the same unit.
-_SIZES = ("pg_kw", "range_kvar", "power_kw")
+#: A placed device's sizes. Their `total` is in the unit that they were stated in.
+_SIZES = ("pg_mw", "range_mvar", "power_mw")
+_TOTALS = {"total_mw": False, "total_mvar": False, "total_kw": True, "total_kvar": True}
+#: Under this share of the largest size, a total cannot have been meant in the same unit.
+_LEAST_TOTAL = 0.01
+
+
+class _FromKilo(list[object]):
+    """Values that were stated in kW or kvar, which a study on top may need to know."""
 
 
 def merged(base: Mapping[Key, object], overlay: Mapping[str, object]) -> dict[str, object]:
@@ -61,15 +69,16 @@ def given(options: Mapping[str, object]) -> dict[str, object]:
 
 
 def in_megawatts(
-    schema: type[Section], values: Mapping[str, object], label: str
+    schema: type[Section], values: Mapping[str, object], label: str, below: object = None
 ) -> dict[str, object]:
-    """Restate keys such as `pg_kw` as the schema has them, before any study is laid over them."""
-    return _restated(values, [schema], f"{label}: ")
+    """Restate keys such as `pg_kw` as the schema has them, before they are laid over `below`."""
+    return _restated(values, [schema], f"{label}: ", below)
 
 
 def _restated(
-    values: Mapping[str, object], tables: list[type[Section]], place: str
+    values: Mapping[str, object], tables: list[type[Section]], place: str, base: object = None
 ) -> dict[str, object]:
+    base = base if isinstance(base, Mapping) else {}
     fields = {key: field for table in tables for key, field in table.model_fields.items()}
     result, in_kilo = {}, ""
     for key, value in values.items():
@@ -82,12 +91,12 @@ def _restated(
         elif name in fields or name.isdigit():  # a table of its own, or one row of these
             inner = _sections(fields[name].annotation) if name in fields else tables
             if isinstance(value, Mapping):
-                value = _restated(value, inner, below)
+                value = _restated(value, inner, below, base.get(name))
             elif isinstance(value, list | tuple):
                 value = [_restated(v, inner, below) if isinstance(v, Mapping) else v for v in value]
         result[key] = value
-    if "total" in result and any(size in values for size in _SIZES):
-        result["total"] = _thousandths(result["total"])
+    if "total" in fields:
+        _restate_total(result, base, place)
     if in_kilo and (prices := [key for key in _PRICES if key in values]):
         warnings.warn(
             f"{place}{in_kilo} is read in its own unit, but prices ({listing(prices)}) are still "
@@ -97,10 +106,32 @@ def _restated(
     return result
 
 
+def _restate_total(keys: dict[str, object], base: Mapping[str, object], place: str) -> None:
+    """`total_kw` names its unit. A bare `total` has that of the sizes, in this study or below."""
+    given = [key for key in ("total", *_TOTALS) if key in keys]
+    if len(given) > 1:
+        raise InputError(f"{place}{given[0]} and {given[1]} are the same key. Give one of them.")
+    if not given:
+        return
+    total, is_own = keys.pop(given[0]), any(size in keys for size in _SIZES)
+    sizes = next((own[size] for own in (keys, base) for size in _SIZES if size in own), None)
+    in_kilo = _TOTALS.get(given[0], isinstance(sizes, _FromKilo))
+    if in_kilo and given == ["total"] and not is_own and isinstance(total, float | int):
+        largest = max(np.abs(size).max() for size in sizes) if isinstance(sizes, list) else 0
+        if 0 < total < _LEAST_TOTAL * KILO * largest:
+            in_kilo = False
+            warnings.warn(
+                f"{place}total is read in MW or MVAr, though the sizes below are in kW or kvar: "
+                f"{total:g} of those is next to nothing. Write total_kw or total_mw to be sure.",
+                stacklevel=2,
+            )
+    keys["total"] = _thousandths(total) if in_kilo else total
+
+
 def _thousandths(value: object) -> object:
     """What is no number is left for the validation to refuse."""
     if isinstance(value, list | tuple):
-        return list(map(_thousandths, value))
+        return _FromKilo(map(_thousandths, value))
     if isinstance(value, bool) or not isinstance(value, float | int) or abs(value) > 1e300:
         return value
     return value / KILO

@@ -61,17 +61,16 @@ class Scaled(NamedTuple):
             "Give it in p.u.",
         )
         ohms = self.base_kv**2 / self.grid_mva
-        if "_per_" in unit:
-            if "length" not in table:
-                raise InputError(
-                    f"{table.source.label}: {table.title(quantity)} needs a column such as "
-                    "length_km."
-                )
-            return self.get("length") / UNITS["length"][unit.split("_")[-1]] / ohms
+        unit, _, per = unit.partition("_per_")
+        if per and "length" not in table:
+            raise InputError(
+                f"{table.source.label}: {table.title(quantity)} needs a column such as length_km."
+            )
+        length = self.get("length") / UNITS["length"][per] if per else 1
         sizes = {
-            "ohm": 1 / ohms,
-            "siemens": ohms,
-            "us": 1e-6 * ohms,
+            "ohm": length / ohms,
+            "siemens": length * ohms,
+            "us": 1e-6 * length * ohms,
             "kv": 1 / self.base_kv,
             "ka": math.sqrt(3) * self.base_kv,
             "amp": math.sqrt(3) * self.base_kv / 1000,

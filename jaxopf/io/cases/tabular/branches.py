@@ -25,7 +25,7 @@ def branch_rows(scaled: Scaled, ends: np.ndarray) -> np.ndarray:
     branch[:, col.TAP] = np.where(tap == 1, 0, tap)  # such tables mark a line with 1
     closed = table.flags("status", table.role != "ties") & ~table.flags("tie", False)
     branch[:, col.BR_STATUS] = closed
-    if "length" in table and "_per_" not in table.unit("r") + table.unit("x"):
+    if "length" in table and "_per_" not in "".join(map(table.unit, table.columns)):
         table.note(f"the length is not used, as {table.title('r')} is that of a whole branch.")
     return branch
 
@@ -43,11 +43,15 @@ def current_limits(grid: Grid, tables: list[Table]) -> np.ndarray | None:
 def loops_note(grid: Grid, keys: GridKeys, table: Table) -> list[str]:
     """A feeder's table often ends with its tie lines, and has nothing to mark them."""
     says = keys.open is not None or keys.ties or "status" in table or "tie" in table
-    count = grid.branch_on.sum() - len(grid.bus) + len(np.unique(islands(grid)))
+    slacks, parts = grid.bus[:, col.BUS_TYPE] == col.REF, islands(grid)
+    # A path between two substations is a loop too.
+    trees = slacks.sum() + len(np.setdiff1d(parts, parts[slacks]))
+    count = grid.branch_on.sum() - len(grid.bus) + trees
     if says or count < 1 or (grid.bus[:, col.BUS_TYPE] == col.PV).any():
         return []
     last = np.arange(len(table) - count, len(table))
-    is_radial_without = np.array_equal(islands(grid, last), islands(grid))
+    parts = islands(grid, last)
+    is_radial_without = len(set(parts)) == trees and len(set(parts[slacks])) == slacks.sum()
     rows = f"grid.open = {(last + 1).tolist()}" if is_radial_without and count < 40 else "grid.open"
     return [
         f"every branch is closed, so the grid has {counted(count, 'loop')}. "

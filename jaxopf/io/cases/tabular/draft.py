@@ -16,11 +16,11 @@ from typing import NamedTuple
 from jaxopf.errors import InputError
 from jaxopf.io.cases.tabular import matrices, names, sources
 from jaxopf.io.cases.tabular.keys import BLANK, Role
-from jaxopf.io.cases.tabular.layout import Layout, layout_of
 from jaxopf.io.cases.tabular.names import Column
-from jaxopf.io.cases.tabular.table import as_toml
-from jaxopf.io.cases.tabular.text import headings
+from jaxopf.io.cases.tabular.table import as_toml, layout_of
 from jaxopf.io.files import read_text
+from jaxopf.io.tables.layout import Layout
+from jaxopf.io.tables.text import headings
 
 #: A draft only adds to a refusal, which must come quickly.
 _MOST_BYTES = 2**21
@@ -35,7 +35,7 @@ _UNSEEN: dict[Role, list[Column | None]] = {
 }
 #: The tables of a MATPOWER case or a pandapower net, whose own readers know better what is wrong.
 _OF_OTHER_FORMATS = re.compile(r"mpc\..*|(?:.*\.)?gen|ext_grid")
-_BY_KV = ("kv", "amp", "ka", "siemens", "us")
+_BY_KV = ("ohm", "kv", "amp", "ka", "siemens", "us")
 _SAADAT_WIDTHS = {"busdata": 11, "linedata": 6}
 
 
@@ -93,7 +93,7 @@ def _study(found: dict[Role, _Found]) -> list[str]:
     open_ended = [c.quantity for c in columns if c.lacks_unit]
     open_ended += [] if _has(found, "r") else ["r", "x"]
     lines = ["[grid]"]
-    in_ohms = any(column.unit.startswith("ohm") or column.unit in _BY_KV for column in columns)
+    in_ohms = any(column.unit.partition("_")[0] in _BY_KV for column in columns)
     if (in_ohms or "r" in open_ended) and not _has(found, "base"):
         spare = "; delete it if r and x are in p.u." * (not in_ohms)
         lines.append(f'base_kv = "{BLANK}"  # between lines{spare}')
@@ -182,15 +182,15 @@ def _drafted(cells: sources.Cells, keys: dict[str, object], remark: str) -> _Fou
     readings = []
     for role in _UNSEEN:
         layout = layout_of(cells, role)
-        width = len(layout.data[0].cells)
-        if len(layout.data) < 2 or width < 2:
+        width = len(layout.body[0].cells)
+        if len(layout.body) < 2 or width < 2:
             return None
         for heads in [layout.headings, *_commented(cells, width)]:
-            columns = [names.column_of(heading, role) for heading in heads]
+            columns = names.columns_of(heads, role)
             known = [column.quantity for column in columns if column and column.quantity]
             if set(known) >= ({"bus"} if role == "buses" else {"from", "to"}) and len(known) > 1:
                 is_whole = all(column and not column.lacks_unit for column in columns)
-                is_headed = heads is layout.headings and is_whole and len(set(known)) == len(known)
+                is_headed = heads == layout.headings and is_whole and len(set(known)) == len(known)
                 score = len(known) + sum(bool(column and column.unit) for column in columns)
                 readings.append((score, _Found(role, keys, columns, is_headed, remark)))
     if readings:
@@ -213,13 +213,13 @@ def _commented(cells: sources.Cells, width: int) -> list[list[str]]:
 
 def _by_look(layout: Layout) -> tuple[Role, list[Column | None]]:
     """Branches have two columns that join their buses into a graph; buses have one of numbers."""
-    width = len(layout.data[0].cells)
-    whole = [_whole([row.cells[k] for row in layout.data]) for k in range(min(3, width))]
-    is_numbered = len(set(whole[0])) == len(layout.data)
+    width = len(layout.body[0].cells)
+    whole = [_whole([row.cells[k] for row in layout.body]) for k in range(min(3, width))]
+    is_numbered = len(set(whole[0])) == len(layout.body)
     for first in (1, 0) if is_numbered else (0,):
         if width >= first + len(_BRANCH) and _is_network(whole[first], whole[first + 1]):
             # Whole numbers after the ends are more likely loads than impedances.
-            is_impedance = not _whole([row.cells[first + 2] for row in layout.data])
+            is_impedance = not _whole([row.cells[first + 2] for row in layout.body])
             known = [*[Column()] * first, *_UNSEEN["branches"][: 4 if is_impedance else 2]]
             return "branches", [*known, *[None] * (width - len(known))]
     if not is_numbered:

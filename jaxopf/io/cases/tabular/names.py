@@ -2,51 +2,50 @@
 
 import math
 import re
+from collections.abc import Sequence
+from itertools import accumulate, product
 from typing import NamedTuple
 
 from jaxopf.io.cases.tabular.keys import BLANK, Role
+from jaxopf.io.tables import units
 from jaxopf.io.tables.cells import words
+from jaxopf.io.tables.layout import HINTED, READ, Vocabulary
 
 #: Each unit's size in the first. NaN marks one that depends on a base or on another column.
 _BY_BASE = math.nan
-_ACTIVE = {"mw": 1.0, "kw": 1e-3, "w": 1e-6, "pu": _BY_BASE}
-_REACTIVE = {"mvar": 1.0, "kvar": 1e-3, "var": 1e-6, "pu": _BY_BASE}
-_APPARENT = {"mva": 1.0, "kva": 1e-3, "pu": _BY_BASE}
-_IMPEDANCE = {"pu": 1.0} | dict.fromkeys(("ohm", "ohm_per_km", "ohm_per_mile"), _BY_BASE)
-_SUSCEPTANCE = {"pu": 1.0, "siemens": _BY_BASE, "us": _BY_BASE}
-_VOLTAGE = {"pu": 1.0, "kv": _BY_BASE}
-_ANGLE = {"deg": 1.0, "rad": 180 / math.pi}
+
+
+def _per_unit_or(measure: str, *lengths: str) -> dict[str, float]:
+    ends = ["", *(f"_per_{length}" for length in lengths)]
+    return {"pu": 1.0} | {unit + end: _BY_BASE for end in ends for unit in units.units_of(measure)}
+
+
+_ACTIVE, _REACTIVE, _APPARENT = (
+    units.units_of(measure) | {"pu": _BY_BASE} for measure in ("active", "reactive", "apparent")
+)
 UNITS: dict[str, dict[str, float]] = {
     **dict.fromkeys(("pd", "pg", "pmin", "pmax", "gs"), _ACTIVE),
     **dict.fromkeys(("qd", "qg", "qmin", "qmax", "bs", "qc"), _REACTIVE),
-    **dict.fromkeys(("vm", "vmin", "vmax"), _VOLTAGE),
-    **dict.fromkeys(("r", "x"), _IMPEDANCE),
-    **dict.fromkeys(("b", "half_b"), _SUSCEPTANCE),
-    **dict.fromkeys(("va", "shift"), _ANGLE),
+    **dict.fromkeys(("vm", "vmin", "vmax"), _per_unit_or("voltage")),
+    **dict.fromkeys(("r", "x"), _per_unit_or("impedance", "km", "mile")),
+    **dict.fromkeys(("b", "half_b"), _per_unit_or("susceptance", "km", "mile")),
+    **dict.fromkeys(("va", "shift"), units.units_of("angle")),
     "sd": _APPARENT,
     "rate": _APPARENT | {"amp": _BY_BASE, "ka": _BY_BASE},
-    "length": {"km": 1.0, "m": 1e-3, "mile": 1.609344, "ft": 0.0003048},
+    "length": units.units_of("length"),
     "base": {"kv": 1.0},
 }
-
-#: Units that may be run together with a name, as in `PkW`, longest first.
-_JOINED_UNITS = {
-    **dict.fromkeys(("ohmsperkm", "ohmperkm", "ohmskm", "ohmkm", "ωkm"), "ohm_per_km"),
-    **dict.fromkeys(("ohmspermile", "ohmpermile", "ohmsmile", "ohmmile", "ωmile"), "ohm_per_mile"),
-    **dict.fromkeys(("ohms", "ohm", "ω"), "ohm"),
-    **dict.fromkeys(("degrees", "degree", "deg"), "deg"),
-    **dict.fromkeys(("perunit", "pu"), "pu"),
-    **{unit: unit for unit in ("siemens", "kvar", "mvar", "kva", "mva", "kw", "mw", "kv", "km")},
+#: Without spaces, and with `S` as no second.
+_SPELT = units.UNITS | {"s": units.UNITS["siemens"]}
+_SPELT |= {
+    text + per + length: unit._replace(name=f"{unit.name}_per_{_SPELT[length].name}")
+    for text, unit in _SPELT.items()
+    for per, length in product(("", "per"), ("km", "mile", "miles", "mi"))
+    if unit.measure in ("impedance", "susceptance")
 }
-#: Those that must be a word of their own: `bus` is not B in microsiemens.
-_WORD_UNITS = {
-    **dict.fromkeys(("a", "amp", "amps"), "amp"),
-    **dict.fromkeys(("us", "μs"), "us"),
-    **dict.fromkeys(("rad", "radians"), "rad"),
-    **dict.fromkeys(("mile", "miles", "mi"), "mile"),
-    **{unit: unit for unit in ("w", "var", "ka", "m", "ft")},
-    "s": "siemens",
-}
+_NOT_ELECTRICAL = ("length", "time", "calendar")
+#: These may be run together with a name, as in `PkW`.
+_RUN_IN = re.compile(r"ohm|deg|pu|[km][wv]|km")
 _FILLERS = {"no", "nr", "num", "number", "id", "index", "in", "of", "at", "the"}
 
 _BUS = "(?:bus|node)"
@@ -74,7 +73,7 @@ _UNIT = {
 }
 _STATUS = "(?:switch|line|branch)?(?:status|state)|closed|service"
 _BRANCH = {
-    "from": f"{_BUS}?(?:from|f|send|sending|start|source){_END}|{_BUS}[i1a]|sn|fb|inbus|i",
+    "from": f"{_BUS}?(?:from|f|send|sending|start|source){_END}|{_BUS}[i01a]|sn|fb|inbus|i",
     "to": f"{_BUS}?(?:to|t|{_RECEIVING}|end|target){_END}|{_BUS}[j2b]|rn|tb|outbus|j",
     "r": "(?:line|branch)?(?:r|rij|res|resistancer?)",
     "x": "(?:line|branch)?(?:x|xij|reactancex?)",
@@ -160,25 +159,48 @@ def column_of(heading: object, role: Role) -> Column | None:
     return Column() if _LABEL.fullmatch("".join(parts)) else None
 
 
-def has_unit(heading: object) -> bool:
-    """Whether a heading states an electrical unit, and so is hardly a remark or a coordinate."""
-    return any(unit not in UNITS["length"] for _, unit in _with_units(list(words(heading))))
+def columns_of(headings: Sequence[str], role: Role) -> list[Column | None]:
+    """After `bus0`, `bus1` is where a branch ends."""
+    end = ("bus", "1") if ("bus", "0") in map(words, headings) else None
+    return [Column("to") if words(each) == end else column_of(each, role) for each in headings]
 
 
-def is_unit(heading: object) -> bool:
-    return any(not stem for stem, _ in _with_units(list(words(heading))))
+def vocabulary(role: Role) -> Vocabulary:
+    def rank(heading: str) -> int:
+        column = column_of(heading, role)
+        return 0 if not (column and column.quantity) else HINTED if column.lacks_unit else READ
+
+    return Vocabulary("row of data", rank, has_sections=True, fewest=2)
+
+
+def could_change_a_number(heading: str, role: Role) -> bool:
+    """Whether an unknown heading has an electrical unit, or a known name with another unit."""
+    unit, unknown, _ = units.stated_unit(heading)
+    named = column_of(re.split(r"[(\[]", heading)[0], role)
+    found = [name for _, name in _with_units(list(words(heading)))]
+    found += [unit.name] if unit else []
+    return bool(
+        (named and named.quantity in UNITS and named.quantity != "length")
+        or any(
+            name not in _SPELT or _SPELT[name].measure not in _NOT_ELECTRICAL
+            for name in found
+            if name != "percent"
+        )
+        or re.match(r"(?:[μun]?[sf]|ohms?|ω|pu|[km]w|[km]var?) ?/", unknown)
+    )
 
 
 def _with_units(parts: list[str]) -> list[tuple[str, str]]:
-    """Return each way to take a unit off the end or the start of a heading."""
-    joined = "".join(parts)
-    found = [
-        (joined.removesuffix(typed), unit)
-        for typed, unit in _JOINED_UNITS.items()
-        if joined.endswith(typed)
-    ]
-    if len(parts) > 1 and parts[-1] in _WORD_UNITS:
-        found.append(("".join(parts[:-1]), _WORD_UNITS[parts[-1]]))
-    if len(parts) > 1 and parts[0] in _JOINED_UNITS:
-        found.append(("".join(parts[1:]), _JOINED_UNITS[parts[0]]))
+    """Return each way to take a unit off the end or the start of a heading, the longest first.
+
+    Most must be a word of its own: `bus` is not B in microsiemens, nor `Pg W` P in GW.
+    """
+    joined, found = "".join(parts), []
+    breaks = set(accumulate(map(len, parts)))
+    for at in range(max(0, len(joined) - 20), len(joined)):
+        unit = _SPELT.get(joined[at:])
+        if unit and (at in breaks or _RUN_IN.match(unit.name)):
+            found.append((joined[:at], unit.name))
+    if len(parts) > 1 and (unit := _SPELT.get(parts[0])) and _RUN_IN.match(unit.name):
+        found.append(("".join(parts[1:]), unit.name))
     return found

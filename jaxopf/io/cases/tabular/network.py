@@ -1,5 +1,6 @@
 """Put a study's tables together as a grid."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
@@ -17,6 +18,7 @@ from jaxopf.io.cases.tabular.bases import Scaled
 from jaxopf.io.cases.tabular.keys import GridKeys
 from jaxopf.io.cases.tabular.loads import has_loads, loads_of
 from jaxopf.io.cases.tabular.table import Table, read_table, unread_note
+from jaxopf.io.tables.cells import is_numeric, one_line
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,23 @@ def grid_from_tables(keys: GridKeys, name: str, label: str, has_voltage_limits: 
     return _Builder(keys, label).grid(name, has_voltage_limits)
 
 
+def _numbered_names(table: Table) -> dict[str, int]:
+    """Number buses that go by names: as `bus001` does, or else in the order that they appear."""
+    pairs = zip(table.cells("from"), table.cells("to"), strict=True)
+    ends = [one_line(cell) for pair in pairs for cell in pair]
+    if 2 * sum(map(is_numeric, ends)) >= len(ends):
+        return {}
+    names = list({name.lower(): name for name in ends if name}.values())
+    parts = [re.fullmatch(r"\D*([0-9]{1,9})", name) for name in names]
+    numbers = [int(part[1]) for part in parts if part]
+    numbers = numbers if len(set(numbers)) == len(names) else list(range(1, len(names) + 1))
+    named = dict(zip(names, numbers, strict=True))
+    table.note(
+        f"the buses are numbered: {listing((f'{n:.20} is {k}' for n, k in named.items()), 4)}."
+    )
+    return named
+
+
 class _Builder:
     def __init__(self, keys: GridKeys, label: str) -> None:
         self.keys, self.label = keys, label
@@ -49,7 +68,12 @@ class _Builder:
             read_table(keys.generators, "generators", self.notes) if keys.generators else None
         )
         self.notes += unread_note([t for t in (self.buses, *self.lines, self.units) if t])
-        self.ends = [np.column_stack([t.whole("from"), t.whole("to")]) for t in self.lines]
+        self.names = _numbered_names(self.lines[0])
+        self.named = {name.lower(): number for name, number in self.names.items()}
+        self.ends = [
+            np.c_[t.whole("from", self.named), t.whole("to", self.named)] for t in self.lines
+        ]
+        self.unit_buses = self.units.whole("bus", self.named) if self.units else np.zeros(0)
         self.has_types = self.buses is not None and "type" in self.buses
         self.base_mva = keys.base_mva or np.nan
         numbers, self.listed = self._numbers()
@@ -80,13 +104,15 @@ class _Builder:
         if assumed:
             self.notes.append(f"the tables do not say, so it is assumed that {'; '.join(assumed)}.")
         bus_places = np.full(len(self.bus), self.lines[0].source.label, object)
-        names = np.full(len(self.bus), "", object)
+        by_number = {number: name for name, number in self.names.items()}
+        names = np.array([by_number.get(number, "") for number in self.bus[:, col.BUS_I]], object)
+        has_names = self.buses is not None and "name" in self.buses
         if self.buses:
             bus_places[self.listed] = self.buses.places
-            names[self.listed] = self.buses.cells("name") if "name" in self.buses else ""
+            names[self.listed] = self.buses.cells("name") if has_names else names[self.listed]
         places = {"bus": list(bus_places), "gen": gen_places, "gencost": gen_places}
         places["branch"] = [place for table in self.lines for place in table.places]
-        bus_names = tuple(map(str, names)) if self.buses and "name" in self.buses else None
+        bus_names = tuple(map(str, names)) if has_names or by_number else None
         raw = Grid(name, self.base_mva, self.bus, gen, branch, gencost, bus_names)
         grid = validated(raw, _Places(self.label, places=places))
         notes = (
@@ -111,7 +137,7 @@ class _Builder:
                 )
             table.note("with no column 'bus', its rows are taken as the buses in rising order.")
             return joined, np.arange(len(joined))
-        own = table.whole("bus")
+        own = table.whole("bus", self.named)
         repeats = np.ones(len(own), bool)
         repeats[np.unique(own, return_index=True)[1]] = False
         table.refuse(repeats, f"bus {bus_listing(own[repeats])} is listed more than once.")
@@ -201,7 +227,11 @@ class _Builder:
         if self.has_types:
             raise InputError(f"{self.label}: no bus has the slack's type. Check grid.bus_types.")
         closed = branch[branch[:, col.BR_STATUS] > 0]
-        slack = roles.source_bus(numbers, closed[:, :2], numbers[self.bus[:, col.PD] != 0])
+        generating = self.unit_buses
+        if self.buses and "pg" in self.buses:
+            generating = numbers[self.listed][self.buses.typed("pg") != 0]
+        loaded = numbers[self.bus[:, col.PD] != 0]
+        slack = roles.source_bus(numbers, closed[:, :2], loaded, generating)
         kinds[numbers == slack] = col.REF
         return [f"bus {slack:.16g} is the slack (grid.slack)"]
 
@@ -229,18 +259,24 @@ class _Builder:
                     f"{self.label}: with grid.generators, {listing(sorted(twice))} belongs there. "
                     'Pass over it in grid.buses.columns, with "".'
                 )
-            rows = self._rows(table, table.whole("bus"))
+            rows = self._rows(table, self.unit_buses)
             listed = units.of_own_table(self._scaled(table, rows), rows, self.bus, self.has_types)
         elif buses:
             listed = units.of_bus_table(self._scaled(buses, self.listed), self.listed, self.bus)
-        return units.completed(listed, self.bus, self.label)
+        complete = units.completed(listed, self.bus, self.label)
+        if table and (added := len(complete.gen) - len(listed.gen if listed else ())):
+            table.note(
+                f"the slack has no row, so its unit is put first, and [generator.{added + 1}] is "
+                "the table's first. To number them as the table does, give the slack a row."
+            )
+        return complete
 
     def _set_source_voltage(self, gen: np.ndarray, has_voltage_limits: bool) -> list[str]:
         """A feeder's substation keeps its voltage; among generators, the slack's is a control."""
         bus, assumed = self.bus, []
         stated = self.buses.columns.keys() & {"vm", "vmin", "vmax"} if self.buses else set()
         slacks = np.flatnonzero(bus[:, col.BUS_TYPE] == col.REF)
-        with_voltage = self.units.whole("bus") if self.units and "vm" in self.units else np.zeros(0)
+        with_voltage = self.unit_buses if self.units and "vm" in self.units else np.zeros(0)
         if self.keys.slack_vm_pu:
             gen[np.isin(gen[:, col.GEN_BUS], bus[slacks, col.BUS_I]), col.VG] = (
                 self.keys.slack_vm_pu
@@ -250,8 +286,15 @@ class _Builder:
         is_feeder = not (bus[:, col.BUS_TYPE] == col.PV).any()
         for row in slacks:
             bus[row, col.VM] = gen[gen[:, col.GEN_BUS] == bus[row, col.BUS_I], col.VG][0]
-            if is_feeder and not (stated - {"vm"} and row in self.listed):
+            low, high = bus[row, [col.VMIN, col.VMAX]]
+            has_range = stated >= {"vmin", "vmax"} and row in self.listed
+            if is_feeder and (self.keys.slack_vm_pu or not has_range):
                 bus[row, [col.VMIN, col.VMAX]] = bus[row, col.VM]
+            elif is_feeder and low < high:
+                assumed.append(
+                    f"an optimum may set the slack from {low:g} to {high:g} p.u., as its row has "
+                    "it (grid.slack_vm_pu holds it)"
+                )
         if not is_feeder and "vm" not in stated and not len(with_voltage):
             assumed.append("PV buses are at 1 p.u. (a column vm_pu)")
         if not has_voltage_limits and not stated >= {"vmin", "vmax"}:

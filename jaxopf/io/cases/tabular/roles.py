@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import InputError, bus_listing, listing
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.tabular.keys import BusTypes
 from jaxopf.io.cases.tabular.table import Table
@@ -47,15 +47,28 @@ def _code(cell: object) -> str:
         return text
 
 
-def source_bus(numbers: np.ndarray, ends: np.ndarray, loaded: np.ndarray) -> float:
+def source_bus(
+    numbers: np.ndarray, ends: np.ndarray, loaded: np.ndarray, others: np.ndarray
+) -> float:
     """Return the bus that feeds a grid with no types, if the closed branches leave no doubt.
 
     No branch leads to it. It is the lowest bus, or the only such bus where the lowest has a load.
+    An unloaded bus that alone leads to another may be a second substation, unless it is among the
+    `others`, which have generators.
     """
     roots = np.setdiff1d(ends[:, 0], ends[:, 1])
     lowest = numbers.min()
     unloaded = np.setdiff1d(roots, loaded)
+    only_fed = ends[np.isin(ends[:, 1], ends[~np.isin(ends[:, 0], unloaded), 1], invert=True)]
+    rivals = np.setdiff1d(
+        only_fed[~np.isin(only_fed[:, 1], ends[ends[:, 0] == lowest, 1]), 0], others
+    )
     if lowest in roots and (lowest not in loaded or not len(unloaded)):
+        if len(rivals):
+            raise InputError(
+                f"No branch leads to bus {bus_listing([lowest, *rivals])}, so each could be a "
+                "substation. Give the one, or a list of them, as grid.slack."
+            )
         return float(lowest)
     if len(roots) == len(unloaded) == 1 and lowest in loaded:
         return float(roots[0])

@@ -1,16 +1,17 @@
 """Find a table's cells: in a text, a sheet, a MATLAB matrix, or what Python hands over."""
 
+import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 from typing import NamedTuple
 
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.io.cases.tabular import matrices
 from jaxopf.io.cases.tabular.keys import TableKeys
-from jaxopf.io.cases.tabular.text import comments_above, text_rows
 from jaxopf.io.files import read_text
-from jaxopf.io.tables.cells import is_numeric
-from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_sheets
+from jaxopf.io.tables.cells import Row, is_numeric
+from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_sheets
 
 TEXT_SUFFIXES = (".m", ".txt", ".dat", ".csv", ".tsv")
 SUFFIXES = (*TEXT_SUFFIXES, ".mat", ".xlsx", ".xlsm", ".parquet")
@@ -47,7 +48,7 @@ def tables_in(path: Path, argument: matrices.Argument | None, key: str) -> list[
         raise InputError(f"{key}.argument: {path} is not a function that takes one.")
     if suffix == ".mat":
         return [_of_matrix(matrix, path, []) for matrix in matrices.saved_matrices(path)]
-    sheets = read_sheets(path, text_rows)
+    sheets = read_sheets(path)
     return [
         Cells(
             f"{path}, sheet {sheet}" if len(sheets) > 1 else str(path),
@@ -55,11 +56,20 @@ def tables_in(path: Path, argument: matrices.Argument | None, key: str) -> list[
             "sheet" if sheet.name else "",
             sheet.name,
             "row" if sheet.name else "line",
-            comments_above(lines, sheet.rows[0].line),
+            _comments_above(lines, next((r.line for r in sheet.rows if not r.marked), 1)),
             is_offered=len(sheets) == 1 or (not sheet.hidden and _has_numbers(sheet.rows)),
         )
         for sheet in sheets
     ]
+
+
+def _comments_above(lines: list[str], line: int) -> list[str]:
+    """Return the last comments before a line that is counted from 1, without their marks."""
+    above = [text.strip() for text in lines[max(0, line - 8) : line - 1] if text.strip()]
+    if above and re.match(r"[^%/].*=\s*\[", above[-1]):
+        above.pop()
+    comments = takewhile(lambda text: text.startswith(("%", "//")), reversed(above))
+    return [text.strip("%/") for text in comments][::-1]
 
 
 def _has_numbers(rows: list[Row]) -> bool:
@@ -74,7 +84,7 @@ def _of_matrix(matrix: matrices.Matrix, path: Path, text: list[str]) -> Cells:
         "variable",
         matrix.name,
         "line" if matrix.lines else "row",
-        comments_above(text, lines[0]) if matrix.lines else (),
+        _comments_above(text, lines[0]) if matrix.lines else (),
         matrix.note,
         matrix.is_data,
     )
@@ -111,8 +121,7 @@ def undecided(found: list[Cells], key: str, file: str | None) -> InputError:
 
 def _of_data(data: object, key: str) -> Cells:
     if isinstance(data, Frame):
-        frame = data.reset_index(allow_duplicates=True) if any(data.index.names) else data
-        header, *rows = frame_rows(frame)
+        header, *rows = frame_rows(data, any(data.index.names))
         # A frame that was given no names has the columns 0, 1, 2.
         names = [] if all(map(is_numeric, header.cells)) else [header._replace(line=0)]
         return Cells(key, names + [row._replace(line=row.line - 1) for row in rows], counts="row")

@@ -3,7 +3,7 @@
 import json
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,12 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxopf.errors import InputError, listing, suggest
+from jaxopf.grid.validate import MAX_ROWS
 from jaxopf.io.cases.tabular import names, sources
 from jaxopf.io.cases.tabular.keys import BLANK, Role, TableKeys
-from jaxopf.io.cases.tabular.layout import Layout, layout_of
 from jaxopf.io.cases.tabular.names import Column
-from jaxopf.io.tables.cells import Numbers, is_numeric, may_group_thousands, one_line
-from jaxopf.io.tables.spreadsheet import Row
+from jaxopf.io.tables.cells import Numbers, Row, is_empty, is_numeric, may_group_thousands, one_line
+from jaxopf.io.tables.layout import Layout, laid_out, remark_on
 
 _NEEDED: dict[Role, tuple[str, ...]] = {
     "buses": (),
@@ -114,7 +114,14 @@ class Table:
                 "grouping, or with another count of decimals.",
             )
 
-    def whole(self, quantity: str) -> np.ndarray:
+    def whole(self, quantity: str, named: Mapping[str, int]) -> np.ndarray:
+        """Return bus numbers. `named` has those of buses that go by names."""
+        if named:
+            values = np.array(
+                [named.get(one_line(c).lower(), -1) for c in self.cells(quantity)], float
+            )
+            self.refuse(values < 0, f"'{quantity}' is none of the buses that the branches name.")
+            return values
         values = self.typed(quantity)
         self.refuse(
             (values % 1 != 0) | (values < 0),
@@ -171,9 +178,28 @@ def unread_note(tables: list[Table]) -> list[str]:
     return [f"other tables ({listing(unread)}) are not read as part of the grid."] * bool(unread)
 
 
+def layout_of(cells: sources.Cells, role: Role) -> Layout:
+    """Keep the columns of the header and the data, as a title or a footnote may be wider."""
+    if len(cells.rows) > MAX_ROWS:
+        raise InputError(f"{cells.label} is over the limit of {MAX_ROWS:,} rows for a grid.")
+    layout = laid_out(cells.rows, names.vocabulary(role), cells.label, cells.counts)
+    if not layout.body:
+        raise InputError(f"{cells.label} has no rows of numbers.")
+    header = layout.header
+    used = {k for row in layout.body for k, cell in enumerate(row.cells) if not is_empty(cell)}
+    headed = {k for k, heading in enumerate(header.cells) if heading}
+    if headed != used and any(row.marked and row.line == header.line for row in cells.rows):
+        header, headed = header._replace(cells=[""] * len(header.cells)), set()  # a mere comment
+    header, *body = (
+        row._replace(cells=[row.cells[k] for k in sorted(used | headed)])
+        for row in (header, *layout.body)
+    )
+    return layout._replace(header=header, body=body)
+
+
 def _table(cells: sources.Cells, keys: TableKeys, role: Role) -> Table:
     layout = layout_of(cells, role)
-    notes = [cells.note] * bool(cells.note) + layout.notes
+    notes = [note for note in (cells.note, *layout.remarks) if note]
     if keys.columns is None:
         columns = _from_header(cells.label, layout, role, notes)
     else:
@@ -191,15 +217,21 @@ def _table(cells: sources.Cells, keys: TableKeys, role: Role) -> Table:
         )
     named = {c.quantity: (k, c.unit) for k, c in enumerate(columns) if c.quantity}
     # Two tables may stand side by side, and one is then the shorter.
-    rows = [r for r in layout.data if not all(_is_nothing(r.cells[k]) for k, _ in named.values())]
+    rows = [r for r in layout.body if not all(_is_nothing(r.cells[k]) for k, _ in named.values())]
+    # A form may have hints under its header, such as "1 = closed", and they belong to no bus.
+    ends = [k for quantity, (k, _) in named.items() if quantity in ("from", "to", "bus")]
+    if len(rows) > 1 and ends:
+        is_sparse = 2 * sum(is_numeric(rows[0].cells[k]) for k, _ in named.values()) < len(named)
+        if is_sparse and all(is_empty(rows[0].cells[k]) for k in ends):
+            notes += remark_on([rows.pop(0)], "skipped, as it names no bus.", cells.counts)
     if not rows:
         raise InputError(f"{cells.label}: none of its columns is used.{advice}")
     return Table(role, cells, rows, named, [f"grid.{role}: {note}" for note in notes])
 
 
 def _from_header(label: str, layout: Layout, role: Role, notes: list[str]) -> list[Column]:
-    width = len(layout.data[0].cells)
-    found = [names.column_of(heading, role) for heading in layout.headings]
+    width = len(layout.body[0].cells)
+    found = names.columns_of(layout.headings, role)
     if not any(column and column.quantity for column in found):
         known = listing((names.spellings(q)[0] for q in names.quantities(role)), 30)
         raise InputError(
@@ -213,12 +245,12 @@ def _from_header(label: str, layout: Layout, role: Role, notes: list[str]) -> li
                 f"{label}: the column {heading!r:.40} has no unit. Head it "
                 f"{_either(names.spellings(column.quantity))}. {_advice(found, role)}"
             )
-        if column is None and names.has_unit(heading):
+        if column is None and names.could_change_a_number(heading, role):
             raise InputError(
                 f"{label}: the column {heading!r:.40} is not known in a table of {role}. "
                 f'{_advice(found, role)}, where "" passes over one.'
             )
-        cells = [row.cells[k] for row in layout.data]
+        cells = [row.cells[k] for row in layout.body]
         is_unnamed = not heading and k > 0 and any(map(is_numeric, cells))
         if column is None or is_unnamed:
             unknown.append(f"{heading!r:.40}" if heading else f"number {k + 1}")
@@ -230,7 +262,7 @@ def _from_header(label: str, layout: Layout, role: Role, notes: list[str]) -> li
 def _from_keys(
     label: str, layout: Layout, typed: tuple[str, ...], role: Role, notes: list[str]
 ) -> list[Column]:
-    key, first = f"grid.{role}.columns", layout.data[0]
+    key, first = f"grid.{role}.columns", layout.body[0]
     if len(typed) != len(first.cells):
         shown = one_line(" ".join(f"{c:g}" if type(c) is float else str(c) for c in first.cells))
         raise InputError(

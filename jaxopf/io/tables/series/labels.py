@@ -4,19 +4,72 @@ import difflib
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
+from itertools import takewhile
+from pathlib import Path
 
 import numpy as np
 
 from jaxopf.errors import InputError, listing
-from jaxopf.io.tables.cells import is_empty, is_failed_formula, is_numeric, snake_case, words
-from jaxopf.io.tables.series.layout import Layout, heads_labels, is_value
+from jaxopf.io.tables.cells import (
+    Row,
+    is_empty,
+    is_failed_formula,
+    is_numeric,
+    is_value,
+    snake_case,
+    words,
+)
+from jaxopf.io.tables.layout import HINTED, READ, Layout, Vocabulary, laid_out, remark_on, warn
 from jaxopf.io.tables.series.summary_rows import summary_rows
-from jaxopf.io.tables.spreadsheet import warn_of_lines
+from jaxopf.io.tables.units import stated_unit
 
+#: A heading of labels has one of these words, and otherwise only those that qualify them.
+_LABEL_WORD = re.compile(
+    r"(?:label|name|scenario|id|t|time|timestamp|timestep|timeslot|date|datetime|snapshot|period"
+    r"|step|slot|interval|year|season|quarter|month|week|weekday|day|hour|hr|minute|second)s?"
+)
+_QUALIFIER = re.compile(
+    r"h|min|s|sec|d|of|the|no|nr|number|index|idx|stamp|start|end|beginning|ending|utc|local|half"
+    r"|hh|mm"
+)
 #: Headings of a column that numbers the rows. `#` has no words.
 _COUNTERS = (), ("no",), ("index",), ("unnamed", "0"), ("h",)
 _MOST_NAMED = 100
+
+
+def heads_labels(heading: object) -> bool:
+    """A bracket may say anything but a unit of power."""
+    unit = stated_unit(str(heading)).unit
+    name = heading if unit and unit.measure != "time" else re.split(r"(?<=.)[(\[]", str(heading))[0]
+    terms = [term for term in words(name) if not _QUALIFIER.fullmatch(term)]
+    return bool(terms) and all(map(_LABEL_WORD.fullmatch, terms))
+
+
+def vocabulary(noun: str, is_read: Callable[[str], object]) -> Vocabulary:
+    return Vocabulary(noun, lambda h: READ if is_read(h) else HINTED if heads_labels(h) else 0)
+
+
+def likely_headings(rows: list[Row]) -> list[str]:
+    """Those of the fullest row above the first numbers."""
+    above = takewhile(lambda row: not any(map(is_numeric, row.cells)), rows[:200])
+    return max(
+        ([str(c) for c in row.cells if not is_empty(c)] for row in above), key=len, default=[]
+    )
+
+
+def headed(rows: list[Row], kind: Vocabulary, path: Path, advice: str) -> Layout:
+    """`advice` is for a table whose headings are all unknown."""
+    layout = laid_out(rows, kind, path)
+    if not (layout.body and any(layout.header.cells)):
+        found = [] if any(layout.header.cells) else likely_headings(rows)
+        has = f", and has {listing((f'{h!r:.40}' for h in found), 20)}" if found else ""
+        raise InputError(
+            f"{path} needs a header with columns that jaxopf reads, and below it a row for each "
+            f"{kind.noun}{has}. {advice}"
+        )
+    warn(path, layout.remarks)
+    return layout
 
 
 def other_columns(
@@ -45,7 +98,7 @@ def refuse_unknown(
 ) -> None:
     if unknown := [str(layout.header.cells[place]) for place in places]:
         raise InputError(
-            f"{layout.where()}: unknown column{'s' * (len(unknown) > 1)} "
+            f"{layout.where()}: unknown column{'s' if len(unknown) > 1 else ''} "
             f"{listing((f'{heading!r:.40}' for heading in unknown), _MOST_NAMED)}."
             f"{hint(unknown, names)} Rename or delete "
             f"{'them' if len(unknown) > 1 else 'it'}. {advice}"
@@ -53,24 +106,21 @@ def refuse_unknown(
 
 
 def joined_labels(layout: Layout, places: Sequence[int]) -> list[str]:
-    path, _, body, noun = layout
-    last_texts = [cell for k in places if not is_numeric(cell := body[-1].cells[k])]
-    if words(" ".join(map(str, last_texts))) in (("total",), ("sum",), ("grand", "total")):
-        raise InputError(f"{layout.where(-1)}: a total is not a {noun}. Remove the row.")
+    body = layout.body
     failed = [row for row in body if any(is_failed_formula(row.cells[k]) for k in places)]
-    warn_of_lines(path, failed, "the label holds a spreadsheet's error code.")
+    warn(layout.path, remark_on(failed, "the label holds a spreadsheet's error code."))
     return [" ".join(str(row.cells[place]) for place in places).strip() for row in body]
 
 
 def refuse_summaries(layout: Layout, labels: Sequence[str], values: np.ndarray) -> None:
-    path, _, body, noun = layout
+    noun = layout.noun
     for at, finding, is_certain in summary_rows(labels, values):
         if is_certain:
             raise InputError(
                 f"{layout.where(at)}: this row {finding}, and a total or other summary "
                 f"is not a {noun}. Remove the row, or if it is one, make it the first."
             )
-        warn_of_lines(path, [body[at]], f"read as a {noun}, but it {finding}.")
+        warn(layout.path, remark_on([layout.body[at]], f"read as a {noun}, but it {finding}."))
 
 
 def _is_meant_as_data(

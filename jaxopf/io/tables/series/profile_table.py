@@ -1,22 +1,24 @@
 """The columns of `periods.table`, as the profiles of a study's keys."""
 
 import re
-from collections.abc import Collection, Iterator, Mapping, Sized
-from itertools import pairwise
+from collections.abc import Collection, Iterator, Mapping, Sequence, Sized
+from itertools import compress, pairwise
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.tables import Grid
-from jaxopf.io.tables.cells import is_numeric, words
-from jaxopf.io.tables.series import labels, named, times, values
-from jaxopf.io.tables.series.layout import Layout, holds_table, laid_out, likely_headings
+from jaxopf.io.tables.cells import Row, is_numeric, is_value, words
+from jaxopf.io.tables.layout import Layout, holds_table
+from jaxopf.io.tables.series import labels, times, values
+from jaxopf.io.tables.series.stamps import length_of
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
 from jaxopf.io.tables.series.values import Target
-from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_rows
-from jaxopf.study.keys.periods import MAX_PERIODS
+from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
+from jaxopf.io.tables.units import UNITS, is_unit, stated_unit
+from jaxopf.study.keys.periods import MAX_PERIODS, PeriodKeys
 
 HOURS: Key = ("periods", "hours")
 PROBABILITY: Key = ("periods", "probability")
@@ -28,11 +30,10 @@ _ADVICE = (
     "in service; the loads in kw and kvar too; hours and probability."
 )
 _LENGTHS = "hours", "duration"
+_KINDS = {"pd_mw": "pd", "qd_mvar": "qd", "follows": "share", "load": "share", "load_q": "share"}
 _OF_A_BUS = re.compile(r"(pd|qd|avail\w*) \d")
 #: Titles, comments and notes are lines too.
 _SPARE_LINES = 1000
-#: A factor beyond this is more likely a percentage or a power.
-_LARGEST_LIKELY_FACTOR = 10
 
 
 class Total(NamedTuple):
@@ -64,35 +65,58 @@ class _Roles(NamedTuple):
     #: The column of each key, whether the key names it or it needs none.
     places: list[tuple[Key, int]]
     labels: list[int]
+    unknown: list[int]
     notes: list[str]
 
 
-def read_table(stated: Stated, names: Mapping[Key, str], grid: Grid) -> ProfileTable:
+def read_table(
+    stated: Stated, keys: PeriodKeys, names: Mapping[Key, str], grid: Grid
+) -> ProfileTable:
     """`names` has the column that each key names."""
-    spellings = values.data_columns(grid) | dict.fromkeys(_LENGTHS, Target("hours"))
-    fixed = {words(name): target for name, target in spellings.items()}
-    fixed |= {(name, u): Target("hours") for name in _LENGTHS for u in ("h", "hours", "min")}
-    rows, layout = _layout(stated, names, named.Headings(fixed, names.values()))
-    headings = enumerate(map(words, layout.header.cells))
-    own = {place: fixed[heading] for place, heading in headings if heading in fixed}
-    values.refuse_repeats(layout, own)
+    known = values.OwnColumns(grid, *((name, Target("hours")) for name in _LENGTHS))
+    rows, layout = _layout(stated, names, known, bool(keys.window))
     column = stated.label_column
-    chosen = [] if column is None else [named.place_of(layout, LABELS, column)]
-    targets, places, label_places, notes = _roles(
-        layout, own, names, stated.keys, chosen, spellings, grid
+    chosen = [] if column is None else [_place_of(layout, LABELS, column)]
+    named = [(key, _place_of(layout, key, name)) for key, name in names.items()]
+    peaked = {_place_of(layout, ("periods", "scale_to_peak"), name) for name in keys.scale_to_peak}
+    layout = _with_units(layout, keys.units)
+    own = {k: t for k, heading in enumerate(layout.headings) if (t := _own_target(known, heading))}
+    values.refuse_repeats(layout, own)
+    targets, places, label_places, unknown, notes = _roles(
+        layout, own, named, stated.keys, chosen, known.names, grid
     )
+    layout, peaks = _peaks(layout, peaked, places, targets, grid)
 
-    texts = labels.joined_labels(layout, label_places)
-    timed = [
-        times.Column(layout.heading(place), layout.cells(place))
-        for place in dict.fromkeys(chosen + label_places)
+    timed, spacing = _timed(layout, list(dict.fromkeys(chosen + label_places)), unknown)
+    kept = np.ones(len(layout.body), bool)
+    kept &= times.within(spacing, keys.window, layout.name) if keys.window else True
+    is_empty = [
+        bool(targets) and not any(is_value(r.cells[k]) for k in targets) for r in layout.body
     ]
-    spacing = times.spacing_of(timed)
-    read = values.as_written(layout, targets, grid)
+    if spacing and 0 < (kept & is_empty).sum() < kept.sum():
+        for _, is_skipped in times.clock_changes(spacing):
+            kept &= ~(is_skipped & is_empty)  # an hour that never was
+    if spacing and not kept.all():
+        layout = layout._replace(body=list(compress(layout.body, kept)))
+        columns = _columns_at(layout, timed)
+        alone = times.Spacing(columns[0], np.zeros(0), doubt="has just one row in the window")
+        spacing = times.spacing_of(columns) if kept.sum() > 1 else alone
+    _check_length(layout.path, len(layout.body))
+
+    for place in (place for place, target in targets.items() if target.kind == "hours"):
+        is_bare = not stated_unit(layout.heading(place), ("time",)).unit
+        if is_bare and None not in (lengths := list(map(length_of, layout.cells(place)))):
+            for row, length in zip(layout.body, lengths, strict=True):
+                row.cells[place] = length
+    texts = labels.joined_labels(layout, label_places)
+    read = values.as_written(layout, targets, grid) / peaks
     if targets and not (spacing and spacing.is_in_hours):  # a summary has no time of its own
         labels.refuse_summaries(layout, texts, read[:, list(targets)])
-    values.check_values(layout, targets, read, grid)
-    notes += times.stray_labels(timed, layout.where, LABELS in stated.keys)
+    spacing, strays = times.despite_strays(
+        spacing, _columns_at(layout, timed), layout.where, LABELS in stated.keys
+    )
+    notes += strays
+    notes += _unused(layout, [k for k in unknown if k not in timed], known.names)
     if spacing is None:
         notes += _gaps(layout, rows, bool(label_places))
     if chosen:
@@ -100,26 +124,130 @@ def read_table(stated: Stated, names: Mapping[Key, str], grid: Grid) -> ProfileT
 
     table = ProfileTable(layout, {}, {}, texts, spacing, notes)
     for key, place in places:
-        divisor = named.divisor(layout, place, key, stated.divisor(key) if key in names else 1.0)
-        if named.is_total(key, layout.heading(place)):
+        target = _named_target(layout, place, key) if key in names else targets[place]
+        default = stated.divisor(key) if key in names else 1.0
+        divisor, remarks = values.divisor(layout, place, target, default, ".".join(key))
+        notes += remarks
+        if target.kind == "total":
             table.totals[FACTORS.index(key)] = Total(place, read[:, place], divisor, key in names)
         else:
             table.profiles[key] = read[:, place] / divisor
-            notes += _unlikely_factors(layout, place, key, table.profiles[key])
+    values.check_values(layout, targets, read, grid)
     return table
+
+
+def _columns_at(layout: Layout, places: Sequence[int]) -> list[times.Column]:
+    return [times.Column(layout.heading(place), layout.cells(place)) for place in places]
+
+
+def _timed(
+    layout: Layout, places: list[int], unknown: list[int]
+) -> tuple[list[int], times.Spacing | None]:
+    """Read the labels' times. If they give no lengths, so may columns that no key names."""
+    spacing = times.spacing_of(_columns_at(layout, places))
+    if spacing and spacing.is_in_hours:
+        return places, spacing
+    more = [k for k in unknown if times.may_be_times(*_columns_at(layout, [k]))]
+    wider = times.spacing_of(_columns_at(layout, places + more)) if more else None
+    is_better = wider and (wider.is_in_hours or wider.doubt or wider.days is not None)
+    return (places + more, wider) if is_better else (places, spacing)
+
+
+def _own_target(known: values.OwnColumns, heading: str) -> Target | None:
+    """Lengths that went unused would leave the periods an hour long, so their unit may be any."""
+    name, unit = words(re.split(r"[(\[]", heading)[0]), stated_unit(heading, ("time",)).unit
+    is_step = name[:1] in [("dt",), ("δt",), ("length",)] and unit and unit.measure == "time"
+    return Target("hours") if name == ("duration",) or is_step else known.get(heading)
+
+
+def _match(name: str, heading: str) -> int:
+    """From 4 for the same text to 1 for the name with a remark, and 0 for another name."""
+    own, spelt = words(name), words(heading)
+    if not own or spelt[: len(own)] != own:
+        return 0
+    if spelt == own:
+        return 4 if heading == name else 3
+    rest = spelt[len(own) + (spelt[len(own)] == "in") :]
+    is_priced = stated_unit(" ".join(rest), ("price",)).unit and rest[-1] in UNITS
+    if is_unit(" ".join(rest[:1])) or (is_priced and (len(rest) < 3 or rest[1] == "per")):
+        return 2 if len(rest) == 1 or is_priced else 1
+    brackets = re.finditer(r"[(\[]", heading)
+    return int(any(words(heading[: bracket.start()]) == own for bracket in brackets))
+
+
+def _place_of(layout: Layout, key: Key, name: str) -> int:
+    """The closest spelling wins, so that `P` and `p` may both be columns."""
+    matches = [_match(name, heading) for heading in layout.headings]
+    best = max(*matches, 1)
+    places = [k for k, match in enumerate(matches) if match == best]
+    if len(places) > 1:
+        raise InputError(
+            f"{layout.where()}: {'.'.join(key)} names {name!r:.40}, which could be "
+            f"{listing(f'{layout.heading(k)!r:.40} in column {k + 1}' for k in places)}."
+        )
+    if not places:
+        raise _missing(key, name, layout.path, list(filter(None, layout.headings)))
+    return places[0]
+
+
+def _missing(key: Key, name: str, table: Path | str, headings: Collection[str]) -> InputError:
+    offer = suggest(name, (heading[:40] for heading in headings))
+    return InputError(
+        f"{'.'.join(key)}: {table} has no column {name!r:.40}. "
+        + (offer if headings else "It needs a header, and below it a row for each period.")
+    )
+
+
+def _with_units(layout: Layout, units: Mapping[str, str]) -> Layout:
+    """Head columns with these units, and with nothing else that could be taken for one."""
+    headings: list[object] = [*layout.headings]
+    for name, unit in units.items():
+        place = _place_of(layout, ("periods", "units"), name)
+        if not is_unit(unit):
+            raise InputError(
+                f"periods.units: {unit!r:.40} is no unit such as kW, ct/kWh, min or pu."
+            )
+        stem = re.split(r"[(\[]", layout.heading(place))[0].strip()
+        is_plain = stated_unit(stem, ("price",)) == stated_unit("")
+        headings[place] = f"{stem if is_plain else f'column {place + 1}'} ({unit})"
+    return layout._replace(header=layout.header._replace(cells=headings))
+
+
+def _peaks(
+    layout: Layout,
+    peaked: Collection[int],
+    places: list[tuple[Key, int]],
+    targets: dict[int, Target],
+    grid: Grid,
+) -> tuple[Layout, np.ndarray]:
+    """Make these columns shares, and return what divides each: the peak of all its rows."""
+    peaks = np.ones(len(layout.header.cells))
+    for place in peaked:
+        heading, keys = layout.heading(place), [key for key, own in places if own == place]
+        layout = _with_units(layout, {heading: "pu"})
+        filled = layout._replace(body=[r for r in layout.body if is_numeric(r.cells[place])])
+        peak = np.abs(values.as_written(filled, {place: Target("share")}, grid)).max(initial=0)
+        is_share = all(key[-1] in ("load", "load_q", "available", "follows") for key in keys)
+        if not (keys and is_share and peak):
+            raise InputError(
+                f"periods.scale_to_peak: {heading!r:.40} must be the column of a load, load_q, "
+                "available or follows, and not all 0."
+            )
+        peaks[place], targets[place] = peak, Target("share")
+    return layout, peaks
 
 
 def _roles(
     layout: Layout,
     needing_no_key: Mapping[int, Target],
-    names: Mapping[Key, str],
+    named: list[tuple[Key, int]],
     keys: Collection[Key],
     chosen_labels: Collection[int],
     spellings: Collection[str],
     grid: Grid,
 ) -> _Roles:
     """The `keys` that a study gives overrule the columns that stand for them."""
-    places = [(key, named.place_of(layout, key, name)) for key, name in names.items()]
+    places, names = list(named), dict(named)
     targets = {place: _named_target(layout, place, key) for key, place in places}
     overruled, notes = [*chosen_labels], []
     for place, target in needing_no_key.items():
@@ -134,7 +262,7 @@ def _roles(
             places.append((key, place))
         elif is_free:
             overruled.append(place)
-            column = f"{layout.heading(place)!r:.40} of {layout.path.name}"
+            column = f"{layout.heading(place)!r:.40} of {layout.name}"
             notes.append(f"the column {column} is not used, as {given} is given.")
     data = {*targets, *overruled} - {*chosen_labels}
     label_places, unknown = labels.other_columns(layout, data, spellings)
@@ -143,17 +271,7 @@ def _roles(
     labels.refuse_unknown(layout, of_no_bus, spellings, _ADVICE)
     if not (targets or overruled):
         raise InputError(f"{layout.where()}: none of the columns is used. {_ADVICE}")
-    return _Roles(targets, places, label_places, notes + _unused(layout, unknown, spellings))
-
-
-def _unlikely_factors(layout: Layout, place: int, key: Key, column: np.ndarray) -> Iterator[str]:
-    heading = layout.heading(place)
-    if named.is_share(key, heading) and np.abs(column).max() > _LARGEST_LIKELY_FACTOR:
-        total = " or end it in MW for a total," * (key == FACTORS[0])
-        yield (
-            f"{'.'.join(key)} is a factor, and {heading!r:.40} of {layout.path.name} goes up to "
-            f"{np.abs(column).max():g}. Put % in its heading for percentages,{total} or scale it."
-        )
+    return _Roles(targets, places, label_places, unknown, notes)
 
 
 def _key_of(target: Target, grid: Grid) -> Key:
@@ -166,57 +284,56 @@ def _key_of(target: Target, grid: Grid) -> Key:
 
 
 def _named_target(layout: Layout, place: int, key: Key) -> Target:
-    kind, heading = named.kind_of(key), layout.heading(place)
-    if named.is_total(key, heading):
+    """With the unit of a power, the column of a factor on the loads is their sum."""
+    kind, unit = key[1] if key[0] == "periods" else key[-1], stated_unit(layout.heading(place)).unit
+    if key in FACTORS and unit and unit.measure == Target("total", FACTORS.index(key)).measure[0]:
         return Target("total", FACTORS.index(key))
-    if kind in ("available", "probability"):
-        return Target(kind)
-    return Target("share" if named.is_share(key, heading) else "plain")
+    return Target(_KINDS.get(kind, kind))
+
+
+def _check_length(path: Path | str, rows: int, spare: int = 0) -> None:
+    if rows > MAX_PERIODS + spare:
+        raise InputError(
+            f"{path} has {rows:,} rows, over the limit of {MAX_PERIODS:,} periods. "
+            "periods.window takes some dates out of it."
+        )
 
 
 def _layout(
-    stated: Stated, names: Mapping[Key, str], known: named.Headings
+    stated: Stated, names: Mapping[Key, str], known: values.OwnColumns, has_window: bool
 ) -> tuple[list[Row], Layout]:
     path = stated.table if isinstance(stated.table, Path) else Path("periods.table")
+    kind = labels.vocabulary(
+        "period", lambda h: _own_target(known, h) or any(_match(n, h) for n in names.values())
+    )
 
-    def check_length(rows: int, spare: int = _SPARE_LINES) -> None:
-        if rows > MAX_PERIODS + spare:
-            raise InputError(
-                f"{path} has {rows:,} rows, over the limit of {MAX_PERIODS:,} periods."
-            )
+    def check_length(rows: int) -> None:
+        _check_length(path, 0 if has_window else rows, _SPARE_LINES)
 
-    if isinstance(stated.table, Frame):
-        check_length(stated.table.shape[0], 0)
-        is_counted = type(stated.table.index).__name__ == "RangeIndex"
-        keeps_index = not is_counted or any(stated.table.index.names)
-        frame = stated.table.reset_index(allow_duplicates=True) if keeps_index else stated.table
-        header, *rows = frame_rows(frame)
-        rows = [header._replace(cells=list(map(str, header.cells))), *rows]
-    elif isinstance(stated.table, Mapping):
-        columns = _columns(stated.table)
-        check_length(len(next(iter(columns.values()))), 0)
+    if isinstance(table := stated.table, Frame):
+        check_length(table.shape[0])
+        is_counted = type(table.index).__name__ == "RangeIndex" and not any(table.index.names)
+        rows = frame_rows(table, not is_counted)
+    elif isinstance(table, Mapping):
+        columns = _columns(table)
+        check_length(len(next(iter(columns.values()))))
         cells = [list(columns), *zip(*columns.values(), strict=True)]
         rows = [Row(line, list(row)) for line, row in enumerate(cells, 1)]
     elif not path.exists():
         raise InputError(f"periods.table: there is no file {path}.")
     else:
-        rows = read_rows(path, lambda sheet: holds_table(sheet, known), check_length)
-    if names and not holds_table(rows, known):
-        headings = likely_headings(rows)
+        rows = read_rows(path, lambda sheet: holds_table(sheet, kind), check_length)
+    if names and not holds_table(rows, kind):
+        headings = labels.likely_headings(rows)
         for key, name in names.items():
-            if words(name) not in map(words, headings):
-                raise named.missing(key, name, str(path), headings)
-    layout = laid_out(rows, known, path, "period", _ADVICE)
-    if not layout.body or (_lies_across(layout) and not any(map(is_numeric, names.values()))):
+            if not any(_match(name, heading) for heading in headings):
+                raise _missing(key, name, path, headings)
+    layout = labels.headed(rows, kind, path, _ADVICE)
+    first, *others = layout.header.cells  # a profile with its name at the left is no header
+    lies_across = not is_numeric(first) and len(others) > 1 and all(map(is_numeric, others))
+    if lies_across and not any(map(is_numeric, names.values())):
         raise InputError(f"{path} needs a header, and below it a row for each period.")
-    check_length(len(layout.body), 0)
     return rows, layout
-
-
-def _lies_across(layout: Layout) -> bool:
-    """Whether what passed for the header is a profile, with its name at the left."""
-    first, *others = layout.header.cells
-    return not is_numeric(first) and len(others) > 1 and all(map(is_numeric, others))
 
 
 def _columns(table: Mapping[object, object]) -> dict[str, list[object]]:
@@ -262,9 +379,9 @@ def _unused(layout: Layout, places: list[int], names: Collection[str]) -> list[s
     headings = [layout.heading(place) for place in places]
     note = (
         f"no key names the column {listing(f'{heading!r:.40}' for heading in headings)} of "
-        f"{layout.path.name}, so it is not used.{labels.hint(headings, names)}"
+        f"{layout.name}, so it is not used.{labels.hint(headings, names)}"
     )
-    return [note] * bool(places)
+    return [note] if places else []
 
 
 def _gaps(layout: Layout, rows: list[Row], has_labels: bool) -> Iterator[str]:
@@ -278,4 +395,4 @@ def _gaps(layout: Layout, rows: list[Row], has_labels: bool) -> Iterator[str]:
             f"{layout.path}, line {empty[0]}: {layout.heading(0)} is empty. Fill the gap, or "
             "delete the line."
         )
-    yield f"line {listing(empty)} of {layout.path.name} is empty, and counts as no period."
+    yield f"line {listing(empty)} of {layout.name} is empty, and counts as no period."

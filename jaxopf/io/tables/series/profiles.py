@@ -1,16 +1,17 @@
 """Turn a study's table and its columns' names into numbers, so that nothing later needs a file."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxopf.errors import InputError
+from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
-from jaxopf.io.tables.cells import one_line, words
+from jaxopf.io.tables.cells import words
+from jaxopf.io.tables.layout import Layout
 from jaxopf.io.tables.series import times, values
-from jaxopf.io.tables.series.layout import Layout
 from jaxopf.io.tables.series.profile_table import (
     FACTORS,
     HOURS,
@@ -18,17 +19,21 @@ from jaxopf.io.tables.series.profile_table import (
     ProfileTable,
     read_table,
 )
+from jaxopf.io.tables.series.stamps import MONTH
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
-from jaxopf.study.keys.periods import profiles_of
+from jaxopf.study.keys.periods import TABLE_KEYS, profiles_of
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.schema import parsed
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.overlay import overlaid
+from jaxopf.study.timeline import joining_keys
 
 Profiles = dict[Key, np.ndarray]
 #: Times, and what messages call the place of each.
 Timing = tuple[times.Spacing, Callable[[int], str]]
 _LONG_PERIODS = ("day", "week", "month", "season", "quarter", "year")
+#: Beyond these, a profile is more likely a percentage or a power.
+_LARGEST_LIKELY = {"follows": 1.25, "load": 3, "load_q": 10}
 
 
 def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
@@ -44,6 +49,9 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
                 )
     if spec.periods is None:
         return grid, spec
+    for name in TABLE_KEYS if stated.table is None else ():
+        if getattr(spec.periods, name):
+            raise InputError(f"periods.{name} is about periods.table, but there is none.")
     profiles = {k: np.array(v) / stated.divisor(k) for k, v in given.items() if k not in names}
     labels, notes = list(spec.periods.labels), []
     timings = list(_of_series(stated.times))
@@ -51,7 +59,7 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
         # `loads.scale` multiplies whatever the table gives, even a total.
         unscaled = spec.loads.model_copy(update={"scale": 1.0})
         loaded = overlaid(grid, spec.model_copy(update={"loads": unscaled}))
-        table = read_table(stated, names, loaded)
+        table = read_table(stated, spec.periods, names, loaded)
         _add_table(profiles, table, loaded, {*stated.keys, *names})
         if LABELS not in stated.keys or stated.label_column:
             labels = table.labels if any(table.labels) else labels
@@ -63,21 +71,42 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
         notes += table.notes
         if table.spacing:
             timings.insert(0, (table.spacing, table.layout.where))
-        elif not (timings or profiles.keys() & {HOURS, PROBABILITY}):
-            notes += _long_periods(table.layout)
+        is_timed = any(own.is_in_hours or own.lengths is not None for own, _ in timings)
+        if not (is_timed or profiles.keys() & {HOURS, PROBABILITY}):
+            notes += _long_periods(table.layout, table.spacing)
     if not timings and LABELS in stated.keys:
         timings += _timed(labels, "", LABELS)
     for spacing, where in timings:
         labels = labels or list(map(str, spacing.column.cells))
         if PROBABILITY not in profiles:
             notes += _settle_hours(profiles, spacing, where, LABELS in stated.keys)
+    notes += _unlikely(profiles, names, spec)
 
     keys = spec.model_dump(exclude_unset=True)
     changes = {key: profile.tolist() for key, profile in profiles.items()}
     cleared = dict.fromkeys((HOURS, PROBABILITY, *FACTORS))  # they may have given way
+    cleared |= dict.fromkeys(("periods", name) for name in TABLE_KEYS)
     for key, value in (cleared | changes | {LABELS: labels or None}).items():
         _put(keys, key, value)
     return replace(grid, unmodelled=(*grid.unmodelled, *notes)), parsed(Spec, keys, "the profiles")
+
+
+def _unlikely(profiles: Profiles, names: Mapping[Key, str], spec: Spec) -> Iterator[str]:
+    for key, profile in profiles.items():
+        peak = np.abs(profile).max(initial=0)
+        if key in names and peak > _LARGEST_LIKELY.get(key[-1], np.inf):
+            total = ", or end it in MW for a total" if key == FACTORS[0] else ""
+            yield (
+                f"{'.'.join(key)} is a factor, and {names[key]!r:.40} goes up to {peak:g}. List it "
+                f"in periods.scale_to_peak, or put % in its heading for percentages{total}."
+            )
+        elif key[-1] == "follows" and peak > _LARGEST_LIKELY["follows"]:
+            yield f"{'.'.join(key)} goes up to {peak:g}, so a device exceeds its size."
+        elif key == HOURS and peak > 24 and (joining := joining_keys(spec)):
+            yield (
+                f"periods.hours goes up to {peak:g}, and {listing(joining)} takes a period as "
+                "that long. To count a day many times, weigh the objective, as in 365*cost."
+            )
 
 
 def _put(table: dict[Any, object], key: Key, value: object) -> None:
@@ -93,21 +122,25 @@ def _put(table: dict[Any, object], key: Key, value: object) -> None:
 
 
 def _timed(cells: Sequence[object], heading: str, key: Key) -> Iterator[Timing]:
-    if spacing := times.spacing_of([times.Column(heading, cells)]):
+    if len(cells) and (spacing := times.spacing_of([times.Column(heading, cells)])):
         yield spacing, lambda at: f"{'.'.join(key)}, period {at + 1}"
 
 
-def _long_periods(layout: Layout) -> Iterator[str]:
-    for heading in map(one_line, layout.header.cells):
-        if "".join(words(heading)).removesuffix("s") in _LONG_PERIODS:
+def _long_periods(layout: Layout, counted: times.Spacing | None) -> Iterator[str]:
+    for heading, cell in zip(layout.headings, layout.body[0].cells, strict=True):
+        is_named = re.fullmatch(
+            rf"{MONTH}|(?:{'|'.join(_LONG_PERIODS)}) ?\d+|20\d\d", str(cell).lower()
+        )
+        is_long = is_named or "".join(words(heading)).removesuffix("s") in _LONG_PERIODS
+        if is_long and (not counted or counted.column.heading == heading):
             yield (
-                f"each {heading} of {layout.path.name} counts as one hour, unless you give "
+                f"each {heading or 'row'} of {layout.name} counts as one hour, unless you give "
                 "periods.hours or periods.probability."
             )
 
 
 def _of_series(indexes: Mapping[Key, list[object]]) -> Iterator[Timing]:
-    if not indexes:
+    if not (indexes := {key: own for key, own in indexes.items() if any(_timed(own, "", key))}):
         return
     first, index = next(iter(indexes.items()))
     for key, other in indexes.items():
@@ -170,7 +203,7 @@ def _settle_hours(
     hours = profiles.get(HOURS)
     if hours is not None and hours.ndim and len(hours) != len(spacing.column.cells):
         return []  # which the study refuses
-    found = times.settle(spacing, None if hours is None else hours.tolist(), where, is_vouched_for)
-    if found.hours is not None:
-        profiles[HOURS] = np.array(found.hours)
-    return found.notes
+    found, notes = times.settle(spacing, hours, where, is_vouched_for)
+    if found is not None:
+        profiles[HOURS] = np.array(found)
+    return notes

@@ -9,11 +9,11 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
-from jaxopf.io.tables.cells import words
+from jaxopf.io.tables.cells import is_value
+from jaxopf.io.tables.layout import Layout, holds_table, warn
 from jaxopf.io.tables.series import labels, values
-from jaxopf.io.tables.series.layout import Known, Layout, holds_table, is_value, laid_out
 from jaxopf.io.tables.series.values import Columns
-from jaxopf.io.tables.spreadsheet import Frame, Row, frame_rows, read_rows
+from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
 from jaxopf.study.timeline import PROBABILITY_TOLERANCE
 
 _KINDS_READ = (
@@ -36,23 +36,21 @@ class ScenarioTable(NamedTuple):
 
 def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> ScenarioTable:
     """Read a CSV, xlsx or Parquet file, or a DataFrame."""
-    names = values.data_columns(grid)
-    known = {words(name): target for name, target in names.items()}
+    known = values.OwnColumns(grid)
+    kind, names = labels.vocabulary("scenario", known.get), known.names
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        rows = read_rows(path, lambda sheet: holds_table(sheet, known))
+        rows = read_rows(path, lambda sheet: holds_table(sheet, kind))
     elif isinstance(source, Frame):
-        path, rows = Path("scenarios"), _rows_with_index(source, known)
+        index = [str(name) for name in source.index.names if name is not None]
+        path, rows = Path("scenarios"), frame_rows(source, is_read := any(map(known.get, index)))
+        if index and not is_read:
+            warn(path, [f"the index {listing(index)} is not read. For labels, call reset_index()."])
     else:
         raise InputError("scenarios must be the path of a table, or a DataFrame.")
 
-    layout = laid_out(rows, known, path, "scenario", f"Rename them. {_KINDS_READ}")
-    if not layout.body:
-        examples = ["load_scale", "load_mw", f"pd_{grid.bus_numbers[-1]}_mw", list(names)[-1]]
-        raise InputError(
-            f"{path} needs a header with columns such as {listing(examples)}, and rows below it."
-        )
-    targets = {k: known[words(c)] for k, c in enumerate(layout.header.cells) if words(c) in known}
+    layout = labels.headed(rows, kind, path, f"Rename them. {_KINDS_READ}")
+    targets = {k: own for k, heading in enumerate(layout.headings) if (own := known.get(heading))}
     for place in [k for k, target in targets.items() if target.kind == "probability"]:
         if len(targets) > 1 and not any(map(is_value, layout.cells(place))):  # "high" is a label
             del targets[place]
@@ -71,19 +69,21 @@ def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> Sce
     labels.refuse_summaries(layout, texts, read[:, list(targets)])
     values.check_values(layout, targets, read, grid)
 
+    divisors = {k: values.divisor(layout, k, target)[0] for k, target in targets.items()}
+
     def places_of(kind: str) -> list[tuple[int, int]]:
         return sorted((row, place) for place, (other, row) in targets.items() if other == kind)
 
     def columns(kind: str) -> Columns:
         rows, places = np.array(places_of(kind), int).reshape(-1, 2).T
-        return Columns(rows, read[:, places] / [values.divisor(layout.heading(k)) for k in places])
+        return Columns(rows, read[:, places] / [divisors[k] for k in places])
 
     pd, qd, scale = columns("pd"), columns("qd"), columns("load_scale").values.prod(1)
     setters = [
         layout.heading(k) for k, t in targets.items() if t.kind in ("load_scale", "pd", "qd")
     ]
     for (part, place), total in zip(places_of("total"), columns("total").values.T, strict=True):
-        unit = values.divisor(layout.heading(place))
+        unit = divisors[place]
         present = values.total_load(pd, qd, grid)[:, part] * scale * unit
         if setters:
             values.check_total(layout, place, total * unit, present, setters)
@@ -101,16 +101,3 @@ def _as_weights(layout: Layout, probability: np.ndarray) -> np.ndarray:
         message = f"the probabilities add up to {total:.6g}, and are scaled to add up to 1."
         warnings.warn(f"{layout.path}: {message}", stacklevel=3)
     return probability / total
-
-
-def _rows_with_index(frame: Frame, known: Known) -> list[Row]:
-    named = [name for name in frame.index.names if name is not None]
-    if any(words(name) in known for name in named):
-        return frame_rows(frame.reset_index(allow_duplicates=True))
-    if named:
-        warnings.warn(
-            f"scenarios: the index {listing(named)} is not read. "
-            "To label the rows with it, call reset_index().",
-            stacklevel=3,
-        )
-    return frame_rows(frame)

@@ -17,8 +17,6 @@ from jaxopf.study.keys.periods import MAX_PERIODS, PROFILE_KEYS, PeriodKeys
 Key = tuple[str, ...]
 LABELS: Key = ("periods", "labels")
 _BUS_LOADS = ("pd_mw", "qd_mvar")
-#: What pandas infers of an index that holds times.
-_TIME_INDEXES = ("datetime64", "datetime", "date", "time", "timedelta64", "timedelta", "period")
 _DEEPEST_KEY = 3
 
 
@@ -30,7 +28,7 @@ class Stated:
     #: Those given under `pd_kw` or `qd_kvar`. A column is converted only once it is read.
     in_kilo: frozenset[Key] = frozenset()
     label_column: str | None = None
-    #: The index of each Series that has times for one.
+    #: The index of each Series that may have times for one.
     times: Mapping[Key, list[object]] = field(default_factory=dict)
 
     def under(
@@ -69,7 +67,7 @@ class Stated:
         of_table = dict(_leaves(columns, ("periods", "table")))
         times = {k: own for k, own in stated.times.items() if k not in found and k[1] != "table"}
         for key, value in (found | of_table).items():
-            if getattr(getattr(value, "index", None), "inferred_type", "") in _TIME_INDEXES:
+            if getattr(getattr(value, "index", None), "inferred_type", "integer") != "integer":
                 times[key] = list(value.index)
         return (
             replace(

@@ -1,34 +1,51 @@
-"""What the labels of periods say about their length, and whether that agrees with `hours`."""
+"""How long periods last by their labels. Times that are not understood never get a default."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from datetime import date, timedelta
+from contextlib import suppress
+from datetime import date, datetime, timedelta
+from itertools import takewhile
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.io.tables.cells import words
+from jaxopf.io.tables.series.stamps import (
+    MONTH,
+    Stamps,
+    has_clock,
+    is_stamp,
+    length_of,
+    span_of,
+    stamps_of,
+)
+from jaxopf.io.tables.units import UNITS, stated_unit
 
 _DAY = 24.0
-_ISO_DATE = re.compile(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)T?")
-_LOCAL_DATE = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b")
-_CLOCK = re.compile(
-    r"(?<![\d.,])(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:\.\d+)?))?|(?=\s*[ap]\.?m\b))\s*(?:([ap])\.?m\b)?",
-    re.IGNORECASE,
+#: Words of a heading over times, and over numbers that only count the rows.
+_TIMES = {"t", "time", "timestamp", "date", "datetime", "snapshot", "start", "end", "from", "to"}
+_COUNTS = {"timestep", "timeslot", "period", "step", "slot", "interval"}
+_ENDS = {"end", "ending", "to", "until", "stop"}
+_PARTS_OF_HOUR = {"half": 0.5, "halfhour": 0.5, "quarter": 0.25}
+_LIKE_A_TIME = re.compile(
+    rf"\d[:h]\d\d|\d[-/.](?:\d+|\w{{3,}})[-/.]\d\d|\d\.? \w{{3,}}\.? \d{{4}}|\d{{4}}[-/ ]?[wq]\d"
+    rf"|^pt?\d+[hms]|^{MONTH}[- ]?\d|\d[- ]{MONTH}$"
 )
-_OFFSET = re.compile(r":\d\d:\d\d(?:\.\d+)?([+-])(\d\d):?(\d\d)$")
-_NUMBERS = re.compile(r"(?:[^\W\d]+ ?)?(\d+(?:[.,]\d+)?)(?:\s*[-\u2013]\s*(\d+(?:[.,]\d+)?))?")
-_IN_HOURS = {"hour": 1.0, "hr": 1.0, "h": 1.0, "minute": 1 / 60, "min": 1 / 60}
-_IN_HOURS |= {"second": 1 / 3600, "sec": 1 / 3600}
-_COUNTS = {"t", "time", "timestep", "timeslot", "period", "step", "slot", "interval", "half"}
-_COUNTS |= {"timestamp", "date", "datetime", "snapshot"}
-#: A workbook's days, and Unix's seconds and milliseconds: their ranges, and the hours in each.
-_SERIAL_DATES = (30_000, 80_000, _DAY), (5e8, 5e9, 1 / 3600), (5e11, 5e12, 1 / 3.6e6)
+#: A workbook's days, and Unix's seconds and milliseconds: their range, hours, and first day.
+_SERIAL_DATES = (
+    (3e4, 8e4, _DAY, 693594),
+    (5e8, 5e9, 1 / 3600, 719163),
+    (5e11, 5e12, 1 / 3.6e6, 719163),
+)
+#: One zone for each widespread rule of when the clocks change.
+_ZONES = "Europe/Berlin Europe/London Europe/Athens America/New_York Australia/Sydney NZ"
 #: 0.333 stands for 20 minutes, and a workbook's times are off by a rounding.
 _TOLERANCE = 0.011
 #: The heading of labels that come from no column.
 INDEX = "the index"
+_JOINED = "Ramps and storage take"
 
 
 class Column(NamedTuple):
@@ -42,226 +59,369 @@ class Spacing(NamedTuple):
     steps: np.ndarray
     #: If not, the steps only count.
     is_in_hours: bool = True
-    #: Each row's length, where the labels are ranges.
+    #: Each row's length, where the labels are ranges or months.
     lengths: np.ndarray | None = None
+    #: Each row's hour on the local clock, and its day as an ordinal.
+    hours: np.ndarray | None = None
+    days: np.ndarray | None = None
+    #: Why the labels do not settle the lengths, so that the study must. It follows the heading.
+    doubt: str = ""
+    #: What was assumed. It too follows the heading.
+    remark: str = ""
+
+
+def may_be_times(column: Column) -> bool:
+    """For numbers that no key names: starts and ends, dates, or even steps from 0 or of time."""
+    first, *others = words(column.heading) or [""]
+    if first in ("start", "end", "from", "to") and len(others) < 2:
+        return True
+    if not (spacing := spacing_of([column])) or spacing.days is not None:
+        return spacing is not None
+    is_named = _terms(column.heading) & (_TIMES | _COUNTS) or not str(column.cells[0]).strip("0.")
+    return bool(is_named and np.allclose(spacing.steps, _usual(spacing.steps) or np.nan))
+
+
+def _terms(heading: str) -> set[str]:
+    return {word.removesuffix("s") for word in words(heading)}
+
+
+def _hours_in(heading: str) -> float:
+    """Return the length of the heading's unit, or 0. A bare `Day` is a label."""
+    stated, terms = stated_unit(heading, ("time",)).unit, words(heading)
+    units = [unit.size for word in terms if (unit := UNITS.get(word)) and unit.measure == "time"]
+    units = [size for size in units if size < _DAY]
+    if stated and stated.measure == "time" and (stated.size < _DAY or _terms(heading) & _TIMES):
+        return stated.size
+    return units[-1] if units else 0.0
 
 
 def spacing_of(columns: Sequence[Column]) -> Spacing | None:
     """Read the finest times that the labels hold. Return None if they hold none."""
-    if not columns or len(columns[0].cells) < 2:
-        return None
-    dated = next(((c, days) for c in columns if (days := _days(c.cells)) is not None), None)
-    for column in columns:
-        has_clock = any(map(_clock, column.cells[:2]))
-        if has_clock and (clock := _every(_clock_or_midnight, column.cells)) is not None:
-            return _of_day(column, clock, dated[1] if dated else None)
-    numbered = [(c, n) for c in columns if (n := _every(_numbers, c.cells)) is not None]
-    timed = [(c, n * unit) for c, n in numbered if (unit := _unit(c.heading))]
-    if timed:
-        hours = sum((n[:, :1] for _, n in timed[1:] if _is_part_of_hour(n)), timed[0][1])
-        if _unit(timed[0][0].heading) == 1 or len(timed) > 1:
-            return _of_day(timed[0][0], hours, dated[1] if dated else None)
-        return _counted(timed[0][0], hours[:, 0])._replace(is_in_hours=True)
-    for column, numbers in reversed(numbered):
-        if any(word.removesuffix("s") in _COUNTS for word in words(column.heading)):
-            for low, high, hours_each in _SERIAL_DATES:
-                if low < numbers[:, 0].min() < high:
-                    return Spacing(column, (np.diff(numbers[:, 0]) * hours_each * 60).round() / 60)
-            return _counted(column, numbers[:, 0])
-    return dated and Spacing(dated[0], np.diff(dated[1]) * _DAY)
+    read = [(column, stamps_of(column.cells)) for column in columns]
+    dated = [(c, s) for c, s in read if s.days is not None] or _dates_in_parts(columns)
+    days = dated[0][1].days if dated else None
+    spans = [(c, np.array(n)) for c in columns if (n := _every(span_of, c.cells))]
+    timed = [(c, own) for c, s in read if (own := _elapsed(c) or s).hours is not None]
+    if found := _paired(timed or _by_heading(spans)):
+        return _of_day(*found, days)
+    counts = [_counted(c, n) for c, n in reversed(spans) if _is_count(c, n)]
+    counts.sort(key=lambda count: (not count.is_in_hours, not count.doubt))
+    if counts and counts[0].is_in_hours:
+        return counts[0]
+    if dated and len(columns[0].cells) > 1:
+        return _of_dates(*(_paired(dated) or dated[0]))
+    unread = (c for c in columns if _is_like_times(c, any(c is own for own, _ in spans)))
+    if unknown := next(unread, None):
+        doubt = f"has times such as {str(unknown.cells[0])!r:.40}, which are not understood"
+        return Spacing(unknown, np.ones(len(unknown.cells) - 1), False, doubt=doubt)
+    return counts[0] if counts else None
 
 
-def stray_labels(
-    columns: Sequence[Column], where: Callable[[int], str], is_vouched_for: bool
-) -> Iterator[str]:
-    """One mistyped time would leave all others unread, and the periods an hour long."""
-    for heading, cells in columns:
-        for read in (_clock_or_midnight, *[_numbers] * bool(_unit(heading))):
-            strays = [at for at, cell in enumerate(cells) if read(cell) is None]
-            if 2 * len(strays) >= len(cells):
-                continue
-            if strays and (read is _numbers or any(map(_clock, cells))):
-                finding = f"{where(strays[0])}: {str(cells[strays[0]])!r:.40} is no time"
-                finding += f", as the other values of {heading or 'its column'} are"
-                yield _fault(finding, "Correct it.", heading, is_vouched_for)
-            break
+def _every(read: Callable[[object], object], cells: Sequence[object]) -> list[object]:
+    found = list(takewhile(lambda each: each is not None, map(read, cells)))
+    return found if len(found) == len(cells) else []
 
 
-def _fault(finding: str, remedy: str, heading: str, is_vouched_for: bool) -> str:
-    """Refuse, or return the note."""
-    if not is_vouched_for:
-        key = "periods.labels" + f" = {heading!r}" * (heading not in ("", INDEX))
-        raise InputError(f"{finding}. {remedy} If all is as you mean it, say so with {key}.")
-    return f"{finding}."
+def _elapsed(column: Column) -> Stamps | None:
+    """Times with a unit in each cell, such as `15 min`."""
+    hours = _every(length_of, column.cells) if re.search("[a-z]", str(column.cells[-1])) else []
+    return Stamps(hours=np.c_[hours, np.full(len(hours), np.nan)]) if hours else None
 
 
-def _every(
-    read: Callable[[object], tuple[float, float] | None], cells: Sequence[object]
-) -> np.ndarray | None:
-    """[rows, 2] of starts and ends, with NaN for no end."""
-    found = []
-    for cell in cells:
-        if (span := read(cell)) is None:
-            return None
-        found.append(span)
-    return np.array(found)
+def _by_heading(spans: list[tuple[Column, np.ndarray]]) -> list[tuple[Column, Stamps]]:
+    """Numbers whose heading has a unit of time. A column of minutes joins that of their hours."""
+    timed: list[tuple[Column, np.ndarray]] = []
+    for column, numbers in spans:
+        part = max(_PARTS_OF_HOUR.get(word, 0) for word in (*words(column.heading), ""))
+        unit = _hours_in(column.heading) or float(part == 0.5)
+        hours = numbers * unit * (part if part and not (numbers[:, 0] % 1).any() else 1)
+        if unit and timed and hours[:, 0].max() < 1:
+            timed[0] = timed[0][0], timed[0][1] + hours[:, :1]
+        elif unit:
+            timed.append((column, hours))
+    return [(column, Stamps(hours=hours)) for column, hours in timed]
 
 
-def _clock(cell: object) -> tuple[float, float] | None:
-    if isinstance(cell, timedelta):
-        return cell.total_seconds() / 3600, np.nan
-    text, offset = str(cell).strip(), 0.0
-    if _ISO_DATE.match(text) and (zone := _OFFSET.search(text)):
-        offset = float(f"{zone[1]}1") * (int(zone[2]) + int(zone[3]) / 60)
-        text = text[: zone.start(1)]
-    found = []
-    for hour, minute, second, half in _CLOCK.findall(_LOCAL_DATE.sub("", _ISO_DATE.sub("", text))):
-        whole = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
-        found.append(whole + int(minute or 0) / 60 + float(second or 0) / 3600 - offset)
-    return (found[0], found[1] if len(found) == 2 else np.nan) if found else None
+def _is_count(column: Column, numbers: np.ndarray) -> bool:
+    is_tiled = len(numbers) > 1 and (numbers[:-1, 1] == numbers[1:, 0]).all()
+    is_index = "index" in _terms(column.heading) and (numbers[:, 0] % 1).any()
+    return bool(_terms(column.heading) & (_TIMES | _COUNTS) or is_tiled or is_index)
 
 
-def _clock_or_midnight(cell: object) -> tuple[float, float] | None:
-    """Spreadsheets leave out a day's 00:00."""
-    is_date = re.search(r"\d{4}", str(cell)) or _LOCAL_DATE.search(str(cell))
-    return _clock(cell) or ((0.0, np.nan) if is_date else None)
+def _is_like_times(column: Column, are_numbers: bool) -> bool:
+    """Under `time`, so are any figures but a count, such as that of `1st` and `2nd`."""
+    texts = [str(cell).lower() for cell in column.cells]
+    like = [bool(_LIKE_A_TIME.search(text)) for text in texts]
+    is_headed = _terms(column.heading) & _TIMES or _hours_in(column.heading)
+    if is_headed and not (are_numbers or any(like)):
+        figures = [re.sub(r"\D", "", text)[:9] for text in texts]
+        is_count = all(figures) and (np.diff([int(each) for each in figures]) == 1).all()
+        like = [bool(each) and not is_count for each in figures]
+    return len(texts) > 1 and 2 * sum(like) > len(texts)
 
 
-def _numbers(cell: object) -> tuple[float, float] | None:
-    if not (match := _NUMBERS.fullmatch(str(cell).strip())):
-        return None
-    start, end = (float(part.replace(",", ".")) for part in match.groups("nan"))
-    return start, end
+def _dates_in_parts(columns: Sequence[Column]) -> list[tuple[Column, Stamps]]:
+    named = {"".join(words(column.heading)): column for column in columns}
+    with suppress(KeyError, ValueError, OverflowError):
+        parts = zip(*(named[name].cells for name in ("year", "month", "day")), strict=True)
+        days = [(date(*(int(float(str(n))) for n in each)).toordinal(), np.nan) for each in parts]
+        return [(named["day"], Stamps(np.array(days)))]
+    return []
 
 
-def _unit(heading: str) -> float:
-    """In hours; 0 for a heading that names none. The last word decides, as in `Hour (min)`."""
-    terms = [word.removesuffix("s") or "sec" for word in words(heading)]
-    units = [_IN_HOURS[term] for term in terms if term in _IN_HOURS]
-    return units[-1] if units and "half" not in terms else 0.0
-
-
-def _is_part_of_hour(hours: np.ndarray) -> bool:
-    return bool(hours[:, 0].max() < 1)
-
-
-def _days(cells: Sequence[object]) -> np.ndarray | None:
-    """Of day first and month first, take the order that keeps the dates closest together."""
-    texts = list(map(str, cells))
-    readings = []
-    for pattern, orders in ((_ISO_DATE, [(1, 2, 3)]), (_LOCAL_DATE, [(4, 3, 1), (4, 1, 3)])):
-        if pattern.search(texts[0]) and all(matches := list(map(pattern.search, texts))):
-            for order in orders:
-                parts = (map(int, match.group(*order)) for match in matches if match)
-                try:
-                    readings.append(
-                        [date(y + 2000 * (y < 100), m, d).toordinal() for y, m, d in parts]
-                    )
-                except ValueError:
-                    continue
-    return (
-        np.array(min(readings, key=lambda days: np.abs(np.diff(days)).sum())) if readings else None
+def _paired(found: list[tuple[Column, Stamps]]) -> tuple[Column, Stamps] | None:
+    """Take the first column of starts, and give it the ends that another holds."""
+    found = sorted(found, key=lambda each: bool(_terms(each[0].heading) & _ENDS))
+    if len(found) < 2:
+        return next(iter(found), None)
+    (column, starts), (other, ends) = found[0], found[-1]
+    is_tiled = len(column.cells) > 1 and str(other.cells[:-1]) == str(column.cells[1:])
+    if not (is_tiled or _terms(other.heading) & _ENDS - _terms(column.heading)):
+        return column, starts
+    days, hours, offsets = (
+        np.c_[own[:, 0], its[:, 0]] if own is not None and its is not None else own
+        for own, its in zip(starts[:3], ends[:3], strict=True)
     )
+    # Only both columns may show whether the day or the month is first.
+    both = stamps_of([f"{a} to {b}" for a, b in zip(column.cells, other.cells, strict=True)]).days
+    days = days if both is None else both
+    return column, starts._replace(days=days, hours=hours, offsets=offsets)
 
 
-def _of_day(column: Column, hours: np.ndarray, days: np.ndarray | None) -> Spacing:
-    starts, ends = hours.T
-    steps = np.diff(starts)
+def _of_day(column: Column, stamps: Stamps, days: np.ndarray | None) -> Spacing:
+    assert stamps.hours is not None
+    days = days if stamps.days is None else stamps.days
+    offsets = 0 if stamps.offsets is None else stamps.offsets
+    local, (starts, ends) = stamps.hours[:, 0], (stamps.hours - offsets).T
+    steps, lengths, doubt = np.diff(starts), ends - starts, ""
     if days is not None:
-        steps = steps + np.diff(days) * _DAY
+        lengths = lengths + np.nan_to_num(days[:, 1] - days[:, 0]) * _DAY
+        days = days[:, 0]
         # A day's last row may be its 00:00 at the end, under the same date.
-        is_end = (np.diff(days) == 0) & (starts[1:] == 0) & (steps <= -_DAY / 2)
-        steps = steps + _DAY * (is_end.astype(int) - np.r_[0, is_end[:-1]])
+        is_end = (np.diff(days) == 0) & (local[1:] == 0) & (steps <= -_DAY / 2)
+        steps = steps + _DAY * (np.diff(days) + is_end - np.r_[0, is_end[:-1]])
     elif np.ptp(starts) <= _DAY:
-        steps = np.where(steps <= -_DAY / 2, steps + _DAY, steps)  # over midnight
-    lengths = np.where(ends > starts, ends - starts, ends - starts + _DAY)
-    is_tiled = np.allclose(lengths[:-1], steps, _TOLERANCE) and not np.isnan(lengths[-1])
-    return Spacing(column, steps, lengths=lengths if is_tiled else None)
+        is_next_day = (steps <= -_DAY / 2) | ((steps < 0) & np.isclose(ends[:-1], starts[1:]))
+        # A date that is not understood does no harm if it changes only as the clock starts again.
+        is_new = np.diff(np.unique([*stamps.rest] or starts * 0, return_inverse=True)[1]) != 0
+        if is_new.sum() > is_next_day.sum() + (local[:-1] % _DAY == 0).sum():
+            doubt = f"has dates such as {str(column.cells[0])!r:.40}, which are not understood"
+        steps = np.where(is_next_day, steps + _DAY, steps)  # over midnight
+    elif _hours_in(column.heading) < 1:  # minutes may start again
+        steps = _counted(column, stamps.hours).steps
+    spacing = Spacing(column, steps, True, None, local, days, doubt)
+    if days is not None and not np.any(offsets) and (even := _across_clock_changes(spacing)):
+        return even
+    return _with_lengths(spacing, np.where(lengths <= 0, lengths + _DAY, lengths))
 
 
-def _counted(column: Column, numbers: np.ndarray) -> Spacing:
+def _with_lengths(spacing: Spacing, lengths: np.ndarray) -> Spacing:
+    """A range may end just before the next starts, as 00:00-00:59 and hours 1-6 do."""
+    if np.isnan(lengths).any():
+        return spacing
+    gaps = spacing.steps - lengths[:-1]
+    is_whole = not (has_clock(spacing.column.cells[0]) or (lengths % 1).any())
+    for gap in (0, 1 / 3600, 1 / 60, *((1, _DAY) if is_whole else ())):
+        if np.allclose(gaps, gap, 0, 1e-4):
+            return spacing._replace(lengths=lengths + gap)
+    if np.allclose(lengths, _usual(spacing.steps), 0, 0.02):  # a row is missing, or a day
+        return spacing
+    return spacing._replace(doubt="has ranges that overlap or leave gaps")
+
+
+def clock_changes(spacing: Spacing) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each zone, yield each row's offset from UTC, and whether the clocks skipped its time."""
+    if spacing.days is None or spacing.hours is None:
+        return
+    local = (spacing.days - 1) * _DAY + spacing.hours
+    again = np.r_[False, local[1:] <= np.maximum.accumulate(local)[:-1]].tolist()
+    times = [datetime.min + timedelta(seconds=round(3600 * hours)) for hours in local.tolist()]
+    for zone in map(ZoneInfo, _ZONES.split()):
+        first, second = (
+            np.array([zone.utcoffset(t.replace(fold=fold)) for t in times], "m8[s]").astype(int)
+            / 3600
+            for fold in (0, 1)
+        )
+        yield np.where(again, second, first), second > first
+
+
+def _across_clock_changes(spacing: Spacing) -> Spacing | None:
+    """Local times are even in UTC, if they skip or repeat just the hour that the clocks did."""
+    if np.allclose(spacing.steps, _usual(spacing.steps), _TOLERANCE):
+        return None
+    for offsets, _ in clock_changes(spacing):
+        steps = spacing.steps - np.diff(offsets)
+        if np.ptp(offsets) and np.allclose(steps, _usual(steps), _TOLERANCE):
+            at = spacing.column.cells[np.flatnonzero(np.diff(offsets))[0] + 1]
+            remark = f"is read as local time, as the clocks changed before {at!s:.40}"
+            return spacing._replace(steps=steps, remark=remark)
+    return None
+
+
+def _of_dates(column: Column, stamps: Stamps) -> Spacing:
+    assert stamps.days is not None
+    days, ends = stamps.days.T
+    spacing = Spacing(column, np.diff(days) * _DAY, hours=np.zeros(len(days)), days=days)
+    if stamps.may_be_months:
+        spacing = spacing._replace(remark="is read as days. Write months as 2024-01")
+    if (spacing.steps == 0).any():  # only a day of 24 rows shows what each is
+        is_hourly = np.median(np.unique(days, return_counts=True)[1]) == _DAY
+        doubt = "" if is_hourly else "has a date for several rows, but no time of day"
+        steps = np.where(spacing.steps < 0, -1.0, 1.0)
+        return Spacing(column, steps, False, days=days, doubt=doubt)
+    dates = np.datetime64("0001-01-01") + (days.astype(int) - 1)
+    are_ends = ((dates + 1).astype("M8[M]") > dates.astype("M8[M]")).all()
+    months = dates.astype("M8[M]")
+    if np.isnan(ends).all() and (are_ends or not np.ptp(dates - months)):
+        apart = np.diff(months).astype(int)
+        if np.ptp(apart) or apart[0] < 0:
+            return Spacing(column, np.sign(apart), False, days=days, doubt="leaves out months")
+        firsts = months + 1 - apart[0] if are_ends else months
+        lengths = ((firsts + apart[0]).astype("M8[D]") - firsts).astype(float) * _DAY
+        return Spacing(column, np.ones(len(apart)), False, lengths, days=days)
+    return _with_lengths(spacing, (ends - days) * _DAY)
+
+
+def _counted(column: Column, spans: np.ndarray) -> Spacing:
     """A count may start again, as for each day: from 0 or 1, or from where it began."""
+    numbers = spans[:, 0]
+    for low, high, hours_each, first_day in _SERIAL_DATES:
+        if low < numbers.min() < high:
+            days, hours = np.divmod((numbers * hours_each * 60).round() / 60, _DAY)
+            steps = (np.diff(numbers) * hours_each * 60).round() / 60
+            return Spacing(column, steps, hours=hours, days=days + first_day)
     steps = np.diff(numbers)
     again = (numbers[:-1] == numbers.max()) & (numbers[1:] == numbers.min()) & (steps < 0)
     again &= numbers.min() <= 1 or numbers.min() == numbers[0]
     usual = _usual(steps)
-    return Spacing(
-        column, np.where(again & ((steps > 0).sum() > 1), usual, steps), is_in_hours=False
-    )
+    spacing = Spacing(column, np.where(again & ((steps > 0).sum() > 1), usual, steps), False)
+    if np.isclose(usual, 1) or not usual:
+        return spacing
+    finding = f"has no unit, and steps by {usual:g}"
+    if _terms(column.heading) & _COUNTS and np.isnan(spans[0, 1]) and not usual % 1:
+        return spacing._replace(remark=f"{finding}, so each period lasts an hour")
+    return spacing._replace(doubt=finding)
 
 
 def _usual(steps: np.ndarray) -> float:
     """The most common step forward, and of several the shortest."""
-    if not (steps > 0).any():
-        return 0.0
     sizes, counts = np.unique(steps[steps > 0].round(9), return_counts=True)
-    return float(sizes[counts.argmax()])
+    return float(sizes[counts.argmax()]) if len(sizes) else 0.0
 
 
-class Lengths(NamedTuple):
-    #: What the times give, where the study states no hours.
-    hours: float | list[float] | None
-    notes: list[str]
+def despite_strays(
+    spacing: Spacing | None,
+    columns: Sequence[Column],
+    where: Callable[[int], str],
+    is_vouched_for: bool,
+) -> tuple[Spacing | None, list[str]]:
+    """Refuse a mistyped time, or if it is vouched for, take the usual step of the others."""
+    for heading, cells in columns:
+        tests = [is_stamp] if any(map(has_clock, cells[:50])) else []
+        for is_read in [*tests, span_of] if _hours_in(heading) else tests:
+            strays = [at for at, cell in enumerate(cells) if not is_read(cell)]
+            if not strays:
+                break
+            if 2 * len(strays) < len(cells):
+                finding = f"{where(strays[0])}: {str(cells[strays[0]])!r:.40} is no time"
+                finding += f", as the other values of {heading or 'its column'} are"
+                note = _fault(finding, "Correct it.", heading, is_vouched_for)
+                if rest := spacing_of([Column(heading, list(filter(is_read, cells)))]):
+                    steps = np.full(len(cells) - 1, _usual(rest.steps))
+                    spacing = Spacing(Column(heading, cells), steps)
+                return spacing, [note]
+    return spacing, []
+
+
+def _fault(finding: str, remedy: str, heading: str, is_vouched_for: bool) -> str:
+    """Refuse, or return the note."""
+    if is_vouched_for:
+        return f"{finding}."
+    key = "periods.labels" if heading in ("", INDEX) else f"periods.labels = {heading!r}"
+    raise InputError(f"{finding}. {remedy} If all is as you mean it, say so with {key}.")
 
 
 def settle(
-    spacing: Spacing,
-    hours: float | Sequence[float] | None,
-    where: Callable[[int], str],
-    is_vouched_for: bool,
-) -> Lengths:
-    """Refuse times that contradict the hours or one another, or only note it if vouched for."""
-    (heading, cells), steps, is_in_hours, lengths = spacing
+    spacing: Spacing, hours: np.ndarray | None, where: Callable[[int], str], is_vouched_for: bool
+) -> tuple[np.ndarray | float | None, list[str]]:
+    """Return the hours that the times give, if the study has none, and notes.
+
+    Times that contradict the hours or one another are refused, or only noted if vouched for.
+    """
+    (heading, cells), steps, is_in_hours, lengths, *_ = spacing
     usual, name = _usual(steps), heading or "the label"
+    is_noted = spacing.remark and (hours is None or is_in_hours)
+    notes = [f"{where(0)}: {name} {spacing.remark}."] if is_noted else []
 
     def step_at(at: int) -> str:
         return f"{where(at + 1)}: {name} goes from {cells[at]!s:.40} to {cells[at + 1]!s:.40}"
 
-    def fault(finding: str, remedy: str, taken: float | None = None) -> Lengths:
-        return Lengths(taken, [_fault(finding, remedy, heading, is_vouched_for)])
-
-    if lengths is not None:
-        if hours is None:
-            return Lengths(_rounded(lengths), [])
-        steps = lengths
-    if hours is not None and np.ptp(hours):  # each was stated, so each is taken at its word
-        own = np.asarray(hours)
+    if hours is None and spacing.doubt:
+        raise InputError(
+            f"{where(0)}: {name} {spacing.doubt}. Give each period's length as periods.hours, or "
+            "write times such as 2024-06-01 12:30."
+        )
+    if lengths is not None and hours is None:
+        lengths = (lengths * 3600).round() / 3600
+        return lengths if np.ptp(lengths) else float(lengths[0]), notes
+    steps = lengths if lengths is not None and is_in_hours else steps
+    if hours is not None and (np.ptp(hours) or (spacing.doubt and is_in_hours)):
+        own = np.broadcast_to(hours, len(cells))  # each was stated, so each is taken at its word
         # A time may mark its period's start or its end.
         off = [~np.isclose(steps, p, _TOLERANCE) for p in (own[: len(steps)], own[-len(steps) :])]
-        if not is_in_hours or not all(map(np.any, off)):
-            return Lengths(None, [])
-        at = int(off[0].argmax())
-        found = f"{where(at)}: periods.hours is {own[at]:g}, though by {name} it is {steps[at]:g}."
-        return Lengths(None, [found])
+        if is_in_hours and not spacing.doubt and all(map(np.any, off)):
+            at = int(off[0].argmax())
+            finding = f"periods.hours is {own[at]:g}, though by {name} it is {steps[at]:g}"
+            notes.append(f"{where(at)}: {finding}. {_JOINED} the period as that long.")
+        return None, notes
 
-    stated = None if hours is None else float(np.mean(hours))
     taken = round(usual * 3600) / 3600 if hours is None and is_in_hours and usual else None
     odd = ~np.isclose(steps, usual, _TOLERANCE) | (steps <= 0)
     days = (steps - usual) / _DAY
     leaps = odd & is_in_hours & (0 < usual < _DAY) & (np.abs(days - days.round()) < 1e-3)
     for at in np.flatnonzero((odd & ~leaps)[: len(cells) - 1])[:1].tolist():
-        if steps[at] <= 0:
-            return fault(step_at(at), "Put the rows in order, each time once.", taken)
-        finding = f"{step_at(at)}, where most steps are {usual:g}{' h' * is_in_hours}"
-        return fault(finding, "Add what is missing, or give each period its hours.", taken)
-    if stated and is_in_hours and not np.allclose(steps[~leaps], stated, _TOLERANCE):
-        at = int((~leaps & ~np.isclose(steps, stated, _TOLERANCE)).argmax())
-        finding = f"{where(at)}: periods.hours is {stated:g}, but by {name} it is {steps[at]:g}"
-        return fault(finding, "Correct periods.hours, or leave it out.")
-    notes = [
-        f"{step_at(at)}. Ramps and storage take the two periods as neighbours."
-        for at in np.flatnonzero(leaps)[:1].tolist()
-    ]
+        finding, remedy = step_at(at), "Put the rows in order, each time once."
+        if not steps.any():
+            remedy += f" If these are lengths, give periods.hours = {heading!r}."
+        if steps[at] > 0:
+            finding += f", where most steps are {usual:g}{' h' if is_in_hours else ''}"
+            remedy = "Add what is missing, or give each period its hours."
+        return taken, [_fault(finding, remedy, heading, is_vouched_for)]
+    if hours is not None and is_in_hours and hours.any():
+        for at in np.flatnonzero(~leaps & ~np.isclose(steps, hours.mean(), _TOLERANCE))[:1]:
+            finding = f"{where(at)}: periods.hours is {hours.mean():g}"
+            finding += f", but by {name} it is {steps[at]:g}"
+            if not is_vouched_for:
+                raise InputError(f"{finding}. Correct periods.hours, or leave it out.")
+            return None, [f"{finding}. {_JOINED} the periods as that long."]
+    for at in np.flatnonzero(leaps)[:1].tolist():
+        notes.append(f"{step_at(at)}. {_JOINED} the two periods as neighbours.")
     if taken and taken > _DAY:
         notes.append(f"{step_at(0)}, so each period lasts {taken:g} hours, unless you give them.")
-    if hours is None and not is_in_hours and not np.isclose(usual, 1):
-        notes.append(
-            f"{where(0)}: {name} has no unit, and steps by {usual:g}. Each period lasts an hour, "
-            "unless you give periods.hours."
+    return taken, notes
+
+
+def within(spacing: Spacing | None, window: Sequence[str], table: str) -> np.ndarray:
+    """Mark the rows from the window's first date or time up to and including its last."""
+    if spacing is None or spacing.days is None:
+        raise InputError(
+            f"periods.window needs dates, and no column of {table} has one in each row."
         )
-    return Lengths(taken, notes)
-
-
-def _rounded(lengths: np.ndarray) -> float | list[float]:
-    whole_seconds = (lengths * 3600).round() / 3600
-    return whole_seconds.tolist() if np.ptp(whole_seconds) else float(whole_seconds[0])
+    bounds = []
+    for text in (window[0], window[-1]):
+        days = stamps_of([text]).days if re.match(r"\d{4}-\d\d?-\d", text) else None
+        if days is None:
+            raise InputError(f"periods.window: {text!r:.40} is no date such as 2024-06-01.")
+        if has_clock(text) and spacing.hours is not None:
+            hour = 0 if (hours := stamps_of([text]).hours) is None else hours[0, 0]
+            bounds.append(((spacing.days - days[0, 0]) * _DAY + spacing.hours - hour).round(4))
+        else:
+            bounds.append(spacing.days - days[0, 0])
+    first, last = (date.fromordinal(int(day)) for day in (spacing.days.min(), spacing.days.max()))
+    inside = (bounds[0] >= 0) & (bounds[1] <= 0)
+    if not inside.any() or bounds[0].min() >= 1 or bounds[1].max() <= -1:
+        raise InputError(
+            f"periods.window is {' to '.join(window)}, but {table} has no rows for all or part of "
+            f"that. It runs from {first} to {last}."
+        )
+    return inside

@@ -1,5 +1,6 @@
-"""The columns that need no key, such as `pd_14_mw`, and the numbers in a table's columns."""
+"""What the columns of profiles and scenarios are for, their units, and their numbers."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -7,12 +8,12 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
-from jaxopf.grid.kilowatts import KILO, is_feeder, kilo_name, mega_name
+from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import unit_labels
-from jaxopf.io.tables.cells import Numbers, is_percentage, may_group_thousands, snake_case, words
-from jaxopf.io.tables.series.layout import Layout
-from jaxopf.io.tables.spreadsheet import warn_of_lines
+from jaxopf.io.tables.cells import Numbers, is_percentage, may_group_thousands, words
+from jaxopf.io.tables.layout import Layout, remark_on, warn
+from jaxopf.io.tables.units import UNITS, stated_unit
 
 _TOTALS = ("load", "total_load", "load_total", "system_load", "demand", "total_demand", "total")
 #: A total agrees with the other columns within this share, as both may be rounded.
@@ -23,6 +24,13 @@ _SHARES = {
     "available": (0, 1),
     "probability": (0, 1),
     "share": (-np.inf, np.inf),
+}
+#: What the other kinds measure, and the unit that each is held in.
+_MEASURES = {
+    "pd": ("active", "MW"),
+    "qd": ("reactive", "MVAr"),
+    "price": ("price", "$/MWh"),
+    "hours": ("time", "hours"),
 }
 
 
@@ -38,20 +46,63 @@ class Target(NamedTuple):
     #: The bus or generator row; for a total, 0 for P and 1 for Q.
     row: int = 0
 
+    @property
+    def measure(self) -> tuple[str, str]:
+        kind = ("pd", "qd")[self.row] if self.kind == "total" else self.kind
+        return _MEASURES.get(kind, ("share", "a factor"))
 
-def data_columns(grid: Grid) -> dict[str, Target]:
-    known = {kind: Target(kind) for kind in ("load_scale", "probability")}
-    for part, (symbol, unit) in enumerate((("pd", "mw"), ("qd", "mvar"))):
-        for name in (*_TOTALS, symbol, f"total_{symbol}", f"{symbol}_total"):
-            known[f"{name}_{unit}"] = Target("total", part)
-        for row in np.flatnonzero(grid.bus_on).tolist():
-            name = f"{symbol}_{grid.bus_numbers[row]}"
-            known[f"{name}_{unit}"] = known[name] = Target(symbol, row)
-    known |= {kilo_name(name): target for name, target in known.items()}
-    units = enumerate(unit_labels(grid))
-    return known | {
-        f"available_{label}": Target("available", row) for row, label in units if grid.gen_on[row]
-    }
+
+class OwnColumns:
+    """Those that need no key, such as `pd_14_mw`."""
+
+    def __init__(self, grid: Grid, *more: tuple[str, Target]) -> None:
+        self.names = {kind: Target(kind) for kind in ("load_scale", "probability")} | dict(more)
+        for part, (symbol, unit) in enumerate((("pd", "mw"), ("qd", "mvar"))):
+            for name in (*_TOTALS, symbol, f"total_{symbol}", f"{symbol}_total"):
+                self.names[f"{name}_{unit}"] = Target("total", part)
+            for row in np.flatnonzero(grid.bus_on).tolist():
+                name = f"{symbol}_{grid.bus_numbers[row]}"
+                self.names[f"{name}_{unit}"] = self.names[name] = Target(symbol, row)
+        units = ((row, label) for row, label in enumerate(unit_labels(grid)) if grid.gen_on[row])
+        self.names |= {f"available_{label}": Target("available", row) for row, label in units}
+        self._known = {words(name): target for name, target in self.names.items()}
+
+    def get(self, heading: str) -> Target | None:
+        """Its unit may be any of the right measure."""
+        *name, last = words(heading) or [""]
+        if (own := self._known.get((*name, last))) or not (unit := UNITS.get(last)):
+            return own
+        first = {"active": ["mw"], "reactive": ["mvar"]}.get(unit.measure, [])
+        own = self._known.get((*(name[:-1] if name[-1:] == ["in"] else name), *first))
+        return own if own and own.measure[0] == unit.measure else None
+
+
+def divisor(
+    layout: Layout, place: int, target: Target, default: float = 1.0, key: str = ""
+) -> tuple[float, list[str]]:
+    """Return what turns a column's numbers into its target's unit, and a note if that is unsure."""
+    heading, (measure, wanted) = layout.heading(place), target.measure
+    unit, unknown, remark = stated_unit(heading, (measure,))
+    if unit and unit.measure == measure:
+        return 1.0 if unit.name == "percent" else 1 / unit.size, []  # which is read with the cells
+    # A share may be of anything, as `kW/m2` and `2 MW site` say, but it is no power.
+    is_power = re.search(r"(?i)[kmg](?:w|va|var)h?\W*$", heading)
+    is_free = measure == "share" and ("/" in unknown or (unit and not is_power))
+    remedy = f'periods.units = {{ "{heading[:60]}" = "..." }}' if key else "its last word"
+    remedy += ", or list it in periods.scale_to_peak" if key and measure == "share" else ""
+    if (unit or unknown) and not is_free:
+        misfit = f"does not fit {key or 'its column'}, which takes {wanted}"
+        fault = misfit if unit else f"has '{unknown}', which is not understood"
+        raise InputError(
+            f"{layout.where()}: the unit of {heading!r:.60} {fault}. State its unit as {remedy}."
+        )
+    if not (text := unit.name if unit else unknown or remark):
+        return default, []
+    taken = wanted if default == 1 else wanted.replace("M", "k")
+    return default, [
+        f"'{text}' in {heading!r:.60} of {layout.name} is not taken as a unit, so the column is "
+        f"read as {taken}. Or state its unit as {remedy}."
+    ]
 
 
 def refuse_repeats(layout: Layout, targets: Mapping[int, Target]) -> None:
@@ -83,6 +134,7 @@ def check_values(
             raise InputError(
                 f"{layout.where(at)}: {layout.heading(place)} is {read[at, place]:g}; "
                 f"it must be from {low:g} to {high:g}."
+                + (" See periods.scale_to_peak." if layout.noun == "period" and high == 1 else "")
             )
 
 
@@ -90,7 +142,7 @@ def _refuse_grouped_thousands(
     layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
 ) -> None:
     """`1.050` is in doubt if 1050 fits the column or the case, and no cell has other decimals."""
-    path, header, body, _ = layout
+    body = layout.body
     cells = (row.cells[place] for row in body for place in targets)
     if any(isinstance(c, str) and "." in c and not may_group_thousands(c) for c in cells):
         return
@@ -106,32 +158,26 @@ def _refuse_grouped_thousands(
         sizes = np.abs(read[:, place])
         least, whole = sizes[is_dotted].min(), sizes[~is_dotted].max(initial=0)
         own = abs(loads[:, row].sum() if kind == "total" else loads[row, int(kind == "qd")])
-        if whole >= 100 * least or (sizes.max() * 200 <= own * divisor(header.cells[place])):
-            first = body[np.argmax(is_dotted)]
-            text = str(first.cells[place])
+        if whole >= 100 * least or (
+            sizes.max() * 200 <= own * divisor(layout, place, targets[place])[0]
+        ):
+            text = str(body[first := int(is_dotted.argmax())].cells[place])
             raise InputError(
-                f"{path}, line {first.line}: {layout.heading(place)} is '{text}', which is "
+                f"{layout.where(first)}: {layout.heading(place)} is '{text}', which is "
                 "ambiguous: its point could mark decimals or thousands. Write "
                 f"{text.replace('.', '')} with no grouping, or {text}0 for decimals."
             )
 
 
-def divisor(heading: object) -> float:
-    """What turns a column's numbers into MW or MVAr."""
-    name = snake_case(heading)
-    return 1.0 if mega_name(name) == name else KILO
-
-
 def _warn_of_bare_kilowatts(
     layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
 ) -> None:
-    path, header, _, _ = layout
     whole = np.abs(grid.bus[grid.bus_on, col.PD]).sum()
     doubtful = [
         layout.heading(place)
         for place, target in targets.items()
         if target.kind in ("pd", "qd")
-        and words(header.cells[place])[-1].isdigit()
+        and words(layout.heading(place))[-1].isdigit()
         and np.abs(read[:, place]).max() > 2 * whole
     ]
     if doubtful and is_feeder(grid):
@@ -139,23 +185,20 @@ def _warn_of_bare_kilowatts(
             f"with no unit, {listing(doubtful)} is read in MW or MVAr, and is then far above the "
             f"feeder's whole load of {whole:g} MW. For kW or kvar, end the heading in that unit."
         )
-        warn_of_lines(path, [header], remark)
+        warn(layout.path, remark_on([layout.header], remark))
 
 
 def _column(layout: Layout, place: int, numbers: Numbers, is_share: bool) -> np.ndarray:
-    path, header, body, _ = layout
-    heading, file = layout.heading(place), str(path)
+    heading, file, body = layout.heading(place), str(layout.path), layout.body
     values = np.array(
         [numbers.read(r.cells[place], f"{file}, line {r.line}: {heading}", is_share) for r in body]
     )
-    if "%" not in heading:
+    if not is_share or stated_unit(heading).unit != UNITS["percent"]:
         return values
-    if not is_share:
-        raise InputError(f"{path}, line {header.line}: {heading} cannot be a percentage.")
     bare = np.array([not is_percentage(row.cells[place]) for row in body])
     if bare.any() and 0 < values[bare].max() <= 2:
         remark = f"despite its heading, {heading} is read as factors, as no value is above 2."
-        warn_of_lines(path, [header], remark)
+        warn(layout.path, remark_on([layout.header], remark))
         return values
     return np.where(bare, values / 100, values)
 

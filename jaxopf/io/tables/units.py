@@ -1,0 +1,165 @@
+"""The units that any table may state, and which of them a heading names.
+
+Pint and its like do not serve: headings ignore letter case, and hold money, var and p.u.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Collection
+from functools import lru_cache
+from typing import NamedTuple
+
+
+class Unit(NamedTuple):
+    name: str
+    measure: str
+    #: In the measure's first unit.
+    size: float
+
+
+#: The spellings of each unit, and its size. What no column is read in is known, to be refused.
+_TABLE: dict[str, dict[str, float]] = {
+    "active": {
+        "mw megawatt megawatts mwe mwel mwac mwp мвт": 1,
+        "kw kilowatt kilowatts kwe kwel kwac kwp квт": 1e-3,
+        "w watt watts": 1e-6,
+        "gw gigawatt gigawatts": 1e3,
+    },
+    "reactive": {"mvar mvars": 1, "kvar kvars": 1e-3, "var": 1e-6, "gvar": 1e3},
+    "apparent": {"mva": 1, "kva": 1e-3},
+    "energy": {"mwh mwhr": 1, "kwh kwhr": 1e-3, "wh": 1e-6, "gwh": 1e3},
+    "time": {"h hr hrs hour hours": 1, "min mins minute minutes": 1 / 60, "d day days": 24}
+    | {"s sec secs second seconds": 1 / 3600, "wk week weeks": 168}
+    | {"ms milliseconds": 1 / 3.6e6, "ns nanoseconds": 1 / 3.6e12},
+    "share": {"pu perunit": 1, "percent pct": 0.01},
+    "voltage": {"kv": 1},
+    "current": {"ka": 1, "amp a amps": 1e-3},
+    "impedance": {"ohm ohms ω": 1},
+    "susceptance": {"siemens mho": 1, "us μs μmho umho": 1e-6},
+    "angle": {"deg degree degrees": 1, "rad radians": 180 / math.pi},
+    "length": {"km": 1, "m": 1e-3, "mile miles mi": 1.609344, "ft": 0.0003048},
+    "calendar": {"month months": 1, "year years yr": 12},
+    "other": dict.fromkeys(
+        ("tw", "twh", "hp", "btu mmbtu", "mj", "gj", "nf", "uf μf", "mohm mω"), 1
+    ),
+}
+UNITS = {
+    spelling: Unit(spellings.split()[0], measure, float(size))
+    for measure, units in _TABLE.items()
+    for spellings, size in units.items()
+    for spelling in spellings.split()
+}
+#: In a name these are as likely to be words or initials, as in `pv_min` and `site_a`.
+_SHORT = {"w", "var", "amp", "ka", "siemens", "us", "rad", "m", "mile", "ft"}
+#: As in `time of day`, these are no unit.
+CALENDAR = ("day", "week", "month", "year")
+_MONEY = r"(?:[$€£¥₹₩₽₺]|euro?|usd?|aud|zar?)"
+_CENTS = re.compile(
+    rf"¢|(?<!\w)(?:{_MONEY}?(?:cts?|cents?){_MONEY}?|{_MONEY}c|c{_MONEY}|pence|gbx|[øö]re|paise)"
+    r"(?!\w)|(?<!\w)(?:[cp]|ore) ?/|(?<=[ (])(?:[cp]|ore) (?=[kmg]?wh?\b)"
+)
+#: What may stand before `/kWh` and change nothing: a currency, by its code too, or the price.
+_PRICED = re.compile(
+    rf"|{_MONEY}|(?!fen|sen|mil|kop|коп)[^\W\d]{{3}}|rs|kr|zł|kč|tl|mu|元|円|yuan|prices?"
+    r"|(?:euro|dollar|pound|rupee|tariff|cost|rate)s?|spot|preis|prix|precio"
+)
+_MULTIPLE = re.compile(
+    r"(?<![a-z])[x\u00d7*] ?10+\b|\b10 ?[\^\u2212]-?\d|\b10-\d |\b1e-?\d|'000|‰|\b1/10+\b(?!/)"
+    r"|\b(?:thousand|million|hundred|000)s?\b|[(/] ?(?:in )?(?:10+|0[.,]0*1|10\d) ?[kmg]?(?:w|va)"
+    r"|(?<!\w)[km](?:[$€£]|eur|usd)"
+)
+_TERM = re.compile(r"([^\W\d]+|[$€£¥₹₩₽₺¢])\.?(?: ?/ ?\(?([^\W\d]+))?")
+
+
+class Stated(NamedTuple):
+    """What a heading says of its column's unit."""
+
+    unit: Unit | None = None
+    #: What could change the numbers, and is not understood.
+    unknown: str = ""
+    #: What stands in a unit's place, and may be a mere remark.
+    remark: str = ""
+
+
+def units_of(measure: str) -> dict[str, float]:
+    return {unit.name: unit.size for unit in UNITS.values() if unit.measure == measure}
+
+
+def is_short(unit: Unit) -> bool:
+    return unit.name in _SHORT or unit.measure in ("time", "calendar")
+
+
+def _plain(heading: object) -> str:
+    """In lower case, with single spaces, round brackets, and a slash for `per`."""
+    text = unicodedata.normalize("NFKC", str(heading)[:200]).replace("GBp", "pence")
+    text = re.sub(r"(?<=[a-z])(?=[kMG]W|[kM]V[Aa]|Per|EUR|USD)|(?<=[A-Z])(?=kW|per)", " ", text)
+    text = re.sub(r"[\s_]+", " ", text.lower().translate(str.maketrans("[]{}", "()()")))
+    text = re.sub(r"\bp\. ?u\b\.?|\bper[ -]unit", "pu", text).replace("%", " percent")
+    text = re.sub(r"(?<=[^\W\d]{3})(?=[km]w$)", " ", text)
+    text = re.sub(r"(?<![^\W\d])([kmg]w)[ ·*./-]h(?:r|ours?)?\b", r"\1h", text)
+    return re.sub(r" ?\bper\b ?", "/", re.sub(r"(?<=hour|nute| day)\(s\)", "s", text)).strip()
+
+
+def is_unit(cell: object) -> bool:
+    """Whether a cell holds a unit and nothing else, as in a row of units."""
+    text = _plain(cell).strip("() ").removeprefix("in ")
+    top, slash, bottom = (part.strip() for part in text.partition("/"))
+    return text in UNITS or bool(slash and bottom in UNITS and top and top != "n" and len(top) < 9)
+
+
+@lru_cache(4096)
+def stated_unit(heading: str, measures: Collection[str] = ()) -> Stated:
+    """Find the unit wherever it stands. One in brackets comes before one among the name's words.
+
+    A short one counts only at the start of a bracket, or at the end if it is of these `measures`.
+    """
+    text = _plain(heading)
+    if multiple := _MULTIPLE.search(text):
+        return Stated(unknown=multiple[0].strip("( "))
+    found: dict[bool, list[Stated]] = {True: [], False: []}
+    for term in _TERM.finditer(text):
+        before, after = text[: term.start()].removesuffix("in "), text[term.end() :].lstrip()
+        is_set_off = before.count("(") > before.count(")")
+        unit = UNITS.get(term[1])
+        ends_name = (after[:1] in "(" or len(before) < term.start()) and term[1] not in CALENDAR
+        if term[2]:
+            found[is_set_off] += _ratio(term, unit, is_set_off, "price" in measures)
+        elif unit and (
+            not is_short(unit)
+            or (before.rstrip().endswith("(") and after[:1] in "),;")
+            or (unit.measure in measures and ends_name)
+        ):
+            found[is_set_off].append(Stated(unit))
+    if "price" in measures:  # a bare kWh is what it is per
+        found = {k: [_as_price(each, text) for each in own] for k, own in found.items()}
+    stated = list(dict.fromkeys(found[True] or found[False][-1:]))
+    if len(stated) > 1:
+        return Stated(unknown=" and ".join(s.unit.name if s.unit else s.unknown for s in stated))
+    if not stated and "price" in measures and (cents := _CENTS.search(text)):
+        return Stated(unknown=cents[0])
+    remarks = [each for each in re.findall(r"\(([^()]*)", text) if re.search(r"[^\W\d]", each)]
+    remark = next((each for each in remarks if not re.fullmatch(_MONEY, each)), "")
+    return stated[0] if stated else Stated(remark=remark)
+
+
+def _ratio(term: re.Match[str], top: Unit | None, is_set_off: bool, is_price: bool) -> list[Stated]:
+    bottom = UNITS.get(term[2])
+    if is_price and bottom and bottom.measure in ("energy", "active"):
+        is_known = _PRICED.fullmatch(term[1]) or _CENTS.search(term.string)
+        if is_known:
+            return [Stated(bottom)]
+    elif top and top.measure == "time" and bottom and bottom.measure in ("time", "calendar"):
+        return [Stated(top)]  # hours a year
+    elif top and bottom and top.measure == bottom.measure:
+        return [Stated(Unit(term[0], "share", top.size / bottom.size))]
+    has_unit = any(unit and (is_set_off or not is_short(unit)) for unit in (top, bottom))
+    is_money = is_price and is_set_off and _PRICED.fullmatch(term[1])
+    return [Stated(unknown=term[0])] if has_unit or is_money else []
+
+
+def _as_price(stated: Stated, text: str) -> Stated:
+    per = stated.unit
+    if per is None or per.measure not in ("energy", "active"):
+        return stated
+    return Stated(Unit(per.name, "price", 1 / (per.size * (100 if _CENTS.search(text) else 1))))
