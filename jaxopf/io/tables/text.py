@@ -32,10 +32,10 @@ def text_rows(text: str, path: Path) -> Iterator[Row]:
     import clevercsv  # slow to import
 
     sample = [line[:2000] for line in (sample if len(sample) > 1 else filled[:_SAMPLE])]
+    shown, with_commas = "\n".join(sample), [line for line in sample if "," in line]
     # Beside another separator, commas are in names and decimals, however evenly they fall.
-    shown = re.sub(
-        r'(?m)^(?=.*[\t;|])[^"\n]*$', lambda m: m[0].replace(",", "."), "\n".join(sample)
-    )
+    if 3 * sum(bool(re.match(r'[^"]*[\t;|]', line)) for line in with_commas) > 2 * len(with_commas):
+        shown = shown.replace(",", ".")
     dialect = clevercsv.Detector().detect(shown, delimiters=list(SEPARATORS))
     return _delimited(lines, (dialect and dialect.delimiter) or ",", path)
 
