@@ -8,8 +8,10 @@ import pytest
 
 import jaxopf
 from jaxopf.search.driver import Scores
+from jaxopf.search.fronts.archive import Archive
 from jaxopf.search.plain import task as plain
 from jaxopf.search.plain.adapters import as_optimizer
+from jaxopf.search.plain.front_task import FrontTask
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 #: The first control cannot move, and the optimum of the last is at its bound.
@@ -115,3 +117,42 @@ def test_a_mealpy_instance_that_does_not_fit_the_budget_says_so():
     assert "of its 10,000 steps" in run(kind(pop_size=40)).note
     assert "had run its 5 epochs" in run(kind(epoch=5, pop_size=40)).note
     assert not run(kind(epoch=14, pop_size=40)).note and not run(partial(kind, pop_size=9)).note
+
+
+def offered_for_a_front(given):
+    """Return every candidate of one run, and its note."""
+    seen = []
+
+    def score(x):
+        seen.append(x := x.clip(LOWER, UPPER))
+        values = np.c_[x[:, 1] + x[:, 3], 100 * (1 - x[:, 1] ** 0.5 + x[:, 2])]
+        return x, plain.Scored(values, values, 0 * x[:, 0])
+
+    task = FrontTask(score, ["a", "b"], Archive(4, 2, [200]), (LOWER, UPPER), 200, 20, 7, 1e30)
+    note = plain.spend(as_optimizer(given), task)[1]
+    return np.concatenate(seen), note
+
+
+@pytest.mark.extras
+def test_a_class_carries_nothing_from_run_to_run():
+    from pymoo.algorithms.moo.spea2 import SPEA2
+
+    (first, note), (second, _) = (offered_for_a_front(SPEA2) for _ in range(2))
+    assert np.array_equal(first, second) and not note
+    assert SPEA2().survival.norm is None
+
+
+@pytest.mark.extras
+def test_a_class_that_ignores_its_seed_is_marked():
+    from pymoo.algorithms.moo.cmopso import CMOPSO
+    from pymoo.algorithms.soo.nonconvex.pattern import PatternSearch
+
+    assert "ignores its seed" in offered_for_a_front(CMOPSO)[1]
+    assert "ignores its seed" in run(PatternSearch(), 60).note
+
+
+@pytest.mark.extras
+def test_a_class_whose_population_is_no_plain_number_runs():
+    from pymoo.algorithms.soo.nonconvex.g3pcx import G3PCX
+
+    assert run(G3PCX, 100).used == 100

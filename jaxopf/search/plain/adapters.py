@@ -10,6 +10,11 @@ from jaxopf.search.plain.box import Box, kind_of
 from jaxopf.search.plain.task import BaseTask, Optimizer, Stopped
 
 _LIBRARIES = {"mealpy": of_mealpy.search, "pymoo": of_pymoo.search, "evosax": of_evosax.search}
+#: Each makes a generator of random numbers that takes no seed.
+_IGNORE_SEED = {
+    "pymoo": {"CMOPSO", "DIRECT", "PatternSearch"},
+    "mealpy": {"OriginalPSS"},
+}
 
 
 def as_optimizer(given: object, name: str | None = None) -> Optimizer:
@@ -52,6 +57,8 @@ def _in_box(library: str, given: object, task: BaseTask) -> None:
     if not len(box.lower):
         task(task.lower)
         raise Stopped("had scored the only candidate, as no control can move")
+    if any(kind.__name__ in _IGNORE_SEED.get(library, ()) for kind in kind_of(given).__mro__):
+        task._notes.append("it ignores its seed, so no run of it can be repeated")
     _LIBRARIES[library](given, box)
 
 

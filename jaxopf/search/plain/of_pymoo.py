@@ -23,7 +23,7 @@ def search(given: Any, box: Box) -> None:
     task, idle = box.task, 0
     algorithm = _for_front(given, box) if task.terms else _set_up(given, box, lambda x: [box(x)])
     # RVEA turns the budget into generations, and counts one too few.
-    last = task.evaluations - (getattr(algorithm, "pop_size", None) or 0) * bool(task.terms)
+    last = task.evaluations - ((getattr(algorithm, "pop_size", None) or 0) if task.terms else 0)
     try:
         while (
             algorithm.has_next() or last <= task.used < task.evaluations
@@ -85,7 +85,8 @@ def _set_up(given: Any, box: Box, score: Callable[[np.ndarray], Any], constraint
             settings.pop("pop_size", None)  # it takes one member for each direction
         elif terms:
             settings |= open_settings(given, ref_dirs=_directions(terms, size or task.population))
-        algorithm = given(**settings)
+        # Its operators are default arguments, which every instance shares, and some keep state.
+        algorithm = copy.deepcopy(given(**settings))
     if terms and np.shape(getattr(algorithm, "ref_dirs", ()))[1:] not in ((), (terms,)):
         raise Stopped(f"has reference directions that are not for {terms} terms")
     sizes = {"n_var": len(box.lower), "n_obj": terms or 1, "n_ieq_constr": constraints}
