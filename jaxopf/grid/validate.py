@@ -1,5 +1,6 @@
 """The one step that turns raw matrices into a Grid, or says what is wrong and where."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,11 +29,18 @@ _WIDTHS = {"bus": (13, col.BUS_WIDTH), "gen": (10, col.GEN_WIDTH), "branch": (11
 _ALWAYS_USED = {*"bus_i type Pd Qd Gs Bs Vm Va bus status fbus tbus r x b ratio angle".split()}  # noqa: SIM905
 
 
-def validated(grid: Grid, source: Source) -> Grid:
+def validated(grid: Grid, source: Source, unread: Sequence[str] = ()) -> Grid:
     """Check a grid whose tables have any width, and return it in the standard shape.
 
-    An island with neither load nor a running unit is marked isolated.
+    An island with neither load nor a running unit is marked isolated. `unread` names the source's
+    tables that could connect or feed buses, but are not modelled.
     """
+    left_out = ""
+    if unread:
+        left_out = (
+            f" The case's {listing(unread)} table is not modelled, and was left out: give what it "
+            "holds as branches or generators."
+        )
     if not 0 < grid.base_mva < np.inf:
         raise InputError(f"{source.label}: baseMVA is {grid.base_mva:g}; it must be positive.")
     if len(grid.bus) > MAX_BUSES or max(len(grid.gen), len(grid.branch)) > MAX_ROWS:
@@ -40,18 +48,25 @@ def validated(grid: Grid, source: Source) -> Grid:
             f"{source.label}: the grid is over the limit of {MAX_BUSES:,} buses and "
             f"{MAX_ROWS:,} branches or generators."
         )
+    if not grid.branch.size and len(grid.bus) == 1:  # economic dispatch
+        grid = replace(grid, branch=np.zeros((0, col.BRANCH_WIDTH)))
+    elif not grid.branch.size and grid.bus.size:
+        raise InputError(
+            f"{source.label}: the branch table is empty, which only a case of one bus may be."
+            + left_out
+        )
     bus, gen, branch = (_standard(name, getattr(grid, name), source) for name in _WIDTHS)
     names = grid.bus_names if grid.bus_names and len(grid.bus_names) == len(bus) else None
     grid = replace(grid, bus=bus, gen=gen, branch=branch, bus_names=names, source=source)
     _check_references(grid, source)
     check_branches(grid, source)
-    return _energised(_with_tap_ranges(grid), source)
+    return _energised(_with_tap_ranges(grid), source, left_out)
 
 
 def _standard(name: str, table: np.ndarray, source: Source) -> np.ndarray:
     fewest, width = _WIDTHS[name]
     headings = _HEADINGS[name].split()
-    if table.size == 0:
+    if table.size == 0 and name != "branch":
         raise InputError(f"{source.label}: the {name} table is empty; it needs at least one row.")
     if table.shape[1] < fewest:
         raise InputError(
@@ -116,9 +131,10 @@ def _with_tap_ranges(grid: Grid) -> Grid:
     return replace(grid, branch=branch, tap_range=tap_range, unmodelled=(*grid.unmodelled, note))
 
 
-def _energised(grid: Grid, source: Source) -> Grid:
+def _energised(grid: Grid, source: Source, left_out: str) -> Grid:
     if not grid.gen_on.any():
-        raise InputError(f"{source.label}: no generator is in service. Set a unit's status to 1.")
+        advice = left_out or " Set a unit's status to 1."
+        raise InputError(f"{source.label}: no generator is in service.{advice}")
     island = islands(grid)
     dead = grid.bus_on & ~np.isin(island, island[grid.gen_bus[grid.gen_on]])
     loaded = grid.bus[:, [col.PD, col.QD]].any(1)
@@ -127,7 +143,7 @@ def _energised(grid: Grid, source: Source) -> Grid:
         "bus",
         stranded,
         f"bus {listing(grid.bus_numbers[stranded])} forms an island with load and no running "
-        "generator. Connect it, or give its buses type 4.",
+        f"generator.{left_out or ' Connect it, or give its buses type 4.'}",
     )
     bus = grid.bus.copy()
     bus[dead, col.BUS_TYPE] = col.ISOLATED

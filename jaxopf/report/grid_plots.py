@@ -61,7 +61,8 @@ def _state(result: StateRecord, name: str, period: int | None) -> _State:
         when = style.literal(f", in {period_title(schedule, period - 1)}")
     elif schedule:
         first, when = in_period({name: shown}, 0)[name], f", over {count:,} periods"
-    rows = len(first[name])
+    if not (rows := len(first[name])):
+        raise InputError("There is no branch to plot: the case is one bus.")
     return _State(frame(first), {k: np.reshape(v, (-1, rows)) for k, v in shown.items()}, when)
 
 

@@ -68,8 +68,9 @@ _MISSING = {
     "gencost that fits. Add one, give generator.ROW.cost in a study file, or use --objective loss.",
     "emission": "The term 'emission' needs generator.ROW.emission in a study file, for every "
     'running generator. For one that emits nothing, write emission = "none".',
-    "stability": "The term 'stability' is for radial grids, and this one has a loop. Open its tie "
-    "lines with switches, or with outages in a study whose objective names it; or use l_index.",
+    "stability": "The term 'stability' is for radial grids, and this one has a loop or no branch. "
+    "Open its tie lines with switches, or with outages in a study whose objective names it; "
+    "or use l_index.",
     "investment": "The term 'investment' needs a placed device with an investment polynomial, such "
     "as place.compensator.investment = [3000, 0].",
 }

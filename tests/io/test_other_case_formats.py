@@ -3,6 +3,7 @@
 import importlib
 import json
 import re
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -84,9 +85,67 @@ def test_a_script_that_goes_on_to_solve_is_read_up_to_there(write):
     assert re.search("from line 12 .*change to mpc on line 13 is not applied", notes_of(path))
 
 
+FARMS = """mpc.genfuel = {'coal'; 'wind'}; farms = [];
+for k = 1:length(mpc.genfuel)
+  if strcmp(mpc.genfuel{k}, 'wind'), farms = [farms; k]; end
+end
+"""
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        SCRIPT + FARMS + "mpc.farms = farms;",
+        SCRIPT + FARMS + "if ~isempty(farms), disp(farms), end\nr = runpf(mpc);",
+        f"function mpc = c\n{FARMS}mpc.farms = farms;\n{SCRIPT}end",
+        "mpc.made = datestr(now);\n" + SCRIPT,
+        SCRIPT + "mpc.areas(mpc.bus(:, 7)) = unique(mpc.bus(:, 7));",
+        SCRIPT + "mpc.bus_name = arrayfun(@(k) sprintf('b%d', k), 1:3, 'Uniform', false);",
+        SCRIPT + "try\n  mpc.info(2).owner = getenv('USER');\ncatch\nend",
+    ],
+    ids=lambda text: text[-25:],
+)
+def test_a_statement_on_which_no_matrix_depends_is_skipped(text, write):
+    assert_loss(path := write("c.m", text))
+    assert "cannot be evaluated, and is skipped" in notes_of(path)
+
+
+STEPS = [
+    "a = f(-2);", "b = a + 1;", "a = 4;", "s.x = f(b);", "t = s;", "b = t.x;", "s.y = 7;",
+    "mpc.extra = f(a);", "b = mpc.extra;", "mpc.bus(3, 3) = b;", "mpc.bus(2, 3) = s.y;",
+    "if a > 1, b = 9; end", "for k = 1:f(2), a(k) = k; end", "b = k;", "b = sum(a);", "a = a(1);",
+]  # fmt: skip
+
+
+@given(st.lists(st.sampled_from(STEPS), max_size=6))
+def test_skipping_never_gives_other_numbers_than_evaluating(tmp_path_factory, steps):
+    text = f"{SCRIPT}a = 1; b = 1; k = 1; s.x = 1; s.y = 1; t = s; mpc.extra = 1;\n"
+    path = tmp_path_factory.getbasetemp() / "skipping.m"
+    with suppress(jaxopf.InputError):
+        path.write_text(text + "\n".join(steps))
+        skipped = grid_of(path)
+        path.write_text(text + "\n".join(steps).replace("f(", "abs("))
+        assert np.array_equal(skipped.bus, grid_of(path).bus)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        (SCRIPT + FARMS + "mpc.gen(farms, 9) = 0;", "line 13: .*number"),
+        (SCRIPT + FARMS + "mpc.f = farms; n = mpc.f; mpc.bus(n, 3) = 0;", "line 13"),
+        (SCRIPT + "x = 1; x = f(2); if x, mpc.baseMVA = 10; end", "line 12: 'f'"),
+        (SCRIPT + "s.a = 1; s.a = f(2); t = s; mpc.bus(t.a, 3) = 0;", "line 12: 'f'"),
+        (SCRIPT + "k = 1; for (k = f(2)), x = 1; end, mpc.bus(k, 3) = 0;", "line 12: 'f'"),
+        (SCRIPT + "if f(1), x = 1; else add_wind; end", "line 12: 'f'"),
+        (SCRIPT + "if (f(1)) add_wind; x = 1; end", "line 12: 'f'"),
+        (SCRIPT + "if f(1), x = 1; return; end\nmpc.bus(3, 3) = 0;", "line 12: 'f'"),
+        (SCRIPT + "x = eval('mpc.baseMVA = 1');", "line 12: 'eval'"),
+        (SCRIPT + "name = 'bus'; mpc.(name)(3, 3) = 0;", "line 12"),
+        (SCRIPT + "mpc.gencost = f(1);", "line 12: 'f'"),
+        (SCRIPT + "mpc.bus_name = {'a';\nmpc.gencost = [2 0 0 2 1 0];", "line 12"),
+        (SCRIPT + "x = [1 2];\n 3 4];", "line 13"),
+        (SCRIPT + "twice = scale_load(2, mpc); runpf(twice)", "line 12: 'scale_load'"),
+        ("c = loadcase('case9');", "line 1: 'loadcase'"),
         (SCRIPT + "clear mpc", "has no baseMVA"),
         (SCRIPT + "add_wind", "line 12: 'add_wind'"),
         (SCRIPT + "mpc = runopf(mpc);", "line 12: 'runopf'"),
@@ -358,7 +417,9 @@ def test_a_gencost_that_is_no_matrix_does_not_stop_a_flow(gencost):
 
 def test_the_notes_of_validation_are_kept(monkeypatch):
     monkeypatch.setattr(matpower, "_unmodelled", lambda *_: ("of the reader",))
-    monkeypatch.setattr(matpower, "validated", lambda grid, _: replace(grid, unmodelled=("first",)))
+    monkeypatch.setattr(
+        matpower, "validated", lambda grid, *_: replace(grid, unmodelled=("first",))
+    )
     assert grid_of(FOUR_BUS).unmodelled == ("first", "of the reader")
 
 

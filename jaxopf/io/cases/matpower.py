@@ -31,6 +31,7 @@ _UNMODELLED_FIELDS = {
     "switches": ("switch",),
     "three-phase elements": ("bus3p", "buslink"),
 }
+_MAY_FEED = ("switch", "dcline", "branchdc", "dcbranch", "buslink", "storage")
 _CAPABILITY_COLUMNS = slice(10, 16)
 #: MATPOWER's functions that a script may go on to call. None of them changes its variables.
 _SOLVERS = ("runpf", "runopf", "rundcpf", "rundcopf", "runuopf", "runduopf", "runcpf", "opf")
@@ -39,10 +40,14 @@ _PROGRAMS = (*_SOLVERS, "mpoption", "savecase", "makeYbus", "makePTDF", "case_in
 
 def read_m(path: Path) -> Grid:
     try:
-        script = evaluate(read_text(path))
+        script = evaluate(text := read_text(path))
         if _is_saadat(script.variables, script.outputs):
             struct, source, notes = saadat.from_script(script, str(path))
         else:
+            if script.rest:
+                further = evaluate(text, skip_until=_PROGRAMS)
+                holds_case = _structs(further.variables) or "bus" in further.variables
+                script = further if holds_case else script
             struct, source, notes = _from_script(script, str(path))
     except MatlabError as error:
         raise InputError(f"{path}, line {error.line}: {error}.") from None
@@ -69,9 +74,14 @@ def _is_saadat(variables: Mapping[str, object], outputs: list[str]) -> bool:
 
 
 def _from_script(script: Evaluated, label: str) -> tuple[dict[str, object], Source, list[str]]:
-    outputs, variables, lines, rest = script
+    outputs, variables, lines, rest, unknown = script
     if rest and not (isinstance(rest.error, UndefinedName) and rest.error.name in _PROGRAMS):
         raise rest.error
+    for name, error in unknown.items():
+        holder, _, field = name.rpartition(".")
+        is_case = field in (*outputs, "mpc", *_structs(variables))
+        if field in (*_REQUIRED, "gencost", "version") or (is_case and not holder):
+            raise error
     case: dict[str, object]
     if len(outputs) > 1:  # version 1 returns its matrices by position
         fields = (*_REQUIRED, *(("areas", "gencost") if len(outputs) > 5 else ("gencost",)))
@@ -86,6 +96,12 @@ def _from_script(script: Evaluated, label: str) -> tuple[dict[str, object], Sour
         names = {key: f"{struct}.{key}".lstrip(".") for key in case}
         holders = [struct] if struct else [*_REQUIRED, "gencost"]
     notes = []
+    if unknown:
+        line = min(error.line for error in unknown.values())
+        notes.append(
+            f"line {line} cannot be evaluated, and is skipped. Only {listing(unknown)} can depend "
+            "on that, and none of the case's matrices."
+        )
     if rest:
         if not all(key in case for key in _REQUIRED):
             raise rest.error
@@ -140,7 +156,7 @@ def grid_from_struct(
     if isinstance(names, list | tuple) and all(isinstance(item, str) for item in names):
         bus_names = tuple(names)
     raw = Grid(name, base.item(), bus, gen, branch, gencost, bus_names, source=source)
-    grid = validated(raw, source)
+    grid = validated(raw, source, [key for key in _MAY_FEED if _is_filled(case.get(key))])
     return replace(grid, unmodelled=(*notes, *grid.unmodelled, *_unmodelled(case, grid)))
 
 

@@ -56,7 +56,7 @@ KEYWORDS = {
 }  # fmt: skip
 _BLOCK_MARK = re.compile(r"^[ \t]*+[%#]([{}])[ \t]*+$", re.MULTILINE)
 _UNKNOWN_WORD = re.compile(r"[\w.]++")
-_ENDS_A_VALUE = {"number", "name", "string", ")", "]", "}", "'", ".'"}
+ENDS_A_VALUE = {"number", "name", "string", ")", "]", "}", "'", ".'"}
 
 
 def tokens(text: str, line: int = 1) -> Iterator[Token]:
@@ -66,7 +66,7 @@ def tokens(text: str, line: int = 1) -> Iterator[Token]:
     while position < len(text):
         inside = brackets[-1] if brackets else ""
         start, character = position, text[position]
-        transposes = previous in _ENDS_A_VALUE and not (spaced and inside in ("[", "{"))
+        transposes = previous in ENDS_A_VALUE and not (spaced and inside in ("[", "{"))
         count += 1
         if count > MAX_TOKENS:
             raise MatlabError(f"the file is over the limit of {MAX_TOKENS:,} rows and tokens", line)

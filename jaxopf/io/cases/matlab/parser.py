@@ -22,7 +22,7 @@ _CLOSERS = (
     "otherwise", "function",
 )  # fmt: skip
 #: They can set variables from inside the arguments of a call that is otherwise passed over.
-_SETS_VARIABLES = ("eval", "evalc", "evalin", "assignin")
+SETS_VARIABLES = ("eval", "evalc", "evalin", "assignin")
 
 
 def parse(text: str) -> Script:
@@ -298,7 +298,7 @@ class _Parser:
 
     def reference(self) -> Expression:
         first = self.expect("name")
-        self.sets_variables |= first.text in _SETS_VARIABLES
+        self.sets_variables |= first.text in SETS_VARIABLES
         path, bracket = [first.text], ""
         arguments: list[Expression | None] | None = None
         while self.accept("."):

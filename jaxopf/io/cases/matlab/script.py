@@ -1,14 +1,26 @@
 """Evaluate a file as far as it can be, and tell what the rest of it would do to the data."""
 
+import re
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
+from itertools import pairwise, takewhile
 from typing import NamedTuple
 
 from jaxopf.io.cases.matlab import syntax
 from jaxopf.io.cases.matlab.arrays import Value
+from jaxopf.io.cases.matlab.commands import WITHOUT_EFFECT
 from jaxopf.io.cases.matlab.interpreter import Interpreter
-from jaxopf.io.cases.matlab.lexer import MatlabError, Token, tokens
-from jaxopf.io.cases.matlab.parser import parse
+from jaxopf.io.cases.matlab.lexer import (
+    ENDS_A_VALUE,
+    KEYWORDS,
+    MatlabError,
+    Token,
+    UndefinedName,
+    tokens,
+)
+from jaxopf.io.cases.matlab.parser import SETS_VARIABLES, parse
+
+_FIELD = re.compile(r"\w+(\.\w+)?")
 
 
 class Rest(NamedTuple):
@@ -49,6 +61,29 @@ class Rest(NamedTuple):
             previous = token.kind
         return found
 
+    def sole_effects(self, barred: Collection[str]) -> list[str] | None:
+        """Return what it assigns, or None if it may do more, as a call of another script may."""
+        depth, at_start, is_bare, has_value = 0, True, False, False
+        names, barred = set(), {*barred, *SETS_VARIABLES, "return", "global"}
+        for token in self._tokens():
+            is_end = depth == 0 and token.kind in ("newline", ";", ",")
+            # In `if (a) b`, a statement starts with no separator.
+            starts = (
+                depth == 0 and not is_end and (at_start or (has_value and token.kind == "name"))
+            )
+            if depth < 0 or token.text in barred or (is_bare and (is_end or starts)):
+                return None
+            if starts or (depth == 0 and token.kind == "="):
+                is_bare = starts and token.text not in KEYWORDS and token.text not in WITHOUT_EFFECT
+            depth += (token.kind in ("(", "[", "{")) - (token.kind in (")", "]", "}"))
+            at_start = is_end or (starts and token.text in ("else", "otherwise", "try", "catch"))
+            has_value = token.kind in ENDS_A_VALUE and token.text not in KEYWORDS
+            names.add(token.text)
+        if depth or is_bare:
+            return None
+        targets = [_field_at(self.text, token.start) for token in self.changes(names)]
+        return targets + re.findall(r"for\s*\(\s*(\w+)", self.text)
+
     def note(self, changes: list[Token], solvers: Collection[str]) -> str:
         """Say what is skipped. Raise the error if the data would change before it is solved."""
         solver = self.first_use(solvers)
@@ -79,20 +114,50 @@ class Evaluated(NamedTuple):
     variables: dict[str, Value]
     row_lines: dict[str, list[int]]
     rest: Rest | None
+    #: The variables and fields that skipped statements assign, and the failure behind each.
+    unknown: dict[str, MatlabError]
 
 
-def evaluate(text: str, inputs: Mapping[str, Value] | None = None) -> Evaluated:
+def evaluate(
+    text: str, inputs: Mapping[str, Value] | None = None, skip_until: Collection[str] = ()
+) -> Evaluated:
+    """Stop at the first failure; or pass over those that only assign, up to one of `skip_until`."""
     script, interpreter, rest = parse(text), Interpreter(), None
     interpreter.variables |= inputs or {}
-    for index, statement in enumerate(script.statements):
+    unknown: dict[str, MatlabError] = {}
+    for index, (start, end) in enumerate(pairwise([*script.starts, len(text)])):
+        statement = script.statements[index]
         try:
+            if unknown:
+                _require_known(text[start:end], unknown, skip_until)
             if interpreter.run([statement]):
                 break
         except MatlabError as error:
-            start, end = [*script.starts, len(text)][index : index + 2]
-            rest = Rest(error, statement.line, text[start:], script.statements[index:], end - start)
-            break
-    return Evaluated(script.outputs, interpreter.variables, interpreter.row_lines, rest)
+            error.line = error.line or statement.line
+            own = Rest(error, statement.line, text[start:end], [statement], end - start)
+            targets = own.sole_effects(skip_until) if skip_until else None
+            if targets is None or not (targets or error in unknown.values()):
+                rest = own._replace(text=text[start:], statements=script.statements[index:])
+                break
+            unknown |= {name: unknown.get(name, error) for name in targets}
+    return Evaluated(script.outputs, interpreter.variables, interpreter.row_lines, rest, unknown)
+
+
+def _require_known(text: str, unknown: Mapping[str, MatlabError], stops: Collection[str]) -> None:
+    """A statement that names an unknown value, or a struct that holds one, fails as that did."""
+    pairs = pairwise(takewhile(lambda token: token.kind != "eof", tokens(f";{text}")))
+    names = {_field_at(text, b.start - 1) for a, b in pairs if b.kind == "name" and a.kind != "."}
+    roots, called = {name.partition(".")[0] for name in names}, names.intersection(stops)
+    for name, error in unknown.items():
+        if name in names or name in roots or (name.partition(".")[0] in names and not called):
+            raise error
+    if called:
+        raise UndefinedName(min(called))
+
+
+def _field_at(text: str, start: int) -> str:
+    """A variable's name, with its first field if it has one."""
+    return next(_FIELD.finditer(text, start))[0]
 
 
 def written_out(rest: Rest, name: str) -> Value | None:
