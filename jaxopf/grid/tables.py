@@ -66,6 +66,8 @@ class Grid:
     reactive_rules: ReactiveRules | None = None
     #: None if every load is of constant power.
     dependence: Dependence | None = None
+    #: The numbers of the buses whose Pd and Qd are what is left after fixed generation.
+    fixed_generation: tuple[int, ...] = ()
 
     @cached_property
     def bus_numbers(self) -> np.ndarray:

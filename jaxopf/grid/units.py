@@ -46,6 +46,17 @@ def bus_total(grid: Grid, per_unit: np.ndarray) -> np.ndarray:
     return np.bincount(grid.gen_bus[grid.gen_on], per_unit[grid.gen_on], len(grid.bus))
 
 
+def case_ramps(grid: Grid) -> dict[int, float]:
+    """Return MW per hour by generator row, for the running units whose row states a ramp.
+
+    The column of the longest time that is above 0 counts: the format writes 0 for none.
+    """
+    rates = grid.gen[:, [col.RAMP_30, col.RAMP_10, col.RAMP_AGC]] * [2, 6, 60]
+    rates = rates[np.arange(len(rates)), (rates > 0).argmax(1)]
+    rows = np.flatnonzero(grid.gen_on & (rates > 0) & (rates < np.inf))
+    return dict(zip(rows.tolist(), rates[rows].tolist(), strict=True))
+
+
 class ReactiveShares(NamedTuple):
     """Each unit's Q is offset_mvar + fraction * (its bus's total)."""
 
@@ -58,17 +69,40 @@ def reactive_shares(grid: Grid, total_mvar: np.ndarray | float = 0.0) -> Reactiv
 
     An infinite limit stands in as the size of the bus's total plus all of its finite limits.
     """
-    limits = np.where(grid.gen_on[:, None], grid.gen[:, [col.QMIN, col.QMAX]], 0.0)
-    limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits)
-    finite = np.where(np.isfinite(limits), np.abs(limits), 0.0).sum(1)
-    reach = (np.abs(total_mvar) + bus_total(grid, finite))[grid.gen_bus, None]
-    low, high = np.where(np.isfinite(limits), limits, np.sign(limits) * reach).T
+    at_zero, slope = _finite_q_limits(grid)
+    low, high = at_zero + slope * np.broadcast_to(np.abs(total_mvar), len(grid.bus))[grid.gen_bus]
     bus_range = bus_total(grid, high - low)[grid.gen_bus]
     count = bus_total(grid, np.ones(len(low)))[grid.gen_bus]
     has_range = bus_range > 1e-12
     fraction = np.where(has_range, high - low, 1.0) / np.where(has_range, bus_range, count.clip(1))
     fraction *= grid.gen_on
     return ReactiveShares(low - fraction * bus_total(grid, low)[grid.gen_bus], fraction)
+
+
+def _finite_q_limits(grid: Grid) -> np.ndarray:
+    """[2, 2, units]: Qmin and Qmax where the bus's total is 0, and their slopes in its size."""
+    limits = np.where(grid.gen_on[:, None], grid.gen[:, [col.QMIN, col.QMAX]], 0.0)
+    limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits).T
+    finite, slope = np.where(np.isinf(limits), 0.0, limits), np.sign(limits) * np.isinf(limits)
+    reach = bus_total(grid, np.abs(finite).sum(0))[grid.gen_bus]
+    return np.stack([finite + slope * reach, slope])
+
+
+def unbounded_shares(grid: Grid) -> np.ndarray | None:
+    """Return what `reactive_shares` needs for any total, if some bus's shares depend on that.
+
+    [2, 4, units]: a unit's Qmin and range, and its bus's, at a total of 0 and as slopes in the
+    total's size. A unit whose shares do not depend on the total has zeros.
+    """
+    limits = _finite_q_limits(grid)
+    is_open = bus_total(grid, np.abs(limits[1]).sum(0)) > 0
+    is_shared = bus_total(grid, np.ones(len(grid.gen))) > 1
+    holds = grid.bus[:, col.BUS_TYPE] != col.PQ
+    if not (varies := grid.gen_on & (is_open & is_shared & holds)[grid.gen_bus]).any():
+        return None
+    own = np.stack([limits[:, 0], limits[:, 1] - limits[:, 0]], 1)
+    totals = [[bus_total(grid, values)[grid.gen_bus] for values in pair] for pair in own]
+    return np.where(varies, np.concatenate([own, totals], 1), 0.0)
 
 
 def shares_for_any_load(grid: Grid) -> ReactiveShares:

@@ -1,22 +1,35 @@
 """What a study states but does not get, and where its answer differs from MATPOWER's by design."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.units import bus_total
+from jaxopf.grid.units import bus_total, case_ramps
 from jaxopf.grid.usage import gencost_fault
 from jaxopf.model.model import Model
 from jaxopf.study.controls.switches import Switches
+from jaxopf.study.keys.loads import scaled_generation
 from jaxopf.study.keys.spec import Emission, Spec
 from jaxopf.study.structure import Structure
+from jaxopf.study.timeline import Timeline
 
 #: For a job that runs a plain flow on a study that holds Q limits.
 AS_GIVEN = "hold_q_limits repairs the candidates of a search, so the setpoints are taken as given."
 NOT_HELD = f"{AS_GIVEN} With --enforce-q-limits, a bus past its Q limits gives up its voltage."
+#: A key, and one that takes its place in part or whole. A `*` is the same bus or row in both.
+_OVERRIDDEN_BY = (
+    ("periods.load", "periods.load_q"),
+    ("periods.pd_mw.*", "periods.qd_mvar.*"),
+    ("generator.*.cost", "generator.*.price"),
+    *(
+        (f"{table}.*.{power}", f"periods.{power}.*")
+        for table in ("bus", "loads.bus")
+        for power in ("pd_mw", "qd_mvar")
+    ),
+)
 
 
 def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> Iterator[str]:
@@ -31,6 +44,62 @@ def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> I
             "lines, which in a pandapower net must be in service, with their switches closed."
         )
     yield from _security(grid, spec, structure)
+    if structure.timeline:
+        yield from _ramps(grid, spec, structure.timeline)
+        yield from load_profile_notes(grid, structure.timeline)
+
+
+def layer_notes(layers: Sequence[Mapping[str, object]], spec: Spec) -> Iterator[str]:
+    """Name the keys of a study below that override what a study above it, or an option, sets.
+
+    `layers` has each one's own keys, from the lowest, and `spec` is what came of them.
+    """
+    if spec.periods is None:
+        return
+    level = {key: at for at, layer in enumerate(layers) for key in _leaf_keys(layer)}
+    holding = set(_leaf_keys(spec.model_dump(exclude_unset=True)))
+    for key, at in level.items():
+        number = next(filter(str.isdigit, key.split(".")), "")
+        for pair in _OVERRIDDEN_BY:
+            general, special = (pattern.replace("*", number) for pattern in pair)
+            if key == general and special in holding and level.get(special, at) < at:
+                yield (
+                    f"{key} is changed, but {special} still holds as the study below has it. "
+                    f"To change that too, give {special}."
+                )
+
+
+def _leaf_keys(table: Mapping[str, object], above: str = "") -> Iterator[str]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _leaf_keys(value, f"{above}{key}.")
+        elif value is not None:
+            yield f"{above}{key}"
+
+
+def load_profile_notes(grid: Grid, timeline: Timeline) -> Iterator[str]:
+    """Say where a profile of load acts on generation too."""
+    if (scales := (timeline.load != 1).any(0)).any():
+        yield from scaled_generation(grid, "periods.load" if scales[0] else "periods.load_q")
+    own = set(grid.bus_numbers[list(timeline.own_loads[0])].tolist())
+    if replaced := sorted(own.intersection(grid.fixed_generation)):
+        yield (
+            f"periods.pd_mw takes the place of the fixed generation on bus {listing(replaced)} "
+            "too. Subtract that from the profile, or make the sgen controllable."
+        )
+
+
+def _ramps(grid: Grid, spec: Spec, timeline: Timeline) -> Iterator[str]:
+    asked, rates = spec.periods and spec.periods.ramps, case_ramps(grid)
+    own = {row - 1 for row, unit in spec.generator.items() if unit.ramp_mw_per_hour is not None}
+    unused = [row + 1 for row in rates if row not in own]
+    if asked == "case" and not rates:
+        yield "periods.ramps does nothing: no running unit has a RAMP_30, RAMP_10 or RAMP_AGC."
+    elif not asked and unused and timeline.count > 1 and not timeline.is_weighted:
+        yield (
+            f"the case's ramps (RAMP_30, RAMP_10 or RAMP_AGC of generator {listing(unused)}) are "
+            'left out. Set periods.ramps = "case" to use them, or "none" to go without.'
+        )
 
 
 def _references(grid: Grid, structure: Structure) -> Iterator[str]:

@@ -196,7 +196,7 @@ def _bus(buses: np.ndarray, notes: list[str]) -> np.ndarray:
         if rows.any():
             notes.append(
                 f"{what} (bus {bus_listing(buses[rows, _NUMBER])}) is constant power, as in "
-                "Saadat's programs: it is subtracted from the load."
+                "Saadat's programs: it is subtracted from the load, and is scaled with it."
             )
     return bus
 

@@ -23,6 +23,7 @@ from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
 from jaxopf.jobs.sweeps.resuming import CORRECTIONS
 from jaxopf.model.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
+from jaxopf.study.keys.loads import scaled_generation
 from jaxopf.study.notes import AS_GIVEN
 
 MAX_PERIOD_COLUMNS = 20_000
@@ -47,6 +48,10 @@ def manifest(plan: Plan, states: bool) -> Manifest:
     study, provenance = plan.study, describe.provenance(plan.study, "sweep")
     if plan.settings.fixed and study.spec.hold_q_limits:
         provenance = replace(provenance, notes=[*provenance.notes, AS_GIVEN])
+    table_scales = plan.table is not None and (plan.table.load_scale != 1).any()
+    if table_scales or plan.axes.random_loads or set(plan.axes.load_scale) - {1}:
+        notes = scaled_generation(study.grid, "a scenario's factor on the loads")
+        provenance = replace(provenance, notes=[*provenance.notes, *notes])
     labels = {name: _TYPES[type(value)] for name, value in plan.scenario(0).labels.items()}
     columns = {"scenario": "int64", "run": "int64", **labels, **_OUTCOME_COLUMNS}
     columns |= {"broken_limits": "string"} if plan.settings.fixed else {}

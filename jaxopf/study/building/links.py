@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
+from jaxopf.grid.units import case_ramps
 from jaxopf.model.controls import Zones
 from jaxopf.model.periods.ramps import Ramps, Steered
 from jaxopf.model.periods.storage import Storage
@@ -29,18 +30,22 @@ def build_ramps(
 ) -> tuple[Ramps, np.ndarray] | None:
     """From [periods, generator rows, 2] limits in p.u. Also return each change's own limit."""
     assert structure.timeline is not None
+    rates, starts = {}, {row - 1: unit.initial_mw for row, unit in spec.generator.items()}
+    if spec.periods and spec.periods.ramps == "case":
+        if structure.timeline.is_weighted:
+            raise InputError(
+                "periods.ramps needs periods that follow one another, but periods.probability "
+                "makes them scenarios. Give periods.hours instead."
+            )
+        rates = case_ramps(grid)
     for row, unit in spec.generator.items():
-        if unit.initial_mw is not None and unit.ramp_mw_per_hour is None:
+        if unit.ramp_mw_per_hour is not None:
+            rates[row - 1] = unit.ramp_mw_per_hour
+        elif unit.initial_mw is not None and row - 1 not in rates:
             raise InputError(f"generator.{row}.initial_mw needs a ramp_mw_per_hour.")
-    ramped = {
-        row - 1: unit
-        for row, unit in sorted(spec.generator.items())
-        if unit.ramp_mw_per_hour is not None and grid.gen_on[row - 1]
-    }
-    if not ramped:
+    if not len(rows := np.array([row for row in sorted(rates) if grid.gen_on[row]], np.int32)):
         return None
-    rows = np.array(list(ramped), np.int32)
-    stated = [(unit.ramp_mw_per_hour, unit.initial_mw) for unit in ramped.values()]
+    stated = [(rates[row], starts.get(row)) for row in rows.tolist()]
     rate, initial = np.array(stated, float).T / grid.base_mva
     step = structure.timeline.hours[:, None] * rate
     low = _least_to_reach(p_limits[:, rows, 0], step)

@@ -107,9 +107,27 @@ def _notes(case: Grid, grid: Grid, keys: LoadKeys, has_law: np.ndarray) -> Itera
         yield "the study's dependence of loads on voltage replaces the case's own."
     if len(idle := grid.bus_numbers[has_law & ~grid.bus[:, LOAD].any(1)]):
         yield f"bus {listing(idle)} has a dependence on voltage, but no load."
+    if keys.scale != 1:
+        yield from scaled_generation(grid, "loads.scale", negative_loads=False)
     varies = (keys.scale != 1) | (bool(keys.exponents or keys.zip) & parts_of(grid)[..., 0].any(0))
     if len(plants := grid.bus_numbers[varies & grid.bus_on & (grid.bus[:, col.PD] < 0)]):
         yield (
             f"bus {listing(plants)} has a negative load, to which [loads] applies as to any other, "
             "even if it stands for generation."
+        )
+
+
+def scaled_generation(grid: Grid, cause: str, negative_loads: bool = True) -> Iterator[str]:
+    """Yield the notes for a factor on every load, where some of that stands for generation."""
+    if grid.fixed_generation:
+        yield (
+            f"{cause} also scales the fixed generation on bus {listing(grid.fixed_generation)}, "
+            "which is subtracted from the load. To keep an sgen's output, make it controllable, "
+            "with its least and greatest P and Q equal."
+        )
+    negative = grid.bus_numbers[grid.bus_on & (grid.bus[:, col.PD] < 0)]
+    if negative_loads and len(plants := np.setdiff1d(negative, grid.fixed_generation)):
+        yield (
+            f"{cause} also scales the negative load of bus {listing(plants)}. If that stands for "
+            "generation that should stay, give it as a generator."
         )

@@ -17,7 +17,12 @@ from jaxopf.io.cases.pandapower import branches, loads, unmodelled
 from jaxopf.io.cases.pandapower.costs import gencost
 from jaxopf.io.cases.pandapower.library import using_pandapower
 from jaxopf.io.cases.pandapower.options import apply_options
-from jaxopf.io.cases.pandapower.units import reactive_rules, running_units, unit_notes
+from jaxopf.io.cases.pandapower.units import (
+    fixed_generation,
+    reactive_rules,
+    running_units,
+    unit_notes,
+)
 from jaxopf.io.cases.pandapower.voltages import set_voltage_limits
 
 if TYPE_CHECKING:
@@ -57,7 +62,7 @@ def _convert(net: pandapowerNet, label: str) -> Grid:
     gen = np.concatenate([units.gen for units in groups])
     gen[:, col.GEN_BUS] = numbers[gen[:, col.GEN_BUS].astype(int)]
     costs, cost_notes = gencost(net, groups)
-    notes += set_voltage_limits(net, groups, bus, ends) + unit_notes(groups) + cost_notes
+    notes += set_voltage_limits(net, groups, bus, ends) + unit_notes(groups, numbers) + cost_notes
     notes += unmodelled.unsupplied_notes(net, len(bus))
     dependence = loads.dependence(net, live["bus"].real)
     notes += loads.share_notes(net, dependence, bus, groups[-1].at)
@@ -74,6 +79,7 @@ def _convert(net: pandapowerNet, label: str) -> Grid:
         tap_dependent=tuple(tap_dependent.tolist()),
         reactive_rules=reactive_rules(net, groups, len(bus)),
         dependence=dependence,
+        fixed_generation=tuple(np.unique(numbers[fixed_generation(net, len(bus))]).tolist()),
     )
 
 

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import ReactiveRules
 from jaxopf.io.cases.pandapower.elements import column, flag, notes_on, within_limits
@@ -45,7 +46,7 @@ def running_units(
     for element, (first, last) in net._gen_order.items():
         table, on = net[element][net._is_elements[element]], energised[first:last]
         groups.append(Units(element, table[on], built[first:last, : col.GEN_WIDTH][on]))
-    sgen, at = _running_sgens(net, len(bus))
+    sgen, at = _running(net, "sgen", len(bus))
     free = flag(sgen, "controllable")
     sgen, at = sgen[free], at[free]
     gen = np.zeros((len(sgen), col.GEN_WIDTH))
@@ -60,10 +61,17 @@ def running_units(
     return groups
 
 
-def _running_sgens(net: pandapowerNet, live_buses: int) -> tuple[DataFrame, np.ndarray]:
-    at = net._pd2ppc_lookups["bus"][net.sgen.bus.to_numpy(int)]
-    running = net._is_elements["sgen"] & (at >= 0) & (at < live_buses)
-    return net.sgen[running], at[running]
+def _running(net: pandapowerNet, element: str, live_buses: int) -> tuple[DataFrame, np.ndarray]:
+    at = net._pd2ppc_lookups["bus"][net[element].bus.to_numpy(int)]
+    running = net._is_elements[element] & (at >= 0) & (at < live_buses)
+    return net[element][running], at[running]
+
+
+def fixed_generation(net: pandapowerNet, live_buses: int) -> np.ndarray:
+    """Return the bus rows whose load includes a fixed sgen, or a storage that discharges."""
+    (sgen, at), (storage, stored_at) = (_running(net, e, live_buses) for e in ("sgen", "storage"))
+    gives = ~flag(sgen, "controllable") & (flag(sgen, "p_mw") | flag(sgen, "q_mvar"))
+    return np.concatenate([at[gives], stored_at[column(storage, "p_mw") < 0]])
 
 
 def _set_limits(units: Units) -> None:
@@ -77,9 +85,10 @@ def _set_limits(units: Units) -> None:
     gen[:, col.QMAX] = column(table, "max_q_mvar", np.inf)
 
 
-def unit_notes(groups: list[Units]) -> list[str]:
+def unit_notes(groups: list[Units], numbers: np.ndarray) -> list[str]:
     notes: list[str] = []
-    taken = np.zeros(0, int)
+    sharing: list[str] = []
+    taken = unlike = np.zeros(0, int)
     for units in groups:
         element, table, _ = units
         low, high = (np.isnan(column(table, f"{side}_p_mw")) for side in ("min", "max"))
@@ -89,13 +98,24 @@ def unit_notes(groups: list[Units]) -> list[str]:
         first = np.isin(np.arange(len(table)), np.unique(units.at, return_index=True)[1])
         behind = units.is_slack & (~first | np.isin(units.at, taken))
         remark = " is a slack, but an earlier unit on its bus takes up the balance."
-        notes += notes_on(element, table, behind, remark)
+        sharing += notes_on(element, table, behind, remark)
         taken = np.r_[taken, units.at]
-    return notes
+        # runpp gives an ext_grid no range of Q, and a missing limit one of 1e9.
+        limits = units.gen[:, [col.QMIN, col.QMAX]]
+        differs = limits.any(1) if element == "ext_grid" else np.isinf(limits).any(1)
+        unlike = np.r_[unlike, units.at[differs & (element != "sgen")]]
+    holders = np.concatenate([units.at for units in groups if units.element != "sgen"])
+    if len(shared := np.intersect1d(unlike, np.flatnonzero(np.bincount(holders) > 1))):
+        sharing.append(
+            f"the units on bus {listing(numbers[shared])} share Q by their ranges, as in MATPOWER, "
+            "and runpp may split the same total otherwise. For its split, give each gen both Q "
+            "limits, and an ext_grid min_q_mvar = max_q_mvar = 0."
+        )
+    return [*notes, " Also, ".join(sharing)] if sharing else notes
 
 
 def reactive_rules(net: pandapowerNet, groups: list[Units], live_buses: int) -> ReactiveRules:
-    sgen, at = _running_sgens(net, live_buses)
+    sgen, at = _running(net, "sgen", live_buses)
     change = (within_limits(sgen, "q_mvar") - column(sgen, "q_mvar")) * column(sgen, "scaling")
     is_sgen = np.concatenate([np.full(len(units.gen), units.element == "sgen") for units in groups])
     free, unit_change = flag(sgen, "controllable"), np.zeros(len(is_sgen))
