@@ -21,7 +21,8 @@ from jaxopf.answers.tables import Columns, frame, part_table, plain_table
 from jaxopf.errors import InputError
 from jaxopf.io.cases.matpower import renamed
 from jaxopf.io.codec import to_document
-from jaxopf.io.files import head, replace_together, require_writable, write_atomically
+from jaxopf.io.files import head, replace_together, write_atomically
+from jaxopf.io.folders import require_writable
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import to_csv
 

@@ -1,7 +1,8 @@
 """Save an answer in a folder: all of it or none, and never over a file that is not jaxopf's."""
 
+import tempfile
 from abc import abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import ClassVar, Self
 
@@ -22,6 +23,10 @@ class SavedRecord(Record[Content]):
     @abstractmethod
     def _texts(self) -> dict[str, str]:
         """The tables that are saved beside the JSON, by file name."""
+
+    def _earlier_texts(self) -> dict[str, str]:
+        """Those that an earlier release wrote otherwise."""
+        return {}
 
     def _image_names(self) -> list[str]:
         return []
@@ -45,8 +50,9 @@ class SavedRecord(Record[Content]):
         try:
             stored = cls._from_document(folders.read(main)[1])
             texts, images = stored._texts(), [main.name, *stored._image_names()]
+            earlier = stored._earlier_texts()
         except (ValueError, LookupError, TypeError, AttributeError):
-            texts, images = {}, []
+            texts, earlier, images = {}, {}, []
         else:
             if stored._has_runs() and not has_runs:
                 raise InputError(
@@ -57,7 +63,8 @@ class SavedRecord(Record[Content]):
         if foreign := [
             name
             for path, name in names.items()
-            if not path.is_file() or not (name in images or _holds(path, texts.get(name)))
+            if not path.is_file()
+            or not (name in images or any(_holds(path, own.get(name)) for own in (texts, earlier)))
         ]:
             raise InputError(
                 f"{folder} holds {listing(foreign)}, which jaxopf did not write, or which has "
@@ -68,7 +75,11 @@ class SavedRecord(Record[Content]):
                 raise InputError(
                     f"Saving in {folder} would overwrite {given}, which is being read."
                 )
-        return found + [folder / folders.REPORT] * folders.is_report(folder / folders.REPORT)
+        if folders.is_report(folder / folders.REPORT):
+            found.append(folder / folders.REPORT)
+        for path in found:
+            folders.require_replaceable(path)
+        return found
 
     def _save(self, folder: Path, images: Mapping[str, bytes] | None = None) -> None:
         old = self._claim(folder, has_runs=self._has_runs())
@@ -76,6 +87,18 @@ class SavedRecord(Record[Content]):
         # The JSON leaves first and arrives last, so not even a kill puts it beside other tables.
         files: dict[str, str | bytes] = {**self._texts(), **(images or {}), **main}
         replace_together(old, {folder / name: content for name, content in files.items()})
+
+
+def write_or_keep(write: Callable[[Path], None], path: Path, spare_name: str = "answer") -> None:
+    """If the path fails, write in a temporary folder and say so, as computing may take hours."""
+    try:
+        write(path)
+    except InputError as failure:
+        try:
+            write(spare := Path(tempfile.mkdtemp(prefix="jaxopf-")) / spare_name)
+        except (OSError, InputError):
+            raise failure from None
+        raise InputError(f"{failure} It is kept as {spare} instead.") from None
 
 
 def _holds(path: Path, text: str | None) -> bool:

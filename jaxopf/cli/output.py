@@ -81,15 +81,18 @@ def check_outputs(
 
 
 def save(record: "Result | Front", out: Path, images: dict[str, bytes] | None = None) -> None:
+    from jaxopf.answers.saving import write_or_keep
+
     record._note_command(shlex.join(["jaxopf", *sys.argv[1:]]))
-    record._save(out, images)
+    write_or_keep(partial(record._save, images=images), out)
 
 
 def _export(result: "Result", path: Path) -> None:
     from jaxopf.answers.periods.export import period_paths
     from jaxopf.answers.record import content_of
+    from jaxopf.answers.saving import write_or_keep
 
-    result.export(path)
+    write_or_keep(result.export, path, "solved.m")
     if schedule := content_of(result).schedule:
         paths = period_paths(path, len(schedule["period"]))
         print(f"Each period has its own case: {paths[0]} to {paths[-1].name}.", file=sys.stderr)

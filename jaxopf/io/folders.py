@@ -1,12 +1,15 @@
 """Output folders. Each holds one kind of answer, told by the name of its JSON file."""
 
+import os
+import shutil
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from jaxopf.errors import InputError
 from jaxopf.io.documents import read_stored
-from jaxopf.io.files import head, require_writable, writing
+from jaxopf.io.files import head, writing
 
 MAIN_FILES = {
     "result": "result.json",
@@ -23,6 +26,40 @@ _REQUIRED_KEYS = {
     "reproduction": ("entries", "settings"),
     "comparison": ("specification", "optima", "rows", "part_rows", "columns"),
 }
+
+
+def require_writable(path: Path, folder: bool) -> None:
+    """Refuse an output path before a long computation, by a trial that leaves nothing behind.
+
+    Only a trial tells on Windows, where permissions say nothing of names or of open files.
+    """
+    whole = Path(os.path.abspath(path))
+    if os.path.isdir(whole) and not folder:
+        raise InputError(f"Cannot write {path}: it is a folder.")
+    file = whole / "trial" if folder else whole
+    existing = next(filter(os.path.lexists, file.parents), file.parents[-1])
+    if not os.path.isdir(existing):
+        raise InputError(f"Cannot write {path}: {existing} is not a folder.")
+    trial = existing / f".{uuid.uuid4().hex[:8]}.tmp"
+    with writing(path):
+        trial.mkdir()
+        try:
+            (copy := trial / file.relative_to(existing)).parent.mkdir(parents=True, exist_ok=True)
+            copy.touch()
+        finally:
+            shutil.rmtree(trial, ignore_errors=True)
+    if not folder and os.path.exists(path):
+        require_replaceable(path)
+
+
+def require_replaceable(path: Path) -> None:
+    """Moving a file onto itself changes nothing, but fails as replacing it would."""
+    try:
+        os.replace(path, path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. If a program has it open, close it."
+        ) from None
 
 
 def claim(folder: Path, kind: str) -> None:

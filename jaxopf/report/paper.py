@@ -1,12 +1,14 @@
 """The figures of a reproduction."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 from matplotlib.axes import Axes
 
 from jaxopf.answers.record import content_of
 from jaxopf.answers.reproduction import Entry, Reproduction
+from jaxopf.answers.saving import write_or_keep
 from jaxopf.grid import columns as col
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import style
@@ -21,7 +23,7 @@ def save(reproduction: Reproduction, folder: Path) -> None:
         for name, _, ax in figures(reproduction)
         for suffix in ("png", "pdf")
     }
-    reproduction._save(folder, images)
+    write_or_keep(partial(reproduction._save, images=images), folder)
 
 
 def figures(reproduction: Reproduction) -> Iterator[tuple[str, Caption, Axes]]:

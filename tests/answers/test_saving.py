@@ -1,6 +1,8 @@
 """No output replaces a file that jaxopf did not write, and a folder is wholly old or wholly new."""
 
 import json
+import os
+import re
 import shutil
 from pathlib import Path
 
@@ -97,3 +99,48 @@ def test_a_failed_write_shows_the_answer_and_changes_nothing(
     finished = cli(*SOLVE, "--out", solved, "--json")
     assert finished.status == 2 and f"Cannot write {solved / name}" in finished.err
     assert json.loads(finished.out)["status"] == "optimal" and contents(solved) == before
+
+
+@pytest.mark.parametrize("name", ["gen.csv", "report.html", "solved.m"])
+def test_a_file_that_another_program_holds_is_refused_before_computing(
+    name, solved, cli, monkeypatch
+):
+    """Windows refuses to move a file that is open."""
+    jaxopf.load_result(solved).export(solved / "solved.m")
+    before, real = contents(solved), os.replace
+
+    def held(source, target):
+        if Path(source).name == name:
+            raise PermissionError(13, "It is being used by another process")
+        real(source, target)
+
+    monkeypatch.setattr(os, "replace", held)
+    finished = cli(*SOLVE, "--out", solved, "--export", solved / "solved.m")
+    assert finished.status == 2 and f"Cannot write {solved / name}" in finished.err
+    assert not finished.out and contents(solved) == before
+
+
+@pytest.mark.parametrize(
+    ("option", "name"),
+    [("--out", "new/" + "x" * 300), ("--export", "new/" + "x" * 300 + ".m")],
+    ids=["out", "export"],
+)
+def test_a_name_that_the_system_refuses_is_refused_before_computing(option, name, cli, tmp_path):
+    finished = cli(*SOLVE, option, tmp_path / name)
+    assert finished.status == 2 and "Cannot write" in finished.err
+    assert not finished.out and not list(tmp_path.iterdir())
+
+
+def test_an_answer_whose_place_fails_later_is_kept_elsewhere(cli, tmp_path, monkeypatch):
+    solve = jaxopf.solve
+
+    def then_blocked(*arguments, **keywords):
+        (tmp_path / "out").write_text("in the way")
+        return solve(*arguments, **keywords)
+
+    monkeypatch.setattr(jaxopf, "solve", then_blocked)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    finished = cli(*SOLVE, "--out", tmp_path / "out", "--export", tmp_path / "out" / "a.m")
+    folder, case = re.findall(r"kept as (\S+) instead", finished.err)
+    assert finished.status == 2 and jaxopf.load_result(folder).feasible
+    assert jaxopf.power_flow(case).converged

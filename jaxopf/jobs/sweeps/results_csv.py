@@ -12,7 +12,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.csv
 
-from jaxopf.errors import InputError
+from jaxopf.errors import RESUME, InputError
 from jaxopf.io import folders
 from jaxopf.io.files import head, write_atomically, writing
 from jaxopf.io.sweep_folder import SweepFolder
@@ -65,6 +65,10 @@ def write(sweep: SweepFolder) -> None:
                 os.fsync(file.fileno())
             write_atomically(folder / _DIGEST, digest.hexdigest())
             (folder / _UNFINISHED).replace(folder / _NAME)
+    except InputError as failure:
+        if isinstance(failure.__context__, OSError):
+            raise InputError(f"{failure} {RESUME}") from None
+        raise
     finally:
         with suppress(OSError):
             (folder / _UNFINISHED).unlink()
