@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from jaxopf.answers.content import Statistics
+from jaxopf.answers.latex_pages import fitted_latex
 from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary, settings_line
 from jaxopf.answers.tables import Columns, by_column, plain_table
@@ -142,9 +143,13 @@ class Reproduction(SavedRecord[ReproductionContent]):
             for suffix, text in (
                 ("csv", to_csv(table)),
                 ("md", to_markdown(table, digits=9)),
-                ("tex", to_latex(table, digits=9)),
+                ("tex", fitted_latex(table, digits=9)),
             )
         }
+
+    def _earlier_texts(self) -> dict[str, str]:
+        tables = self._content.tables().items()
+        return {f"tables/{name}.tex": to_latex(table, digits=9) for name, table in tables}
 
     def _image_names(self) -> list[str]:
         return [name for entry in self._content.entries for name in _figure_files(entry.study)]

@@ -1,5 +1,6 @@
 """Names are the same text once Markdown or LaTeX is compiled."""
 
+import random
 import shutil
 import subprocess
 import unicodedata
@@ -7,6 +8,7 @@ import unicodedata
 import pytest
 from markdown_it import MarkdownIt
 
+from jaxopf.answers.latex_pages import fitted_latex
 from jaxopf.io.tables.markup import to_latex, to_markdown
 
 NAMES = [
@@ -50,3 +52,40 @@ def test_pdflatex_sets_each_name_as_it_is(tmp_path):
     for command in ("pdflatex -halt-on-error t.tex", "pdftotext -layout t.pdf"):
         subprocess.run(command.split(), cwd=tmp_path, check=True, capture_output=True)
     assert letters("".join(NAMES) + "† why") in letters((tmp_path / "t.txt").read_text())
+
+
+def large_table(algorithms, rows):
+    rng = random.Random(0)
+    names = [
+        rng.choice(["rao3", "pso(w=0.6,c1=1.7)", "MMWO_SHADE with a long name", *NAMES])
+        for _ in range(rows)
+    ]
+    columns = {
+        f"{names[k]} {k}": [rng.uniform(1, 10 ** (k % 7)) for _ in names] for k in range(algorithms)
+    }
+    return {"Algorithm": names, "Rival": names[::-1], **columns}
+
+
+def test_a_large_table_is_split_and_loses_no_number():
+    table = large_table(15, 130)
+    text = fitted_latex(table, title="t")
+    assert text.count(r"\begin{table}") == text.count("Algorithm & Rival") > 4
+    assert all(f"& {value:.7g} " in text for own in list(table.values())[2:] for value in own)
+    small = {"name": ["a"], "best": [1.5]}
+    assert fitted_latex(small, title="t") == to_latex(small, title="t")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="no LaTeX")
+@pytest.mark.parametrize("points", [10, 12])
+def test_pdflatex_takes_every_letter_that_is_not_flagged_and_the_tables_fit(points, tmp_path):
+    letters = map(chr, [*range(0x20, 0x250), *range(0x2010, 0x2040)])
+    known = [letter for letter in letters if not to_latex({"a": [letter]}).startswith("%")]
+    assert set("ąĐÞ«»„ğș") <= set(known)
+    tables = [fitted_latex({"letter": known}, title="Dąbrowski «Đ»")]
+    tables += [fitted_latex(large_table(k, 50), 9, t, ["† why"]) for k in (3, 9) for t in ("t", "")]
+    body = r"\clearpage ".join(tables)
+    document = rf"\documentclass[{points}pt]{{article}}\begin{{document}}{body}\end{{document}}"
+    (tmp_path / "t.tex").write_text(document, "utf-8")
+    command = ["pdflatex", "-draftmode", "-halt-on-error", "t.tex"]
+    log = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True).stdout
+    assert b"Overfull" not in log and b"too large" not in log

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 
 from jaxopf.io.tables.table_text import Table, cell, is_text, rows_of
 
+#: Starts a new line within a cell of LaTeX.
+LINE_BREAK = "\N{LINE SEPARATOR}"
 _GREEK = (
     "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
     "varsigma sigma tau upsilon varphi chi psi omega"
@@ -32,7 +34,18 @@ _MATHEMATICS = {
     "\N{MINUS SIGN}": "-",
     "\N{PRIME}": "'",
 }
+#: LaTeX's default encoding lacks these, and every installation has T1 beside it.
+_IN_T1 = {
+    "«": "guillemotleft", "»": "guillemotright", "\u2039": "guilsinglleft",
+    "\u203a": "guilsinglright", "\u201a": "quotesinglbase", "„": "quotedblbase", "Ð": "DH",
+    "ð": "dh", "Þ": "TH", "þ": "th", "Đ": "DJ", "đ": "dj", "Ŋ": "NG", "ŋ": "ng",
+}  # fmt: skip
 _LATEX = {
+    **{letter: rf"\UseTextSymbol{{T1}}{{\{name}}}" for letter, name in _IN_T1.items()},
+    **{
+        letter: rf"{{\fontencoding{{T1}}\selectfont\k {base}}}"
+        for letter, base in zip("ĄąĘęĮįǪǫŲų", "AaEeIiOoUu", strict=True)
+    },
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: rf"\ensuremath{{{command}}}" for character, command in _MATHEMATICS.items()},
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
@@ -40,8 +53,11 @@ _LATEX = {
     "'": r"\textquotesingle{}", '"': r"\texttt{\char34}",
     "[": "{[}", "*": "{*}",  # the end of the row above would take these as its options
 }  # fmt: skip
-#: pdfLaTeX reads Latin letters with their accents, and common punctuation.
-_NEEDS_UNICODE = re.compile(r"[^\x00-\u017f\u2010-\u2027\u20ac\u2122]")
+#: pdfLaTeX reads nearly all Latin letters with their accents, and common punctuation.
+_NEEDS_UNICODE = re.compile(
+    r"[^\x00-\u017e\u0218-\u021b\u2010-\u2016\u2018\u2019\u201c\u201d\u2022\u2026\u20ac\u2122]"
+    r"|[ĦħĸĿŀŉŦŧ]"
+)
 
 
 def to_markdown(
@@ -55,17 +71,44 @@ def to_markdown(
     return "\n\n".join(blocks) + "\n"
 
 
-def to_latex(table: Table, digits: int = 7, title: str = "", footnotes: Sequence[str] = ()) -> str:
-    head, *body = (" & ".join(row) + r" \\" for row in _cells(table, digits, _latex))
-    opening = r"\begin{tabular}{l" + "r" * (len(table) - 1) + "}"
+def to_latex(
+    table: Table,
+    digits: int = 7,
+    title: str = "",
+    footnotes: Sequence[str] = (),
+    tight: bool = False,
+) -> str:
+    places = [
+        "l" if k == 0 or (title and is_text(own)) else "r" for k, own in enumerate(table.values())
+    ]
+    head, *body = (
+        " & ".join(map(_stacked, row, places)) + r" \\" for row in _cells(table, digits, _latex)
+    )
+    opening = rf"\begin{{tabular}}{{{''.join(places)}}}"
     lines = [opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}"]
     lines += [rf"\par\smallskip{{\footnotesize\raggedright {_latex(n)}\par}}" for n in footnotes]
     if title:
+        size = r"\footnotesize\tabcolsep=3pt" if tight else r"\small\tabcolsep=4pt"
         caption = rf"\caption{{{_latex(title)}}}"
-        lines = [r"\begin{table}", r"\centering\small", caption, *lines, r"\end{table}"]
+        lines = [
+            r"\begin{table}",
+            rf"\centering{size}",
+            caption,
+            *lines,
+            r"\end{table}",
+        ]
     if any(map(_NEEDS_UNICODE.search, lines)):
         lines.insert(0, "% Some names need XeLaTeX or LuaLaTeX, and a font that has their letters.")
     return "\n".join(lines) + "\n"
+
+
+def _stacked(text: str, place: str) -> str:
+    lines = text.replace(LINE_BREAK, r"\\")
+    return (
+        text
+        if lines == text
+        else rf"\begin{{tabular}}[t]{{@{{}}{place}@{{}}}}{lines}\end{{tabular}}"
+    )
 
 
 def _cells(table: Table, digits: int, escaped: Callable[[str], str]) -> list[list[str]]:
@@ -73,7 +116,7 @@ def _cells(table: Table, digits: int, escaped: Callable[[str], str]) -> list[lis
 
 
 def _one_line(text: str) -> str:
-    return re.sub(r"[\x00-\x1f\x7f]", " ", unicodedata.normalize("NFC", text))
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", unicodedata.normalize("NFC", text))
 
 
 def _markdown(text: str) -> str:
