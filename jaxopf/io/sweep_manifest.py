@@ -52,6 +52,8 @@ class Manifest(Part):
     optima: dict[str, float] | None = None
     #: In a comparison, the algorithms that the user wrote.
     own_algorithms: list[str] | None = None
+    #: In a comparison, by study and key, the name of each value of a run's `controls`, or "".
+    control_names: dict[str, dict[str, list[str]]] | None = None
     #: In a comparison of fronts: the terms, each study's refined front, and its ideal and nadir.
     terms: list[str] | None = None
     refined_fronts: dict[str, list[list[float]]] | None = None

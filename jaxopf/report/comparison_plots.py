@@ -1,5 +1,6 @@
 """Plots of a comparison. Gaps are on a log scale, so that a weak algorithm flattens no other."""
 
+import textwrap
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ _BOXES = Caption(
 )
 #: The refiner's own precision. A smaller gap is drawn here.
 _LEAST_GAP = 1e-8
+_NAME_LETTERS = 32
 
 
 class _Measure(NamedTuple):
@@ -70,6 +72,8 @@ def convergence(
     if not all(map(len, medians.values())):
         raise InputError(f"There is no hypervolume to plot: {case} has no refined front.")
     ax = style.axes_or_new(ax)
+    if not any(np.isfinite(median).any() for median in medians.values()):
+        return _run_ends(comparison, ax, case)
     runs = comparison.statistics[comparison.statistics.case == case].set_index("algorithm")
     for name in sorted(medians, key=lambda name: -measure.shown(medians[name])[-1]):  # as they end
         index, median = list(medians).index(name), medians[name]
@@ -82,22 +86,37 @@ def convergence(
     if not np.isnan(measure.refined):
         label = f"refined: {measure.refined:.7g}"
         ax.axhline(measure.refined, color="black", linestyle=":", linewidth=1.2, label=label)
-    ax.set(xlim=(0, used[-1]))
-    if has_lines := any(np.isfinite(median).any() for median in medians.values()):
-        ax.set(yscale=measure.scale)
-    else:
-        ax.set(yticks=[])
+    ax.set(xlim=(0, used[-1]), yscale=measure.scale)
     ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.locator_params(axis="x", nbins=5)  # budgets have long labels
-    label = f"median {measure.label}" if has_lines else "no median run is feasible"
-    style.finish(ax, "evaluations", label)
+    style.finish(ax, "evaluations", f"median {measure.label}")
     style.legend_beside(ax)
     return _finished(comparison, case, ax)
 
 
-def boxes(comparison: ComparisonRows, ax: Axes | None, case: str | None) -> Axes:
+def _run_ends(comparison: ComparisonRows, ax: Axes, case: str) -> Axes:
+    """In place of lines, where no median run is ever feasible: how near each run came."""
+    measure, runs = _measure(comparison, case, False), comparison.runs.query("case == @case")
+    for index, (name, own) in enumerate(runs.groupby("algorithm", sort=False)):
+        look = style.series(index)
+        look.update(linestyle="none", fillstyle="none")
+        violation = own.violation_pu.mask(own.feasible, 0.0)
+        ax.plot(
+            violation, measure.shown(own.objective), label=_name(comparison, case, name), **look
+        )
+    if not np.isnan(measure.refined):
+        label = f"refined: {measure.refined:.7g}"
+        ax.axhline(measure.refined, color="black", linestyle=":", linewidth=1.2, label=label)
+    style.finish(ax, f"{style.VIOLATION} at a run's end; no median run is feasible", measure.label)
+    style.legend_beside(ax)
+    return _finished(comparison, case, ax)
+
+
+def boxes(
+    comparison: ComparisonRows, ax: Axes | None, case: str | None, as_gap: bool = True
+) -> Axes:
     case, ax = comparison.case(case), style.axes_or_new(ax)
-    measure, runs = _measure(comparison, case, True), comparison.ranked
+    measure, runs = _measure(comparison, case, as_gap), comparison.ranked
     runs = runs[runs.case == case]
     groups = dict(iter(runs.groupby("algorithm", sort=False)))
     median = {
@@ -107,18 +126,29 @@ def boxes(comparison: ComparisonRows, ax: Axes | None, case: str | None) -> Axes
     column = "hypervolume" if "hypervolume" in runs else "objective"
     samples = [measure.shown(groups[n][column][groups[n].feasible].to_numpy()) for n in names]
     labels = [
-        f"{_name(comparison, case, name)} ({len(sample)} of {len(groups[name])})"
+        f"{textwrap.fill(_name(comparison, case, name), _NAME_LETTERS)} "
+        f"({len(sample)} of {len(groups[name])})"
         for name, sample in zip(names, samples, strict=True)
     ]
     if not samples:
         raise InputError(f"There is nothing to plot: no run on {case} is finished.")
+    if not runs.feasible.any():
+        measure = _Measure(f"{style.VIOLATION}; no run is feasible", np.asarray)
+        order = sorted(range(len(names)), key=lambda k: -groups[names[k]].violation_pu.median())
+        samples = [groups[names[k]].violation_pu.dropna().to_numpy() for k in order]
+        labels = [labels[k] for k in order]
     sideways = {"orientation": "horizontal"} if style.HAS_ORIENTATION else {"vert": False}
     ax.boxplot(samples, tick_labels=labels, whis=(0, 100), widths=0.6, **sideways, **style.BOXES)
-    if runs.feasible.any():
-        ax.set(xscale=measure.scale)
+    ax.set(xscale=measure.scale)
     if ax.get_xscale() == "log":  # those between the decades are long, and close together
         ax.tick_params(axis="x", which="minor", labelsize="x-small")
-    label = measure.label if runs.feasible.any() else "no run is feasible"
+    else:
+        ax.ticklabel_format(axis="x", useOffset=False)
+        ax.locator_params(axis="x", nbins=5)  # costs have long labels
+    label = measure.label
+    if not np.isnan(measure.refined):
+        label += f"; dotted: refined, {measure.refined:.7g}"
+        ax.axvline(measure.refined, color="black", linestyle=":", linewidth=1.2)
     style.finish_sideways(ax, label, "algorithm (feasible runs)")
     return _finished(comparison, case, ax)
 
@@ -148,11 +178,26 @@ def _of_objective(comparison: ComparisonRows, case: str) -> Iterator[tuple[str, 
         "Each line is the median over an algorithm's runs of the best feasible point so far. It "
         "starts once most runs have one."
     )
+    curves, runs = comparison.curves(case).values(), comparison.runs
     ax = convergence(comparison, style.detached_axes(), case)
-    yield "convergence", Caption("Convergence", reading), ax
-    ax = convergence(comparison, style.detached_axes(), case, False)
-    yield "objective", Caption("Objective", "The same lines, in the objective's own unit."), ax
-    yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
+    if any(np.isfinite(np.median(own, axis=0)).any() for own in curves):
+        yield "convergence", Caption("Convergence", reading), ax
+        ax = convergence(comparison, style.detached_axes(), case, False)
+        yield "objective", Caption("Objective", "The same lines, in the objective's own unit."), ax
+    else:
+        reading = "Most runs found no feasible point. Each mark is a run's best point."
+        yield "convergence", Caption("Where the runs ended", reading), ax
+    yield _boxes(comparison, case)
+    if runs.feasible[runs.case == case].any() and not np.isnan(comparison.optima[case]):
+        caption = _BOXES._replace(reading="The same boxes, in the objective's own unit.")
+        yield "objective-boxes", caption, boxes(comparison, style.detached_axes(), case, False)
+
+
+def _boxes(comparison: ComparisonRows, case: str) -> tuple[str, Caption, Axes]:
+    caption, runs = _BOXES, comparison.runs
+    if not runs.feasible[runs.case == case].any():
+        caption = _BOXES._replace(title="How far from feasible the runs ended")
+    return "boxes", caption, boxes(comparison, style.detached_axes(), case)
 
 
 def _of_fronts(comparison: FrontRows, case: str) -> Iterator[tuple[str, Caption, Axes]]:
@@ -162,7 +207,11 @@ def _of_fronts(comparison: FrontRows, case: str) -> Iterator[tuple[str, Caption,
         reading = "Each line is the median over an algorithm's runs, for the front found so far."
         ax = convergence(comparison, style.detached_axes(), case)
         yield "hypervolume", Caption("Hypervolume", reading), ax
-        yield "boxes", _BOXES, boxes(comparison, style.detached_axes(), case)
+    if (
+        len(comparison.refined_fronts[case])
+        or not comparison.runs.query("case == @case").feasible.any()
+    ):
+        yield _boxes(comparison, case)
 
 
 def figures(comparison: ComparisonRows) -> Iterator[tuple[str, Caption, Axes]]:
@@ -175,7 +224,8 @@ def figures(comparison: ComparisonRows) -> Iterator[tuple[str, Caption, Axes]]:
             if isinstance(comparison, FrontRows)
             else _of_objective(comparison, case)
         ):
-            yield name + suffix, caption, ax
+            if style.has_data(ax):
+                yield name + suffix, caption, ax
     if len(comparison.ranks):
         over = "studies" if len(started) > 1 else "runs"
         reading = f"Each bar is an algorithm's mean place over the {over}."

@@ -88,8 +88,10 @@ def _figures(record: Record[Any]) -> Iterator[tuple[Caption, Axes]]:
         yield from ((caption, ax) for _, caption, ax in comparison_plots.figures(runs_of(record)))
     else:
         for caption, draw, applies in _plots(record):
-            if applies:
-                yield caption, draw(record, style.detached_axes())
+            if applies and style.has_data(ax := draw(record, style.detached_axes())):
+                yield caption, ax
+        if isinstance(record, Sweep):
+            yield from sweep_plots.distributions(rows_of(record))
 
 
 def _plots(record: Record[Any]) -> list[_Plot]:
@@ -107,6 +109,8 @@ def _plots(record: Record[Any]) -> list[_Plot]:
     compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
     has_curve = len(rows) > 0 and sweep_plots.longest_axis(sweep) in varied
     several = "The median and range over feasible rows." * (len(varied) > 1 or sweep.runs > 1)
+    if not rows.feasible.any():
+        several = "No row is feasible. Each cross is one that has a power flow."
     dispatch = sweep_plots.Dispatch.of(sweep)
     boxes = "A box holds the middle half of the runs, and its line is the median."
     return [
@@ -125,13 +129,16 @@ def _state_plots(result: Result) -> list[tuple[Caption, Callable[..., Axes]]]:
     units += " A bar that reaches the edge goes on beyond it."
     branches = "At the end that carries more: in percent of the rating, if the case has ratings."
     layout = "A schematic, not to scale. Buses are coloured by voltage, and branches by loading."
-    return [
+    plots: list[tuple[Caption, Callable[..., Axes]]] = [
         (Caption("Voltage profile", voltages), plot.voltage_profile),
         (Caption("Network", layout), plot.network),
         (Caption("Dispatch", units), plot.dispatch),
         (Caption("Reactive power", units), plot.reactive_power),
         (Caption("Branch loading", branches), plot.branch_loading),
     ]
+    if result.converged and not result.branch.in_service.any():
+        return [each for each in plots if each[1] not in (plot.network, plot.branch_loading)]
+    return plots
 
 
 def _grid_facts(record: Record[Any]) -> dict[str, str]:

@@ -100,15 +100,16 @@ def algorithms(
     ax: Axes | None = None,
     *,
     case: str | None = None,
+    gap: bool = True,
 ) -> Axes:
     """Box plots of the penalised objective that each algorithm's search reached.
 
     Over several scenarios, whose spread would hide all else, they show the excess over the least
     that any search reached in the same scenario. For a comparison they show the feasible runs'
-    gaps to the optimum, on `case` or the first one.
+    gaps to the optimum, on `case` or the first one, and without `gap` the objective itself.
     """
     if isinstance(results, Comparison):
-        return comparison_plots.boxes(runs_of(results), ax, case)
+        return comparison_plots.boxes(runs_of(results), ax, case, gap)
     samples: Mapping[str, np.ndarray]
     measure = ", before refinement"
     if isinstance(results, Sequence):

@@ -5,6 +5,7 @@ import textwrap
 from typing import Any, NamedTuple
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,6 +15,7 @@ from jaxopf.io.tables.shown_units import Units
 BLUE, RED, GREEN, PINK, ORANGE = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"
 GREY, LIGHT_GREY = "#555555", "#e2e2e2"
 SIZE_INCHES = 7.0, 4.0
+VIOLATION = "largest excess over a limit (p.u.)"
 
 BOXES: dict[str, Any] = {
     "patch_artist": True,
@@ -142,6 +144,11 @@ def footnotes(ax: Axes, notes: list[str]) -> Axes:
     if is_alone and isinstance(figure, Figure) and tuple(figure.get_size_inches()) == SIZE_INCHES:
         figure.set_figheight(SIZE_INCHES[1] + len(lines) * 1.2 * _FOOTNOTE_POINTS / 72)
     return ax
+
+
+def has_data(ax: Axes) -> bool:
+    """Whether any point is drawn. A line right across the axes has only one coordinate."""
+    return bool(np.isfinite(ax.dataLim.get_points()).all())
 
 
 def image(ax: Axes, kind: str, dpi: int = 200) -> bytes:

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.errors import InputError, counted, suggest
+from jaxopf.io.sweep_manifest import PROBABILITY
 from jaxopf.report import style
 from jaxopf.report.stacks import (
     MOST_BARS,
@@ -34,7 +35,8 @@ _AXIS_LABELS = {
 }
 #: Neighbours along these axes are unrelated.
 _UNORDERED = ("outage", "load_sample", "minimised")
-_MOST_SERIES, _MOST_MARKERS = 8, 40
+_MOST_SERIES, _MOST_MARKERS, _MOST_LIMITS = 8, 40, 15
+_LEAST_SPREAD = 1e-9
 _UNIT_COLOURS = (style.BLUE, style.ORANGE, style.GREEN, style.PINK, "#56b4e9", "#f0e442", "#8c6d31")
 _OTHER_UNITS_COLOURS = ("#b4b4b4", "#d2d2d2")
 
@@ -47,7 +49,10 @@ def longest_axis(sweep: SweepRows, but: Sequence[str] = ("algorithm", "minimised
 def sweep_curve(
     sweep: Sweep, ax: Axes | None = None, *, x: str | None = None, y: str = "objective"
 ) -> Axes:
-    """A column against an axis: median and range over feasible rows, with failures marked."""
+    """A column against an axis: median and range over feasible rows, with failures marked.
+
+    If no row is feasible, it shows each row that has a value.
+    """
     own = rows_of(sweep)
     sizes, columns = own.manifest.axes, own.manifest.columns
     x = x or longest_axis(own)
@@ -64,7 +69,7 @@ def sweep_curve(
     usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
     levels = own.level(split) if split else None
     series = [(None, usable)] if levels is None else usable.groupby(levels)
-    for index, (level, group) in enumerate(series):
+    for index, (level, group) in enumerate(series if len(usable) else ()):
         spread = group.groupby(x)[y].agg(["min", "median", "max"])
         if x in sizes and x != "load_scale":  # a line must not bridge a level that failed
             spread = spread.reindex(np.unique(rows[x]))
@@ -83,8 +88,76 @@ def sweep_curve(
         ax.plot(
             spread.index, spread["median"], markersize=3 if is_crowded else 4, label=label, **look
         )
-    mark_failures(ax, rows[x].drop(usable.index).unique(), "a row is not feasible")
+    failed = rows.drop(usable.index)
+    if usable.empty:  # beside feasible rows, their values could flatten the curve
+        known = failed.dropna(subset=y)
+        ax.plot(known[x], known[y], "x", color=style.RED, markersize=4, label="not feasible")
+        failed = failed.drop(known.index)
+    mark_failures(ax, failed[x].unique(), "no value" if usable.empty else "a row is not feasible")
     return style.finish(ax, _label_axis(ax, own, x), style.quantity(name, units))
+
+
+def distributions(sweep: SweepRows) -> Iterator[tuple[style.Caption, Axes]]:
+    """For one solution over scenarios, or random loads: how the figures spread, feasible or not."""
+    if not (sweep.is_fixed or "load_sample" in sweep.varied) or sweep.methods:
+        return
+    wanted = ["objective", "cost", "loss", "violation_pu"]
+    names = [name for name in wanted if name in sweep.manifest.columns and name != sweep.objective]
+    rows = sweep.folder.table(
+        [*names, "feasible", *([PROBABILITY] if sweep.is_weighted else [])]
+    ).to_pandas()
+    if sweep.is_weighted:  # other axes repeat each row of the table
+        rows[PROBABILITY] /= rows[PROBABILITY].sum()
+    reading = "All rows that have a power flow, feasible or not."
+    for name in names:
+        known = rows.dropna(subset=name)
+        term = sweep.objective if name == "objective" else name
+        is_telling = name == "objective" or (len(known) and np.ptp(known[name]) > _LEAST_SPREAD)
+        if len(known) and is_telling and not (name == "violation_pu" and known.feasible.all()):
+            title = "the largest excess" if name == "violation_pu" else term
+            caption = style.Caption(f"Distribution of {title}", reading)
+            yield caption, _histogram(sweep, known, name, term)
+    if sweep.is_fixed and len(sweep.limits):
+        reading = f"The share of all rows in which each breaks, for the {_MOST_LIMITS} most broken."
+        yield style.Caption("Limits that break", reading), _broken_limits(sweep)
+
+
+def _histogram(sweep: SweepRows, rows: "pd.DataFrame", column: str, term: str) -> Axes:
+    ax, values = style.detached_axes(), rows[column].to_numpy() * sweep.units.factor_of(term)
+    weights = rows[PROBABILITY].to_numpy() if sweep.is_weighted else np.ones(len(rows))
+    pad = max(_LEAST_SPREAD, 1e-6 * np.abs(values).max())
+    edges = np.linspace(values.min() - pad, values.max() + pad, min(40, 6 + int(len(rows) ** 0.5)))
+    below, feasible = np.zeros(len(edges) - 1), rows.feasible.to_numpy()
+    for chosen, label, colour, hatch in (
+        (feasible, "feasible", style.BLUE, None),
+        (~feasible, "not feasible", style.ORANGE, "//"),
+    ):
+        if chosen.any():
+            heights = np.histogram(values[chosen], edges, weights=weights[chosen])[0]
+            label = f"{label} ({counted(int(chosen.sum()), 'row')})"
+            ax.bar(
+                edges[:-1], heights, np.diff(edges), below, align="edge", label=label,
+                color=colour, hatch=hatch, edgecolor="white",
+            )  # fmt: skip
+            below = below + heights
+    ax.set_ylim(0, 1.05 * below.max())
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.locator_params(axis="x", nbins=6)  # costs have long labels
+    ax.locator_params(axis="y", integer=not sweep.is_weighted)
+    label = style.VIOLATION if column == "violation_pu" else style.quantity(term, sweep.units)
+    return style.finish(ax, label, "probability" if sweep.is_weighted else "rows")
+
+
+def _broken_limits(sweep: SweepRows) -> Axes:
+    ax, limits = style.detached_axes(), sweep.limits.head(_MOST_LIMITS)[::-1]
+    ax.barh(range(len(limits)), 100 * limits.share, 0.6, color=style.ORANGE)
+    names = map(sweep.units.limit_name, limits["name"], limits.unit)
+    labels = [
+        style.literal(f"{name} ({side})") for name, side in zip(names, limits.side, strict=True)
+    ]
+    ax.set_yticks(range(len(limits)), labels, fontsize="small")
+    ax.set(xlim=(0, 100), ylim=(-0.6, max(len(limits), 4) - 0.4))
+    return style.finish_sideways(ax, "probability (%)" if sweep.is_weighted else "rows (%)", "")
 
 
 def _label_axis(ax: Axes, sweep: SweepRows, x: str) -> str:

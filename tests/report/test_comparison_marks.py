@@ -31,7 +31,7 @@ def test_runs_that_ended_early_are_marked_wherever_shown(tmp_path, monkeypatch):
     assert list(found.statistics.ended_early) == [0, 0, 3] * 2
     assert list(found.against.algorithm) == ["sample"] * 4
     tables = list((tmp_path / "tables").iterdir())
-    assert len(tables) == 26 and all("lost its way" in path.read_text("utf-8") for path in tables)
+    assert len(tables) == 32 and all("lost its way" in path.read_text("utf-8") for path in tables)
     assert "quitter †" in (tmp_path / "tables" / "ranks-all.md").read_text("utf-8")
     for _, _, ax in comparison_plots.figures(runs_of(found)):
         names = ax.get_legend().get_texts() if ax.get_legend() else ax.get_yticklabels()
@@ -53,4 +53,7 @@ def test_a_study_with_an_optimum_and_no_feasible_run_is_drawn(tmp_path):
     found = jaxopf.compare(problem, ["rao3", sample], evaluations=90, runs=3, out=tmp_path)
     assert not found.runs.feasible.any() and found.optima[problem.name] > 0
     assert (tmp_path / "figures" / "convergence.png").exists()
-    assert jaxopf.plot.convergence(found).get_ylabel() == "no median run is feasible"
+    assert "no median run is feasible" in jaxopf.plot.convergence(found).get_xlabel()
+    drawn = {name: ax for name, _, ax in comparison_plots.figures(runs_of(found))}
+    assert list(drawn) == ["convergence", "boxes", "ranks"]
+    assert drawn["boxes"].dataLim.x1 == pytest.approx(found.runs.violation_pu.max())

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxopf.answers.comparisons.marks import EARLY, HELD_BACK
 from jaxopf.answers.comparisons.rows import ComparisonRows
+from jaxopf.answers.comparisons.side_by_side import across_studies, best_controls
 from jaxopf.answers.comparisons.statistics import ALL_CASES, NO_WINNER
 from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.summary import Summary, note_facts
@@ -33,7 +34,11 @@ def summarise(comparison: ComparisonRows) -> Summary:
     if comparison.too_few_runs:
         facts["Too few runs"] = comparison.too_few_runs
     papers = paper_tables(comparison)
-    tables = {each.title: each.table for name, each in papers.items() if "tests" not in name}
+    tables = {
+        each.title: each.table
+        for name, each in papers.items()
+        if not name.startswith(("tests", "controls"))
+    }
     noted = comparison.statistics[comparison.statistics.note != ""]
     signed = list(map(comparison.marks.signed, noted.case, noted.algorithm))
     legend = (
@@ -67,6 +72,20 @@ def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
             found[name + suffix] = _marked(comparison, case, title, table)
             if name.startswith(("ranks", "against", "tests")) and comparison.too_few_runs:
                 found[name + suffix].footnotes.append(comparison.too_few_runs)
+        if controls := best_controls(comparison, case):
+            point = "best compromise" if comparison.manifest.terms else "best run"
+            title = f"Controls of the {point} of each algorithm on {case}"
+            found[f"controls{suffix}"] = PaperTable(
+                title, controls, comparison.marks.footnotes(case)
+            )
+    if comparison.statistics.case.nunique() > 1:
+        measure = "hypervolume" if comparison.manifest.terms else "objective"
+        over = "" if comparison.manifest.terms else ", over feasible runs"
+        found[f"{measure}-all"] = PaperTable(
+            f"{measure.capitalize()} on each study{over}",
+            across_studies(comparison),
+            comparison.marks.footnotes(ALL_CASES),
+        )
     if len(overall := comparison.ranks[comparison.ranks.case == ALL_CASES]):
         blocks = comparison.ranks.case.nunique() - 1
         title = f"Friedman mean ranks with {blocks} studies as blocks{_friedman(overall)}"

@@ -56,7 +56,8 @@ def presentable(table: Table, units: dict[str, str], objective_unit: str = "") -
 
 def _heading(name: str, units: dict[str, str], objective_unit: str) -> str:
     """A name that is not written as ours are is a user's, or a heading already."""
-    if name not in _HEADINGS and not re.fullmatch(r"[a-z][a-z0-9_]*", name):
+    is_ours = name in _HEADINGS or re.fullmatch(r"[a-z][a-z0-9_]*", name)
+    if not is_ours or isinstance(name, Figure):
         return name
     words, unit = name.split("_"), units.get(name, "")
     if OF_OBJECTIVE.fullmatch(name):

@@ -13,20 +13,21 @@ from jaxopf.answers.comparisons.comparison import Comparison, runs_of
 from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.statistics import ALL_CASES, too_few_runs
 from jaxopf.answers.comparisons.summary import paper_tables
+from jaxopf.answers.latex_pages import fitted_latex
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.summary import for_people
 from jaxopf.answers.tables import plain_table
 from jaxopf.engine.problem import Problem
 from jaxopf.engine.settings import AnyAlgorithm
-from jaxopf.errors import InputError, listing
+from jaxopf.errors import RESUME, InputError, listing
 from jaxopf.io import folders
 from jaxopf.io.cases.case import Case
 from jaxopf.io.documents import plain, to_json
 from jaxopf.io.files import write_atomically
-from jaxopf.io.tables.markup import to_latex, to_markdown
+from jaxopf.io.tables.markup import to_markdown
 from jaxopf.io.tables.table_text import to_csv
 from jaxopf.jobs.comparisons.outputs import OUTPUTS, set_aside
-from jaxopf.jobs.comparisons.run import Fronts, Rules, run_comparison
+from jaxopf.jobs.comparisons.run import Fronts, Rules, named, run_comparison
 from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.write_report import write_report
 from jaxopf.report import comparison_plots, style
@@ -65,24 +66,34 @@ def compare(
     rules = Rules(*map(_whole, (evaluations, runs, seed, population)))
     fronts = _fronts(terms, _whole(points))
     built_in = registry.FRONT_NAMES if fronts else registry.NAMES
-    studies, entrants = _by_name(problems), _entrants(algorithms, built_in)
+    studies, entrants = _loaded(problems), _entrants(algorithms, built_in)
     is_count = isinstance(rules.runs, int) and rules.runs > 0
     if is_count and (advice := too_few_runs(len(entrants), rules.runs)):
         warnings.warn(advice, stacklevel=2)
     with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
         _claim(path := as_path(folder))
         comparison = run_comparison(
-            studies, entrants, rules, path, workers, scheduler, progress, fronts
+            named(studies, path, fronts),
+            entrants,
+            rules,
+            path,
+            workers,
+            scheduler,
+            progress,
+            fronts,
         )
     if out is None:
         return _warned_of(comparison)
     # Tables from before there was this one have no marks, and Friedman's test over runs.
     if (path / "tables/tests.csv").exists() and not (path / "tables/against.csv").exists():
         set_aside(path)
-    for name, content in _files(runs_of(comparison)):
-        if not os.path.lexists(path / name):  # one that is there may have been edited
-            write_atomically(path / name, content)
-    write_report(path)
+    try:
+        for name, content in _files(runs_of(comparison)):
+            if not os.path.lexists(path / name):  # one that is there may have been edited
+                write_atomically(path / name, content)
+        write_report(path)
+    except InputError as failure:
+        raise InputError(f"{failure} {RESUME}") from None
     return _warned_of(comparison)
 
 
@@ -113,19 +124,14 @@ def _warned_of(comparison: Comparison) -> Comparison:
     return comparison
 
 
-def _by_name(problems: Problem | Case | Sequence[Problem | Case]) -> dict[str, Problem]:
-    """Studies of one name are told apart by a number."""
+def _loaded(problems: Problem | Case | Sequence[Problem | Case]) -> list[Problem]:
     listed = (
         problems if isinstance(problems, Sequence) and not isinstance(problems, str) else [problems]
     )
     loaded = list(map(as_problem, listed))
     if not loaded:
         raise InputError("A comparison needs at least one study.")
-    names = [problem.name for problem in loaded]
-    return {
-        problem.name + f" ({k})" * (names.count(problem.name) > 1): problem
-        for k, problem in enumerate(loaded, 1)
-    }
+    return loaded
 
 
 def _entrants(
@@ -151,6 +157,8 @@ def _claim(path: Path) -> None:
     taken = [name for name in OUTPUTS if os.path.lexists(path / name) and not is_ours]
     if (report := path / folders.REPORT).exists() and not folders.is_report(report):
         taken.append(folders.REPORT)
+    elif report.exists():
+        folders.require_replaceable(report)
     if taken:
         raise InputError(
             f"{path} holds {listing(taken)}, which this comparison did not write. "
@@ -164,7 +172,7 @@ def _files(comparison: ComparisonRows) -> Iterator[tuple[str, str | bytes]]:
     for name, (title, table, footnotes) in paper_tables(comparison).items():
         shown = for_people(table)
         yield f"tables/{name}.md", to_markdown(shown, title=title, footnotes=footnotes)
-        yield f"tables/{name}.tex", to_latex(shown, title=title, footnotes=footnotes)
+        yield f"tables/{name}.tex", fitted_latex(shown, title=title, footnotes=footnotes)
     for name, _, ax in comparison_plots.figures(comparison):
         for suffix in ("png", "pdf"):
             yield f"figures/{name}.{suffix}", style.image(ax, suffix, dpi=300)

@@ -20,6 +20,7 @@ from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
 from jaxopf.engine.user_code import current as user_code
 from jaxopf.errors import InputError, listing
+from jaxopf.grid.titles import unit_labels
 from jaxopf.io.documents import COMPARISON_OF_FRONTS, VERSIONS
 from jaxopf.io.sweep_folder import (
     SweepFolder,
@@ -31,6 +32,7 @@ from jaxopf.io.sweep_manifest import Manifest, Specification
 from jaxopf.jobs.comparisons import growing, outputs
 from jaxopf.jobs.comparisons.contest import Contest, Field, ObjectiveContest, Order
 from jaxopf.jobs.comparisons.front_contest import FrontContest, refined_front
+from jaxopf.jobs.comparisons.naming import case_names
 from jaxopf.jobs.sweeps import cluster, filling, results_csv, resuming
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.manifest import deciding_keys, whole_grid_digest
@@ -39,6 +41,8 @@ from jaxopf.model.model import Model
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.search.fronts.measures import Scale
+from jaxopf.study.controls.dispatch import Dispatch
+from jaxopf.study.controls.voltages import Voltages
 from jaxopf.study.definition import Study
 
 MAX_RUNS_IN_ALL = 1_000_000
@@ -114,6 +118,15 @@ def run_comparison(
             folder, asked, doubts, contest, orders, place, label, partial(outputs.set_aside, path)
         )
     return opened(folder.manifest, path)
+
+
+def named(problems: Sequence[Problem], path: Path, fronts: Fronts | None) -> dict[str, Problem]:
+    """Give each study the name that its runs and tables go by."""
+    studies = list(map(study_of, problems))
+    if fronts:
+        studies = [_summing(study.name, study, fronts.terms) for study in studies]
+    names = case_names(studies, stored_manifest(path, "comparison"))
+    return dict(zip(names, problems, strict=True))
 
 
 def _summing(name: str, study: Study, terms: list[str]) -> Study:
@@ -245,12 +258,24 @@ def _manifest(
         fingerprints=growing.titled({case: code.fingerprints for case, code in codes.items()}),
         imports=growing.titled({case: code.imports for case, code in codes.items()}) or None,
         own_algorithms=[name for name in names if first.entrants[name].is_own] or None,
+        control_names={case: _control_names(field.study) for case, field in fields.items()},
         rows=len(fields) * len(names) * rules.runs,
         part_rows=_PART_ROWS,
         axes={"case": len(fields), "algorithm": len(names)},
         terms=fronts.terms if fronts else None,
         columns=FRONT_COLUMNS if fronts else COLUMNS,
     )
+
+
+def _control_names(study: Study) -> dict[str, list[str]]:
+    grid, names = study.grid, {}
+    for kind in study.structure.kinds:
+        names[kind.key] = kind.names(grid, True)
+        if isinstance(kind, Dispatch | Voltages):  # they are listed for every generator row
+            symbol, unit = kind.key.split("_")
+            units = zip(unit_labels(grid), grid.gen_on, strict=True)
+            names[kind.key] = [f"{symbol}_{label}_{unit}" if on else "" for label, on in units]
+    return names
 
 
 def _optimum(study: Study, hardware: Hardware) -> float:

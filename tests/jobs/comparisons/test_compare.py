@@ -8,6 +8,11 @@ import pandas as pd
 import pytest
 
 import jaxopf
+from jaxopf.answers.comparisons.comparison import runs_of
+from jaxopf.answers.comparisons.summary import paper_tables
+from jaxopf.jobs.comparisons.naming import case_names
+from jaxopf.jobs.comparisons.run import Rules, run_comparison
+from jaxopf.report import style
 from tests.references import DATA, THREE_BUS
 
 PLUGIN = """
@@ -58,8 +63,8 @@ def test_the_command_counts_judges_writes_and_resumes(cli, write, tmp_path):
     assert r"=fragile \& co" in (out / "tables" / "objective.tex").read_text()
     assert "Evaluations to 1%" in (out / "tables" / "gaps.md").read_text()
     report = (out / "report.html").read_text()
-    assert "lost &lt;b&gt;its" in report and report.count("<figure>") == 4
-    assert len(list((out / "figures").glob("*.p[nd][gf]"))) == 8
+    assert "lost &lt;b&gt;its" in report and report.count("<figure>") == 5
+    assert len(list((out / "figures").glob("*.p[nd][gf]"))) == 10
 
     (out / "tables" / "gaps.md").write_text("my own edit")
     (out / "results" / "part-0000001.parquet").unlink()
@@ -75,12 +80,44 @@ def test_several_studies_are_ranked_together(tmp_path):
     studies = [THREE_BUS, jaxopf.load(THREE_BUS, objective="2*cost")]
     entrants = {"a": sample, "b": sample, "c": sample}
     found = jaxopf.compare(studies, entrants, evaluations=90, runs=3)
-    assert list(found.optima) == ["three_bus (1)", "three_bus (2)"]
+    assert list(found.optima) == ["three_bus (cost)", "three_bus (2*cost)"]
     assert (
         list(found.ranks.case.unique()) == [*found.optima, "(all)"] and len(found.statistics) == 6
     )
     assert found.runs.objective.is_unique and json.dumps(found.to_dict(), allow_nan=False)
-    assert jaxopf.plot.convergence(found, case="three_bus (2)").get_yscale() == "log"
+    assert jaxopf.plot.convergence(found, case="three_bus (2*cost)").get_yscale() == "log"
+    boxes = jaxopf.plot.algorithms(found, style.detached_axes(), gap=False)
+    assert boxes.get_xlabel().startswith(r"cost (\$/h)") and boxes.get_xlim()[0] > 1000
+
+    tables, runs = paper_tables(runs_of(found)), found.runs.query("algorithm == 'b'")
+    across, controls = tables["objective-all"].table, tables["controls-2"].table
+    assert list(across) == ["Study", "Statistic", "a", "b", "c"]
+    expected = runs.groupby("case", sort=False).objective.agg(["min", "mean", "max", "std"])
+    assert list(map(float, across["b"])) == pytest.approx(expected.to_numpy().ravel(), rel=1e-4)
+    best = runs.loc[runs.objective[3:].idxmin()]
+    assert controls["Control"][:4] == ["PG1 (MW)", "PG2 (MW)", "PG3 (MW)", "VG1 (p.u.)"]
+    expected = [*best.controls["pg_mw"], *best.controls["vg_pu"], best.objective]
+    assert list(map(float, controls["b"][:-1])) == pytest.approx(expected, abs=1e-4)
+
+
+def test_studies_of_one_name_are_named_by_what_differs():
+    def names(*keys):
+        return case_names([jaxopf.load(THREE_BUS, **own)._study for own in keys], None)
+
+    assert names({}, {"loads": {"scale": 0.9}}) == ["three_bus", "three_bus (loads.scale = 0.9)"]
+    assert names({}, {}) == ["three_bus (1)", "three_bus (2)"]
+    taps = {"taps": {"branches": [2], "ratio": [0.9, 1.1], "step": 0.01}, "objective": "loss"}
+    assert names({}, taps) == ["three_bus (cost)", "three_bus (loss, taps)"]
+
+
+def test_a_study_keeps_its_name_in_a_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxopf.report.style.image", lambda *_, **__: b"")  # drawing is slow
+    one, two = jaxopf.load(THREE_BUS), jaxopf.load(THREE_BUS, objective="2*cost")
+    numbered = {"three_bus (1)": one, "three_bus (2)": two}  # as earlier releases named them
+    run_comparison(numbered, [("a", sample)], Rules(90, 2, 0, None), tmp_path, None, None, False)
+    three = jaxopf.load(THREE_BUS, objective="3*cost")
+    found = jaxopf.compare([two, three, one], {"a": sample}, evaluations=90, runs=2, out=tmp_path)
+    assert list(found.optima) == ["three_bus (2)", "three_bus (3*cost)", "three_bus (1)"]
 
 
 @pytest.mark.extras

@@ -112,9 +112,9 @@ def test_a_version_2_folder_opens_whole_and_every_figure_names_its_study(tmp_pat
     assert np.shape(found.runs.front[0])[1] == 3 and len(found.compromises) == 2
     assert json.dumps(found.to_dict(), allow_nan=False)
     single = jaxopf.load_result(DATA / "stored" / "v1" / "comparison")
-    for each in found, single:
+    for each, count in (found, 4), (single, 5):
         drawn = {name: ax for name, _, ax in comparison_plots.figures(runs_of(each))}
-        assert [ax.get_title() for ax in drawn.values()] == [each.name] * 4
+        assert [ax.get_title() for ax in drawn.values()] == [each.name] * count
     assert drawn["objective"].get_ylabel().startswith("median cost")
     assert len(jaxopf.plot.pareto_front(found).figure.axes) == 3
     shutil.rmtree(tmp_path / "old" / "results")

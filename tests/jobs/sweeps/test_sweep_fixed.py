@@ -6,6 +6,7 @@ import pytest
 
 import jaxopf
 from jaxopf.jobs.sweeps import held
+from jaxopf.report import html
 from tests import oracle
 from tests.references import THREE_BUS
 
@@ -65,3 +66,15 @@ def test_a_solution_that_holds_lists_no_limit(tmp_path):
 def test_options_of_a_search_are_refused(tmp_path):
     with pytest.raises(jaxopf.InputError, match="Leave out generations, runs"):
         jaxopf.sweep(THREE_BUS, tmp_path, fixed=CONTROLS, runs=2, generations=5)
+
+
+def test_rows_that_are_not_feasible_are_drawn_too(tmp_path):
+    over = CONTROLS | {"pg_mw": [0, 60, 105]}
+    sweep = jaxopf.sweep(THREE_BUS, tmp_path / "over", random_loads=12, fixed=over)
+    drawn = {caption.title: ax for caption, ax in html._figures(sweep)}
+    assert not sweep.table.feasible.any() and "Limits that break" in drawn
+    assert list(drawn["Objective"].lines[0].get_ydata()) == list(sweep.table.objective)
+    for term in ("cost", "loss"):
+        assert sum(bar.get_height() for bar in drawn[f"Distribution of {term}"].patches) == 12
+    diverged = jaxopf.sweep(THREE_BUS, tmp_path / "none", load_scale="40,50", fixed=CONTROLS)
+    assert not list(html._figures(diverged))
