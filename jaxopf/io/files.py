@@ -109,17 +109,3 @@ def replace_together(old: Iterable[Path], new: Mapping[Path, str | bytes]) -> No
             undo.pop_all()
         for path in aside.values():
             _discard(path)
-
-
-def require_writable(path: Path, folder: bool) -> None:
-    """Refuse an output path before a long computation rather than after it."""
-    with writing(path):
-        existing = next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
-        if existing == path.absolute() and not folder:
-            if existing.is_dir():
-                raise InputError(f"Cannot write {path}: it is a folder.")
-            existing = existing.parent
-        if not existing.is_dir():
-            raise InputError(f"Cannot write {path}: {existing} is not a folder.")
-        if not os.access(existing, os.W_OK):
-            raise InputError(f"Cannot write {path}: no permission to write in {existing}.")

@@ -22,6 +22,7 @@ from jaxopf.io.tables.series.profiles import with_profiles
 from jaxopf.io.tables.series.stated import Stated
 from jaxopf.study.keys.schema import given, in_megawatts, merged, parsed
 from jaxopf.study.keys.spec import Spec
+from jaxopf.study.notes import layer_notes
 
 _MAX_OVERLAYS = 16
 _PSSE2MPC = "convert it with MATPOWER's psse2mpc: psse2mpc('case.raw', 'case.m')."
@@ -52,6 +53,8 @@ class _Case(NamedTuple):
     #: The study's keys, not yet validated.
     settings: dict[str, object]
     profiles: Stated = Stated()
+    #: The keys that each study gave, from the lowest.
+    layers: tuple[Mapping[str, object], ...] = ()
 
 
 class _StudyFile(Spec):
@@ -69,7 +72,7 @@ def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid,
     """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
     if case is None and overrides.get("grid") is not None:
         case, overrides = {"grid": overrides["grid"]}, {**overrides, "grid": None}
-    name, grid, settings, profiles = _read_any(case)
+    name, grid, settings, profiles, layers = _read_any(case)
     profiles, overrides = profiles.under(overrides, Path(), "option")
     options = in_megawatts(Spec, given(overrides), "option", settings)
     if "grid" in options:
@@ -82,6 +85,7 @@ def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid,
         if spec.objective is None and not has_costs:
             spec = spec.model_copy(update={"objective": "loss"})
     grid, spec = with_profiles(grid, spec, profiles)
+    grid = replace(grid, unmodelled=(*grid.unmodelled, *layer_notes((*layers, options), spec)))
     for note in grid.unmodelled:
         warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=3)
     return name, grid, spec
@@ -104,7 +108,7 @@ def _read_any(case: object) -> _Case:
         profiles, keys = Stated().under(case, Path(), "the study")
         settings = in_megawatts(Spec, given(keys), "the study")
         tables = _with_tables(None, settings.pop("grid", None), Path(), "the study")
-        return _Case("grid", tables, settings, profiles)
+        return _Case("grid", tables, settings, profiles, (settings,))
     elif isinstance(case, Mapping):
         grid = grid_from_struct(case, "case", Source("the case dict"))
     else:
@@ -150,9 +154,10 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     grid: Grid | _Tables | None = None
     settings: dict[str, object] = {}
     profiles = Stated()
+    layers: tuple[Mapping[str, object], ...] = ()
     if "case" in links:
         below = _locate(links["case"], path.parent, path)
-        _, grid, settings, profiles = _read(below, (*overlays, path.resolve()))
+        _, grid, settings, profiles, layers = _read(below, (*overlays, path.resolve()))
     if "network" in links:
         grid = _read_grid(_locate(links["network"], path.parent, path))
     if tables is not None or grid is None:
@@ -160,9 +165,9 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
         sweep["scenarios"] = str(beside(path.parent, sweep["scenarios"]))
     profiles, own = profiles.under(own, path.parent, str(path))
-    settings = merged(settings, in_megawatts(Spec, own, str(path), settings))
+    settings = merged(settings, own := in_megawatts(Spec, own, str(path), settings))
     parsed(_StudyFile, settings | {"case": ""} | named, str(path))
-    return _Case(path.stem, grid, settings, profiles)
+    return _Case(path.stem, grid, settings, profiles, (*layers, own))
 
 
 def _read_grid(path: Path) -> Grid:
