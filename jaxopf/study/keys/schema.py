@@ -117,7 +117,8 @@ def _restate_total(keys: dict[str, object], base: Mapping[str, object], place: s
     sizes = next((own[size] for own in (keys, base) for size in _SIZES if size in own), None)
     in_kilo = _TOTALS.get(given[0], isinstance(sizes, _FromKilo))
     if in_kilo and given == ["total"] and not is_own and isinstance(total, float | int):
-        largest = max(np.abs(size).max() for size in sizes) if isinstance(sizes, list) else 0
+        bounds = np.ravel(np.array(sizes, object))
+        largest = max((abs(each) for each in bounds if isinstance(each, float)), default=0)
         if 0 < total < _LEAST_TOTAL * KILO * largest:
             in_kilo = False
             warnings.warn(

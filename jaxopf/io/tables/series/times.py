@@ -231,7 +231,7 @@ def _with_lengths(spacing: Spacing, lengths: np.ndarray) -> Spacing:
 
 def clock_changes(spacing: Spacing) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each zone, yield each row's offset from UTC, and whether the clocks skipped its time."""
-    if spacing.days is None or spacing.hours is None:
+    if spacing.days is None or spacing.hours is None or spacing.days.max() > 1e6:  # as 9999 is
         return
     local = (spacing.days - 1) * _DAY + spacing.hours
     again = np.r_[False, local[1:] <= np.maximum.accumulate(local)[:-1]].tolist()
