@@ -27,6 +27,7 @@ from jaxopf.model.flows import Inputs, Outages, States
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.flow_model import build_flow_model, nominal_inputs
+from jaxopf.study.notes import load_profile_notes
 from jaxopf.study.overlay import overlaid
 from jaxopf.study.timeline import Timeline, timeline_of
 
@@ -71,6 +72,8 @@ def power_flows(
     if grid.reactive_rules is not None and grid.reactive_rules.enforced and not holds:
         message = "power_flows does not enforce Q limits, as this net asks. power_flow does."
         warnings.warn(message, UnmodelledWarning, stacklevel=2)
+    if outage is not None and not len(grid.branch):
+        raise InputError("outage: the case is one bus, and has no branch to take out.")
     given = Inputs._make([pd_mw, qd_mvar, pg_mw, vg_pu, outage])
     inputs, shape = _inputs(grid, _by_period(given, grid, timeline) if timeline else given)
     solver, first_seen = _solver(_Known.of(grid), place, holds)
@@ -95,9 +98,14 @@ def _read(case: Case) -> tuple[Grid, bool, Timeline | None]:
 
 @lru_cache(maxsize=8)
 def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, bool, Timeline | None]:
-    _, grid, spec = read_case(case, {})
-    grid = overlaid(grid, spec)
-    return grid, spec.hold_q_limits, timeline_of(grid, spec)
+    name, read, spec = read_case(case, {})
+    grid = overlaid(read, spec)
+    notes = list(grid.unmodelled[len(read.unmodelled) :])
+    if timeline := timeline_of(grid, spec):
+        notes += load_profile_notes(grid, timeline)
+    for note in notes:
+        warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=4)
+    return grid, spec.hold_q_limits, timeline
 
 
 def _by_period(given: Inputs, grid: Grid, timeline: Timeline) -> Inputs:

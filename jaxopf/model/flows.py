@@ -78,6 +78,8 @@ class FlowModel(NamedTuple):
     set_q_mvar: Tensor
     #: [1 + branches]: whether an outage splits an island.
     splits: Tensor
+    #: Where an infinite limit makes the shares depend on the bus's Q, as `unbounded_shares` has it.
+    q_ranges: Tensor | None = None
 
     def for_batches(self, wide: bool) -> "FlowModel":
         return self._replace(network=self.network.for_batches(wide))
@@ -136,6 +138,12 @@ def _states(model: FlowModel, inputs: Inputs, scheduled: Setpoints, flow: Flow) 
     pg = jnp.where(model.unit_on[:, None], inputs.pg_mw.T, 0.0)
     pg += jnp.where(model.is_slack[:, None], needed.re, 0.0)
     qg = model.q_offset[:, None] + model.q_fraction[:, None] * needed.im
+    if model.q_ranges is not None:
+        at_zero, slope = model.q_ranges[..., None]
+        low, own, bus_low, whole = at_zero + slope * jnp.abs(needed.im)
+        has_range = whole > 1e-12
+        shared = low + (needed.im - bus_low) * own / jnp.where(has_range, whole, 1.0)
+        qg = jnp.where(has_range, shared, qg)
     masked = (jnp.where(converged[None], table, jnp.nan) for table in (vm, va, pg, qg))
     outage = jnp.zeros(len(converged)) if inputs.outage is None else inputs.outage
     return States(converged, islanded, jnp.asarray(outage, int), *masked)

@@ -10,7 +10,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.flow_roles import slack_units, with_set_q, with_slacks
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import bridges
-from jaxopf.grid.units import bus_total, shares_for_any_load
+from jaxopf.grid.units import bus_total, shares_for_any_load, unbounded_shares
 from jaxopf.grid.usage import check_for_flow
 from jaxopf.model.flows import FlowModel, Inputs
 from jaxopf.study.definition import MAX_BUSES
@@ -56,6 +56,7 @@ def build_flow_model(grid: Grid, hold_q_limits: bool) -> FlowModel:
         q_fraction=np.where(holds, shares.fraction, 0.0),
         set_q_mvar=bus_total(grid, set_q)[buses, None],
         splits=np.isin(np.arange(1 + len(grid.branch)), bridges(grid) + 1),
+        q_ranges=unbounded_shares(grid),
     )
 
 
