@@ -1,5 +1,6 @@
 """Complex arrays as two real ones, because XLA does not vectorise complex arithmetic on a CPU."""
 
+import math
 from dataclasses import dataclass
 
 import jax
@@ -11,6 +12,8 @@ from jaxopf.runtime.arrays import Tensor
 
 #: These leave a tangent under 0.2, whose series is then exact to rounding.
 _HALVINGS, _ARCTAN_TERMS = 3, 11
+#: The series of a sine and a cosine are exact to rounding with so many, up to a right angle.
+_SINE_TERMS = 11
 
 
 def take(values: Tensor, rows: Tensor) -> Array:
@@ -38,6 +41,11 @@ class Phasor:
     def polar(magnitude: Array, angle: Array) -> "Phasor":
         return Phasor(magnitude * jnp.cos(angle), magnitude * jnp.sin(angle))
 
+    @staticmethod
+    def of_degrees(angle: Array) -> "Phasor":
+        """Return exp(j angle), in vectors: a CPU takes a sine one value at a time."""
+        return Phasor(*_turned_by_series(angle))
+
     def __add__(self, other: "Phasor") -> "Phasor":
         return Phasor(self.re + other.re, self.im + other.im)
 
@@ -64,15 +72,8 @@ class Phasor:
         return jnp.arctan2(self.im, self.re)
 
     def angle_by_series(self) -> Array:
-        """As `angle`, which a CPU takes one value at a time. Adding |z| to z halves its angle."""
-        x = jnp.abs(self.re)
-        for _ in range(_HALVINGS):
-            x += jnp.sqrt(x * x + self.im * self.im)
-        tangent, series = self.im / x, jnp.zeros_like(x)
-        for k in reversed(range(_ARCTAN_TERMS)):
-            series = 1 / (2 * k + 1) - series * tangent * tangent
-        angle = 2**_HALVINGS * tangent * series
-        return jnp.where(self.re < 0, jnp.where(self.im < 0, -jnp.pi, jnp.pi) - angle, angle)
+        """Return what `angle` does, in vectors: a CPU takes `arctan2` one value at a time."""
+        return _angle_by_series(self.re, self.im)
 
     def take(self, rows: Tensor) -> "Phasor":
         return Phasor(take(self.re, rows), take(self.im, rows))
@@ -84,3 +85,40 @@ class Phasor:
         return Phasor(
             jnp.where(keep, self.re, otherwise.re), jnp.where(keep, self.im, otherwise.im)
         )
+
+
+@jax.custom_jvp
+def _angle_by_series(re: Array, im: Array) -> Array:
+    x = jnp.abs(re)
+    for _ in range(_HALVINGS):  # adding |z| to z halves its angle
+        x += jnp.sqrt(x * x + im * im)
+    tangent, series = im / x, jnp.zeros_like(x)
+    for k in reversed(range(_ARCTAN_TERMS)):
+        series = 1 / (2 * k + 1) - series * tangent * tangent
+    angle = 2**_HALVINGS * tangent * series
+    return jnp.where(re < 0, jnp.where(im < 0, -jnp.pi, jnp.pi) - angle, angle)
+
+
+@_angle_by_series.defjvp
+def _angle_change(at: tuple[Array, Array], change: tuple[Array, Array]) -> tuple[Array, Array]:
+    re, im = at
+    return _angle_by_series(re, im), (re * change[1] - im * change[0]) / (re * re + im * im)
+
+
+@jax.custom_jvp
+def _turned_by_series(degrees: Array) -> tuple[Array, Array]:
+    half = (degrees - 360 * jnp.floor(degrees * (1 / 360) + 0.5)) * (np.pi / 360)
+    squared, sine, cosine = half * half, jnp.zeros_like(half), jnp.zeros_like(half)
+    for k in reversed(range(_SINE_TERMS)):
+        sine = 1 / math.factorial(2 * k + 1) - sine * squared
+        cosine = 1 / math.factorial(2 * k) - cosine * squared
+    sine *= half
+    return 1 - 2 * sine * sine, 2 * sine * cosine
+
+
+@_turned_by_series.defjvp
+def _turn_change(
+    at: tuple[Array], change: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    (cosine, sine), radians = _turned_by_series(*at), change[0] * (np.pi / 180)
+    return (cosine, sine), (-sine * radians, cosine * radians)

@@ -28,6 +28,7 @@ class Flows:
     va_deg: Array
     pg_mw: Array
     qg_mvar: Array
+    loss_mw: Array
     _grid: Grid = field(metadata={"static": True})
 
     @cached_property
@@ -52,10 +53,6 @@ class Flows:
     @property
     def q_to_mvar(self) -> Array:
         return self._branch_powers[3]
-
-    @property
-    def loss_mw(self) -> Array:
-        return (self.p_from_mw + self.p_to_mw).sum(-1)
 
     def __repr__(self) -> str:
         return f"<Flows of {self._grid.name}, shaped {jnp.shape(self.converged)}>"

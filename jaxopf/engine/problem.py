@@ -18,7 +18,7 @@ from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, Workload, select
 from jaxopf.study.definition import Study
 
-_PROGRAMS = Programs(batch.anchors, batch.score_near, batch.score_traced, block=1024)
+_PROGRAMS = Programs(batch.anchors, batch.score_near, batch.smooth_score, block=1024)
 
 
 class Problem:

@@ -8,8 +8,6 @@ from jaxopf.algebra import sparse_lu
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import equations
 from jaxopf.flow.equations import Setpoints
-from jaxopf.flow.held.law import Gaps, at_sides
-from jaxopf.flow.held.rounds import in_levels
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, newton
 
@@ -32,8 +30,6 @@ def residual(network: Network, setpoints: Setpoints, state: Array) -> tuple[Arra
 
 def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     """Newton's method, differentiable in the setpoints. A failed candidate sits at its start."""
-    if network.q_limits is not None:
-        return _holding_q(network, setpoints, start)
     network, frozen, start = lax.stop_gradient((network, setpoints, start))
     flow, eliminated = newton(network, frozen, start, _TIGHT_TOLERANCE_PU)
     state = lax.custom_root(
@@ -43,14 +39,3 @@ def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
         lambda jacobian, rhs: sparse_lu.linear_solve(network.plan, eliminated, jacobian, rhs),
     )
     return Flow(*residual(network, setpoints, state)[1:], flow.error)
-
-
-def _holding_q(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
-    """Around a solution each bus stays on its side, so the derivatives are a plain flow's."""
-    network, frozen, start = lax.stop_gradient((network, setpoints, start))
-    held = in_levels(network, frozen, start)
-    side = Gaps.at(network, frozen, held.voltage, held.power).side * held.converged[None]
-    flow = solve(
-        *at_sides(network, setpoints, side), held.voltage.where(held.converged[None], start)
-    )
-    return flow._replace(error=jnp.maximum(flow.error, held.error))

@@ -4,11 +4,11 @@ from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxopf.algebra import reductions
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.flow import chord, newton, varied
+from jaxopf.flow import chord, newton, tangents, varied
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.held.coupling import MAX_COUPLED_BUSES, Coupling
 from jaxopf.flow.held.rounds import holding, in_levels
@@ -65,6 +65,12 @@ def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Fl
         flow, steps = serial_chord.iterate(network, setpoints, near.jacobian, near.coupling)
         solved = serial_newton.rescue(_by_rows, network, setpoints, near.voltage, flow)
     return solved, _effort(_STEPS_APART if has_outages else steps, flow)
+
+
+def solve_smoothly(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow, Effort]:
+    """Solve as `solve_near` does, and let the flow be differentiated in its setpoints."""
+    flow, effort = solve_near(network, lax.stop_gradient(setpoints), near)
+    return tangents.differentiable(network, setpoints, flow), effort
 
 
 def solve_apart(network: Network, setpoints: Setpoints, start: Phasor) -> tuple[Flow, Effort]:

@@ -34,7 +34,9 @@ from jaxopf.study.timeline import Timeline, timeline_of
 #: Candidates times buses, at which the answer takes about 20 GB.
 MAX_BUS_STATES = 250_000_000
 #: A small block, as all of its states are written even if few are real.
-_PROGRAMS = Programs(flows.anchor, flows.solve_near, flows.solve_traced, block=256)
+_PROGRAMS = Programs(
+    flows.anchor, flows.solve_near, flows.smooth_states, 256, flows.solved_voltages
+)
 
 
 def power_flows(

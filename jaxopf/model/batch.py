@@ -1,22 +1,24 @@
 """Score many candidates at once, in every period or secured topology."""
 
 from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple, TypeVar
+from dataclasses import replace
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.flow import implicit, tiles
+from jaxopf.algebra.phasor import Phasor, take
+from jaxopf.flow import tiles
 from jaxopf.flow.equations import Setpoints
-from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.tiles import Anchor, Effort
 from jaxopf.model import limits, terms
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.point import Point, setpoints, with_voltages
-from jaxopf.model.tiling import CENTRE_SAMPLE, Tiling, in_tiles, joining_vmap
+from jaxopf.model.tiling import Tiling, in_tiles
+from jaxopf.runtime.arrays import Tensor, dot
+from jaxopf.runtime.tight_loop import row
 
 #: Under feasibility-first ranking, this lifts every infeasible candidate above all feasible ones.
 _INFEASIBLE_RANK = 1e100
@@ -52,6 +54,19 @@ class Reached(NamedTuple):
         return self.scores.converged
 
 
+class Loaded(NamedTuple):
+    """Candidates that have loads of their own. None stands for the model's."""
+
+    x: Tensor
+    #: [batch, bus rows], or [batch, periods, bus rows].
+    pd_mw: Tensor | None
+    qd_mvar: Tensor | None
+
+
+#: Those, or [batch, controls] alone.
+Candidates = Tensor | Loaded
+
+
 class Anchors(NamedTuple):
     #: Of each flow that holds Q limits, and of each other.
     held: Anchor | None = None
@@ -67,6 +82,15 @@ class _Measured(NamedTuple):
     converged: Array
     effort: Effort
     ramped: Array
+    observed: object
+
+
+class Observed(NamedTuple):
+    #: What was observed of each flow, with a first axis over them.
+    flows: Any
+    #: [controls, batch] as they were scored, and [flows, units with ramps, batch] of P.
+    x: Array
+    ramped: Array
 
 
 def _held_and_plain(model: Model) -> tuple[range, range]:
@@ -75,36 +99,77 @@ def _held_and_plain(model: Model) -> tuple[range, range]:
     return range(held), range(held, model.network.n_flows)
 
 
+def _as_loaded(batch: Candidates) -> Loaded:
+    return batch if isinstance(batch, Loaded) else Loaded(batch, None, None)
+
+
+def _by_period(model: Model, pd_mw: Tensor | None, qd_mvar: Tensor | None) -> Phasor | None:
+    """Turn a tile's own loads into [periods, buses, batch] in p.u., if it has any."""
+    if (given := qd_mvar if pd_mw is None else pd_mw) is None:
+        return None
+    shape = model.network.n_periods, model.network.n_buses, len(given)
+
+    def in_pu(rows: Tensor | None, nominal: Tensor) -> Array:
+        if rows is None:
+            return jnp.broadcast_to(nominal.T[..., None], shape)
+        columns = take(rows.reshape(len(rows), shape[0], -1).T, model.wiring.bus_row)
+        return columns.swapaxes(0, 1) * (1 / model.base_mva)
+
+    return Phasor(in_pu(pd_mw, model.load.re), in_pu(qd_mvar, model.load.im))
+
+
 def _over_flows(
-    function: Callable[..., Tree], model: Model, flows: range, x: Array, wide: bool, *each: object
+    function: Callable[..., Tree],
+    model: Model,
+    flows: range,
+    x: Array,
+    loads: Phasor | None,
+    wide: bool,
+    *each: object,
 ) -> Tree:
     """Give a function each flow's model, its [controls, batch], and its part of `each`."""
 
+    def loaded(own: Model, index: Array | int) -> Model:
+        if loads is None:
+            return own
+        period = jnp.asarray(index if model.periods else 0)
+        return replace(own, load=jax.tree.map(lambda part: row(part, period), loads))
+
     def one(arguments: tuple[Array, tuple[object, ...]]) -> Tree:
         index, own = arguments
-        return function(model.flow(index), model.controls_of_flow(x, index), *own)
+        return function(loaded(model.flow(index), index), model.controls_of_flow(x, index), *own)
 
     if len(flows) == 1:
         first = jax.tree.map(lambda a: a[0], each)
-        is_whole = model.network.n_flows == 1 and model.periods is None
-        result = function(model, x, *first) if is_whole else one((jnp.int32(flows[0]), first))
+        if model.network.n_flows == 1 and model.periods is None:
+            result = function(loaded(model, 0), x, *first)
+        else:
+            result = one((jnp.int32(flows[0]), first))
         return jax.tree.map(lambda a: a[None], result)
     arguments = jnp.arange(flows.start, flows.stop), each
     return jax.vmap(one)(arguments) if wide else lax.map(one, arguments)
 
 
-def _score(
-    model: Model, x: Array, solve: Callable[..., tuple[Flow, Effort]], wide: bool, near: Anchors
-) -> tuple[Reached, Effort]:
-    """With the batch as the last axis. Also sum what `solve` says beside the flows."""
+def score(
+    model: Model,
+    tile: Candidates,
+    solve: Callable[..., tuple[Flow, Effort]],
+    wide: bool,
+    near: Anchors,
+    observe: Callable[[Point], object] = lambda _: None,
+) -> tuple[Reached, Effort, Observed]:
+    """Score a tile, with the batch last. Also sum its effort, and `observe` each of its flows."""
 
     def measured(
         own: Model, x: Array, scheduled: Setpoints, flow: Flow, effort: Effort
     ) -> _Measured:
         point = Point(own, x, scheduled, flow.voltage, flow.power)
         metrics = {name: terms.term(point, name).value for name in model.weights}
-        outcome = *limits.penalty_and_violation(point), flow.converged, effort
-        return _Measured(metrics, *outcome, limits.ramped(model, point))
+        converged = flow.converged
+        if loads is not None:  # no mismatch reads a slack's load, or the Q at a generator bus
+            converged &= jnp.isfinite(dot(jnp.ones(len(own.load.re)), own.load.re + own.load.im))
+        outcome = *limits.penalty_and_violation(point), converged, effort
+        return _Measured(metrics, *outcome, limits.ramped(model, point), observe(point))
 
     def plain(own: Model, x: Array, anchor: Anchor | None) -> _Measured:
         scheduled = setpoints(own, x)
@@ -117,12 +182,13 @@ def _score(
         x = jnp.where(flow.converged[None], with_voltages(own, x, flow.voltage), x)
         return x, measured(own, x, scheduled, flow, effort)
 
-    columns, parts, (held_flows, plain_flows) = x.T, [], _held_and_plain(model)
+    (x, *given), (held_flows, plain_flows) = _as_loaded(tile), _held_and_plain(model)
+    columns, loads, parts = jnp.transpose(x), _by_period(model, *given), []
     if held_flows:
-        moved, own = _over_flows(holding, model, held_flows, columns, wide, near.held)
+        moved, own = _over_flows(holding, model, held_flows, columns, loads, wide, near.held)
         columns, parts = model.periods.together(moved) if model.periods else moved[0], [own]
     if plain_flows:
-        parts.append(_over_flows(plain, model, plain_flows, columns, wide, near.plain))
+        parts.append(_over_flows(plain, model, plain_flows, columns, loads, wide, near.plain))
     found = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
     metrics = {name: terms.over_flows(model, name, own) for name, own in found.metrics.items()}
     objective = sum(weight * metrics[name] for name, weight in model.weights.items())
@@ -140,14 +206,15 @@ def _score(
     )
     scores = Evaluation(objective, fitness, violation, converged, metrics)
     effort = found.effort.sum(0, dtype=found.effort.dtype)
-    return Reached(scores, columns if model.holds_q else None), effort
+    observed = Observed(found.observed, columns, found.ramped)
+    return Reached(scores, columns if model.holds_q else None), effort, observed
 
 
-def anchors(model: Model, x: Array, *, tiling: Tiling) -> Anchors:
-    """Linearise each flow at the centre of [candidates, controls], ignoring wild values."""
+def anchors(model: Model, batch: Candidates, *, tiling: Tiling) -> Anchors:
+    """Linearise each flow at the centre of some candidates, ignoring wild values."""
+    x, *loads = _as_loaded(batch)
     lower, upper = model.controls.lower[None], model.controls.upper[None]
     tame = jnp.where(jnp.isnan(x), (lower + upper) / 2, jnp.clip(x, lower, upper))
-    centre = tame.mean(0)[:, None]
 
     def plain(own: Model, x: Array) -> Anchor:
         return tiles.anchor(own.network, setpoints(own, x))
@@ -155,49 +222,31 @@ def anchors(model: Model, x: Array, *, tiling: Tiling) -> Anchors:
     def holding(own: Model, x: Array) -> Anchor:
         return plain(own.holding(), x)
 
+    centre = tame.mean(0)[:, None], _by_period(model, *jax.tree.map(_finite_mean, loads))
     return Anchors._make(
-        _over_flows(function, model, flows, centre, tiling.wide) if flows else None
+        _over_flows(function, model, flows, *centre, tiling.wide) if flows else None
         for function, flows in zip((holding, plain), _held_and_plain(model), strict=True)
     )
 
 
+def _finite_mean(values: Array) -> Array:
+    is_finite = jnp.isfinite(values)
+    total = jnp.where(is_finite, values, 0.0).sum(0, keepdims=True)
+    return total / jnp.maximum(is_finite.sum(0, keepdims=True), 1)
+
+
 def score_near(
-    model: Model, near: Anchors, x: Array, count: Array | None = None, *, tiling: Tiling
+    model: Model, near: Anchors, batch: Candidates, count: Array | None = None, *, tiling: Tiling
 ) -> tuple[Reached, Effort]:
-    """Score [candidates, controls], or only their first `count`."""
-    return in_tiles(
-        lambda x: _score(model, x, tiles.solve_near, tiling.wide, near), x, tiling, count
-    )
+    """Score candidates, or only their first `count`."""
+
+    def score_tile(tile: Candidates) -> tuple[Reached, Effort]:
+        return score(model, tile, tiles.solve_near, tiling.wide, near)[:2]
+
+    return in_tiles(score_tile, batch, tiling, count)
 
 
-def _score_by_newton(model: Model, x: Array, wide: bool) -> Reached:
-    """The differentiable path."""
-
-    def solve(network: Network, scheduled: Setpoints, _: None) -> tuple[Flow, Effort]:
-        return implicit.solve(network, scheduled, network.start), jnp.int32(0)
-
-    scores, columns = _score(model, x, solve, wide, Anchors())[0]
-    return Reached(scores, None if columns is None else columns.T)
-
-
-@partial(jax.jit, static_argnames="tiling")
-def score_traced(model: Model, x: Array, tiling: Tiling) -> Reached:
-    """For use under transformations: vmap joins the batch, and grad is implicit."""
-
-    @joining_vmap
-    def score(model: Model, x: Array) -> Reached:
-        near = anchors(model, x[:: -(-len(x) // CENTRE_SAMPLE)], tiling=tiling)
-        return score_near(model, near, x, tiling=tiling)[0]
-
-    differentiable = jax.custom_jvp(lambda model, x: score(model, x))
-
-    @differentiable.defjvp
-    def implicit_derivative(
-        primals: tuple[Model, Array], tangents: tuple[Model, Array]
-    ) -> tuple[Reached, Reached]:
-        model, x = primals
-        found, derivative = jax.linearize(lambda x: _score_by_newton(model, x, tiling.wide), x)
-        # Transposed, this mask clears the NaN that a failed candidate's gradient may hold.
-        return found, derivative(jnp.where(found.converged[:, None], tangents[1], 0.0))
-
-    return differentiable(model, x)
+def smooth_score(model: Model, sample: Candidates, *, tiling: Tiling) -> Callable[..., Reached]:
+    """Return what scores a tile of candidates like these, and can be differentiated."""
+    near = anchors(model, sample, tiling=tiling)
+    return lambda tile, _: score(model, tile, tiles.solve_smoothly, tiling.wide, near)[0]

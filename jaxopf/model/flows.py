@@ -1,27 +1,21 @@
 """Plain power flows for a batch of loads, setpoints and outages, from and to the case's tables."""
 
-from functools import partial
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxopf.algebra.paired import packed
 from jaxopf.algebra.phasor import Phasor, add_at, take
-from jaxopf.flow import implicit, tiles, varied
-from jaxopf.flow.equations import Setpoints
+from jaxopf.flow import equations, tangents, tiles, varied
+from jaxopf.flow.equations import Loads, Setpoints
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.tiles import Anchor, Effort
-from jaxopf.model.tiling import (
-    CENTRE_SAMPLE,
-    LEAST_TILE,
-    Tiling,
-    batch_size,
-    in_tiles,
-    joining_vmap,
-)
+from jaxopf.model.tiling import LEAST_TILE, Tiling, batch_size, in_tiles
 from jaxopf.runtime.arrays import Tensor, dot
 
 
@@ -35,6 +29,7 @@ class States(NamedTuple):
     va_deg: Array
     pg_mw: Array
     qg_mvar: Array
+    loss_mw: Array
 
 
 class Inputs(NamedTuple):
@@ -128,13 +123,28 @@ def _is_defined(model: FlowModel, inputs: Inputs, needed: Phasor) -> Array:
     return jnp.isfinite(dot(jnp.ones(len(values)), values))
 
 
-def _states(model: FlowModel, inputs: Inputs, scheduled: Setpoints, flow: Flow) -> States:
-    """With the batch as the last axis."""
+def _loss_pu(network: Network, scheduled: Setpoints, flow: Flow) -> Array:
+    """Return what the branches take: all that is injected, less the shunts' and the loads' part."""
+    into_branches = flow.power.re - network.shunt.re[:, None] * flow.voltage.abs2()
+    if loads := Loads.of(network, scheduled.load):
+        into_branches -= loads.excess(packed(flow.voltage))[:, 0]
+    return dot(jnp.ones(len(into_branches)), into_branches)
+
+
+def _states(
+    model: FlowModel,
+    inputs: Inputs,
+    scheduled: Setpoints,
+    flow: Flow,
+    converged: Array | None = None,
+) -> States:
+    """Turn a tile's flow into the tables' rows, with the batch as the last axis."""
     has_flow, islanded = _has_flow(model, inputs)
     polar = jnp.sqrt(flow.voltage.abs2()), jnp.rad2deg(flow.voltage.angle_by_series())
     vm, va = (jnp.where(model.table_bus_on[:, None], take(a, model.table_bus), 0.0) for a in polar)
     needed = (flow.power - scheduled.power).take(model.unit_bus) * model.base_mva
-    converged = flow.converged & has_flow & _is_defined(model, inputs, needed)
+    if converged is None:
+        converged = flow.converged & has_flow & _is_defined(model, inputs, needed)
     pg = jnp.where(model.unit_on[:, None], inputs.pg_mw.T, 0.0)
     pg += jnp.where(model.is_slack[:, None], needed.re, 0.0)
     qg = model.q_offset[:, None] + model.q_fraction[:, None] * needed.im
@@ -145,8 +155,9 @@ def _states(model: FlowModel, inputs: Inputs, scheduled: Setpoints, flow: Flow) 
         shared = low + (needed.im - bus_low) * own / jnp.where(has_range, whole, 1.0)
         qg = jnp.where(has_range, shared, qg)
     masked = (jnp.where(converged[None], table, jnp.nan) for table in (vm, va, pg, qg))
+    loss = jnp.where(converged, model.base_mva * _loss_pu(model.network, scheduled, flow), jnp.nan)
     outage = jnp.zeros(len(converged)) if inputs.outage is None else inputs.outage
-    return States(converged, islanded, jnp.asarray(outage, int), *masked)
+    return States(converged, islanded, jnp.asarray(outage, int), *masked, loss)
 
 
 def anchor(model: FlowModel, sample: Inputs | Outages, *, tiling: Tiling) -> Anchor:
@@ -179,55 +190,21 @@ def solve_near(
     return in_tiles(solve_tile, inputs, tiling, count)
 
 
-def _by_newton(model: FlowModel, inputs: Inputs, solved: States, tiling: Tiling) -> States:
-    """The differentiable path, from the solution. Its tiles are solved again on the way back."""
+def solved_voltages(states: States) -> tuple[Array, Array, Array]:
+    """Pick what `smooth_states` needs of an answer."""
+    return states.converged, states.vm_pu, states.va_deg
 
-    @jax.checkpoint
-    def solve_tile(tile: tuple[Inputs, Array, Array]) -> States:
-        inputs, magnitude, angle = tile
-        start = Phasor.polar(take(magnitude.T, model.bus_row), take(angle.T, model.bus_row))
-        start = start.where(jnp.isfinite(start.re), model.network.start)
-        scheduled = _setpoints(model, inputs)
+
+def smooth_states(model: FlowModel, sample: Inputs, *, tiling: Tiling) -> Callable[..., States]:
+    """Return what finds a tile's states again from its voltages, and can be differentiated."""
+
+    def from_voltages(inputs: Inputs, solved: tuple[Array, Array, Array]) -> States:
+        converged, *polar = solved
+        magnitude, angle = (take(part.T, model.bus_row) for part in polar)
+        scheduled, voltage = _setpoints(model, inputs), Phasor.of_degrees(angle) * magnitude
         network = varied.after_outages(model.network, scheduled)
-        return _states(model, inputs, scheduled, implicit.solve(network, scheduled, start))
+        flow = Flow(voltage, equations.injection(network, scheduled, voltage), 1.0 - converged)
+        flow = tangents.differentiable(model.network, scheduled, flow)
+        return _states(model, inputs, scheduled, flow, converged)
 
-    size = batch_size(inputs)
-    lanes = min(size, tiling.tile)
-    rows = np.minimum(np.arange(size + -size % lanes), size - 1).reshape(-1, lanes)
-    batch = inputs, solved.vm_pu, jnp.deg2rad(solved.va_deg)
-    found = lax.map(solve_tile, jax.tree.map(lambda part: part[rows], batch))
-    return jax.tree.map(
-        lambda part: jnp.moveaxis(part, -1, 1).reshape(rows.size, *part.shape[1:-1])[:size], found
-    )
-
-
-@partial(jax.jit, static_argnames="tiling")
-def solve_traced(model: FlowModel, inputs: Inputs, tiling: Tiling) -> States:
-    """For use under transformations: vmap joins the batch, and grad is implicit."""
-
-    @joining_vmap
-    def solve(model: FlowModel, inputs: Inputs) -> States:
-        stride = -(-batch_size(inputs) // CENTRE_SAMPLE)
-        near = anchor(model, jax.tree.map(lambda part: part[::stride], inputs), tiling=tiling)
-        return solve_near(model, near, inputs, tiling=tiling)[0]
-
-    differentiable = jax.custom_jvp(lambda model, inputs: solve(model, inputs))
-
-    @differentiable.defjvp
-    def implicit_derivative(
-        primals: tuple[FlowModel, Inputs], tangents: tuple[FlowModel, Inputs]
-    ) -> tuple[States, States]:
-        model, inputs = primals
-        solved: States = differentiable(model, inputs)
-        is_solved, start = solved.converged[:, None], lax.stop_gradient(solved)
-
-        def again(*tables: Array) -> States:
-            # Transposed, this choice clears the NaN that a failed candidate's gradient may hold.
-            tame = (
-                jnp.where(is_solved, *pair) for pair in zip(tables, model.nominal[:4], strict=True)
-            )
-            return _by_newton(model, Inputs._make([*tame, inputs.outage]), start, tiling)
-
-        return solved, jax.jvp(again, inputs[:4], tangents[1][:4])[1]
-
-    return differentiable(model, inputs)
+    return from_voltages

@@ -52,7 +52,8 @@ class Wiring(NamedTuple):
     #: For each generator row, its place in [P controls, slack outputs, 0].
     unit_source: Tensor
     unit_bus: Tensor
-    #: For each row of the bus table, its place on the device.
+    #: For each of the device's buses its row of the bus table, and for each row its place.
+    bus_row: Tensor
     table_bus: Tensor
     table_bus_on: Tensor
     #: A unit's Q is offset + fraction * (its bus's total), in p.u.
@@ -83,7 +84,7 @@ class Model:
     wiring: Wiring
     controls: Controls
     base_mva: np.float64
-    #: [buses, periods] in p.u.
+    #: [buses, periods] in p.u. In a tile with loads of its own, a flow has [buses, batch].
     load: Phasor
     bands: dict[str, Band]
     active_cost: Curves | None

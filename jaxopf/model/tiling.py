@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_batching import custom_vmap
 
 from jaxopf.algebra.phasor import take
 from jaxopf.runtime.compiler import vector_lanes
@@ -23,7 +22,6 @@ CENTRE_SAMPLE = 64
 _CPU_TILE, LEAST_TILE = 64, 32
 _MOST_GPU_TILE = 2**16
 
-Fixed = TypeVar("Fixed")
 Batch = TypeVar("Batch")
 Rows = TypeVar("Rows")
 Totals = TypeVar("Totals")
@@ -44,6 +42,10 @@ class Tiling(NamedTuple):
         if hardware.wide:
             return Tiling(hardware.width(candidate_bytes, most=_MOST_GPU_TILE), wide=True)
         return Tiling(_CPU_TILE, wide=False)
+
+    def for_derivatives(self) -> "Tiling":
+        """Narrow a CPU's tile, as each lane's own Jacobian fills the cache."""
+        return self if self.wide else self._replace(tile=LEAST_TILE)
 
     def lanes(self, count: int) -> int:
         """The width of equal tiles that hold this many with the least padding."""
@@ -89,24 +91,3 @@ def in_tiles(
     if tiling.lone is not None:
         answer = jax.tree.map(lambda part: part.reshape(tiling.lone + part.shape[1:]), answer)
     return answer, totals
-
-
-def joining_vmap(function: Callable[[Fixed, Batch], Rows]) -> Callable[[Fixed, Batch], Rows]:
-    """Under `vmap`, join the mapped axis to the batch. `vmap` itself would put it outermost."""
-    joined = custom_vmap(function)
-
-    @joined.def_vmap
-    def join(
-        size: int, mapped: tuple[Fixed, Batch], fixed: Fixed, batch: Batch
-    ) -> tuple[Rows, Rows]:
-        def flat(part: Array, is_mapped: bool) -> Array:
-            whole = part if is_mapped else jnp.broadcast_to(part, (size, *part.shape))
-            return whole.reshape(-1, *whole.shape[2:])
-
-        # A `cond` on a mapped condition maps all that it closes over, as equal copies.
-        fixed = jax.tree.map(lambda part, copied: part[0] if copied else part, fixed, mapped[0])
-        rows = joined(fixed, jax.tree.map(flat, batch, mapped[1]))
-        apart = jax.tree.map(lambda part: part.reshape(size, -1, *part.shape[1:]), rows)
-        return apart, jax.tree.map(lambda _: True, rows)
-
-    return joined

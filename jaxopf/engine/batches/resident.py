@@ -34,10 +34,13 @@ class Programs(NamedTuple, Generic[Rows]):
     anchor: Callable[..., object]
     #: Of the model, an anchor, a block of the batch, and how many of that are real.
     solve: Callable[..., tuple[Rows, Effort]]
-    #: Of the model and the batch, for JAX's transformations.
-    traced: Callable[..., Rows]
+    #: Of the model and a sample. It gives a function that can be differentiated: of a tile of the
+    #: batch and of what is `kept` of its answer, to its rows with the batch last.
+    smooth: Callable[..., Callable[..., Rows]]
     #: How many candidates times periods a core takes in a call. All but small batches share that.
     block: int
+    #: The part of an answer that spares its derivatives a second solve. This takes no `tiling`.
+    kept: Callable[[Rows], object] = lambda _: None
 
 
 class _Placed(NamedTuple):
@@ -139,8 +142,8 @@ class Resident(Generic[Rows]):
         chosen = np.arange(CENTRE_SAMPLE) * batch_size(batch) // CENTRE_SAMPLE
         sample, device = jax.tree.map(lambda part: part[chosen], batch), self._hardware.devices[0]
         sample = jax.device_get(sample)
-        leaves = jax.tree.leaves(sample)
-        program = self._program(self._programs.anchor, device, len(leaves), self._tiling, sample)
+        leaves, tree = jax.tree.flatten(sample)
+        program = self._program(self._programs.anchor, device, tree, self._tiling, sample)
         return _Kept(self._placed(program(*self._model.leaves[device], *leaves)), _ANCHOR_STEPS)
 
     def _solve_near(
@@ -150,8 +153,8 @@ class Resident(Generic[Rows]):
 
         def solve(device: jax.Device, block: object, count: int | None) -> tuple[Rows, int, int]:
             arguments = block, None if count is None else np.int32(count)
-            leaves = jax.tree.leaves(arguments)
-            variant = len(leaves), len(leaves[0])
+            leaves, tree = jax.tree.flatten(arguments)
+            variant = tree, len(leaves[0])
             program = self._program(
                 self._programs.solve, device, variant, tiling, anchor.whole, *arguments
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxopf.engine.batches.blocks import Rows
 from jaxopf.engine.batches.resident import Programs, Resident
+from jaxopf.engine.batches.traced import solve_traced
 from jaxopf.flow.network import Network
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime import compiler
@@ -42,12 +43,7 @@ class BatchSolver(Generic[Rows]):
             return self.resident(count)(batch, shape)
         hardware = self._for_callers_program()
         model, tiling = self.model.for_batches(hardware.wide), self._tiling(hardware)
-        if count:
-            rows = self.programs.traced(model, batch, tiling)
-        else:
-            one = jax.tree.map(lambda p: jax.ShapeDtypeStruct((1, *p.shape[1:]), p.dtype), batch)
-            shapes = jax.eval_shape(lambda one: self.programs.traced(model, one, tiling), one)
-            rows = jax.tree.map(lambda p: jax.numpy.zeros((0, *p.shape[1:]), p.dtype), shapes)
+        rows = solve_traced(self.programs, model, batch, tiling)
         return jax.tree.map(lambda part: part.reshape(shape + part.shape[1:]), rows)
 
     @property

@@ -79,5 +79,5 @@ def _where(lanes: Array, new: Array, old: Array) -> Array:
     return jnp.where(lax.broadcast(lanes, new.shape[:-1]), new, old)
 
 
-#: Newton's method in the form that a GPU and derivatives take.
+#: Newton's method in the form that a GPU takes.
 in_levels = holding(lambda *given: newton.newton(*given)[0], newton.largest)

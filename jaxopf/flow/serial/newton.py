@@ -63,8 +63,8 @@ def newton(
         error = jnp.maximum(*largest(residual)).astype(jnp.float64)
         setbacks, steps = now.setbacks + (error >= now.error), now.steps + 1
         moves = is_active(error, setbacks, steps)
-        lu = _factorised(network, jacobian, moves.any() | factorises_last)
-        step = _solve(network, lu, residual, moves.any())
+        lu = factorised(network, jacobian, moves.any() | factorises_last)
+        step = solved(network, lu, residual, moves.any())
         length = jnp.minimum(1.0, MAX_MAGNITUDE_STEP / largest(step[:, 1]))
         step = jnp.where(moves[None, None], step * length[None, None], 0.0)
         return _Iterate(voltage, power, error, lu, step, setbacks, steps)
@@ -129,7 +129,7 @@ def _linearised(
     return (power + loads.excess(voltage) if loads else power), matrix
 
 
-def _factorised(network: Network, matrix: Array, is_wanted: Array) -> Factors:
+def factorised(network: Network, matrix: Array, is_wanted: Array | bool = True) -> Factors:
     assert network.serial is not None
     updates = network.serial.updates
 
@@ -143,7 +143,7 @@ def _factorised(network: Network, matrix: Array, is_wanted: Array) -> Factors:
     return Factors(matrix, sparse_lu.inverse(matrix[: network.n_buses]))
 
 
-def _solve(network: Network, lu: Factors, rhs: Array, is_wanted: Array | bool = True) -> Array:
+def solved(network: Network, lu: Factors, rhs: Array, is_wanted: Array | bool = True) -> Array:
     assert network.serial is not None
     sweeps, (eliminated, inverse) = network.serial.sweeps, lu
 
@@ -177,7 +177,7 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
 
     def advance(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         voltage, power, _, ceiling = state
-        step = _solve(network, lu, residual_of(power))
+        step = solved(network, lu, residual_of(power))
         voltage += paired.change(voltage, network.unknown, step[:, :1], step[:, 1:])
 
         def add_entry(k: Array, current: Array) -> Array:
@@ -206,9 +206,9 @@ def rescue(
 
         def again(flow: Flow) -> Flow:
             scheduled = jax.tree.map(own, setpoints)
-            solved = solve(varied.after_outages(network, scheduled), scheduled, start)
+            found = solve(varied.after_outages(network, scheduled), scheduled, start)
             put = lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k, -1)  # noqa: E731
-            return jax.tree.map(put, flow, solved)
+            return jax.tree.map(put, flow, found)
 
         return once_if(~(row(flow.error, k) < TOLERANCE_PU), again, flow)
 

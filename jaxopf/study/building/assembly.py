@@ -184,6 +184,7 @@ def _wiring(grid: Grid, structure: Structure) -> Wiring:
         bus_vg=bus_vg,
         unit_source=unit_source,
         unit_bus=position[grid.gen_bus],
+        bus_row=structure.layout.buses.astype(np.int32),
         table_bus=position,
         table_bus_on=grid.bus_on,
         q_offset=q_offset,
