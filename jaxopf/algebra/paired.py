@@ -16,6 +16,11 @@ def unpacked(values: Array) -> Phasor:
     return Phasor(values[:, 0], values[:, 1])
 
 
+def by_part(first: Array, second: Array) -> Array:
+    """Take the real part from one array and the imaginary from another, in a way that fuses."""
+    return jnp.where(np.array([[[True], [False]]]), first, second)
+
+
 def is_second(values: Array) -> Array:
     return lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 2) == 1
 

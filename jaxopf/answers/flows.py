@@ -5,8 +5,10 @@ from functools import cached_property
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxopf.algebra.phasor import Phasor
 from jaxopf.grid.tables import Grid
 from jaxopf.runtime.arrays import Tensor
 
@@ -17,7 +19,7 @@ class Flows:
     """Solved states, as a pytree. A last axis follows the rows of a table of the case, from 0.
 
     Rows that are out of service hold 0. Where `converged` is false, every number is NaN. The
-    branches' powers are two thirds of all numbers, so they are worked out when first read.
+    branches' powers are two thirds of all numbers, so each is worked out when first read.
     """
 
     converged: Array
@@ -32,42 +34,48 @@ class Flows:
     _grid: Grid = field(metadata={"static": True})
 
     @cached_property
-    def _branch_powers(self) -> tuple[Array, ...]:
-        grid = self._grid
-        branches = grid.from_bus, grid.to_bus, grid.branch_admittance * grid.base_mva
-        with jax.ensure_compile_time_eval():  # or a later trace would leave its tracers here
-            return _branch_powers(self.vm_pu, self.va_deg, self.outage, *branches)
-
-    @property
     def p_from_mw(self) -> Array:
-        return self._branch_powers[0]
+        return self._entering(at_start=True, turn=1)
 
-    @property
+    @cached_property
     def q_from_mvar(self) -> Array:
-        return self._branch_powers[1]
+        return self._entering(at_start=True, turn=-1j)
 
-    @property
+    @cached_property
     def p_to_mw(self) -> Array:
-        return self._branch_powers[2]
+        return self._entering(at_start=False, turn=1)
 
-    @property
+    @cached_property
     def q_to_mvar(self) -> Array:
-        return self._branch_powers[3]
+        return self._entering(at_start=False, turn=-1j)
+
+    def _entering(self, at_start: bool, turn: complex) -> Array:
+        """Return the real part of `turn` times the power that enters each branch at one end."""
+        grid = self._grid
+        ends = np.array([grid.from_bus, grid.to_bus], np.int32)[:: 1 if at_start else -1]
+        y = turn * grid.base_mva * grid.branch_admittance[[0, 1] if at_start else [3, 2]].conj()
+        with jax.ensure_compile_time_eval():  # or a later trace would leave its tracers here
+            return _power(self.vm_pu, self.va_deg, self.outage, ends, y[0].real, Phasor.of(y[1]))
 
     def __repr__(self) -> str:
         return f"<Flows of {self._grid.name}, shaped {jnp.shape(self.converged)}>"
 
 
 @jax.jit
-def _branch_powers(
-    vm_pu: Array, va_deg: Array, outage: Array, start: Tensor, end: Tensor, y: Tensor
-) -> tuple[Array, ...]:
+def _power(
+    vm_pu: Array, va_deg: Array, outage: Array, ends: Tensor, own: Tensor, mutual: Phasor
+) -> Array:
+    """Return own V1^2 + Re(mutual V1 V2 exp(j (θ1 - θ2))), as one loop over the branches."""
     is_known = jnp.isfinite(vm_pu[..., :1])  # NaN must not reach the gradients of the others
-    magnitude, angle = (jnp.where(is_known, part, 0.0) for part in (vm_pu, va_deg))
-    voltage = magnitude * jnp.exp(1j * jnp.deg2rad(angle))
-    near, far = voltage[..., start], voltage[..., end]
-    yff, yft, ytf, ytt = (jnp.broadcast_to(part, near.shape) for part in y)
-    is_out = outage[..., None] == jnp.broadcast_to(jnp.arange(1, len(start) + 1), near.shape)
-    ends = near * (yff * near + yft * far).conj(), far * (ytf * near + ytt * far).conj()
-    parts = (part for power in ends for part in (power.real, power.imag))
-    return tuple(jnp.where(is_known, jnp.where(is_out, 0.0, part), jnp.nan) for part in parts)
+    near, far, lead, lag = (
+        jnp.where(is_known, part, 0.0)
+        .at[..., buses]
+        .get(mode="promise_in_bounds", wrap_negative_indices=False)
+        for part in (vm_pu, va_deg)
+        for buses in ends
+    )
+    rows, own, mutual = jax.tree.map(
+        lambda part: jnp.broadcast_to(part, near.shape), (jnp.arange(1, len(own) + 1), own, mutual)
+    )
+    power = near * (own * near + far * (mutual * Phasor.of_degrees(lead - lag)).re)
+    return jnp.where(is_known, jnp.where(outage[..., None] == rows, 0.0, power), jnp.nan)

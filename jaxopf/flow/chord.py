@@ -170,7 +170,7 @@ class _Tile:
         if loads := Loads.of(network, setpoints.load):
             power += loads.excess(voltage)
         # XLA would launch a stack apart, and without the barrier the residual too.
-        scheduled = _by_part(setpoints.power.re[:, None], setpoints.power.im[:, None])
+        scheduled = paired.by_part(setpoints.power.re[:, None], setpoints.power.im[:, None])
         held = 0 if self.coupling else self._drift(voltage)  # its moves take drift out
         residual = jnp.where(network.unknown, rough(power - scheduled), held)
         residual = lax.optimization_barrier(residual)
@@ -185,7 +185,7 @@ class _Tile:
         """
         wanted = self.setpoints.magnitude[:, None] ** 2
         excess = rough(voltage**2 + jnp.flip(voltage, 1) ** 2 - wanted)
-        return _by_part(jnp.zeros_like(excess), excess / rough(2 * wanted))
+        return paired.by_part(jnp.zeros_like(excess), excess / rough(2 * wanted))
 
     def after_pass(
         self, at: _Exact, mixing: Mixing | None, steps: Array
@@ -197,7 +197,7 @@ class _Tile:
             step, mixing = self._step(measured, mixing, steps + k)
             # Each part gets its own copy of both, or XLA would launch the division apart.
             other = jnp.flip(step, 1)
-            both = _by_part(step, other), _by_part(other, step)
+            both = paired.by_part(step, other), paired.by_part(other, step)
             moved += paired.change(at.rough_voltage + moved, np.ones((1, 2, 1), bool), *both)
         return at.voltage + moved, mixing
 
@@ -231,11 +231,6 @@ class _Tile:
         """Return Y V, in the voltage's precision."""
         current = row_groups.product(self.y if voltage.dtype == float else self.rough_y, voltage)
         return current - self.lost.spread(self.lost.currents(voltage)) if self.lost else current
-
-
-def _by_part(first: Array, second: Array) -> Array:
-    """Take the real part of [buses, 2, batch] from one array, and the imaginary from another."""
-    return jnp.where(np.array([[[True], [False]]]), first, second)
 
 
 def _error(residual: Array, gaps: Gaps | None) -> Array:

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopf.algebra import paired, sparse_lu
-from jaxopf.algebra.paired import packed, unpacked
+from jaxopf.algebra.paired import unpacked
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import equations, varied
 from jaxopf.flow.equations import Setpoints
@@ -26,8 +26,8 @@ from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.serial import tangents as serial
 
-#: [buses, 2, batch] each.
-_Pair = tuple[Array, Array]
+#: du, as angle and log magnitude, and dS; or the two right-hand sides.
+_Pair = tuple[Phasor, Phasor]
 
 
 def differentiable(network: Network, setpoints: Setpoints, flow: Flow) -> Flow:
@@ -56,64 +56,75 @@ def _implicit(
 
     def system(pair: _Pair) -> _Pair:
         state, rise = pair
-        through_state = _rise(network, setpoints, voltage, state)
-        return jnp.where(network.unknown, rise, state), rise - through_state
+        return _chosen(network, rise, state), rise - _rise(network, setpoints, voltage, state)
 
     def at_fixed_voltages(controlled: Phasor, load: Phasor | None) -> Phasor:
-        return equations.injection(
-            network, setpoints._replace(controlled=controlled, load=load), voltage
-        )
+        own = setpoints._replace(controlled=controlled, load=load)
+        return equations.injection(network, own, voltage)
 
     given = (setpoints.controlled, setpoints.load), (change.controlled, change.load)
-    direct = packed(jax.jvp(at_fixed_voltages, *given)[1])
-    magnitude = (change.magnitude / setpoints.magnitude)[:, None]
-    held = jnp.where(paired.is_second(direct), magnitude, 0.0)
-    wanted = jnp.where(network.unknown, packed(change.power), held)
-    # JAX cannot differentiate a linear solve in only a part of its right-hand side.
-    direct = jnp.where(False, wanted, direct)
+    direct, magnitude = jax.jvp(at_fixed_voltages, *given)[1], change.magnitude / setpoints.magnitude
+    wanted = _chosen(network, change.power, Phasor(jnp.zeros_like(magnitude), magnitude))
+    # JAX cannot differentiate a linear solve in a part of its right-hand side, so tie all parts.
+    every = sum(jax.tree.leaves((wanted, direct)))
+    rhs = jax.tree.map(lambda part: jnp.where(False, every, part), (wanted, direct))
     at = lax.stop_gradient((network, setpoints, voltage))
     state, rise = lax.custom_linear_solve(
         system,
-        (wanted, direct),
+        rhs,
         lambda _, pair: _solve(*at, *pair),
         lambda _, pair: _solve_transposed(*at, *pair),
     )
-    return (voltage, power), (_moved(voltage, state), unpacked(rise))
+    return (voltage, power), (_moved(voltage, state), rise)
 
 
 def _solve(
-    network: Network, setpoints: Setpoints, voltage: Phasor, wanted: Array, direct: Array
+    network: Network, setpoints: Setpoints, voltage: Phasor, wanted: Phasor, direct: Phasor
 ) -> _Pair:
-    rhs = wanted - jnp.where(network.unknown, direct, 0.0)
+    rhs = _packed(_chosen(network, wanted - direct, wanted))
     if network.serial is not None:
-        state, rise = serial.tangent(network, setpoints, packed(voltage), rhs)
+        state, rise = map(unpacked, serial.tangent(network, setpoints, _packed(voltage), rhs))
     else:
-        state = _by_levels(network, setpoints, voltage, rhs, transposed=False)
+        state = unpacked(_by_levels(network, setpoints, voltage, rhs, transposed=False))
         rise = _rise(network, setpoints, voltage, state)
     return state, direct + rise
 
 
 def _solve_transposed(
-    network: Network, setpoints: Setpoints, voltage: Phasor, of_state: Array, of_power: Array
+    network: Network, setpoints: Setpoints, voltage: Phasor, of_state: Phasor, of_power: Phasor
 ) -> _Pair:
     if network.serial is not None:
-        adjoint = serial.adjoint(network, setpoints, packed(voltage), of_state, of_power)
+        found = serial.adjoint(network, setpoints, *map(_packed, (voltage, of_state, of_power)))
     else:
         back = jax.linear_transpose(partial(_rise, network, setpoints, voltage), of_state)
-        rhs = of_state + back(of_power)[0]
-        adjoint = _by_levels(network, setpoints, voltage, rhs, transposed=True)
-    return adjoint, of_power - jnp.where(network.unknown, adjoint, 0.0)
+        rhs = _packed(of_state + back(of_power)[0])
+        found = _by_levels(network, setpoints, voltage, rhs, transposed=True)
+    adjoint = unpacked(found)
+    return adjoint, _chosen(network, of_power - adjoint, of_power)
 
 
-def _moved(voltage: Phasor, state: Array) -> Phasor:
+def _chosen(network: Network, if_unknown: Phasor, if_held: Phasor) -> Phasor:
+    """Choose each bus's first part by its angle, and its second by its magnitude."""
+    return Phasor(
+        jnp.where(network.unknown[:, 0], if_unknown.re, if_held.re),
+        jnp.where(network.unknown[:, 1], if_unknown.im, if_held.im),
+    )
+
+
+def _packed(values: Phasor) -> Array:
+    return paired.by_part(values.re[:, None], values.im[:, None])
+
+
+def _moved(voltage: Phasor, state: Phasor) -> Phasor:
     """Return the change of the voltage that du stands for."""
-    return voltage * Phasor(state[:, 1], state[:, 0])
+    return voltage * Phasor(state.im, state.re)
 
 
-def _rise(network: Network, setpoints: Setpoints, voltage: Phasor, state: Array) -> Array:
+def _rise(network: Network, setpoints: Setpoints, voltage: Phasor, state: Phasor) -> Phasor:
     """Return J du."""
     injection = partial(equations.injection, network, setpoints)
-    return packed(jax.jvp(injection, (voltage,), (_moved(voltage, state),))[1])
+    rise: Phasor = jax.jvp(injection, (voltage,), (_moved(voltage, state),))[1]
+    return rise
 
 
 def _by_levels(

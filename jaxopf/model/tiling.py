@@ -43,10 +43,6 @@ class Tiling(NamedTuple):
             return Tiling(hardware.width(candidate_bytes, most=_MOST_GPU_TILE), wide=True)
         return Tiling(_CPU_TILE, wide=False)
 
-    def for_derivatives(self) -> "Tiling":
-        """Narrow a CPU's tile, as each lane's own Jacobian fills the cache."""
-        return self if self.wide else self._replace(tile=LEAST_TILE)
-
     def lanes(self, count: int) -> int:
         """The width of equal tiles that hold this many with the least padding."""
         share = -(-count // -(-count // self.tile))

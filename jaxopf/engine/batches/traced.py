@@ -129,7 +129,7 @@ def _computed(work: _Work, model: object, operands: list[Array]) -> object:
     def of_tile(tile: list[Array]) -> tuple[list[Array], None]:
         return derived([jnp.moveaxis(part, 0, -1) for part in tile])[0], None
 
-    return in_tiles(of_tile, operands, tiling.for_derivatives())[0]
+    return in_tiles(of_tile, operands, tiling)[0]
 
 
 def _apply(*operands: Array, call: _Call) -> list[Array]:
