@@ -28,6 +28,8 @@ class Limit(Part):
     outage: int | None
     #: Counted from 1. None too for what all periods share.
     period: int | None = None
+    #: At an optimum, the objective's fall for each `unit` by which the limit is loosened.
+    multiplier: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

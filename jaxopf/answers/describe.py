@@ -34,6 +34,7 @@ from jaxopf.io.provenance import Provenance, versions
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
+from jaxopf.optimum.attempts import Refinement
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.grid import solved
 from jaxopf.study.solved.stacked import by_period, case_matrices, drawn_loads, stacked_solved
@@ -86,7 +87,7 @@ def _result(
     notes: Sequence[str] = (),
 ) -> Result:
     grid = stacked_solved(study, outcome.final)
-    point = assessment(study, outcome.final, grid)
+    point = assessment(study, outcome.final, grid, _optimum(outcome))
     content = ResultContent(
         provenance=replace(provenance(study, "result"), notes=[*study.notes, *notes]),
         settings=settings,
@@ -149,9 +150,14 @@ def metrics(study: Study, verdict: Verdict) -> dict[str, float]:
     }
 
 
-def assessment(study: Study, verdict: Verdict, stacked: Grid | None = None) -> Assessment:
-    """`stacked` is what `stacked_solved` gives, for a caller that has it already."""
-    structure, findings = study.structure, Findings(study, verdict)
+def assessment(
+    study: Study, verdict: Verdict, stacked: Grid | None = None, optimum: Refinement | None = None
+) -> Assessment:
+    """`stacked` is what `stacked_solved` gives, for a caller that has it already.
+
+    `optimum` is the refinement that certifies the point, and gives its limits their multipliers.
+    """
+    structure, findings = study.structure, Findings(study, verdict, optimum)
     grid = stacked or stacked_solved(study, verdict)
     values = verdict.x * structure.engineering_scale(grid)
     return Assessment(
@@ -193,9 +199,13 @@ def solved_tables(study: Study, grid: Grid, outcome: Outcome) -> dict[str, Colum
     return tables
 
 
+def _optimum(outcome: Outcome) -> Refinement | None:
+    return outcome.refinement if outcome.status == "optimal" else None
+
+
 def _prices(study: Study, outcome: Outcome) -> Phasor | None:
     """[buses, 1 or periods], for each MW and MVAr in an hour."""
-    optimum = outcome.refinement if outcome.status == "optimal" else None
+    optimum = _optimum(outcome)
     if not (optimum and optimum.price):
         return None
     hours = study.timeline.hours if study.timeline else np.ones(1)

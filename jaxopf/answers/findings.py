@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,13 +17,14 @@ from jaxopf.model.controls import Controls
 from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
 from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU, RAMP
 from jaxopf.model.verdict import Verdict
+from jaxopf.optimum.attempts import Refinement
+from jaxopf.optimum.multipliers import BINDING_TOLERANCE_PU, LOWER, UPPER, limit_multipliers
 from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.placement import power_factor
 from jaxopf.study.solved.sources import outputs
 from jaxopf.study.solved.storage import stored_mwh
 
-_BINDING_TOLERANCE_PU = 1e-5
 #: The `kind` of each built-in group of limits. A control's range takes that of its own kind.
 _KINDS = {
     "slack_p": "p",
@@ -40,6 +41,8 @@ class Findings:
 
     study: Study
     verdict: Verdict
+    #: The refinement that found this point to be optimal, if one did.
+    optimum: Refinement | None = None
     #: Kinds, names and units by group and row, as a limit may be reached in every period.
     _titles: dict[tuple[str, int], tuple[str, str, str]] = field(default_factory=dict)
 
@@ -84,13 +87,43 @@ class Findings:
         return sorted(self._limits(self._is_broken), key=lambda limit: -limit.excess_pu)
 
     def binding(self) -> list[Limit]:
-        return self._limits(
-            {
-                group: self._beyond(group, -_BINDING_TOLERANCE_PU) & ~is_broken
-                for group, is_broken in self._is_broken.items()
-                if group not in ("step", "site")  # to be on one is not to be held back by a limit
-            }
-        )
+        """Each has its multiplier, where an optimum gives one."""
+        found = limit_multipliers(self.study.model, self.optimum) if self.optimum else {}
+        return [
+            self._with_multiplier(group, row, flow, found[group][:, row, flow])
+            if group in found
+            else self._limit(group, row, flow)
+            for group, is_broken in self._is_broken.items()
+            if group not in ("step", "site")  # to be on one is not to be held back by a limit
+            for row, flow in np.argwhere(
+                self._beyond(group, -BINDING_TOLERANCE_PU) & ~is_broken
+            ).tolist()
+        ]
+
+    def _with_multiplier(self, group: str, row: int, flow: int, sides: np.ndarray) -> Limit:
+        """`sides` has the multipliers of the upper and the lower limit, for each p.u."""
+        limit, band = self._limit(group, row, flow), self.study.model.bands[group]
+        lower, upper = float(band.lower[row, flow]), float(band.upper[row, flow])
+        scale = _scale(self.study, limit.unit)
+        if upper - lower <= BINDING_TOLERANCE_PU:  # the side that holds the optimum back is named
+            if sides[LOWER] > sides[UPPER]:
+                limit = replace(limit, side="min", limit=lower * scale)
+            elif sides[UPPER] > sides[LOWER]:
+                limit = replace(limit, side="max", limit=upper * scale)
+        # Stored energy and power factors have a row for each side, which is an upper limit.
+        worth = float(sides[LOWER if limit.side == "min" and lower > -np.inf else UPPER]) / scale
+        if limit.kind == POWER_FACTOR:
+            worth *= self._q_per_power_factor(row, flow)
+        return replace(limit, multiplier=worth) if np.isfinite(worth) else limit
+
+    def _q_per_power_factor(self, row: int, flow: int) -> float:
+        """Return the slope in p.u. of the Q that a limit allows, which is P tan(acos(limit))."""
+        cone = _instant_controls(self.study).cone
+        assert cone is not None
+        is_least, device = divmod(row, len(cone.active))
+        share = float((cone.least if is_least else cone.most)[device, 0])
+        power = float(self.verdict.quantities["control"][cone.active[device], flow])
+        return abs(power / share) * float(np.hypot(1, share)) ** 3
 
     def largest_excesses(self) -> dict[str, float]:
         """Return the largest excess in p.u. of P, Q, V and MVA, however small."""
@@ -145,7 +178,7 @@ class Findings:
         kind, name, unit = self._titles[group, row]
         value, limit, is_upper = self._value_and_limit(group, row, flow, kind)
         is_shared = group in self._is_shared and self._is_shared[group][row]
-        scale = study.grid.base_mva if unit in KILO_UNITS else 180 / np.pi if unit == "deg" else 1
+        scale = _scale(study, unit)
         return Limit(
             kind=kind,
             name=name,
@@ -200,6 +233,11 @@ class Findings:
         lower, upper = float(band.lower[row, flow]), float(band.upper[row, flow])
         is_upper = quantity - upper >= lower - quantity
         return quantity, upper if is_upper else lower, is_upper
+
+
+def _scale(study: Study, unit: str) -> float:
+    """The factor from p.u. to a limit's unit."""
+    return study.grid.base_mva if unit in KILO_UNITS else 180 / np.pi if unit == "deg" else 1
 
 
 def _tidy(difference: float) -> float:

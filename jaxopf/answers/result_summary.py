@@ -5,7 +5,12 @@ import math
 import numpy as np
 
 from jaxopf.answers.content import Limit, Optimization, PlacedDevice, ResultContent, Security
-from jaxopf.answers.periods.summary import limits_over_periods, period_facts, schedule_table
+from jaxopf.answers.periods.summary import (
+    limits_over_periods,
+    period_facts,
+    same_limits,
+    schedule_table,
+)
 from jaxopf.answers.reviews.audit import audit_facts
 from jaxopf.answers.reviews.bound import BoundContent
 from jaxopf.answers.summary import Summary, note_facts, settings_line
@@ -15,7 +20,7 @@ from jaxopf.grid import columns as col
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
 
-_DIGITS = 10
+_DIGITS, _MULTIPLIER_DIGITS = 10, 5
 
 
 def summarise(result: ResultContent, units: Units) -> Summary:
@@ -65,6 +70,7 @@ def summarise(result: ResultContent, units: Units) -> Summary:
     binding = [limit for limit in point.binding.value if not limit.control]
     if at_bounds := len(point.binding.value) - len(binding):
         facts["Controls at a bound"] = f"{at_bounds} of {len(point.x)}"
+    bounds = [limit for limit in point.binding.value if limit.control and limit.multiplier]
     in_conflict = result.refinement is not None and result.refinement.status == "infeasible"
     limits = limits_over_periods if result.schedule else _limits
     tables = {
@@ -73,7 +79,9 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         "Buses held at a Q limit, and the voltages reached": part_table(result.q_limited or []),
         "Over the runs": _statistics(result.optimization),
         "Broken limits": limits(point.violations.value),
-        "Binding limits" + " that they conflict with" * in_conflict: limits(binding),
+        "Binding limits" + " that they conflict with" * in_conflict: limits(binding)
+        | _multipliers(result, binding, units),
+        "Binding bounds of controls": limits(bounds) | _multipliers(result, bounds, units),
     }
     verdict = f"{result.provenance.case}: {verdict}."
     return Summary(verdict, point.feasible, facts, tables, units.of_term(minimised), units)
@@ -162,6 +170,27 @@ def _statistics(optimization: Optimization | None) -> Table:
         "greatest": [stage.worst for stage in stages.values()],
         **part_table(list(stages.values()), ("std",)),
     }
+
+
+def _multipliers(result: ResultContent, limits: list[Limit], units: Units) -> Table:
+    """Return further columns for a table of limits, in the units that it is shown in.
+
+    Over periods a row has the sum, which is the worth of loosening that limit in all of them.
+    """
+    if all(limit.multiplier is None for limit in limits):
+        return {}
+    rows = same_limits(limits) if result.schedule else [[limit] for limit in limits]
+    objective = units.of_term(result.provenance.objective)
+    values: list[float | None] = []
+    labels = []
+    for row in rows:
+        unit = row[0].unit
+        total = sum(math.nan if limit.multiplier is None else limit.multiplier for limit in row)
+        total *= units.factor(objective) / units.factor(unit)
+        label = f"{units.unit(objective)} per {units.unit(unit)}" if unit else units.unit(objective)
+        values.append(None if math.isnan(total) else float(f"{total:.{_MULTIPLIER_DIGITS}g}"))
+        labels.append("" if math.isnan(total) else label.strip())
+    return {"summed_multiplier" if result.schedule else "multiplier": values, "in": labels}
 
 
 def _limits(limits: list[Limit]) -> Table:

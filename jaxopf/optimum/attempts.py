@@ -69,6 +69,16 @@ class Attempt(NamedTuple):
         return self._replace(x=x, voltage=voltage, barrier=COLD, origin="the grid at rest")
 
 
+class Duals(NamedTuple):
+    """The multipliers of a program's rows, with what it takes to tell whose they are."""
+
+    rows: np.ndarray
+    region: Model
+    #: Which of the region's flows the program held, and how many it had room for.
+    flows: np.ndarray
+    n_flows: int
+
+
 class Refinement(NamedTuple):
     verdict: Verdict
     status: str
@@ -86,6 +96,7 @@ class Refinement(NamedTuple):
     floor: float | None = None
     #: With storage, the relaxation's [periods, units] discharges, as shares of the greatest.
     discharge: np.ndarray | None = None
+    duals: Duals | None = None
 
 
 def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:

@@ -36,6 +36,8 @@ class Refined(NamedTuple):
     floor: Array | None
     #: With storage, the relaxation's [periods, units] discharges, as shares of the greatest.
     discharge: Array | None
+    #: Those of the program's rows, in the objective's unit.
+    multipliers: Array
 
 
 def _program(
@@ -88,7 +90,7 @@ def advance_interior_point(
     prices = Phasor(active, reactive), sensitivity, tuple(sites)
     discharge = Smooth(model).discharge(last.point.primal.lower).reshape(model.network.n_flows, -1)
     extras = last.floor, discharge if discharge.size else None
-    return last, Refined(x, voltage, *outcome, *prices, *extras)
+    return last, Refined(x, voltage, *outcome, *prices, *extras, last.point.dual.slack / last.scale)
 
 
 def first_order_refine(

@@ -12,7 +12,7 @@ from jaxopf.algebra.phasor import Phasor
 from jaxopf.model.limits import CONTROL_GROUPS
 from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict
-from jaxopf.optimum.attempts import CONFLICTING, Attempt, Refinement
+from jaxopf.optimum.attempts import CONFLICTING, Attempt, Duals, Refinement
 from jaxopf.optimum.sizes import MAX_DENSE_VALUES, dense_values
 from jaxopf.optimum.sparse.program import is_local
 from jaxopf.runtime.hardware import Hardware
@@ -87,6 +87,15 @@ def widened(attempt: Attempt, voltage: Phasor) -> Phasor:
     )
     source[kept] = np.arange(len(kept))
     return Phasor(voltage.re[:, source], voltage.im[:, source])
+
+
+def duals(attempt: Attempt, hardware: Hardware, rows: np.ndarray) -> Duals:
+    """Say which flows the multipliers of a narrowed attempt are for."""
+    if is_screened(attempt.model):
+        flows = np.array([0, *attempt.watched])
+        return Duals(rows, attempt.region, flows, shape(attempt, hardware))
+    count = attempt.region.network.n_flows
+    return Duals(rows, attempt.region, np.arange(count), count)
 
 
 def next_round(attempt: Attempt, found: Refinement, rounds: int) -> Attempt | None:

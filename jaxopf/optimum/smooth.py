@@ -153,6 +153,12 @@ def _flattened(rows: Iterable[tuple[Array, Tensor | float]]) -> tuple[Array, Arr
     return jnp.concatenate([c for c, _ in flat]), jnp.concatenate([w for _, w in flat])
 
 
+def has_lower_rows(group: str) -> bool:
+    """Tell whether rows for a group's lower limits follow those for its upper ones."""
+    one_sided = limits.USER_PREFIX, limits.TOTAL_PREFIX, limits.POWER_FACTOR, ENERGY
+    return not group.startswith((*one_sided, *limits.RATINGS))
+
+
 def _limit_rows(point: Point, groups: Iterable[str]) -> list[tuple[Array, Array]]:
     """Return each limit as rows that must not exceed 0, with infinite weight where it applies."""
     rows = []
@@ -172,6 +178,6 @@ def _limit_rows(point: Point, groups: Iterable[str]) -> list[tuple[Array, Array]
             continue
         values = limits.quantity(point, group)
         rows.append((values - upper, has_upper))
-        if not group.startswith((limits.USER_PREFIX, limits.POWER_FACTOR, ENERGY)):
+        if has_lower_rows(group):
             rows.append((lower - values, has_lower))
     return [(values, jnp.where(applies, jnp.inf, 0.0)) for values, applies in rows]

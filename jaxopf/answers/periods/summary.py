@@ -70,17 +70,22 @@ def _rounded(name: str, values: np.ndarray, units: Units) -> np.ndarray:
     return values.round(4 if name.endswith("_pu") or in_kilo else 2) + 0.0
 
 
-def limits_over_periods(limits: Sequence[Limit]) -> Table:
-    """A row for each limit, with the values of the first of its periods in the list."""
+def same_limits(limits: Sequence[Limit]) -> list[list[Limit]]:
+    """Gather those that differ only in their period."""
     same: dict[tuple[str, str], list[Limit]] = {}
     for limit in limits:
         same.setdefault((limit.name, limit.side), []).append(limit)
-    firsts = [own[0] for own in same.values()]
+    return list(same.values())
+
+
+def limits_over_periods(limits: Sequence[Limit]) -> Table:
+    """A row for each limit, with the values of the first of its periods in the list."""
+    same = same_limits(limits)
+    firsts = [own[0] for own in same]
     return {
         **part_table(firsts, ["name", "value", "side", "limit", "unit"]),
         "period": [limit.period for limit in firsts],
         "all_periods": [
-            spans(filter(None, (limit.period for limit in own)), 4) or "shared"
-            for own in same.values()
+            spans(filter(None, (limit.period for limit in own)), 4) or "shared" for own in same
         ],
     }

@@ -132,6 +132,7 @@ def _interior_point(
             attempt.watched,
             tuple(map(np.ravel, a.site_prices)),
             discharge=None if a.discharge is None else np.asarray(a.discharge),
+            duals=screening.duals(attempt, hardware, np.asarray(a.multipliers)),
         )
         for attempt, a in pairs
     ]

@@ -5,6 +5,7 @@ limit depends on one alone, so its Hessian is diagonal, and JAX finds it from th
 The exception is linear limits on several sizes of devices, whose rows come after the others.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import jax
@@ -160,11 +161,17 @@ def _joins_sizes(group: str) -> bool:
     return group.startswith(limits.TOTAL_PREFIX) or group == limits.POWER_FACTOR
 
 
+def groups_in_order(groups: Collection[str]) -> list[str]:
+    """Arrange groups of limits as their rows are in a flow's c."""
+    separable = sorted((g for g in groups if g not in limits.OF_BRANCHES), key=_joins_sizes)
+    return separable + [g for g in limits.OF_BRANCHES if g in groups]
+
+
 def _separable(
     variables: Variables, x: Array, state: Array, load: tuple[Array, ...]
 ) -> tuple[Array, Array, Array]:
     """The objective, and the rows but for the branches', with their weights."""
-    groups = sorted(variables.model.bands, key=_joins_sizes)
+    groups = groups_in_order(variables.model.bands)
     bands = {g: variables.model.bands[g] for g in groups if g not in limits.OF_BRANCHES}
     model = replace(variables.model, load=Phasor(*load), bands=bands)
     magnitude = variables.magnitude(x, state)[:, None]
