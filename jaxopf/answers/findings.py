@@ -18,7 +18,8 @@ from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX
 from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU, RAMP
 from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.attempts import Refinement
-from jaxopf.optimum.multipliers import BINDING_TOLERANCE_PU, LOWER, UPPER, limit_multipliers
+from jaxopf.optimum.degeneracy import BINDING_TOLERANCE_PU
+from jaxopf.optimum.multipliers import LOWER, UPPER, limit_multipliers
 from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.placement import power_factor
@@ -87,7 +88,7 @@ class Findings:
         return sorted(self._limits(self._is_broken), key=lambda limit: -limit.excess_pu)
 
     def binding(self) -> list[Limit]:
-        """Each has its multiplier, where an optimum gives one."""
+        """List the limits that the point sits on, with their multipliers at an optimum."""
         found = limit_multipliers(self.study.model, self.optimum) if self.optimum else {}
         return [
             self._with_multiplier(group, row, flow, found[group][:, row, flow])

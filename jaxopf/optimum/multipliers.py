@@ -11,12 +11,11 @@ import numpy as np
 from jaxopf.model import limits
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Model
 from jaxopf.optimum.attempts import Duals, Refinement
+from jaxopf.optimum.degeneracy import BINDING_TOLERANCE_PU, degenerate_limits, in_flows, limit_on_p
 from jaxopf.optimum.smooth import has_lower_rows
 from jaxopf.optimum.sparse.expansion import groups_in_order
 from jaxopf.optimum.sparse.program import is_local
 
-#: A point that is this near to a limit sits on it.
-BINDING_TOLERANCE_PU = 1e-5
 #: The first axis of a group's multipliers.
 UPPER, LOWER = 0, 1
 
@@ -32,14 +31,15 @@ def limit_multipliers(model: Model, optimum: Refinement) -> dict[str, np.ndarray
     if model.controls.cone is not None:
         net[limits.POWER_FACTOR] = _settle_cones(model, x, net[limits.POWER_FACTOR], slope)
     slope[np.r_[model.controls.steps.control, model.controls.site_controls]] = np.nan
-    net["control"] = _in_flows(model, -slope)
-    found = {group: np.maximum([own, -own], 0.0) + 0.0 for group, own in net.items()}
-    power = optimum.verdict.pg.reshape(len(optimum.verdict.pg), -1)
-    _drop_cost_corners(model, power, found)
+    net["control"] = in_flows(model, -slope)
+    multipliers = {group: np.maximum([own, -own], 0.0) + 0.0 for group, own in net.items()}
+    is_degenerate = degenerate_limits(model, duals.region, optimum.verdict)
+    for group, sides in multipliers.items():
+        sides[:, is_degenerate[group]] = np.nan
     if "zone" in model.bands:
-        found["zone"] = _take_for_zones(model, optimum.verdict.quantities, found)
-    _drop_inner_bounds(model, duals.region, found)
-    return found
+        multipliers["zone"] = _take_for_zones(model, optimum.verdict.quantities, multipliers)
+    _drop_inner_bounds(model, duals.region, multipliers)
+    return multipliers
 
 
 def _by_group(model: Model, duals: Duals) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
@@ -88,13 +88,6 @@ def _from_end(model: Model, groups: Iterable[str], rows: np.ndarray) -> dict[str
         if has_lower_rows(group):
             net[group] -= np.where(np.isfinite(band.lower), own[len(band.upper) :], 0.0)
     return net
-
-
-def _in_flows(model: Model, values: np.ndarray) -> np.ndarray:
-    """Turn a candidate's [controls] into [a flow's controls, flows]. An outage sets none."""
-    if model.periods:
-        return np.asarray(values[model.periods.place])
-    return np.pad(values[:, None], [(0, 0), (0, model.network.n_flows - 1)])
 
 
 def _unrelax_storage(
@@ -153,51 +146,28 @@ def _settle_cones(model: Model, x: np.ndarray, rows: np.ndarray, slope: np.ndarr
     return whole[:, at].reshape(rows.shape)
 
 
-def _limit_on_p(model: Model, unit: int) -> tuple[str, int] | None:
-    """Return the group and row that limit a generator's P, unless that is fixed."""
-    source, n_active = int(model.wiring.unit_source[unit]), len(model.wiring.active_bus)
-    if source < n_active:
-        return "control", source
-    is_slack = source - n_active < len(model.bands["slack_p"].upper)
-    return ("slack_p", source - n_active) if is_slack else None
-
-
-def _drop_cost_corners(model: Model, power: np.ndarray, found: dict[str, np.ndarray]) -> None:
-    """A cost has two slopes at a knot, and where a valve point's ripple starts, as at Pmin."""
-    if (curves := model.active_cost) is None or "cost" not in model.weights:
-        return
-    units, corners_mw = np.asarray(curves.knot_unit), np.asarray(curves.knot)
-    if curves.valve is not None:
-        height, frequency, start = np.swapaxes(curves.valve, 0, 1)
-        ripples = height * frequency != 0
-        units, corners_mw = np.r_[units, ripples.nonzero()[1]], np.r_[corners_mw, start[ripples]]
-    flows = model.network.n_periods  # no cost counts after an outage
-    distance = np.abs(power[units, :flows] - corners_mw[:, None] / model.base_mva)
-    for corner, flow in np.argwhere(distance <= BINDING_TOLERANCE_PU).tolist():
-        if limit := _limit_on_p(model, units[corner]):
-            found[limit[0]][:, limit[1], flow] = np.nan
-
-
 def _take_for_zones(
-    model: Model, quantities: dict[str, np.ndarray], found: dict[str, np.ndarray]
+    model: Model, quantities: dict[str, np.ndarray], multipliers: dict[str, np.ndarray]
 ) -> np.ndarray:
     """Move to each prohibited zone the multiplier of the bound on P that stands for its edge."""
     zones = model.side_by_side().controls.zones
     taken = np.full((2, *model.bands["zone"].upper.shape), np.nan)
     for zone, unit in enumerate(zones.unit.tolist()):
-        if limit := _limit_on_p(model, unit):
+        if limit := limit_on_p(model, unit):
             group, row = limit
             for side, edge in ((UPPER, zones.low[zone]), (LOWER, zones.high[zone])):
                 is_there = np.abs(quantities[group][row] - edge) <= BINDING_TOLERANCE_PU
-                taken[UPPER, zone, is_there] = found[group][side, row, is_there]
-                found[group][side, row, is_there] = np.nan
+                taken[UPPER, zone, is_there] = multipliers[group][side, row, is_there]
+                multipliers[group][side, row, is_there] = np.nan
     return taken
 
 
-def _drop_inner_bounds(model: Model, region: Model, found: dict[str, np.ndarray]) -> None:
+def _drop_inner_bounds(model: Model, region: Model, multipliers: dict[str, np.ndarray]) -> None:
     """A bound inside the study's own limit is a box or a piece's edge, and says nothing of it."""
     (lower, upper), (least, most) = region.controls[:2], model.control_limits
     for side, is_inner in ((UPPER, upper < most), (LOWER, lower > least)):
-        found["control"][side][_in_flows(model, is_inner)] = np.nan
+        multipliers["control"][side][in_flows(model, is_inner)] = np.nan
     piece, whole = region.bands["slack_p"], model.bands["slack_p"]
-    found["slack_p"][np.array([piece.upper < whole.upper, piece.lower > whole.lower])] = np.nan
+    multipliers["slack_p"][np.array([piece.upper < whole.upper, piece.lower > whole.lower])] = (
+        np.nan
+    )
