@@ -99,6 +99,7 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 
     @property
     def binding(self) -> list[dict[str, Any]]:
+        """The limits that the point sits on. At an optimum each has its `multiplier`, if any."""
         return [to_document(limit) for limit in self._content.point.binding.value]
 
     @property

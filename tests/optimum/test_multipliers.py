@@ -1,6 +1,7 @@
 """The multipliers of binding limits: against PYPOWER's, and against the optimum's own slopes."""
 
 import copy
+import json
 import re
 
 import numpy as np
@@ -10,12 +11,10 @@ import jaxopf
 from jaxopf.optimum import screening
 from tests import oracle
 from tests.compiling import unoptimized
-from tests.references import MATPOWER, PGLIB, THREE_BUS, TWO_FEEDERS
-from tests.schedules import LOSSY, SCHEDULES
+from tests.references import DATA, PGLIB, THREE_BUS, TWO_FEEDERS
+from tests.schedules import LOSSY
 
-extras = pytest.mark.extras
-#: A user's limit that never binds makes a problem take the dense step.
-IDLE = {"idle": lambda state: state.vm_pu[0] - 9}
+pytestmark = unoptimized
 
 
 def optimum(case, **keys):
@@ -37,6 +36,11 @@ def worth(result, name, side=None, **fields):
     return sum(chosen)
 
 
+def without(result):
+    """The names of the binding limits that have no multiplier."""
+    return {limit["name"] for limit in result.binding if "multiplier" not in limit}
+
+
 def gain(case, keys, path, step):
     """The optimum's fall for each unit by which the number at a dotted path moves along `step`."""
 
@@ -54,7 +58,6 @@ def gain(case, keys, path, step):
 @pytest.mark.parametrize(
     "path",
     [
-        MATPOWER / "case30.m",
         PGLIB / "pglib_opf_case5_pjm.m",
         PGLIB / "api" / "pglib_opf_case5_pjm__api.m",
         PGLIB / "sad" / "pglib_opf_case5_pjm__sad.m",
@@ -88,86 +91,13 @@ def test_of_limits_that_meet_the_side_that_holds_is_named(row, mw, side):
     assert worth(held(mw), f"P of .*generator {row}", side) == pytest.approx(slope, rel=1e-3)
 
 
-@pytest.mark.parametrize("is_dense", [False, pytest.param(True, marks=extras)])
-def test_after_an_outage_in_both_steps(is_dense):
+def test_after_an_outage_whether_screened_or_not(monkeypatch):
     keys = {"secure": "all", "branch": {2: {"rate_mva": 85.0}}}
     keys["generator"] = {2: {"pg_mw": [10, 45.0]}}
-    if is_dense:
-        keys["constraints"] = {"cap": lambda state: state.vm_pu[1] - 1.03}
-    result = optimum(THREE_BUS, **keys)
-    rating = gain(THREE_BUS, keys, "branch.2.rate_mva", 0.1)
-    assert (
-        worth(result, "flow on branch 2") == worth(result, "flow on branch 2", outage=1) == rating
-    )
+    result, rating = optimum(THREE_BUS, **keys), gain(THREE_BUS, keys, "branch.2.rate_mva", 0.1)
+    assert worth(result, "flow") == worth(result, "flow on branch 2", outage=1) == rating
     assert worth(result, "P of generator 2") == gain(THREE_BUS, keys, "generator.2.pg_mw.1", 0.1)
-    if is_dense:
-        case = oracle.read_plain_case(THREE_BUS)
-        case["bus"][1, 11] = 1.03
-        same = optimum(case, **keys | {"constraints": None})
-        assert worth(result, "cap") == pytest.approx(worth(same, "V.* 2"), rel=1e-3)
-
-
-def test_over_periods_with_ramps_and_storage():
-    case, keys = SCHEDULES["3"].case, SCHEDULES["3"].keys
-    keys["generator"][2]["price"] = [1.2, 1.2, -15.0, 20.0, 1.2]
-    keys["periods"]["hours"] = hours = [1, 0.5, 2, 1, 1]
-    keys["generator"][2]["ramp_mw_per_hour"] = 25.0
-    keys["storage"] = {1: {"bus": 2, "power_mw": 8.0, "energy_mwh": 20.0, **LOSSY}}
-    keys["storage"][1] |= {"range": [0.1, 0.9], "final": 0.45}
-    result = optimum(case, **keys)
-    ramps = [limit for limit in result.binding if limit["name"].startswith("change in P of gen")]
-    assert sum(limit["multiplier"] * hours[limit["period"] - 1] for limit in ramps) == gain(
-        case, keys, "generator.2.ramp_mw_per_hour", 0.05
-    )
-    assert worth(result, "P of storage", "max") and worth(result, "P of storage", "min")
-    assert worth(result, "P of storage") == gain(case, keys, "storage.1.power_mw", 0.05)
-    assert 20 * worth(result, "energy", "max") == gain(case, keys, "storage.1.range.1", 0.002)
-    assert 20 * worth(result, "energy", "min", period=5) == gain(
-        case, keys, "storage.1.final", -0.002
-    )
-    assert "Summed multiplier" in result._repr_html_()
-
-
-@unoptimized
-def test_a_total_and_a_size_on_a_feeder_are_shown_in_kw():
-    generators = {"count": 2, "pg_mw": [0, 0.6], "power_factor": 0.9, "total": 1.0}
-    keys = {"objective": "loss", "place": {"generator": generators | {"buses": [12, 13, 14, 22]}}}
-    result = optimum(TWO_FEEDERS, **keys)
-    total = worth(result, "total")
-    assert total == gain(TWO_FEEDERS, keys, "place.generator.total", 0.002)
-    assert worth(result, "P of placed") == gain(TWO_FEEDERS, keys, "place.generator.pg_mw.1", 0.002)
-    assert not any("multiplier" in limit for limit in result.binding if limit["kind"] == "site")
-    assert re.search(rf"total of dg_kw.*>{total:.5g}0*<[^k]*kW per kW", result._repr_html_())
-
-
-@extras
-def test_a_size_has_all_the_worth_of_a_range_that_follows_from_it():
-    generators = {"pg_mw": [0, 0.3], "power_factor": [0.98, 1], "buses": [14]}
-    keys = {"objective": "loss", "place": {"generator": generators}}
-    result = optimum(TWO_FEEDERS, **keys)
-    assert worth(result, "P of placed") == gain(TWO_FEEDERS, keys, "place.generator.pg_mw.1", 0.002)
-    assert worth(result, "power factor") == gain(
-        TWO_FEEDERS, keys, "place.generator.power_factor.0", -0.0005
-    )
-
-
-@extras
-@pytest.mark.parametrize("is_dense", [False, True])
-@pytest.mark.parametrize("total", [9.0, 30.0])
-def test_the_sizes_of_placed_storage(total, is_dense):
-    storage = {"buses": [2, 3], "power_mw": [0, 6.0], "hours": 2, "total": total, **LOSSY}
-    keys = {"periods": {"load": [0.6, 1, 0.8]}, "place": {"storage": storage}}
-    keys["generator"] = {1: {"price": [2.0, 30.0, 10.0]}}
-    keys["constraints"] = IDLE if is_dense else None
-    name, path = ("total", "total") if total < 12 else ("size of", "power_mw.1")
-    assert worth(optimum(THREE_BUS, **keys), name) == gain(
-        THREE_BUS, keys, f"place.storage.{path}", 0.1
-    )
-
-
-@extras
-def test_screened_outages_keep_their_own(monkeypatch):
-    keys = {"secure": "all", "branch": {2: {"rate_mva": 85.0}}}
+    del keys["generator"]
     together = worth(optimum(THREE_BUS, **keys), "flow", outage=3)
     monkeypatch.setattr(screening, "_FEW_OUTAGES", 0)
     monkeypatch.setattr(screening, "FIRST_SIZE", 1)
@@ -175,46 +105,114 @@ def test_screened_outages_keep_their_own(monkeypatch):
     assert worth(screened, "flow", outage=3) == pytest.approx(together, rel=1e-4)
 
 
-@extras
-@pytest.mark.parametrize("step", [0, 1])
-def test_a_control_in_steps_has_none(step):
-    keys = {"compensators": {"buses": [3], "range_mvar": [0, 2.0], "step_mvar": step}}
-    keys["generator"] = {3: {"qg_mvar": [-5, 5.0]}}
-    result = optimum(THREE_BUS, **keys)
-    (bank,) = (limit for limit in result.binding if limit["kind"] == "shunt")
-    assert bank.get("multiplier") == (
-        None if step else gain(THREE_BUS, keys, "compensators.range_mvar.1", 0.2)
+def test_a_users_limit_is_worth_what_the_built_in_one_is():
+    constraints = {"cap": lambda state: state.vm_pu[2] - 1.01}
+    constraints["equality"] = lambda state: (state.pg_mw[1] - 40) * np.array([0.01, -0.01])
+    result = optimum(THREE_BUS, constraints=constraints, secure=[1])
+    case = oracle.read_plain_case(THREE_BUS)
+    case["bus"][2, 11], case["gen"][1, 8:10] = 1.01, 40
+    assert worth(result, "cap") == pytest.approx(worth(optimum(case), "V.* 3"), rel=1e-3)
+    assert without(result) == {"equality[0]", "equality[1]"}
+
+
+def day(unit, store):
+    periods = {"load": [0.6, 1, 0.8, 0.7], "hours": [1, 0.5, 2, 1]}
+    units = {1: {"price": [2.0, 30.0, 10.0, 3.0]}, 2: {"ramp_mw_per_hour": 20.0} | unit}
+    storage = {1: {"bus": 2, "power_mw": 5.0, "energy_mwh": 10.0} | store}
+    return {"periods": periods, "generator": units, "storage": storage}
+
+
+def test_over_periods_with_ramps_and_storage():
+    keys = day({}, {"range": [0.1, 0.9], "initial": 0.45, "final": 0.6, **LOSSY})
+    result, hours = optimum(THREE_BUS, **keys), keys["periods"]["hours"]
+    ramps = [limit for limit in result.binding if limit["kind"] == "ramp"]
+    assert sum(limit["multiplier"] * hours[limit["period"] - 1] for limit in ramps) == gain(
+        THREE_BUS, keys, "generator.2.ramp_mw_per_hour", 0.05
     )
-    assert worth(result, "Q at bus 3") == gain(THREE_BUS, keys, "generator.3.qg_mvar.1", 0.2)
+    assert worth(result, "P of storage", "max") and worth(result, "P of storage", "min")
+    assert worth(result, "P of storage") == gain(THREE_BUS, keys, "storage.1.power_mw", 0.02)
+    assert 10 * worth(result, "energy", "max") == gain(THREE_BUS, keys, "storage.1.range.1", 0.002)
+    assert 10 * worth(result, "energy", "min", period=4) == gain(
+        THREE_BUS, keys, "storage.1.final", -0.002
+    )
+    assert "Summed multiplier" in result._repr_html_()
 
 
-@extras
-def test_a_zones_edge_has_one_and_a_valve_points_corner_has_none():
+def test_limits_that_fix_the_same_quantity_over_periods_have_none():
+    must_fill = optimum(THREE_BUS, **day({}, {"energy_mwh": 45.0, "final": 1.0}))
+    assert without(must_fill) == {"P of storage 1 (bus 2)", "energy in storage 1 (bus 2)"}
+    one_ramp_wide = optimum(THREE_BUS, **day({"pg_mw": [40, 50]}, {"energy_mwh": 100.0}))
+    assert without(one_ramp_wide) == {
+        "P of generator 2 (bus 2)",
+        "change in P of generator 2 (bus 2)",
+    }
+
+
+def test_placed_generators_on_a_feeder():
+    generators = {"pg_mw": [0, 0.25], "power_factor": [0.98, 1], "buses": [13, 14], "total": 0.45}
+    keys = {"objective": "loss", "place": {"generator": generators}}
+    result = optimum(TWO_FEEDERS, **keys)
+    for name, key, step in (
+        ("total", "total", 0.002),
+        ("P of placed", "pg_mw.1", 0.002),
+        ("power factor", "power_factor.0", -0.0005),
+    ):
+        assert worth(result, name) == gain(TWO_FEEDERS, keys, f"place.generator.{key}", step)
+    page, factor = result._repr_html_(), 1000 * worth(result, "power factor of placed generator 1")
+    assert re.search(rf"total of dg_kw.*>{worth(result, 'total'):.5g}0*<[^k]*kW per kW", page)
+    assert re.search(rf"power factor of placed generator 1.*?>{factor:.5g}0*<[^k]*kW<", page)
+    generators["total"] = 0.5  # just what the sizes allow
+    sizes = {"P of placed generator 1", "P of placed generator 2", "total of dg_mw"}
+    assert without(optimum(TWO_FEEDERS, **keys)) == sizes
+
+
+@pytest.mark.parametrize(
+    ("total", "name", "key"), [(9.0, "total", "total"), (30.0, "size of", "power_mw.1")]
+)
+def test_the_sizes_of_placed_storage(total, name, key):
+    storage = {"buses": [2, 3], "power_mw": [0, 6.0], "hours": 2, "total": total, **LOSSY}
+    keys = {"periods": {"load": [0.6, 1, 0.8]}, "place": {"storage": storage}}
+    keys["generator"] = {1: {"price": [2.0, 30.0, 10.0]}}
+    result = optimum(THREE_BUS, **keys)
+    assert worth(result, name) == gain(THREE_BUS, keys, f"place.storage.{key}", 0.1)
+
+
+def test_a_zones_edge_has_one_and_a_step_or_a_valve_points_corner_has_none():
     units = {2: {"zones_mw": [[60.0, 119.0]]}, 3: {"pg_mw": [70, 100], "valve": {"d": 9, "e": 0.1}}}
-    units[2]["cost"] = [0.03, 9, 0]
-    keys = {"generator": units}
+    units[2]["cost"], units[3]["qg_mvar"] = [0.03, 9, 0], [-5, 5.0]
+    keys = {
+        "generator": units,
+        "compensators": {"buses": [3], "range_mvar": [0, 2], "step_mvar": 1},
+    }
     result = optimum(THREE_BUS, **keys)
     assert worth(result, "depth") == gain(THREE_BUS, keys, "generator.2.zones_mw.0.0", 0.1)
-    (corner,) = (limit for limit in result.binding if limit["name"].startswith("P of generator 3"))
-    assert "multiplier" not in corner
+    assert worth(result, "Q at bus 3") == gain(THREE_BUS, keys, "generator.3.qg_mvar.1", 0.2)
+    assert without(result) == {"P of generator 3 (bus 3)", "compensator at bus 3"}
 
 
 def test_only_an_optimum_has_them():
-    best = jaxopf.solve("ieee30", generations=0)
-    assert all(limit["multiplier"] >= 0 for limit in best.binding)
+    best = optimum(THREE_BUS)
+    assert best.binding and not without(best)
     short = jaxopf.load(THREE_BUS, generator={row: {"pg_mw": [10, 60]} for row in (1, 2, 3)})
     for result in (
-        jaxopf.check("ieee30", best.x),
-        jaxopf.solve("ieee30", generations=0, start=best.x, refine="adam", refine_steps=20),
+        jaxopf.check(THREE_BUS, best.x),
+        jaxopf.solve(THREE_BUS, generations=0, start=best.x, refine=False),
         jaxopf.solve(short, generations=0),
     ):
         shown = str(result.to_dict()) + result._repr_html_()
         assert result.binding and "multiplier" not in shown.lower()
 
 
-def test_they_are_stored_and_reported(tmp_path):
-    result = optimum(MATPOWER / "case30.m")
-    result.save(tmp_path)
-    assert jaxopf.load_result(tmp_path).binding == result.binding == result.to_dict()["binding"]
-    page = jaxopf.write_report(tmp_path).read_text()
-    assert f"{worth(result, 'V at bus 29'):.5g}" in page and "$/h per MVA" in page
+def test_they_are_printed_stored_and_reported(cli, tmp_path):
+    printed = cli("solve", PGLIB / "pglib_opf_case5_pjm.m", "--generations", 0, "--out", tmp_path)
+    rating = worth(jaxopf.load_result(tmp_path), "flow on branch 6")
+    for shown in (printed.out, jaxopf.write_report(tmp_path).read_text()):
+        assert f"{rating:.5g}" in shown and "$/h per MVA" in shown
+
+
+@pytest.mark.parametrize(("name", "has_them"), [("result", False), ("multipliers", True)])
+def test_stored_results_open_whole_with_or_without_them(name, has_them):
+    folder = DATA / "stored" / "v1" / name
+    result = jaxopf.load_result(folder)
+    assert result.to_dict() == json.loads((folder / "result.json").read_text())
+    assert ("multiplier" in result._repr_html_().lower()) == has_them
