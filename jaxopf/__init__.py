@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from jaxopf.jobs.write_report import write_report
     from jaxopf.model.batch import Evaluation
     from jaxopf.model.point import State
+    from jaxopf.model.simulation import Simulation
     from jaxopf.report import plot
     from jaxopf.search.algorithm import Algorithm
     from jaxopf.search.method import Bounds
@@ -56,6 +57,7 @@ _HOMES = {
     "PowerFlow": "answers.power_flow",
     "Problem": "engine.problem",
     "Result": "answers.result",
+    "Simulation": "model.simulation",
     "State": "model.point",
     "Sweep": "answers.sweeps.sweep",
     "bound": "jobs.bound",
@@ -74,9 +76,9 @@ _HOMES = {
 
 __all__ = [
     "Algorithm", "Bound", "Bounds", "Comparison", "Evaluation", "Flows", "Front", "InputError",
-    "PowerFlow", "Problem", "Result", "State", "Sweep", "UnmodelledWarning", "bound", "check",
-    "compare", "load", "load_result", "pareto", "plot", "power_flow", "power_flows", "reproduce",
-    "solve", "sweep", "write_report",
+    "PowerFlow", "Problem", "Result", "Simulation", "State", "Sweep", "UnmodelledWarning", "bound",
+    "check", "compare", "load", "load_result", "pareto", "plot", "power_flow", "power_flows",
+    "reproduce", "solve", "sweep", "write_report",
 ]  # fmt: skip
 
 

@@ -204,6 +204,10 @@ class ResultContent(Part):
     #: Of the first period, if there are any.
     solved_case: Lazy[str] | None
     case_changes: Lazy[list[CaseChange]] | None = None
+    #: What the solved case cannot state: [3, buses, 2] of the loads' impedance shares, current
+    #: shares and exponents; and [2, 2, branches] of the conductance and susceptance at each end.
+    load_law: np.ndarray | None = None
+    end_shunts: np.ndarray | None = None
     schedule: Columns | None = None
     sources: list[Source] | None = None
     before: Before | None = None

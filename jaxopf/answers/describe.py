@@ -26,6 +26,7 @@ from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
+from jaxopf.grid.loads import parts_of
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases.matpower import format_m
 from jaxopf.io.codec import Lazy
@@ -86,7 +87,7 @@ def _result(
     optimization: Optimization | None = None,
     notes: Sequence[str] = (),
 ) -> Result:
-    grid = stacked_solved(study, outcome.final)
+    grid, ends = stacked_solved(study, outcome.final), study.grid.end_shunts
     point = assessment(study, outcome.final, grid, _optimum(outcome))
     content = ResultContent(
         provenance=replace(provenance(study, "result"), notes=[*study.notes, *notes]),
@@ -98,6 +99,8 @@ def _result(
         solved_case=Lazy(lambda: _matpower_text(study, outcome.final, point.reason))
         if point.converged
         else None,
+        load_law=parts_of(study.grid) if study.grid.dependence else None,
+        end_shunts=None if ends is None else np.array([ends.real, ends.imag]),
         before=devices.before(study, outcome.final.x) if point.devices else None,
     )
     return Result(_with_periods(content, study, grid, outcome) if study.timeline else content)

@@ -10,30 +10,18 @@ import numpy as np
 from jaxopf.answers.content import Limit
 from jaxopf.answers.periods.summary import spans
 from jaxopf.grid.kilowatts import KILO_UNITS
-from jaxopf.grid.titles import branch_title, generator_title
 from jaxopf.io.tables.cells import one_line
 from jaxopf.io.tables.shown_units import Units
-from jaxopf.model.controls import Controls
-from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
+from jaxopf.model.limits import POWER_FACTOR
 from jaxopf.model.model import ENERGY, FEASIBILITY_TOLERANCE_PU, RAMP
 from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.attempts import Refinement
 from jaxopf.optimum.degeneracy import BINDING_TOLERANCE_PU
 from jaxopf.optimum.multipliers import LOWER, UPPER, limit_multipliers
-from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.placement import power_factor
-from jaxopf.study.solved.sources import outputs
+from jaxopf.study.solved.limit_names import Title, instant_controls, kind_of, shared_rows, title
 from jaxopf.study.solved.storage import stored_mwh
-
-#: The `kind` of each built-in group of limits. A control's range takes that of its own kind.
-_KINDS = {
-    "slack_p": "p",
-    "gen_q": "q",
-    "load_v": "v",
-    **dict.fromkeys(RATINGS, "s"),
-    **{group: group for group in ("angle", "zone", "step", "site", POWER_FACTOR, RAMP, ENERGY)},
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +33,7 @@ class Findings:
     #: The refinement that found this point to be optimal, if one did.
     optimum: Refinement | None = None
     #: Kinds, names and units by group and row, as a limit may be reached in every period.
-    _titles: dict[tuple[str, int], tuple[str, str, str]] = field(default_factory=dict)
+    _titles: dict[tuple[str, int], Title] = field(default_factory=dict)
 
     @cached_property
     def _excess(self) -> dict[str, np.ndarray]:
@@ -67,17 +55,7 @@ class Findings:
 
     @cached_property
     def _is_shared(self) -> dict[str, np.ndarray]:
-        """For the groups that the controls alone decide: the rows that all flows have in common."""
-        structure, controls = self.study.structure, _instant_controls(self.study)
-        is_timed = [kind.is_timed and structure.n_periods > 0 for kind in structure.kinds]
-        of_control = ~np.repeat(is_timed, list(map(len, structure.kinds)))
-        found = {"control": of_control, "step": of_control[controls.steps.control]}
-        if controls.cone is not None:
-            found[POWER_FACTOR] = np.tile(of_control[controls.cone.reactive], 2)
-        for group, excess in self._excess.items():
-            if group in ("site", ENERGY) or group.startswith(TOTAL_PREFIX):
-                found[group] = np.full(len(excess), group != ENERGY)
-        return found
+        return shared_rows(self.study)
 
     @cached_property
     def _is_broken(self) -> dict[str, np.ndarray]:
@@ -119,7 +97,7 @@ class Findings:
 
     def _q_per_power_factor(self, row: int, flow: int) -> float:
         """Return the slope in p.u. of the Q that a limit allows, which is P tan(acos(limit))."""
-        cone = _instant_controls(self.study).cone
+        cone = instant_controls(self.study).cone
         assert cone is not None
         is_least, device = divmod(row, len(cone.active))
         share = float((cone.least if is_least else cone.most)[device, 0])
@@ -132,7 +110,7 @@ class Findings:
             return dict.fromkeys("pqvs", np.nan)
         largest, instant = dict.fromkeys("pqvs", 0.0), self.study.structure.instant
         for group, excess in self._excess.items():
-            parts = [(_kind(group), excess)]
+            parts = [(kind_of(group), excess)]
             if group == "control":
                 parts = [(k.limit_kind, own) for k, own in instant.by_kind(excess.T)]
             for kind, own in parts:
@@ -175,7 +153,7 @@ class Findings:
     def _limit(self, group: str, row: int, flow: int) -> Limit:
         study, structure = self.study, self.study.structure
         if (group, row) not in self._titles:
-            self._titles[group, row] = self._title(group, row)
+            self._titles[group, row] = title(study, group, row, self.verdict.x)
         kind, name, unit = self._titles[group, row]
         value, limit, is_upper = self._value_and_limit(group, row, flow, kind)
         is_shared = group in self._is_shared and self._is_shared[group][row]
@@ -193,21 +171,6 @@ class Findings:
             period=flow + 1 if study.timeline and not is_shared else None,
         )
 
-    def _title(self, group: str, row: int) -> tuple[str, str, str]:
-        """A limit's kind, name and unit."""
-        study, instant = self.study, self.study.structure.instant
-        if group == "control":
-            return instant.owner(row)[0].limit_kind, *_name_and_unit(study, group, row)
-        if group == ENERGY:
-            stores = [own for own in outputs(study, self.verdict.x) if own.energy_column]
-            return ENERGY, f"energy in {stores[row % len(stores)].title(study.grid)}", "MWh"
-        if group == POWER_FACTOR and (cone := _instant_controls(study).cone):
-            kind, device = instant.owner(int(cone.reactive[row % len(cone.reactive)]))
-            if isinstance(kind, OutputOf):
-                return "size", f"{kind.title(study.grid, device)} against its size", kind.unit
-            return POWER_FACTOR, f"power factor of placed generator {device + 1}", ""
-        return _kind(group), *_name_and_unit(study, group, row)
-
     @cached_property
     def _stored_pu(self) -> np.ndarray:
         return stored_mwh(self.study, self.verdict.x) / self.study.grid.base_mva
@@ -221,7 +184,7 @@ class Findings:
             is_floor, unit = divmod(row, self._stored_pu.shape[1])
             energy = float(self._stored_pu[flow, unit])
             return energy, _tidy(energy + (quantity if is_floor else -quantity)), not is_floor
-        if group == POWER_FACTOR and (cone := _instant_controls(self.study).cone):
+        if group == POWER_FACTOR and (cone := instant_controls(self.study).cone):
             is_least, device = divmod(row, len(cone.active))
             share = float((cone.least if is_least else cone.most)[device, 0])
             place = self.study.structure.place[:, flow if self.study.timeline else 0]
@@ -244,52 +207,6 @@ def _scale(study: Study, unit: str) -> float:
 def _tidy(difference: float) -> float:
     """Without the noise of a long sum, so that an empty store's limit is 0."""
     return round(difference, 10) + 0.0
-
-
-def _instant_controls(study: Study) -> Controls:
-    """Those that the rows of a group follow."""
-    return study.model.periods.controls if study.model.periods else study.model.controls
-
-
-def _kind(group: str) -> str:
-    return "total" if group.startswith(TOTAL_PREFIX) else _KINDS.get(group, "user")
-
-
-def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
-    grid, structure, controls = study.grid, study.structure.instant, _instant_controls(study)
-    if group == RAMP:
-        assert study.model.periods and study.model.periods.ramps
-        unit_row = int(study.model.periods.ramps.unit[row])
-        return f"change in P of {generator_title(grid, unit_row)}", "MW"
-    match group:
-        case "slack_p":
-            return f"P of slack {generator_title(grid, structure.slack_units[row])}", "MW"
-        case "gen_q":
-            return f"Q at bus {grid.bus_numbers[structure.vg_buses[row]]}", "MVAr"
-        case "load_v":
-            return f"V at bus {grid.bus_numbers[structure.layout.buses[row]]}", "p.u."
-        case "flow_from" | "flow_to":
-            return f"flow on {branch_title(grid, row)}, {group[5:]} end", "MVA"
-        case "current_from" | "current_to":
-            return f"current (at 1 p.u.) on {branch_title(grid, row)}, {group[8:]} end", "MVA"
-        case "angle":
-            return f"angle across {branch_title(grid, row)}", "deg"
-        case "zone":
-            generator = generator_title(grid, int(controls.zones.unit[row]))
-            return f"depth of {generator} in a prohibited zone", "MW"
-        case "step":
-            name, unit = _name_and_unit(study, "control", int(controls.steps.control[row]))
-            return f"distance from a step of {name}", unit
-        case "site":
-            name, _ = _name_and_unit(study, "control", int(controls.site_controls[row]))
-            return f"distance from a valid site of the {name}", ""
-        case "control":
-            kind, device = structure.owner(row)
-            return kind.title(grid, device), kind.unit or "p.u." * (kind.limit_kind != "site")
-    if group.startswith(TOTAL_PREFIX):
-        kind, _ = study.structure.owner(min(capped(study.model, group).sizes or ()))
-        return f"total of {kind.key}", kind.unit
-    return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
 
 
 def _in_periods(study: Study, periods: list[int]) -> str:

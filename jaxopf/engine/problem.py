@@ -1,6 +1,8 @@
 """The Problem that users hold."""
 
+import math
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,17 +10,30 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxopf.engine.batches.inputs import Input, batch_shape, checked, flattened, is_traced
 from jaxopf.engine.batches.resident import Programs
-from jaxopf.engine.batches.solver import BatchSolver, is_traced
+from jaxopf.engine.batches.solver import BatchSolver
 from jaxopf.errors import InputError
-from jaxopf.model import batch, controls
-from jaxopf.model.batch import Evaluation, Reached
+from jaxopf.grid.loads import LOAD
+from jaxopf.model import batch, controls, simulation
+from jaxopf.model.batch import Candidates, Evaluation, Loaded, Reached
 from jaxopf.model.model import Model
+from jaxopf.model.simulation import Simulated, Simulation
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, Workload, select
 from jaxopf.study.definition import Study
+from jaxopf.study.solved.limit_names import LimitSides
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: Candidates times flows times buses, at which loads or a simulation take about 20 GB.
+MAX_LOADED_BUSES, MAX_SIMULATED_BUSES = 1_000_000_000, 100_000_000
 _PROGRAMS = Programs(batch.anchors, batch.score_near, batch.smooth_score, block=1024)
+#: A small block, as all of its states are written even if few are real.
+_SIMULATION = Programs(
+    simulation.anchors, simulation.simulate_near, simulation.smooth_simulation, block=256
+)
 
 
 class Problem:
@@ -57,17 +72,45 @@ class Problem:
         size = f"{len(self._study.grid.bus)} buses, {len(self.names)} controls"
         return f"<Problem {self.name}: minimise {self.objective}; {size}>"
 
-    def evaluate(self, x: ArrayLike) -> Evaluation:
+    @property
+    def pd_mw(self) -> np.ndarray:
+        """The study's own loads at 1 p.u.: [bus rows], or [periods, bus rows]."""
+        return self._loads()[..., 0]
+
+    @property
+    def qd_mvar(self) -> np.ndarray:
+        return self._loads()[..., 1]
+
+    @property
+    def limits(self) -> "pd.DataFrame":
+        """A row for each finite side of a limit, as in the `excess` of `simulate`."""
+        import pandas as pd
+
+        return pd.DataFrame(self._limit_columns, copy=True)
+
+    def evaluate(
+        self, x: ArrayLike, pd_mw: ArrayLike | None = None, qd_mvar: ArrayLike | None = None
+    ) -> Evaluation:
         """Run a power flow for each candidate in x, shaped [..., controls], and score it.
 
-        Works under `jit`, `vmap` and `grad`. Called directly, it uses every core or GPU.
+        Loads are [..., bus rows], or [..., periods, bus rows], and broadcast with the batch of x.
+        One that is left out is the study's own. Works under `jit`, `vmap` and `grad`. Called
+        directly, it uses every core or GPU.
 
         >>> import jaxopf
         >>> problem = jaxopf.load("ieee30")
         >>> bool(problem.evaluate((problem.lower + problem.upper) / 2).converged)
         True
         """
-        return self._solver(*self._rows(x)).scores
+        if pd_mw is None and qd_mvar is None:
+            return self._solver(*self._rows(x)).scores
+        return self._solver(*self._candidates(x, pd_mw, qd_mvar, MAX_LOADED_BUSES)).scores
+
+    def simulate(
+        self, x: ArrayLike, pd_mw: ArrayLike | None = None, qd_mvar: ArrayLike | None = None
+    ) -> Simulation:
+        """Run the power flows of `evaluate`, and return each limit's excess and the state."""
+        return self._simulator(*self._candidates(x, pd_mw, qd_mvar, MAX_SIMULATED_BUSES))
 
     def repair(self, x: ArrayLike) -> Array:
         """Move candidates into their ranges, onto steps and valid sites, and out of zones.
@@ -83,21 +126,59 @@ class Problem:
             return rows.reshape(*shape, len(self.names))
         return jnp.asarray(self._solver(self._rows(rows)[0], shape).x)
 
+    def _loads(self) -> np.ndarray:
+        grid, timeline = self._study.grid, self._study.timeline
+        return np.array(timeline.loads(grid) if timeline else grid.bus[:, LOAD])
+
+    def _controls(self, x: ArrayLike) -> Input:
+        return Input(x, (len(self.names),), f"the {len(self.names)} controls of {self.name}")
+
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
-        try:
-            array = jnp.asarray(x, float) if self._solver.keeps_in_jax(x) else np.asarray(x, float)
-        except (TypeError, ValueError):
-            raise InputError("x must be an array of numbers, shaped [..., controls].") from None
-        if array.shape[-1:] != (len(self.names),):
-            raise InputError(
-                f"x has shape {array.shape}, but its last axis must hold the {len(self.names)} "
-                f"controls of {self.name}."
-            )
+        array = checked("x", self._controls(x), self._device)
         return array.reshape(-1, len(self.names)), array.shape[:-1]
+
+    def _candidates(
+        self, x: ArrayLike, pd_mw: ArrayLike | None, qd_mvar: ArrayLike | None, most_buses: int
+    ) -> tuple[Candidates, tuple[int, ...]]:
+        """Return a flat batch, and the shape that it had."""
+        buses, periods = len(self._study.grid.bus), self._study.structure.n_periods
+        holds = f"the {buses} rows of the bus table"
+        row = (
+            ((periods, buses), f"the {periods} periods and {holds}")
+            if periods
+            else ((buses,), holds)
+        )
+        inputs = {
+            "x": self._controls(x),
+            "pd_mw": Input(pd_mw, *row),
+            "qd_mvar": Input(qd_mvar, *row),
+        }
+        arrays = {
+            name: checked(name, given, self._device)
+            for name, given in inputs.items()
+            if given.values is not None or name == "x"
+        }
+        count = math.prod(shape := batch_shape(arrays, inputs))
+        if (size := count * self._study.model.network.work) > most_buses and not is_traced(arrays):
+            raise InputError(
+                f"{count:,} candidates have {size:,} buses in all their flows, which is over the "
+                f"limit of {most_buses:,}. Split the batch."
+            )
+        flat = flattened(arrays, inputs, shape)
+        return Loaded._make(map(flat.get, Loaded._fields)), shape
 
     @cached_property
     def _solver(self) -> BatchSolver[Reached]:
         return evaluator(self._study.model, self._device)
+
+    @cached_property
+    def _simulator(self) -> BatchSolver[Simulation]:
+        whole = Simulated(self._study.model, LimitSides(self._study).for_device())
+        return BatchSolver(whole, _SIMULATION, self._device)
+
+    @cached_property
+    def _limit_columns(self) -> dict[str, np.ndarray]:
+        return LimitSides(self._study).columns()
 
     def __getstate__(self) -> dict[str, object]:
         """What lies on a device stays behind."""

@@ -25,8 +25,9 @@ from jaxopf.flow.held.law import Gaps, at_sides
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.serial import tangents as serial
+from jaxopf.runtime.tangent_rule import with_tangent_rule
 
-#: du, as angle and log magnitude, and dS; or the two right-hand sides.
+#: V and S; du, as angle and log magnitude, and dS; or the two right-hand sides.
 _Pair = tuple[Phasor, Phasor]
 
 
@@ -36,23 +37,14 @@ def differentiable(network: Network, setpoints: Setpoints, flow: Flow) -> Flow:
     if network.q_limits is not None:  # around a solution each bus stays on its side
         side = Gaps.at(network, lax.stop_gradient(setpoints), flow.voltage, flow.power).side
         network, setpoints = at_sides(network, setpoints, side)
-    return Flow(*_solution(network, setpoints, flow.voltage, flow.power), flow.error)
+    return Flow(*with_tangent_rule(_tangents, flow[:2], (network, setpoints)), flow.error)
 
 
-@jax.custom_jvp
-def _solution(
-    network: Network, setpoints: Setpoints, voltage: Phasor, power: Phasor
-) -> tuple[Phasor, Phasor]:
-    return voltage, power
-
-
-@_solution.defjvp
-def _implicit(
-    primals: tuple[Network, Setpoints, Phasor, Phasor],
-    tangents: tuple[Network, Setpoints, Phasor, Phasor],
-) -> tuple[tuple[Phasor, Phasor], tuple[Phasor, Phasor]]:
-    (network, setpoints, *_), change = primals, tangents[1]
-    voltage, power = _solution(*primals)  # so that a second derivative follows the solution
+def _tangents(
+    solution: _Pair, inputs: tuple[Network, Setpoints], changes: tuple[Network, Setpoints]
+) -> _Pair:
+    """Return the changes of the voltage and of S."""
+    (voltage, _), (network, setpoints), (_, change) = solution, inputs, changes
 
     def system(pair: _Pair) -> _Pair:
         state, rise = pair
@@ -63,7 +55,10 @@ def _implicit(
         return equations.injection(network, own, voltage)
 
     given = (setpoints.controlled, setpoints.load), (change.controlled, change.load)
-    direct, magnitude = jax.jvp(at_fixed_voltages, *given)[1], change.magnitude / setpoints.magnitude
+    direct, magnitude = (
+        jax.jvp(at_fixed_voltages, *given)[1],
+        change.magnitude / setpoints.magnitude,
+    )
     wanted = _chosen(network, change.power, Phasor(jnp.zeros_like(magnitude), magnitude))
     # JAX cannot differentiate a linear solve in a part of its right-hand side, so tie all parts.
     every = sum(jax.tree.leaves((wanted, direct)))
@@ -75,7 +70,7 @@ def _implicit(
         lambda _, pair: _solve(*at, *pair),
         lambda _, pair: _solve_transposed(*at, *pair),
     )
-    return (voltage, power), (_moved(voltage, state), rise)
+    return _moved(voltage, state), rise
 
 
 def _solve(

@@ -1,6 +1,7 @@
 """`jaxopf.power_flows`."""
 
 import hashlib
+import math
 import os
 import pickle
 import warnings
@@ -8,15 +9,19 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxopf.answers.flows import Flows
+from jaxopf.answers.periods.tables import require_period
+from jaxopf.answers.record import content_of
+from jaxopf.answers.result import Result
+from jaxopf.answers.solved_network import SolvedNetwork, solved_network
+from jaxopf.engine.batches.inputs import Input, batch_shape, checked, flattened, is_traced
 from jaxopf.engine.batches.resident import Programs
-from jaxopf.engine.batches.solver import BatchSolver, is_traced
+from jaxopf.engine.batches.solver import BatchSolver
 from jaxopf.engine.problem import Problem, device_of, study_of
-from jaxopf.errors import InputError, UnmodelledWarning
+from jaxopf.errors import InputError, UnmodelledWarning, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.io.cases import catalog
@@ -27,6 +32,7 @@ from jaxopf.model.flows import Inputs, Outages, States
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.flow_model import build_flow_model, nominal_inputs
+from jaxopf.study.keys.spec import Spec
 from jaxopf.study.notes import load_profile_notes
 from jaxopf.study.overlay import overlaid
 from jaxopf.study.timeline import Timeline, timeline_of
@@ -40,13 +46,14 @@ _PROGRAMS = Programs(
 
 
 def power_flows(
-    case: Problem | Case,
+    case: Problem | Result | Case,
     *,
     pd_mw: ArrayLike | None = None,
     qd_mvar: ArrayLike | None = None,
     pg_mw: ArrayLike | None = None,
     vg_pu: ArrayLike | None = None,
     outage: ArrayLike | None = None,
+    period: int | None = None,
     hold_q_limits: bool | None = None,
     device: str | None = None,
 ) -> Flows:
@@ -56,17 +63,31 @@ def power_flows(
     counted from 1, or 0 for the intact grid. What is left out is the case's own. With
     `hold_q_limits`, a bus whose generators reach a Q limit gives up its voltage. A load that
     depends on voltage is given as at 1 p.u. In a study with periods, what is left out is each
-    period's own, so the batch's last axis is that of the periods.
+    period's own, so the batch's last axis is that of the periods. A `Result` stands for its solved
+    grid, with its taps, compensators, devices and setpoints, and `period` picks one of its periods.
 
     >>> flows = power_flows("ieee30", outage=[0, 1, 13])
     >>> flows.converged.tolist(), flows.islanded.tolist(), flows.vm_pu.shape
     ([True, True, False], [False, False, True], (3, 30))
     """
-    if isinstance(case, Problem):
-        study, place = study_of(case), device or device_of(case)
-        grid, holds, timeline = study.as_it_stands, study.spec.hold_q_limits, study.timeline
+    place: str | Hardware = device or "auto"
+    own: Inputs | None
+    if isinstance(case, Result):
+        if period is not None:
+            require_period(period, len(case.schedule), "solve")
+        grid, own = _solved(case, period)
+        holds = bool(content_of(case).provenance.study.get("hold_q_limits"))
+    elif period is not None:
+        raise InputError("period picks one period of a Result. Give the loads of one instead.")
     else:
-        (grid, holds, timeline), place = _read(case), device or "auto"
+        if isinstance(case, Problem):
+            study, place = study_of(case), device or device_of(case)
+            grid, spec, timeline = study.as_it_stands, study.spec, study.timeline
+        else:
+            grid, spec, timeline = _read(case)
+        own, holds = _by_period(grid, timeline) if timeline else None, spec.hold_q_limits
+        if pg_mw is not None or vg_pu is not None:
+            _warn_of_other_controls(spec)
     select(place)
     if hold_q_limits not in (None, True, False):
         raise InputError(f"hold_q_limits must be True or False; got {hold_q_limits!r}.")
@@ -76,14 +97,39 @@ def power_flows(
         warnings.warn(message, UnmodelledWarning, stacklevel=2)
     if outage is not None and not len(grid.branch):
         raise InputError("outage: the case is one bus, and has no branch to take out.")
-    given = Inputs._make([pd_mw, qd_mvar, pg_mw, vg_pu, outage])
-    inputs, shape = _inputs(grid, _by_period(given, grid, timeline) if timeline else given)
+    given = Inputs._make([pd_mw, qd_mvar, pg_mw, vg_pu, outage, None, None])
+    if own is not None:
+        given = Inputs._make(b if a is None else a for a, b in zip(given, own, strict=True))
+    inputs, shape = _inputs(grid, given, place)
     solver, first_seen = _solver(_Known.of(grid), place, holds)
     return Flows(*solver(inputs, shape), first_seen)
 
 
-def _read(case: Case) -> tuple[Grid, bool, Timeline | None]:
-    """Also tell whether it holds Q limits, and its periods.
+def _warn_of_other_controls(spec: Spec) -> None:
+    """Whoever gives setpoints may take them from a solution, which has more controls than those."""
+    stated = {
+        "taps": spec.taps.branches,
+        "compensators": spec.compensators.buses,
+        "switches": spec.switches.branches,
+        "storage": spec.storage,
+        "placed devices": any(keys for _, keys in spec.place),
+    }
+    if others := [name for name, keys in stated.items() if keys]:
+        message = (
+            f"power_flows sets no {listing(others)}, which this study controls: the grid is as the "
+            "case has it. power_flows(result) solves a result's grid, and simulate any controls."
+        )
+        warnings.warn(message, UnmodelledWarning, stacklevel=3)
+
+
+@lru_cache(maxsize=8)
+def _solved(result: Result, period: int | None) -> SolvedNetwork:
+    """Parse a result's case once, since a loop may call with it again and again."""
+    return solved_network(content_of(result), period)
+
+
+def _read(case: Case) -> tuple[Grid, Spec, Timeline | None]:
+    """Return a case's grid, study and periods.
 
     Reading takes as long as a thousand flows, so a loop need not repeat it.
     """
@@ -99,7 +145,7 @@ def _read(case: Case) -> tuple[Grid, bool, Timeline | None]:
 
 
 @lru_cache(maxsize=8)
-def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, bool, Timeline | None]:
+def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, Spec, Timeline | None]:
     name, read, spec = read_case(case, {})
     grid = overlaid(read, spec)
     notes = list(grid.unmodelled[len(read.unmodelled) :])
@@ -107,59 +153,46 @@ def _read_once(case: Case, content_digest: bytes) -> tuple[Grid, bool, Timeline 
         notes += load_profile_notes(grid, timeline)
     for note in notes:
         warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=4)
-    return grid, spec.hold_q_limits, timeline
+    return grid, spec, timeline
 
 
-def _by_period(given: Inputs, grid: Grid, timeline: Timeline) -> Inputs:
-    """A unit gives its setpoint, or as much of that as is available."""
+def _by_period(grid: Grid, timeline: Timeline) -> Inputs:
+    """Return each period's loads and P. A unit gives as much of its setpoint as is available."""
     power, derated = np.tile(grid.gen[:, col.PG], (timeline.count, 1)), list(timeline.available)
     power[:, derated] = np.minimum(power, timeline.p_limits(grid)[..., 1])[:, derated]
-    own = *np.moveaxis(timeline.loads(grid), -1, 0), power, None, None
-    return Inputs._make(b if a is None else a for a, b in zip(given, own, strict=True))
+    return Inputs._make([*np.moveaxis(timeline.loads(grid), -1, 0), power, *[None] * 4])
 
 
-def _inputs(grid: Grid, given: Inputs) -> tuple[Inputs | Outages, tuple[int, ...]]:
-    """Broadcast to one batch, and flatten that."""
-    arrays = jnp if is_traced(given) else np
-    found: dict[str, Tensor] = {}
-    for name, values, own in zip(Inputs._fields, given, nominal_inputs(grid), strict=True):
-        if values is None:
-            found |= {} if own is None else {name: own[0]}
-            continue
-        try:
-            found[name] = array = (
-                jnp.asarray(values, float) if is_traced(values) else np.asarray(values, float)
-            )
-        except (TypeError, ValueError):
-            raise InputError(f"{name} must be an array of numbers.") from None
-        if own is None:
-            _check_outages(array, len(grid.branch))
-        elif array.shape[-1:] != own.shape[1:]:
-            table = "bus" if name in ("pd_mw", "qd_mvar") else "generator"
-            raise InputError(
-                f"{name} has shape {array.shape}, but its last axis must hold the "
-                f"{own.shape[1]} rows of the {table} table."
-            )
-    rows = {name: () if name == "outage" else part.shape[-1:] for name, part in found.items()}
-    batches = {name: part.shape[: part.ndim - len(rows[name])] for name, part in found.items()}
-    try:
-        shape = np.broadcast_shapes(*batches.values())
-    except ValueError:
-        sizes = ", ".join(f"{name} {size}" for name, size in batches.items() if size)
-        raise InputError(f"The batches do not fit each other: {sizes}.") from None
-    count = int(np.prod(shape))
+def _inputs(
+    grid: Grid, given: Inputs, device: str | Hardware
+) -> tuple[Inputs | Outages, tuple[int, ...]]:
+    """Check what is given, and broadcast it to one flat batch with the case's own values."""
+    buses, units = (
+        ((len(rows),), f"the {len(rows)} rows of the {name} table")
+        for name, rows in (("bus", grid.bus), ("generator", grid.gen))
+    )
+    rows = buses, buses, units, units, ((), "the batch"), buses, buses
+    inputs, arrays = {}, {}
+    for name, values, own, row in zip(
+        Inputs._fields, given, nominal_inputs(grid), rows, strict=True
+    ):
+        inputs[name] = Input(values, *row)
+        if values is not None:
+            arrays[name] = checked(name, inputs[name], device)
+        elif own is not None:
+            arrays[name] = own[0]
+    if "outage" in arrays:
+        _check_outages(arrays["outage"], len(grid.branch))
+    count = math.prod(shape := batch_shape(arrays, inputs))
     if count * len(grid.bus) > MAX_BUS_STATES:
         raise InputError(
             f"{count:,} flows times {len(grid.bus):,} buses is over the limit of "
             f"{MAX_BUS_STATES:,}. Split the batch."
         )
-    if count and arrays is np and "outage" in found and all(part is None for part in given[:4]):
-        return Outages(found["outage"].ravel()), shape
-    flat = {
-        name: arrays.broadcast_to(part, shape + rows[name]).reshape(count, *rows[name])
-        for name, part in found.items()
-    }
-    return Inputs._make(map(flat.get, Inputs._fields)), shape
+    is_outages = "outage" in arrays and all(part is None for part in given[:4])
+    if count and is_outages and not is_traced(arrays):
+        return Outages(arrays["outage"].ravel()), shape
+    return Inputs._make(map(flattened(arrays, inputs, shape).get, Inputs._fields)), shape
 
 
 def _check_outages(rows: Tensor, branches: int) -> None:

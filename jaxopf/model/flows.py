@@ -40,7 +40,10 @@ class Inputs(NamedTuple):
     pg_mw: Tensor
     vg_pu: Tensor
     #: [batch]: a branch row counted from 1, or 0. None if no candidate has an outage.
-    outage: Tensor | None
+    outage: Tensor | None = None
+    #: What a result's devices give at each bus row. Unlike a load, it does not follow the voltage.
+    fed_mw: Tensor | None = None
+    fed_mvar: Tensor | None = None
 
 
 class Outages(NamedTuple):
@@ -84,13 +87,17 @@ def _completed(model: FlowModel, inputs: Inputs | Outages) -> Inputs:
     if isinstance(inputs, Inputs):
         return inputs
     own = (jnp.broadcast_to(part, (len(inputs.rows), part.shape[1])) for part in model.nominal[:4])
-    return Inputs._make([*own, inputs.rows])
+    return Inputs._make([*own, inputs.rows, None, None])
 
 
 def _setpoints(model: FlowModel, inputs: Inputs) -> Setpoints:
     active, reactive = (take(load.T, model.bus_row) for load in (inputs.pd_mw, inputs.qd_mvar))
     generated = jnp.where(model.unit_on[:, None], inputs.pg_mw.T, 0.0)
     power = Phasor(add_at(-active, model.unit_bus, generated), -reactive + model.set_q_mvar)
+    if inputs.fed_mw is not None and inputs.fed_mvar is not None:
+        power += Phasor(jnp.transpose(inputs.fed_mw), jnp.transpose(inputs.fed_mvar)).take(
+            model.bus_row
+        )
     magnitude = take(inputs.vg_pu.T, model.voltage_unit)
     load = Phasor(active, reactive) * (1 / model.base_mva) if model.network.load_law else None
     power, nothing = power * (1 / model.base_mva), Phasor(active[:0], active[:0])
@@ -157,7 +164,7 @@ def _states(
     masked = (jnp.where(converged[None], table, jnp.nan) for table in (vm, va, pg, qg))
     loss = jnp.where(converged, model.base_mva * _loss_pu(model.network, scheduled, flow), jnp.nan)
     outage = jnp.zeros(len(converged)) if inputs.outage is None else inputs.outage
-    return States(converged, islanded, jnp.asarray(outage, int), *masked, loss)
+    return States._make([converged, islanded, jnp.asarray(outage, int), *masked, loss])
 
 
 def anchor(model: FlowModel, sample: Inputs | Outages, *, tiling: Tiling) -> Anchor:
@@ -166,7 +173,9 @@ def anchor(model: FlowModel, sample: Inputs | Outages, *, tiling: Tiling) -> Anc
     def mean(values: Tensor, nominal: Tensor) -> Array:
         return jnp.where(jnp.isfinite(values), values, nominal).mean(0, keepdims=True)
 
-    centre = jax.tree.map(mean, _completed(model, sample)._replace(outage=None), model.nominal)
+    whole = _completed(model, sample)
+    fed = jax.tree.map(lambda values: values.mean(0, keepdims=True), whole[5:])
+    centre = Inputs._make([*map(mean, whole[:4], model.nominal[:4]), None, *fed])
     return tiles.anchor(model.network, _setpoints(model, centre))
 
 

@@ -54,7 +54,7 @@ def quantity(point: Point, group: str) -> Array:
             return jnp.concatenate([jnp.abs(point.x[c.control] - valid) for c, valid in pairs])
     if group in OVER_TIME:  # the batch axis is over periods
         x, power = (each.T[..., None] for each in (point.x, ramped(model, point)))
-        return _over_time(model, group, x, power)[..., 0].T
+        return over_time(model, group, x, power)[..., 0].T
     if group == POWER_FACTOR:
         cone = model.controls.cone
         assert cone is not None
@@ -71,8 +71,8 @@ def ramped(model: Model, point: Point) -> Array:
     return take(point.pg, ramps.unit) if ramps else point.x[:0]
 
 
-def _over_time(model: Model, group: str, x: Array, ramped_power: Array) -> Array:
-    """Everything is [periods, rows, batch]."""
+def over_time(model: Model, group: str, x: Array, ramped_power: Array) -> Array:
+    """Return the quantities of a group that joins periods. All is [periods, rows, batch]."""
     periods = model.periods
     assert periods is not None
     if group == ENERGY:
@@ -120,7 +120,7 @@ def between_periods(model: Model, x: Array, ramped_power: Array) -> tuple[Array,
     for group in OVER_TIME:
         if band := model.bands.get(group):
             sides = band._replace(lower=band.lower.T[..., None], upper=band.upper.T[..., None])
-            over = excess(_over_time(model, group, x, ramped_power), sides)
+            over = excess(over_time(model, group, x, ramped_power), sides)
             found.append((over.reshape(-1, x.shape[-1]), band))
     return _weighed(found) if found else (jnp.zeros_like(x[0, 0]),) * 2
 

@@ -215,13 +215,15 @@ class Point:
             self.model.network, feeding(self.model.blocks, Port.RATIO, self.x), self.voltage
         )
 
+    def by_bus_row(self, values: Array) -> Array:
+        """Put the device's buses in the order of the bus table, with 0 for an isolated one."""
+        wiring = self.model.wiring
+        return jnp.where(wiring.table_bus_on[:, None], take(values, wiring.table_bus), 0.0)
+
     @cached_property
     def state(self) -> State:
-        wiring, base = self.model.wiring, self.model.base_mva
-        polar = jnp.sqrt(self.voltage.abs2()), self.voltage.angle()
-        vm, va = (
-            jnp.where(wiring.table_bus_on[:, None], take(a, wiring.table_bus), 0.0) for a in polar
-        )
+        base = self.model.base_mva
+        vm, va = map(self.by_bus_row, (jnp.sqrt(self.voltage.abs2()), self.voltage.angle()))
         near, far = self.branch_power
         powers = [base * part for part in (self.pg, self.qg, near.re, near.im, far.re, far.im)]
         own = {b.key: self.x[b.span.start : b.span.stop] for b in self.model.blocks}

@@ -18,7 +18,7 @@ from jaxopf.study.definition import MAX_BUSES
 
 def nominal_inputs(grid: Grid) -> Inputs:
     columns = grid.bus[:, col.PD], grid.bus[:, col.QD], grid.gen[:, col.PG], grid.gen[:, col.VG]
-    return Inputs._make([*(column[None].copy() for column in columns), None])
+    return Inputs(*(column[None].copy() for column in columns))
 
 
 def build_flow_model(grid: Grid, hold_q_limits: bool) -> FlowModel:

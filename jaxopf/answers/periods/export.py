@@ -44,18 +44,25 @@ def _as_tables_tell(
     return matrix
 
 
-def case_texts(result: ResultContent) -> Callable[[int], str]:
-    """Return what gives the MATPOWER text of a period, counted from 1."""
-    assert result.solved_case and result.case_changes and result.schedule
-    first, schedule = result.solved_case.value, result.schedule
-    count = len(schedule["period"])
-    cases = {
-        name: _as_tables_tell(name, matrix, result.tables, count)
-        for name, matrix in formatted_matrices(first).items()
-    }
+def period_matrices(result: ResultContent) -> dict[str, np.ndarray]:
+    """Return the solved case's matrices in each period, or in the one instant."""
+    assert result.solved_case
+    first = formatted_matrices(result.solved_case.value)
+    if not (result.case_changes and result.schedule):
+        return {name: matrix[None] for name, matrix in first.items()}
+    count = len(result.schedule["period"])
+    cases = {name: _as_tables_tell(name, own, result.tables, count) for name, own in first.items()}
     for change in result.case_changes.value:
         cells = cases[change.matrix][:, change.row - 1, change.column - 1]
         cells[:] = np.where(np.isnan(change.values), cells, change.values)
+    return cases
+
+
+def case_texts(result: ResultContent) -> Callable[[int], str]:
+    """Return what gives the MATPOWER text of a period, counted from 1."""
+    assert result.solved_case and result.schedule
+    first, schedule = result.solved_case.value, result.schedule
+    count, cases = len(schedule["period"]), period_matrices(result)
     header, outcome, rest = first.split("\n", 2)
 
     def text(period: int) -> str:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, Self
 
 import jax
-import numpy as np
 
 from jaxopf.engine.batches.blocks import Rows
+from jaxopf.engine.batches.inputs import is_traced
 from jaxopf.engine.batches.resident import Programs, Resident
 from jaxopf.engine.batches.traced import solve_traced
 from jaxopf.flow.network import Network
@@ -51,17 +51,6 @@ class BatchSolver(Generic[Rows]):
         """Whether the user named a device, on which answers are then left."""
         return isinstance(self.device, Hardware) or self.device.lower() != "auto"
 
-    def keeps_in_jax(self, given: object) -> bool:
-        """Tell whether inputs are traced or on a GPU, from where a copy costs more than a flow."""
-        if isinstance(given, np.ndarray):
-            return False
-        is_wide = isinstance(self.device, Hardware) and self.device.wide
-        return is_traced(given) or any(
-            isinstance(leaf, jax.Array)
-            and (is_wide or min(d.platform for d in leaf.devices()) != "cpu")
-            for leaf in jax.tree.leaves(given)
-        )
-
     def resident(self, count: int) -> Resident[Rows]:
         """For direct calls of about so many candidates."""
         # A GPU takes over once it would have repaid its compile over the calls of this size.
@@ -89,9 +78,3 @@ class BatchSolver(Generic[Rows]):
 
     def _tiling(self, hardware: Hardware) -> Tiling:
         return Tiling.of(hardware, self.model.network.candidate_bytes)
-
-
-def is_traced(tree: object) -> bool:
-    if isinstance(tree, np.ndarray):
-        return False
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

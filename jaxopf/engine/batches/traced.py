@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import compress
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -104,7 +104,7 @@ def solve_traced(programs: Programs[Rows], model: object, batch: object, tiling:
     shapes = [jax.ShapeDtypeStruct((count or 1, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
     found, answer = jax.tree.flatten(_computed.eval_shape(work, model, shapes))
     call = _Call(model, work, [_row_of(leaf) for leaf in found], answer)
-    return answer.unflatten(_flows.bind(*leaves, call=call))
+    return cast(Rows, jax.tree.unflatten(answer, _flows.bind(*leaves, call=call)))
 
 
 @partial(jax.jit, static_argnums=0)

@@ -81,25 +81,24 @@ def _over_blocks(
     def term(bus: Array, column: Array, y: Array) -> Array:
         return paired.times_conjugate(row(voltage, bus), paired.times(row(voltage, column), y))
 
-    def block(at: Entries, by_angle: Array, by_magnitude: Array, held: Array | float) -> _Block:
-        is_magnitude = paired.is_second(jnp.zeros((2, 2, 1)))
+    def block(at: list[Array], by_angle: Array, by_magnitude: Array, held: Array | float) -> _Block:
+        is_magnitude, (bus, column, place) = paired.is_second(jnp.zeros((2, 2, 1))), at
         slopes = jnp.where(is_magnitude, by_magnitude[:, None], by_angle[:, None])
-        return _Block(*at, slopes, jnp.where(row(network.unknown, at.row)[:, None], slopes, held))
+        in_system = jnp.where(row(network.unknown, bus)[:, None], slopes, held)
+        return _Block(bus, column, place, slopes, in_system)
 
     def add_entry(
         entries: Entries, y: Array, k: Array, found: tuple[Array, Sums]
     ) -> tuple[Array, Sums]:
-        at = Entries._make(row(part, k) for part in entries)
-        own = term(at.row, at.column, row(y, k))
-        return plus_row(found[0], at.row, own), add(block(at, -times_j(own), own, 0.0), found[1])
+        bus, column, _ = at = [row(part, k) for part in entries]
+        own = term(bus, column, row(y, k))
+        return plus_row(found[0], bus, own), add(block(at, -times_j(own), own, 0.0), found[1])
 
     def add_diagonal(bus: Array, sums: Sums) -> Sums:
         others = row(power, bus)
         rise = others + 2 * term(bus, bus, row(own_y, bus))
         rise = rise if slope is None else rise + row(slope, bus)
-        return add(
-            block(Entries(bus, bus, bus), times_j(others), rise, jnp.eye(2)[..., None]), sums
-        )
+        return add(block([bus] * 3, times_j(others), rise, jnp.eye(2)[..., None]), sums)
 
     power = jnp.zeros_like(voltage)
     for entries, y in (

@@ -1,0 +1,131 @@
+"""All that a batch's power flows show: each limit's excess, and the state."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxopf.algebra.phasor import take
+from jaxopf.flow import tiles
+from jaxopf.flow.network import Network
+from jaxopf.flow.newton import Flow
+from jaxopf.flow.tiles import Effort
+from jaxopf.model import batch, limits
+from jaxopf.model.batch import Anchors, Candidates
+from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, OVER_TIME, Model
+from jaxopf.model.point import Point, State
+from jaxopf.model.tiling import Tiling, in_tiles
+from jaxopf.runtime.arrays import Tensor
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """Solved candidates, as a pytree. Where a flow fails, the state is NaN, the rest infinite."""
+
+    #: The weighted sum of terms, with no penalty.
+    objective: Array
+    converged: Array
+    #: [..., limits] in p.u., by the rows of `Problem.limits`. It is at most 0 where a limit holds.
+    excess: Array
+    #: Of the intact grid. With periods, its arrays are [..., periods, rows].
+    state: State
+    #: The value of each term that the objective names.
+    metrics: dict[str, Array]
+
+    @property
+    def feasible(self) -> Array:
+        return self.converged & (self.excess <= FEASIBILITY_TOLERANCE_PU).all(-1)
+
+    def __repr__(self) -> str:
+        return f"<Simulation shaped {jnp.shape(self.converged)}>"
+
+
+class Sides(NamedTuple):
+    """Each finite side of a limit. Its excess is sign * (quantity - limit)."""
+
+    #: Where its quantity is among the [flows, rows] of all groups, in `groups_in_order`.
+    place: Tensor
+    #: [sides, 1]
+    sign: Tensor
+    limit: Tensor
+
+
+class Simulated(NamedTuple):
+    model: Model
+    sides: Sides
+
+    @property
+    def network(self) -> Network:
+        return self.model.network
+
+    def for_batches(self, wide: bool) -> "Simulated":
+        return self._replace(model=self.model.for_batches(wide))
+
+
+def groups_in_order(model: Model) -> list[str]:
+    """Sort the groups of limits, with those that join periods last."""
+    return sorted(model.bands, key=lambda group: (group in OVER_TIME, group))
+
+
+def anchors(whole: Simulated, sample: Candidates, *, tiling: Tiling) -> Anchors:
+    return batch.anchors(whole.model, sample, tiling=tiling)
+
+
+def simulate_near(
+    whole: Simulated,
+    near: Anchors,
+    given: Candidates,
+    count: Array | None = None,
+    *,
+    tiling: Tiling,
+) -> tuple[Simulation, Effort]:
+    """Simulate candidates, or only their first `count`."""
+
+    def of_tile(tile: Candidates) -> tuple[Simulation, Effort]:
+        return _simulated(whole, tile, tiles.solve_near, tiling.wide, near)
+
+    return in_tiles(of_tile, given, tiling, count)
+
+
+def smooth_simulation(
+    whole: Simulated, sample: Candidates, *, tiling: Tiling
+) -> Callable[..., Simulation]:
+    """Return what simulates a tile of candidates like these, and can be differentiated."""
+    near = anchors(whole, sample, tiling=tiling)
+    return lambda tile, _: _simulated(whole, tile, tiles.solve_smoothly, tiling.wide, near)[0]
+
+
+def _simulated(
+    whole: Simulated,
+    tile: Candidates,
+    solve: Callable[..., tuple[Flow, Effort]],
+    wide: bool,
+    near: Anchors,
+) -> tuple[Simulation, Effort]:
+    (model, sides), groups = whole, groups_in_order(whole.model)
+
+    def observe(point: Point) -> tuple[Array, State]:
+        quantities = [limits.quantity(point, group) for group in groups if group not in OVER_TIME]
+        angle = point.by_bus_row(point.voltage.angle_by_series())
+        return jnp.concatenate(quantities), point.state._replace(va_rad=angle)
+
+    (scores, _), effort, observed = batch.score(model, tile, solve, wide, near, observe)
+    (quantities, states), converged = observed.flows, scores.converged
+    if periods := model.periods:
+        x = periods.apart(observed.x)
+        joined = [limits.over_time(model, g, x, observed.ramped) for g in groups if g in OVER_TIME]
+        quantities = jnp.concatenate([quantities, *joined], 1)
+    values = take(quantities.reshape(-1, len(converged)), sides.place)
+    excess = jnp.where(converged[None], sides.sign * (values - sides.limit), jnp.inf)
+
+    def shown(flows: Array) -> Array:
+        own = flows if model.periods else flows[0]
+        is_site = jnp.issubdtype(own.dtype, jnp.integer)
+        return own if is_site else jnp.where(jnp.broadcast_to(converged, own.shape), own, jnp.nan)
+
+    state = jax.tree.map(shown, states)
+    return Simulation(scores.objective, converged, excess, state, scores.metrics), effort

@@ -1,0 +1,164 @@
+"""Name a study's limits in the case's own numbers, and list their finite sides."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxopf.grid.titles import branch_title, generator_title
+from jaxopf.model.controls import Controls
+from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
+from jaxopf.model.model import ENERGY, RAMP
+from jaxopf.model.simulation import Sides, groups_in_order
+from jaxopf.study.controls.placement.shared import OutputOf
+from jaxopf.study.definition import Study
+from jaxopf.study.solved.sources import outputs
+
+#: The `kind` of each built-in group of limits. A control's range takes that of its own kind.
+_KINDS = {
+    "slack_p": "p",
+    "gen_q": "q",
+    "load_v": "v",
+    **dict.fromkeys(RATINGS, "s"),
+    **{group: group for group in ("angle", "zone", "step", "site", POWER_FACTOR, RAMP, ENERGY)},
+}
+
+
+class Title(NamedTuple):
+    kind: str
+    name: str
+    unit: str
+
+
+def instant_controls(study: Study) -> Controls:
+    """Return the controls of one flow, which the rows of a group follow."""
+    return study.model.periods.controls if study.model.periods else study.model.controls
+
+
+def kind_of(group: str) -> str:
+    return "total" if group.startswith(TOTAL_PREFIX) else _KINDS.get(group, "user")
+
+
+def shared_rows(study: Study) -> dict[str, np.ndarray]:
+    """For the groups that the controls alone decide, mark the rows that all flows share."""
+    structure, controls = study.structure, instant_controls(study)
+    is_timed = [kind.is_timed and structure.n_periods > 0 for kind in structure.kinds]
+    of_control = ~np.repeat(is_timed, list(map(len, structure.kinds)))
+    found = {"control": of_control, "step": of_control[controls.steps.control]}
+    if controls.cone is not None:
+        found[POWER_FACTOR] = np.tile(of_control[controls.cone.reactive], 2)
+    for group, band in study.model.bands.items():
+        if group in ("site", ENERGY) or group.startswith(TOTAL_PREFIX):
+            found[group] = np.full(len(band.upper), group != ENERGY)
+    return found
+
+
+def title(study: Study, group: str, row: int, x: np.ndarray | None = None) -> Title:
+    """Name a row of a group. With controls `x`, placed storage is named with its bus."""
+    instant = study.structure.instant
+    if group == "control":
+        return Title(instant.owner(row)[0].limit_kind, *_name_and_unit(study, group, row))
+    if group == ENERGY:
+        at = np.asarray(study.model.controls.lower) if x is None else x
+        stores = [own for own in outputs(study, at) if own.energy_column]
+        store = stores[row % len(stores)]
+        has_bus = x is not None or store.family == "storage"
+        name = store.title(study.grid) if has_bus else f"{store.family} {store.label}"
+        return Title(ENERGY, f"energy in {name}", "MWh")
+    if group == POWER_FACTOR and (cone := instant_controls(study).cone):
+        kind, device = instant.owner(int(cone.reactive[row % len(cone.reactive)]))
+        if isinstance(kind, OutputOf):
+            return Title("size", f"{kind.title(study.grid, device)} against its size", kind.unit)
+        return Title(POWER_FACTOR, f"power factor of placed generator {device + 1}", "")
+    return Title(kind_of(group), *_name_and_unit(study, group, row))
+
+
+def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
+    grid, structure, controls = study.grid, study.structure.instant, instant_controls(study)
+    if group == RAMP:
+        assert study.model.periods and study.model.periods.ramps
+        unit_row = int(study.model.periods.ramps.unit[row])
+        return f"change in P of {generator_title(grid, unit_row)}", "MW"
+    match group:
+        case "slack_p":
+            return f"P of slack {generator_title(grid, structure.slack_units[row])}", "MW"
+        case "gen_q":
+            return f"Q at bus {grid.bus_numbers[structure.vg_buses[row]]}", "MVAr"
+        case "load_v":
+            return f"V at bus {grid.bus_numbers[structure.layout.buses[row]]}", "p.u."
+        case "flow_from" | "flow_to":
+            return f"flow on {branch_title(grid, row)}, {group[5:]} end", "MVA"
+        case "current_from" | "current_to":
+            return f"current (at 1 p.u.) on {branch_title(grid, row)}, {group[8:]} end", "MVA"
+        case "angle":
+            return f"angle across {branch_title(grid, row)}", "deg"
+        case "zone":
+            generator = generator_title(grid, int(controls.zones.unit[row]))
+            return f"depth of {generator} in a prohibited zone", "MW"
+        case "step":
+            name, unit = _name_and_unit(study, "control", int(controls.steps.control[row]))
+            return f"distance from a step of {name}", unit
+        case "site":
+            name, _ = _name_and_unit(study, "control", int(controls.site_controls[row]))
+            return f"distance from a valid site of the {name}", ""
+        case "control":
+            kind, device = structure.owner(row)
+            return kind.title(grid, device), kind.unit or "p.u." * (kind.limit_kind != "site")
+    if group.startswith(TOTAL_PREFIX):
+        kind, _ = study.structure.owner(min(capped(study.model, group).sizes or ()))
+        return f"total of {kind.key}", kind.unit
+    return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
+
+
+@dataclass(frozen=True, eq=False)
+class LimitSides:
+    """Each finite side of a study's limits: by group, then by flow and row, the lower first."""
+
+    study: Study
+
+    @cached_property
+    def _by_group(self) -> dict[str, tuple[np.ndarray, ...]]:
+        """The flow and the row of each, and whether it is the upper."""
+        model, shared, found = self.study.model, shared_rows(self.study), {}
+        for group in groups_in_order(model):
+            is_finite = np.isfinite(model.bands[group][:2]).T
+            if group in shared:
+                is_finite[1:, shared[group]] = False
+            found[group] = is_finite.nonzero()
+        return found
+
+    def for_device(self) -> Sides:
+        bands, start, parts = self.study.model.bands, 0, []
+        width = sum(len(band.upper) for band in bands.values())
+        for group, (flow, row, side) in self._by_group.items():
+            limit = np.array(bands[group][:2])[side, row, flow]
+            parts.append((flow * width + start + row, 2.0 * side - 1, limit))
+            start += len(bands[group].upper)
+        place, sign, limit = map(np.concatenate, zip(*parts, strict=True))
+        return Sides(place.astype(np.int32), sign[:, None], limit[:, None])
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Describe each as a result's `violations` does, with 0 for no outage or no period."""
+        study, shared, parts = self.study, shared_rows(self.study), []
+        for group, (flow, row, side) in self._by_group.items():
+            count = len(study.model.bands[group].upper)
+            named, place = np.unique(row, return_inverse=True)
+            titles = [title(study, group, each) for each in named.tolist()]
+            kind, name, _ = np.array(titles, object).reshape(-1, 3)[place].T
+            if group in (ENERGY, POWER_FACTOR):  # each side is a row, as an upper limit
+                side = (row < count // 2) != (kind == POWER_FACTOR)
+            none, is_shared = np.zeros_like(flow), shared.get(group, np.zeros(count, bool))[row]
+            parts.append(
+                {
+                    "name": name,
+                    "kind": kind,
+                    "side": np.where(side, "max", "min").astype(object),
+                    "control": np.full(len(row), group == "control"),
+                    "outage": none
+                    if study.timeline
+                    else np.r_[0, study.structure.secured + 1][flow],
+                    "period": np.where(is_shared, 0, flow + 1) if study.timeline else none,
+                }
+            )
+        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
