@@ -12,7 +12,7 @@ COLAB = jax==0.11.1 numpy==2.1.3 scipy==1.16.3 pandas==2.2.3
 # mealpy pins a NumPy that JAX cannot use, and runs well without the pin.
 MEALPY = mealpy opfunu
 
-.PHONY: run quick test lint test-gpu test-versions test-install wheel notebooks figure bench gpu-launches clean
+.PHONY: run quick test lint test-gpu test-versions test-install wheel notebooks figure bench bench-gradients gpu-launches clean
 
 run: $(VENV)/.core
 	$(BIN)/jaxopf solve paper-11 --runs 30 --hold-q-limits --out out/paper-11
@@ -106,6 +106,15 @@ bench: $(BENCH_STAMP)
 	.venv-bench/bin/python -m bench.bounds
 	.venv-bench/bin/python -m bench.transformations
 	.venv-bench/bin/python -m bench.plots
+
+# PyTorch is large, and brings CUDA libraries of its own.
+.venv-torch/.torch: pyproject.toml
+	$(PYTHON) -m venv .venv-torch
+	.venv-torch/bin/pip install -q -e '.[test]' "lightsim2grid>=1.3" torch==2.13.0
+	touch $@
+
+bench-gradients: .venv-torch/.torch
+	.venv-torch/bin/python -m bench.gradients
 
 # Compiling with no device takes private names of this JAX. It needs no CUDA library.
 .venv-gpu/.gpu: pyproject.toml

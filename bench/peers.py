@@ -78,6 +78,26 @@ def lightsim_loads(case: dict[str, Any]) -> Solver:
     return solve
 
 
+def lightsim_gradient(
+    case: dict[str, Any], pd_mw: np.ndarray, qd_mvar: np.ndarray
+) -> tuple[list[int], Callable[[], tuple[np.ndarray, ...]]]:
+    """Return its loads' buses, and what differentiates the sum of squared voltages in them."""
+    import torch
+    from lightsim2grid.differentiable import BatchCPUPowerFlow
+
+    torch.set_num_threads(1)
+    grid, _ = _lightsim_batch(case, "InjectionSweepCPP")
+    buses, start = [load.bus_id for load in grid.get_loads()], oracle.voltages(case)
+    flow = BatchCPUPowerFlow.init_from_grid(grid, tol=TOLERANCE_PU * case["baseMVA"], v_init=start)
+    loads = [torch.tensor(part[:, buses].copy(), requires_grad=True) for part in (pd_mw, qd_mvar)]
+
+    def gradient() -> tuple[np.ndarray, ...]:
+        total = torch.view_as_real(flow(*loads)).square().sum()
+        return tuple(part.numpy() for part in torch.autograd.grad(total, loads))
+
+    return buses, gradient
+
+
 def lightsim_outages(case: dict[str, Any]) -> Callable[[], np.ndarray]:
     """Its contingency analysis of every branch, in the case's row order."""
     (_, analysis), start = _lightsim_batch(case, "ContingencyAnalysisCPP"), oracle.voltages(case)
