@@ -73,6 +73,12 @@ def timed(heading, times):
         ("length\nmin\n30\n15", {"hours": "length"}, {"hours": (0.5, 0.25)}),
         ("duration,load_scale\ns,-\n900,1\n1800,0.5", {}, {"hours": (0.25, 0.5), "load": (1, 0.5)}),
         ("Duration (days)\n2\n0.5", {}, {"hours": (48, 12)}),
+        ("Block duration (h)\n4\n8", {}, {"hours": (4, 8)}),
+        ("P/W\n5e5\n1e6", {"pd_mw": {2: "P/W"}}, {"pd_mw.2": (0.5, 1)}),
+        ("Load / MW\n100\n300", {"load": "Load / MW"}, {"load": (0.5, 1.5)}),
+        ("50 kW charger\n2", {"pd_mw": {2: "50 kW charger"}}, {"pd_mw.2": (2,)}),
+        ("h,kW\nn,ev\n1,500", {"pd_mw": {2: "ev"}, "labels": "n"}, {"pd_mw.2": (0.5,)}),
+        ("name,load_scale\na,1 # mine\nb,0.5 % too", {}, {"load": (1, 0.5)}),
         ("duration\n15 min\n1 h", {}, {"hours": (0.25, 1)}),
         ("n\nHour(s)\n3\n1", {"hours": "n", "units": {"n": "h"}}, {"hours": (3, 1)}),
         ("hours_a_day\n3\n1", {"hours": "hours_a_day"}, {"hours": (3, 1)}),
@@ -105,6 +111,8 @@ def test_columns_become_numbers(text, keys, found, write):
         "tariff (øre/kWh)\n3\n-0.5",
         "tariff ($/kWh) incl. VAT\n0.03\n-0.005",
         "tariff (DKK/kW·h)\n0.03\n-0.005",
+        "tariff (C$/MWh)\n30\n-5",
+        "tariff (2020 $/MWh)\n30\n-5",
     ],
 )
 def test_a_price_is_per_mwh_whatever_its_heading_says(column, write):
@@ -140,6 +148,12 @@ def test_a_price_is_per_mwh_whatever_its_heading_says(column, write):
         ("time", "0 days 23:45:00|1 days 00:00:00", 0.25),
         ("Time (days)", "0|0.25|0.5", 6),
         ("half hour", "1|2|3", 0.5),
+        ("Interval (15 min)", "1|2|3", 0.25),
+        ("Time (15 min)", "0|15|30", 0.25),
+        ("hour", "0030|0100|0130", 0.5),
+        ("period", "0001|0002|0003", None),
+        ("unix", "1705183200|1705184100|1705185000", 0.25),
+        ("datenum", "739252|739252.25|739252.5", 6),
         ("when", "01-Jan-2026|02-Jan-2026", 24),
         ("when", "20240101T0015|20240101T0030", 0.25),
         ("date", "2024010100|2024010101|2024010102", 1),
@@ -211,6 +225,17 @@ def test_times_that_contradict_are_refused_unless_vouched_for(text, keys, messag
         (timed("when", "2024-03-30 00:00|2024-03-30 01:00|2024-03-30 03:00"), {}, "is missing"),
         ("time,p\n2025-03-29 01:00,1\n2025-03-29 02:00,", {"load": "p"}, "line 3: p is empty"),
         ("ev (hp)\n5", {"pd_mw": {2: "ev"}}, "does not fit .* periods.units"),
+        ("ev (kWth)\n5", {"pd_mw": {2: "ev"}}, "'kwth', which is not understood"),
+        ("hour,ev\nh,cars\n1,5", {"pd_mw": {2: "ev"}}, "'cars', which is not understood"),
+        ("ev (kW/10)\n5", {"pd_mw": {2: "ev"}}, "'/10', which is not understood"),
+        ("d (MVA) metered\n5", {"load": "d"}, "does not fit periods.load"),
+        (timed("Zeit", "0|15|30"), {}, "has no unit, and steps by 15"),
+        (timed("time (Minuten)", "0|1|2"), {}, "'minuten', which is not understood"),
+        (timed("time (months)", "0|1|2"), {}, "'month', which is not understood"),
+        (timed("time (mm:ss)", "00:00|15:00"), {}, "has minutes where hours are expected"),
+        (timed("date", "240101|240102"), {}, "not understood"),
+        (timed("when", "01/2024|02/2024"), {}, "not understood"),
+        (timed("when", "1-6|7-18|19-24"), {}, "has no unit"),
         ("ev (x1000 kW)\n5", {"pd_mw": {2: "ev"}}, "'x1000', which is not understood"),
         ("ev (kW/phase)\n5", {"pd_mw": {2: "ev"}}, "not understood. .* periods.units"),
         ("duration (months),load_scale\n1,1", {}, "does not fit periods.hours"),
@@ -240,7 +265,16 @@ def test_doubtful_tables_are_refused(text, keys, message, write):
         (timed("when", "Jan|Feb"), {}, "counts as one hour"),
         (timed("date", "01/01/2024|01/02/2024|01/03/2024"), {}, "is read as days"),
         (timed("time", "0|0.5|1"), {"hours": 0.5}, None),
-        ("ev (west)\n5", {"pd_mw": {2: "ev"}}, "'west' .* read as MW. .* periods.units"),
+        ("ev (west)\n5", {"pd_mw": {2: "ev (west)"}}, "'west' .* read as MW. .* periods.units"),
+        ("kwload\n5", {"pd_mw": {2: "kwload"}}, "is not taken as a unit"),
+        ("# ev in kW\nev\n5", {"pd_mw": {2: "ev"}}, "ev in kW', but not in the heading"),
+        ("ev,unit\n5,kW", {"pd_mw": {2: "ev"}}, "has 'kW', but not in the heading 'ev'"),
+        ("ev,unit\n5,kW", {"pd_kw": {2: "ev"}}, None),
+        (timed("when", "Mon|Tue"), {}, "counts as one hour"),
+        (timed("when", "sun|wind"), {}, None),
+        (timed("Day of year", "1|2"), {}, "counts as one hour"),
+        (timed("period", "|".join(map(str, range(96)))), {}, "each row .* counts as one hour"),
+        (timed("time (CET)", "1|2|3"), {}, None),
         (timed("time", "0:00|1:00|3:00"), {"hours": [1, 1, 2]}, None),
         (timed("time", "0:00|1:00|3:00"), {"hours": [1, 3, 2]}, "line 3: periods.hours is 3"),
         (timed("time", "2024-01-15 22:00|2024-01-15 23:00|2024-07-15 00:00"), {}, "neighbours"),
@@ -290,10 +324,15 @@ def test_frames_dicts_arrays_and_series():
             spec_of(**periods)
 
 
-@pytest.mark.parametrize("heading", ["ct/kWh", "p/kWh"])
+@pytest.mark.parametrize("heading", ["ct/kWh", "p/kWh", "PriceCentPerKwh"])
 def test_a_unit_may_be_the_whole_heading(heading, write):
     spec = spec_of({1: {"price": heading}}, table=write("day.csv", f"{heading}\n12\n30"))
     assert spec.generator[1].price == pytest.approx((120, 300))
+
+
+def test_a_zone_named_like_a_cent_is_none(write):
+    spec = spec_of({1: {"price": "CT"}}, table=write("day.csv", "CT ($/MWh)\n12\n30"))
+    assert spec.generator[1].price == (12, 30)
 
 
 def test_a_date_with_numbered_periods_needs_their_hours(write):
@@ -478,6 +517,7 @@ PRICES = {
     "€/kW·h": 1e-3,
 }
 ODD_PRICES = {"mills/kWh": 1, "k€/MWh": 1e-3, "$/GJ": 1 / 3.6, "$/100 kWh": 0.1, "fen/kWh": 0.1}
+ODD_PRICES |= {"snt/kWh": 0.1, "0.01 $/kWh": 0.1, "mEUR/kWh": 1}
 HEADINGS = ["{} ({})", "{} [{}]", "{} in {}", "{} ({}) measured", "{}_{}", "{} ({}, net)"]
 STAMPS = [
     *("%H:%M", "%I:%M %p", "%Hh%M", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M+01:00", "%Y%m%dT%H%M"),

@@ -13,14 +13,13 @@ from typing import NamedTuple
 
 from jaxopf.errors import listing
 from jaxopf.io.tables.cells import Row, is_empty, is_numeric, is_value, one_line, unmarked, words
-from jaxopf.io.tables.text import second_table
+from jaxopf.io.tables.text import NOTE, second_table
 from jaxopf.io.tables.units import CALENDAR, is_unit, stated_unit
 
-_NOTE = re.compile(r"(?:data )?(?:source|note|remark|comment|reference)s?\s*:", re.IGNORECASE)
 _TOTAL = re.compile(r"\W*(?:grand )?(?:totals?|sum)(?: loads?)?\W*$", re.IGNORECASE)
 #: In a row of units, these say that there is none.
 _NO_UNIT = re.compile(r"|hh mm(?: ss)?|factor|ratio|share|fraction|number|text|utc|local")
-_MOST_ROWS_ABOVE, _MOST_HEADER_ROWS = 200, 3
+_MOST_ROWS_ABOVE, _MOST_HEADER_ROWS, _NEAR = 200, 3, 5
 #: A heading's rank: it names a column that is read, or helps only to tell the header.
 READ, HINTED = 2, 1
 
@@ -45,6 +44,8 @@ class Layout(NamedTuple):
     counts: str = "line"
     #: What was passed over, for a warning or a note.
     remarks: Sequence[str] = ()
+    #: The text around the header, in the first rows and the last, which may name a unit.
+    texts: Sequence[str] = ()
 
     @property
     def name(self) -> str:
@@ -116,7 +117,9 @@ def laid_out(rows: list[Row], kind: Vocabulary, path: Path | str, counts: str = 
     remarks += remark_on(skipped, f"skipped, as it is no {kind.noun} ({shown}).", counts)
     remarks += remark_on(notes, "passed over as a note below the table.", counts)
     remarks += remark_on(above, f"numbers above the header on line {line} are not read.", counts)
-    return Layout(path, Row(line, [*header]), data, kind.noun, counts, remarks)
+    around = (*rows[:top], *rows[start : start + _NEAR], *rows[start:][-_NEAR:])
+    texts = [c for row in around for c in row.cells if isinstance(c, str) and not is_numeric(c)]
+    return Layout(path, Row(line, [*header]), data, kind.noun, counts, remarks, texts)
 
 
 def holds_table(rows: list[Row], kind: Vocabulary) -> bool:
@@ -159,10 +162,11 @@ def _header(rows: list[Row], kind: Vocabulary) -> tuple[int, int, list[str]]:
         start = next(starts, len(rows))
         return start, start, [""] * len(rows[0].cells)
     _, top, start, header = max(found)
-    over = [str(c) for c in rows[top - 1].cells if not is_empty(c)] if top else []
+    above = rows[top - 1]
+    over = [str(c) for c in above.cells if not is_empty(c)] if top else []
     # Units may stand above the header too, but a title such as `Day` is none.
-    if over and not rows[top - 1].marked and all(is_unit(c) and any(stated_unit(c)) for c in over):
-        return top - 1, start, _with_row(header, rows[top - 1])
+    if any(any(stated_unit(c)) for c in over) and all(map(is_unit, over)) and not above.marked:
+        return top - 1, start, _with_row(header, above)
     return top, start, header
 
 
@@ -236,7 +240,7 @@ def without_comments(
 
 
 def is_note(row: Row) -> bool:
-    return bool(_NOTE.match(" ".join(cell for cell in row.cells if isinstance(cell, str)).lstrip()))
+    return bool(NOTE.match(" ".join(cell for cell in row.cells if isinstance(cell, str)).lstrip()))
 
 
 def _is_total(row: Row, places: list[int], is_last: bool) -> bool:

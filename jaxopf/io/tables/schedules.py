@@ -47,7 +47,8 @@ def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
         numbers = rows[k - 1].cells[first + 1 :] if k else []
         if not count or len(numbers) != count or not all(map(is_numeric, numbers)):
             return []
-        lines = [["hour", *numbers], *(own.cells[first:] for own in rows[k:] if not own.marked)]
+        heading = "hour" if "hour" in str(rows[k - 1].cells[first]).lower() else "step"
+        lines = [[heading, *numbers], *(own.cells[first:] for own in rows[k:] if not own.marked)]
         rows = [Row(row.line, list(cells)) for cells in zip(*lines, strict=True)]
     layout = laid_out(rows, Vocabulary("period", rank, has_sections=True), path)
     if not count and len(layout.body) > 1 and words(layout.heading(0)) == ("period",):

@@ -11,10 +11,14 @@ from jaxopf.io.tables.cells import Row, is_marked, is_numeric, unmarked
 from jaxopf.io.tables.units import is_unit
 
 SEPARATORS = "\t;|,"
+NOTE = re.compile(r"(?:data )?(?:source|note|remark|comment|reference)s?\s*:", re.IGNORECASE)
 #: A comment after a row. In `5%` the sign belongs to its cell, as it does in `#N/A`.
 _TRAILING = re.compile(r"(?:(?<=[\s;])%|(?<=\d)% ?[^\W\d]|\s#(?!N/A|[A-Z/0]+[!?])|//).*")
-#: Among separators these marks may be part of a name, so only `%` after numbers starts a comment.
-_AFTER_NUMBERS = re.compile(r"^([-+\d.eE ]+[,;\t][-+\d.,;eE\s]*\d;?)\s+% *[^\s,;|].*")
+#: Among separators these marks may be part of a name, so they start a comment only after a number.
+_AFTER_NUMBERS = re.compile(
+    r"^(\t*[-+\d.eE ]+[,;\t][-+\d.,;eE\s]*\d;?)\s+% *[^\s,;|].*"
+    r"|^(.*[,;\t] ?[-+]?[\d.,]*\d)\s+[%#] +[^\W\d][^,;\t|]*$"
+)
 _STARTS_WITH_NUMBER = re.compile(r"[\s\[]*[-+]?\.?\d")
 #: MATLAB's block comments, and what is left by copying from Markdown.
 _NO_TEXT = re.compile(r"(?ms)^[ \t]*%\{[ \t]*$.*?^[ \t]*%\}[ \t]*$|^```\w*$")
@@ -26,7 +30,7 @@ def text_rows(text: str, path: Path) -> Iterator[Row]:
     if declared := re.match(r'"?sep=(.)', lines[0], re.IGNORECASE):
         return _delimited(["", *lines[1:]], declared[1], path)
     filled = [line for line in lines[: 50 * _SAMPLE] if line.strip()]
-    sample = [line for line in filled if not is_marked(line)][:_SAMPLE]
+    sample = [line for line in filled if not (is_marked(line) or NOTE.match(line))][:_SAMPLE]
     if _is_spaced(sample, filled):
         return _spaced(lines, path)
     import clevercsv  # slow to import
@@ -44,7 +48,7 @@ def _delimited(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
     def cleaned(line: str) -> str:
         """A lone quote in a comment would swallow the lines below it."""
         line = line.replace('"', "") if line.count('"') % 2 and is_marked(line) else line
-        return (_AFTER_NUMBERS.sub(r"\1", line) if "%" in line else line) + "\n"
+        return (_AFTER_NUMBERS.sub(r"\1\2", line) if "%" in line or "#" in line else line) + "\n"
 
     lines, start = [*map(cleaned, lines), "\n"], 0
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -87,11 +91,12 @@ def _is_spaced(sample: list[str], filled: list[str]) -> bool:
 
 
 def _spaced(lines: list[str], path: Path) -> Iterator[Row]:
-    rows = {k: line for k, line in enumerate(lines, 1) if not is_marked(line)}
+    rows = {k: line for k, line in enumerate(lines, 1) if not (is_marked(line) or NOTE.match(line))}
     rows = {k: line for k, line in rows.items() if any(map(is_numeric, _cells(line)))}
     if all(line.rstrip().endswith(" %") for line in rows.values()):  # signs, not empty comments
         rows = {k: line.replace(" %", "%") for k, line in rows.items()}
-    width = Counter(len(_cells(line)) for line in rows.values()).most_common(1)[0][0]
+    counts = Counter(len(_cells(line)) for line in reversed(rows.values()))  # the later of equals
+    width = counts.most_common(1)[0][0]
     model = next(line for line in rows.values() if len(_cells(line)) == width)
     numbered = [k for k, line in rows.items() if _STARTS_WITH_NUMBER.match(line)]
     widths = {k: len(c) for k in numbered if sum(map(is_numeric, c := _cells(rows[k]))) > 1}

@@ -32,7 +32,7 @@ _TABLE: dict[str, dict[str, float]] = {
     "time": {"h hr hrs hour hours": 1, "min mins minute minutes": 1 / 60, "d day days": 24}
     | {"s sec secs second seconds": 1 / 3600, "wk week weeks": 168}
     | {"ms milliseconds": 1 / 3.6e6, "ns nanoseconds": 1 / 3.6e12},
-    "share": {"pu perunit": 1, "percent pct": 0.01},
+    "share": {"pu perunit": 1, "percent pct perc percentage": 0.01},
     "voltage": {"kv": 1},
     "current": {"ka": 1, "amp a amps": 1e-3},
     "impedance": {"ohm ohms ω": 1},
@@ -56,19 +56,28 @@ _SHORT = {"w", "var", "amp", "ka", "siemens", "us", "rad", "m", "mile", "ft"}
 CALENDAR = ("day", "week", "month", "year")
 _MONEY = r"(?:[$€£¥₹₩₽₺]|euro?|usd?|aud|zar?)"
 _CENTS = re.compile(
-    rf"¢|(?<!\w)(?:{_MONEY}?(?:cts?|cents?){_MONEY}?|{_MONEY}c|c{_MONEY}|pence|gbx|[øö]re|paise)"
-    r"(?!\w)|(?<!\w)(?:[cp]|ore) ?/|(?<=[ (])(?:[cp]|ore) (?=[kmg]?wh?\b)"
+    rf"(?:¢|(?<!\w)(?:{_MONEY}?(?:cts?|cents?){_MONEY}?|{_MONEY}c|c{_MONEY}|pence|gbx|[øö]re|paise)"
+    rf"|(?<!\w)(?:[cp]|ore)(?= ?/| [kmg]?wh?\b))(?!\w)(?! ?\((?:{_MONEY}|[a-z]{{3}}) ?/)"
 )
-#: What may stand before `/kWh` and change nothing: a currency, by its code too, or the price.
+#: What may stand before `/kWh` and change nothing: a currency, or the price.
 _PRICED = re.compile(
-    rf"|{_MONEY}|(?!fen|sen|mil|kop|коп)[^\W\d]{{3}}|rs|kr|zł|kč|tl|mu|元|円|yuan|prices?"
-    r"|(?:euro|dollar|pound|rupee|tariff|cost|rate)s?|spot|preis|prix|precio"
+    rf"{_MONEY}|gbp|chf|[nsd][oek]k|pln|czk|huf|ron|inr|cny|rmb|jpy|krw|nzd|cad|brl|mxn|try|rub|руб"
+    r"|rs|kr|zł|kč|tl|mu|元|円|yuan|prices?|(?:euro|dollar|pound|rupee|tariff|cost|rate)s?|spot"
+    r"|preis|prix|precio|lmp|tou|rrp|buy|sell"
 )
 _MULTIPLE = re.compile(
     r"(?<![a-z])[x\u00d7*] ?10+\b|\b10 ?[\^\u2212]-?\d|\b10-\d |\b1e-?\d|'000|‰|\b1/10+\b(?!/)"
-    r"|\b(?:thousand|million|hundred|000)s?\b|[(/] ?(?:in )?(?:10+|0[.,]0*1|10\d) ?[kmg]?(?:w|va)"
+    r"|\b(?:thousand|million|hundred|tens|lakh|crore|mille|kilo|mega|000)s?\b|万"
     r"|(?<!\w)[km](?:[$€£]|eur|usd)"
 )
+#: A number that is part of a unit, as in `(100 kW)` or `kW/10`. A year only dates a currency.
+_FACTOR_BEFORE = re.compile(r"[(/] ?(?!(?:19|20)\d\d )(\d+(?:[.,]\d+)?) ?$")
+_FACTOR_AFTER = re.compile(r"([x\u00d7*/] ?\d+)")
+#: As in `50 kW charger`, where the unit is that of a rating.
+_RATING = re.compile(r"(?:^|(?<=\())\d[\d.]* ?[kmg]?(?:wp?|va) (?!per)[^\W\d]{3,}")
+#: What is left of a unit that was not found: surely, as in `(kWth)` and `eurkwh`, or perhaps.
+_NO_REMARK = re.compile(r"\w*kwh\w*|(?<=\()(?:k\.?w|\w*瓦|квт)[^\s()]{0,3}(?=\))")
+_LIKE_A_UNIT = re.compile(r"\w*(?:mwh|\b[km]w|watt|瓦|вт)\w*")
 _TERM = re.compile(r"([^\W\d]+|[$€£¥₹₩₽₺¢])\.?(?: ?/ ?\(?([^\W\d]+))?")
 
 
@@ -78,7 +87,7 @@ class Stated(NamedTuple):
     unit: Unit | None = None
     #: What could change the numbers, and is not understood.
     unknown: str = ""
-    #: What stands in a unit's place, and may be a mere remark.
+    #: What stands in a unit's place or looks like one, and may be a mere remark.
     remark: str = ""
 
 
@@ -93,9 +102,12 @@ def is_short(unit: Unit) -> bool:
 def _plain(heading: object) -> str:
     """In lower case, with single spaces, round brackets, and a slash for `per`."""
     text = unicodedata.normalize("NFKC", str(heading)[:200]).replace("GBp", "pence")
-    text = re.sub(r"(?<=[a-z])(?=[kMG]W|[kM]V[Aa]|Per|EUR|USD)|(?<=[A-Z])(?=kW|per)", " ", text)
+    text = re.sub(r"\bC\$", "$", text)  # Canada's, and no cent
+    text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=[kMG]W|[kM]V[Aa])", " ", text)
+    text = re.sub(r"(?<=[A-Z])(?=kW|per)", " ", text)
     text = re.sub(r"[\s_]+", " ", text.lower().translate(str.maketrans("[]{}", "()()")))
-    text = re.sub(r"\bp\. ?u\b\.?|\bper[ -]unit", "pu", text).replace("%", " percent")
+    text = re.sub(r"\bp\. ?u\b\.?|\bper[ -]unit", "pu", text)
+    text = re.sub(r"%|\bper cent\b", " percent", text)
     text = re.sub(r"(?<=[^\W\d]{3})(?=[km]w$)", " ", text)
     text = re.sub(r"(?<![^\W\d])([kmg]w)[ ·*./-]h(?:r|ours?)?\b", r"\1h", text)
     return re.sub(r" ?\bper\b ?", "/", re.sub(r"(?<=hour|nute| day)\(s\)", "s", text)).strip()
@@ -114,48 +126,57 @@ def stated_unit(heading: str, measures: Collection[str] = ()) -> Stated:
 
     A short one counts only at the start of a bracket, or at the end if it is of these `measures`.
     """
-    text = _plain(heading)
+    text = _RATING.sub("rated", _plain(heading))
     if multiple := _MULTIPLE.search(text):
-        return Stated(unknown=multiple[0].strip("( "))
+        return Stated(unknown=multiple[0].strip())
     found: dict[bool, list[Stated]] = {True: [], False: []}
     for term in _TERM.finditer(text):
         before, after = text[: term.start()].removesuffix("in "), text[term.end() :].lstrip()
         is_set_off = before.count("(") > before.count(")")
-        unit = UNITS.get(term[1])
+        own, unit = [], UNITS.get(term[1])
         ends_name = (after[:1] in "(" or len(before) < term.start()) and term[1] not in CALENDAR
         if term[2]:
-            found[is_set_off] += _ratio(term, unit, is_set_off, "price" in measures)
+            own = _ratio(term, heading, is_set_off, measures)
         elif unit and (
             not is_short(unit)
             or (before.rstrip().endswith("(") and after[:1] in "),;")
             or (unit.measure in measures and ends_name)
         ):
-            found[is_set_off].append(Stated(unit))
+            own = [Stated(unit)]
+        if own and (factor := _FACTOR_BEFORE.search(before) or _FACTOR_AFTER.match(after)):
+            return Stated(unknown=factor[1])
+        found[is_set_off] += own
     if "price" in measures:  # a bare kWh is what it is per
         found = {k: [_as_price(each, text) for each in own] for k, own in found.items()}
-    stated = list(dict.fromkeys(found[True] or found[False][-1:]))
-    if len(stated) > 1:
-        return Stated(unknown=" and ".join(s.unit.name if s.unit else s.unknown for s in stated))
-    if not stated and "price" in measures and (cents := _CENTS.search(text)):
+    if stated := list(dict.fromkeys(found[True] or found[False][-1:])):
+        names = " and ".join(each.unit.name if each.unit else each.unknown for each in stated)
+        return stated[0] if len(stated) == 1 else Stated(unknown=names)
+    if "price" in measures and (cents := _CENTS.search(text)):
         return Stated(unknown=cents[0])
-    remarks = [each for each in re.findall(r"\(([^()]*)", text) if re.search(r"[^\W\d]", each)]
-    remark = next((each for each in remarks if not re.fullmatch(_MONEY, each)), "")
-    return stated[0] if stated else Stated(remark=remark)
+    if lost := _NO_REMARK.search(text):
+        return Stated(unknown=lost[0])
+    remarks = re.findall(rf"\((?!{_MONEY}\))([^()]*[^\W\d][^()]*)", text)
+    return Stated(remark=next(iter(remarks + _LIKE_A_UNIT.findall(text)), ""))
 
 
-def _ratio(term: re.Match[str], top: Unit | None, is_set_off: bool, is_price: bool) -> list[Stated]:
-    bottom = UNITS.get(term[2])
-    if is_price and bottom and bottom.measure in ("energy", "active"):
-        is_known = _PRICED.fullmatch(term[1]) or _CENTS.search(term.string)
-        if is_known:
+def _ratio(
+    term: re.Match[str], heading: str, is_set_off: bool, measures: Collection[str]
+) -> list[Stated]:
+    top, bottom = UNITS.get(term[1]), UNITS.get(term[2])
+    is_code = len(term[1]) == 3 and term[1].upper() in heading
+    is_money = "price" in measures and (is_code or _PRICED.fullmatch(term[1]))
+    if "price" in measures and bottom and bottom.measure in ("energy", "active"):
+        if is_money or _CENTS.search(term.string):
             return [Stated(bottom)]
     elif top and top.measure == "time" and bottom and bottom.measure in ("time", "calendar"):
         return [Stated(top)]  # hours a year
     elif top and bottom and top.measure == bottom.measure:
         return [Stated(Unit(term[0], "share", top.size / bottom.size))]
+    elif bottom and not (top or is_set_off) and bottom.measure in ("active", "reactive"):
+        return [Stated(bottom)]  # a quantity over its unit, as in P/kW
     has_unit = any(unit and (is_set_off or not is_short(unit)) for unit in (top, bottom))
-    is_money = is_price and is_set_off and _PRICED.fullmatch(term[1])
-    return [Stated(unknown=term[0])] if has_unit or is_money else []
+    is_priced = is_money and (is_set_off or not term[1].isascii())
+    return [Stated(unknown=term[0])] if has_unit or is_priced else []
 
 
 def _as_price(stated: Stated, text: str) -> Stated:

@@ -43,7 +43,8 @@ _SPELT |= {
     for per, length in product(("", "per"), ("km", "mile", "miles", "mi"))
     if unit.measure in ("impedance", "susceptance")
 }
-_NOT_ELECTRICAL = ("length", "time", "calendar")
+#: No column of a grid that could change its flow measures these.
+_HARMLESS = ("length", "time", "calendar", "energy")
 #: These may be run together with a name, as in `PkW`.
 _RUN_IN = re.compile(r"ohm|deg|pu|[km][wv]|km")
 _FILLERS = {"no", "nr", "num", "number", "id", "index", "in", "of", "at", "the"}
@@ -182,7 +183,7 @@ def could_change_a_number(heading: str, role: Role) -> bool:
     return bool(
         (named and named.quantity in UNITS and named.quantity != "length")
         or any(
-            name not in _SPELT or _SPELT[name].measure not in _NOT_ELECTRICAL
+            name not in _SPELT or _SPELT[name].measure not in _HARMLESS
             for name in found
             if name != "percent"
         )

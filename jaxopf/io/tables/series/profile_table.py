@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.tables import Grid
-from jaxopf.io.tables.cells import Row, is_numeric, is_value, words
+from jaxopf.io.tables.cells import Row, is_numeric, is_value, snake_case, words
 from jaxopf.io.tables.layout import Layout, holds_table
 from jaxopf.io.tables.series import labels, times, values
 from jaxopf.io.tables.series.stamps import length_of
@@ -30,6 +30,10 @@ _ADVICE = (
     "in service; the loads in kw and kvar too; hours and probability."
 )
 _LENGTHS = "hours", "duration"
+#: With a unit of time, these head the periods' lengths too.
+_STEP = re.compile(
+    r"(?:(?:period|block|step|interval|slot|time)_)?(?:duration|length|[dδ]t)(?:_|$)"
+)
 _KINDS = {"pd_mw": "pd", "qd_mvar": "qd", "follows": "share", "load": "share", "load_q": "share"}
 _OF_A_BUS = re.compile(r"(pd|qd|avail\w*) \d")
 #: Titles, comments and notes are lines too.
@@ -126,7 +130,8 @@ def read_table(
     for key, place in places:
         target = _named_target(layout, place, key) if key in names else targets[place]
         default = stated.divisor(key) if key in names else 1.0
-        divisor, remarks = values.divisor(layout, place, target, default, ".".join(key))
+        name = names.get(key, "")
+        divisor, remarks = values.divisor(layout, place, target, default, ".".join(key), name)
         notes += remarks
         if target.kind == "total":
             table.totals[FACTORS.index(key)] = Total(place, read[:, place], divisor, key in names)
@@ -147,7 +152,7 @@ def _timed(
     spacing = times.spacing_of(_columns_at(layout, places))
     if spacing and spacing.is_in_hours:
         return places, spacing
-    more = [k for k in unknown if times.may_be_times(*_columns_at(layout, [k]))]
+    more = [k for k in unknown if times.may_be_times(*_columns_at(layout, [k]), k == 0)]
     wider = times.spacing_of(_columns_at(layout, places + more)) if more else None
     is_better = wider and (wider.is_in_hours or wider.doubt or wider.days is not None)
     return (places + more, wider) if is_better else (places, spacing)
@@ -155,9 +160,10 @@ def _timed(
 
 def _own_target(known: values.OwnColumns, heading: str) -> Target | None:
     """Lengths that went unused would leave the periods an hour long, so their unit may be any."""
-    name, unit = words(re.split(r"[(\[]", heading)[0]), stated_unit(heading, ("time",)).unit
-    is_step = name[:1] in [("dt",), ("δt",), ("length",)] and unit and unit.measure == "time"
-    return Target("hours") if name == ("duration",) or is_step else known.get(heading)
+    name, unit = snake_case(re.split(r"[(\[]", heading)[0]), stated_unit(heading, ("time",)).unit
+    is_timed = unit and unit.measure == "time" and _STEP.match(name)
+    is_length = is_timed or name in ("duration", "no_of_hours", "number_of_hours")
+    return Target("hours") if is_length else known.get(heading)
 
 
 def _match(name: str, heading: str) -> int:

@@ -9,8 +9,7 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
-from jaxopf.io.tables.cells import words
-from jaxopf.io.tables.layout import Layout
+from jaxopf.io.tables.cells import snake_case
 from jaxopf.io.tables.series import times, values
 from jaxopf.io.tables.series.profile_table import (
     FACTORS,
@@ -31,7 +30,14 @@ from jaxopf.study.timeline import joining_keys
 Profiles = dict[Key, np.ndarray]
 #: Times, and what messages call the place of each.
 Timing = tuple[times.Spacing, Callable[[int], str]]
-_LONG_PERIODS = ("day", "week", "month", "season", "quarter", "year")
+_LONG = "(?:day|weekday|week|month|season|quarter|year)"
+_LONG_HEADING = re.compile(rf"{_LONG}s?(?:_of_.*|_no|_number)?")
+_LONG_LABEL = re.compile(
+    rf"{MONTH}|(?:{_LONG} ?\d+|q[1-4]|(?:.* )?20\d\d|\d\d?/\d\d?)$"
+    r"|(?:mon|tues?|wed(?:nes)?|thu(?:rs)?|fri|sat(?:ur)?|sun)(?:day)?$"
+)
+#: So many rows are more likely the half or quarter hours of one day.
+_PARTS_OF_DAY = (48, 96, 144, 288)
 #: Beyond these, a profile is more likely a percentage or a power.
 _LARGEST_LIKELY = {"follows": 1.25, "load": 3, "load_q": 10}
 
@@ -73,7 +79,7 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
             timings.insert(0, (table.spacing, table.layout.where))
         is_timed = any(own.is_in_hours or own.lengths is not None for own, _ in timings)
         if not (is_timed or profiles.keys() & {HOURS, PROBABILITY}):
-            notes += _long_periods(table.layout, table.spacing)
+            notes += _not_hours(table)
     if not timings and LABELS in stated.keys:
         timings += _timed(labels, "", LABELS)
     for spacing, where in timings:
@@ -126,17 +132,20 @@ def _timed(cells: Sequence[object], heading: str, key: Key) -> Iterator[Timing]:
         yield spacing, lambda at: f"{'.'.join(key)}, period {at + 1}"
 
 
-def _long_periods(layout: Layout, counted: times.Spacing | None) -> Iterator[str]:
-    for heading, cell in zip(layout.headings, layout.body[0].cells, strict=True):
-        is_named = re.fullmatch(
-            rf"{MONTH}|(?:{'|'.join(_LONG_PERIODS)}) ?\d+|20\d\d", str(cell).lower()
-        )
-        is_long = is_named or "".join(words(heading)).removesuffix("s") in _LONG_PERIODS
+def _not_hours(table: ProfileTable) -> Iterator[str]:
+    """For rows that last an hour by default: note what speaks of another length."""
+    layout, counted = table.layout, table.spacing
+    nouns = ["row"] * (len(layout.body) in _PARTS_OF_DAY)
+    for place, heading in enumerate(layout.headings):
+        cells = [str(row.cells[place]).lower() for row in layout.body[:2]]
+        is_long = _LONG_HEADING.fullmatch(snake_case(heading)) or all(map(_LONG_LABEL.match, cells))
         if is_long and (not counted or counted.column.heading == heading):
-            yield (
-                f"each {heading or 'row'} of {layout.name} counts as one hour, unless you give "
-                "periods.hours or periods.probability."
-            )
+            nouns.insert(0, heading or "row")
+    if nouns:
+        yield (
+            f"each {nouns[0]} of {layout.name} counts as one hour, unless you give periods.hours "
+            "or periods.probability."
+        )
 
 
 def _of_series(indexes: Mapping[Key, list[object]]) -> Iterator[Timing]:

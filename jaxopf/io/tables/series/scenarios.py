@@ -69,7 +69,10 @@ def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> Sce
     labels.refuse_summaries(layout, texts, read[:, list(targets)])
     values.check_values(layout, targets, read, grid)
 
-    divisors = {k: values.divisor(layout, k, target)[0] for k, target in targets.items()}
+    divisors = {}
+    for place, target in targets.items():
+        divisors[place], remarks = values.divisor(layout, place, target)
+        warn(path, remarks)
 
     def places_of(kind: str) -> list[tuple[int, int]]:
         return sorted((row, place) for place, (other, row) in targets.items() if other == kind)

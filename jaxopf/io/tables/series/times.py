@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.io.tables.cells import words
+from jaxopf.io.tables.cells import is_numeric, words
 from jaxopf.io.tables.series.stamps import (
     MONTH,
     Stamps,
@@ -27,15 +27,22 @@ _DAY = 24.0
 #: Words of a heading over times, and over numbers that only count the rows.
 _TIMES = {"t", "time", "timestamp", "date", "datetime", "snapshot", "start", "end", "from", "to"}
 _COUNTS = {"timestep", "timeslot", "period", "step", "slot", "interval"}
-_ENDS = {"end", "ending", "to", "until", "stop"}
+_NAMES = {"label", "name", "scenario", "id", "no", "index", "unnamed", "year"}
+_ENDS = {"end", "ending", "to", "until", "till", "stop", "finish"}
+#: Beside numbered times, these remarks leave their unit alone.
+_ZONE_OR_COUNT = re.compile(
+    r"utc.*|gmt.*|local.*|[a-z]{1,3}t|index|no|number|steps?|slots?|periods?"
+)
 _PARTS_OF_HOUR = {"half": 0.5, "halfhour": 0.5, "quarter": 0.25}
 _LIKE_A_TIME = re.compile(
     rf"\d[:h]\d\d|\d[-/.](?:\d+|\w{{3,}})[-/.]\d\d|\d\.? \w{{3,}}\.? \d{{4}}|\d{{4}}[-/ ]?[wq]\d"
-    rf"|^pt?\d+[hms]|^{MONTH}[- ]?\d|\d[- ]{MONTH}$"
+    rf"|^pt?\d+[dhms]|^{MONTH}[- ]?\d|\d[- ]{MONTH}$|^(?:q\d|\d\d?)[-/ ]20\d\d$|^20\d\d[-_/]\d"
+    r"|^\d\d\.\d\d\.$|^\d+ ?(?:[ap]m|uhr|months?|years?|yrs?|[时時])$"
 )
-#: A workbook's days, and Unix's seconds and milliseconds: their range, hours, and first day.
+#: A workbook's and MATLAB's days, and Unix's seconds and milliseconds: their range, hours, and first day.
 _SERIAL_DATES = (
     (3e4, 8e4, _DAY, 693594),
+    (7e5, 7.6e5, _DAY, -366),
     (5e8, 5e9, 1 / 3600, 719163),
     (5e11, 5e12, 1 / 3.6e6, 719163),
 )
@@ -70,15 +77,18 @@ class Spacing(NamedTuple):
     remark: str = ""
 
 
-def may_be_times(column: Column) -> bool:
+def may_be_times(column: Column, is_first: bool) -> bool:
     """For numbers that no key names: starts and ends, dates, or even steps from 0 or of time."""
     first, *others = words(column.heading) or [""]
     if first in ("start", "end", "from", "to") and len(others) < 2:
         return True
-    if not (spacing := spacing_of([column])) or spacing.days is not None:
-        return spacing is not None
-    is_named = _terms(column.heading) & (_TIMES | _COUNTS) or not str(column.cells[0]).strip("0.")
-    return bool(is_named and np.allclose(spacing.steps, _usual(spacing.steps) or np.nan))
+    is_named = _terms(column.heading) & (_TIMES | _COUNTS)
+    spacing = spacing_of([column])
+    if not spacing or not (is_first or is_named or spacing.is_in_hours):
+        return False
+    is_even = np.allclose(spacing.steps, _usual(spacing.steps) or np.nan)
+    is_likely = is_named or not str(column.cells[0]).strip("0.")
+    return spacing.days is not None or bool(is_likely and is_even)
 
 
 def _terms(heading: str) -> set[str]:
@@ -123,8 +133,11 @@ def _every(read: Callable[[object], object], cells: Sequence[object]) -> list[ob
 
 
 def _elapsed(column: Column) -> Stamps | None:
-    """Times with a unit in each cell, such as `15 min`."""
-    hours = _every(length_of, column.cells) if re.search("[a-z]", str(column.cells[-1])) else []
+    """Times with a unit in each cell, such as `15 min`, or on a clock with no colon, as `0030`."""
+    texts = [re.sub(r"^([0-2]\d)([0-5][05])$", r"\1:\2", str(cell)) for cell in column.cells]
+    if all(":" in own and ":" not in str(c) for own, c in zip(texts, column.cells, strict=True)):
+        return stamps_of(texts) if min(texts) < "1" else None
+    hours = _every(length_of, column.cells) if re.search("[a-z]", texts[-1]) else []
     return Stamps(hours=np.c_[hours, np.full(len(hours), np.nan)]) if hours else None
 
 
@@ -134,6 +147,10 @@ def _by_heading(spans: list[tuple[Column, np.ndarray]]) -> list[tuple[Column, St
     for column, numbers in spans:
         part = max(_PARTS_OF_HOUR.get(word, 0) for word in (*words(column.heading), ""))
         unit = _hours_in(column.heading) or float(part == 0.5)
+        # Under `Interval (15 min)`, 1, 2, 3 count such intervals, and 0, 15, 30 are minutes.
+        several = re.search(r"(?i)(\d+)[ _-]?(?:min|sec|h)", column.heading)
+        if several and _usual(np.diff(numbers[:, 0])) == 1:
+            part = int(several[1])
         hours = numbers * unit * (part if part and not (numbers[:, 0] % 1).any() else 1)
         if unit and timed and hours[:, 0].max() < 1:
             timed[0] = timed[0][0], timed[0][1] + hours[:, :1]
@@ -143,9 +160,16 @@ def _by_heading(spans: list[tuple[Column, np.ndarray]]) -> list[tuple[Column, St
 
 
 def _is_count(column: Column, numbers: np.ndarray) -> bool:
-    is_tiled = len(numbers) > 1 and (numbers[:-1, 1] == numbers[1:, 0]).all()
-    is_index = "index" in _terms(column.heading) and (numbers[:, 0] % 1).any()
-    return bool(_terms(column.heading) & (_TIMES | _COUNTS) or is_tiled or is_index)
+    """Under any heading, so are ranges that follow one another, and even steps from 0 or a date."""
+    (starts, ends), terms = numbers.T, _terms(column.heading)
+    is_tiled = len(numbers) > 1 and np.isin(starts[1:] - ends[:-1], (0, 1)).all()
+    is_index = "index" in terms and (starts % 1).any()
+    steps = np.diff(starts)
+    is_even = len(steps) > 1 and steps[0] > 0 and steps[0] != 1 and np.allclose(steps, steps[0])
+    is_bare = is_numeric(column.cells[0]) and not terms & _NAMES
+    is_dated = any(low < starts[0] < high for low, high, *_ in _SERIAL_DATES[1:])
+    is_clock = is_even and is_bare and (is_dated or not starts[0])
+    return bool(terms & (_TIMES | _COUNTS) or is_tiled or is_index or is_clock)
 
 
 def _is_like_times(column: Column, are_numbers: bool) -> bool:
@@ -194,6 +218,8 @@ def _of_day(column: Column, stamps: Stamps, days: np.ndarray | None) -> Spacing:
     offsets = 0 if stamps.offsets is None else stamps.offsets
     local, (starts, ends) = stamps.hours[:, 0], (stamps.hours - offsets).T
     steps, lengths, doubt = np.diff(starts), ends - starts, ""
+    if re.search(r"(?i)(?<!h:)\bmm:ss", column.heading):
+        doubt = "has minutes where hours are expected"
     if days is not None:
         lengths = lengths + np.nan_to_num(days[:, 1] - days[:, 0]) * _DAY
         days = days[:, 0]
@@ -295,6 +321,13 @@ def _counted(column: Column, spans: np.ndarray) -> Spacing:
     again &= numbers.min() <= 1 or numbers.min() == numbers[0]
     usual = _usual(steps)
     spacing = Spacing(column, np.where(again & ((steps > 0).sum() > 1), usual, steps), False)
+    unit, unknown, remark = stated_unit(column.heading)
+    if _terms(column.heading) & _TIMES and not _ZONE_OR_COUNT.fullmatch(remark or "no"):
+        unknown = remark
+    if unknown := unit.name if unit and unit.measure != "time" else unknown:
+        return spacing._replace(doubt=f"has '{unknown}', which is not understood")
+    if "date" in _terms(column.heading) and len(steps):
+        return spacing._replace(doubt=f"has dates such as {numbers[0]:g}, which are not understood")
     if np.isclose(usual, 1) or not usual:
         return spacing
     finding = f"has no unit, and steps by {usual:g}"

@@ -78,15 +78,20 @@ class OwnColumns:
 
 
 def divisor(
-    layout: Layout, place: int, target: Target, default: float = 1.0, key: str = ""
+    layout: Layout, place: int, target: Target, default: float = 1.0, key: str = "", name: str = ""
 ) -> tuple[float, list[str]]:
-    """Return what turns a column's numbers into its target's unit, and a note if that is unsure."""
+    """Return what turns a column's numbers into its target's unit, and a note if that is unsure.
+
+    A bracket that holds no known unit is a remark only if the key's `name` for the column has it.
+    """
     heading, (measure, wanted) = layout.heading(place), target.measure
     unit, unknown, remark = stated_unit(heading, (measure,))
     if unit and unit.measure == measure:
         return 1.0 if unit.name == "percent" else 1 / unit.size, []  # which is read with the cells
-    # A share may be of anything, as `kW/m2` and `2 MW site` say, but it is no power.
-    is_power = re.search(r"(?i)[kmg](?:w|va|var)h?\W*$", heading)
+    if name and measure != "share" and not stated_unit(name, (measure,)).remark:
+        unknown = unknown or remark
+    # A share may be of anything, as `kW/m2` and `site of 2 MW peak` say, but it is no power.
+    is_power = re.search(r"(?i)[kmg](?:w|va|var)h?(?:\W*$|[)\]])", heading)
     is_free = measure == "share" and ("/" in unknown or (unit and not is_power))
     remedy = f'periods.units = {{ "{heading[:60]}" = "..." }}' if key else "its last word"
     remedy += ", or list it in periods.scale_to_peak" if key and measure == "share" else ""
@@ -96,13 +101,23 @@ def divisor(
         raise InputError(
             f"{layout.where()}: the unit of {heading!r:.60} {fault}. State its unit as {remedy}."
         )
-    if not (text := unit.name if unit else unknown or remark):
-        return default, []
     taken = wanted if default == 1 else wanted.replace("M", "k")
-    return default, [
-        f"'{text}' in {heading!r:.60} of {layout.name} is not taken as a unit, so the column is "
-        f"read as {taken}. Or state its unit as {remedy}."
-    ]
+    if text := unit.name if unit else unknown or remark:
+        finding = f"'{text}' in {heading!r:.60} of {layout.name} is not taken as a unit"
+    elif measure not in ("share", "time") and (text := _unit_elsewhere(layout, measure, default)):
+        finding = f"{layout.name} has {text!r:.60}, but not in the heading {heading!r:.60}"
+    else:
+        return default, []
+    return default, [f"{finding}, so the column is read as {taken}. Or state its unit as {remedy}."]
+
+
+def _unit_elsewhere(layout: Layout, measure: str, default: float) -> str:
+    """Find a title, a note or a cell of the first rows that has another unit of this measure."""
+    for text in (text for text in layout.texts if measure != "price" or "/" in text):
+        unit = stated_unit(text, (measure,)).unit
+        if unit and unit.measure == measure and not np.isclose(unit.size * default, 1):
+            return text
+    return ""
 
 
 def refuse_repeats(layout: Layout, targets: Mapping[int, Target]) -> None:
