@@ -61,20 +61,23 @@ _CENTS = re.compile(
 )
 #: What may stand before `/kWh` and change nothing: a currency, or the price.
 _PRICED = re.compile(
-    rf"{_MONEY}|gbp|chf|[nsd][oek]k|pln|czk|huf|ron|inr|cny|rmb|jpy|krw|nzd|cad|brl|mxn|try|rub|руб"
-    r"|rs|kr|zł|kč|tl|mu|元|円|yuan|prices?|(?:euro|dollar|pound|rupee|tariff|cost|rate)s?|spot"
-    r"|preis|prix|precio|lmp|tou|rrp|buy|sell"
+    rf"{_MONEY}|gbp|chf|[nsd][oek]k|pln|czk|huf|ron|inr|cny|rmb|jpy|krw|nzd|cad|brl|mxn|try|rub"
+    r"|thb|idr|vnd|php|pkr|bdt|egp|myr|sgd|rs|rm?|tk|kr|ft|zł|kč|tl|mu|元|円|\u0440\u0443\u0431"
+    r"|yuan|yen|won|baht|lei|rand|(?:euro|dollar|pound|rupee|peso|franc|price|tariff|cost|rate)s?"
+    r"|spot|preis|prix|precio|lmp|tou|buy|sell"
 )
 _MULTIPLE = re.compile(
-    r"(?<![a-z])[x\u00d7*] ?10+\b|\b10 ?[\^\u2212]-?\d|\b10-\d |\b1e-?\d|'000|‰|\b1/10+\b(?!/)"
-    r"|\b(?:thousand|million|hundred|tens|lakh|crore|mille|kilo|mega|000)s?\b|万"
-    r"|(?<!\w)[km](?:[$€£]|eur|usd)"
+    r"(?<![a-z])[x\u00d7*] ?10+\b|\b10 ?[\^\u2212]-?\d|\b10-\d |\b1e-?\d|'000|‰|\b1/10+\b(?!/)|万"
+    r"|\b(?:thousand|million|hundred|tens|lakh|crore|mille|kilo|mega|000)s?\b"
+    rf"(?=[^()]*\)|$|[ -](?:of )?(?:[kmg]?(?:w|va)|{_MONEY}))|(?<!\w)[km](?:[$€£]|eur|usd)"
 )
 #: A number that is part of a unit, as in `(100 kW)` or `kW/10`. A year only dates a currency.
 _FACTOR_BEFORE = re.compile(r"[(/] ?(?!(?:19|20)\d\d )(\d+(?:[.,]\d+)?) ?$")
 _FACTOR_AFTER = re.compile(r"([x\u00d7*/] ?\d+)")
-#: As in `50 kW charger`, where the unit is that of a rating.
-_RATING = re.compile(r"(?:^|(?<=\())\d[\d.]* ?[kmg]?(?:wp?|va) (?!per)[^\W\d]{3,}")
+#: As in `50 kW charger` and `11 kV`, where the unit is not the column's.
+_RATING = re.compile(
+    r"(?:^|(?<=\())\d[\d.]* ?[kmg]?(?:wp|(?:w|va) (?!per)[^\W\d]{3,})|\b\d[\d./]* ?(?:kv|hp)\b"
+)
 #: What is left of a unit that was not found: surely, as in `(kWth)` and `eurkwh`, or perhaps.
 _NO_REMARK = re.compile(r"\w*kwh\w*|(?<=\()(?:k\.?w|\w*瓦|квт)[^\s()]{0,3}(?=\))")
 _LIKE_A_UNIT = re.compile(r"\w*(?:mwh|\b[km]w|watt|瓦|вт)\w*")
@@ -109,6 +112,7 @@ def _plain(heading: object) -> str:
     text = re.sub(r"\bp\. ?u\b\.?|\bper[ -]unit", "pu", text)
     text = re.sub(r"%|\bper cent\b", " percent", text)
     text = re.sub(r"(?<=[^\W\d]{3})(?=[km]w$)", " ", text)
+    text = re.sub(r"\b([kmg]) (?=(?:wh?|var?)\b)", r"\1", text)
     text = re.sub(r"(?<![^\W\d])([kmg]w)[ ·*./-]h(?:r|ours?)?\b", r"\1h", text)
     return re.sub(r" ?\bper\b ?", "/", re.sub(r"(?<=hour|nute| day)\(s\)", "s", text)).strip()
 
@@ -126,7 +130,7 @@ def stated_unit(heading: str, measures: Collection[str] = ()) -> Stated:
 
     A short one counts only at the start of a bracket, or at the end if it is of these `measures`.
     """
-    text = _RATING.sub("rated", _plain(heading))
+    text = _RATING.sub("", _plain(heading))
     if multiple := _MULTIPLE.search(text):
         return Stated(unknown=multiple[0].strip())
     found: dict[bool, list[Stated]] = {True: [], False: []}
@@ -164,9 +168,12 @@ def _ratio(
 ) -> list[Stated]:
     top, bottom = UNITS.get(term[1]), UNITS.get(term[2])
     is_code = len(term[1]) == 3 and term[1].upper() in heading
-    is_money = "price" in measures and (is_code or _PRICED.fullmatch(term[1]))
+    is_money = "price" in measures and (
+        is_code or _PRICED.fullmatch(term[1]) or _CENTS.search(term.string, 0, term.end())
+    )
     if "price" in measures and bottom and bottom.measure in ("energy", "active"):
-        if is_money or _CENTS.search(term.string):
+        # Only a price per kWh comes in parts of a currency, but a code may have a prefix: kNOK.
+        if is_money or (bottom.size == 1 and not (top or _PRICED.fullmatch(term[1][1:]))):
             return [Stated(bottom)]
     elif top and top.measure == "time" and bottom and bottom.measure in ("time", "calendar"):
         return [Stated(top)]  # hours a year

@@ -35,6 +35,8 @@ _STEP = re.compile(
     r"(?:(?:period|block|step|interval|slot|time)_)?(?:duration|length|[dδ]t)(?:_|$)"
 )
 _KINDS = {"pd_mw": "pd", "qd_mvar": "qd", "follows": "share", "load": "share", "load_q": "share"}
+#: As in `MW share` and `5 kW site`, where the unit is not the column's.
+_OF_A_SHARE = re.compile(r"(?i)w[ _](?:share|factor|ratio)|\b\d+ ?[kmg]w [a-z]")
 _OF_A_BUS = re.compile(r"(pd|qd|avail\w*) \d")
 #: Titles, comments and notes are lines too.
 _SPARE_LINES = 1000
@@ -292,8 +294,9 @@ def _key_of(target: Target, grid: Grid) -> Key:
 def _named_target(layout: Layout, place: int, key: Key) -> Target:
     """With the unit of a power, the column of a factor on the loads is their sum."""
     kind, unit = key[1] if key[0] == "periods" else key[-1], stated_unit(layout.heading(place)).unit
-    if key in FACTORS and unit and unit.measure == Target("total", FACTORS.index(key)).measure[0]:
-        return Target("total", FACTORS.index(key))
+    if key in FACTORS and unit and not _OF_A_SHARE.search(layout.heading(place)):
+        total = Target("total", FACTORS.index(key))
+        return total if unit.measure == total.measure[0] else Target("share")
     return Target(_KINDS.get(kind, kind))
 
 

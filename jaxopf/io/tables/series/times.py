@@ -31,7 +31,7 @@ _NAMES = {"label", "name", "scenario", "id", "no", "index", "unnamed", "year"}
 _ENDS = {"end", "ending", "to", "until", "till", "stop", "finish"}
 #: Beside numbered times, these remarks leave their unit alone.
 _ZONE_OR_COUNT = re.compile(
-    r"utc.*|gmt.*|local.*|[a-z]{1,3}t|index|no|number|steps?|slots?|periods?"
+    r"(?:utc|gmt|local).*|[a-z]{0,3}t|[ikn]|index|no|number|(?:step|slot|period)s?|hourly|o'clock"
 )
 _PARTS_OF_HOUR = {"half": 0.5, "halfhour": 0.5, "quarter": 0.25}
 _LIKE_A_TIME = re.compile(
@@ -39,7 +39,8 @@ _LIKE_A_TIME = re.compile(
     rf"|^pt?\d+[dhms]|^{MONTH}[- ]?\d|\d[- ]{MONTH}$|^(?:q\d|\d\d?)[-/ ]20\d\d$|^20\d\d[-_/]\d"
     r"|^\d\d\.\d\d\.$|^\d+ ?(?:[ap]m|uhr|months?|years?|yrs?|[时時])$"
 )
-#: A workbook's and MATLAB's days, and Unix's seconds and milliseconds: their range, hours, and first day.
+#: A workbook's and MATLAB's days, and Unix's seconds and milliseconds.
+#: Each has its range, the hours in one, and its first day.
 _SERIAL_DATES = (
     (3e4, 8e4, _DAY, 693594),
     (7e5, 7.6e5, _DAY, -366),
@@ -148,7 +149,7 @@ def _by_heading(spans: list[tuple[Column, np.ndarray]]) -> list[tuple[Column, St
         part = max(_PARTS_OF_HOUR.get(word, 0) for word in (*words(column.heading), ""))
         unit = _hours_in(column.heading) or float(part == 0.5)
         # Under `Interval (15 min)`, 1, 2, 3 count such intervals, and 0, 15, 30 are minutes.
-        several = re.search(r"(?i)(\d+)[ _-]?(?:min|sec|h)", column.heading)
+        several = re.search(r"(?i)(?<!\d)(?!24)(\d+)[ _-]?(?:min|sec|h)", column.heading)
         if several and _usual(np.diff(numbers[:, 0])) == 1:
             part = int(several[1])
         hours = numbers * unit * (part if part and not (numbers[:, 0] % 1).any() else 1)
@@ -160,16 +161,18 @@ def _by_heading(spans: list[tuple[Column, np.ndarray]]) -> list[tuple[Column, St
 
 
 def _is_count(column: Column, numbers: np.ndarray) -> bool:
-    """Under any heading, so are ranges that follow one another, and even steps from 0 or a date."""
+    """Under any heading, so are ranges that tile a day, and even steps from 0 or from a date."""
     (starts, ends), terms = numbers.T, _terms(column.heading)
-    is_tiled = len(numbers) > 1 and np.isin(starts[1:] - ends[:-1], (0, 1)).all()
-    is_index = "index" in terms and (starts % 1).any()
-    steps = np.diff(starts)
-    is_even = len(steps) > 1 and steps[0] > 0 and steps[0] != 1 and np.allclose(steps, steps[0])
-    is_bare = is_numeric(column.cells[0]) and not terms & _NAMES
+    if terms & (_TIMES | _COUNTS) or ("index" in terms and (starts % 1).any()):
+        return True
+    if len(steps := np.diff(starts)) and np.isin(starts[1:] - ends[:-1], (0, 1)).all():
+        return bool(ends.max() <= _DAY or not np.ptp(ends - starts))
+    if len(steps) < 2 or terms & _NAMES or not is_numeric(column.cells[0]):
+        return False
     is_dated = any(low < starts[0] < high for low, high, *_ in _SERIAL_DATES[1:])
-    is_clock = is_even and is_bare and (is_dated or not starts[0])
-    return bool(terms & (_TIMES | _COUNTS) or is_tiled or is_index or is_clock)
+    # A few rows of a share may rise evenly by chance.
+    is_elapsed = not starts[0] and steps[0] != 1 and steps[0] > (len(steps) < 5)
+    return bool((is_dated or is_elapsed) and np.allclose(steps, steps[0]))
 
 
 def _is_like_times(column: Column, are_numbers: bool) -> bool:
