@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -54,11 +54,9 @@ def _with_lower_keys(value: object, depth: int) -> object:
     return _lower_keys(value, depth) if isinstance(value, dict) else value
 
 
-def read_json(
-    path: Path, limit: int = MAX_FILE_BYTES, parse_float: Callable[[str], object] = float
-) -> dict[str, object]:
+def read_json(path: Path, limit: int = MAX_FILE_BYTES, **hooks: Any) -> dict[str, object]:
     try:
-        document = json.loads(read_text(path, limit), parse_float=parse_float)
+        document = json.loads(read_text(path, limit), **hooks)
     except RecursionError:
         raise InputError(f"{path} is nested too deeply to be read.") from None
     except InputError:

@@ -1,7 +1,6 @@
 """A solution as papers print it: names beside values, among titles, limits and units."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -24,7 +23,7 @@ from jaxopf.io.tables.printed_names import (
     split_unit,
     unit_in,
 )
-from jaxopf.io.tables.units import is_unit
+from jaxopf.io.tables.units import is_unit, stated_unit
 from jaxopf.study.controls.placement.shared import OutputOf, SizeOf
 from jaxopf.study.definition import Study
 
@@ -158,6 +157,10 @@ def _has_unit(cell: object) -> bool:
     return bool(unit_in(cell)) and len(words(cell)) <= 2 and not is_numeric(cell)
 
 
+def _holds_units(body: list[Row], column: int) -> bool:
+    return 2 * sum(is_unit(row.cells[column]) for row in body) > len(body)
+
+
 def _blocks(body: list[Row]) -> list[range]:
     """Split the columns of a table that is printed in several parts, side by side."""
     width = len(body[0].cells)
@@ -208,9 +211,7 @@ def _value_column(
         for k in columns[1:]
         if k != choices[0] and _heading(above, k) and any(is_numeric(r.cells[k]) for r in settings)
     ]:
-        warnings.warn(
-            f"{path}: the numbers under {listing(passed_over)} are not read.", stacklevel=5
-        )
+        warn(path, [f"the numbers under {listing(passed_over)} are not read."])
     return choices[0]
 
 
@@ -218,9 +219,11 @@ def _entries(
     above: list[Row], body: list[Row], columns: range, value_column: int, path: Path
 ) -> Iterator[Entry]:
     others = [k for k in columns[1:] if k != value_column]
-    headed = [k for k in others if _is_unit_heading(_heading(above, k))]
+    headed = [k for k in others if _is_unit_heading(_heading(above, k)) or _holds_units(body, k)]
     numbers = Numbers(split_unit(row.cells[value_column])[0] for row in body)
-    default_unit = unit_in(_heading(above, value_column))
+    default_unit = unit_in(heading := _heading(above, value_column))
+    if words(heading)[:1] == ("value",) and (remark := stated_unit(heading).remark):
+        warn(path, [f"'{remark}' in {heading!r:.40} is not taken as a unit."])
     for row in body:
         name, cell = row.cells[columns[0]], row.cells[value_column]
         if not (parse_name(name) or is_numeric(cell) or (is_result(name) and not is_empty(cell))):

@@ -1,6 +1,5 @@
 """Someone's solution, in any of the forms that `check` takes, as a vector of controls in p.u."""
 
-import json
 import os
 from collections import Counter
 from collections.abc import Mapping
@@ -13,7 +12,6 @@ from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.kilowatts import KILO, mega_name
 from jaxopf.grid.tables import Grid
 from jaxopf.io.documents import check_version, format_name, read_json, read_toml
-from jaxopf.io.files import read_text
 from jaxopf.io.folders import MAIN_FILES
 from jaxopf.io.tables.cells import Numbers, Row, snake_case
 from jaxopf.io.tables.control_lists import device_entries, holds_controls, listed_entries
@@ -61,16 +59,15 @@ def read_printed(source: object, study: Study) -> Reading:
 
 
 def _json_object(path: Path) -> Mapping[str, object]:
-    def refuse_repeats(pairs: list[tuple[str, object]]) -> None:
+    def without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
         for key, count in Counter(key for key, _ in pairs).items():
             if count > 1:
                 raise InputError(f"{path}: {key!r:.40} is given twice.")
+        return dict(pairs)
 
-    document = read_json(path, parse_float=Literal)
+    document = read_json(path, parse_float=Literal, object_pairs_hook=without_repeats)
     if document.get("format") == format_name("result"):
         check_version(document.get("version"), "result", path)
-    elif path.is_file():  # a pipe cannot be read again
-        json.loads(read_text(path), object_pairs_hook=refuse_repeats)
     return document
 
 

@@ -17,6 +17,7 @@ from jaxopf.io.tables.text import NOTE, second_table
 from jaxopf.io.tables.units import CALENDAR, is_unit, stated_unit
 
 _TOTAL = re.compile(r"\W*(?:grand )?(?:totals?|sum)(?: loads?)?\W*$", re.IGNORECASE)
+_MEAN = re.compile(r"\W*(?:mean|average)\W*$", re.IGNORECASE)
 #: In a row of units, these say that there is none.
 _NO_UNIT = re.compile(r"|hh mm(?: ss)?|factor|ratio|share|fraction|number|text|utc|local")
 _MOST_ROWS_ABOVE, _MOST_HEADER_ROWS, _NEAR = 200, 3, 5
@@ -74,7 +75,8 @@ def remark_on(rows: Sequence[Row], remark: str, counts: str = "line") -> list[st
 
 def warn(path: Path | str, remarks: Sequence[str]) -> None:
     for remark in remarks:
-        warnings.warn(f"{path}, {remark}", stacklevel=3)
+        mark = "," if re.match(r"(?:line|row)s? \d", remark) else ":"
+        warnings.warn(f"{path}{mark} {remark}", stacklevel=3)
 
 
 def laid_out(rows: list[Row], kind: Vocabulary, path: Path | str, counts: str = "line") -> Layout:
@@ -103,7 +105,10 @@ def laid_out(rows: list[Row], kind: Vocabulary, path: Path | str, counts: str = 
             is_header = sum(rank(one_line(cell)) == READ for cell in row.cells) > 1
             if is_header or _filled(data[-1]) != _filled(row) == _filled(below) > 2:
                 raise second_table(f"{path}, {counts} {row.line}")
-        if not is_text and (_is_total(row, places, row is last) or (not data and _counts(row))):
+        # A scenario may be called so, but no bus, and no period of a schedule.
+        is_mean = kind.has_sections and row is last and _MEAN.match(str(row.cells[0]))
+        is_foot = is_mean or _is_total(row, places, row is last)
+        if not is_text and (is_foot or (not data and _counts(row))):
             skipped.append(row)
         elif not (is_text and kind.has_sections):
             data.append(row)

@@ -1,7 +1,6 @@
 """Controls under the names that papers print: which one each name means, and in what unit."""
 
 import re
-import warnings
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 from functools import cache
@@ -15,6 +14,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import PLAUSIBLE_PU
 from jaxopf.io.tables.cells import Numbers, is_empty, one_line, words
 from jaxopf.io.tables.digits import Printed, as_written
+from jaxopf.io.tables.layout import warn
 from jaxopf.io.tables.units import UNITS, is_short, stated_unit, units_of
 from jaxopf.model.controls import Block
 from jaxopf.study.controls import KINDS, Kind
@@ -202,8 +202,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
     if results:
         skipped = listing(dict.fromkeys(results), 20)
         notes.append(f"skipped, as these follow from the controls: {skipped}.")
-    for note in filter(None, notes):
-        warnings.warn(f"{label}: {note}", stacklevel=3)
+    warn(label, list(filter(None, notes)))
     return Reading(x, printed)
 
 

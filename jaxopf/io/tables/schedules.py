@@ -1,7 +1,6 @@
 """A solution over time as a table: a row for each period, and a column for each control."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid.kilowatts import kilo_name, mega_name
 from jaxopf.grid.titles import unit_labels
 from jaxopf.io.tables.cells import Numbers, Row, is_empty, is_numeric, one_line, snake_case, words
-from jaxopf.io.tables.layout import HINTED, READ, Layout, Vocabulary, laid_out, remark_on, warn
+from jaxopf.io.tables.layout import HINTED, READ, Layout, Vocabulary, laid_out, warn
 from jaxopf.io.tables.printed_names import Entry, entry_of, parse_name, split_unit
 from jaxopf.io.tables.series import times
 from jaxopf.model.terms import available_terms
@@ -58,17 +57,14 @@ def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
         )
     if not count or not any(layout.headings):
         return []
-    body, remarks = layout.body, layout.remarks
-    if body and words(body[-1].cells[0]) in (("mean",), ("average",)):
-        body, remarks = body[:-1], [*remarks, *remark_on(body[-1:], "skipped, as it is no period.")]
-    warn(path, remarks)
-    if len(body) != count:
+    warn(path, layout.remarks)
+    if (given := len(layout.body)) != count:
         raise InputError(
-            f"{path} has {len(body):,} rows of values, but {study.name} has {count:,} periods. "
+            f"{path} has {given:,} rows of values, but {study.name} has {count:,} periods. "
             "Give a row for each."
         )
     header = layout.header._replace(cells=list(map(name_of, layout.headings)))
-    return _entries(layout._replace(header=header, body=body), study, path)
+    return _entries(layout._replace(header=header), study, path)
 
 
 def _short_names(study: Study) -> dict[tuple[str, ...], str]:
@@ -102,11 +98,10 @@ def _entries(layout: Layout, study: Study, path: Path) -> list[Entry]:
         elif parse_name(heading) or any(map(is_numeric, cells)):
             read.append((heading, cells))
         elif cells is not columns[0]:  # such as "charge" beside a power with no sign
-            warnings.warn(f"{path}: the text under {heading!r:.40} is not read.", stacklevel=4)
+            warn(path, [f"the text under {heading!r:.40} is not read."])
     _compare_times(others, study, path)
     if skipped and not set(_OUTCOMES[:4]) <= set(header):  # else it is a result's own
-        note = f"{path}: skipped, as these follow from the controls: {listing(skipped, 20)}."
-        warnings.warn(note, stacklevel=4)
+        warn(path, [f"skipped, as these follow from the controls: {listing(skipped, 20)}."])
     numbers = Numbers(split_unit(cell)[0] for _, cells in read for cell in cells)
     return [
         entry_of(heading, cell, layout.where(at), numbers)._replace(period=order[at])
@@ -133,11 +128,9 @@ def _compare_times(columns: list[times.Column], study: Study, path: Path) -> Non
         is_off |= own.days[0] != its.days[0]
     if is_off:
         heading, cells = own.column
-        warnings.warn(
-            f"{path}: the times under {heading!r:.40} ({listing(cells, 3)}) are not the study's. "
-            "The rows are read as they stand, unless a column 'period' numbers them.",
-            stacklevel=5,
-        )
+        finding = f"the times under {heading!r:.40} ({listing(cells, 3)}) are not the study's"
+        remedy = "The rows are read as they stand, unless a column 'period' numbers them"
+        warn(path, [f"{finding}. {remedy}."])
 
 
 def _by_label(naming: Mapping[str, list[object]], study: Study) -> list[int]:
@@ -175,8 +168,7 @@ def _compare_lengths(
     if all(is_numeric(cell) and not is_empty(cell) for cell in cells):
         given = np.array([numbers.read(cell, f"{path}: {key}", is_share=True) for cell in cells])
         if not np.allclose(given, own, rtol=0.01) and not (np.diff(given) == own[1:]).all():
-            note = f"{path}: the column '{key}' differs from the study's own, which is used."
-            warnings.warn(note, stacklevel=5)
+            warn(path, [f"the column '{key}' differs from the study's own, which is used."])
 
 
 def _outcomes(study: Study) -> set[str]:

@@ -4,10 +4,10 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from itertools import repeat
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 from jaxopf.errors import InputError, listing
 from jaxopf.io.files import read_bytes, read_text
@@ -24,11 +24,6 @@ MAX_CELLS = 20_000_000
 _MAX_UNPACKED_BYTES = 2**30
 
 
-class Index(Protocol):
-    @property
-    def names(self) -> Sequence[object]: ...
-
-
 @runtime_checkable
 class Frame(Protocol):
     """The part of a DataFrame that is used, so that pandas need not be imported."""
@@ -36,7 +31,7 @@ class Frame(Protocol):
     @property
     def columns(self) -> Iterable[object]: ...
     @property
-    def index(self) -> Index: ...
+    def index(self) -> Any: ...
     @property
     def shape(self) -> tuple[int, int]: ...
     def itertuples(self, index: bool) -> Iterable[Sequence[object]]: ...
@@ -50,19 +45,11 @@ LengthCheck = Callable[[int], None]
 def frame_rows(frame: Frame, with_index: bool) -> list[Row]:
     _check_rows(frame.shape[0], "The DataFrame")
     frame = frame.reset_index(allow_duplicates=True) if with_index else frame
-    cells = [frame.columns, *frame.itertuples(index=False)]
-    return [Row(line, list(row)) for line, row in enumerate(cells, 1)]
+    return numbered([frame.columns, *frame.itertuples(index=False)])
 
 
-def read_rows(
-    path: Path, holds_table: Callable[[list[Row]], bool], check_length: LengthCheck | None = None
-) -> list[Row]:
-    """Return the rows that hold anything, all of one width, with "" for an empty cell.
-
-    `holds_table` picks the sheet of a workbook.
-    """
-    sheets = read_sheets(path, check_length)
-    return sheets[0].rows if len(sheets) == 1 else _chosen_sheet(sheets, holds_table, path).rows
+def numbered(rows: Iterable[Iterable[object]]) -> list[Row]:
+    return [Row(line, list(cells)) for line, cells in enumerate(rows, 1)]
 
 
 def read_sheets(path: Path, check_length: LengthCheck | None = None) -> list["Sheet"]:
@@ -100,9 +87,15 @@ class Sheet(NamedTuple):
         return f"'{self.name}'" + " (hidden)" * self.hidden
 
 
-def _chosen_sheet(
-    sheets: list[Sheet], holds_table: Callable[[list[Row]], bool], path: Path
-) -> Sheet:
+def read_rows(
+    path: Path, holds_table: Callable[[list[Row]], bool], check_length: LengthCheck | None = None
+) -> list[Row]:
+    """Return the rows that hold anything, all of one width, with "" for an empty cell.
+
+    `holds_table` picks the sheet of a workbook.
+    """
+    if len(sheets := read_sheets(path, check_length)) == 1:
+        return sheets[0].rows
     tables = [sheet for sheet in sheets if holds_table(sheet.rows)]
     tables = [sheet for sheet in tables if not sheet.hidden] or tables
     if len(tables) > 1:
@@ -111,7 +104,7 @@ def _chosen_sheet(
             "Save the one to read in a file of its own."
         )
     if not tables:
-        return sheets[0]  # whose reader says what it lacks
+        return sheets[0].rows  # whose reader says what it lacks
     (chosen,) = tables
     passed_over = [
         sheet
@@ -121,7 +114,7 @@ def _chosen_sheet(
     if passed_over or chosen.hidden:
         rest = f", and not the numbers on {listing(passed_over)}" if passed_over else ""
         warnings.warn(f"{path}: only the sheet {chosen} is read{rest}.", stacklevel=3)
-    return chosen
+    return chosen.rows
 
 
 def _tidied(raw: Iterable[Row], path: Path) -> list[Row]:
@@ -216,7 +209,7 @@ def _value(saved: "ReadOnlyCell", typed: "ReadOnlyCell", zero_is_unsaved: bool) 
     return value
 
 
-def _parquet(path: Path, check_length: LengthCheck | None) -> Iterator[Row]:
+def _parquet(path: Path, check_length: LengthCheck | None) -> list[Row]:
     import pyarrow.parquet as pq
 
     file = pq.ParquetFile(io.BytesIO(read_bytes(path)))
@@ -227,5 +220,4 @@ def _parquet(path: Path, check_length: LengthCheck | None) -> Iterator[Row]:
     # Without pandas, its periods and intervals would be bare numbers.
     is_typed = re.search(rb"period\[|interval\[", (table.schema.metadata or {}).get(b"pandas", b""))
     columns = (c.to_pandas().tolist() if is_typed else c.to_pylist() for c in table.columns)
-    records = zip(*columns, strict=True)
-    return (Row(line, list(cells)) for line, cells in enumerate([names, *records], 1))
+    return numbered([names, *zip(*columns, strict=True)])

@@ -49,7 +49,7 @@ class Scaled(NamedTuple):
     def _size(self, quantity: str) -> np.ndarray | float:
         table, unit = self.table, self.table.unit(quantity)
         if unit == "pu":
-            return self.grid_mva if self.base_mva is None else self.base_mva
+            return self.grid_mva
         if np.isnan(self.base_kv).all():
             raise InputError(
                 f"{table.source.label}: {table.title(quantity)} needs grid.base_kv, the voltage "

@@ -214,12 +214,12 @@ def _commented(cells: sources.Cells, width: int) -> list[list[str]]:
 def _by_look(layout: Layout) -> tuple[Role, list[Column | None]]:
     """Branches have two columns that join their buses into a graph; buses have one of numbers."""
     width = len(layout.body[0].cells)
-    whole = [_whole([row.cells[k] for row in layout.body]) for k in range(min(3, width))]
+    whole = [_whole(layout.cells(k)) for k in range(min(3, width))]
     is_numbered = len(set(whole[0])) == len(layout.body)
     for first in (1, 0) if is_numbered else (0,):
         if width >= first + len(_BRANCH) and _is_network(whole[first], whole[first + 1]):
             # Whole numbers after the ends are more likely loads than impedances.
-            is_impedance = not _whole([row.cells[first + 2] for row in layout.body])
+            is_impedance = not _whole(layout.cells(first + 2))
             known = [*[Column()] * first, *_UNSEEN["branches"][: 4 if is_impedance else 2]]
             return "branches", [*known, *[None] * (width - len(known))]
     if not is_numbered:

@@ -11,7 +11,7 @@ from jaxopf.io.cases.tabular import matrices
 from jaxopf.io.cases.tabular.keys import TableKeys
 from jaxopf.io.files import read_text
 from jaxopf.io.tables.cells import Row, is_numeric
-from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_sheets
+from jaxopf.io.tables.spreadsheet import Frame, frame_rows, numbered, read_sheets
 
 TEXT_SUFFIXES = (".m", ".txt", ".dat", ".csv", ".tsv")
 SUFFIXES = (*TEXT_SUFFIXES, ".mat", ".xlsx", ".xlsm", ".parquet")
@@ -130,7 +130,7 @@ def _of_data(data: object, key: str) -> Cells:
         raise InputError(f"{key} must be a file, a list of rows, or a DataFrame.{advice}")
     if len({len(row) for row in data}) > 1:
         raise InputError(f"{key}: the rows differ in length.")
-    return Cells(key, [Row(k, list(row)) for k, row in enumerate(data, 1)], counts="row")
+    return Cells(key, numbered(data), counts="row")
 
 
 def _is_row(row: object) -> bool:

@@ -250,8 +250,7 @@ def _from_header(label: str, layout: Layout, role: Role, notes: list[str]) -> li
                 f"{label}: the column {heading!r:.40} is not known in a table of {role}. "
                 f'{_advice(found, role)}, where "" passes over one.'
             )
-        cells = [row.cells[k] for row in layout.body]
-        is_unnamed = not heading and k > 0 and any(map(is_numeric, cells))
+        is_unnamed = not heading and k > 0 and any(map(is_numeric, layout.cells(k)))
         if column is None or is_unnamed:
             unknown.append(f"{heading!r:.40}" if heading else f"number {k + 1}")
     if unknown:

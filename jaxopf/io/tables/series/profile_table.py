@@ -16,7 +16,7 @@ from jaxopf.io.tables.series import labels, times, values
 from jaxopf.io.tables.series.stamps import length_of
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
 from jaxopf.io.tables.series.values import Target
-from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
+from jaxopf.io.tables.spreadsheet import Frame, frame_rows, numbered, read_rows
 from jaxopf.io.tables.units import UNITS, is_unit, stated_unit
 from jaxopf.study.keys.periods import MAX_PERIODS, PeriodKeys
 
@@ -154,7 +154,7 @@ def _timed(
     spacing = times.spacing_of(_columns_at(layout, places))
     if spacing and spacing.is_in_hours:
         return places, spacing
-    more = [k for k in unknown if times.may_be_times(*_columns_at(layout, [k]), k == 0)]
+    more = [k for k in unknown if times.may_be_times(_columns_at(layout, [k])[0], k == 0)]
     wider = times.spacing_of(_columns_at(layout, places + more)) if more else None
     is_better = wider and (wider.is_in_hours or wider.doubt or wider.days is not None)
     return (places + more, wider) if is_better else (places, spacing)
@@ -326,8 +326,7 @@ def _layout(
     elif isinstance(table, Mapping):
         columns = _columns(table)
         check_length(len(next(iter(columns.values()))))
-        cells = [list(columns), *zip(*columns.values(), strict=True)]
-        rows = [Row(line, list(row)) for line, row in enumerate(cells, 1)]
+        rows = numbered([columns, *zip(*columns.values(), strict=True)])
     elif not path.exists():
         raise InputError(f"periods.table: there is no file {path}.")
     else:

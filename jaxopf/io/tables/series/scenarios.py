@@ -1,7 +1,6 @@
 """Scenario tables: a row for each scenario, of loads and generator availability."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -101,6 +100,8 @@ def _as_weights(layout: Layout, probability: np.ndarray) -> np.ndarray:
     if not (total := float(probability.sum())):
         raise InputError(f"{layout.path}: every probability is 0.")
     if abs(total - 1) > PROBABILITY_TOLERANCE:
-        message = f"the probabilities add up to {total:.6g}, and are scaled to add up to 1."
-        warnings.warn(f"{layout.path}: {message}", stacklevel=3)
+        warn(
+            layout.path,
+            [f"the probabilities add up to {total:.6g}, and are scaled to add up to 1."],
+        )
     return probability / total
