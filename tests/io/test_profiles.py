@@ -279,6 +279,8 @@ def test_doubtful_tables_are_refused(text, keys, message, write):
         ("ev,unit\n5,kW", {"pd_mw": {2: "ev"}}, "has 'kW', but not in the heading 'ev'"),
         ("ev,unit\n5,kW", {"pd_kw": {2: "ev"}}, None),
         ("MW share\n0.5", {"load": "MW share"}, "is read as a factor"),
+        (timed("interval", "15 min|15 min"), {"hours": 0.25}, None),
+        (timed("date", "01-01|01-02"), {"hours": 24}, None),
         (timed("when", "Mon|Tue"), {}, "counts as one hour"),
         (timed("when", "sun|wind"), {}, None),
         (timed("Day of year", "1|2"), {}, "counts as one hour"),

@@ -330,7 +330,8 @@ def _counted(column: Column, spans: np.ndarray) -> Spacing:
     if unknown := unit.name if unit and unit.measure != "time" else unknown:
         return spacing._replace(doubt=f"has '{unknown}', which is not understood")
     if "date" in _terms(column.heading) and len(steps):
-        return spacing._replace(doubt=f"has dates such as {numbers[0]:g}, which are not understood")
+        doubt = f"has dates such as {str(column.cells[0])!r:.40}, which are not understood"
+        return Spacing(column, np.ones(len(steps)), False, doubt=doubt)
     if np.isclose(usual, 1) or not usual:
         return spacing
     finding = f"has no unit, and steps by {usual:g}"
@@ -401,6 +402,8 @@ def settle(
         lengths = (lengths * 3600).round() / 3600
         return lengths if np.ptp(lengths) else float(lengths[0]), notes
     steps = lengths if lengths is not None and is_in_hours else steps
+    if hours is not None and spacing.hours is not None and np.allclose(spacing.hours, hours):
+        return None, notes  # the column repeats the lengths
     if hours is not None and (np.ptp(hours) or (spacing.doubt and is_in_hours)):
         own = np.broadcast_to(hours, len(cells))  # each was stated, so each is taken at its word
         # A time may mark its period's start or its end.
