@@ -342,7 +342,7 @@ def test_a_unit_may_be_the_whole_heading(heading, write):
 
 
 def test_a_zone_named_like_a_cent_is_none(write):
-    spec = spec_of({1: {"price": "CT"}}, table=write("day.csv", "CT ($/MWh)\n12\n30"))
+    spec = spec_of({1: {"price": "CT hub"}}, table=write("day.csv", "CT hub ($/MWh)\n12\n30"))
     assert spec.generator[1].price == (12, 30)
 
 

@@ -57,7 +57,8 @@ CALENDAR = ("day", "week", "month", "year")
 _MONEY = r"(?:[$€£¥₹₩₽₺]|euro?|usd?|aud|zar?)"
 _CENTS = re.compile(
     rf"(?:¢|(?<!\w)(?:{_MONEY}?(?:cts?|cents?){_MONEY}?|{_MONEY}c|c{_MONEY}|pence|gbx|[øö]re|paise)"
-    rf"|(?<!\w)(?:[cp]|ore)(?= ?/| [kmg]?wh?\b))(?!\w)(?! ?\((?:{_MONEY}|[a-z]{{3}}) ?/)"
+    rf"|(?<!\w)(?:[cp]|ore)(?= ?/| [kmg]?wh?\b))(?!\w)"
+    rf"(?![^/(]*\((?:{_MONEY}|[a-z]{{3}}) ?/)"
 )
 #: What may stand before `/kWh` and change nothing: a currency, or the price.
 _PRICED = re.compile(
