@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.tables import Grid
-from jaxopf.io.tables.cells import Row, is_numeric, is_value, words
+from jaxopf.io.tables.cells import Row, is_numeric, is_value, snake_case, words
 from jaxopf.io.tables.layout import Layout, holds_table
 from jaxopf.io.tables.series import labels, times, values
 from jaxopf.io.tables.series.stamps import length_of
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
 from jaxopf.io.tables.series.values import Target
-from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
+from jaxopf.io.tables.spreadsheet import Frame, frame_rows, numbered, read_rows
 from jaxopf.io.tables.units import UNITS, is_unit, stated_unit
 from jaxopf.study.keys.periods import MAX_PERIODS, PeriodKeys
 
@@ -30,7 +30,13 @@ _ADVICE = (
     "in service; the loads in kw and kvar too; hours and probability."
 )
 _LENGTHS = "hours", "duration"
+#: With a unit of time, these head the periods' lengths too.
+_STEP = re.compile(
+    r"(?:(?:period|block|step|interval|slot|time)_)?(?:duration|length|[dδ]t)(?:_|$)"
+)
 _KINDS = {"pd_mw": "pd", "qd_mvar": "qd", "follows": "share", "load": "share", "load_q": "share"}
+#: As in `MW share` and `5 kW site`, where the unit is not the column's.
+_OF_A_SHARE = re.compile(r"(?i)w[ _](?:share|factor|ratio)|\b\d+ ?[kmg]w [a-z]")
 _OF_A_BUS = re.compile(r"(pd|qd|avail\w*) \d")
 #: Titles, comments and notes are lines too.
 _SPARE_LINES = 1000
@@ -126,7 +132,8 @@ def read_table(
     for key, place in places:
         target = _named_target(layout, place, key) if key in names else targets[place]
         default = stated.divisor(key) if key in names else 1.0
-        divisor, remarks = values.divisor(layout, place, target, default, ".".join(key))
+        name = names.get(key, "")
+        divisor, remarks = values.divisor(layout, place, target, default, ".".join(key), name)
         notes += remarks
         if target.kind == "total":
             table.totals[FACTORS.index(key)] = Total(place, read[:, place], divisor, key in names)
@@ -147,7 +154,7 @@ def _timed(
     spacing = times.spacing_of(_columns_at(layout, places))
     if spacing and spacing.is_in_hours:
         return places, spacing
-    more = [k for k in unknown if times.may_be_times(*_columns_at(layout, [k]))]
+    more = [k for k in unknown if times.may_be_times(_columns_at(layout, [k])[0], k == 0)]
     wider = times.spacing_of(_columns_at(layout, places + more)) if more else None
     is_better = wider and (wider.is_in_hours or wider.doubt or wider.days is not None)
     return (places + more, wider) if is_better else (places, spacing)
@@ -155,9 +162,10 @@ def _timed(
 
 def _own_target(known: values.OwnColumns, heading: str) -> Target | None:
     """Lengths that went unused would leave the periods an hour long, so their unit may be any."""
-    name, unit = words(re.split(r"[(\[]", heading)[0]), stated_unit(heading, ("time",)).unit
-    is_step = name[:1] in [("dt",), ("δt",), ("length",)] and unit and unit.measure == "time"
-    return Target("hours") if name == ("duration",) or is_step else known.get(heading)
+    name, unit = snake_case(re.split(r"[(\[]", heading)[0]), stated_unit(heading, ("time",)).unit
+    is_timed = unit and unit.measure == "time" and _STEP.match(name)
+    is_length = is_timed or name in ("duration", "no_of_hours", "number_of_hours")
+    return Target("hours") if is_length else known.get(heading)
 
 
 def _match(name: str, heading: str) -> int:
@@ -286,8 +294,9 @@ def _key_of(target: Target, grid: Grid) -> Key:
 def _named_target(layout: Layout, place: int, key: Key) -> Target:
     """With the unit of a power, the column of a factor on the loads is their sum."""
     kind, unit = key[1] if key[0] == "periods" else key[-1], stated_unit(layout.heading(place)).unit
-    if key in FACTORS and unit and unit.measure == Target("total", FACTORS.index(key)).measure[0]:
-        return Target("total", FACTORS.index(key))
+    if key in FACTORS and unit and not _OF_A_SHARE.search(layout.heading(place)):
+        total = Target("total", FACTORS.index(key))
+        return total if unit.measure == total.measure[0] else Target("share")
     return Target(_KINDS.get(kind, kind))
 
 
@@ -317,8 +326,7 @@ def _layout(
     elif isinstance(table, Mapping):
         columns = _columns(table)
         check_length(len(next(iter(columns.values()))))
-        cells = [list(columns), *zip(*columns.values(), strict=True)]
-        rows = [Row(line, list(row)) for line, row in enumerate(cells, 1)]
+        rows = numbered([columns, *zip(*columns.values(), strict=True)])
     elif not path.exists():
         raise InputError(f"periods.table: there is no file {path}.")
     else:

@@ -1,7 +1,6 @@
 """Scenario tables: a row for each scenario, of loads and generator availability."""
 
 import os
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -69,7 +68,10 @@ def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> Sce
     labels.refuse_summaries(layout, texts, read[:, list(targets)])
     values.check_values(layout, targets, read, grid)
 
-    divisors = {k: values.divisor(layout, k, target)[0] for k, target in targets.items()}
+    divisors = {}
+    for place, target in targets.items():
+        divisors[place], remarks = values.divisor(layout, place, target)
+        warn(path, remarks)
 
     def places_of(kind: str) -> list[tuple[int, int]]:
         return sorted((row, place) for place, (other, row) in targets.items() if other == kind)
@@ -98,6 +100,8 @@ def _as_weights(layout: Layout, probability: np.ndarray) -> np.ndarray:
     if not (total := float(probability.sum())):
         raise InputError(f"{layout.path}: every probability is 0.")
     if abs(total - 1) > PROBABILITY_TOLERANCE:
-        message = f"the probabilities add up to {total:.6g}, and are scaled to add up to 1."
-        warnings.warn(f"{layout.path}: {message}", stacklevel=3)
+        warn(
+            layout.path,
+            [f"the probabilities add up to {total:.6g}, and are scaled to add up to 1."],
+        )
     return probability / total
