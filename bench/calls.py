@@ -56,7 +56,7 @@ def evaluate(device: str) -> dict[str, Any]:
 
 
 def flows(device: str) -> dict[str, Any]:
-    """Both give voltages, and we the units' powers and the loss too. Neither gives the branches'."""
+    """Both give voltages, and we the units' powers and the loss too."""
     solution = good_solution("paper-11")
     case = peers.solved_case(solution)
     factors = np.random.default_rng(0).uniform(0.8, 1.2, (_TOTAL, len(case["bus"])))

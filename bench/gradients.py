@@ -81,12 +81,13 @@ def flows() -> dict[str, Any]:
     """The sum of squared voltages on 118 buses, and its gradient in every load's P and Q."""
     case = peers.solved_case(solution := good_solution("paper-11"))
     given = _loads(case["bus"][:, 2], case["bus"][:, 3])
+    fed = solution.bus.qd_mvar.to_numpy() - case["bus"][:, 3]  # the peer's are less compensators
 
     def total(pd_mw: jax.Array, qd_mvar: jax.Array) -> jax.Array:
         return (jaxopf.power_flows(solution, pd_mw=pd_mw, qd_mvar=qd_mvar).vm_pu ** 2).sum()
 
     ours = partial(jax.jit(jax.value_and_grad(total, (0, 1))), *map(jnp.asarray, given))
-    buses, theirs = peers.lightsim_gradient(case, *given)
+    buses, theirs = peers.lightsim_gradient(case, given[0], given[1] - fed)
     for own, peer in zip(ours()[1], theirs(), strict=True):
         np.testing.assert_allclose(own[:, buses], peer, atol=1e-6 * np.abs(peer).max())
     return _in_turns(jaxopf=ours, lightsim2grid=theirs)

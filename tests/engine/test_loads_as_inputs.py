@@ -85,10 +85,9 @@ def test_the_rows_of_limits_are_those_that_a_check_names(name):
         broken = problem.limits.assign(excess=excess)[excess > 1e-6]
         ours = {row[1:-1]: row.excess for row in broken.itertuples()}
         theirs = {
-            (*map(v.get, ("name", "kind", "side", "control")), v["outage"] or 0, v.get("period", 0)):
-            v["excess_pu"]
-            for v in jaxopf.check(problem, own).violations
-        }  # fmt: skip
+            tuple(limit.get(key) or 0 for key in problem.limits): limit["excess_pu"]
+            for limit in jaxopf.check(problem, own).violations
+        }
         assert ours == pytest.approx(theirs, abs=1e-7)
     assert (found.excess[0] > 0).sum() > 3
 

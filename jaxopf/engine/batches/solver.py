@@ -17,7 +17,7 @@ from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware, select
 
 #: What sets the tile of a CPU that takes the GPU's form.
-_PLAIN_FORM_BYTES = 2**29
+_PLAIN_FORM_BYTES = 2**28
 
 
 class Plannable(Protocol):
