@@ -1,6 +1,7 @@
 """The summary of a solve or a check."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -72,16 +73,15 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         facts["Controls at a bound"] = f"{at_bounds} of {len(point.x)}"
     bounds = [limit for limit in point.binding.value if limit.control and limit.multiplier]
     in_conflict = result.refinement is not None and result.refinement.status == "infeasible"
-    limits = limits_over_periods if result.schedule else _limits
+    limits = partial(_limits_with_multipliers, result, units)
     tables = {
         "Placed devices": _devices(point.devices or []),
         "Schedule": schedule_table(result, units),
         "Buses held at a Q limit, and the voltages reached": part_table(result.q_limited or []),
         "Over the runs": _statistics(result.optimization),
         "Broken limits": limits(point.violations.value),
-        "Binding limits" + " that they conflict with" * in_conflict: limits(binding)
-        | _multipliers(result, binding, units),
-        "Binding bounds of controls": limits(bounds) | _multipliers(result, bounds, units),
+        "Binding limits" + " that they conflict with" * in_conflict: limits(binding),
+        "Binding bounds of controls": limits(bounds),
     }
     verdict = f"{result.provenance.case}: {verdict}."
     return Summary(verdict, point.feasible, facts, tables, units.of_term(minimised), units)
@@ -172,13 +172,14 @@ def _statistics(optimization: Optimization | None) -> Table:
     }
 
 
-def _multipliers(result: ResultContent, limits: list[Limit], units: Units) -> Table:
-    """Return further columns for a table of limits, in the units that it is shown in.
+def _limits_with_multipliers(result: ResultContent, units: Units, limits: list[Limit]) -> Table:
+    """Tabulate limits, and any multipliers in the units that the table is shown in.
 
     Over periods a row has the sum, which is the worth of loosening that limit in all of them.
     """
+    table = limits_over_periods(limits) if result.schedule else _limits(limits)
     if all(limit.multiplier is None for limit in limits):
-        return {}
+        return table
     rows = same_limits(limits) if result.schedule else [[limit] for limit in limits]
     objective = units.of_term(result.provenance.objective)
     values: list[float | None] = []
@@ -190,7 +191,7 @@ def _multipliers(result: ResultContent, limits: list[Limit], units: Units) -> Ta
         label = f"{units.unit(objective)} per {units.unit(unit)}" if unit else units.unit(objective)
         values.append(None if math.isnan(total) else float(f"{total:.{_MULTIPLIER_DIGITS}g}"))
         labels.append("" if math.isnan(total) else label.strip())
-    return {"summed_multiplier" if result.schedule else "multiplier": values, "in": labels}
+    return {**table, "summed_multiplier" if result.schedule else "multiplier": values, "in": labels}
 
 
 def _limits(limits: list[Limit]) -> Table:

@@ -142,9 +142,8 @@ def _mark_storage(model: Model, optimum: Verdict, pinned: Masks, masks: Masks) -
     for unit, row in enumerate(units.power.tolist()):
         sides = [unit, unit + len(is_lossy)]
         is_idle = is_lossy[unit] & _is_zero(optimum.quantities["control"][row])
-        levels, changes = _overdetermined(
-            pinned[ENERGY][sides].any(0), pinned["control"][row], is_idle
-        )
+        full_or_empty = np.logical_or(*pinned[ENERGY][sides])
+        levels, changes = _overdetermined(full_or_empty, pinned["control"][row], is_idle)
         masks[ENERGY][sides] = levels
         masks["control"][row] |= changes
         if cone is not None:

@@ -51,7 +51,8 @@ def _by_group(model: Model, duals: Duals) -> tuple[dict[str, np.ndarray], np.nda
     region, left = duals.region, duals.rows
     # A compiled program has its dictionaries sorted.
     groups = [g for g in sorted(region.bands) if g not in (*limits.CONTROL_GROUPS, *OVER_TIME)]
-    of_storage, net = None, {}
+    net: dict[str, np.ndarray] = {}
+    of_storage = None
     if region.periods and region.periods.storage:
         shape = region.periods.count, 4, len(region.periods.storage.power)
         left, tail = np.split(left, [len(left) - np.prod(shape)])

@@ -115,11 +115,18 @@ def test_a_users_limit_is_worth_what_the_built_in_one_is():
     assert without(result) == {"equality[0]", "equality[1]"}
 
 
-def day(unit, store):
+def day(unit, store, total=9.0):
+    """Each study over periods has this shape, so they compile once."""
     periods = {"load": [0.6, 1, 0.8, 0.7], "hours": [1, 0.5, 2, 1]}
     units = {1: {"price": [2.0, 30.0, 10.0, 3.0]}, 2: {"ramp_mw_per_hour": 20.0} | unit}
     storage = {1: {"bus": 2, "power_mw": 5.0, "energy_mwh": 10.0} | store}
-    return {"periods": periods, "generator": units, "storage": storage}
+    placed = {"buses": [2, 3], "power_mw": [0, 6.0], "hours": 2, "total": total, **LOSSY}
+    return {
+        "periods": periods,
+        "generator": units,
+        "storage": storage,
+        "place": {"storage": placed},
+    }
 
 
 def test_over_periods_with_ramps_and_storage():
@@ -131,8 +138,10 @@ def test_over_periods_with_ramps_and_storage():
     )
     assert worth(result, "P of storage", "max") and worth(result, "P of storage", "min")
     assert worth(result, "P of storage") == gain(THREE_BUS, keys, "storage.1.power_mw", 0.02)
-    assert 10 * worth(result, "energy", "max") == gain(THREE_BUS, keys, "storage.1.range.1", 0.002)
-    assert 10 * worth(result, "energy", "min", period=4) == gain(
+    assert 10 * worth(result, "energy in storage", "max") == gain(
+        THREE_BUS, keys, "storage.1.range.1", 0.002
+    )
+    assert 10 * worth(result, "energy in storage", "min", period=4) == gain(
         THREE_BUS, keys, "storage.1.final", -0.002
     )
     assert "Summed multiplier" in result._repr_html_()
@@ -170,9 +179,7 @@ def test_placed_generators_on_a_feeder():
     ("total", "name", "key"), [(9.0, "total", "total"), (30.0, "size of", "power_mw.1")]
 )
 def test_the_sizes_of_placed_storage(total, name, key):
-    storage = {"buses": [2, 3], "power_mw": [0, 6.0], "hours": 2, "total": total, **LOSSY}
-    keys = {"periods": {"load": [0.6, 1, 0.8]}, "place": {"storage": storage}}
-    keys["generator"] = {1: {"price": [2.0, 30.0, 10.0]}}
+    keys = day({}, {}, total)
     result = optimum(THREE_BUS, **keys)
     assert worth(result, name) == gain(THREE_BUS, keys, f"place.storage.{key}", 0.1)
 
@@ -188,6 +195,25 @@ def test_a_zones_edge_has_one_and_a_step_or_a_valve_points_corner_has_none():
     assert worth(result, "depth") == gain(THREE_BUS, keys, "generator.2.zones_mw.0.0", 0.1)
     assert worth(result, "Q at bus 3") == gain(THREE_BUS, keys, "generator.3.qg_mvar.1", 0.2)
     assert without(result) == {"P of generator 3 (bus 3)", "compensator at bus 3"}
+
+
+def test_a_limit_at_a_corner_of_the_objective_has_none():
+    case = oracle.read_plain_case(THREE_BUS)
+    active = [[0, 0, 100, 1000, 200, 3000], [0, 0, 120, 600, 200, 3000], [0, 0, 9, 9, 99, 99]]
+    reactive = [[-100, 100, 5, 0, 100, 100]] * 3
+    case["gencost"] = np.array([[1, 0, 0, 3, *points] for points in active + reactive], float)
+    case["bus"] = np.vstack([case["bus"], [4, 1, 1, 0, 0, 0, 1, 1, 0, 110, 1, 1.0, 1.0]])
+    case["branch"] = np.vstack([case["branch"], [3, 4, *case["branch"][2, 2:]]])
+    case["gen"][2, 3:5] = 5
+    wind = {"rating_mw": 20, "scale": 9, "direct": 1.6, "reserve": 3, "penalty": 1.5}
+    result = optimum(case, objective="cost + voltage_deviation", generator={3: {"wind": wind}})
+    at_corners = {
+        "P of generator 2 (bus 2)",
+        "P of generator 3 (bus 3)",
+        "Q at bus 3",
+        "V at bus 4",
+    }
+    assert without(result) == at_corners
 
 
 def test_only_an_optimum_has_them():
