@@ -15,6 +15,7 @@ from tests.references import DATA, PGLIB, THREE_BUS, TWO_FEEDERS
 from tests.schedules import LOSSY
 
 pytestmark = unoptimized
+FIVE_BUS = PGLIB / "pglib_opf_case5_pjm.m"
 
 
 def optimum(case, **keys):
@@ -58,7 +59,7 @@ def gain(case, keys, path, step):
 @pytest.mark.parametrize(
     "path",
     [
-        PGLIB / "pglib_opf_case5_pjm.m",
+        FIVE_BUS,
         PGLIB / "api" / "pglib_opf_case5_pjm__api.m",
         PGLIB / "sad" / "pglib_opf_case5_pjm__sad.m",
     ],
@@ -82,12 +83,12 @@ def test_they_are_those_of_pypower(path):
         np.testing.assert_allclose(found[kind], columns, rtol=1e-4, atol=2e-3, err_msg=kind)
 
 
-@pytest.mark.parametrize(("row", "mw", "side"), [(2, 20, "max"), (2, 110, "min"), (1, 140, "min")])
+@pytest.mark.parametrize(("row", "mw", "side"), [(3, 250, "max"), (3, 400, "min"), (4, 50, "min")])
 def test_of_limits_that_meet_the_side_that_holds_is_named(row, mw, side):
     def held(at):
-        return optimum(THREE_BUS, generator={row: {"pg_mw": [at, at]}})
+        return optimum(FIVE_BUS, generator={row: {"pg_mw": [at, at]}})
 
-    slope = abs(held(mw + 0.5).objective - held(mw - 0.5).objective)
+    slope = abs(held(mw + 0.05).objective - held(mw - 0.05).objective) / 0.1
     assert worth(held(mw), f"P of .*generator {row}", side) == pytest.approx(slope, rel=1e-3)
 
 
@@ -111,7 +112,7 @@ def test_a_users_limit_is_worth_what_the_built_in_one_is():
     result = optimum(THREE_BUS, constraints=constraints, secure=[1])
     case = oracle.read_plain_case(THREE_BUS)
     case["bus"][2, 11], case["gen"][1, 8:10] = 1.01, 40
-    assert worth(result, "cap") == pytest.approx(worth(optimum(case), "V.* 3"), rel=1e-3)
+    assert worth(result, "cap") == pytest.approx(oracle.optimum(case)["bus"][2, 15], rel=1e-3)
     assert without(result) == {"equality[0]", "equality[1]"}
 
 
@@ -184,45 +185,38 @@ def test_the_sizes_of_placed_storage(total, name, key):
     assert worth(result, name) == gain(THREE_BUS, keys, f"place.storage.{key}", 0.1)
 
 
-def test_a_zones_edge_has_one_and_a_step_or_a_valve_points_corner_has_none():
-    units = {2: {"zones_mw": [[60.0, 119.0]]}, 3: {"pg_mw": [70, 100], "valve": {"d": 9, "e": 0.1}}}
-    units[2]["cost"], units[3]["qg_mvar"] = [0.03, 9, 0], [-5, 5.0]
-    keys = {
-        "generator": units,
-        "compensators": {"buses": [3], "range_mvar": [0, 2], "step_mvar": 1},
-    }
-    result = optimum(THREE_BUS, **keys)
-    assert worth(result, "depth") == gain(THREE_BUS, keys, "generator.2.zones_mw.0.0", 0.1)
-    assert worth(result, "Q at bus 3") == gain(THREE_BUS, keys, "generator.3.qg_mvar.1", 0.2)
-    assert without(result) == {"P of generator 3 (bus 3)", "compensator at bus 3"}
-
-
-def test_a_limit_at_a_corner_of_the_objective_has_none():
+def test_a_zones_edge_has_one_and_a_step_or_a_corner_of_the_objective_has_none():
     case = oracle.read_plain_case(THREE_BUS)
-    active = [[0, 0, 100, 1000, 200, 3000], [0, 0, 120, 600, 200, 3000], [0, 0, 9, 9, 99, 99]]
-    reactive = [[-100, 100, 5, 0, 100, 100]] * 3
-    case["gencost"] = np.array([[1, 0, 0, 3, *points] for points in active + reactive], float)
-    case["bus"] = np.vstack([case["bus"], [4, 1, 1, 0, 0, 0, 1, 1, 0, 110, 1, 1.0, 1.0]])
-    case["branch"] = np.vstack([case["branch"], [3, 4, *case["branch"][2, 2:]]])
-    case["gen"][2, 3:5] = 5
+    leaves = [[number, 1, 1, 0, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9] for number in (4, 5)]
+    case["bus"] = np.vstack([case["bus"], leaves])
+    case["branch"] = np.vstack([case["branch"], *([3, k, *case["branch"][2, 2:]] for k in (4, 5))])
+    active = [[2, 0, 0, 3, 0.02, slope, 0, 0, 0, 0] for slope in (10, 5, 30)]
+    knot_at_5_mvar = [1, 0, 0, 3, -100, 100, 5, 0, 100, 100]
+    case["gencost"] = np.array(active + [knot_at_5_mvar] * 3)
+    case["gen"][2, 3:5], case["bus"][3, 11:13] = 5, 1.0
     wind = {"rating_mw": 20, "scale": 9, "direct": 1.6, "reserve": 3, "penalty": 1.5}
-    result = optimum(case, objective="cost + voltage_deviation", generator={3: {"wind": wind}})
+    units = {2: {"zones_mw": [[60.0, 119.0]]}, 3: {"pg_mw": [70, 100], "valve": {"d": 9, "e": 0.1}}}
+    units[4] = {"bus": 5, "qg_mvar": [-99, 99], "wind": wind}
+    keys = {"objective": "cost + voltage_deviation", "generator": units}
+    keys["compensators"] = {"buses": [3], "range_mvar": [0, 2], "step_mvar": 1}
+    result = optimum(case, **keys)
+    assert worth(result, "depth") == gain(case, keys, "generator.2.zones_mw.0.0", 0.1)
     at_corners = {
-        "P of generator 2 (bus 2)",
         "P of generator 3 (bus 3)",
+        "P of generator 4 (bus 5)",
         "Q at bus 3",
         "V at bus 4",
     }
-    assert without(result) == at_corners
+    assert without(result) == {*at_corners, "compensator at bus 3"}
 
 
 def test_only_an_optimum_has_them():
-    best = optimum(THREE_BUS)
+    best = optimum(FIVE_BUS)
     assert best.binding and not without(best)
-    short = jaxopf.load(THREE_BUS, generator={row: {"pg_mw": [10, 60]} for row in (1, 2, 3)})
+    short = jaxopf.load(FIVE_BUS, generator={row: {"pg_mw": [10, 60]} for row in (3, 5)})
     for result in (
-        jaxopf.check(THREE_BUS, best.x),
-        jaxopf.solve(THREE_BUS, generations=0, start=best.x, refine=False),
+        jaxopf.check(FIVE_BUS, best.x),
+        jaxopf.solve(FIVE_BUS, generations=0, start=best.x, refine=False),
         jaxopf.solve(short, generations=0),
     ):
         shown = str(result.to_dict()) + result._repr_html_()
@@ -230,7 +224,7 @@ def test_only_an_optimum_has_them():
 
 
 def test_they_are_printed_stored_and_reported(cli, tmp_path):
-    printed = cli("solve", PGLIB / "pglib_opf_case5_pjm.m", "--generations", 0, "--out", tmp_path)
+    printed = cli("solve", FIVE_BUS, "--generations", 0, "--out", tmp_path)
     rating = worth(jaxopf.load_result(tmp_path), "flow on branch 6")
     for shown in (printed.out, jaxopf.write_report(tmp_path).read_text()):
         assert f"{rating:.5g}" in shown and "$/h per MVA" in shown
