@@ -22,7 +22,11 @@ from bench.evaluate import candidates, generator_setpoints, good_solution
 _TOTAL, _ROUNDS, _IN_A_ROW = 4096, 11, 20
 #: For each size of call, how many make one turn.
 _CALLS = {4096: 1, 30: 40, 1: 400}
-_BRANCH_POWERS = "p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"
+_READS = {
+    "the loss": ["loss_mw"],
+    "one branch power": ["p_from_mw"],
+    "all four": ["p_from_mw", "q_from_mvar", "p_to_mw", "q_to_mvar"],
+}
 
 
 def _read(answer: Any) -> Any:
@@ -56,7 +60,7 @@ def evaluate(device: str) -> dict[str, Any]:
 
 
 def flows(device: str) -> dict[str, Any]:
-    """Both give voltages, and we the units' powers and the loss too."""
+    """Both give voltages, and we every unit's power too. The peer has no branch powers."""
     solution = good_solution("paper-11")
     case = peers.solved_case(solution)
     factors = np.random.default_rng(0).uniform(0.8, 1.2, (_TOTAL, len(case["bus"])))
@@ -81,10 +85,10 @@ def flows(device: str) -> dict[str, Any]:
         assert np.nanmax(gap) < 1e-7, f"The answers for {name} differ by {np.nanmax(gap)}"
         found[name] = _race(lambda ours=ours: _read(ours()), theirs, len(voltage))
     ours, theirs = jobs["loads"]
-    found["loads, with p_from_mw"] = _race(lambda: _read(ours().p_from_mw), theirs, _TOTAL)
-    found["loads, with all four branch powers"] = _race(
-        lambda: _read(attrgetter(*_BRANCH_POWERS)(ours())), theirs, _TOTAL
-    )
+    for label, names in _READS.items():
+        found[f"loads, with {label}"] = _race(
+            lambda names=names: _read(attrgetter("vm_pu", *names)(ours())), theirs, _TOTAL
+        )
     # One such call takes a few milliseconds, and finds the caches as the other side left them.
     ours, theirs = jobs["outages"]
     found[f"outages, {_IN_A_ROW} calls in a row"] = _race(

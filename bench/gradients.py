@@ -1,11 +1,10 @@
 """Derivatives and loads as inputs, each as a ratio to its peer in the same turn, on one core.
 
-    python -m bench.gradients [--only evaluate,loads,flows,sharded]
+    python -m bench.gradients [--only evaluate,loads,flows]
 
 `flows` needs lightsim2grid and PyTorch, which `make bench-gradients` installs.
 """
 
-import os
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -93,14 +92,5 @@ def flows() -> dict[str, Any]:
     return _in_turns(jaxopf=ours, lightsim2grid=theirs)
 
 
-def sharded() -> dict[str, float]:
-    """A user's `jit` where JAX shows two CPU devices, which takes the GPU's form."""
-    os.environ["XLA_FLAGS"] = "--xla_force_host_platform_device_count=2"
-    problem, x = _near("paper-11")
-    assert jax.device_count() == 2
-    in_jit = jax.jit(lambda x: problem.evaluate(x).fitness)
-    return _in_turns(direct=partial(problem.evaluate, x), in_jit=partial(in_jit, x))
-
-
 if __name__ == "__main__":
-    run_jobs("gradients", __doc__, [evaluate, loads, flows, sharded])
+    run_jobs("gradients", __doc__, [evaluate, loads, flows])

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopf.engine.batches.inputs import Input, batch_shape, checked, flattened, is_traced
+from jaxopf.engine.batches.inputs import Row, batch_shape, checked, flattened, is_traced
 from jaxopf.engine.batches.resident import Programs
 from jaxopf.engine.batches.solver import BatchSolver
 from jaxopf.errors import InputError
@@ -130,41 +130,36 @@ class Problem:
         grid, timeline = self._study.grid, self._study.timeline
         return np.array(timeline.loads(grid) if timeline else grid.bus[:, LOAD])
 
-    def _controls(self, x: ArrayLike) -> Input:
-        return Input(x, (len(self.names),), f"the {len(self.names)} controls of {self.name}")
+    @cached_property
+    def _input_rows(self) -> dict[str, Row]:
+        buses, periods = len(self._study.grid.bus), self._study.structure.n_periods
+        loads = Row((buses,), f"the {buses} rows of the bus table")
+        if periods:
+            loads = Row((periods, buses), f"the {periods} periods and {loads.holds}")
+        x = Row((len(self.names),), f"the {len(self.names)} controls of {self.name}")
+        return {"x": x, "pd_mw": loads, "qd_mvar": loads}
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:
-        array = checked("x", self._controls(x), self._device)
+        array = checked("x", x, self._input_rows["x"], self._device)
         return array.reshape(-1, len(self.names)), array.shape[:-1]
 
     def _candidates(
         self, x: ArrayLike, pd_mw: ArrayLike | None, qd_mvar: ArrayLike | None, most_buses: int
     ) -> tuple[Candidates, tuple[int, ...]]:
         """Return a flat batch, and the shape that it had."""
-        buses, periods = len(self._study.grid.bus), self._study.structure.n_periods
-        holds = f"the {buses} rows of the bus table"
-        row = (
-            ((periods, buses), f"the {periods} periods and {holds}")
-            if periods
-            else ((buses,), holds)
-        )
-        inputs = {
-            "x": self._controls(x),
-            "pd_mw": Input(pd_mw, *row),
-            "qd_mvar": Input(qd_mvar, *row),
-        }
+        rows = self._input_rows
         arrays = {
-            name: checked(name, given, self._device)
-            for name, given in inputs.items()
-            if given.values is not None or name == "x"
+            name: checked(name, values, rows[name], self._device)
+            for name, values in zip(rows, (x, pd_mw, qd_mvar), strict=True)
+            if values is not None or name == "x"
         }
-        count = math.prod(shape := batch_shape(arrays, inputs))
+        count = math.prod(shape := batch_shape(arrays, rows))
         if (size := count * self._study.model.network.work) > most_buses and not is_traced(arrays):
             raise InputError(
                 f"{count:,} candidates have {size:,} buses in all their flows, which is over the "
                 f"limit of {most_buses:,}. Split the batch."
             )
-        flat = flattened(arrays, inputs, shape)
+        flat = flattened(arrays, rows, shape)
         return Loaded._make(map(flat.get, Loaded._fields)), shape
 
     @cached_property

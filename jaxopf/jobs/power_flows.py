@@ -17,7 +17,7 @@ from jaxopf.answers.periods.tables import require_period
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.solved_network import SolvedNetwork, solved_network
-from jaxopf.engine.batches.inputs import Input, batch_shape, checked, flattened, is_traced
+from jaxopf.engine.batches.inputs import Row, batch_shape, checked, flattened, is_traced
 from jaxopf.engine.batches.resident import Programs
 from jaxopf.engine.batches.solver import BatchSolver
 from jaxopf.engine.problem import Problem, device_of, study_of
@@ -168,22 +168,19 @@ def _inputs(
 ) -> tuple[Inputs | Outages, tuple[int, ...]]:
     """Check what is given, and broadcast it to one flat batch with the case's own values."""
     buses, units = (
-        ((len(rows),), f"the {len(rows)} rows of the {name} table")
-        for name, rows in (("bus", grid.bus), ("generator", grid.gen))
+        Row((len(table),), f"the {len(table)} rows of the {name} table")
+        for name, table in (("bus", grid.bus), ("generator", grid.gen))
     )
-    rows = buses, buses, units, units, ((), "the batch"), buses, buses
-    inputs, arrays = {}, {}
-    for name, values, own, row in zip(
-        Inputs._fields, given, nominal_inputs(grid), rows, strict=True
-    ):
-        inputs[name] = Input(values, *row)
+    each = buses, buses, units, units, Row((), "the batch"), buses, buses
+    rows, arrays = dict(zip(Inputs._fields, each, strict=True)), {}
+    for name, values, own in zip(rows, given, nominal_inputs(grid), strict=True):
         if values is not None:
-            arrays[name] = checked(name, inputs[name], device)
+            arrays[name] = checked(name, values, rows[name], device)
         elif own is not None:
             arrays[name] = own[0]
     if "outage" in arrays:
         _check_outages(arrays["outage"], len(grid.branch))
-    count = math.prod(shape := batch_shape(arrays, inputs))
+    count = math.prod(shape := batch_shape(arrays, rows))
     if count * len(grid.bus) > MAX_BUS_STATES:
         raise InputError(
             f"{count:,} flows times {len(grid.bus):,} buses is over the limit of "
@@ -192,7 +189,7 @@ def _inputs(
     is_outages = "outage" in arrays and all(part is None for part in given[:4])
     if count and is_outages and not is_traced(arrays):
         return Outages(arrays["outage"].ravel()), shape
-    return Inputs._make(map(flattened(arrays, inputs, shape).get, Inputs._fields)), shape
+    return Inputs._make(map(flattened(arrays, rows, shape).get, Inputs._fields)), shape
 
 
 def _check_outages(rows: Tensor, branches: int) -> None:

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopf.algebra.paired import packed
 from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import equations, tangents, tiles, varied
-from jaxopf.flow.equations import Loads, Setpoints
+from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.tiles import Anchor, Effort
@@ -29,7 +28,6 @@ class States(NamedTuple):
     va_deg: Array
     pg_mw: Array
     qg_mvar: Array
-    loss_mw: Array
 
 
 class Inputs(NamedTuple):
@@ -130,14 +128,6 @@ def _is_defined(model: FlowModel, inputs: Inputs, needed: Phasor) -> Array:
     return jnp.isfinite(dot(jnp.ones(len(values)), values))
 
 
-def _loss_pu(network: Network, scheduled: Setpoints, flow: Flow) -> Array:
-    """Return what the branches take: all that is injected, less the shunts' and the loads' part."""
-    into_branches = flow.power.re - network.shunt.re[:, None] * flow.voltage.abs2()
-    if loads := Loads.of(network, scheduled.load):
-        into_branches -= loads.excess(packed(flow.voltage))[:, 0]
-    return dot(jnp.ones(len(into_branches)), into_branches)
-
-
 def _states(
     model: FlowModel,
     inputs: Inputs,
@@ -162,9 +152,8 @@ def _states(
         shared = low + (needed.im - bus_low) * own / jnp.where(has_range, whole, 1.0)
         qg = jnp.where(has_range, shared, qg)
     masked = (jnp.where(converged[None], table, jnp.nan) for table in (vm, va, pg, qg))
-    loss = jnp.where(converged, model.base_mva * _loss_pu(model.network, scheduled, flow), jnp.nan)
     outage = jnp.zeros(len(converged)) if inputs.outage is None else inputs.outage
-    return States._make([converged, islanded, jnp.asarray(outage, int), *masked, loss])
+    return States._make([converged, islanded, jnp.asarray(outage, int), *masked])
 
 
 def anchor(model: FlowModel, sample: Inputs | Outages, *, tiling: Tiling) -> Anchor:

@@ -69,6 +69,7 @@ def plain_optimizer(task):
 def test_direct_calls_move_to_a_gpu_once_they_would_have_repaid_it(monkeypatch):
     one_gpu(monkeypatch, H100, 2)
     monkeypatch.setattr(solver, "Resident", lambda model, programs, chosen, *_: chosen)
+    monkeypatch.setattr(solver, "local_gpus", hardware.local_gpus)
     batches = jaxopf.load("paper-11")._solver
     assert not any(batches.resident(50).wide for _ in range(10_000))
     wide = [batches.resident(100_000).wide for _ in range(200)]

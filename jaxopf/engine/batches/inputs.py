@@ -13,10 +13,10 @@ from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware
 
 
-class Input(NamedTuple):
-    values: object
-    #: The shape of one candidate's values, and what they are, for a message.
-    row: tuple[int, ...]
+class Row(NamedTuple):
+    """The shape of one candidate's part of an input, and what that holds, for a message."""
+
+    shape: tuple[int, ...]
     holds: str
 
 
@@ -26,29 +26,30 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def checked(name: str, given: Input, device: str | Hardware) -> Tensor:
+def checked(name: str, values: object, row: Row, device: str | Hardware) -> Tensor:
     """Return an array of floats. One that is traced or on a GPU stays in JAX."""
-    values, row, holds = given
-    stays = is_traced(values) or (isinstance(values, jax.Array) and _is_on_gpu(values, device))
+    stays = not isinstance(values, np.ndarray) and (is_traced(values) or _is_on_gpu(values, device))
     try:
         array = jnp.asarray(values, float) if stays else np.asarray(values, float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers, with {holds} last.") from None
-    if row and array.shape[-len(row) :] != row:
-        axes = "axis" if len(row) == 1 else "two axes"
-        raise InputError(f"{name} has shape {array.shape}, but its last {axes} must hold {holds}.")
+        raise InputError(f"{name} must be an array of numbers, with {row.holds} last.") from None
+    if row.shape and array.shape[-len(row.shape) :] != row.shape:
+        last = "last axis" if len(row.shape) == 1 else "last two axes"
+        raise InputError(f"{name} has shape {array.shape}, but its {last} must hold {row.holds}.")
     return array
 
 
-def _is_on_gpu(values: jax.Array, device: str | Hardware) -> bool:
+def _is_on_gpu(values: object, device: str | Hardware) -> bool:
+    if not isinstance(values, jax.Array):
+        return False
     if isinstance(device, Hardware):
         return device.wide
     return any(each.platform != "cpu" for each in values.devices())
 
 
-def batch_shape(arrays: Mapping[str, Tensor], inputs: Mapping[str, Input]) -> tuple[int, ...]:
+def batch_shape(arrays: Mapping[str, Tensor], rows: Mapping[str, Row]) -> tuple[int, ...]:
     """Return the shape that the leading axes of checked arrays broadcast to."""
-    batches = {name: a.shape[: a.ndim - len(inputs[name].row)] for name, a in arrays.items()}
+    batches = {name: a.shape[: a.ndim - len(rows[name].shape)] for name, a in arrays.items()}
     try:
         return np.broadcast_shapes(*batches.values())
     except ValueError:
@@ -57,13 +58,13 @@ def batch_shape(arrays: Mapping[str, Tensor], inputs: Mapping[str, Input]) -> tu
 
 
 def flattened(
-    arrays: Mapping[str, Tensor], inputs: Mapping[str, Input], shape: tuple[int, ...]
+    arrays: Mapping[str, Tensor], rows: Mapping[str, Row], shape: tuple[int, ...]
 ) -> dict[str, Tensor]:
     """Broadcast checked arrays to a batch, and make that one axis."""
     library = np if all(isinstance(a, np.ndarray) for a in arrays.values()) else jnp
     return {
-        name: library.broadcast_to(array, shape + inputs[name].row).reshape(
-            math.prod(shape), *inputs[name].row
+        name: library.broadcast_to(array, shape + rows[name].shape).reshape(
+            math.prod(shape), *rows[name].shape
         )
         for name, array in arrays.items()
     }

@@ -14,7 +14,7 @@ from jaxopf.engine.batches.traced import solve_traced
 from jaxopf.flow.network import Network
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime import compiler
-from jaxopf.runtime.hardware import Hardware, select
+from jaxopf.runtime.hardware import Hardware, local_gpus, select
 
 #: What sets the tile of a CPU that takes the GPU's form.
 _PLAIN_FORM_BYTES = 2**28
@@ -54,9 +54,11 @@ class BatchSolver(Generic[Rows]):
     def resident(self, count: int) -> Resident[Rows]:
         """For direct calls of about so many candidates."""
         # A GPU takes over once it would have repaid its compile over the calls of this size.
-        self._calls[size := count.bit_length()] += 1
-        calls = self._calls[size]
-        hardware = select(self.device, self.model.network.workload(calls * count, calls))
+        work = None
+        if not self.is_pinned and local_gpus():
+            self._calls[size := count.bit_length()] += 1
+            work = self.model.network.workload(self._calls[size] * count, self._calls[size])
+        hardware = select(self.device, work)
         if hardware not in self._residents:
             self._residents[hardware] = Resident(
                 self.model.for_batches(hardware.wide),
