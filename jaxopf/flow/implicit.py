@@ -6,10 +6,12 @@ from jax import Array, lax
 
 from jaxopf.algebra import sparse_lu
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.flow import equations
+from jaxopf.flow import equations, tangents
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, newton
+from jaxopf.flow.serial import newton as serial_newton
+from jaxopf.runtime.tight_loop import one_kernel
 
 #: Newton doubles its digits each step, so this costs little and keeps sums of mismatches small.
 _TIGHT_TOLERANCE_PU = 1e-10
@@ -28,9 +30,18 @@ def residual(network: Network, setpoints: Setpoints, state: Array) -> tuple[Arra
     return error, voltage, power
 
 
+@one_kernel
+def _in_one_kernel(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
+    return serial_newton.newton(network, setpoints, start, _TIGHT_TOLERANCE_PU)[0]
+
+
 def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     """Newton's method, differentiable in the setpoints. A failed candidate sits at its start."""
     network, frozen, start = lax.stop_gradient((network, setpoints, start))
+    if network.serial is not None:
+        flow = _in_one_kernel(network, frozen, start)
+        flow = flow._replace(voltage=flow.voltage.where(flow.converged[None], start))
+        return tangents.differentiable(network, setpoints, flow)
     flow, eliminated = newton(network, frozen, start, _TIGHT_TOLERANCE_PU)
     state = lax.custom_root(
         lambda state: residual(network, setpoints, state)[0],

@@ -155,7 +155,10 @@ def _first_order(
 
     import_module("optax")  # no background thread may be the first to import a module
     steps = np.int32(settings.refine_steps)
-    inputs = [(a.smooth_region.planned_for(hardware.wide), a.x, a.voltage, steps) for a in attempts]
+    models = [attempt.smooth_region.planned_for(hardware.wide) for attempt in attempts]
+    if not hardware.wide:  # a CPU takes a step in half the time with the kernels of a batch
+        models = [model.for_batches(wide=False) for model in models]
+    inputs = [(model, a.x, a.voltage, steps) for model, a in zip(models, attempts, strict=True)]
     answers = hardware.map(work, inputs, 16 * attempts[0].model.network.candidate_bytes)
     return [
         Refinement(verdict, "approximate", attempt.origin, settings.refine_steps, np.nan)
