@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxopf.answers.reviews.audit import Audit, HeldBus
 from jaxopf.answers.reviews.bound import BoundContent
+from jaxopf.answers.risk import Risk
 from jaxopf.answers.tables import Columns
 from jaxopf.io.codec import Inline, Lazy, Part
 from jaxopf.io.provenance import Provenance
@@ -213,6 +214,7 @@ class ResultContent(Part):
     before: Before | None = None
     bound: BoundContent | None = None
     audit: Audit | None = None
+    risk: Risk | None = None
     #: Of a check with Q limits enforced.
     q_limited: list[HeldBus] | None = None
     command: str | None = None

@@ -22,8 +22,10 @@ from jaxopf.answers.findings import Findings, q_limit_notes
 from jaxopf.answers.periods.export import changes
 from jaxopf.answers.periods.tables import long_tables, schedule_and_sources
 from jaxopf.answers.result import Result
+from jaxopf.answers.risk import Risk
 from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
+from jaxopf.engine.risk.margins import SAME_DISPATCH_PU
 from jaxopf.engine.settings import Settings
 from jaxopf.grid import columns as col
 from jaxopf.grid.loads import parts_of
@@ -49,9 +51,17 @@ def solve_result(
     device_kind: str,
     outcomes: Sequence[Outcome],
     security: Security | None,
+    risk: Risk | None = None,
 ) -> Result:
     best = best_outcome(study, outcomes)
     runs = [_run_figures(study, outcome, number) for number, outcome in enumerate(outcomes)]
+    if risk and risk.missed:  # only the best point is sampled, but other runs may have reached it
+        runs = [
+            replace(run, feasible=False, status="infeasible")
+            if run.feasible and np.abs(each.final.x - best.final.x).max() < SAME_DISPATCH_PU
+            else run
+            for run, each in zip(runs, outcomes, strict=True)
+        ]
     histories = _known(np.stack([outcome.history.T for outcome in outcomes], axis=1))
     optimization = Optimization(
         continuous_objective=continuous_objective(study, best),
@@ -69,15 +79,17 @@ def solve_result(
     notes = early_ends(outcomes)
     if settings.generations:
         notes += q_limit_notes(study, [outcome.searched for outcome in outcomes])
-    return _result(study, best, document, optimization, notes)
+    return _result(study, best, document, optimization, notes, risk)
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:
     return [f"run {run} {each.remark}" for run, each in enumerate(outcomes) if each.note]
 
 
-def check_result(study: Study, verdict: Verdict, notes: Sequence[str] = ()) -> Result:
-    return _result(study, Outcome(verdict), notes=notes)
+def check_result(
+    study: Study, verdict: Verdict, notes: Sequence[str] = (), risk: Risk | None = None
+) -> Result:
+    return _result(study, Outcome(verdict), notes=notes, risk=risk)
 
 
 def _result(
@@ -86,13 +98,19 @@ def _result(
     settings: dict[str, object] | None = None,
     optimization: Optimization | None = None,
     notes: Sequence[str] = (),
+    risk: Risk | None = None,
 ) -> Result:
     grid, ends = stacked_solved(study, outcome.final), study.grid.end_shunts
     point = assessment(study, outcome.final, grid, _optimum(outcome))
+    status = outcome.status
+    if risk and risk.missed:
+        reason = f"{risk.missed}. At the forecast, {point.reason}" if point.reason else risk.missed
+        point, status = replace(point, feasible=False, reason=reason), "infeasible"
     content = ResultContent(
         provenance=replace(provenance(study, "result"), notes=[*study.notes, *notes]),
         settings=settings,
-        status=outcome.status,
+        status=status,
+        risk=risk,
         point=point,
         optimization=optimization,
         tables=solved_tables(study, grid, outcome) if point.converged else {},
@@ -217,7 +235,7 @@ def _prices(study: Study, outcome: Outcome) -> Phasor | None:
 
 
 def _matpower_text(study: Study, verdict: Verdict, reason: str) -> str:
-    outcome = "feasible" if verdict.feasible else f"NOT FEASIBLE: {reason}"
+    outcome = f"NOT FEASIBLE: {reason}" if reason else "feasible"
     lines = [
         f"{study.name}, from jaxopf. {study.spec.objective} = "
         f"{verdict.objective(study.model):.10g}; {outcome}."

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxopf.answers.content import Limit
 from jaxopf.answers.periods.summary import spans
-from jaxopf.grid.kilowatts import KILO_UNITS
 from jaxopf.io.tables.cells import one_line
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.model.limits import POWER_FACTOR
@@ -20,7 +19,14 @@ from jaxopf.optimum.degeneracy import BINDING_TOLERANCE_PU
 from jaxopf.optimum.multipliers import LOWER, UPPER, limit_multipliers
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.placement import power_factor
-from jaxopf.study.solved.limit_names import Title, instant_controls, kind_of, shared_rows, title
+from jaxopf.study.solved.limit_names import (
+    Title,
+    instant_controls,
+    kind_of,
+    scale_of,
+    shared_rows,
+    title,
+)
 from jaxopf.study.solved.storage import stored_mwh
 
 
@@ -83,7 +89,7 @@ class Findings:
         """`sides` has the multipliers of the upper and the lower limit, for each p.u."""
         limit, band = self._limit(group, row, flow), self.study.model.bands[group]
         lower, upper = float(band.lower[row, flow]), float(band.upper[row, flow])
-        scale = _scale(self.study, limit.unit)
+        scale = scale_of(self.study, limit.unit)
         if upper - lower <= BINDING_TOLERANCE_PU:  # the side that holds the optimum back is named
             if sides[LOWER] > sides[UPPER]:
                 limit = replace(limit, side="min", limit=lower * scale)
@@ -157,7 +163,7 @@ class Findings:
         kind, name, unit = self._titles[group, row]
         value, limit, is_upper = self._value_and_limit(group, row, flow, kind)
         is_shared = group in self._is_shared and self._is_shared[group][row]
-        scale = _scale(study, unit)
+        scale = scale_of(study, unit)
         return Limit(
             kind=kind,
             name=name,
@@ -197,11 +203,6 @@ class Findings:
         lower, upper = float(band.lower[row, flow]), float(band.upper[row, flow])
         is_upper = quantity - upper >= lower - quantity
         return quantity, upper if is_upper else lower, is_upper
-
-
-def _scale(study: Study, unit: str) -> float:
-    """The factor from p.u. to a limit's unit."""
-    return study.grid.base_mva if unit in KILO_UNITS else 180 / np.pi if unit == "deg" else 1
 
 
 def _tidy(difference: float) -> float:

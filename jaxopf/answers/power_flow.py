@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from jaxopf.answers.record import Record, StateRecord
+from jaxopf.answers.risk import Risk, risk_facts, risk_tables
 from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.answers.tables import Columns, readable_tables
 from jaxopf.errors import listing
-from jaxopf.io.codec import Part
+from jaxopf.io.codec import Part, to_document
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -26,6 +28,7 @@ class FlowContent(Part):
     q_limited_buses: list[int]
     notes: list[str]
     tables: dict[str, Columns]
+    risk: Risk | None = None
 
 
 class PowerFlow(StateRecord, Record[FlowContent]):
@@ -38,6 +41,11 @@ class PowerFlow(StateRecord, Record[FlowContent]):
     @property
     def converged(self) -> bool:
         return self._content.converged
+
+    @property
+    def risk(self) -> dict[str, Any] | None:
+        """What the samples of the study's `[uncertainty]` show."""
+        return to_document(self._content.risk) if self._content.risk else None
 
     @property
     def _tables(self) -> dict[str, Columns]:
@@ -61,4 +69,8 @@ class PowerFlow(StateRecord, Record[FlowContent]):
             facts["Buses held at a Q limit"] = listing(flow.q_limited_buses, 40)
         verdict = f"{flow.case}: converged in {flow.iterations} iterations."
         tables = readable_tables(flow.tables, units)
+        if flow.risk:
+            facts |= risk_facts(flow.risk, units)
+            own = risk_tables(flow.risk, units)
+            tables = {title: units.table(table) for title, table in own.items()} | tables
         return Summary(verdict, True, facts | note_facts(flow.notes), tables)

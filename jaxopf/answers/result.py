@@ -68,7 +68,7 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 
     @property
     def feasible(self) -> bool:
-        """Converged, and every limit held within 1e-6 p.u. in a fresh float64 power flow."""
+        """Every limit held within 1e-6 p.u. in a fresh float64 flow, and any target risk kept."""
         return self._content.point.feasible
 
     @property
@@ -112,6 +112,11 @@ class Result(StateRecord, SavedRecord[ResultContent]):
     def audit(self) -> dict[str, Any] | None:
         """What `check` found about a claimed value."""
         return to_document(self._content.audit) if self._content.audit else None
+
+    @property
+    def risk(self) -> dict[str, Any] | None:
+        """What the samples of the study's `[uncertainty]` show."""
+        return to_document(self._content.risk) if self._content.risk else None
 
     @cached_property
     def devices(self) -> "pd.DataFrame":

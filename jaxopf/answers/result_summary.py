@@ -14,6 +14,7 @@ from jaxopf.answers.periods.summary import (
 )
 from jaxopf.answers.reviews.audit import audit_facts
 from jaxopf.answers.reviews.bound import BoundContent
+from jaxopf.answers.risk import risk_facts, risk_tables
 from jaxopf.answers.summary import Summary, note_facts, settings_line
 from jaxopf.answers.tables import part_table
 from jaxopf.errors import listing
@@ -52,6 +53,8 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         facts |= _security(result.optimization.security)
     elif not result.schedule:
         facts |= _slacks(result, units)
+    if result.risk:
+        facts |= risk_facts(result.risk, units, minimised, point.objective)
     if result.audit:
         facts |= audit_facts(
             result.audit,
@@ -79,6 +82,7 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         "Schedule": schedule_table(result, units),
         "Buses held at a Q limit, and the voltages reached": part_table(result.q_limited or []),
         "Over the runs": _statistics(result.optimization),
+        **(risk_tables(result.risk, units) if result.risk else {}),
         "Broken limits": limits(point.violations.value),
         "Binding limits" + " that they conflict with" * in_conflict: limits(binding),
         "Binding bounds of controls": limits(bounds),

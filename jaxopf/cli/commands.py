@@ -84,14 +84,14 @@ def flow(
     case: o.Case,
     enforce_q_limits: EnforceQLimits = False,
     rows: Annotated[int, count("The most rows to print of each table; default 500.")] = 500,
+    device: o.Device = "auto",
     as_json: o.Json = False,
 ) -> None:
     """Run one power flow, as MATPOWER's runpf."""
     if rows < 1:
         raise InputError(f"--rows must be 1 or more; got {rows}.")
-    output.finish(
-        jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits), as_json, most_rows=rows
-    )
+    found = jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits, device=device, progress=True)
+    output.finish(found, as_json, most_rows=rows)
 
 
 @app.command()
@@ -115,7 +115,7 @@ def check(
     """Show the true objective and violations of a solution."""
     output.check_outputs(loaded, out, export, controls)
     result = jaxopf.check(
-        loaded.problem, controls, claimed=claimed, enforce_q_limits=enforce_q_limits
+        loaded.problem, controls, claimed=claimed, enforce_q_limits=enforce_q_limits, progress=True
     )
     output.finish(result, as_json, output.result_writes(result, out, export))
 

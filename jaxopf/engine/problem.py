@@ -173,7 +173,8 @@ class Problem:
 
     @cached_property
     def _limit_columns(self) -> dict[str, np.ndarray]:
-        return LimitSides(self._study).columns()
+        columns = (sides := LimitSides(self._study)).columns(np.arange(len(sides)))
+        return {key: own for key, own in columns.items() if key != "unit"}  # `excess` is in p.u.
 
     def __getstate__(self) -> dict[str, object]:
         """What lies on a device stays behind."""

@@ -7,6 +7,7 @@ from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.io.cases.case import Case
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.risk import leave_out
 from jaxopf.relax.bound import lower_bound
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
@@ -21,6 +22,7 @@ def bound(problem: Problem | Case, *, relaxation: str | None = None) -> Bound:
     129313
     """
     problem = as_problem(problem)
+    leave_out(study_of(problem), "bound", may_drop_risk=True)  # margins only raise the optimum
     return Bound(bound_of(study_of(problem), relaxation, hardware=hardware_for(problem)))
 
 

@@ -12,7 +12,8 @@ from jaxopf.answers.record import PathLike, content_of
 from jaxopf.answers.result import Result
 from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import sized_for
-from jaxopf.engine.problem import Problem, hardware_for, study_of
+from jaxopf.engine.problem import Problem, device_of, hardware_for, study_of
+from jaxopf.engine.risk.sampler import Sampler
 from jaxopf.engine.user_code.current import with_current_code
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.case import Case
@@ -21,6 +22,7 @@ from jaxopf.io.tables.controls import read_printed
 from jaxopf.io.tables.printed_names import Reading
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.risk import assessed
 from jaxopf.study.definition import Study
 from jaxopf.study.notes import NOT_HELD
 
@@ -50,6 +52,7 @@ def check(
     *,
     claimed: float | str | None = None,
     enforce_q_limits: bool = False,
+    progress: bool = False,
 ) -> Result:
     """Return the true objective and violations of anyone's solution, from a fresh power flow.
 
@@ -87,7 +90,12 @@ def check(
         load = _whole_load(study) if units.is_feeder else 0.0
         stated, remarks = stated.as_meant(verdict.objective(study.model), load)
         notes += remarks
-    content = replace(content_of(describe.check_result(study, verdict, notes)), q_limited=held)
+    risk = None
+    if study.uncertainty and verdict.has_flow:
+        q_ranges = None if held is None else study.model.bands["gen_q"]
+        risk = assessed(Sampler(study, device_of(problem), q_ranges), reading.x, progress)
+    result = describe.check_result(study, verdict, notes, risk)
+    content = replace(content_of(result), q_limited=held)
     if stated:
         audit, bound = claim.audit(study, verdict, reading, stated, hardware, enforce_q_limits)
         content = replace(content, audit=audit, bound=bound)

@@ -8,6 +8,7 @@ from jaxopf.engine.problem import Problem
 from jaxopf.engine.user_code.current import with_current_code
 from jaxopf.errors import UnmodelledWarning
 from jaxopf.io.cases.case import Case, read_case
+from jaxopf.jobs.risk import with_samples
 from jaxopf.runtime.hardware import select
 from jaxopf.study.definition import StateFunction, Study
 from jaxopf.study.keys.schema import merged
@@ -40,7 +41,7 @@ def load(
     if shunt_step is not None:
         study = merged(study, {"compensators": {"step_mvar": shunt_step}})
     name, grid, spec = read_case(case, study)
-    built = Study.build(name, grid, spec, terms or {}, constraints or {})
+    built = with_samples(Study.build(name, grid, spec, terms or {}, constraints or {}))
     for note in built.notes[len(grid.unmodelled) :]:
         warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=2)
     return Problem(with_current_code(built), device)

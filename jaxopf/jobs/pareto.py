@@ -24,6 +24,7 @@ from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.risk import leave_out
 from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.attempts import COLD
@@ -64,7 +65,7 @@ def pareto(
     "mopso".
     """
     problem = as_problem(problem)
-    study = study_of(problem)
+    leave_out(study := study_of(problem), "pareto")
     wanted = parsed(
         Pareto, study.spec.pareto.model_dump() | given({"terms": terms, "points": points}), "option"
     )

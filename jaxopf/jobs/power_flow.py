@@ -1,5 +1,6 @@
-"""One power flow at the case's own setpoints, as MATPOWER's runpf. It compiles nothing."""
+"""One power flow at the case's own setpoints, as MATPOWER's runpf. Only its samples compile."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -28,20 +29,30 @@ _NO_PERIODS = (
     "the study's periods are left out: this is one flow at the case's own loads. In Python, "
     "power_flows solves each period."
 )
+_NO_RISK = "[uncertainty] is left out with them. check and solve sample every period."
 
 
-def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
+def power_flow(
+    case: Case,
+    *,
+    enforce_q_limits: bool = False,
+    uncertainty: Mapping[str, object] | None = None,
+    device: str = "auto",
+    progress: bool = False,
+) -> PowerFlow:
     """Solve a case's power flow by Newton's method, to a mismatch of 1e-8 p.u.
 
     With `enforce_q_limits`, a bus whose units pass their Q limits becomes a load bus at the limit.
     A pandapower net may store that option, and its slack is never limited, as in `runpp`.
+    `uncertainty` has the keys of that table, whose samples run on `device` and give the `risk`.
 
     >>> power_flow("ieee57").converged
     True
     """
-    name, grid, spec = read_case(case, {})
-    given = overlaid(grid, spec)
-    notes = [_NO_PERIODS] * bool(timeline_of(given, spec))
+    name, read, spec = read_case(case, {"uncertainty": uncertainty})
+    given = overlaid(read, spec)
+    has_periods = bool(timeline_of(given, spec))
+    notes = [_NO_PERIODS] * has_periods + [_NO_RISK] * (has_periods and bool(spec.uncertainty))
     rules = given.reactive_rules
     enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
     notes += [NOT_HELD] * (spec.hold_q_limits and not enforce_q_limits)
@@ -68,6 +79,13 @@ def power_flow(case: Case, *, enforce_q_limits: bool = False) -> PowerFlow:
         note = f"slack bus {listing(past)} is past its Q limits, which pandapower allows."
         content = replace(content, notes=[*content.notes, note])
     grid.gen[:, _Q_LIMITS] = given.gen[:, _Q_LIMITS]
+    if spec.uncertainty and not has_periods:
+        from jaxopf.jobs import risk  # slow to import
+
+        found, more = risk.of_flow(
+            name, read, spec, first, grid, enforce_q_limits, device, progress
+        )
+        content = replace(content, risk=found, notes=[*content.notes, *more])
     return PowerFlow(_with_solution(content, grid))
 
 

@@ -9,7 +9,9 @@ from jaxopf.answers import describe
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.engine.pipeline import optimize, sized_for
-from jaxopf.engine.problem import Problem, hardware_for, study_of
+from jaxopf.engine.problem import Problem, device_of, hardware_for, study_of
+from jaxopf.engine.risk.margins import safe_runs
+from jaxopf.engine.risk.sampler import Sampler
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
 from jaxopf.engine.user_code.current import both_with_current_code
@@ -17,6 +19,7 @@ from jaxopf.engine.workload import workload
 from jaxopf.errors import listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.risk import assessed
 from jaxopf.jobs.security import security_of
 
 
@@ -41,7 +44,8 @@ def solve(
     study. `refine` is True, False, "interior-point", "adam" or an optax optimizer; the last two
     take `refine_steps`. `start` holds up to a population of candidates in p.u. With
     `generations=0` the refiner runs alone. `evaluations` is a budget in place of `generations`.
-    `bound` adds a proven lower bound; it may name the relaxation.
+    `bound` adds a proven lower bound; it may name the relaxation. A study's `uncertainty.risk`
+    tightens its limits until the answer keeps that risk.
 
     >>> result = solve("ieee30", runs=2)
     >>> result.feasible, round(result.objective, 3)
@@ -68,12 +72,19 @@ def solve(
         from jaxopf.jobs.bound import bound_of  # slow to import
 
         proven = bound_of(study, bound if isinstance(bound, str) else None, hardware=hardware)
-    tasks = [Task(study, run) for run in range(settings.runs)]
-    outcomes = optimize(tasks, settings, hardware, progress)
+    sampler, safe = Sampler(study, device_of(problem)) if study.uncertainty else None, None
+    if sampler and sampler.uncertainty.keys.risk is not None:
+        safe = safe_runs(sampler, settings, hardware, progress)
+        study, outcomes = safe.study, safe.outcomes
+    else:
+        tasks = [Task(study, run) for run in range(settings.runs)]
+        outcomes = optimize(tasks, settings, hardware, progress)
     if notes := describe.early_ends(outcomes):
         warnings.warn(f"{settings.algorithm_name}: {listing(notes, 3)}", stacklevel=2)
-    security = security_of(study, describe.best_outcome(study, outcomes).final, settings, hardware)
+    best = describe.best_outcome(study, outcomes).final
+    security = security_of(study, best, settings, hardware)
+    risk = assessed(sampler, best.x, progress, safe) if sampler and best.has_flow else None
     result = describe.solve_result(
-        study, settings, hardware.devices[0].device_kind, outcomes, security
+        study, settings, hardware.devices[0].device_kind, outcomes, security, risk
     )
     return Result(replace(content_of(result), bound=proven))

@@ -86,7 +86,7 @@ def simulate_near(
     """Simulate candidates, or only their first `count`."""
 
     def of_tile(tile: Candidates) -> tuple[Simulation, Effort]:
-        return _simulated(whole, tile, tiles.solve_near, tiling.wide, near)
+        return simulate_tile(whole, tile, tiles.solve_near, tiling.wide, near)
 
     return in_tiles(of_tile, given, tiling, count)
 
@@ -96,16 +96,17 @@ def smooth_simulation(
 ) -> Callable[..., Simulation]:
     """Return what simulates a tile of candidates like these, and can be differentiated."""
     near = anchors(whole, sample, tiling=tiling)
-    return lambda tile, _: _simulated(whole, tile, tiles.solve_smoothly, tiling.wide, near)[0]
+    return lambda tile, _: simulate_tile(whole, tile, tiles.solve_smoothly, tiling.wide, near)[0]
 
 
-def _simulated(
+def simulate_tile(
     whole: Simulated,
     tile: Candidates,
     solve: Callable[..., tuple[Flow, Effort]],
     wide: bool,
     near: Anchors,
 ) -> tuple[Simulation, Effort]:
+    """Simulate one tile, with the batch as the last axis."""
     (model, sides), groups = whole, groups_in_order(whole.model)
 
     def observe(point: Point) -> tuple[Array, State]:

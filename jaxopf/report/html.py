@@ -24,7 +24,7 @@ from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.answers.tables import part_table, readable_tables
 from jaxopf.io.codec import to_document
 from jaxopf.io.tables.table_text import Table
-from jaxopf.report import comparison_plots, paper, plot, style, sweep_plots
+from jaxopf.report import comparison_plots, paper, plot, risk_plots, style, sweep_plots
 from jaxopf.report.periods import sections
 from jaxopf.report.style import Caption
 
@@ -99,10 +99,11 @@ def _plots(record: Record[Any]) -> list[_Plot]:
         reading = "Each dot is a feasible point that no other beats in every term."
         return [(Caption("Pareto front", reading), plot.pareto_front, not record.table.empty)]
     if isinstance(record, Result):
-        over_time = [(caption, draw, True) for caption, draw in sections.figures(record)]
+        own = *risk_plots.figures(record), *sections.figures(record)
+        first = [(caption, draw, True) for caption, draw in own]
         searched = any(values.size for values in record.history.values())
         state = [(caption, draw, record.converged) for caption, draw in _state_plots(record)]
-        return [*over_time, (_CONVERGENCE, plot.convergence, searched), *state]
+        return [*first, (_CONVERGENCE, plot.convergence, searched), *state]
     assert isinstance(record, Sweep)
     sweep = rows_of(record)
     rows, varied = sweep.outcomes, sweep.varied

@@ -9,6 +9,7 @@ from jaxopf.report.grid_plots import (
     voltage_profile,
 )
 from jaxopf.report.periods.plots import prices, schedule, stored_energy, voltage_band
+from jaxopf.report.risk_plots import distribution, riskiest_limits, voltage_spread
 from jaxopf.report.search_plots import algorithms, convergence, pareto_front
 from jaxopf.report.sweep_plots import sweep_curve
 
@@ -17,14 +18,17 @@ __all__ = [
     "branch_loading",
     "convergence",
     "dispatch",
+    "distribution",
     "mean_ranks",
     "network",
     "pareto_front",
     "prices",
     "reactive_power",
+    "riskiest_limits",
     "schedule",
     "stored_energy",
     "sweep_curve",
     "voltage_band",
     "voltage_profile",
+    "voltage_spread",
 ]

@@ -54,10 +54,10 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
         lower=np.where(narrowed, low[structure.slack_units], slack.lower),
         upper=np.where(narrowed, high[structure.slack_units], slack.upper),
     )
-    return _limited(replace(model, bands=model.bands | {"slack_p": slack}), lower, upper)
+    return limited(replace(model, bands=model.bands | {"slack_p": slack}), lower, upper)
 
 
-def _limited(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
+def limited(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
     """Narrow the controls' limits as well as their box, so that `widened` keeps to them."""
     band, place = model.bands["control"], model.periods.place if model.periods else np.s_[:, None]
     low, high = (np.clip(side, lower[place], upper[place]) for side in band[:2])
@@ -120,7 +120,7 @@ def around(region: Model, x: np.ndarray, reach: np.ndarray) -> Model | None:
     if (np.maximum(lower - x, x - upper) > reach + FEASIBILITY_TOLERANCE_PU).any():
         return None
     lower, upper = (side.clip(x - reach, x + reach) for side in (lower, upper))
-    return _limited(_boxed(region, lower, upper), lower, upper)
+    return limited(_boxed(region, lower, upper), lower, upper)
 
 
 def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:

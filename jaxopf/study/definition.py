@@ -28,8 +28,10 @@ from jaxopf.study.objective import (
     parse_objective,
 )
 from jaxopf.study.overlay import for_optimizing, overlaid, with_added_units
+from jaxopf.study.scenario_table import ScenarioTable
 from jaxopf.study.structure import Structure, build_structure
 from jaxopf.study.timeline import Timeline
+from jaxopf.study.uncertainty import Uncertainty
 
 MAX_BUSES = 20_000
 #: Buses times topologies.
@@ -49,6 +51,8 @@ class Study:
     model: Model
     #: The grid as it was read, with any added units but before the overrides.
     case: Grid
+    #: The table that `uncertainty.table` names, once a job has read it.
+    samples: ScenarioTable | None = None
 
     @staticmethod
     def build(
@@ -100,7 +104,17 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """What a reader of the answer should know about how the case was taken."""
         own = study_notes(self.grid, self.spec, self.structure, self.model)
-        return (*self.grid.unmodelled, *own)
+        return (
+            *self.grid.unmodelled,
+            *own,
+            *(self.uncertainty.notes() if self.uncertainty else ()),
+        )
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty | None:
+        if self.spec.uncertainty is None:
+            return None
+        return Uncertainty(self.grid, self.spec, self.structure, self.model, self.samples)
 
     @cached_property
     def as_it_stands(self) -> Grid:

@@ -84,6 +84,8 @@ def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid,
         has_costs = grid.gencost is not None or any(u.has_own_cost for u in spec.generator.values())
         if spec.objective is None and not has_costs:
             spec = spec.model_copy(update={"objective": "loss"})
+    if not spec.uncertainty and (idle := spec.own_keys("load_std", "pg_std", "participation")):
+        raise InputError(f"{idle[0]} needs an [uncertainty] table, which may be empty.")
     grid, spec = with_profiles(grid, spec, profiles)
     grid = replace(grid, unmodelled=(*grid.unmodelled, *layer_notes((*layers, options), spec)))
     for note in grid.unmodelled:
@@ -162,8 +164,9 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
         grid = _read_grid(_locate(links["network"], path.parent, path))
     if tables is not None or grid is None:
         grid = _with_tables(grid, tables, path.parent, str(path))
-    if isinstance(sweep := own.get("sweep"), dict) and isinstance(sweep.get("scenarios"), str):
-        sweep["scenarios"] = str(beside(path.parent, sweep["scenarios"]))
+    for section, key in (("sweep", "scenarios"), ("uncertainty", "table")):
+        if isinstance(keys := own.get(section), dict) and isinstance(keys.get(key), str):
+            keys[key] = str(beside(path.parent, keys[key]))
     profiles, own = profiles.under(own, path.parent, str(path))
     settings = merged(settings, own := in_megawatts(Spec, own, str(path), settings))
     parsed(_StudyFile, settings | {"case": ""} | named, str(path))

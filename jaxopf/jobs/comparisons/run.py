@@ -16,6 +16,8 @@ from jaxopf.answers.comparisons.comparison import Comparison, opened
 from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.progress import bar
+from jaxopf.engine.risk.margins import safe_optimum
+from jaxopf.engine.risk.sampler import Sampler
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
 from jaxopf.engine.user_code import current as user_code
@@ -34,13 +36,14 @@ from jaxopf.jobs.comparisons import growing, outputs
 from jaxopf.jobs.comparisons.contest import Contest, Field, ObjectiveContest, Order
 from jaxopf.jobs.comparisons.front_contest import FrontContest, refined_front
 from jaxopf.jobs.comparisons.naming import case_names
+from jaxopf.jobs.risk import leave_out
 from jaxopf.jobs.sweeps import cluster, filling, results_csv, resuming
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.manifest import deciding_keys, whole_grid_digest
 from jaxopf.jobs.sweeps.work import Code
 from jaxopf.model.model import Model
 from jaxopf.runtime.compiler import import_lapack
-from jaxopf.runtime.hardware import Hardware, Lane
+from jaxopf.runtime.hardware import Hardware, Lane, host
 from jaxopf.search.fronts.measures import Scale
 from jaxopf.study.controls.dispatch import Dispatch
 from jaxopf.study.controls.voltages import Voltages
@@ -85,6 +88,9 @@ def run_comparison(
     if len(fields) * len(names) * rules.runs > MAX_RUNS_IN_ALL:
         raise InputError(f"That is over the limit of {MAX_RUNS_IN_ALL:,} runs in all.")
     cluster.check_request(workers, scheduler)
+    for name, field in fields.items():
+        study = _tightened(field.study, bool(fronts), progress)
+        fields[name] = Field(study, field.entrants)
     codes = {case: _code(field) for case, field in fields.items()}
     fields = {
         case: Field(code.study, {name: settings for (name, _), settings in code.methods.items()})
@@ -129,6 +135,16 @@ def named(problems: Sequence[Problem], path: Path, fronts: Fronts | None) -> dic
         studies = [_summing(study.name, study, fronts.terms) for study in studies]
     names = case_names(studies, stored_manifest(path, "comparison"))
     return dict(zip(names, problems, strict=True))
+
+
+def _tightened(study: Study, for_fronts: bool, progress: bool) -> Study:
+    """Give a study with a target risk the margins of its safe optimum, for every contestant."""
+    if for_fronts or not study.uncertainty or study.uncertainty.keys.risk is None:
+        leave_out(study, "a comparison of fronts" if for_fronts else "a comparison with no risk")
+        return study
+    # On the CPU, so that a resumed comparison finds the same margins.
+    hardware = sized_for(host(), study, 1)
+    return safe_optimum(Sampler(study, hardware), hardware, progress).study
 
 
 def _summing(name: str, study: Study, terms: list[str]) -> Study:

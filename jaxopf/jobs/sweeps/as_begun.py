@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxopf.engine.settings import ADAM, Refine
 from jaxopf.io.sweep_manifest import Manifest
-from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.io.tables.series.values import Columns
 from jaxopf.jobs.sweeps.manifest import table_digest
+from jaxopf.study.scenario_table import ScenarioTable
 
 
 def refiner(asked: Refine, stored: Manifest | None, path: Path) -> Refine:

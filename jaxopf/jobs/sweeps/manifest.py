@@ -16,7 +16,6 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.loads import parts_of
 from jaxopf.grid.tables import Grid
 from jaxopf.io.sweep_manifest import Manifest, Specification
-from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.jobs.sweeps import batching, result_columns
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
@@ -25,6 +24,7 @@ from jaxopf.model.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
 from jaxopf.study.keys.loads import scaled_generation
 from jaxopf.study.notes import AS_GIVEN
+from jaxopf.study.scenario_table import ScenarioTable
 
 MAX_PERIOD_COLUMNS = 20_000
 _TYPES = {int: "int64", float: "double", str: "string"}

@@ -12,12 +12,12 @@ from jaxopf.engine.settings import Settings
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.io.sweep_manifest import PROBABILITY, WEIGHT_PREFIX
-from jaxopf.io.tables.series.scenarios import ScenarioTable
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.rows import running_branches
 from jaxopf.study.keys.spec import MAX_SWEEP_ROWS, Axes
 from jaxopf.study.objective import parse_objective
+from jaxopf.study.scenario_table import ScenarioTable
 
 #: A value on an axis. Its type goes by the axis's name, which a type checker cannot follow.
 Level: TypeAlias = Any
@@ -129,7 +129,7 @@ class Plan:
             labels["label"] = self.table.labels[row]
             if self.table.probability is not None:
                 labels[PROBABILITY] = float(self.table.probability[row])
-            load = _table_load(load, self.table, row)
+            load = self.table.loads(load, np.array([row]))[0]
             available = np.ones(len(self.study.grid.gen))
             available[self.table.available.rows] = self.table.available.values[row]
         spread = np.ones((len(load), 1))
@@ -153,14 +153,3 @@ def stoppable_units(table: ScenarioTable | None) -> np.ndarray:
     if table is None:
         return np.zeros(0, int)
     return table.available.rows[(table.available.values == 0).any(0)]
-
-
-def _table_load(base: np.ndarray, table: ScenarioTable, row: int) -> np.ndarray:
-    """A bus given P alone keeps its power factor. The row's load_scale multiplies every bus."""
-    load, buses = base.copy(), table.pd_mw.rows
-    load[buses, 0] = table.pd_mw.values[row]
-    load[buses, 1] *= np.divide(
-        load[buses, 0], base[buses, 0], out=np.ones(len(buses)), where=base[buses, 0] != 0
-    )
-    load[table.qd_mvar.rows, 1] = table.qd_mvar.values[row]
-    return load * table.load_scale[row]

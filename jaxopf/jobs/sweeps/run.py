@@ -22,6 +22,7 @@ from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing, stored_manif
 from jaxopf.io.tables.series.scenarios import read_scenarios
 from jaxopf.jobs.check import Solution, controls_of
 from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.risk import leave_out
 from jaxopf.jobs.sweeps import as_begun, cluster, filling, results_csv, resuming
 from jaxopf.jobs.sweeps.manifest import manifest
 from jaxopf.jobs.sweeps.plan import Order, Plan, stoppable_units
@@ -68,7 +69,7 @@ def sweep(
     `check` takes, to be held over the scenarios instead of optimizing each.
     """
     problem = as_problem(problem)
-    study = study_of(problem)
+    leave_out(study := study_of(problem), "a sweep", may_drop_risk=fixed is not None)
     if isinstance(load_scale, tuple) and len(load_scale) == 3 and isinstance(load_scale[2], int):
         raise InputError(
             f"load_scale={load_scale} is ambiguous: give a list of levels, or 'LO:HI:COUNT'."

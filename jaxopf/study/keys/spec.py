@@ -26,6 +26,7 @@ from jaxopf.study.keys.schema import (
     Row,
     Section,
 )
+from jaxopf.study.keys.uncertainty import Deviation, UncertaintyKeys
 
 MAX_POPULATION = 100_000
 MAX_SWEEP_ROWS = 10_000_000
@@ -128,6 +129,9 @@ class Generator(Section):
     available: Profile | None = None
     #: In $/MWh, in place of the cost's linear coefficient.
     price: Profile | None = None
+    #: In samples: the error as a share of the schedule, and the weight in taking up an imbalance.
+    pg_std: Deviation | None = None
+    participation: NonNegative | None = None
 
     @property
     def renewable(self) -> Wind | Solar | None:
@@ -153,6 +157,7 @@ class Branch(Section):
 
 class Bus(BusLoad):
     vm_pu: PositiveRange | None = None
+    load_std: Deviation | None = None
 
 
 def _expand(values: object) -> object:
@@ -211,8 +216,19 @@ class Spec(Section):
     loads: LoadKeys = Field(default_factory=LoadKeys)
     periods: PeriodKeys | None = None
     storage: dict[Row, StorageUnit] = Field(default_factory=dict)
+    uncertainty: UncertaintyKeys | None = None
     limits: Limits = Field(default_factory=Limits)
     penalty: Penalty = Field(default_factory=Penalty)
     generator: dict[Row, Generator] = Field(default_factory=dict)
     branch: dict[Row, Branch] = Field(default_factory=dict)
     bus: dict[BusNumber, Bus] = Field(default_factory=dict)
+
+    def own_keys(self, *keys: str) -> list[str]:
+        """Name where buses and generators state any of these keys."""
+        return [
+            f"{table}.{number}.{key}"
+            for table, rows in (("bus", self.bus), ("generator", self.generator))
+            for number, own in rows.items()
+            for key in keys
+            if getattr(own, key, None) is not None
+        ]

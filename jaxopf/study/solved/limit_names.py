@@ -1,16 +1,18 @@
 """Name a study's limits in the case's own numbers, and list their finite sides."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxopf.grid.kilowatts import KILO_UNITS
 from jaxopf.grid.titles import branch_title, generator_title
 from jaxopf.model.controls import Controls
 from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX, capped
 from jaxopf.model.model import ENERGY, RAMP
 from jaxopf.model.simulation import Sides, groups_in_order
+from jaxopf.model.verdict import Verdict
 from jaxopf.study.controls.placement.shared import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.sources import outputs
@@ -111,41 +113,69 @@ def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
     return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
 
 
+def scale_of(study: Study, unit: str) -> float:
+    """Return the factor from p.u. to a limit's unit."""
+    return study.grid.base_mva if unit in KILO_UNITS else 180 / np.pi if unit == "deg" else 1
+
+
+class GroupSides(NamedTuple):
+    """Where some sides of a group's limits are in its band. An upper side is 1."""
+
+    flow: np.ndarray
+    row: np.ndarray
+    side: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class LimitSides:
     """Each finite side of a study's limits: by group, then by flow and row, the lower first."""
 
     study: Study
+    #: The rows of the controls whose ranges are left out.
+    unlimited: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
 
     @cached_property
-    def _by_group(self) -> dict[str, tuple[np.ndarray, ...]]:
-        """The flow and the row of each, and whether it is the upper."""
+    def by_group(self) -> dict[str, GroupSides]:
         model, shared, found = self.study.model, shared_rows(self.study), {}
         for group in groups_in_order(model):
             is_finite = np.isfinite(model.bands[group][:2]).T
             if group in shared:
                 is_finite[1:, shared[group]] = False
-            found[group] = is_finite.nonzero()
+            if group == "control":
+                is_finite[:, self.unlimited] = False
+            found[group] = GroupSides(*is_finite.nonzero())
         return found
+
+    def __len__(self) -> int:
+        return sum(len(own.row) for own in self.by_group.values())
 
     def for_device(self) -> Sides:
         bands, start, parts = self.study.model.bands, 0, []
         width = sum(len(band.upper) for band in bands.values())
-        for group, (flow, row, side) in self._by_group.items():
+        for group, (flow, row, side) in self.by_group.items():
             limit = np.array(bands[group][:2])[side, row, flow]
             parts.append((flow * width + start + row, 2.0 * side - 1, limit))
             start += len(bands[group].upper)
         place, sign, limit = map(np.concatenate, zip(*parts, strict=True))
         return Sides(place.astype(np.int32), sign[:, None], limit[:, None])
 
-    def columns(self) -> dict[str, np.ndarray]:
-        """Describe each as a result's `violations` does, with 0 for no outage or no period."""
-        study, shared, parts = self.study, shared_rows(self.study), []
-        for group, (flow, row, side) in self._by_group.items():
-            count = len(study.model.bands[group].upper)
+    def excess(self, verdict: Verdict) -> np.ndarray:
+        """Return each one's at a point, whatever limits that was judged by."""
+        place, sign, limit = self.for_device()
+        values = np.concatenate([verdict.quantities[group] for group in self.by_group])
+        return np.asarray(sign[:, 0] * (values.T.ravel()[place] - limit[:, 0]))
+
+    def columns(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
+        """Describe some as a result's `violations` does, with 0 for no outage or no period."""
+        study, shared, parts, start = self.study, shared_rows(self.study), [], 0
+        order, outages = np.argsort(chosen), np.r_[0, study.structure.secured + 1]
+        for group, every in self.by_group.items():
+            own = chosen[order] - start
+            flow, row, side = (a[own[(own >= 0) & (own < len(a))]] for a in every)
+            count, start = len(study.model.bands[group].upper), start + len(every.row)
             named, place = np.unique(row, return_inverse=True)
             titles = [title(study, group, each) for each in named.tolist()]
-            kind, name, _ = np.array(titles, object).reshape(-1, 3)[place].T
+            kind, name, unit = np.array(titles, object).reshape(-1, 3)[place].T
             if group in (ENERGY, POWER_FACTOR):  # each side is a row, as an upper limit
                 side = (row < count // 2) != (kind == POWER_FACTOR)
             none, is_shared = np.zeros_like(flow), shared.get(group, np.zeros(count, bool))[row]
@@ -155,10 +185,10 @@ class LimitSides:
                     "kind": kind,
                     "side": np.where(side, "max", "min").astype(object),
                     "control": np.full(len(row), group == "control"),
-                    "outage": none
-                    if study.timeline
-                    else np.r_[0, study.structure.secured + 1][flow],
+                    "outage": none if study.timeline else outages[flow],
                     "period": np.where(is_shared, 0, flow + 1) if study.timeline else none,
+                    "unit": unit,
                 }
             )
-        return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+        back = np.argsort(order)
+        return {key: np.concatenate([part[key] for part in parts])[back] for key in parts[0]}

@@ -25,6 +25,7 @@ from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.schema import parsed
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.overlay import overlaid
+from jaxopf.study.scenario_table import Columns
 from jaxopf.study.timeline import joining_keys
 
 Profiles = dict[Key, np.ndarray]
@@ -197,13 +198,13 @@ def _add_table(profiles: Profiles, table: ProfileTable, grid: Grid, keys: set[Ke
             profiles[key] = values.scale_to(layout, place, wanted, present)
 
 
-def _bus_loads(profiles: Profiles, count: int, grid: Grid) -> Iterator[values.Columns]:
+def _bus_loads(profiles: Profiles, count: int, grid: Grid) -> Iterator[Columns]:
     for kind in ("pd_mw", "qd_mvar"):
         own = {int(key[2]): profile for key, profile in profiles.items() if key[1] == kind}
         columns = np.zeros((count, len(own)))
         for place, profile in enumerate(own.values()):
             columns[:, place] = profile
-        yield values.Columns(bus_rows(grid, own, f"periods.{kind}"), columns)
+        yield Columns(bus_rows(grid, own, f"periods.{kind}"), columns)
 
 
 def _settle_hours(

@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +10,8 @@ from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.cells import is_value
 from jaxopf.io.tables.layout import Layout, holds_table, warn
 from jaxopf.io.tables.series import labels, values
-from jaxopf.io.tables.series.values import Columns
 from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
+from jaxopf.study.scenario_table import Columns, ScenarioTable
 from jaxopf.study.timeline import PROBABILITY_TOLERANCE
 
 _KINDS_READ = (
@@ -21,16 +20,6 @@ _KINDS_READ = (
     "as labels, columns of text or of time."
 )
 _FIT_PERIODS = ("load_scale", "probability")
-
-
-class ScenarioTable(NamedTuple):
-    labels: list[str]
-    load_scale: np.ndarray
-    pd_mw: Columns
-    qd_mvar: Columns
-    available: Columns
-    #: They add up to 1.
-    probability: np.ndarray | None = None
 
 
 def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> ScenarioTable:

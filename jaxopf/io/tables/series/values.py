@@ -14,6 +14,7 @@ from jaxopf.grid.titles import unit_labels
 from jaxopf.io.tables.cells import Numbers, is_percentage, may_group_thousands, words
 from jaxopf.io.tables.layout import Layout, remark_on, warn
 from jaxopf.io.tables.units import UNITS, stated_unit
+from jaxopf.study.scenario_table import Columns
 
 _TOTALS = ("load", "total_load", "load_total", "system_load", "demand", "total_demand", "total")
 #: A total agrees with the other columns within this share, as both may be rounded.
@@ -32,13 +33,6 @@ _MEASURES = {
     "price": ("price", "$/MWh"),
     "hours": ("time", "hours"),
 }
-
-
-class Columns(NamedTuple):
-    #: The bus or generator row that each column is for.
-    rows: np.ndarray
-    #: [the table's rows, columns]
-    values: np.ndarray
 
 
 class Target(NamedTuple):
