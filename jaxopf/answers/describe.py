@@ -22,7 +22,7 @@ from jaxopf.answers.findings import Findings, q_limit_notes
 from jaxopf.answers.periods.export import changes
 from jaxopf.answers.periods.tables import long_tables, schedule_and_sources
 from jaxopf.answers.result import Result
-from jaxopf.answers.risk import Risk
+from jaxopf.answers.risk import Risk, crossing_notes
 from jaxopf.answers.tables import Columns, bus_voltages_pu, state_tables
 from jaxopf.engine.pipeline import Outcome
 from jaxopf.engine.risk.margins import SAME_DISPATCH_PU
@@ -76,7 +76,7 @@ def solve_result(
         history=dict(zip(_HISTORY_COLUMNS, histories, strict=True)),
     )
     document = settings.document() | {"device": device_kind}
-    notes = early_ends(outcomes)
+    notes = early_ends(outcomes) + (crossing_notes(risk) if risk else [])
     if settings.generations:
         notes += q_limit_notes(study, [outcome.searched for outcome in outcomes])
     return _result(study, best, document, optimization, notes, risk)

@@ -140,8 +140,8 @@ class Findings:
         count = sum(map(np.count_nonzero, self._is_broken.values()))
         if not count:
             return "a term or a limit of your own is not a number"
-        worst = _sentence(self._worst(), self.study)
-        return worst + (f", and {count - 1} more" if count > 1 else "")
+        worst = self._worst()
+        return reason_for(worst, worst.value, count, self.study, Units.of_study(self.study))
 
     def _worst(self) -> Limit:
         over = {g: np.where(self._is_broken[g], excess, 0.0) for g, excess in self._excess.items()}
@@ -217,11 +217,12 @@ def _in_periods(study: Study, periods: list[int]) -> str:
     return f" in period {periods[0]}" + "".join(f" ({one_line(label)})" for label in labels)
 
 
-def _sentence(limit: Limit, study: Study) -> str:
-    units = Units.of_study(study)
+def reason_for(limit: Limit, value: float, count: int, study: Study, units: Units) -> str:
+    """Say in a line that the worst of so many broken limits has this value."""
     after = f" after losing branch {limit.outage}" if limit.outage else ""
     after += _in_periods(study, [limit.period]) if limit.period else ""
-    amount, bound = units.text(limit.value, limit.unit, 6), limit.limit * units.factor(limit.unit)
+    after += f", and {count - 1} more" if count > 1 else ""
+    amount, bound = units.text(value, limit.unit, 6), limit.limit * units.factor(limit.unit)
     return (
         f"{units.limit_name(limit.name, limit.unit)} is {amount} ({limit.side} {bound:.6g}){after}"
     )

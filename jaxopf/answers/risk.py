@@ -251,6 +251,16 @@ def _missed(risk: Risk, sampled: Sampled) -> str:
     return text
 
 
+def crossing_notes(risk: Risk) -> list[str]:
+    if not (risk.tightening and risk.tightening.crossed):
+        return []
+    share, names = _percent(risk.tightening.per_limit), listing(risk.tightening.crossed, 40)
+    return [
+        f"no margins can keep a risk of {share} at each side of {names}: the spread is wider than "
+        "the range, so the forecast is held in between."
+    ]
+
+
 def _percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 

@@ -35,11 +35,18 @@ def _in_one_kernel(network: Network, setpoints: Setpoints, start: Phasor) -> Flo
     return serial_newton.newton(network, setpoints, start, _TIGHT_TOLERANCE_PU)[0]
 
 
+def afresh(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
+    """Solve each candidate by Newton's method alone, so that no other has a say in its digits."""
+    if network.serial is not None:
+        return _in_one_kernel(network, setpoints, start)
+    return newton(network, setpoints, start, _TIGHT_TOLERANCE_PU)[0]
+
+
 def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     """Newton's method, differentiable in the setpoints. A failed candidate sits at its start."""
     network, frozen, start = lax.stop_gradient((network, setpoints, start))
     if network.serial is not None:
-        flow = _in_one_kernel(network, frozen, start)
+        flow = afresh(network, frozen, start)
         flow = flow._replace(voltage=flow.voltage.where(flow.converged[None], start))
         return tangents.differentiable(network, setpoints, flow)
     flow, eliminated = newton(network, frozen, start, _TIGHT_TOLERANCE_PU)

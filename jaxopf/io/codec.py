@@ -105,6 +105,8 @@ def _encoded(value: object) -> object:
         return to_document(value)
     if isinstance(value, list):
         return [_encoded(item) for item in value]
+    if isinstance(value, dict) and isinstance(next(iter(value.values()), None), Part):
+        return {key: _encoded(item) for key, item in value.items()}
     return plain(value)
 
 

@@ -155,7 +155,7 @@ def _available_mw(source: Wind | Solar, normals: Array) -> Array:
 def _normals(stream: tuple[Tensor, Tensor], start: Array | int, count: int, lanes: int) -> Array:
     key = jax.random.wrap_key_data(jnp.asarray(stream[0]), impl="threefry2x32")
 
-    def of_key(number: Array) -> Array:
+    def of_key(number: Tensor) -> Array:
         own = jax.random.fold_in(key, number)
         return jax.random.normal(own, (count, SAMPLES_PER_KEY), jnp.float32)
 

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxopf.algebra.phasor import take
-from jaxopf.flow import tiles
+from jaxopf.flow import implicit, tiles
+from jaxopf.flow.equations import Loads, Setpoints
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.tiles import Effort
 from jaxopf.model import batch, limits
-from jaxopf.model.batch import Anchors, Candidates
+from jaxopf.model.batch import Anchors, Candidates, Loaded
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, OVER_TIME, Model
 from jaxopf.model.point import Point, State
 from jaxopf.model.tiling import Tiling, in_tiles
@@ -97,6 +98,45 @@ def smooth_simulation(
     """Return what simulates a tile of candidates like these, and can be differentiated."""
     near = anchors(whole, sample, tiling=tiling)
     return lambda tile, _: simulate_tile(whole, tile, tiles.solve_smoothly, tiling.wide, near)[0]
+
+
+class Judged(NamedTuple):
+    """What a sweep's row takes of a simulation."""
+
+    converged: Tensor
+    excess: Tensor
+    metrics: dict[str, Tensor]
+    pg_mw: Tensor
+    #: The P and Q that all loads draw.
+    load: Tensor
+
+
+def judge_loads(
+    whole: Simulated, x: Array, loads: Array, count: Array, *, tiling: Tiling
+) -> Judged:
+    """Judge one candidate at the first `count` of [batch, bus rows, 2] loads, as a verdict does.
+
+    A flow with over 90° across a branch may be a far solution, and counts as failed.
+    """
+    model = whole.model
+
+    def solve(network: Network, scheduled: Setpoints, _: None) -> tuple[Flow, Effort]:
+        flow = implicit.afresh(network, scheduled, network.start)
+        across = flow.voltage.take(network.from_bus) * flow.voltage.take(network.to_bus).conj()
+        is_far = (across.re < 0).any(0)
+        return flow._replace(error=jnp.where(is_far, jnp.inf, flow.error)), jnp.int32(0)
+
+    def of_tile(loads: Array) -> tuple[Judged, None]:
+        given = Loaded(jnp.broadcast_to(x, (len(loads), len(x))), loads[..., 0], loads[..., 1])
+        found, _ = simulate_tile(whole, given, solve, tiling.wide, Anchors())
+        drawn = take(loads.transpose(1, 2, 0), model.wiring.bus_row)
+        if (law := model.network.load_law) is not None:
+            magnitude = take(found.state.vm_pu, model.wiring.bus_row)
+            drawn += Loads(law, drawn).excess(jnp.stack([magnitude, 0 * magnitude], 1))
+        shown = found.converged, found.excess, found.metrics, found.state.pg_mw, drawn.sum(0)
+        return Judged._make(shown), None
+
+    return in_tiles(of_tile, loads, tiling, count)[0]
 
 
 def simulate_tile(

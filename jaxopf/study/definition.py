@@ -172,12 +172,12 @@ class Study:
         if self.timeline:
             return self.varied(grid)
         model = assembly.with_load(self.model, grid, self.structure)
-        if self._has_infinite_limit:
+        if self.has_infinite_limit:
             model = assembly.with_unit_limits(model, grid, self.spec, self.structure)
         return replace(self, grid=grid, model=model)
 
     @cached_property
-    def _has_infinite_limit(self) -> bool:
+    def has_infinite_limit(self) -> bool:
         limits = self.grid.gen[:, [col.PMIN, col.PMAX, col.QMIN, col.QMAX]]
         return not np.isfinite(limits).all()
 

@@ -130,7 +130,7 @@ class Sampler:
         n_values = periods * (len(grid.bus) + len(grid.branch) + 2 * len(grid.gen))
         n_kept = min(count, max(_VALUE_NUMBERS // n_values, _LEAST_VALUE_SAMPLES), _TERM_SAMPLES)
         for_margins = purpose == Purpose.MARGINS
-        kept = (
+        kept: tuple[np.ndarray, ...] = (
             np.empty((len(self.terms), count if for_margins else min(count, _TERM_SAMPLES))),
             np.empty((n_values, 0 if for_margins else n_kept), np.float32),
             np.empty((len(self.sides), count if for_margins else 0), np.float32),

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.io.sweep_folder import Rows
-from jaxopf.jobs.sweeps import state_columns
+from jaxopf.jobs.sweeps import held_loads, state_columns
 from jaxopf.jobs.sweeps.plan import Plan
 from jaxopf.jobs.sweeps.work import BatchRows, Work
 from jaxopf.runtime.hardware import Hardware
@@ -23,6 +23,8 @@ _BATCH_SECONDS = 20.0
 _MOST_QUICK_BUSES = 1000
 
 _PARTS_WANTED, _FEWEST_PART_ROWS, _MOST_PART_ROWS, _MOST_BULKS_IN_A_PART = 16, 4, 64, 4
+#: Rows that only hold a solution under other loads take less time than a small file does.
+_HELD_PARTS_WANTED, _MOST_HELD_BULKS = 4, 32
 #: Each column of a file costs as much as hundreds of its values, so wide states get long parts.
 _COLUMNS_PER_QUICK_ROW, _COLUMNS_PER_SLOW_ROW = 4, 256
 
@@ -39,13 +41,14 @@ def _is_quick(study: Study, settings: Settings) -> bool:
 
 def part_rows(plan: Plan, states: bool) -> int:
     """Small sweeps get small parts, and large ones fewer files. A Dask task is one part."""
-    rows = plan.rows // _PARTS_WANTED
+    is_held = held_loads.suits(plan, states)
+    rows = plan.rows // (_HELD_PARTS_WANTED if is_held else _PARTS_WANTED)
     columns = state_columns.count(plan.study.grid) if states else 0
     if _is_quick(plan.study, plan.settings):
         bulks = np.clip(
             round(max(rows, columns / _COLUMNS_PER_QUICK_ROW) / _BULK_ROWS_PER_CORE),
             1,
-            _MOST_BULKS_IN_A_PART,
+            _MOST_HELD_BULKS if is_held else _MOST_BULKS_IN_A_PART,
         )
         return int(bulks) * _BULK_ROWS_PER_CORE
     rows = max(rows, columns // _COLUMNS_PER_SLOW_ROW)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxopf.answers.content import Limit
 from jaxopf.answers.findings import Findings
 from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import Outcome
@@ -36,16 +37,16 @@ def broken_limits(study: Study, outcome: Outcome) -> str:
     """The text of the column of that name: a JSON list, worst first."""
     if outcome.final.feasible:
         return "[]"
-    return json.dumps(
-        [
-            {
-                "name": limit.name
-                + (f" after losing branch {limit.outage}" if limit.outage else "")
-                + (f" in period {limit.period}" if limit.period else ""),
-                "side": limit.side,
-                "unit": limit.unit,
-                "excess": abs(limit.value - limit.limit),
-            }
-            for limit in Findings(study, outcome.final).broken()
-        ]
-    )
+    return json.dumps(list(map(listed, Findings(study, outcome.final).broken())))
+
+
+def listed(limit: Limit) -> dict[str, object]:
+    """Return one entry of `broken_limits`."""
+    return {
+        "name": limit.name
+        + (f" after losing branch {limit.outage}" if limit.outage else "")
+        + (f" in period {limit.period}" if limit.period else ""),
+        "side": limit.side,
+        "unit": limit.unit,
+        "excess": abs(limit.value - limit.limit),
+    }

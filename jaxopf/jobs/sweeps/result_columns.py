@@ -22,7 +22,7 @@ from jaxopf.study.solved.grid import solved
 from jaxopf.study.solved.stacked import drawn_loads
 
 
-def _uncontrolled_units(study: Study) -> np.ndarray:
+def uncontrolled_units(study: Study) -> np.ndarray:
     return np.r_[study.structure.slack_units, study.structure.dispatch.fixed_units]
 
 
@@ -30,7 +30,7 @@ def uncontrolled_names(study: Study) -> list[str]:
     """The columns of the slacks' P, and then of the units with a fixed one."""
     labels = unit_labels(study.grid)
     periods = study.structure.period_suffixes
-    return [f"pg_{labels[row]}_mw{t}" for t in periods for row in _uncontrolled_units(study)]
+    return [f"pg_{labels[row]}_mw{t}" for t in periods for row in uncontrolled_units(study)]
 
 
 def load_names(study: Study) -> tuple[str, str]:
@@ -142,7 +142,7 @@ def _slacks(
     whole: Study, study: Study, verdicts: Sequence[Verdict], converged: np.ndarray
 ) -> Columns:
     """A slack that is off gives 0, and the unit that takes over has a control's column."""
-    units = _uncontrolled_units(whole)
+    units = uncontrolled_units(whole)
     power = np.array([verdict.pg for verdict in verdicts])[:, units] * whole.grid.base_mva
     power[np.outer(~converged, np.isin(units, study.structure.slack_units))] = np.nan
     return dict(zip(uncontrolled_names(whole), power.T.reshape(-1, len(power)), strict=True))

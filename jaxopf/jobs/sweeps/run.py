@@ -23,7 +23,7 @@ from jaxopf.io.tables.series.scenarios import read_scenarios
 from jaxopf.jobs.check import Solution, controls_of
 from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.risk import leave_out
-from jaxopf.jobs.sweeps import as_begun, cluster, filling, results_csv, resuming
+from jaxopf.jobs.sweeps import as_begun, cluster, filling, held_loads, results_csv, resuming
 from jaxopf.jobs.sweeps.manifest import manifest
 from jaxopf.jobs.sweeps.plan import Order, Plan, stoppable_units
 from jaxopf.jobs.sweeps.work import Code
@@ -138,7 +138,13 @@ def sweep(
     digests = asked.fingerprints or {}
     pinned = user_code.pinned(plan.study, plan.methods, digests)
     code = Code(*pinned, digests, asked.imports or {})
-    job = Job(code, stoppable_units(plan.table), bool(states), plan.rows)
+    job = Job(
+        code,
+        stoppable_units(plan.table),
+        bool(states),
+        plan.rows,
+        held_loads.suits(plan, bool(states)),
+    )
     results_csv.claim(path, "sweep")
 
     def orders(rows: Sequence[int]) -> list[Order]:

@@ -30,11 +30,14 @@ class ScenarioStudies:
         self._varied = lru_cache(_GRIDS_KEPT)(self._build_varied)
         self._weighted = lru_cache(_GRIDS_KEPT)(self._build_weighted)
 
+    def but_for_loads(self, scenario: Scenario) -> Study | str:
+        """Return what `study_or_reason` does, with the loads of the whole sweep's study."""
+        shares = None if scenario.available is None else tuple(scenario.available.tolist())
+        return self._weighted(scenario.outage, shares, tuple(scenario.weights.items()))
+
     def study_or_reason(self, scenario: Scenario) -> Study | str:
         """Return the scenario's study, or why part of its grid has no supply."""
-        shares = None if scenario.available is None else tuple(scenario.available.tolist())
-        shared = self._weighted(scenario.outage, shares, tuple(scenario.weights.items()))
-        if isinstance(shared, str):
+        if isinstance(shared := self.but_for_loads(scenario), str):
             return shared
         if shared.timeline and scenario.factors is not None:
             timeline = shared.timeline.scaled(scenario.factors)

@@ -7,11 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxopf.answers.tables import Columns
 from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps import batching, held, result_columns, state_columns
+from jaxopf.jobs.sweeps.held_loads import HeldLoads
 from jaxopf.jobs.sweeps.plan import Order
 from jaxopf.jobs.sweeps.scenario_study import ScenarioStudies
 from jaxopf.jobs.sweeps.work import BatchRows, Code
@@ -29,6 +31,8 @@ class Job:
     stoppable: np.ndarray
     states: bool
     rows: int
+    #: Whether `held_loads` takes the rows that it can. That is for the whole sweep to say.
+    holds_loads: bool = False
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
 
     @property
@@ -73,7 +77,8 @@ class Job:
         states = state_columns.States(self.study.grid, orders) if self.states else None
         studies: dict[int, Study | str] = {}
         groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
-        for row, (scenario, run) in enumerate(orders):
+        for row in self._without_held_loads(orders, results, hardware):
+            scenario, run = orders[row]
             if scenario.number not in studies:
                 studies[scenario.number] = self.studies.study_or_reason(scenario)
             if isinstance(study := studies[scenario.number], str):
@@ -90,15 +95,37 @@ class Job:
                 broken[list(members)] = list(map(held.broken_limits, own, outcomes))
             else:
                 outcomes = optimize(tasks, replace(settings, start=start), hardware)
-            rows = np.array(list(members))
-            for name, values in result_columns.of_outcomes(self.study, tasks, outcomes).items():
-                if name not in results:
-                    results[name] = np.full(len(orders), np.nan)
-                results[name][rows] = values
+            found = result_columns.of_outcomes(self.study, tasks, outcomes)
+            _fill(results, np.array(list(members)), found)
             if states:
                 for row, task, outcome in zip(members, tasks, outcomes, strict=True):
                     states.fill(row, task.study, outcome)
         return Rows(results, states.columns(results) if states else {})
+
+    def _without_held_loads(
+        self, orders: Sequence[Order], results: Columns, hardware: Hardware
+    ) -> list[int]:
+        """Fill the rows that hold a solution under other loads alone, and return the rest."""
+        settings, is_left = next(iter(self.methods.values())), np.ones(len(orders), bool)
+        groups: dict[Study | str, list[int]] = defaultdict(list)
+        for row, (scenario, _) in enumerate(orders if self.holds_loads else ()):
+            if scenario.available is None or (scenario.available == 1).all():
+                groups[self.studies.but_for_loads(scenario)].append(row)
+        for study, rows in groups.items():
+            if isinstance(study, Study):
+                loads = [orders[row][0].load for row in rows]
+                is_judged, found = HeldLoads(study, settings.start[0]).columns(loads, hardware)
+                _fill(results, done := np.array(rows)[is_judged], found)
+                is_left[done] = False
+        return list(np.flatnonzero(is_left).tolist())
+
+
+def _fill(results: Columns, rows: np.ndarray, found: Columns) -> None:
+    count = len(results["scenario"])
+    for name, values in found.items():
+        if name not in results:
+            results[name] = np.full(count, None if values.dtype == object else np.nan)
+        results[name][rows] = values
 
 
 def _shape(study: Study) -> Hashable:
