@@ -22,8 +22,8 @@ from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
 _SECONDS, _LEAST_TURNS = 5, 5
-#: Each takes a minute or more in some commits, so it is asked for by name, and has one turn.
-_LONG = ("facts", "secure", "main")
+#: Each takes long in some commits, so it is asked for by name, and has one turn.
+_LONG = ("fixed", "facts", "secure", "main")
 
 Job = Callable[[], object]
 
@@ -77,6 +77,16 @@ def _jobs() -> dict[str, Callable[[], Job]]:
         command = [sys.executable, "-m", "jaxopf", *arguments]
         return partial(subprocess.run, command, check=True, capture_output=True)
 
+    def held_over_loads() -> Job:
+        problem = jaxopf.load("ieee118")
+        solution = jaxopf.solve(problem, generations=0)
+
+        def sweep() -> None:
+            with tempfile.TemporaryDirectory() as folder:
+                jaxopf.sweep(problem, folder, fixed=solution, random_loads=10_000)
+
+        return sweep
+
     search = partial(solve, algorithm="rao3", population=50, generations=150, refine=False)
     loads = np.random.default_rng(0).uniform(24, 36, (4096, 118))
     return {
@@ -99,6 +109,7 @@ def _jobs() -> dict[str, Callable[[], Job]]:
         "series": lambda: search("facts30"),
         "switches": lambda: search("feeder33-switches"),
         "refine": lambda: solve("paper-11", generations=0),
+        "fixed": held_over_loads,
         "facts": lambda: solve("facts30"),
         "secure": lambda: solve("ieee118", {"secure": "all"}, generations=0),
         "main": lambda: process("solve", "paper-11", "--runs", "30"),

@@ -1,6 +1,6 @@
 """A GPU's figures, each beside the same machine's CPU, within eight minutes.
 
-    python -m bench.gpu [--rehearse] [--only flows,main,designs] [--seconds 460]
+    python -m bench.gpu [--rehearse] [--only flows,main,samples,designs] [--seconds 460]
 
 Each part has a process of its own, so that one's failure hides no other. Rows are printed and saved
 as they come, and what time did not reach is named. It needs only jaxopf's own dependencies.
@@ -127,6 +127,18 @@ def main_job(place: str, cache: str, rehearses: bool) -> Iterator[Row]:
     yield {"on": place, "cache": cache, "first_s": first, "again_s": again}
 
 
+def samples(rehearses: bool) -> Iterator[Row]:
+    """A million samples of 118 buses, drawn on the device, with their statistics."""
+    keys = {"load_std": 0.05, "load_correlation": 0.3, "samples": 10_000 if rehearses else 10**6}
+    row, risks = {"samples": keys["samples"]}, []
+    for name, device in (("gpu", _device(rehearses)), ("cpu", "cpu")):
+        job = partial(jaxopf.power_flow, "ieee118", uncertainty=keys, device=device)
+        risks.append(job().risk["metrics"]["loss"]["mean"])
+        row[f"{name}_samples_per_s"] = keys["samples"] / seconds(job)
+    np.testing.assert_allclose(*risks, rtol=1e-5)
+    yield row | {"ratio": row["gpu_samples_per_s"] / row["cpu_samples_per_s"]}
+
+
 def design(change: str, name: str, rehearses: bool) -> Iterator[Row]:
     """Time a choice that a paper model cannot make, to be read beside the rows of `flows`."""
     from jaxopf.flow import chord
@@ -158,6 +170,7 @@ def _parts(counts: list[int]) -> dict[str, Callable[[bool], Iterator[Row]]]:
             for place in ("gpu", "cpu")
             for cache in ("cold", "warm")
         },
+        "samples": samples,
         "flows 30": partial(flows, "ieee30", counts),
         "flows 1354": partial(flows, _LARGE, counts),
         **{f"designs {change}": partial(design, change, name) for change, name in designs.items()},
@@ -208,7 +221,9 @@ def _shown(value: object) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rehearse", action="store_true")
-    parser.add_argument("--only", default="flows,main,designs", help="Or such as 'flows 30'.")
+    parser.add_argument(
+        "--only", default="flows,main,samples,designs", help="Or such as 'flows 30'."
+    )
     parser.add_argument("--counts", type=int, nargs="+", default=_COUNTS)
     parser.add_argument("--seconds", type=float, default=460)
     parser.add_argument("--child", help=argparse.SUPPRESS)

@@ -16,6 +16,8 @@ class Solved(NamedTuple):
     iterations: int
     #: Inside the solver's call: building the model and its derivatives is left out.
     seconds: float
+    #: Of one hour with no battery: each bus's angle and voltage, and each unit's P and Q.
+    x: np.ndarray
 
 
 class Battery(NamedTuple):
@@ -116,7 +118,7 @@ def ipopt(
     load: Sequence[float] = (1.0,),
     ramp: float | None = None,
     batteries: Sequence[Battery] = (),
-) -> Callable[[], Solved]:
+) -> Callable[..., Solved]:
     """Build the model once, with exact derivatives, default options and a flat start.
 
     `load` has a factor for each hour, and `ramp` is a share of each unit's Pmax.
@@ -149,8 +151,11 @@ def ipopt(
     quiet = {"print_time": False, "record_time": True, "ipopt": {"print_level": 0, "sb": "yes"}}
     solver = ca.nlpsol("opf", "ipopt", program, quiet)
 
-    def solve() -> Solved:
-        value, facts = float(solver(**given)["f"]), solver.stats()
-        return Solved(value, facts["success"], facts["iter_count"], facts["t_wall_total"])
+    def solve(margins: Any = (0, 0)) -> Solved:
+        """`margins` move the lower and the upper bounds of the variables inwards."""
+        bounds = {"lbx": given["lbx"] + margins[0], "ubx": given["ubx"] - margins[1]}
+        found, facts = solver(**given | bounds), solver.stats()
+        outcome = facts["success"], facts["iter_count"], facts["t_wall_total"]
+        return Solved(float(found["f"]), *outcome, np.ravel(found["x"]))
 
     return solve

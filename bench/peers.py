@@ -29,7 +29,7 @@ def solved_case(result: Any) -> dict[str, Any]:
     return case
 
 
-def _admittance(case: dict[str, Any]) -> Any:
+def admittance(case: dict[str, Any]) -> Any:
     from pypower.api import makeYbus
 
     return makeYbus(case["baseMVA"], case["bus"], case["branch"])[0].tocsr()
@@ -38,7 +38,7 @@ def _admittance(case: dict[str, Any]) -> Any:
 def cost(case: dict[str, Any], pg_mw: np.ndarray, voltage: np.ndarray) -> np.ndarray:
     """The generation cost that a peer's voltages imply, to compare with jaxopf's objective."""
     slack_bus = int(np.flatnonzero(case["bus"][:, 1] == 3)[0])
-    current = (_admittance(case)[[slack_bus]] @ voltage.T)[0]
+    current = (admittance(case)[[slack_bus]] @ voltage.T)[0]
     pg_mw, at_slack = pg_mw[: len(voltage)].copy(), case["gen"][:, 0] == slack_bus
     needed = (voltage[:, slack_bus] * current.conj()).real * case["baseMVA"] + case["bus"][
         slack_bus, 2
@@ -73,6 +73,22 @@ def lightsim_loads(case: dict[str, Any]) -> Solver:
     def solve(pd_mw: np.ndarray, qd_mvar: np.ndarray) -> np.ndarray:
         sweep.modify_load_p(np.ascontiguousarray(pd_mw[:, buses]))
         sweep.modify_load_q(np.ascontiguousarray(qd_mvar[:, buses]))
+        return _lightsim_voltages(case, sweep, start)
+
+    return solve
+
+
+def lightsim_samples(case: dict[str, Any]) -> Callable[..., np.ndarray]:
+    """From each sample's loads and units' P, and the units' voltages."""
+    (grid, sweep), start = _lightsim_batch(case, "InjectionSweepCPP"), oracle.voltages(case)
+    buses = [load.bus_id for load in grid.get_loads()]
+
+    def solve(*given: np.ndarray) -> np.ndarray:
+        pd_mw, qd_mvar, pg_mw, vg_pu = given
+        sweep.modify_load_p(np.ascontiguousarray(pd_mw[:, buses]))
+        sweep.modify_load_q(np.ascontiguousarray(qd_mvar[:, buses]))
+        sweep.modify_gen_p(pg_mw)
+        sweep.modify_gen_v(np.tile(vg_pu, (len(pg_mw), 1)))
         return _lightsim_voltages(case, sweep, start)
 
     return solve
@@ -144,7 +160,7 @@ LIGHTSIM_SETTINGS = {
 def p3s(case: dict[str, Any]) -> Solver:
     from p3s.nr_klu import Solver as Klu
 
-    y, kind, gen_bus = _admittance(case), case["bus"][:, 1], case["gen"][:, 0].astype(int)
+    y, kind, gen_bus = admittance(case), case["bus"][:, 1], case["gen"][:, 0].astype(int)
     y.sort_indices()
     solver = Klu(y.indptr, y.indices, y.data, np.flatnonzero(kind == 2), np.flatnonzero(kind == 1))
     load, start = (

@@ -34,19 +34,28 @@ def ways(inputs, seed=1):
     return tuple(0.1 * own * rng.normal(size=own.shape) for own in inputs)
 
 
-def _difference(function, inputs, way):
-    up, down = (
-        function(*(a + h * b for a, b in zip(inputs, way, strict=True))) for h in (STEP, -STEP)
-    )
-    return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * STEP), up, down)
+def _differences(function, inputs, way):
+    """By a whole step, and by a third of one."""
+
+    def central(step):
+        up, down = (
+            function(*(a + h * b for a, b in zip(inputs, way, strict=True))) for h in (step, -step)
+        )
+        return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * step), up, down)
+
+    return central(STEP), central(STEP / 3)
 
 
-def _assert_close(found, wanted, what):
-    """A lane may have a corner, such as a Q limit, within the step."""
-    found, wanted = (np.reshape(each, (len(each), -1)) for each in (found, wanted))
+def _assert_close(found, wanted, shorter, what):
+    """A lane whose two differences disagree has a corner, such as a Q limit, and no reference."""
+    found, wanted, shorter = (np.reshape(own, (len(own), -1)) for own in (found, wanted, shorter))
     assert np.isfinite(found).all(), what
-    errors = np.abs(found - wanted).max(1) / (np.abs(wanted).max() + 1e-12)
-    assert np.quantile(errors, 0.8) < 1e-4, f"{what}: {errors}"
+    errors, doubts = (
+        np.abs(own - wanted).max(1) / np.abs(wanted).max() for own in (found, shorter)
+    )
+    is_smooth = doubts < 2e-5
+    assert is_smooth.mean() > 0.3, f"{what} has no reference: {doubts}"
+    assert errors[is_smooth].max() < 1e-4, f"{what}: {errors[is_smooth]}"
 
 
 def gradient_of(function, inputs, jit):
@@ -59,12 +68,12 @@ def check_reverse(function, inputs, jit=jax.jit):
     for k, (slope, way) in enumerate(zip(slopes, ways(inputs), strict=True)):
         alone = [way if other == k else 0 for other in range(len(inputs))]
         along = (slope * way).reshape(len(way), -1).sum(1)
-        _assert_close(along, _difference(function, inputs, alone), f"gradient in input {k}")
+        _assert_close(along, *_differences(function, inputs, alone), f"gradient in input {k}")
 
 
 def check_forward(function, inputs, jit=jax.jit):
     found = jit(lambda *both: jax.jvp(function, *both)[1])(inputs, way := ways(inputs))
-    _assert_close(found, _difference(function, inputs, way), "tangent")
+    _assert_close(found, *_differences(function, inputs, way), "tangent")
 
 
 def check_second(function, inputs, jit=jax.jit, reverse=False):
@@ -74,6 +83,6 @@ def check_second(function, inputs, jit=jax.jit, reverse=False):
     def product(inputs, way):
         return jax.vjp(plain, *inputs)[1](way) if reverse else jax.jvp(plain, inputs, way)[1]
 
-    pairs = jit(product)(inputs, way), _difference(jit(plain), inputs, way)
-    for k, (found, wanted) in enumerate(zip(*pairs, strict=True)):
-        _assert_close(found, wanted, f"second derivative in input {k}")
+    pairs = jit(product)(inputs, way), *_differences(jit(plain), inputs, way)
+    for k, each in enumerate(zip(*pairs, strict=True)):
+        _assert_close(*each, f"second derivative in input {k}")

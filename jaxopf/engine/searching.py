@@ -106,7 +106,7 @@ def on_device(
     hardware = replace(hardware, in_haste=False)  # a run is the same in a job of any size
     inputs = [(each.model.for_batches(hardware.wide), start) for each, start in starts]
     with one_blas_thread() if method.is_dense else nullcontext():
-        found = hardware.map(work, inputs, study.model.network.candidate_bytes * population)
+        found = hardware.map(work, inputs, study.model.network.search_bytes(population))
     return [
         Searched(
             np.asarray((feasible if np.isfinite(feasible.rank) else best).x),

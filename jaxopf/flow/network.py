@@ -25,6 +25,8 @@ from jaxopf.runtime.hardware import Workload
 _BYTES_PER_BLOCK = 250
 #: Up to this many buses, a GPU takes one dense product in place of the sweeps' many launches.
 MAX_DENSE_BUSES = 600
+#: Finding that inverse holds so many arrays of its size.
+_INVERSE_COPIES = 3
 #: Past that, or with Newton's method for all, a GPU has so many times the launches, and this share
 #: of its speed.
 _SWEPT_ROUNDS, _SWEPT_EFFICIENCY = 8, 0.5
@@ -133,6 +135,11 @@ class Network:
     def candidate_bytes(self) -> int:
         """Working memory for the power flows of one candidate."""
         return _BYTES_PER_BLOCK * len(self.plan.block_column) * self.n_flows
+
+    def search_bytes(self, population: int) -> int:
+        """Return the working memory of one search on a GPU, which has anchors of its own."""
+        inverse = 4 * (2 * self.n_buses) ** 2 * self.n_flows * (self.n_buses <= MAX_DENSE_BUSES)
+        return self.candidate_bytes * (population + 1) + _INVERSE_COPIES * inverse
 
     def workload(self, candidates: float, batches: float) -> Workload:
         """Size up the power flows of so many near candidates in all, as one program."""

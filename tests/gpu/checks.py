@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 import jaxopf
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware, select
-from tests import oracle
+from tests import derivatives, oracle
 
 ROOT = Path(__file__).parents[2]
 #: One of each family. Jaya and the Raos share their code, as the SHADEs do.
@@ -86,6 +86,22 @@ def gradients(device):
     assert_allclose(slopes, (up - down) / 2e-5, rtol=1e-4, atol=0.05)
 
 
+def simulation(device):
+    gpu, cpu = both(device, "ieee30")
+    inputs = derivatives.lanes(cpu, 40)
+    assert_same(gpu.simulate(*inputs), cpu.simulate(*inputs), ["objective", "excess"], atol=1e-5)
+
+
+def risk(device):
+    keys = {"load_std": 0.05, "load_correlation": 0.3, "balance": "pmax"}
+    ours, theirs = (
+        jaxopf.power_flow("ieee30", uncertainty=keys, device=place).risk
+        for place in (device, "cpu")
+    )
+    assert_allclose(ours["any"], theirs["any"], atol=1e-3)
+    assert_allclose(ours["bus"]["vm_p05_pu"], theirs["bus"]["vm_p05_pu"], atol=1e-5)
+
+
 def search(device, algorithm):
     """Last digits differ, and may send a search another way, so only its start must be the same."""
     gpu, cpu = both(device, "ieee30")
@@ -134,6 +150,8 @@ CHECKS = {
     "gradients": gradients,
     "held-q": partial(scores, name="paper-11", hold_q_limits=True),
     "outages": partial(flows, outages=True),
+    "simulate": simulation,
+    "risk": risk,
     "secured": partial(scores, name="ieee30", secure=[3, 5]),
     "periods": partial(scores, name="ieee30-day", spread=0.5),
     "devices": partial(scores, name="facts30"),

@@ -74,7 +74,7 @@ def _map(
 ) -> list[Any]:
     model, given = study.model.for_batches(hardware.wide), starts[0].given
     pairs = 4 * (2 * len(given)) ** 2
-    size = model.network.candidate_bytes * len(given) + MAX_STRETCH * given.nbytes + 4 * pairs
+    size = model.network.search_bytes(len(given)) + MAX_STRETCH * given.nbytes + 4 * pairs
     hardware = replace(hardware, in_haste=False)  # a run is the same in a job of any size
     return hardware.map(work, [(model, start) for start in starts], size)
 

@@ -1,13 +1,17 @@
 """One solution held over scenarios."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxopf
-from jaxopf.jobs.sweeps import held
+from jaxopf.jobs.sweeps import held, held_loads
 from jaxopf.report import html
 from tests import oracle
+from tests.compiling import unoptimized
+from tests.engine.test_loads_as_inputs import load
 from tests.references import THREE_BUS
 
 CONTROLS = {"pg_mw": [0, 60, 40], "vg_pu": [1.02, 1.01, 1.0]}
@@ -78,3 +82,20 @@ def test_rows_that_are_not_feasible_are_drawn_too(tmp_path):
         assert sum(bar.get_height() for bar in drawn[f"Distribution of {term}"].patches) == 12
     diverged = jaxopf.sweep(THREE_BUS, tmp_path / "none", load_scale="40,50", fixed=CONTROLS)
     assert not list(html._figures(diverged))
+
+
+@unoptimized
+def test_many_loads_at_once_give_the_rows_of_one_at_a_time(monkeypatch, tmp_path):
+    problem = load("secured")
+    axes = {"random_loads": 12, "load_scale": [0.3, 1.4, 30], "objectives": ["cost", "loss"]}
+    controls, tables = [0.6, 1.02, 1.01, 1.0, 0.1], []
+    for least in (10**6, 1):
+        monkeypatch.setattr(held_loads, "_LEAST_ROWS", least)
+        tables.append(jaxopf.sweep(problem, tmp_path / str(least), fixed=controls, **axes).table)
+    slow, quick = (table.drop(columns="broken_limits") for table in tables)
+    pd.testing.assert_frame_equal(slow, quick, rtol=1e-8, atol=1e-8)
+    assert set(quick.status) == {"infeasible", "diverged"} and not slow.equals(quick)
+    for ours, theirs in zip(
+        *(map(json.loads, table.broken_limits) for table in tables), strict=True
+    ):
+        assert ours == [each | {"excess": pytest.approx(each["excess"])} for each in theirs]
