@@ -113,7 +113,11 @@ class ComparisonRows:
 
     def case(self, case: str | None) -> str:
         """The one that is asked for, or the first."""
+        # Earlier releases numbered the studies of one name, and programs may still ask so.
+        numbered = {f"{own.partition(' (')[0]} ({k + 1})": own for k, own in enumerate(self.cases)}
         if case is not None and case not in self.cases:
+            if case in numbered:
+                return numbered[case]
             raise InputError(f"The comparison has no case '{case}'. {suggest(case, self.cases)}")
         return self.cases[0] if case is None else case
 

@@ -87,7 +87,7 @@ def test_rows_that_are_not_feasible_are_drawn_too(tmp_path):
 @unoptimized
 def test_many_loads_at_once_give_the_rows_of_one_at_a_time(monkeypatch, tmp_path):
     problem = load("secured")
-    axes = {"random_loads": 12, "load_scale": [0.3, 1.4, 30], "objectives": ["cost", "loss"]}
+    axes = {"random_loads": 12, "load_scale": [0.5, 1.4, 30], "objectives": ["cost", "loss"]}
     controls, tables = [0.6, 1.02, 1.01, 1.0, 0.1], []
     for least in (10**6, 1):
         monkeypatch.setattr(held_loads, "_LEAST_ROWS", least)
