@@ -18,7 +18,7 @@ from tests.replay import replay
 
 _STD, _CORRELATION, _RISK, _SAMPLES = 0.05, 0.3, 0.05, 10_000
 _KEYS = {"load_std": _STD, "load_correlation": _CORRELATION}
-_TURNS = 3
+_TURNS = 7
 
 
 def _case118() -> dict[str, Any]:

@@ -4,6 +4,7 @@ A sample is one more candidate with its own loads: the change in load, less that
 generation, is shared among the units that balance. Every period has the same draw.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -66,8 +67,9 @@ class Uncertain(NamedTuple):
     #: [periods, bus rows, 1]
     pd_mw: Tensor
     qd_mvar: Tensor
-    #: [uncertain loads, 1]; and each bus row's place among those, or their count.
+    #: [bus rows, 1]; the rows where that is not 0; and each row's place among those, or any.
     load_std: Tensor
+    load_rows: Tensor
     load_place: Tensor
     load_correlation: Tensor
     renewable_correlation: Tensor
@@ -84,7 +86,7 @@ class Uncertain(NamedTuple):
     @property
     def draws(self) -> list[int]:
         """How many normal numbers a sample takes: for loads, each weather, and noisy units."""
-        return [len(self.load_std), *(len(own.unit) for own in self.weather), len(self.noisy.unit)]
+        return [len(self.load_rows), *(len(own.unit) for own in self.weather), len(self.noisy.unit)]
 
 
 class TableRows(NamedTuple):
@@ -131,14 +133,17 @@ class Drawn(NamedTuple):
     worst: Array
 
 
-def _correlated(normals: Array, correlation: Tensor) -> Array:
-    """Give independent [n, samples] numbers one correlation, of -1 / (n - 1) or more."""
-    count = len(normals)
+def _correlated(normals: Array, correlation: Tensor, rows: Tensor | None = None) -> Array:
+    """Give independent [n, samples] numbers one correlation, of -1 / (n - 1) or more.
+
+    Only these rows are returned. XLA would not vectorise this work under a later gather.
+    """
+    count, own = len(normals), normals if rows is None else take(normals, rows)
     if count < 2:
-        return normals
+        return own
     mean = dot(jnp.full(count, 1 / count), normals)[None]
     common = jnp.sqrt(jnp.maximum(1 + (count - 1) * correlation, 0))
-    return jnp.sqrt(1 - correlation) * (normals - mean) + common * mean
+    return jnp.sqrt(1 - correlation) * (own - mean) + common * mean
 
 
 def _available_mw(source: Wind | Solar, normals: Array) -> Array:
@@ -152,15 +157,16 @@ def _available_mw(source: Wind | Solar, normals: Array) -> Array:
     return jnp.where(source.capped, jnp.minimum(share, 1), share) * source.rating_mw
 
 
-def _normals(stream: tuple[Tensor, Tensor], start: Array | int, count: int, lanes: int) -> Array:
+def _normals(stream: tuple[Tensor, Tensor], count: int, samples: int) -> Array:
     key = jax.random.wrap_key_data(jnp.asarray(stream[0]), impl="threefry2x32")
 
     def of_key(number: Tensor) -> Array:
-        own = jax.random.fold_in(key, number)
-        return jax.random.normal(own, (count, SAMPLES_PER_KEY), jnp.float32)
+        shape = (count * SAMPLES_PER_KEY,)  # flat, for a CPU's vectors
+        return jax.random.normal(jax.random.fold_in(key, number), shape, jnp.float32)
 
-    numbers = (stream[1] + start) // SAMPLES_PER_KEY + jnp.arange(lanes // SAMPLES_PER_KEY)
-    return jax.vmap(of_key, out_axes=1)(numbers).reshape(count, lanes)
+    numbers = stream[1] // SAMPLES_PER_KEY + jnp.arange(samples // SAMPLES_PER_KEY)
+    drawn = jax.vmap(of_key)(numbers).reshape(len(numbers), count, SAMPLES_PER_KEY)
+    return drawn.swapaxes(0, 1).reshape(count, samples)
 
 
 def _from_normals(
@@ -169,9 +175,10 @@ def _from_normals(
     """Return the loads, and [periods, P controls, samples] with the random units' outputs."""
     ends = [sum(uncertain.draws[: k + 1]) for k in range(len(uncertain.draws) - 1)]
     of_loads, *of_weather, of_noisy = jnp.split(normals.astype(float), ends)
-    factors = 1 + uncertain.load_std * _correlated(of_loads, uncertain.load_correlation)
-    factors = jnp.concatenate([factors, jnp.ones((1, normals.shape[1]))])
-    factors = take(factors, uncertain.load_place)[None]
+    factors = jnp.ones((1, 1, normals.shape[1]))
+    if len(of_loads):
+        of_buses = _correlated(of_loads, uncertain.load_correlation, uncertain.load_place)
+        factors += (uncertain.load_std * of_buses)[None]
     for own, drawn in zip(uncertain.weather, of_weather, strict=True):
         available = _available_mw(own.source, _correlated(drawn, uncertain.renewable_correlation))
         power = power.at[:, own.unit].set(own.share * available[None] / base_mva)
@@ -238,17 +245,17 @@ def sample_block(
 ) -> tuple[Drawn, Tally]:
     """Solve a block of whole tiles of samples around the controls x."""
     lanes, base_mva = tiling.tile, jnp.asarray(whole.model.base_mva)
+    if block.stream is not None:
+        block = Block(
+            block.weight, normals=_normals(block.stream, sum(uncertain.draws), len(block.weight))
+        )
 
     def tile_at(index: Array | int) -> Block:
-        own = jax.tree.map(
-            lambda part: lax.dynamic_slice_in_dim(part, index * lanes, lanes, -1),
-            block._replace(stream=None),
+        cut = partial(
+            lax.dynamic_slice_in_dim, start_index=index * lanes, slice_size=lanes, axis=-1
         )
-        if block.stream is None:
-            return own
-        return own._replace(
-            normals=_normals(block.stream, index * lanes, sum(uncertain.draws), lanes)
-        )
+        tile: Block = jax.tree.map(cut, block)
+        return tile
 
     # A table's loads may lie far from the study's own.
     centre = x[None] if block.rows is None else _candidates(uncertain, x, tile_at(0), base_mva)[0]

@@ -261,8 +261,9 @@ class Uncertainty:
         return Uncertain(
             pd_mw=self.loads[..., :1].copy(),
             qd_mvar=self.loads[..., 1:].copy(),
-            load_std=std[std > 0, None],
-            load_place=np.where(std > 0, (std > 0).cumsum() - 1, (std > 0).sum()).astype(np.int32),
+            load_std=std[:, None],
+            load_rows=np.flatnonzero(std),
+            load_place=((std > 0).cumsum() - 1).clip(0).astype(np.int32),
             load_correlation=np.array(self.keys.load_correlation),
             renewable_correlation=np.array(self.keys.renewable_correlation),
             weather=tuple(weather),

@@ -16,7 +16,7 @@ from jaxopf.engine.judging import verdicts
 from jaxopf.engine.pipeline import Outcome, optimize, refined
 from jaxopf.engine.risk.sampler import Purpose, Sampled, Sampler
 from jaxopf.engine.searching import Task
-from jaxopf.engine.settings import Settings, settle
+from jaxopf.engine.settings import INTERIOR_POINT, Settings, settle
 from jaxopf.model.limits import OF_BRANCHES, USER_PREFIX
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, RAMP
 from jaxopf.model.verdict import Verdict
@@ -85,6 +85,8 @@ def safe_runs(sampler: Sampler, settings: Settings, hardware: Hardware, show: bo
     safe = safe_optimum(sampler, hardware, show)
     known = safe.best.x
     if settings.refiner and not (settings.generations or len(settings.start)):
+        if settings.runs == 1 and settings.refiner == INTERIOR_POINT and not safe.study.is_rough:
+            return safe  # that was this very job
         settings = replace(settings, start=known[None])
     tasks = [Task(safe.study, run) for run in range(settings.runs)]
     safe = safe._replace(outcomes=optimize(tasks, settings, hardware, show))

@@ -141,8 +141,9 @@ class Sampler:
             given = *arguments[lane.device], x, block_at(start)
             drawn, tally = lane.call(sample_block, *given, tiling=tiling)
             for whole, stack in zip(kept, drawn[:3], strict=True):
-                if wanted := (own := whole[:, start : start + size]).shape[1]:
-                    own[:] = np.hstack(list(np.asarray(stack)))[:, :wanted]
+                firsts = range(start, min(start + size, whole.shape[1]), tiling.tile)
+                for first, tile in zip(firsts, np.asarray(stack) if firsts else (), strict=False):
+                    whole[:, first : first + tiling.tile] = tile[:, : whole.shape[1] - first]
             found = jax.device_get(tally), np.asarray(drawn.worst).max(0)
             tick(min(size, count - start))
             return found
