@@ -82,7 +82,7 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         "Schedule": schedule_table(result, units),
         "Buses held at a Q limit, and the voltages reached": part_table(result.q_limited or []),
         "Over the runs": _statistics(result.optimization),
-        **(risk_tables(result.risk, units) if result.risk else {}),
+        **(risk_tables(result.risk) if result.risk else {}),
         "Broken limits": limits(point.violations.value),
         "Binding limits" + " that they conflict with" * in_conflict: limits(binding),
         "Binding bounds of controls": limits(bounds),

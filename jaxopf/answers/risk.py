@@ -8,7 +8,7 @@ import numpy as np
 from jaxopf.answers.tables import Columns, part_table
 from jaxopf.engine.risk.margins import Tightened
 from jaxopf.engine.risk.sampler import Sampled, Sampler
-from jaxopf.errors import listing
+from jaxopf.errors import counted, listing
 from jaxopf.io.codec import Part
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
@@ -289,21 +289,20 @@ def risk_facts(
         )
         facts["Margins"] = (
             f"for a risk of {_percent(risk.tightening.per_limit)} at each limit, after "
-            f"{risk.tightening.rounds} rounds. Runs and binding limits are judged with them"
+            f"{counted(risk.tightening.rounds, 'round')}. Runs and binding limits are judged with them"
         )
     elif plain:
         facts["Plain optimum"] = "not feasible even at the forecast, so no margins were set"
     return facts
 
 
-def risk_tables(risk: Risk, units: Units) -> dict[str, Table]:
+def risk_tables(risk: Risk) -> dict[str, Table]:
     places = [key for key in ("outage", "period") if any(getattr(own, key) for own in risk.limits)]
     shown = ["name", "side", *places, "probability", "mean_excess", "worst_excess", "unit"]
     spreads = {
-        key: [getattr(own, key) * units.factor_of(term) for term, own in risk.metrics.items()]
-        for key in _STATISTICS
+        term: [getattr(own, key) for key in _STATISTICS] for term, own in risk.metrics.items()
     }
     return {
-        "Over the samples": {"term": list(map(units.label, risk.metrics)), **spreads},
+        "Over the samples": {"statistic": list(_STATISTICS), **spreads},
         "Limits that samples break": part_table(risk.limits, shown) if risk.limits else {},
     }
