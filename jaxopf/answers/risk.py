@@ -289,7 +289,7 @@ def risk_facts(
         )
         facts["Margins"] = (
             f"for a risk of {_percent(risk.tightening.per_limit)} at each limit, after "
-            f"{counted(risk.tightening.rounds, 'round')}. Runs and binding limits are judged with them"
+            f"{counted(risk.tightening.rounds, 'round')}. Runs and binding limits include them"
         )
     elif plain:
         facts["Plain optimum"] = "not feasible even at the forecast, so no margins were set"

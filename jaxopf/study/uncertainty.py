@@ -16,6 +16,7 @@ from jaxopf.model.model import Model
 from jaxopf.model.renewables import Renewables
 from jaxopf.model.sampling import Noisy, Prices, Tabled, Uncertain, Weather
 from jaxopf.model.terms import built_in_terms
+from jaxopf.study.building.costs import build_renewables
 from jaxopf.study.keys.loads import scaled_generation
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.spec import Spec
@@ -68,7 +69,7 @@ class Uncertainty:
     def _renewables(self) -> list[Renewables]:
         """Those that run, as wind and then solar."""
         found = []
-        for own in self.model.active_cost.renewables if self.model.active_cost else ():
+        for own in build_renewables(self.grid, self.spec):
             if (runs := self.grid.gen_on[own.unit]).any():
                 found.append(jax.tree.map(lambda part, runs=runs: part[runs], own))
         return found
@@ -171,8 +172,6 @@ class Uncertainty:
             )
 
     def _check_distributions(self) -> None:
-        if len(self._weather_rows) and self.model.active_cost is None:
-            raise InputError("uncertainty: wind and sun need a cost for every running unit.")
         counts = self.for_device.draws
         if not sum(counts):
             raise InputError(
@@ -285,9 +284,11 @@ class Uncertainty:
 
     @property
     def _rated_share(self) -> np.ndarray:
-        costs, shape = self.model.active_cost, self._p_limits.shape[:2]
-        share = costs and costs.rated_share
-        return np.ones(shape) if share is None else np.asarray(share).T
+        """[periods, generator rows] of each rating that is available."""
+        shares, timeline = np.ones(self._p_limits.shape[:2]), self.structure.timeline
+        for row, own in timeline.available.items() if timeline else ():
+            shares[:, row] = own
+        return shares
 
     def _prices(self) -> Prices | None:
         costs = self.model.active_cost

@@ -228,6 +228,8 @@ def test_times_that_contradict_are_refused_unless_vouched_for(text, keys, messag
         (timed("when", "2024-W01|2024-W02"), {}, "'2024-W01', which are not .* periods.hours"),
         (timed("when", "1 janvier 2024|2 janvier 2024"), {}, "not understood"),
         (timed("time", "PT0M|PT15M"), {}, "not understood"),
+        (timed("label", "H1|H3|H5"), {}, "not understood"),
+        (timed("label", "midnight|6am|noon"), {}, "not understood"),
         (timed("when", "06:00-09:00|17:00-20:00"), {}, "leave gaps. Give .* periods.hours"),
         (timed("from,to", "6,22|22,6"), {}, "has no unit"),
         (timed("when", "2024-03-30 00:00|2024-03-30 01:00|2024-03-30 03:00"), {}, "is missing"),

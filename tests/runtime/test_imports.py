@@ -41,6 +41,7 @@ JOBS = {
     "adam": "jaxopf.solve('ieee30', runs=2, generations=0, refine='adam', refine_steps=5)",
     "compare": "jaxopf.compare(case, ['rao3', 'cmaes'], runs=2, evaluations=200)",
     "fronts": "jaxopf.compare(case, 'rao3', terms='loss,cost', points=8, runs=2, evaluations=200)",
+    "samples": "jaxopf.power_flow(case, uncertainty={'load_std': 0.1})",
     "batches": "p = jaxopf.load(case); p.evaluate([p.upper] * 3000)",
 }
 
@@ -48,7 +49,7 @@ JOBS = {
 @pytest.mark.parametrize("job", JOBS)
 def test_no_background_thread_is_the_first_to_import(job):
     command = [sys.executable, "-W", "ignore", "-c", WATCHED, THREE_BUS, JOBS[job]]
-    cold = {"JAXOPF_CACHE": "off"} if job == "solve" else {}  # compiling imports more than loading
+    cold = {"JAXOPF_CACHE": "off"} if job in ("solve", "samples") else {}  # that imports more
     environment = os.environ | {"JAXOPF_THREADS": "2"} | cold
     output = subprocess.check_output(command, env=environment, text=True)
     assert json.loads(output.splitlines()[-1]) == []

@@ -38,11 +38,11 @@ def build_costs(grid: Grid, spec: Spec) -> tuple[Curves | None, Curves | None]:
     if any(curve is None and on for curve, on in zip(active, grid.gen_on, strict=True)):
         return None, None
     known = [curve or _FREE for curve in active]
-    curves = _padded(known, grid)._replace(renewables=tuple(_renewables(grid, spec)))
+    curves = _padded(known, grid)._replace(renewables=tuple(build_renewables(grid, spec)))
     return curves, _padded(listed[units:], grid) if listed[units:] else None
 
 
-def _renewables(grid: Grid, spec: Spec) -> Iterator[Renewables]:
+def build_renewables(grid: Grid, spec: Spec) -> Iterator[Renewables]:
     for key, source in (("wind", Wind), ("solar", Solar)):
         own = {row - 1: getattr(unit, key) for row, unit in spec.generator.items()}
         if rows := [row for row in own if own[row]]:

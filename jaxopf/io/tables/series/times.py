@@ -38,7 +38,9 @@ _LIKE_A_TIME = re.compile(
     rf"\d[:h]\d\d|\d[-/.](?:\d+|\w{{3,}})[-/.]\d\d|\d\.? \w{{3,}}\.? \d{{4}}|\d{{4}}[-/ ]?[wq]\d"
     rf"|^pt?\d+[dhms]|^{MONTH}[- ]?\d|\d[- ]{MONTH}$|^(?:q\d|\d\d?)[-/ ]20\d\d$|^20\d\d[-_/]\d"
     r"|^\d\d\.\d\d\.$|^\d+ ?(?:[ap]m|uhr|months?|years?|yrs?|[时時])$"
+    r"|^(?:midnight|noon|midday)$"
 )
+_NUMBERED_HOUR = re.compile(r"(?:h|hr|he|hour)[ _]?(\d\d?)")
 #: A workbook's and MATLAB's days, and Unix's seconds and milliseconds.
 #: Each has its range, the hours in one, and its first day.
 _SERIAL_DATES = (
@@ -179,6 +181,9 @@ def _is_like_times(column: Column, are_numbers: bool) -> bool:
     """Under `time`, so are any figures but a count, such as that of `1st` and `2nd`."""
     texts = [str(cell).lower() for cell in column.cells]
     like = [bool(_LIKE_A_TIME.search(text)) for text in texts]
+    hours = [int(match[1]) for match in map(_NUMBERED_HOUR.fullmatch, texts) if match]
+    if len(hours) == len(texts) and (np.diff(hours) % _DAY != 1).any():
+        return True  # H1, H3, H5 are no single hours
     is_headed = _terms(column.heading) & _TIMES or _hours_in(column.heading)
     if is_headed and not (are_numbers or any(like)):
         figures = [re.sub(r"\D", "", text)[:9] for text in texts]
