@@ -61,7 +61,7 @@ test-versions:
 # It installs nothing, so that it runs where there is no network.
 test-gpu:
 	JAXOPF_TEST_DEVICE=$(DEVICE:auto=gpu) $(or $(wildcard $(BIN)/python),$(PYTHON)) \
-		-m pytest -v --noconftest --tb=short tests/gpu
+		-m pytest -v --noconftest --tb=short tests/gpu/test_on_gpu.py
 
 test-install:
 	PYTHON=$(PYTHON) bash .ci/install

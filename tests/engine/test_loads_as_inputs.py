@@ -14,6 +14,7 @@ from tests import derivatives, oracle, replay
 from tests.compiling import unoptimized, unoptimized_jit
 from tests.references import THREE_BUS
 
+BATTERY = {"initial": 0.5, "charge_efficiency": 0.95, "discharge_efficiency": 0.9}
 STUDIES = {
     "secured": {
         "taps": {"branches": [3]},
@@ -23,7 +24,7 @@ STUDIES = {
     },
     "periods": {
         "periods": {"load": [0.8, 1.0, 0.9], "hours": [1, 2, 1]},
-        "storage": {1: {"bus": 3, "power_mw": 40, "energy_mwh": 10}},
+        "storage": {1: {"bus": 3, "power_mw": 40, "energy_mwh": 10} | BATTERY},
         "generator": {2: {"ramp_mw_per_hour": 1}},
         "place": {
             "generator": {"count": 1, "buses": [2, 3], "pg_mw": [0, 20], "follows": [0.2, 1, 0.5]}
@@ -79,6 +80,7 @@ def test_the_rows_of_limits_are_those_that_a_check_names(name):
     problem = load(name)
     x, *_ = derivatives.lanes(problem, 3)
     x[0], x[1] = problem.upper + 0.01, problem.lower - 0.01
+    x[:, np.char.startswith(problem.names, "dg_site")] = 3
     found = problem.simulate(x, problem.pd_mw, problem.qd_mvar)
     assert np.isfinite(found.excess).all() and not problem.limits.duplicated().any()
     for own, excess in zip(x, np.asarray(found.excess), strict=True):

@@ -39,6 +39,7 @@ def test_each_pair_of_features_is_run_or_refused():
 
 def test_the_manual_says_what_bound_refuses(tmp_path):
     listed = re.findall(r"^\|.*✓.*", (ROOT / "docs" / "combinations.md").read_text(), re.M)
+    listed = [line for line in listed if "uncertainty.md" not in line]  # which test_risk.py has
     assert len(listed) == len(ALONE)
     for row, line in zip(ALONE, listed, strict=True):
         if "refused" in line:

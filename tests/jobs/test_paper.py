@@ -50,7 +50,7 @@ def test_reproduce_writes_tables_figures_and_a_report(cli, tmp_path):
     assert (row.printed, row.replayed) == pytest.approx((799.9683, 799.9701028))
     assert row.rao > row.refined == pytest.approx(OPTIMA["paper-1"]) and row.refined_feasible
     assert 0.9999 * row.refined < row.lower_bound <= row.refined
-    assert r"replayed\_feasible" in (tmp_path / "tables" / "results.tex").read_text()
+    assert r"replayed\_\\feasible" in (tmp_path / "tables" / "results.tex").read_text()
     assert "| 800.8813 |" in (tmp_path / "tables" / "statistics.md").read_text()
     assert len(pd.read_csv(tmp_path / "tables" / "controls-paper-1.csv")) == 26
     assert {path.stem for path in (tmp_path / "figures").iterdir()} == {

@@ -11,6 +11,8 @@ from tests import oracle
 from tests.compiling import unoptimized, unoptimized_jit
 from tests.references import AWKWARD, ROOT, THREE_BUS, WIDE
 
+pytestmark = pytest.mark.filterwarnings("ignore:power_flows sets no taps")
+
 IEEE118 = ROOT / "cases" / "ieee118.m"
 COLUMNS = {"pd_mw": ("bus", 2), "qd_mvar": ("bus", 3), "pg_mw": ("gen", 1), "vg_pu": ("gen", 5)}
 

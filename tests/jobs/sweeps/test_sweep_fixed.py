@@ -94,7 +94,8 @@ def test_many_loads_at_once_give_the_rows_of_one_at_a_time(monkeypatch, tmp_path
         tables.append(jaxopf.sweep(problem, tmp_path / str(least), fixed=controls, **axes).table)
     slow, quick = (table.drop(columns="broken_limits") for table in tables)
     pd.testing.assert_frame_equal(slow, quick, rtol=1e-8, atol=1e-8)
-    assert set(quick.status) == {"infeasible", "diverged"} and not slow.equals(quick)
+    assert set(quick.status) == {"feasible", "infeasible", "diverged"}
+    assert not slow.equals(quick), "Both took the same way."
     for ours, theirs in zip(
         *(map(json.loads, table.broken_limits) for table in tables), strict=True
     ):

@@ -129,8 +129,9 @@ def test_a_gpus_task_is_as_wide_as_a_local_batch(at_hand, tmp_path, batches, mon
 
 
 def test_local_workers_are_told_their_device(gpus):
-    def told(device, candidates):
-        return filling.place_for(jaxopf.load(THREE_BUS, device=device), candidates, 2, None).device
+    def told(device, seconds):
+        problem = jaxopf.load(THREE_BUS, device=device)
+        return filling.place_for(problem, hardware.Workload(seconds, programs=1), 2, None).device
 
     assert [told("cpu", 10**9), told("auto", 1), told("gpu:1", 1)] == ["cpu", "cpu", "gpu"]
 
