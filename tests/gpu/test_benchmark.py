@@ -1,5 +1,7 @@
 """`python -m bench.gpu`, so that it works on the day that someone has a GPU."""
 
+import pytest
+
 from tests.gpu.test_on_gpu import python
 
 
@@ -12,6 +14,8 @@ def test_a_rehearsal_writes_its_rows():
     assert "buses: 30, candidates: 50, gpu_flows_per_s" in row and "ratio" in row
 
 
-def test_with_no_gpu_it_says_so_and_fails():
-    ended = python("-m", "bench.gpu", timeout=300, JAX_PLATFORMS="cpu")
-    assert ended.returncode == 1 and "There is no GPU" in ended.stderr
+@pytest.mark.parametrize("command", ["bench.gpu", "pytest --noconftest tests/gpu/test_on_gpu.py"])
+def test_with_no_gpu_each_command_says_so_and_fails(command):
+    environment = {"JAX_PLATFORMS": "cpu", "JAXOPF_TEST_DEVICE": "gpu"}
+    ended = python("-m", *command.split(), timeout=300, **environment)
+    assert ended.returncode == 1 and "There is no GPU" in ended.stdout + ended.stderr

@@ -33,7 +33,7 @@ def outcomes(request, tmp_path_factory):
     deadline, device = time.monotonic() + SECONDS, DEVICE or "cpu"
     cache = {"JAXOPF_CACHE": str(tmp_path_factory.mktemp("cache"))} if DEVICE else {}
     if device != "cpu":
-        probe = f"import jaxopf; jaxopf.load('ieee30', device={device!r})"
+        probe = f"from jaxopf.runtime.hardware import select; select({device!r})"
         if (found := python("-c", probe, timeout=SECONDS)).returncode:
             cause = found.stderr.splitlines()[-1]
             pytest.exit(f"There is no GPU. DEVICE=cpu rehearses with none. {cause}", returncode=1)
