@@ -254,6 +254,8 @@ def others() -> None:
         problem.evaluate(problem.upper)
         for outage in (None, np.arange(3)):
             jaxopf.power_flows(problem, outage=outage)
+        problem.simulate(problem.upper, problem.pd_mw)
+        jaxopf.power_flow("ieee30", uncertainty={"load_std": 0.05}, device=_as_gpu())
         jaxopf.pareto(problem, points=3, generations=2, refine=False)
         jaxopf.solve(problem, generations=0, refine="adam", refine_steps=2)
         for study in ({"objective": "l_index"}, {"secure": [1]}):  # the dense and coupled steps
