@@ -36,6 +36,7 @@ _REFERENCES = (
     ("feeder69-dg", None, 1, "0.0694260"),
     ("feeder33-statcom", None, 1, "98497.9003"),
     ("feeder33-sun", None, 1, "1.246236"),
+    ("feeder33-charging", None, 1, "1.438711"),
 )
 
 

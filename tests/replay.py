@@ -21,6 +21,7 @@ PLACED = {
     "shifter": ("shifter_branch", "shifter_deg", "shift_deg"),
     "storage": ("storage_bus", "storage_size_mw", "power_mw"),
 }
+_WAYS = "charge", "discharge"
 _FOR_ALL_PERIODS = {"open_branch", "dg_mvar", *(k for keys in PLACED.values() for k in keys[:2])}
 
 
@@ -42,12 +43,14 @@ def replay(case, study, controls):
     case, periods = _stated(case, study), study.get("periods", {})
     hours = periods.get("probability", periods.get("hours", 1))
     hours = np.broadcast_to(hours, len(periods.get("load", [1])))
+    counted = hours * periods.get("weight", 1)
     flows, terms, excess = [], [], []
     for t in range(len(hours)):
         now = {
             key: np.asarray(values[t] if periods and key not in _FOR_ALL_PERIODS else values, float)
             for key, values in controls.items()
         }
+        now |= _outputs(study, now, t)
         own, fed = _at(case, study, now, t)
         states = [_flow(own, study, fed, outage) for outage in (None, *study.get("secure", ()))]
         flows.append(states[0])
@@ -56,13 +59,14 @@ def replay(case, study, controls):
         for limit in study.get("constraints", {}).values():
             excess += [np.max(limit(_state(state, now))) for state in states]
     energy, broken = _over_time(flows, study, controls, hours)
-    totals = {name: hours @ [each[name] for each in terms] for name in terms[0]}
+    totals = {name: counted @ [each[name] for each in terms] for name in terms[0]}
     totals["investment"] = sum(
-        np.polyval(keys.get("investment", [0]), np.abs(controls[PLACED[kind][1]])).sum()
-        for kind, keys in study.get("place", {}).items()
+        np.polyval(keys.get("investment", [0]), np.abs(controls[PLACED[kind][1]])[own]).sum()
+        for kind in PLACED
+        for keys, own in _groups(study, kind)
     )
     excess += [by / case["baseMVA"] for by in broken.values()]
-    costs = hours * [each["cost"] for each in terms]
+    costs = counted * [each["cost"] for each in terms]
     return Replay(flows, costs, energy, broken, totals, float(max(excess)))
 
 
@@ -86,6 +90,50 @@ def _rows(case, buses):
     return np.array([case["bus"][:, 0].tolist().index(bus) for bus in np.atleast_1d(buses)], int)
 
 
+def _groups(study, kind):
+    """Each group's keys, and its slice of the lists in `controls`."""
+    stated, start = study.get("place", {}).get(kind, []), 0
+    for keys in stated if isinstance(stated, list) else [stated]:
+        count = keys.get("count") or len(keys.get("buses", keys.get("branches")))
+        yield keys, slice(start, start := start + count)
+
+
+def _sites(study, kind, now):
+    """`controls` has none if all are fixed."""
+    fixed = (keys.get("buses", keys.get("branches", [])) for keys, _ in _groups(study, kind))
+    return now.get(PLACED[kind][0], np.concatenate([[], *fixed]))
+
+
+def _outputs(study, now, t):
+    """What every placed device gives in this period. `controls` lists only what is free."""
+    free = {key: list(values) for key, values in now.items()}
+    found = {PLACED[kind][0]: _sites(study, kind, now) for kind in study.get("place", {})}
+
+    def add(key, values):
+        found[key] = np.append(found.get(key, []), values)
+
+    def given(keys, sizes, key):
+        if keys.get("follows") == "free":
+            return np.array([free[key].pop(0) for _ in sizes])
+        return sizes * (keys["follows"][t] if "follows" in keys else 1)
+
+    for keys, own in _groups(study, "generator"):
+        sizes, factor = now["dg_mw"][own], keys.get("power_factor", 1)
+        add("dg_output_mw", power := given(keys, sizes, "dg_output_mw"))
+        if "qg_mvar" in keys or np.ndim(factor):
+            add("dg_mvar", reactive := np.array([free["dg_mvar"].pop(0) for _ in sizes]))
+            add("dg_output_mvar", given(keys, reactive, ""))
+        else:
+            add("dg_mvar", sizes * np.tan(np.arccos(factor)))
+            add("dg_output_mvar", power * np.tan(np.arccos(factor)))
+    for keys, own in _groups(study, "compensator"):
+        add("svc_output_mvar", given(keys, now["svc_mvar"][own], "svc_output_mvar"))
+    for keys, own in _groups(study, "storage"):
+        has_q, sizes = "qg_mvar" in keys, now["storage_size_mw"][own]
+        add("placed_storage_mvar", [has_q and free["placed_storage_mvar"].pop(0) for _ in sizes])
+    return found
+
+
 def _at(case, study, now, t):
     """The case in one period, and the [buses, 2] of P and Q that devices feed in."""
     case, placed = copy.deepcopy(case), study.get("place", {})
@@ -106,25 +154,21 @@ def _at(case, study, now, t):
         branch[:, 10] = ~np.isin(np.arange(len(branch)) + 1, now["open_branch"])
         assert not branch[np.array(study.get("outages", []), int) - 1, 10].any()
     if "series" in placed:
-        branch[now["series_branch"].astype(int) - 1, 3] *= 1 - now["series_compensation"]
+        rows = now["series_branch"].astype(int) - 1
+        branch[:, 3] *= 1 - np.bincount(rows, now["series_compensation"], len(branch))
     if "shifter" in placed:
-        branch[now["shifter_branch"].astype(int) - 1, 9] += now["shifter_deg"]
+        np.add.at(branch[:, 9], now["shifter_branch"].astype(int) - 1, now["shifter_deg"])
     fed = np.zeros((len(bus), 2))
-    if keys := placed.get("compensator"):
+    for keys, own in _groups(study, "compensator"):
         into = fed[:, 1] if keys.get("model") == "injection" else bus[:, 5]
-        into[_rows(case, now["svc_bus"])] += now["svc_mvar"] * _share(keys, t)
-    if keys := placed.get("generator"):
-        power = np.column_stack([now["dg_mw"], now.get("dg_mvar", 0 * now["dg_mw"])])
-        fed[_rows(case, now["dg_bus"])] += power * _share(keys, t)
+        into[_rows(case, now["svc_bus"][own])] += now["svc_output_mvar"][own]
+    for kind, stem in (("generator", "dg_output"), ("storage", "placed_storage")):
+        if kind in placed:
+            power = np.column_stack([now[f"{stem}_mw"], now[f"{stem}_mvar"]])
+            np.add.at(fed, _rows(case, now[PLACED[kind][0]]), power)
     for k, keys in enumerate(study.get("storage", {}).values()):
         fed[_rows(case, keys["bus"]), 0] += now["storage_mw"][k]
-    if "storage" in placed:
-        fed[_rows(case, now["storage_bus"]), 0] += now["placed_storage_mw"]
     return case, fed
-
-
-def _share(keys, t):
-    return keys["follows"][t] if "follows" in keys else 1
 
 
 def _flow(case, study, fed, outage):
@@ -155,8 +199,8 @@ def _terms(solved, study, now, t):
     bus, gen = solved["bus"], solved["gen"]
     running, units = np.flatnonzero(gen[:, 7]), study.get("generator", {})
     cost = sum(_cost(gen[k], solved["gencost"][k, 4:], units.get(k + 1, {})) for k in running)
-    if keys := study.get("place", {}).get("generator"):
-        cost += np.polyval(keys.get("cost", [0]), now["dg_mw"] * _share(keys, t)).sum()
+    for keys, own in _groups(study, "generator"):
+        cost += np.polyval(keys.get("cost", [0]), now["dg_output_mw"][own]).sum()
     return {
         "cost": cost,
         "loss": solved["branch"][:, [13, 15]].sum(),
@@ -198,7 +242,7 @@ def _expected_cost(power, rating, keys):
 
 def _off_the_rules(case, study, now):
     """Excesses in p.u. over what no power flow sees: ranges, steps, zones, sites and loops."""
-    base, placed = case["baseMVA"], study.get("place", {})
+    base = case["baseMVA"]
 
     def outside(values, low, high):
         return np.maximum(low - values, values - high).max()
@@ -212,19 +256,28 @@ def _off_the_rules(case, study, now):
     if keys := study.get("compensators"):
         yield outside(now["shunt_mvar"], *keys["range_mvar"]) / base
         yield off_step(now["shunt_mvar"], keys.get("step_mvar")) / base
-    for kind, keys in placed.items():
-        sites, sizes, limits = PLACED[kind]
-        yield outside(now[sizes], *keys[limits]) / base
-        yield off_step(now[sizes], keys.get("step_mvar")) / base
-        assert len(set(now[sites])) == len(now[sites])
-        assert set(now[sites]) <= set(keys.get("buses", keys.get("branches", now[sites])))
-    if factors := placed.get("generator", {}).get("power_factor"):
-        most, least = np.tan(np.arccos(factors))[:, None] * now["dg_mw"]
-        yield outside(now["dg_mvar"], least, most) / base
-    if "storage" in placed:
-        yield np.max(np.abs(now["placed_storage_mw"]) - now["storage_size_mw"]) / base
+    for kind, (sites, sizes, limits) in PLACED.items():
+        for keys, own in _groups(study, kind):
+            size, at = now[sizes][own], now[sites][own]
+            low, high = keys[limits]
+            if keys.get("follows") == "free":
+                output = now[sizes.replace("_", "_output_")][own]
+                yield outside(output, -size * (low < 0), size * (high > 0)) / base
+                low, high = max(low, 0), max(-low, high)
+            yield outside(size, low, high) / base
+            yield off_step(size, keys.get("step_mvar")) / base
+            yield (np.abs(size).sum() - keys.get("total", np.inf)) / base
+            assert len(set(at)) == len(at)
+            assert set(at) <= set(keys.get("buses", keys.get("branches", at)))
+            if np.ndim(factors := keys.get("power_factor")):
+                most, least = np.tan(np.arccos(factors))[:, None] * size
+                yield outside(now["dg_mvar"][own], least, most) / base
+            if kind == "storage":
+                charge = keys.get("charge_share", 1) * size
+                yield outside(now["placed_storage_mw"][own], -charge, size) / base
     for k, keys in enumerate(study.get("storage", {}).values()):
-        yield (abs(now["storage_mw"][k]) - keys["power_mw"]) / base
+        charge, discharge = (keys.get(f"{way}_mw", keys.get("power_mw")) for way in _WAYS)
+        yield outside(now["storage_mw"][k], -charge, discharge) / base
     for row, keys in study.get("generator", {}).items():
         for low, high in keys.get("zones_mw", ()):
             yield -outside(case["gen"][row - 1, 1], low, high) / base
@@ -237,25 +290,28 @@ def _over_time(flows, study, controls, hours):
         (keys, keys["energy_mwh"], np.array(controls["storage_mw"], float)[:, k])
         for k, keys in enumerate(study.get("storage", {}).values())
     ]
-    for k, size in enumerate(controls.get("storage_size_mw", ())):
-        keys, power = study["place"]["storage"], np.array(controls["placed_storage_mw"])[:, k]
-        stores.append((keys, size * keys["hours"], power))
+    for keys, own in _groups(study, "storage"):
+        sizes, powers = controls["storage_size_mw"], np.array(controls["placed_storage_mw"]).T
+        stores += [(keys, sizes[k] * keys["hours"], powers[k]) for k in range(own.start, own.stop)]
+    days = [None, *study.get("periods", {}).get("day", [0] * len(flows)), None]
+    is_first, is_last = ([days[t + 1] != days[t + k] for t in range(len(flows))] for k in (0, 2))
     excess, energy = {}, np.zeros((len(flows), len(stores)))
     for row, keys in study.get("generator", {}).items():
-        before = keys.get("initial_mw")
         for t, flow in enumerate(flows if "ramp_mw_per_hour" in keys else ()):
-            now = flow["gen"][row - 1, 1]
+            before = keys.get("initial_mw") if is_first[t] else flows[t - 1]["gen"][row - 1, 1]
             if before is not None:
-                excess["ramp", row, t + 1] = abs(now - before) - keys["ramp_mw_per_hour"] * hours[t]
-            before = now
+                change = abs(flow["gen"][row - 1, 1] - before)
+                excess["ramp", row, t + 1] = change - keys["ramp_mw_per_hour"] * hours[t]
     for k, (keys, capacity, power) in enumerate(stores):
-        level, (low, high) = keys["initial"] * capacity, keys.get("range", (0, 1))
+        low, high = keys.get("range", (0, 1))
         for t, out in enumerate(power):
+            level = keys["initial"] * capacity if is_first[t] else energy[t - 1, k]
+            level *= (1 - keys.get("standing_loss", 0)) ** hours[t]
             gain = (
                 -out * keys["charge_efficiency"] if out < 0 else -out / keys["discharge_efficiency"]
             )
             energy[t, k] = level = level + hours[t] * gain
-            floor = max(low, keys.get("final", keys["initial"])) if t == len(flows) - 1 else low
+            floor = max(low, keys.get("final", keys["initial"])) if is_last[t] else low
             excess["energy", k + 1, t + 1] = max(level - high * capacity, floor * capacity - level)
     tolerance = 1e-6 * flows[0]["baseMVA"]
     return energy, {key: by for key, by in excess.items() if by > tolerance}

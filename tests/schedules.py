@@ -24,6 +24,8 @@ class Schedule(NamedTuple):
     #: The bus and MW of each battery, which holds four hours.
     batteries: tuple[tuple[int, float], ...] = ()
     cost: float | None = None
+    #: For typical days: the factor on the load of each, and its weight.
+    days: tuple[tuple[float, float], ...] = ()
 
     @property
     def stores(self):
@@ -37,7 +39,11 @@ class Schedule(NamedTuple):
         pmax = oracle.read_plain_case(self.case)["gen"][:, 8] if self.ramp else ()
         units = {row: {"ramp_mw_per_hour": self.ramp * abs(p)} for row, p in enumerate(pmax, 1)}
         storage = dict(enumerate(self.stores, 1))
-        return {"periods": {"load": self.load}, "generator": units, "storage": storage}
+        periods = {"load": self.load}
+        if self.days:
+            rows = [(day, f * s, w) for day, (f, w) in enumerate(self.days) for s in self.load]
+            periods = dict(zip(("day", "load", "weight"), zip(*rows, strict=True), strict=True))
+        return {"periods": periods, "generator": units, "storage": storage}
 
     def problem(self):
         return jaxopf.load(self.case, **self.keys)
@@ -54,3 +60,7 @@ SCHEDULES = {
         MATPOWER / "case118.m", DAY, 0.1, tuple((bus, 100) for bus in _FIVE_STORES), 2_417_472.02
     ),
 }
+#: Its cost is the weighted sum of the three days, each solved apart.
+TYPICAL_DAYS = SCHEDULES["30, storage"]._replace(
+    days=((1, 90), (0.8, 183), (0.9, 92)), cost=4_689_828.92
+)

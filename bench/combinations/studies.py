@@ -127,6 +127,50 @@ def _placed_storage(grid: Grid) -> Keys:
     return _periods(grid) | battery(grid)
 
 
+def _days(grid: Grid) -> Keys:
+    """Three periods, as `_periods` has, so that the two go together."""
+    return merged(_periods(grid), {"periods": {"day": ["a", "a", "b"], "weight": [200, 200, 165]}})
+
+
+def _unequal_storage(grid: Grid) -> Keys:
+    own = {"charge_mw": grid.size / 5, "standing_loss": 0.02}
+    return merged(_storage(grid), {"storage": {1: own}})
+
+
+def _groups(grid: Grid) -> Keys:
+    """Of generators: one to site, a load that may share its site, and one at a fixed site."""
+    size, sites = grid.size, {"count": 1, "buses": grid.buses[:3]}
+    generators = [
+        sites | {"pg_mw": [0, size], "power_factor": [0.9, 1], "cost": [3, 0]},
+        sites | {"pg_mw": [-size / 5, -size / 5], "power_factor": 0.95},
+        {"buses": grid.buses[:1], "pg_mw": [0, size], "total": size / 2},
+    ]
+    banks = {"range_mvar": [0, size], "step_mvar": size / 5, "model": "injection"}
+    compensators = [sites | banks, sites | {"range_mvar": [-size, size]}]
+    return {"place": {"generator": generators, "compensator": compensators}}
+
+
+def _groups_on_lines(grid: Grid) -> Keys:
+    both = {"branches": grid.lines[:1]}, {"count": 1, "branches": grid.lines[:2]}
+    ranges = {"series": {"compensation": [0, 0.3]}, "shifter": {"shift_deg": [-2, 2]}}
+    return {"place": {kind: [sites | own for sites in both] for kind, own in ranges.items()}}
+
+
+def _groups_over_time(grid: Grid) -> Keys:
+    size, sites = grid.size, {"count": 1, "buses": grid.buses[:3]}
+    generators = [
+        sites | {"pg_mw": [0, size], "follows": [0, 1, 0.5], "power_factor": 0.9},
+        sites | {"pg_mw": [0, size], "follows": "free", "cost": [3, 0]},
+        {"buses": grid.buses[:2], "pg_mw": [0, size / 2], "follows": "free", "cost": [4, 0]},
+    ]
+    battery = {"power_mw": [0, size / 2], "hours": 2} | _BATTERY
+    slow = {"buses": grid.buses[:1], "hours": 4, "charge_share": 0.5, "standing_loss": 0.01}
+    stores = [sites | battery, battery | slow | {"qg_mvar": [-size / 5, size / 5]}]
+    terms = {"output": lambda state: (state.dg_output_mw**2).sum() / size**2}
+    place = {"generator": generators, "storage": stores}
+    return _periods(grid) | {"place": place, "terms": terms}
+
+
 def _own(grid: Grid) -> Keys:
     size = grid.size
     return {
@@ -162,11 +206,17 @@ FEATURES: dict[str, Callable[[Grid], Keys]] = {
     "storage": _storage,
     "battery": _placed_storage,
     "own": _own,
+    "days": _days,
+    "unequal": _unequal_storage,
+    "groups": _groups,
+    "lines": _groups_on_lines,
+    "plants": _groups_over_time,
 }
 
+_VARIANTS = "sun", "banks", "scenarios", "lines", "plants"
 #: A row is a grid, and its features.
 ALONE = [
-    *(f"30:{name}" for name in FEATURES if name not in ("switches", "sun", "banks", "scenarios")),
+    *(f"30:{name}" for name in FEATURES if name not in ("switches", *_VARIANTS)),
     "feeder:switches",
 ]
 ROWS = [
@@ -183,18 +233,24 @@ ROWS = [
     "30:periods+series+shifter+own",
     "30:scenarios+sun+renewables",
     "30:periods+secure",
+    "30:unequal+days+battery+held+steps+zones+renewables+loads",
+    "30:groups+lines+secure+held+own",
+    "30:groups+days+battery+zones+renewables+loads",
     # Feeders.
     "feeder:switches+generator+banks+loads",
     "feeder:switches+own+renewables+held+steps",
     "feeder:switches+storage+battery+sun+zones+series+shifter",
     "feeder:battery+sun+banks+loads",
     "feeder:storage+battery+generator+zones+loads+own+held",
+    "feeder:plants+unequal+days+switches+lines+loads+own",
+    "feeder:groups+switches+steps+own",
     "feeder:switches+secure",
     "feeder:secure",
     # 118 buses.
     "118:held+steps+zones+renewables+loads",
     "118:held+secure+series+compensator",
     "118:held+storage+sun",
+    "118:unequal+days+groups",
 ]
 
 
@@ -209,8 +265,8 @@ class Study(NamedTuple):
 
 
 def merged(first: Keys, second: Keys) -> Keys:
-    both = first.keys() & second.keys()
-    nested = {key: merged(first[key], second[key]) for key in both if isinstance(first[key], dict)}
+    both = [key for key in first.keys() & second.keys() if isinstance(first[key], dict)]
+    nested = {key: merged(first[key], second[key]) for key in both if isinstance(second[key], dict)}
     return first | second | nested
 
 

@@ -49,6 +49,8 @@ class PlacedDevice(Part):
     power_factor: float | None = None
     #: What storage can hold.
     energy_mwh: float | None = None
+    #: Counted from 1, where its kind is stated as a list of groups.
+    group: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

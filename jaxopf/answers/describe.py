@@ -225,11 +225,12 @@ def _optimum(outcome: Outcome) -> Refinement | None:
 
 
 def _prices(study: Study, outcome: Outcome) -> Phasor | None:
-    """[buses, 1 or periods], for each MW and MVAr in an hour."""
+    """[buses, 1 or periods], for each MW and MVAr in an hour. A period of weight 0 has none."""
     optimum = _optimum(outcome)
     if not (optimum and optimum.price):
         return None
-    hours = study.timeline.hours if study.timeline else np.ones(1)
+    hours = study.timeline.counted_hours if study.timeline else np.ones(1)
+    hours = np.where(hours > 0, hours, np.nan)
     parts = optimum.price.re, optimum.price.im
     return Phasor(*(own[:, : len(hours)] / (study.grid.base_mva * hours) for own in parts))
 

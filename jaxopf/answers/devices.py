@@ -20,7 +20,6 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
     if not study.model.placed:
         return None
     grid, values = study.grid, study.structure.values(study.grid, x)
-    store = study.spec.place.storage
     return [
         PlacedDevice(
             kind=device.kind,
@@ -31,7 +30,8 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
             unit=device.unit,
             q_mvar=device.q_mvar,
             power_factor=device.power_factor,
-            energy_mwh=device.size * store.hours if store and device.kind == "storage" else None,
+            energy_mwh=device.energy_mwh,
+            group=device.group,
         )
         for kind in study.structure.kinds
         for device in kind.devices(values)
@@ -66,7 +66,7 @@ def before(study: Study, x: np.ndarray) -> Before | None:
     vm_pu = by_period(study, tables["bus"]["vm_pu"])
     if (timeline := study.timeline) is None:
         return Before(loss_mw=float(loss_mw), vm_pu=vm_pu)
-    total = float(timeline.hours @ loss_mw)
-    if timeline.is_weighted:
+    total = float(timeline.counted_hours @ loss_mw)
+    if timeline.are_scenarios:
         return Before(loss_mw=total, vm_pu=vm_pu)
-    return Before(loss_mw=total / timeline.hours.sum(), vm_pu=vm_pu, loss_mwh=total)
+    return Before(loss_mw=total / timeline.counted_hours.sum(), vm_pu=vm_pu, loss_mwh=total)

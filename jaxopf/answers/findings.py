@@ -56,7 +56,7 @@ class Findings:
             known = ~is_shared[:, None] | (np.arange(len(known)) == 0)
         elif group == RAMP and periods and periods.ramps:
             is_slack = np.isin(periods.ramps.unit, self.study.structure.slack_units)
-            known = ~is_slack[:, None] | (known & np.r_[True, known[:-1]])
+            known = ~is_slack[:, None] | (known & (np.roll(known, 1) | periods.starts_day))
         return (self._excess[group] > excess_pu) & known
 
     @cached_property
@@ -213,8 +213,8 @@ def _tidy(difference: float) -> float:
 def _in_periods(study: Study, periods: list[int]) -> str:
     if len(periods) > 1:
         return f" in periods {spans(periods)}"
-    labels = study.timeline.labels[periods[0] - 1 : periods[0]] if study.timeline else ()
-    return f" in period {periods[0]}" + "".join(f" ({one_line(label)})" for label in labels)
+    name = study.timeline.title(periods[0] - 1) if study.timeline else ""
+    return f" in period {periods[0]}" + (f" ({one_line(name)})" if name else "")
 
 
 def reason_for(limit: Limit, value: float, count: int, study: Study, units: Units) -> str:

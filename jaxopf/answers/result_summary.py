@@ -118,7 +118,8 @@ def _devices(devices: list[PlacedDevice]) -> Table:
     reactive = ["q_mvar"] * any(abs(device.q_mvar) > 0 for device in sized)
     reactive += ["power_factor"] * any(device.power_factor for device in sized)
     energy = ["energy_mwh"] * any(device.energy_mwh is not None for device in sized)
-    table = part_table(sized, ["kind", "at", "size", "unit", *reactive, *energy])
+    group = ["group"] if any(device.group for device in sized) else []
+    table = part_table(sized, ["kind", *group, "at", "size", "unit", *reactive, *energy])
     return {**table, "size": [round(device.size, 6) for device in sized]}
 
 

@@ -42,7 +42,7 @@ def _reading_of(solution: Solution, study: Study) -> Reading:
 def _whole_load(study: Study) -> float:
     """In the unit of the loss."""
     if timeline := study.timeline:
-        return float(timeline.hours @ np.abs(timeline.loads(study.grid)[..., 0]).sum(1))
+        return float(timeline.counted_hours @ np.abs(timeline.loads(study.grid)[..., 0]).sum(1))
     return float(np.abs(study.grid.bus[:, col.PD]).sum())
 
 

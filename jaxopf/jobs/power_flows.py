@@ -112,7 +112,7 @@ def _warn_of_other_controls(spec: Spec) -> None:
         "compensators": spec.compensators.buses,
         "switches": spec.switches.branches,
         "storage": spec.storage,
-        "placed devices": any(keys for _, keys in spec.place),
+        "placed devices": spec.place.groups(),
     }
     if others := [name for name, keys in stated.items() if keys]:
         message = (

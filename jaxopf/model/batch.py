@@ -195,7 +195,8 @@ def score(
     penalty, violation = found.penalty.sum(0), found.violation.max(0)
     if periods := model.periods:
         more, worst = limits.between_periods(model, periods.apart(columns), found.ramped)
-        penalty, violation = (penalty + more) * periods.hours.mean(), jnp.maximum(violation, worst)
+        penalty = (penalty + more) * periods.counted_hours.mean()
+        violation = jnp.maximum(violation, worst)
     converged = found.converged.all(0) & jnp.isfinite(objective + penalty)
     ordered = jnp.where(
         violation <= FEASIBILITY_TOLERANCE_PU, objective, _INFEASIBLE_RANK * (penalty + violation)

@@ -119,7 +119,11 @@ class Periods:
     place: Tensor
     #: For each control of a candidate, where it first is in the flattened `place`.
     source: Tensor
+    #: Each period's length, and that times its weight, for sums.
     hours: Tensor
+    counted_hours: Tensor
+    #: [periods]: whether it is the first of its day, so that no ramp leads into it.
+    starts_day: Tensor
     ramps: Ramps | None
     storage: Storage | None
 
@@ -204,7 +208,8 @@ def repair(controls: Controls, x: Array) -> Array:
 def _in_time(periods: Periods, x: Array) -> Array:
     each, changed = periods.apart(x.T), []
     if periods.ramps and (units := periods.ramps.steered):
-        changed.append((units.control, within_ramps(units, each[:, units.control])))
+        reached = within_ramps(units, periods.starts_day, each[:, units.control])
+        changed.append((units.control, reached))
     if storage := periods.storage:
         changed.append((storage.power, within_energy(storage, periods.hours, each)))
     for rows, values in changed:

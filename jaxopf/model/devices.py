@@ -14,14 +14,16 @@ from jaxopf.runtime.arrays import Tensor
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Placed:
-    """What one size of one kind of device feeds."""
+    """What one size of one group of devices feeds."""
 
     port: Port = field(metadata={"static": True})
     #: Those of its sites and of its sizes in a result's `controls`, and in a State.
     keys: tuple[str, str] = field(metadata={"static": True})
+    #: The path of the group's keys, which all of its sizes share.
+    group: str = field(metadata={"static": True})
     #: Which of the controls' choices holds the sites; None if device k stays at site k.
     choice: int | None = field(metadata={"static": True})
-    #: Where the sizes are among the controls. A switch has none.
+    #: Where the sizes are among the controls of one flow. A switch has none.
     sizes: range | None = field(metadata={"static": True})
     sites: Tensor
     #: Each site's place among the buses or the varied branches.
@@ -48,9 +50,9 @@ class Placed:
         return x[self.sizes.start : self.sizes.stop]
 
     def output(self, x: Array) -> Array:
-        return self._given(self.size(x))
+        return self.given(self.size(x))
 
-    def _given(self, size: Array) -> Array:
+    def given(self, size: Array) -> Array:
         return size if self.share is None else size * self.share
 
     def stated_size(self, x: Array, base_mva: np.float64) -> Array:
@@ -58,16 +60,12 @@ class Placed:
         units = {Port.SHIFT: 180 / np.pi, Port.COMPENSATION: 1.0}
         return self.size(x) * units.get(self.port, base_mva)
 
-    def reactive(self, x: Array) -> Array | None:
-        """The Q that comes with each size, at a fixed power factor."""
-        return None if self.reactive_share is None else self.size(x) * self.reactive_share
-
     def amounts(self, x: Array, chosen: list[Array]) -> Array:
         """Return [sites, batch], given the valid sites of each choice."""
         if self.choice is None:
-            return self._given(self.size(x) + self.probe)
+            return self.given(self.size(x) + self.probe)
         is_there = chosen[self.choice][:, None] == jnp.asarray(self.sites)[None, :, None]
         if self.sizes is None:
             return is_there.any(0).astype(float)
         sizes = jnp.where(is_there, self.size(x)[:, None], 0.0)
-        return self._given(sum(sizes, jnp.asarray(self.probe)))
+        return self.given(sum(sizes, jnp.asarray(self.probe)))

@@ -79,7 +79,7 @@ def over_time(model: Model, group: str, x: Array, ramped_power: Array) -> Array:
         assert periods.storage is not None
         return periods.storage.excess(periods.hours, x)
     assert group == RAMP and periods.ramps is not None
-    return periods.ramps.changes(ramped_power)
+    return periods.ramps.changes(periods.starts_day, ramped_power)
 
 
 def capped(model: Model, group: str) -> Placed:

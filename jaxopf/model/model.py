@@ -178,13 +178,15 @@ class Model:
         """For one candidate whose flows are the batch axis, each with its own controls."""
         if (periods := self.periods) is None:
             return self
-        spans = {a.span: b.span for a, b in zip(self.blocks, periods.blocks, strict=True)}
-        return replace(
-            self,
-            blocks=periods.blocks,
-            controls=periods.controls._replace(periods=periods),
-            placed=tuple(replace(p, sizes=p.sizes and spans[p.sizes]) for p in self.placed),
-        )
+        controls = periods.controls._replace(periods=periods)
+        return replace(self, blocks=periods.blocks, controls=controls)
+
+    def size_controls(self, placed: Placed) -> np.ndarray:
+        """Return where a group's sizes are in a candidate: [devices], or [periods, devices]."""
+        own = np.array(placed.sizes or (), int)
+        if self.periods is None:
+            return own
+        return np.asarray(self.periods.place)[own].T[slice(None) if placed.is_timed else 0]
 
     def columns_of(self, x: Array) -> Array:
         """One candidate's [controls of a flow, flows], for `side_by_side`."""

@@ -14,6 +14,7 @@ from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import equations, implicit, varied
 from jaxopf.flow.equations import Loads, Setpoints
 from jaxopf.model.controls import BRANCH_PORTS, Port, feeding, valid_sites
+from jaxopf.model.devices import Placed
 from jaxopf.model.model import Model, UserFunction
 from jaxopf.runtime.arrays import Tensor
 
@@ -24,7 +25,8 @@ class State(NamedTuple):
     Bus, generator and branch arrays follow the rows of the case's tables, counted from 0.
     `tap` and `shunt_mvar` follow the study's order. Rows that are out of service hold 0.
     The rest has a value for each placed device or open switch, as a result's `controls` has: sites
-    are integers, bus numbers or branch rows counted from 1. With periods it is of one of them.
+    are integers, bus numbers or branch rows counted from 1. With periods it is of one of them:
+    `dg_mw` and `svc_mvar` are then sizes, and `dg_output_mw` and `svc_output_mvar` what is given.
     """
 
     vm_pu: Array
@@ -48,10 +50,30 @@ class State(NamedTuple):
     shifter_deg: Tensor = np.zeros(0)
     open_branch: Tensor = np.zeros(0, int)
     storage_mw: Tensor = np.zeros(0)
+    dg_output_mw: Tensor = np.zeros(0)
+    dg_output_mvar: Tensor = np.zeros(0)
+    svc_output_mvar: Tensor = np.zeros(0)
+    storage_bus: Tensor = np.zeros(0, int)
+    storage_size_mw: Tensor = np.zeros(0)
+    placed_storage_mw: Tensor = np.zeros(0)
+    placed_storage_mvar: Tensor = np.zeros(0)
 
 
 #: The fields of a State that tell of devices, as they are where there is none.
 NO_DEVICES: dict[str, np.ndarray] = State._field_defaults
+#: For a field that every device of a kind has, the field of their sizes, which is as long.
+SIZE_OF_FIELD = {
+    **dict.fromkeys(("dg_bus", "dg_mvar", "dg_output_mw", "dg_output_mvar"), "dg_mw"),
+    **dict.fromkeys(("svc_bus", "svc_output_mvar"), "svc_mvar"),
+    **dict.fromkeys(("storage_bus", "placed_storage_mvar"), "storage_size_mw"),
+    "series_branch": "series_compensation",
+    "shifter_branch": "shifter_deg",
+}
+_OUTPUT_OF_SIZE = {
+    "dg_mw": "dg_output_mw",
+    "dg_mvar": "dg_output_mvar",
+    "svc_mvar": "svc_output_mvar",
+}
 
 
 def state_shapes(sizes: tuple[int, ...]) -> State:
@@ -190,12 +212,13 @@ class Point:
 
     def on_branches(self, port: Port) -> Array | None:
         """What each branch gets of the devices that feed a port, or None if there are none."""
-        varied = self.model.network.varied
-        for target, amounts in self.placed_amounts(port):
-            assert varied is not None
-            fed = jnp.zeros((len(varied.turn.re) + 1, amounts.shape[1])).at[target].set(amounts)
-            return take(fed, varied.place)
-        return None
+        varied, groups = self.model.network.varied, self.placed_amounts(port)
+        if varied is None or not groups:
+            return None
+        fed = jnp.zeros((len(varied.turn.re) + 1, self.x.shape[1]))
+        for target, amounts in groups:
+            fed = add_at(fed, target, amounts)
+        return take(fed, varied.place)
 
     @cached_property
     def qg(self) -> Array:
@@ -231,19 +254,34 @@ class Point:
         return State._make([vm, va, *powers, *controls, *self._devices().values()])
 
     def _devices(self) -> dict[str, Array]:
-        batch, base = self.x.shape[1], self.model.base_mva
-        found = {key: jnp.zeros((0, batch), none.dtype) for key, none in NO_DEVICES.items()}
-        for placed in self.model.placed:
-            site_key, key = placed.keys
-            sites = placed.sites[:, None] if placed.choice is None else self.chosen[placed.choice]
-            found[site_key] = jnp.broadcast_to(sites, (len(sites), batch)).astype(int)
-            if placed.sizes is not None:
-                found[key] = placed.stated_size(self.x, base)
-            if key == "dg_mw":  # a Q that is a control comes next, and replaces this
-                q = placed.reactive(self.x)
-                found["dg_mvar"] = jnp.zeros_like(found[key]) if q is None else base * q
-        found["storage_mw"] = base * self.stored
-        return {key: found[key] for key in NO_DEVICES}
+        """Return the State's fields of devices, with one group after another."""
+        groups: dict[str, dict[str, Array]] = {}
+        for placed in self.model.placed:  # a Q or an output that is a control replaces its default
+            groups.setdefault(placed.group, {}).update(self._fields(placed))
+        every = [*groups.values(), {"storage_mw": self.model.base_mva * self.stored}]
+        return {
+            key: jnp.concatenate(
+                [own[key] for own in every if key in own]
+                or [jnp.zeros((0, self.x.shape[1]), none.dtype)]
+            )
+            for key, none in NO_DEVICES.items()
+        }
+
+    def _fields(self, placed: Placed) -> dict[str, Array]:
+        site_key, key = placed.keys
+        sites = placed.sites[:, None] if placed.choice is None else self.chosen[placed.choice]
+        found = {site_key: jnp.broadcast_to(sites, (len(sites), self.x.shape[1])).astype(int)}
+        if placed.sizes is None:
+            return found
+        found[key] = size = placed.stated_size(self.x, self.model.base_mva)
+        share = 0.0 if placed.reactive_share is None else placed.reactive_share
+        if key in _OUTPUT_OF_SIZE:
+            found[_OUTPUT_OF_SIZE[key]] = placed.given(size)
+        if key in ("dg_mw", "dg_output_mw"):
+            found["dg_output_mvar"] = placed.given(size) * share
+        if key in ("dg_mw", "storage_size_mw"):
+            found["dg_mvar" if key == "dg_mw" else "placed_storage_mvar"] = size * share
+        return found
 
     def apply(self, user: UserFunction) -> Array:
         """Return [values, batch] of a user's function of one candidate's state."""

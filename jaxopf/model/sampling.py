@@ -227,7 +227,7 @@ def _metrics(whole: Simulated, prices: Prices | None, found: Simulation, short: 
         own = jnp.where(short > 0, prices.reserve * short, -prices.penalty * short)
         own = (own + prices.direct * short).sum(1)  # the flow priced their output, not the schedule
         periods = whole.model.periods
-        metrics["cost"] += dot(periods.hours, own) if periods else own[0]
+        metrics["cost"] += dot(periods.counted_hours, own) if periods else own[0]
     return jnp.stack([metrics[name] for name in sorted(metrics)])
 
 

@@ -30,7 +30,7 @@ class Peak(NamedTuple):
 
 #: The terms that are a maximum. Each is 1 at voltage collapse.
 PEAKS = {"l_index": Peak(0.0, 2.0, 0.5), "stability": Peak(-4.0, 2.0, 0.5)}
-#: Every other sum is over periods times hours.
+#: Every other sum is over periods times their hours and weights.
 COUNTED_ONCE = ("investment",)
 
 
@@ -199,7 +199,7 @@ def term(point: Point, name: str) -> Term:
 def shares(model: Model, name: str) -> Array:
     """What each flow's value of a term counts for, unless it is a peak."""
     if model.periods and name not in COUNTED_ONCE:
-        return jnp.asarray(model.periods.hours)
+        return jnp.asarray(model.periods.counted_hours)
     return jnp.zeros(model.network.n_flows).at[0].set(1.0)
 
 
@@ -209,4 +209,4 @@ def over_flows(model: Model, name: str, values: Array) -> Array:
         return values[0]
     if name in PEAKS:
         return jnp.where(jnp.isnan(values), jnp.inf, values).max(0)
-    return dot(model.periods.hours, values)
+    return dot(model.periods.counted_hours, values)

@@ -13,6 +13,7 @@ from jaxopf.model import limits
 from jaxopf.model.costs import Curves
 from jaxopf.model.model import ENERGY, RAMP, Model
 from jaxopf.model.verdict import Verdict
+from jaxopf.runtime.arrays import Tensor
 
 #: A point that is this near to a limit sits on it.
 BINDING_TOLERANCE_PU = 1e-5
@@ -31,7 +32,7 @@ def degenerate_limits(model: Model, region: Model, optimum: Verdict) -> Masks:
     _mark_storage(model, optimum, pinned, masks)
     for group in model.bands:
         if group.startswith(limits.TOTAL_PREFIX) and pinned[group].any():
-            sizes = limits.capped(model.side_by_side(), group).sizes or range(0)
+            sizes = limits.capped(model, group).sizes or range(0)
             is_absent = _is_zero(optimum.quantities["control"][sizes])
             if (pinned["control"][sizes] | is_absent).all():
                 masks[group][:] = masks["control"][sizes] = True
@@ -107,19 +108,24 @@ def _cost_corners(curves: Curves | None) -> Iterator[tuple[int, float | np.ndarr
 
 
 def _overdetermined(
-    level_binds: np.ndarray, change_binds: np.ndarray, change_rests: np.ndarray | bool = False
+    starts_day: Tensor,
+    level_binds: np.ndarray,
+    change_binds: np.ndarray,
+    change_rests: np.ndarray | bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Mark the levels and changes of a series in which binding changes join two binding levels.
 
-    Each is [periods]. The level before the first period is given. A change that rests at a corner
-    joins levels too, but is no limit.
+    Each is [periods]. The level before each day is given. A change that rests at a corner joins
+    levels too, but is no limit.
     """
-    run = np.r_[0, np.cumsum(~(change_binds | change_rests))]
-    binds = np.r_[True, level_binds]
-    run_before = np.maximum.accumulate(np.where(binds, run, -1))[:-1]
-    run_after = np.minimum.accumulate(np.where(binds, run, len(run))[::-1])[::-1][1:]
+    firsts = np.flatnonzero(starts_day)
+    own = np.insert(np.ones(len(level_binds), bool), firsts, False)
+    run = np.cumsum(np.insert(~(change_binds | change_rests), firsts, True))
+    binds = np.insert(level_binds, firsts, True)
+    run_before = np.roll(np.maximum.accumulate(np.where(binds, run, -1)), 1)[own]
+    run_after = np.minimum.accumulate(np.where(binds, run, len(run) + 1)[::-1])[::-1][own]
     changes = change_binds & (run_before == run_after)
-    return np.isin(run[1:], run[1:][changes]), changes
+    return np.isin(run[own], run[own][changes]), changes
 
 
 def _mark_ramps(model: Model, pinned: Masks, masks: Masks) -> None:
@@ -129,7 +135,9 @@ def _mark_ramps(model: Model, pinned: Masks, masks: Masks) -> None:
     for ramp, unit in enumerate(model.periods.ramps.unit.tolist()):
         if limit := limit_on_p(model, unit):
             group, row = limit
-            levels, masks[RAMP][ramp] = _overdetermined(pinned[group][row], pinned[RAMP][ramp])
+            levels, masks[RAMP][ramp] = _overdetermined(
+                model.periods.starts_day, pinned[group][row], pinned[RAMP][ramp]
+            )
             masks[group][row] |= levels
 
 
@@ -143,7 +151,9 @@ def _mark_storage(model: Model, optimum: Verdict, pinned: Masks, masks: Masks) -
         sides = [unit, unit + len(is_lossy)]
         is_idle = is_lossy[unit] & _is_zero(optimum.quantities["control"][row])
         full_or_empty = np.logical_or(*pinned[ENERGY][sides])
-        levels, changes = _overdetermined(full_or_empty, pinned["control"][row], is_idle)
+        levels, changes = _overdetermined(
+            model.periods.starts_day, full_or_empty, pinned["control"][row], is_idle
+        )
         masks[ENERGY][sides] = levels
         masks["control"][row] |= changes
         if cone is not None:

@@ -83,8 +83,9 @@ class _Rounds:
         units, x = self.units, found.verdict.x[self.periods.place].T[..., None]
         power, capacity = x[:, units.power], units.capacity(x)
         through = 2 * (found.discharge * self.upper)[..., None] - power
-        energy, signs = units.initial * capacity, np.zeros(power.shape, int)
+        energy, signs = 0 * capacity, np.zeros(power.shape, int)
         for t, hours in enumerate(self.periods.hours):
+            energy = units.carried[t] * energy + units.fresh[t] * capacity
             fits = energy + hours * units.gain(-through[t]) / 2 <= units.top * capacity
             signs[t] = np.where(fits, -1, 1) * wasting[t, :, None]
             energy = energy + hours * units.gain(

@@ -47,8 +47,7 @@ def _sizes_of(model: Model, number: int) -> list[tuple[int, Placed, np.ndarray]]
     Those are [periods, devices] for outputs, which come after the sizes.
     """
     own = ((k, p) for k, p in enumerate(model.placed) if p.choice == number and p.sizes)
-    count = len(model.controls.choices[number].control)
-    return [(k, p, np.reshape(p.sizes or (), (-1, count) if p.is_timed else -1)) for k, p in own]
+    return [(k, p, model.size_controls(p)) for k, p in own]
 
 
 def prices_at(model: Model, optimum: Refinement) -> tuple[np.ndarray, ...]:

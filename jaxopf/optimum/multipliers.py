@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxopf.model import limits
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Model
+from jaxopf.model.periods.storage import accumulated
 from jaxopf.optimum.attempts import Duals, Refinement
 from jaxopf.optimum.degeneracy import BINDING_TOLERANCE_PU, degenerate_limits, in_flows, limit_on_p
 from jaxopf.optimum.smooth import has_lower_rows
@@ -109,8 +110,10 @@ def _unrelax_storage(
     waste = np.where((region.controls.upper > 0)[power], waste, 0.0)
     full = rows[:, 0] - rows[:, 1]
     covering, rated = (np.where(waste > 0, rows[:, k], 0.0) for k in (2, 3))
-    from_then_on = full[::-1].cumsum(0)[::-1]
-    slope[power] += rated - covering - np.where(x[power] > 0, waste * from_then_on, 0.0)
+    onward = np.roll(np.asarray(units.carried)[..., 0], -1, 0)
+    from_then_on = accumulated(onward[::-1], full[::-1])[::-1]
+    slope[power] += rated * units.rating_ratio.T - covering
+    slope[power] -= np.where(x[power] > 0, waste * from_then_on, 0.0)
     slope[size[is_placed]] += rated.sum(0)[is_placed]
     # All limits of a unit of no size meet in one point, and any of them may stand for the rest.
     is_absent = is_placed & (x[size] <= BINDING_TOLERANCE_PU)

@@ -1,6 +1,6 @@
 """Storage as linear rows, for a refiner. Beside each signed power s is a discharge d >= max(s, 0):
 
-    E(t) = E(t - 1) - hours (charge efficiency s + (1 / discharge efficiency - charge efficiency) d)
+    gain(t) = -hours (charge efficiency s + (1 / discharge efficiency - charge efficiency) d)
 
 That is exact where d = max(s, 0). A larger d charges and discharges at once, which wastes energy.
 Where the box of s allows one direction alone, that direction's own line holds and d is idle.
@@ -24,8 +24,10 @@ class Relaxed(NamedTuple):
     most: Array
     fixed_capacity: Array
     hours_of_size: Array
-    initial: Array
+    rating_ratio: Array
     top: Array
+    carried: Array
+    fresh: Array
     floor: Array
 
     @staticmethod
@@ -37,25 +39,26 @@ class Relaxed(NamedTuple):
         hours = periods.hours[:, None]
         drain = hours * jnp.where(low < 0, charging, discharging)
         waste = hours * jnp.where((low < 0) & (high > 0), discharging - charging, 0.0)
-        shared = units.fixed_capacity, units.hours_of_size, units.initial, units.top
-        parts = drain, waste, high, *(part.T for part in shared), units.floor[..., 0]
+        shared = units.fixed_capacity, units.hours_of_size, units.rating_ratio, units.top
+        timed = units.carried, units.fresh, units.floor
+        parts = drain, waste, high, *(a.T for a in shared), *(a[..., 0] for a in timed)
         return Relaxed._make(jnp.broadcast_arrays(*parts))
 
     def least_discharge(self, power: Array) -> Array:
         return jnp.maximum(power, 0) / jnp.where(self.most > 0, self.most, 1.0)
 
-    def first_energy(self, size: Array) -> Array:
-        return self.initial * self._capacity(size)
-
-    def gain(self, power: Array, discharge: Array) -> Array:
-        return -self.drain * power - self.waste * self.most * discharge
+    def added(self, power: Array, discharge: Array, size: Array) -> Array:
+        """The energy at a period's end, less what is `carried` from the period before."""
+        gain = -self.drain * power - self.waste * self.most * discharge
+        return self.fresh * self._capacity(size) + gain
 
     def rows(self, energy: Array, power: Array, discharge: Array, size: Array) -> Array:
-        """[..., 4, units] that must not exceed 0. Charge and discharge share the unit's rating."""
+        """[..., 4, units] that must not exceed 0. Charge and discharge share the period."""
         capacity, given = self._capacity(size), self.most * discharge
         rating = jnp.where(self.hours_of_size > 0, size, self.most)
         limits = energy - self.top * capacity, self.floor * capacity - energy
-        return jnp.stack([*limits, power - given, 2 * given - power - rating], -2)
+        in_use = given + self.rating_ratio * (given - power)
+        return jnp.stack([*limits, power - given, in_use - rating], -2)
 
     @property
     def applies(self) -> Array:

@@ -16,6 +16,7 @@ from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow import equations, implicit
 from jaxopf.model import limits, terms
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Model
+from jaxopf.model.periods.storage import accumulated
 from jaxopf.model.point import Point, setpoints
 from jaxopf.optimum.relaxed import Relaxed
 from jaxopf.runtime.arrays import Tensor
@@ -93,9 +94,9 @@ class Smooth:
         if (relaxed := Relaxed.of(self.model.controls)) is not None:
             power, size = self._stored(point.x)
             discharge = discharge.reshape(power.shape)
-            energy = relaxed.first_energy(size) + relaxed.gain(power, discharge).cumsum(0)
+            energy = accumulated(relaxed.carried, relaxed.added(power, discharge, size))
             weights = jnp.where(relaxed.applies, jnp.inf, 0.0)
-            rows.append((relaxed.rows(energy, power, discharge, size), weights))
+            rows.append((relaxed.rows(jnp.asarray(energy), power, discharge, size), weights))
         return _flattened(rows)
 
     def parts(self, point: Point, u: Array | None = None) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 A stage has variables y = [tied, own, carried, 1]. It chooses the tied and the own, and the stage
 before hands it the carried. Its share of the quadratic is
 
-    y' Q y / 2 + sum of (stiffness * r / 2 + pull) * r,  where r = tied - (tied of the stage before)
+    y' Q y / 2 + sum of (stiffness * r / 2 + pull) * r,  r = tied - linked * (tied before)
 
 The whole is convex if and only if every Cholesky factor of the recursion exists.
 """
@@ -25,6 +25,8 @@ class Stages(NamedTuple):
     #: [tied]
     stiffness: Array
     pull: Array
+    #: 1 if the stage is tied to the one before, and otherwise 0.
+    linked: Array
     #: The next stage's [carried, 1] from this one's [own, carried, 1].
     onward: Array
 
@@ -45,10 +47,11 @@ def minimiser(stages: Stages, entry: Array) -> tuple[Array, Array]:
 
         whole = stage.quadratic + through(through(later).T) + _springs(stage, tied + rest, 1.0)
         factor = _cholesky(whole[:chosen, :chosen])
-        springs = -jnp.eye(chosen, tied) * stage.stiffness[None]
+        springs = -jnp.eye(chosen, tied) * (stage.linked * stage.stiffness)[None]
         gain = jnp.hstack([springs, whole[:chosen, chosen:]])
         gain = solve_triangular(factor, gain, lower=True)
-        alone = jnp.pad(whole[chosen:, chosen:], (tied, 0)) + _springs(stage, tied + handed, -1.0)
+        alone = jnp.pad(whole[chosen:, chosen:], (tied, 0))
+        alone += stage.linked * _springs(stage, tied + handed, -1.0)
         return (alone - dot(gain.T, gain)).at[-1, -1].set(0.0), (factor, gain)
 
     def forth(given: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:

@@ -81,12 +81,10 @@ def _over_periods(model: Model, name: str, hardware: Hardware, iterations: int) 
     assert model.periods is not None
     total, is_optimum = 0.0, True
     dropped = ["ramps are left out"] * (model.periods.ramps is not None)
-    for period, hours in enumerate(np.asarray(model.periods.hours).tolist()):
+    for period, hours in enumerate(np.asarray(model.periods.counted_hours).tolist()):
         own = lower_bound(jax.tree.map(np.asarray, model.flow(period)), name, hardware, iterations)
-        total, is_optimum = (
-            total + hours * own.certified.value,
-            is_optimum and own.certified.is_optimum,
-        )
+        total += hours * own.certified.value if hours else 0.0
+        is_optimum = is_optimum and own.certified.is_optimum
         dropped += own.dropped
         if own.certified.value == np.inf:
             return Proven(own.certified, name, list(dict.fromkeys(dropped)))

@@ -13,7 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from jaxopf.answers.content import PlacedDevice
-from jaxopf.answers.periods.tables import in_period, require_period
+from jaxopf.answers.periods.tables import in_period, period_title, require_period
 from jaxopf.answers.record import StateRecord, content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import frame
@@ -22,7 +22,6 @@ from jaxopf.grid import columns as col
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.report import style
 from jaxopf.report.layout import positions
-from jaxopf.report.periods.axis import period_title
 
 if TYPE_CHECKING:
     import pandas as pd

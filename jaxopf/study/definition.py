@@ -75,7 +75,7 @@ class Study:
                 raise InputError(
                     f"Rename the term {term!r}: it must be one word, and not built in."
                 )
-        if "investment" in terms and any(keys and keys.investment for _, keys in spec.place):
+        if "investment" in terms and any(keys.investment for keys in spec.place.groups().values()):
             raise InputError("Rename the term 'investment': the placed devices state one too.")
         case = with_added_units(grid, spec)
         grid = for_optimizing(case, spec)

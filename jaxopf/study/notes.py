@@ -14,7 +14,7 @@ from jaxopf.study.controls.switches import Switches
 from jaxopf.study.keys.loads import scaled_generation
 from jaxopf.study.keys.spec import Emission, Spec
 from jaxopf.study.structure import Structure
-from jaxopf.study.timeline import Timeline
+from jaxopf.study.timeline import Timeline, joining_keys
 
 #: For a job that runs a plain flow on a study that holds Q limits.
 AS_GIVEN = "hold_q_limits repairs the candidates of a search, so the setpoints are taken as given."
@@ -46,6 +46,7 @@ def study_notes(grid: Grid, spec: Spec, structure: Structure, model: Model) -> I
     yield from _security(grid, spec, structure)
     if structure.timeline:
         yield from _ramps(grid, spec, structure.timeline)
+        yield from _days(spec, structure.timeline)
         yield from load_profile_notes(grid, structure.timeline)
 
 
@@ -89,13 +90,25 @@ def load_profile_notes(grid: Grid, timeline: Timeline) -> Iterator[str]:
         )
 
 
+def _days(spec: Spec, timeline: Timeline) -> Iterator[str]:
+    """Energy that is stored at one weight and used at another would come from nowhere."""
+    if timeline.weight is None or not (joining := joining_keys(spec)):
+        return
+    if (changes := (np.diff(timeline.weight) != 0) & ~timeline.starts_day[1:]).any():
+        period = int(changes.argmax()) + 1
+        yield (
+            f"periods.weight changes from period {period} to {period + 1}, which {joining[0]} "
+            "takes as neighbours. If another day starts there, say so with periods.day."
+        )
+
+
 def _ramps(grid: Grid, spec: Spec, timeline: Timeline) -> Iterator[str]:
     asked, rates = spec.periods and spec.periods.ramps, case_ramps(grid)
     own = {row - 1 for row, unit in spec.generator.items() if unit.ramp_mw_per_hour is not None}
     unused = [row + 1 for row in rates if row not in own]
     if asked == "case" and not rates:
         yield "periods.ramps does nothing: no running unit has a RAMP_30, RAMP_10 or RAMP_AGC."
-    elif not asked and unused and timeline.count > 1 and not timeline.is_weighted:
+    elif not asked and unused and timeline.count > 1 and not timeline.are_scenarios:
         yield (
             f"the case's ramps (RAMP_30, RAMP_10 or RAMP_AGC of generator {listing(unused)}) are "
             'left out. Set periods.ramps = "case" to use them, or "none" to go without.'

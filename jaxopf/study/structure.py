@@ -14,12 +14,11 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import bridges
 from jaxopf.grid.units import unit_roles
 from jaxopf.model.controls import BRANCH_PORTS, Block, Port
-from jaxopf.model.point import State
+from jaxopf.model.point import SIZE_OF_FIELD, State
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.dispatch import Dispatch
-from jaxopf.study.controls.kind import Values
-from jaxopf.study.controls.placement.generators import GeneratorPower, GeneratorReactive
-from jaxopf.study.controls.placement.shared import SizeOf
+from jaxopf.study.controls.kind import Placement, Values
+from jaxopf.study.controls.placement.shared import Group, SizeOf
 from jaxopf.study.keys.rows import running_branches, split_reason
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.timeline import Timeline, timeline_of
@@ -107,6 +106,16 @@ class Structure:
         kind, block = next(pair for pair in pairs if control < pair[1].span.stop)
         return kind, (int(control) - block.span.start) % len(kind)
 
+    def groups(self, kind: type[SizeOf]) -> tuple[Group, ...]:
+        """Return the groups of placed devices that have controls of this kind."""
+        own = (k for k in self.kinds if isinstance(k, kind) and k.key == kind.key)
+        return next((k.groups for k in own), ())
+
+    @cached_property
+    def placements(self) -> list[tuple[Kind, Placement]]:
+        """One for each of `Model.placed`."""
+        return [(kind, placement) for kind in self.kinds for placement in kind.placements()]
+
     def targets(self, port: Port) -> np.ndarray:
         return _targets(self.kinds, port)
 
@@ -114,9 +123,8 @@ class Structure:
         """The length of each field of the State that a user's function receives."""
         tables = [len(grid.bus)] * 2 + [len(grid.gen)] * 2 + [len(grid.branch)] * 4
         own = {kind.key: len(kind) for kind in self.kinds}
-        own |= {kind.site_key: len(kind) for kind in self.kinds if isinstance(kind, SizeOf)}
-        own[GeneratorReactive.key] = own.get(GeneratorPower.key, 0)
-        return (*tables, *(own.get(key, 0) for key in State._fields[len(tables) :]))
+        fields = State._fields[len(tables) :]
+        return (*tables, *(own.get(SIZE_OF_FIELD.get(key, key), 0) for key in fields))
 
     def names(self, grid: Grid, engineering_units: bool = False) -> tuple[str, ...]:
         each = ((kind, kind.names(grid, engineering_units)) for kind in self.kinds)
@@ -144,7 +152,7 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
     roles = unit_roles(grid, every_reference=bool(spec.switches.branches))
     chosen = [kind.choose(grid, spec, roles) for kind in KINDS]
     kinds = tuple(kind for kind in chosen if len(kind) or not kind.is_optional)
-    placements = [own for kind in kinds if (own := kind.placement(grid, spec))]
+    placements = [own for kind in kinds for own in kind.placements()]
 
     def sites(*ports: Port) -> np.ndarray:
         return np.concatenate([np.zeros(0, int), *(p.rows for p in placements if p.port in ports)])

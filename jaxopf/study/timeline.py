@@ -1,7 +1,10 @@
 """A study's periods on the host: their lengths, and the loads, limits and prices in each."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -20,6 +23,7 @@ MAX_PERIOD_BUSES = 1_200_000
 _RANGES = {
     "hours": (0, 1e6),
     "probability": (0, 1),
+    "weight": (0, 1e9),
     "load": (0, 1e6),
     "load_q": (-1e6, 1e6),
     "available": (0, 1),
@@ -36,8 +40,11 @@ class Timeline:
 
     #: Each period's length, or its probability.
     hours: np.ndarray
-    is_weighted: bool
+    are_scenarios: bool
     labels: tuple[str, ...]
+    #: The name of each period's day, or nothing; and how many times each counts, if stated.
+    day_names: tuple[str, ...]
+    weight: np.ndarray | None
     #: [periods, 2]: the factors on every P and Q, those below included.
     load: np.ndarray
     #: For P and for Q, the rows of the bus table that have their own load, in MW or MVAr.
@@ -51,6 +58,25 @@ class Timeline:
     @property
     def count(self) -> int:
         return len(self.hours)
+
+    @property
+    def counted_hours(self) -> np.ndarray:
+        """What each period's rate is multiplied by in a sum."""
+        return self.hours if self.weight is None else self.hours * self.weight
+
+    @cached_property
+    def starts_day(self) -> np.ndarray:
+        """Mark the periods that ramps and stored energy do not lead into."""
+        return day_starts(self.day_names or [""] * self.count)
+
+    @property
+    def days(self) -> list[slice]:
+        edges = [*np.flatnonzero(self.starts_day).tolist(), self.count]
+        return [slice(*pair) for pair in pairwise(edges)]
+
+    def title(self, period: int) -> str:
+        day, label = (names[period] if names else "" for names in (self.day_names, self.labels))
+        return period_name(day, label)
 
     def loads(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
         """[periods, buses, 2] in MW and MVAr. A bus given P alone keeps its power factor."""
@@ -97,6 +123,16 @@ class Timeline:
         return costs
 
 
+def period_name(day: str, label: str) -> str:
+    """Join a period's day and its label, unless the label names the day already."""
+    return label if f"{label} ".startswith(f"{day} ") else f"{day} {label}".strip()
+
+
+def day_starts(names: Sequence[object] | np.ndarray) -> np.ndarray:
+    """Mark the first period, and each whose day is not that of the one before."""
+    return np.array([True, *(before != name for before, name in pairwise(names))])
+
+
 def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
     """Check a study's profiles. Return None for a study of one instant."""
     profiles, keys = dict(profiles_of(spec)), spec.periods or PeriodKeys()
@@ -125,14 +161,18 @@ def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
     load = values.get(("periods", "load"), np.ones(count))
     timeline = Timeline(
         hours=_hours(spec, keys, values, count),
-        is_weighted=keys.probability is not None,
+        are_scenarios=keys.probability is not None,
         labels=keys.labels,
+        day_names=_day_names(keys),
+        weight=values.get(("periods", "weight")),
         load=np.column_stack([load, values.get(("periods", "load_q"), load)]),
         own_loads=(by_bus("pd_mw"), by_bus("qd_mvar")),
         available=by_row("available"),
         price=by_row("price"),
         rating_mw={r - 1: u.renewable.rating_mw for r, u in spec.generator.items() if u.renewable},
     )
+    if not timeline.counted_hours.any():
+        raise InputError("periods.weight is 0 in every period, so nothing would count.")
     for row in timeline.available:
         if not 0 <= grid.gen[row, col.PMAX] < np.inf:
             raise InputError(
@@ -144,6 +184,8 @@ def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
 
 def _count(profiles: dict[tuple[str, ...], Profile], keys: PeriodKeys) -> int:
     lengths = {".".join(path): len(own) for path, own in profiles.items() if isinstance(own, tuple)}
+    if isinstance(keys.day, tuple):
+        lengths["periods.day"] = len(keys.day)
     if empty := [place for place, length in lengths.items() if not length]:
         raise InputError(f"{listing(empty)} is empty. Give a number for each period.")
     if keys.labels:
@@ -157,6 +199,24 @@ def _count(profiles: dict[tuple[str, ...], Profile], keys: PeriodKeys) -> int:
     return usual
 
 
+def _day_names(keys: PeriodKeys) -> tuple[str, ...]:
+    """Return each period's day, and refuse one whose periods are not neighbours."""
+    if not isinstance(keys.day, tuple):
+        return ()
+    period, ends = 0, dict[str, int]()
+    for name, run in groupby(keys.day):
+        if name in ("", "nan", "None"):
+            raise InputError(f"periods.day has no value in period {period + 1}.")
+        if name in ends:
+            raise InputError(
+                f"periods.day: {name!r:.40} ends in period {ends[name]} and comes again in period "
+                f"{period + 1}. The periods of a day must be neighbours: put them together, or "
+                "give each day a name of its own."
+            )
+        ends[name] = period = period + len(list(run))
+    return keys.day
+
+
 def joining_keys(spec: Spec) -> list[str]:
     """Those that need periods to follow one another."""
     ramps = [
@@ -165,14 +225,17 @@ def joining_keys(spec: Spec) -> list[str]:
         for key in ("ramp_mw_per_hour", "initial_mw")
         if getattr(unit, key) is not None
     ]
-    placed = spec.place.storage is not None and spec.place.storage.count != 0
-    return ramps + [f"storage.{number}" for number in spec.storage] + ["place.storage"] * placed
+    return [
+        *ramps,
+        *(f"storage.{number}" for number in spec.storage),
+        *spec.place.groups("storage"),
+    ]
 
 
 def _refuse_without_periods(spec: Spec, profiles: dict[tuple[str, ...], Profile]) -> None:
     for path, profile in profiles.items():
         _checked(path, profile, 1)
-    free = [f"place.{name}.follows" for name, own in spec.place if own and own.follows_key == FREE]
+    free = [f"{at}.follows" for at, own in spec.place.groups().items() if own.follows_key == FREE]
     wanting = [".".join(path) for path in profiles] + joining_keys(spec) + free
     if wanting or spec.periods is not None:
         raise InputError(
@@ -204,7 +267,9 @@ def _hours(
         return values.get(("periods", "hours"), np.ones(count))
     if keys.hours is not None:
         raise InputError("periods: probability stands for hours. Give only one of them.")
-    if joining := joining_keys(spec):
+    if keys.weight is not None:
+        raise InputError("periods: probability is a weight already. Give it or weight, not both.")
+    if joining := joining_keys(spec) + (["periods.day"] if keys.day is not None else []):
         raise InputError(
             f"{listing(joining)} needs periods that follow one another, but periods.probability "
             "makes them scenarios. Give periods.hours instead."
@@ -213,6 +278,6 @@ def _hours(
     if abs(weights.sum() - 1) > PROBABILITY_TOLERANCE:
         raise InputError(
             f"periods.probability adds up to {weights.sum():.6g}, not to 1. For other weights, "
-            "give them as periods.hours."
+            "give them as periods.weight."
         )
     return weights if np.isclose(weights.sum(), 1, 0, 1e-12) else weights / weights.sum()

@@ -15,7 +15,10 @@ from tests.references import ROOT
 pytestmark = pytest.mark.filterwarnings("ignore::jaxopf.UnmodelledWarning")
 #: A row with the first also has the others.
 IMPLIES = {"sun": {"generator"}, "banks": {"compensator", "steps"}}
-IMPLIES |= {name: {"periods"} for name in ("storage", "battery", "scenarios")}
+IMPLIES |= {name: {"periods"} for name in ("storage", "battery", "scenarios", "days")}
+IMPLIES |= {"unequal": {"storage", "periods"}, "plants": {"generator", "battery", "periods"}}
+IMPLIES |= {"groups": {"generator", "compensator"}, "lines": {"series", "shifter"}}
+OVER_TIME = {"periods", "storage", "battery", "days", "unequal"}
 
 
 @unoptimized
@@ -30,7 +33,7 @@ def test_each_pair_of_features_is_run_or_refused():
     rows = [row.union(*(IMPLIES.get(name, ()) for name in row)) for row in rows]
     for pair in combinations([row.split(":")[1] for row in ALONE], 2):
         cells = Cells(study_of(f"{'feeder' if 'switches' in pair else 30}:{'+'.join(pair)}"), None)
-        if "secure" in pair and {*pair} & {"switches", "periods", "storage", "battery"}:
+        if "secure" in pair and {*pair} & {"switches", *OVER_TIME}:
             with pytest.raises(jaxopf.InputError, match=r"secure.*(switches|periods)"):
                 assert cells.problem
         else:

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxopf.answers.content import CaseChange, ResultContent
+from jaxopf.answers.periods.tables import period_title
 from jaxopf.answers.tables import Columns
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.matpower import formatted_matrices, with_matrices
@@ -66,8 +67,8 @@ def case_texts(result: ResultContent) -> Callable[[int], str]:
     header, outcome, rest = first.split("\n", 2)
 
     def text(period: int) -> str:
-        label = f" ({one_line(schedule['label'][period - 1])})" if "label" in schedule else ""
-        remark = f"% This is period {period}{label} of {count}. The line above is of them all."
+        title = one_line(period_title(schedule, period - 1))
+        remark = f"% This is {title} of {count}. The line above is of them all."
         own = with_matrices(rest, {name: matrix[period - 1] for name, matrix in cases.items()})
         return "\n".join([header, outcome, remark, own])
 

@@ -10,10 +10,12 @@ from jaxopf.answers.tables import Columns, part_table, plain_table
 from jaxopf.errors import listing
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
+from jaxopf.study.timeline import day_starts
 
 #: More sources of a kind than this are shown as their sum.
 _MOST_SOURCES = {"generator": 6}
 _MOST_OTHER_SOURCES = 3
+_AS_STATED = "hours", "probability", "weight"
 _AFTER_SOURCES = "loss_mw", "cost", "vm_min_pu", "vm_max_pu", "price_min_per_mw", "price_max_per_mw"
 
 
@@ -28,16 +30,24 @@ def period_facts(schedule: Columns, units: Units) -> dict[str, str]:
     count = len(schedule["period"])
     if "hours" not in schedule:
         return {"Periods": f"{count:,} scenarios, weighted by their probabilities"}
-    hours, load = schedule["hours"].sum(), float(schedule["hours"] @ schedule["load_mw"])
-    taken = f", with {load * units.factor('MWh'):,.1f} {units.unit('MWh')} of load"
-    return {"Periods": f"{count:,}, of {hours:,g} h in all" + taken * bool(np.isfinite(load))}
+    counted = schedule["hours"] * schedule.get("weight", 1)
+    text = f"{count:,}"
+    if "day" in schedule:
+        days = day_starts(schedule["day"]).sum()
+        text += f" in {days:,} day{'' if days == 1 else 's'}"
+    text += f", of {schedule['hours'].sum():g} h in all"
+    if "weight" in schedule:
+        text += f", which count as {counted.sum():g} h"
+    if np.isfinite(load := float(counted @ schedule["load_mw"])):
+        text += f", with {load * units.factor('MWh'):,.1f} {units.unit('MWh')} of load"
+    return {"Periods": text}
 
 
 def schedule_table(result: ResultContent, units: Units) -> Table:
     """The columns that fit a terminal, with the digits that an engineer reads."""
     if (schedule := result.schedule) is None:
         return {}
-    first = [name for name in ("period", "label", "hours", "probability") if name in schedule]
+    first = [name for name in ("period", "day", "label", *_AS_STATED) if name in schedule]
     if "hours" in schedule and np.ptp(schedule["hours"]) == 0:
         first.remove("hours")
     shown = {name: schedule[name] for name in (*first, "load_mw")}
@@ -64,7 +74,7 @@ def _of_sources(kind: str, sources: Sequence[Source], schedule: Columns) -> Colu
 
 
 def _rounded(name: str, values: np.ndarray, units: Units) -> np.ndarray:
-    if values.dtype.kind != "f" or name in ("hours", "probability"):
+    if values.dtype.kind != "f" or name in _AS_STATED:
         return values
     in_kilo = units.factor_of(name) != 1
     return values.round(4 if name.endswith("_pu") or in_kilo else 2) + 0.0

@@ -14,10 +14,14 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import generator_title, unit_labels
 from jaxopf.model.terms import COUNTED_ONCE, PEAKS
 from jaxopf.model.verdict import Verdict
+from jaxopf.study.controls.placement.storage import StorageSizes
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.periods import StorageTraits
+from jaxopf.study.keys.placement import StorageKeys
 from jaxopf.study.solved.sources import Output, outputs
 from jaxopf.study.solved.stacked import by_period, drawn_loads
 from jaxopf.study.solved.storage import stored_mwh
+from jaxopf.study.timeline import period_name
 
 _NUMBERING = {"bus": ("bus",), "gen": ("gen", "bus"), "branch": ("branch", "from_bus", "to_bus")}
 
@@ -26,6 +30,11 @@ def require_period(period: object, count: int, verb: str) -> None:
     if isinstance(period, bool) or not isinstance(period, Integral) or not 0 < int(period) <= count:
         own = f"periods 1 to {count}" if count else "no periods"
         raise InputError(f"There is no period {period!r:.20} to {verb}: the study has {own}.")
+
+
+def period_title(schedule: Columns, row: int) -> str:
+    name = period_name(*(schedule[key][row] if key in schedule else "" for key in ("day", "label")))
+    return f"period {row + 1}" + (f" ({name})" if name else "")
 
 
 def in_period(tables: Mapping[str, Columns], period: int) -> dict[str, Columns]:
@@ -64,8 +73,10 @@ def schedule_and_sources(
     loads = by_period(study, drawn_loads(study, stacked.bus[:, col.VM]))
     schedule = {
         "period": np.arange(1, timeline.count + 1),
+        **({"day": np.array(timeline.day_names, object)} if timeline.day_names else {}),
         **({"label": np.array(timeline.labels, object)} if timeline.labels else {}),
-        "probability" if timeline.is_weighted else "hours": timeline.hours,
+        "probability" if timeline.are_scenarios else "hours": timeline.hours,
+        **({} if timeline.weight is None else {"weight": timeline.weight}),
         "load_mw": loads[:, grid.bus_on, 0].sum(1),
     }
     sources, labels = [], unit_labels(grid)
@@ -96,9 +107,9 @@ def schedule_and_sources(
 
 
 def _terms(study: Study, verdict: Verdict) -> Columns:
-    """Each period's part of a sum over hours. A peak, or a weighted scenario, has its own value."""
+    """Each period's part of a sum. A peak, or a weighted scenario, has its own value."""
     assert study.timeline and verdict.rates
-    hours = 1.0 if study.timeline.is_weighted else study.timeline.hours
+    hours = 1.0 if study.timeline.are_scenarios else study.timeline.counted_hours
     wanted = dict.fromkeys(("cost", "emission", *study.model.weights))
     return {"loss_mw": verdict.rates["loss"]} | {
         name: verdict.rates[name] * (1.0 if name in PEAKS else hours)
@@ -109,12 +120,13 @@ def _terms(study: Study, verdict: Verdict) -> Columns:
 
 def _energy_marks(study: Study, x: np.ndarray) -> np.ndarray:
     """[units, 3] in MWh: what each starts with, and the least and the most that it may hold."""
-    periods, placed = study.model.periods, study.spec.place.storage
+    periods = study.model.periods
     if periods is None or (units := periods.storage) is None:
         return np.zeros((0, 3))
-    keys = [own for _, own in sorted(study.spec.storage.items())]
+    keys: list[StorageTraits] = [own for _, own in sorted(study.spec.storage.items())]
+    for group in study.structure.groups(StorageSizes):
+        keys += [group.keys_as(StorageKeys)] * len(group.devices)
     shares = [(own.initial, *own.range) for own in keys]
-    shares += [(placed.initial, *placed.range)] * (len(units.power) - len(keys)) if placed else []
     capacity = np.asarray(units.capacity(x[study.structure.place.T[:1], None]))
     return np.asarray(capacity * shares * study.grid.base_mva)
 

@@ -59,12 +59,12 @@ def _banks(model: Model) -> dict[int, int]:
 
     A bank that is switched in each period is none: a flow alone cannot value another size of it.
     """
-    controls, switched = model.controls, {p.keys[0] for p in model.placed if p.is_timed}
+    controls, switched = model.controls, {p.group for p in model.placed if p.is_timed}
     return {
         size: -1 if placed.choice is None else int(controls.choices[placed.choice].control[k])
         for placed in model.placed
-        for k, size in enumerate(placed.sizes or ())
-        if size in controls.steps.control and placed.keys[0] not in switched
+        for k, size in enumerate(model.size_controls(placed).tolist())
+        if placed.group not in switched and size in controls.steps.control
     }
 
 

@@ -57,17 +57,21 @@ def device_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
     first, site = next(kind for kind in sizes if kind in sized.values()), roles.index("site")
     symbols = {k: kind.symbols[0] for k, kind in sized.items() if kind}
     symbols |= {k: "dg_pf" for k, role in enumerate(roles) if role == "pf"}
-    for kind in (kind for kind in kinds if kind.key == first.site_key and len(kind)):
+    for kind in (kind for kind in kinds if kind.key == first.site_key):
         symbols[site] = kind.symbols[0]
     numbers = Numbers(split_unit(cell)[0] for row in layout.body for cell in row.cells)
-    entries, fixed = [], first.numbers.tolist()
+    entries, groups = [], first.all_groups
     for at, row in enumerate(layout.body):
-        device, place = at, layout.where(at)
-        if site not in symbols:  # the study's own sites number its devices
+        device, place, read = at, layout.where(at), dict(symbols)
+        group = next((group for group in groups if at in group.devices), groups[-1])
+        if group.first_site is None:  # the study's own sites number its devices
+            fixed = group.numbers.tolist()
             if (number := numbers.read(row.cells[site], f"{place}: the site")) not in fixed:
-                raise InputError(f"{place}: the sites of place.{first.table} are {listing(fixed)}.")
-            device = fixed.index(number)
-        for k, symbol in symbols.items():
+                raise InputError(f"{place}: the sites of {group.place} are {listing(fixed)}.")
+            device, _ = group.devices[fixed.index(number)], read.pop(site, None)
+        for k, symbol in read.items():
+            if len(groups) > 1 and is_empty(row.cells[k]):  # only some groups have that control
+                continue
             name = f"{symbol} {device + 1} {unit_in(layout.heading(k))}"
             entries.append(entry_of(name, row.cells[k], place, numbers))
     others = [k for k, role in enumerate(roles) if k and not role]

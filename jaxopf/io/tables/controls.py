@@ -23,12 +23,12 @@ from jaxopf.io.tables.printed_names import (
     fill_reactive,
     named_vector,
     parse_name,
-    reactive_block,
+    reactive_devices,
 )
 from jaxopf.io.tables.schedules import schedule_entries
 from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
 from jaxopf.study.controls import Kind
-from jaxopf.study.controls.placement.generators import GeneratorFactors
+from jaxopf.study.controls.placement.generators import GeneratorFactors, GeneratorReactive
 from jaxopf.study.definition import Study
 
 
@@ -139,7 +139,7 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
     grid, structure = study.grid, study.structure
     spelt = {snake_case(key): values for key, values in given.items()}
     controls = {mega_name(key): values for key, values in spelt.items()}
-    reactive = reactive_block(study)
+    reactive = reactive_devices(study)
     keys = [kind.key for kind in structure.kinds] + [GeneratorFactors.key] * bool(reactive)
     if unknown := [key for key in spelt if mega_name(key) not in keys]:
         raise InputError(f"{label}: unknown key '{unknown[0]}'. {suggest(unknown[0], keys)}")
@@ -147,10 +147,12 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
         raise InputError(f"{label}: two of the keys {listing(given)} mean the same.")
     factors = []
     if reactive and GeneratorFactors.key in controls:
-        if reactive.key in controls:
-            raise InputError(f"{label}: give {reactive.key} or {GeneratorFactors.key}, not both.")
-        factors = _factors(controls[GeneratorFactors.key], len(reactive.span), label)
-        controls[reactive.key] = [0] * len(factors)
+        if GeneratorReactive.key in controls:
+            raise InputError(
+                f"{label}: give {GeneratorReactive.key} or {GeneratorFactors.key}, not both."
+            )
+        factors = _factors(controls[GeneratorFactors.key], reactive, label)
+        controls[GeneratorReactive.key] = [0] * len(factors)
     parts: list[np.ndarray] = []
     printed: list[Printed | None] = []
     for kind, only in structure.by_kind(_only_values(study)):
@@ -218,10 +220,10 @@ def _from_list(
     ]
 
 
-def _factors(given: object, count: int, label: str) -> list[Factor]:
+def _factors(given: object, devices: list[int], label: str) -> list[Factor]:
     place = f"{label}: {GeneratorFactors.key}"
-    pairs = zip(_vector(given, count, place, "placed device"), _written(given), strict=True)
-    return [Factor(place, device, *pair) for device, pair in enumerate(pairs, 1)]
+    values = _vector(given, len(devices), place, GeneratorFactors.listed_for)
+    return [Factor(place, *each) for each in zip(devices, values, _written(given), strict=True)]
 
 
 def _from_table(rows: list[Row], study: Study, path: Path) -> Reading:

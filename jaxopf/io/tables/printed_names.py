@@ -16,7 +16,6 @@ from jaxopf.io.tables.cells import Numbers, is_empty, one_line, words
 from jaxopf.io.tables.digits import Printed, as_written
 from jaxopf.io.tables.layout import warn
 from jaxopf.io.tables.units import UNITS, is_short, stated_unit, units_of
-from jaxopf.model.controls import Block
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.numbering import SLACK, Numberings
 from jaxopf.study.controls.placement.generators import (
@@ -150,7 +149,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
     grid, structure = study.grid, study.structure
     own_names = np.array([name for kind in structure.kinds for name in kind.names(grid, True)])
     given: dict[type[Kind], list[_Given]] = {type(kind): [] for kind in structure.kinds}
-    if reactive_block(study):
+    if reactive_devices(study):
         given[GeneratorFactors] = []
     results, notes, held, parsed = [], [], [], cache(parse_name)
     for entry in entries:
@@ -369,8 +368,9 @@ def _is_wild(values: np.ndarray, ranges: np.ndarray) -> bool:
     return bool(np.abs(values).max() > 10 * np.abs(ranges).max())
 
 
-def reactive_block(study: Study) -> Block | None:
-    return next((b for b in study.structure.blocks if b.key == GeneratorReactive.key), None)
+def reactive_devices(study: Study) -> list[int]:
+    """Return the numbers of the placed generators whose Q is a control."""
+    return [k + 1 for group in study.structure.groups(GeneratorReactive) for k in group.devices]
 
 
 def fill_reactive(
@@ -380,17 +380,20 @@ def fill_reactive(
     spans, done = {block.key: block.span for block in study.structure.blocks}, set()
     active, reactive = spans[GeneratorPower.key], spans[GeneratorReactive.key]
     least, most = study.model.control_limits
+    with_q = reactive_devices(study)
     for place, device, value, written in factors:
         if not 1 <= device <= len(active):
             raise InputError(
                 f"{place} is of placed generator {device}, but there are {len(active)}."
             )
+        if device not in with_q:
+            raise InputError(f"{place} is of placed generator {device}, whose Q is no control.")
         if device in done:
             raise InputError(f"{place} is given twice.")
         if not 0 < abs(value) <= 1:
             raise InputError(f"{place} is {value:g}. A power factor is from -1 to 1, and not 0.")
         done.add(device)
-        own, q = active[device - 1], reactive[device - 1]
+        own, q = active[device - 1], reactive[with_q.index(device)]
         p = least[own] if printed[own] is None and least[own] == most[own] else x[own]
         x[q] = p * reactive_share(value)
         slope = abs(p) / (value**2 * max(np.sqrt(1 - value**2), _LEAST_SINE))

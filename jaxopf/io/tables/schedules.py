@@ -15,6 +15,7 @@ from jaxopf.io.tables.printed_names import Entry, entry_of, parse_name, split_un
 from jaxopf.io.tables.series import times
 from jaxopf.model.terms import available_terms
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.periods import day_names
 from jaxopf.study.solved.sources import outputs
 
 #: Columns of a result's schedule that follow from the controls, beside its sources and terms.
@@ -22,7 +23,7 @@ _OUTCOMES = "load_mw", "loss_mw", "vm_min_pu", "vm_max_pu", "price_min_per_mw", 
 _LABEL = re.compile(
     r"|period|t|label|name|scenario|index|no|unnamed_0|(hour|hr|h|time|date|step|timestamp|datetime)(_\w+)?"
 )
-_NUMBERING, _LENGTHS = ("period", "t"), ("hours", "probability")
+_NUMBERING, _LENGTHS = ("period", "t"), ("hours", "probability", "weight")
 
 
 def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
@@ -93,6 +94,9 @@ def _entries(layout: Layout, study: Study, path: Path) -> list[Entry]:
             _compare_lengths(key, cells, order, study, path)
         elif key in outcomes:
             skipped.append(heading)
+        elif key == "day" and study.timeline and study.timeline.day_names:
+            if tuple(day_names(cells[k] for k in by_period)) != study.timeline.day_names:
+                warn(path, ["the column 'day' differs from the study's own, which is used."])
         elif key in naming and (key or cells is columns[0]):
             continue
         elif parse_name(heading) or any(map(is_numeric, cells)):
@@ -117,8 +121,9 @@ def _compare_times(columns: list[times.Column], study: Study, path: Path) -> Non
     own = times.spacing_of(columns)
     if own is None or any(tuple(map(str, cells)) == labels for _, cells in columns):
         return
+    own = times.within_days(own, study.timeline.starts_day)
     is_off = (own.steps <= 0).any()
-    if own.is_in_hours and not study.timeline.is_weighted:
+    if own.is_in_hours and not study.timeline.are_scenarios:
         is_off |= not any(np.allclose(own.steps, each, 0.011) for each in (hours[:-1], hours[1:]))
     its = times.spacing_of([times.Column("hour", labels)]) if labels else None
     if its and own.hours is not None and its.hours is not None:
@@ -164,7 +169,8 @@ def _compare_lengths(
 ) -> None:
     """A column headed "hours" may just as well count them."""
     assert study.timeline is not None
-    numbers, own = Numbers(cells), study.timeline.hours[order]
+    timeline, numbers = study.timeline, Numbers(cells)
+    own = (timeline.counted_hours / timeline.hours if key == "weight" else timeline.hours)[order]
     if all(is_numeric(cell) and not is_empty(cell) for cell in cells):
         given = np.array([numbers.read(cell, f"{path}: {key}", is_share=True) for cell in cells])
         if not np.allclose(given, own, rtol=0.01) and not (np.diff(given) == own[1:]).all():

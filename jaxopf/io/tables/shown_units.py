@@ -29,7 +29,7 @@ class Units(NamedTuple):
     @staticmethod
     def of_study(study: Study) -> "Units":
         timeline = study.timeline
-        return Units(is_feeder(study.grid), timeline is not None and not timeline.is_weighted)
+        return Units(is_feeder(study.grid), timeline is not None and not timeline.are_scenarios)
 
     def of_term(self, term: str) -> str:
         """The unit in which it is stored. A weighted sum has none."""

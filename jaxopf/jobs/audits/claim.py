@@ -134,9 +134,8 @@ def _changes(model: Model, old: Verdict, new: Verdict) -> np.ndarray:
         if name in PEAKS or name in COUNTED_ONCE:
             changes[old.rates[name].argmax()] += weight * (new.metrics[name] - old.metrics[name])
         else:
-            changes += (
-                weight * np.asarray(model.periods.hours) * (new.rates[name] - old.rates[name])
-            )
+            hours = np.asarray(model.periods.counted_hours)
+            changes += weight * hours * (new.rates[name] - old.rates[name])
     return np.where(new.converged, changes, np.nan)
 
 

@@ -38,10 +38,10 @@ def load_names(study: Study) -> tuple[str, str]:
 
 
 def _nominal_loads(whole: Study, scenario: Scenario) -> np.ndarray:
-    """[buses, 2]; over periods, times their hours or probabilities."""
+    """[buses, 2]; over periods, times their hours and weights, or their probabilities."""
     if whole.timeline is None or scenario.factors is None:
         return scenario.load
-    summed = np.tensordot(whole.timeline.hours, whole.timeline.loads(whole.grid), 1)
+    summed = np.tensordot(whole.timeline.counted_hours, whole.timeline.loads(whole.grid), 1)
     return np.asarray(summed * scenario.factors[:, None])
 
 
@@ -110,7 +110,7 @@ def _drawn_loads(pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
     """A row with no power flow keeps its nominal load."""
     totals = []
     for study, verdict in pairs:
-        hours = study.timeline.hours if study.timeline else np.ones(1)
+        hours = study.timeline.counted_hours if study.timeline else np.ones(1)
         vm_pu = np.ones((len(hours), len(study.grid.bus)))
         if verdict.has_flow:
             vm_pu[:, study.structure.layout.buses] = np.sqrt(verdict.voltage.abs2()).T[: len(hours)]

@@ -27,20 +27,21 @@ class Steered(NamedTuple):
 class Ramps(NamedTuple):
     #: Generator rows.
     unit: Tensor
-    #: [units, 1] before the first period; 0 where that has no limit.
+    #: [units, 1] before the first period of each day; 0 where that has no limit.
     initial: Tensor
     steered: Steered | None
 
-    def changes(self, power: Array) -> Array:
-        before = jnp.broadcast_to(self.initial, power.shape[1:])[None]
-        return power - jnp.concatenate([before, power[:-1]])
+    def changes(self, starts_day: Tensor, power: Array) -> Array:
+        before = jnp.roll(power, 1, 0)
+        return power - jnp.where(starts_day[:, None, None], self.initial[None], before)
 
 
-def within_ramps(units: Steered, power: Array) -> Array:
+def within_ramps(units: Steered, starts_day: Tensor, power: Array) -> Array:
     """Each period in turn takes the nearest P that it can reach. It stops short of a zone."""
 
     def settle(before: Array, period: tuple[Tensor, ...]) -> tuple[Array, Array]:
-        wanted, step, low, high = period
+        wanted, is_first, step, low, high = period
+        before = jnp.where(is_first, first, before)
         low, high = jnp.maximum(low, before - step), jnp.minimum(high, before + step)
         own = jnp.clip(wanted, low, high)
         for bottom, top in units.zones:
@@ -49,4 +50,4 @@ def within_ramps(units: Steered, power: Array) -> Array:
         return own, own
 
     first = jnp.broadcast_to(units.initial, power.shape[1:])
-    return lax.scan(settle, first, (power, units.step, units.low, units.high))[1]
+    return lax.scan(settle, first, (power, starts_day, units.step, units.low, units.high))[1]

@@ -1,11 +1,15 @@
 """Stored energy, from one signed power s that is positive for a discharge:
 
-E(t) = E(t - 1) + hours (charge efficiency max(-s, 0) - max(s, 0) / discharge efficiency)
+    E(t) = (1 - standing loss)^hours E(t - 1)
+           + hours (charge efficiency max(-s, 0) - max(s, 0) / discharge efficiency)
+
+Before the first period of each day, E is the initial energy.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxopf.runtime.arrays import Tensor
@@ -22,9 +26,14 @@ class Storage(NamedTuple):
     hours_of_size: Tensor
     charge_efficiency: Tensor
     discharge_efficiency: Tensor
-    #: Shares of the capacity.
-    initial: Tensor
+    #: The rating for discharge, for each unit of that for charge.
+    rating_ratio: Tensor
+    #: A share of the capacity.
     top: Tensor
+    #: [periods, units, 1]: an idle unit ends a period with the first share of the energy before,
+    #: and the second of its capacity. The first is 0 where a day starts, and the second elsewhere.
+    carried: Tensor
+    fresh: Tensor
     #: [periods, units, 1] at each period's end: the least that is allowed, and the least from
     #: which every later one can still be reached.
     floor: Tensor
@@ -41,12 +50,23 @@ class Storage(NamedTuple):
     def energy(self, hours: Tensor, x: Tensor) -> Tensor:
         """At each period's end. For NumPy's arrays or JAX's."""
         gains = hours[:, None, None] * self.gain(x[:, self.power])
-        return self.initial * self.capacity(x) + gains.cumsum(0)
+        return accumulated(self.carried, self.fresh * self.capacity(x)[None] + gains)
 
     def excess(self, hours: Tensor, x: Array) -> Array:
         """How far each unit is over its top, and then under its floor."""
         energy, capacity = self.energy(hours, x), self.capacity(x)
         return jnp.concatenate([energy - self.top * capacity, self.floor * capacity - energy], 1)
+
+
+def accumulated(carried: Tensor, added: Tensor) -> Tensor:
+    """Solve y(t) = carried(t) y(t - 1) + added(t) along the first axis, where carried(0) is 0.
+
+    It doubles the span of each sum in turn, and so needs no loop in a compiled program.
+    """
+    for doublings in range((len(added) - 1).bit_length()):
+        earlier = np.maximum(np.arange(len(added)) - 2**doublings, 0)
+        added, carried = added + carried * added[earlier], carried * carried[earlier]
+    return added
 
 
 def within_energy(units: Storage, hours: Tensor, x: Array) -> Array:
@@ -59,10 +79,11 @@ def within_energy(units: Storage, hours: Tensor, x: Array) -> Array:
         )
 
     def settle(energy: Array, period: tuple[Tensor, ...]) -> tuple[Array, Array]:
-        wanted, length, needed = period
+        wanted, length, needed, carried, fresh = period
+        energy = carried * energy + fresh * capacity
         least, most = (power_for((s * capacity - energy) / length) for s in (units.top, needed))
         own = jnp.clip(wanted, least, most)
         return energy + length * units.gain(own), own
 
-    periods = x[:, units.power], hours, units.needed
-    return lax.scan(settle, jnp.asarray(units.initial * capacity), periods)[1]
+    periods = x[:, units.power], hours, units.needed, units.carried, units.fresh
+    return lax.scan(settle, jnp.zeros_like(capacity), periods)[1]

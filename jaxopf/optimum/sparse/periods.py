@@ -80,10 +80,9 @@ class Chain:
     @cached_property
     def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
         """Their positions among a period's controls, and whether each is set in every period."""
-        pairs = zip(sized(self.model.side_by_side()), sized(self.model), strict=True)
-        each = [(k, own.sizes, whole.sizes) for own, whole in pairs for k in own.sizes or ()]
-        is_timed = [len(own or ()) < len(whole or ()) for _, own, whole in each]
-        return np.array([k for k, *_ in each], np.int32), np.array(is_timed, bool)
+        each = [(k, placed.is_timed) for placed in sized(self.model) for k in placed.sizes or ()]
+        positions, is_timed = np.reshape(each, (-1, 2)).T
+        return positions.astype(np.int32), is_timed.astype(bool) & (self.periods.count > 1)
 
     @cached_property
     def size_slots(self) -> np.ndarray:
@@ -176,7 +175,8 @@ def period_step(
         kept, quadratic = stacks
         own = _with_bounds(chain, joining, discharge_curvature + shift, discharge_repulsion)
         quadratic += jnp.pad(own, [(0, 0), (chain.n_ramps, 0), (chain.n_ramps, 0)])
-        chained = stages.Stages(quadratic, joining.stiffness, joining.pull, joining.onward)
+        springs = joining.stiffness, joining.pull, jnp.where(periods.starts_day, 0.0, 1.0)
+        chained = stages.Stages(quadratic, *springs, joining.onward)
         y, is_minimum = stages.minimiser(chained, joining.entry)
         return (kept, y), is_minimum & (failures == 0)
 
@@ -266,14 +266,14 @@ def _joining(chain: Chain, firmness: Array, force: Array) -> _Joining:
         onward = jnp.broadcast_to(passed, (count, *passed.shape))
         return _Joining(*springs, onward, jnp.eye(len(passed)), jnp.zeros((count, size, size)))
 
-    def linear(own: Relaxed, y: Array) -> tuple[Array, Array, Array]:
+    def linear(own: Relaxed, y: Array) -> tuple[Array, Array]:
         before, power, discharge, rating = chain.of_storage(y)
-        energy = before + own.gain(power, discharge)
-        return energy, own.rows(energy, power, discharge, rating).ravel(), own.first_energy(rating)
+        energy = own.carried * before + own.added(power, discharge, rating)
+        return energy, own.rows(energy, power, discharge, rating).ravel()
 
-    energy, rows, first = jax.vmap(jax.jacfwd(linear, 1), (0, None))(relaxed, jnp.zeros(size))
+    energy, rows = jax.vmap(jax.jacfwd(linear, 1), (0, None))(relaxed, jnp.zeros(size))
     onward = jnp.concatenate([energy, jnp.broadcast_to(passed, (count, *passed.shape))], 1)
-    entry = jnp.concatenate([first[0], passed])[:, size - len(passed) :]
+    entry = jnp.eye(stores + len(passed), len(passed), -stores)  # no energy is carried in
     curvature = dot(rows.mT, rows * firm_stores[..., None])
     slope = (rows * forced_stores[..., None]).sum(1)
     return _Joining(*springs, onward, entry, curvature + _as_slope(slope))

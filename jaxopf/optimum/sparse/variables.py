@@ -74,9 +74,9 @@ class Variables:
             Port.RATIO: parts.ratio,
             Port.PLACED: parts.sizes,
         }
-        pieces, sizes = [], {placed.sizes for placed in sized(self.model)}
+        pieces, sizes = [], {placed.keys[1] for placed in sized(self.model)}
         for block in blocks:
-            if block.port == Port.PLACED and block.span not in sizes:  # sites, which are held
+            if block.port == Port.PLACED and block.key not in sizes:  # sites, which are held
                 pieces.append(jnp.zeros(len(block.span)))
                 continue
             piece, left[block.port] = jnp.split(left[block.port], [len(block.span)])

@@ -12,6 +12,7 @@ from jaxopf.answers.tables import Columns
 from jaxopf.errors import InputError
 from jaxopf.report import style
 from jaxopf.report.stacks import MOST_BARS, MOST_TICKS, mark_failures, name_ticks, short
+from jaxopf.study.timeline import day_starts
 
 #: The first and the last period, counted from 1.
 Window = tuple[int, int]
@@ -26,11 +27,13 @@ _LEAST_GAP = 1 / 30
 _CHARACTERS_ACROSS = 85
 #: So few that a year is drawn by weeks, in which weekends make no stripes.
 _JOINED_BARS = 100
+#: Up to so many days are parted by lines and named, and so many of their periods stay apart.
+_MOST_DAYS, _MOST_BARS_OF_DAYS = 36, 1800
 
 
-def period_title(schedule: Columns, row: int) -> str:
-    label = f" ({schedule['label'][row]})" if "label" in schedule else ""
-    return f"period {row + 1}{label}"
+def starts_of_days(schedule: Columns) -> np.ndarray:
+    """Mark the first period of each day."""
+    return day_starts(schedule.get("day", np.zeros(len(schedule["period"]))))
 
 
 def _briefly(labels: np.ndarray, step_hours: float) -> list[str]:
@@ -70,15 +73,24 @@ class PeriodAxis:
         else:
             rows = rows[np.argsort(schedule["load_mw"][rows], kind="stable")]
             edges = np.append(0, schedule["probability"][rows].cumsum())
-        if len(rows) <= MOST_BARS:
-            return PeriodAxis(schedule, rows, edges, np.arange(len(rows)))
+        each = PeriodAxis(schedule, rows, edges, np.arange(len(rows)))
+        if len(rows) <= (_MOST_BARS_OF_DAYS if len(each.day_firsts) else MOST_BARS):
+            return each
         width = np.ptp(edges) / _JOINED_BARS
         if "hours" in schedule:
             width = _round_hours(width)
         firsts = np.unique((edges[:-1] / width + 1e-9) // 1, return_index=True)[1]
+        firsts = np.union1d(firsts, each.day_firsts)
         length = f"{width / 24:g} days" if width > 24 else f"{width:g} h"
         name = length if "hours" in schedule else "neighbours"
         return PeriodAxis(schedule, rows, edges, firsts, name)
+
+    @property
+    def day_firsts(self) -> np.ndarray:
+        """Each day's first position in `rows`, if there are several and few enough to show."""
+        days = self.schedule["day"][self.rows] if "day" in self.schedule else []
+        firsts = np.flatnonzero(day_starts(days))
+        return firsts if 1 < len(firsts) <= _MOST_DAYS else firsts[:0]
 
     @property
     def _is_apart(self) -> bool:
@@ -117,7 +129,12 @@ class PeriodAxis:
         mark_failures(ax, self.centres[failed], "no power flow")
         ax.set_xlim(self.edges[0], self.edges[-1])
         ax.tick_params(axis="x", labelsize="small")
-        title = self._label_time(ax) if "hours" in self.schedule else self._label_scenarios(ax)
+        if len(self.day_firsts):
+            title = self._label_days(ax)
+        elif "hours" in self.schedule:
+            title = self._label_time(ax)
+        else:
+            title = self._label_scenarios(ax)
         return title + f"; {taken_as} over {self.bar_name}" * bool(self.bar_name)
 
     def _label_scenarios(self, ax: Axes) -> str:
@@ -126,6 +143,19 @@ class PeriodAxis:
             return "scenarios by rising load, each as wide as its probability"
         self._name_each(ax, [f"{100 * p:.3g}%" for p in self.schedule["probability"][self.rows]])
         return "scenario, and its probability"
+
+    def _label_days(self, ax: Axes) -> str:
+        edges, rows = self.edges[[*self.day_firsts, -1]], self.rows[self.day_firsts]
+        for edge in edges[1:-1]:
+            ax.axvline(edge, color=style.GREY, linewidth=0.6)
+        names, weights = self.schedule["day"][rows], self.schedule.get("weight")
+        if weights is None or np.diff(weights)[~starts_of_days(self.schedule)[1:]].any():
+            sizes, shown = [f"{hours:.3g} h" for hours in np.diff(edges)], "its length"
+        else:
+            sizes, shown = [f"{weight:.4g}" for weight in weights[rows]], "its weight"
+        self._name_at(ax, edges[:-1] + np.diff(edges) / 2, names, sizes)
+        ax.tick_params(axis="x", length=0)
+        return f"day, and {shown}"
 
     def _label_time(self, ax: Axes) -> str:
         labels, (start, end) = self.schedule.get("label"), self.edges[[0, -1]]
@@ -150,20 +180,21 @@ class PeriodAxis:
         return f"time ({'days' if in_days else 'h'})"
 
     def _name_each(self, ax: Axes, sizes: list[str]) -> None:
-        """In the middle of each period, but for those that would overlap."""
         names = self.schedule.get("label", self.schedule["period"])[self.rows]
-        shares, kept = self.centres / np.ptp(self.edges), [0]
+        self._name_at(ax, self.centres, names, sizes)
+
+    def _name_at(self, ax: Axes, centres: np.ndarray, names: np.ndarray, sizes: list[str]) -> None:
+        """Put a name and a size at each centre, but for those that would overlap."""
+        shares, kept = centres / np.ptp(self.edges), [0]
         for k in range(1, len(names)):
             kept += [k] * bool(shares[k] - shares[kept[-1]] >= _LEAST_GAP)
         texts = [(short(str(names[k])), sizes[k]) for k in kept]
         lengths = np.array([max(map(len, lines)) + 1 for lines in texts])
         if ((lengths[1:] + lengths[:-1]) / 2 <= _CHARACTERS_ACROSS * np.diff(shares[kept])).all():
-            ax.set_xticks(self.centres[kept], list(map("\n".join, texts)))
+            ax.set_xticks(centres[kept], list(map("\n".join, texts)))
         else:
             turned = list(map(", ".join, texts))
-            ax.set_xticks(
-                self.centres[kept], turned, rotation=45, ha="right", rotation_mode="anchor"
-            )
+            ax.set_xticks(centres[kept], turned, rotation=45, ha="right", rotation_mode="anchor")
 
 
 def _rows(periods: Window | None, count: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns
 from jaxopf.errors import InputError
 from jaxopf.report import style
-from jaxopf.report.periods.axis import PeriodAxis, Window
+from jaxopf.report.periods.axis import PeriodAxis, Window, starts_of_days
 from jaxopf.report.stacks import Layer, stack
 from jaxopf.study.objective import unit_of
 
@@ -113,18 +113,27 @@ def stored_energy(result: Result, ax: Axes | None = None, *, periods: Window | N
     if len(stores) > _MOST_STORES:
         stores = {f"all {len(stores)} storage units": np.sum(list(stores.values()), axis=0)}
     axis, ax = PeriodAxis.of(columns, periods), style.axes_or_new(ax)
+    starts_day = starts_of_days(columns)
     for index, (name, values) in enumerate(stores.items()):
-        limits, energy, look = values[:2], values[2:], style.series(index)
+        limits, initial, after, look = values[:2], values[2], values[3:], style.series(index)
+        ends = np.stack([np.where(starts_day, initial, np.roll(after, 1)), after])
         if axis.bar_name:
-            ends = np.stack([energy[:-1], energy[1:]])
             _band(ax, axis, ends.min(0), ends.max(0), look["color"], name)
         else:
-            at_edges = energy[axis.rows[0] : axis.rows[-1] + 2]
-            ax.plot(axis.edges, at_edges, look["linestyle"], color=look["color"], label=name)
+            x, y = _broken_at_days(axis, starts_day[axis.rows], ends[:, axis.rows])
+            ax.plot(x, y, look["linestyle"], color=look["color"], label=name)
         ax.hlines(limits, *axis.edges[[0, -1]], color=look["color"], linestyle=":", linewidth=1)
     ax.plot([], [], ":", color=style.GREY, linewidth=1, label="limits")
     label = f"stored energy ({result._units.unit('MWh')})"
     return _finish(ax, axis, "ranges", label)
+
+
+def _broken_at_days(axis: PeriodAxis, starts_day: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return x and y of a line through [2, periods] starts and ends, with a gap between days."""
+    days = np.split(np.arange(len(starts_day)), 1 + np.flatnonzero(starts_day[1:]))
+    x = [np.r_[np.nan, axis.edges[day[0] : day[-1] + 2]] for day in days]
+    y = [np.r_[np.nan, ends[0, day[0]], ends[1, day]] for day in days]
+    return np.array([np.concatenate(x), np.concatenate(y)])[:, 1:]
 
 
 def _band(

@@ -7,16 +7,17 @@ from functools import partial
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxopf.answers.periods.tables import in_period
+from jaxopf.answers.periods.tables import in_period, period_title
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns, plain_table, readable_tables
 from jaxopf.io.tables.table_text import Table
 from jaxopf.report.periods import plots
-from jaxopf.report.periods.axis import PeriodAxis, Window, period_title
+from jaxopf.report.periods.axis import PeriodAxis, Window, starts_of_days
 from jaxopf.report.style import Caption
 
 _WEEK_HOURS, _MOST_CLOSE_PERIODS = 168, 336
+_FEW_DAYS = 4
 _MOST_CELLS = 20_000
 
 
@@ -51,8 +52,12 @@ def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
 
 
 def _around_peak(result: Result) -> Window | None:
-    """Up to a week, where the whole is too long to show each period."""
+    """One of many days; or up to a week, where the whole is too long to show each period."""
     schedule = content_of(result).schedule or {}
+    day = starts_of_days(schedule).cumsum()
+    rows = np.flatnonzero(day == day[schedule["load_mw"].argmax()])
+    if day[-1] > _FEW_DAYS and 1 < len(rows) <= _MOST_CLOSE_PERIODS:
+        return int(rows[0]) + 1, int(rows[-1]) + 1
     if "hours" not in schedule or not PeriodAxis.of(schedule).bar_name:
         return None
     total, peak = len(schedule["hours"]), int(schedule["load_mw"].argmax())

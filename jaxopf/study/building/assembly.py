@@ -62,7 +62,7 @@ def build_model(
     if active_cost is None and wants_cost and (fault := gencost_fault(grid)):
         raise InputError(fault)
     ranges = _ranges(grid, spec, structure, controls, own_limits, holds_voltage)
-    devices = list(build_placed(grid, spec, structure, controls))
+    devices = list(build_placed(grid, structure, controls))
     for k, (_, total) in enumerate(devices):
         if total is not None:
             ranges[f"{TOTAL_PREFIX}{k}"] = -np.inf, np.array([total])
@@ -120,12 +120,13 @@ def _scale_of(term: str, model: Model) -> float:
     if term != "investment":
         return TERMS[term][1]
     largest = np.abs(model.controls[:2]).max(0)
+    largest = largest[model.periods.place[:, 0]] if model.periods else largest
     most = sum(
         np.polyval(np.abs(placed.investment), placed.stated_size(largest, model.base_mva)).sum()
         for placed in model.placed
         if placed.investment is not None
     )
-    hours = model.periods.hours.sum() if model.periods else 1.0  # it counts once
+    hours = model.periods.counted_hours.sum() if model.periods else 1.0  # it counts once
     return float(most / hours) / _USUAL_COST
 
 

@@ -13,7 +13,6 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import feeding_directions
 from jaxopf.model.controls import BRANCH_PORTS, Cone, Controls, Port
 from jaxopf.model.devices import Placed
-from jaxopf.study.keys.spec import Spec
 from jaxopf.study.structure import Structure
 
 #: A limit on the total of sizes that may have either sign is a row for each pattern of signs.
@@ -21,24 +20,21 @@ _MOST_SIGNED_SIZES = 10
 
 
 def build_placed(
-    grid: Grid, spec: Spec, structure: Structure, controls: Controls
+    grid: Grid, structure: Structure, controls: Controls
 ) -> Iterator[tuple[Placed, float | None]]:
     """Yield each with the limit on its total size, in p.u."""
     layout, spans = structure.layout, {block.key: block.span for block in structure.blocks}
     choices = {int(choice.control[0]): k for k, choice in enumerate(controls.choices)}
     branch_place = np.zeros(len(grid.branch), np.int32)
     branch_place[layout.varied_branches] = np.arange(len(layout.varied_branches))
-    for kind in structure.kinds:
-        if not (own := kind.placement(grid, spec)):
-            continue
-        places, span = (
-            branch_place if own.port in BRANCH_PORTS else layout.positions(grid),
-            spans[kind.key],
-        )
+    for kind, own in structure.placements:
+        places = branch_place if own.port in BRANCH_PORTS else layout.positions(grid)
+        span = spans[kind.key][own.controls.start : own.controls.stop]
         placed = Placed(
             port=own.port,
             keys=(own.site_key, kind.key),
-            choice=choices[spans[own.site_key].start] if own.site_key in spans else None,
+            group=own.place,
+            choice=None if own.first_site is None else choices[spans[own.site_key][own.first_site]],
             sizes=None if own.port == Port.OPEN else span,
             sites=own.numbers.astype(float),
             target=places[own.rows],

@@ -1,5 +1,6 @@
 """Assemble ramps and storage for a model, and refuse what no schedule could meet."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +14,10 @@ from jaxopf.model.periods.storage import Storage
 from jaxopf.study.controls.placement.storage import PlacedStoragePower, StorageSizes
 from jaxopf.study.controls.storage import StoragePower
 from jaxopf.study.keys.periods import StorageTraits
+from jaxopf.study.keys.placement import StorageKeys
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.structure import Structure
+from jaxopf.study.timeline import Timeline
 
 _ROUNDING = 1e-9
 
@@ -29,10 +32,11 @@ def build_ramps(
     grid: Grid, spec: Spec, structure: Structure, p_limits: np.ndarray, zones: Zones
 ) -> tuple[Ramps, np.ndarray] | None:
     """From [periods, generator rows, 2] limits in p.u. Also return each change's own limit."""
-    assert structure.timeline is not None
+    timeline = structure.timeline
+    assert timeline is not None
     rates, starts = {}, {row - 1: unit.initial_mw for row, unit in spec.generator.items()}
     if spec.periods and spec.periods.ramps == "case":
-        if structure.timeline.is_weighted:
+        if timeline.are_scenarios:
             raise InputError(
                 "periods.ramps needs periods that follow one another, but periods.probability "
                 "makes them scenarios. Give periods.hours instead."
@@ -47,12 +51,13 @@ def build_ramps(
         return None
     stated = [(rates[row], starts.get(row)) for row in rows.tolist()]
     rate, initial = np.array(stated, float).T / grid.base_mva
-    step = structure.timeline.hours[:, None] * rate
-    low = _least_to_reach(p_limits[:, rows, 0], step)
-    high = -_least_to_reach(-p_limits[:, rows, 1], step)
-    step[0, np.isnan(initial)] = np.inf
+    step, (low, high) = timeline.hours[:, None] * rate, p_limits[:, rows].transpose(2, 0, 1)
+    for day in timeline.days:
+        low[day] = _least_to_reach(low[day], step[day])
+        high[day] = -_least_to_reach(-high[day], step[day])
+    step[np.ix_(timeline.starts_day, np.isnan(initial))] = np.inf
     initial = np.nan_to_num(initial)
-    _refuse_unreachable(rows, initial, step, low, high)
+    _refuse_unreachable(rows, initial, timeline.starts_day, step, low, high)
     is_steered, steered = np.isin(rows, structure.pg_units), None
     if is_steered.any():
         control = [structure.pg_units.tolist().index(row) for row in rows[is_steered]]
@@ -64,7 +69,12 @@ def build_ramps(
 
 
 def _refuse_unreachable(
-    rows: np.ndarray, initial: np.ndarray, step: np.ndarray, low: np.ndarray, high: np.ndarray
+    rows: np.ndarray,
+    initial: np.ndarray,
+    starts_day: np.ndarray,
+    step: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
 ) -> None:
     if (gaps := low > high + _ROUNDING).any():
         period, unit = np.argwhere(gaps)[-1]
@@ -72,7 +82,8 @@ def _refuse_unreachable(
             f"generator.{rows[unit] + 1}.ramp_mw_per_hour is too slow: from period {period + 1} "
             "the unit cannot stay within the later periods' limits."
         )
-    if (far := np.maximum(low[0] - initial, initial - high[0]) > step[0] + _ROUNDING).any():
+    too_far = np.maximum(low - initial, initial - high) > step + _ROUNDING
+    if (far := too_far[starts_day].any(0)).any():
         raise InputError(
             f"generator.{rows[far][0] + 1}.initial_mw is out of reach: at its ramp_mw_per_hour "
             "the unit cannot come within its limits in time."
@@ -88,40 +99,45 @@ def _padded_zones(zones: Zones, rows: np.ndarray) -> np.ndarray:
 class _Unit(NamedTuple):
     place: str
     keys: StorageTraits
+    #: Positions among a period's controls.
     power: int
     size: int
     capacity: float
     hours_of_size: float
-    rate: float
+    #: For charge and for discharge, in any one unit.
+    ratings: tuple[float, float]
+    #: The share of its capacity that a full charge takes in an hour.
+    charge_rate: float
 
 
 def _units(grid: Grid, spec: Spec, structure: Structure) -> list[_Unit]:
-    spans = {block.key: block.span for block in structure.instant.blocks}
-    units = [
-        _Unit(f"storage.{number}", own, k, k, own.energy_mwh / grid.base_mva, 0.0, own.rate)
-        for k, (number, own) in zip(
-            spans.get(StoragePower.key, ()), sorted(spec.storage.items()), strict=True
-        )
-    ]
-    if keys := spec.place.storage:
-        placed = (spans.get(kind.key, ()) for kind in (PlacedStoragePower, StorageSizes))
-        units += [
-            _Unit("place.storage", keys, power, size, 0.0, keys.hours, 1 / keys.hours)
-            for power, size in zip(*placed, strict=True)
-        ]
+    spans, units = {block.key: block.span for block in structure.instant.blocks}, []
+    numbered = zip(spans.get(StoragePower.key, ()), sorted(spec.storage.items()), strict=True)
+    for k, (number, own) in numbered:
+        rate = own.ratings_mw[0] / own.energy_mwh if own.energy_mwh else math.inf
+        capacity = own.energy_mwh / grid.base_mva
+        units.append(_Unit(f"storage.{number}", own, k, k, capacity, 0.0, own.ratings_mw, rate))
+    for group in structure.groups(StorageSizes):
+        keys = group.keys_as(StorageKeys)
+        traits = 0.0, keys.hours, (keys.charge_share, 1.0), keys.charge_share / keys.hours
+        powers, sizes = (spans[of.key] for of in (PlacedStoragePower, StorageSizes))
+        units += [_Unit(group.place, keys, powers[k], sizes[k], *traits) for k in group.devices]
     return units
 
 
 def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | None:
-    assert structure.timeline is not None
+    timeline = structure.timeline
+    assert timeline is not None
     if not (units := _units(grid, spec, structure)):
         return None
-    hours = structure.timeline.hours
-    floor, needed = np.stack([_floors(unit, hours) for unit in units], -1)[..., None]
 
     def column(values: object) -> np.ndarray:
         return np.array(values, float)[:, None]
 
+    kept = column([1 - unit.keys.standing_loss for unit in units]) ** timeline.hours
+    floors = [_floors(unit, timeline, own) for unit, own in zip(units, kept, strict=True)]
+    floor, needed = np.stack(floors, -1)[..., None]
+    kept, starts_day = kept.T[..., None], timeline.starts_day[:, None, None]
     return Storage(
         power=np.array([unit.power for unit in units], np.int32),
         size=np.array([unit.size for unit in units], np.int32),
@@ -129,14 +145,17 @@ def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | Non
         hours_of_size=column([unit.hours_of_size for unit in units]),
         charge_efficiency=column([unit.keys.charge_efficiency for unit in units]),
         discharge_efficiency=column([unit.keys.discharge_efficiency for unit in units]),
-        initial=column([unit.keys.initial for unit in units]),
+        rating_ratio=column([u.ratings[1] / u.ratings[0] if all(u.ratings) else 1 for u in units]),
         top=column([unit.keys.range[1] for unit in units]),
+        carried=np.where(starts_day, 0.0, kept),
+        fresh=np.where(starts_day, kept * column([unit.keys.initial for unit in units]), 0.0),
         floor=floor,
         needed=needed,
     )
 
 
-def _floors(unit: _Unit, hours: np.ndarray) -> np.ndarray:
+def _floors(unit: _Unit, timeline: Timeline, kept: np.ndarray) -> np.ndarray:
+    """Return a unit's `floor` and `needed`, or refuse. `kept` is what each period's loss leaves."""
     keys, (low, top) = unit.keys, unit.keys.range
     final = keys.initial if keys.final is None else keys.final
     if not low <= keys.initial <= top or final > top:
@@ -144,11 +163,26 @@ def _floors(unit: _Unit, hours: np.ndarray) -> np.ndarray:
         raise InputError(
             f"{unit.place}.{key} is {share:g}, outside its range of {low:g} to {top:g}."
         )
-    floor = np.append(np.full(len(hours) - 1, low), max(low, final))
-    rise = np.minimum(1.0, hours * keys.charge_efficiency * unit.rate)
-    if (most := keys.initial + rise.sum()) < final - _ROUNDING:
-        raise InputError(
-            f"{unit.place}.final cannot be reached: charging at full power for all "
-            f"{hours.sum():g} hours takes it from {keys.initial:g} to {most:.4g}, not to {final:g}."
-        )
-    return np.stack([floor, _least_to_reach(floor, rise)])
+    floor = np.where(np.roll(timeline.starts_day, -1), max(low, final), low)
+    rise = np.minimum(1.0, timeline.hours * keys.charge_efficiency * unit.charge_rate)
+    needed, shares, rises = floor.tolist(), np.maximum(kept, 1e-300).tolist(), rise.tolist()
+    for day in timeline.days:
+        most = keys.initial
+        for t in range(day.start, day.stop):
+            if (most := min(top, shares[t] * most + rises[t])) < needed[t] - _ROUNDING:
+                raise _unreachable(unit, timeline, slice(day.start, t + 1), most, needed[t])
+        for t in range(day.stop - 1, day.start, -1):
+            needed[t - 1] = min(top, max(needed[t - 1], (needed[t] - rises[t]) / shares[t]))
+    return np.stack([floor, needed])
+
+
+def _unreachable(
+    unit: _Unit, timeline: Timeline, periods: slice, most: float, floor: float
+) -> InputError:
+    key = "final cannot be reached" if floor > unit.keys.range[0] else "range cannot be kept"
+    day = f" of the day {timeline.day_names[periods.start]!r:.40}" if timeline.day_names else ""
+    loss = ", less its standing_loss," if unit.keys.standing_loss else ""
+    return InputError(
+        f"{unit.place}.{key}: charging at full power for all {timeline.hours[periods].sum():g} "
+        f"hours{day}{loss} takes it from {unit.keys.initial:g} to {most:.4g}, not to {floor:g}."
+    )

@@ -44,11 +44,18 @@ def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> 
         top = np.zeros((2 * len(storage.power), timeline.count))
         bands[ENERGY] = _band(top - np.inf, top)
 
-    periods = Periods(model.blocks, model.controls, place, source, timeline.hours, ramps, storage)
-    spans = {
-        own.span: whole.span for own, whole in zip(model.blocks, structure.blocks, strict=True)
-    }
-    shares = {kind.key: kind.shares_of_size(timeline.count) for kind in structure.kinds}
+    periods = Periods(
+        blocks=model.blocks,
+        controls=model.controls,
+        place=place,
+        source=source,
+        hours=timeline.hours,
+        counted_hours=timeline.counted_hours,
+        starts_day=timeline.starts_day,
+        ramps=ramps,
+        storage=storage,
+    )
+    shares = [placement.share for _, placement in structure.placements]
     return replace(
         model,
         blocks=structure.blocks,
@@ -59,8 +66,8 @@ def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> 
         active_cost=model.active_cost and _costs(model.active_cost, timeline),
         fixed_pg=model.fixed_pg and _fixed_pg(grid, structure, held.T.copy()),
         placed=tuple(
-            replace(own, sizes=own.sizes and spans[own.sizes], share=shares[own.keys[1]])
-            for own in model.placed
+            own if share is None else replace(own, share=np.full((1, timeline.count), share, float))
+            for own, share in zip(model.placed, shares, strict=True)
         ),
     )
 

@@ -42,17 +42,23 @@ def outside_zones(zones: Zones, ranges: np.ndarray) -> Limits:
 
 def _choices(grid: Grid, structure: Structure) -> Iterator[Choice]:
     for kind, block in zip(structure.kinds, structure.blocks, strict=True):
-        if sites := kind.sites(grid):
+        for sites in kind.sites(grid):
             labels = None if sites.loops is None else _as_bits(sites.loops)
-            yield Choice(np.array(block.span, np.int32), sites.numbers.astype(float), labels)
+            yield Choice(
+                np.array(block.span, np.int32)[sites.controls], sites.numbers.astype(float), labels
+            )
 
 
 def _cone(structure: Structure) -> Cone | None:
     spans = {block.key: np.array(block.span, np.int32) for block in structure.blocks}
     cones = [
-        (spans[own.key], spans[kind.key], *(np.full(len(kind), s)[:, None] for s in own[1:]))
+        (
+            spans[own.key][own.others],
+            spans[kind.key][own.controls],
+            *(np.full(len(own.controls), side)[:, None] for side in (own.least, own.most)),
+        )
         for kind in structure.kinds
-        if (own := kind.shares())
+        for own in kind.shares()
     ]
     return Cone._make(map(np.concatenate, zip(*cones, strict=True))) if cones else None
 

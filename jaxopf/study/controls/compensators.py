@@ -90,9 +90,9 @@ class Compensators(Kind):
                 f"a compensator adds to its bus's fixed shunt ({fixed}). Many research scripts "
                 "overwrite that shunt instead, as compensators.replace = true does."
             )
-        if (placed := spec.place.compensator) and placed.count != 0:
-            sites = placed.site_rows(grid, spec.taps, "place.compensator")
-            if fixed := _fixed_shunts(grid, sites):
+        if groups := spec.place.groups("compensator"):
+            sites = [keys.site_rows(grid, spec.taps, place) for place, keys in groups.items()]
+            if fixed := _fixed_shunts(grid, np.unique(np.concatenate(sites))):
                 yield f"a placed compensator adds to any fixed shunt at its site ({fixed})."
 
     def export_remarks(self) -> Iterator[str]:

@@ -31,19 +31,25 @@ Values = Mapping[str, np.ndarray]
 
 
 class Sites(NamedTuple):
-    """What a kind whose values are bus numbers or branch rows may choose from."""
+    """What some controls, whose values are bus numbers or branch rows, may choose from."""
 
+    #: Their positions in their kind. No two of them take the same site.
+    controls: range
     numbers: np.ndarray
     #: For switches, [loops, sites]: whether a site lies on each of a basis of loops.
     loops: np.ndarray | None = None
 
 
 class Placement(NamedTuple):
-    """What a kind feeds at sites that may be controls themselves."""
+    """What a group of devices feeds, at sites that may be controls themselves."""
 
     port: Port
-    #: The kind that holds the sites, if the study has it.
+    #: The path of the group's keys, and the positions of its controls in their kind.
+    place: str
+    controls: range
+    #: The kind that holds the sites. Unless they are fixed, the first one's position in that.
     site_key: str
+    first_site: int | None
     #: Of the bus or branch table, for each site.
     rows: np.ndarray
     numbers: np.ndarray
@@ -52,12 +58,17 @@ class Placement(NamedTuple):
     #: The most that the sizes' magnitudes may add up to.
     total: float | None = None
     investment: tuple[float, ...] | None = None
+    #: The output for each unit of size, in every period or in each, if that is not 1.
+    share: float | tuple[float, ...] | None = None
 
 
 class Shares(NamedTuple):
-    """The least and the most that each of a kind's values may be, for each unit of another's."""
+    """The least and the most that some of a kind's values may be, for each unit of another's."""
 
+    controls: range
+    #: The other kind, and the positions in it.
     key: str
+    others: range
     least: float | np.ndarray
     most: float | np.ndarray
 
@@ -75,6 +86,19 @@ class Device(NamedTuple):
     q_mvar: float = np.nan
     #: Only where it is free.
     power_factor: float | None = None
+    energy_mwh: float | None = None
+    #: Counted from 1, where its kind is stated as a list of groups.
+    group: int | None = None
+
+
+def spread(value: ArrayLike, count: int, shape: tuple[int, ...], place: str) -> np.ndarray:
+    """Repeat a study's one value of this shape for so many devices, or take one for each."""
+    array = np.array(value, float)
+    if array.shape not in (shape, (count, *shape)):
+        raise InputError(
+            f"{place}: give one value for all, or one for each of the {count} devices."
+        )
+    return np.broadcast_to(array, (count, *shape))
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,11 +157,11 @@ class Kind(ABC):
         """The finite part of its ranges that a search draws from. It limits nothing else."""
         return ranges
 
-    def sites(self, grid: Grid) -> Sites | None:
-        return None
+    def sites(self, grid: Grid) -> list[Sites]:
+        return []
 
-    def placement(self, grid: Grid, spec: Spec) -> Placement | None:
-        return None
+    def placements(self) -> list[Placement]:
+        return []
 
     def devices(self, values: Values) -> Iterator[Device]:
         yield from ()
@@ -150,12 +174,8 @@ class Kind(ABC):
         """Each device's step, or 0 if it is continuous."""
         return np.zeros(len(self))
 
-    def shares(self) -> Shares | None:
-        return None
-
-    def shares_of_size(self, periods: int) -> np.ndarray | None:
-        """[1, periods] of a placed device's output for each unit of its size, if that is not 1."""
-        return None
+    def shares(self) -> list[Shares]:
+        return []
 
     def zones(self, grid: Grid, spec: Spec) -> Iterator[Zone]:
         yield from ()
@@ -201,13 +221,7 @@ class Kind(ABC):
         return [f"{self.symbols[0]}_{label}{suffix}" for label in self.labels(grid)]
 
     def per_device(self, value: ArrayLike, shape: tuple[int, ...], place: str) -> np.ndarray:
-        """Spread a study's one value of this shape over the devices, or take one for each."""
-        array = np.array(value, float)
-        if array.shape not in (shape, (len(self), *shape)):
-            raise InputError(
-                f"{place}: give one value for all, or one for each of the {len(self)} devices."
-            )
-        return np.broadcast_to(array, (len(self), *shape))
+        return spread(value, len(self), shape, place)
 
     def stated_steps(self, step: ArrayLike, section: str, key: str) -> np.ndarray:
         if np.any(step) and not len(self):

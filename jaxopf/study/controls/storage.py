@@ -48,7 +48,13 @@ class StoragePower(Kind):
         return {"number": numbering(((n,), k) for k, n in enumerate(self.rows.tolist()))}
 
     def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
-        return np.outer([spec.storage[n].power_mw for n in self.rows.tolist()], [-1, 1]) + 0.0
+        ratings = [spec.storage[n].ratings_mw for n in self.rows.tolist()]
+        return np.reshape(ratings, (-1, 2)) * [-1, 1] + 0.0
+
+    def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
+        for number, unit in spec.storage.items() if self.port == Port.ACTIVE else ():
+            if None not in (unit.power_mw, unit.charge_mw, unit.discharge_mw):
+                yield f"storage.{number}.power_mw gives way to charge_mw and discharge_mw."
 
     def write(self, grid: Grid, values: Values) -> None:
         column = col.PD if self.port == Port.ACTIVE else col.QD

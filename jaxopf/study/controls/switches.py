@@ -82,7 +82,7 @@ class Switches(Numbered):
     def _lost(self, grid: Grid) -> np.ndarray:
         return np.flatnonzero(self.was_on & ~grid.branch_on)
 
-    def sites(self, grid: Grid) -> Sites:
+    def sites(self, grid: Grid) -> list[Sites]:
         may_open = np.r_[self._lost(grid), self.targets]
         left, pivots = reduced_at(self.loops, may_open)
         if len(pivots) < len(self):
@@ -92,7 +92,7 @@ class Switches(Numbered):
                 f"{listing(closed, 20)}. Add one of those."
             )
         rows = np.arange(len(grid.branch))
-        return Sites(rows + 1, self.loops & np.isin(rows, may_open))
+        return [Sites(range(len(self)), rows + 1, self.loops & np.isin(rows, may_open))]
 
     def unfed(self, grid: Grid, opened: np.ndarray) -> np.ndarray:
         island = islands(grid, opened)
@@ -104,8 +104,9 @@ class Switches(Numbered):
         ranges[: len(self._lost(grid))] = self._lost(grid)[:, None]
         return ranges + 1.0
 
-    def placement(self, grid: Grid, spec: Spec) -> Placement:
-        return Placement(Port.OPEN, self.key, self.targets, self.targets + 1)
+    def placements(self) -> list[Placement]:
+        rows, controls = self.targets, range(len(self))
+        return [Placement(Port.OPEN, "switches", controls, self.key, 0, rows, rows + 1)]
 
     def write(self, grid: Grid, values: Values) -> None:
         grid.branch[values[self.key].round().astype(int) - 1, col.BR_STATUS] = 0

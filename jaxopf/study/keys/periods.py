@@ -1,10 +1,9 @@
 """The keys of `[periods]` and `[storage]`."""
 
-import math
-from collections.abc import Iterator
-from typing import Annotated, Literal
+from collections.abc import Iterable, Iterator
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jaxopf.study.keys.schema import BusNumber, NonNegative, Number, Range, Section
 
@@ -30,6 +29,16 @@ def _texts(values: object) -> list[str]:
     return list(map(str, values if isinstance(values, list | tuple) else [values]))
 
 
+def day_names(days: Iterable[object]) -> list[str]:
+    """Turn names or numbers into text. 1.0 is the same day as 1."""
+    texts = (str(day).removesuffix(".0") if isinstance(day, float) else str(day) for day in days)
+    return [text.strip() for text in texts]
+
+
+def _named_days(value: object) -> object:
+    return day_names(value) if isinstance(value, list | tuple) else value
+
+
 _Texts = Annotated[tuple[str, ...], BeforeValidator(_texts)]
 _Share = Annotated[Number, Field(ge=0, le=1)]
 _Efficiency = Annotated[Number, Field(gt=0, le=1)]
@@ -45,6 +54,10 @@ class PeriodKeys(Section):
     scale_to_peak: _Texts = ()
     hours: Profile | None = None
     probability: Profile | None = None
+    #: Neighbours with the same name are one day. Text alone names a column.
+    day: Annotated[tuple[str, ...] | str | Number | None, BeforeValidator(_named_days)] = None
+    #: How many times a period counts in the sums.
+    weight: Profile | None = None
     load: Profile | None = None
     load_q: Profile | None = None
     labels: tuple[str, ...] = ()
@@ -57,6 +70,8 @@ class PeriodKeys(Section):
 class StorageTraits(Section):
     charge_efficiency: _Efficiency = 1.0
     discharge_efficiency: _Efficiency = 1.0
+    #: The share of the stored energy that is lost in an hour.
+    standing_loss: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     initial: _Share = 0.5
     final: _Share | None = None
     range: Annotated[Range, AfterValidator(_within_one)] = (0.0, 1.0)
@@ -65,19 +80,34 @@ class StorageTraits(Section):
 
 class StorageUnit(StorageTraits):
     bus: BusNumber
-    power_mw: NonNegative
+    #: The rating in each direction that has none of its own.
+    power_mw: NonNegative | None = None
+    charge_mw: NonNegative | None = None
+    discharge_mw: NonNegative | None = None
     energy_mwh: NonNegative
 
+    @model_validator(mode="after")
+    def _has_ratings(self) -> Self:
+        if self.power_mw is None and None in (self.charge_mw, self.discharge_mw):
+            raise ValueError("give power_mw, or both charge_mw and discharge_mw")
+        return self
+
     @property
-    def rate(self) -> float:
-        """The share of its capacity that its full power is in an hour."""
-        return self.power_mw / self.energy_mwh if self.energy_mwh else math.inf
+    def ratings_mw(self) -> tuple[float, float]:
+        """The most that it takes, and the most that it gives."""
+        charge, discharge = (
+            (self.power_mw or 0.0) if rating is None else rating
+            for rating in (self.charge_mw, self.discharge_mw)
+        )
+        return charge, discharge
 
 
 def profiles_of(section: Section) -> Iterator[tuple[tuple[str, ...], Profile]]:
     """Yield every profile that a study states, with the keys that lead to it."""
     for key, value in section:
         inner = value if isinstance(value, dict) else {None: value}
+        if isinstance(value, tuple) and any(isinstance(own, Section) for own in value[:1]):
+            inner = dict(enumerate(value, 1))
         for row, own in inner.items():
             path = (key,) if row is None else (key, str(row))
             if isinstance(own, Section):
@@ -90,5 +120,5 @@ def _is_profile(section: Section, key: str, value: object) -> bool:
     if value is None or (key == "follows" and value == FREE):
         return False
     if isinstance(section, PeriodKeys):
-        return key not in (*TABLE_KEYS, "labels", "ramps")
+        return key not in (*TABLE_KEYS, "labels", "day", "ramps")
     return key in PROFILE_KEYS

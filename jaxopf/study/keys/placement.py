@@ -42,6 +42,9 @@ class PlaceKeys(Section):
         """Whether its output is a control in each period."""
         return self.follows_key == FREE
 
+    def check(self, place: str) -> None:
+        """Refuse keys that contradict one another."""
+
     @abstractmethod
     def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray: ...
 
@@ -107,25 +110,42 @@ class GeneratorKeys(AtBuses):
     cost: Polynomial | None = None
     follows: Profile | None = None
 
+    def check(self, place: str) -> None:
+        if self.power_factor is not None:
+            self._check_power_factor(np.ravel(self.power_factor).tolist(), place)
+        if self.is_free and self.has_free_q:
+            raise InputError(
+                f'{place}: follows = "free" takes a fixed power_factor, and no range of it or of '
+                "qg_mvar."
+            )
+
+    def _check_power_factor(self, factors: list[float], place: str) -> None:
+        if self.qg_mvar is not None:
+            raise InputError(f"{place}: give power_factor or qg_mvar, not both.")
+        if not any(factors):
+            raise InputError(f"{place}.power_factor is 0. For Q alone, place a compensator.")
+        if not all(factors) or sorted(factors) == [-1, 1]:
+            raise InputError(
+                f"{place}.power_factor: a range runs through 1, and cannot reach 0: [-0.9, 0.8] is "
+                "from 0.9 absorbing to 0.8 supplying. For a Q that P does not limit, give qg_mvar "
+                "instead."
+            )
+        if len(self.shares) > 1 and np.min(self.pg_mw, initial=0) < 0:
+            raise InputError(f"{place}.power_factor: a range needs a pg_mw that is never negative.")
+
     @property
     def shares(self) -> tuple[float, ...]:
         """Q for each unit of P: nothing, that of a fixed power factor, or a least and a most."""
-        if self.power_factor is None:
-            return ()
-        factors, place = np.ravel(self.power_factor).tolist(), "place.generator.power_factor"
-        if self.qg_mvar is not None:
-            raise InputError("place.generator: give power_factor or qg_mvar, not both.")
-        if not any(factors):
-            raise InputError(f"{place} is 0. For Q alone, place a compensator.")
-        if not all(factors) or sorted(factors) == [-1, 1]:
-            raise InputError(
-                f"{place}: a range runs through 1, and cannot reach 0: [-0.9, 0.8] is from 0.9 "
-                "absorbing to 0.8 supplying. For a Q that P does not limit, give qg_mvar instead."
-            )
-        shares = tuple(sorted(set(map(reactive_share, factors))))
-        if len(shares) > 1 and np.min(self.pg_mw, initial=0) < 0:
-            raise InputError(f"{place}: a range needs a pg_mw that is never negative.")
-        return shares
+        factors = [] if self.power_factor is None else np.ravel(self.power_factor).tolist()
+        return tuple(sorted(set(map(reactive_share, factors))))
+
+    @property
+    def fixed_share(self) -> float | None:
+        return self.shares[0] if len(self.shares) == 1 else None
+
+    @property
+    def has_free_q(self) -> bool:
+        return len(self.shares) > 1 or self.qg_mvar is not None
 
 
 class ShuntKeys(AtBuses):
@@ -138,11 +158,13 @@ class ShuntKeys(AtBuses):
 class SeriesKeys(OnBranches):
     compensation: Range | tuple[Range, ...]
 
-    def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray:
+    def check(self, place: str) -> None:
         if np.max(self.compensation, initial=0) >= 1:
             raise InputError(
                 f"{place}.compensation is a share of the reactance, and must be under 1."
             )
+
+    def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray:
         rows = super().site_rows(grid, taps, place)
         reactance = grid.branch[rows, col.BR_X]
         if self.branches is not None and not reactance.all():
@@ -159,6 +181,12 @@ class ShifterKeys(OnBranches):
 class StorageKeys(AtBuses, StorageTraits):
     power_mw: Range | tuple[Range, ...]
     hours: Positive
+    #: The most that it takes, for each unit of its size.
+    charge_share: NonNegative = 1.0
+
+    def check(self, place: str) -> None:
+        if np.min(self.power_mw, initial=0) < 0:
+            raise InputError(f"{place}.power_mw is a range of sizes, and cannot be negative.")
 
     @property
     def is_free(self) -> bool:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
+from itertools import pairwise
 from typing import Annotated, Any, TypeVar, get_args
 
 import numpy as np
@@ -40,32 +41,69 @@ _SIZES = ("pg_mw", "range_mvar", "power_mw")
 _TOTALS = {"total_mw": False, "total_mvar": False, "total_kw": True, "total_kvar": True}
 #: Under this share of the largest size, a total cannot have been meant in the same unit.
 _LEAST_TOTAL = 0.01
+#: In the location of an error, this stands before a group's position in its list.
+GROUPS = "groups"
 
 
 class _FromKilo(list[object]):
     """Values that were stated in kW or kvar, which a study on top may need to know."""
 
 
-def merged(base: Mapping[Key, object], overlay: Mapping[str, object]) -> dict[str, object]:
+def by_number(value: object) -> object:
+    """Turn a list of tables into a table of them, counted from 1. Leave anything else as it is."""
+    if isinstance(value, list | tuple) and value and all(isinstance(v, Mapping) for v in value):
+        return {str(number): table for number, table in enumerate(value, 1)}
+    return value
+
+
+def merged(
+    base: Mapping[Key, object], overlay: Mapping[str, object], place: str = ""
+) -> dict[str, object]:
     """Lay one study's tables over another's. Tables merge; other values replace."""
     result = {str(key): value for key, value in base.items()}
     for key, value in overlay.items():
         below = result.get(str(key))
-        if isinstance(value, Mapping):
-            value = merged(below if isinstance(below, Mapping) else {}, value)
+        if isinstance(value, Mapping) and place == "place." and _has_groups(below, value):
+            value = _merged_groups(below, value, f"{place}{key}")
+        elif isinstance(value, Mapping):
+            value = merged(below if isinstance(below, Mapping) else {}, value, f"{place}{key}.")
         result[str(key)] = value
     return result
 
 
+def _has_groups(below: object, overlay: Mapping[str, object]) -> bool:
+    return by_number(below) is not below or any(str(key).isdigit() for key in overlay)
+
+
+def _merged_groups(below: object, overlay: Mapping[str, object], place: str) -> list[object]:
+    """Change or add groups by their numbers. Keys with no number are for the only group."""
+    groups = by_number([below] if isinstance(below, Mapping) else below)
+    groups = groups if isinstance(groups, Mapping) else {}
+    if plain := [key for key in overlay if not str(key).isdigit()]:
+        if len(groups) != 1 or len(plain) < len(overlay):
+            raise InputError(
+                f"{place} has groups, so {plain[0]} needs the number of one, as in "
+                f"{place}.1.{plain[0]}. A list of tables replaces them all."
+            )
+        overlay = {"1": overlay}
+    changed = merged(groups, overlay, f"{place}.")
+    numbers = [str(number + 1) for number in range(len(changed))]
+    if missing := [number for number in numbers if number not in changed]:
+        raise InputError(f"{place} has no group {missing[0]}. Number the groups from 1, in turn.")
+    return [changed[number] for number in numbers]
+
+
 def given(options: Mapping[str, object]) -> dict[str, object]:
     """Drop the options that were left at None, and turn NumPy values into plain ones."""
-    return {
-        key: given(value)
-        if isinstance(value, Mapping)
-        else getattr(value, "tolist", lambda v=value: v)()
-        for key, value in options.items()
-        if value is not None
-    }
+    return {key: _plain(value) for key, value in options.items() if value is not None}
+
+
+def _plain(value: Any) -> object:
+    if isinstance(value, Mapping):
+        return given(value)
+    if by_number(value) is not value:
+        return list(map(given, value))
+    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def in_megawatts(
@@ -78,6 +116,8 @@ def in_megawatts(
 def _restated(
     values: Mapping[str, object], tables: list[type[Section]], place: str, base: object = None
 ) -> dict[str, object]:
+    if (groups := by_number(base)) is not base and isinstance(groups, Mapping):
+        base = {**groups["1"], **groups}  # the only group needs no number
     base = base if isinstance(base, Mapping) else {}
     fields = {key: field for table in tables for key, field in table.model_fields.items()}
     result, in_kilo = {}, ""
@@ -176,8 +216,10 @@ def _without_numbers(error: Mapping[str, Any], path: list[str]) -> str:
 def _table_at(schema: type[Section], location: Iterable[int | str]) -> tuple[list[str], list[str]]:
     """Return a location without pydantic's names for a union's members, and its table's keys."""
     path, fields = [], schema.model_fields
-    for part in map(str, location):
-        if part in fields:
+    for before, part in pairwise(["", *map(str, location)]):
+        if before == GROUPS and part.isdigit():
+            part = str(int(part) + 1)
+        elif part in fields:
             tables = _sections(fields[part].annotation)
             fields = {key: field for table in tables for key, field in table.model_fields.items()}
         elif not part.lstrip("-").isdigit():

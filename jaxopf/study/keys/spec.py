@@ -1,21 +1,23 @@
 """What a study says beyond its grid."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, TypeVar
 
 import numpy as np
-from pydantic import BeforeValidator, Field, Strict
+from pydantic import BeforeValidator, Discriminator, Field, Strict, Tag
 
 from jaxopf.study.keys.controls import CompensatorKeys, SwitchKeys, TapKeys
 from jaxopf.study.keys.loads import BusLoad, LoadKeys
 from jaxopf.study.keys.periods import PeriodKeys, Profile, StorageUnit
 from jaxopf.study.keys.placement import (
     GeneratorKeys,
+    PlaceKeys,
     SeriesKeys,
     ShifterKeys,
     ShuntKeys,
     StorageKeys,
 )
 from jaxopf.study.keys.schema import (
+    GROUPS,
     BusNumber,
     NonNegative,
     Number,
@@ -142,12 +144,30 @@ class Generator(Section):
         return bool(self.cost or self.fuels or self.renewable) or self.price is not None
 
 
+_Keys = TypeVar("_Keys", bound=PlaceKeys)
+#: One table, or a list of them.
+_Groups = Annotated[
+    Annotated[_Keys, Tag("one")] | Annotated[tuple[_Keys, ...], Tag(GROUPS)],
+    Discriminator(lambda value: GROUPS if isinstance(value, list | tuple) else "one"),
+]
+
+
 class Place(Section):
-    generator: GeneratorKeys | None = None
-    compensator: ShuntKeys | None = None
-    series: SeriesKeys | None = None
-    shifter: ShifterKeys | None = None
-    storage: StorageKeys | None = None
+    generator: _Groups[GeneratorKeys] | None = None
+    compensator: _Groups[ShuntKeys] | None = None
+    series: _Groups[SeriesKeys] | None = None
+    shifter: _Groups[ShifterKeys] | None = None
+    storage: _Groups[StorageKeys] | None = None
+
+    def groups(self, *tables: str) -> dict[str, PlaceKeys]:
+        """Return the groups that have devices, of some tables or of all, by their keys' path."""
+        stated: dict[str, PlaceKeys] = {}
+        for table in tables or type(self).model_fields:
+            if isinstance(own := getattr(self, table), tuple):
+                stated |= {f"place.{table}.{number}": keys for number, keys in enumerate(own, 1)}
+            elif own is not None:
+                stated[f"place.{table}"] = own
+        return {place: keys for place, keys in stated.items() if keys.count != 0}
 
 
 class Branch(Section):

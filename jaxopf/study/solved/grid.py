@@ -30,10 +30,10 @@ def with_controls(
     grid.bus[old.gen_bus[old.gen_on], col.BUS_TYPE] = col.PV
     grid.bus[old.gen_bus[structure.slack_units], col.BUS_TYPE] = col.REF
     grid.branch[list(outages), col.BR_STATUS] = 0
-    values = dict(structure.values(old, x, period))
-    for placed in study.model.placed:
+    values = structure.values(old, x, period)
+    for placed, (kind, own) in zip(study.model.placed, structure.placements, strict=True):
         if placed.share is not None:
-            values[placed.keys[1]] = values[placed.keys[1]] * float(placed.share[0, period])
+            values[kind.key][own.controls] *= float(placed.share[0, period])
     for kind in structure.kinds:
         if with_devices or kind.port != Port.PLACED:
             kind.write(grid, values)

@@ -72,7 +72,7 @@ def title(study: Study, group: str, row: int, x: np.ndarray | None = None) -> Ti
         kind, device = instant.owner(int(cone.reactive[row % len(cone.reactive)]))
         if isinstance(kind, OutputOf):
             return Title("size", f"{kind.title(study.grid, device)} against its size", kind.unit)
-        return Title(POWER_FACTOR, f"power factor of placed generator {device + 1}", "")
+        return Title(POWER_FACTOR, f"power factor of placed generator {kind.rows[device] + 1}", "")
     return Title(kind_of(group), *_name_and_unit(study, group, row))
 
 
@@ -108,8 +108,10 @@ def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
             kind, device = structure.owner(row)
             return kind.title(grid, device), kind.unit or "p.u." * (kind.limit_kind != "site")
     if group.startswith(TOTAL_PREFIX):
-        kind, _ = study.structure.owner(min(capped(study.model, group).sizes or ()))
-        return f"total of {kind.key}", kind.unit
+        placed = capped(study.model, group)
+        kind, _ = structure.owner(min(placed.sizes or ()))
+        has_others = sum(other.keys == placed.keys for other in study.model.placed) > 1
+        return f"total of {kind.key}" + (f" in {placed.group}" if has_others else ""), kind.unit
     return f"{group.removeprefix(USER_PREFIX)}[{row}]", ""
 
 

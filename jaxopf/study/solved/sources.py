@@ -25,7 +25,8 @@ _SYMBOLS = {
 class Feed(NamedTuple):
     kind: Kind
     port: Port
-    #: Of the bus table, for each device.
+    #: For each device, its position in the kind and its row of the bus table.
+    controls: range
     rows: np.ndarray
     #: [periods, devices] in MW or MVAr.
     amounts: np.ndarray
@@ -40,17 +41,18 @@ class Feed(NamedTuple):
 def feeds(study: Study, x: np.ndarray) -> Iterator[Feed]:
     """All but the generators of the case."""
     structure = study.structure
-    values, kinds = structure.values(study.grid, x), {kind.key: kind for kind in structure.kinds}
+    values = structure.values(study.grid, x)
     for kind in structure.kinds:
         if kind.port in _BUS_PORTS and kind is not structure.dispatch:
-            yield Feed(kind, kind.port, kind.targets, values[kind.key])
-    for placed in study.model.placed:
-        if placed.port in _BUS_PORTS and isinstance(kind := kinds[placed.keys[1]], SizeOf):
-            share = np.ones((1, structure.n_periods)) if placed.share is None else placed.share
-            rows, amounts = kind.site_rows(values), values[kind.key] * np.asarray(share).T
-            yield Feed(kind, placed.port, rows, amounts)
-            if placed.reactive_share is not None:
-                yield Feed(kind, Port.REACTIVE, rows, amounts * float(placed.reactive_share))
+            yield Feed(kind, kind.port, range(len(kind)), kind.targets, values[kind.key])
+    for kind in (kind for kind in structure.kinds if isinstance(kind, SizeOf)):
+        for own, (_, rows, sizes) in zip(kind.placements(), kind.by_group(values), strict=True):
+            share = np.full(structure.n_periods, 1 if own.share is None else own.share)
+            amounts = sizes * share[:, None]
+            if own.port in _BUS_PORTS:
+                yield Feed(kind, own.port, own.controls, rows, amounts)
+            if own.reactive_share is not None:
+                yield Feed(kind, Port.REACTIVE, own.controls, rows, amounts * own.reactive_share)
 
 
 class Output(NamedTuple):
@@ -81,7 +83,8 @@ def outputs(study: Study, x: np.ndarray) -> list[Output]:
         if feed.family not in _SYMBOLS:
             continue
         is_q = feed.port != Port.ACTIVE
-        for device, label in enumerate(feed.kind.labels(study.grid)):
+        labels = feed.kind.labels(study.grid)[feed.controls.start : feed.controls.stop]
+        for device, label in enumerate(labels):
             new = Output(feed.family, label, int(feed.rows[device]), {})
             columns = found.setdefault((feed.family, label), new).columns
             name = f"{_SYMBOLS[feed.family][is_q]}_{label}_{'mvar' if is_q else 'mw'}"

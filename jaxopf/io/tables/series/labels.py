@@ -73,9 +73,12 @@ def headed(rows: list[Row], kind: Vocabulary, path: Path, advice: str) -> Layout
 
 
 def other_columns(
-    layout: Layout, data: Collection[int], names: Collection[str]
+    layout: Layout, data: Collection[int], names: Collection[str], chosen: Collection[int] = ()
 ) -> tuple[list[int], list[int]]:
-    """Return the places of the labels, and those of the columns that look like unknown data."""
+    """Return the places of the labels, and those of the columns that look like unknown data.
+
+    A key has `chosen` some as labels already, so they are never in doubt.
+    """
     labels: list[int] = []
     unknown: list[int] = []
     for place, heading in enumerate(layout.header.cells):
@@ -86,6 +89,8 @@ def other_columns(
             is_index = not labels and all(place < other for other in data)  # as pandas writes it
             if not is_index and any(map(is_numeric, cells)):
                 raise InputError(f"{layout.where()}: column {place + 1} has values but no heading.")
+        elif place in chosen and not is_label:
+            continue
         elif not is_label and _is_meant_as_data(str(heading), cells, names, layout.where()):
             unknown.append(place)
             continue

@@ -22,6 +22,7 @@ from jaxopf.study.keys.periods import MAX_PERIODS, PeriodKeys
 
 HOURS: Key = ("periods", "hours")
 PROBABILITY: Key = ("periods", "probability")
+DAY: Key = ("periods", "day")
 #: Of P and Q, and of Q alone.
 FACTORS: tuple[Key, Key] = ("periods", "load"), ("periods", "load_q")
 _ADVICE = (
@@ -59,6 +60,8 @@ class ProfileTable(NamedTuple):
     #: By part: 0 for P, 1 for Q.
     totals: dict[int, Total]
     labels: list[str]
+    #: The column that `periods.day` names.
+    day: int | None
     spacing: times.Spacing | None
     notes: list[str]
 
@@ -80,7 +83,9 @@ def read_table(
 ) -> ProfileTable:
     """`names` has the column that each key names."""
     known = values.OwnColumns(grid, *((name, Target("hours")) for name in _LENGTHS))
-    rows, layout = _layout(stated, names, known, bool(keys.window))
+    of_days = {DAY: keys.day} if isinstance(keys.day, str) else {}
+    rows, layout = _layout(stated, {**names, **of_days}, known, bool(keys.window))
+    days = [_place_of(layout, DAY, name) for name in of_days.values()]
     column = stated.label_column
     chosen = [] if column is None else [_place_of(layout, LABELS, column)]
     named = [(key, _place_of(layout, key, name)) for key, name in names.items()]
@@ -89,8 +94,9 @@ def read_table(
     own = {k: t for k, heading in enumerate(layout.headings) if (t := _own_target(known, heading))}
     values.refuse_repeats(layout, own)
     targets, places, label_places, unknown, notes = _roles(
-        layout, own, named, stated.keys, chosen, known.names, grid
+        layout, own, named, stated.keys, chosen + days, known.names, grid
     )
+    label_places = sorted({*label_places, *days} - targets.keys())
     layout, peaks = _peaks(layout, peaked, places, targets, grid)
 
     timed, spacing = _timed(layout, list(dict.fromkeys(chosen + label_places)), unknown)
@@ -128,7 +134,7 @@ def read_table(
     if chosen:
         texts = labels.joined_labels(layout, chosen)
 
-    table = ProfileTable(layout, {}, {}, texts, spacing, notes)
+    table = ProfileTable(layout, {}, {}, texts, next(iter(days), None), spacing, notes)
     for key, place in places:
         target = _named_target(layout, place, key) if key in names else targets[place]
         default = stated.divisor(key) if key in names else 1.0
@@ -273,8 +279,7 @@ def _roles(
             column = f"{layout.heading(place)!r:.40} of {layout.name}"
             notes.append(f"the column {column} is not used, as {given} is given.")
     data = {*targets, *overruled} - {*chosen_labels}
-    label_places, unknown = labels.other_columns(layout, data, spellings)
-    unknown = [place for place in unknown if place not in chosen_labels]
+    label_places, unknown = labels.other_columns(layout, data, spellings, chosen_labels)
     of_no_bus = [k for k in unknown if _OF_A_BUS.match(" ".join(words(layout.heading(k))))]
     labels.refuse_unknown(layout, of_no_bus, spellings, _ADVICE)
     if not (targets or overruled):

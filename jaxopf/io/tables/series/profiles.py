@@ -9,9 +9,10 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
-from jaxopf.io.tables.cells import snake_case
+from jaxopf.io.tables.cells import is_empty, is_failed_formula, snake_case
 from jaxopf.io.tables.series import times, values
 from jaxopf.io.tables.series.profile_table import (
+    DAY,
     FACTORS,
     HOURS,
     PROBABILITY,
@@ -20,13 +21,13 @@ from jaxopf.io.tables.series.profile_table import (
 )
 from jaxopf.io.tables.series.stamps import MONTH
 from jaxopf.io.tables.series.stated import LABELS, Key, Stated
-from jaxopf.study.keys.periods import TABLE_KEYS, profiles_of
+from jaxopf.study.keys.periods import TABLE_KEYS, day_names, profiles_of
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.schema import parsed
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.overlay import overlaid
 from jaxopf.study.scenario_table import Columns
-from jaxopf.study.timeline import joining_keys
+from jaxopf.study.timeline import day_starts, joining_keys
 
 Profiles = dict[Key, np.ndarray]
 #: Times, and what messages call the place of each.
@@ -48,8 +49,9 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
     given = dict(profiles_of(spec))
     names = {key: name for key, name in given.items() if isinstance(name, str)}
     if stated.table is None:
-        for key, name in [*names.items(), (LABELS, stated.label_column)]:
-            if name is not None:
+        day = spec.periods and spec.periods.day
+        for key, name in [*names.items(), (LABELS, stated.label_column), (DAY, day)]:
+            if isinstance(name, str):
                 raise InputError(
                     f"{'.'.join(key)} names the column {name!r:.40}, but there is no "
                     "periods.table. Give that, or a list."
@@ -61,6 +63,7 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
             raise InputError(f"periods.{name} is about periods.table, but there is none.")
     profiles = {k: np.array(v) / stated.divisor(k) for k, v in given.items() if k not in names}
     labels, notes = list(spec.periods.labels), []
+    days = list(spec.periods.day) if isinstance(spec.periods.day, tuple) else []
     timings = list(_of_series(stated.times))
     if stated.table is not None:
         # `loads.scale` multiplies whatever the table gives, even a total.
@@ -76,26 +79,41 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
                 f"{count:,} periods."
             )
         notes += table.notes
+        if table.day is not None:
+            days = _days(table, table.day)
         if table.spacing:
             timings.insert(0, (table.spacing, table.layout.where))
         is_timed = any(own.is_in_hours or own.lengths is not None for own, _ in timings)
         if not (is_timed or profiles.keys() & {HOURS, PROBABILITY}):
-            notes += _not_hours(table)
+            notes += _not_hours(table, days)
     if not timings and LABELS in stated.keys:
         timings += _timed(labels, "", LABELS)
     for spacing, where in timings:
         labels = labels or list(map(str, spacing.column.cells))
+        if len(days) == len(spacing.column.cells):
+            spacing = times.within_days(spacing, day_starts(days))
         if PROBABILITY not in profiles:
             notes += _settle_hours(profiles, spacing, where, LABELS in stated.keys)
     notes += _unlikely(profiles, names, spec)
 
     keys = spec.model_dump(exclude_unset=True)
     changes = {key: profile.tolist() for key, profile in profiles.items()}
+    changes |= {DAY: days} if days else {}
     cleared = dict.fromkeys((HOURS, PROBABILITY, *FACTORS))  # they may have given way
     cleared |= dict.fromkeys(("periods", name) for name in TABLE_KEYS)
     for key, value in (cleared | changes | {LABELS: labels or None}).items():
         _put(keys, key, value)
     return replace(grid, unmodelled=(*grid.unmodelled, *notes)), parsed(Spec, keys, "the profiles")
+
+
+def _days(table: ProfileTable, place: int) -> list[str]:
+    layout, cells = table.layout, table.layout.cells(place)
+    for at in (at for at, cell in enumerate(cells) if is_empty(cell) or is_failed_formula(cell)):
+        raise InputError(
+            f"{layout.where(at)}: {layout.heading(place)} has no value. periods.day needs the day "
+            "in every row."
+        )
+    return day_names(cells)
 
 
 def _unlikely(profiles: Profiles, names: Mapping[Key, str], spec: Spec) -> Iterator[str]:
@@ -112,7 +130,7 @@ def _unlikely(profiles: Profiles, names: Mapping[Key, str], spec: Spec) -> Itera
         elif key == HOURS and peak > 24 and (joining := joining_keys(spec)):
             yield (
                 f"periods.hours goes up to {peak:g}, and {listing(joining)} takes a period as "
-                "that long. To count a day many times, weigh the objective, as in 365*cost."
+                "that long. To count a period many times, give periods.weight."
             )
 
 
@@ -120,6 +138,8 @@ def _put(table: dict[Any, object], key: Key, value: object) -> None:
     name = int(key[0]) if key[0].isdigit() else key[0]
     if len(key) > 1:
         inner = table.setdefault(name, {})
+        if isinstance(inner, tuple):  # of groups, counted from 1
+            inner = dict(enumerate(inner, 1))
         assert isinstance(inner, dict)
         _put(inner, key[1:], value)
     elif value is None:
@@ -133,11 +153,13 @@ def _timed(cells: Sequence[object], heading: str, key: Key) -> Iterator[Timing]:
         yield spacing, lambda at: f"{'.'.join(key)}, period {at + 1}"
 
 
-def _not_hours(table: ProfileTable) -> Iterator[str]:
+def _not_hours(table: ProfileTable, days: Sequence[str]) -> Iterator[str]:
     """For rows that last an hour by default: note what speaks of another length."""
     layout, counted = table.layout, table.spacing
-    nouns = ["row"] * (len(layout.body) in _PARTS_OF_DAY)
-    for place, heading in enumerate(layout.headings):
+    rows_a_day = days.count(days[0]) if days else len(layout.body)
+    nouns = ["row"] if rows_a_day in _PARTS_OF_DAY else []
+    names_days = bool(days) and rows_a_day > 1  # then a season or a month is no row's length
+    for place, heading in enumerate([] if names_days else layout.headings):
         cells = [str(row.cells[place]).lower() for row in layout.body[:2]]
         is_long = _LONG_HEADING.fullmatch(snake_case(heading)) or all(map(_LONG_LABEL.match, cells))
         if is_long and (not counted or counted.column.heading == heading):

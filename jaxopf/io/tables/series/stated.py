@@ -12,6 +12,7 @@ from jaxopf.grid.kilowatts import KILO, mega_name
 from jaxopf.io.files import beside
 from jaxopf.io.tables.spreadsheet import Frame
 from jaxopf.study.keys.periods import MAX_PERIODS, PROFILE_KEYS, PeriodKeys
+from jaxopf.study.keys.schema import by_number
 
 #: The keys that lead to a profile, such as ("generator", "2", "price").
 Key = tuple[str, ...]
@@ -117,7 +118,8 @@ def _texts(labels: Any) -> object:
 def _leaves(table: Mapping[Any, object], above: Key) -> Iterator[tuple[Key, Any]]:
     for name, value in table.items():
         key = (*above, str(name))
-        if isinstance(value, Mapping) and len(key) < _DEEPEST_KEY:
+        value = by_number(value) if key[0] == "place" else value
+        if isinstance(value, Mapping) and len(key) < _DEEPEST_KEY + (key[0] == "place"):
             yield from _leaves(value, key)
         elif value is not None and key[0] in ("periods", "generator", "place"):
             yield key, value

@@ -56,6 +56,7 @@ _TOLERANCE = 0.011
 #: The heading of labels that come from no column.
 INDEX = "the index"
 _JOINED = "Ramps and storage take"
+_UNLESS = ", unless periods.day parts them."
 
 
 class Column(NamedTuple):
@@ -345,6 +346,14 @@ def _counted(column: Column, spans: np.ndarray) -> Spacing:
     return spacing._replace(doubt=finding)
 
 
+def within_days(spacing: Spacing, starts_day: np.ndarray) -> Spacing:
+    """Replace each step into another day, which says nothing of a period's length."""
+    steps, is_inner = spacing.steps, ~starts_day[1:]
+    if not is_inner.any():
+        return spacing
+    return spacing._replace(steps=np.where(is_inner, steps, _usual(steps[is_inner])))
+
+
 def _usual(steps: np.ndarray) -> float:
     """The most common step forward, and of several the shortest."""
     sizes, counts = np.unique(steps[steps > 0].round(9), return_counts=True)
@@ -439,7 +448,7 @@ def settle(
                 raise InputError(f"{finding}. Correct periods.hours, or leave it out.")
             return None, [f"{finding}. {_JOINED} the periods as that long."]
     for at in np.flatnonzero(leaps)[:1].tolist():
-        notes.append(f"{step_at(at)}. {_JOINED} the two periods as neighbours.")
+        notes.append(f"{step_at(at)}. {_JOINED} the two periods as neighbours{_UNLESS}")
     if taken and taken > _DAY:
         notes.append(f"{step_at(0)}, so each period lasts {taken:g} hours, unless you give them.")
     return taken, notes

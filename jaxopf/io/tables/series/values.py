@@ -24,6 +24,7 @@ _SHARES = {
     "load_scale": (0, np.inf),
     "available": (0, 1),
     "probability": (0, 1),
+    "weight": (0, np.inf),
     "share": (-np.inf, np.inf),
 }
 #: What the other kinds measure, and the unit that each is held in.
@@ -82,6 +83,8 @@ def divisor(
     unit, unknown, remark = stated_unit(heading, (measure,))
     if unit and unit.measure == measure:
         return 1.0 if unit.name == "percent" else 1 / unit.size, []  # which is read with the cells
+    if target.kind == "weight" and not unknown and (not unit or unit.size == UNITS["day"].size):
+        return 1.0, []  # as in "days a year"
     if name and measure != "share" and not stated_unit(name, (measure,)).remark:
         unknown = unknown or remark
     # A share may be of anything, as `kW/m2` and `site of 2 MW peak` say, but it is no power.

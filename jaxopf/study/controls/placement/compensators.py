@@ -9,10 +9,8 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Values
-from jaxopf.study.controls.placement.shared import OutputOf, SiteOf, SizeOf
-from jaxopf.study.keys.placement import (
-    ShuntKeys,
-)
+from jaxopf.study.controls.placement.shared import Group, OutputOf, SiteOf, SizeOf
+from jaxopf.study.keys.placement import ShuntKeys
 from jaxopf.study.keys.spec import Spec
 
 
@@ -26,27 +24,28 @@ class ShuntSizes(SizeOf):
     site_key, range_key = ShuntSites.key, "range_mvar"
     device_name = "compensator"
 
-    def feeds(self) -> Port:
-        assert isinstance(self.keys, ShuntKeys)
-        return Port.REACTIVE if self.keys.model == "injection" else Port.SUSCEPTANCE
+    def feeds(self, group: Group) -> Port:
+        return Port.REACTIVE if group.keys_as(ShuntKeys).model == "injection" else Port.SUSCEPTANCE
 
     def steps(self, spec: Spec) -> np.ndarray:
-        assert isinstance(self.keys, ShuntKeys)
-        return self.per_device(self.keys.step_mvar, (), "place.compensator.step_mvar")
+        return np.concatenate([group.stated("step_mvar", ()) for group in self.groups])
 
     def write(self, grid: Grid, values: Values) -> None:
-        if self.feeds() == Port.REACTIVE:
-            grid.bus[self.site_rows(values), col.QD] -= values[self.key]
-        else:
-            grid.bus[self.site_rows(values), col.BS] += values[self.key]
+        for group, rows, sizes in self.by_group(values):
+            if self.feeds(group) == Port.REACTIVE:
+                grid.bus[rows, col.QD] -= sizes
+            else:
+                grid.bus[rows, col.BS] += sizes
 
     def export_remarks(self) -> Iterator[str]:
-        where = "subtracted from Qd" if self.feeds() == Port.REACTIVE else "added to Bs"
-        yield f"Placed compensators are {where}."
+        for group in self.groups:
+            where = "subtracted from Qd" if self.feeds(group) == Port.REACTIVE else "added to Bs"
+            which = f" of group {group.number}" if group.number else ""
+            yield f"Placed compensators{which} are {where}."
 
 
 class ShuntOutput(OutputOf, ShuntSizes):
     """A bank in steps is switched in the same steps."""
 
     key, noun, symbols = "svc_output_mvar", "output of placed compensator", ("svc_output",)
-    size_key = ShuntSizes.key
+    size_key, listed_for = ShuntSizes.key, "placed device whose output is free"

@@ -5,18 +5,12 @@ from typing import ClassVar
 
 import numpy as np
 
-from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Placement, Shares, Values
-from jaxopf.study.controls.placement.shared import OutputOf, SiteOf, SizeOf
-from jaxopf.study.keys.placement import (
-    GeneratorKeys,
-    PlaceKeys,
-    power_factor,
-)
-from jaxopf.study.keys.spec import Spec
+from jaxopf.study.controls.placement.shared import Group, OutputOf, SiteOf, SizeOf
+from jaxopf.study.keys.placement import GeneratorKeys, power_factor
 
 
 class GeneratorSites(SiteOf):
@@ -29,81 +23,76 @@ class GeneratorPower(SizeOf):
     site_key, range_key = GeneratorSites.key, "pg_mw"
     device_name = "generator"
 
-    def feeds(self) -> Port:
+    def feeds(self, group: Group) -> Port:
         return Port.ACTIVE
 
-    @property
-    def _keys(self) -> GeneratorKeys:
-        assert isinstance(self.keys, GeneratorKeys)
-        return self.keys
+    def placement(self, group: Group) -> Placement:
+        own = super().placement(group)
+        return own if group.keys.is_free else _with_q_and_cost(own, group)
 
-    @property
-    def _reactive_share(self) -> float | None:
-        return shares[0] if len(shares := self._keys.shares) == 1 else None
-
-    def placement(self, grid: Grid, spec: Spec) -> Placement:
-        own = super().placement(grid, spec)
-        if self._keys.is_free:
-            if GeneratorReactive.is_wanted(self._keys, sites_are_fixed=False):
-                raise InputError(
-                    'place.generator: follows = "free" takes a fixed power_factor, and no range of '
-                    "it or of qg_mvar."
-                )
-            return own  # its output has the Q and the cost
-        return own._replace(reactive_share=self._reactive_share, cost=self._keys.cost)
-
-    def _reactive(self, values: Values) -> np.ndarray:
-        return values.get(GeneratorReactive.key, values[self.key] * (self._reactive_share or 0))
+    def _reactive(self, group: Group, values: Values) -> np.ndarray:
+        keys = group.keys_as(GeneratorKeys)
+        if not keys.has_free_q:
+            return np.asarray(values[self.key][group.controls] * (keys.fixed_share or 0))
+        free = [k for g in filter(GeneratorReactive.is_wanted, self.all_groups) for k in g.devices]
+        return np.asarray(values[GeneratorReactive.key][np.isin(free, group.devices)])
 
     def write(self, grid: Grid, values: Values) -> None:
-        grid.bus[self.site_rows(values), col.PD] -= values[self.key]
-        grid.bus[self.site_rows(values), col.QD] -= self._reactive(values)
+        for group, rows, power in self.by_group(values):
+            grid.bus[rows, col.PD] -= power
+            grid.bus[rows, col.QD] -= self._reactive(group, values)
 
-    def devices(self, values: Values) -> Iterator[Device]:
-        for device, q in zip(super().devices(values), self._reactive(values), strict=True):
-            factor = power_factor(device.size, q) if len(self._keys.shares) > 1 else None
+    def group_devices(self, group: Group, values: Values) -> Iterator[Device]:
+        devices, reactive = super().group_devices(group, values), self._reactive(group, values)
+        has_range = len(group.keys_as(GeneratorKeys).shares) > 1
+        for device, q in zip(devices, reactive, strict=True):
+            factor = power_factor(device.size, q) if has_range else None
             yield device._replace(q_mvar=float(q), power_factor=factor)
 
     def export_remarks(self) -> Iterator[str]:
         yield "Placed generators are subtracted from Pd and Qd."
 
 
+def _with_q_and_cost(placement: Placement, group: Group) -> Placement:
+    keys = group.keys_as(GeneratorKeys)
+    return placement._replace(reactive_share=keys.fixed_share, cost=keys.cost)
+
+
 class GeneratorOutput(OutputOf, GeneratorPower):
     key, noun, symbols = "dg_output_mw", "output of placed generator", ("dg_output",)
-    size_key = GeneratorPower.key
+    size_key, listed_for = GeneratorPower.key, "placed device whose output is free"
 
-    def placement(self, grid: Grid, spec: Spec) -> Placement:
-        own = super().placement(grid, spec)
-        return own._replace(reactive_share=self._reactive_share, cost=self._keys.cost)
+    def placement(self, group: Group) -> Placement:
+        return _with_q_and_cost(super().placement(group), group)
 
 
 class GeneratorReactive(SizeOf):
     table, key, noun, unit = "generator", "dg_mvar", "Q of placed generator", "MVAr"
     symbols: ClassVar[tuple[str, ...]] = ("dg_q", "qdg")
-    site_key, range_key = GeneratorSites.key, "qg_mvar"
+    site_key, range_key, listed_for = GeneratorSites.key, "qg_mvar", "placed device whose Q is free"
 
     @classmethod
-    def is_wanted(cls, keys: PlaceKeys, sites_are_fixed: bool) -> bool:
-        assert isinstance(keys, GeneratorKeys)
-        return len(keys.shares) > 1 or keys.qg_mvar is not None
+    def is_wanted(cls, group: Group) -> bool:
+        return group.keys_as(GeneratorKeys).has_free_q
 
-    def shares(self) -> Shares | None:
-        assert isinstance(self.keys, GeneratorKeys)
-        return Shares(GeneratorPower.key, *self.keys.shares) if self.keys.shares else None
+    def shares(self) -> list[Shares]:
+        return [
+            Shares(group.controls, GeneratorPower.key, group.devices, *shares)
+            for group in self.groups
+            if (shares := group.keys_as(GeneratorKeys).shares)
+        ]
 
-    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
-        assert isinstance(self.keys, GeneratorKeys)
-        if not self.keys.shares:
-            return super().ranges(grid, spec)
-        active = self.per_device(self.keys.pg_mw, (2,), "place.generator.pg_mw")
-        least, most = (share * active for share in self.keys.shares)
+    def group_ranges(self, group: Group) -> np.ndarray:
+        if not (shares := group.keys_as(GeneratorKeys).shares):
+            return super().group_ranges(group)
+        least, most = (share * group.stated("pg_mw") for share in shares)
         return np.column_stack([least.min(1), most.max(1)]) + 0.0
 
-    def feeds(self) -> Port:
+    def feeds(self, group: Group) -> Port:
         return Port.REACTIVE
 
-    def placement(self, grid: Grid, spec: Spec) -> Placement:
-        return Placement(self.feeds(), self.site_key, self.targets, self.numbers)
+    def placement(self, group: Group) -> Placement:
+        return self._at_sites(group)
 
     def write(self, grid: Grid, values: Values) -> None:
         """It is written, and described, with the generator's P."""

@@ -6,7 +6,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Values
-from jaxopf.study.controls.placement.shared import SiteOf, SizeOf
+from jaxopf.study.controls.placement.shared import Group, SiteOf, SizeOf
 
 
 class ShifterSites(SiteOf):
@@ -19,11 +19,12 @@ class ShifterAngles(SizeOf):
     symbols, site_key, range_key = ("shifter",), ShifterSites.key, "shift_deg"
     device_name = "phase shifter"
 
-    def feeds(self) -> Port:
+    def feeds(self, group: Group) -> Port:
         return Port.SHIFT
 
     def write(self, grid: Grid, values: Values) -> None:
-        grid.branch[self.site_rows(values), col.SHIFT] += values[self.key]
+        for _, rows, shifts in self.by_group(values):
+            grid.branch[rows, col.SHIFT] += shifts
 
     def export_remarks(self) -> Iterator[str]:
         yield "Phase shifters are added to the branches' angles."

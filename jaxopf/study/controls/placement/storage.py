@@ -4,17 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
-from jaxopf.study.controls.kind import Shares, Values
-from jaxopf.study.controls.placement.shared import OutputOf, SiteOf, SizeOf
-from jaxopf.study.keys.placement import (
-    PlaceKeys,
-    StorageKeys,
-)
-from jaxopf.study.keys.spec import Spec
+from jaxopf.study.controls.kind import Device, Shares, Values
+from jaxopf.study.controls.placement.shared import Group, OutputOf, SiteOf, SizeOf
+from jaxopf.study.keys.placement import StorageKeys
 
 
 class StorageSites(SiteOf):
@@ -26,13 +21,15 @@ class StorageSizes(SizeOf):
     symbols, site_key, range_key = ("storage_size",), StorageSites.key, "power_mw"
     device_name = "storage"
 
-    def feeds(self) -> Port:
+    def feeds(self, group: Group) -> Port:
         return Port.ACTIVE
 
-    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
-        if (self.stated_ranges() < 0).any():
-            raise InputError("place.storage.power_mw is a range of sizes, and cannot be negative.")
-        return self.stated_ranges()
+    def group_ranges(self, group: Group) -> np.ndarray:
+        return group.stated(self.range_key)
+
+    def group_devices(self, group: Group, values: Values) -> Iterator[Device]:
+        for device in super().group_devices(group, values):
+            yield device._replace(energy_mwh=device.size * group.keys_as(StorageKeys).hours)
 
     def write(self, grid: Grid, values: Values) -> None:
         """Its output writes itself."""
@@ -42,15 +39,15 @@ class PlacedStoragePower(OutputOf, StorageSizes):
     key, noun, symbols = "placed_storage_mw", "P of placed storage", ("placed_storage",)
     size_key = StorageSizes.key
 
-    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
-        return self.stated_ranges()[:, 1:] * [-1, 1] + 0.0
+    def group_ranges(self, group: Group) -> np.ndarray:
+        return group.stated(self.range_key)[:, 1:] * self.group_shares(group) + 0.0
 
-    def shares(self) -> Shares | None:
-        return Shares(self.size_key, -1.0, 1.0)
+    def group_shares(self, group: Group) -> tuple[float, float]:
+        return -group.keys_as(StorageKeys).charge_share, 1.0
 
     def write(self, grid: Grid, values: Values) -> None:
-        column = col.PD if self.feeds() == Port.ACTIVE else col.QD
-        grid.bus[self.site_rows(values), column] -= values[self.key]
+        for group, rows, power in self.by_group(values):
+            grid.bus[rows, col.PD if self.feeds(group) == Port.ACTIVE else col.QD] -= power
 
     def export_remarks(self) -> Iterator[str]:
         yield "Placed storage is subtracted from Pd and Qd."
@@ -59,19 +56,21 @@ class PlacedStoragePower(OutputOf, StorageSizes):
 class PlacedStorageReactive(PlacedStoragePower):
     key, noun, symbols = "placed_storage_mvar", "Q of placed storage", ("placed_storage_q",)
     unit, range_key, limit_kind = "MVAr", "qg_mvar", "q"
+    listed_for = "placed device whose Q is free"
 
     @classmethod
-    def is_wanted(cls, keys: PlaceKeys, sites_are_fixed: bool) -> bool:
-        return isinstance(keys, StorageKeys) and keys.qg_mvar is not None
+    def is_wanted(cls, group: Group) -> bool:
+        return group.keys_as(StorageKeys).qg_mvar is not None
 
-    def feeds(self) -> Port:
+    def feeds(self, group: Group) -> Port:
         return Port.REACTIVE
 
-    def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
-        return self.stated_ranges()
+    def group_ranges(self, group: Group) -> np.ndarray:
+        return group.stated(self.range_key)
 
-    def shares(self) -> None:
+    def shares(self) -> list[Shares]:
         """Its own range holds, whatever the size."""
+        return []
 
     def export_remarks(self) -> Iterator[str]:
         yield from ()
