@@ -78,6 +78,28 @@ def feeder_day() -> dict[str, float]:
     return _beside_instants(jaxopf.load("feeder33-sun"), "feeder33-dg")
 
 
+def typical_days() -> dict[str, float]:
+    """A period of 12 typical days against one of a single day: in `evaluate`, and in `solve`."""
+    day, factors = np.array(_day()), np.linspace(0.8, 1, 12)
+    periods = {
+        "load": np.outer(factors, day).ravel(),
+        "day": np.repeat(range(12), 24),
+        "weight": 30,
+    }
+    problems = {24: jaxopf.load("ieee30-day"), 288: jaxopf.load("ieee30-day", periods=periods)}
+    batches = {count: _candidates(own, _CANDIDATES) for count, own in problems.items()}
+
+    def each_period(count: int) -> np.ndarray:
+        times = [time.perf_counter()]
+        for options in ({"generations": 0}, {"generations": 30}):
+            assert jaxopf.solve(problems[count], **options).status == "optimal"
+            times.append(time.perf_counter())
+        return np.array([_seconds(problems[count], batches[count]), *np.diff(times)]) / count
+
+    ratios = [each_period(288) / each_period(24) for _ in range(1 + _ROUNDS)][1:]
+    return dict(zip(("evaluate", "refine", "solve"), np.median(ratios, 0), strict=True))
+
+
 def memory() -> dict[int, float]:
     """The peak in MB beyond the candidates themselves, as the batch grows."""
     problem, found = day_of_118(), {}
@@ -129,5 +151,6 @@ def placed_storage() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    jobs = [day_118, day_30, feeder_day, memory, algorithms, search_alone, placed_storage]
+    jobs = [day_118, day_30, feeder_day, typical_days, memory]
+    jobs += [algorithms, search_alone, placed_storage]
     run_jobs("periods", __doc__, jobs)

@@ -99,9 +99,14 @@ def _groups(study, kind):
 
 
 def _sites(study, kind, now):
-    """`controls` has none if all are fixed."""
-    fixed = (keys.get("buses", keys.get("branches", [])) for keys, _ in _groups(study, kind))
-    return now.get(PLACED[kind][0], np.concatenate([[], *fixed]))
+    """Fixed sites are no controls, so they may be left out."""
+    listed, groups = list(now.get(PLACED[kind][0], [])), list(_groups(study, kind))
+    if len(listed) < groups[-1][1].stop:
+        for keys, own in groups:
+            sites = keys.get("buses", keys.get("branches", []))
+            if len(sites) == own.stop - own.start:
+                listed[own.start : own.start] = sites
+    return np.array(listed, float)
 
 
 def _outputs(study, now, t):

@@ -49,7 +49,7 @@ class PlacedDevice(Part):
     power_factor: float | None = None
     #: What storage can hold.
     energy_mwh: float | None = None
-    #: Counted from 1, where its kind is stated as a list of groups.
+    #: Counted from 1, in a study that has a list of groups.
     group: int | None = None
 
 

@@ -20,6 +20,8 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
     if not study.model.placed:
         return None
     grid, values = study.grid, study.structure.values(study.grid, x)
+    devices = [device for kind in study.structure.kinds for device in kind.devices(values)]
+    has_groups = any(device.group for device in devices)
     return [
         PlacedDevice(
             kind=device.kind,
@@ -31,10 +33,9 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
             q_mvar=device.q_mvar,
             power_factor=device.power_factor,
             energy_mwh=device.energy_mwh,
-            group=device.group,
+            group=(device.group or 1) if has_groups else None,
         )
-        for kind in study.structure.kinds
-        for device in kind.devices(values)
+        for device in devices
     ]
 
 

@@ -14,7 +14,7 @@ from jaxopf.optimum.attempts import Attempt
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.solved.storage import stored_mwh
 from tests.references import WIDE
-from tests.schedules import LOSSY, SCHEDULES
+from tests.schedules import LOSSY, SCHEDULES, TYPICAL_DAYS
 
 HASTY = Hardware(select("cpu").devices[:1], in_haste=True)
 BATTERY = {"bus": 3, "power_mw": 20, "energy_mwh": 25, **LOSSY}
@@ -87,6 +87,31 @@ def test_a_negative_price_wastes_no_energy_and_finds_the_best_signs(initial):
 
     best = min(held(signs).verdict.rank(model) for signs in product((0, 1), repeat=5))
     assert (0, cost(study, found)) == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.extras
+def test_typical_days_give_the_reference_optimum():
+    study = study_of(TYPICAL_DAYS.problem())
+    found = optimum(study)
+    assert cost(study, found) == pytest.approx(TYPICAL_DAYS.cost, rel=1e-8)
+    assert found.iterations <= 30
+
+
+def test_a_day_is_untouched_by_the_other_days_and_their_weights():
+    battery = BATTERY | {"standing_loss": 0.05, "charge_mw": 12}
+    found = []
+    for load, weight in (([1, 0.9], [1, 1]), ([0.5, 0.6], [40, 40])):
+        periods = {
+            "day": list("aabbb"),
+            "load": [*load, 0.8, 0.95, 1],
+            "weight": [*weight, 2, 2, 2],
+        }
+        study = three_buses(battery, ramp=0.2, **periods)
+        found.append(optimum(study))
+        assert cost(study, found[-1]) > 0 and found[-1].iterations <= 30
+    one, other = (own.verdict for own in found)
+    assert np.abs(one.pg[:, 1] - one.pg[:, 2]).max() < np.abs(other.pg[:, 1] - other.pg[:, 2]).max()
+    np.testing.assert_allclose(one.rates["cost"][2:], other.rates["cost"][2:], rtol=1e-5)
 
 
 def test_a_chain_too_wide_for_memory_is_refused_or_left_to_adam(monkeypatch):

@@ -148,6 +148,20 @@ def test_over_periods_with_ramps_and_storage():
     assert "Summed multiplier" in result._repr_html_()
 
 
+def test_over_typical_days_with_unequal_ratings_and_a_standing_loss():
+    store = {"charge_mw": 3.5, "discharge_mw": 1.2, "power_mw": None, "standing_loss": 0.1}
+    keys = day({}, store | {"initial": 0.3, "final": 0.35, **LOSSY})
+    keys["periods"] |= {"day": [1, 1, 2, 2], "weight": [3, 3, 2, 2], "hours": [0.5, 0.5, 2, 1]}
+    result = optimum(THREE_BUS, **keys)
+    for name, side, key, step in (
+        ("P of storage", "max", "discharge_mw", 0.01),
+        ("P of storage", "min", "charge_mw", 0.01),
+    ):
+        assert worth(result, name, side) == gain(THREE_BUS, keys, f"storage.1.{key}", step)
+    at_ends = sum(worth(result, "energy in storage", "min", period=t) for t in (2, 4))
+    assert 10 * at_ends == gain(THREE_BUS, keys, "storage.1.final", -0.001)
+
+
 def test_limits_that_fix_the_same_quantity_over_periods_have_none():
     must_fill = optimum(THREE_BUS, **day({}, {"energy_mwh": 45.0, "final": 1.0}))
     assert without(must_fill) == {"P of storage 1 (bus 2)", "energy in storage 1 (bus 2)"}

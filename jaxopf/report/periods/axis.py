@@ -152,7 +152,10 @@ class PeriodAxis:
         if weights is None or np.diff(weights)[~starts_of_days(self.schedule)[1:]].any():
             sizes, shown = [f"{hours:.3g} h" for hours in np.diff(edges)], "its length"
         else:
-            sizes, shown = [f"{weight:.4g}" for weight in weights[rows]], "its weight"
+            sizes, shown = (
+                [f"\N{MULTIPLICATION SIGN}{weight:.4g}" for weight in weights[rows]],
+                "how many times it counts",
+            )
         self._name_at(ax, edges[:-1] + np.diff(edges) / 2, names, sizes)
         ax.tick_params(axis="x", length=0)
         return f"day, and {shown}"

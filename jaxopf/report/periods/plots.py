@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxopf.answers.content import Source
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns
@@ -29,6 +30,7 @@ _FAMILIES = {
         (style.BLUE, "#56b4e9", "#332288", style.PINK, "#b3dcf2"), "#b4b4b4", "generators"
     ),
     "placed generator": _Family((style.ORANGE, "#f0e442"), style.RED, "placed generators"),
+    "placed load": _Family(("#555555", "#999999"), "#2b2b2b", "placed loads"),
     "placed compensator": _Family(("#882255", "#aa4499"), "#e8c4dc", "placed compensators"),
     "storage": _Family((style.GREEN, "#8fd9a8"), "#1b5e3b", "storage units"),
     "placed storage": _Family(("#999933", "#ddcc77"), "#8c6d31", "placed storage units"),
@@ -65,7 +67,9 @@ def schedule(
     """Each source's P, or its Q, stacked with the load as a line. Charging is below zero."""
     columns, content = _schedule(result, "schedule"), content_of(result)
     axis, unit, load = PeriodAxis.of(columns, periods), "MW", columns["load_mw"]
-    outputs = {(s.kind, s.name): s.q if reactive else s.p for s in content.sources or ()}
+    outputs = {
+        (_family(s, columns), s.name): s.q if reactive else s.p for s in content.sources or ()
+    }
     powers = {source: columns[name] for source, name in outputs.items() if name}
     if reactive:
         if not result.converged:
@@ -84,6 +88,15 @@ def schedule(
     stack(ax, axis.x, layers, axis.mean(factor * load))
     label = f"{'reactive' if reactive else 'active'} power ({result._units.unit(unit)})"
     return _finish(ax, axis, "means", label)
+
+
+def _family(source: Source, schedule: Columns) -> str:
+    """A placed generator that only draws, as a charging station does, is not summed with plants."""
+    if source.kind == "placed generator" and source.p:
+        power = schedule[source.p]
+        if power.max() <= 0 and power.min() < 0:
+            return "placed load"
+    return source.kind
 
 
 def _grouped(powers: Mapping[tuple[str, str], np.ndarray]) -> Iterator[tuple[np.ndarray, str, str]]:
