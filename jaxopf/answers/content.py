@@ -134,6 +134,9 @@ class Run(Part):
     continuous_objective: float
     iterations: int
     kkt_residual: float
+    #: Only where a plain optimizer did not get a whole run.
+    note: str | None = None
+    ended_early: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

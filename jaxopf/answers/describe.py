@@ -83,7 +83,13 @@ def solve_result(
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:
-    return [f"run {run} {each.remark}" for run, each in enumerate(outcomes) if each.note]
+    noted = ((run, each) for run, each in enumerate(outcomes) if each.note)
+    return [f"run {run} {remark(each.note, each.ended_early)}" for run, each in noted]
+
+
+def remark(note: str, ended_early: bool) -> str:
+    """Say what happened to a search, after the words that name it."""
+    return f"{'ended early' if ended_early else 'was held back'}: {note}"
 
 
 def check_result(
@@ -294,6 +300,8 @@ def _run_figures(study: Study, outcome: Outcome, number: int) -> Run:
         continuous_objective=continuous_objective(study, outcome),
         iterations=refinement.iterations if refinement else 0,
         kkt_residual=refinement.kkt_residual if refinement else np.nan,
+        note=outcome.note or None,
+        ended_early=outcome.ended_early if outcome.note else None,
     )
 
 

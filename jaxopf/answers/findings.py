@@ -1,9 +1,9 @@
 """Name the limits that a point breaks or sits on, in the case's own numbers and units."""
 
-import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,6 +28,9 @@ from jaxopf.study.solved.limit_names import (
     title,
 )
 from jaxopf.study.solved.storage import stored_mwh
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,12 +237,14 @@ def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
     return [] if study.spec.hold_q_limits else _how_to_hold(outside, len(searched))
 
 
-def q_limit_advice(reasons: Collection[str]) -> list[str]:
-    """The same for a folder's rows. Each has only its reason, which names only its worst limit."""
-    others = [each for each in reasons if not each.startswith("Q at bus") or "after losing" in each]
-    may_be_more = any(re.search(r", and \d+ more", each) for each in others)
-    notes = _how_to_hold(len(reasons) - len(others), len(reasons))
-    return ["At least " * may_be_more + note for note in notes]
+def q_limit_advice(rows: "pd.DataFrame", column: str) -> list[str]:
+    """Return the same advice for a folder's rows, given their column that tells who broke one."""
+    from jaxopf.answers import older_folders  # it imports pandas, which is slow
+
+    stored = rows.reindex(columns=[column])[column].astype("boolean")
+    breaks = stored.fillna(older_folders.breaks_q_limits(rows.reason[stored.isna()]))
+    notes = _how_to_hold(int(breaks.sum()), len(rows))
+    return [f"At least {note}" for note in notes] if breaks.isna().any() else notes
 
 
 def _how_to_hold(outside: int, searches: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,15 +12,20 @@ from jaxopf.errors import InputError, listing
 
 @dataclass(frozen=True)
 class Source:
+    #: How to feed an island that has load and no generator, in this kind of file.
+    ISLAND_REMEDY: ClassVar[str] = "Connect it, or give its buses type 4."
+
     label: str
     #: For a text file, the line of each row of each table.
     lines: Mapping[str, Sequence[int]] = field(default_factory=dict)
 
-    def refuse(self, table: str, bad: ArrayLike, problem: str) -> None:
+    def refuse(
+        self, table: str, bad: ArrayLike, problem: str, error: type[InputError] = InputError
+    ) -> None:
         """Raise if any row is flagged."""
         rows = np.flatnonzero(bad)
         if len(rows):
             lines = self.lines.get(table, ())
             line = f", line {lines[rows[0]]}" if len(lines) == np.size(bad) else ""
             noun = "rows" if len(rows) > 1 else "row"
-            raise InputError(f"{self.label}{line}: {table} {noun} {listing(rows + 1)}: {problem}")
+            raise error(f"{self.label}{line}: {table} {noun} {listing(rows + 1)}: {problem}")

@@ -143,7 +143,7 @@ def _energised(grid: Grid, source: Source, left_out: str) -> Grid:
         "bus",
         stranded,
         f"bus {listing(grid.bus_numbers[stranded])} forms an island with load and no running "
-        f"generator.{left_out or ' Connect it, or give its buses type 4.'}",
+        f"generator.{left_out or ' ' + source.ISLAND_REMEDY}",
     )
     bus = grid.bus.copy()
     bus[dead, col.BUS_TYPE] = col.ISOLATED

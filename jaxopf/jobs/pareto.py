@@ -223,12 +223,13 @@ def _front(
     rows = non_dominated(values)
     volume, search_volume, compromise, reference = 0.0, 0.0, None, None
     if len(rows):
-        ideal, span = values[rows].min(0), span_of(values[rows])
-        scaled = (values - ideal) / span
+        scale = measures.Scale.of(values[rows])
+        scaled = scale(values)
         rows = rows[_thinned(scaled[rows], count)]
         volume = hypervolume(scaled[rows])
-        search_volume = hypervolume((search_values - ideal) / span)
-        compromise, reference = measures.compromise(scaled[rows]), ideal + measures.REFERENCE * span
+        search_volume = hypervolume(scale(search_values))
+        compromise = measures.compromise(scaled[rows])
+        reference = scale.ideal + measures.REFERENCE * (scale.nadir - scale.ideal)
     # A run's least violating member comes first, and stands for it if none is feasible.
     firsts = searched[:: len(searched) // settings.runs]
     advice = [] if from_search else q_limit_notes(study, firsts)

@@ -28,6 +28,17 @@ class Proven(NamedTuple):
     dropped: list[str]
 
 
+class NoBoundError(InputError):
+    """No relaxation is valid for the study."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(reason)
+        self.reason = reason
+
+    def __str__(self) -> str:
+        return f"There is no valid bound for this study: {self.reason}."
+
+
 def refusal(model: Model) -> str:
     """Say why no valid bound can be had, or return nothing."""
     if own := [term.name for term in model.user_terms if model.weights.get(term.name)]:
@@ -60,7 +71,7 @@ def lower_bound(
             f"Unknown relaxation '{relaxation}'. {suggest(name, (CONE, SEMIDEFINITE))}"
         )
     if reason := refusal(model):
-        raise InputError(f"There is no valid bound for this study: {reason}.")
+        raise NoBoundError(reason)
     if model.periods:
         return _over_periods(model, name, hardware, iterations)
     program = Program(TOLERANCE_PU)
@@ -68,7 +79,7 @@ def lower_bound(
         lifted = network.lift(program, model, name == SEMIDEFINITE)
         dropped = add_objective(program, model, lifted, hardware.first_lane())
     if not np.isfinite([program.lower, program.upper]).all():
-        raise InputError("There is no valid bound for this study: its objective overflows.")
+        raise NoBoundError("its objective overflows")
     certified = program.solve(iterations)
     if name == SEMIDEFINITE and not certified.is_optimum:  # the cone's bound holds for it too
         cone = lower_bound(model, CONE, hardware, iterations).certified

@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
+from jaxopf.answers import older_folders
 from jaxopf.answers.comparisons.comparison import Comparison, runs_of
 from jaxopf.answers.comparisons.fronts import FrontRows
 from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.answers.comparisons.statistics import ALL_CASES
+from jaxopf.answers.content import ResultContent
 from jaxopf.answers.front import Front
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
@@ -50,11 +53,17 @@ def convergence(
 
 
 def _marks(results: Sequence[Result]) -> Marks:
-    runs = []
-    for content in map(content_of, results):
-        notes = {note.split()[1]: note for note in content.provenance.notes if note[:4] == "run "}
-        runs += [(content.algorithm, notes.get(str(k), "")) for k in range(len(content.runs))]
-    return Marks.from_remarks(runs)
+    contents = list(map(content_of, results))
+    algorithms = [content.algorithm for content in contents for _ in content.runs]
+    return Marks.of_one_case(algorithms, pd.concat(map(_search_notes, contents), ignore_index=True))
+
+
+def _search_notes(content: ResultContent) -> pd.DataFrame:
+    if any(run.note for run in content.runs):
+        rows = [(bool(run.ended_early), run.note or "") for run in content.runs]
+        return pd.DataFrame(rows, columns=["early", "note"])
+    texts = older_folders.notes_by_run(content.provenance.notes, len(content.runs))
+    return older_folders.search_notes(texts)
 
 
 def draw_convergence(

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.io import savemat
 
@@ -202,6 +202,7 @@ def damaged(text, edits):
 
 @settings(max_examples=400)
 @given(EDITS)
+@example([])
 @pytest.mark.filterwarnings("ignore::jaxopf.UnmodelledWarning")
 def test_a_damaged_case_reads_or_gives_our_error(tmp_path_factory, edits):
     path = tmp_path_factory.getbasetemp() / "damaged.m"
@@ -216,4 +217,4 @@ def test_a_damaged_case_reads_or_gives_our_error(tmp_path_factory, edits):
         assert len(jaxopf.power_flow(path).to_dict()) > 5
         assert jaxopf.load(path, objective="loss").names
     except jaxopf.InputError as error:
-        assert "damaged" in str(error)
+        assert edits and "damaged" in str(error)

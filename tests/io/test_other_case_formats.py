@@ -3,14 +3,13 @@
 import importlib
 import json
 import re
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pypower
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import sparse
 from scipy.io import savemat
@@ -118,14 +117,18 @@ STEPS = [
 
 
 @given(st.lists(st.sampled_from(STEPS), max_size=6))
+@example(["a = f(-2);", "a = 4;", "b = a + 1;", "mpc.bus(3, 3) = b;"])
 def test_skipping_never_gives_other_numbers_than_evaluating(tmp_path_factory, steps):
     text = f"{SCRIPT}a = 1; b = 1; k = 1; s.x = 1; s.y = 1; t = s; mpc.extra = 1;\n"
     path = tmp_path_factory.getbasetemp() / "skipping.m"
-    with suppress(jaxopf.InputError):
-        path.write_text(text + "\n".join(steps))
+    path.write_text(text + "\n".join(steps))
+    try:
         skipped = grid_of(path)
-        path.write_text(text + "\n".join(steps).replace("f(", "abs("))
-        assert np.array_equal(skipped.bus, grid_of(path).bus)
+    except jaxopf.InputError:
+        assert any("f(" in step for step in steps), "only an unknown function is a cause"
+        return
+    path.write_text(text + "\n".join(steps).replace("f(", "abs("))
+    assert np.array_equal(skipped.bus, grid_of(path).bus)
 
 
 @pytest.mark.parametrize(
@@ -364,13 +367,14 @@ def test_python_past_a_limit_is_refused(text, write):
     ids=["py", "m"],
 )
 @given(SHARE, st.integers(0, 9), st.sampled_from([*"[](){},;'=:.-*09\n ", "", "None", "Inf"]))
+@example(0, 0, "")
 def test_a_damaged_file_reads_or_gives_our_error(tmp_path_factory, name, text, where, cut, insert):
     path, at = tmp_path_factory.getbasetemp() / name, int(where * len(text))
     path.write_text(text[:at] + insert + text[at + cut :])
     try:
         assert len(grid_of(path).bus)
     except jaxopf.InputError as error:
-        assert name in str(error)
+        assert (cut or insert) and name in str(error)
 
 
 @pytest.mark.parametrize(

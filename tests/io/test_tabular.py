@@ -404,14 +404,19 @@ def test_keys_that_do_not_fit_are_refused(keys, message):
 def test_damage_to_a_file_is_read_or_refused_but_never_crashes(write):
     rng = np.random.default_rng(0)
     pieces = [*" \t\n,;%#[]=-.e'\"", "NaN", "1e999", "switch", "end", "Total", ""]
+    read = 0
     for name, content in [*(BARE | HEADED).items(), ("nodes.m", FUNCTION)] * 8:
         at = rng.integers(len(content))
         path = write(name, content[:at] + rng.choice(pieces) + content[at + rng.integers(9) :])
         for case in (path, keys_with(branches={"file": path, "columns": LINE_NAMES})):
             try:
-                assert np.isfinite(read_case(case, {})[1].branch).all()
+                branch = read_case(case, {})[1].branch
             except jaxopf.InputError as error:
-                assert str(error)
+                assert name in str(error) or "grid." in str(error)
+            else:
+                assert np.isfinite(branch).all()
+                read += 1
+    assert read >= 10, "much of this damage is harmless, as in a comment"
 
 
 def drafted(cli, path):

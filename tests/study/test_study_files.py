@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 
 import jaxopf
 from jaxopf.io.tables.controls import read_controls
@@ -190,9 +190,16 @@ def test_faulty_scenarios_are_named(old, new, message, write, study):
         read_scenarios(write("s.csv", SCENARIOS.replace(old, new)), study.grid)
 
 
+@pytest.mark.parametrize("weights", [[], [{"loss": 1}]])
+def test_a_table_of_terms_is_not_advised_to_take_numbers(weights):
+    with pytest.raises(jaxopf.InputError, match=r"sweep.weights: input should be a valid dict"):
+        jaxopf.load("ieee30", sweep={"weights": weights})
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @settings(max_examples=150)
 @given(EDITS)
+@example([])
 def test_damaged_files_read_or_give_our_error(tmp_path_factory, study, edits):
     for name, text, read in (
         ("damaged.toml", STUDY, lambda path: jaxopf.load(path).lower),
@@ -204,4 +211,4 @@ def test_damaged_files_read_or_give_our_error(tmp_path_factory, study, edits):
         try:
             assert np.isfinite(read(path)).all()
         except jaxopf.InputError as error:
-            assert "\n" not in str(error)
+            assert edits and "\n" not in str(error)

@@ -17,6 +17,7 @@ COLUMNS = {
     "violation_pu": "double",
     "status": "string",
     "reason": "string",
+    "breaks_q_limits": "bool",
     "note": "string",
     **dict.fromkeys(TARGETS, "double"),
     "seconds": "double",
@@ -33,7 +34,7 @@ FRONT_COLUMNS = {
     **dict.fromkeys(("hypervolume", "igd_plus", "spacing", "violation_pu"), "double"),
     **{
         name: COLUMNS[name]
-        for name in ("status", "reason", "note", "seconds", "population", "seed")
+        for name in ("status", "reason", "breaks_q_limits", "note", "seconds", "population", "seed")
     },
     **dict.fromkeys(("terms", "controls", "front", "curve"), "string"),
 }

@@ -142,8 +142,6 @@ class FrontRows(ComparisonRows):
             columns = {f"{figure}_{measure}": figure for figure in _FIGURES}
             return own[["algorithm", *columns, *others]].rename(columns=columns)
 
-        by_igd = self._rows[self._rows.case == case].assign(objective=self._rows.igd_plus)
-        tests = statistics.pairwise(by_igd, self.focus).drop(columns="case")
         listed = ", ".join(self.terms)
         return {
             "hypervolume": (
@@ -156,10 +154,13 @@ class FrontRows(ComparisonRows):
                 own[["algorithm", "median_spacing", "median_points", "seconds"]],
             ),
             "compromise": (f"Best compromise on {case}", self._compromise_table(case)),
-            "against-igd": (
-                f"{self.focus} against each rival on {case} in IGD+, by Mann-Whitney tests",
-                tests,
-            ),
+        }
+
+    def further_tests(self, case: str) -> dict[str, Titled]:
+        by_igd = self._rows[self._rows.case == case].assign(objective=self._rows.igd_plus)
+        title = f"{self.focus} against each rival on {case} in IGD+, by Mann-Whitney tests"
+        return {
+            "against-igd": (title, statistics.pairwise(by_igd, self.focus).drop(columns="case"))
         }
 
     def _compromise_table(self, case: str) -> pd.DataFrame:

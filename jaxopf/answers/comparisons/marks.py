@@ -1,6 +1,5 @@
 """Algorithms that did not get a whole run. They are marked, with the reason, wherever shown."""
 
-import re
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -33,14 +32,9 @@ class Marks:
         self._found = {key: mark for key, own in groups if (mark := _mark(own)).note}
 
     @classmethod
-    def from_remarks(cls, runs: Iterable[tuple[str, str]]) -> "Marks":
-        """From each run's algorithm and a text that may hold its `Outcome.remark`."""
-        rows = []
-        for algorithm, text in runs:
-            found = re.search(r"(ended early|was held back): (.*)", str(text))
-            how, note = found.groups() if found else ("", "")
-            rows.append(("", algorithm, how == "ended early", note))
-        return cls(pd.DataFrame(rows, columns=["case", "algorithm", "early", "note"]))
+    def of_one_case(cls, algorithms: Iterable[str], notes: pd.DataFrame) -> "Marks":
+        """Mark runs, given each one's algorithm, its `note` and whether it ended `early`."""
+        return cls(notes.assign(case="", algorithm=list(algorithms)))
 
     def of(self, case: str, algorithm: str) -> Mark:
         return self._found.get((case, algorithm), Mark())

@@ -158,6 +158,10 @@ class ComparisonRows:
         text = f"{objective} = {value}, by refinement"
         return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
 
+    def further_tests(self, case: str) -> dict[str, Titled]:
+        """Return the tables of tests in other measures than the one that ranks go by."""
+        return {}
+
     def own_tables(self, case: str) -> dict[str, Titled]:
         objective, units = self.objectives[case], self.units(case)
         own = self.statistics[self.statistics.case == case]

@@ -45,7 +45,7 @@ def summarise(comparison: ComparisonRows) -> Summary:
         f"{EARLY} Runs ended early, and count with what they had found; {HELD_BACK} other notes"
     )
     tables[legend] = noted[["case", "algorithm", "note"]].assign(algorithm=signed).to_dict("list")
-    notes = [*manifest.provenance.notes, *q_limit_advice(runs.reason)]
+    notes = [*manifest.provenance.notes, *q_limit_advice(runs, "breaks_q_limits")]
     is_good = comparison.complete and bool(runs.feasible.any())
     return Summary(verdict, is_good, facts | note_facts(notes), tables)
 
@@ -60,17 +60,16 @@ def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
             for table in (comparison.ranks, comparison.tests, comparison.against)
         )
         on = f"on {case}" + " in hypervolume" * bool(comparison.manifest.terms)
-        tables = comparison.own_tables(case) | {
+        of_tests = {
             "ranks": (f"Friedman mean ranks {on}{_friedman(ranks)}", _tally(ranks, tests)),
             "against": (f"{focus} against each rival {on}, by Mann-Whitney tests", against),
             "tests": (f"Each two algorithms {on}, by Mann-Whitney tests", tests),
         }
-        if "against-igd" in tables:  # after the tests of the measure that ranks go by
-            tables["against-igd"] = tables.pop("against-igd")
+        of_tests |= comparison.further_tests(case)
         suffix = f"-{number}" * (len(comparison.cases) > 1)
-        for name, (title, table) in tables.items():
+        for name, (title, table) in (comparison.own_tables(case) | of_tests).items():
             found[name + suffix] = _marked(comparison, case, title, table)
-            if name.startswith(("ranks", "against", "tests")) and comparison.too_few_runs:
+            if name in of_tests and comparison.too_few_runs:
                 found[name + suffix].footnotes.append(comparison.too_few_runs)
         if controls := best_controls(comparison, case):
             point = "best compromise" if comparison.manifest.terms else "best run"

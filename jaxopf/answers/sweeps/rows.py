@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from jaxopf.answers import older_folders
 from jaxopf.answers.sweeps import limits, significance
 from jaxopf.answers.sweeps.weights import mean_and_deviation
 from jaxopf.errors import InputError
@@ -29,6 +30,9 @@ _OUTCOMES = (
     "feasible",
     "status",
     "reason",
+    "search_note",
+    "search_ended_early",
+    "search_breaks_q_limits",
     "search_objective",
     "search_feasible",
     "search_fitness",
@@ -80,6 +84,16 @@ class SweepRows:
             generation.append(sum(part[name].to_numpy() for name in units))
         rows = pa.concat_tables(tables).to_pandas()
         return rows.assign(generation_mw=np.concatenate(generation)) if units else rows
+
+    @cached_property
+    def search_notes(self) -> pd.DataFrame:
+        """Each row's `note` on its search, and whether that ended `early`; or no rows if none."""
+        rows = self.outcomes
+        if "search_note" in rows:
+            notes = pd.DataFrame({"early": rows.search_ended_early, "note": rows.search_note})
+        else:
+            notes = older_folders.search_notes(rows.reason)
+        return notes if (notes.note != "").any() else notes[:0]
 
     @property
     def load_columns(self) -> tuple[str, str]:

@@ -29,7 +29,7 @@ def summarise(sweep: SweepRows) -> Summary:
         "Rows that are not feasible": failed.to_dict("list"),
     }
     is_search_alone = sweep.has_search and not manifest.specification.settings["refine"]
-    advice = q_limit_advice(rows.reason) if is_search_alone else []
+    advice = q_limit_advice(rows, "search_breaks_q_limits") if is_search_alone else []
     facts = {
         "Minimised": manifest.provenance.objective if "minimised" not in varied else "by row",
         "Axes": ", ".join(f"{axis} ({manifest.axes[axis]:,})" for axis in varied) or "none",
@@ -46,10 +46,8 @@ def summarise(sweep: SweepRows) -> Summary:
 
 
 def marks_of(sweep: SweepRows) -> Marks:
-    rows = sweep.outcomes
-    if not rows.reason.str.contains("the search ", regex=False).any():
-        return Marks.from_remarks([])
-    return Marks.from_remarks(zip(rows.algorithm, rows.reason, strict=True))
+    noted = sweep.search_notes
+    return Marks.of_one_case(sweep.outcomes.algorithm[noted.index], noted)
 
 
 def _keys(sweep: SweepRows) -> list[str]:

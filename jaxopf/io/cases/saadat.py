@@ -29,6 +29,10 @@ _SOLVERS = ("lfnewton", "lfgauss", "decouple", "perturb")
 _STORES_VOLTAGES = re.compile(r"busdata\(:, ?[34]\) ?= ?(?:Vm|deltad)'")
 
 
+class LayoutError(InputError):
+    """A file's tables are named as Saadat's are, but are not laid out so."""
+
+
 class Converted(NamedTuple):
     struct: dict[str, object]
     source: Source
@@ -125,12 +129,12 @@ def _table(
 ) -> np.ndarray:
     width = _HEADINGS[name].count(",") + 1
     if (table := _real(value)) is None or not table.size:
-        raise InputError(
+        raise LayoutError(
             f"{source.label} has no matrix {name}. A case in Saadat's layout needs basemva, "
             "busdata and linedata in one file."
         )
     if table.shape[1] < width or (table.shape[1] > width and not may_be_wider):
-        raise InputError(
+        raise LayoutError(
             f"{source.label}: {name} has {table.shape[1]} columns, where Saadat's layout has "
             f"{width}: {_HEADINGS[name]}. Rearrange the columns."
         )
@@ -144,7 +148,8 @@ def _check_layout(buses: np.ndarray, lines: np.ndarray, source: Source) -> None:
     """Other programs give these names to tables with other columns, which must not be misread."""
 
     def refuse(name: str, bad: np.ndarray, problem: str) -> None:
-        source.refuse(name, bad, f"{problem}. Only Saadat's layout is read: {_HEADINGS[name]}.")
+        problem += f". Only Saadat's layout is read: {_HEADINGS[name]}."
+        source.refuse(name, bad, problem, LayoutError)
 
     def implausible(values: np.ndarray) -> np.ndarray:
         low, high = PLAUSIBLE_PU

@@ -21,6 +21,7 @@ from jaxopf.model.model import Model
 from jaxopf.model.terms import COUNTED_ONCE, DISTANCE, PEAKS
 from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.attempts import COLD, attempt_from
+from jaxopf.relax.bound import NoBoundError
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 from jaxopf.study.controls.compensators import unstated_readings
@@ -60,8 +61,10 @@ def audit(
     bound, no_bound = None, ""
     try:
         bound = bound_of(study, hardware=hardware)
+    except NoBoundError as refusal:
+        no_bound = refusal.reason
     except InputError as refusal:
-        no_bound = str(refusal).rpartition(": ")[2].rstrip(".")
+        no_bound = str(refusal).rstrip(".")
     difference = verdict.objective(study.model) - claim.value
     half = _half_digits(study, reading)
     reach = _reach(study.model, verdict, half, claim, hardware)

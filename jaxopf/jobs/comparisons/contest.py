@@ -165,6 +165,7 @@ def point_columns(study: Study, verdict: Verdict) -> dict[str, object]:
         "feasible": point.feasible,
         "status": Outcome(verdict).status,
         "reason": point.reason,
+        "breaks_q_limits": verdict.breaks(study.model, "gen_q"),
         "violation_pu": verdict.violation,
         "controls": json.dumps(plain(point.controls)),
     }

@@ -206,7 +206,7 @@ def computed(
         answers = {}
         with suppress(TimeoutError):
             answers = client.run(task, job, on_error="ignore", callback_timeout=_ANSWER_SECONDS)
-        _refuse([answer for answer in answers.values() if isinstance(answer, str)])
+        _refuse([answer for answer in answers.values() if not isinstance(answer, int)])
         if answers:
             tasks.rows = min(answers.values())
         else:
@@ -252,8 +252,8 @@ def _look_after(client: "Client", tasks: _Tasks, pauses: Pauses, had_workers: bo
     return sum(worker["nthreads"] for worker in workers.values())
 
 
-def _checked_task(digest: str, device: str) -> Callable[..., Rows | int | str]:
-    """Make the task, which returns the answer of `gate.answer` or a complaint about its worker.
+def _checked_task(digest: str, device: str) -> Callable[..., Rows | int | tuple[str, str]]:
+    """Make the task, which returns the answer of `gate.answer` or its worker and a complaint.
 
     It is local so that it travels whole, and takes bytes: nothing of it may rest on the worker's
     jaxopf before that is known to be ours.
@@ -262,7 +262,7 @@ def _checked_task(digest: str, device: str) -> Callable[..., Rows | int | str]:
 
     def sweep_part(
         job: bytes, orders: bytes = b"", dask_worker: object = None
-    ) -> "Rows | int | str":  # quoted, or unpickling the task would import Rows
+    ) -> "Rows | int | tuple[str, str]":  # quoted, or unpickling the task would import Rows
         from distributed import get_worker
 
         worker = dask_worker or get_worker()
@@ -272,22 +272,22 @@ def _checked_task(digest: str, device: str) -> Callable[..., Rows | int | str]:
             import_module("jaxopf")  # alone first, so that other threads wait for all of it
             from jaxopf.runtime.identity import code_digest
         except ImportError:
-            return f"{who} has no jaxopf, or an older one. {restart}"
+            return who, f"has no jaxopf, or an older one. {restart}"
         if code_digest() != digest:
-            return f"{who} has other jaxopf code. {restart}"
+            return who, f"has other jaxopf code. {restart}"
         from jaxopf.jobs.sweeps.remote import gate
 
         answer = gate.answer(job, device, orders)
-        return f"{who} {answer}" if isinstance(answer, str) else answer
+        return (who, answer) if isinstance(answer, str) else answer
 
     return sweep_part
 
 
-def _refuse(complaints: Sequence[str]) -> None:
+def _refuse(complaints: Sequence[tuple[str, str]]) -> None:
     if complaints:
-        names = [complaint.partition(" ")[0] for complaint in complaints[1:]]
+        names = [worker for worker, _ in complaints[1:]]
         others = f"Also refused: {listing(names)}. " if names else ""
-        raise InputError(f"The Dask worker {complaints[0]}. {others}{RESUME}")
+        raise InputError(f"The Dask worker {' '.join(complaints[0])}. {others}{RESUME}")
 
 
 def _fetched(future: "Future") -> Rows | int | None:
@@ -296,8 +296,8 @@ def _fetched(future: "Future") -> Rows | int | None:
 
     client, task_failed = future.client, future.status == "error"
 
-    async def gather() -> Rows | int | str:
-        answer: Rows | int | str = await client.gather(future, asynchronous=True)
+    async def gather() -> Rows | int | tuple[str, str]:
+        answer: Rows | int | tuple[str, str] = await client.gather(future, asynchronous=True)
         return answer
 
     # Future.result would wait without end for rows that are lost as it fetches them.
@@ -316,10 +316,10 @@ def _fetched(future: "Future") -> Rows | int | None:
             f"The cluster failed ({type(error).__name__}: {error}). Each worker needs this "
             f"jaxopf and enough memory. {RESUME}"
         ) from None
-    if isinstance(answer, str):
-        _refuse([answer])
-        return None
-    return answer
+    if isinstance(answer, Rows | int):
+        return answer
+    _refuse([answer])
+    return None
 
 
 @contextmanager

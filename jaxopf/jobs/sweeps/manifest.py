@@ -55,6 +55,10 @@ def manifest(plan: Plan, states: bool) -> Manifest:
     labels = {name: _TYPES[type(value)] for name, value in plan.scenario(0).labels.items()}
     columns = {"scenario": "int64", "run": "int64", **labels, **_OUTCOME_COLUMNS}
     columns |= {"broken_limits": "string"} if plan.settings.fixed else {}
+    if not plan.settings.fixed and plan.settings.generations and not plan.settings.refiner:
+        columns["search_breaks_q_limits"] = "bool"
+    if not all(isinstance(method.algorithm, str) for method in plan.methods.values()):
+        columns |= {"search_note": "string", "search_ended_early": "bool"}
     terms, controls = available_terms(study.model), study.structure.names(study.grid, True)
     units = result_columns.uncontrolled_names(study)
     # A term that has one of these names keeps its column, so that its folders still resume.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxopf.answers.describe import continuous_objective
+from jaxopf.answers.describe import continuous_objective, remark
 from jaxopf.answers.findings import Findings
 from jaxopf.answers.tables import Columns
 from jaxopf.engine.pipeline import Outcome
@@ -66,6 +66,9 @@ def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
         },
         "feasible": np.zeros(count, bool),
         "search_feasible": np.zeros(count, bool),
+        "search_breaks_q_limits": np.zeros(count, bool),
+        "search_ended_early": np.zeros(count, bool),
+        "search_note": np.full(count, "", object),
         "status": np.full(count, "islanded", object),
         "reason": np.full(count, "", object),
         "iterations": np.zeros(count, np.int64),
@@ -83,13 +86,24 @@ def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]
     for row in np.flatnonzero(~final["feasible"]).tolist():
         reasons[row] = Findings(*pairs[row]).reason()
     for row in np.flatnonzero([bool(outcome.note) for outcome in outcomes]).tolist():
-        reasons[row] += "; " * bool(reasons[row]) + f"the search {outcomes[row].remark}"
+        said = f"the search {remark(outcomes[row].note, outcomes[row].ended_early)}"
+        reasons[row] = f"{reasons[row]}; {said}" if reasons[row] else said
     refinements = [outcome.refinement for outcome in outcomes]
     return {
         **final,
         **{f"search_{name}": values for name, values in searched.items()},
         "status": np.array([outcome.status for outcome in outcomes], object),
         "reason": reasons,
+        "search_breaks_q_limits": np.array(
+            [
+                not is_feasible and outcome.searched.breaks(study.model, "gen_q")
+                for is_feasible, study, outcome in zip(
+                    searched["feasible"], studies, outcomes, strict=True
+                )
+            ]
+        ),
+        "search_ended_early": np.array([outcome.ended_early for outcome in outcomes]),
+        "search_note": np.array([outcome.note for outcome in outcomes], object),
         "search_fitness": np.array(
             [each.history[-1, 0] if len(each.history) else np.nan for each in outcomes]
         ),

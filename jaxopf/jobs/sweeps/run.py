@@ -1,7 +1,6 @@
 """`jaxopf.sweep`."""
 
 import os
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from jaxopf.answers.describe import remark
 from jaxopf.answers.record import PathLike, as_path
+from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.answers.sweeps.sweep import Sweep
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
@@ -161,16 +162,16 @@ def sweep(
             folder, asked, doubts, job, orders, place, "Sweeping" if progress else None
         )
     if not all(isinstance(settings.algorithm, str) for settings in methods):
-        _warn_of_hindered_searches(folder)
+        _warn_of_search_notes(folder)
     return Sweep(folder.manifest, folder.path)
 
 
-def _warn_of_hindered_searches(folder: SweepFolder) -> None:
-    reasons = folder.table(["reason"])["reason"].drop_null().to_pylist()
-    found = [re.search("the search (ended early|was held back).*", reason) for reason in reasons]
-    if remarks := [match[0] for match in found if match]:
-        message = f"{len(remarks):,} of {len(reasons):,} rows have a remark in their `reason`."
-        warnings.warn(f"{message} In the first, {remarks[0]}.", stacklevel=3)
+def _warn_of_search_notes(folder: SweepFolder) -> None:
+    notes = SweepRows(folder.manifest, folder.path).search_notes
+    if len(noted := notes[notes.note != ""]):
+        early, note = noted.iloc[0][["early", "note"]]
+        message = f"{len(noted):,} of {len(notes):,} rows have a remark in their `reason`."
+        warnings.warn(f"{message} In the first, the search {remark(note, early)}.", stacklevel=3)
 
 
 def _as_list(values: object) -> list[Any]:

@@ -194,7 +194,7 @@ def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Sc
         key = str(error["loc"][-1])
         hint = suggest(key, keys, most=len(keys))
         raise InputError(f"{label}: unknown key '{'.'.join([*path, key])}'. {hint}")
-    if table := _without_numbers(error, path):
+    if table := _without_numbers(schema, error, path):
         raise InputError(
             f"{label}: each entry of {table} goes under a number, as in [{table}.1]. In Python "
             "that is a dict, such as {1: ...}."
@@ -204,13 +204,19 @@ def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Sc
     raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{found}.")
 
 
-def _without_numbers(error: Mapping[str, Any], path: list[str]) -> str:
+def _without_numbers(schema: type[Section], error: Mapping[str, Any], path: list[str]) -> str:
     """The table that was written as [storage] or [[storage]], where [storage.1] is wanted."""
     location, value = error["loc"], error["input"]
     if error["type"] == "int_parsing" and location[-1] == "[key]":
         return ".".join(map(str, location[:-2]))
     is_array = isinstance(value, list) and all(isinstance(each, Mapping) for each in value)
-    return ".".join(path) if error["type"] == "dict_type" and is_array else ""
+    if error["type"] != "dict_type" or not is_array:
+        return ""
+    tables, annotation = [schema], None
+    for part in (part for part in path if not part.isdigit()):
+        annotation = next(t.model_fields[part] for t in tables if part in t.model_fields).annotation
+        tables = _sections(annotation)
+    return "" if get_args(annotation)[:1] == (str,) else ".".join(path)
 
 
 def _table_at(schema: type[Section], location: Iterable[int | str]) -> tuple[list[str], list[str]]:

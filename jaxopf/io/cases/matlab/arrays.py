@@ -38,9 +38,9 @@ class Budget:
             self.loop_steps += count
             if self.loop_steps > MAX_LOOP_STEPS:
                 raise MatlabError(
-                    f"this loop is over the limit of {MAX_LOOP_STEPS:,} steps. If it does end, "
-                    "save the case again with MATPOWER's savecase",
+                    f"this loop is over the limit of {MAX_LOOP_STEPS:,} steps",
                     self.loops[0],
+                    "If it does end, save the case again with MATPOWER's savecase",
                 )
 
     def charge(self, *dimensions: float) -> None:

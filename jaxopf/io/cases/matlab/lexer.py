@@ -8,16 +8,17 @@ MAX_TOKENS = 3_000_000
 
 
 class MatlabError(Exception):
-    def __init__(self, message: str, line: int = 0) -> None:
-        super().__init__(message)
-        self.line = line
+    def __init__(self, problem: str, line: int = 0, remedy: str = "") -> None:
+        """`remedy` is for a MATPOWER case, and does not suit a file of other tables."""
+        super().__init__(f"{problem}. {remedy}" if remedy else problem)
+        self.problem, self.line = problem, line
 
 
 class UndefinedName(MatlabError):
     def __init__(self, name: str) -> None:
         super().__init__(
-            f"'{name:.60}' is not defined, or is not a function that a case file may use. "
-            "Define it, or save the case again with MATPOWER's savecase"
+            f"'{name:.60}' is not defined, or is not a function that a case file may use",
+            remedy="Define it, or save the case again with MATPOWER's savecase",
         )
         self.name = name
 

@@ -31,9 +31,9 @@ def parse(text: str) -> Script:
 
 def _unsupported(first: Token) -> MatlabError:
     return MatlabError(
-        f"the statement that starts with {first.text[:30]!r} is not supported. "
-        "Save the case again with MATPOWER's savecase",
+        f"the statement that starts with {first.text[:30]!r} is not supported",
         first.line,
+        "Save the case again with MATPOWER's savecase",
     )
 
 

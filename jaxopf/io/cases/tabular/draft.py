@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxopf.errors import InputError
+from jaxopf.io.cases.saadat import LayoutError
 from jaxopf.io.cases.tabular import matrices, names, sources
 from jaxopf.io.cases.tabular.keys import BLANK, Role
 from jaxopf.io.cases.tabular.names import Column
@@ -61,7 +62,7 @@ class _Found(NamedTuple):
 def study_needed(path: Path, refusal: InputError) -> InputError:
     """Return the error that holds the study to write, or `refusal` if the file has no table."""
     with warnings.catch_warnings(action="ignore"):
-        found = _tables(path, "layout" in str(refusal))
+        found = _tables(path, isinstance(refusal, LayoutError))
         if not found:
             return refusal
         for role in _UNSEEN:
@@ -70,7 +71,7 @@ def study_needed(path: Path, refusal: InputError) -> InputError:
                 unseen = _Found(role, {"file": BLANK}, _UNSEEN[role], False, "your other table")
                 found[role] = next(filter(None, beside), unseen)
     study = _study(found)
-    is_saadat = "Saadat" in str(refusal) or _sets_saadats_tables(path)
+    is_saadat = isinstance(refusal, LayoutError) or _sets_saadats_tables(path)
     opening = f"{refusal} Or read its tables" if is_saadat else f"{path} is not a case. Read it"
     blanks = f", fill in each {BLANK}" * any(BLANK in line for line in study)
     first = (

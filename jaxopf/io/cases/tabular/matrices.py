@@ -65,8 +65,7 @@ def program_matrices(text: str, path: Path, argument: Argument | None, key: str)
         wanted = getattr(error, "name", None)
         if wanted and argument is None and wanted in script.inputs[:1]:
             raise InputError(f"{path} is a function of {wanted}. Give {key}.argument.") from None
-        problem = re.sub(r"(?:\. Define it, or s|\. S|, s)ave the case again.*", "", str(error))
-        raise InputError(f"{path}, line {error.line}: {problem}.") from None
+        raise InputError(f"{path}, line {error.line}: {error.problem}.") from None
     except RecursionError:
         raise InputError(f"{path}: an expression is over the limit on nesting.") from None
 

@@ -25,14 +25,16 @@ from jaxopf.io.tables.cells import is_numeric, one_line
 class _Places(Source):
     """The rows of one of MATPOWER's tables may come from several files."""
 
+    ISLAND_REMEDY = "Connect it, or name its source in grid.slack."
+
     places: Mapping[str, list[str]] = field(default_factory=dict)
 
-    def refuse(self, table: str, bad: ArrayLike, problem: str) -> None:
+    def refuse(
+        self, table: str, bad: ArrayLike, problem: str, error: type[InputError] = InputError
+    ) -> None:
         rows, places = np.flatnonzero(bad), self.places.get(table, [])
         label = places[rows[0]] if len(rows) and rows[0] < len(places) else self.label
-        advice = "Connect it, or name its source in grid.slack."
-        problem = problem.replace("Connect it, or give its buses type 4.", advice)
-        Source(label).refuse(table, bad, problem)
+        Source(label).refuse(table, bad, problem, error)
 
 
 def grid_from_tables(keys: GridKeys, name: str, label: str, has_voltage_limits: bool) -> Grid:
