@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import linprog
 
 import jaxopf
+from jaxopf.jobs.comparisons.run import _control_names
 from jaxopf.model.periods.storage import accumulated
 from tests import oracle
 from tests.compiling import unoptimized
@@ -157,6 +158,11 @@ def test_a_stored_result_opens_whole_and_is_drawn_day_by_day(stored):
     hours, energy = ax.lines[0].get_data()
     np.testing.assert_array_equal(hours, [0, 2, 2.5, 3.5, np.nan, 3.5, 6.5, 7.5])
     assert energy[0] == energy[5] == 5
+
+
+def test_a_comparison_has_a_name_for_each_listed_control(problem, stored):
+    for key, names in _control_names(problem._study).items():
+        assert len(names) == np.shape(stored.controls[key])[-1]
 
 
 def test_a_users_function_may_read_every_devices_output():

@@ -46,6 +46,7 @@ from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, host
 from jaxopf.search.fronts.measures import Scale
 from jaxopf.study.controls.dispatch import Dispatch
+from jaxopf.study.controls.placement.shared import SiteOf
 from jaxopf.study.controls.voltages import Voltages
 from jaxopf.study.definition import Study
 
@@ -289,7 +290,10 @@ def _control_names(study: Study) -> dict[str, list[str]]:
     grid, names = study.grid, {}
     for kind in study.structure.kinds:
         names[kind.key] = kind.names(grid, True)
-        if isinstance(kind, Dispatch | Voltages):  # they are listed for every generator row
+        if isinstance(kind, SiteOf):  # fixed sites are listed too
+            count = kind.listed_size(grid)
+            names[kind.key] = [f"{kind.symbols[0]}_{k + 1}" for k in range(count)]
+        elif isinstance(kind, Dispatch | Voltages):  # they are listed for every generator row
             symbol, unit = kind.key.split("_")
             units = zip(unit_labels(grid), grid.gen_on, strict=True)
             names[kind.key] = [f"{symbol}_{label}_{unit}" if on else "" for label, on in units]
