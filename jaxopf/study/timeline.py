@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby, pairwise
+from unicodedata import normalize
 
 import numpy as np
 
@@ -203,10 +204,16 @@ def _day_names(keys: PeriodKeys) -> tuple[str, ...]:
     """Return each period's day, and refuse one whose periods are not neighbours."""
     if not isinstance(keys.day, tuple):
         return ()
-    period, ends = 0, dict[str, int]()
+    period, ends, spellings = 0, dict[str, int](), dict[str, str]()
     for name, run in groupby(keys.day):
         if name in ("", "nan", "None"):
             raise InputError(f"periods.day has no value in period {period + 1}.")
+        first = spellings.setdefault(normalize("NFKC", name).casefold().rstrip("."), name)
+        if first != name:
+            raise InputError(
+                f"periods.day has {name!r:.40} in period {period + 1}, and {first!r:.40} before. "
+                "Spell one day alike, or give two days names that differ more."
+            )
         if name in ends:
             raise InputError(
                 f"periods.day: {name!r:.40} ends in period {ends[name]} and comes again in period "

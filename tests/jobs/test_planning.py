@@ -221,6 +221,7 @@ _STORE = {"bus": 3, "energy_mwh": 10}
     ("keys", "message"),
     [
         ({"periods": {"day": [1, 2, 1.0]}}, "'1' ends in period 1 and comes again in period 3"),
+        ({"periods": {"day": ["Dry.", "dry"]}}, "has 'dry' in period 2, and 'Dry.' before"),
         ({"periods": {"day": ["a", ""]}}, "periods.day has no value in period 2"),
         ({"periods": {"day": "season", "load": [1]}}, "periods.day names the column 'season'"),
         ({"periods": {"day": [1, 2], "load": [1] * 3}}, "periods.day has 2"),
