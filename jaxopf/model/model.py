@@ -24,9 +24,9 @@ FEASIBILITY_TOLERANCE_PU = 1e-6
 RAMP, ENERGY = OVER_TIME = "ramp", "energy"
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class UserFunction:
-    """A user's term or limit. Its repr holds an address, which keeps it out of the disk cache."""
+    """A user's term or limit."""
 
     name: str
     function: Callable[..., ArrayLike]

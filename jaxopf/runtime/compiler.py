@@ -1,7 +1,8 @@
 """Compile a function once for each shape, and remember it across processes.
 
 JAX's own persistent cache is keyed by the lowered program, so every process still pays for
-tracing. This one is keyed by jaxopf's source and the shapes, and skips that too.
+tracing. This one is keyed by jaxopf's source and the shapes, and skips that too. A program that
+holds a user's code is traced in every process, and keyed by what that gives.
 """
 
 import os
@@ -28,7 +29,7 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxopf.errors import InputError
-from jaxopf.runtime import activity, identity
+from jaxopf.runtime import activity, foreign, identity
 from jaxopf.runtime import cache as disk
 from jaxopf.runtime.packing import Packed
 
@@ -171,23 +172,25 @@ class _Program:
         self._is_narrow, self._in_haste = function in _narrow, in_haste
         self._device, self._tree, self._shapes = device, tree, shapes
         self._description = configuration + repr(
-            (self.name, device.device_kind, str(device), tree, shapes, static, stacking, in_haste)
+            (self.name, device.device_kind, str(device), shapes, stacking, in_haste)
         )
+        self._static, self._has_users_code = (tree, static), foreign.holds_code((tree, static))
+        self._loaded_key: str | None = None
         self._executable: Callable[..., Any] | None = None
         self._load_lock, self._compile_lock = threading.Lock(), threading.Lock()
 
     def executable(self) -> Callable[..., Any]:
-        if self._executable is None:
+        if self._executable is None and not self._has_users_code:
             with self._load_lock:
                 if self._executable is None and (loaded := self._load()):
-                    self._executable = self._on_trial(loaded)
+                    self._executable = loaded
         return self._executable or self._compiled_in_place_of(None)
 
     def _compiled_in_place_of(self, old: Callable[..., Any] | None) -> Callable[..., Any]:
         with activity.compiling(), self._compile_lock:
             if self._executable is None or self._executable is old:
-                if old and (key := self._key):
-                    disk.drop(key)
+                if old and self._loaded_key:
+                    disk.drop(self._loaded_key)
                 self._executable = self._compile()
             return self._executable
 
@@ -206,34 +209,44 @@ class _Program:
 
         return trial
 
-    @property
-    def _has_users_code(self) -> bool:
-        """The repr of a user's function is an address, and not its content."""
-        return " at 0x" in self._description
-
-    @property
-    def _key(self) -> str | None:
-        """None if the program is not to be kept on disk."""
-        if self._has_users_code or not (
-            disk.cache_folder() and identity.is_unchanged(_DEVICE_SOURCES)
-        ):
+    def _key(self, lowered: Lowered | None) -> str | None:
+        """None if the program is not to be kept on disk. A user's code needs `lowered`."""
+        if not _is_storing():
             return None
-        return f"{_environment()} {self._device.client.platform_version} {self._description}"
+        content = lowered and foreign.digest(lowered) if self._has_users_code else self._static
+        platform_version = self._device.client.platform_version
+        return (
+            f"{_environment()} {platform_version} {self._description} {content}"
+            if content
+            else None
+        )
 
-    def _load(self) -> Compiled | None:
-        if (key := self._key) and (stored := disk.fetch(key)):
-            with suppress(Exception):
-                uses_lapack, (code, inputs, outputs) = pickle.loads(stored)
+    def _load(self, lowered: Lowered | None = None) -> Callable[..., Any] | None:
+        with suppress(Exception):
+            if (key := self._key(lowered)) and (stored := disk.fetch(key)):
+                uses_lapack, code, inputs, outputs = pickle.loads(stored)
                 if uses_lapack:  # JAX binds LAPACK's symbols only when it first lowers a call
                     jax.jit(jax.lax.linalg.cholesky).lower(_matrix_on(self._device))
-                return serialize_executable.deserialize_and_load(
+                loaded = serialize_executable.deserialize_and_load(
                     code,
                     inputs,
-                    outputs,
+                    lowered.out_tree if lowered else outputs,
                     backend=self._device.client,
                     execution_devices=[self._device],
                 )
+                self._loaded_key = key
+                return self._on_trial(loaded)
         return None
+
+    def _store(self, lowered: Lowered, executable: Compiled) -> None:
+        with suppress(Exception):  # not every backend can serialize
+            code, inputs, outputs = serialize_executable.serialize(executable)
+            # A user's classes are in no key, and may not pickle. Tracing gives them afresh.
+            outputs = None if self._has_users_code else outputs
+            # The key is taken now, as an array that was closed over may have been changed in place.
+            if key := self._key(lowered):
+                uses_lapack = "lapack" in lowered.as_text()
+                disk.store(key, pickle.dumps((uses_lapack, code, inputs, outputs)))
 
     def lower(self, device: jax.Device) -> Lowered:
         trace_counts[self.name] += 1
@@ -249,14 +262,16 @@ class _Program:
                 return _in_turn(flat, *leaves)
             return (jax.vmap(flat) if self._stacking == Stacking.SIDE_BY_SIDE else flat)(*leaves)
 
-        if jax.config.values["jax_compilation_cache_dir"] and self._key:
+        if jax.config.values["jax_compilation_cache_dir"] and _is_storing():
             # What JAX's own cache returns cannot be stored again, so it must not know the program.
             whole.__name__ += uuid.uuid4().hex
         count = [jax.ShapeDtypeStruct((), np.int32, sharding=sharding)]
         return jax.jit(whole).lower(*count * (self._stacking == Stacking.IN_TURN), *leaves)
 
-    def _compile(self) -> Compiled:
+    def _compile(self) -> Callable[..., Any]:
         lowered, options = self.lower(self._device), None
+        if self._has_users_code and not self._loaded_key and (loaded := self._load(lowered)):
+            return loaded
         if self._device.platform == "cpu":
             options = _CPU_OPTIONS | _known_options(self._device, self._is_narrow)
             options |= _HASTY_OPTIONS if self._in_haste else {}
@@ -268,11 +283,13 @@ class _Program:
         compiling = pool.submit(lowered.compile, options)
         pool.shutdown(wait=False)
         executable = compiling.result()
-        if key := self._key:
-            with suppress(Exception):  # not every backend can serialize
-                entry = "lapack" in lowered.as_text(), serialize_executable.serialize(executable)
-                disk.store(key, pickle.dumps(entry))
+        if _is_storing():
+            self._store(lowered, executable)
         return executable
+
+
+def _is_storing() -> bool:
+    return bool(disk.cache_folder()) and identity.is_unchanged(_DEVICE_SOURCES)
 
 
 def _in_turn(function: Callable[..., object], count: jax.Array, *stacks: jax.Array) -> object:

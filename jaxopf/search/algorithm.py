@@ -11,8 +11,7 @@ from jax import Array
 from jaxopf.search.method import Bounds, Context, Method, Population
 
 
-# The default repr holds an address, which keeps a user's algorithm out of the disk cache.
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True)
 class Algorithm:
     """A population algorithm as two pure JAX functions.
 

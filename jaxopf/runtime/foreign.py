@@ -1,0 +1,57 @@
+"""Tell that a program holds code that is not jaxopf's, and identify it by what it computes."""
+
+import hashlib
+import re
+from dataclasses import fields, is_dataclass
+from enum import Enum
+from typing import Any
+
+import jax
+import numpy as np
+from jax.stages import Lowered
+from jax.tree_util import PyTreeDef
+
+_PLAIN = type(None), int, float, str, range, slice, Enum, np.generic, np.dtype
+#: The label of an argument that a caller passes. Others are constants or references.
+_PASSED = re.compile(r'loc\("leaves\[\d+\]"\)')
+
+
+def holds_code(static: object) -> bool:
+    """Tell whether a static value is more than plain data in jaxopf's own classes.
+
+    Only then do jaxopf's source and the value's repr not say what a program computes.
+    """
+    if isinstance(static, _PLAIN):
+        return False
+    if isinstance(static, PyTreeDef):
+        _, own = static.node_data() or (None, None)
+        return holds_code((own, static.children()))
+    if type(static) not in (tuple, list) and not type(static).__module__.startswith("jaxopf."):
+        return True
+    if is_dataclass(static):
+        return any(holds_code(getattr(static, part.name)) for part in fields(static))
+    return not isinstance(static, tuple | list) or any(map(holds_code, static))
+
+
+def digest(lowered: Lowered) -> str | None:
+    """Hash all that a lowered function of `*leaves` computes, or return None if that is unknown.
+
+    It is unknown if the program calls back into Python, or reads a mutable reference.
+    """
+    module: Any = lowered.compiler_ir()
+    text = module.operation.get_asm(large_elements_limit=None, enable_debug_info=False)
+    main = next(part for part in module.body.operations if str(part.name) == '"main"')
+    # JAX drops unused arguments, and the text does not say which are left.
+    labels = [str(argument.location) for argument in main.arguments]
+    # From JAX 0.12 an array that a function closes over is an argument, stored with the program.
+    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
+    is_whole = len(constants) == sum(not _PASSED.fullmatch(label) for label in labels)
+    if not is_whole or re.search(r"custom_call @\S*callback", text):
+        return None
+    types = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(lowered.out_info)]
+    # The module's name may be random. The text gives each constant's shape and type.
+    found = hashlib.sha256(repr((labels, types, re.sub(r"@\w+", "", text, count=1))).encode())
+    for constant in constants:
+        is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+        found.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return found.hexdigest()
