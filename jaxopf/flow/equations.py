@@ -6,13 +6,14 @@ counts as part of the network, as a shunt does.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.algebra.sparse_lu import blocks
-from jaxopf.flow.network import LoadLaw, Network
+from jaxopf.flow.network import Entries, LoadLaw, Network
 from jaxopf.runtime.arrays import Tensor
 
 TOLERANCE_PU = 1e-8
@@ -80,6 +81,19 @@ def to_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Arr
 
 def at_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Phasor:
     return voltage * to_setpoints(network, setpoints, voltage)
+
+
+def admittances(network: Network, setpoints: Setpoints) -> tuple[Entries, Array]:
+    """Return every entry of Y, and its [2, batch] values."""
+    diagonal = Entries._make([jnp.arange(network.n_buses, dtype=jnp.int32)] * 3)
+    entries = jax.tree.map(_joined, diagonal, network.off_diagonal, network.controlled)
+    parts = map(packed, (network.y.diagonal, network.y.off_diagonal, setpoints.controlled))
+    batch = setpoints.magnitude.shape[1]
+    return entries, _joined(*(jnp.broadcast_to(part, (len(part), 2, batch)) for part in parts))
+
+
+def _joined(*parts: Array) -> Array:
+    return jnp.concatenate([part for part in parts if len(part)])
 
 
 def current(network: Network, controlled: Phasor, voltage: Phasor) -> Phasor:

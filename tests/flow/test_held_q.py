@@ -1,12 +1,17 @@
 """Q limits held in the flow: the law by PYPOWER, and the repair that it makes of a candidate."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxopf
+from jaxopf.algebra.paired import unpacked
 from jaxopf.flow import tiles
+from jaxopf.flow.equations import injection
+from jaxopf.flow.held import coupling
 from jaxopf.flow.serial import chord as serial_chord
 from jaxopf.model.point import setpoints
 from tests import oracle
@@ -91,6 +96,22 @@ def test_candidates_that_stall_are_rescued(monkeypatch):
     voltages, rescued = solve(model, x)
     assert rescued == len(x)
     np.testing.assert_allclose(voltages, problem.repair(x)[:, 4:], atol=1e-7)
+
+
+@pytest.mark.parametrize("loads", [{}, {"loads": {"exponents": [1.5, 2.5]}}])
+def test_the_coupling_has_the_slopes_of_the_injections(loads):
+    model = jaxopf.load("ieee30", **loads)._study.model
+    rng, size = np.random.default_rng(0), model.network.n_buses
+    voltage, step = rng.normal(1, 0.1, (size, 2, 1)), rng.normal(size=(size, 2, 1))
+
+    @unoptimized_jit
+    def both(model, voltage, step):
+        network, centre = model.network, setpoints(model, model.controls.upper[:, None])
+        at, change = unpacked(voltage), unpacked(voltage) * unpacked(step[:, ::-1])
+        _, exact = jax.jvp(partial(injection, network, centre), (at,), (change,))
+        return coupling._q_changes(network, centre, voltage, step), exact.im
+
+    np.testing.assert_allclose(*both(model, voltage, step), atol=1e-11)
 
 
 @unoptimized

@@ -12,16 +12,16 @@ from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxopf.algebra import paired
-from jaxopf.algebra.phasor import Phasor, take
-from jaxopf.flow import equations
-from jaxopf.flow.equations import Setpoints
+from jaxopf.algebra.paired import packed
+from jaxopf.algebra.phasor import Phasor, add_at, take
+from jaxopf.flow.equations import Loads, Setpoints, admittances
 from jaxopf.flow.held.law import Gaps
 from jaxopf.flow.network import Network
+from jaxopf.runtime.arrays import rough
 
 #: S takes a solve for each generator bus, which more than so many do not repay.
 MAX_COUPLED_BUSES = 600
@@ -47,12 +47,7 @@ class Coupling(NamedTuple):
         is_own = jnp.arange(network.n_buses)[:, None] == buses[None]
         own = (is_own & ~network.unknown[:, 1]).astype(jnp.float32)
         step = solve(jnp.stack([jnp.zeros_like(own), own], 1)).astype(float)
-        wide = jax.tree.map(lambda part: jnp.broadcast_to(part, own.shape), voltage)
-        slopes = jax.jvp(
-            lambda voltage: take(equations.injection(network, centre, voltage).im, buses),
-            (wide,),
-            (wide * Phasor(step[:, 1], step[:, 0]),),
-        )[1].astype(jnp.float32)
+        slopes = rough(take(_q_changes(network, centre, packed(voltage), step), buses))
         others = jnp.where(jnp.eye(len(buses), dtype=bool), 0.0, slopes)
         neighbour = lax.top_k(jnp.abs(others), min(_NEIGHBOURS, len(buses)))[1]
         kept = jnp.take_along_axis(others, neighbour, 1)
@@ -79,3 +74,20 @@ class Coupling(NamedTuple):
         moves = jnp.clip(gaps.voltage, low, high), jnp.zeros_like(low)
         found = take(lax.fori_loop(0, _SWEEPS, sweep, moves)[0], network.q_limits.place)
         return jnp.where(paired.is_second(residual) & ~network.unknown, -found[:, None], residual)
+
+
+def _q_changes(network: Network, centre: Setpoints, voltage: Array, step: Array) -> Array:
+    """Return the derivative of each bus's Q along [buses, 2, batch] steps from one voltage.
+
+    A step is of angle and log magnitude. `jax.jvp` would compile to many more kernels.
+    """
+    entries, y = admittances(network, centre)
+    terms = paired.times_conjugate(
+        take(voltage, entries.row), paired.times(take(voltage, entries.column), y)
+    )
+    near, far = take(step, entries.row), take(step, entries.column)
+    # Each term of the power is V_i conj(Y_ij V_j), as in `equations.jacobian`.
+    changes = terms[:, 0] * (near[:, 0] - far[:, 0]) + terms[:, 1] * (near[:, 1] + far[:, 1])
+    found = add_at(jnp.zeros_like(step[:, 0]), entries.row, changes)
+    loads = Loads.of(network, centre.load)
+    return found + loads.excess(voltage, 1)[:, 1] * step[:, 1] if loads else found

@@ -49,7 +49,8 @@ def newton(
 ) -> tuple[Flow, Factors]:
     """Also return the last Jacobian's factors, if asked to. `precision` is theirs alone."""
     batch, scheduled = setpoints.magnitude.shape[1], packed(setpoints.power)
-    (entries, y), loads = _admittances(network, setpoints), Loads.of(network, setpoints.load)
+    entries, y = equations.admittances(network, setpoints)
+    loads = Loads.of(network, setpoints.load)
 
     def is_active(error: Array, setbacks: Array, steps: Array) -> Array:
         return (error >= tolerance) & (setbacks < MAX_SETBACKS) & (steps <= MAX_ITERATIONS)
@@ -80,19 +81,6 @@ def newton(
         lambda now: is_active(now.error, now.setbacks, now.steps).any(), iterate, first
     )
     return Flow(unpacked(last.voltage), unpacked(last.power), last.error), last.lu
-
-
-def _admittances(network: Network, setpoints: Setpoints) -> tuple[Entries, Array]:
-    """Every entry of Y, and its [2, batch] values."""
-    diagonal = Entries._make([jnp.arange(network.n_buses, dtype=jnp.int32)] * 3)
-    entries = jax.tree.map(_joined, diagonal, network.off_diagonal, network.controlled)
-    parts = map(packed, (network.y.diagonal, network.y.off_diagonal, setpoints.controlled))
-    batch = setpoints.magnitude.shape[1]
-    return entries, _joined(*(jnp.broadcast_to(part, (len(part), 2, batch)) for part in parts))
-
-
-def _joined(*parts: Array) -> Array:
-    return jnp.concatenate([part for part in parts if len(part)])
 
 
 def _linearised(
@@ -165,7 +153,7 @@ def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
     Once every candidate is near its solution, the last Jacobian serves the remaining steps.
     """
     flow, lu = newton(network, setpoints, start, _NEAR_PU, jnp.float32, factorises_last=True)
-    entries, y = _admittances(network, setpoints)
+    entries, y = equations.admittances(network, setpoints)
     scheduled, loads = packed(setpoints.power), Loads.of(network, setpoints.load)
 
     def residual_of(power: Array) -> Array:
