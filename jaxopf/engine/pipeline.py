@@ -100,11 +100,14 @@ def optimize(
 
 
 def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardware) -> None:
-    """Give spare cores the later stages' programs. An optimized refiner takes longest."""
+    """Give spare cores the later stages' programs, in the order of their use.
+
+    An optimized refiner takes so long that it gets a single spare core to itself.
+    """
     searches = bool(settings.generations)
-    refining.compile_ahead(model, count + searches, settings, hardware)  # with its second opinion
     if searches and (core_count() > 2 or hardware.in_haste or not settings.refiner):
         judging.compile_ahead(model, count, hardware)
+    refining.compile_ahead(model, count + searches, settings, hardware)  # with its second opinion
 
 
 def _judge(

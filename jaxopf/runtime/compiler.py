@@ -14,7 +14,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from enum import Enum, auto
 from functools import cache, lru_cache, partial
 from importlib import import_module, metadata
@@ -269,7 +269,9 @@ class _Program:
         return jax.jit(whole).lower(*count * (self._stacking == Stacking.IN_TURN), *leaves)
 
     def _compile(self) -> Callable[..., Any]:
-        lowered, options = self.lower(self._device), None
+        # A user's code may itself wait for threads that compile.
+        with nullcontext() if self._has_users_code else _tracing_lock:
+            lowered, options = self.lower(self._device), None
         if self._has_users_code and not self._loaded_key and (loaded := self._load(lowered)):
             return loaded
         if self._device.platform == "cpu":
@@ -317,6 +319,8 @@ def _known_options(device: jax.Device, is_narrow: bool) -> Options:
 
 _program = lru_cache(maxsize=48)(_Program)
 _lookup_lock = threading.Lock()
+#: Tracing holds the GIL. Programs that shared it would all reach the compiler late.
+_tracing_lock = threading.RLock()
 
 
 @cache

@@ -115,7 +115,7 @@ class Hardware:
         brief: bool,
     ) -> None:
         """Rehearse `map` on a spare core, once for each shape, to compile what it will need."""
-        if (core_count() if self.wide else len(self.devices)) == 1:
+        if not (spare := (core_count() if self.wide else len(self.devices)) - 1):
             return
         tasks = tasks if self.wide else tasks[:1]
         leaves, tree = jax.tree.flatten(tasks[0])
@@ -125,7 +125,7 @@ class Hardware:
 
         def quietly() -> None:
             activity.mark_as_background()
-            with suppress(Exception):  # the real call will report it
+            with _turns(spare), suppress(Exception):  # the real call will report it
                 self.map(work, tasks, bytes_each, brief)
 
         compiler.prepare_for_threads()
@@ -188,6 +188,15 @@ class Hardware:
 
         stacks = self.spread(work_on_stack, range(0, len(tasks), size))
         return [answer for stack in stacks for answer in stack]
+
+
+@cache
+def _turns(spare_cores: int) -> threading.Semaphore:
+    """More rehearsals at once would delay the compile that is awaited, and end too soon.
+
+    That compile ends in a few large kernels, for which it cannot use every core.
+    """
+    return threading.Semaphore(spare_cores)
 
 
 def _bytes(task: tuple[object, ...]) -> int:
