@@ -4,12 +4,15 @@
 
 A machine's speed drifts within seconds, so a ratio is the median over pairs of turns. The first
 call is timed apart. With --cold the cache is off, so that call compiles what no earlier job did.
+`own-term` has a cache of its own, so its `of_first` is a second process's time over the first's.
 """
 
 import argparse
+import atexit
 import compileall
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -22,8 +25,13 @@ from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
 _SECONDS, _LEAST_TURNS = 5, 5
-#: Each takes long in some commits, so it is asked for by name, and has one turn.
-_LONG = ("fixed", "facts", "secure", "main")
+#: Each takes long in some commits, so it is asked for by name, and has so many turns.
+_LONG = {"fixed": 1, "facts": 1, "secure": 1, "main": 1, "cold-main": 3, "own-term": 3}
+_OWN_TERM = """
+import jaxopf
+terms = {"effort": lambda state: (state.qg_mvar**2).sum()}
+jaxopf.solve(jaxopf.load("ieee30", objective="cost + 0.01*effort", terms=terms))
+"""
 
 Job = Callable[[], object]
 
@@ -73,9 +81,18 @@ def _jobs() -> dict[str, Callable[[], Job]]:
 
         return spread
 
-    def process(*arguments: str) -> Job:
-        command = [sys.executable, "-m", "jaxopf", *arguments]
-        return partial(subprocess.run, command, check=True, capture_output=True)
+    def process(*arguments: str, **variables: str) -> Job:
+        command, environment = [sys.executable, *arguments], os.environ | variables
+        return partial(subprocess.run, command, env=environment, check=True, capture_output=True)
+
+    def own_term() -> Job:
+        cache = tempfile.mkdtemp()
+        atexit.register(shutil.rmtree, cache)
+        return on_two_cores(process("-c", _OWN_TERM, JAXOPF_CACHE=cache))
+
+    def draw(key: jax.Array, state: tuple, x: jax.Array, _: jax.Array, bounds: tuple) -> tuple:
+        """Uniform candidates stall the chord method in every generation."""
+        return state, jax.random.uniform(key, x.shape, float, *bounds)
 
     def held_over_loads() -> Job:
         problem = jaxopf.load("ieee118")
@@ -88,10 +105,13 @@ def _jobs() -> dict[str, Callable[[], Job]]:
         return sweep
 
     search = partial(solve, algorithm="rao3", population=50, generations=150, refine=False)
+    uniform = jaxopf.Algorithm("uniform", lambda *_: (), draw)
+    main_job = partial(process, "-m", "jaxopf", "solve", "paper-11", "--runs", "30")
     loads = np.random.default_rng(0).uniform(24, 36, (4096, 118))
     return {
         "near": lambda: evaluate(0.1, 4096, 1),
         "uniform": lambda: evaluate(0.5, 4096, 1),
+        "uniform-57": lambda: evaluate(0.5, 4096, 1, "ieee57"),
         "held": lambda: evaluate(0.1, 4096, 1, hold_q_limits=True),
         "thirty": lambda: evaluate(0.1, 30, 20),
         "one": lambda: evaluate(0.1, 1, 50),
@@ -105,6 +125,8 @@ def _jobs() -> dict[str, Callable[[], Job]]:
         "search": lambda: search("paper-11"),
         "searches": lambda: search("paper-11", runs=30),
         "searches-2": lambda: on_two_cores(search("paper-11", runs=30)),
+        "search-held": lambda: search("paper-11", {"hold_q_limits": True}),
+        "stalled": lambda: search("ieee57", algorithm=uniform),
         "secured": lambda: search("paper-11", {"secure": [1, 2, 3]}),
         "series": lambda: search("facts30"),
         "switches": lambda: search("feeder33-switches"),
@@ -112,7 +134,9 @@ def _jobs() -> dict[str, Callable[[], Job]]:
         "fixed": held_over_loads,
         "facts": lambda: solve("facts30"),
         "secure": lambda: solve("ieee118", {"secure": "all"}, generations=0),
-        "main": lambda: process("solve", "paper-11", "--runs", "30"),
+        "main": main_job,
+        "cold-main": lambda: on_two_cores(main_job("--hold-q-limits", JAXOPF_CACHE="off")),
+        "own-term": own_term,
     }
 
 
@@ -145,12 +169,13 @@ def _race(name: str, sides: list[subprocess.Popen]) -> dict[str, object]:
             yield float(side.stdout.readline())
 
     first, turns, started = list(turn()), [], time.perf_counter()
-    least = 1 if name in _LONG else _LEAST_TURNS
-    while len(turns) < least or time.perf_counter() < started + _SECONDS:
+    while len(turns) < _LONG.get(name, _LEAST_TURNS) or time.perf_counter() < started + _SECONDS:
         turns.append(list(turn()))
+    medians = [statistics.median(side) for side in zip(*turns, strict=True)]
     return {
         "first_s": [round(seconds, 2) for seconds in first],
-        "ms": [round(1e3 * statistics.median(side), 2) for side in zip(*turns, strict=True)],
+        "ms": [round(1e3 * seconds, 2) for seconds in medians],
+        "of_first": [round(later / own, 2) for later, own in zip(medians, first, strict=True)],
         "gain": round(statistics.median(old / new for old, new in turns), 2),
         "turns": len(turns),
     }
@@ -181,7 +206,7 @@ def main() -> None:
         for name in options.only.split(",") if options.only else names:
             if options.only or name not in _LONG:
                 found[name] = _race(name, sides)
-                print(f"{name:11}", found[name], flush=True)
+                print(f"{name:12}", found[name], flush=True)
     save("against", found)
 
 
