@@ -72,18 +72,18 @@ def sure_violation(violation: np.ndarray) -> np.ndarray:
 @narrow
 def begin_front(
     controls: Controls, start: driver.Start, *, method: Stepping[Any, Members], terms: int
-) -> fronts.Run:
+) -> driver.Run:
     return fronts.begin(method, start, _bounds(controls), partial(repair, controls), terms)
 
 
 def advance_front(
     model: Model,
-    run: fronts.Run,
+    run: driver.Run,
     generations: Array,
     *,
     method: Stepping[Any, Members],
     tiling: Tiling,
-) -> tuple[fronts.Run, Members]:
+) -> tuple[driver.Run, Members]:
     """As `advance_search`. The terms are in the order of their names."""
     near = batch.anchors(model, run.x, tiling=tiling)
 
@@ -94,5 +94,12 @@ def advance_front(
 
     bounds, repaired = _bounds(model.controls), partial(repair, model.controls)
     return fronts.advance(
-        method, run, bounds, repaired, evaluate, FEASIBILITY_TOLERANCE_PU, generations
+        method,
+        run,
+        bounds,
+        repaired,
+        evaluate,
+        len(model.weights),
+        FEASIBILITY_TOLERANCE_PU,
+        generations,
     )

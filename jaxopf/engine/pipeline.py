@@ -41,11 +41,6 @@ class Outcome(NamedTuple):
     ended_early: bool = False
 
     @property
-    def remark(self) -> str:
-        """The note, to follow "the search" or "run 3"."""
-        return f"{'ended early' if self.ended_early else 'was held back'}: {self.note}"
-
-    @property
     def final(self) -> Verdict:
         return self.refinement.verdict if self.refinement and self.accepted else self.searched
 

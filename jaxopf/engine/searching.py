@@ -18,12 +18,10 @@ from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 from jaxopf.runtime.packing import Packed
 from jaxopf.search.algorithm import Own
 from jaxopf.search.driver import MAX_STRETCH, Best, Run, Searched, Start
-from jaxopf.search.fronts import driver as fronts
 from jaxopf.search.method import Method, Stepping
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
 
-AnyRun = TypeVar("AnyRun", Run, fronts.Run)
 Record = TypeVar("Record")
 
 
@@ -36,12 +34,12 @@ class Task(NamedTuple):
 
 def in_stretches(
     lane: Lane,
-    advance: Callable[..., tuple[AnyRun, Record]],
+    advance: Callable[..., tuple[Run, Record]],
     model: Model,
-    run: AnyRun,
+    run: Run,
     method: Stepping[Any, Any],
     tiling: Tiling,
-) -> Iterator[tuple[AnyRun, Record, np.ndarray]]:
+) -> Iterator[tuple[Run, Record, np.ndarray]]:
     """Spend the budget. After each stretch give the run, its record, and how many it scored."""
     placed = lane.place(model if tiling.wide else Packed.of(model))
     used, budget = np.asarray(run.used), np.asarray(run.budget)
@@ -101,7 +99,9 @@ def on_device(
                 had_nan |= np.isnan(np.asarray(run.x)).any((-2, -1))
             per_evaluation(np.ravel(scored)[: lane.count].sum())
         seconds = np.full(shape, watch.seconds() / lane.count)
-        return run.best, run.best_feasible, np.concatenate(traces, axis=-2), seconds, had_nan
+        assert run.leaders is not None
+        best, best_feasible, _ = run.leaders
+        return best, best_feasible, np.concatenate(traces, axis=-2), seconds, had_nan
 
     hardware = replace(hardware, in_haste=False)  # a run is the same in a job of any size
     inputs = [(each.model.for_batches(hardware.wide), start) for each, start in starts]

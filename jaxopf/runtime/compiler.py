@@ -21,7 +21,6 @@ from importlib import import_module, metadata
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import jaxlib
 import numpy as np
 from jax.experimental import serialize_executable
@@ -295,15 +294,10 @@ def _is_storing() -> bool:
 
 
 def _in_turn(function: Callable[..., object], count: jax.Array, *stacks: jax.Array) -> object:
-    function = jax.jit(function)  # so that it is traced once
+    def one(index: jax.Array) -> tuple[object, None]:
+        return function(*(stack[index] for stack in stacks)), None
 
-    def one(index: jax.Array, answers: object) -> object:
-        answer = function(*(stack[index] for stack in stacks))
-        return jax.tree.map(lambda stack, part: stack.at[index].set(part), answers, answer)
-
-    shapes = jax.eval_shape(function, *(stack[0] for stack in stacks))
-    blank = jax.tree.map(lambda part: jnp.zeros((len(stacks[0]), *part.shape), part.dtype), shapes)
-    return jax.lax.fori_loop(0, count, one, blank)
+    return stacked_and_summed(one, len(stacks[0]), count)[0]
 
 
 @cache

@@ -1,7 +1,8 @@
-"""One run of any algorithm: its random stream, its budget and the best that it has seen."""
+"""One run of any algorithm: its random stream, its budget, and the loop over its generations."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +11,12 @@ from jax import Array, lax
 
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.search import epsilon
-from jaxopf.search.method import Bounds, Context, Method, Population
+from jaxopf.search.method import Bounds, Context, Method, Population, Stepping, Trials
 
 #: The most generations in one call of `advance`. A fixed size keeps the count out of the compile.
 MAX_STRETCH = 32
+
+Record = TypeVar("Record")
 
 
 class Scores(NamedTuple):
@@ -44,18 +47,36 @@ class Best(NamedTuple):
     objective: Array
 
 
+class Leaders(NamedTuple):
+    """What a search for one point keeps, whatever its algorithm."""
+
+    best: Best
+    best_feasible: Best
+    #: None unless the ranking is by epsilon.
+    first_level: Array | None
+
+
 class Run(NamedTuple):
     key_data: Array
     generation: Array
     used: Array
     budget: Array
-    state: object
+    state: Any
     #: The candidates that are to be scored next.
     x: Array
-    best: Best
-    best_feasible: Best
-    #: None unless the ranking is by epsilon.
-    first_level: Array | None
+    #: None in a search for a front, whose archive is on the host.
+    leaders: Leaders | None
+
+
+class Generation(NamedTuple):
+    """A generation once it is scored."""
+
+    run: Run
+    #: As the algorithm takes them, and how far scoring moved each, if it can.
+    trials: Any
+    moved: Array | None
+    #: What goes back to the host.
+    record: Any
 
 
 class Searched(NamedTuple):
@@ -81,30 +102,76 @@ def generation_key(key_data: Tensor, generation: Array) -> Array:
     return jax.random.fold_in(stream, generation)
 
 
-def first_candidates(
-    start: Start, bounds: Bounds, repair: Callable[[Array], Array]
-) -> tuple[Array, Array]:
-    """Also return the key for the algorithm's first state."""
-    key_data, given, n_given = map(jnp.asarray, start[:3])
+def start_run(
+    method: Stepping[Any, Trials],
+    start: Start,
+    bounds: Bounds,
+    repair: Callable[[Array], Array],
+    unscored: Callable[[Array], Trials],
+) -> Run:
+    """Draw the first candidates, and make the algorithm's first state from them."""
+    key_data, given, n_given, budget, choice = map(jnp.asarray, start)
     draw_key, init_key = jax.random.split(generation_key(key_data, jnp.uint32(0)))
     drawn = jax.random.uniform(draw_key, given.shape, float, bounds.lower[None], bounds.upper[None])
-    return repair(jnp.where(jnp.arange(len(given))[:, None] < n_given, given, drawn)), init_key
+    x = repair(jnp.where(jnp.arange(len(given))[:, None] < n_given, given, drawn))
+    state = method.init(init_key, unscored(x), Context(bounds, jnp.float64(0), choice))
+    return Run(key_data, jnp.uint32(0), jnp.int64(0), budget, state, x, None)
+
+
+def run_generations(
+    method: Stepping[Any, Any],
+    run: Run,
+    bounds: Bounds,
+    repair: Callable[[Array], Array],
+    score: Callable[[Run, Array], Generation],
+    generations: Array,
+    blank: Record,
+) -> tuple[Run, Record]:
+    """Score and step so many generations, or what is left of the budget.
+
+    `score` gets the run with that generation counted, and how many of its candidates count. The
+    generations' records come back stacked, and then rows of zeros. `blank` has the shape of one.
+    """
+
+    def unfinished(carry: tuple[Array, Run, Record]) -> Array:
+        index, run, _ = carry
+        return (index < generations) & (run.used < run.budget)
+
+    def generation(carry: tuple[Array, Run, Record]) -> tuple[Array, Run, Record]:
+        index, run, records = carry
+        count = jnp.minimum(method.count(run.state, len(run.x)), run.budget - run.used)
+        run = run._replace(generation=run.generation + 1, used=run.used + count)
+        run, trials, moved, record = score(run, count)
+        context = Context(bounds, run.used / run.budget, jnp.int32(0), moved)
+        key = generation_key(run.key_data, run.generation)
+        state, x = method.step(key, run.state, trials, context)
+        records = jax.tree.map(partial(_with_record, index), records, record)
+        return index + 1, run._replace(state=state, x=repair(x)), records
+
+    records = jax.tree.map(lambda part: jnp.zeros((MAX_STRETCH, *part.shape)), blank)
+    return lax.while_loop(unfinished, generation, (jnp.int32(0), run, records))[1:]
+
+
+def _with_record(index: Array, records: Array, record: Array) -> Array:
+    if record.ndim > 1:
+        return records.at[index].set(record)
+    # For so few numbers a selection is cheaper: a scatter is three launches on a GPU.
+    return jnp.where(jnp.arange(len(records))[:, None] == index, record[None], records)
 
 
 def begin(
     method: Method, start: Start, bounds: Bounds, repair: Callable[[Array], Array], by_epsilon: bool
 ) -> Run:
-    key_data, _, _, budget, choice = map(jnp.asarray, start)
-    x, init_key = first_candidates(start, bounds, repair)
-    zero, unknown = jnp.float64(0), jnp.float64(jnp.inf)
-    merit = jnp.full((len(x), 3), unknown) if by_epsilon else None
-    first = Population(x, jnp.full(len(x), unknown), merit)
-    state, nothing = (
-        method.init(init_key, first, Context(bounds, zero, choice)),
-        Best(x[0], unknown, unknown),
-    )
-    level = zero if by_epsilon else None
-    return Run(key_data, jnp.uint32(0), jnp.int64(0), budget, state, x, nothing, nothing, level)
+    """Start a search for one point."""
+    unknown = jnp.float64(jnp.inf)
+
+    def unscored(x: Array) -> Population:
+        merit = jnp.full((len(x), 3), unknown) if by_epsilon else None
+        return Population(x, jnp.full(len(x), unknown), merit)
+
+    run = start_run(method, start, bounds, repair, unscored)
+    nothing = Best(run.x[0], unknown, unknown)
+    return run._replace(leaders=Leaders(nothing, nothing, jnp.float64(0) if by_epsilon else None))
 
 
 def advance(
@@ -115,55 +182,33 @@ def advance(
     evaluate: Evaluate,
     generations: Array,
 ) -> tuple[Run, Array]:
-    """Score so many generations, or what is left of the budget.
+    """Advance a search for one point.
 
-    Also returns, for each, the best fitness so far, its objective, the best feasible objective, and
-    the evaluations used; then rows of 0.
+    Each generation's record is the best fitness so far, its objective, the best feasible objective,
+    and the evaluations used.
     """
 
-    def unfinished(carry: tuple[Array, Run, Array]) -> Array:
-        index, run, _ = carry
-        return (index < generations) & (run.used < run.budget)
-
-    def generation(carry: tuple[Array, Run, Array]) -> tuple[Array, Run, Array]:
-        index, run, trace = carry
-        count = jnp.minimum(method.count(run.state, len(run.x)), run.budget - run.used)
-        counts = jnp.arange(len(run.x)) < count
+    def score(run: Run, count: Array) -> Generation:
+        assert run.leaders is not None
+        counts, (best, best_feasible, level) = jnp.arange(len(run.x)) < count, run.leaders
         scores, reached = evaluate(run.x, count)
         scores = Scores._make(jnp.where(counts & ~jnp.isnan(p), p, jnp.inf) for p in scores)
-        scored = run.x if reached is None else jnp.where(counts[:, None], reached, run.x)
-        run = run._replace(
-            generation=run.generation + 1,
-            used=run.used + count,
-            best=_improved(run.best, scored, scores.fitness, scores.objective),
-            best_feasible=_improved(
-                run.best_feasible, scored, scores.feasible_objective, scores.objective
-            ),
-        )
-        record = jnp.stack([run.best.rank, run.best.objective, run.best_feasible.rank, run.used])
-        run = _stepped(method, run, scores, bounds, None if reached is None else scored)
-        is_due = jnp.arange(MAX_STRETCH)[:, None] == index  # a scatter would be three launches
-        return index + 1, run._replace(x=repair(run.x)), jnp.where(is_due, record[None], trace)
+        x = run.x if reached is None else jnp.where(counts[:, None], reached, run.x)
+        best = _improved(best, x, scores.fitness, scores.objective)
+        best_feasible = _improved(best_feasible, x, scores.feasible_objective, scores.objective)
+        record = jnp.stack([best.rank, best.objective, best_feasible.rank, run.used])
+        if reached is not None:
+            x = jnp.clip(x, bounds.lower[None], bounds.upper[None])
+        state, trials = run.state, Population(x, scores.fitness)
+        if level is not None:
+            level = jnp.where(run.generation == 1, epsilon.first_level(scores.violation), level)
+            merit = jnp.stack([scores.objective, scores.violation, scores.fitness], 1)
+            ranked = state, trials._replace(merit=merit)
+            state, trials = epsilon.ranked(ranked, level, run.used / run.budget)
+        run = run._replace(state=state, leaders=Leaders(best, best_feasible, level))
+        return Generation(run, trials, None if reached is None else x - run.x, record)
 
-    first = jnp.int32(0), run, jnp.zeros((MAX_STRETCH, 4))
-    return lax.while_loop(unfinished, generation, first)[1:]
-
-
-def _stepped(
-    method: Method, run: Run, scores: Scores, bounds: Bounds, reached: Array | None
-) -> Run:
-    x = run.x if reached is None else jnp.clip(reached, bounds.lower[None], bounds.upper[None])
-    state, trials, spent = run.state, Population(x, scores.fitness), run.used / run.budget
-    if (level := run.first_level) is not None:
-        level = jnp.where(run.generation == 1, epsilon.first_level(scores.violation), level)
-        merit = jnp.stack([scores.objective, scores.violation, scores.fitness], 1)
-        state, trials = epsilon.ranked((state, trials._replace(merit=merit)), level, spent)
-    key, context = (
-        generation_key(run.key_data, run.generation),
-        Context(bounds, spent, jnp.int32(0), None if reached is None else x - run.x),
-    )
-    state, x = method.step(key, state, trials, context)
-    return run._replace(state=state, x=x, first_level=level)
+    return run_generations(method, run, bounds, repair, score, generations, jnp.zeros(4))
 
 
 def _improved(best: Best, x: Array, rank: Array, objective: Array) -> Best:

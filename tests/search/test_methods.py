@@ -18,14 +18,16 @@ from tests.search.functions import BUDGET, POPULATION, SEEDS, one_run, rastrigin
 def test_it_minimises_a_bowl_where_nan_never_wins_at_exactly_its_budget(name):
     run = one_run(name, sphere, budget=BUDGET + 7, blind=4)
     assert run.used == BUDGET + 7 and np.isfinite(run.x).all()
-    assert run.best.rank < (3 if name == "woa" else 0.01)
+    assert run.leaders.best.rank < (3 if name == "woa" else 0.01)
 
 
 @pytest.mark.parametrize("row", OTHER_ALGORITHMS, ids=lambda row: "-".join(list(row.values())[:2]))
 def test_it_gains_as_many_digits_as_an_independent_implementation(row):
     function = getattr(functions, row["function"])
     seeds = range(7 * SEEDS)  # on Rastrigin's function a few runs' median jumps between basins
-    ours = np.median([one_run(row["algorithm"], function, seed).best.rank for seed in seeds])
+    ours = np.median(
+        [one_run(row["algorithm"], function, seed).leaders.best.rank for seed in seeds]
+    )
     own, other = 2 - np.log10([ours, float(row["median"])])  # a random point has about 100
     assert own == pytest.approx(other, rel=0.2, abs=0.6)
 
@@ -34,7 +36,8 @@ def test_woa_reaches_its_sources_published_means():
     """Mirjalili and Lewis (2016) give 1.41e-30 and 0."""
     for function, reach, published in ((sphere, 100.0, 1.41e-30), (rastrigin, 5.12, 0.0)):
         found = [
-            functions.as_published("woa", function, reach, seed).best.rank for seed in range(30)
+            functions.as_published("woa", function, reach, seed).leaders.best.rank
+            for seed in range(30)
         ]
         assert np.mean(found) <= published + (1e-13 if function is rastrigin else 0)
 
@@ -77,7 +80,9 @@ def test_the_epsilon_ranking_finds_its_way_along_a_narrow_feasible_band():
         run = unoptimized_jit(
             lambda start, e=by_epsilon: functions.whole_run(method, start, bounds, score, e)
         )
-        found.append([run(functions.start(k, 20, 4, 6000)).best_feasible.rank for k in range(5)])
+        found.append(
+            [run(functions.start(k, 20, 4, 6000)).leaders.best_feasible.rank for k in range(5)]
+        )
     assert max(found[0]) < -0.999 < np.median(found[1])
 
 

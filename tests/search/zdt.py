@@ -43,7 +43,7 @@ def _program(names):
             return x.clip(0, 1)
 
         def stretch(run):
-            return driver.advance(method, run, bounds, repair, evaluate, 0.0, MAX_STRETCH)[0]
+            return driver.advance(method, run, bounds, repair, evaluate, 2, 0.0, MAX_STRETCH)[0]
 
         begun = driver.begin(method, first, bounds, repair, 2)
         last = jax.lax.while_loop(lambda run: run.used < run.budget, stretch, begun)

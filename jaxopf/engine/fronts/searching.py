@@ -12,9 +12,8 @@ from jaxopf.model.model import Model
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane
-from jaxopf.search.driver import MAX_STRETCH, Start
+from jaxopf.search.driver import MAX_STRETCH, Run, Start
 from jaxopf.search.fronts.archive import Archive, Found
-from jaxopf.search.fronts.driver import Run
 from jaxopf.search.fronts.members import FrontMethod, Members
 from jaxopf.search.method import Stepping
 from jaxopf.study.definition import Study

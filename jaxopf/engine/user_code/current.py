@@ -1,6 +1,7 @@
 """The user's own terms, constraints, algorithms and optimizer, known by what they compute."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Generic, TypeVar
@@ -14,7 +15,7 @@ from jaxopf.engine.user_code.fingerprint import fingerprint
 from jaxopf.engine.user_code.python_fingerprint import python_fingerprint
 from jaxopf.errors import InputError
 from jaxopf.model.model import UserFunction
-from jaxopf.model.point import NO_DEVICES, State, state_shapes
+from jaxopf.model.point import State, state_shapes
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import host
 from jaxopf.search.algorithm import Algorithm, step_of
@@ -77,18 +78,26 @@ def _floats(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
+#: The last field of a State, in each release that had fewer.
+_LAST_RELEASED_FIELDS = "shunt_mvar", "storage_mw"
+
+
 @jax.tree_util.register_static
 class _Unread:
     """It leaves no mark on a trace, and any use of it fails."""
 
 
 def _digest(user: UserFunction, state: State) -> str:
-    """A function that reads no device keeps the digest that older folders hold for it."""
-    without = State._make([*state[: -len(NO_DEVICES)], *[_Unread()] * len(NO_DEVICES)])
-    try:
-        return fingerprint(partial(_use, user), without)
-    except Exception:
-        return fingerprint(partial(_use, user), state)
+    """Digest a function with the fewest fields of a State that serve it.
+
+    So it has the digest that a folder holds for it, whichever release began that.
+    """
+    for last in _LAST_RELEASED_FIELDS:
+        count = State._fields.index(last) + 1
+        fewer = State._make([*state[:count], *[_Unread()] * (len(state) - count)])
+        with suppress(Exception):
+            return fingerprint(partial(_use, user), fewer)
+    return fingerprint(partial(_use, user), state)
 
 
 def _use(user: UserFunction, state: State) -> object:
