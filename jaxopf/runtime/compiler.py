@@ -31,6 +31,7 @@ from jaxopf.errors import InputError
 from jaxopf.runtime import activity, foreign, identity
 from jaxopf.runtime import cache as disk
 from jaxopf.runtime.packing import Packed
+from jaxopf.runtime.tight_loop import stacked_and_summed
 
 jax.config.update("jax_enable_x64", True)
 
