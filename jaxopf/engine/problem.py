@@ -185,6 +185,11 @@ def evaluator(model: Model, device: str | Hardware) -> BatchSolver[Reached]:
     return BatchSolver(model, _PROGRAMS, device)
 
 
+def simulate_loaded(problem: Problem, batch: Loaded) -> Simulation:
+    """Run `simulate` on a flat batch that needs no checking, and may have injections too."""
+    return problem._simulator(batch, (len(batch.x),))
+
+
 def study_of(problem: Problem) -> Study:
     """A function and not a member, so that a Study stays out of the public surface."""
     return problem._study

@@ -61,6 +61,9 @@ class Loaded(NamedTuple):
     #: [batch, bus rows], or [batch, periods, bus rows].
     pd_mw: Tensor | None
     qd_mvar: Tensor | None
+    #: Injections of the same shape, both or neither. Unlike a load, they do not follow the voltage.
+    fed_mw: Tensor | None = None
+    fed_mvar: Tensor | None = None
 
 
 #: Those, or [batch, controls] alone.
@@ -118,22 +121,28 @@ def _by_period(model: Model, pd_mw: Tensor | None, qd_mvar: Tensor | None) -> Ph
     return Phasor(in_pu(pd_mw, model.load.re), in_pu(qd_mvar, model.load.im))
 
 
+def _own_powers(model: Model, *given: Tensor | None) -> dict[str, Phasor]:
+    """Return the fields of the model that a tile's own loads and injections replace."""
+    found = {"load": _by_period(model, *given[:2]), "fed": _by_period(model, *given[2:])}
+    return {name: own for name, own in found.items() if own is not None}
+
+
 def _over_flows(
     function: Callable[..., Tree],
     model: Model,
     flows: range,
     x: Array,
-    loads: Phasor | None,
+    loads: dict[str, Phasor],
     wide: bool,
     *each: object,
 ) -> Tree:
     """Give a function each flow's model, its [controls, batch], and its part of `each`."""
 
     def loaded(own: Model, index: Array | int) -> Model:
-        if loads is None:
+        if not loads:
             return own
         period = jnp.asarray(index if model.periods else 0)
-        return replace(own, load=jax.tree.map(lambda part: row(part, period), loads))
+        return replace(own, **jax.tree.map(lambda part: row(part, period), loads))
 
     def one(arguments: tuple[Array, tuple[object, ...]]) -> Tree:
         index, own = arguments
@@ -166,7 +175,7 @@ def score(
         point = Point(own, x, scheduled, flow.voltage, flow.power)
         metrics = {name: terms.term(point, name).value for name in model.weights}
         converged = flow.converged
-        if loads is not None:  # no mismatch reads a slack's load, or the Q at a generator bus
+        if "load" in loads:  # no mismatch reads a slack's load, or the Q at a generator bus
             converged &= jnp.isfinite(dot(jnp.ones(len(own.load.re)), own.load.re + own.load.im))
         outcome = *limits.penalty_and_violation(point), converged, effort
         return _Measured(metrics, *outcome, limits.ramped(model, point), observe(point))
@@ -183,7 +192,7 @@ def score(
         return x, measured(own, x, scheduled, flow, effort)
 
     (x, *given), (held_flows, plain_flows) = _as_loaded(tile), _held_and_plain(model)
-    columns, loads, parts = jnp.transpose(x), _by_period(model, *given), []
+    columns, loads, parts = jnp.transpose(x), _own_powers(model, *given), []
     if held_flows:
         moved, own = _over_flows(holding, model, held_flows, columns, loads, wide, near.held)
         columns, parts = model.periods.together(moved) if model.periods else moved[0], [own]
@@ -222,7 +231,7 @@ def anchors(model: Model, batch: Candidates, *, tiling: Tiling) -> Anchors:
     def holding(own: Model, x: Array) -> Anchor:
         return plain(own.holding(), x)
 
-    centre = tame.mean(0)[:, None], _by_period(model, *jax.tree.map(_finite_mean, loads))
+    centre = tame.mean(0)[:, None], _own_powers(model, *jax.tree.map(_finite_mean, loads))
     return Anchors._make(
         _over_flows(function, model, flows, *centre, tiling.wide) if flows else None
         for function, flows in zip((holding, plain), _held_and_plain(model), strict=True)

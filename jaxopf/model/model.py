@@ -102,13 +102,14 @@ class Model:
     origin: Tensor | None = None
     #: Whether a candidate that is scored first becomes the voltages that its Q limits allow.
     holds_q: bool = field(default=False, metadata={"static": True})
+    #: [buses, batch] of a tile's own constant injections. The flow has them, and no term does.
+    fed: Phasor | None = None
 
     @property
     def net_load(self) -> Phasor:
         """Less the generation that is fixed."""
-        if self.fixed_pg is None:
-            return self.load
-        return Phasor(self.load.re - self.fixed_pg.by_bus, self.load.im)
+        load = self.load if self.fed is None else self.load - self.fed
+        return load if self.fixed_pg is None else Phasor(load.re - self.fixed_pg.by_bus, load.im)
 
     @property
     def periods(self) -> Periods | None:
