@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from jaxopf.answers.comparisons.comparison import Comparison
     from jaxopf.answers.flows import Flows
     from jaxopf.answers.front import Front
+    from jaxopf.answers.headroom import Headroom
     from jaxopf.answers.power_flow import PowerFlow
     from jaxopf.answers.result import Result
     from jaxopf.answers.reviews.bound import Bound
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from jaxopf.jobs.bound import bound
     from jaxopf.jobs.check import check
     from jaxopf.jobs.comparisons.compare import compare
+    from jaxopf.jobs.headroom import headroom
     from jaxopf.jobs.load import load
     from jaxopf.jobs.load_result import load_result
     from jaxopf.jobs.pareto import pareto
@@ -54,6 +56,7 @@ _HOMES = {
     "Evaluation": "model.batch",
     "Flows": "answers.flows",
     "Front": "answers.front",
+    "Headroom": "answers.headroom",
     "PowerFlow": "answers.power_flow",
     "Problem": "engine.problem",
     "Result": "answers.result",
@@ -63,6 +66,7 @@ _HOMES = {
     "bound": "jobs.bound",
     "check": "jobs.check",
     "compare": "jobs.comparisons.compare",
+    "headroom": "jobs.headroom",
     "load": "jobs.load",
     "load_result": "jobs.load_result",
     "pareto": "jobs.pareto",
@@ -75,10 +79,10 @@ _HOMES = {
 }
 
 __all__ = [
-    "Algorithm", "Bound", "Bounds", "Comparison", "Evaluation", "Flows", "Front", "InputError",
-    "PowerFlow", "Problem", "Result", "Simulation", "State", "Sweep", "UnmodelledWarning", "bound",
-    "check", "compare", "load", "load_result", "pareto", "plot", "power_flow", "power_flows",
-    "reproduce", "solve", "sweep", "write_report",
+    "Algorithm", "Bound", "Bounds", "Comparison", "Evaluation", "Flows", "Front", "Headroom",
+    "InputError", "PowerFlow", "Problem", "Result", "Simulation", "State", "Sweep",
+    "UnmodelledWarning", "bound", "check", "compare", "headroom", "load", "load_result", "pareto",
+    "plot", "power_flow", "power_flows", "reproduce", "solve", "sweep", "write_report",
 ]  # fmt: skip
 
 

@@ -29,6 +29,8 @@ app = typer.Typer(
 _HOURS_OF_A_DAY = 24
 #: And of a comparison's.
 _MOST_ALGORITHMS = 50
+#: And of the buses' headroom, as of `flow`'s.
+_MOST_BUSES = 500
 _FOR_FRONTS = "rao1, rao2, rao3, jaya, nsga2 or mopso."
 
 Export = Annotated[Path | None, option("Write the solved case as a MATPOWER file.", "FILE.m")]
@@ -125,6 +127,60 @@ def check(
 def bound(loaded: Loaded, relaxation: Relaxation = None, as_json: o.Json = False) -> None:
     """Prove a value that no feasible point lies under."""
     output.finish(jaxopf.bound(loaded.problem, relaxation=relaxation), as_json)
+
+
+@app.command()
+@takes_problem
+def headroom(
+    loader: o.Loader,
+    controls: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[CONTROLS]",
+            help="The controls to hold, as check takes them; default the case's own setpoints.",
+            show_default=False,
+        ),
+    ] = None,
+    generation: Annotated[
+        str | None, option("Hosting capacity: add generation at each bus in turn.", "BUS,BUS|all")
+    ] = None,
+    load: Annotated[str | None, option("Add load at each bus in turn.", "BUS,BUS|all")] = None,
+    scale: Annotated[
+        bool,
+        option("Loadability and the PV curve: multiply all loads and units' P.", None, "--scale"),
+    ] = False,
+    power_factor: Annotated[
+        float | None,
+        option("Of what is added; default 1. At a negative one, generation absorbs Q.", "X"),
+    ] = None,
+    follows: Annotated[
+        str | None,
+        option("Its profile: a column of periods.table, or a key such as periods.load.", "COLUMN"),
+    ] = None,
+    out: o.Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find hosting capacity, or loadability and the PV curve.
+
+    With the controls held and the slack taking the difference, it finds how much more the grid
+    takes before any limit first breaks, in any period.
+    """
+    from jaxopf.jobs.headroom import column_of
+
+    at_buses = o.integers_or_all(generation, "--generation"), o.integers_or_all(load, "--load")
+    if out:
+        jaxopf.Headroom._claim(out)
+    found = jaxopf.headroom(
+        loader(column=column_of(follows), needs_objective=False).problem,
+        controls,
+        generation=at_buses[0],
+        load=at_buses[1],
+        scale=scale,
+        power_factor=power_factor,
+        follows=follows,
+        progress=True,
+    )
+    output.finish(found, as_json, [partial(output.save, found, out)] if out else [], _MOST_BUSES)
 
 
 @app.command()

@@ -7,7 +7,7 @@ import re
 import runpy
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -123,6 +123,12 @@ def refine(no_refine: bool, refiner: str | None) -> bool | str:
     return refiner or not no_refine
 
 
+#: Loads a command's case. It takes the keywords of `problem_from` that no option gives.
+Loader = Callable[..., Loaded]
+#: The options that a command has no use for if it optimizes nothing.
+_OF_A_SEARCH = ("objective", "ranking", "draws")
+
+
 def _load(
     case: Case,
     objective: Annotated[
@@ -167,36 +173,36 @@ def _load(
     no_cache: Annotated[
         bool, option("Neither read nor keep compiled programs.", None, "--no-cache")
     ] = False,
+    **for_job: Any,
 ) -> Loaded:
-    from jaxopf.jobs.load import load
+    from jaxopf.jobs.load import problem_from
 
     if no_cache:
         os.environ["JAXOPF_CACHE"] = "off"
     terms, constraints, algorithms = _run_plugin(plugin) if plugin else ({}, {}, {})
-    problem = load(
-        case,
-        objective=objective,
-        taps={
+    keys = {
+        "objective": objective,
+        "taps": {
             "branches": integers_or_all(taps, "--taps"),
             "ratio": _span(tap_range, "--tap-range"),
+            "step": tap_step,
         },
-        tap_step=tap_step,
-        compensators={
+        "compensators": {
             "buses": integers(compensators, "--compensators"),
             "range_mvar": _span(shunt_range, "--shunt-range"),
+            "step_mvar": shunt_step,
         },
-        shunt_step=shunt_step,
-        limits={"load_vm_pu": _span(load_vm, "--load-vm"), "gen_vm_pu": _span(gen_vm, "--gen-vm")},
-        outages=integers(out_of_service, "--out-of-service"),
-        secure=integers_or_all(secure, "--secure"),
-        emergency_rating=emergency_rating and emergency_rating.lower(),
-        hold_q_limits=hold_q_limits or None,
-        search={"ranking": ranking, "draws": draws},
-        terms=terms,
-        constraints=constraints,
-        device=device,
-    )
-    return Loaded(problem, algorithms)
+        "limits": {
+            "load_vm_pu": _span(load_vm, "--load-vm"),
+            "gen_vm_pu": _span(gen_vm, "--gen-vm"),
+        },
+        "outages": integers(out_of_service, "--out-of-service"),
+        "secure": integers_or_all(secure, "--secure"),
+        "emergency_rating": emergency_rating and emergency_rating.lower(),
+        "hold_q_limits": hold_q_limits or None,
+        "search": {"ranking": ranking, "draws": draws},
+    }
+    return Loaded(problem_from(case, keys, terms, constraints, device, **for_job), algorithms)
 
 
 def _run_plugin(
@@ -228,22 +234,26 @@ def _run_plugin(
 def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     """Replace a command's first parameter with CASE and the options that shape the problem.
 
-    A parameter that is a list takes several cases.
+    A parameter that is a list takes several cases. A `Loader` is for a command that optimizes
+    nothing, and has a say in the loading.
     """
     load: Callable[..., Loaded] = _load  # Typer has converted each value to its type
-    shared = inspect.signature(load).parameters
     first, *own = inspect.signature(command).parameters.values()
+    hidden = "for_job", *(_OF_A_SEARCH if first.annotation is Loader else ())
+    shared = {k: p for k, p in inspect.signature(load).parameters.items() if k not in hidden}
 
     @functools.wraps(command)
     def with_problem(**given: object) -> None:
         shaping = {name: given.pop(name) for name in shared}
         if isinstance(cases := shaping["case"], list):
             command([load(**shaping | {"case": each}) for each in cases], **given)
+        elif first.annotation is Loader:
+            command(functools.partial(load, **shaping), **given)
         else:
             command(load(**shaping), **given)
 
     case, *others = shared.values()
-    if first.annotation is not Loaded:
+    if first.annotation not in (Loaded, Loader):
         case = case.replace(annotation=Cases)
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *own, *others)]
     with_problem.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

@@ -14,13 +14,14 @@ from jaxopf.errors import InputError
 
 if TYPE_CHECKING:
     from jaxopf.answers.front import Front
+    from jaxopf.answers.headroom import Headroom
     from jaxopf.answers.record import Content, Record
     from jaxopf.answers.result import Result
 
 #: A day of hours is shown whole.
 _MOST_ROWS = 24
 #: Keys that are saved, but not printed.
-_BULKY = ("history", "solved_case", "case_changes", "entries")
+_BULKY = ("history", "solved_case", "case_changes", "entries", "network")
 
 
 def print_json(document: dict[str, object]) -> None:
@@ -80,7 +81,9 @@ def check_outputs(
             claim_export(export)
 
 
-def save(record: "Result | Front", out: Path, images: dict[str, bytes] | None = None) -> None:
+def save(
+    record: "Result | Front | Headroom", out: Path, images: dict[str, bytes] | None = None
+) -> None:
     from jaxopf.answers.saving import write_or_keep
 
     record._note_command(shlex.join(["jaxopf", *sys.argv[1:]]))

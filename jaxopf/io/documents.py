@@ -17,7 +17,9 @@ MAX_TOML_BYTES = 2**20
 MAX_TOML_DEPTH = 8
 
 #: The version that this release writes, for each format.
-VERSIONS = dict.fromkeys(("study", "result", "sweep", "pareto", "reproduction", "comparison"), 1)
+VERSIONS = dict.fromkeys(
+    ("study", "result", "sweep", "pareto", "reproduction", "comparison", "headroom"), 1
+)
 #: A reader of version 1 would take such a result for one instant. Other results keep that version.
 RESULT_WITH_PERIODS = 2
 #: Likewise, it would look for one objective in such a comparison.

@@ -17,6 +17,7 @@ MAIN_FILES = {
     "pareto": "pareto.json",
     "reproduction": "reproduction.json",
     "comparison": "comparison.json",
+    "headroom": "headroom.json",
 }
 REPORT, _REPORT_MARK = "report.html", b": jaxopf report</title>"
 _REQUIRED_KEYS = {
@@ -25,6 +26,7 @@ _REQUIRED_KEYS = {
     "pareto": ("terms", "points", "hypervolume", "settings"),
     "reproduction": ("entries", "settings"),
     "comparison": ("specification", "optima", "rows", "part_rows", "columns"),
+    "headroom": ("settings", "converged", "broken"),
 }
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxopf.answers.front import Front
+from jaxopf.answers.headroom import Headroom
 from jaxopf.answers.record import PathLike, Record, as_path
 from jaxopf.answers.reproduction import Reproduction
 from jaxopf.answers.result import Result
@@ -10,10 +11,11 @@ from jaxopf.io import folders
 from jaxopf.io.codec import from_document
 from jaxopf.io.sweep_manifest import Manifest
 
-_SAVED: dict[str, type[Result | Front | Reproduction]] = {
+_SAVED: dict[str, type[Result | Front | Reproduction | Headroom]] = {
     "result": Result,
     "pareto": Front,
     "reproduction": Reproduction,
+    "headroom": Headroom,
 }
 
 

@@ -7,6 +7,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxopf.errors import InputError, UnmodelledWarning, suggest
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
@@ -70,6 +72,16 @@ Case = str | os.PathLike[str] | Mapping[str, object]
 
 def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid, Spec]:
     """Read a built-in name, a path, a PYPOWER dict or a pandapower net; None overrides nothing."""
+    name, grid, spec, _ = read_with_column(case, overrides, None)
+    for note in grid.unmodelled:
+        warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=3)
+    return name, grid, spec
+
+
+def read_with_column(
+    case: object, overrides: Mapping[str, object], column: str | None
+) -> tuple[str, Grid, Spec, np.ndarray | None]:
+    """Read a case with no warnings, and the shares in a column of its `periods.table`, if any."""
     if case is None and overrides.get("grid") is not None:
         case, overrides = {"grid": overrides["grid"]}, {**overrides, "grid": None}
     name, grid, settings, profiles, layers = _read_any(case)
@@ -86,11 +98,9 @@ def read_case(case: object, overrides: Mapping[str, object]) -> tuple[str, Grid,
             spec = spec.model_copy(update={"objective": "loss"})
     if not spec.uncertainty and (idle := spec.own_keys("load_std", "pg_std", "participation")):
         raise InputError(f"{idle[0]} needs an [uncertainty] table, which may be empty.")
-    grid, spec = with_profiles(grid, spec, profiles)
+    grid, spec, shares = with_profiles(grid, spec, profiles, column)
     grid = replace(grid, unmodelled=(*grid.unmodelled, *layer_notes((*layers, options), spec)))
-    for note in grid.unmodelled:
-        warnings.warn(f"{name}: {note}", UnmodelledWarning, stacklevel=3)
-    return name, grid, spec
+    return name, grid, spec, shares
 
 
 def _with_tables(below: Grid | _Tables | None, keys: object, folder: Path, label: str) -> _Tables:

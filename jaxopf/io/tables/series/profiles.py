@@ -41,10 +41,14 @@ _LONG_LABEL = re.compile(
 _PARTS_OF_DAY = (48, 96, 144, 288)
 #: Beyond these, a profile is more likely a percentage or a power.
 _LARGEST_LIKELY = {"follows": 1.25, "load": 3, "load_q": 10}
+#: The key of a column that a job names, and the study need not.
+_OF_A_JOB: Key = ("headroom", "follows")
 
 
-def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
-    """The grid gains the notes."""
+def with_profiles(
+    grid: Grid, spec: Spec, stated: Stated, column: str | None = None
+) -> tuple[Grid, Spec, np.ndarray | None]:
+    """The grid gains the notes. Also return the shares in a further column, if there is a table."""
     given = dict(profiles_of(spec))
     names = {key: name for key, name in given.items() if isinstance(name, str)}
     if stated.table is None:
@@ -55,7 +59,7 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
                     "periods.table. Give that, or a list."
                 )
     if spec.periods is None:
-        return grid, spec
+        return grid, spec, None
     for name in TABLE_KEYS if stated.table is None else ():
         if getattr(spec.periods, name):
             raise InputError(f"periods.{name} is about periods.table, but there is none.")
@@ -66,6 +70,7 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
         # `loads.scale` multiplies whatever the table gives, even a total.
         unscaled = spec.loads.model_copy(update={"scale": 1.0})
         loaded = overlaid(grid, spec.model_copy(update={"loads": unscaled}))
+        names |= {} if column is None else {_OF_A_JOB: column}
         table = read_table(stated, spec.periods, names, loaded)
         _add_table(profiles, table, loaded, {*stated.keys, *names})
         if LABELS not in stated.keys or stated.label_column:
@@ -88,6 +93,7 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
         if PROBABILITY not in profiles:
             notes += _settle_hours(profiles, spacing, where, LABELS in stated.keys)
     notes += _unlikely(profiles, names, spec)
+    shares = profiles.pop(_OF_A_JOB, None)
 
     keys = spec.model_dump(exclude_unset=True)
     changes = {key: profile.tolist() for key, profile in profiles.items()}
@@ -95,7 +101,8 @@ def with_profiles(grid: Grid, spec: Spec, stated: Stated) -> tuple[Grid, Spec]:
     cleared |= dict.fromkeys(("periods", name) for name in TABLE_KEYS)
     for key, value in (cleared | changes | {LABELS: labels or None}).items():
         _put(keys, key, value)
-    return replace(grid, unmodelled=(*grid.unmodelled, *notes)), parsed(Spec, keys, "the profiles")
+    grid = replace(grid, unmodelled=(*grid.unmodelled, *notes))
+    return grid, parsed(Spec, keys, "the profiles"), shares
 
 
 def _unlikely(profiles: Profiles, names: Mapping[Key, str], spec: Spec) -> Iterator[str]:

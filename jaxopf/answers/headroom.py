@@ -1,0 +1,206 @@
+"""How much more a grid takes: each bus's hosting capacity, or its loadability and PV curve."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from jaxopf.answers.record import PathLike, as_path
+from jaxopf.answers.saving import SavedRecord
+from jaxopf.answers.summary import Summary, note_facts
+from jaxopf.answers.tables import Columns, frame, plain_table
+from jaxopf.errors import counted
+from jaxopf.io.codec import Inline, Part, to_document
+from jaxopf.io.provenance import Provenance
+from jaxopf.io.tables.shown_units import Units
+from jaxopf.io.tables.table_text import Table, cell, to_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Side(Part):
+    """One side of a limit, as a row of `Problem.limits` has it."""
+
+    kind: str
+    name: str
+    side: str | None
+    outage: int | None
+    period: int | None
+
+    @property
+    def title(self) -> str:
+        after = f" after losing branch {self.outage}" if self.outage else ""
+        when = f" in period {self.period}" if self.period else ""
+        return self.name + f" ({self.side})" * bool(self.side) + after + when
+
+
+#: What stops a rise that breaks no limit before its power flow is lost.
+NOSE = Side(kind="nose", name="no power flow beyond", side=None, outage=None, period=None)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class BusHeadroom(Part):
+    """If nothing stops it, `mw` is infinite and there is no `limit`."""
+
+    bus: int
+    mw: float
+    limit: Side | None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Loadability(Part):
+    factor: float
+    limit: Side | None
+    nose: float
+    curve: Columns
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class HeadroomContent(Part):
+    provenance: Inline[Provenance]
+    settings: dict[str, object]
+    #: Whether the start has a power flow. If not, nothing below is found.
+    converged: bool
+    #: The limits that are broken from the start, and so left out.
+    broken: list[Side]
+    buses: list[BusHeadroom] | None = None
+    #: For the map: each `bus` in service, and the `from_bus` and `to_bus` of each closed branch.
+    network: Columns | None = None
+    loadability: Inline[Loadability | None] = None
+    command: str | None = None
+
+
+def _amount(value: float) -> float:
+    """A file has null for infinity, which reads back as NaN."""
+    return math.inf if math.isnan(value) else float(value)
+
+
+class Headroom(SavedRecord[HeadroomContent]):
+    """How much more each bus can take, or by how much all loads and units can be scaled."""
+
+    _KIND, _CONTENT = "headroom", HeadroomContent
+    _PATTERNS = ("buses.csv", "curve.csv")
+
+    @property
+    def name(self) -> str:
+        return self._content.provenance.case
+
+    @property
+    def converged(self) -> bool:
+        """Whether the start has a power flow."""
+        return self._content.converged
+
+    @cached_property
+    def buses(self) -> "pd.DataFrame":
+        """By bus number: its `mw`, and the `limit` that stops it. It is empty for `scale`."""
+        return frame(self._bus_table()).assign(mw=[_amount(own.mw) for own in self._buses])
+
+    @property
+    def factor(self) -> float | None:
+        """For `scale`, the factor at the first limit."""
+        return (own := self._content.loadability) and _amount(own.factor)
+
+    @property
+    def limit(self) -> dict[str, object] | None:
+        """For `scale`, that limit."""
+        return (own := self._content.loadability) and own.limit and to_document(own.limit)
+
+    @property
+    def nose(self) -> float | None:
+        """For `scale`, the factor past which there is no power flow."""
+        return (own := self._content.loadability) and _amount(own.nose)
+
+    @cached_property
+    def curve(self) -> "pd.DataFrame":
+        """For `scale`, the PV curve of the weakest buses, by factor."""
+        return frame(own.curve if (own := self._content.loadability) else {})
+
+    @property
+    def broken(self) -> list[dict[str, object]]:
+        """The limits that are broken from the start, and so left out."""
+        return [to_document(side) for side in self._content.broken]
+
+    def save(self, folder: PathLike) -> None:
+        """Write headroom.json, which `load_result` opens, and buses.csv or curve.csv."""
+        self._save(as_path(folder))
+
+    def _note_command(self, command: str) -> None:
+        self._content = replace(self._content, command=command)
+
+    @property
+    def _units(self) -> Units:
+        return Units.of(self._content.provenance)
+
+    @property
+    def _buses(self) -> list[BusHeadroom]:
+        return self._content.buses or []
+
+    @property
+    def _quantity(self) -> str:
+        return "hosting capacity" + " for load" * (self._content.settings["adds"] == "load")
+
+    def _bus_table(self) -> dict[str, list[object]]:
+        limits = [own.limit for own in self._buses]
+        table = {key: [getattr(own, key) for own in self._buses] for key in ("bus", "mw")}
+        table["limit"] = [own and own.name for own in limits]
+        table |= {key: [own and getattr(own, key) for own in limits] for key in ("kind", "side")}
+        for key in ("outage", "period"):  # with 0 for none, as in `Problem.limits`
+            table[key] = [(own and getattr(own, key)) or 0 for own in limits]
+        return plain_table(table)
+
+    def _texts(self) -> dict[str, str]:
+        if own := self._content.loadability:
+            return {"curve.csv": to_csv(plain_table(own.curve))}
+        return {"buses.csv": to_csv(self._bus_table())} if self._buses else {}
+
+    def _summary(self) -> Summary:
+        content, settings = self._content, self._content.settings
+        facts = {"Held": "the given controls" if settings["controls"] else "the case's setpoints"}
+        if settings["adds"]:
+            follows = settings["follows"]
+            profile = f", following {follows if isinstance(follows, str) else 'a profile'}"
+            facts["Added"] = (
+                f"{settings['adds']} at one bus at a time, with a power factor of "
+                f"{cell(settings['power_factor'])}{profile * (follows is not None)}"
+            )
+        tables: dict[str, Table] = {}
+        if own := content.loadability:
+            verdict = _loadability(own)
+            facts["First limit"] = own.limit.title if own.limit else "none"
+            tables["PV curve"] = {
+                key: [round(value, 5) for value in values.tolist()]
+                for key, values in own.curve.items()
+            }
+        elif content.converged:
+            verdict = self._capacities()
+            tables[self._quantity.capitalize()] = {
+                "bus": [own.bus for own in self._buses],
+                "capacity_mw": plain_table({"mw": [round(own.mw, 6) for own in self._buses]})["mw"],
+                "limit": [own.limit.title if own.limit else "none" for own in self._buses],
+            }
+        else:
+            verdict = "NOT CONVERGED: there is no power flow to start from."
+        if content.broken:
+            verdict += f" It leaves out {counted(len(content.broken), 'limit')} already broken."
+            tables["Broken from the start"] = {"limit": [side.title for side in content.broken]}
+        facts |= note_facts(content.provenance.notes)
+        return Summary(f"{self.name}: {verdict}", self.converged, facts, tables, units=self._units)
+
+    def _capacities(self) -> str:
+        ranked = sorted(self._buses, key=lambda own: _amount(own.mw))
+        least, most = (
+            f"{self._units.text(round(own.mw, 6), 'MW') if own.limit else 'unlimited'} at bus "
+            f"{own.bus}"
+            for own in (ranked[0], ranked[-1])
+        )
+        span = least if len(ranked) == 1 else f"from {least} to {most}"
+        return f"the {self._quantity} is {span}."
+
+
+def _loadability(own: Loadability) -> str:
+    nose = f"the nose is at {own.nose:.6g}" if math.isfinite(own.nose) else "there is no nose"
+    if own.limit is None or own.limit.kind == NOSE.kind:
+        return f"no limit breaks as the load is scaled, and {nose}."
+    return f"the loadability is {own.factor:.6g} times the load, and {nose}."
