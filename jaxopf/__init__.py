@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from jaxopf.jobs.bound import bound
     from jaxopf.jobs.check import check
     from jaxopf.jobs.comparisons.compare import compare
-    from jaxopf.jobs.headroom import headroom
+    from jaxopf.jobs.headrooms.run import headroom
     from jaxopf.jobs.load import load
     from jaxopf.jobs.load_result import load_result
     from jaxopf.jobs.pareto import pareto
@@ -66,7 +66,7 @@ _HOMES = {
     "bound": "jobs.bound",
     "check": "jobs.check",
     "compare": "jobs.comparisons.compare",
-    "headroom": "jobs.headroom",
+    "headroom": "jobs.headrooms.run",
     "load": "jobs.load",
     "load_result": "jobs.load_result",
     "pareto": "jobs.pareto",

@@ -157,7 +157,7 @@ class Headroom(SavedRecord[HeadroomContent]):
 
     def _summary(self) -> Summary:
         content, settings = self._content, self._content.settings
-        facts = {"Held": "the given controls" if settings["controls"] else "the case's setpoints"}
+        facts = {"Held": "the given controls" if settings["x"] else "the case's setpoints"}
         if settings["adds"]:
             follows = settings["follows"]
             profile = f", following {follows if isinstance(follows, str) else 'a profile'}"

@@ -165,7 +165,7 @@ def headroom(
     With the controls held and the slack taking the difference, it finds how much more the grid
     takes before any limit first breaks, in any period.
     """
-    from jaxopf.jobs.headroom import column_of
+    from jaxopf.jobs.headrooms.run import column_of
 
     at_buses = o.integers_or_all(generation, "--generation"), o.integers_or_all(load, "--load")
     if out:

@@ -46,10 +46,11 @@ def at_own_setpoints(study: Study) -> Held:
     if timeline:
         derated = list(timeline.available)
         power[:, derated] = np.minimum(power, timeline.p_limits(grid)[..., 1])[:, derated]
-    notes, controlled = [], {key for key in _NEED_CONTROLS if _has_controls(study, key)}
-    if unset := [key for key in _NEED_CONTROLS if key in controlled]:
+    notes, stated = [], spec.model_dump(include=set(_NEED_CONTROLS), exclude_defaults=True)
+    if unset := [f"[{key}]" for key in _NEED_CONTROLS if stated.get(key)]:
         notes.append(
-            f"no controls are given, so the grid is as the case has it, without {listing(unset)}."
+            "no controls are given, so the grid is as the case has it, without the study's "
+            f"{listing(unset)}."
         )
     study = _rebuilt(study, {key: getattr(plain, key) for key in _NEED_CONTROLS})
 
@@ -74,10 +75,6 @@ def at_own_setpoints(study: Study) -> Held:
     voltages = np.tile(magnitude[structure.vg_buses], len(power))
     x = np.r_[power[:, structure.pg_units].ravel() / grid.base_mva, voltages]
     return Held(study, x, fed, notes)
-
-
-def _has_controls(study: Study, key: str) -> bool:
-    return bool(getattr(study.spec, key) != getattr(Spec(), key))
 
 
 def _rebuilt(study: Study, keys: dict[str, object]) -> Study:

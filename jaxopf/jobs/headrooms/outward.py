@@ -16,41 +16,52 @@ _OVERSHOOT, _LEAST_STEP = 1.02, 1 / 200
 #: An estimate within a bracket moves this share of it towards the far end, so that end moves too.
 _PUSH = 1 / 64
 _RELATIVE_WIDTH = 1e-8
+#: An excess this large just past an edge did not rise there, but jumped.
+_JUMP_PU = 1e-4
 
 #: From some directions and an amount along each: whether each has a flow, and its [limits] of
 #: excess, which is at most 0 where a limit holds.
 Probe = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class Edges(NamedTuple):
-    """For each direction."""
-
+class Edge(NamedTuple):
     #: The most at which all was seen to hold.
-    amount: np.ndarray
+    amount: float
     #: What breaks just past that: the place of a limit, NO_FLOW or NO_LIMIT.
-    limit: np.ndarray
+    limit: int
+    #: Whether the flow is lost there, or an excess jumps. The solver may be the cause of either.
+    is_sudden: bool
+
+
+class Span(NamedTuple):
+    """How far to go."""
+
+    #: Steps near 0 are up to this long.
+    unit: float
+    #: Nothing stops what has passed this.
+    most: float
+    least: float = 0.0
 
 
 def first_breaks(
-    probe: Probe, count: int, excess: np.ndarray, unit: float, most: float, tick: Tick = no_tick
-) -> Edges:
-    """Step outward from 0, where the limits have this `excess`, and then narrow each bracket.
+    probe: Probe, count: int, excess: np.ndarray, span: Span, tick: Tick = no_tick
+) -> list[Edge]:
+    """Step outward from where the limits have this `excess`, and then narrow each bracket.
 
     Bisection alone could miss a limit that breaks and holds again, as a voltage does that rises
     and falls. So a step ends where the line through the last two points takes a limit past 0. That
-    line lies over a concave excess, and a convex one stays broken. Steps near 0 are up to `unit`.
+    line lies over a concave excess, and a convex one stays broken.
     """
-    low, high = np.zeros(count), np.full(count, np.inf)
+    low, high = np.full(count, span.least), np.full(count, np.inf)
     at_low, at_high = np.tile(excess, (count, 1)), np.zeros((count, len(excess)))
-    has_flow, trial = np.zeros(count, bool), np.full(count, _FIRST_STEP * unit)
-    going = np.arange(count)
+    has_flow, trial, going = np.zeros(count, bool), low + _FIRST_STEP * span.unit, np.arange(count)
     while len(going):
-        for k, converged, found in zip(going, *probe(going, trial[going]), strict=False):
+        for k, converged, found in zip(going, *probe(going, trial[going]), strict=True):
             width = high[k] - low[k]
             if converged and not (found > 0).any():
                 reach = (trial[k] - low[k]) * (_crossings(at_low[k], found).min(initial=np.inf) - 1)
                 low[k], at_low[k] = trial[k], found
-                longest = max(unit, _GROWTH * low[k])
+                longest = max(span.unit, _GROWTH * low[k])
                 trial[k] += np.clip(_OVERSHOOT * reach, _LEAST_STEP * longest, longest)
             else:
                 high[k], at_high[k], has_flow[k] = trial[k], found, converged
@@ -60,13 +71,19 @@ def first_breaks(
                     share = _crossings(at_low[k], at_high[k]).min()
                     share += _PUSH * np.sign(0.5 - share)
                 trial[k] = low[k] + share * (high[k] - low[k])
-        is_done = (high - low <= _RELATIVE_WIDTH * (low + unit)) | (np.isinf(high) & (low > most))
+        is_narrow = high - low <= _RELATIVE_WIDTH * (low + span.unit)
+        is_done = is_narrow | (np.isinf(high) & (low > span.most))
         tick(is_done[going].sum())
         going = np.flatnonzero(~is_done)
-    limit = np.where(np.isinf(high), NO_LIMIT, NO_FLOW)
-    for k in np.flatnonzero(has_flow):
-        limit[k] = _crossings(at_low[k], at_high[k]).argmin()
-    return Edges(low, limit)
+
+    def edge(k: int) -> Edge:
+        if not has_flow[k]:
+            is_lost = bool(high[k] < np.inf)
+            return Edge(float(low[k]), NO_FLOW if is_lost else NO_LIMIT, is_lost)
+        limit = int(_crossings(at_low[k], at_high[k]).argmin())
+        return Edge(float(low[k]), limit, bool(at_high[k].max() > _JUMP_PU))
+
+    return list(map(edge, range(count)))
 
 
 def _crossings(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -1,0 +1,1 @@
+"""How much more a grid takes before a limit breaks."""

@@ -1,0 +1,153 @@
+"""Simulate a grid with its controls held as more is asked of it, and find where that ends."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from jaxopf.algebra.phasor import Phasor
+from jaxopf.engine.problem import Problem, simulate_loaded
+from jaxopf.engine.progress import Tick
+from jaxopf.engine.user_code.current import with_current_code
+from jaxopf.jobs.headrooms.outward import Edge, Span, first_breaks
+from jaxopf.jobs.headrooms.setpoints import Held
+from jaxopf.model.batch import Loaded
+from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
+from jaxopf.model.simulation import Simulation
+from jaxopf.model.tiling import FEW_CANDIDATES, LEAST_TILE
+from jaxopf.runtime.hardware import Hardware
+from jaxopf.study.solved.limit_names import LimitSides
+
+#: Buses in all the flows of one batch, and the most candidates in it.
+_BATCH_BUSES, _MOST_CANDIDATES = 4_000_000, 256
+#: A sudden edge is tried again from a flow at this share of the way, and so far past itself.
+_SHORT_OF_EDGE, _PAST_EDGE = 0.995, 1e-6
+_MOST_RESTARTS = 20
+
+#: From some directions and an amount along each: the factor on all loads and units' P, and the
+#: [periods, bus rows] of MW + j MVAr that are added.
+Change = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+class HeldGrid:
+    """It is to be searched in so many `directions`."""
+
+    def __init__(self, held: Held, device: str | Hardware, directions: int) -> None:
+        self.held, self._device = held, device
+        self.study = with_current_code(held.study).weighted({"loss": 1.0})
+        self.sides = LimitSides(self.study)
+        self._problem = self._starting_from(self.study.model.network.start)
+        #: [periods, bus rows] of MW + j MVAr.
+        self.loads = (self._problem.pd_mw + 1j * self._problem.qd_mvar).reshape(held.fed.shape)
+        # Batches keep to one range of sizes, as each range is a program to compile.
+        most = min(_BATCH_BUSES // self.study.model.network.work, _MOST_CANDIDATES)
+        is_few = directions <= FEW_CANDIDATES or most <= LEAST_TILE
+        self._least, self._most = (2, FEW_CANDIDATES) if is_few else (LEAST_TILE + 1, most)
+        start = self.simulate(*self.scaled(np.zeros(1), np.zeros(1)))
+        self.has_flow, self._start = bool(start.converged[0]), np.asarray(start.excess)[0]
+
+    @property
+    def broken(self) -> np.ndarray:
+        """The sides that are broken from the start."""
+        return np.flatnonzero(self.has_flow & (self._start > FEASIBILITY_TOLERANCE_PU))
+
+    @cached_property
+    def watched(self) -> np.ndarray:
+        """The sides that can stop a rise. A Q that the flow holds at its limit does not."""
+        holds = self._start <= FEASIBILITY_TOLERANCE_PU
+        if self.study.model.holds_q:
+            named = self.sides.columns(np.arange(len(holds)))
+            holds &= (named["kind"] != "q") | named["control"] | (named["outage"] > 0)
+        return np.flatnonzero(holds)
+
+    def binds(self, sides: np.ndarray) -> np.ndarray:
+        return np.asarray(self._start[sides] > -FEASIBILITY_TOLERANCE_PU)
+
+    def scaled(self, _: np.ndarray, rise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The change that multiplies all loads and units' P by 1 + rise."""
+        return 1 + rise, np.zeros((len(rise), *self.loads.shape), complex)
+
+    def edges(
+        self, change: Change, count: int, sides: np.ndarray, span: Span, tick: Tick
+    ) -> list[Edge]:
+        """Find in each direction where one of these sides first breaks, or the flow is lost."""
+        found, start = [], self._over(self._start, sides)
+        for group in np.array_split(np.arange(count), -(-count // self._most)):
+            probe = partial(self._probe, self._problem, self._least, change, group, sides)
+            edges = first_breaks(probe, len(group), start, span, tick)
+            found += [
+                self._continued(edge, change, group[[k]], sides, span)
+                for k, edge in enumerate(edges)
+            ]
+        return found
+
+    def simulate(
+        self, factors: np.ndarray, added: np.ndarray, problem: Problem | None = None, least: int = 0
+    ) -> Simulation:
+        """Simulate changes of the start. The answer repeats them up to the `least` of a batch."""
+        rows = np.resize(np.arange(len(factors)), max(len(factors), least or self._least))
+        factors, held = factors[rows, None], self.held
+        x = np.tile(held.x, (len(rows), 1))
+        x[:, self.study.structure.blocks[0].span] *= factors
+        loads = factors[..., None] * self.loads
+        fed_mw = factors[..., None] * held.fed.real + added.real[rows]
+        batch = Loaded(x, loads.real, loads.imag, fed_mw, held.fed.imag + added.imag[rows])
+        return simulate_loaded(problem or self._problem, batch)
+
+    def _probe(
+        self,
+        problem: Problem,
+        least: int,
+        change: Change,
+        group: np.ndarray,
+        sides: np.ndarray,
+        chosen: np.ndarray,
+        amounts: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        found, count = self.simulate(*change(group[chosen], amounts), problem, least), len(chosen)
+        excess = self._over(np.asarray(found.excess)[:count], sides)
+        return np.asarray(found.converged)[:count], excess
+
+    def _over(self, excess: np.ndarray, sides: np.ndarray) -> np.ndarray:
+        """A limit that binds at the start has the tolerance, or rounding alone would break it."""
+        return np.asarray(excess[..., sides] - FEASIBILITY_TOLERANCE_PU * self.binds(sides))
+
+    def _continued(
+        self, edge: Edge, change: Change, direction: np.ndarray, sides: np.ndarray, span: Span
+    ) -> Edge:
+        """Go on past a sudden edge for as long as flows that start just short of it hold there.
+
+        Newton's method from afar can fail short of the nose, or find a low-voltage solution.
+        """
+        problem, least = self._problem, self._least
+        for _ in range(_MOST_RESTARTS):
+            if not edge.is_sudden:
+                break
+            short = change(direction, np.array([_SHORT_OF_EDGE * edge.amount]))
+            if not (near := self.simulate(*short, problem, least)).converged[0]:
+                break
+            problem, least = self._starting_from(self._lowest_voltages(near)), 2
+            probe = partial(self._probe, problem, least, change, direction, sides)
+            past = edge.amount + _PAST_EDGE * (edge.amount + span.unit)
+            (converged,), (excess,) = probe(np.zeros(1, int), np.array([past]))
+            if not converged or (excess > 0).any():
+                break
+            (edge,) = first_breaks(probe, 1, excess, span._replace(least=past))
+        return edge
+
+    def _lowest_voltages(self, found: Simulation) -> Phasor:
+        """Return the first candidate's voltages, of the period in which one is lowest."""
+        vm, va = (
+            np.asarray(own)[0].reshape(self.loads.shape)[:, self.study.structure.layout.buses]
+            for own in (found.state.vm_pu, found.state.va_rad)
+        )
+        return Phasor.of((vm * np.exp(1j * va))[vm.min(1).argmin(), :, None])
+
+    def _starting_from(self, start: Phasor) -> Problem:
+        """Return the problem with this start for its flows. That is data, so nothing compiles."""
+        model, far = self.study.model, np.full(len(self.held.x), 1e12)
+        # An anchor is taken within the box of a search, which scaled units leave.
+        controls = model.controls._replace(lower=-far, upper=far)
+        model = replace(model, controls=controls, network=replace(model.network, start=start))
+        return Problem(replace(self.study, model=model), self._device)
