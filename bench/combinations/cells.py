@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxopf
 from bench.combinations.studies import Keys, Study, merged
-from tests import oracle
+from tests import oracle, stressed
 from tests.replay import Replay, replay
 
 #: The keys of `controls`, from the names in a table.
@@ -133,6 +133,20 @@ class Cells:
         for run in found.runs.itertuples():
             self._confirm(run.controls, run.feasible, terms=run.terms)
 
+    def headroom(self) -> None:
+        """From the optimum, where limits bind, and from the case's own setpoints."""
+        grid, keys = self.study.grid, self.study.keys
+        shares = [0.2, 1, 0.6] if "periods" in keys else None
+        for controls in (self.result.controls, None):
+            for asked in (
+                {"generation": grid.buses[1:3], "power_factor": -0.95, "follows": shares},
+                {"load": grid.buses[-1:]},
+                {"scale": True},
+            ):
+                found = jaxopf.headroom(self.problem, controls, **asked)
+                stressed.confirm(found, grid.case(), keys, controls, shares=asked.get("follows"))
+        found.save(self.folder / "headroom")
+
     def export(self) -> None:
         (folder := self.folder / "export").mkdir()
         jaxopf.load_result(self.folder / "solve").export(folder / "solved.m")
@@ -143,7 +157,7 @@ class Cells:
 
     def report(self) -> None:
         objective = self._objective(self._replayed_result)
-        for job in ("solve", "compare", "sweep", "pareto", "fronts"):
+        for job in ("solve", "compare", "sweep", "pareto", "fronts", "headroom"):
             if (self.folder / job).exists():
                 page = jaxopf.write_report(self.folder / job).read_text()
                 text = re.sub(r"<(style|svg).*?</\1>|<[^>]*>", " ", page, flags=re.S)
@@ -207,6 +221,6 @@ JOBS: dict[str, Callable[[Cells], None]] = {
     job.__name__: job
     for job in (
         *(Cells.solve, Cells.check, Cells.evaluate, Cells.bound, Cells.compare, Cells.sweep),
-        *(Cells.workers, Cells.pareto, Cells.fronts, Cells.export, Cells.report),
+        *(Cells.workers, Cells.pareto, Cells.fronts, Cells.headroom, Cells.export, Cells.report),
     )
 }

@@ -9,7 +9,7 @@ from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary, note_facts
 from jaxopf.answers.tables import Columns, frame, plain_table
-from jaxopf.errors import counted
+from jaxopf.errors import counted, listing
 from jaxopf.io.codec import Inline, Part, to_document
 from jaxopf.io.provenance import Provenance
 from jaxopf.io.tables.shown_units import Units
@@ -17,6 +17,9 @@ from jaxopf.io.tables.table_text import Table, cell, to_csv
 
 if TYPE_CHECKING:
     import pandas as pd
+
+#: A summary shows one in so many points of a curve.
+_CURVE_STRIDE = 4
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -170,7 +173,7 @@ class Headroom(SavedRecord[HeadroomContent]):
             verdict = _loadability(own)
             facts["First limit"] = own.limit.title if own.limit else "none"
             tables["PV curve"] = {
-                key: [round(value, 5) for value in values.tolist()]
+                key: [round(value, 5) for value in values[::-_CURVE_STRIDE][::-1].tolist()]
                 for key, values in own.curve.items()
             }
         elif content.converged:
@@ -183,8 +186,8 @@ class Headroom(SavedRecord[HeadroomContent]):
         else:
             verdict = "NOT CONVERGED: there is no power flow to start from."
         if content.broken:
-            verdict += f" It leaves out {counted(len(content.broken), 'limit')} already broken."
-            tables["Broken from the start"] = {"limit": [side.title for side in content.broken]}
+            tables["Broken from the start"] = broken = _by_limit(content.broken)
+            verdict += f" That leaves out {counted(len(broken['limit']), 'limit')} already broken."
         facts |= note_facts(content.provenance.notes)
         return Summary(f"{self.name}: {verdict}", self.converged, facts, tables, units=self._units)
 
@@ -197,6 +200,19 @@ class Headroom(SavedRecord[HeadroomContent]):
         )
         span = least if len(ranked) == 1 else f"from {least} to {most}"
         return f"the {self._quantity} is {span}."
+
+
+def _by_limit(sides: list[Side]) -> Table:
+    """Return a row for each side of a limit, with all the periods or outages that it is of."""
+    rows: dict[str, list[Side]] = {}
+    for side in sides:
+        rows.setdefault(replace(side, outage=None, period=None).title, []).append(side)
+    table = {"limit": list(rows)}
+    for key, none in (("period", "all"), ("outage", "intact")):
+        if any(getattr(side, key) for side in sides):
+            places = ([getattr(side, key) or none for side in own] for own in rows.values())
+            table[f"{key}s"] = list(map(listing, places))
+    return table
 
 
 def _loadability(own: Loadability) -> str:

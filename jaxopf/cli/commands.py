@@ -136,7 +136,7 @@ def headroom(
     controls: Annotated[
         Path | None,
         typer.Argument(
-            metavar="[CONTROLS]",
+            metavar="CONTROLS",
             help="The controls to hold, as check takes them; default the case's own setpoints.",
             show_default=False,
         ),

@@ -1,18 +1,20 @@
-"""Plots of a solved state, from a Result or a PowerFlow. Of periods: all at once, or `period`."""
+"""Plots of a grid's solved state, or of its headroom. Of periods: all at once, or `period`."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import LineCollection
-from matplotlib.colors import ListedColormap
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.patheffects import withStroke
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import ArrayLike
 
 from jaxopf.answers.content import PlacedDevice
+from jaxopf.answers.headroom import Headroom
 from jaxopf.answers.periods.tables import in_period, require_period
 from jaxopf.answers.record import StateRecord, content_of
 from jaxopf.answers.result import Result
@@ -29,6 +31,19 @@ if TYPE_CHECKING:
 
 _MOST_BRANCHES, _MOST_BUS_LABELS, _MOST_TICK_CHARACTERS = 30, 70, 48
 _DEVICE_COLOURS = (style.PINK, style.BLUE, style.GREEN, "black", style.GREY, style.RED)
+#: Capacities that span this ratio are drawn on a logarithmic scale. Its colours end at the second
+#: ratio from the median, or the few buses beside a substation would take them all.
+_WIDE_RATIO, _COLOURED_RATIO = 30, 10
+_MOST_HATCHED_BARS = 40
+#: What stops a bus, by the kind of its limit. Any other kind takes the last.
+_STOPPED_BY = {
+    "v": ("voltage", style.BLUE, ""),
+    "s": ("branch rating", style.RED, "///"),
+    "p": ("a unit's P", style.GREEN, "..."),
+    "q": ("a unit's Q", style.PINK, "xxx"),
+    "nose": ("loss of the flow", style.GREY, ""),
+    "": ("another limit", style.ORANGE, "---"),
+}
 
 
 class _State(NamedTuple):
@@ -250,11 +265,31 @@ def _draw_devices(
         key.set(**look | {"markersize": 7}, label=kind if is_switch else f"placed {kind}")
 
 
-def network(result: StateRecord, ax: Axes | None = None, *, period: int | None = None) -> Axes:
+def _label_buses(ax: Axes, numbers: Iterable[object], xy: np.ndarray) -> None:
+    halo = [withStroke(linewidth=2, foreground="white")]
+    for number, place in zip(numbers, xy, strict=True) if len(xy) <= _MOST_BUS_LABELS else ():
+        ax.annotate(
+            str(number),
+            place,
+            xytext=(5, 4),
+            textcoords="offset points",
+            fontsize=7,
+            path_effects=halo,
+        )
+
+
+def network(
+    result: StateRecord | Headroom, ax: Axes | None = None, *, period: int | None = None
+) -> Axes:
     """A map with buses coloured by voltage and branches by loading. The layout is schematic.
 
-    Of several periods it shows that with the greatest load, unless `period` picks another.
+    Of several periods it shows that with the greatest load, unless `period` picks another. Of a
+    `Headroom` it colours the buses by their hosting capacity.
     """
+    if isinstance(result, Headroom):
+        if period is not None:
+            raise InputError("A hosting capacity holds for all periods, so there is none to pick.")
+        return _capacity_map(result, ax)
     if period is None and (schedule := _schedule(result)):
         period = int(schedule["load_mw"].argmax()) + 1
     bus, state = _state(result, "bus", period).table, _state(result, "branch", period)
@@ -297,17 +332,7 @@ def network(result: StateRecord, ax: Axes | None = None, *, period: int | None =
     if state.when:
         when = state.when.removeprefix(", in ")
         ax.text(0, 0, when, transform=ax.transAxes, va="top", fontsize="small")
-    if len(bus) <= _MOST_BUS_LABELS:
-        halo = [withStroke(linewidth=2, foreground="white")]
-        for number, place in zip(bus.index, xy, strict=True):
-            ax.annotate(
-                str(number),
-                place,
-                xytext=(5, 4),
-                textcoords="offset points",
-                fontsize=7,
-                path_effects=halo,
-            )
+    _label_buses(ax, bus.index, xy)
     # One above the other, so that each label stands beside its own scale alone.
     for drawn, name, bottom in ((dots, "voltage (p.u.)", 0.54), (lines, label, 0.02)):
         scale = ax.figure.colorbar(drawn, cax=ax.inset_axes((1.02, bottom, 0.025, 0.44)))
@@ -315,3 +340,83 @@ def network(result: StateRecord, ax: Axes | None = None, *, period: int | None =
         scale.ax.tick_params(labelsize="small")
     style.finish(ax, "", "").set_axis_off()
     return ax
+
+
+def _capacities(found: Headroom) -> tuple["pd.Series", str, Normalize]:
+    """Return each bus's in the unit that is shown, their label, and a scale that suits them."""
+    if not isinstance(found, Headroom) or found.buses.empty:
+        raise InputError("There is no hosting capacity to plot: it takes generation or load.")
+    values = found.buses.mw * found._units.factor("MW")
+    finite, label = values[np.isfinite(values)], f"{found._quantity} ({found._units.unit('MW')})"
+    most = float(finite.max()) if finite.any() else 1.0
+    if finite.any() and most > _WIDE_RATIO * (median := finite.median()) > 0:
+        least = max(finite.min(), median / _COLOURED_RATIO**3)
+        return values, label, LogNorm(least, median * _COLOURED_RATIO)
+    return values, label, Normalize(0, most)
+
+
+def _plain_decades(axis: Axis, ticks: tuple[int, ...] = (1,)) -> None:
+    axis.set_major_locator(LogLocator(subs=ticks))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def hosting_capacity(result: Headroom, ax: Axes | None = None) -> Axes:
+    """Each bus's hosting capacity, marked by the kind of limit that stops it."""
+    (values, label, scale), ax = _capacities(result), style.axes_or_new(ax)
+    kinds, is_finite = result.buses.kind, np.isfinite(values)
+    kinds = kinds.where(kinds.isin(_STOPPED_BY), "")
+    for kind, (name, colour, hatch) in _STOPPED_BY.items():
+        if len(places := np.flatnonzero(is_finite & (kinds == kind))):
+            look: dict[str, Any] = {"color": colour, "edgecolor": "white", "linewidth": 0}
+            look["hatch"] = hatch * (len(values) <= _MOST_HATCHED_BARS)
+            ax.bar(places, values.iloc[places], min(0.8, 0.2 * len(values)), label=name, **look)
+    if len(places := np.flatnonzero(~is_finite)):
+        top = np.full(len(places), 0.98)
+        ax.plot(places, top, "^k", transform=ax.get_xaxis_transform(), label="unlimited")
+    if isinstance(scale, LogNorm) and scale.vmin:
+        ax.set_yscale("log")
+        ax.set_ylim(bottom=scale.vmin / 2)
+        _plain_decades(ax.yaxis)
+    label_positions(ax, values.index)
+    return style.finish(ax, "bus", label)
+
+
+def _capacity_map(found: Headroom, ax: Axes | None) -> Axes:
+    (values, label, scale), grid = _capacities(found), content_of(found).network
+    assert grid is not None
+    values, ax = values.reindex(grid["bus"]), style.axes_or_new(ax)
+    ends = np.stack([values.index.get_indexer(grid[side]) for side in ("from_bus", "to_bus")], 1)
+    xy, size = positions(len(values), ends), float(np.clip(4000 / len(values), 4, 90))
+    ax.add_collection(LineCollection(list(xy[ends]), colors="#999999", linewidths=1))
+    look: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.4, "zorder": 2}
+    shown = values[is_finite := np.isfinite(values)].clip(lower=scale.vmin)
+    dots = ax.scatter(*xy[is_finite].T, size, shown, norm=scale, cmap="viridis", **look)
+    for name, chosen, marker, area in (
+        ("unlimited", np.isinf(values), "^", size),
+        ("not asked for", values.isna(), "o", size / 3),
+    ):
+        if chosen.any():
+            ax.scatter(*xy[chosen].T, area, "white", marker=marker, label=name, **look)
+    _label_buses(ax, values.index, xy)
+    beside, is_cut = ax.inset_axes((1.02, 0.1, 0.025, 0.8)), isinstance(scale, LogNorm)
+    ax.figure.colorbar(dots, cax=beside, label=label, extend="max" if is_cut else "neither")
+    if is_cut:
+        _plain_decades(beside.yaxis, (1, 3))
+    style.finish(ax, "", "").set_axis_off()
+    return ax
+
+
+def pv_curve(result: Headroom, ax: Axes | None = None) -> Axes:
+    """The weakest buses' voltages as the load is scaled, with the first limit and the nose."""
+    if not isinstance(result, Headroom) or result.factor is None or result.nose is None:
+        raise InputError("There is no PV curve to plot: it takes a headroom with scale.")
+    curve, ax = result.curve.drop(columns="load_mw"), style.axes_or_new(ax)
+    for k, (name, vm_pu) in enumerate(curve.items()):
+        ax.plot(vm_pu, **style.series(k) | {"marker": ""}, label=f"bus {name.split('_')[1]}")
+    if result.factor < result.nose:
+        label = f"first limit, {result.factor:.4g}"
+        ax.axvline(result.factor, color=style.GREY, linestyle="--", linewidth=1, label=label)
+    if result.nose < np.inf:
+        ax.axvline(result.nose, color="black", linewidth=1, label=f"nose, {result.nose:.4g}")
+    return style.finish(ax, "factor on all loads and units' P", "voltage (p.u.)")

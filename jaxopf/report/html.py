@@ -14,6 +14,7 @@ from jaxopf.answers.comparisons.comparison import Comparison, runs_of
 from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.answers.front import Front
+from jaxopf.answers.headroom import Headroom
 from jaxopf.answers.periods.tables import in_period
 from jaxopf.answers.record import Record, content_of
 from jaxopf.answers.reproduction import Reproduction
@@ -55,6 +56,7 @@ def page_of(record: Record[Any]) -> str:
         name=record.name,
         summary=summary,
         facts=_grid_facts(record) | summary.facts,
+        has_verdicts=not isinstance(record, Headroom),
         figures=[
             (caption, base64.b64encode(style.image(ax, "png", dpi=150)).decode())
             for caption, ax in _figures(record)
@@ -98,6 +100,15 @@ def _plots(record: Record[Any]) -> list[_Plot]:
     if isinstance(record, Front):
         reading = "Each dot is a feasible point that no other beats in every term."
         return [(Caption("Pareto front", reading), plot.pareto_front, not record.table.empty)]
+    if isinstance(record, Headroom):
+        layout = "A schematic, not to scale. Each bus is coloured by what it can take alone."
+        bars = "One bus at a time, marked by the kind of limit that stops it."
+        curve = "The buses whose voltages end lowest. Past the nose there is no power flow."
+        return [
+            (Caption("Network", layout), plot.network, not record.buses.empty),
+            (Caption("Hosting capacity", bars), plot.hosting_capacity, not record.buses.empty),
+            (Caption("PV curve", curve), plot.pv_curve, not record.curve.empty),
+        ]
     if isinstance(record, Result):
         own = *risk_plots.figures(record), *sections.figures(record)
         first = [(caption, draw, True) for caption, draw in own]
@@ -186,6 +197,8 @@ def _details(record: Record[Any]) -> dict[str, Table]:
             runs = _with_units(runs, runs_of(record))
         papers = {each.title: each.table for each in paper_tables(runs_of(record)).values()}
         return papers | {"Runs": runs.to_dict("list")}
+    if isinstance(record, Headroom):
+        return {}
     if isinstance(record, Front):
         return sections.front_table(content_of(record).points)
     assert isinstance(record, Sweep)

@@ -4,7 +4,9 @@ from jaxopf.report.comparison_plots import mean_ranks
 from jaxopf.report.grid_plots import (
     branch_loading,
     dispatch,
+    hosting_capacity,
     network,
+    pv_curve,
     reactive_power,
     voltage_profile,
 )
@@ -19,10 +21,12 @@ __all__ = [
     "convergence",
     "dispatch",
     "distribution",
+    "hosting_capacity",
     "mean_ranks",
     "network",
     "pareto_front",
     "prices",
+    "pv_curve",
     "reactive_power",
     "riskiest_limits",
     "schedule",

@@ -21,8 +21,9 @@ from jaxopf.study.solved.limit_names import LimitSides
 
 #: Buses in all the flows of one batch, and the most candidates in it.
 _BATCH_BUSES, _MOST_CANDIDATES = 4_000_000, 256
-#: A sudden edge is tried again from a flow at this share of the way, and so far past itself.
-_SHORT_OF_EDGE, _PAST_EDGE = 0.995, 1e-6
+#: A sudden edge is tried again from a flow at the first of these shares of the way that has one,
+#: and so far past itself.
+_SHORT_OF_EDGE, _PAST_EDGE = (0.995, 0.97, 0.9, 0.5), 1e-6
 _MOST_RESTARTS = 20
 
 #: From some directions and an amount along each: the factor on all loads and units' P, and the
@@ -120,21 +121,26 @@ class HeldGrid:
 
         Newton's method from afar can fail short of the nose, or find a low-voltage solution.
         """
-        problem, least = self._problem, self._least
+        problem, least, best = self._problem, self._least, edge
         for _ in range(_MOST_RESTARTS):
             if not edge.is_sudden:
                 break
-            short = change(direction, np.array([_SHORT_OF_EDGE * edge.amount]))
-            if not (near := self.simulate(*short, problem, least)).converged[0]:
+            for share in _SHORT_OF_EDGE:
+                short = np.array([share * edge.amount])
+                if (near := self.simulate(*change(direction, short), problem, least)).converged[0]:
+                    break
+            else:
                 break
             problem, least = self._starting_from(self._lowest_voltages(near)), 2
             probe = partial(self._probe, problem, least, change, direction, sides)
-            past = edge.amount + _PAST_EDGE * (edge.amount + span.unit)
-            (converged,), (excess,) = probe(np.zeros(1, int), np.array([past]))
+            if share == _SHORT_OF_EDGE[0]:
+                short[0] = edge.amount + _PAST_EDGE * (edge.amount + span.unit)
+            (converged,), (excess,) = probe(np.zeros(1, int), short)
             if not converged or (excess > 0).any():
                 break
-            (edge,) = first_breaks(probe, 1, excess, span._replace(least=past))
-        return edge
+            (edge,) = first_breaks(probe, 1, excess, span._replace(least=short[0]))
+            best = max(best, edge)
+        return best
 
     def _lowest_voltages(self, found: Simulation) -> Phasor:
         """Return the first candidate's voltages, of the period in which one is lowest."""

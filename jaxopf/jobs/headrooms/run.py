@@ -75,6 +75,8 @@ def headroom(
     x = None if controls is None else controls_of(controls, study)
     held = at_own_setpoints(study) if x is None else with_given_controls(study, x)
     notes += held.notes
+    if study.spec.hold_q_limits:
+        notes.append("a unit at a Q limit gives up its voltage, and only that voltage is limited.")
     if study.uncertainty:
         leave_out(study, "headroom", may_drop_risk=True)
         notes.append("[uncertainty] is left out: this is the headroom of the forecast.")
@@ -195,6 +197,8 @@ def _loadability(grid: HeldGrid, notes: list[str], tick: Tick) -> Loadability:
     if first.limit == NO_FLOW or last.amount < first.amount:  # two searches differ by their width
         last = first._replace(limit=NO_FLOW)
     (limit,) = _stops(grid, [first], notes)
+    if len(grid.study.structure.vg_buses) > 1 and not grid.study.model.holds_q:
+        notes.append("the nose ignores Q limits. With --hold-q-limits, units give way at them.")
     if len(grid.study.structure.secured):
         notes.append("the nose is that of the worst outage, and the curve that of the intact grid.")
     if grid.study.model.placed or grid.study.spec.storage:
