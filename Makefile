@@ -104,6 +104,7 @@ bench: $(BENCH_STAMP)
 	.venv-bench/bin/python -m bench.periods
 	.venv-bench/bin/python -m bench.placement
 	.venv-bench/bin/python -m bench.risk
+	.venv-bench/bin/python -m bench.headroom
 	.venv-bench/bin/python -m bench.bounds
 	.venv-bench/bin/python -m bench.transformations
 	.venv-bench/bin/python -m bench.plots

@@ -72,6 +72,8 @@ def json_lines():
             ["bound", THREE_BUS],
             ["compare", THREE_BUS, *contest, "--out", f"{folder}/compare"],
             ["flow", THREE_BUS],
+            ["headroom", THREE_BUS, "--generation", "all"],
+            ["headroom", THREE_BUS, "--scale"],
             ["sweep", THREE_BUS, *search, "--load-scale", "0.9,1", "--out", f"{folder}/sweep"],
             ["pareto", THREE_BUS, *search, "--points", "3"],
             ["cases"],

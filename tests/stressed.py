@@ -46,10 +46,12 @@ def confirm(found, case, study, controls=None, shares=None):
 
     if settings["adds"] is None:
         ends_at(found.factor - 1, found.limit, grid.excesses)
-        if not grid.is_fragile:
+        is_constant = not grid.exponents.any()  # or the loads do not settle far from the start
+        if is_constant:
             grid.excesses(0.9999 * found.nose - 1)
-        is_lost(grid.excesses, 1.0001 * found.nose - 1)
-        factor, point = found.curve.index[20], found.curve.iloc[20]
+            is_lost(grid.excesses, 1.0001 * found.nose - 1)
+        point = found.curve.iloc[20 if is_constant else 1]
+        factor = point.name
         flows = [flow["bus"] for flow in grid.flows(factor - 1)]
         rows = [list(flows[0][:, 0]).index(int(name.split("_")[1])) for name in point.index[1:]]
         assert min(np.abs(bus[rows, 7] - point.iloc[1:]).max() for bus in flows) < 1e-6
@@ -78,8 +80,6 @@ class Stressed:
         self.exponents = np.array(study.get("loads", {}).get("exponents", [0, 0]))
         loads = case["bus"][:, 2:4] * study.get("loads", {}).get("scale", 1)
         self.nominal = [loads * own for own in study.get("periods", {}).get("load", [1])]
-        #: Whether the loops of `_flow` may fail short of the nose.
-        self.is_fragile = self.exponents.any() or study.get("hold_q_limits")
 
     def with_added(self, bus, added, mw):
         at_bus = self.base[0]["bus"][:, :1] == bus
@@ -142,7 +142,7 @@ def _own_setpoints(case, study):
 
 
 def _holding(case, **options):
-    """Solve with units that give way at their Q limits, one to a bus. Vg is then what they reach."""
+    """Solve with units that give way at their Q limits, one to a bus. Vg is what they reach."""
     gen, rows = case["gen"], np.searchsorted(case["bus"][:, 0], case["gen"][:, 0])
     side, is_slack = np.zeros(len(gen)), case["bus"][rows, 1] == 3
     for _ in range(100):

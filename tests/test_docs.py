@@ -70,6 +70,7 @@ def test_docstring_examples():
         jaxopf.solve,
         jaxopf.check,
         jaxopf.bound,
+        jaxopf.headroom,
         jaxopf.power_flow,
         jaxopf.power_flows,
         jaxopf.Problem.evaluate,

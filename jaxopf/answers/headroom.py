@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary, note_facts
@@ -18,8 +20,8 @@ from jaxopf.io.tables.table_text import Table, cell, to_csv
 if TYPE_CHECKING:
     import pandas as pd
 
-#: A summary shows one in so many points of a curve.
-_CURVE_STRIDE = 4
+#: A summary shows so many points of a curve.
+_SHOWN_POINTS = 11
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,17 +105,17 @@ class Headroom(SavedRecord[HeadroomContent]):
     @property
     def factor(self) -> float | None:
         """For `scale`, the factor at the first limit."""
-        return (own := self._content.loadability) and _amount(own.factor)
+        return _amount(own.factor) if (own := self._content.loadability) else None
 
     @property
     def limit(self) -> dict[str, object] | None:
         """For `scale`, that limit."""
-        return (own := self._content.loadability) and own.limit and to_document(own.limit)
+        return to_document(own.limit) if (own := self._content.loadability) and own.limit else None
 
     @property
     def nose(self) -> float | None:
         """For `scale`, the factor past which there is no power flow."""
-        return (own := self._content.loadability) and _amount(own.nose)
+        return _amount(own.nose) if (own := self._content.loadability) else None
 
     @cached_property
     def curve(self) -> "pd.DataFrame":
@@ -172,8 +174,11 @@ class Headroom(SavedRecord[HeadroomContent]):
         if own := content.loadability:
             verdict = _loadability(own)
             facts["First limit"] = own.limit.title if own.limit else "none"
+            shown = np.unique(
+                np.linspace(0, len(own.curve["factor"]) - 1, _SHOWN_POINTS, dtype=int)
+            )
             tables["PV curve"] = {
-                key: [round(value, 5) for value in values[::-_CURVE_STRIDE][::-1].tolist()]
+                key: [round(value, 5) for value in values[shown].tolist()]
                 for key, values in own.curve.items()
             }
         elif content.converged:

@@ -391,13 +391,14 @@ def _capacity_map(found: Headroom, ax: Axes | None) -> Axes:
     ax.add_collection(LineCollection(list(xy[ends]), colors="#999999", linewidths=1))
     look: dict[str, Any] = {"edgecolors": "black", "linewidths": 0.4, "zorder": 2}
     shown = values[is_finite := np.isfinite(values)].clip(lower=scale.vmin)
-    dots = ax.scatter(*xy[is_finite].T, size, shown, norm=scale, cmap="viridis", **look)
+    x, y = xy.T
+    dots = ax.scatter(x[is_finite], y[is_finite], size, shown, norm=scale, cmap="viridis", **look)
     for name, chosen, marker, area in (
         ("unlimited", np.isinf(values), "^", size),
         ("not asked for", values.isna(), "o", size / 3),
     ):
         if chosen.any():
-            ax.scatter(*xy[chosen].T, area, "white", marker=marker, label=name, **look)
+            ax.scatter(x[chosen], y[chosen], area, "white", marker=marker, label=name, **look)
     _label_buses(ax, values.index, xy)
     beside, is_cut = ax.inset_axes((1.02, 0.1, 0.025, 0.8)), isinstance(scale, LogNorm)
     ax.figure.colorbar(dots, cax=beside, label=label, extend="max" if is_cut else "neither")
@@ -413,7 +414,8 @@ def pv_curve(result: Headroom, ax: Axes | None = None) -> Axes:
         raise InputError("There is no PV curve to plot: it takes a headroom with scale.")
     curve, ax = result.curve.drop(columns="load_mw"), style.axes_or_new(ax)
     for k, (name, vm_pu) in enumerate(curve.items()):
-        ax.plot(vm_pu, **style.series(k) | {"marker": ""}, label=f"bus {name.split('_')[1]}")
+        (line,) = ax.plot(vm_pu, **style.series(k), label=f"bus {name.split('_')[1]}")
+        line.set_marker("")
     if result.factor < result.nose:
         label = f"first limit, {result.factor:.4g}"
         ax.axvline(result.factor, color=style.GREY, linestyle="--", linewidth=1, label=label)

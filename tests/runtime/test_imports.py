@@ -42,6 +42,7 @@ JOBS = {
     "compare": "jaxopf.compare(case, ['rao3', 'cmaes'], runs=2, evaluations=200)",
     "fronts": "jaxopf.compare(case, 'rao3', terms='loss,cost', points=8, runs=2, evaluations=200)",
     "samples": "jaxopf.power_flow(case, uncertainty={'load_std': 0.1})",
+    "headroom": "jaxopf.headroom('ieee118', generation='all')",
     "batches": "p = jaxopf.load(case); p.evaluate([p.upper] * 3000)",
 }
 

@@ -21,6 +21,8 @@ from jaxopf.study.solved.limit_names import LimitSides
 
 #: Buses in all the flows of one batch, and the most candidates in it.
 _BATCH_BUSES, _MOST_CANDIDATES = 4_000_000, 256
+#: The least batch. One of a single candidate would be another program.
+_ALONE = 2
 #: A sudden edge is tried again from a flow at the first of these shares of the way that has one,
 #: and so far past itself.
 _SHORT_OF_EDGE, _PAST_EDGE = (0.995, 0.97, 0.9, 0.5), 1e-6
@@ -44,8 +46,8 @@ class HeldGrid:
         # Batches keep to one range of sizes, as each range is a program to compile.
         most = min(_BATCH_BUSES // self.study.model.network.work, _MOST_CANDIDATES)
         is_few = directions <= FEW_CANDIDATES or most <= LEAST_TILE
-        self._least, self._most = (2, FEW_CANDIDATES) if is_few else (LEAST_TILE + 1, most)
-        start = self.simulate(*self.scaled(np.zeros(1), np.zeros(1)))
+        self._least, self._most = (_ALONE, FEW_CANDIDATES) if is_few else (LEAST_TILE + 1, most)
+        start = self._simulate(*self.scaled(*np.zeros((2, 1))), self._problem, self._least)
         self.has_flow, self._start = bool(start.converged[0]), np.asarray(start.excess)[0]
 
     @property
@@ -83,18 +85,36 @@ class HeldGrid:
             ]
         return found
 
-    def simulate(
-        self, factors: np.ndarray, added: np.ndarray, problem: Problem | None = None, least: int = 0
+    def voltages(self, rises: np.ndarray) -> np.ndarray:
+        """Return [rises, periods, bus rows] of magnitudes as the grid is scaled, or NaN.
+
+        Each is solved from the case's start and from the last point. Either alone may fail or fall
+        to the curve's lower half, so the higher one counts.
+        """
+        starts, found = [self.study.model.network.start], []
+        for rise in rises[:, None]:
+            tried = [
+                self._simulate(*self.scaled(rise, rise), self._starting_from(own), _ALONE)
+                for own in starts
+            ]
+            best = max(tried, key=lambda own: np.nansum(np.asarray(own.state.vm_pu)[0]))
+            found.append(np.asarray(best.state.vm_pu)[0].reshape(self.loads.shape))
+            if best.converged[0]:
+                starts[1:] = [self._lowest_voltages(best)]
+        return np.array(found)
+
+    def _simulate(
+        self, factors: np.ndarray, added: np.ndarray, problem: Problem, least: int
     ) -> Simulation:
         """Simulate changes of the start. The answer repeats them up to the `least` of a batch."""
-        rows = np.resize(np.arange(len(factors)), max(len(factors), least or self._least))
+        rows = np.resize(np.arange(len(factors)), max(len(factors), least))
         factors, held = factors[rows, None], self.held
         x = np.tile(held.x, (len(rows), 1))
         x[:, self.study.structure.blocks[0].span] *= factors
         loads = factors[..., None] * self.loads
         fed_mw = factors[..., None] * held.fed.real + added.real[rows]
         batch = Loaded(x, loads.real, loads.imag, fed_mw, held.fed.imag + added.imag[rows])
-        return simulate_loaded(problem or self._problem, batch)
+        return simulate_loaded(problem, batch)
 
     def _probe(
         self,
@@ -106,7 +126,7 @@ class HeldGrid:
         chosen: np.ndarray,
         amounts: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
-        found, count = self.simulate(*change(group[chosen], amounts), problem, least), len(chosen)
+        found, count = self._simulate(*change(group[chosen], amounts), problem, least), len(chosen)
         excess = self._over(np.asarray(found.excess)[:count], sides)
         return np.asarray(found.converged)[:count], excess
 
@@ -121,18 +141,20 @@ class HeldGrid:
 
         Newton's method from afar can fail short of the nose, or find a low-voltage solution.
         """
-        problem, least, best = self._problem, self._least, edge
+        if not edge.is_sudden:
+            return edge
+        problem, best = self._starting_from(self.study.model.network.start), edge
         for _ in range(_MOST_RESTARTS):
-            if not edge.is_sudden:
-                break
             for share in _SHORT_OF_EDGE:
                 short = np.array([share * edge.amount])
-                if (near := self.simulate(*change(direction, short), problem, least)).converged[0]:
+                if (near := self._simulate(*change(direction, short), problem, _ALONE)).converged[
+                    0
+                ]:
                     break
             else:
                 break
-            problem, least = self._starting_from(self._lowest_voltages(near)), 2
-            probe = partial(self._probe, problem, least, change, direction, sides)
+            problem = self._starting_from(self._lowest_voltages(near))
+            probe = partial(self._probe, problem, _ALONE, change, direction, sides)
             if share == _SHORT_OF_EDGE[0]:
                 short[0] = edge.amount + _PAST_EDGE * (edge.amount + span.unit)
             (converged,), (excess,) = probe(np.zeros(1, int), short)
@@ -140,6 +162,8 @@ class HeldGrid:
                 break
             (edge,) = first_breaks(probe, 1, excess, span._replace(least=short[0]))
             best = max(best, edge)
+            if not edge.is_sudden:
+                break
         return best
 
     def _lowest_voltages(self, found: Simulation) -> Phasor:

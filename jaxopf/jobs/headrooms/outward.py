@@ -38,7 +38,8 @@ class Span(NamedTuple):
 
     #: Steps near 0 are up to this long.
     unit: float
-    #: Nothing stops what has passed this.
+    #: Past this, steps may double the way. Nothing stops what has passed the `most`.
+    far: float
     most: float
     least: float = 0.0
 
@@ -61,7 +62,7 @@ def first_breaks(
             if converged and not (found > 0).any():
                 reach = (trial[k] - low[k]) * (_crossings(at_low[k], found).min(initial=np.inf) - 1)
                 low[k], at_low[k] = trial[k], found
-                longest = max(span.unit, _GROWTH * low[k])
+                longest = max(span.unit, low[k] * (_GROWTH if low[k] < span.far else 1))
                 trial[k] += np.clip(_OVERSHOOT * reach, _LEAST_STEP * longest, longest)
             else:
                 high[k], at_high[k], has_flow[k] = trial[k], found, converged

@@ -28,10 +28,14 @@ from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.solved.grid import with_controls
 
 #: Of the rise in a factor.
-_SCALING = Span(unit=0.05, most=1e3)
-#: Nothing stops a bus that has taken so many times the grid's load.
-_ENDLESS = 1e6
+_SCALING = Span(unit=0.05, far=10, most=1e3)
+#: The same for a bus, in multiples of the grid's load.
+_FAR, _MOST = 4, 1e6
 _CURVE_POINTS, _CURVE_BUSES = 41, 4
+#: The curve ends this share short of the nose, at which a flow converges only by luck.
+_CURVE_GAP = 2e-7
+#: A voltage that moves by less is held, and has no curve to show.
+_HELD_PU = 1e-6
 #: How the keys of profiles start, and how those of shares end.
 _KEYS, _SHARES = ("periods.", "generator.", "place."), ("load", "load_q", "available", "follows")
 
@@ -77,6 +81,8 @@ def headroom(
     notes += held.notes
     if study.spec.hold_q_limits:
         notes.append("a unit at a Q limit gives up its voltage, and only that voltage is limited.")
+    elif (rules := study.grid.reactive_rules) and rules.enforced:
+        notes.append("the net's enforce_q_lims is left out. Set hold_q_limits in its place.")
     if study.uncertainty:
         leave_out(study, "headroom", may_drop_risk=True)
         notes.append("[uncertainty] is left out: this is the headroom of the forecast.")
@@ -144,19 +150,21 @@ def _shares(problem: Problem, follows: ArrayLike | str | None) -> tuple[np.ndarr
     return shares, notes
 
 
-def _rows(study: Study, buses: object, place: str, notes: list[str]) -> np.ndarray:
+def _rows(study: Study, buses: Any, place: str, notes: list[str]) -> np.ndarray:
     if isinstance(buses, str) and buses.lower() == "all":
         if len(isolated := study.grid.bus_numbers[~study.grid.bus_on]):
             notes.append(f"bus {listing(isolated)} is isolated, and so is left out.")
         return np.flatnonzero(study.grid.bus_on)
-    listed = getattr(buses, "tolist", lambda: buses)()
-    numbers = list(listed) if isinstance(listed, Iterable) else [listed]
-    if not numbers or not all(
-        isinstance(n, Real) and not isinstance(n, bool) and abs(n) < 2**53 and n % 1 == 0
-        for n in numbers
-    ):
+    is_list = isinstance(buses, Iterable) and getattr(buses, "ndim", 1) > 0
+    numbers: list[Any] = list(buses) if is_list else [buses]
+    if not numbers or not all(map(_is_whole, numbers)):
         raise InputError(f'{place} takes a list of bus numbers, or "all"; got {buses!r:.40}.')
     return bus_rows(study.grid, numbers, place)
+
+
+def _is_whole(number: Any) -> bool:
+    is_number = isinstance(number, int | float | np.number) and not isinstance(number, bool)
+    return is_number and abs(number) < 2**53 and number % 1 == 0
 
 
 def _checked_factor(factor: object) -> float:
@@ -179,7 +187,7 @@ def _capacities(
 
     tables = grid.study.grid
     size = (np.abs(grid.loads.real).sum(1).max() or tables.base_mva) / np.abs(added).max()
-    span = Span(unit=size / len(tables.bus), most=size * _ENDLESS)
+    span = Span(unit=size / len(tables.bus), far=size * _FAR, most=size * _MOST)
     edges = grid.edges(at_buses, len(rows), grid.watched, span, tick)
     each = zip(tables.bus_numbers[rows].tolist(), edges, _stops(grid, edges, notes), strict=True)
     return [BusHeadroom(bus=bus, mw=_reach(edge), limit=limit) for bus, edge, limit in each]
@@ -210,16 +218,19 @@ def _loadability(grid: HeldGrid, notes: list[str], tick: Tick) -> Loadability:
 
 def _curve(grid: HeldGrid, reach: float, notes: list[str]) -> Columns:
     """Near the nose a voltage goes as a square root, so the points are spaced as squares."""
-    rises, tables = reach * (1 - np.linspace(1, 0, _CURVE_POINTS) ** 2), grid.study.grid
-    found = [grid.simulate(*grid.scaled(rise, rise)).state.vm_pu for rise in rises[:, None]]
-    vm_pu = np.array(found)[:, 0].reshape(-1, *grid.loads.shape)[..., tables.bus_on]
+    rises, tables = (
+        reach * (1 - np.linspace(1, _CURVE_GAP**0.5, _CURVE_POINTS) ** 2),
+        grid.study.grid,
+    )
+    vm_pu = grid.voltages(rises)[..., tables.bus_on]
     has_flow = np.isfinite(vm_pu).all((1, 2))
     factor, vm_pu = 1 + rises[has_flow], vm_pu[has_flow]
     period, numbers = int(vm_pu[-1].min(1).argmin()), tables.bus_numbers[tables.bus_on]
     if grid.study.timeline:
         notes.append(f"the curve is that of period {period + 1}, whose voltage ends lowest.")
     curve = {"factor": factor, "load_mw": factor * grid.loads[period, tables.bus_on].real.sum()}
-    weakest = np.argsort(vm_pu[-1, period])[:_CURVE_BUSES]
+    weakest, moves = np.argsort(vm_pu[-1, period]), np.ptp(vm_pu[:, period], axis=0) > _HELD_PU
+    weakest = (weakest[moves[weakest]] if moves.any() else weakest)[:_CURVE_BUSES]
     return curve | {f"vm_{numbers[k]}_pu": vm_pu[:, period, k] for k in weakest}
 
 

@@ -31,7 +31,7 @@ class Held(NamedTuple):
 def with_given_controls(study: Study, x: np.ndarray) -> Held:
     grid, timeline, dispatch = study.grid, study.timeline, study.structure.dispatch
     if len(dispatch.fixed_units):
-        power = dispatch.fixed_mw(grid, timeline and timeline.p_limits(grid))
+        power = dispatch.fixed_mw(grid, timeline.p_limits(grid) if timeline else None)
         x = np.r_[power[..., dispatch.fixed_units].ravel() / grid.base_mva, x]
         study = _rebuilt(study, {})
     return Held(study, x, np.zeros((study.model.network.n_periods, len(grid.bus)), complex), [])
@@ -52,7 +52,12 @@ def at_own_setpoints(study: Study) -> Held:
             "no controls are given, so the grid is as the case has it, without the study's "
             f"{listing(unset)}."
         )
-    study = _rebuilt(study, {key: getattr(plain, key) for key in _NEED_CONTROLS})
+    try:
+        study = _rebuilt(study, {key: getattr(plain, key) for key in _NEED_CONTROLS})
+    except InputError as refusal:
+        raise InputError(
+            f"With no controls given, the grid has no {listing(unset)}. Then {refusal}"
+        ) from None
 
     kind, fed = grid.bus[:, col.BUS_TYPE], np.zeros((len(power), len(grid.bus)), complex)
     if len(steady := np.flatnonzero(grid.gen_on & (kind[grid.gen_bus] == col.PQ))):
