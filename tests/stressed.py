@@ -50,7 +50,7 @@ def confirm(found, case, study, controls=None, shares=None):
         if is_constant:
             grid.excesses(0.9999 * found.nose - 1)
             is_lost(grid.excesses, 1.0001 * found.nose - 1)
-        point = found.curve.iloc[20 if is_constant else 1]
+        point = found.curve.iloc[20] if is_constant else found.curve.loc[:1.5].iloc[-1]
         factor = point.name
         flows = [flow["bus"] for flow in grid.flows(factor - 1)]
         rows = [list(flows[0][:, 0]).index(int(name.split("_")[1])) for name in point.index[1:]]
