@@ -147,9 +147,8 @@ class HeldGrid:
         for _ in range(_MOST_RESTARTS):
             for share in _SHORT_OF_EDGE:
                 short = np.array([share * edge.amount])
-                if (near := self._simulate(*change(direction, short), problem, _ALONE)).converged[
-                    0
-                ]:
+                near = self._simulate(*change(direction, short), problem, _ALONE)
+                if near.converged[0]:
                     break
             else:
                 break
