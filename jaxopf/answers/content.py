@@ -49,6 +49,8 @@ class PlacedDevice(Part):
     power_factor: float | None = None
     #: What storage can hold.
     energy_mwh: float | None = None
+    #: Counted from 1, in a study that has a list of groups.
+    group: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -132,6 +134,9 @@ class Run(Part):
     continuous_objective: float
     iterations: int
     kkt_residual: float
+    #: Only where a plain optimizer did not get a whole run.
+    note: str | None = None
+    ended_early: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -83,7 +83,13 @@ def solve_result(
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:
-    return [f"run {run} {each.remark}" for run, each in enumerate(outcomes) if each.note]
+    noted = ((run, each) for run, each in enumerate(outcomes) if each.note)
+    return [f"run {run} {remark(each.note, each.ended_early)}" for run, each in noted]
+
+
+def remark(note: str, ended_early: bool) -> str:
+    """Say what happened to a search, after the words that name it."""
+    return f"{'ended early' if ended_early else 'was held back'}: {note}"
 
 
 def check_result(
@@ -225,11 +231,12 @@ def _optimum(outcome: Outcome) -> Refinement | None:
 
 
 def _prices(study: Study, outcome: Outcome) -> Phasor | None:
-    """[buses, 1 or periods], for each MW and MVAr in an hour."""
+    """[buses, 1 or periods], for each MW and MVAr in an hour. A period of weight 0 has none."""
     optimum = _optimum(outcome)
     if not (optimum and optimum.price):
         return None
-    hours = study.timeline.hours if study.timeline else np.ones(1)
+    hours = study.timeline.counted_hours if study.timeline else np.ones(1)
+    hours = np.where(hours > 0, hours, np.nan)
     parts = optimum.price.re, optimum.price.im
     return Phasor(*(own[:, : len(hours)] / (study.grid.base_mva * hours) for own in parts))
 
@@ -293,6 +300,8 @@ def _run_figures(study: Study, outcome: Outcome, number: int) -> Run:
         continuous_objective=continuous_objective(study, outcome),
         iterations=refinement.iterations if refinement else 0,
         kkt_residual=refinement.kkt_residual if refinement else np.nan,
+        note=outcome.note or None,
+        ended_early=outcome.ended_early if outcome.note else None,
     )
 
 

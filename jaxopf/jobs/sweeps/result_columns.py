@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxopf.answers.describe import continuous_objective
+from jaxopf.answers.describe import continuous_objective, remark
 from jaxopf.answers.findings import Findings
 from jaxopf.answers.tables import Columns
 from jaxopf.engine.pipeline import Outcome
@@ -38,10 +38,10 @@ def load_names(study: Study) -> tuple[str, str]:
 
 
 def _nominal_loads(whole: Study, scenario: Scenario) -> np.ndarray:
-    """[buses, 2]; over periods, times their hours or probabilities."""
+    """[buses, 2]; over periods, times their hours and weights, or their probabilities."""
     if whole.timeline is None or scenario.factors is None:
         return scenario.load
-    summed = np.tensordot(whole.timeline.hours, whole.timeline.loads(whole.grid), 1)
+    summed = np.tensordot(whole.timeline.counted_hours, whole.timeline.loads(whole.grid), 1)
     return np.asarray(summed * scenario.factors[:, None])
 
 
@@ -66,6 +66,9 @@ def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
         },
         "feasible": np.zeros(count, bool),
         "search_feasible": np.zeros(count, bool),
+        "search_breaks_q_limits": np.zeros(count, bool),
+        "search_ended_early": np.zeros(count, bool),
+        "search_note": np.full(count, "", object),
         "status": np.full(count, "islanded", object),
         "reason": np.full(count, "", object),
         "iterations": np.zeros(count, np.int64),
@@ -83,13 +86,24 @@ def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]
     for row in np.flatnonzero(~final["feasible"]).tolist():
         reasons[row] = Findings(*pairs[row]).reason()
     for row in np.flatnonzero([bool(outcome.note) for outcome in outcomes]).tolist():
-        reasons[row] += "; " * bool(reasons[row]) + f"the search {outcomes[row].remark}"
+        said = f"the search {remark(outcomes[row].note, outcomes[row].ended_early)}"
+        reasons[row] = f"{reasons[row]}; {said}" if reasons[row] else said
     refinements = [outcome.refinement for outcome in outcomes]
     return {
         **final,
         **{f"search_{name}": values for name, values in searched.items()},
         "status": np.array([outcome.status for outcome in outcomes], object),
         "reason": reasons,
+        "search_breaks_q_limits": np.array(
+            [
+                not is_feasible and outcome.searched.breaks(study.model, "gen_q")
+                for is_feasible, study, outcome in zip(
+                    searched["feasible"], studies, outcomes, strict=True
+                )
+            ]
+        ),
+        "search_ended_early": np.array([outcome.ended_early for outcome in outcomes]),
+        "search_note": np.array([outcome.note for outcome in outcomes], object),
         "search_fitness": np.array(
             [each.history[-1, 0] if len(each.history) else np.nan for each in outcomes]
         ),
@@ -110,7 +124,7 @@ def _drawn_loads(pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
     """A row with no power flow keeps its nominal load."""
     totals = []
     for study, verdict in pairs:
-        hours = study.timeline.hours if study.timeline else np.ones(1)
+        hours = study.timeline.counted_hours if study.timeline else np.ones(1)
         vm_pu = np.ones((len(hours), len(study.grid.bus)))
         if verdict.has_flow:
             vm_pu[:, study.structure.layout.buses] = np.sqrt(verdict.voltage.abs2()).T[: len(hours)]

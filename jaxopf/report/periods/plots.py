@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from jaxopf.answers.content import Source
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns
 from jaxopf.errors import InputError
 from jaxopf.report import style
-from jaxopf.report.periods.axis import PeriodAxis, Window
+from jaxopf.report.periods.axis import PeriodAxis, Window, starts_of_days
 from jaxopf.report.stacks import Layer, stack
 from jaxopf.study.objective import unit_of
 
@@ -29,6 +30,7 @@ _FAMILIES = {
         (style.BLUE, "#56b4e9", "#332288", style.PINK, "#b3dcf2"), "#b4b4b4", "generators"
     ),
     "placed generator": _Family((style.ORANGE, "#f0e442"), style.RED, "placed generators"),
+    "placed load": _Family(("#555555", "#999999"), "#2b2b2b", "placed loads"),
     "placed compensator": _Family(("#882255", "#aa4499"), "#e8c4dc", "placed compensators"),
     "storage": _Family((style.GREEN, "#8fd9a8"), "#1b5e3b", "storage units"),
     "placed storage": _Family(("#999933", "#ddcc77"), "#8c6d31", "placed storage units"),
@@ -65,7 +67,9 @@ def schedule(
     """Each source's P, or its Q, stacked with the load as a line. Charging is below zero."""
     columns, content = _schedule(result, "schedule"), content_of(result)
     axis, unit, load = PeriodAxis.of(columns, periods), "MW", columns["load_mw"]
-    outputs = {(s.kind, s.name): s.q if reactive else s.p for s in content.sources or ()}
+    outputs = {
+        (_family(s, columns), s.name): s.q if reactive else s.p for s in content.sources or ()
+    }
     powers = {source: columns[name] for source, name in outputs.items() if name}
     if reactive:
         if not result.converged:
@@ -84,6 +88,15 @@ def schedule(
     stack(ax, axis.x, layers, axis.mean(factor * load))
     label = f"{'reactive' if reactive else 'active'} power ({result._units.unit(unit)})"
     return _finish(ax, axis, "means", label)
+
+
+def _family(source: Source, schedule: Columns) -> str:
+    """A placed generator that only draws, as a charging station does, is not summed with plants."""
+    if source.kind == "placed generator" and source.p:
+        power = schedule[source.p]
+        if power.max() <= 0 and power.min() < 0:
+            return "placed load"
+    return source.kind
 
 
 def _grouped(powers: Mapping[tuple[str, str], np.ndarray]) -> Iterator[tuple[np.ndarray, str, str]]:
@@ -113,18 +126,27 @@ def stored_energy(result: Result, ax: Axes | None = None, *, periods: Window | N
     if len(stores) > _MOST_STORES:
         stores = {f"all {len(stores)} storage units": np.sum(list(stores.values()), axis=0)}
     axis, ax = PeriodAxis.of(columns, periods), style.axes_or_new(ax)
+    starts_day = starts_of_days(columns)
     for index, (name, values) in enumerate(stores.items()):
-        limits, energy, look = values[:2], values[2:], style.series(index)
+        limits, initial, after, look = values[:2], values[2], values[3:], style.series(index)
+        ends = np.stack([np.where(starts_day, initial, np.roll(after, 1)), after])
         if axis.bar_name:
-            ends = np.stack([energy[:-1], energy[1:]])
             _band(ax, axis, ends.min(0), ends.max(0), look["color"], name)
         else:
-            at_edges = energy[axis.rows[0] : axis.rows[-1] + 2]
-            ax.plot(axis.edges, at_edges, look["linestyle"], color=look["color"], label=name)
+            x, y = _broken_at_days(axis, starts_day[axis.rows], ends[:, axis.rows])
+            ax.plot(x, y, look["linestyle"], color=look["color"], label=name)
         ax.hlines(limits, *axis.edges[[0, -1]], color=look["color"], linestyle=":", linewidth=1)
     ax.plot([], [], ":", color=style.GREY, linewidth=1, label="limits")
     label = f"stored energy ({result._units.unit('MWh')})"
     return _finish(ax, axis, "ranges", label)
+
+
+def _broken_at_days(axis: PeriodAxis, starts_day: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Return x and y of a line through [2, periods] starts and ends, with a gap between days."""
+    days = np.split(np.arange(len(starts_day)), 1 + np.flatnonzero(starts_day[1:]))
+    x = [np.r_[np.nan, axis.edges[day[0] : day[-1] + 2]] for day in days]
+    y = [np.r_[np.nan, ends[0, day[0]], ends[1, day]] for day in days]
+    return np.array([np.concatenate(x), np.concatenate(y)])[:, 1:]
 
 
 def _band(
