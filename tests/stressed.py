@@ -101,8 +101,10 @@ class Stressed:
                         found[kind, number, "min", *place] = low - value
                         found[kind, number, "max", *place] = value - high
         hours = np.broadcast_to(study.get("periods", {}).get("hours", 1), len(flows))
+        days = study.get("periods", {}).get("day", [0] * len(flows))
+        later = [t for t in range(1, len(flows)) if days[t] == days[t - 1]]
         for row, keys in study.get("generator", {}).items():
-            for t in range(1, len(flows)) if "ramp_mw_per_hour" in keys else ():
+            for t in later if "ramp_mw_per_hour" in keys else ():
                 change = flows[t]["gen"][row - 1, 1] - flows[t - 1]["gen"][row - 1, 1]
                 for side, sign in (("min", -1), ("max", 1)):
                     over = sign * change - keys["ramp_mw_per_hour"] * hours[t]
