@@ -73,6 +73,7 @@ def _key(limit):
 
 class Stressed:
     def __init__(self, case, study, controls):
+        study = study | {"terms": {}}  # which may read devices that are left out
         if controls is None:
             study = {key: own for key, own in study.items() if key not in _NEED_CONTROLS}
             controls = _own_setpoints(case, study)
