@@ -21,6 +21,7 @@ _NAMES = {
     "dg_bus": r"dg_site_\d+",
     "dg_mw": r"dg_p_\d+_mw",
     "dg_mvar": r"dg_q_\d+_mvar",
+    "dg_output_mw": r"dg_output_\d+_mw",
     "svc_bus": r"svc_site_\d+",
     "svc_mvar": r"svc_q_\d+_mvar",
     "series_branch": r"series_site_\d+",
@@ -32,6 +33,7 @@ _NAMES = {
     "storage_bus": r"storage_site_\d+",
     "storage_size_mw": r"storage_size_\d+_mw",
     "placed_storage_mw": r"placed_storage_\d+_mw",
+    "placed_storage_mvar": r"placed_storage_q_\d+_mvar",
 }
 _SEARCH = {"population": 30, "generations": 40}
 
