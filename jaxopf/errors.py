@@ -30,8 +30,9 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     return ", ".join(words[:most]) + rest
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * int(count != 1)}"
+def counted(count: int, noun: str, ending: str = "s") -> str:
+    """Give a count with its noun, which takes the ending unless the count is 1."""
+    return f"{count:,} {noun}{'' if count == 1 else ending}"
 
 
 def bus_listing(numbers: Iterable[float]) -> str:

@@ -9,11 +9,21 @@ from bench.combinations.cells import JOBS, Cells
 from bench.combinations.studies import study_of
 
 CONFIRMED, REFUSED, FAILED = "confirmed", "refused", "FAILED"
-_PLACED = ("generator", "sun", "compensator", "banks", "series", "shifter", "battery")
+_PLACED: tuple[str, ...] = (
+    "generator",
+    "sun",
+    "compensator",
+    "banks",
+    "series",
+    "shifter",
+    "battery",
+)
+_PLACED += ("groups", "lines", "plants")
 #: Features that `bound` refuses, with a word that it must use.
 _NO_BOUND = dict.fromkeys(_PLACED, "place") | {
     "switches": "switch",
     "storage": "storage",
+    "unequal": "storage",
     "own": "effort",
 }
 #: Rows that every job refuses.

@@ -54,10 +54,14 @@ class _State(NamedTuple):
     columns: dict[str, np.ndarray]
     #: Which they are, to end an axis's title.
     when: str
+    #: The title of the one period that is shown, if it is one.
+    period: str = ""
 
     def running(self) -> "_State":
         on = self.table.in_service.to_numpy(bool)
-        return _State(self.table[on], {k: v[:, on] for k, v in self.columns.items()}, self.when)
+        return self._replace(
+            table=self.table[on], columns={k: v[:, on] for k, v in self.columns.items()}
+        )
 
 
 def _schedule(result: StateRecord) -> dict[str, np.ndarray]:
@@ -68,16 +72,19 @@ def _state(result: StateRecord, name: str, period: int | None) -> _State:
     if not result.converged:
         raise InputError("There is no state to plot: the power flow did not converge.")
     schedule, first = _schedule(result), result._tables[name]
-    count, shown, when = len(schedule.get("period", ())), first, ""
+    count, shown, when, title = len(schedule.get("period", ())), first, "", ""
     if period is not None:
         require_period(period, count, "plot")
         first = shown = in_period({name: shown}, period - 1)[name]
-        when = style.literal(f", in {period_title(schedule, period - 1)}")
+        title = style.literal(period_title(schedule, period - 1))
+        when = f", in {title}"
     elif schedule:
         first, when = in_period({name: shown}, 0)[name], f", over {count:,} periods"
     if not (rows := len(first[name])):
         raise InputError("There is no branch to plot: the case is one bus.")
-    return _State(frame(first), {k: np.reshape(v, (-1, rows)) for k, v in shown.items()}, when)
+    return _State(
+        frame(first), {k: np.reshape(v, (-1, rows)) for k, v in shown.items()}, when, title
+    )
 
 
 def _dots(
@@ -150,7 +157,7 @@ def voltage_profile(
     result: StateRecord, ax: Axes | None = None, *, period: int | None = None
 ) -> Axes:
     """Each bus's voltage against its limits, and what it would be with no device placed."""
-    (bus, columns, when), ax = _state(result, "bus", period), style.axes_or_new(ax)
+    (bus, columns, when, _), ax = _state(result, "bus", period), style.axes_or_new(ax)
     voltage_band(ax, bus.vm_min_pu, bus.vm_max_pu)
     if isinstance(result, Result) and (before := content_of(result).before):
         old = np.atleast_2d(before.vm_pu if period is None else before.vm_pu[period - 1])
@@ -170,7 +177,7 @@ def voltage_profile(
 def _against_limits(
     result: StateRecord, ax: Axes | None, period: int | None, power: str, unit: str, label: str
 ) -> Axes:
-    (gen, columns, when), ax = _state(result, "gen", period).running(), style.axes_or_new(ax)
+    (gen, columns, when, _), ax = _state(result, "gen", period).running(), style.axes_or_new(ax)
     factor, suffix = result._units.factor(unit), unit.lower()
     values, low, high = (factor * columns[f"{power}{of}_{suffix}"] for of in ("", "_min", "_max"))
     # A limit far beyond every output would flatten the plot, so its bar runs off the edge.
@@ -328,9 +335,8 @@ def network(
         marks, key = ax.plot(*places, "D", [], [], "D", color=style.GREEN, fillstyle="none")
         marks.set(markersize=size**0.5 + 5, markeredgewidth=2, zorder=3)
         key.set(markeredgewidth=2, label="fixed storage")
-    if state.when:
-        when = state.when.removeprefix(", in ")
-        ax.text(0, 0, when, transform=ax.transAxes, va="top", fontsize="small")
+    if state.period:
+        ax.text(0, 0, state.period, transform=ax.transAxes, va="top", fontsize="small")
     _label_buses(ax, bus.index, xy)
     # One above the other, so that each label stands beside its own scale alone.
     for drawn, name, bottom in ((dots, "voltage (p.u.)", 0.54), (lines, label, 0.02)):

@@ -23,6 +23,7 @@ from jaxopf.answers.summary import html_table
 from jaxopf.answers.sweeps.summary import row_table
 from jaxopf.answers.sweeps.sweep import Sweep, rows_of
 from jaxopf.answers.tables import part_table, readable_tables
+from jaxopf.errors import counted
 from jaxopf.io.codec import to_document
 from jaxopf.io.tables.table_text import Table
 from jaxopf.report import comparison_plots, paper, plot, risk_plots, style, sweep_plots
@@ -159,12 +160,12 @@ def _grid_facts(record: Record[Any]) -> dict[str, str]:
         return {}
     units, content = record._units, content_of(record)
     tables = in_period(content.tables, 0) if content.schedule else content.tables
-    counts = {
-        ("bus", "es"): len(tables["bus"]["bus"]),
-        ("running generator", "s"): int(tables["gen"]["in_service"].sum()),
-        ("closed branch", "es"): int(tables["branch"]["in_service"].sum()),
-    }
-    size = ", ".join(f"{n:,} {name}{plural * (n != 1)}" for (name, plural), n in counts.items())
+    counts = [
+        counted(len(tables["bus"]["bus"]), "bus", "es"),
+        counted(int(tables["gen"]["in_service"].sum()), "running generator"),
+        counted(int(tables["branch"]["in_service"].sum()), "closed branch", "es"),
+    ]
+    size = ", ".join(counts)
     load = units.text(np.sum(tables["bus"]["pd_mw"]), "MW")
     return {"Grid": size if content.schedule else f"{size}, {load} of load"}
 

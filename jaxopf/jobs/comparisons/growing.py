@@ -17,7 +17,7 @@ from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.jobs.comparisons import outputs
 from jaxopf.jobs.comparisons.contest import Order
-from jaxopf.jobs.sweeps import results_csv, resuming
+from jaxopf.jobs.sweeps import matching, results_csv
 
 Value = TypeVar("Value")
 
@@ -36,7 +36,7 @@ def titled(by_case: Mapping[str, Mapping[str, Value]]) -> dict[str, Value]:
 
 def differences(folder: SweepFolder, asked: Manifest) -> list[str]:
     """Name what keeps the finished runs from being runs of the comparison that is asked for."""
-    if not resuming.differences(folder.manifest, asked):
+    if not matching.differences(folder.manifest, asked):
         return []
     finished, (cases, names, runs) = _orders(folder.table(Order._fields)), _extent(asked)
     with folders.refusing_damage(folder.path):
@@ -47,7 +47,7 @@ def differences(folder: SweepFolder, asked: Manifest) -> list[str]:
     return [
         *(f"{each} (it has finished runs, so list it too)" for each in dict.fromkeys(lost)),
         *([f"runs (it has finished {most}, so ask for no fewer)"] if most > runs else []),
-        *resuming.differences(*shared),
+        *matching.differences(*shared),
     ]
 
 
@@ -75,7 +75,7 @@ def doubts(folder: SweepFolder, asked: Manifest) -> list[str]:
 
 
 def _doubts(stored: Manifest, asked: Manifest) -> list[str]:
-    found = resuming.code_doubts(stored, asked)
+    found = matching.code_doubts(stored, asked)
     adapted = [title for title, own in (asked.imports or {}).items() if _ADAPTED & own.keys()]
     if adapted and stored.imports is None:
         found.append(

@@ -37,9 +37,9 @@ from jaxopf.jobs.comparisons.contest import Contest, Field, ObjectiveContest, Or
 from jaxopf.jobs.comparisons.front_contest import FrontContest, refined_front
 from jaxopf.jobs.comparisons.naming import case_names
 from jaxopf.jobs.risk import leave_out
-from jaxopf.jobs.sweeps import cluster, filling, results_csv, resuming
+from jaxopf.jobs.sweeps import cluster, filling, matching, results_csv
 from jaxopf.jobs.sweeps.imports import record as imports
-from jaxopf.jobs.sweeps.manifest import deciding_keys, whole_grid_digest
+from jaxopf.jobs.sweeps.matching import deciding_keys, whole_grid_digest
 from jaxopf.jobs.sweeps.work import Code
 from jaxopf.model.model import Model
 from jaxopf.runtime.compiler import import_lapack
@@ -118,7 +118,7 @@ def run_comparison(
         return [Order(*every[row // rules.runs], row % rules.runs) for row in rows]
 
     with opened_for_writing(path, asked, growing.differences) as folder:
-        if folder.manifest is not asked and resuming.differences(folder.manifest, asked):
+        if folder.manifest is not asked and matching.differences(folder.manifest, asked):
             folder = growing.grown(folder, asked)
             asked = folder.manifest
         contest = _contest(fields, folder.manifest, list(codes.values()))

@@ -3,22 +3,16 @@
 Many rows at once are solved and stored faster, but a kill loses all that is in hand.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from time import perf_counter
-
 import numpy as np
 
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
-from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps import held_loads, state_columns
 from jaxopf.jobs.sweeps.plan import Plan
-from jaxopf.jobs.sweeps.work import BatchRows, Work
+from jaxopf.jobs.sweeps.work import BatchRows
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
 
 _FEWEST_ROWS_PER_CORE, _BULK_ROWS_PER_CORE, _ROWS_PER_GPU = 2, 64, 1024
-#: A batch that takes longer than this makes the next one smaller.
-_BATCH_SECONDS = 20.0
 #: Buses times topologies, up to which a row with no search is taken to be quick.
 _MOST_QUICK_BUSES = 1000
 
@@ -60,25 +54,3 @@ def sweep_batch_rows(study: Study, settings: Settings, hardware: Hardware) -> Ba
     fewest = devices * (_ROWS_PER_GPU if hardware.wide else _FEWEST_ROWS_PER_CORE)
     most = fewest if settings.generations else max(fewest, devices * _BULK_ROWS_PER_CORE)
     return BatchRows(fewest, most if _is_quick(study, settings) else fewest, most)
-
-
-def computed(
-    work: Work, hardware: Hardware, parts: Sequence[int], orders: Callable[[int], Sequence[object]]
-) -> Iterator[tuple[int, Rows]]:
-    """Compute parts in this process, as many together as keeps every device busy."""
-    fewest, wanted, most = work.batch_rows(hardware)
-    batch: list[object] = []
-    spans: dict[int, slice] = {}
-    for part in parts:
-        first = len(batch)
-        batch += orders(part)
-        spans[part] = slice(first, len(batch))
-        if len(batch) < wanted and part != parts[-1]:
-            continue
-        started = perf_counter()
-        rows = work.compute(batch, hardware)
-        if parts[0] not in spans:  # the first batch's time is mostly that of compiling
-            in_time = len(batch) * _BATCH_SECONDS / (perf_counter() - started)
-            wanted = int(np.clip(in_time, fewest, most))
-        yield from ((done, rows[span]) for done, span in spans.items())
-        batch, spans = [], {}

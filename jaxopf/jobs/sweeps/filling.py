@@ -14,8 +14,8 @@ from jaxopf.io import folders
 from jaxopf.io.codec import to_document
 from jaxopf.io.sweep_folder import Rows, SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
-from jaxopf.jobs.sweeps import batching, cluster, results_csv
-from jaxopf.jobs.sweeps.work import Work
+from jaxopf.jobs.sweeps import cluster, results_csv
+from jaxopf.jobs.sweeps.work import Work, computed
 from jaxopf.runtime.hardware import Hardware, Workload, host
 
 
@@ -94,7 +94,7 @@ def fill(
                 stack.enter_context(connection), job, place.device, parts, of_part
             )
         else:
-            finished = batching.computed(work, place.hardware, parts, of_part)
+            finished = computed(work, place.hardware, parts, of_part)
         with bar(bool(label), label or "", left) as tick:
             for part, rows in finished:
                 folders.drop_stale_report(folder.path)

@@ -3,29 +3,32 @@
 import hashlib
 import inspect
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-
-import numpy as np
-from numpy.typing import ArrayLike
 
 from jaxopf.answers import describe
 from jaxopf.engine.user_code import current as user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
-from jaxopf.grid.loads import parts_of
-from jaxopf.grid.tables import Grid
 from jaxopf.io.sweep_manifest import Manifest, Specification
 from jaxopf.jobs.sweeps import batching, result_columns
 from jaxopf.jobs.sweeps.imports import record as imports
+from jaxopf.jobs.sweeps.matching import arrays_digest, currents_digest, deciding_keys, grid_digest
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
-from jaxopf.jobs.sweeps.resuming import CORRECTIONS
 from jaxopf.model.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
 from jaxopf.study.keys.loads import scaled_generation
 from jaxopf.study.notes import AS_GIVEN
 from jaxopf.study.scenario_table import ScenarioTable
 
+#: Changes to what a row holds. A manifest lists those that all of its rows have.
+CORRECTIONS = {
+    "stopped_units": "the bus of a unit that is off is now a load bus, and never the slack",
+    "applied_load_scale": "load_scale now includes the scenario table's factor",
+    "branch_loss": "loss now leaves out what bus shunts consume",
+    "rated_currents": "the currents that a pandapower net rates are now limits too",
+    "renewable_rating": "a share of a wind or solar unit now scales its rating",
+}
 MAX_PERIOD_COLUMNS = 20_000
 _TYPES = {int: "int64", float: "double", str: "string"}
 _OUTCOME_COLUMNS = {
@@ -83,7 +86,7 @@ def manifest(plan: Plan, states: bool) -> Manifest:
         fingerprints=digests,
         imports=imports.of_code(study, plan.methods, digests) or None,
         unit_bus_limits=_unit_bus_limits(plan),
-        current_limits=_currents_digest(study.grid),
+        current_limits=currents_digest(study.grid),
         corrections=list(CORRECTIONS),
         slack_columns=slacks if has_balance else None,
         states=states or None,
@@ -102,7 +105,7 @@ def _specification(plan: Plan, study_keys: Mapping[str, object]) -> Specificatio
         if isinstance(method.algorithm, Algorithm):
             functions[method.algorithm.name] = _source(method.algorithm.step)
     return Specification(
-        grid=_grid_digest(grid),
+        grid=grid_digest(grid),
         study=deciding_keys(study_keys),
         settings={key: value for key, value in settings.items() if key not in plan.levels},
         axes={a: len(v) if isinstance(v, range) else v for a, v in plan.levels.items()},
@@ -112,50 +115,18 @@ def _specification(plan: Plan, study_keys: Mapping[str, object]) -> Specificatio
     )
 
 
-def deciding_keys(study_keys: Mapping[str, object]) -> dict[str, object]:
-    """Those of a study that decide rows, and that the settings do not hold."""
-    search, unused = study_keys.get("search"), ("description", "search", "pareto")
-    ranking = (
-        {k: v for k, v in search.items() if k == "ranking"} if isinstance(search, dict) else {}
-    )
-    return {key: value for key, value in study_keys.items() if key not in unused} | ranking
-
-
-def whole_grid_digest(grid: Grid) -> str:
-    return f"{_grid_digest(grid)}+{_currents_digest(grid)}"
-
-
-def _currents_digest(grid: Grid) -> str:
-    return _digest([] if grid.current_limits is None else [grid.current_limits])
-
-
 def table_digest(table: ScenarioTable) -> str:
     labels = list("\n".join(table.labels).encode())
     columns = (*table.pd_mw, *table.qd_mvar, *table.available)
     weights = [] if table.probability is None else [table.probability]
-    return _digest([labels, table.load_scale, *columns, *weights])
-
-
-def _grid_digest(grid: Grid) -> str:
-    case = grid.as_matpower()
-    costs = np.zeros(0) if case.gencost is None else case.gencost
-    tap_range = [] if grid.tap_range is None else [grid.tap_range]
-    law = [parts_of(grid)] if grid.dependence else []
-    return _digest([case.base_mva, case.bus, case.gen, case.branch, costs, *tap_range, *law])
+    return arrays_digest([labels, table.load_scale, *columns, *weights])
 
 
 def _unit_bus_limits(plan: Plan) -> str:
     """The case's own voltage limits, which gen_vm_pu hides only while a bus's unit runs."""
     case = plan.study.case
     buses = case.gen_bus[stoppable_units(plan.table)]
-    return _digest([case.bus[buses][:, [col.VMIN, col.VMAX]]])
-
-
-def _digest(arrays: Iterable[ArrayLike]) -> str:
-    digest = hashlib.sha256()
-    for array in arrays:
-        digest.update(repr(np.shape(array)).encode() + np.asarray(array, "<f8").tobytes())
-    return digest.hexdigest()
+    return arrays_digest([case.bus[buses][:, [col.VMIN, col.VMAX]]])
 
 
 def _source(function: Callable[..., object]) -> str:

@@ -1,16 +1,21 @@
 """What a job must offer for its rows to be computed in batches, here or on a Dask worker."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from time import perf_counter
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import numpy as np
 
 from jaxopf.engine.user_code import current as user_code
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.sweeps.imports import record as imports
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
+
+#: A batch that takes longer than this makes the next one smaller.
+_BATCH_SECONDS = 20.0
 
 
 class BatchRows(NamedTuple):
@@ -53,3 +58,25 @@ class Work(Protocol):
         """A row depends on its own order alone, never on its batch."""
 
     def batch_rows(self, hardware: Hardware) -> BatchRows: ...
+
+
+def computed(
+    work: Work, hardware: Hardware, parts: Sequence[int], orders: Callable[[int], Sequence[object]]
+) -> Iterator[tuple[int, Rows]]:
+    """Compute parts in this process, as many together as keeps every device busy."""
+    fewest, wanted, most = work.batch_rows(hardware)
+    batch: list[object] = []
+    spans: dict[int, slice] = {}
+    for part in parts:
+        first = len(batch)
+        batch += orders(part)
+        spans[part] = slice(first, len(batch))
+        if len(batch) < wanted and part != parts[-1]:
+            continue
+        started = perf_counter()
+        rows = work.compute(batch, hardware)
+        if parts[0] not in spans:  # the first batch's time is mostly that of compiling
+            in_time = len(batch) * _BATCH_SECONDS / (perf_counter() - started)
+            wanted = int(np.clip(in_time, fewest, most))
+        yield from ((done, rows[span]) for done, span in spans.items())
+        batch, spans = [], {}
