@@ -39,8 +39,7 @@ from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.attempts import Refinement
 from jaxopf.study.definition import Study
-from jaxopf.study.solved.grid import solved
-from jaxopf.study.solved.stacked import by_period, case_matrices, drawn_loads, stacked_solved
+from jaxopf.study.solved.grid import by_period, case_matrices, drawn_loads, solved, stacked_solved
 
 _HISTORY_COLUMNS = ("fitness", "objective", "feasible_objective")
 

@@ -9,7 +9,7 @@ from jaxopf.answers.tables import Columns, state_tables
 from jaxopf.grid import columns as col
 from jaxopf.grid.titles import branch_title
 from jaxopf.study.definition import Study
-from jaxopf.study.solved.stacked import by_period, in_pieces, stacked_with_controls
+from jaxopf.study.solved.grid import by_period, in_pieces, stacked_with_controls
 
 #: In one factorisation of periods side by side. Memory grows with it, and speed does not.
 _BUSES_AT_ONCE = 20_000

@@ -18,7 +18,7 @@ from jaxopf.optimum.attempts import Refinement
 from jaxopf.optimum.degeneracy import BINDING_TOLERANCE_PU
 from jaxopf.optimum.multipliers import LOWER, UPPER, limit_multipliers
 from jaxopf.study.definition import Study
-from jaxopf.study.keys.placement import power_factor
+from jaxopf.study.keys.controls import power_factor
 from jaxopf.study.solved.limit_names import (
     Title,
     instant_controls,
@@ -27,7 +27,7 @@ from jaxopf.study.solved.limit_names import (
     shared_rows,
     title,
 )
-from jaxopf.study.solved.storage import stored_mwh
+from jaxopf.study.solved.sources import stored_mwh
 
 if TYPE_CHECKING:
     import pandas as pd

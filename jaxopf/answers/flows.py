@@ -1,7 +1,10 @@
 """The answer of `power_flows`."""
 
-from dataclasses import dataclass, field
+import re
+import warnings
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxopf.algebra.phasor import Phasor
+from jaxopf.answers.content import ResultContent
+from jaxopf.answers.periods.export import period_matrices
+from jaxopf.errors import InputError, UnmodelledWarning
+from jaxopf.grid import columns as col
+from jaxopf.grid.loads import LOAD, dependence_of, excess_load
 from jaxopf.grid.tables import Grid
+from jaxopf.model.flows import Inputs
 from jaxopf.runtime.arrays import Tensor
 
 
@@ -91,3 +100,66 @@ def _power(
     power = own[0] * near**2 + own[1] * far**2
     power += near * far * (mutual * Phasor.of_degrees(lead - lag)).re
     return jnp.where(is_known, jnp.where(outage[..., None] == rows, 0.0, power), jnp.nan)
+
+
+# The grid of a result as `power_flows` takes it, from what the result stores.
+
+#: Releases that stored no `load_law` said in the case's comment that it had one.
+_HAD_LOAD_LAW = "Loads depend on voltage in the study."
+
+
+class SolvedNetwork(NamedTuple):
+    grid: Grid
+    #: The result's own loads, setpoints and what its devices feed: [rows] or [periods, rows].
+    own: Inputs
+
+
+def solved_network(result: ResultContent, period: int | None) -> SolvedNetwork:
+    """Rebuild the solved grid, with its devices apart from its loads so that those can change."""
+    if result.solved_case is None:
+        raise InputError("The result has no solved grid: its power flow did not converge.")
+    text, count = result.solved_case.value, len((result.schedule or {}).get("period", ()))
+    cases, table = period_matrices(result), result.tables["bus"]
+    chosen = slice(None) if period is None else slice(int(period) - 1, int(period))
+    bus, gen = cases["bus"][chosen], cases["gen"][chosen]
+    branch = cases.get("branch", np.zeros((count or 1, 0, col.BRANCH_WIDTH)))[chosen]
+    if np.ptp(branch[..., col.TAP], 0).any() or np.ptp(bus[..., col.BS], 0).any():
+        raise InputError(
+            "The result's taps or compensators move from one period to the next, so each has its "
+            "own grid. Choose one with period=, or solve all with problem.simulate(result.x, ...)."
+        )
+    base_mva = float(re.findall(r"^mpc\.baseMVA = (.+);", text, re.MULTILINE)[0])
+    grid = _with_end_shunts(
+        Grid(result.provenance.case, base_mva, bus[0], gen[0], branch[0]), result
+    )
+    loads = np.c_[table["pd_mw"], table["qd_mvar"]].reshape(count or 1, -1, 2)[chosen]
+    fed = loads - bus[..., LOAD]
+    if result.load_law is not None:
+        grid = replace(grid, dependence=dependence_of(result.load_law))
+        loads = loads / (1 + np.array([_excess_share(grid, own[:, col.VM]) for own in bus]))
+    elif _HAD_LOAD_LAW in text:
+        message = (
+            "This result is from a release that did not store how loads depend on voltage, so they "
+            "stay at what they drew. check(problem, result) gives one that has it."
+        )
+        warnings.warn(message, UnmodelledWarning, stacklevel=4)
+    devices = (fed[..., 0], fed[..., 1]) if fed.any() else (None, None)
+    own = loads[..., 0], loads[..., 1], gen[..., col.PG], gen[..., col.VG], None, *devices
+    is_one = period is not None or not count
+    return SolvedNetwork(grid, Inputs._make(a[0] if is_one and a is not None else a for a in own))
+
+
+def _with_end_shunts(plain: Grid, result: ResultContent) -> Grid:
+    """Undo `Grid.as_matpower`, so that iron losses are the branches' again."""
+    if result.end_shunts is None:
+        return plain
+    grid = replace(plain, end_shunts=result.end_shunts[0] + 1j * result.end_shunts[1])
+    return replace(grid, bus=plain.bus - (grid.as_matpower().bus - plain.bus))
+
+
+def _excess_share(grid: Grid, vm_pu: np.ndarray) -> np.ndarray:
+    """Return [buses, 2] of what a load of 1 draws beyond that."""
+    assert grid.dependence is not None
+    unit = replace(grid.dependence, nominal=np.ones((len(vm_pu), 2)))
+    excess = excess_load(replace(grid, dependence=unit), vm_pu)
+    return np.column_stack([excess.real, excess.imag])

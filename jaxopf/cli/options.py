@@ -6,12 +6,12 @@ import os
 import re
 import runpy
 from collections.abc import Callable
+from decimal import Decimal, InvalidOperation
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
-from jaxopf.cli import counts
 from jaxopf.errors import InputError
 
 if TYPE_CHECKING:
@@ -21,13 +21,53 @@ if TYPE_CHECKING:
     from jaxopf.study.definition import StateFunction, Study
 
 
+# Whole numbers as papers write them: 100000, 1e5, 2.5e4, 10^5, 3x10^4, 100,000.
+
+_POWER = re.compile(r"(?:([\d.]+)\s*[x*\N{MULTIPLICATION SIGN}]\s*)?10\s*(?:\^|\*\*)\s*(\d+)")
+_GROUPED = re.compile(r"[1-9]\d{0,2}([, \N{NARROW NO-BREAK SPACE}])\d{3}(\1\d{3})*")
+#: Ten, or ten thousand.
+_AMBIGUOUS = re.compile(r"\d{1,3}\.\d{3}")
+_MOST_DIGITS = 30
+
+
+def whole(text: str) -> int:
+    """Raises ValueError for anything else."""
+    text = text.strip()
+    if power := _POWER.fullmatch(text):
+        text = f"{power[1] or 1}e{power[2]}"
+    elif grouped := _GROUPED.fullmatch(text):
+        text = text.replace(grouped[1], "")
+    try:
+        number = Decimal(text)
+    except InvalidOperation:
+        raise ValueError(text) from None
+    is_sane = number.is_finite() and abs(number.adjusted()) < _MOST_DIGITS
+    if not is_sane or number != int(number) or _AMBIGUOUS.fullmatch(text):
+        raise ValueError(text)
+    return int(number)
+
+
+def parse(given: object) -> int:
+    try:
+        return whole(str(given))
+    except ValueError:
+        raise typer.BadParameter(
+            f"it takes a whole number, such as 100000 or 1e5; got '{given}'."
+        ) from None
+
+
+def parse_unlisted(given: object) -> int:
+    """For an option that a sweep takes as a list, where 50,100 is two numbers."""
+    if "," in str(given):
+        raise typer.BadParameter(f"it takes one number here, with no comma; got '{given}'.")
+    return parse(given)
+
+
 def option(help_text: str, metavar: str | None = None, *names: str) -> object:
     return typer.Option(*names, help=help_text, metavar=metavar, show_default=False)
 
 
-def count(
-    help_text: str, metavar: str = "N", parser: Callable[[object], int] = counts.parse
-) -> object:
+def count(help_text: str, metavar: str = "N", parser: Callable[[object], int] = parse) -> object:
     return typer.Option(help=help_text, metavar=metavar, show_default=False, parser=parser)
 
 
@@ -50,7 +90,7 @@ Device = Annotated[str, option("auto (default), cpu, gpu or gpu:N.", "NAME")]
 AlgorithmName = Annotated[str | None, option(f"{ALGORITHMS} Default rao3.", "NAME")]
 Population = Annotated[
     int | None,
-    count("Candidates in each run; default from the study.", parser=counts.parse_unlisted),
+    count("Candidates in each run; default from the study.", parser=parse_unlisted),
 ]
 Generations = Annotated[int | None, count("Default from the study; 0 runs the refiner alone.")]
 Evaluations = Annotated[int | None, count("The budget of each run, in place of generations.")]
@@ -70,7 +110,7 @@ def integers(text: str | None, flag: str, other_choice: str = "") -> list[int] |
     if text is None:
         return None
     try:
-        return [counts.whole(part) for part in text.split(",")]
+        return [whole(part) for part in text.split(",")]
     except ValueError:
         raise InputError(
             f"{flag} takes whole numbers with commas between them{other_choice}; got '{text}'."

@@ -12,9 +12,8 @@ from jaxopf.model.controls import Controls, repair
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.compiler import narrow
-from jaxopf.search import driver
-from jaxopf.search.fronts import driver as fronts
-from jaxopf.search.fronts.members import Members
+from jaxopf.search import driver, fronts
+from jaxopf.search.fronts import Members
 from jaxopf.search.method import Bounds, Method, Stepping
 
 #: A search that converges ends at the very edge of what it takes as feasible. A fresh power flow

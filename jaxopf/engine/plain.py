@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxopf.engine import kernels
-from jaxopf.engine.batches.solver import BatchSolver
+from jaxopf.engine.batch_solver import BatchSolver
 from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.settings import Settings

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxopf.engine.batches.inputs import Row, batch_shape, checked, flattened, is_traced
-from jaxopf.engine.batches.resident import Programs
-from jaxopf.engine.batches.solver import BatchSolver
+from jaxopf.engine.batch_solver import BatchSolver
+from jaxopf.engine.batches import Programs, Row, batch_shape, checked, flattened, is_traced
 from jaxopf.errors import InputError
 from jaxopf.grid.loads import LOAD
 from jaxopf.model import batch, controls, simulation

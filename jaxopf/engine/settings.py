@@ -22,8 +22,7 @@ from jaxopf.optimum.sizes import (
 )
 from jaxopf.search import registry
 from jaxopf.search.algorithm import Algorithm, Own, step_of
-from jaxopf.search.fronts.dominance import ByDominance
-from jaxopf.search.fronts.members import MAX_POPULATION, FrontMethod
+from jaxopf.search.fronts import MAX_POPULATION, ByDominance, FrontMethod
 from jaxopf.search.method import Bounds, Method
 from jaxopf.search.methods.rao import Rao
 from jaxopf.search.plain.adapters import as_optimizer, is_a_librarys, require_suited_to_fronts

@@ -6,6 +6,7 @@ errs by a share of D and not of V. Only float64 decides convergence, so the answ
 Candidates that stall are left to Newton's method proper. `serial/` has a CPU's form of all this.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -22,13 +23,36 @@ from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.algebra.row_groups import Matrix
 from jaxopf.flow import equations
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
-from jaxopf.flow.held.coupling import Coupling
-from jaxopf.flow.held.law import Gaps
-from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import MAX_DENSE_BUSES, Network
 from jaxopf.flow.newton import Flow, largest, newton
 from jaxopf.flow.outages import Lost
+from jaxopf.flow.q_limits import Coupling, Gaps
 from jaxopf.runtime.arrays import Tensor, dot, rough
+
+# Anderson's mixing of each step with the one before (Anderson, 1965).
+#
+# Outages, and voltages that give way, leave the anchor further behind, and a few slow candidates
+# would hold their whole tile up. Mixing removes the slowest part of each one's error.
+
+Dots = Callable[[Array, Array], Array]
+
+
+class Mixing(NamedTuple):
+    #: What was watched of the last step, as the Jacobian gave it.
+    watched: Array
+    #: [buses, 2, batch]: what mixing added to that step.
+    added: Array
+
+    @staticmethod
+    def none(watched: Array, step: Array) -> "Mixing":
+        return Mixing(jnp.zeros_like(watched), jnp.zeros_like(step))
+
+    def then(self, watched: Array, step: Array, is_due: Array, dots: Dots) -> "Mixing":
+        """`dots(a, b)` gives [2, batch] of a.a and a.b."""
+        size, overlap = dots(watched - self.watched, watched)
+        weight = jnp.where(is_due & (size > 0), overlap / size, 0.0).clip(-10, 1)
+        return Mixing(watched, -weight[None, None] * (self.added + step))
+
 
 #: The anchor only has to be near the candidates; it is never returned as a solution. A step
 #: towards it costs as many launches as thirty of theirs.

@@ -21,9 +21,9 @@ from jaxopf.algebra.paired import unpacked
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import equations, varied
 from jaxopf.flow.equations import Setpoints
-from jaxopf.flow.held.law import Gaps, at_sides
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
+from jaxopf.flow.q_limits import Gaps, at_sides
 from jaxopf.flow.serial import tangents as serial
 from jaxopf.runtime.tangent_rule import with_tangent_rule
 

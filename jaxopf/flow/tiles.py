@@ -10,10 +10,9 @@ from jaxopf.algebra import reductions
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.flow import chord, newton, tangents, varied
 from jaxopf.flow.equations import Setpoints
-from jaxopf.flow.held.coupling import MAX_COUPLED_BUSES, Coupling
-from jaxopf.flow.held.rounds import holding, in_levels
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
+from jaxopf.flow.q_limits import MAX_COUPLED_BUSES, Coupling, holding, in_levels
 from jaxopf.flow.serial import chord as serial_chord
 from jaxopf.flow.serial import newton as serial_newton
 

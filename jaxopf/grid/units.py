@@ -1,5 +1,6 @@
 """How generators share a bus: which one is the slack, and who supplies the reactive power."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -108,3 +109,36 @@ def unbounded_shares(grid: Grid) -> np.ndarray | None:
 def shares_for_any_load(grid: Grid) -> ReactiveShares:
     """Sizing infinite limits by the whole load keeps the shares linear and within finite limits."""
     return reactive_shares(grid, np.abs(grid.bus[:, col.PD : col.QD + 1]).sum())
+
+
+# What each bus and unit does in a plain power flow, as MATPOWER's runpf decides it.
+
+
+def with_set_q(grid: Grid, enforce_q_limits: bool) -> Grid:
+    """Leave no Q range to the units that keep their Q, so that the others hold the voltage."""
+    if (rules := grid.reactive_rules) is None:
+        return grid
+    bus, gen = grid.bus.copy(), grid.gen.copy()
+    if enforce_q_limits:
+        bus[:, col.QD] += rules.qd_change_mvar
+        gen[:, col.QG] += rules.qg_change_mvar
+    for limit in (col.QMIN, col.QMAX):
+        gen[rules.keeps_q, limit] = gen[rules.keeps_q, col.QG]
+    return replace(grid, bus=bus, gen=gen)
+
+
+def with_slacks(grid: Grid) -> Grid:
+    """Make a bus with no running unit a load bus, and give each island a slack if it has none."""
+    bus, island = grid.bus.copy(), islands(grid)
+    kind, has_unit = bus[:, col.BUS_TYPE], bus_total(grid, np.ones(len(grid.gen))) > 0
+    kind[grid.bus_on & ~has_unit] = col.PQ
+    candidates = np.flatnonzero(has_unit & ~np.isin(island, island[kind == col.REF]))
+    candidates = candidates[np.argsort(kind[candidates] != col.PV, kind="stable")]
+    kind[candidates[np.unique(island[candidates], return_index=True)[1]]] = col.REF
+    return replace(grid, bus=bus)
+
+
+def slack_units(grid: Grid) -> np.ndarray:
+    """The first running unit of each slack bus takes up what that bus must add."""
+    firsts = first_units(grid)
+    return firsts[grid.bus[grid.gen_bus[firsts], col.BUS_TYPE] == col.REF]

@@ -14,11 +14,11 @@ from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import sized_for
 from jaxopf.engine.problem import Problem, device_of, hardware_for, study_of
 from jaxopf.engine.risk.sampler import Sampler
-from jaxopf.engine.user_code.current import with_current_code
+from jaxopf.engine.user_code import with_current_code
 from jaxopf.grid import columns as col
 from jaxopf.io.cases.case import Case
-from jaxopf.io.tables.claimed import read_claim
 from jaxopf.io.tables.controls import read_printed
+from jaxopf.io.tables.digits import read_claim
 from jaxopf.io.tables.printed_names import Reading
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.load import as_problem
@@ -75,11 +75,11 @@ def check(
     x = reading.x
     hardware, held, notes = sized_for(hardware_for(problem), study, 1), None, []
     if claimed is not None or enforce_q_limits:
-        from jaxopf.jobs.audits import claim, q_limits  # slow to import
+        from jaxopf.jobs import auditing  # slow to import
     minimised, units = str(study.spec.objective), Units.of_study(study)
     stated = None if claimed is None else read_claim(claimed, minimised, units.over_time)
     if enforce_q_limits:
-        if isinstance(found := q_limits.reached(study, x), str):
+        if isinstance(found := auditing.with_q_limits_enforced(study, x), str):
             notes.append(f"Q limits are not enforced, as that power flow fails: {found}.")
         else:
             x, held = found
@@ -97,6 +97,6 @@ def check(
     result = describe.check_result(study, verdict, notes, risk)
     content = replace(content_of(result), q_limited=held)
     if stated:
-        audit, bound = claim.audit(study, verdict, reading, stated, hardware, enforce_q_limits)
+        audit, bound = auditing.audit(study, verdict, reading, stated, hardware, enforce_q_limits)
         content = replace(content, audit=audit, bound=bound)
     return Result(content)

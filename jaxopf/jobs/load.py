@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from jaxopf.engine.problem import Problem
-from jaxopf.engine.user_code.current import with_current_code
+from jaxopf.engine.user_code import with_current_code
 from jaxopf.errors import InputError, UnmodelledWarning
 from jaxopf.io.cases.case import Case, read_with_column
 from jaxopf.jobs.risk import with_samples

@@ -12,14 +12,14 @@ from jaxopf.answers.findings import q_limit_notes
 from jaxopf.answers.front import Front, FrontContent
 from jaxopf.answers.tables import Columns
 from jaxopf.engine import pipeline
-from jaxopf.engine.fronts.searching import last_members
+from jaxopf.engine.fronts import last_members
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.progress import Tick, bar, no_tick
 from jaxopf.engine.refinement import refining
 from jaxopf.engine.searching import start_of
 from jaxopf.engine.settings import Refine, Settings, settle
-from jaxopf.engine.user_code.current import both_with_current_code
+from jaxopf.engine.user_code import both_with_current_code
 from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
@@ -29,8 +29,8 @@ from jaxopf.model.terms import available_terms
 from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.attempts import COLD
 from jaxopf.runtime.hardware import Hardware
-from jaxopf.search.fronts import measures
-from jaxopf.search.fronts.measures import hypervolume, non_dominated, span_of
+from jaxopf.search import front_measures
+from jaxopf.search.front_measures import hypervolume, non_dominated, span_of
 from jaxopf.search.registry import FRONT_NAMES
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.schema import given, parsed
@@ -223,13 +223,13 @@ def _front(
     rows = non_dominated(values)
     volume, search_volume, compromise, reference = 0.0, 0.0, None, None
     if len(rows):
-        scale = measures.Scale.of(values[rows])
+        scale = front_measures.Scale.of(values[rows])
         scaled = scale(values)
         rows = rows[_thinned(scaled[rows], count)]
         volume = hypervolume(scaled[rows])
         search_volume = hypervolume(scale(search_values))
-        compromise = measures.compromise(scaled[rows])
-        reference = scale.ideal + measures.REFERENCE * (scale.nadir - scale.ideal)
+        compromise = front_measures.compromise(scaled[rows])
+        reference = scale.ideal + front_measures.REFERENCE * (scale.nadir - scale.ideal)
     # A run's least violating member comes first, and stands for it if none is feasible.
     firsts = searched[:: len(searched) // settings.runs]
     advice = [] if from_search else q_limit_notes(study, firsts)

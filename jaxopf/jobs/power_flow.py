@@ -11,12 +11,11 @@ from jaxopf.answers.tables import state_tables
 from jaxopf.errors import listing
 from jaxopf.flow import pivoting
 from jaxopf.grid import columns as col
-from jaxopf.grid.flow_roles import slack_units, with_set_q, with_slacks
 from jaxopf.grid.loads import with_loads_as_drawn
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
-from jaxopf.grid.units import bus_total, reactive_shares
-from jaxopf.grid.usage import check_for_flow
+from jaxopf.grid.units import bus_total, reactive_shares, slack_units, with_set_q, with_slacks
+from jaxopf.grid.validate import check_for_flow
 from jaxopf.io.cases.case import Case, read_case
 from jaxopf.study.notes import NOT_HELD
 from jaxopf.study.overlay import overlaid

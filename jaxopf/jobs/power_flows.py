@@ -12,14 +12,12 @@ from pathlib import Path
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxopf.answers.flows import Flows
+from jaxopf.answers.flows import Flows, SolvedNetwork, solved_network
 from jaxopf.answers.periods.tables import require_period
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
-from jaxopf.answers.solved_network import SolvedNetwork, solved_network
-from jaxopf.engine.batches.inputs import Row, batch_shape, checked, flattened, is_traced
-from jaxopf.engine.batches.resident import Programs
-from jaxopf.engine.batches.solver import BatchSolver
+from jaxopf.engine.batch_solver import BatchSolver
+from jaxopf.engine.batches import Programs, Row, batch_shape, checked, flattened, is_traced
 from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.errors import InputError, UnmodelledWarning, listing
 from jaxopf.grid import columns as col

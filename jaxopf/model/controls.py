@@ -10,8 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.algebra.phasor import take
-from jaxopf.model.periods.ramps import Ramps, within_ramps
-from jaxopf.model.periods.storage import Storage, within_energy
+from jaxopf.model.periods import Ramps, Storage, within_energy, within_ramps
 from jaxopf.runtime.arrays import Tensor
 
 

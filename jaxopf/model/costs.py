@@ -9,11 +9,123 @@ Wind and sun add their expected costs.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import gammainc, gammaln, ndtr
 
-from jaxopf.model.renewables import Renewables
 from jaxopf.runtime.arrays import Tensor
+
+# What a scheduled output s costs when the available power W is random, in exact integrals.
+#
+#     cost(s) = reserve E[(s - W)+] + penalty E[(W - s)+]
+#
+# The second expectation is the first plus E[W] - s, and the slope of the first is P(W < s).
+
+_TINY = 1e-12
+
+
+class Wind(NamedTuple):
+    """[units, 1] each. The speed is Weibull; output rises in a line from cut-in to rated speed."""
+
+    rating_mw: Tensor
+    scale: Tensor
+    shape: Tensor
+    cut_in: Tensor
+    rated_speed: Tensor
+    cut_out: Tensor
+
+    def _speed(self, power: Array) -> Array:
+        share = jnp.where(
+            power < 0, 0.0, jnp.where(power > self.rating_mw, 1, power / self.rating_mw)
+        )
+        return share * (self.rated_speed - self.cut_in) + self.cut_in
+
+    def _exponent(self, speed: Tensor) -> Array:
+        return jnp.maximum(speed / self.scale, _TINY) ** self.shape
+
+    def below(self, power: Array) -> Array:
+        faster, storm = (jnp.exp(-self._exponent(v)) for v in (self._speed(power), self.cut_out))
+        return jnp.where(power < 0, 0.0, jnp.where(power > self.rating_mw, 1, 1 - faster + storm))
+
+    def shortfall_and_mean(self, power: Array) -> tuple[Array, Array]:
+        """E[min(W, s)] is the integral of P(W > w) up to s."""
+        speeds = jnp.concatenate([self.cut_in, self.rated_speed, self._speed(power)], 1)
+        whole = self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+        area = whole * gammainc(1 / self.shape, self._exponent(speeds))
+        area -= speeds * jnp.exp(-self._exponent(self.cut_out))
+        delivered = (area - area[:, :1]) * self.rating_mw / (self.rated_speed - self.cut_in)
+        return jnp.maximum(power, 0) - delivered[:, 2:], delivered[:, 1:2]
+
+
+class Solar(NamedTuple):
+    """[units, 1] each. Irradiance G is lognormal; output grows as G^2 up to the knee, then as G."""
+
+    rating_mw: Tensor
+    mu: Tensor
+    sigma: Tensor
+    standard: Tensor
+    knee: Tensor
+    capped: Tensor
+
+    def _irradiance(self, power: Tensor) -> Array:
+        linear = jnp.maximum(power, _TINY) * self.standard / self.rating_mw
+        return jnp.where(linear < self.knee, jnp.sqrt(linear * self.knee), linear)
+
+    def _moment(self, order: int, up_to: Tensor) -> Array:
+        """E[G^order; G < up_to]"""
+        whole = jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
+        return whole * ndtr((jnp.log(up_to) - self.mu) / self.sigma - order * self.sigma)
+
+    def _output_below(self, irradiance: Array) -> Array:
+        low = jnp.minimum(irradiance, self.knee)
+        linear = self._moment(1, irradiance) - self._moment(1, low)
+        return (self._moment(2, low) / self.knee + linear) * self.rating_mw / self.standard
+
+    def below(self, power: Array) -> Array:
+        is_beyond = self.capped & (power > self.rating_mw)
+        return jnp.where(is_beyond, 1.0, self._moment(0, self._irradiance(power)))
+
+    def shortfall_and_mean(self, power: Array) -> tuple[Array, Array]:
+        def delivered(power: Tensor) -> Array:
+            irradiance = self._irradiance(power)
+            return self._output_below(irradiance) + power * (1 - self._moment(0, irradiance))
+
+        unlimited = self._output_below(jnp.full_like(self.mu, jnp.inf))
+        power = jnp.maximum(power, 0)
+        reached = jnp.where(self.capped, jnp.minimum(power, self.rating_mw), power)
+        mean = jnp.where(self.capped, delivered(self.rating_mw), unlimited)
+        return power - delivered(reached), mean
+
+
+class Renewables(NamedTuple):
+    unit: Tensor
+    #: [units, 1] in $/MWh, and 0 for a unit that is off.
+    reserve: Tensor
+    penalty: Tensor
+    source: Wind | Solar
+
+
+@jax.custom_jvp
+def expected_cost(units: Renewables, power: Array) -> Array:
+    """For [units, batch] in MW."""
+    shortfall, mean = units.source.shortfall_and_mean(power)
+    return units.reserve * shortfall + units.penalty * (shortfall + mean - power)
+
+
+def marginal_cost(units: Renewables, power: Array) -> Array:
+    return (units.reserve + units.penalty) * units.source.below(power) - units.penalty
+
+
+def cost_and_slope(units: Renewables, power: Array) -> tuple[Array, Array]:
+    return expected_cost(units, power), marginal_cost(units, power)
+
+
+@expected_cost.defjvp
+def _with_slope(
+    primals: tuple[Renewables, Array], tangents: tuple[Renewables, Array]
+) -> tuple[Array, Array]:
+    return expected_cost(*primals), marginal_cost(*primals) * tangents[1]
 
 
 class Curves(NamedTuple):

@@ -16,8 +16,8 @@ from jaxopf.algebra.phasor import take
 from jaxopf.flow import tiles
 from jaxopf.model import batch
 from jaxopf.model.batch import Loaded
+from jaxopf.model.costs import Solar, Wind
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
-from jaxopf.model.renewables import Solar, Wind
 from jaxopf.model.simulation import Simulated, Simulation, simulate_tile
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.arrays import Tensor, dot, rough

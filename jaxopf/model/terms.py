@@ -9,10 +9,9 @@ from jax import Array
 from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow.stability import Feeder, branch_indices, directions, l_indices
 from jaxopf.model.controls import Port
-from jaxopf.model.costs import Curves, of_piece
+from jaxopf.model.costs import Curves, Renewables, expected_cost, of_piece
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point
-from jaxopf.model.renewables import Renewables, expected_cost
 from jaxopf.runtime.arrays import Tensor, dot
 
 EMISSION_BASE_MVA = 100.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxopf.model import limits
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Model
-from jaxopf.model.periods.storage import accumulated
+from jaxopf.model.periods import accumulated
 from jaxopf.optimum.attempts import Duals, Refinement
 from jaxopf.optimum.degeneracy import BINDING_TOLERANCE_PU, degenerate_limits, in_flows, limit_on_p
 from jaxopf.optimum.smooth import has_lower_rows

@@ -16,7 +16,7 @@ from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow import equations, implicit
 from jaxopf.model import limits, terms
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Model
-from jaxopf.model.periods.storage import accumulated
+from jaxopf.model.periods import accumulated
 from jaxopf.model.point import Point, setpoints
 from jaxopf.optimum.relaxed import Relaxed
 from jaxopf.runtime.arrays import Tensor

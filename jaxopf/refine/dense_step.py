@@ -14,8 +14,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxopf.refine.derivatives import Derivatives, Evaluate, differentiate
-from jaxopf.refine.program import Barrier, Linearisation, Step, with_least_shift
+from jaxopf.refine.program import (
+    Barrier,
+    Derivatives,
+    Evaluate,
+    Linearisation,
+    Step,
+    differentiate,
+    with_least_shift,
+)
 from jaxopf.runtime.arrays import dot
 
 #: Hessian columns are computed in groups of about this many numbers, which stay in cache.

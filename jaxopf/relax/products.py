@@ -1,14 +1,13 @@
 """W = V conj(V)' as variables. It has rank one; a relaxation asks only that it is semidefinite."""
 
+import heapq
 from collections import defaultdict
 from itertools import combinations
 
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.relax.affine import Affine, stacked
-from jaxopf.relax.chordal import cliques
-from jaxopf.relax.conic import Program, triangle
+from jaxopf.relax.conic import Affine, Program, stacked, triangle
 
 #: Summed over the cliques, the cube of a matrix's entries is about the work of one iteration.
 _MAX_SEMIDEFINITE_WORK = 2e10
@@ -64,3 +63,30 @@ class Products:
         entries = self(nodes[:, row % size].ravel(), nodes[:, column % size].ravel())
         turn = np.where((row < size) & (column >= size), 1j, 1) * factor
         program.require_semidefinite((entries * np.tile(turn, len(nodes))).real, 2 * size)
+
+
+# The largest cliques of a chordal graph that holds a given one.
+
+
+def cliques(size: int, edges: np.ndarray) -> list[list[int]]:
+    """Eliminate the node with the fewest neighbours, join those to each other, and repeat."""
+    around: list[set[int]] = [set() for _ in range(size)]
+    for a, b in edges.tolist():
+        around[a].add(b)
+        around[b].add(a)
+    waiting = sorted((len(others), node) for node, others in enumerate(around))
+    holding: list[list[set[int]]] = [[] for _ in range(size)]
+    found, gone = [], set()
+    while waiting:
+        degree, node = heapq.heappop(waiting)
+        if node in gone or degree != len(around[node]):
+            continue
+        gone.add(node)
+        clique = around[node] | {node}
+        if degree and not any(clique <= earlier for earlier in holding[node]):
+            found.append(sorted(clique))
+        for other in around[node]:
+            holding[other].append(clique)
+            around[other] = (around[other] | clique) - {other, node}
+            heapq.heappush(waiting, (len(around[other]), other))
+    return found

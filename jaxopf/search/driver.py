@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.runtime.arrays import Tensor
-from jaxopf.search import epsilon
 from jaxopf.search.method import Bounds, Context, Method, Population, Stepping, Trials
 
 #: The most generations in one call of `advance`. A fixed size keeps the count out of the compile.
@@ -201,10 +200,10 @@ def advance(
             x = jnp.clip(x, bounds.lower[None], bounds.upper[None])
         state, trials = run.state, Population(x, scores.fitness)
         if level is not None:
-            level = jnp.where(run.generation == 1, epsilon.first_level(scores.violation), level)
+            level = jnp.where(run.generation == 1, first_level(scores.violation), level)
             merit = jnp.stack([scores.objective, scores.violation, scores.fitness], 1)
-            ranked = state, trials._replace(merit=merit)
-            state, trials = epsilon.ranked(ranked, level, run.used / run.budget)
+            unranked = state, trials._replace(merit=merit)
+            state, trials = ranked(unranked, level, run.used / run.budget)
         run = run._replace(state=state, leaders=Leaders(best, best_feasible, level))
         return Generation(run, trials, None if reached is None else x - run.x, record)
 
@@ -217,3 +216,33 @@ def _improved(best: Best, x: Array, rank: Array, objective: Array) -> Best:
     return jax.tree.map(
         lambda new, old: jnp.where(rank[row] < best.rank, new, old), challenger, best
     )
+
+
+# The epsilon-constraint ranking (Takahama and Sakai, 2006).
+#
+# A candidate whose violation is within a level counts as feasible. The level starts where a fifth of
+# the first population is within it, and falls to 0.
+
+_FIRST_SHARE = 0.2
+#: The level is first * (1 - spent / _END) ** _POWER.
+_END, _POWER = 0.8, 5
+
+Tree = TypeVar("Tree")
+
+
+def first_level(violation: Array) -> Array:
+    level = jnp.sort(violation)[int(_FIRST_SHARE * len(violation))]
+    return jnp.where(jnp.isfinite(level), level, 0.0)
+
+
+def ranked(tree: Tree, first: Array, spent: Array) -> Tree:
+    """Give each Population in a tree its fitness at this point of the run."""
+    level = first * jnp.maximum(1 - spent / _END, 0) ** _POWER
+
+    def anew(node: object) -> object:
+        if not isinstance(node, Population) or node.merit is None:
+            return node
+        objective, violation, strict = node.merit.T
+        return node._replace(fitness=jnp.where(violation <= level, objective, strict))
+
+    return jax.tree.map(anew, tree, is_leaf=lambda node: isinstance(node, Population))

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.usage import check_for_optimizing
+from jaxopf.grid.validate import check_for_optimizing
 from jaxopf.model.model import Model, UserFunction
 from jaxopf.model.point import State
 from jaxopf.model.terms import available_terms

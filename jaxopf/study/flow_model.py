@@ -7,11 +7,17 @@ import numpy as np
 from jaxopf.errors import InputError
 from jaxopf.flow.network import Layout, QLimits, build_network
 from jaxopf.grid import columns as col
-from jaxopf.grid.flow_roles import slack_units, with_set_q, with_slacks
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import bridges
-from jaxopf.grid.units import bus_total, shares_for_any_load, unbounded_shares
-from jaxopf.grid.usage import check_for_flow
+from jaxopf.grid.units import (
+    bus_total,
+    shares_for_any_load,
+    slack_units,
+    unbounded_shares,
+    with_set_q,
+    with_slacks,
+)
+from jaxopf.grid.validate import check_for_flow
 from jaxopf.model.flows import FlowModel, Inputs
 from jaxopf.study.definition import MAX_BUSES
 

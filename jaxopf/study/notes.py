@@ -8,7 +8,7 @@ from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, case_ramps
-from jaxopf.grid.usage import gencost_fault
+from jaxopf.grid.validate import gencost_fault
 from jaxopf.model.model import Model
 from jaxopf.study.controls.switches import Switches
 from jaxopf.study.keys.loads import scaled_generation

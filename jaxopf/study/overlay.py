@@ -7,7 +7,7 @@ import numpy as np
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.usage import gencost_fault
+from jaxopf.grid.validate import gencost_fault
 from jaxopf.study.controls.compensators import without_replaced_shunts
 from jaxopf.study.controls.switches import with_switches_closed
 from jaxopf.study.keys.loads import with_loads

@@ -18,7 +18,7 @@ from jaxopf.model.point import SIZE_OF_FIELD, State
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.dispatch import Dispatch
 from jaxopf.study.controls.kind import Placement, Values
-from jaxopf.study.controls.placement.shared import Group, SizeOf
+from jaxopf.study.controls.placement import Group, SizeOf
 from jaxopf.study.keys.rows import running_branches, split_reason
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.timeline import Timeline, timeline_of

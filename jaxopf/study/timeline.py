@@ -13,7 +13,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.loads import LOAD
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.usage import gencost_fault
+from jaxopf.grid.validate import gencost_fault
 from jaxopf.study.keys.periods import FREE, MAX_PERIODS, PeriodKeys, Profile, profiles_of
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.spec import Spec

@@ -12,15 +12,14 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.loads import LOAD
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands
+from jaxopf.model.costs import Renewables
 from jaxopf.model.model import Model
-from jaxopf.model.renewables import Renewables
 from jaxopf.model.sampling import Noisy, Prices, Tabled, Uncertain, Weather
 from jaxopf.model.terms import built_in_terms
 from jaxopf.study.building.costs import build_renewables
 from jaxopf.study.keys.loads import scaled_generation
 from jaxopf.study.keys.rows import bus_rows
-from jaxopf.study.keys.spec import Spec
-from jaxopf.study.keys.uncertainty import UncertaintyKeys
+from jaxopf.study.keys.spec import Spec, UncertaintyKeys
 from jaxopf.study.scenario_table import ScenarioTable
 from jaxopf.study.structure import Structure
 

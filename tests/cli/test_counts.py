@@ -5,15 +5,15 @@ from types import SimpleNamespace
 import pytest
 
 import jaxopf
-from jaxopf.cli import counts
+from jaxopf.cli import options
 from jaxopf.engine import progress
 from tests.references import THREE_BUS
 
 
 def test_every_way_of_writing_a_count():
     texts = ["100000", "1e5", "1E+05", "0.1e6", "10^5", "1x10^5", "100,000", "100_000", "100 000"]
-    assert {counts.whole(text) for text in texts} == {100_000}
-    assert counts.whole(str(2**63 - 1)) == 2**63 - 1 and counts.whole("0") == 0
+    assert {options.whole(text) for text in texts} == {100_000}
+    assert options.whole(str(2**63 - 1)) == 2**63 - 1 and options.whole("0") == 0
 
 
 @pytest.mark.parametrize("text", ["1.5", "1e-1", "10.000", "1,5", "nan", "inf", "1e999999999", ""])

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine.batches.resident import Resident
+from jaxopf.engine.batches import Resident
 from tests import oracle
 from tests.references import THREE_BUS
 

@@ -12,7 +12,7 @@ from jaxopf.engine.refinement import barrier, refining
 from jaxopf.engine.settings import settle
 from jaxopf.optimum.attempts import Attempt
 from jaxopf.runtime.hardware import Hardware, select
-from jaxopf.study.solved.storage import stored_mwh
+from jaxopf.study.solved.sources import stored_mwh
 from tests.references import WIDE
 from tests.schedules import LOSSY, SCHEDULES, TYPICAL_DAYS
 

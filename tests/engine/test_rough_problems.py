@@ -11,7 +11,7 @@ from jaxopf.model.verdict import cold_start
 from jaxopf.optimum import screening
 from jaxopf.optimum.attempts import Attempt
 from jaxopf.runtime.hardware import select
-from jaxopf.search.fronts.measures import non_dominated
+from jaxopf.search.front_measures import non_dominated
 from tests import oracle
 from tests.compiling import unoptimized
 from tests.references import OPTIMA, THREE_BUS

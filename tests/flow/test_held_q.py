@@ -9,9 +9,8 @@ import pytest
 
 import jaxopf
 from jaxopf.algebra.paired import unpacked
-from jaxopf.flow import tiles
+from jaxopf.flow import q_limits, tiles
 from jaxopf.flow.equations import injection
-from jaxopf.flow.held import coupling
 from jaxopf.flow.serial import chord as serial_chord
 from jaxopf.model.point import setpoints
 from tests import oracle
@@ -109,7 +108,7 @@ def test_the_coupling_has_the_slopes_of_the_injections(loads):
         network, centre = model.network, setpoints(model, model.controls.upper[:, None])
         at, change = unpacked(voltage), unpacked(voltage) * unpacked(step[:, ::-1])
         _, exact = jax.jvp(partial(injection, network, centre), (at,), (change,))
-        return coupling._q_changes(network, centre, voltage, step), exact.im
+        return q_limits._q_changes(network, centre, voltage, step), exact.im
 
     np.testing.assert_allclose(*both(model, voltage, step), atol=1e-11)
 

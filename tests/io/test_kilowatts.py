@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxopf
-from jaxopf.io.tables.claimed import read_claim
 from jaxopf.io.tables.controls import read_printed
+from jaxopf.io.tables.digits import read_claim
 from jaxopf.io.tables.series.scenarios import read_scenarios
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -12,9 +12,9 @@ from scipy.optimize import brentq
 import jaxopf
 from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import hardware_for
-from jaxopf.io.tables.claimed import Claim
 from jaxopf.io.tables.controls import read_printed
-from jaxopf.jobs.audits.claim import _half_digits, _reach
+from jaxopf.io.tables.digits import Claim
+from jaxopf.jobs.auditing import _half_digits, _reach
 from tests import oracle
 from tests.references import DATA, PRINTED, THREE_BUS
 

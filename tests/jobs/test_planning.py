@@ -11,7 +11,7 @@ from scipy.optimize import linprog
 
 import jaxopf
 from jaxopf.jobs.comparisons.run import _control_names
-from jaxopf.model.periods.storage import accumulated
+from jaxopf.model.periods import accumulated
 from tests import oracle
 from tests.compiling import unoptimized
 from tests.references import DATA, FOUR_BUS

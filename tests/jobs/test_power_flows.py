@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine.batches import resident
+from jaxopf.engine import batches
 from tests import oracle
 from tests.compiling import unoptimized, unoptimized_jit
 from tests.references import AWKWARD, ROOT, THREE_BUS, WIDE
@@ -62,8 +62,8 @@ def test_every_outage_matches_pypower_and_an_islanding_one_harms_no_other(monkey
         rescues.append(found[2])
         return found
 
-    inputs, in_blocks, rescues = varied(IEEE118, 187), resident.in_blocks, []
-    monkeypatch.setattr(resident, "in_blocks", counted)
+    inputs, in_blocks, rescues = varied(IEEE118, 187), batches.in_blocks, []
+    monkeypatch.setattr(batches, "in_blocks", counted)
     flows = jaxopf.power_flows("ieee118", **inputs, outage=np.arange(187))
     assert rescues[-1] == 0  # the intact grid's Jacobian served them all
     assert np.flatnonzero(flows.islanded).tolist() == [7, 9, 113, 133, 134, 176, 177, 183, 184]

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxopf
-from jaxopf.relax import envelopes
+from jaxopf.relax import objective as relaxed_objective
 from jaxopf.relax.bound import lower_bound
-from jaxopf.relax.chordal import cliques
+from jaxopf.relax.products import cliques
 from jaxopf.runtime.hardware import select
 from tests import oracle
 from tests.references import AWKWARD, BOUNDS, FOUR_BUS, OPTIMA, PGLIB, THREE_BUS
@@ -164,6 +164,6 @@ def test_cliques_cover_the_edges_and_make_a_chordal_graph(pairs):
 @given(st.lists(st.floats(-3, 3), min_size=10, max_size=10), st.floats(-3, 3))
 def test_an_envelope_lies_under_any_pieces(coefficients, corner):
     pieces, x = np.reshape(coefficients, (2, 5)).round(6), np.linspace(-2, 2, 1001)
-    slopes, intercepts = envelopes.under_pieces(pieces, np.array([corner]), -2, 2)
+    slopes, intercepts = relaxed_objective.under_pieces(pieces, np.array([corner]), -2, 2)
     curve = np.where(x > corner, np.polyval(pieces[1], x), np.polyval(pieces[0], x))
     assert (np.outer(x, slopes) + intercepts <= curve[:, None] + 1e-9).all()

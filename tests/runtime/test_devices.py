@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxopf
-from jaxopf.engine.batches import solver
-from jaxopf.engine.batches.blocks import gpu_block
+from jaxopf.engine import batch_solver
+from jaxopf.engine.batches import gpu_block
 from jaxopf.engine.progress import bar
-from jaxopf.jobs.sweeps.cluster import worker_environments
+from jaxopf.jobs.resumable.cluster import worker_environments
 from jaxopf.runtime import activity, hardware
 
 
@@ -68,8 +68,8 @@ def plain_optimizer(task):
 
 def test_direct_calls_move_to_a_gpu_once_they_would_have_repaid_it(monkeypatch):
     one_gpu(monkeypatch, H100, 2)
-    monkeypatch.setattr(solver, "Resident", lambda model, programs, chosen, *_: chosen)
-    monkeypatch.setattr(solver, "local_gpus", hardware.local_gpus)
+    monkeypatch.setattr(batch_solver, "Resident", lambda model, programs, chosen, *_: chosen)
+    monkeypatch.setattr(batch_solver, "local_gpus", hardware.local_gpus)
     batches = jaxopf.load("paper-11")._solver
     assert not any(batches.resident(50).wide for _ in range(10_000))
     wide = [batches.resident(100_000).wide for _ in range(200)]

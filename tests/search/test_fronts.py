@@ -8,11 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxopf.search.fronts import measures
-from jaxopf.search.fronts.archive import Archive
+from jaxopf.search import front_measures
+from jaxopf.search.front_measures import Archive
 from jaxopf.search.plain.adapters import as_optimizer
-from jaxopf.search.plain.front_task import FrontTask
-from jaxopf.search.plain.task import Scored, spend
+from jaxopf.search.plain.task import FrontTask, Scored, spend
 from tests.search import zdt
 
 #: Median hypervolumes of pymoo 0.6.2's NSGA2 and MOPSO_CD, from `python -m bench.rival_fronts`.
@@ -41,20 +40,20 @@ def test_it_finds_a_narrow_feasible_strip_at_exactly_its_budget(name):
 
 @given(POINTS)
 def test_the_measures_follow_their_definitions(points):
-    rows, scaled = measures.non_dominated(points), points * measures.REFERENCE / 5
+    rows, scaled = front_measures.non_dominated(points), points * front_measures.REFERENCE / 5
     assert list(map(tuple, points[rows])) == sorted(undominated(points))
     cells = np.array(list(product(range(5), repeat=points.shape[1])))
     share = (points[None] <= cells[:, None]).all(2).any(1).mean()
-    assert measures.hypervolume(scaled) == pytest.approx(share * 1.1 ** points.shape[1])
+    assert front_measures.hypervolume(scaled) == pytest.approx(share * 1.1 ** points.shape[1])
     short = np.linalg.norm(np.maximum(scaled[None, :3] - scaled[rows, None], 0), axis=2)
-    assert measures.igd_plus(scaled[:3], scaled[rows]) == pytest.approx(short.min(1).mean())
-    chosen = measures.covering(scaled[rows], 4)
+    assert front_measures.igd_plus(scaled[:3], scaled[rows]) == pytest.approx(short.min(1).mean())
+    chosen = front_measures.covering(scaled[rows], 4)
     assert len(set(chosen)) == min(4, len(rows))
     assert np.array_equal(scaled[rows[chosen]].min(0), scaled.min(0))
 
 
 def test_spacing_is_the_deviation_of_the_nearest_distances():
-    assert measures.spacing(np.array([[0.0, 4], [1, 3], [4, 0]])) == np.std([2, 2, 6], ddof=1)
+    assert front_measures.spacing(np.array([[0.0, 4], [1, 3], [4, 0]])) == np.std([2, 2, 6], ddof=1)
 
 
 @given(POINTS, st.integers(1, 5))
@@ -87,4 +86,4 @@ def test_pymoos_classes_keep_to_the_limits_whatever_the_terms_scales(path):
     task = FrontTask(score, "ab", archive, (np.zeros(3), np.array([1, 1, 0])), 301, 20, 0, 1e30)
     _, note = spend(as_optimizer(kind), task)
     front = archive.front()[1] / [1e4, 1] - [1, 0.5]
-    assert (task.used, note) == (301, "") and measures.hypervolume(front) > 0.64  # of 0.71
+    assert (task.used, note) == (301, "") and front_measures.hypervolume(front) > 0.64  # of 0.71

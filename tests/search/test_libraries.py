@@ -8,10 +8,10 @@ import pytest
 
 import jaxopf
 from jaxopf.search.driver import Scores
-from jaxopf.search.fronts.archive import Archive
+from jaxopf.search.front_measures import Archive
 from jaxopf.search.plain import task as plain
 from jaxopf.search.plain.adapters import as_optimizer
-from jaxopf.search.plain.front_task import FrontTask
+from jaxopf.search.plain.task import FrontTask
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 #: The first control cannot move, and the optimum of the last is at its bound.

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import jaxopf
-from jaxopf.engine.user_code.fingerprint import PARTIAL
-from jaxopf.engine.user_code.python_fingerprint import python_fingerprint
+from jaxopf.engine.user_code import PARTIAL, python_fingerprint
 from tests.compiling import unoptimized
 from tests.references import THREE_BUS
 from tests.search.test_libraries import LOWER, UPPER, bowl, run

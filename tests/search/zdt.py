@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxopf.search import registry
+from jaxopf.search import front_measures, fronts, registry
 from jaxopf.search.driver import MAX_STRETCH
-from jaxopf.search.fronts import driver, measures
-from jaxopf.search.fronts.members import Members
+from jaxopf.search.fronts import Members
 from jaxopf.search.method import Bounds
 from jaxopf.search.portfolio import Portfolio
 from tests.search.functions import start
@@ -43,9 +42,9 @@ def _program(names):
             return x.clip(0, 1)
 
         def stretch(run):
-            return driver.advance(method, run, bounds, repair, evaluate, 2, 0.0, MAX_STRETCH)[0]
+            return fronts.advance(method, run, bounds, repair, evaluate, 2, 0.0, MAX_STRETCH)[0]
 
-        begun = driver.begin(method, first, bounds, repair, 2)
+        begun = fronts.begin(method, first, bounds, repair, 2)
         last = jax.lax.while_loop(lambda run: run.used < run.budget, stretch, begun)
         pairs = zip(method.members, last.state.each, strict=True)
         return last.used, [member.kept(own) for member, own in pairs]
@@ -66,5 +65,5 @@ def one_run(name, problem, seed, budget=BUDGET, least=0.0, names=NAMES):
 
 
 def median_hypervolume(name, problem, seeds, names=NAMES):
-    fronts = (one_run(name, problem, seed, names=names)[1] for seed in range(seeds))
-    return float(np.median(list(map(measures.hypervolume, fronts))))
+    found = (one_run(name, problem, seed, names=names)[1] for seed in range(seeds))
+    return float(np.median(list(map(front_measures.hypervolume, found))))

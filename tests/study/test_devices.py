@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import shortest_path
 
 import jaxopf
-from jaxopf.engine.user_code import current as user_code
+from jaxopf.engine import user_code
 from jaxopf.io.tables.controls import read_controls
 from tests import oracle
 from tests.references import FOUR_BUS, TWO_FEEDERS

@@ -8,8 +8,8 @@ import pytest
 from scipy import integrate, stats
 
 import jaxopf
-from jaxopf.model.renewables import expected_cost, marginal_cost
-from jaxopf.study.solved.stacked import by_period, stacked_with_controls
+from jaxopf.model.costs import expected_cost, marginal_cost
+from jaxopf.study.solved.grid import by_period, stacked_with_controls
 from tests import oracle
 from tests.references import FOUR_BUS, THREE_BUS
 

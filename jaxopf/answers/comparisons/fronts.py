@@ -10,7 +10,7 @@ from jaxopf.answers.comparisons.columns import front_checkpoints
 from jaxopf.answers.comparisons.rows import ComparisonRows, Titled
 from jaxopf.errors import counted
 from jaxopf.io.tables.table_text import cell
-from jaxopf.search.fronts import measures
+from jaxopf.search import front_measures
 
 #: Stands for an algorithm's name where the refined front is listed among theirs.
 REFINED = "(refined)"
@@ -65,11 +65,11 @@ class FrontRows(ComparisonRows):
         return pd.DataFrame(self._as_points(front), columns=names)
 
     def scaled(self, case: str, front: object) -> np.ndarray:
-        ends = (np.array(self.scales[case][key]) for key in measures.Scale._fields)
-        return measures.Scale._make(ends)(self._as_points(front))
+        ends = (np.array(self.scales[case][key]) for key in front_measures.Scale._fields)
+        return front_measures.Scale._make(ends)(self._as_points(front))
 
     def refined_volume(self, case: str) -> float:
-        return measures.hypervolume(self.scaled(case, self.refined_fronts[case]))
+        return front_measures.hypervolume(self.scaled(case, self.refined_fronts[case]))
 
     @cached_property
     def ranked(self) -> pd.DataFrame:
@@ -167,7 +167,7 @@ class FrontRows(ComparisonRows):
         own = self.compromises[self.compromises.case == case]
         table = own.drop(columns=["case", "run", "ended_early", "note"])
         if len(front := self.refined_fronts[case]):
-            best = front[measures.compromise(self.scaled(case, front))]
+            best = front[front_measures.compromise(self.scaled(case, front))]
             row = self._term_table(best).assign(algorithm=REFINED, feasible=True)
             table = pd.concat([table, row[table.columns]]) if len(table) else row[table.columns]
         units = self.units(case)

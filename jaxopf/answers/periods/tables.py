@@ -14,13 +14,12 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import generator_title, unit_labels
 from jaxopf.model.terms import COUNTED_ONCE, PEAKS
 from jaxopf.model.verdict import Verdict
-from jaxopf.study.controls.placement.storage import StorageSizes
+from jaxopf.study.controls.placed_devices import StorageSizes
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.controls import StorageKeys
 from jaxopf.study.keys.periods import StorageTraits
-from jaxopf.study.keys.placement import StorageKeys
-from jaxopf.study.solved.sources import Output, outputs
-from jaxopf.study.solved.stacked import by_period, drawn_loads
-from jaxopf.study.solved.storage import stored_mwh
+from jaxopf.study.solved.grid import by_period, drawn_loads
+from jaxopf.study.solved.sources import Output, outputs, stored_mwh
 from jaxopf.study.timeline import period_name
 
 _NUMBERING = {"bus": ("bus",), "gen": ("gen", "bus"), "branch": ("branch", "from_bus", "to_bus")}

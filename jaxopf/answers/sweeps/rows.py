@@ -10,8 +10,8 @@ import pandas as pd
 import pyarrow as pa
 
 from jaxopf.answers import older_folders
-from jaxopf.answers.sweeps import limits, significance
-from jaxopf.answers.sweeps.weights import mean_and_deviation
+from jaxopf.answers.sweeps import row_statistics
+from jaxopf.answers.sweeps.row_statistics import mean_and_deviation
 from jaxopf.errors import InputError
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import (
@@ -209,7 +209,7 @@ class SweepRows:
         if not self.is_fixed:
             raise InputError("Only a sweep of a fixed solution lists its broken limits.")
         names = ["scenario", "broken_limits", *[PROBABILITY] * self.is_weighted]
-        return limits.broken_limits(self.folder.table(names).to_pandas())
+        return row_statistics.broken_limits(self.folder.table(names).to_pandas())
 
     @property
     def default_groups(self) -> list[str]:
@@ -230,7 +230,7 @@ class SweepRows:
 
     @cached_property
     def tests(self) -> pd.DataFrame:
-        return significance.compare(self.paired_fitness)
+        return row_statistics.compare(self.paired_fitness)
 
     @cached_property
     def totals(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.answers.comparisons.statistics import ALL_CASES
 from jaxopf.answers.findings import q_limit_advice
 from jaxopf.answers.summary import Summary, note_facts, settings_line
-from jaxopf.answers.sweeps import significance
+from jaxopf.answers.sweeps import row_statistics
 from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.io.sweep_manifest import PROBABILITY
 from jaxopf.io.tables.table_text import Table
@@ -140,10 +140,10 @@ def _refined_alike(sweep: SweepRows) -> dict[str, str]:
 def _too_few_runs(sweep: SweepRows) -> dict[str, str]:
     if "algorithm" not in sweep.varied or sweep.paired_fitness.shape[1] < 2:
         return {}
-    if (runs := significance.count_runs(sweep.paired_fitness)) >= significance.FEWEST_RUNS:
+    if (runs := row_statistics.count_runs(sweep.paired_fitness)) >= row_statistics.FEWEST_RUNS:
         return {}
     return {
         "Algorithms": f"too few runs to test one against another: {runs}, where it takes "
-        f"{significance.FEWEST_RUNS} or more. Scenarios do not count, as they share a run's "
+        f"{row_statistics.FEWEST_RUNS} or more. Scenarios do not count, as they share a run's "
         "random numbers"
     }

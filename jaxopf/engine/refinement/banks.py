@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxopf.engine.refinement import refining
-from jaxopf.engine.refinement.estimates import Estimates
+from jaxopf.engine.refinement.sites import Estimates
 from jaxopf.engine.settings import Settings
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.model.tiling import LEAST_TILE

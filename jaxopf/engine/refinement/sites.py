@@ -5,19 +5,44 @@ A setting is valued by refining the continuous controls around it, with any step
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import jax
 import numpy as np
 
+from jaxopf.engine.batches import Resident
 from jaxopf.engine.judging import verdicts
+from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.refinement import refining
-from jaxopf.engine.refinement.estimates import Estimates
 from jaxopf.engine.settings import Settings
+from jaxopf.model.batch import Evaluation, Reached
+from jaxopf.model.model import Model
+from jaxopf.model.tiling import LEAST_TILE
 from jaxopf.optimum import moves
 from jaxopf.optimum.attempts import Attempt, Refinement, attempt_beside
 from jaxopf.optimum.sizes import is_all_sparse
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
+
+# Score a search's neighbours by one plain power flow each.
+
+
+@dataclass
+class Estimates:
+    model: Model
+    hardware: Hardware
+
+    @cached_property
+    def _evaluator(self) -> Resident[Reached]:
+        return evaluator(self.model.without_holding(), self.hardware).resident(LEAST_TILE)
+
+    def of(self, points: np.ndarray) -> Evaluation:
+        """A short batch is filled up, or it would compile a program of its own."""
+        filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
+        scores = self._evaluator.solve(filled).scores
+        return jax.tree.map(lambda part: np.asarray(part)[: len(points)], scores)
+
 
 #: So many moves are valued together, and a quick descent ends when they all fail.
 _MOVES_AT_ONCE = 6

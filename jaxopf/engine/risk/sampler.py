@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxopf.engine.batches.blocks import gpu_block
+from jaxopf.engine.batches import gpu_block
 from jaxopf.engine.progress import Tick, no_tick
 from jaxopf.model.model import Band
 from jaxopf.model.sampling import SAMPLES_PER_KEY, Block, TableRows, Tally, sample_block

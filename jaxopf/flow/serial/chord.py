@@ -18,14 +18,12 @@ from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.algebra.reductions import dots, larger, largest
 from jaxopf.flow import chord
-from jaxopf.flow.chord import FIRST_MIXED_STEP, HEAD_START, RATE
+from jaxopf.flow.chord import FIRST_MIXED_STEP, HEAD_START, RATE, Mixing
 from jaxopf.flow.equations import TOLERANCE_PU, Setpoints, to_setpoints
-from jaxopf.flow.held.coupling import Coupling
-from jaxopf.flow.held.law import Gaps
-from jaxopf.flow.mixing import Mixing
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
 from jaxopf.flow.outages import Lost
+from jaxopf.flow.q_limits import Coupling, Gaps
 from jaxopf.flow.serial.mismatch import Exact, Mismatch, line_sum
 from jaxopf.flow.serial.newton import newton
 from jaxopf.runtime.arrays import Tensor, rough

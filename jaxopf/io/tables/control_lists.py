@@ -24,7 +24,7 @@ from jaxopf.io.tables.printed_names import (
     unit_in,
 )
 from jaxopf.io.tables.units import is_unit, stated_unit
-from jaxopf.study.controls.placement.shared import OutputOf, SizeOf
+from jaxopf.study.controls.placement import OutputOf, SizeOf
 from jaxopf.study.definition import Study
 
 _LIMIT_WORDS = {"min", "max", "minimum", "maximum", "lower", "upper", "limit", "limits", "range"}

@@ -28,7 +28,7 @@ from jaxopf.io.tables.printed_names import (
 from jaxopf.io.tables.schedules import schedule_entries
 from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
 from jaxopf.study.controls import Kind
-from jaxopf.study.controls.placement.generators import GeneratorFactors, GeneratorReactive
+from jaxopf.study.controls.placed_devices import GeneratorFactors, GeneratorReactive
 from jaxopf.study.definition import Study
 
 

@@ -17,14 +17,10 @@ from jaxopf.io.tables.digits import Printed, as_written
 from jaxopf.io.tables.layout import warn
 from jaxopf.io.tables.units import UNITS, is_short, stated_unit, units_of
 from jaxopf.study.controls import KINDS, Kind
-from jaxopf.study.controls.numbering import SLACK, Numberings
-from jaxopf.study.controls.placement.generators import (
-    GeneratorFactors,
-    GeneratorPower,
-    GeneratorReactive,
-)
+from jaxopf.study.controls.kind import SLACK, Numberings
+from jaxopf.study.controls.placed_devices import GeneratorFactors, GeneratorPower, GeneratorReactive
 from jaxopf.study.definition import Study
-from jaxopf.study.keys.placement import reactive_share
+from jaxopf.study.keys.controls import reactive_share
 
 
 class Entry(NamedTuple):

@@ -26,7 +26,7 @@ from jaxopf.io.documents import plain, to_json
 from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.markup import to_markdown
 from jaxopf.io.tables.table_text import to_csv
-from jaxopf.jobs.comparisons.outputs import OUTPUTS, set_aside
+from jaxopf.jobs.comparisons.growing import OUTPUTS, set_aside
 from jaxopf.jobs.comparisons.run import Fronts, Rules, named, run_comparison
 from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.write_report import write_report

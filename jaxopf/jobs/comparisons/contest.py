@@ -11,15 +11,14 @@ import numpy as np
 
 from jaxopf.answers import describe
 from jaxopf.answers.comparisons.columns import COLUMNS, TARGETS, checkpoints, gap
-from jaxopf.engine import searching
+from jaxopf.engine import searching, user_code
 from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import Outcome, sized_for
 from jaxopf.engine.progress import no_tick
 from jaxopf.engine.settings import Settings
-from jaxopf.engine.user_code import current as user_code
 from jaxopf.io.documents import plain
 from jaxopf.io.sweep_folder import Rows
-from jaxopf.jobs.sweeps.work import BatchRows, Code
+from jaxopf.jobs.resumable.work import BatchRows, Code
 from jaxopf.model.verdict import Verdict
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.driver import Searched, Start

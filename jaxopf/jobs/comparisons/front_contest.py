@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxopf.answers.comparisons.columns import FRONT_COLUMNS, front_checkpoints
-from jaxopf.engine.fronts import plain as plain_fronts
-from jaxopf.engine.fronts.searching import archives
+from jaxopf.engine import fronts as plain_fronts
+from jaxopf.engine.fronts import archives
 from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import sized_for
 from jaxopf.engine.settings import Settings, settle
@@ -16,9 +16,8 @@ from jaxopf.io.documents import plain
 from jaxopf.jobs.comparisons.contest import Contest, Field, Order, point_columns, run_columns
 from jaxopf.jobs.pareto import find_front, values_of
 from jaxopf.runtime.hardware import Hardware
-from jaxopf.search.fronts import measures
-from jaxopf.search.fronts.archive import Archive, Found
-from jaxopf.search.fronts.measures import Scale
+from jaxopf.search import front_measures
+from jaxopf.search.front_measures import Archive, Found, Scale
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.search.portfolio import Portfolio
 from jaxopf.study.definition import Study
@@ -91,16 +90,18 @@ class FrontContest(Contest[Found]):
         """A run's columns, and how many of its points a fresh power flow did not confirm."""
         x, values = archive.front()
         scale = Scale.of(refined if len(refined) else values)
-        chosen = list(x[measures.covering(scale(values), self.points)])
+        chosen = list(x[front_measures.covering(scale(values), self.points)])
         assert archive.nearest is not None
         candidates = chosen or [archive.nearest]
         judged = verdicts_with_pivoting([study] * len(candidates), candidates, hardware)
         feasible = [verdict for verdict in judged if verdict.feasible]
-        kept = [feasible[row] for row in measures.non_dominated(values_of(feasible, self.terms))]
+        kept = [
+            feasible[row] for row in front_measures.non_dominated(values_of(feasible, self.terms))
+        ]
         front = values_of(kept, self.terms)
         best = min(judged, key=lambda verdict: verdict.violation)
         if kept:
-            best = kept[measures.compromise(np.nan_to_num(scale(front)))]
+            best = kept[front_measures.compromise(np.nan_to_num(scale(front)))]
         terms = np.where(np.isfinite(best.violation), values_of([best], self.terms)[0], np.nan)
         row = point_columns(study, best) | {
             "points": len(front),
@@ -110,11 +111,14 @@ class FrontContest(Contest[Found]):
         }
         if len(refined):
             history = [scale(then) for then in archive.history()]
-            curve = [measures.hypervolume(p[measures.covering(p, self.points)]) for p in history]
+            curve = [
+                front_measures.hypervolume(p[front_measures.covering(p, self.points)])
+                for p in history
+            ]
             row |= {
-                "hypervolume": measures.hypervolume(scale(front)),
-                "igd_plus": measures.igd_plus(scale(front), scale(refined)),
-                "spacing": measures.spacing(scale(front)),
+                "hypervolume": front_measures.hypervolume(scale(front)),
+                "igd_plus": front_measures.igd_plus(scale(front), scale(refined)),
+                "spacing": front_measures.spacing(scale(front)),
                 "curve": json.dumps(curve),
             }
         return row, len(chosen) - len(feasible) if chosen else 0

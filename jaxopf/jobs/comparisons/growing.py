@@ -3,21 +3,23 @@
 A run depends on its study, its algorithm and its number alone, so it is the same among any others.
 """
 
+import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any, TypeVar
 
 import pyarrow as pa
 
 from jaxopf.errors import listing
 from jaxopf.io import folders
+from jaxopf.io.files import writing
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
-from jaxopf.jobs.comparisons import outputs
 from jaxopf.jobs.comparisons.contest import Order
-from jaxopf.jobs.sweeps import matching, results_csv
+from jaxopf.jobs.resumable import matching, results_csv
 
 Value = TypeVar("Value")
 
@@ -62,7 +64,7 @@ def grown(folder: SweepFolder, asked: Manifest) -> SweepFolder:
     cases, names, runs = _extent(asked)
     first = {pair: place * runs for place, pair in enumerate(product(cases, names))}
     results_csv.remove(folder)
-    outputs.set_aside(folder.path)
+    set_aside(folder.path)
     folders.drop_stale_report(folder.path)
     return folder.grown(
         replace(asked, provenance=replace(asked.provenance, notes=list(notes))),
@@ -143,3 +145,17 @@ def _narrowed(manifest: Manifest, cases: Sequence[str], names: Sequence[str]) ->
         fingerprints=of_code(manifest.fingerprints),
         imports=of_code(manifest.imports),
     )
+
+
+# The tables, figures and controls that a comparison's folder holds beside its runs.
+
+OUTPUTS = ("tables", "figures", "controls")
+
+
+def set_aside(path: Path) -> None:
+    """They are out of date once a run is added, but may have been edited."""
+    if stale := [name for name in OUTPUTS if (path / name).exists()]:
+        with writing(path):
+            earlier = Path(tempfile.mkdtemp(prefix="earlier-", dir=path))
+            for name in stale:
+                (path / name).rename(earlier / name)

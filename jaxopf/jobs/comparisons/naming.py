@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from jaxopf.answers import describe
 from jaxopf.io.sweep_manifest import Manifest
-from jaxopf.jobs.sweeps.matching import deciding_keys, whole_grid_digest
+from jaxopf.jobs.resumable.matching import deciding_keys, whole_grid_digest
 from jaxopf.study.definition import Study
 
 _MOST_KEYS, _MOST_LETTERS = 2, 30

@@ -13,6 +13,7 @@ import numpy as np
 from jaxopf.answers import describe
 from jaxopf.answers.comparisons.columns import COLUMNS, FRONT_COLUMNS
 from jaxopf.answers.comparisons.comparison import Comparison, opened
+from jaxopf.engine import user_code
 from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.progress import bar
@@ -20,7 +21,6 @@ from jaxopf.engine.risk.margins import safe_optimum
 from jaxopf.engine.risk.sampler import Sampler
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
-from jaxopf.engine.user_code import current as user_code
 from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.titles import unit_labels
@@ -32,21 +32,20 @@ from jaxopf.io.sweep_folder import (
     stored_manifest,
 )
 from jaxopf.io.sweep_manifest import Manifest, Specification
-from jaxopf.jobs.comparisons import growing, outputs
+from jaxopf.jobs.comparisons import growing
 from jaxopf.jobs.comparisons.contest import Contest, Field, ObjectiveContest, Order
 from jaxopf.jobs.comparisons.front_contest import FrontContest, refined_front
 from jaxopf.jobs.comparisons.naming import case_names
+from jaxopf.jobs.resumable import cluster, imports, matching, missing_parts, results_csv
+from jaxopf.jobs.resumable.matching import deciding_keys, whole_grid_digest
+from jaxopf.jobs.resumable.work import Code
 from jaxopf.jobs.risk import leave_out
-from jaxopf.jobs.sweeps import cluster, filling, matching, results_csv
-from jaxopf.jobs.sweeps.imports import record as imports
-from jaxopf.jobs.sweeps.matching import deciding_keys, whole_grid_digest
-from jaxopf.jobs.sweeps.work import Code
 from jaxopf.model.model import Model
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, host
-from jaxopf.search.fronts.measures import Scale
+from jaxopf.search.front_measures import Scale
 from jaxopf.study.controls.dispatch import Dispatch
-from jaxopf.study.controls.placement.shared import SiteOf
+from jaxopf.study.controls.placement import SiteOf
 from jaxopf.study.controls.voltages import Voltages
 from jaxopf.study.definition import Study
 
@@ -102,7 +101,7 @@ def run_comparison(
     first = next(iter(fields.values()))
     searches = [(field.study, s) for field in fields.values() for s in field.entrants.values()]
     work = workload(searches, rules.runs)
-    place = filling.place_for(next(iter(problems.values())), work, workers, scheduler)
+    place = missing_parts.place_for(next(iter(problems.values())), work, workers, scheduler)
     stored = stored_manifest(path, "comparison")
     if stored and not set(fields) <= set((stored.scales if fronts else stored.optima) or ()):
         refuse_differences(SweepFolder(path, stored), asked, growing.differences)  # at once
@@ -123,8 +122,8 @@ def run_comparison(
             asked = folder.manifest
         contest = _contest(fields, folder.manifest, list(codes.values()))
         doubts, label = partial(growing.doubts, asked=asked), "Comparing" if progress else None
-        folder = filling.fill(
-            folder, asked, doubts, contest, orders, place, label, partial(outputs.set_aside, path)
+        folder = missing_parts.fill(
+            folder, asked, doubts, contest, orders, place, label, partial(growing.set_aside, path)
         )
     return opened(folder.manifest, path)
 

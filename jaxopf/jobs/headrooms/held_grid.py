@@ -9,7 +9,7 @@ import numpy as np
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.engine.problem import Problem, simulate_loaded
 from jaxopf.engine.progress import Tick
-from jaxopf.engine.user_code.current import with_current_code
+from jaxopf.engine.user_code import with_current_code
 from jaxopf.jobs.headrooms.outward import Edge, Span, first_breaks
 from jaxopf.jobs.headrooms.setpoints import Held
 from jaxopf.model.batch import Loaded

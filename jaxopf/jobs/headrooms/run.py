@@ -22,8 +22,8 @@ from jaxopf.jobs.headrooms.setpoints import at_own_setpoints, with_given_control
 from jaxopf.jobs.load import problem_from, table_column
 from jaxopf.jobs.risk import leave_out
 from jaxopf.study.definition import Study
+from jaxopf.study.keys.controls import reactive_share
 from jaxopf.study.keys.periods import profiles_of
-from jaxopf.study.keys.placement import reactive_share
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.solved.grid import with_controls
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
-from jaxopf.grid.flow_roles import with_slacks
-from jaxopf.grid.usage import check_for_flow
+from jaxopf.grid.units import with_slacks
+from jaxopf.grid.validate import check_for_flow
 from jaxopf.study.definition import Study
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.overlay import overlaid

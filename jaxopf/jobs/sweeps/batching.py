@@ -6,9 +6,9 @@ Many rows at once are solved and stored faster, but a kill loses all that is in 
 import numpy as np
 
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
-from jaxopf.jobs.sweeps import held_loads, state_columns
+from jaxopf.jobs.resumable.work import BatchRows
+from jaxopf.jobs.sweeps import fixed_solution, row_columns
 from jaxopf.jobs.sweeps.plan import Plan
-from jaxopf.jobs.sweeps.work import BatchRows
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
 
@@ -35,9 +35,9 @@ def _is_quick(study: Study, settings: Settings) -> bool:
 
 def part_rows(plan: Plan, states: bool) -> int:
     """Small sweeps get small parts, and large ones fewer files. A Dask task is one part."""
-    is_held = held_loads.suits(plan, states)
+    is_held = fixed_solution.suits(plan, states)
     rows = plan.rows // (_HELD_PARTS_WANTED if is_held else _PARTS_WANTED)
-    columns = state_columns.count(plan.study.grid) if states else 0
+    columns = row_columns.count(plan.study.grid) if states else 0
     if _is_quick(plan.study, plan.settings):
         bulks = np.clip(
             round(max(rows, columns / _COLUMNS_PER_QUICK_ROW) / _BULK_ROWS_PER_CORE),

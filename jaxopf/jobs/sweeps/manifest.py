@@ -7,13 +7,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 from jaxopf.answers import describe
-from jaxopf.engine.user_code import current as user_code
+from jaxopf.engine import user_code
 from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.io.sweep_manifest import Manifest, Specification
-from jaxopf.jobs.sweeps import batching, result_columns
-from jaxopf.jobs.sweeps.imports import record as imports
-from jaxopf.jobs.sweeps.matching import arrays_digest, currents_digest, deciding_keys, grid_digest
+from jaxopf.jobs.resumable import imports
+from jaxopf.jobs.resumable.matching import (
+    arrays_digest,
+    currents_digest,
+    deciding_keys,
+    grid_digest,
+)
+from jaxopf.jobs.sweeps import batching, row_columns
 from jaxopf.jobs.sweeps.plan import Plan, stoppable_units
 from jaxopf.model.terms import available_terms
 from jaxopf.search.algorithm import Algorithm
@@ -63,9 +68,9 @@ def manifest(plan: Plan, states: bool) -> Manifest:
     if not all(isinstance(method.algorithm, str) for method in plan.methods.values()):
         columns |= {"search_note": "string", "search_ended_early": "bool"}
     terms, controls = available_terms(study.model), study.structure.names(study.grid, True)
-    units = result_columns.uncontrolled_names(study)
+    units = row_columns.uncontrolled_names(study)
     # A term that has one of these names keeps its column, so that its folders still resume.
-    balance = [*result_columns.load_names(study), *units]
+    balance = [*row_columns.load_names(study), *units]
     has_balance = set(terms).isdisjoint(balance)
     values = [*terms, *(balance if has_balance else ()), *controls]
     if study.timeline and len(values) > MAX_PERIOD_COLUMNS:

@@ -1,16 +1,22 @@
 """Whether a stored sweep is the one asked for, and what cannot be vouched for in its rows."""
 
+import warnings
+from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from jaxopf.engine.settings import ADAM, Refine
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
-from jaxopf.jobs.sweeps.manifest import CORRECTIONS
-from jaxopf.jobs.sweeps.matching import code_doubts, differences, is_read_anew
+from jaxopf.io.tables.series.values import Columns
+from jaxopf.jobs.resumable.matching import code_doubts, differences, is_read_anew
+from jaxopf.jobs.sweeps.manifest import CORRECTIONS, table_digest
 from jaxopf.jobs.sweeps.plan import Plan
+from jaxopf.study.scenario_table import ScenarioTable
 
 
 def folder_differences(folder: SweepFolder, asked: Manifest, grid: Grid) -> list[str]:
@@ -56,3 +62,44 @@ def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
         shares = table.available.values[done][:, np.isin(table.available.rows, renewable)]
         touches["renewable_rating"] = ((shares > 0) & (shares < 1)).any()
     return [name for name in CORRECTIONS if touches.get(name)]
+
+
+# A folder from the first release resumes with the choices that that release made for it.
+
+
+def refiner(asked: Refine, stored: Manifest | None, path: Path) -> Refine:
+    """Adam may have been its default, for size alone."""
+    if asked is not True or stored is None or stored.corrections is not None:
+        return asked
+    if stored.specification.settings.get("refine") != ADAM:
+        return asked
+    message = f"{path} keeps the refiner that it began with, '{ADAM}'."
+    warnings.warn(f"{message} Use a new folder for today's default.", stacklevel=3)
+    return ADAM
+
+
+def table(read: ScenarioTable, stored: Manifest | None, path: Path) -> ScenarioTable:
+    """Take an earlier reading of the table only if its digest is the stored one."""
+    if stored is None or stored.corrections is not None:
+        return read
+    if table_digest(read) != stored.specification.scenarios:
+        for earlier, how in _earlier_readings(read):
+            if table_digest(earlier) == stored.specification.scenarios:
+                message = f"{path} keeps the reading of its table that it began with: {how}."
+                warnings.warn(f"{message} Use a new folder for the right one.", stacklevel=3)
+                return earlier
+    return read
+
+
+def _earlier_readings(read: ScenarioTable) -> Iterator[tuple[ScenarioTable, str]]:
+    kept = np.array([not label.startswith("#") for label in read.labels])
+    labels = [label for label, is_kept in zip(read.labels, kept, strict=True) if is_kept]
+    pd, qd, available = (
+        Columns(own.rows, own.values[kept]) for own in (read.pd_mw, read.qd_mvar, read.available)
+    )
+    yield (
+        ScenarioTable(labels, read.load_scale[kept], pd, qd, available),
+        "rows whose label starts with # are left out",
+    )
+    percent = (100 * read.load_scale).round(10)
+    yield read._replace(load_scale=percent), "percentages count as factors"

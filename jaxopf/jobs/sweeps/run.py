@@ -13,9 +13,9 @@ from jaxopf.answers.describe import remark
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.answers.sweeps.sweep import Sweep
+from jaxopf.engine import user_code
 from jaxopf.engine.problem import Problem, study_of
 from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
-from jaxopf.engine.user_code import current as user_code
 from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
@@ -23,11 +23,12 @@ from jaxopf.io.sweep_folder import SweepFolder, opened_for_writing, stored_manif
 from jaxopf.io.tables.series.scenarios import read_scenarios
 from jaxopf.jobs.check import Solution, controls_of
 from jaxopf.jobs.load import as_problem
+from jaxopf.jobs.resumable import cluster, missing_parts, results_csv
+from jaxopf.jobs.resumable.work import Code
 from jaxopf.jobs.risk import leave_out
-from jaxopf.jobs.sweeps import as_begun, cluster, filling, held_loads, results_csv, resuming
+from jaxopf.jobs.sweeps import fixed_solution, resuming
 from jaxopf.jobs.sweeps.manifest import manifest
 from jaxopf.jobs.sweeps.plan import Order, Plan, stoppable_units
-from jaxopf.jobs.sweeps.work import Code
 from jaxopf.jobs.sweeps.worker import Job
 from jaxopf.study.keys.schema import given, merged, parsed
 from jaxopf.study.keys.spec import Axes
@@ -110,7 +111,7 @@ def sweep(
         generations, refine, start = 0, False, controls_of(fixed, study)
     path = as_path(out)
     stored = stored_manifest(path)
-    refine = as_begun.refiner(refine, stored, path)
+    refine = resuming.refiner(refine, stored, path)
     methods = [
         settle(
             study,
@@ -129,7 +130,7 @@ def sweep(
     methods = [replace(settings, fixed=fixed is not None) for settings in methods]
     source = axes.scenarios if scenarios is None else scenarios
     table = None if source is None else read_scenarios(source, study.grid, bool(study.timeline))
-    plan = Plan.build(study, axes, table and as_begun.table(table, stored, path), methods)
+    plan = Plan.build(study, axes, table and resuming.table(table, stored, path), methods)
     if len(plan.methods) < len(plan.levels["algorithm"]) * len(plan.levels["population"]):
         raise InputError("In a sweep, give populations as an axis and not in an algorithm's name.")
     if len(plan.methods) < len(methods):
@@ -144,7 +145,7 @@ def sweep(
         stoppable_units(plan.table),
         bool(states),
         plan.rows,
-        held_loads.suits(plan, bool(states)),
+        fixed_solution.suits(plan, bool(states)),
     )
     results_csv.claim(path, "sweep")
 
@@ -154,11 +155,11 @@ def sweep(
         return [(made[number], run) for number, run in pairs]
 
     work = workload([(study, settings) for settings in methods], plan.rows // len(methods))
-    place = filling.place_for(problem, work, workers, scheduler)
+    place = missing_parts.place_for(problem, work, workers, scheduler)
     doubts = partial(resuming.doubts, asked=asked, plan=plan)
     differences = partial(resuming.folder_differences, grid=study.grid)
     with opened_for_writing(path, asked, differences) as folder:
-        folder = filling.fill(
+        folder = missing_parts.fill(
             folder, asked, doubts, job, orders, place, "Sweeping" if progress else None
         )
     if not all(isinstance(settings.algorithm, str) for settings in methods):

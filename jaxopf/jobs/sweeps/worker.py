@@ -12,11 +12,11 @@ from jaxopf.engine.pipeline import optimize, sized_for
 from jaxopf.engine.searching import Task
 from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.io.sweep_folder import Rows
-from jaxopf.jobs.sweeps import batching, held, result_columns, state_columns
-from jaxopf.jobs.sweeps.held_loads import HeldLoads
+from jaxopf.jobs.resumable.work import BatchRows, Code
+from jaxopf.jobs.sweeps import batching, fixed_solution, row_columns
+from jaxopf.jobs.sweeps.fixed_solution import HeldLoads
 from jaxopf.jobs.sweeps.plan import Order
 from jaxopf.jobs.sweeps.scenario_study import ScenarioStudies
-from jaxopf.jobs.sweeps.work import BatchRows, Code
 from jaxopf.model.terms import available_terms
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
@@ -73,8 +73,8 @@ class Job:
     def compute(self, orders: Sequence[Order], hardware: Hardware) -> Rows:
         hardware = replace(hardware, in_bulk=not next(iter(self.methods.values())).generations)
         hardware = sized_for(hardware, self.study, self.rows)
-        results = result_columns.before_solving(self.study, orders)
-        states = state_columns.States(self.study.grid, orders) if self.states else None
+        results = row_columns.before_solving(self.study, orders)
+        states = row_columns.States(self.study.grid, orders) if self.states else None
         studies: dict[int, Study | str] = {}
         groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
         for row in self._without_held_loads(orders, results, hardware):
@@ -90,12 +90,12 @@ class Job:
             start = _controls_by_name(settings.start, self.study, tasks[0].study)
             if settings.fixed:
                 own = [task.study for task in tasks]
-                outcomes = held.outcomes(self.study, own, start[0], hardware)
+                outcomes = fixed_solution.outcomes(self.study, own, start[0], hardware)
                 broken = results.setdefault("broken_limits", np.full(len(orders), None, object))
-                broken[list(members)] = list(map(held.broken_limits, own, outcomes))
+                broken[list(members)] = list(map(fixed_solution.broken_limits, own, outcomes))
             else:
                 outcomes = optimize(tasks, replace(settings, start=start), hardware)
-            found = result_columns.of_outcomes(self.study, tasks, outcomes)
+            found = row_columns.of_outcomes(self.study, tasks, outcomes)
             _fill(results, np.array(list(members)), found)
             if states:
                 for row, task, outcome in zip(members, tasks, outcomes, strict=True):

@@ -20,7 +20,7 @@ from jaxopf.model.controls import BRANCH_PORTS, Port, valid_sites
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Band, Model
 from jaxopf.optimum.sparse import branches
-from jaxopf.refine.derivatives import differentiate
+from jaxopf.refine.program import differentiate
 
 _ON_BRANCHES = (Port.COMPENSATION, Port.SHIFT)
 

@@ -32,7 +32,7 @@ from jaxopf.optimum.sparse.devices import (
     sizes_of,
 )
 from jaxopf.optimum.sparse.variables import Parts, Variables
-from jaxopf.refine.derivatives import differentiate
+from jaxopf.refine.program import differentiate
 from jaxopf.runtime.arrays import joined
 
 

@@ -18,7 +18,7 @@ from annotated_types import Ge, Le
 from jax import Array
 
 from jaxopf.search.draws import below, uniforms
-from jaxopf.search.fronts.members import MAX_POPULATION, FrontMethod, Members, beaten, beats, count
+from jaxopf.search.fronts import MAX_POPULATION, FrontMethod, Members, beaten, beats, count
 from jaxopf.search.method import Context, NonNegative, Positive, Share
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxopf.search.fronts.members import FrontMethod, Members, beaten, count
+from jaxopf.search.fronts import FrontMethod, Members, beaten, count
 from jaxopf.search.method import Context
 from jaxopf.search.methods.ga import Breeding
 

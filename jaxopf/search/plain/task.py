@@ -4,7 +4,7 @@ import random
 import threading
 import traceback
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from jaxopf.errors import InputError
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.search.driver import Scores, Searched
+from jaxopf.search.front_measures import Archive
 from jaxopf.search.plain.blame import described, place
 
 #: From [candidates, controls] to those as they were scored, and their scores.
@@ -221,3 +222,29 @@ def _seeded(seed: int) -> Iterator[None]:
         finally:
             np.random.set_state(before[0])
             random.setstate(before[1])
+
+
+# What a plain optimizer is given when it searches for a front.
+
+
+class FrontTask(BaseTask):
+    """Call it for a penalised fitness in each of `terms`, or its `scores` for the two apart."""
+
+    def __init__(
+        self,
+        score: Callable[[np.ndarray], tuple[np.ndarray, Scored]],
+        terms: Sequence[str],
+        archive: Archive,
+        bounds: tuple[np.ndarray, np.ndarray],
+        evaluations: int,
+        population: int,
+        seed: int,
+        last_rank: float,
+    ) -> None:
+        super().__init__(bounds, evaluations, population, seed, last_rank, tuple(terms))
+        self._score, self._archive = score, archive
+
+    def _recorded(self, rows: np.ndarray) -> Scored:
+        x, scored = self._score(rows)
+        self._archive.add(x, scored.values, scored.violation, self._used)
+        return scored

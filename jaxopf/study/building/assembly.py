@@ -12,7 +12,7 @@ from jaxopf.flow.network import build_network
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, shares_for_any_load
-from jaxopf.grid.usage import gencost_fault
+from jaxopf.grid.validate import gencost_fault
 from jaxopf.model.controls import Controls, Limits, Port
 from jaxopf.model.limits import (
     BRANCH_CURRENTS,

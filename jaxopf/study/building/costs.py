@@ -8,9 +8,8 @@ import numpy as np
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.grid.usage import gencost_fault
-from jaxopf.model.costs import Curves
-from jaxopf.model.renewables import Renewables, Solar, Wind
+from jaxopf.grid.validate import gencost_fault
+from jaxopf.model.costs import Curves, Renewables, Solar, Wind
 from jaxopf.study.keys.spec import Generator, Spec, Valve
 
 

@@ -9,12 +9,11 @@ from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import case_ramps
 from jaxopf.model.controls import Zones
-from jaxopf.model.periods.ramps import Ramps, Steered
-from jaxopf.model.periods.storage import Storage
-from jaxopf.study.controls.placement.storage import PlacedStoragePower, StorageSizes
+from jaxopf.model.periods import Ramps, Steered, Storage
+from jaxopf.study.controls.placed_devices import PlacedStoragePower, StorageSizes
 from jaxopf.study.controls.storage import StoragePower
+from jaxopf.study.keys.controls import StorageKeys
 from jaxopf.study.keys.periods import StorageTraits
-from jaxopf.study.keys.placement import StorageKeys
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.structure import Structure
 from jaxopf.study.timeline import Timeline

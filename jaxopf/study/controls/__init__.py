@@ -3,18 +3,20 @@
 from jaxopf.study.controls.compensators import Compensators
 from jaxopf.study.controls.dispatch import Dispatch
 from jaxopf.study.controls.kind import Kind
-from jaxopf.study.controls.placement.compensators import ShuntOutput, ShuntSites, ShuntSizes
-from jaxopf.study.controls.placement.generators import (
+from jaxopf.study.controls.placed_devices import (
     GeneratorOutput,
     GeneratorPower,
     GeneratorReactive,
     GeneratorSites,
-)
-from jaxopf.study.controls.placement.series import SeriesSites, SeriesSizes
-from jaxopf.study.controls.placement.shifters import ShifterAngles, ShifterSites
-from jaxopf.study.controls.placement.storage import (
     PlacedStoragePower,
     PlacedStorageReactive,
+    SeriesSites,
+    SeriesSizes,
+    ShifterAngles,
+    ShifterSites,
+    ShuntOutput,
+    ShuntSites,
+    ShuntSizes,
     StorageSites,
     StorageSizes,
 )

@@ -13,8 +13,16 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import generator_title, unit_labels
 from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
-from jaxopf.study.controls.kind import Kind, Values, Zone
-from jaxopf.study.controls.numbering import SLACK, Numbering, Numberings, by_position, numbering
+from jaxopf.study.controls.kind import (
+    SLACK,
+    Kind,
+    Numbering,
+    Numberings,
+    Values,
+    Zone,
+    by_position,
+    numbering,
+)
 from jaxopf.study.keys.spec import Spec
 
 _SAME_MW = 1e-6

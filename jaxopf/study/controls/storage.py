@@ -10,8 +10,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
-from jaxopf.study.controls.kind import Kind, Values
-from jaxopf.study.controls.numbering import Numberings, numbering
+from jaxopf.study.controls.kind import Kind, Numberings, Values, numbering
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.spec import Spec
 

@@ -18,7 +18,7 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.grid.validate import check_branches
 from jaxopf.model.controls import Port
 from jaxopf.study.controls.kind import Device, Placement, Sites, Values
-from jaxopf.study.controls.placement.shared import Numbered
+from jaxopf.study.controls.placement import Numbered
 from jaxopf.study.keys.rows import table_rows
 from jaxopf.study.keys.spec import Spec
 

@@ -11,8 +11,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import branch_title
 from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import Port
-from jaxopf.study.controls.kind import Kind, Values
-from jaxopf.study.controls.numbering import Numberings, by_position, numbering
+from jaxopf.study.controls.kind import Kind, Numberings, Values, by_position, numbering
 from jaxopf.study.keys.spec import Spec
 
 

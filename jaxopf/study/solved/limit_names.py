@@ -13,7 +13,7 @@ from jaxopf.model.limits import POWER_FACTOR, RATINGS, TOTAL_PREFIX, USER_PREFIX
 from jaxopf.model.model import ENERGY, RAMP
 from jaxopf.model.simulation import Sides, groups_in_order
 from jaxopf.model.verdict import Verdict
-from jaxopf.study.controls.placement.shared import OutputOf
+from jaxopf.study.controls.placement import OutputOf
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.sources import outputs
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxopf.grid.tables import Grid
 from jaxopf.model.controls import Port
 from jaxopf.study.controls import Kind
-from jaxopf.study.controls.placement.shared import SizeOf
+from jaxopf.study.controls.placement import SizeOf
 from jaxopf.study.controls.storage import StoragePower
 from jaxopf.study.definition import Study
 
@@ -90,3 +90,16 @@ def outputs(study: Study, x: np.ndarray) -> list[Output]:
             name = f"{_SYMBOLS[feed.family][is_q]}_{label}_{'mvar' if is_q else 'mw'}"
             columns[name] = columns.get(name, 0.0) + feed.amounts[:, device]
     return list(found.values())
+
+
+# The energy in a study's storage.
+
+
+def stored_mwh(study: Study, x: np.ndarray) -> np.ndarray:
+    """[periods, units] at each period's end: those of `[storage]`, and then the placed ones."""
+    periods = study.model.periods
+    assert periods is not None
+    if periods.storage is None:
+        return np.zeros((periods.count, 0))
+    energy = periods.storage.energy(periods.hours, x[periods.place.T, None])
+    return np.asarray(energy)[..., 0] * study.grid.base_mva

@@ -12,7 +12,7 @@ import jaxopf
 from jaxopf.answers.comparisons.comparison import runs_of
 from jaxopf.jobs.comparisons import front_contest
 from jaxopf.report import comparison_plots
-from jaxopf.search.fronts import measures
+from jaxopf.search import front_measures
 from tests import oracle
 from tests.references import DATA, THREE_BUS
 
@@ -56,7 +56,7 @@ def test_the_command_measures_writes_resumes_and_grows(cli, write, tmp_path):
     )
     for run in runs.itertuples():
         front = (np.array(run.front) - scale["ideal"]) / np.ptp(refined, axis=0)
-        assert len(measures.non_dominated(front)) == len(front) == run.points <= 8
+        assert len(front_measures.non_dominated(front)) == len(front) == run.points <= 8
         left, low = np.minimum(front, 1.1).T
         assert run.hypervolume == pytest.approx(np.diff(left, append=1.1) @ (1.1 - low))
         assert list(run.terms.values()) == run.front[front.sum(1).argmin()]

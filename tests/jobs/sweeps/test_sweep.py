@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import jaxopf
-from jaxopf.answers.sweeps.significance import compare
+from jaxopf.answers.sweeps.row_statistics import compare
 from tests import oracle
 from tests.references import THREE_BUS
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxopf
-from jaxopf.jobs.sweeps import held, held_loads
+from jaxopf.jobs.sweeps import fixed_solution
 from jaxopf.report import html
 from tests import oracle
 from tests.compiling import unoptimized
@@ -57,8 +57,10 @@ def test_less_load_does_not_clip_a_unit_that_has_no_limit(monkeypatch):
     lighter = whole.with_load(0.1 * case["bus"][:, 2:4])
     x = whole.model.controls.upper
     assert lighter.model.controls.upper[0] < x[0]
-    monkeypatch.setattr(held, "verdicts_with_pivoting", lambda studies, points, hardware: points)
-    (outcome,) = held.outcomes(whole, [lighter], x, None)
+    monkeypatch.setattr(
+        fixed_solution, "verdicts_with_pivoting", lambda studies, points, hardware: points
+    )
+    (outcome,) = fixed_solution.outcomes(whole, [lighter], x, None)
     assert list(outcome.final) == list(x)
 
 
@@ -90,7 +92,7 @@ def test_many_loads_at_once_give_the_rows_of_one_at_a_time(monkeypatch, tmp_path
     axes = {"random_loads": 12, "load_scale": [0.5, 1.4, 30], "objectives": ["cost", "loss"]}
     controls, tables = [0.6, 1.02, 1.01, 1.0, 0.1], []
     for least in (10**6, 1):
-        monkeypatch.setattr(held_loads, "_LEAST_ROWS", least)
+        monkeypatch.setattr(fixed_solution, "_LEAST_ROWS", least)
         tables.append(jaxopf.sweep(problem, tmp_path / str(least), fixed=controls, **axes).table)
     slow, quick = (table.drop(columns="broken_limits") for table in tables)
     pd.testing.assert_frame_equal(slow, quick, rtol=1e-8, atol=1e-8)

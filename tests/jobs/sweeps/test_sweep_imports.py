@@ -14,7 +14,7 @@ import jaxopf
 from jaxopf.engine.settings import settle
 from jaxopf.jobs.comparisons.contest import Field
 from jaxopf.jobs.comparisons.run import _code
-from jaxopf.jobs.sweeps.imports.reach import sources_of
+from jaxopf.jobs.resumable.imports import sources_of
 from tests.jobs.sweeps.test_sweep_resuming import DARK, edit_manifest
 from tests.references import THREE_BUS
 
@@ -200,7 +200,7 @@ pickle.dump((whole.changed(), mine(0), file, by_name.changed()), sys.stdout.buff
 
 @pytest.mark.extras
 def test_a_worker_takes_code_that_travels_whole_and_checks_the_rest(project, tmp_path):
-    from jaxopf.jobs.sweeps.remote.sending import _dumps
+    from jaxopf.jobs.resumable.sending import _dumps
 
     def code(optimizer):
         study = jaxopf.load(THREE_BUS)._study

@@ -17,9 +17,9 @@ import pytest
 import jaxopf
 from jaxopf.engine.problem import Problem
 from jaxopf.engine.settings import settle
-from jaxopf.engine.user_code.current import fingerprints
+from jaxopf.engine.user_code import fingerprints
 from jaxopf.io.sweep_folder import Rows, SweepFolder, stored_manifest
-from jaxopf.jobs.sweeps.manifest import _grid_digest
+from jaxopf.jobs.resumable.matching import grid_digest
 from tests import oracle
 from tests.references import DATA, THREE_BUS
 
@@ -232,8 +232,8 @@ def test_the_grids_digest_covers_iron_losses_and_tap_ranges():
     grid = jaxopf.load(THREE_BUS)._study.grid
     lossy = replace(grid, end_shunts=np.full((2, 3), 0.1 + 0j))
     ranged = replace(grid, tap_range=np.tile([0.9, 1.1], (3, 1)))
-    assert _grid_digest(lossy) == _grid_digest(lossy.as_matpower())
-    assert len(set(map(_grid_digest, (grid, lossy, ranged)))) == 3
+    assert grid_digest(lossy) == grid_digest(lossy.as_matpower())
+    assert len(set(map(grid_digest, (grid, lossy, ranged)))) == 3
 
 
 def test_rated_currents_are_part_of_the_sweep(tmp_path):

@@ -10,8 +10,7 @@ import pytest
 
 import jaxopf
 from jaxopf.jobs.comparisons import run
-from jaxopf.jobs.sweeps import cluster, filling
-from jaxopf.jobs.sweeps.remote import on_worker, pauses
+from jaxopf.jobs.resumable import cluster, missing_parts, on_worker
 from jaxopf.jobs.sweeps.worker import Job
 from jaxopf.runtime import hardware
 from tests.jobs.sweeps.test_sweep_resuming import DARK
@@ -80,10 +79,10 @@ def test_paused_workers_are_named_and_their_tasks_move(tmp_path, capsys, monkeyp
             noticed.wait(60)  # or it might finish all before the client looks
         return compute(job, orders, on)
 
-    compute, explained, names, noticed = Job.compute, pauses._explained, [0], threading.Event()
-    monkeypatch.setattr(pauses, "_explained", lambda found: noticed.set() or explained(found))
+    compute, explained, names, noticed = Job.compute, cluster._explained, [0], threading.Event()
+    monkeypatch.setattr(cluster, "_explained", lambda found: noticed.set() or explained(found))
     monkeypatch.setattr(Job, "compute", pausing)
-    monkeypatch.setattr(pauses, "_STUCK_SECONDS", 0)
+    monkeypatch.setattr(cluster, "_STUCK_SECONDS", 0)
     with threads(2) as two:
         assert sweep(tmp_path / "one paused", two).complete
         assert f"paused the worker 0 ({two.workers[0].address})" in capsys.readouterr().err
@@ -97,7 +96,7 @@ def test_workers_that_pause_and_die_in_turn_stop_the_job():
         worker = {"name": "small", "status": "paused", "memory_limit": 5e8, "metrics": {}}
         return watch.stuck({address: worker}) + watch.stuck({})
 
-    watch = pauses.Pauses()
+    watch = cluster.Pauses()
     assert not lose("first")
     watch.note_progress()
     assert not lose("second")
@@ -131,7 +130,9 @@ def test_a_gpus_task_is_as_wide_as_a_local_batch(at_hand, tmp_path, batches, mon
 def test_local_workers_are_told_their_device(gpus):
     def told(device, seconds):
         problem = jaxopf.load(THREE_BUS, device=device)
-        return filling.place_for(problem, hardware.Workload(seconds, programs=1), 2, None).device
+        return missing_parts.place_for(
+            problem, hardware.Workload(seconds, programs=1), 2, None
+        ).device
 
     assert [told("cpu", 10**9), told("auto", 1), told("gpu:1", 1)] == ["cpu", "cpu", "gpu"]
 

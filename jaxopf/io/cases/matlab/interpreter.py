@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxopf.io.cases.matlab import arrays, commands, library, syntax
+from jaxopf.io.cases.matlab import arrays, library, syntax
 from jaxopf.io.cases.matlab.arrays import Value, numeric, scalar
 from jaxopf.io.cases.matlab.lexer import MatlabError, UndefinedName
 from jaxopf.io.cases.matlab.parser import MAX_NESTING
@@ -119,9 +119,9 @@ class Interpreter:
         elif name in ("clear", "clearvars"):
             words = self._words(name, arguments)
             self._budget.charge(len(self.variables) * (1 + len(words)) * _ITEM_COST)
-            for variable in commands.cleared(name, words, self.variables, self._globals):
+            for variable in library.cleared(name, words, self.variables, self._globals):
                 del self.variables[variable]
-        elif name not in commands.WITHOUT_EFFECT:
+        elif name not in library.WITHOUT_EFFECT:
             self._built_in(name, arguments)
 
     def _words(self, command: str, arguments: list[Expression | None]) -> list[str]:

@@ -1,6 +1,7 @@
 """The constants and functions that a case file may name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from fnmatch import fnmatchcase
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -105,3 +106,36 @@ def _shape(arguments: list[np.ndarray], tile: tuple[int, ...], budget: Budget) -
     if not (sizes == np.round(sizes)).all():
         raise MatlabError("a size must be a whole number")
     return int(sizes[0]), int(sizes[-1])
+
+
+# Commands that scripts put around their data: `clear`, and those that change no variable.
+
+#: They act on the screen, the search path or files. Their arguments are not evaluated.
+WITHOUT_EFFECT = {
+    "addpath", "axis", "bar", "beep", "box", "clc", "clf", "close", "diary", "disp", "display",
+    "drawnow", "echo", "figure", "format", "fprintf", "grid", "hold", "home", "legend", "more",
+    "pause", "plot", "printf", "rng", "save", "sprintf", "subplot", "tic", "title", "toc",
+    "warning", "who", "whos", "xlabel", "xlim", "ylabel", "ylim",
+}  # fmt: skip
+_EVERYTHING = {"all", "-all", "variables", "-variables", "classes"}
+
+
+def cleared(
+    command: str, words: list[str], variables: Collection[str], shared: Collection[str]
+) -> list[str]:
+    """Return the variables that `clear` or `clearvars` removes. `shared` are the global ones."""
+    kept: list[str] = []
+    if words[:1] in (["global"], ["-global"]):
+        words, variables = words[1:], [name for name in variables if name in shared]
+    elif command == "clear" and words and words[0] in _EVERYTHING:
+        words = words[1:]
+    if command == "clearvars" and "-except" in words:
+        split = words.index("-except")
+        words, kept = words[:split], words[split + 1 :]
+    if option := next((word for word in words + kept if word.startswith("-")), None):
+        raise MatlabError(f"'{command} {option:.20}' is not supported; name the variables")
+    return [name for name in variables if _among(name, words or ["*"]) and not _among(name, kept)]
+
+
+def _among(name: str, patterns: list[str]) -> bool:
+    return any(fnmatchcase(name, pattern) for pattern in patterns)

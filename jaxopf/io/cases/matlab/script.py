@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from jaxopf.io.cases.matlab import syntax
 from jaxopf.io.cases.matlab.arrays import Value
-from jaxopf.io.cases.matlab.commands import WITHOUT_EFFECT
 from jaxopf.io.cases.matlab.interpreter import Interpreter
 from jaxopf.io.cases.matlab.lexer import (
     ENDS_A_VALUE,
@@ -18,6 +17,7 @@ from jaxopf.io.cases.matlab.lexer import (
     UndefinedName,
     tokens,
 )
+from jaxopf.io.cases.matlab.library import WITHOUT_EFFECT
 from jaxopf.io.cases.matlab.parser import SETS_VARIABLES, parse
 
 _FIELD = re.compile(r"\w+(\.\w+)?")

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import copy
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxopf.errors import listing
 from jaxopf.flow.pivoting import dc_angles
 from jaxopf.grid import columns as col
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import validated
 from jaxopf.io.cases.pandapower import branches, loads, unmodelled
-from jaxopf.io.cases.pandapower.costs import gencost
-from jaxopf.io.cases.pandapower.library import using_pandapower
+from jaxopf.io.cases.pandapower.elements import column, in_service, using_pandapower
 from jaxopf.io.cases.pandapower.options import apply_options
 from jaxopf.io.cases.pandapower.units import (
     fixed_generation,
@@ -23,10 +26,11 @@ from jaxopf.io.cases.pandapower.units import (
     running_units,
     unit_notes,
 )
-from jaxopf.io.cases.pandapower.voltages import set_voltage_limits
 
 if TYPE_CHECKING:
     from pandapower.auxiliary import pandapowerNet
+
+    from jaxopf.io.cases.pandapower.units import Units
 
 
 def grid_from_net(net: pandapowerNet, label: str = "pandapower net") -> Grid:
@@ -101,3 +105,128 @@ def _with_dc_angles(grid: Grid) -> Grid:
     angle = dc_angles(grid, unknown, power / grid.base_mva, np.deg2rad(bus[:, col.VA]))
     bus[unknown, col.VA] = np.rad2deg(angle[unknown])
     return replace(grid, bus=bus)
+
+
+# A net's cost tables as gencost.
+
+#: "p" or "q", the element's table, and its index.
+_Priced = tuple[str, str, int]
+_FREE = [col.POLYNOMIAL, 0, 0, 1, 0]
+
+
+def gencost(net: pandapowerNet, groups: list[Units]) -> tuple[np.ndarray | None, list[str]]:
+    """Return the table, if the net has costs, and notes on the costs that it does not hold."""
+    owners = [(units.element, index) for units in groups for index in units.table.index]
+    dispatched = set(owners)
+    running = {
+        (element, index)
+        for element in ("sgen", "load", "storage")
+        for index in in_service(net[element]).index
+    }
+    curves: dict[_Priced, list[float]] = {}
+    remarks: dict[str, list[str]] = defaultdict(list)
+    for key, curve in _curves(net):
+        owner, remark = key[1:], ""
+        if owner in dispatched:
+            if key in curves:
+                remark = "is given more than once; the last counts, piecewise after polynomial."
+            elif np.isnan(curve).any():
+                remark = "has a missing value, or segments that do not join."
+        elif owner in running:
+            remark = "is left out of the objective, as its power is not dispatched."
+        elif key[1] not in net or key[2] not in net[key[1]].index:
+            remark = "is left out, as the net has no such element."
+        if remark:
+            remarks[remark].append(f"{key[1]} {key[2]}")
+        curves[key] = curve
+    notes = [
+        f"the cost of {listing(dict.fromkeys(names))} {remark}" for remark, names in remarks.items()
+    ]
+    if not curves:
+        return None, notes
+    powers = "pq" if any(key[0] == "q" for key in curves) else "p"
+    rows = [curves.get((power, *owner), _FREE) for power in powers for owner in owners]
+    width = max(map(len, rows))
+    return np.array([[*row, *[0] * (width - len(row))] for row in rows], float), notes
+
+
+def _curves(net: pandapowerNet) -> Iterator[tuple[_Priced, list[float]]]:
+    for cost in net.poly_cost.itertuples():
+        for power, coefficients in (
+            ("p", (cost.cp2_eur_per_mw2, cost.cp1_eur_per_mw, cost.cp0_eur)),
+            ("q", (cost.cq2_eur_per_mvar2, cost.cq1_eur_per_mvar, cost.cq0_eur)),
+        ):
+            if power == "p" or any(coefficients):
+                yield (power, cost.et, cost.element), [col.POLYNOMIAL, 0, 0, 3, *coefficients]
+    for cost in net.pwl_cost.itertuples():
+        segments = np.array(cost.points, float).reshape(-1, 3)
+        # A curve with gaps becomes NaN, which only the jobs that use costs refuse.
+        joined = len(segments) and all(np.isclose(a[1], b[0]) for a, b in pairwise(segments))
+        points = [segments[0, 0], segments[0, 0] * segments[0, 2]] if joined else [np.nan] * 2
+        for low, high, slope in segments:
+            points += [high, points[-1] + (high - low) * slope]
+        curve = [col.PW_LINEAR, 0, 0, len(points) // 2, *points]
+        yield (cost.power_type, cost.et, cost.element), curve
+
+
+# Voltage limits: all that a net states for a bus intersect, and a fixed voltage wins.
+
+_DEFAULT_LOW_PU, _DEFAULT_HIGH_PU = 0.9, 1.1
+#: What pandapower writes into the other rows of a table once one row is given limits.
+_FILL_IN_LOW_PU, _FILL_IN_HIGH_PU = 0.0, 2.0
+_ROUNDING_PU = 1e-6
+
+
+def set_voltage_limits(
+    net: pandapowerNet, groups: list[Units], bus: np.ndarray, ends: np.ndarray
+) -> list[str]:
+    """Fill in the limits of `bus`, which has its numbers. `ends` holds each branch's bus rows."""
+    stated_low, stated_high = _stated(net, groups, len(bus))
+    # A default must not contradict the one limit that is stated.
+    default_low = np.where(stated_high <= _DEFAULT_LOW_PU, _FILL_IN_LOW_PU, _DEFAULT_LOW_PU)
+    default_high = np.where(stated_low >= _DEFAULT_HIGH_PU, _FILL_IN_HIGH_PU, _DEFAULT_HIGH_PU)
+    low = np.where(np.isnan(stated_low), default_low, stated_low)
+    high = np.where(np.isnan(stated_high), default_high, stated_high)
+
+    # The net has no word on a helper bus, so it is never tighter than the buses beside it.
+    numbers = bus[:, col.BUS_I].astype(np.int64)
+    helper = numbers > net.bus.index.max()
+    for near, far in (ends, ends[::-1]):
+        beside = helper[near] & ~helper[far]
+        np.minimum.at(low, near[beside], low[far[beside]])
+        np.maximum.at(high, near[beside], high[far[beside]])
+
+    for units in groups:
+        fixed = ~units.is_controllable
+        low[units.at[fixed]] = high[units.at[fixed]] = units.gen[fixed, col.VG]
+    bus[:, col.VMIN], bus[:, col.VMAX] = low, high
+    overruled = (low < stated_low - _ROUNDING_PU) | (high > stated_high + _ROUNDING_PU)
+    unlimited = ~helper & ((low == _FILL_IN_LOW_PU) | (high == _FILL_IN_HIGH_PU))
+    return [
+        f"bus {listing(numbers[rows])} {remark}"
+        for rows, remark in (
+            (overruled, "is held outside its voltage limits by a unit that is not controllable."),
+            (low > high, "has voltage limits, its own and its units', that leave no voltage."),
+            (
+                unlimited,
+                "has pandapower's fill-in voltage limit of 0 or 2 p.u., which is no limit.",
+            ),
+        )
+        if rows.any()
+    ]
+
+
+def _stated(net: pandapowerNet, groups: list[Units], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the tightest limits of each row's buses and units, NaN where there is none."""
+    low, high = np.full((2, count), np.nan)
+    at = net._pd2ppc_lookups["bus"][net.bus.index]
+    live = (at >= 0) & (at < count)
+    for tightest, tighter, name, fill_in in (
+        (low, np.fmax, "min_vm_pu", _FILL_IN_LOW_PU),
+        (high, np.fmin, "max_vm_pu", _FILL_IN_HIGH_PU),
+    ):
+        tighter.at(tightest, at[live], column(net.bus, name)[live])
+        for units in groups:
+            own = column(units.table, name)
+            tighter.at(tightest, units.at, np.where(own == fill_in, np.nan, own))
+    return low, high

@@ -13,10 +13,10 @@ from jaxopf.grid.kilowatts import are_feeder_loads
 from jaxopf.grid.source import Source
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import ASSUMED_VOLTAGE_LIMITS, validated
-from jaxopf.io.cases.tabular import branches, roles, units
+from jaxopf.io.cases.tabular import matpower_rows
 from jaxopf.io.cases.tabular.bases import Scaled
 from jaxopf.io.cases.tabular.keys import GridKeys
-from jaxopf.io.cases.tabular.loads import has_loads, loads_of
+from jaxopf.io.cases.tabular.matpower_rows import has_loads, loads_of
 from jaxopf.io.cases.tabular.table import Table, read_table, unread_note
 from jaxopf.io.tables.cells import is_numeric, one_line
 
@@ -93,7 +93,7 @@ class _Builder:
         self.base_mva = self.keys.base_mva or usual_mva
         branch = np.vstack(
             [
-                branches.branch_rows(self._scaled(table, self._rows(table, ends)), ends)
+                matpower_rows.branch_rows(self._scaled(table, self._rows(table, ends)), ends)
                 for table, ends in zip(self.lines, self.ends, strict=True)
             ]
         )
@@ -120,10 +120,10 @@ class _Builder:
         notes = (
             *self.notes,
             *grid.unmodelled,
-            *branches.loops_note(grid, self.keys, self.lines[0]),
+            *matpower_rows.loops_note(grid, self.keys, self.lines[0]),
         )
         return replace(
-            grid, unmodelled=notes, current_limits=branches.current_limits(grid, self.lines)
+            grid, unmodelled=notes, current_limits=matpower_rows.current_limits(grid, self.lines)
         )
 
     def _numbers(self) -> tuple[np.ndarray, np.ndarray]:
@@ -212,7 +212,7 @@ class _Builder:
         """Return what had to be assumed."""
         keys, numbers, kinds = self.keys, self.bus[:, col.BUS_I], self.bus[:, col.BUS_TYPE]
         if self.buses and self.has_types:
-            kinds[self.listed] = roles.stated_types(self.buses, keys.bus_types)
+            kinds[self.listed] = matpower_rows.stated_types(self.buses, keys.bus_types)
         elif keys.bus_types:
             raise InputError(f"{self.label}: grid.bus_types needs a column 'type' in grid.buses.")
         if unknown := [number for number in keys.slack if number not in numbers]:
@@ -233,7 +233,7 @@ class _Builder:
         if self.buses and "pg" in self.buses:
             generating = numbers[self.listed][self.buses.typed("pg") != 0]
         loaded = numbers[self.bus[:, col.PD] != 0]
-        slack = roles.source_bus(numbers, closed[:, :2], loaded, generating)
+        slack = matpower_rows.source_bus(numbers, closed[:, :2], loaded, generating)
         kinds[numbers == slack] = col.REF
         return [f"bus {slack:.16g} is the slack (grid.slack)"]
 
@@ -253,19 +253,23 @@ class _Builder:
                 "the load, and is scaled with it. A capacitor's susceptance is bs."
             )
 
-    def _units(self) -> units.Units:
+    def _units(self) -> matpower_rows.Units:
         listed, buses = None, self.buses
         if table := self.units:
-            if buses and (twice := buses.columns.keys() & set(units.OWN_COLUMNS)):
+            if buses and (twice := buses.columns.keys() & set(matpower_rows.OWN_COLUMNS)):
                 raise InputError(
                     f"{self.label}: with grid.generators, {listing(sorted(twice))} belongs there. "
                     'Pass over it in grid.buses.columns, with "".'
                 )
             rows = self._rows(table, self.unit_buses)
-            listed = units.of_own_table(self._scaled(table, rows), rows, self.bus, self.has_types)
+            listed = matpower_rows.of_own_table(
+                self._scaled(table, rows), rows, self.bus, self.has_types
+            )
         elif buses:
-            listed = units.of_bus_table(self._scaled(buses, self.listed), self.listed, self.bus)
-        complete = units.completed(listed, self.bus, self.label)
+            listed = matpower_rows.of_bus_table(
+                self._scaled(buses, self.listed), self.listed, self.bus
+            )
+        complete = matpower_rows.completed(listed, self.bus, self.label)
         if table and (added := len(complete.gen) - len(listed.gen if listed else ())):
             table.note(
                 f"the slack has no row, so its unit is put first, and [generator.{added + 1}] is "

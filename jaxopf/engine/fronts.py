@@ -1,0 +1,134 @@
+"""Run searches for a front: built-in algorithms, and plain Python optimizers."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxopf.engine import kernels, plain
+from jaxopf.engine.searching import in_stretches
+from jaxopf.engine.settings import Settings
+from jaxopf.model.model import Model
+from jaxopf.model.tiling import Tiling
+from jaxopf.runtime.activity import Stopwatch
+from jaxopf.runtime.hardware import Hardware, Lane
+from jaxopf.search.driver import MAX_STRETCH, Run, Start
+from jaxopf.search.front_measures import Archive, Found
+from jaxopf.search.fronts import FrontMethod, Members
+from jaxopf.search.method import Stepping
+from jaxopf.search.plain.task import FrontTask, Optimizer, Scored, spend
+from jaxopf.study.definition import Study
+
+# Run a built-in algorithm for fronts, for many runs.
+
+
+def last_members(
+    study: Study, starts: Sequence[Start], method: FrontMethod, hardware: Hardware
+) -> list[np.ndarray]:
+    """Each run's own front at its end, the least violating candidate first."""
+
+    def work(lane: Lane, model: Model, start: Start) -> Members:
+        for run, _, _ in _stretches(lane, model, start, method, study.tiling(hardware)):
+            state = run.state
+        return method.kept(state)
+
+    return [members.x for members in _map(work, study, starts, hardware)]
+
+
+def archives(
+    study: Study,
+    terms: Sequence[str],
+    starts: Sequence[Start],
+    method: Stepping[Any, Members],
+    checkpoints: Sequence[int],
+    hardware: Hardware,
+) -> list[Found]:
+    """The best of all that each run scored, with the terms in this order."""
+    order = [sorted(terms).index(term) for term in terms]
+
+    def work(lane: Lane, model: Model, start: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        watch, shape = Stopwatch(), start.budget.shape
+        kept: Any = np.empty(shape, object)  # which `Hardware.map` takes apart like any array
+        real = list(np.ndindex(shape))[: lane.count]
+        for task in real:
+            kept[task] = Archive(study.model.n_controls, len(terms), checkpoints)
+        for run, record, scored in _stretches(lane, model, start, method, study.tiling(hardware)):
+            on_host, used = list(map(np.asarray, record)), np.asarray(run.used)
+            for task in real:
+                x, values, violation = (
+                    part[task].reshape(-1, *part.shape[len(shape) + 2 :])[: scored[task]]
+                    for part in on_host
+                )
+                kept[task].add(x, values[:, order], kernels.sure_violation(violation), used[task])
+        return kept, used, np.full(shape, watch.seconds() / lane.count)
+
+    return [
+        Found(np.asarray(kept).item(), int(used), float(seconds))
+        for kept, used, seconds in _map(work, study, starts, hardware)
+    ]
+
+
+def _map(
+    work: Callable[[Lane, Model, Start], Any],
+    study: Study,
+    starts: Sequence[Start],
+    hardware: Hardware,
+) -> list[Any]:
+    model, given = study.model.for_batches(hardware.wide), starts[0].given
+    pairs = 4 * (2 * len(given)) ** 2
+    size = model.network.search_bytes(len(given)) + MAX_STRETCH * given.nbytes + 4 * pairs
+    hardware = replace(hardware, in_haste=False)  # a run is the same in a job of any size
+    return hardware.map(work, [(model, start) for start in starts], size)
+
+
+def _stretches(
+    lane: Lane, model: Model, start: Start, method: Stepping[Any, Members], tiling: Tiling
+) -> Iterator[tuple[Run, Members, np.ndarray]]:
+    run = lane.call(
+        kernels.begin_front, model.controls, start, method=method, terms=len(model.weights)
+    )
+    return in_stretches(lane, kernels.advance_front, model, run, method, tiling)
+
+
+# Run a plain Python optimizer that searches for a front.
+
+
+def run(
+    study: Study,
+    terms: Sequence[str],
+    settings: Settings,
+    number: int,
+    checkpoints: Sequence[int],
+    hardware: Hardware,
+) -> Found:
+    assert isinstance(settings.algorithm, Optimizer)
+    evaluate, shares = plain.scorer(study, settings, hardware), _penalty_shares(study, terms)
+
+    def score(x: np.ndarray) -> tuple[np.ndarray, Scored]:
+        x, scores = evaluate(x)
+        scores = jax.tree.map(np.asarray, scores)
+        values = np.stack([scores.metrics[term] for term in terms], axis=1)
+        fitness, objective = (
+            np.asarray(part)[:, None] for part in (scores.fitness, scores.objective)
+        )
+        violation = kernels.sure_violation(np.asarray(scores.violation))
+        if study.model.feasibility_first:
+            fitness = np.where(np.asarray(scores.feasible)[:, None], values, fitness)
+        else:
+            fitness = values + shares * (fitness - np.nan_to_num(objective))
+        return x, Scored(fitness, values, violation)
+
+    archive = Archive(study.model.n_controls, len(terms), checkpoints)
+    task = FrontTask(score, terms, archive, *plain.task_rules(study, settings, number))
+    with jax.default_device(hardware.devices[0]):  # for an optimizer that is written in JAX
+        seconds, note = spend(settings.algorithm, task)
+    return Found(archive, task.used, seconds, note)
+
+
+def _penalty_shares(study: Study, terms: Sequence[str]) -> np.ndarray:
+    """Each term takes the penalty that it would have as the only objective."""
+    alone = [study.weighted({term: 1.0}) for term in terms]
+    whole, *own = (each.model.bands["control"].penalty for each in (study, *alone))
+    return np.array(own) / whole if whole else np.ones(len(terms))

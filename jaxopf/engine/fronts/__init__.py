@@ -1,1 +1,0 @@
-"""Run searches for a front: on the device, or a plain optimizer's."""

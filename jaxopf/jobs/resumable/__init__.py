@@ -1,0 +1,1 @@
+"""What `sweep` and `compare` share: a folder of rows that is filled in parts, and can resume."""

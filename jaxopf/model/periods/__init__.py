@@ -1,1 +1,0 @@
-"""What joins periods. Arrays are [periods, rows, batch], in p.u. and hours."""
