@@ -20,7 +20,7 @@ from bench.common import save
 from jaxopf.engine.plain import run
 from jaxopf.engine.problem import hardware_for, study_of
 from jaxopf.engine.progress import no_tick
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 
 #: The feeder has a control that cannot move, and candidates that have no power flow.
 STUDIES = "ieee30", "feeder33-switches"
@@ -66,7 +66,7 @@ LIBRARIES = {"pymoo": of_pymoo, "mealpy": of_mealpy, "evosax": of_evosax}
 def outcome(problem: jaxopf.Problem, kind: Any, evaluations: int) -> tuple[str, float, str]:
     """How the run went, its best fitness, and its note."""
     study = study_of(problem)
-    settings = settle(study, kind, refine=False, evaluations=evaluations)
+    settings = choose_settings(study, kind, refine=False, evaluations=evaluations)
     try:
         found = run(study, settings, 0, hardware_for(problem), no_tick)
     except jaxopf.InputError as error:

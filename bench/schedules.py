@@ -15,7 +15,7 @@ import jaxopf
 from bench.common import peak_memory_mb, run_jobs
 from jaxopf.engine.problem import study_of
 from jaxopf.engine.refinement import refining
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 from jaxopf.optimum.attempts import Attempt, Refinement
 from jaxopf.runtime.hardware import select
 from jaxopf.study import confine
@@ -140,7 +140,7 @@ def _at_first_sites(study: Any, hardware: Any, size: float | None = None) -> Ref
         held = model.placed[0].sizes[1]
         region.controls.lower[held] = region.controls.upper[held] = size
     attempt = Attempt(model, region, x, None).from_middle()
-    (found,) = refining.run_once([attempt], settle(study), hardware)
+    (found,) = refining.run_once([attempt], choose_settings(study), hardware)
     assert found.status == "optimal" and found.verdict.feasible, found.status
     return found
 

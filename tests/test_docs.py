@@ -15,7 +15,6 @@ from tests import oracle
 from tests.references import ROOT, THREE_BUS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-MANUAL = "\n".join(page.read_text() for page in PAGES)
 
 
 def write_bare_feeder():
@@ -82,19 +81,24 @@ def test_docstring_examples():
         assert outcome.attempted and not outcome.failed
 
 
+def names_in_code(page):
+    """Those in the page's blocks, and between its backticks."""
+    code = re.findall(r"^```.*?^```|`[^`]+`", page.read_text(), re.S | re.M)
+    return set(re.findall(r"(?:--)?\w[\w-]*(?<!-)", " ".join(code)))
+
+
 def test_the_manual_covers_the_whole_public_surface():
+    """A name counts only as code, and a member or an argument only on a page with its owner."""
     import typer.main
 
-    public = [*jaxopf.__all__, *jaxopf.plot.__all__]
-    for item in (getattr(jaxopf, name) for name in jaxopf.__all__):
-        if inspect.isfunction(item):
-            public += inspect.signature(item).parameters
+    wanted = [(name, name) for name in (*jaxopf.__all__, *jaxopf.plot.__all__)]
+    for owner in jaxopf.__all__:
+        if inspect.isfunction(item := getattr(jaxopf, owner)):
+            wanted += [(owner, name) for name in inspect.signature(item).parameters]
         elif inspect.isclass(item) and not issubclass(item, BaseException):
-            public += [
-                name for name in set(dir(item)) - set(dir(tuple)) if not name.startswith("_")
-            ]
-    for command in typer.main.get_command(app).commands.values():
-        public += [
-            flag for option in command.params for flag in option.opts if flag.startswith("--")
-        ]
-    assert [name for name in public if not re.search(rf"(?<![\w-]){name}(?![\w-])", MANUAL)] == []
+            wanted += [(owner, name) for name in set(dir(item)) - set(dir(tuple)) if name[0] != "_"]
+    for owner, command in typer.main.get_command(app).commands.items():
+        flags = [flag for option in command.params for flag in option.opts if flag[:2] == "--"]
+        wanted += [(owner, flag) for flag in flags]
+    pages = list(map(names_in_code, PAGES))
+    assert [pair for pair in wanted if not any({*pair} <= own for own in pages)] == []

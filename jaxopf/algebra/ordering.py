@@ -39,7 +39,7 @@ class Levels(Schedule):
         return GPU_UNROLL
 
 
-class Work(NamedTuple):
+class ScheduleColumns(NamedTuple):
     """The columns of a Schedule's updates and sweeps, and the level of each row, not yet packed."""
 
     updates: list[np.ndarray]
@@ -54,7 +54,7 @@ def _block(order: Elimination, row: np.ndarray, column: np.ndarray) -> np.ndarra
     return np.where(row == column, row, order.size + 2 + 2 * entry - is_lower)
 
 
-def lu_work(size: int, rows: np.ndarray, columns: np.ndarray) -> Work:
+def lu_work(size: int, rows: np.ndarray, columns: np.ndarray) -> ScheduleColumns:
     order = eliminate(size, rows, columns)
     pivot, later, level = order.pivot, order.later, order.level
     lower = size + 1 + 2 * np.arange(len(pivot))
@@ -67,7 +67,7 @@ def lu_work(size: int, rows: np.ndarray, columns: np.ndarray) -> Work:
         for down, up in ((later, pivot), (lower, upper), (pivot, later))
     ]
     sweep_levels = np.r_[level[pivot[forward]], -level[later[back]]]
-    return Work(updates, level[pivot[left]], sweeps, sweep_levels, order.rank)
+    return ScheduleColumns(updates, level[pivot[left]], sweeps, sweep_levels, order.rank)
 
 
 def _runs(steps: np.ndarray, padding: int) -> tuple[np.ndarray, ...]:

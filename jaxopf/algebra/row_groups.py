@@ -29,12 +29,12 @@ class RowGroups(NamedTuple):
     place: Tensor
 
     def laid_out(self, values: Array) -> Array:
-        """Arrange [entries, 2, batch or 1] as a `Matrix` holds them, once ahead of a loop."""
+        """Arrange [entries, 2, batch or 1] as a GroupedMatrix has them, once ahead of a loop."""
         values = jnp.pad(values, [(0, 1), (0, 0), (0, 0)])
         return take(values, jnp.concatenate([own.ravel() for own in self.entries]))
 
 
-class Matrix(NamedTuple):
+class GroupedMatrix(NamedTuple):
     groups: RowGroups
     #: [terms times rows, 2, batch or 1], of one group after another.
     values: Array
@@ -47,7 +47,7 @@ class Matrix(NamedTuple):
             yield reduce(jnp.add, (paired.times(take(vectors, k), y) for k, y in pairs))
 
 
-def product(matrices: Sequence[Matrix], vectors: Array) -> Array:
+def product(matrices: Sequence[GroupedMatrix], vectors: Array) -> Array:
     """Multiply [columns, 2, batch] by the sum of some matrices.
 
     One launch finds all sums. Without the barriers XLA gives each group its own, and takes more to

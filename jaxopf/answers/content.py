@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxopf.answers.reviews.audit import Audit, HeldBus
+from jaxopf.answers.reviews.audit import Audit, QLimitedBus
 from jaxopf.answers.reviews.bound import BoundContent
 from jaxopf.answers.risk import Risk
 from jaxopf.answers.tables import Columns
@@ -66,7 +66,7 @@ class Before(Part):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Source(Part):
+class ScheduleSource(Part):
     """A generator, storage unit or placed device, and its columns in a schedule."""
 
     kind: str
@@ -120,7 +120,7 @@ class SearchBest(Part):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Run(Part):
+class RunSummary(Part):
     """One run's figures, with what the search reached apart from what refinement added."""
 
     run: int
@@ -189,7 +189,7 @@ class Optimization(Part):
     refinement: RefinementReport | None
     security: Security | None
     statistics: StageStatistics
-    runs: list[Run]
+    runs: list[RunSummary]
     #: [runs, generations + 1] each.
     history: dict[str, np.ndarray]
 
@@ -215,17 +215,17 @@ class ResultContent(Part):
     load_law: np.ndarray | None = None
     end_shunts: np.ndarray | None = None
     schedule: Columns | None = None
-    sources: list[Source] | None = None
+    sources: list[ScheduleSource] | None = None
     before: Before | None = None
     bound: BoundContent | None = None
     audit: Audit | None = None
     risk: Risk | None = None
     #: Of a check with Q limits enforced.
-    q_limited: list[HeldBus] | None = None
+    q_limited: list[QLimitedBus] | None = None
     command: str | None = None
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[RunSummary]:
         return self.optimization.runs if self.optimization else []
 
     @property

@@ -12,7 +12,7 @@ from jaxopf.answers.content import (
     Optimization,
     RefinementReport,
     ResultContent,
-    Run,
+    RunSummary,
     SearchBest,
     Security,
     StageStatistics,
@@ -285,9 +285,9 @@ def _refinement_report(settings: Settings, outcome: Outcome) -> RefinementReport
     )
 
 
-def _run_figures(study: Study, outcome: Outcome, number: int) -> Run:
+def _run_figures(study: Study, outcome: Outcome, number: int) -> RunSummary:
     refinement = outcome.refinement
-    return Run(
+    return RunSummary(
         run=number,
         objective=outcome.final.objective(study.model),
         feasible=outcome.final.feasible,

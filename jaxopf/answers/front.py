@@ -9,7 +9,7 @@ import numpy as np
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary, note_facts, settings_line
-from jaxopf.answers.tables import Columns, frame, plain_table
+from jaxopf.answers.tables import Columns, frame, listed_table
 from jaxopf.io.codec import Inline, Part
 from jaxopf.io.provenance import Provenance
 from jaxopf.io.tables.shown_units import Units
@@ -76,7 +76,7 @@ class Front(SavedRecord[FrontContent]):
         return Units.of(self._content.provenance)
 
     def _texts(self) -> dict[str, str]:
-        return {"front.csv": to_csv(plain_table(self._content.points))}
+        return {"front.csv": to_csv(listed_table(self._content.points))}
 
     def _image_names(self) -> list[str]:
         return ["front.png"] if self._content.command is not None else []
@@ -95,9 +95,9 @@ class Front(SavedRecord[FrontContent]):
         tables: dict[str, Table] = {
             "Notable points": {
                 "which": list(notable),
-                **plain_table({key: points[key][list(notable.values())] for key in shown}),
+                **listed_table({key: points[key][list(notable.values())] for key in shown}),
             },
-            "Front": plain_table({key: points[key] for key in (*shown, "source")}),
+            "Front": listed_table({key: points[key] for key in (*shown, "source")}),
         }
         verdict = (
             f"{self.name}: {len(points['point'])} feasible, non-dominated "

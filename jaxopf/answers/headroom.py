@@ -10,7 +10,7 @@ import numpy as np
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary, note_facts
-from jaxopf.answers.tables import Columns, frame, plain_table
+from jaxopf.answers.tables import Columns, frame, listed_table
 from jaxopf.errors import counted, listing
 from jaxopf.io.codec import Inline, Part, to_document
 from jaxopf.io.provenance import Provenance
@@ -153,11 +153,11 @@ class Headroom(SavedRecord[HeadroomContent]):
         table |= {key: [own and getattr(own, key) for own in limits] for key in ("kind", "side")}
         for key in ("outage", "period"):  # with 0 for none, as in `Problem.limits`
             table[key] = [(own and getattr(own, key)) or 0 for own in limits]
-        return plain_table(table)
+        return listed_table(table)
 
     def _texts(self) -> dict[str, str]:
         if own := self._content.loadability:
-            return {"curve.csv": to_csv(plain_table(own.curve))}
+            return {"curve.csv": to_csv(listed_table(own.curve))}
         return {"buses.csv": to_csv(self._bus_table())} if self._buses else {}
 
     def _summary(self) -> Summary:
@@ -185,7 +185,9 @@ class Headroom(SavedRecord[HeadroomContent]):
             verdict = self._capacities()
             tables[self._quantity.capitalize()] = {
                 "bus": [own.bus for own in self._buses],
-                "capacity_mw": plain_table({"mw": [round(own.mw, 6) for own in self._buses]})["mw"],
+                "capacity_mw": listed_table({"mw": [round(own.mw, 6) for own in self._buses]})[
+                    "mw"
+                ],
                 "limit": [own.limit.title if own.limit else "none" for own in self._buses],
             }
         else:

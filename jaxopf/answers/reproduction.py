@@ -10,7 +10,7 @@ from jaxopf.answers.content import Statistics
 from jaxopf.answers.latex_pages import fitted_latex
 from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary, settings_line
-from jaxopf.answers.tables import Columns, by_column, plain_table
+from jaxopf.answers.tables import Columns, by_column, listed_table
 from jaxopf.io.codec import Part
 from jaxopf.io.tables.markup import to_latex, to_markdown
 from jaxopf.io.tables.table_text import Table, to_csv
@@ -55,7 +55,7 @@ class EntryStatistics(Part):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Entry(Part):
+class ReproducedStudy(Part):
     """One study with one algorithm."""
 
     study: str
@@ -89,10 +89,10 @@ class ReproductionContent(Part):
     case: str
     source: str
     settings: dict[str, object]
-    entries: list[Entry]
+    entries: list[ReproducedStudy]
     versions: dict[str, str]
 
-    def by_study(self) -> dict[str, list[Entry]]:
+    def by_study(self) -> dict[str, list[ReproducedStudy]]:
         studies = dict.fromkeys(entry.study for entry in self.entries)
         return {study: [e for e in self.entries if e.study == study] for study in studies}
 
@@ -176,7 +176,7 @@ def _feasible_count(points: Sequence[ComputedPoint]) -> str:
     return f"{sum(point.feasible for point in points)} of {len(points)}"
 
 
-def _side_by_side(entry: Entry, term: str | None = None) -> dict[str, object]:
+def _side_by_side(entry: ReproducedStudy, term: str | None = None) -> dict[str, object]:
     """One term, or else the objective, from each source."""
 
     def value(point: PrintedPoint | ComputedPoint | None) -> float | None:
@@ -194,7 +194,7 @@ def _side_by_side(entry: Entry, term: str | None = None) -> dict[str, object]:
     return row
 
 
-def _statistics(entry: Entry) -> Iterator[dict[str, object]]:
+def _statistics(entry: ReproducedStudy) -> Iterator[dict[str, object]]:
     own = entry.statistics
     sources: dict[str, PrintedStatistics | Statistics | None]
     sources = {"printed": own.printed, "rao": own.rao, "held": own.held, "refined": own.refined}
@@ -214,7 +214,7 @@ def _statistics(entry: Entry) -> Iterator[dict[str, object]]:
             }
 
 
-def _controls(entries: Sequence[Entry]) -> Table:
+def _controls(entries: Sequence[ReproducedStudy]) -> Table:
     table: dict[str, list[object]] = {
         "control": [*entries[0].refined.named_controls, "objective", "feasible"]
     }
@@ -224,4 +224,4 @@ def _controls(entries: Sequence[Entry]) -> Table:
                 label = f"{entry.algorithm} {'printed' if source == 'replayed' else source}"
                 values = [round(value, 6) for value in point.named_controls.values()]
                 table[label] = [*values, point.objective, point.feasible]
-    return plain_table(table)
+    return listed_table(table)

@@ -17,7 +17,7 @@ from jaxopf.answers.result_summary import summarise
 from jaxopf.answers.reviews.bound import Bound
 from jaxopf.answers.saving import SavedRecord
 from jaxopf.answers.summary import Summary
-from jaxopf.answers.tables import Columns, frame, part_table, plain_table
+from jaxopf.answers.tables import Columns, frame, listed_table, part_table
 from jaxopf.errors import InputError
 from jaxopf.io.cases.matpower import renamed
 from jaxopf.io.codec import to_document
@@ -173,9 +173,9 @@ class Result(StateRecord, SavedRecord[ResultContent]):
         as_text = [name for name, file in files.NAMES.items() if file not in self._image_names()]
         schedule = self._content.schedule
         tables = {
-            **{name: plain_table(self._tables.get(name, {})) for name in as_text},
-            **({"schedule": plain_table(schedule)} if schedule else {}),
-            "controls": plain_table({"name": list(named), "value": list(named.values())}),
+            **{name: listed_table(self._tables.get(name, {})) for name in as_text},
+            **({"schedule": listed_table(schedule)} if schedule else {}),
+            "controls": listed_table({"name": list(named), "value": list(named.values())}),
             "runs": part_table(self._content.runs),
         }
         return {f"{name}.csv": to_csv(table) for name, table in tables.items()}

@@ -9,7 +9,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total
 from jaxopf.io.codec import Part, to_document
-from jaxopf.io.documents import plain
+from jaxopf.io.documents import json_ready
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
 
@@ -20,28 +20,28 @@ Columns = dict[str, np.ndarray]
 _ArraysOrLists = Mapping[str, np.ndarray | Sequence[object]]
 
 
-def plain_table(columns: _ArraysOrLists) -> dict[str, list[object]]:
+def listed_table(columns: _ArraysOrLists) -> dict[str, list[object]]:
     """With None for a number that is not finite."""
-    return {name: plain(values) for name, values in columns.items()}
+    return {name: json_ready(values) for name, values in columns.items()}
 
 
 def by_column(rows: Sequence[Mapping[str, object]]) -> Table:
     keys = dict.fromkeys(key for row in rows for key in row)
-    return plain_table({key: [row.get(key) for row in rows] for key in keys})
+    return listed_table({key: [row.get(key) for row in rows] for key in keys})
 
 
 def part_table(parts: Sequence[Part], fields: Iterable[str] | None = None) -> Table:
     """A row for each part, with these of its fields or with all."""
     if fields is None:
         return by_column([to_document(part) for part in parts])
-    return plain_table({name: [getattr(part, name) for part in parts] for name in fields})
+    return listed_table({name: [getattr(part, name) for part in parts] for name in fields})
 
 
 def frame(columns: _ArraysOrLists) -> "pd.DataFrame":
     """Make a table that is indexed by its first column, with NaN for an unknown number."""
     import pandas as pd
 
-    table = pd.DataFrame(plain_table(columns))
+    table = pd.DataFrame(listed_table(columns))
     table = table.astype({name: float for name in table if table[name].isna().all()})
     return table.set_index(table.columns[0]) if columns else table
 
@@ -52,7 +52,7 @@ def readable_tables(tables: Mapping[str, Columns], units: Units) -> dict[str, Ta
     return {
         titles[name]: {
             key: [round(v, 4) if isinstance(v, float) else v for v in values]
-            for key, values in units.table(plain_table(table)).items()
+            for key, values in units.table(listed_table(table)).items()
         }
         for name, table in tables.items()
     }

@@ -10,7 +10,7 @@ import typer
 import jaxopf
 from jaxopf.cli import options as o
 from jaxopf.cli import output
-from jaxopf.cli.options import Loaded, count, option, takes_problem
+from jaxopf.cli.options import LoadedCase, count, option, takes_problem
 from jaxopf.errors import InputError
 
 app = typer.Typer(
@@ -45,7 +45,7 @@ EnforceQLimits = Annotated[
 @app.command()
 @takes_problem
 def solve(
-    loaded: Loaded,
+    loaded: LoadedCase,
     algorithm: o.AlgorithmName = None,
     population: o.Population = None,
     generations: o.Generations = None,
@@ -99,7 +99,7 @@ def flow(
 @app.command()
 @takes_problem
 def check(
-    loaded: Loaded,
+    loaded: LoadedCase,
     controls: Annotated[
         Path,
         typer.Argument(
@@ -124,7 +124,7 @@ def check(
 
 @app.command()
 @takes_problem
-def bound(loaded: Loaded, relaxation: Relaxation = None, as_json: o.Json = False) -> None:
+def bound(loaded: LoadedCase, relaxation: Relaxation = None, as_json: o.Json = False) -> None:
     """Prove a value that no feasible point lies under."""
     output.finish(jaxopf.bound(loaded.problem, relaxation=relaxation), as_json)
 
@@ -186,7 +186,7 @@ def headroom(
 @app.command()
 @takes_problem
 def sweep(
-    loaded: Loaded,
+    loaded: LoadedCase,
     out: Annotated[Path, option("The sweep's folder. The same command resumes it.", "DIR")],
     load_scale: Annotated[
         str | None, option("Factors on every P and Q load.", "LO:HI:COUNT")
@@ -266,7 +266,7 @@ def sweep(
 @app.command()
 @takes_problem
 def compare(
-    loaded: list[Loaded],
+    loaded: list[LoadedCase],
     algorithms: Annotated[
         str, option(f"'all', or some of {o.ALGORITHMS} With --terms: {_FOR_FRONTS}", "NAME,NAME")
     ],
@@ -309,7 +309,7 @@ def compare(
 @app.command()
 @takes_problem
 def pareto(
-    loaded: Loaded,
+    loaded: LoadedCase,
     terms: Annotated[
         str | None, option("Two or three terms; default cost,emission or cost,loss.", "A,B[,C]")
     ] = None,

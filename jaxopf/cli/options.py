@@ -136,7 +136,7 @@ def _span(text: str | None, flag: str) -> list[float] | None:
     return [low, high]
 
 
-class Loaded(NamedTuple):
+class LoadedCase(NamedTuple):
     problem: "Problem"
     #: The plugin's algorithms and optimizers by name.
     algorithms: dict[str, object]
@@ -164,7 +164,7 @@ def refine(no_refine: bool, refiner: str | None) -> bool | str:
 
 
 #: Loads a command's case. It takes the keywords of `problem_from` that no option gives.
-Loader = Callable[..., Loaded]
+Loader = Callable[..., LoadedCase]
 #: The options that a command has no use for if it optimizes nothing.
 _OF_A_SEARCH = ("objective", "ranking", "draws")
 
@@ -214,7 +214,7 @@ def _load(
         bool, option("Neither read nor keep compiled programs.", None, "--no-cache")
     ] = False,
     **for_job: Any,
-) -> Loaded:
+) -> LoadedCase:
     from jaxopf.jobs.load import problem_from
 
     if no_cache:
@@ -242,7 +242,7 @@ def _load(
         "hold_q_limits": hold_q_limits or None,
         "search": {"ranking": ranking, "draws": draws},
     }
-    return Loaded(problem_from(case, keys, terms, constraints, device, **for_job), algorithms)
+    return LoadedCase(problem_from(case, keys, terms, constraints, device, **for_job), algorithms)
 
 
 def _run_plugin(
@@ -277,7 +277,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     A parameter that is a list takes several cases. A `Loader` is for a command that optimizes
     nothing, and has a say in the loading.
     """
-    load: Callable[..., Loaded] = _load  # Typer has converted each value to its type
+    load: Callable[..., LoadedCase] = _load  # Typer has converted each value to its type
     first, *own = inspect.signature(command).parameters.values()
     hidden = "for_job", *(_OF_A_SEARCH if first.annotation is Loader else ())
     shared = {k: p for k, p in inspect.signature(load).parameters.items() if k not in hidden}
@@ -293,7 +293,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
             command(load(**shaping), **given)
 
     case, *others = shared.values()
-    if first.annotation not in (Loaded, Loader):
+    if first.annotation not in (LoadedCase, Loader):
         case = case.replace(annotation=Cases)
     parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *own, *others)]
     with_problem.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

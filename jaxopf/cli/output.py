@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import typer
 
-from jaxopf.cli.options import Loaded
+from jaxopf.cli.options import LoadedCase
 from jaxopf.errors import InputError
 
 if TYPE_CHECKING:
@@ -25,9 +25,9 @@ _BULKY = ("history", "solved_case", "case_changes", "entries", "network")
 
 
 def print_json(document: dict[str, object]) -> None:
-    from jaxopf.io.documents import plain, to_json
+    from jaxopf.io.documents import json_ready, to_json
 
-    sys.stdout.write(to_json(plain(document)))
+    sys.stdout.write(to_json(json_ready(document)))
 
 
 def finish(
@@ -61,7 +61,7 @@ def finish(
 
 
 def check_outputs(
-    loaded: Loaded, out: Path | None, export: Path | None, checked: Path | None = None
+    loaded: LoadedCase, out: Path | None, export: Path | None, checked: Path | None = None
 ) -> None:
     """Refuse, before computing, to write a result where that would lose work."""
     from jaxopf.answers.result import Result, claim_export

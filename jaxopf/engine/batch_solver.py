@@ -23,7 +23,8 @@ from jaxopf.runtime.hardware import Hardware, local_gpus, select
 
 # A batch under JAX's transformations: `vmap` joins the batch, and derivatives go tile by tile.
 #
-# Each row of an answer depends on the same row of the inputs alone. So does each row of a tangent, of
+# Each row of an answer depends on the same row of the inputs alone. So does each row of a tangent,
+# of
 # a gradient, and of their derivatives in turn. One primitive stands for all of these, since JAX's
 # `custom_vmap` cannot be transposed. No residual is kept but the inputs and some of the outputs, so
 # memory does not grow with the batch. The model is no operand, and so can be neither mapped nor

@@ -23,11 +23,11 @@ from jaxopf.runtime.packing import Packed
 # Check the arrays of a call, and broadcast them to one flat batch.
 
 
-class Row(NamedTuple):
+class InputShape(NamedTuple):
     """The shape of one candidate's part of an input, and what that holds, for a message."""
 
     shape: tuple[int, ...]
-    holds: str
+    contents: str
 
 
 def is_traced(tree: object) -> bool:
@@ -36,16 +36,18 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def checked(name: str, values: object, row: Row, device: str | Hardware) -> Tensor:
+def checked(name: str, values: object, row: InputShape, device: str | Hardware) -> Tensor:
     """Return an array of floats. One that is traced or on a GPU stays in JAX."""
     stays = not isinstance(values, np.ndarray) and (is_traced(values) or _is_on_gpu(values, device))
     try:
         array = jnp.asarray(values, float) if stays else np.asarray(values, float)
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers, with {row.holds} last.") from None
+        raise InputError(f"{name} must be an array of numbers, with {row.contents} last.") from None
     if row.shape and array.shape[-len(row.shape) :] != row.shape:
         last = "last axis" if len(row.shape) == 1 else "last two axes"
-        raise InputError(f"{name} has shape {array.shape}, but its {last} must hold {row.holds}.")
+        raise InputError(
+            f"{name} has shape {array.shape}, but its {last} must hold {row.contents}."
+        )
     return array
 
 
@@ -57,7 +59,7 @@ def _is_on_gpu(values: object, device: str | Hardware) -> bool:
     return any(each.platform != "cpu" for each in values.devices())
 
 
-def batch_shape(arrays: Mapping[str, Tensor], rows: Mapping[str, Row]) -> tuple[int, ...]:
+def batch_shape(arrays: Mapping[str, Tensor], rows: Mapping[str, InputShape]) -> tuple[int, ...]:
     """Return the shape that the leading axes of checked arrays broadcast to."""
     batches = {name: a.shape[: a.ndim - len(rows[name].shape)] for name, a in arrays.items()}
     try:
@@ -68,7 +70,7 @@ def batch_shape(arrays: Mapping[str, Tensor], rows: Mapping[str, Row]) -> tuple[
 
 
 def flattened(
-    arrays: Mapping[str, Tensor], rows: Mapping[str, Row], shape: tuple[int, ...]
+    arrays: Mapping[str, Tensor], rows: Mapping[str, InputShape], shape: tuple[int, ...]
 ) -> dict[str, Tensor]:
     """Broadcast checked arrays to a batch, and make that one axis."""
     library = np if all(isinstance(a, np.ndarray) for a in arrays.values()) else jnp

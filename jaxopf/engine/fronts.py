@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from jaxopf.engine import kernels, plain
-from jaxopf.engine.searching import in_stretches
+from jaxopf.engine.searching import in_chunks
 from jaxopf.engine.settings import Settings
 from jaxopf.model.model import Model
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane
-from jaxopf.search.driver import MAX_STRETCH, Run, Start
+from jaxopf.search.driver import MAX_CHUNK, Run, Start
 from jaxopf.search.front_measures import Archive, Found
 from jaxopf.search.fronts import FrontMethod, Members
 from jaxopf.search.method import Stepping
@@ -78,8 +78,8 @@ def _map(
 ) -> list[Any]:
     model, given = study.model.for_batches(hardware.wide), starts[0].given
     pairs = 4 * (2 * len(given)) ** 2
-    size = model.network.search_bytes(len(given)) + MAX_STRETCH * given.nbytes + 4 * pairs
-    hardware = replace(hardware, in_haste=False)  # a run is the same in a job of any size
+    size = model.network.search_bytes(len(given)) + MAX_CHUNK * given.nbytes + 4 * pairs
+    hardware = replace(hardware, unoptimized_code=False)  # a run is the same in a job of any size
     return hardware.map(work, [(model, start) for start in starts], size)
 
 
@@ -89,7 +89,7 @@ def _stretches(
     run = lane.call(
         kernels.begin_front, model.controls, start, method=method, terms=len(model.weights)
     )
-    return in_stretches(lane, kernels.advance_front, model, run, method, tiling)
+    return in_chunks(lane, kernels.advance_front, model, run, method, tiling)
 
 
 # Run a plain Python optimizer that searches for a front.

@@ -72,7 +72,7 @@ def _doubtful(study: Study, verdict: Verdict) -> np.ndarray:
     shift = np.deg2rad(study.grid.branch[on, col.SHIFT])
     angle = np.arctan2(verdict.voltage.im, verdict.voltage.re)
     across = angle[network.from_bus[on]] - angle[network.to_bus[on]] - shift[:, None]
-    return np.asarray(~verdict.converged | (~verdict.holds & (np.cos(across) < 0).any(0)))
+    return np.asarray(~verdict.converged | (~verdict.within_limits & (np.cos(across) < 0).any(0)))
 
 
 def _voltages_by_pivoting(study: Study, failed: Verdict, doubtful: np.ndarray) -> Phasor:

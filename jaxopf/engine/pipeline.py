@@ -66,7 +66,7 @@ def sized_for(hardware: Hardware, study: Study, tasks: int) -> Hardware:
     """For a job of so many tasks in all. One with choices to make refines hundreds of times."""
     buses = study.model.network.work
     is_small = buses <= _SMALL_BUSES and buses * tasks <= _SMALL_JOB_BUSES
-    return replace(hardware, in_haste=is_small and not (hardware.wide or study.has_choices))
+    return replace(hardware, unoptimized_code=is_small and not (hardware.wide or study.has_choices))
 
 
 def optimize(
@@ -100,7 +100,7 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
     An optimized refiner takes so long that it gets a single spare core to itself.
     """
     searches = bool(settings.generations)
-    if searches and (core_count() > 2 or hardware.in_haste or not settings.refiner):
+    if searches and (core_count() > 2 or hardware.unoptimized_code or not settings.refiner):
         judging.compile_ahead(model, count, hardware)
     refining.compile_ahead(model, count + searches, settings, hardware)  # with its second opinion
 
@@ -143,7 +143,7 @@ def refined(
     elif has_steps:
         found, relaxed = refine_on_steps(attempts, settings, hardware, tick)
     elif settings.refiner == INTERIOR_POINT and len(outcomes[0].history):
-        found = refining.with_second_opinion(attempts, settings, hardware, tick)
+        found = refining.with_restart(attempts, settings, hardware, tick)
     else:
         found = refining.run_with_retry(attempts, settings, hardware, tick)
     return [

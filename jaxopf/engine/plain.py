@@ -35,7 +35,7 @@ def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick:
         scored += len(x)
         return x, kernels.search_scores(scores)
 
-    task = plain_task.Task(score, *task_rules(study, settings, number))
+    task = plain_task.ObjectiveTask(score, *task_rules(study, settings, number))
     with jax.default_device(hardware.devices[0]):  # for an optimizer that is written in JAX
         found = plain_task.run(settings.algorithm, task)
     tick(1 - scored / settings.budget)

@@ -11,7 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxopf.engine.batch_solver import BatchSolver
-from jaxopf.engine.batches import Programs, Row, batch_shape, checked, flattened, is_traced
+from jaxopf.engine.batches import InputShape, Programs, batch_shape, checked, flattened, is_traced
 from jaxopf.errors import InputError
 from jaxopf.grid.loads import LOAD
 from jaxopf.model import batch, controls, simulation
@@ -121,7 +121,7 @@ class Problem:
         if not is_traced(rows) and self._solver.is_pinned:
             rows = jax.device_put(rows, select(self._device).devices[0])
         rows = jax.jit(controls.repair)(self._study.model.controls, rows)
-        if not self._study.model.holds_q:
+        if not self._study.model.q_limited:
             return rows.reshape(*shape, len(self.names))
         return jnp.asarray(self._solver(self._rows(rows)[0], shape).x)
 
@@ -130,12 +130,12 @@ class Problem:
         return np.array(timeline.loads(grid) if timeline else grid.bus[:, LOAD])
 
     @cached_property
-    def _input_rows(self) -> dict[str, Row]:
+    def _input_rows(self) -> dict[str, InputShape]:
         buses, periods = len(self._study.grid.bus), self._study.structure.n_periods
-        loads = Row((buses,), f"the {buses} rows of the bus table")
+        loads = InputShape((buses,), f"the {buses} rows of the bus table")
         if periods:
-            loads = Row((periods, buses), f"the {periods} periods and {loads.holds}")
-        x = Row((len(self.names),), f"the {len(self.names)} controls of {self.name}")
+            loads = InputShape((periods, buses), f"the {periods} periods and {loads.contents}")
+        x = InputShape((len(self.names),), f"the {len(self.names)} controls of {self.name}")
         return {"x": x, "pd_mw": loads, "qd_mvar": loads}
 
     def _rows(self, x: ArrayLike) -> tuple[Tensor, tuple[int, ...]]:

@@ -17,7 +17,7 @@ from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 from jaxopf.runtime.packing import Packed
 from jaxopf.search.algorithm import Own
-from jaxopf.search.driver import MAX_STRETCH, Best, Run, Searched, Start
+from jaxopf.search.driver import MAX_CHUNK, Best, Run, Searched, Start
 from jaxopf.search.method import Method, Stepping
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
@@ -32,7 +32,7 @@ class Task(NamedTuple):
     run: int
 
 
-def in_stretches(
+def in_chunks(
     lane: Lane,
     advance: Callable[..., tuple[Run, Record]],
     model: Model,
@@ -44,7 +44,7 @@ def in_stretches(
     placed = lane.place(model if tiling.wide else Packed.of(model))
     used, budget = np.asarray(run.used), np.asarray(run.budget)
     # So many generations share each Jacobian. At first few, as the population moves fast.
-    counts = chain([4, 4, 8, 16], repeat(MAX_STRETCH))
+    counts = chain([4, 4, 8, 16], repeat(MAX_CHUNK))
     while (used < budget).any():
         count = np.full(used.shape, next(counts), np.int32)
         run, record = lane.call(advance, placed, run, count, method=method, tiling=tiling)
@@ -92,7 +92,7 @@ def on_device(
         )
         traces: list[np.ndarray] = []
         had_nan = np.zeros(shape, bool)
-        stretches = in_stretches(lane, kernels.advance_search, model, run, method, tiling)
+        stretches = in_chunks(lane, kernels.advance_search, model, run, method, tiling)
         for run, trace, scored in stretches:
             traces.append(np.asarray(trace))
             if isinstance(method, Own):  # a look after each stretch costs its program nothing
@@ -103,7 +103,7 @@ def on_device(
         best, best_feasible, _ = run.leaders
         return best, best_feasible, np.concatenate(traces, axis=-2), seconds, had_nan
 
-    hardware = replace(hardware, in_haste=False)  # a run is the same in a job of any size
+    hardware = replace(hardware, unoptimized_code=False)  # a run is the same in a job of any size
     inputs = [(each.model.for_batches(hardware.wide), start) for each, start in starts]
     with one_blas_thread() if method.is_dense else nullcontext():
         found = hardware.map(work, inputs, study.model.network.search_bytes(population))
@@ -128,7 +128,7 @@ def _starting_point(task: Task, settings: Settings, hardware: Hardware) -> np.nd
         x = (controls.lower + controls.upper) / 2
     else:
         x = np.random.default_rng([settings.seed, task.run]).uniform(controls.lower, controls.upper)
-    if task.study.model.holds_q and not settings.refiner:  # a refiner starts from any voltages
+    if task.study.model.q_limited and not settings.refiner:  # a refiner starts from any voltages
         reached, _ = plain.scorer(task.study, settings, hardware)(x[None])
         return reached[0]
     return plain.snapped(controls, x[None], hardware)[0]

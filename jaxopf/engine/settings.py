@@ -129,7 +129,7 @@ class Settings:
         }
 
 
-def settle(
+def choose_settings(
     study: Study,
     algorithm: AnyAlgorithm = None,
     refine: Refine = True,

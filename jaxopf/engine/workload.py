@@ -28,6 +28,6 @@ def workload(searches: Sequence[tuple[Study, Settings]], runs: int) -> Workload:
 def _of_search(study: Study, settings: Settings, runs: int) -> Workload:
     scored, refines = settings.budget if settings.generations else 0, bool(settings.refiner)
     flows = _SEARCHED_FLOWS * scored + _JUDGED_FLOWS + _REFINED_FLOWS * refines
-    rounds = scored / settings.population * (_HELD_ROUNDS if study.model.holds_q else 1)
+    rounds = scored / settings.population * (_HELD_ROUNDS if study.model.q_limited else 1)
     own = study.model.network.workload(runs * flows, rounds + _REFINED_ROUNDS * refines)
     return own._replace(tasks=runs, programs=int(scored > 0))

@@ -20,7 +20,7 @@ from jax.custom_batching import custom_vmap
 from jaxopf.algebra import paired, row_groups, sparse_lu
 from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor, take
-from jaxopf.algebra.row_groups import Matrix
+from jaxopf.algebra.row_groups import GroupedMatrix
 from jaxopf.flow import equations
 from jaxopf.flow.equations import TOLERANCE_PU, Loads, Setpoints
 from jaxopf.flow.network import MAX_DENSE_BUSES, Network
@@ -67,7 +67,7 @@ FIRST_MIXED_STEP = 3
 _STEPS_PER_TEST = 4
 
 
-class Anchor(NamedTuple):
+class WideAnchor(NamedTuple):
     voltage: Phasor
     #: The Jacobian's dense inverse, or its sparse factors.
     inverse: Array | sparse_lu.Factors
@@ -75,7 +75,7 @@ class Anchor(NamedTuple):
     admittances: tuple[Array, Array]
 
 
-class _Measured(NamedTuple):
+class _Mismatch(NamedTuple):
     """The mismatch at a voltage. It is [buses, 2, batch] in float32."""
 
     residual: Array
@@ -90,18 +90,18 @@ class _Exact(NamedTuple):
     power: Array
     rough_voltage: Array
     current: Array
-    measured: _Measured
+    measured: _Mismatch
     #: [batch]
     error: Array
 
 
-class _Iterate(NamedTuple):
+class _ChordIterate(NamedTuple):
     at: _Exact
     mixing: Mixing | None
     steps: Array
 
 
-def anchor(network: Network, centre: Setpoints) -> Anchor:
+def anchor(network: Network, centre: Setpoints) -> WideAnchor:
     flow, eliminated = newton(network, centre, network.start, _ANCHOR_TOLERANCE_PU)
     lu = sparse_lu.factors(network.plan, eliminated, network.n_buses)
     lu = jax.tree.map(lambda part: part.astype(jnp.float32), lu)
@@ -111,10 +111,10 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
     y = jnp.concatenate([packed(network.y.diagonal), packed(network.y.off_diagonal)])
     size, y = 2 * network.n_buses, network.by_row[0].laid_out(y)
     if network.n_buses > MAX_DENSE_BUSES:
-        return Anchor(voltage, lu, (y, rough(y)))
+        return WideAnchor(voltage, lu, (y, rough(y)))
     identity = jnp.eye(size, dtype=jnp.float32).reshape(-1, 2, size)
     inverse = sparse_lu.solve(network.plan, lu, identity).reshape(size, size)
-    return Anchor(voltage, inverse, (y, rough(y)))
+    return WideAnchor(voltage, inverse, (y, rough(y)))
 
 
 def first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
@@ -126,7 +126,7 @@ def first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple
 
 
 def iterate(
-    network: Network, setpoints: Setpoints, near: Anchor, coupling: Coupling | None
+    network: Network, setpoints: Setpoints, near: WideAnchor, coupling: Coupling | None
 ) -> tuple[Flow, Array]:
     """Step until every candidate has converged or stalled. Also return the count of steps."""
     lost = None
@@ -135,17 +135,17 @@ def iterate(
     voltage, _ = first_voltage(network, setpoints, near.voltage)
     tile = _Tile(network, setpoints, near, coupling, lost, *_admittances(network, setpoints, near))
 
-    def improving(now: _Iterate) -> Array:
+    def improving(now: _ChordIterate) -> Array:
         return _any_improving(now.at.error, first.error, now.steps)
 
-    def advance(now: _Iterate) -> _Iterate:
+    def advance(now: _ChordIterate) -> _ChordIterate:
         voltage, mixing = tile.after_pass(*now)
-        return _Iterate(tile.exactly(voltage), mixing, now.steps + _STEPS_PER_TEST)
+        return _ChordIterate(tile.exactly(voltage), mixing, now.steps + _STEPS_PER_TEST)
 
     first = tile.exactly(voltage)
     like = first.measured.residual
     mixing = Mixing.none(like[:1] if lost else like, like) if coupling or lost else None
-    at, _, steps = lax.while_loop(improving, advance, _Iterate(first, mixing, jnp.int32(0)))
+    at, _, steps = lax.while_loop(improving, advance, _ChordIterate(first, mixing, jnp.int32(0)))
     return Flow(unpacked(at.voltage), unpacked(at.power), at.error.astype(jnp.float64)), steps
 
 
@@ -165,15 +165,17 @@ def _in_every_task(size: int, mapped: list[bool], *given: Array) -> tuple[Array,
     return _any_improving(now, first, given[2].ravel()[0]), False
 
 
-def _admittances(network: Network, setpoints: Setpoints, near: Anchor) -> list[list[Matrix]]:
+def _admittances(
+    network: Network, setpoints: Setpoints, near: WideAnchor
+) -> list[list[GroupedMatrix]]:
     """Return Y in each precision, as what all candidates share and what their controls set."""
     assert network.by_row is not None
     shared, controlled = network.by_row
-    found = [[Matrix(shared, values)] for values in near.admittances]
+    found = [[GroupedMatrix(shared, values)] for values in near.admittances]
     if controlled.entries:
         values = controlled.laid_out(packed(setpoints.controlled))
-        found[0].append(Matrix(controlled, values))
-        found[1].append(Matrix(controlled, rough(values)))
+        found[0].append(GroupedMatrix(controlled, values))
+        found[1].append(GroupedMatrix(controlled, rough(values)))
     return found
 
 
@@ -181,11 +183,11 @@ def _admittances(network: Network, setpoints: Setpoints, near: Anchor) -> list[l
 class _Tile:
     network: Network
     setpoints: Setpoints
-    near: Anchor
+    near: WideAnchor
     coupling: Coupling | None
     lost: Lost | None
-    y: list[Matrix]
-    rough_y: list[Matrix]
+    y: list[GroupedMatrix]
+    rough_y: list[GroupedMatrix]
 
     def exactly(self, voltage: Array) -> _Exact:
         """Measure the mismatch in float64."""
@@ -199,7 +201,7 @@ class _Tile:
         residual = jnp.where(network.unknown, rough(power - scheduled), held)
         residual = lax.optimization_barrier(residual)
         gaps = self.coupling and Gaps.at(network, setpoints, unpacked(voltage), unpacked(power))
-        measured, error = _Measured(residual, gaps), _error(residual, gaps)
+        measured, error = _Mismatch(residual, gaps), _error(residual, gaps)
         return _Exact(voltage, power, rough(voltage), rough(current), measured, error)
 
     def _drift(self, voltage: Array) -> Array:
@@ -225,7 +227,7 @@ class _Tile:
             moved += paired.change(at.rough_voltage + moved, np.ones((1, 2, 1), bool), *both)
         return at.voltage + moved, mixing
 
-    def _nearby(self, at: _Exact, moved: Array) -> _Measured:
+    def _nearby(self, at: _Exact, moved: Array) -> _Mismatch:
         """Measure the mismatch in float32, after a move from where it is known exactly."""
         network, origin, (residual, gaps) = self.network, at.rough_voltage, at.measured
         more = paired.times_conjugate(origin + moved, self._current(moved))
@@ -233,10 +235,10 @@ class _Tile:
         if loads := Loads.of(network, self.setpoints.load):
             more += rough(loads.excess(at.voltage + moved) - loads.excess(at.voltage))
         gaps = gaps and gaps.after(network, unpacked(origin), unpacked(moved), more[:, 1])
-        return _Measured(jnp.where(network.unknown, residual + more, 0), gaps)
+        return _Mismatch(jnp.where(network.unknown, residual + more, 0), gaps)
 
     def _step(
-        self, measured: _Measured, mixing: Mixing | None, number: Array
+        self, measured: _Mismatch, mixing: Mixing | None, number: Array
     ) -> tuple[Array, Mixing | None]:
         residual, gaps = measured
         if self.coupling and gaps:
@@ -266,7 +268,7 @@ def _dots(a: Array, b: Array) -> Array:
     return (a[None] * jnp.stack([a, b])).sum((1, 2))
 
 
-def solve(network: Network, near: Anchor, residual: Array) -> Array:
+def solve(network: Network, near: WideAnchor, residual: Array) -> Array:
     if isinstance(near.inverse, sparse_lu.Factors):
         return sparse_lu.solve(network.plan, near.inverse, residual)
     return dot(near.inverse, _as_rows(residual)).reshape(residual.shape)

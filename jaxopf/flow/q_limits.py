@@ -184,7 +184,7 @@ class _Round(NamedTuple):
     number: Array
 
 
-def holding(plain: Solver, largest: Callable[[Array], Array]) -> Solver:
+def with_pv_pq_switching(plain: Solver, largest: Callable[[Array], Array]) -> Solver:
     """Extend a solver to networks with `q_limits`. `largest` is a maximum that suits it."""
 
     def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
@@ -229,4 +229,4 @@ def _where(lanes: Array, new: Array, old: Array) -> Array:
 
 
 #: Newton's method in the form that a GPU takes.
-in_levels = holding(lambda *given: newton.newton(*given)[0], newton.largest)
+in_levels = with_pv_pq_switching(lambda *given: newton.newton(*given)[0], newton.largest)

@@ -12,7 +12,7 @@ from jaxopf.flow import chord, newton, tangents, varied
 from jaxopf.flow.equations import Setpoints
 from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow
-from jaxopf.flow.q_limits import MAX_COUPLED_BUSES, Coupling, holding, in_levels
+from jaxopf.flow.q_limits import MAX_COUPLED_BUSES, Coupling, in_levels, with_pv_pq_switching
 from jaxopf.flow.serial import chord as serial_chord
 from jaxopf.flow.serial import newton as serial_newton
 
@@ -21,12 +21,12 @@ Effort: TypeAlias = Array
 #: What Newton's method for a tile counts as, and outages: no new anchor would shorten those.
 _STEPS_APART = 1
 
-_by_rows = holding(lambda *given: serial_newton.newton(*given)[0], reductions.largest)
-_in_float32 = holding(serial_newton.in_float32, newton.largest)
+_by_rows = with_pv_pq_switching(lambda *given: serial_newton.newton(*given)[0], reductions.largest)
+_in_float32 = with_pv_pq_switching(serial_newton.in_float32, newton.largest)
 
 
 class Anchor(NamedTuple):
-    jacobian: chord.Anchor | serial_chord.Anchor
+    jacobian: chord.WideAnchor | serial_chord.SerialAnchor
     #: Where Q limits are held, and the chord method is to do that.
     coupling: Coupling | None = None
 
@@ -57,7 +57,7 @@ def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Fl
     is_held, has_outages = network.q_limits is not None, setpoints.outage is not None
     if is_held and (near.coupling is None or has_outages):
         return solve_apart(network, setpoints, near.voltage)
-    if isinstance(near.jacobian, chord.Anchor):
+    if isinstance(near.jacobian, chord.WideAnchor):
         flow, steps = chord.iterate(network, setpoints, near.jacobian, near.coupling)
         solved = newton.rescue(in_levels, network, setpoints, near.voltage, flow)
     else:

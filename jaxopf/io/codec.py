@@ -27,7 +27,7 @@ from typing import (
 
 import numpy as np
 
-from jaxopf.io.documents import plain
+from jaxopf.io.documents import json_ready
 
 T = TypeVar("T")
 Inline = Annotated[T, "inline"]
@@ -86,7 +86,7 @@ def to_document(part: Part, wanted: Callable[[str], bool] = lambda key: True) ->
     if part.as_read is None:
         return known
     as_read = ((key, value) for key, value in part.as_read.items() if wanted(key))
-    return {key: None if key in known else plain(value) for key, value in as_read} | known
+    return {key: None if key in known else json_ready(value) for key, value in as_read} | known
 
 
 def _entries(part: Part) -> Iterator[tuple[str, object]]:
@@ -107,7 +107,7 @@ def _encoded(value: object) -> object:
         return [_encoded(item) for item in value]
     if isinstance(value, dict) and isinstance(next(iter(value.values()), None), Part):
         return {key: _encoded(item) for key, item in value.items()}
-    return plain(value)
+    return json_ready(value)
 
 
 def from_document(kind: type[SomePart], document: Mapping[str, object]) -> SomePart:

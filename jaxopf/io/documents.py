@@ -71,12 +71,12 @@ def read_json(path: Path, limit: int = MAX_FILE_BYTES, **hooks: Any) -> dict[str
 
 
 @overload
-def plain(value: Mapping[str, object]) -> dict[str, object]: ...
+def json_ready(value: Mapping[str, object]) -> dict[str, object]: ...
 @overload
-def plain(value: np.ndarray | Sequence[object]) -> list[object]: ...
+def json_ready(value: np.ndarray | Sequence[object]) -> list[object]: ...
 @overload
-def plain(value: object) -> object: ...
-def plain(value: object) -> object:
+def json_ready(value: object) -> object: ...
+def json_ready(value: object) -> object:
     """Return JSON's own types, with null for a number that is not finite."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         if (finite := np.isfinite(value)).all():
@@ -87,9 +87,9 @@ def plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): json_ready(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [json_ready(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxopf.answers.reviews.audit import Audit, HeldBus, Nearest, OtherReading
+from jaxopf.answers.reviews.audit import Audit, Nearest, OtherReading, QLimitedBus
 from jaxopf.answers.reviews.bound import BoundContent
 from jaxopf.engine import pipeline
 from jaxopf.engine.judging import verdicts, verdicts_with_pivoting
 from jaxopf.engine.progress import no_tick
 from jaxopf.engine.refinement import refining
-from jaxopf.engine.settings import Settings, settle
+from jaxopf.engine.settings import Settings, choose_settings
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
@@ -77,7 +77,7 @@ def audit(
         others = _other_readings(study, reading.x, half, claim, hardware, limits_q, explained)
     within = nearest = None
     if not verdict.feasible and not study.timeline:
-        settings = settle(study, "rao3", generations=0)
+        settings = choose_settings(study, "rao3", generations=0)
         within = _is_feasible_within(study, verdict, half, settings, hardware)
         if bound is None or bound.status != "infeasible":
             nearest = _nearest(study, verdict, settings, hardware)
@@ -237,7 +237,9 @@ def _limited_flow(study: Study, grid: Grid) -> FlowRun:
     return run_flow(grid, True, (grid.bus[:, col.BUS_TYPE] == col.REF) & keeps_role)
 
 
-def with_q_limits_enforced(study: Study, x: np.ndarray) -> tuple[np.ndarray, list[HeldBus]] | str:
+def with_q_limits_enforced(
+    study: Study, x: np.ndarray
+) -> tuple[np.ndarray, list[QLimitedBus]] | str:
     """Return the controls that give the same state with no such rule, or why there is none."""
     grid, structure = stacked_with_controls(study, x), study.structure
     if (run := _limited_flow(study, grid)).reason:
@@ -257,7 +259,7 @@ def with_q_limits_enforced(study: Study, x: np.ndarray) -> tuple[np.ndarray, lis
             values += map(kind.in_solved_case, cases, own)
     size = len(study.grid.bus)
     held = [
-        HeldBus(
+        QLimitedBus(
             bus=int(study.grid.bus_numbers[row % size]),
             set_pu=float(grid.bus[row, col.VM]),
             reached_pu=float(run.grid.bus[row, col.VM]),

@@ -24,7 +24,7 @@ from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.risk import assessed
 from jaxopf.study.definition import Study
-from jaxopf.study.notes import NOT_HELD
+from jaxopf.study.notes import Q_LIMITS_NOT_APPLIED
 
 Solution: TypeAlias = ArrayLike | Mapping[str, object] | Result | PathLike
 
@@ -85,7 +85,7 @@ def check(
             x, held = found
     (verdict,) = verdicts_with_pivoting([study], [x], hardware)
     if study.spec.hold_q_limits and not enforce_q_limits and verdict.breaks(study.model, "gen_q"):
-        notes.append(NOT_HELD)
+        notes.append(Q_LIMITS_NOT_APPLIED)
     if stated:
         load = _whole_load(study) if units.is_feeder else 0.0
         stated, remarks = stated.as_meant(verdict.objective(study.model), load)

@@ -18,7 +18,7 @@ from jaxopf.engine.problem import Problem, hardware_for, study_of
 from jaxopf.engine.progress import Tick, bar, no_tick
 from jaxopf.engine.refinement import refining
 from jaxopf.engine.searching import start_of
-from jaxopf.engine.settings import Refine, Settings, settle
+from jaxopf.engine.settings import Refine, Settings, choose_settings
 from jaxopf.engine.user_code import both_with_current_code
 from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
@@ -81,7 +81,7 @@ def pareto(
             f"A front needs one of {', '.join(FRONT_NAMES)}, and not an algorithm of your own. "
             "That can join a comparison of fronts."
         )
-    settings = settle(
+    settings = choose_settings(
         study,
         algorithm,
         refine,

@@ -17,7 +17,7 @@ from jaxopf.grid.topology import islands
 from jaxopf.grid.units import bus_total, reactive_shares, slack_units, with_set_q, with_slacks
 from jaxopf.grid.validate import check_for_flow
 from jaxopf.io.cases.case import Case, read_case
-from jaxopf.study.notes import NOT_HELD
+from jaxopf.study.notes import Q_LIMITS_NOT_APPLIED
 from jaxopf.study.overlay import overlaid
 from jaxopf.study.timeline import timeline_of
 
@@ -54,7 +54,7 @@ def power_flow(
     notes = [_NO_PERIODS] * has_periods + [_NO_RISK] * (has_periods and bool(spec.uncertainty))
     rules = given.reactive_rules
     enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
-    notes += [NOT_HELD] * (spec.hold_q_limits and not enforce_q_limits)
+    notes += [Q_LIMITS_NOT_APPLIED] * (spec.hold_q_limits and not enforce_q_limits)
     check_for_flow(given, enforce_q_limits)
     first = with_slacks(with_set_q(given, enforce_q_limits))
     exempt = (first.bus[:, col.BUS_TYPE] == col.REF) & (rules is not None)

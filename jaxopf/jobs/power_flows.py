@@ -17,7 +17,7 @@ from jaxopf.answers.periods.tables import require_period
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.engine.batch_solver import BatchSolver
-from jaxopf.engine.batches import Programs, Row, batch_shape, checked, flattened, is_traced
+from jaxopf.engine.batches import InputShape, Programs, batch_shape, checked, flattened, is_traced
 from jaxopf.engine.problem import Problem, device_of, study_of
 from jaxopf.errors import InputError, UnmodelledWarning, listing
 from jaxopf.grid import columns as col
@@ -166,10 +166,10 @@ def _inputs(
 ) -> tuple[Inputs | Outages, tuple[int, ...]]:
     """Check what is given, and broadcast it to one flat batch with the case's own values."""
     buses, units = (
-        Row((len(table),), f"the {len(table)} rows of the {name} table")
+        InputShape((len(table),), f"the {len(table)} rows of the {name} table")
         for name, table in (("bus", grid.bus), ("generator", grid.gen))
     )
-    each = buses, buses, units, units, Row((), "the batch"), buses, buses
+    each = buses, buses, units, units, InputShape((), "the batch"), buses, buses
     rows, arrays = dict(zip(Inputs._fields, each, strict=True)), {}
     for name, values, own in zip(rows, given, nominal_inputs(grid), strict=True):
         if values is not None:

@@ -13,10 +13,10 @@ from jaxopf.answers.reproduction import (
     ALGORITHMS,
     STUDIES,
     ComputedPoint,
-    Entry,
     EntryStatistics,
     PrintedPoint,
     PrintedStatistics,
+    ReproducedStudy,
     Reproduction,
     ReproductionContent,
 )
@@ -117,7 +117,7 @@ def run_studies(
     return Reproduction(content)
 
 
-def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper) -> Entry:
+def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper) -> ReproducedStudy:
     key, weights = (problem.name, algorithm), study_of(problem).weights
     solution = {(each.study, each.algorithm): each for each in paper.solutions}.get(key)
     figures = {(each.study, each.algorithm): each for each in paper.statistics}.get(key)
@@ -130,7 +130,7 @@ def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper)
         printed = PrintedPoint(metrics=dict.fromkeys(weights, figures.best), objective=figures.best)
     assert ours.optimization
     search, statistics = ours.optimization.search, ours.optimization.statistics
-    return Entry(
+    return ReproducedStudy(
         study=problem.name,
         algorithm=algorithm,
         minimised=problem.objective,
@@ -146,7 +146,7 @@ def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper)
     )
 
 
-def _with_held(entry: Entry, held: ResultContent) -> Entry:
+def _with_held(entry: ReproducedStudy, held: ResultContent) -> ReproducedStudy:
     assert held.optimization
     return replace(
         entry,

@@ -61,7 +61,7 @@ def of_flow(
     spec: Spec,
     first: Grid,
     solved: Grid,
-    holds_q: bool,
+    q_limited: bool,
     device: str | Hardware,
     show: bool,
 ) -> tuple[Risk, list[str]]:
@@ -82,9 +82,9 @@ def of_flow(
     # A unit on a load bus keeps its Q, as one does whose limits are both that.
     band, keeps_q = study.model.bands["gen_q"], (kind[structure.vg_buses] == col.PQ)[:, None]
     q = bus_total(solved, solved.gen[:, col.QG])[structure.vg_buses, None] / first.base_mva
-    lower, upper = band[:2] if holds_q else (-np.inf, np.inf)
+    lower, upper = band[:2] if q_limited else (-np.inf, np.inf)
     ranges = band._replace(lower=np.where(keeps_q, q, lower), upper=np.where(keeps_q, q, upper))
-    sampler = Sampler(study, device, ranges if holds_q or keeps_q.any() else None)
+    sampler = Sampler(study, device, ranges if q_limited or keeps_q.any() else None)
     return assessed(sampler, x, show), list(sampler.uncertainty.notes())
 
 

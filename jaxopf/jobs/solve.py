@@ -14,7 +14,7 @@ from jaxopf.engine.problem import Problem, device_of, hardware_for, study_of
 from jaxopf.engine.risk.margins import safe_runs
 from jaxopf.engine.risk.sampler import Sampler
 from jaxopf.engine.searching import Task
-from jaxopf.engine.settings import AnyAlgorithm, Refine, Settings, settle
+from jaxopf.engine.settings import AnyAlgorithm, Refine, Settings, choose_settings
 from jaxopf.engine.user_code import both_with_current_code
 from jaxopf.engine.workload import workload
 from jaxopf.errors import listing
@@ -57,7 +57,7 @@ def solve(
     """
     problem = as_problem(problem)
     study = study_of(problem)
-    settings = settle(
+    settings = choose_settings(
         study,
         algorithm,
         refine,
@@ -114,14 +114,16 @@ def security_of(
     return Security(
         outages=outages.tolist(),
         splitting=(study.structure.splitting + 1).tolist(),
-        violated=outages[~best.holds[1:]].tolist(),
+        violated=outages[~best.within_limits[1:]].tolist(),
         insecurable=insecurable,
     )
 
 
 def _insecurable(study: Study, best: Verdict, settings: Settings, hardware: Hardware) -> list[int]:
     """Return the outages for which refinement finds no secure point even one at a time."""
-    rows = study.structure.secured[~(best.holds[0] & best.holds[1:])]  # `best` secures the rest
+    rows = study.structure.secured[
+        ~(best.within_limits[0] & best.within_limits[1:])
+    ]  # `best` secures the rest
     singles = {
         int(row) + 1: study.varied(structure=replace(study.structure, secured=row[None]))
         for row in rows

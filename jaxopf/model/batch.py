@@ -98,7 +98,7 @@ class Observed(NamedTuple):
 
 def _held_and_plain(model: Model) -> tuple[range, range]:
     """Q limits are held in the base case or in every period, but not after an outage."""
-    held = model.network.n_periods * model.holds_q
+    held = model.network.n_periods * model.q_limited
     return range(held), range(held, model.network.n_flows)
 
 
@@ -185,7 +185,7 @@ def score(
         return measured(own, x, scheduled, *solve(own.network, scheduled, anchor))
 
     def holding(own: Model, x: Array, anchor: Anchor | None) -> tuple[Array, _Measured]:
-        own = own.holding()
+        own = own.with_q_limits()
         scheduled = setpoints(own, x)
         flow, effort = solve(own.network, scheduled, anchor)
         x = jnp.where(flow.converged[None], with_voltages(own, x, flow.voltage), x)
@@ -217,7 +217,7 @@ def score(
     scores = Evaluation(objective, fitness, violation, converged, metrics)
     effort = found.effort.sum(0, dtype=found.effort.dtype)
     observed = Observed(found.observed, columns, found.ramped)
-    return Reached(scores, columns if model.holds_q else None), effort, observed
+    return Reached(scores, columns if model.q_limited else None), effort, observed
 
 
 def anchors(model: Model, batch: Candidates, *, tiling: Tiling) -> Anchors:
@@ -230,7 +230,7 @@ def anchors(model: Model, batch: Candidates, *, tiling: Tiling) -> Anchors:
         return tiles.anchor(own.network, setpoints(own, x))
 
     def holding(own: Model, x: Array) -> Anchor:
-        return plain(own.holding(), x)
+        return plain(own.with_q_limits(), x)
 
     centre = tame.mean(0)[:, None], _own_powers(model, *jax.tree.map(_finite_mean, loads))
     return Anchors._make(

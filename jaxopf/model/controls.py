@@ -14,7 +14,7 @@ from jaxopf.model.periods import Ramps, Storage, within_energy, within_ramps
 from jaxopf.runtime.arrays import Tensor
 
 
-class Port(Enum):
+class FlowInput(Enum):
     """An input of the power flow that a control can feed, in p.u."""
 
     #: Power injected at a bus.
@@ -34,25 +34,29 @@ class Port(Enum):
     PLACED = auto()
 
 
-BRANCH_PORTS = (Port.COMPENSATION, Port.SHIFT, Port.OPEN)
+BRANCH_INPUTS = (FlowInput.COMPENSATION, FlowInput.SHIFT, FlowInput.OPEN)
 
 
 class Block(NamedTuple):
     """One kind's stretch of the control vector."""
 
     key: str
-    port: Port
+    flow_input: FlowInput
     span: range
 
 
-def positions(blocks: tuple[Block, ...], port: Port) -> np.ndarray:
+def positions(blocks: tuple[Block, ...], flow_input: FlowInput) -> np.ndarray:
     """Return the places in the control vector that feed a port."""
-    return np.array([k for block in blocks if block.port == port for k in block.span], np.int32)
+    return np.array(
+        [k for block in blocks if block.flow_input == flow_input for k in block.span], np.int32
+    )
 
 
-def feeding(blocks: tuple[Block, ...], port: Port, x: Array) -> Array:
+def feeding(blocks: tuple[Block, ...], flow_input: FlowInput, x: Array) -> Array:
     """Return x[positions(blocks, port)], as slices, which cost less than a gather."""
-    parts = [x[block.span.start : block.span.stop] for block in blocks if block.port == port]
+    parts = [
+        x[block.span.start : block.span.stop] for block in blocks if block.flow_input == flow_input
+    ]
     return jnp.concatenate(parts) if parts else x[:0]
 
 

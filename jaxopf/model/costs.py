@@ -25,7 +25,7 @@ from jaxopf.runtime.arrays import Tensor
 _TINY = 1e-12
 
 
-class Wind(NamedTuple):
+class WindFarms(NamedTuple):
     """[units, 1] each. The speed is Weibull; output rises in a line from cut-in to rated speed."""
 
     rating_mw: Tensor
@@ -58,7 +58,7 @@ class Wind(NamedTuple):
         return jnp.maximum(power, 0) - delivered[:, 2:], delivered[:, 1:2]
 
 
-class Solar(NamedTuple):
+class SolarFarms(NamedTuple):
     """[units, 1] each. Irradiance G is lognormal; output grows as G^2 up to the knee, then as G."""
 
     rating_mw: Tensor
@@ -103,7 +103,7 @@ class Renewables(NamedTuple):
     #: [units, 1] in $/MWh, and 0 for a unit that is off.
     reserve: Tensor
     penalty: Tensor
-    source: Wind | Solar
+    source: WindFarms | SolarFarms
 
 
 @jax.custom_jvp

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.runtime.arrays import Tensor
 
 
@@ -16,7 +16,7 @@ from jaxopf.runtime.arrays import Tensor
 class Placed:
     """What one size of one group of devices feeds."""
 
-    port: Port = field(metadata={"static": True})
+    flow_input: FlowInput = field(metadata={"static": True})
     #: Those of its sites and of its sizes in a result's `controls`, and in a State.
     keys: tuple[str, str] = field(metadata={"static": True})
     #: The path of the group's keys, which all of its sizes share.
@@ -57,8 +57,8 @@ class Placed:
 
     def stated_size(self, x: Array, base_mva: np.float64) -> Array:
         """In the unit of the study's keys."""
-        units = {Port.SHIFT: 180 / np.pi, Port.COMPENSATION: 1.0}
-        return self.size(x) * units.get(self.port, base_mva)
+        units = {FlowInput.SHIFT: 180 / np.pi, FlowInput.COMPENSATION: 1.0}
+        return self.size(x) * units.get(self.flow_input, base_mva)
 
     def amounts(self, x: Array, chosen: list[Array]) -> Array:
         """Return [sites, batch], given the valid sites of each choice."""

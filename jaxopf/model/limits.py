@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxopf.algebra.phasor import take
 from jaxopf.flow.newton import largest
-from jaxopf.model.controls import Port, nearest_step
+from jaxopf.model.controls import FlowInput, nearest_step
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import ENERGY, OVER_TIME, RAMP, Band, Model
 from jaxopf.model.point import Point
@@ -90,7 +90,7 @@ def _angles(point: Point) -> Array:
     """The angle across an open switch is not limited, so it counts as one within the limits."""
     network, voltage = point.model.network, point.voltage
     angle = (voltage.take(network.from_bus) * voltage.take(network.to_bus).conj()).angle()
-    if (is_open := point.on_branches(Port.OPEN)) is None:
+    if (is_open := point.on_branches(FlowInput.OPEN)) is None:
         return angle
     lower, upper, _ = point.model.bands["angle"]
     return jnp.where(is_open > 0, jnp.clip(0.0, lower, upper), angle)

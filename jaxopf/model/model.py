@@ -101,7 +101,7 @@ class Model:
     #: [2, controls]: a point, and a factor on each control's distance from it.
     origin: Tensor | None = None
     #: Whether a candidate that is scored first becomes the voltages that its Q limits allow.
-    holds_q: bool = field(default=False, metadata={"static": True})
+    q_limited: bool = field(default=False, metadata={"static": True})
     #: [buses, batch] of a tile's own constant injections. The flow has them, and no term does.
     fed: Phasor | None = None
 
@@ -129,14 +129,14 @@ class Model:
 
     def planned_for(self, wide: bool) -> "Model":
         """Ready for a GPU's or a CPU's programs of one candidate."""
-        plain = self.without_holding()
+        plain = self.without_q_limits()
         return replace(plain, network=self.network.in_levels()) if wide else plain
 
-    def without_holding(self) -> "Model":
+    def without_q_limits(self) -> "Model":
         """A verdict and a refiner take a point as it is, and share the plain study's programs."""
-        return replace(self, holds_q=False) if self.holds_q else self
+        return replace(self, q_limited=False) if self.q_limited else self
 
-    def holding(self) -> "Model":
+    def with_q_limits(self) -> "Model":
         """The base case or one period alone, with a network that holds its Q limits."""
         base = self.flow(0) if self.network.n_topologies > 1 else self
         limits = QLimits(self.wiring.vg_bus, self.wiring.bus_vg, *base.bands["gen_q"][:2])

@@ -13,7 +13,7 @@ from jaxopf.algebra.paired import packed
 from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import equations, implicit, varied
 from jaxopf.flow.equations import Loads, Setpoints
-from jaxopf.model.controls import BRANCH_PORTS, Port, feeding, valid_sites
+from jaxopf.model.controls import BRANCH_INPUTS, FlowInput, feeding, valid_sites
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Model, UserFunction
 from jaxopf.runtime.arrays import Tensor
@@ -92,15 +92,15 @@ def setpoints(model: Model, x: Array) -> Setpoints:
 
     load = model.net_load
     power = Phasor(
-        injected(load.re, wiring.active_bus, fed(Port.ACTIVE)),
-        injected(load.im, wiring.reactive_bus, fed(Port.REACTIVE)),
+        injected(load.re, wiring.active_bus, fed(FlowInput.ACTIVE)),
+        injected(load.im, wiring.reactive_bus, fed(FlowInput.REACTIVE)),
     )
-    magnitude = take(fed(Port.MAGNITUDE), wiring.bus_vg)
+    magnitude = take(fed(FlowInput.MAGNITUDE), wiring.bus_vg)
     if model.placed:
         power, controlled = _with_devices(model, x, power)
     else:
         controlled = equations.controlled_admittance(
-            model.network, fed(Port.RATIO), fed(Port.SUSCEPTANCE)
+            model.network, fed(FlowInput.RATIO), fed(FlowInput.SUSCEPTANCE)
         )
     nominal = model.load * jnp.ones_like(x[:1]) if model.network.load_law else None
     return Setpoints(power, magnitude, controlled, nominal)
@@ -108,7 +108,7 @@ def setpoints(model: Model, x: Array) -> Setpoints:
 
 def with_voltages(model: Model, x: Array, voltage: Phasor) -> Array:
     """Give [controls, batch] the voltages of a flow. A stopped unit keeps its setpoint."""
-    span = next(block.span for block in model.blocks if block.port == Port.MAGNITUDE)
+    span = next(block.span for block in model.blocks if block.flow_input == FlowInput.MAGNITUDE)
     buses, before, own, after = model.wiring.vg_bus, *jnp.split(x, [span.start, span.stop])
     is_stopped = take(model.network.unknown[:, 1], buses)
     reached = jnp.where(is_stopped, own, jnp.sqrt(voltage.take(buses).abs2()))
@@ -118,27 +118,34 @@ def with_voltages(model: Model, x: Array, voltage: Phasor) -> Array:
 def _with_devices(model: Model, x: Array, power: Phasor) -> tuple[Phasor, Phasor]:
     """Return the injections and the controlled admittances."""
     network, chosen = model.network, [valid_sites(choice, x) for choice in model.controls.choices]
-    tap, susceptance = (feeding(model.blocks, port, x) for port in (Port.RATIO, Port.SUSCEPTANCE))
-    inputs = {Port.ACTIVE: power.re, Port.REACTIVE: power.im, Port.SUSCEPTANCE: susceptance}
+    tap, susceptance = (
+        feeding(model.blocks, flow_input, x)
+        for flow_input in (FlowInput.RATIO, FlowInput.SUSCEPTANCE)
+    )
+    inputs = {
+        FlowInput.ACTIVE: power.re,
+        FlowInput.REACTIVE: power.im,
+        FlowInput.SUSCEPTANCE: susceptance,
+    }
     for placed in model.placed:
-        port, amounts = placed.port, placed.amounts(x, chosen)
-        if port == Port.SUSCEPTANCE:
-            inputs[port] = jnp.concatenate([inputs[port], amounts])
+        flow_input, amounts = placed.flow_input, placed.amounts(x, chosen)
+        if flow_input == FlowInput.SUSCEPTANCE:
+            inputs[flow_input] = jnp.concatenate([inputs[flow_input], amounts])
             continue
-        if port not in inputs:
+        if flow_input not in inputs:
             assert network.varied is not None
-            inputs[port] = jnp.zeros((len(network.varied.turn.re), x.shape[1]))
-        inputs[port] = add_at(inputs[port], placed.target, amounts)
+            inputs[flow_input] = jnp.zeros((len(network.varied.turn.re), x.shape[1]))
+        inputs[flow_input] = add_at(inputs[flow_input], placed.target, amounts)
         if placed.reactive_share is not None:
             reactive = amounts * placed.reactive_share
-            inputs[Port.REACTIVE] = add_at(inputs[Port.REACTIVE], placed.target, reactive)
+            inputs[FlowInput.REACTIVE] = add_at(inputs[FlowInput.REACTIVE], placed.target, reactive)
     power, susceptance = (
-        Phasor(inputs[Port.ACTIVE], inputs[Port.REACTIVE]),
-        inputs[Port.SUSCEPTANCE],
+        Phasor(inputs[FlowInput.ACTIVE], inputs[FlowInput.REACTIVE]),
+        inputs[FlowInput.SUSCEPTANCE],
     )
     if network.varied is None:
         return power, equations.controlled_admittance(network, tap, susceptance)
-    changes = varied.Changes._make(map(inputs.get, BRANCH_PORTS))
+    changes = varied.Changes._make(map(inputs.get, BRANCH_INPUTS))
     return power, varied.controlled_admittance(network, tap, susceptance, changes)
 
 
@@ -185,7 +192,7 @@ class Point:
     @cached_property
     def pg(self) -> Array:
         sources = [
-            feeding(self.model.blocks, Port.ACTIVE, self.x),
+            feeding(self.model.blocks, FlowInput.ACTIVE, self.x),
             self.slack_p,
             jnp.zeros_like(self.x[:1]),
         ]
@@ -198,21 +205,21 @@ class Point:
     @property
     def stored(self) -> Array:
         """What the units of `[storage]` give. They follow the dispatch."""
-        return feeding(self.model.blocks[1:], Port.ACTIVE, self.x)
+        return feeding(self.model.blocks[1:], FlowInput.ACTIVE, self.x)
 
     @cached_property
     def chosen(self) -> list[Array]:
         """The sites that the devices of each choice are at."""
         return [valid_sites(choice, self.x) for choice in self.model.controls.choices]
 
-    def placed_amounts(self, port: Port) -> list[tuple[Tensor, Array]]:
+    def placed_amounts(self, flow_input: FlowInput) -> list[tuple[Tensor, Array]]:
         """The targets, and what they get, of the devices that feed a port."""
-        own = (placed for placed in self.model.placed if placed.port == port)
+        own = (placed for placed in self.model.placed if placed.flow_input == flow_input)
         return [(placed.target, placed.amounts(self.x, self.chosen)) for placed in own]
 
-    def on_branches(self, port: Port) -> Array | None:
+    def on_branches(self, flow_input: FlowInput) -> Array | None:
         """What each branch gets of the devices that feed a port, or None if there are none."""
-        varied, groups = self.model.network.varied, self.placed_amounts(port)
+        varied, groups = self.model.network.varied, self.placed_amounts(flow_input)
         if varied is None or not groups:
             return None
         fed = jnp.zeros((len(varied.turn.re) + 1, self.x.shape[1]))
@@ -235,7 +242,7 @@ class Point:
         if self.model.network.varied is not None:
             return varied.branch_power(self.model.network, self.setpoints.controlled, self.voltage)
         return equations.branch_power(
-            self.model.network, feeding(self.model.blocks, Port.RATIO, self.x), self.voltage
+            self.model.network, feeding(self.model.blocks, FlowInput.RATIO, self.x), self.voltage
         )
 
     def by_bus_row(self, values: Array) -> Array:

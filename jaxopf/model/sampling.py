@@ -16,7 +16,7 @@ from jaxopf.algebra.phasor import take
 from jaxopf.flow import tiles
 from jaxopf.model import batch
 from jaxopf.model.batch import Loaded
-from jaxopf.model.costs import Solar, Wind
+from jaxopf.model.costs import SolarFarms, WindFarms
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.simulation import Simulated, Simulation, simulate_tile
 from jaxopf.model.tiling import Tiling
@@ -31,7 +31,7 @@ class Weather(NamedTuple):
     """The wind units, or the solar ones. A unit is its place among a period's P controls."""
 
     unit: Tensor
-    source: Wind | Solar
+    source: WindFarms | SolarFarms
     #: [periods, units, 1] of its rating that is available.
     share: Tensor
 
@@ -97,7 +97,7 @@ class TableRows(NamedTuple):
     available: Tensor
 
 
-class Block(NamedTuple):
+class SampleBlock(NamedTuple):
     """Some samples, with a last axis over them."""
 
     #: They are 0 for padding, which comes last.
@@ -146,9 +146,9 @@ def _correlated(normals: Array, correlation: Tensor, rows: Tensor | None = None)
     return jnp.sqrt(1 - correlation) * (own - mean) + common * mean
 
 
-def _available_mw(source: Wind | Solar, normals: Array) -> Array:
+def _available_mw(source: WindFarms | SolarFarms, normals: Array) -> Array:
     """Turn normal numbers into a Weibull speed or a lognormal irradiance, and that into power."""
-    if isinstance(source, Wind):
+    if isinstance(source, WindFarms):
         speed = source.scale * (-log_ndtr(-normals)) ** (1 / source.shape)
         share = jnp.clip((speed - source.cut_in) / (source.rated_speed - source.cut_in), 0, 1)
         return jnp.where(speed > source.cut_out, 0.0, share * source.rating_mw)
@@ -198,7 +198,7 @@ def _from_table(tabled: Tabled, rows: TableRows, power: Array) -> tuple[Tensor, 
 
 
 def _candidates(
-    uncertain: Uncertain, x: Array, tile: Block, base_mva: Tensor
+    uncertain: Uncertain, x: Array, tile: SampleBlock, base_mva: Tensor
 ) -> tuple[Loaded, Array]:
     """Return a tile's samples, and [periods, P controls, samples] of their shortfalls in MW."""
     (periods, units, _), lanes = uncertain.participation.shape, len(tile.weight)
@@ -241,20 +241,20 @@ def _values(found: Simulation) -> Array:
 
 
 def sample_block(
-    whole: Simulated, uncertain: Uncertain, x: Array, block: Block, *, tiling: Tiling
+    whole: Simulated, uncertain: Uncertain, x: Array, block: SampleBlock, *, tiling: Tiling
 ) -> tuple[Drawn, Tally]:
     """Solve a block of whole tiles of samples around the controls x."""
     lanes, base_mva = tiling.tile, jnp.asarray(whole.model.base_mva)
     if block.stream is not None:
-        block = Block(
+        block = SampleBlock(
             block.weight, normals=_normals(block.stream, sum(uncertain.draws), len(block.weight))
         )
 
-    def tile_at(index: Array | int) -> Block:
+    def tile_at(index: Array | int) -> SampleBlock:
         cut = partial(
             lax.dynamic_slice_in_dim, start_index=index * lanes, slice_size=lanes, axis=-1
         )
-        tile: Block = jax.tree.map(cut, block)
+        tile: SampleBlock = jax.tree.map(cut, block)
         return tile
 
     # A table's loads may lie far from the study's own.

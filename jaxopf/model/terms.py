@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxopf.algebra.phasor import Phasor, take
 from jaxopf.flow.stability import Feeder, branch_indices, directions, l_indices
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.model.costs import Curves, Renewables, expected_cost, of_piece
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point
@@ -105,7 +105,7 @@ def cost(point: Point) -> Term:
 def loss(point: Point) -> Term:
     model = point.model
     in_shunts = dot(model.network.shunt.re, point.voltage.abs2())
-    others = [amounts for _, amounts in point.placed_amounts(Port.ACTIVE)] + [point.stored]
+    others = [amounts for _, amounts in point.placed_amounts(FlowInput.ACTIVE)] + [point.stored]
     given = sum((own.sum(0) for own in others if len(own)), point.pg.sum(0))
     return Term((given - point.total_load - in_shunts) * model.base_mva)
 
@@ -132,9 +132,9 @@ def stability(point: Point) -> Term:
     network, floor = point.model.network, PEAKS["stability"].low
     assert point.model.feeder is not None
     impedance, direction = point.model.feeder
-    if (share := point.on_branches(Port.COMPENSATION)) is not None:
+    if (share := point.on_branches(FlowInput.COMPENSATION)) is not None:
         impedance = Phasor(impedance.re, impedance.im * (1 - share))
-    if (is_open := point.on_branches(Port.OPEN)) is not None:
+    if (is_open := point.on_branches(FlowInput.OPEN)) is not None:
         direction = directions(network, (direction != 0) & (is_open == 0))
     feeder = Feeder(impedance, direction)
     indices = branch_indices(network, feeder, point.voltage, point.branch_power)

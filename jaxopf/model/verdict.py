@@ -49,13 +49,13 @@ class Verdict(NamedTuple):
         return float(self.violations.max())
 
     @property
-    def holds(self) -> np.ndarray:
+    def within_limits(self) -> np.ndarray:
         """Whether each flow is within its limits."""
         return np.asarray(self.violations <= FEASIBILITY_TOLERANCE_PU)
 
     @property
     def feasible(self) -> bool:
-        return bool(self.holds.all())
+        return bool(self.within_limits.all())
 
     def breaks(self, model: Model, group: str) -> bool:
         """Tell whether the base case, or any period, is past a limit of this group."""

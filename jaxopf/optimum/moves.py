@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopf.grid.topology import reduced_at
-from jaxopf.model.controls import Choice, Port
+from jaxopf.model.controls import Choice, FlowInput
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Model
 from jaxopf.optimum.attempts import Refinement
@@ -55,7 +55,7 @@ def prices_at(model: Model, optimum: Refinement) -> tuple[np.ndarray, ...]:
     if optimum.status != "optimal" or not optimum.site_prices or (price := optimum.price) is None:
         return ()
     return tuple(
-        -np.asarray(price.re if p.port == Port.ACTIVE else price.im)[p.target]
+        -np.asarray(price.re if p.flow_input == FlowInput.ACTIVE else price.im)[p.target]
         if p.is_timed
         else own
         for p, own in zip(model.placed, optimum.site_prices, strict=True)

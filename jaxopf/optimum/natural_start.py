@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.model.controls import Port, positions
+from jaxopf.model.controls import FlowInput, positions
 from jaxopf.model.model import Model
 
 #: How strongly a voltage is drawn to the middle of its range, beside branch admittances in p.u.
@@ -24,7 +24,9 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
     lower, upper = (
         side[periods.place] if periods else side[:, None] for side in model.controls[:2]
     )
-    fed, vg, tap = (positions(blocks, p) for p in (Port.ACTIVE, Port.MAGNITUDE, Port.RATIO))
+    fed, vg, tap = (
+        positions(blocks, p) for p in (FlowInput.ACTIVE, FlowInput.MAGNITUDE, FlowInput.RATIO)
+    )
     x, pg, own = (lower + upper) / 2, fed[: len(blocks[0].span)], slice(network.n_periods)
     load = np.asarray(model.net_load.re)
     total = load.sum(0)

@@ -101,8 +101,8 @@ def duals(attempt: Attempt, hardware: Hardware, rows: np.ndarray) -> Duals:
 def next_round(attempt: Attempt, found: Refinement, rounds: int) -> Attempt | None:
     """Return the attempt with other outages, or None if it has all that it needs or can hold."""
     model, verdict = attempt.model, found.verdict
-    is_watched = np.isin(np.arange(len(verdict.holds)), np.array([0, *attempt.watched]))
-    if (verdict.holds | is_watched).all() or not verdict.converged[0]:
+    is_watched = np.isin(np.arange(len(verdict.within_limits)), np.array([0, *attempt.watched]))
+    if (verdict.within_limits | is_watched).all() or not verdict.converged[0]:
         return None
     excess, size = _nearest_to_limits(model, verdict)[1:], len(attempt.watched)
     # An outage with room to spare does not shape the optimum, and can make way for a broken one.

@@ -28,7 +28,7 @@ _FIRST_RATE, _LAST_RATE = 2e-2, 1e-5
 _ADAM_MEMORY = 0.95
 
 
-class Iterate(NamedTuple, Generic[Guess]):
+class AdamIterate(NamedTuple, Generic[Guess]):
     u: Array
     guess: Guess
     optimizer_state: "OptState"
@@ -59,7 +59,7 @@ def minimise(
     scale = 1 / jnp.where(steepest > 1e-12, steepest, 1.0)
     rows = evaluate(u, guess)[1]
 
-    def step(_: Array, now: Iterate[Guess]) -> Iterate[Guess]:
+    def step(_: Array, now: AdamIterate[Guess]) -> AdamIterate[Guess]:
         def lagrangian(u: Array) -> tuple[Array, tuple[Array, Array, Guess, Array]]:
             f, c, guess = evaluate(u, now.guess)
             pull = jnp.maximum(now.multipliers + _PENALTY * (c + _MARGIN), 0)
@@ -74,7 +74,7 @@ def minimise(
         )  # fmt: skip
         violation = c.max(initial=0.0)
         improves = (violation < now.best[0]) | ((violation == now.best[0]) & (f < now.best[1]))
-        moved = Iterate(
+        moved = AdamIterate(
             u=jnp.clip(now.u + change, 0, 1),
             guess=guess,
             optimizer_state=state,
@@ -86,7 +86,7 @@ def minimise(
         return _either(usable, moved, now._replace(u=(now.u + now.retreat) / 2))
 
     nothing = jnp.float64(jnp.inf), jnp.float64(jnp.inf), u, guess
-    start = Iterate(
+    start = AdamIterate(
         u, guess, optimizer.init(u), jnp.zeros_like(rows), jnp.full_like(u, 0.5), nothing
     )
     return lax.fori_loop(0, steps, step, start).best[2:]

@@ -34,7 +34,7 @@ _FILTER_SIZE, _MAX_BACKTRACKS = 16, 8
 _CAUTION, _LIKELY_STATE_MOVE = 2.0, 0.1
 
 
-class Sides(NamedTuple):
+class Positives(NamedTuple):
     """What must stay positive: s, t, u and 1 - u; or their multipliers, z first."""
 
     slack: Array
@@ -43,16 +43,16 @@ class Sides(NamedTuple):
     upper: Array
 
 
-class Point(NamedTuple):
+class PrimalDual(NamedTuple):
     x: Array
     y: Array
-    primal: Sides
-    dual: Sides
+    primal: Positives
+    dual: Positives
 
 
 class Iterate(NamedTuple):
-    point: Point
-    direction: Point
+    point: PrimalDual
+    direction: PrimalDual
     length: Array
     dual_length: Array
     backtracks: Array
@@ -90,8 +90,8 @@ def init(
 ) -> Iterate:
     """Start at a u that is inside its bounds."""
     ones = jnp.ones(len(program.weight))
-    primal = Sides(ones, ones, u, 1 - u)
-    point = Point(x, y, primal, jax.tree.map(jnp.zeros_like, primal))
+    primal = Positives(ones, ones, u, 1 - u)
+    point = PrimalDual(x, y, primal, jax.tree.map(jnp.zeros_like, primal))
     zero = jnp.zeros(())
     return Iterate(
         point=point,
@@ -126,7 +126,7 @@ def advance(program: Program, now: Iterate, count: Array) -> Iterate:
 
 
 def step(program: Program, now: Iterate) -> Iterate:
-    lengths = Point._make([now.length] * 3 + [now.dual_length])
+    lengths = PrimalDual._make([now.length] * 3 + [now.dual_length])
     trial = jax.tree.map(
         lambda length, here, d: jax.tree.map(lambda a, b: a + length * b, here, d),
         lengths,
@@ -188,14 +188,14 @@ def _start(program: Program, now: Iterate, at: Linearisation) -> Iterate:
     s = jnp.where(is_hard, jnp.maximum(jnp.abs(c), _push(mu)), smaller + jnp.maximum(-c, 0))
     t = jnp.where(is_hard, mu / (weight - mu / s), smaller + jnp.maximum(c, 0))
     primal = now.point.primal._replace(slack=s, elastic=t)
-    point = now.point._replace(primal=primal, dual=Sides._make(mu / side for side in primal))
+    point = now.point._replace(primal=primal, dual=Positives._make(mu / side for side in primal))
     return now._replace(point=point, scale=scale, iterations=now.iterations + 1)
 
 
 def _accept(
     program: Program,
     now: Iterate,
-    point: Point,
+    point: PrimalDual,
     at: Linearisation,
     objective: Array,
     infeasibility: Array,
@@ -248,7 +248,7 @@ def _accept(
     )
 
 
-def _room_to_fall(program: Program, point: Point, at: Linearisation) -> Array:
+def _room_to_fall(program: Program, point: PrimalDual, at: Linearisation) -> Array:
     """To first order: what meeting the equations may save, and what the slopes left may give."""
     (s, t, _, _), (z, _, lower, upper) = point.primal, point.dual
     unpaid = jnp.abs(_total(point.y * at.g, _in_use(program, z * (at.c + s - t))))
@@ -257,8 +257,13 @@ def _room_to_fall(program: Program, point: Point, at: Linearisation) -> Array:
 
 
 def _direction(
-    program: Program, point: Point, at: Linearisation, mu: Array, damping: Array, last_shift: Array
-) -> tuple[Point, Array]:
+    program: Program,
+    point: PrimalDual,
+    at: Linearisation,
+    mu: Array,
+    damping: Array,
+    last_shift: Array,
+) -> tuple[PrimalDual, Array]:
     """Newton's step towards primal * dual = mu, with all but x, u, y and z eliminated."""
     (s, t, u, headroom), (z, rest, lower, upper) = point.primal, point.dual
     present = program.weight > 0
@@ -270,16 +275,16 @@ def _direction(
     )
     d = at.step(barrier, damping, last_shift)
     dz = jnp.where(present, d.z, mu - z)
-    primal = Sides((mu - s * dz) / z - s, (mu + t * dz) / rest - t, d.u, -d.u)
-    dual = Sides(dz, -dz, (mu - lower * d.u) / u - lower, (mu + upper * d.u) / headroom - upper)
+    primal = Positives((mu - s * dz) / z - s, (mu + t * dz) / rest - t, d.u, -d.u)
+    dual = Positives(dz, -dz, (mu - lower * d.u) / u - lower, (mu + upper * d.u) / headroom - upper)
     primal, dual = (
         sides._replace(slack=_in_use(program, sides.slack), elastic=_in_use(program, sides.elastic))
         for sides in (primal, dual)
     )
-    return (Point(d.x, d.y, primal, dual)), d.shift
+    return (PrimalDual(d.x, d.y, primal, dual)), d.shift
 
 
-def _fastest_fall(sides: Sides, changes: Sides) -> Array:
+def _fastest_fall(sides: Positives, changes: Positives) -> Array:
     s, t, lower, upper = (-change / side for side, change in zip(sides, changes, strict=True))
     return _largest(jnp.maximum(s, t), jnp.maximum(lower, upper))
 

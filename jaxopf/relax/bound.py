@@ -10,7 +10,7 @@ from jaxopf.errors import InputError, listing, suggest
 from jaxopf.flow.equations import TOLERANCE_PU
 from jaxopf.model.model import Model
 from jaxopf.relax import network
-from jaxopf.relax.conic import MAX_ITERATIONS, Certified, Program
+from jaxopf.relax.conic import MAX_ITERATIONS, Certified, ConicProgram
 from jaxopf.relax.objective import add_objective
 from jaxopf.runtime.hardware import Hardware
 
@@ -74,7 +74,7 @@ def lower_bound(
         raise NoBoundError(reason)
     if model.periods:
         return _over_periods(model, name, hardware, iterations)
-    program = Program(TOLERANCE_PU)
+    program = ConicProgram(TOLERANCE_PU)
     with np.errstate(over="ignore", invalid="ignore"):
         lifted = network.lift(program, model, name == SEMIDEFINITE)
         dropped = add_objective(program, model, lifted, hardware.first_lane())

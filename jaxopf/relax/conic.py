@@ -99,7 +99,7 @@ def triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return row, column, np.where(row == column, 1.0, np.sqrt(2))
 
 
-class Program:
+class ConicProgram:
     def __init__(self, equality_tolerance: float) -> None:
         """The bound also covers points that miss each equality by up to so much."""
         self._tolerance = equality_tolerance

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from jaxopf.errors import InputError, listing
-from jaxopf.model.controls import Port, positions
+from jaxopf.model.controls import FlowInput, positions
 from jaxopf.model.limits import BRANCH_CURRENTS, BRANCH_ENDS
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
-from jaxopf.relax.conic import Affine, Program, stacked
+from jaxopf.relax.conic import Affine, ConicProgram, stacked
 from jaxopf.relax.products import Products
 
 
@@ -30,8 +30,8 @@ class Lifted(NamedTuple):
     excess_load: Affine | float
 
 
-def _range(model: Model, port: Port) -> tuple[np.ndarray, np.ndarray]:
-    own = positions(model.blocks, port)
+def _range(model: Model, flow_input: FlowInput) -> tuple[np.ndarray, np.ndarray]:
+    own = positions(model.blocks, flow_input)
     lower, upper = band(model, "control")
     return lower[own], upper[own]
 
@@ -47,19 +47,19 @@ def _magnitudes(model: Model) -> tuple[np.ndarray, np.ndarray]:
     limits = np.zeros((2, network.n_buses))
     if network.n_magnitudes:
         limits[:, : network.n_magnitudes] = band(model, "load_v")
-    limits[:, model.wiring.vg_bus] = _range(model, Port.MAGNITUDE)
+    limits[:, model.wiring.vg_bus] = _range(model, FlowInput.MAGNITUDE)
     if not np.isfinite(limits[1]).all():
         option = "--gen-vm" if np.isinf(limits[1, model.wiring.vg_bus]).any() else "--load-vm"
         raise InputError(f"No bound can be proven while a Vmax is infinite. Set one with {option}.")
-    if (_range(model, Port.RATIO)[0] <= 0).any():
+    if (_range(model, FlowInput.RATIO)[0] <= 0).any():
         raise InputError("No bound can be proven while a tap may reach 0. Raise its least ratio.")
     limits = limits.clip(min=0)
-    behind = limits[:, network.from_bus[network.tap_branch]] / _range(model, Port.RATIO)[::-1]
+    behind = limits[:, network.from_bus[network.tap_branch]] / _range(model, FlowInput.RATIO)[::-1]
     lowest, highest = np.hstack([limits, behind])
     return lowest, highest
 
 
-def lift(program: Program, model: Model, chordal: bool) -> Lifted:
+def lift(program: ConicProgram, model: Model, chordal: bool) -> Lifted:
     network, size = model.network, model.network.n_buses
     y = (np.asarray(network.y.branch.re) + 1j * np.asarray(network.y.branch.im))[:, :, 0]
     start, end, on = np.asarray(network.from_bus), np.asarray(network.to_bus), y[1] != 0
@@ -89,9 +89,11 @@ def lift(program: Program, model: Model, chordal: bool) -> Lifted:
     return Lifted(squares, pg, bus_q, excess.real)
 
 
-def _taps(program: Program, model: Model, w: Products, bus: np.ndarray, behind: np.ndarray) -> None:
+def _taps(
+    program: ConicProgram, model: Model, w: Products, bus: np.ndarray, behind: np.ndarray
+) -> None:
     """The node behind has s V, with s real from l to u. So (s - l)(u - s) |V|^2 is not negative."""
-    most, least = 1 / np.array(_range(model, Port.RATIO))
+    most, least = 1 / np.array(_range(model, FlowInput.RATIO))
     mixed = w(bus, behind)
     program.require_zero(mixed.imag)
     program.require_nonnegative(
@@ -100,7 +102,7 @@ def _taps(program: Program, model: Model, w: Products, bus: np.ndarray, behind: 
 
 
 def _ratings(
-    program: Program,
+    program: ConicProgram,
     model: Model,
     power: Affine,
     square: Affine,
@@ -124,7 +126,7 @@ def has_convex_sector(low: np.ndarray, high: np.ndarray) -> np.ndarray:
 
 
 def _angles(
-    program: Program,
+    program: ConicProgram,
     w: Products,
     near: np.ndarray,
     far: np.ndarray,
@@ -152,7 +154,7 @@ def _angles(
         program.require_nonnegative(cut)
 
 
-def _active(program: Program, model: Model, drawn: Affine) -> Affine:
+def _active(program: ConicProgram, model: Model, drawn: Affine) -> Affine:
     """Balance each bus, and return each generator row's P."""
     network, wiring = model.network, model.wiring
     moved = _dispatched(program, model, drawn)
@@ -174,11 +176,11 @@ def _active(program: Program, model: Model, drawn: Affine) -> Affine:
     return stacked(free, fixed)[rows]
 
 
-def _dispatched(program: Program, model: Model, drawn: Affine) -> Affine:
+def _dispatched(program: ConicProgram, model: Model, drawn: Affine) -> Affine:
     """A unit gives at most what its branches can carry, and the other units on its bus absorb."""
     network, wiring = model.network, model.wiring
     buses = np.r_[wiring.active_bus, np.arange(network.n_angles, network.n_buses)]
-    low, high = np.hstack([_range(model, Port.ACTIVE), band(model, "slack_p")])
+    low, high = np.hstack([_range(model, FlowInput.ACTIVE), band(model, "slack_p")])
     units, count = np.arange(len(buses)), len(wiring.active_bus)
     at_bus = sparse.csr_array((np.ones(len(buses)), (units, buses)))
     others = at_bus @ at_bus.T - sparse.eye_array(len(buses))
@@ -194,15 +196,15 @@ def _dispatched(program: Program, model: Model, drawn: Affine) -> Affine:
     return program.variables_within(*(side[:count] for side in (least, most, low, high)))
 
 
-def _reactive(program: Program, model: Model, drawn: Affine, squares: Affine) -> Affine:
+def _reactive(program: ConicProgram, model: Model, drawn: Affine, squares: Affine) -> Affine:
     """Balance each bus, and return each generator bus's Q."""
     network, wiring, size = model.network, model.wiring, model.network.n_buses
     buses = np.asarray(network.controlled.row)[4 * len(network.tap_branch) :]
-    (low, high), own = _range(model, Port.SUSCEPTANCE), squares[buses]
+    (low, high), own = _range(model, FlowInput.SUSCEPTANCE), squares[buses]
     corners = [side * square for side in (low, high) for square in program.range_of(own)]
     shunts = program.variables(np.min(corners, 0), np.max(corners, 0), implied=True)
     program.require_nonnegative(stacked(shunts - own * low, own * high - shunts))
-    injected = program.variables(*_range(model, Port.REACTIVE))
+    injected = program.variables(*_range(model, FlowInput.REACTIVE))
     needed = (
         drawn
         - shunts.summed_at(buses, size)
@@ -220,7 +222,7 @@ _TANGENTS = 9
 _LEAST_TANGENT_POINT = 1e-2
 
 
-def excess_load(program: Program, model: Model, squares: Affine) -> Affine | float:
+def excess_load(program: ConicProgram, model: Model, squares: Affine) -> Affine | float:
     """Return P + jQ that each bus draws beyond its nominal load, given plain variables."""
     if (law := model.network.load_law) is None:
         return 0.0
@@ -243,7 +245,7 @@ def excess_load(program: Program, model: Model, squares: Affine) -> Affine | flo
     return total
 
 
-def _power(program: Program, base: Affine, exponent: np.ndarray) -> Affine:
+def _power(program: ConicProgram, base: Affine, exponent: np.ndarray) -> Affine:
     low, high = program.range_of(base)
     if ((low <= 0) & (exponent < 0)).any():
         raise InputError(

@@ -10,7 +10,7 @@ from jaxopf.errors import listing
 from jaxopf.model.costs import Curves, cost_and_slope
 from jaxopf.model.model import Model
 from jaxopf.model.terms import EMISSION_BASE_MVA
-from jaxopf.relax.conic import Affine, Program
+from jaxopf.relax.conic import Affine, ConicProgram
 from jaxopf.relax.network import Lifted
 from jaxopf.runtime.hardware import Lane
 
@@ -67,7 +67,9 @@ _STEEPEST = 15.0
 class _Sum:
     """Adds functions of plain variables, times a weight, to a program's cost."""
 
-    def __init__(self, program: Program, variables: Affine, unit: float, weight: float) -> None:
+    def __init__(
+        self, program: ConicProgram, variables: Affine, unit: float, weight: float
+    ) -> None:
         """The functions take `unit` times a variable."""
         self._program, self._variables, self._unit, self._weight = program, variables, unit, weight
         self.low, self.high = (unit * side for side in program.range_of(variables))
@@ -115,7 +117,7 @@ def _wind_and_sun(total: _Sum, curves: Curves, lane: Lane) -> None:
             total.add_lines(row, tangents(*own))
 
 
-def _cost(program: Program, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
+def _cost(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
     assert model.active_cost is not None
     yield from _curves(_Sum(program, lifted.pg, float(model.base_mva), weight), model.active_cost)
     if (price := model.active_cost.price) is not None:
@@ -129,7 +131,7 @@ def _cost(program: Program, model: Model, lifted: Lifted, weight: float) -> Iter
         yield from _curves(_Sum(program, qg, float(model.base_mva), weight), model.reactive_cost)
 
 
-def _loss(program: Program, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
+def _loss(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
     """As the term itself, so that a power flow's mismatch counts alike."""
     factor, shunts = weight * float(model.base_mva), np.asarray(model.network.shunt.re)
     program.add_cost(lifted.pg * factor)
@@ -138,7 +140,7 @@ def _loss(program: Program, model: Model, lifted: Lifted, weight: float) -> Iter
     yield from ()
 
 
-def _emission(program: Program, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
+def _emission(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
     alpha, beta, gamma, omega, mu = np.asarray(model.emission)
     total = _Sum(program, lifted.pg, float(model.base_mva) / EMISSION_BASE_MVA, weight)
     rows = total.add_polynomials(0.01 * np.array([[gamma, beta, alpha]]), np.zeros((0, len(mu))))
@@ -155,7 +157,7 @@ def _emission(program: Program, model: Model, lifted: Lifted, weight: float) -> 
         yield f"the emission of generator {listing(rows + 1)} counts as a convex curve under it"
 
 
-def _deviation(program: Program, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
+def _deviation(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
     """|sqrt(W) - 1| is convex up to 1, and over its chord beyond."""
     total = _Sum(program, lifted.squares, 1.0, weight)
     for bus in range(model.network.n_magnitudes):
@@ -169,7 +171,7 @@ def _deviation(program: Program, model: Model, lifted: Lifted, weight: float) ->
 _RELAXED = {"cost": _cost, "loss": _loss, "emission": _emission, "voltage_deviation": _deviation}
 
 
-def add_objective(program: Program, model: Model, lifted: Lifted, lane: Lane) -> list[str]:
+def add_objective(program: ConicProgram, model: Model, lifted: Lifted, lane: Lane) -> list[str]:
     """Return what was given up. Every built-in term that has no relaxation is at least 0."""
     dropped: list[str] = []
     for name, factor in model.weights.items():

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from jaxopf.errors import InputError
-from jaxopf.relax.conic import Affine, Program, stacked, triangle
+from jaxopf.relax.conic import Affine, ConicProgram, stacked, triangle
 
 #: Summed over the cliques, the cube of a matrix's entries is about the work of one iteration.
 _MAX_SEMIDEFINITE_WORK = 2e10
@@ -18,7 +18,7 @@ class Products:
 
     def __init__(
         self,
-        program: Program,
+        program: ConicProgram,
         lowest: np.ndarray,
         highest: np.ndarray,
         edges: np.ndarray,
@@ -51,7 +51,7 @@ class Products:
         pair = np.searchsorted(self._keys, keys) + len(self._keys) * (first > second)
         return self._all[np.where(first == second, 2 * len(self._keys) + first, pair)]
 
-    def _require_semidefinite(self, program: Program, nodes: np.ndarray, size: int) -> None:
+    def _require_semidefinite(self, program: ConicProgram, nodes: np.ndarray, size: int) -> None:
         if size == 2:
             first, second = nodes.T
             program.require_under_product(

@@ -124,7 +124,7 @@ def _plots(record: Record[Any]) -> list[_Plot]:
     several = "The median and range over feasible rows." * (len(varied) > 1 or sweep.runs > 1)
     if not rows.feasible.any():
         several = "No row is feasible. Each cross is one that has a power flow."
-    dispatch = sweep_plots.Dispatch.of(sweep)
+    dispatch = sweep_plots.DispatchStack.of(sweep)
     boxes = "A box holds the middle half of the runs, and its line is the median."
     return [
         (Caption("Objective", several), plot.sweep_curve, has_curve),

@@ -7,7 +7,7 @@ from pathlib import Path
 from matplotlib.axes import Axes
 
 from jaxopf.answers.record import content_of
-from jaxopf.answers.reproduction import Entry, Reproduction
+from jaxopf.answers.reproduction import ReproducedStudy, Reproduction
 from jaxopf.answers.saving import write_or_keep
 from jaxopf.grid import columns as col
 from jaxopf.io.tables.shown_units import Units
@@ -46,7 +46,7 @@ def figures(reproduction: Reproduction) -> Iterator[tuple[str, Caption, Axes]]:
         yield f"voltage-{study}", caption, _voltages(shown)
 
 
-def _voltages(entry: Entry) -> Axes:
+def _voltages(entry: ReproducedStudy) -> Axes:
     ax, bus = style.detached_axes(), entry.bus
     is_load = bus["type"] == col.PQ
     voltage_band(ax, bus["vm_min_pu"][is_load], bus["vm_max_pu"][is_load])

@@ -173,7 +173,7 @@ def _label_axis(ax: Axes, sweep: SweepRows, x: str) -> str:
 
 
 @dataclass(frozen=True)
-class Dispatch:
+class DispatchStack:
     """Each unit's P along one axis, stacked under the load. The other axes are held fixed."""
 
     sweep: SweepRows
@@ -183,7 +183,7 @@ class Dispatch:
     caption: style.Caption
 
     @staticmethod
-    def of(sweep: SweepRows) -> "Dispatch | None":
+    def of(sweep: SweepRows) -> "DispatchStack | None":
         """None if no scenario varies or is feasible, or if the slack's P is not stored."""
         varied, best = sweep.varied, sweep.best_runs
         x = (
@@ -205,7 +205,7 @@ class Dispatch:
         power = sweep.folder.table(["load_mw", *sweep.unit_columns]).to_pandas().loc[best.index]
         power = power.groupby(along[best.index]).first().reindex(np.unique(along[rows.index]))
         reading = "Each unit's P, stacked" + f" ({', '.join(held)})" * bool(held) + "."
-        return Dispatch(sweep, x, power, style.Caption("Dispatch", reading))
+        return DispatchStack(sweep, x, power, style.Caption("Dispatch", reading))
 
     def draw(self, ax: Axes) -> Axes:
         x, units = self.x, self.sweep.units

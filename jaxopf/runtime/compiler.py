@@ -55,7 +55,7 @@ _NARROW_OPTIONS: Options = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 #: Without LLVM's optimizer such a program compiles in half the time, and runs half as fast.
-_HASTY_OPTIONS: Options = {"xla_backend_optimization_level": 0}
+_UNOPTIMIZED_OPTIONS: Options = {"xla_backend_optimization_level": 0}
 _narrow: set[Callable[..., object]] = set()
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -113,7 +113,7 @@ def compiled(
     arguments: tuple[object, ...],
     static: Mapping[str, Hashable],
     stacking: Stacking,
-    in_haste: bool = False,
+    unoptimized_code: bool = False,
 ) -> Callable[..., Any]:
     """Return function(*arguments, **static) for a device, as a program that takes the leaves.
 
@@ -123,7 +123,7 @@ def compiled(
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = function, device, tree, shapes, tuple(static.items()), stacking, _configuration()
     with _lookup_lock:
-        program = _program(*key, in_haste and function in _narrow)
+        program = _program(*key, unoptimized_code and function in _narrow)
     return program.executable()
 
 
@@ -165,14 +165,14 @@ class _Program:
         static: tuple[tuple[str, Hashable], ...],
         stacking: Stacking,
         configuration: str,
-        in_haste: bool,
+        unoptimized_code: bool,
     ) -> None:
         self.name = f"{function.__module__}.{function.__qualname__}"
         self._function, self._stacking = partial(function, **dict(static)), stacking
-        self._is_narrow, self._in_haste = function in _narrow, in_haste
+        self._is_narrow, self._unoptimized_code = function in _narrow, unoptimized_code
         self._device, self._tree, self._shapes = device, tree, shapes
         self._description = configuration + repr(
-            (self.name, device.device_kind, str(device), shapes, stacking, in_haste)
+            (self.name, device.device_kind, str(device), shapes, stacking, unoptimized_code)
         )
         self._static, self._has_users_code = (tree, static), foreign.holds_code((tree, static))
         self._loaded_key: str | None = None
@@ -276,7 +276,7 @@ class _Program:
             return loaded
         if self._device.platform == "cpu":
             options = _CPU_OPTIONS | _known_options(self._device, self._is_narrow)
-            options |= _HASTY_OPTIONS if self._in_haste else {}
+            options |= _UNOPTIMIZED_OPTIONS if self._unoptimized_code else {}
             if self._has_users_code:
                 options = {key: options[key] for key in options.keys() - _BATCH_OPTIONS.keys()}
         # Ctrl-C reaches a thread that waits, but not one that compiles.

@@ -61,7 +61,7 @@ class Lane:
 
     device: jax.Device
     cancelled: threading.Event
-    in_haste: bool = False
+    unoptimized_code: bool = False
     stacking: Stacking = Stacking.NONE
     #: How many tasks of its stack are real. The rest is padding.
     count: int = 1
@@ -72,7 +72,7 @@ class Lane:
         if self.cancelled.is_set():
             raise CancelledError
         program = compiler.compiled(
-            function, self.device, arguments, static, self.stacking, self.in_haste
+            function, self.device, arguments, static, self.stacking, self.unoptimized_code
         )
         count = [np.int32(self.count)] * (self.stacking == Stacking.IN_TURN)
         return program(*count, *jax.tree.leaves(arguments))
@@ -93,14 +93,14 @@ class Hardware:
     in_bulk: bool = False
     #: Whether a job's verdicts and refinements are too few to repay LLVM's optimizer. Its size
     #: alone decides that, and never the cache, so that a seed repeats exactly.
-    in_haste: bool = False
+    unoptimized_code: bool = False
 
     @property
     def wide(self) -> bool:
         return self.memory_bytes is not None
 
     def first_lane(self) -> Lane:
-        return Lane(self.devices[0], threading.Event(), self.in_haste)
+        return Lane(self.devices[0], threading.Event(), self.unoptimized_code)
 
     def width(self, bytes_each: int, most: int) -> int:
         """Return the power of two that fills up to half of the memory, capped near `most`."""
@@ -138,7 +138,7 @@ class Hardware:
         cancelled = threading.Event()
         idle: queue.SimpleQueue[Lane] = queue.SimpleQueue()
         for device in self.devices:
-            idle.put(Lane(device, cancelled, self.in_haste))
+            idle.put(Lane(device, cancelled, self.unoptimized_code))
 
         def on_idle_lane(item: Item) -> Answer:
             lane = idle.get()

@@ -13,7 +13,7 @@ from jaxopf.runtime.arrays import Tensor
 from jaxopf.search.method import Bounds, Context, Method, Population, Stepping, Trials
 
 #: The most generations in one call of `advance`. A fixed size keeps the count out of the compile.
-MAX_STRETCH = 32
+MAX_CHUNK = 32
 
 Record = TypeVar("Record")
 
@@ -147,7 +147,7 @@ def run_generations(
         records = jax.tree.map(partial(_with_record, index), records, record)
         return index + 1, run._replace(state=state, x=repair(x)), records
 
-    records = jax.tree.map(lambda part: jnp.zeros((MAX_STRETCH, *part.shape)), blank)
+    records = jax.tree.map(lambda part: jnp.zeros((MAX_CHUNK, *part.shape)), blank)
     return lax.while_loop(unfinished, generation, (jnp.int32(0), run, records))[1:]
 
 
@@ -220,7 +220,8 @@ def _improved(best: Best, x: Array, rank: Array, objective: Array) -> Best:
 
 # The epsilon-constraint ranking (Takahama and Sakai, 2006).
 #
-# A candidate whose violation is within a level counts as feasible. The level starts where a fifth of
+# A candidate whose violation is within a level counts as feasible. The level starts where a fifth
+# of
 # the first population is within it, and falls to 0.
 
 _FIRST_SHARE = 0.2

@@ -10,13 +10,13 @@ from jax import Array, lax
 from jaxopf.search.method import Context, Stepping, Trials
 
 
-class States(NamedTuple):
+class PortfolioState(NamedTuple):
     choice: Array
     each: tuple[object, ...]
 
 
 @dataclass(frozen=True)
-class Portfolio(Stepping[States, Trials]):
+class Portfolio(Stepping[PortfolioState, Trials]):
     """A run is that of the member which its context chooses. Under `vmap` all would be computed."""
 
     members: tuple[Stepping[Any, Trials], ...]
@@ -25,20 +25,22 @@ class Portfolio(Stepping[States, Trials]):
     def is_dense(self) -> bool:
         return any(member.is_dense for member in self.members)
 
-    def init(self, key: Array, first: Trials, context: Context) -> States:
-        return States(context.choice, tuple(m.init(key, first, context) for m in self.members))
+    def init(self, key: Array, first: Trials, context: Context) -> PortfolioState:
+        return PortfolioState(
+            context.choice, tuple(m.init(key, first, context) for m in self.members)
+        )
 
-    def count(self, state: States, population: int) -> Array:
+    def count(self, state: PortfolioState, population: int) -> Array:
         pairs = zip(self.members, state.each, strict=True)
         return jnp.array([member.count(own, population) for member, own in pairs])[state.choice]
 
     def step(
-        self, key: Array, state: States, trials: Trials, context: Context
-    ) -> tuple[States, Array]:
+        self, key: Array, state: PortfolioState, trials: Trials, context: Context
+    ) -> tuple[PortfolioState, Array]:
         def step_of(k: int, each: tuple[object, ...]) -> tuple[tuple[object, ...], Array]:
             own, x = self.members[k].step(key, each[k], trials, context)
             return (*each[:k], own, *each[k + 1 :]), x
 
         branches = [partial(step_of, k) for k in range(len(self.members))]
         each, x = lax.switch(state.choice, branches, state.each)
-        return States(state.choice, each), x
+        return PortfolioState(state.choice, each), x

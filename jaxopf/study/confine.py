@@ -58,7 +58,7 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
 
 
 def limited(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
-    """Narrow the controls' limits as well as their box, so that `widened` keeps to them."""
+    """Narrow the controls' limits as well as their box, so that `with_wider_box` keeps to them."""
     band, place = model.bands["control"], model.periods.place if model.periods else np.s_[:, None]
     low, high = (np.clip(side, lower[place], upper[place]) for side in band[:2])
     boxed = _boxed(model, *(side.clip(lower, upper) for side in model.controls[:2]))
@@ -69,7 +69,7 @@ def _boxed(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
     return replace(model, controls=model.controls._replace(lower=lower, upper=upper))
 
 
-def widened(region: Model, whole: Model, x: np.ndarray) -> Model | None:
+def with_wider_box(region: Model, whole: Model, x: np.ndarray) -> Model | None:
     """Move out each side of a region's box that x has reached, and that is none of its limits.
 
     Return None if there is no such side.

@@ -18,7 +18,9 @@ from jaxopf.study.timeline import Timeline, joining_keys
 
 #: For a job that runs a plain flow on a study that holds Q limits.
 AS_GIVEN = "hold_q_limits repairs the candidates of a search, so the setpoints are taken as given."
-NOT_HELD = f"{AS_GIVEN} With --enforce-q-limits, a bus past its Q limits gives up its voltage."
+Q_LIMITS_NOT_APPLIED = (
+    f"{AS_GIVEN} With --enforce-q-limits, a bus past its Q limits gives up its voltage."
+)
 #: A key, and one that takes its place in part or whole. A `*` is the same bus or row in both.
 _OVERRIDDEN_BY = (
     ("periods.load", "periods.load_q"),

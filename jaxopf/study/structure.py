@@ -13,7 +13,7 @@ from jaxopf.flow.network import Layout
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import bridges
 from jaxopf.grid.units import unit_roles
-from jaxopf.model.controls import BRANCH_PORTS, Block, Port
+from jaxopf.model.controls import BRANCH_INPUTS, Block, FlowInput
 from jaxopf.model.point import SIZE_OF_FIELD, State
 from jaxopf.study.controls import KINDS, Kind
 from jaxopf.study.controls.dispatch import Dispatch
@@ -80,7 +80,7 @@ class Structure:
     def blocks(self) -> tuple[Block, ...]:
         ends = pairwise(accumulate((math.prod(self._shape(k)) for k in self.kinds), initial=0))
         return tuple(
-            Block(kind.key, kind.port, range(*span))
+            Block(kind.key, kind.flow_input, range(*span))
             for kind, span in zip(self.kinds, ends, strict=True)
         )
 
@@ -116,8 +116,8 @@ class Structure:
         """One for each of `Model.placed`."""
         return [(kind, placement) for kind in self.kinds for placement in kind.placements()]
 
-    def targets(self, port: Port) -> np.ndarray:
-        return _targets(self.kinds, port)
+    def targets(self, flow_input: FlowInput) -> np.ndarray:
+        return _targets(self.kinds, flow_input)
 
     def state_sizes(self, grid: Grid) -> tuple[int, ...]:
         """The length of each field of the State that a user's function receives."""
@@ -142,8 +142,10 @@ class Structure:
         )
 
 
-def _targets(kinds: Iterable[Kind], port: Port) -> np.ndarray:
-    return np.concatenate([np.zeros(0, int), *(k.targets for k in kinds if k.port == port)])
+def _targets(kinds: Iterable[Kind], flow_input: FlowInput) -> np.ndarray:
+    return np.concatenate(
+        [np.zeros(0, int), *(k.targets for k in kinds if k.flow_input == flow_input)]
+    )
 
 
 def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Structure:
@@ -154,8 +156,10 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
     kinds = tuple(kind for kind in chosen if len(kind) or not kind.is_optional)
     placements = [own for kind in kinds for own in kind.placements()]
 
-    def sites(*ports: Port) -> np.ndarray:
-        return np.concatenate([np.zeros(0, int), *(p.rows for p in placements if p.port in ports)])
+    def sites(*ports: FlowInput) -> np.ndarray:
+        return np.concatenate(
+            [np.zeros(0, int), *(p.rows for p in placements if p.flow_input in ports)]
+        )
 
     steady = grid.gen_on.copy()
     steady[list(may_stop)] = False
@@ -168,14 +172,14 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
         buses=buses,
         n_magnitudes=int((rank[buses] == 0).sum()),
         n_slacks=len(roles.slack),
-        tap_branches=_targets(kinds, Port.RATIO),
-        shunt_buses=np.r_[_targets(kinds, Port.SUSCEPTANCE), sites(Port.SUSCEPTANCE)],
-        device_branches=sites(*BRANCH_PORTS),
+        tap_branches=_targets(kinds, FlowInput.RATIO),
+        shunt_buses=np.r_[_targets(kinds, FlowInput.SUSCEPTANCE), sites(FlowInput.SUSCEPTANCE)],
+        device_branches=sites(*BRANCH_INPUTS),
     )
     is_tree = 0 < grid.branch_on.sum() == len(buses) - len(roles.slack)
     # Outages are data, so they may not change which terms a program computes.
     is_tree &= not spec.outages or "stability" in str(spec.objective)
-    is_radial = bool(is_tree or len(sites(Port.OPEN)))
+    is_radial = bool(is_tree or len(sites(FlowInput.OPEN)))
     outages = _outages(grid, spec)
     return Structure(kinds, layout, roles.slack, roles.buses, *outages, is_radial, timeline)
 

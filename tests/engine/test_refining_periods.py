@@ -9,14 +9,14 @@ import pytest
 import jaxopf
 from jaxopf.engine.problem import study_of
 from jaxopf.engine.refinement import barrier, refining
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 from jaxopf.optimum.attempts import Attempt
 from jaxopf.runtime.hardware import Hardware, select
 from jaxopf.study.solved.sources import stored_mwh
 from tests.references import WIDE
 from tests.schedules import LOSSY, SCHEDULES, TYPICAL_DAYS
 
-HASTY = Hardware(select("cpu").devices[:1], in_haste=True)
+UNOPTIMIZED = Hardware(select("cpu").devices[:1], unoptimized_code=True)
 BATTERY = {"bus": 3, "power_mw": 20, "energy_mwh": 25, **LOSSY}
 
 
@@ -30,9 +30,9 @@ def three_buses(battery, price=1.2, ramp=1, **periods):
     return study_of(jaxopf.load(SCHEDULES["3"].case, **keys | {"storage": {1: battery}}))
 
 
-def optimum(study, hardware=HASTY, region=None):
+def optimum(study, hardware=UNOPTIMIZED, region=None):
     attempt = Attempt(study.model, region or study.model, None, None).from_middle()
-    return refining.run_once([attempt], settle(study), hardware)[0]
+    return refining.run_once([attempt], choose_settings(study), hardware)[0]
 
 
 def cost(study, found):
@@ -48,7 +48,7 @@ def test_ramps_give_the_reference_optimum():
 @pytest.mark.extras
 def test_so_they_do_in_the_form_of_a_gpu():
     study = study_of(SCHEDULES["5"].problem())
-    found = optimum(study, Hardware(WIDE.devices, WIDE.memory_bytes, in_haste=True))
+    found = optimum(study, Hardware(WIDE.devices, WIDE.memory_bytes, unoptimized_code=True))
     assert cost(study, found) == pytest.approx(SCHEDULES["5"].cost, rel=1e-7)
     assert found.iterations <= 30  # with a wrong reduction, convergence is only linear
 
@@ -75,7 +75,7 @@ def test_a_negative_price_wastes_no_energy_and_finds_the_best_signs(initial):
     study = three_buses(BATTERY | {"bus": 2, "initial": initial}, **keys)
     model, found = study.model, optimum(study)
     attempt = Attempt(model, model, None, None).from_middle()
-    (relaxed,) = barrier.minimise([attempt], HASTY, lambda _: None)
+    (relaxed,) = barrier.minimise([attempt], UNOPTIMIZED, lambda _: None)
     assert stored_mwh(study, relaxed.x).max() > 25.1
     assert stored_mwh(study, found.verdict.x).max() < 25 + 1e-4
 
@@ -117,6 +117,6 @@ def test_a_day_is_untouched_by_the_other_days_and_their_weights():
 def test_a_chain_too_wide_for_memory_is_refused_or_left_to_adam(monkeypatch):
     study = three_buses(BATTERY)
     monkeypatch.setattr("jaxopf.engine.settings.MAX_DENSE_VALUES", 100)
-    assert settle(study).refiner == "adam"
+    assert choose_settings(study).refiner == "adam"
     with pytest.raises(jaxopf.InputError, match="so many ramps"):
-        settle(study, refine="interior-point")
+        choose_settings(study, refine="interior-point")

@@ -87,7 +87,7 @@ def test_candidates_that_stall_are_rescued(monkeypatch):
 
     @unoptimized_jit
     def solve(model, x):
-        base = model.holding()
+        base = model.with_q_limits()
         near = tiles.anchor(base.network, setpoints(base, x[:1].T))
         flow, effort = tiles.solve_near(base.network, setpoints(base, x.T), near)
         return flow.voltage.take(model.wiring.vg_bus).abs2().T ** 0.5, effort[1]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import jaxopf
 from jaxopf.io.cases.case import read_case
-from jaxopf.jobs.sweeps.resuming import _differing_keys
+from jaxopf.jobs.resumable.matching import _differing_keys
 from jaxopf.study.keys.periods import MAX_PERIODS, profiles_of
 from tests.references import THREE_BUS
 

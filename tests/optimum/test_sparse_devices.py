@@ -5,7 +5,7 @@ import pytest
 
 import jaxopf
 from jaxopf.engine.refinement import refining
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 from jaxopf.model.verdict import cold_start
 from jaxopf.optimum.attempts import Attempt
 from jaxopf.optimum.sparse.program import is_local
@@ -53,7 +53,7 @@ def optimum(study, kind=0, site=1, size=0.0, rival=None):
             placed.sizes[1]
         ]
     attempt = Attempt(model, region, x, cold_start(model), rival=rival)
-    return refining.run_once([attempt], settle(study), select("cpu"))[0]
+    return refining.run_once([attempt], choose_settings(study), select("cpu"))[0]
 
 
 @pytest.mark.parametrize("kind", range(len(PLACE)), ids=PLACE)

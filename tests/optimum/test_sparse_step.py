@@ -7,7 +7,7 @@ import pytest
 
 import jaxopf
 from jaxopf.engine.refinement import barrier
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 from jaxopf.model.verdict import Verdict, cold_start
 from jaxopf.optimum import screening
 from jaxopf.optimum.attempts import Attempt, Refinement
@@ -65,11 +65,11 @@ def test_stretches_show_progress_change_nothing_and_can_be_stopped(monkeypatch):
 
 def test_size_alone_does_not_bring_in_the_first_order_refiner():
     study = jaxopf.load(PGLIB / "pglib_opf_case13659_pegase.m")._study
-    assert settle(study).refiner == "interior-point"
+    assert choose_settings(study).refiner == "interior-point"
     distant = study.weighted({"cost": 1.0, "l_index": 1.0})
-    assert settle(distant).refiner == "adam"
+    assert choose_settings(distant).refiner == "adam"
     with pytest.raises(jaxopf.InputError, match=r"too large .* with the L-index"):
-        settle(distant, refine="interior-point")
+        choose_settings(distant, refine="interior-point")
 
 
 @extras

@@ -111,15 +111,15 @@ def test_a_box_widens_only_up_to_a_zone_or_a_printed_digit():
     study = jaxopf.load(unlimited_unit(load="shunt"), generator=zone)._study
     whole, x = study.model, study.model.controls.upper.copy()
     below = confine.within_pieces(study, np.array([0, x[0], 0, 0]))
-    assert x[0] < 2.5 == confine.widened(below, whole, x).controls.upper[0]
+    assert x[0] < 2.5 == confine.with_wider_box(below, whole, x).controls.upper[0]
     x[0] = 2.9
     above = confine.within_pieces(study, np.array([0, x[0], 0, 0]))
-    low, high = (side[0] for side in confine.widened(above, whole, x).controls[:2])
+    low, high = (side[0] for side in confine.with_wider_box(above, whole, x).controls[:2])
     assert low == 2.8 and high > 2.9
     reach = np.full(len(x), 1e-3)
     near = confine.around(above, x, reach)
     assert near.controls.upper[0] == pytest.approx(2.901)
-    assert confine.widened(near, whole, near.controls.upper) is None
+    assert confine.with_wider_box(near, whole, near.controls.upper) is None
     assert confine.around(below, x, reach) is None
 
 

@@ -67,10 +67,10 @@ def test_a_job_in_haste_never_takes_the_optimized_program(tmp_path, monkeypatch)
     def tripled(x):
         return 3 * x
 
-    def traces(in_haste):
+    def traces(unoptimized_code):
         compiler._program.cache_clear()
         before = compiler.trace_counts.total()
-        lane = replace(hardware.select("cpu"), in_haste=in_haste).first_lane()
+        lane = replace(hardware.select("cpu"), unoptimized_code=unoptimized_code).first_lane()
         assert lane.call(tripled, np.ones(2)).tolist() == [3, 3]
         return compiler.trace_counts.total() - before
 
@@ -80,12 +80,12 @@ def test_a_job_in_haste_never_takes_the_optimized_program(tmp_path, monkeypatch)
 
 
 @pytest.mark.parametrize(
-    ("name", "tasks", "in_haste"),
+    ("name", "tasks", "unoptimized_code"),
     [("paper-11", 30, True), ("paper-11", 4000, False), ("orpd30-steps", 1, False)],
 )
-def test_only_a_small_job_compiles_in_haste(name, tasks, in_haste):
+def test_only_a_small_job_compiles_in_haste(name, tasks, unoptimized_code):
     sized = sized_for(hardware.select("cpu"), jaxopf.load(name)._study, tasks)
-    assert sized.in_haste == in_haste
+    assert sized.unoptimized_code == unoptimized_code
 
 
 def test_a_full_disk_leaves_no_file(tmp_path, monkeypatch):

@@ -34,7 +34,7 @@ def test_our_functions_are_right_in_the_widest_vectors(dtype, tolerance):
 
 
 def test_they_are_right_without_the_optimizer():
-    lane = replace(select("cpu"), in_haste=True).first_lane()
+    lane = replace(select("cpu"), unoptimized_code=True).first_lane()
     found = lane.call(narrow(lambda x: every_function(x)), X)
     np.testing.assert_allclose(found, every_function(X, (np, exact)), 1e-12, 1e-12)
 

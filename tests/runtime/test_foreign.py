@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import jaxopf
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 from jaxopf.runtime import compiler, foreign
 from jaxopf.runtime.packing import Packed
 from jaxopf.search import registry
@@ -117,7 +117,7 @@ def test_code_is_told_by_its_type_and_not_by_its_repr():
     trees = map(jax.tree.structure, (model, Packed.of(model)))
     assert all(map(foreign.holds_code, [Scaled(1), Portfolio((mine,)), optax.sgd(1), *trees]))
     studies = [jaxopf.load(name)._study for name in ("facts30", "feeder33-sun")]
-    methods = [settle(studies[0], name).method for name in registry.NAMES]
+    methods = [choose_settings(studies[0], name).method for name in registry.NAMES]
     trees = [jax.tree.structure(Packed.of(study.model)) for study in studies]
     assert not foreign.holds_code((Portfolio(tuple(methods)), trees, "a name at 0x1"))
 

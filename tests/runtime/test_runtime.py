@@ -15,7 +15,7 @@ from jax import export
 import jaxopf
 from jaxopf.algebra.ldl.pattern import pattern
 from jaxopf.engine import kernels, searching
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 from jaxopf.model.controls import repair
 from jaxopf.model.tiling import Tiling
 from jaxopf.model.verdict import cold_start
@@ -122,7 +122,7 @@ def test_batch_width_follows_device_memory():
 def test_search_and_refinement_lower_for_cuda_with_no_host_call():
     study = jaxopf.load("paper-3", secure=[1])._study
     model, tiling = study.model.for_batches(wide=True), Tiling(4096, wide=True)
-    settings = settle(study)
+    settings = choose_settings(study)
     begin = partial(kernels.begin_search, method=settings.method, by_epsilon=False)
     run = jax.eval_shape(begin, model.controls, searching.start_of(settings, 0))
     search = partial(kernels.advance_search, method=settings.method, tiling=tiling)

@@ -44,7 +44,7 @@ def whole_run(method, start, bounds, score, by_epsilon=False):
         return score(x, count), None
 
     def stretch(run):
-        return driver.advance(method, run, bounds, repair, evaluate, driver.MAX_STRETCH)[0]
+        return driver.advance(method, run, bounds, repair, evaluate, driver.MAX_CHUNK)[0]
 
     first = driver.begin(method, start, bounds, repair, by_epsilon)
     return jax.lax.while_loop(lambda run: run.used < run.budget, stretch, first)

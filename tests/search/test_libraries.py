@@ -27,7 +27,9 @@ def bowl(x):
 
 
 def run(given, evaluations=600, score=bowl, upper=UPPER):
-    return plain.run(as_optimizer(given), plain.Task(score, (LOWER, upper), evaluations, 20, 0))
+    return plain.run(
+        as_optimizer(given), plain.ObjectiveTask(score, (LOWER, upper), evaluations, 20, 0)
+    )
 
 
 def test_a_runs_time_leaves_out_the_wait_for_another_thread(monkeypatch):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxopf.search import front_measures, fronts, registry
-from jaxopf.search.driver import MAX_STRETCH
+from jaxopf.search.driver import MAX_CHUNK
 from jaxopf.search.fronts import Members
 from jaxopf.search.method import Bounds
 from jaxopf.search.portfolio import Portfolio
@@ -42,7 +42,7 @@ def _program(names):
             return x.clip(0, 1)
 
         def stretch(run):
-            return fronts.advance(method, run, bounds, repair, evaluate, 2, 0.0, MAX_STRETCH)[0]
+            return fronts.advance(method, run, bounds, repair, evaluate, 2, 0.0, MAX_CHUNK)[0]
 
         begun = fronts.begin(method, first, bounds, repair, 2)
         last = jax.lax.while_loop(lambda run: run.used < run.budget, stretch, begun)

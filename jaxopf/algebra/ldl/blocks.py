@@ -13,7 +13,7 @@ _SIGNS = (-1.0) ** np.add.outer(range(4), range(4))
 _FAILED = 1e9
 
 
-class Factors(NamedTuple):
+class LdlFactors(NamedTuple):
     #: The inverse of each pivot in its diagonal block, and L in the others.
     blocks: Array
     negative_eigenvalues: Array

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.algebra.elimination import Elimination
-from jaxopf.algebra.ldl.blocks import Factors, invert, product, unit_columns
+from jaxopf.algebra.ldl.blocks import LdlFactors, invert, product, unit_columns
 from jaxopf.algebra.phasor import take
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.tight_loop import each, one_kernel, plus_row, row, with_row
@@ -38,13 +38,13 @@ class Serial(NamedTuple):
             targets.astype(np.int32),
         )
 
-    def factorise(self, matrix: Array) -> Factors:
+    def factorise(self, matrix: Array) -> LdlFactors:
         return _factorise(self, matrix)
 
-    def solve(self, factors: Factors, rhs: Array) -> Array:
+    def solve(self, factors: LdlFactors, rhs: Array) -> Array:
         return _solve(self, factors, rhs)
 
-    def inverse_among(self, factors: Factors, buses: Array, variable: int) -> Array:
+    def inverse_among(self, factors: LdlFactors, buses: Array, variable: int) -> Array:
         """The inverse's entries between one variable of each of some buses, which may repeat.
 
         Only the pivots that those buses lead to take part, and only one triangle is found.
@@ -78,7 +78,7 @@ def add_products(values: Array, rows: Tensor, blocks: Array, source: Array, take
 
 
 @one_kernel
-def _factorise(plan: Serial, matrix: Array) -> Factors:
+def _factorise(plan: Serial, matrix: Array) -> LdlFactors:
     """Entries are taken last first, so each can make way for its multiplier once it is used."""
     size = len(plan.pivots)
 
@@ -105,11 +105,11 @@ def _factorise(plan: Serial, matrix: Array) -> Factors:
     matrix, negatives = lax.fori_loop(
         jnp.int32(0), jnp.int32(size), eliminate, (matrix, jnp.zeros(()))
     )
-    return Factors(matrix, negatives)
+    return LdlFactors(matrix, negatives)
 
 
 @one_kernel
-def _solve(plan: Serial, factors: Factors, rhs: Array) -> Array:
+def _solve(plan: Serial, factors: LdlFactors, rhs: Array) -> Array:
     size, count = len(plan.pivots), len(plan.entries)
 
     def forward(entry: Array, vector: Array) -> Array:

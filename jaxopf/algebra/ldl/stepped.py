@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.algebra.elimination import GPU_UNROLL, Elimination, packed
-from jaxopf.algebra.ldl.blocks import Factors, invert, product, unit_columns
+from jaxopf.algebra.ldl.blocks import LdlFactors, invert, product, unit_columns
 from jaxopf.algebra.phasor import add_at, take
 from jaxopf.runtime.arrays import Tensor
 
@@ -35,7 +35,7 @@ class Stepped(NamedTuple):
             pivot.astype(np.int32),
         )
 
-    def factorise(self, matrix: Array) -> Factors:
+    def factorise(self, matrix: Array) -> LdlFactors:
         def update(matrix: Array, step: Tensor) -> tuple[Array, None]:
             left, pivot, right = (take(matrix, step[k]) for k in (1, 2, 3))
             multiplier = lax.optimization_barrier(product(left, invert(pivot)[0]))
@@ -45,9 +45,9 @@ class Stepped(NamedTuple):
         split = len(matrix) - len(self.entry_pivot)
         inverse, negatives = invert(matrix[:split])
         multipliers = product(matrix[split:], take(inverse, self.entry_pivot))
-        return Factors(jnp.concatenate([inverse, multipliers]), negatives[:-1].sum())
+        return LdlFactors(jnp.concatenate([inverse, multipliers]), negatives[:-1].sum())
 
-    def solve(self, factors: Factors, rhs: Array) -> Array:
+    def solve(self, factors: LdlFactors, rhs: Array) -> Array:
         def forward(vector: Array, step: Tensor) -> tuple[Array, None]:
             terms = product(take(factors.blocks, step[1]), take(vector, step[2]))
             return add_at(vector, step[0], -terms), None
@@ -60,7 +60,7 @@ class Stepped(NamedTuple):
         vector = product(factors.blocks[: len(vector)], vector)
         return _scan(back, vector, self.sweeps, reverse=True)[0][:-1]
 
-    def inverse_among(self, factors: Factors, buses: Array, variable: int) -> Array:
+    def inverse_among(self, factors: LdlFactors, buses: Array, variable: int) -> Array:
         """The inverse's entries between one variable of each of some buses, which may repeat."""
         size = len(factors.blocks) - len(self.entry_pivot) - 1
         found = take(self.solve(factors, unit_columns(size, buses, variable))[:, variable], buses)

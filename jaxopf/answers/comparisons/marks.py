@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxopf.answers.comparisons.statistics import ALL_CASES
 
-EARLY, HELD_BACK = "†", "‡"
+EARLY, NOTED = "†", "‡"
 _MOST_REASONS = 2
 
 
@@ -18,7 +18,7 @@ class Mark(NamedTuple):
 
     @property
     def sign(self) -> str:
-        return EARLY if self.ended_early else HELD_BACK if self.note else ""
+        return EARLY if self.ended_early else NOTED if self.note else ""
 
 
 class Marks:

@@ -13,7 +13,7 @@ from jaxopf.answers.comparisons import statistics
 from jaxopf.answers.comparisons.columns import TARGETS, checkpoints
 from jaxopf.answers.comparisons.marks import Marks
 from jaxopf.errors import InputError, suggest
-from jaxopf.io.documents import plain
+from jaxopf.io.documents import json_ready
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.io.tables.shown_units import Units
@@ -185,7 +185,7 @@ class ComparisonRows:
     @property
     def tables(self) -> dict[str, object]:
         frames = self._frames | {"runs": self.runs}
-        return {name: plain(frame.to_dict("records")) for name, frame in frames.items()}
+        return {name: json_ready(frame.to_dict("records")) for name, frame in frames.items()}
 
 
 def _whole(values: pd.Series) -> pd.Series:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from jaxopf.answers.comparisons.marks import EARLY, HELD_BACK
+from jaxopf.answers.comparisons.marks import EARLY, NOTED
 from jaxopf.answers.comparisons.rows import ComparisonRows
 from jaxopf.answers.comparisons.side_by_side import across_studies, best_controls
 from jaxopf.answers.comparisons.statistics import ALL_CASES, NO_WINNER
@@ -41,9 +41,7 @@ def summarise(comparison: ComparisonRows) -> Summary:
     }
     noted = comparison.statistics[comparison.statistics.note != ""]
     signed = list(map(comparison.marks.signed, noted.case, noted.algorithm))
-    legend = (
-        f"{EARLY} Runs ended early, and count with what they had found; {HELD_BACK} other notes"
-    )
+    legend = f"{EARLY} Runs ended early, and count with what they had found; {NOTED} other notes"
     tables[legend] = noted[["case", "algorithm", "note"]].assign(algorithm=signed).to_dict("list")
     notes = [*manifest.provenance.notes, *q_limit_advice(runs, "breaks_q_limits")]
     is_good = comparison.complete and bool(runs.feasible.any())

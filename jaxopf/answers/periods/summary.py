@@ -5,8 +5,8 @@ from itertools import groupby
 
 import numpy as np
 
-from jaxopf.answers.content import Limit, ResultContent, Source
-from jaxopf.answers.tables import Columns, part_table, plain_table
+from jaxopf.answers.content import Limit, ResultContent, ScheduleSource
+from jaxopf.answers.tables import Columns, listed_table, part_table
 from jaxopf.errors import listing
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
@@ -54,10 +54,10 @@ def schedule_table(result: ResultContent, units: Units) -> Table:
     for kind, own in groupby(result.sources or (), lambda source: source.kind):
         shown |= _of_sources(kind, list(own), schedule)
     shown |= {name: schedule[name] for name in _AFTER_SOURCES if name in schedule}
-    return plain_table({name: _rounded(name, values, units) for name, values in shown.items()})
+    return listed_table({name: _rounded(name, values, units) for name, values in shown.items()})
 
 
-def _of_sources(kind: str, sources: Sequence[Source], schedule: Columns) -> Columns:
+def _of_sources(kind: str, sources: Sequence[ScheduleSource], schedule: Columns) -> Columns:
     power = "mvar" if sources[0].p is None else "mw"
     parts = {
         power: [source.p or source.q for source in sources],

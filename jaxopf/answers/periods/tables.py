@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from jaxopf.algebra.phasor import Phasor
-from jaxopf.answers.content import Source
+from jaxopf.answers.content import ScheduleSource
 from jaxopf.answers.tables import Columns, state_tables
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
@@ -65,7 +65,7 @@ def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns
 
 def schedule_and_sources(
     study: Study, verdict: Verdict, stacked: Grid, price: Phasor | None
-) -> tuple[Columns, list[Source]]:
+) -> tuple[Columns, list[ScheduleSource]]:
     """`price` is [buses, periods], for each MW in an hour."""
     grid, structure, timeline = study.grid, study.structure, study.timeline
     assert timeline is not None
@@ -82,7 +82,9 @@ def schedule_and_sources(
     for row in np.flatnonzero(grid.gen_on).tolist():
         name, bus = f"pg_{labels[row]}_mw", int(grid.gen[row, col.GEN_BUS])
         schedule[name] = by_period(study, stacked.gen)[:, row, col.PG]
-        sources.append(Source(kind="generator", name=generator_title(grid, row), bus=bus, p=name))
+        sources.append(
+            ScheduleSource(kind="generator", name=generator_title(grid, row), bus=bus, p=name)
+        )
     stores = zip(stored_mwh(study, verdict.x).T, _energy_marks(study, verdict.x), strict=True)
     for output in outputs(study, verdict.x):
         schedule |= output.columns
@@ -130,9 +132,9 @@ def _energy_marks(study: Study, x: np.ndarray) -> np.ndarray:
     return np.asarray(capacity * shares * study.grid.base_mva)
 
 
-def _source(grid: Grid, output: Output, marks: np.ndarray | None) -> Source:
+def _source(grid: Grid, output: Output, marks: np.ndarray | None) -> ScheduleSource:
     initial, least, most = [None] * 3 if marks is None else marks.tolist()
-    return Source(
+    return ScheduleSource(
         kind=output.family,
         name=output.title(grid),
         bus=int(grid.bus_numbers[output.row]),

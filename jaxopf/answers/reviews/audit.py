@@ -12,7 +12,7 @@ from jaxopf.io.tables.table_text import cell
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class HeldBus(Part):
+class QLimitedBus(Part):
     """A generator bus that could not keep its voltage within its Q limits."""
 
     bus: int

@@ -65,7 +65,8 @@ def broken_limits(rows: pd.DataFrame) -> pd.DataFrame:
 
 # Significance tests between algorithms, with the run as the unit.
 #
-# Run k draws the same numbers in every scenario, so its rows are lucky or unlucky together. Counting
+# Run k draws the same numbers in every scenario, so its rows are lucky or unlucky together.
+# Counting
 # them as separate pairs would make an algorithm beat itself.
 
 #: With fewer pairs, Wilcoxon's two-sided p-value cannot fall below SIGNIFICANCE.

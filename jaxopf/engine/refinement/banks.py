@@ -46,7 +46,7 @@ def refine_banks(
     shared: dict[tuple[object, ...], Refinement] = {}
     best = []
     for attempt, own in zip(attempts, found, strict=True):
-        search = _Search(attempt, settings, hardware, explores)
+        search = _BankSearch(attempt, settings, hardware, explores)
         key = attempt.region_key, search.setting_of(own.verdict.x), own.verdict.feasible
         if key not in shared:
             shared[key] = search.improve(own)
@@ -69,7 +69,7 @@ def _banks(model: Model) -> dict[int, int]:
 
 
 @dataclass
-class _Search:
+class _BankSearch:
     attempt: Attempt
     settings: Settings
     hardware: Hardware

@@ -71,7 +71,7 @@ def run_once(
 
 
 def _widened(attempt: Attempt, x: np.ndarray) -> Attempt | None:
-    region = confine.widened(attempt.region, attempt.model, x)
+    region = confine.with_wider_box(attempt.region, attempt.model, x)
     return None if region is None else attempt._replace(region=region)
 
 
@@ -208,7 +208,7 @@ def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
     return first.from_middle() if first.origin == rest.origin else rest
 
 
-def with_second_opinion(
+def with_restart(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
     """Also refine once from the middle of each region: smooth studies have local optima too."""

@@ -35,7 +35,7 @@ class Estimates:
 
     @cached_property
     def _evaluator(self) -> Resident[Reached]:
-        return evaluator(self.model.without_holding(), self.hardware).resident(LEAST_TILE)
+        return evaluator(self.model.without_q_limits(), self.hardware).resident(LEAST_TILE)
 
     def of(self, points: np.ndarray) -> Evaluation:
         """A short batch is filled up, or it would compile a program of its own."""
@@ -68,14 +68,14 @@ def refine_on_sites(
     regions = {attempt.region_key: attempt for attempt in attempts if explores}
     share = 0.7 * explores
     shared = {
-        key: _Search(attempt, settings, hardware).explore(
+        key: _SiteSearch(attempt, settings, hardware).explore(
             scaled(tick, share * len(attempts) / len(regions))
         )
         for key, attempt in regions.items()
     }
     best = []
     for attempt in attempts:
-        search, rival = _Search(attempt, settings, hardware), shared.get(attempt.region_key)
+        search, rival = _SiteSearch(attempt, settings, hardware), shared.get(attempt.region_key)
         own = search.descend(search.start(attempt))
         if rival and refining.beats(search.model, own, rival):
             own = search.descend(own, is_thorough=True)
@@ -85,7 +85,7 @@ def refine_on_sites(
 
 
 @dataclass
-class _Search:
+class _SiteSearch:
     attempt: Attempt
     settings: Settings
     hardware: Hardware

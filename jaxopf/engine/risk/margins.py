@@ -16,7 +16,7 @@ from jaxopf.engine.judging import verdicts
 from jaxopf.engine.pipeline import Outcome, optimize, refined
 from jaxopf.engine.risk.sampler import Purpose, Sampled, Sampler
 from jaxopf.engine.searching import Task
-from jaxopf.engine.settings import INTERIOR_POINT, Settings, settle
+from jaxopf.engine.settings import INTERIOR_POINT, Settings, choose_settings
 from jaxopf.model.limits import OF_BRANCHES, USER_PREFIX
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, RAMP
 from jaxopf.model.verdict import Verdict
@@ -37,7 +37,7 @@ _ROUGH_RUNS, _ROUGH_GENERATIONS = 4, 100
 _VARYING = ("slack_p", "gen_q", "load_v", RAMP, *OF_BRANCHES)
 
 
-class Plain(NamedTuple):
+class Untightened(NamedTuple):
     """The optimum with no margins, and its samples."""
 
     verdict: Verdict
@@ -54,7 +54,7 @@ class Tightened(NamedTuple):
     rounds: int = 0
     #: The risk that each limit was given.
     share: float = np.nan
-    plain: Plain | None = None
+    plain: Untightened | None = None
 
     @property
     def best(self) -> Verdict:
@@ -66,14 +66,14 @@ def safe_optimum(sampler: Sampler, hardware: Hardware, show: bool) -> Tightened:
     study = sampler.study
     generations = max(study.spec.search.generations, _ROUGH_GENERATIONS) * study.is_rough
     runs = _ROUGH_RUNS if study.is_rough else 1
-    settings = settle(study, "rao3", runs=runs, generations=generations)
+    settings = choose_settings(study, "rao3", runs=runs, generations=generations)
     with progress.bar(show, "Finding the margins", 0):
         outcomes = optimize([Task(study, run) for run in range(runs)], settings, hardware)
         none = np.zeros(len(sampler.sides))
         best = Tightened(study, outcomes, none, none > 0).best
         start = Tightened(study, [o for o in outcomes if o.final is best], none, none > 0)
         if not best.feasible:
-            return start._replace(plain=Plain(best, None))
+            return start._replace(plain=Untightened(best, None))
         return _until_rested(sampler, start, settings, hardware)
 
 
@@ -106,7 +106,9 @@ def _until_rested(
         if not best.converged.all() or not (best.feasible or was_feasible):
             break
         sampled = sampler.sample(best.x, Purpose.MARGINS)
-        now = now._replace(plain=now.plain or Plain(best, sampled._replace(excess=np.zeros(0))))
+        now = now._replace(
+            plain=now.plain or Untightened(best, sampled._replace(excess=np.zeros(0)))
+        )
         forecast = sampler.sides.excess(best)
         is_active = varies & (forecast + now.margins > -BINDING_TOLERANCE_PU)
         quantiles, share = _quantiles(sampler, sampled, is_active)

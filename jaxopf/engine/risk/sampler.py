@@ -13,7 +13,7 @@ import numpy as np
 from jaxopf.engine.batches import gpu_block
 from jaxopf.engine.progress import Tick, no_tick
 from jaxopf.model.model import Band
-from jaxopf.model.sampling import SAMPLES_PER_KEY, Block, TableRows, Tally, sample_block
+from jaxopf.model.sampling import SAMPLES_PER_KEY, SampleBlock, TableRows, Tally, sample_block
 from jaxopf.model.simulation import Simulated
 from jaxopf.model.terms import available_terms
 from jaxopf.model.tiling import Tiling
@@ -105,7 +105,7 @@ class Sampler:
         model = replace(
             model,
             bands=bands,
-            holds_q=self.q_ranges is not None,
+            q_limited=self.q_ranges is not None,
             weights=dict.fromkeys(self.terms, np.float64(1)),
             active_cost=model.active_cost and model.active_cost._replace(renewables=()),
         )
@@ -159,7 +159,7 @@ class Sampler:
 
     def _blocks(
         self, purpose: Purpose, count: int, size: int
-    ) -> tuple[np.ndarray | None, Callable[[int], Block]]:
+    ) -> tuple[np.ndarray | None, Callable[[int], SampleBlock]]:
         """Return the samples' own weights, and what gives the block from a sample on."""
         keys, table = self.uncertainty.keys, self.uncertainty.table
         stream = int(purpose == Purpose.MARGINS)  # so that `check` repeats the judging of `solve`
@@ -172,10 +172,12 @@ class Sampler:
             draws = sum(self.uncertainty.for_device.draws)
             self._normals[stream] = _even_normals(keys.sampling, count, draws, seeds)
 
-        def block_at(start: int) -> Block:
+        def block_at(start: int) -> SampleBlock:
             numbers = start + np.arange(size)
             own = np.minimum(numbers, count - 1)
-            block = partial(Block, (numbers < count) * (1.0 if weights is None else weights[own]))
+            block = partial(
+                SampleBlock, (numbers < count) * (1.0 if weights is None else weights[own])
+            )
             if table is not None:
                 return block(rows=self._from_table(rows[own]))
             if keys.sampling != "random":

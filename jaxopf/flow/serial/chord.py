@@ -44,7 +44,7 @@ _FIRST_RATE = 0.05
 _MOST_PASS_BUSES = 1000
 
 
-class Anchor(NamedTuple):
+class SerialAnchor(NamedTuple):
     voltage: Phasor
     #: [lines, terms, 2, 2, 1] of the plan's currents, and negated of its sweeps.
     admittances: Array
@@ -78,7 +78,7 @@ _Moved = tuple[Exact, _Progress]
 
 
 @one_kernel
-def anchor(network: Network, centre: Setpoints) -> Anchor:
+def anchor(network: Network, centre: Setpoints) -> SerialAnchor:
     assert network.serial is not None
     currents, sweeps = network.serial.currents, network.serial.sweeps
     flow, (eliminated, inverse) = newton(
@@ -93,7 +93,7 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
         network.y.off_diagonal,
     )
     # If the centre has no solution the candidates stall at once, and Newton starts them cold.
-    return Anchor(
+    return SerialAnchor(
         flow.voltage.where(flow.error[0] < _ANCHOR_TOLERANCE_PU, network.start),
         take(sparse_lu.blocks(y.re, -y.im, y.im, y.re), currents.factors),
         multipliers.reshape(*sweeps.factors.shape, 2, 2, 1).astype(jnp.float32),
@@ -101,14 +101,14 @@ def anchor(network: Network, centre: Setpoints) -> Anchor:
     )
 
 
-def _solved(network: Network, near: Anchor, residual: Array) -> Array:
+def _solved(network: Network, near: SerialAnchor, residual: Array) -> Array:
     return paired.apply(near.inverse_pivots, _swept(network, near, residual))
 
 
 solve = one_kernel(_solved)
 
 
-def _swept(network: Network, near: Anchor, residual: Array) -> Array:
+def _swept(network: Network, near: SerialAnchor, residual: Array) -> Array:
     assert network.serial is not None
     lines = network.serial.sweeps.rows
     return accumulate(len(lines), partial(line_sum, lines, near.multipliers), residual)
@@ -124,7 +124,7 @@ def _first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tupl
 
 @one_kernel
 def iterate(
-    network: Network, setpoints: Setpoints, near: Anchor, coupling: Coupling | None
+    network: Network, setpoints: Setpoints, near: SerialAnchor, coupling: Coupling | None
 ) -> tuple[Flow, Array]:
     """Step until every candidate has converged or stalled. Also return the count of steps."""
     lost = None
@@ -132,7 +132,7 @@ def iterate(
         lost = Lost.of(network, setpoints.outage[0], near.voltage, partial(_solved, network, near))
     voltage, free = _first_voltage(network, setpoints, near.voltage)
     mismatch = Mismatch.of(network, setpoints, near.admittances, lost)
-    tile = _Tile(network, setpoints, near, coupling, mismatch, free)
+    tile = _SerialTile(network, setpoints, near, coupling, mismatch, free)
     in_passes = voltage.shape[-1] > 1 and network.n_buses <= _MOST_PASS_BUSES and not coupling
 
     def improving(state: tuple[Exact, _Progress, Array]) -> Array:
@@ -162,10 +162,10 @@ def iterate(
 
 
 @dataclass(frozen=True)
-class _Tile:
+class _SerialTile:
     network: Network
     setpoints: Setpoints
-    near: Anchor
+    near: SerialAnchor
     coupling: Coupling | None
     mismatch: Mismatch
     #: What a step may change.

@@ -22,17 +22,17 @@ from jaxopf.runtime.tight_loop import accumulate, each, once_if, one_kernel, plu
 _NEAR_PU, _LEAST_RATE = 0.03, 0.4
 
 
-class Factors(NamedTuple):
+class SerialFactors(NamedTuple):
     #: L, the pivots and U in the Jacobian's own blocks.
     eliminated: Array
     inverse_pivots: Array
 
 
-class _Iterate(NamedTuple):
+class _SerialIterate(NamedTuple):
     voltage: Array
     power: Array
     error: Array
-    lu: Factors
+    lu: SerialFactors
     #: The step from this voltage.
     step: Array
     setbacks: Array
@@ -46,7 +46,7 @@ def newton(
     tolerance: float = TOLERANCE_PU,
     precision: DTypeLike = jnp.float64,
     factorises_last: bool = False,
-) -> tuple[Flow, Factors]:
+) -> tuple[Flow, SerialFactors]:
     """Also return the last Jacobian's factors, if asked to. `precision` is theirs alone."""
     batch, scheduled = setpoints.magnitude.shape[1], packed(setpoints.power)
     entries, y = equations.admittances(network, setpoints)
@@ -55,7 +55,7 @@ def newton(
     def is_active(error: Array, setbacks: Array, steps: Array) -> Array:
         return (error >= tolerance) & (setbacks < MAX_SETBACKS) & (steps <= MAX_ITERATIONS)
 
-    def iterate(now: _Iterate) -> _Iterate:
+    def iterate(now: _SerialIterate) -> _SerialIterate:
         """The first takes a step of 0, so that each loop is compiled once."""
         angle, shrink = now.step[:, :1], now.step[:, 1:]
         voltage = now.voltage + paired.change(now.voltage, network.unknown, angle, shrink)
@@ -68,15 +68,15 @@ def newton(
         step = solved(network, lu, residual, moves.any())
         length = jnp.minimum(1.0, MAX_MAGNITUDE_STEP / largest(step[:, 1]))
         step = jnp.where(moves[None, None], step * length[None, None], 0.0)
-        return _Iterate(voltage, power, error, lu, step, setbacks, steps)
+        return _SerialIterate(voltage, power, error, lu, step, setbacks, steps)
 
     def blank(*shape: int) -> Array:
         return jnp.zeros((*shape, batch), precision)
 
     voltage, size = packed(equations.at_setpoints(network, setpoints, start)), network.n_buses
-    lu = Factors(blank(len(network.plan.block_column), 2, 2), blank(size, 2, 2))
+    lu = SerialFactors(blank(len(network.plan.block_column), 2, 2), blank(size, 2, 2))
     counts = jnp.zeros(batch, jnp.int32), jnp.int32(0)
-    first = _Iterate(voltage, voltage, jnp.full(batch, jnp.inf), lu, blank(size, 2), *counts)
+    first = _SerialIterate(voltage, voltage, jnp.full(batch, jnp.inf), lu, blank(size, 2), *counts)
     last = lax.while_loop(
         lambda now: is_active(now.error, now.setbacks, now.steps).any(), iterate, first
     )
@@ -117,7 +117,7 @@ def _linearised(
     return (power + loads.excess(voltage) if loads else power), matrix
 
 
-def factorised(network: Network, matrix: Array, is_wanted: Array | bool = True) -> Factors:
+def factorised(network: Network, matrix: Array, is_wanted: Array | bool = True) -> SerialFactors:
     assert network.serial is not None
     updates = network.serial.updates
 
@@ -128,10 +128,12 @@ def factorised(network: Network, matrix: Array, is_wanted: Array | bool = True) 
         return target, -sparse_lu.product(multiplier, right)[0]
 
     matrix = accumulate(len(updates) * is_wanted, update, matrix)
-    return Factors(matrix, sparse_lu.inverse(matrix[: network.n_buses]))
+    return SerialFactors(matrix, sparse_lu.inverse(matrix[: network.n_buses]))
 
 
-def solved(network: Network, lu: Factors, rhs: Array, is_wanted: Array | bool = True) -> Array:
+def solved(
+    network: Network, lu: SerialFactors, rhs: Array, is_wanted: Array | bool = True
+) -> Array:
     assert network.serial is not None
     sweeps, (eliminated, inverse) = network.serial.sweeps, lu
 

@@ -21,7 +21,7 @@ from jaxopf.io.cases.tabular.network import grid_from_tables
 from jaxopf.io.documents import check_version, read_json, read_toml
 from jaxopf.io.files import beside, head
 from jaxopf.io.tables.series.profiles import with_profiles
-from jaxopf.io.tables.series.stated import Stated
+from jaxopf.io.tables.series.stated import StatedProfiles
 from jaxopf.study.keys.schema import given, in_megawatts, merged, parsed
 from jaxopf.study.keys.spec import Spec
 from jaxopf.study.notes import layer_notes
@@ -54,7 +54,7 @@ class _Case(NamedTuple):
     grid: Grid | _Tables
     #: The study's keys, not yet validated.
     settings: dict[str, object]
-    profiles: Stated = Stated()
+    profiles: StatedProfiles = StatedProfiles()
     #: The keys that each study gave, from the lowest.
     layers: tuple[Mapping[str, object], ...] = ()
 
@@ -117,7 +117,7 @@ def _read_any(case: object) -> _Case:
 
         grid = grid_from_net(case)
     elif isinstance(case, Mapping) and "grid" in case and "baseMVA" not in case:
-        profiles, keys = Stated().under(case, Path(), "the study")
+        profiles, keys = StatedProfiles().under(case, Path(), "the study")
         settings = in_megawatts(Spec, given(keys), "the study")
         tables = _with_tables(None, settings.pop("grid", None), Path(), "the study")
         return _Case("grid", tables, settings, profiles, (settings,))
@@ -165,7 +165,7 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
         parsed(_StudyFile, {**own, **named}, str(path))  # raises, naming the key
     grid: Grid | _Tables | None = None
     settings: dict[str, object] = {}
-    profiles = Stated()
+    profiles = StatedProfiles()
     layers: tuple[Mapping[str, object], ...] = ()
     if "case" in links:
         below = _locate(links["case"], path.parent, path)

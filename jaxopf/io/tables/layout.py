@@ -35,7 +35,7 @@ class Vocabulary(NamedTuple):
     fewest: int = 1
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     path: Path | str
     #: Its cells are all empty if there is none.
     header: Row
@@ -79,7 +79,9 @@ def warn(path: Path | str, remarks: Sequence[str]) -> None:
         warnings.warn(f"{path}{mark} {remark}", stacklevel=3)
 
 
-def laid_out(rows: list[Row], kind: Vocabulary, path: Path | str, counts: str = "line") -> Layout:
+def laid_out(
+    rows: list[Row], kind: Vocabulary, path: Path | str, counts: str = "line"
+) -> TableLayout:
     """With no known header, the body starts at the first row of numbers."""
     rank = cache(kind.rank)
     top, start, header = _header(rows, kind._replace(rank=rank))
@@ -124,7 +126,7 @@ def laid_out(rows: list[Row], kind: Vocabulary, path: Path | str, counts: str = 
     remarks += remark_on(above, f"numbers above the header on line {line} are not read.", counts)
     around = (*rows[:top], *rows[start : start + _NEAR], *rows[start:][-_NEAR:])
     texts = [c for row in around for c in row.cells if isinstance(c, str) and not is_numeric(c)]
-    return Layout(path, Row(line, [*header]), data, kind.noun, counts, remarks, texts)
+    return TableLayout(path, Row(line, [*header]), data, kind.noun, counts, remarks, texts)
 
 
 def holds_table(rows: list[Row], kind: Vocabulary) -> bool:

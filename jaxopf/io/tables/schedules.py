@@ -10,7 +10,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid.kilowatts import kilo_name, mega_name
 from jaxopf.grid.titles import unit_labels
 from jaxopf.io.tables.cells import Numbers, Row, is_empty, is_numeric, one_line, snake_case, words
-from jaxopf.io.tables.layout import HINTED, READ, Layout, Vocabulary, laid_out, warn
+from jaxopf.io.tables.layout import HINTED, READ, TableLayout, Vocabulary, laid_out, warn
 from jaxopf.io.tables.printed_names import Entry, entry_of, parse_name, split_unit
 from jaxopf.io.tables.series import times
 from jaxopf.model.terms import available_terms
@@ -79,7 +79,7 @@ def _short_names(study: Study) -> dict[tuple[str, ...], str]:
     return names
 
 
-def _entries(layout: Layout, study: Study, path: Path) -> list[Entry]:
+def _entries(layout: TableLayout, study: Study, path: Path) -> list[Entry]:
     """Those of every column that may hold a control."""
     header, keys = layout.headings, list(map(_key, layout.headings))
     columns = [layout.cells(k) for k in range(len(header))]
@@ -89,7 +89,7 @@ def _entries(layout: Layout, study: Study, path: Path) -> list[Entry]:
     outcomes, skipped, read, others = _outcomes(study), [], [], []
     for heading, key, cells in zip(header, keys, columns, strict=True):
         if key not in (*_LENGTHS, *outcomes) and not parse_name(heading):
-            others.append(times.Column(heading, [cells[k] for k in by_period]))
+            others.append(times.TimeColumn(heading, [cells[k] for k in by_period]))
         if key in _LENGTHS:
             _compare_lengths(key, cells, order, study, path)
         elif key in outcomes:
@@ -114,7 +114,7 @@ def _entries(layout: Layout, study: Study, path: Path) -> list[Entry]:
     ]
 
 
-def _compare_times(columns: list[times.Column], study: Study, path: Path) -> None:
+def _compare_times(columns: list[times.TimeColumn], study: Study, path: Path) -> None:
     """Warn of times that run backwards, or are not the study's. Either may mark a period's end."""
     assert study.timeline is not None
     labels, hours = study.timeline.labels, study.timeline.hours
@@ -125,7 +125,7 @@ def _compare_times(columns: list[times.Column], study: Study, path: Path) -> Non
     is_off = (own.steps <= 0).any()
     if own.is_in_hours and not study.timeline.are_scenarios:
         is_off |= not any(np.allclose(own.steps, each, 0.011) for each in (hours[:-1], hours[1:]))
-    its = times.spacing_of([times.Column("hour", labels)]) if labels else None
+    its = times.spacing_of([times.TimeColumn("hour", labels)]) if labels else None
     if its and own.hours is not None and its.hours is not None:
         ahead = (own.hours - its.hours + 12) % 24 - 12
         is_off |= not any(np.allclose(ahead, each, 0, 0.01) for each in (0, hours, -hours))

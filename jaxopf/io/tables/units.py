@@ -85,7 +85,7 @@ _LIKE_A_UNIT = re.compile(r"\w*(?:mwh|\b[km]w|watt|瓦|вт)\w*")
 _TERM = re.compile(r"([^\W\d]+|[$€£¥₹₩₽₺¢])\.?(?: ?/ ?\(?([^\W\d]+))?")
 
 
-class Stated(NamedTuple):
+class StatedUnit(NamedTuple):
     """What a heading says of its column's unit."""
 
     unit: Unit | None = None
@@ -126,15 +126,15 @@ def is_unit(cell: object) -> bool:
 
 
 @lru_cache(4096)
-def stated_unit(heading: str, measures: Collection[str] = ()) -> Stated:
+def stated_unit(heading: str, measures: Collection[str] = ()) -> StatedUnit:
     """Find the unit wherever it stands. One in brackets comes before one among the name's words.
 
     A short one counts only at the start of a bracket, or at the end if it is of these `measures`.
     """
     text = _RATING.sub("", _plain(heading))
     if multiple := _MULTIPLE.search(text):
-        return Stated(unknown=multiple[0].strip())
-    found: dict[bool, list[Stated]] = {True: [], False: []}
+        return StatedUnit(unknown=multiple[0].strip())
+    found: dict[bool, list[StatedUnit]] = {True: [], False: []}
     for term in _TERM.finditer(text):
         before, after = text[: term.start()].removesuffix("in "), text[term.end() :].lstrip()
         is_set_off = before.count("(") > before.count(")")
@@ -147,26 +147,26 @@ def stated_unit(heading: str, measures: Collection[str] = ()) -> Stated:
             or (before.rstrip().endswith("(") and after[:1] in "),;")
             or (unit.measure in measures and ends_name)
         ):
-            own = [Stated(unit)]
+            own = [StatedUnit(unit)]
         if own and (factor := _FACTOR_BEFORE.search(before) or _FACTOR_AFTER.match(after)):
-            return Stated(unknown=factor[1])
+            return StatedUnit(unknown=factor[1])
         found[is_set_off] += own
     if "price" in measures:  # a bare kWh is what it is per
         found = {k: [_as_price(each, text) for each in own] for k, own in found.items()}
     if stated := list(dict.fromkeys(found[True] or found[False][-1:])):
         names = " and ".join(each.unit.name if each.unit else each.unknown for each in stated)
-        return stated[0] if len(stated) == 1 else Stated(unknown=names)
+        return stated[0] if len(stated) == 1 else StatedUnit(unknown=names)
     if "price" in measures and (cents := _CENTS.search(text)):
-        return Stated(unknown=cents[0])
+        return StatedUnit(unknown=cents[0])
     if lost := _NO_REMARK.search(text):
-        return Stated(unknown=lost[0])
+        return StatedUnit(unknown=lost[0])
     remarks = re.findall(rf"\((?!{_MONEY}\))([^()]*[^\W\d][^()]*)", text)
-    return Stated(remark=next(iter(remarks + _LIKE_A_UNIT.findall(text)), ""))
+    return StatedUnit(remark=next(iter(remarks + _LIKE_A_UNIT.findall(text)), ""))
 
 
 def _ratio(
     term: re.Match[str], heading: str, is_set_off: bool, measures: Collection[str]
-) -> list[Stated]:
+) -> list[StatedUnit]:
     top, bottom = UNITS.get(term[1]), UNITS.get(term[2])
     is_code = len(term[1]) == 3 and term[1].upper() in heading
     is_money = "price" in measures and (
@@ -175,20 +175,20 @@ def _ratio(
     if "price" in measures and bottom and bottom.measure in ("energy", "active"):
         # Only a price per kWh comes in parts of a currency, but a code may have a prefix: kNOK.
         if is_money or (bottom.size == 1 and not (top or _PRICED.fullmatch(term[1][1:]))):
-            return [Stated(bottom)]
+            return [StatedUnit(bottom)]
     elif top and top.measure == "time" and bottom and bottom.measure in ("time", "calendar"):
-        return [Stated(top)]  # hours a year
+        return [StatedUnit(top)]  # hours a year
     elif top and bottom and top.measure == bottom.measure:
-        return [Stated(Unit(term[0], "share", top.size / bottom.size))]
+        return [StatedUnit(Unit(term[0], "share", top.size / bottom.size))]
     elif bottom and not (top or is_set_off) and bottom.measure in ("active", "reactive"):
-        return [Stated(bottom)]  # a quantity over its unit, as in P/kW
+        return [StatedUnit(bottom)]  # a quantity over its unit, as in P/kW
     has_unit = any(unit and (is_set_off or not is_short(unit)) for unit in (top, bottom))
     is_priced = is_money and (is_set_off or not term[1].isascii())
-    return [Stated(unknown=term[0])] if has_unit or is_priced else []
+    return [StatedUnit(unknown=term[0])] if has_unit or is_priced else []
 
 
-def _as_price(stated: Stated, text: str) -> Stated:
+def _as_price(stated: StatedUnit, text: str) -> StatedUnit:
     per = stated.unit
     if per is None or per.measure not in ("energy", "active"):
         return stated
-    return Stated(Unit(per.name, "price", 1 / (per.size * (100 if _CENTS.search(text) else 1))))
+    return StatedUnit(Unit(per.name, "price", 1 / (per.size * (100 if _CENTS.search(text) else 1))))

@@ -16,13 +16,13 @@ from jaxopf.answers.comparisons.summary import paper_tables
 from jaxopf.answers.latex_pages import fitted_latex
 from jaxopf.answers.record import PathLike, as_path
 from jaxopf.answers.summary import for_people
-from jaxopf.answers.tables import plain_table
+from jaxopf.answers.tables import listed_table
 from jaxopf.engine.problem import Problem
 from jaxopf.engine.settings import AnyAlgorithm
 from jaxopf.errors import RESUME, InputError, listing
 from jaxopf.io import folders
 from jaxopf.io.cases.case import Case
-from jaxopf.io.documents import plain, to_json
+from jaxopf.io.documents import json_ready, to_json
 from jaxopf.io.files import write_atomically
 from jaxopf.io.tables.markup import to_markdown
 from jaxopf.io.tables.table_text import to_csv
@@ -168,7 +168,7 @@ def _claim(path: Path) -> None:
 
 def _files(comparison: ComparisonRows) -> Iterator[tuple[str, str | bytes]]:
     for name, frame in comparison.csv_frames.items():
-        yield f"tables/{name}.csv", to_csv(plain_table(frame.to_dict("list")))
+        yield f"tables/{name}.csv", to_csv(listed_table(frame.to_dict("list")))
     for name, (title, table, footnotes) in paper_tables(comparison).items():
         shown = for_people(table)
         yield f"tables/{name}.md", to_markdown(shown, title=title, footnotes=footnotes)
@@ -185,4 +185,4 @@ def _files(comparison: ComparisonRows) -> Iterator[tuple[str, str | bytes]]:
             name += "_"
         taken.add(name.lower())
         keys = "case", "algorithm", "run", *comparison.SOLUTION_KEYS, "feasible", "controls"
-        yield f"controls/{name}.json", to_json(plain({key: best[key] for key in keys}))
+        yield f"controls/{name}.json", to_json(json_ready({key: best[key] for key in keys}))

@@ -18,7 +18,7 @@ from jaxopf.io import folders
 from jaxopf.io.files import writing
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.sweep_manifest import Manifest
-from jaxopf.jobs.comparisons.contest import Order
+from jaxopf.jobs.comparisons.runner import Order
 from jaxopf.jobs.resumable import matching, results_csv
 
 Value = TypeVar("Value")

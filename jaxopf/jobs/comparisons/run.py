@@ -20,7 +20,7 @@ from jaxopf.engine.progress import bar
 from jaxopf.engine.risk.margins import safe_optimum
 from jaxopf.engine.risk.sampler import Sampler
 from jaxopf.engine.searching import Task
-from jaxopf.engine.settings import AnyAlgorithm, Settings, settle
+from jaxopf.engine.settings import AnyAlgorithm, Settings, choose_settings
 from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.titles import unit_labels
@@ -33,9 +33,9 @@ from jaxopf.io.sweep_folder import (
 )
 from jaxopf.io.sweep_manifest import Manifest, Specification
 from jaxopf.jobs.comparisons import growing
-from jaxopf.jobs.comparisons.contest import Contest, Field, ObjectiveContest, Order
-from jaxopf.jobs.comparisons.front_contest import FrontContest, refined_front
+from jaxopf.jobs.comparisons.front_runner import FrontRunner, refined_front
 from jaxopf.jobs.comparisons.naming import case_names
+from jaxopf.jobs.comparisons.runner import Field, ObjectiveRunner, Order, Runner
 from jaxopf.jobs.resumable import cluster, imports, matching, missing_parts, results_csv
 from jaxopf.jobs.resumable.matching import deciding_keys, whole_grid_digest
 from jaxopf.jobs.resumable.work import Code
@@ -106,7 +106,7 @@ def run_comparison(
     if stored and not set(fields) <= set((stored.scales if fronts else stored.optima) or ()):
         refuse_differences(SweepFolder(path, stored), asked, growing.differences)  # at once
     if not stored and not place.is_remote:
-        _compile_ahead(_contest(fields, asked, []), first, place.hardware)
+        _compile_ahead(_runner(fields, asked, []), first, place.hardware)
     if fronts:
         asked = _with_fronts(asked, stored, fields, fronts, place.own_hardware, progress)
     else:
@@ -120,10 +120,10 @@ def run_comparison(
         if folder.manifest is not asked and matching.differences(folder.manifest, asked):
             folder = growing.grown(folder, asked)
             asked = folder.manifest
-        contest = _contest(fields, folder.manifest, list(codes.values()))
+        runner = _runner(fields, folder.manifest, list(codes.values()))
         doubts, label = partial(growing.doubts, asked=asked), "Comparing" if progress else None
         folder = missing_parts.fill(
-            folder, asked, doubts, contest, orders, place, label, partial(growing.set_aside, path)
+            folder, asked, doubts, runner, orders, place, label, partial(growing.set_aside, path)
         )
     return opened(folder.manifest, path)
 
@@ -162,11 +162,11 @@ def _unused_objectives(studies: Mapping[str, Study], terms: list[str]) -> list[s
     ]
 
 
-def _contest(fields: dict[str, Field], manifest: Manifest, codes: list[Code]) -> Contest[Any]:
+def _runner(fields: dict[str, Field], manifest: Manifest, codes: list[Code]) -> Runner[Any]:
     if manifest.terms is None:
-        return ObjectiveContest(fields, codes, manifest.optima or {})
+        return ObjectiveRunner(fields, codes, manifest.optima or {})
     points = int(str(manifest.specification.settings["points"]))
-    return FrontContest(fields, codes, manifest.terms, points, manifest.refined_fronts or {})
+    return FrontRunner(fields, codes, manifest.terms, points, manifest.refined_fronts or {})
 
 
 def _with_optima(
@@ -216,7 +216,7 @@ def _field(
 ) -> Field:
     entrants: dict[str, Settings] = {}
     for label, algorithm in algorithms:
-        settings = settle(study, algorithm, False, None, for_front, **rules._asdict())
+        settings = choose_settings(study, algorithm, False, None, for_front, **rules._asdict())
         name = label or settings.algorithm_name
         if name in entrants:
             raise InputError(
@@ -302,21 +302,21 @@ def _control_names(study: Study) -> dict[str, list[str]]:
 def _optimum(study: Study, hardware: Hardware) -> float:
     """The refiner alone finds a smooth study's. A rough one needs a search to choose its valley."""
     generations = max(study.spec.search.generations, 100) if study.is_rough else 0
-    settings = settle(study, "rao3", runs=_OPTIMUM_RUNS, generations=generations)
+    settings = choose_settings(study, "rao3", runs=_OPTIMUM_RUNS, generations=generations)
     hardware = sized_for(hardware, study, settings.runs)
     outcomes = optimize([Task(study, run) for run in range(settings.runs)], settings, hardware)
     best = describe.best_outcome(study, outcomes).final
     return best.objective(study.model) if best.feasible else np.nan
 
 
-def _compile_ahead(contest: Contest[Any], field: Field, hardware: Hardware) -> None:
+def _compile_ahead(runner: Runner[Any], field: Field, hardware: Hardware) -> None:
     """A spare core compiles the searches, by the briefest runs, while the optimum is found."""
 
     def rehearse(lane: Lane, model: Model) -> None:
         brief = {name: replace(s, evaluations=1) for name, s in field.entrants.items()}
         for team in sorted(field.teams(hardware), key=len, reverse=True):
             if isinstance(brief[team[0]].algorithm, str):
-                contest.search(Field(field.study, brief), team, [Order("", team[0], 0)], hardware)
+                runner.search(Field(field.study, brief), team, [Order("", team[0], 0)], hardware)
 
     if not hardware.wide:
         if any(isinstance(s.algorithm, str) and s.method.is_dense for s in field.entrants.values()):

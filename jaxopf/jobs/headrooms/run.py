@@ -16,7 +16,7 @@ from jaxopf.engine.progress import Tick, bar
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.check import Solution, controls_of
-from jaxopf.jobs.headrooms.held_grid import HeldGrid
+from jaxopf.jobs.headrooms.fixed_grid import HeldGrid
 from jaxopf.jobs.headrooms.outward import NO_FLOW, NO_LIMIT, Edge, Span
 from jaxopf.jobs.headrooms.setpoints import at_own_setpoints, with_given_controls
 from jaxopf.jobs.load import problem_from, table_column
@@ -205,7 +205,7 @@ def _loadability(grid: HeldGrid, notes: list[str], tick: Tick) -> Loadability:
     if first.limit == NO_FLOW or last.amount < first.amount:  # two searches differ by their width
         last = first._replace(limit=NO_FLOW)
     (limit,) = _stops(grid, [first], notes)
-    if len(grid.study.structure.vg_buses) > 1 and not grid.study.model.holds_q:
+    if len(grid.study.structure.vg_buses) > 1 and not grid.study.model.q_limited:
         notes.append("the nose ignores Q limits. With --hold-q-limits, units give way at them.")
     if len(grid.study.structure.secured):
         notes.append("the nose is that of the worst outage, and the curve that of the intact grid.")

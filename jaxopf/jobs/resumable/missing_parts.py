@@ -19,7 +19,7 @@ from jaxopf.jobs.resumable.work import Work, computed
 from jaxopf.runtime.hardware import Hardware, Workload, host
 
 
-class Place(NamedTuple):
+class Executor(NamedTuple):
     """Where rows are computed."""
 
     #: This machine's, for the job or for its local workers.
@@ -41,14 +41,14 @@ class Place(NamedTuple):
 
 def place_for(
     problem: Problem, work: Workload, workers: int | None, scheduler: str | None
-) -> Place:
+) -> Executor:
     device = str(device_of(problem)).lower()
     if scheduler is not None:  # its workers choose among their own devices
-        return Place(host(), device, workers, scheduler)
+        return Executor(host(), device, workers, scheduler)
     hardware = hardware_for(problem, work)
     # A local worker sees only its own GPU, so the number of one means nothing there.
     told = "cpu" if not hardware.wide else "gpu" if device.startswith("gpu") else "auto"
-    return Place(hardware, told, workers, scheduler)
+    return Executor(hardware, told, workers, scheduler)
 
 
 def fill(
@@ -57,7 +57,7 @@ def fill(
     doubts: Callable[[SweepFolder], list[str]],
     work: Work,
     orders: Callable[[Sequence[int]], Sequence[object]],
-    place: Place,
+    place: Executor,
     label: str | None,
     before_new_rows: Callable[[], None] = lambda: None,
 ) -> SweepFolder:

@@ -17,7 +17,7 @@ from jaxopf.engine.pipeline import Outcome
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.jobs.sweeps import row_columns
 from jaxopf.jobs.sweeps.plan import Plan
-from jaxopf.model.controls import Port, positions
+from jaxopf.model.controls import FlowInput, positions
 from jaxopf.model.limits import POWER_FACTOR
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.simulation import Judged, Sides, Simulated, judge_loads
@@ -39,7 +39,7 @@ def outcomes(
 
 def _within_availability(study: Study, x: np.ndarray, usual_upper: np.ndarray) -> np.ndarray:
     """A derated unit gives what it can, and one that is off nothing. Nothing else is clipped."""
-    units = positions(study.model.blocks, Port.ACTIVE)
+    units = positions(study.model.blocks, FlowInput.ACTIVE)
     x, upper = x.copy(), study.model.control_limits[1][units]
     x[units] = np.where(upper < usual_upper[units], np.minimum(x[units], upper), x[units])
     x[units[: len(study.structure.pg_units)][~study.grid.gen_on[study.structure.pg_units]]] = 0
@@ -67,7 +67,8 @@ def listed(limit: Limit) -> dict[str, object]:
 
 # The rows of a fixed solution that differ only in their loads, judged a block at a time.
 #
-# They have the columns of `held.py`, which takes whatever this cannot: a failed flow, a far solution.
+# They have the same columns as the rows above, which take whatever this cannot: a failed flow, a far
+# solution.
 
 #: Fewer rows do not repay one more program, and fewer loads on each grid would not fill a tile.
 _LEAST_ROWS, _LEAST_LOADS = 500, 32
@@ -92,7 +93,7 @@ def suits(plan: Plan, states: bool) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class HeldLoads:
+class FixedUnderLoads:
     """One solution on one grid."""
 
     study: Study
@@ -138,7 +139,7 @@ class HeldLoads:
         return self.study.structure.names(self.study.grid, True)
 
     def _judged(self, loads: np.ndarray, hardware: Hardware) -> Judged:
-        model = self.study.model.without_holding()
+        model = self.study.model.without_q_limits()
         model = replace(model, weights=dict.fromkeys(available_terms(model), np.float64(1)))
         whole, tiling = Simulated(model, self._limits), self.study.tiling(hardware)
         whole, size = whole.for_batches(hardware.wide), 4 * _BLOCK if hardware.wide else _BLOCK

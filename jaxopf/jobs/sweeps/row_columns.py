@@ -217,7 +217,7 @@ def _labels(grid: Grid) -> dict[str, Sequence[object]]:
     }
 
 
-class States:
+class StateColumns:
     """The states of a batch. A row holds only its loads until it is filled."""
 
     def __init__(self, grid: Grid, orders: Sequence[Order]) -> None:

@@ -15,7 +15,7 @@ from jaxopf.answers.sweeps.rows import SweepRows
 from jaxopf.answers.sweeps.sweep import Sweep
 from jaxopf.engine import user_code
 from jaxopf.engine.problem import Problem, study_of
-from jaxopf.engine.settings import AnyAlgorithm, Refine, settle
+from jaxopf.engine.settings import AnyAlgorithm, Refine, choose_settings
 from jaxopf.engine.workload import workload
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
@@ -113,7 +113,7 @@ def sweep(
     stored = stored_manifest(path)
     refine = resuming.refiner(refine, stored, path)
     methods = [
-        settle(
+        choose_settings(
             study,
             each,
             refine,

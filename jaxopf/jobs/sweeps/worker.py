@@ -14,7 +14,7 @@ from jaxopf.engine.settings import INTERIOR_POINT, Settings
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.resumable.work import BatchRows, Code
 from jaxopf.jobs.sweeps import batching, fixed_solution, row_columns
-from jaxopf.jobs.sweeps.fixed_solution import HeldLoads
+from jaxopf.jobs.sweeps.fixed_solution import FixedUnderLoads
 from jaxopf.jobs.sweeps.plan import Order
 from jaxopf.jobs.sweeps.scenario_study import ScenarioStudies
 from jaxopf.model.terms import available_terms
@@ -32,7 +32,7 @@ class Job:
     states: bool
     rows: int
     #: Whether `held_loads` takes the rows that it can. That is for the whole sweep to say.
-    holds_loads: bool = False
+    batches_loads: bool = False
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
 
     @property
@@ -74,7 +74,7 @@ class Job:
         hardware = replace(hardware, in_bulk=not next(iter(self.methods.values())).generations)
         hardware = sized_for(hardware, self.study, self.rows)
         results = row_columns.before_solving(self.study, orders)
-        states = row_columns.States(self.study.grid, orders) if self.states else None
+        states = row_columns.StateColumns(self.study.grid, orders) if self.states else None
         studies: dict[int, Study | str] = {}
         groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
         for row in self._without_held_loads(orders, results, hardware):
@@ -108,13 +108,15 @@ class Job:
         """Fill the rows that hold a solution under other loads alone, and return the rest."""
         settings, is_left = next(iter(self.methods.values())), np.ones(len(orders), bool)
         groups: dict[Study | str, list[int]] = defaultdict(list)
-        for row, (scenario, _) in enumerate(orders if self.holds_loads else ()):
+        for row, (scenario, _) in enumerate(orders if self.batches_loads else ()):
             if scenario.available is None or (scenario.available == 1).all():
                 groups[self.studies.but_for_loads(scenario)].append(row)
         for study, rows in groups.items():
             if isinstance(study, Study):
                 loads = [orders[row][0].load for row in rows]
-                is_judged, found = HeldLoads(study, settings.start[0]).columns(loads, hardware)
+                is_judged, found = FixedUnderLoads(study, settings.start[0]).columns(
+                    loads, hardware
+                )
                 _fill(results, done := np.array(rows)[is_judged], found)
                 is_left[done] = False
         return list(np.flatnonzero(is_left).tolist())

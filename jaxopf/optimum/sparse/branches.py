@@ -68,7 +68,7 @@ class End(NamedTuple):
 Ends = tuple[End, End]
 
 
-class Row(NamedTuple):
+class BranchLimit(NamedTuple):
     """One limit on every branch, whose value must not exceed 0."""
 
     value: Array
@@ -119,7 +119,7 @@ def arguments(network: Network, angle: Array, log_v: Array, log_ratio: Array) ->
     return d, a, take(log_v, network.to_bus)
 
 
-def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[Row]:
+def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[BranchLimit]:
     """The rows that `Smooth` has for ratings and angle limits."""
     network, found = model.network, []
     rated = dict(zip(BRANCH_ENDS, both, strict=True))
@@ -131,7 +131,9 @@ def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[Row]:
             rating = jnp.where(applies, model.bands[group].upper[:, 0], 1.0)
             per_rating = 1 / rating
             value = (end.power.abs2() - rating**2) * per_rating / 2
-            found.append(Row(value, end.gradient(end.power * per_rating), applies, end, per_rating))
+            found.append(
+                BranchLimit(value, end.gradient(end.power * per_rating), applies, end, per_rating)
+            )
     if band := model.bands.get("angle"):
         across = take(angle, network.from_bus) - take(angle, network.to_bus)
         across -= 2 * jnp.pi * jnp.round(across / (2 * jnp.pi))
@@ -139,11 +141,11 @@ def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[Row]:
         for sign, limit in ((1.0, band.upper[:, 0]), (-1.0, band.lower[:, 0])):
             applies = jnp.isfinite(limit)
             value = sign * (across - jnp.where(applies, limit, 0.0))
-            found.append(Row(value, (zero + sign, zero, zero), applies))
+            found.append(BranchLimit(value, (zero + sign, zero, zero), applies))
     return found
 
 
-def combined(limits: list[Row], weights: list[Array], *others: Gradient) -> Gradient:
+def combined(limits: list[BranchLimit], weights: list[Array], *others: Gradient) -> Gradient:
     """The rows' gradients, weighted, and any others."""
     pairs = zip(limits, weights, strict=True)
     return _summed([*others, *(tuple(w * part for part in row.gradient) for row, w in pairs)])
@@ -156,12 +158,14 @@ def along(gradient: Gradient, change: Gradient) -> Array:
 def hessian(
     both: Ends,
     prices: tuple[Phasor, Phasor],
-    limits: list[Row],
+    limits: list[BranchLimit],
     multipliers: list[Array],
     firmness: list[Array],
 ) -> Hessian:
     """Of each branch's share of the Lagrangian, with its rows' barriers folded in."""
-    of_rows = (part for parts in map(Row.hessians, limits, multipliers, firmness) for part in parts)
+    of_rows = (
+        part for parts in map(BranchLimit.hessians, limits, multipliers, firmness) for part in parts
+    )
     return _summed([*map(End.hessian, both, prices), *of_rows])
 
 

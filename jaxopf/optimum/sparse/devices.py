@@ -16,13 +16,13 @@ from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow import varied
 from jaxopf.flow.network import Varied
 from jaxopf.model import limits, terms
-from jaxopf.model.controls import BRANCH_PORTS, Port, valid_sites
+from jaxopf.model.controls import BRANCH_INPUTS, FlowInput, valid_sites
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Band, Model
 from jaxopf.optimum.sparse import branches
 from jaxopf.refine.program import differentiate
 
-_ON_BRANCHES = (Port.COMPENSATION, Port.SHIFT)
+_ON_BRANCHES = (FlowInput.COMPENSATION, FlowInput.SHIFT)
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class Seats:
         chosen = [valid_sites(choice, held) for choice in model.controls.choices]
         model = replace(model, placed=tuple(_seated(placed, chosen) for placed in model.placed))
         for placed in model.placed:
-            if placed.port == Port.OPEN:
+            if placed.flow_input == FlowInput.OPEN:
                 model = _opened(model, branches_of(model, placed))
-        on_branches = [branches_of(model, p) for p in model.placed if p.port in _ON_BRANCHES]
+        on_branches = [branches_of(model, p) for p in model.placed if p.flow_input in _ON_BRANCHES]
         if not on_branches:
             return Seats(model, jnp.zeros(0, np.int32), jnp.zeros(0), (None, None), None)
         branch = jnp.concatenate(on_branches)
@@ -114,16 +114,16 @@ def _opened(model: Model, rows: Array) -> Model:
 
 
 def _sums(model: Model, rows: Array) -> tuple[Array | None, ...]:
-    def columns(port: Port, placed: Placed) -> Array:
-        if placed.port != port:
+    def columns(flow_input: FlowInput, placed: Placed) -> Array:
+        if placed.flow_input != flow_input:
             return jnp.zeros((len(rows), len(placed.target)))
         return (rows[:, None] == branches_of(model, placed)[None]) * 1.0
 
     return tuple(
-        jnp.hstack([columns(port, placed) for placed in sized(model)])
-        if any(placed.port == port for placed in model.placed)
+        jnp.hstack([columns(flow_input, placed) for placed in sized(model)])
+        if any(placed.flow_input == flow_input for placed in model.placed)
         else None
-        for port in _ON_BRANCHES
+        for flow_input in _ON_BRANCHES
     )
 
 
@@ -181,10 +181,10 @@ def _output(placed: Placed, size: Array) -> Array:
 def _into_devices(placed: Placed, size: Array, magnitude: Array) -> Array:
     """The [devices, 2] power that devices at buses draw."""
     size = _output(placed, size)
-    if placed.port == Port.ACTIVE:
+    if placed.flow_input == FlowInput.ACTIVE:
         share = 0.0 if placed.reactive_share is None else placed.reactive_share
         return -jnp.stack([size, share * size], 1)
-    supplied = size * magnitude**2 if placed.port == Port.SUSCEPTANCE else size
+    supplied = size * magnitude**2 if placed.flow_input == FlowInput.SUSCEPTANCE else size
     return -jnp.stack([jnp.zeros_like(size), supplied], 1)
 
 
@@ -229,7 +229,9 @@ class Devices:
 
     def __init__(self, seats: Seats, x: Array, now: Operating) -> None:
         self.seats, self.now, model = seats, now, seats.model
-        self._at_buses = [placed for placed in sized(model) if placed.port not in BRANCH_PORTS]
+        self._at_buses = [
+            placed for placed in sized(model) if placed.flow_input not in BRANCH_INPUTS
+        ]
         #: Both ends of each of the lines, then each other device's. They may repeat.
         self.buses, angle, magnitude = now.at_ends(model, seats.branch)
         self.buses = jnp.concatenate([self.buses, *(p.target for p in self._at_buses)])
@@ -262,7 +264,7 @@ class Devices:
         start = 0
         for placed in sized(seats.model):
             size, start = sizes[start : start + len(placed.target)], start + len(placed.target)
-            if placed.port not in BRANCH_PORTS:
+            if placed.flow_input not in BRANCH_INPUTS:
                 own, count = growth[count : count + len(size)], count + len(size)
                 magnitude = take(self.now.magnitude, placed.target) * own
                 drawn.append(_into_devices(placed, size, magnitude))
@@ -271,7 +273,7 @@ class Devices:
     def added_to(self, balance: Array, susceptance: Array) -> tuple[Array, Array]:
         """Add what devices at buses draw to [buses, 2], and their susceptances to [buses]."""
         for placed in self._at_buses:
-            if placed.port == Port.SUSCEPTANCE:
+            if placed.flow_input == FlowInput.SUSCEPTANCE:
                 output = _output(placed, placed.size(self._x))
                 susceptance = add_at(susceptance, placed.target, output)
         count = len(self._angle)
@@ -306,13 +308,13 @@ class Devices:
 def network_prices(seats: Seats, placed: Placed, x: Array, now: Operating) -> Array:
     """The network's share of the Lagrangian's slope in a further device at each site of a kind."""
     model, ones = seats.model, jnp.ones(len(placed.target))
-    if placed.port not in BRANCH_PORTS:
+    if placed.flow_input not in BRANCH_INPUTS:
         drawn = _into_devices(placed, ones, take(now.magnitude, placed.target))
         return (drawn * take(now.price, placed.target)).sum(1)
     rows = branches_of(model, placed)
     lines, totals = _apart(model, rows), _totals(_sums(model, rows), sizes_of(model, x))
     buses, *voltage = now.at_ends(model, rows)
-    own = _ON_BRANCHES.index(placed.port)
+    own = _ON_BRANCHES.index(placed.flow_input)
 
     def priced(total: Array) -> Array:
         changes = [total if k == own else other for k, other in enumerate(totals)]

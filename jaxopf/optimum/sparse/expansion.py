@@ -17,7 +17,7 @@ from jaxopf.algebra.paired import packed, unpacked
 from jaxopf.algebra.phasor import Phasor, add_at, take
 from jaxopf.flow.equations import Loads, Setpoints
 from jaxopf.model import limits
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.model.devices import Placed
 from jaxopf.model.model import Model
 from jaxopf.model.point import Point
@@ -87,7 +87,7 @@ class Expansion:
             sums[:, :2] + jnp.stack([drawn.re, drawn.im], 1), self.scalar_bus, injected
         )
 
-        controlled = variables.fed(Port.SUSCEPTANCE, x)
+        controlled = variables.fed(FlowInput.SUSCEPTANCE, x)
         susceptance = add_at(jnp.asarray(network.shunt.im), variables.shunt_bus, controlled)
         if self.devices:
             self.balance, susceptance = self.devices.added_to(self.balance, susceptance)
@@ -189,11 +189,11 @@ def point_of(model: Model, x: Array, state: Array, magnitude: Array) -> Point:
 
 def _branches(
     variables: Variables, x: Array, state: Array
-) -> tuple[branches.Ends, list[branches.Row]]:
+) -> tuple[branches.Ends, list[branches.BranchLimit]]:
     model, angle, magnitude = (
         variables.model,
         variables.split(state)[0],
         variables.magnitude(x, state),
     )
-    ends = branches.ends(model, Phasor.polar(magnitude, angle), variables.fed(Port.RATIO, x))
+    ends = branches.ends(model, Phasor.polar(magnitude, angle), variables.fed(FlowInput.RATIO, x))
     return ends, branches.rows(model, ends, angle, magnitude)

@@ -19,13 +19,13 @@ from jax import Array
 
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.phasor import take
-from jaxopf.model.controls import Periods, Port
+from jaxopf.model.controls import FlowInput, Periods
 from jaxopf.model.model import Model
 from jaxopf.optimum.relaxed import Relaxed
 from jaxopf.optimum.sparse.devices import sized
 from jaxopf.optimum.sparse.expansion import Expansion
 from jaxopf.optimum.sparse.step import LEAST_RANGE, over_flows, plus, solved, span_of
-from jaxopf.optimum.sparse.system import RIGID, Moves, Pivots, System
+from jaxopf.optimum.sparse.system import RIGID, Pivots, Solutions, System
 from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine import stages
 from jaxopf.refine.dense_step import LEAST_SOFTNESS
@@ -71,7 +71,9 @@ class Chain:
     def _stored(self) -> np.ndarray:
         """The positions of `[storage]`'s P among a period's controls."""
         blocks = self.periods.blocks[1:]
-        return np.array([k for b in blocks if b.port == Port.ACTIVE for k in b.span], np.int32)
+        return np.array(
+            [k for b in blocks if b.flow_input == FlowInput.ACTIVE for k in b.span], np.int32
+        )
 
     @property
     def n_ports(self) -> int:
@@ -127,7 +129,7 @@ class Chain:
 class _Reduced(NamedTuple):
     pivots: Pivots
     slope: Parts
-    follows: Moves | None
+    follows: Solutions | None
 
 
 def period_step(
@@ -186,7 +188,7 @@ def period_step(
     def rest(index: Array) -> tuple[tuple[Array, ...], None]:
         system, own = system_of(index), jax.tree.map(lambda part: part[index], kept)
         moves = _moved(chain, system, own, y[index])
-        return system.finish(moves, variables.fed(Port.MAGNITUDE, idle[index])), None
+        return system.finish(moves, variables.fed(FlowInput.MAGNITUDE, idle[index])), None
 
     dx, d_state, dy, dz = over_flows(rest, model, pattern, None)[0]
     dx, last = periods.together(dx[..., None])[:, 0], chain.n_ramps + chain.n_chosen
@@ -234,7 +236,7 @@ def _reduced(
     return _Reduced(pivots, slope, follows), quadratic, is_minimum
 
 
-def _moved(chain: Chain, system: System, kept: _Reduced, y: Array) -> Moves:
+def _moved(chain: Chain, system: System, kept: _Reduced, y: Array) -> Solutions:
     """How a period follows its stage's variables."""
     (ports, rigidity), change = chain.ports(len(kept.slope.scalars)), y[: chain.n_ports]
     pulled = kept.slope.scalars.at[ports].set(-rigidity * change, mode="drop")

@@ -9,10 +9,10 @@ from jax import Array, lax
 
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.ldl.serial import Serial
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.model.model import Model
 from jaxopf.optimum.sparse.expansion import Expansion
-from jaxopf.optimum.sparse.system import RIGID, Moves, Pivots, System
+from jaxopf.optimum.sparse.system import RIGID, Pivots, Solutions, System
 from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine.dense_step import minimiser
 from jaxopf.refine.program import Barrier, Step, with_least_shift
@@ -57,7 +57,7 @@ def span_of(model: Model) -> Array:
     return jnp.maximum(model.controls.upper - model.controls.lower, LEAST_RANGE)
 
 
-def solved(system: System, pivots: Pivots, slope: Parts) -> Moves:
+def solved(system: System, pivots: Pivots, slope: Parts) -> Solutions:
     columns = Parts._make(part[:, None] for part in slope)
     return system.solve(pivots, columns, system.at.balance[..., None])
 
@@ -87,7 +87,7 @@ def single_step(
         system, pivots, plus(at, system.slope(), barrier.bound_gradient / span - unmoved)
     )
     idle = at.variables.fed(
-        Port.MAGNITUDE, -span * barrier.bound_gradient / barrier.bound_curvature
+        FlowInput.MAGNITUDE, -span * barrier.bound_gradient / barrier.bound_curvature
     )
     dx, d_state, dy, dz = system.finish(moves, idle)
     return Step(dx / span, d_state[None], dy[None], dz, shift)
@@ -142,7 +142,7 @@ def coupled_step(
     def rest(index: Array) -> tuple[tuple[Array, ...], None]:
         system, own = system_of(index), jax.tree.map(lambda part: part[index], pivots)
         moves = solved(system, own, plus(system.at, system.slope(), -RIGID * ranges * du))
-        return system.finish(moves, system.variables.fed(Port.MAGNITUDE, span * du))[1:], None
+        return system.finish(moves, system.variables.fed(FlowInput.MAGNITUDE, span * du))[1:], None
 
     d_state, dy, dz = over_flows(rest, model, pattern, in_use)[0]
     return Step(du, d_state, dy, dz.ravel(), shift)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
-from jaxopf.algebra.ldl.blocks import Factors, product, stacked
+from jaxopf.algebra.ldl.blocks import LdlFactors, product, stacked
 from jaxopf.algebra.ldl.pattern import Pattern
 from jaxopf.algebra.phasor import add_at, take
 from jaxopf.optimum.sparse import branches
@@ -34,14 +34,14 @@ _MOST_CURVATURE = 3e12
 
 
 class Pivots(NamedTuple):
-    buses: Factors
+    buses: LdlFactors
     scalars: Array
     ratio: Array
     #: With devices: how all else follows each size, and the Cholesky factor of what is then left.
-    sizes: "tuple[Moves, Array] | None" = None
+    sizes: "tuple[Solutions, Array] | None" = None
 
 
-class Moves(NamedTuple):
+class Solutions(NamedTuple):
     """Solutions, with a last axis over right-hand sides. Voltages and ratios are logarithms."""
 
     #: [buses, 4, columns]
@@ -50,10 +50,10 @@ class Moves(NamedTuple):
     ratio: Array
     sizes: Array
 
-    def with_sizes(self, follows: "Moves", sizes: Array) -> "Moves":
+    def with_sizes(self, follows: "Solutions", sizes: Array) -> "Solutions":
         """Move the sizes too, which were held."""
         grid = (own + dot(more, sizes) for own, more in zip(self[:-1], follows[:-1], strict=True))
-        return Moves._make([*grid, sizes])
+        return Solutions._make([*grid, sizes])
 
 
 class System:
@@ -141,7 +141,7 @@ class System:
         negatives = factors.negative_eigenvalues + (jnp.append(own.scalars, ratio) < 0).sum()
         return Pivots(factors, own.scalars, ratio), negatives == 2 * size
 
-    def reduced_to_sizes(self, pivots: Pivots, own: Parts) -> tuple[Moves, Array]:
+    def reduced_to_sizes(self, pivots: Pivots, own: Parts) -> tuple[Solutions, Array]:
         """Return how all else follows each size, and the curvature that is then left in them."""
         assert self.at.devices is not None
         count, buses = len(own.sizes), self.at.devices.buses
@@ -153,7 +153,7 @@ class System:
         # Rounding in the largest entries must not pass for negative curvature.
         return follows, left + jnp.diag(1e-14 * jnp.abs(jnp.diag(self._corner)))
 
-    def solve(self, pivots: Pivots, slope: Parts, balance: Array) -> Moves:
+    def solve(self, pivots: Pivots, slope: Parts, balance: Array) -> Solutions:
         """Cancel slopes and [buses, 2] balances that have a last axis over right-hand sides."""
         rhs = _side_by_side(slope.angle, slope.voltage, balance[:, 0], balance[:, 1])
         moves = self._solve_grid(pivots, rhs, slope.scalars, slope.ratio)
@@ -163,7 +163,7 @@ class System:
         sizes = -cho_solve((factor, True), slope.sizes + self.felt_by_sizes(moves))
         return moves.with_sizes(follows, sizes)
 
-    def _solve_grid(self, pivots: Pivots, rhs: Array, scalars: Array, ratio: Array) -> Moves:
+    def _solve_grid(self, pivots: Pivots, rhs: Array, scalars: Array, ratio: Array) -> Solutions:
         """With the sizes held."""
         scalars, ratio = scalars / pivots.scalars[:, None], ratio / pivots.ratio[:, None]
         columns, each = self.at.scalar_columns[..., None], jnp.arange(len(scalars), dtype=jnp.int32)
@@ -173,14 +173,14 @@ class System:
         step = self.pattern.plan.solve(pivots.buses, rhs)
         on_scalars, on_ratio = self._felt(step)
         scalars += on_scalars / pivots.scalars[:, None]
-        return Moves(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None], ratio[:0])
+        return Solutions(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None], ratio[:0])
 
-    def felt_by_sizes(self, moves: Moves) -> Array:
+    def felt_by_sizes(self, moves: Solutions) -> Array:
         assert self.at.devices is not None
         buses = _contracted(self._border.buses, take(moves.buses, self.at.devices.buses))
         return buses + _contracted(self._border.ratio, moves.ratio)
 
-    def reaction(self, moves: Moves) -> Parts:
+    def reaction(self, moves: Solutions) -> Parts:
         """How moves change the network's pull, but for that of a control on an earlier kind."""
         network, step, (at_from, at_to, from_to) = self.network, moves.buses, self._blocks
         zero, buses = jnp.zeros(network.n_buses), jnp.arange(network.n_buses, dtype=jnp.int32)
@@ -204,7 +204,7 @@ class System:
             sizes = self.felt_by_sizes(moves) + _contracted(self._corner, moves.sizes)
         return Parts(jnp.zeros_like(voltage), voltage, scalars, ratio, sizes)
 
-    def finish(self, moves: Moves, idle: Array) -> tuple[Array, Array, Array, Array]:
+    def finish(self, moves: Solutions, idle: Array) -> tuple[Array, Array, Array, Array]:
         """Return the change of the controls, the state, the prices and the rows' multipliers."""
         at, (step, scalars, ratio, sizes) = self.at, (part[..., 0] for part in moves)
         angle, log_v = step[:, 0], step[:, 1]
@@ -240,7 +240,7 @@ class System:
         return stacked([[angle, o, o, o], [o, voltage, p, q], [o, p, soft, o], [o, q, o, soft]])
 
 
-def _firmness(row: branches.Row, softness: Array, price: Array) -> Array:
+def _firmness(row: branches.BranchLimit, softness: Array, price: Array) -> Array:
     if row.rated is None:
         return 1 / softness
     steepness = branches.along(row.gradient, row.gradient)

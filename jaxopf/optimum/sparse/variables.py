@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array
 
 from jaxopf.algebra.phasor import take
-from jaxopf.model.controls import Port, feeding, positions
+from jaxopf.model.controls import FlowInput, feeding, positions
 from jaxopf.model.model import Model
 from jaxopf.optimum.sparse.devices import sized, sizes_of
 
 #: The ports whose controls each touch one bus.
-_AT_ONE_BUS = (Port.ACTIVE, Port.REACTIVE, Port.SUSCEPTANCE)
+_AT_ONE_BUS = (FlowInput.ACTIVE, FlowInput.REACTIVE, FlowInput.SUSCEPTANCE)
 
 
 class Parts(NamedTuple):
@@ -48,60 +48,67 @@ class Variables:
     def split(self, state: Array) -> list[Array]:
         return jnp.split(state, np.cumsum(self.state_sizes)[:-1])
 
-    def fed(self, port: Port, x: Array) -> Array:
-        return feeding(self.model.blocks, port, x)
+    def fed(self, flow_input: FlowInput, x: Array) -> Array:
+        return feeding(self.model.blocks, flow_input, x)
 
     def magnitude(self, x: Array, state: Array) -> Array:
-        held = take(self.fed(Port.MAGNITUDE, x), self.model.wiring.bus_vg)
+        held = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
         return jnp.where(self.is_free, jnp.exp(self.split(state)[1]), held)
 
     def apart(self, x: Array, state: Array) -> Parts:
         angle, log_v, *outputs = self.split(state)
-        held = take(self.fed(Port.MAGNITUDE, x), self.model.wiring.bus_vg)
-        scalars = jnp.concatenate([*(self.fed(port, x) for port in _AT_ONE_BUS), *outputs])
-        voltage, ratio = jnp.where(self.is_free, log_v, held), self.fed(Port.RATIO, x)
+        held = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
+        scalars = jnp.concatenate(
+            [*(self.fed(flow_input, x) for flow_input in _AT_ONE_BUS), *outputs]
+        )
+        voltage, ratio = jnp.where(self.is_free, log_v, held), self.fed(FlowInput.RATIO, x)
         return Parts(angle, voltage, scalars, ratio, sizes_of(self.model, x))
 
     def together(self, parts: Parts, idle: Array | float = 0.0) -> tuple[Array, Array]:
         """Undo `apart`. `idle` is for the voltage control of a bus whose units have all stopped."""
         blocks, vg_bus = self.model.blocks, self.model.wiring.vg_bus
-        counts = [len(positions(blocks, port)) for port in _AT_ONE_BUS]
+        counts = [len(positions(blocks, flow_input)) for flow_input in _AT_ONE_BUS]
         *controls, outputs = jnp.split(parts.scalars, np.cumsum(counts))
         left = dict(zip(_AT_ONE_BUS, controls, strict=True)) | {
-            Port.MAGNITUDE: jnp.where(
+            FlowInput.MAGNITUDE: jnp.where(
                 take(self.is_free, vg_bus), idle, take(parts.voltage, vg_bus)
             ),
-            Port.RATIO: parts.ratio,
-            Port.PLACED: parts.sizes,
+            FlowInput.RATIO: parts.ratio,
+            FlowInput.PLACED: parts.sizes,
         }
         pieces, sizes = [], {placed.keys[1] for placed in sized(self.model)}
         for block in blocks:
-            if block.port == Port.PLACED and block.key not in sizes:  # sites, which are held
+            if (
+                block.flow_input == FlowInput.PLACED and block.key not in sizes
+            ):  # sites, which are held
                 pieces.append(jnp.zeros(len(block.span)))
                 continue
-            piece, left[block.port] = jnp.split(left[block.port], [len(block.span)])
+            piece, left[block.flow_input] = jnp.split(left[block.flow_input], [len(block.span)])
             pieces.append(piece)
         log_v = jnp.where(self.is_free, parts.voltage, 0.0)
         return jnp.concatenate(pieces), jnp.concatenate([parts.angle, log_v, outputs])
 
     def stretch(self, x: Array) -> Array:
         """The derivative of each bus's voltage variable in its logarithm."""
-        held = take(self.fed(Port.MAGNITUDE, x), self.model.wiring.bus_vg)
+        held = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
         return jnp.where(self.is_free, 1.0, held)
 
     def in_logarithms(self, x: Array, in_controls: Array, in_state: Array) -> Parts:
         """Rearrange a gradient at x, and take it to the logarithms of voltages and ratios."""
-        parts, ratio = self.apart(in_controls, in_state), self.fed(Port.RATIO, x)
+        parts, ratio = self.apart(in_controls, in_state), self.fed(FlowInput.RATIO, x)
         return parts._replace(voltage=parts.voltage * self.stretch(x), ratio=parts.ratio * ratio)
 
     def from_logarithms(self, x: Array, parts: Parts) -> tuple[Array, Array]:
-        voltage, ratio = parts.voltage / self.stretch(x), parts.ratio / self.fed(Port.RATIO, x)
+        voltage, ratio = parts.voltage / self.stretch(x), parts.ratio / self.fed(FlowInput.RATIO, x)
         return self.together(parts._replace(voltage=voltage, ratio=ratio))
 
     @property
     def shunt_bus(self) -> Array:
         """Compensators' admittance entries follow the four of each varied branch."""
-        network, count = self.model.network, len(positions(self.model.blocks, Port.SUSCEPTANCE))
+        network, count = (
+            self.model.network,
+            len(positions(self.model.blocks, FlowInput.SUSCEPTANCE)),
+        )
         start = 4 * len(network.varied.turn.re if network.varied else network.tap_branch)
         return jnp.asarray(network.controlled.row[start : start + count])
 

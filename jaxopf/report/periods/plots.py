@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxopf.answers.content import Source
+from jaxopf.answers.content import ScheduleSource
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
 from jaxopf.answers.tables import Columns
@@ -90,7 +90,7 @@ def schedule(
     return _finish(ax, axis, "means", label)
 
 
-def _family(source: Source, schedule: Columns) -> str:
+def _family(source: ScheduleSource, schedule: Columns) -> str:
     """A placed generator that only draws, as a charging station does, is not summed with plants."""
     if source.kind == "placed generator" and source.p:
         power = schedule[source.p]

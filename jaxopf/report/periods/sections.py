@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from jaxopf.answers.periods.tables import in_period, period_title
 from jaxopf.answers.record import content_of
 from jaxopf.answers.result import Result
-from jaxopf.answers.tables import Columns, plain_table, readable_tables
+from jaxopf.answers.tables import Columns, listed_table, readable_tables
 from jaxopf.io.tables.table_text import Table
 from jaxopf.report.periods import plots
 from jaxopf.report.periods.axis import PeriodAxis, Window, starts_of_days
@@ -77,7 +77,7 @@ def tables(result: Result, most_rows: int) -> dict[str, Table]:
         for name, values in schedule.items()
     }
     cut = f" (first {rows:,} of {count:,}; schedule.csv has all)" * (count > rows)
-    found: dict[str, Table] = {f"Schedule with every control{cut}": plain_table(first)}
+    found: dict[str, Table] = {f"Schedule with every control{cut}": listed_table(first)}
     peak = int(schedule["load_mw"].argmax())
     for name, table in content.tables.items():
         is_long = len(table["period"]) > most_rows
@@ -91,7 +91,7 @@ def front_table(points: Columns) -> dict[str, Table]:
     """Each point of a front over time has a whole schedule, which may be too wide to show."""
     shared = {name: values for name, values in points.items() if not re.search(r"_t\d+$", name)}
     if len(shared) == len(points) or sum(map(len, points.values())) <= _MOST_CELLS:
-        return {"Front with its controls": plain_table(points)}
+        return {"Front with its controls": listed_table(points)}
     return {
-        "Front with the controls that all periods share (front.csv has all)": plain_table(shared)
+        "Front with the controls that all periods share (front.csv has all)": listed_table(shared)
     }

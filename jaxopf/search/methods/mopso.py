@@ -22,7 +22,7 @@ from jaxopf.search.fronts import MAX_POPULATION, FrontMethod, Members, beaten, b
 from jaxopf.search.method import Context, NonNegative, Positive, Share
 
 
-class Swarm(NamedTuple):
+class FrontSwarm(NamedTuple):
     #: A place that is empty has an infinite violation.
     repository: Members
     own_best: Members
@@ -30,7 +30,7 @@ class Swarm(NamedTuple):
 
 
 @dataclass(frozen=True)
-class MultiObjectiveSwarm(FrontMethod[Swarm]):
+class MultiObjectiveSwarm(FrontMethod[FrontSwarm]):
     name = "mopso"
 
     w: NonNegative = 0.4
@@ -43,13 +43,13 @@ class MultiObjectiveSwarm(FrontMethod[Swarm]):
     divisions: Annotated[int, Ge(1), Le(1000)] = 30
     repository: Annotated[int, Ge(1), Le(MAX_POPULATION)] = 100
 
-    def init(self, key: Array, first: Members, context: Context) -> Swarm:
+    def init(self, key: Array, first: Members, context: Context) -> FrontSwarm:
         empty = first.rows(jnp.arange(self.repository) % len(first.x))
-        return Swarm(empty, first, jnp.zeros_like(first.x))
+        return FrontSwarm(empty, first, jnp.zeros_like(first.x))
 
     def step(
-        self, key: Array, state: Swarm, trials: Members, context: Context
-    ) -> tuple[Swarm, Array]:
+        self, key: Array, state: FrontSwarm, trials: Members, context: Context
+    ) -> tuple[FrontSwarm, Array]:
         x, (lower, upper) = trials.x, (bound[None] for bound in context.bounds)
         flight_key, luck_key = jax.random.split(key)
         r1, r2, (coin, wheel, chance, which, where) = uniforms(flight_key, x.shape, 5)
@@ -68,12 +68,12 @@ class MultiObjectiveSwarm(FrontMethod[Swarm]):
         low, high = (jnp.clip(x + side * reach * context.span, lower, upper) for side in (-1, 1))
         is_chosen = jnp.arange(x.shape[1])[None] == below(which, x.shape[1])[:, None]
         mutates = is_chosen & (chance < reach)[:, None]
-        swarm = Swarm(
+        swarm = FrontSwarm(
             repository, own_best, jnp.where(x == flown, velocity, -self.rebound * velocity)
         )
         return swarm, jnp.where(mutates, low + where[:, None] * (high - low), x)
 
-    def kept(self, state: Swarm) -> Members:
+    def kept(self, state: FrontSwarm) -> Members:
         return state.repository
 
     def _updated(self, pool: Members, key: Array) -> tuple[Members, Array]:

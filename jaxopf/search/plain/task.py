@@ -127,7 +127,7 @@ class BaseTask(ABC):
         """Score them, and keep what the run will be judged by."""
 
 
-class Task(BaseTask):
+class ObjectiveTask(BaseTask):
     """For one objective."""
 
     def __init__(
@@ -168,7 +168,7 @@ class Optimizer:
     source: object
 
 
-def run(optimizer: Optimizer, task: Task) -> Searched:
+def run(optimizer: Optimizer, task: ObjectiveTask) -> Searched:
     seconds, note = spend(optimizer, task)
     x = task._best if task._best_feasible is None else task._best_feasible
     assert x is not None

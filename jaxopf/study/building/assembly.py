@@ -13,7 +13,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import bus_total, shares_for_any_load
 from jaxopf.grid.validate import gencost_fault
-from jaxopf.model.controls import Controls, Limits, Port
+from jaxopf.model.controls import Controls, FlowInput, Limits
 from jaxopf.model.limits import (
     BRANCH_CURRENTS,
     BRANCH_ENDS,
@@ -95,7 +95,7 @@ def build_model(
         fixed_pg=_fixed_pg(grid, structure),
         placed=tuple(placed for placed, _ in devices),
         feeder=build_feeder(grid, structure),
-        holds_q=spec.hold_q_limits,
+        q_limited=spec.hold_q_limits,
     )
 
 
@@ -173,14 +173,14 @@ def _wiring(grid: Grid, structure: Structure) -> Wiring:
     position = structure.layout.positions(grid)
     bus_vg = np.zeros(len(structure.layout.buses), np.int32)
     bus_vg[position[structure.vg_buses]] = np.arange(len(structure.vg_buses))
-    active = structure.targets(Port.ACTIVE)
+    active = structure.targets(FlowInput.ACTIVE)
     unit_source = np.full(len(grid.gen), len(active) + len(structure.slack_units), np.int32)
     unit_source[structure.pg_units] = np.arange(len(structure.pg_units))
     unit_source[structure.slack_units] = len(active) + np.arange(len(structure.slack_units))
     q_offset, q_fraction = _reactive_shares(grid)
     return Wiring(
         active_bus=position[active],
-        reactive_bus=position[structure.targets(Port.REACTIVE)],
+        reactive_bus=position[structure.targets(FlowInput.REACTIVE)],
         vg_bus=position[structure.vg_buses],
         bus_vg=bus_vg,
         unit_source=unit_source,

@@ -9,7 +9,7 @@ from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.validate import gencost_fault
-from jaxopf.model.costs import Curves, Renewables, Solar, Wind
+from jaxopf.model.costs import Curves, Renewables, SolarFarms, WindFarms
 from jaxopf.study.keys.spec import Generator, Spec, Valve
 
 
@@ -42,7 +42,7 @@ def build_costs(grid: Grid, spec: Spec) -> tuple[Curves | None, Curves | None]:
 
 
 def build_renewables(grid: Grid, spec: Spec) -> Iterator[Renewables]:
-    for key, source in (("wind", Wind), ("solar", Solar)):
+    for key, source in (("wind", WindFarms), ("solar", SolarFarms)):
         own = {row - 1: getattr(unit, key) for row, unit in spec.generator.items()}
         if rows := [row for row in own if own[row]]:
             reserve, penalty, *parameters = (

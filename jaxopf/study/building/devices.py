@@ -11,7 +11,7 @@ from jaxopf.flow.stability import Feeder
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import feeding_directions
-from jaxopf.model.controls import BRANCH_PORTS, Cone, Controls, Port
+from jaxopf.model.controls import BRANCH_INPUTS, Cone, Controls, FlowInput
 from jaxopf.model.devices import Placed
 from jaxopf.study.structure import Structure
 
@@ -28,14 +28,14 @@ def build_placed(
     branch_place = np.zeros(len(grid.branch), np.int32)
     branch_place[layout.varied_branches] = np.arange(len(layout.varied_branches))
     for kind, own in structure.placements:
-        places = branch_place if own.port in BRANCH_PORTS else layout.positions(grid)
+        places = branch_place if own.flow_input in BRANCH_INPUTS else layout.positions(grid)
         span = spans[kind.key][own.controls.start : own.controls.stop]
         placed = Placed(
-            port=own.port,
+            flow_input=own.flow_input,
             keys=(own.site_key, kind.key),
             group=own.place,
             choice=None if own.first_site is None else choices[spans[own.site_key][own.first_site]],
-            sizes=None if own.port == Port.OPEN else span,
+            sizes=None if own.flow_input == FlowInput.OPEN else span,
             sites=own.numbers.astype(float),
             target=places[own.rows],
             probe=np.zeros((len(own.rows), 1)),

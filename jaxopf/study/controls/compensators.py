@@ -10,7 +10,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import Kind, Numberings, Values, by_bus
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.spec import Spec
@@ -53,7 +53,7 @@ class Compensators(Kind):
     def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         rows = _rows(grid, spec)
         injects = spec.compensators.model == "injection"
-        return cls(rows, Port.REACTIVE if injects else Port.SUSCEPTANCE, rows)
+        return cls(rows, FlowInput.REACTIVE if injects else FlowInput.SUSCEPTANCE, rows)
 
     def labels(self, grid: Grid) -> list[str]:
         return list(map(str, grid.bus_numbers[self.rows].tolist()))
@@ -74,7 +74,7 @@ class Compensators(Kind):
         return self.stated_steps(spec.compensators.step_mvar, "compensators", "step_mvar")
 
     def write(self, grid: Grid, values: Values) -> None:
-        if self.port == Port.REACTIVE:
+        if self.flow_input == FlowInput.REACTIVE:
             grid.bus[self.rows, col.QD] -= values[self.key]
         else:
             grid.bus[self.rows, col.BS] += values[self.key]
@@ -95,5 +95,5 @@ class Compensators(Kind):
                 yield f"a placed compensator adds to any fixed shunt at its site ({fixed})."
 
     def export_remarks(self) -> Iterator[str]:
-        if self.port == Port.REACTIVE:
+        if self.flow_input == FlowInput.REACTIVE:
             yield "Compensators are fixed injections, and are subtracted from Qd."

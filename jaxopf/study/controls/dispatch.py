@@ -12,7 +12,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import generator_title, unit_labels
 from jaxopf.grid.units import UnitRoles
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import (
     SLACK,
     Kind,
@@ -48,7 +48,7 @@ class Dispatch(Kind):
         )
         unknown = np.isin(np.arange(len(grid.gen)), fixed) & ~np.isfinite(grid.gen[:, col.PG])
         grid.source.refuse("gen", unknown, "Pg is fixed, but NaN or infinite. Give it a number.")
-        return cls(free, Port.ACTIVE, grid.gen_bus[free], roles.slack, fixed)
+        return cls(free, FlowInput.ACTIVE, grid.gen_bus[free], roles.slack, fixed)
 
     def fixed_mw(self, grid: Grid, p_limits: np.ndarray | None = None) -> np.ndarray:
         """For every generator row: the case's own output, as far as its limits allow, or 0.

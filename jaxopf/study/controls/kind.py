@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxopf.errors import InputError
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.keys.spec import Spec
 
 # How papers number devices: by bus, by row, or by their position in a list.
@@ -73,7 +73,7 @@ class Sites(NamedTuple):
 class Placement(NamedTuple):
     """What a group of devices feeds, at sites that may be controls themselves."""
 
-    port: Port
+    flow_input: FlowInput
     #: The path of the group's keys, and the positions of its controls in their kind.
     place: str
     controls: range
@@ -155,7 +155,7 @@ class Kind(ABC):
     #: Each device's row in its table of the grid.
     rows: np.ndarray
     #: The input of the power flow that it feeds, and there each device's bus or branch row.
-    port: Port
+    flow_input: FlowInput
     targets: np.ndarray
 
     @classmethod

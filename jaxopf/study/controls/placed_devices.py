@@ -8,7 +8,7 @@ import numpy as np
 from jaxopf.errors import InputError
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import Device, Placement, Shares, Values
 from jaxopf.study.controls.placement import Group, OutputOf, SiteOf, SizeOf
 from jaxopf.study.keys.controls import GeneratorKeys, ShuntKeys, StorageKeys, power_factor
@@ -27,8 +27,8 @@ class GeneratorPower(SizeOf):
     site_key, range_key = GeneratorSites.key, "pg_mw"
     device_name = "generator"
 
-    def feeds(self, group: Group) -> Port:
-        return Port.ACTIVE
+    def feeds(self, group: Group) -> FlowInput:
+        return FlowInput.ACTIVE
 
     def placement(self, group: Group) -> Placement:
         own = super().placement(group)
@@ -92,8 +92,8 @@ class GeneratorReactive(SizeOf):
         least, most = (share * group.stated("pg_mw") for share in shares)
         return np.column_stack([least.min(1), most.max(1)]) + 0.0
 
-    def feeds(self, group: Group) -> Port:
-        return Port.REACTIVE
+    def feeds(self, group: Group) -> FlowInput:
+        return FlowInput.REACTIVE
 
     def placement(self, group: Group) -> Placement:
         return self._at_sites(group)
@@ -125,22 +125,28 @@ class ShuntSizes(SizeOf):
     site_key, range_key = ShuntSites.key, "range_mvar"
     device_name = "compensator"
 
-    def feeds(self, group: Group) -> Port:
-        return Port.REACTIVE if group.keys_as(ShuntKeys).model == "injection" else Port.SUSCEPTANCE
+    def feeds(self, group: Group) -> FlowInput:
+        return (
+            FlowInput.REACTIVE
+            if group.keys_as(ShuntKeys).model == "injection"
+            else FlowInput.SUSCEPTANCE
+        )
 
     def steps(self, spec: Spec) -> np.ndarray:
         return np.concatenate([group.stated("step_mvar", ()) for group in self.groups])
 
     def write(self, grid: Grid, values: Values) -> None:
         for group, rows, sizes in self.by_group(values):
-            if self.feeds(group) == Port.REACTIVE:
+            if self.feeds(group) == FlowInput.REACTIVE:
                 grid.bus[rows, col.QD] -= sizes
             else:
                 grid.bus[rows, col.BS] += sizes
 
     def export_remarks(self) -> Iterator[str]:
         for group in self.groups:
-            where = "subtracted from Qd" if self.feeds(group) == Port.REACTIVE else "added to Bs"
+            where = (
+                "subtracted from Qd" if self.feeds(group) == FlowInput.REACTIVE else "added to Bs"
+            )
             which = f" of group {group.number}" if group.number else ""
             yield f"Placed compensators{which} are {where}."
 
@@ -165,8 +171,8 @@ class SeriesSizes(SizeOf):
     symbols, site_key, range_key = ("series",), SeriesSites.key, "compensation"
     device_name = "series compensator"
 
-    def feeds(self, group: Group) -> Port:
-        return Port.COMPENSATION
+    def feeds(self, group: Group) -> FlowInput:
+        return FlowInput.COMPENSATION
 
     def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         most = np.zeros(len(grid.branch))
@@ -203,8 +209,8 @@ class ShifterAngles(SizeOf):
     symbols, site_key, range_key = ("shifter",), ShifterSites.key, "shift_deg"
     device_name = "phase shifter"
 
-    def feeds(self, group: Group) -> Port:
-        return Port.SHIFT
+    def feeds(self, group: Group) -> FlowInput:
+        return FlowInput.SHIFT
 
     def write(self, grid: Grid, values: Values) -> None:
         for _, rows, shifts in self.by_group(values):
@@ -226,8 +232,8 @@ class StorageSizes(SizeOf):
     symbols, site_key, range_key = ("storage_size",), StorageSites.key, "power_mw"
     device_name = "storage"
 
-    def feeds(self, group: Group) -> Port:
-        return Port.ACTIVE
+    def feeds(self, group: Group) -> FlowInput:
+        return FlowInput.ACTIVE
 
     def group_ranges(self, group: Group) -> np.ndarray:
         return group.stated(self.range_key)
@@ -252,7 +258,7 @@ class PlacedStoragePower(OutputOf, StorageSizes):
 
     def write(self, grid: Grid, values: Values) -> None:
         for group, rows, power in self.by_group(values):
-            grid.bus[rows, col.PD if self.feeds(group) == Port.ACTIVE else col.QD] -= power
+            grid.bus[rows, col.PD if self.feeds(group) == FlowInput.ACTIVE else col.QD] -= power
 
     def export_remarks(self) -> Iterator[str]:
         yield "Placed storage is subtracted from Pd and Qd."
@@ -267,8 +273,8 @@ class PlacedStorageReactive(PlacedStoragePower):
     def is_wanted(cls, group: Group) -> bool:
         return group.keys_as(StorageKeys).qg_mvar is not None
 
-    def feeds(self, group: Group) -> Port:
-        return Port.REACTIVE
+    def feeds(self, group: Group) -> FlowInput:
+        return FlowInput.REACTIVE
 
     def group_ranges(self, group: Group) -> np.ndarray:
         return group.stated(self.range_key)

@@ -14,7 +14,7 @@ import numpy as np
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import (
     Device,
     Kind,
@@ -127,7 +127,9 @@ class OfPlaced(Numbered):
         for group in filter(cls.is_wanted, every):
             groups.append(replace(group, controls=range(len(rows), len(rows) + len(group.devices))))
             rows += group.devices
-        return cls(np.array(rows, int), Port.PLACED, np.zeros(0, int), tuple(groups), tuple(every))
+        return cls(
+            np.array(rows, int), FlowInput.PLACED, np.zeros(0, int), tuple(groups), tuple(every)
+        )
 
     @classmethod
     def is_wanted(cls, group: Group) -> bool:
@@ -192,7 +194,7 @@ class SizeOf(OfPlaced):
     device_name: ClassVar[str]
 
     @abstractmethod
-    def feeds(self, group: Group) -> Port: ...
+    def feeds(self, group: Group) -> FlowInput: ...
 
     def group_ranges(self, group: Group) -> np.ndarray:
         """Where the output is free, the size is the most that it may be in either direction."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import Kind, Numberings, Values, numbering
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.spec import Spec
@@ -22,7 +22,7 @@ class StoragePower(Kind):
     key, unit, limit_kind, listed_for = "storage_mw", "MW", "p", "storage unit"
     symbols: ClassVar[tuple[str, ...]] = ("storage",)
     is_optional = True
-    feeds: ClassVar[Port] = Port.ACTIVE
+    feeds: ClassVar[FlowInput] = FlowInput.ACTIVE
 
     @classmethod
     def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
@@ -39,9 +39,8 @@ class StoragePower(Kind):
 
     def title(self, grid: Grid, device: int) -> str:
         bus = grid.bus_numbers[self.targets[device]]
-        return (
-            f"{'P' if self.port == Port.ACTIVE else 'Q'} of storage {self.rows[device]} (bus {bus})"
-        )
+        quantity = "P" if self.flow_input == FlowInput.ACTIVE else "Q"
+        return f"{quantity} of storage {self.rows[device]} (bus {bus})"
 
     def numberings(self, grid: Grid) -> Numberings:
         return {"number": numbering(((n,), k) for k, n in enumerate(self.rows.tolist()))}
@@ -51,12 +50,12 @@ class StoragePower(Kind):
         return np.reshape(ratings, (-1, 2)) * [-1, 1] + 0.0
 
     def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
-        for number, unit in spec.storage.items() if self.port == Port.ACTIVE else ():
+        for number, unit in spec.storage.items() if self.flow_input == FlowInput.ACTIVE else ():
             if None not in (unit.power_mw, unit.charge_mw, unit.discharge_mw):
                 yield f"storage.{number}.power_mw gives way to charge_mw and discharge_mw."
 
     def write(self, grid: Grid, values: Values) -> None:
-        column = col.PD if self.port == Port.ACTIVE else col.QD
+        column = col.PD if self.flow_input == FlowInput.ACTIVE else col.QD
         np.subtract.at(grid.bus[:, column], self.targets, values[self.key])
 
     def export_remarks(self) -> Iterator[str]:
@@ -64,7 +63,7 @@ class StoragePower(Kind):
 
 
 class StorageReactive(StoragePower):
-    key, unit, limit_kind, feeds = "storage_mvar", "MVAr", "q", Port.REACTIVE
+    key, unit, limit_kind, feeds = "storage_mvar", "MVAr", "q", FlowInput.REACTIVE
     symbols = ("storage_q",)
 
     @classmethod

@@ -16,7 +16,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.grid.topology import islands, loops, reduced_at
 from jaxopf.grid.units import UnitRoles
 from jaxopf.grid.validate import check_branches
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import Device, Placement, Sites, Values
 from jaxopf.study.controls.placement import Numbered
 from jaxopf.study.keys.rows import table_rows
@@ -75,7 +75,7 @@ class Switches(Numbered):
                 "secure: switches make the grid radial, and then every outage splits it."
             )
         basis = loops(grid, slacks) if count else np.zeros((0, len(grid.branch)), bool)
-        switches = cls(np.arange(count), Port.PLACED, rows, basis, slacks, grid.branch_on)
+        switches = cls(np.arange(count), FlowInput.PLACED, rows, basis, slacks, grid.branch_on)
         switches.sites(grid)  # it refuses a grid that cannot be made radial
         return switches
 
@@ -106,7 +106,7 @@ class Switches(Numbered):
 
     def placements(self) -> list[Placement]:
         rows, controls = self.targets, range(len(self))
-        return [Placement(Port.OPEN, "switches", controls, self.key, 0, rows, rows + 1)]
+        return [Placement(FlowInput.OPEN, "switches", controls, self.key, 0, rows, rows + 1)]
 
     def write(self, grid: Grid, values: Values) -> None:
         grid.branch[values[self.key].round().astype(int) - 1, col.BR_STATUS] = 0

@@ -10,7 +10,7 @@ from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import branch_title
 from jaxopf.grid.units import UnitRoles
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import Kind, Numberings, Values, by_position, numbering
 from jaxopf.study.keys.spec import Spec
 
@@ -23,7 +23,7 @@ class Taps(Kind):
     @classmethod
     def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
         rows = spec.taps.rows(grid)
-        return cls(rows, Port.RATIO, rows)
+        return cls(rows, FlowInput.RATIO, rows)
 
     def labels(self, grid: Grid) -> list[str]:
         return [str(row + 1) for row in self.rows]

@@ -8,7 +8,7 @@ from jaxopf.errors import InputError, listing
 from jaxopf.grid import columns as col
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.units import UnitRoles
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls.kind import Kind, Numberings, Values, by_bus
 from jaxopf.study.keys.spec import Spec
 
@@ -24,7 +24,7 @@ class Voltages(Kind):
 
     @classmethod
     def choose(cls, grid: Grid, spec: Spec, roles: UnitRoles) -> Self:
-        return cls(roles.buses, Port.MAGNITUDE, roles.buses)
+        return cls(roles.buses, FlowInput.MAGNITUDE, roles.buses)
 
     def labels(self, grid: Grid) -> list[str]:
         return list(map(str, grid.bus_numbers[self.rows].tolist()))

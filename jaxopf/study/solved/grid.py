@@ -8,7 +8,7 @@ import numpy as np
 from jaxopf.grid import columns as col
 from jaxopf.grid.loads import LOAD, parts_of, with_loads_as_drawn
 from jaxopf.grid.tables import Dependence, Grid
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.sources import feeds
@@ -36,7 +36,7 @@ def with_controls(
         if placed.share is not None:
             values[kind.key][own.controls] *= float(placed.share[0, period])
     for kind in structure.kinds:
-        if with_devices or kind.port != Port.PLACED:
+        if with_devices or kind.flow_input != FlowInput.PLACED:
             kind.write(grid, values)
     return grid
 
@@ -68,7 +68,11 @@ def solved(study: Study, verdict: Verdict) -> Grid:
 # period after period, and buses are numbered by their rows.
 
 #: The column of the bus table that each port changes, and the sign.
-_FED = {Port.ACTIVE: (col.PD, -1), Port.REACTIVE: (col.QD, -1), Port.SUSCEPTANCE: (col.BS, 1)}
+_FED = {
+    FlowInput.ACTIVE: (col.PD, -1),
+    FlowInput.REACTIVE: (col.QD, -1),
+    FlowInput.SUSCEPTANCE: (col.BS, 1),
+}
 
 
 def by_period(study: Study, table: np.ndarray) -> np.ndarray:
@@ -87,8 +91,8 @@ def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True
     bus, gen, branch = (by_period(study, own) for own in (grid.bus, grid.gen, grid.branch))
     bus[..., LOAD], bus[..., col.BS] = loads, old.bus[:, col.BS]
     for feed in feeds(study, x):
-        if with_devices or feed.kind.port != Port.PLACED:
-            column, sign = _FED[feed.port]
+        if with_devices or feed.kind.flow_input != FlowInput.PLACED:
+            column, sign = _FED[feed.flow_input]
             np.add.at(bus[..., column].T, feed.rows, sign * feed.amounts.T)
     limits, fixed = timeline.p_limits(old), structure.dispatch.fixed_units
     gen[..., [col.PMIN, col.PMAX]] = limits
@@ -96,10 +100,10 @@ def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True
     for kind, values in structure.by_kind(x * structure.engineering_scale(old)):
         if kind is structure.dispatch:
             gen[:, kind.rows, col.PG] = values
-        elif kind.port == Port.MAGNITUDE:
+        elif kind.flow_input == FlowInput.MAGNITUDE:
             bus[:, kind.rows, col.VM] = values
             gen[:, old.gen_on, col.VG] = bus[:, old.gen_bus[old.gen_on], col.VM]
-        elif kind.port == Port.RATIO:
+        elif kind.flow_input == FlowInput.RATIO:
             branch[:, kind.rows, col.TAP] = values
     return grid
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxopf.grid.tables import Grid
-from jaxopf.model.controls import Port
+from jaxopf.model.controls import FlowInput
 from jaxopf.study.controls import Kind
 from jaxopf.study.controls.placement import SizeOf
 from jaxopf.study.controls.storage import StoragePower
 from jaxopf.study.definition import Study
 
-_BUS_PORTS = Port.ACTIVE, Port.REACTIVE, Port.SUSCEPTANCE
+_BUS_INPUTS = FlowInput.ACTIVE, FlowInput.REACTIVE, FlowInput.SUSCEPTANCE
 #: How the names of each family's outputs start. Where they are controls, these are their names.
 _SYMBOLS = {
     "storage": ("storage", "storage_q"),
@@ -24,7 +24,7 @@ _SYMBOLS = {
 
 class Feed(NamedTuple):
     kind: Kind
-    port: Port
+    flow_input: FlowInput
     #: For each device, its position in the kind and its row of the bus table.
     controls: range
     rows: np.ndarray
@@ -43,16 +43,18 @@ def feeds(study: Study, x: np.ndarray) -> Iterator[Feed]:
     structure = study.structure
     values = structure.values(study.grid, x)
     for kind in structure.kinds:
-        if kind.port in _BUS_PORTS and kind is not structure.dispatch:
-            yield Feed(kind, kind.port, range(len(kind)), kind.targets, values[kind.key])
+        if kind.flow_input in _BUS_INPUTS and kind is not structure.dispatch:
+            yield Feed(kind, kind.flow_input, range(len(kind)), kind.targets, values[kind.key])
     for kind in (kind for kind in structure.kinds if isinstance(kind, SizeOf)):
         for own, (_, rows, sizes) in zip(kind.placements(), kind.by_group(values), strict=True):
             share = np.full(structure.n_periods, 1 if own.share is None else own.share)
             amounts = sizes * share[:, None]
-            if own.port in _BUS_PORTS:
-                yield Feed(kind, own.port, own.controls, rows, amounts)
+            if own.flow_input in _BUS_INPUTS:
+                yield Feed(kind, own.flow_input, own.controls, rows, amounts)
             if own.reactive_share is not None:
-                yield Feed(kind, Port.REACTIVE, own.controls, rows, amounts * own.reactive_share)
+                yield Feed(
+                    kind, FlowInput.REACTIVE, own.controls, rows, amounts * own.reactive_share
+                )
 
 
 class Output(NamedTuple):
@@ -82,7 +84,7 @@ def outputs(study: Study, x: np.ndarray) -> list[Output]:
     for feed in feeds(study, x):
         if feed.family not in _SYMBOLS:
             continue
-        is_q = feed.port != Port.ACTIVE
+        is_q = feed.flow_input != FlowInput.ACTIVE
         labels = feed.kind.labels(study.grid)[feed.controls.start : feed.controls.stop]
         for device, label in enumerate(labels):
             new = Output(feed.family, label, int(feed.rows[device]), {})

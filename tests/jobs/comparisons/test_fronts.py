@@ -10,7 +10,7 @@ import pytest
 
 import jaxopf
 from jaxopf.answers.comparisons.comparison import runs_of
-from jaxopf.jobs.comparisons import front_contest
+from jaxopf.jobs.comparisons import front_runner
 from jaxopf.report import comparison_plots
 from jaxopf.search import front_measures
 from tests import oracle
@@ -80,7 +80,7 @@ def test_the_command_measures_writes_resumes_and_grows(cli, write, tmp_path):
 
 
 def test_a_task_gives_each_term_and_only_confirmed_points_count(monkeypatch):
-    seen, judge = {}, front_contest.verdicts_with_pivoting
+    seen, judge = {}, front_runner.verdicts_with_pivoting
 
     def probe(task):
         x = task.rng.uniform(task.lower, task.upper, (50, len(task.lower)))
@@ -91,7 +91,7 @@ def test_a_task_gives_each_term_and_only_confirmed_points_count(monkeypatch):
         seen["doubted"] = [float(first.metrics[term]) for term in TERMS]
         return [first._replace(violations=np.ones(1)), *others]
 
-    monkeypatch.setattr(front_contest, "verdicts_with_pivoting", doubting)
+    monkeypatch.setattr(front_runner, "verdicts_with_pivoting", doubting)
     with pytest.warns(UserWarning, match="1 of its points failed a fresh power flow"):
         found = jaxopf.compare(THREE_BUS, probe, terms=TERMS, points=8, evaluations=200, runs=1)
     values, violation = seen["apart"]

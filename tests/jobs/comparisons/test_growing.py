@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import jaxopf
-from jaxopf.jobs.comparisons.contest import Contest
 from jaxopf.jobs.comparisons.run import Rules, run_comparison
+from jaxopf.jobs.comparisons.runner import Runner
 from tests.jobs.comparisons.test_compare import sample
 from tests.references import DATA, THREE_BUS
 
@@ -27,7 +27,7 @@ def problem():
 @pytest.fixture
 def compare(problem, monkeypatch):
     """Return the runs, and how many of them were computed. It draws no figures."""
-    computed, compute = [], Contest.compute
+    computed, compute = [], Runner.compute
 
     def counted(contest, orders, hardware):
         computed.extend(orders)
@@ -39,7 +39,7 @@ def compare(problem, monkeypatch):
         found = run_comparison(problems, list(algorithms.items()), rules, folder, None, None, False)
         return found.runs, len(computed)
 
-    monkeypatch.setattr(Contest, "compute", counted)
+    monkeypatch.setattr(Runner, "compute", counted)
     return call
 
 

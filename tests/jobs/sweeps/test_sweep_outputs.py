@@ -15,7 +15,7 @@ from jaxopf.errors import InputError
 from jaxopf.io.sweep_folder import SweepFolder
 from jaxopf.io.tables.table_text import to_csv
 from jaxopf.report import style
-from jaxopf.report.sweep_plots import Dispatch
+from jaxopf.report.sweep_plots import DispatchStack
 from tests.jobs.sweeps.test_sweep_resuming import DARK
 from tests.references import DATA, THREE_BUS
 
@@ -147,7 +147,7 @@ def test_totals_count_each_feasible_scenario_once(cli, tmp_path):
 )
 def test_the_dispatch_stacks_up_to_the_load_and_loss(axes, tmp_path):
     sweep = jaxopf.sweep(THREE_BUS, tmp_path, generations=0, **axes)
-    dispatch = Dispatch.of(rows_of(sweep))
+    dispatch = DispatchStack.of(rows_of(sweep))
     ax = dispatch.draw(style.detached_axes())
     top = max(path.vertices[:, 1].max() for path in ax.collections[2].get_paths())
     feasible = sweep.table.query("feasible")

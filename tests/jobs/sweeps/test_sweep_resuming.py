@@ -16,7 +16,7 @@ import pytest
 
 import jaxopf
 from jaxopf.engine.problem import Problem
-from jaxopf.engine.settings import settle
+from jaxopf.engine.settings import choose_settings
 from jaxopf.engine.user_code import fingerprints
 from jaxopf.io.sweep_folder import Rows, SweepFolder, stored_manifest
 from jaxopf.jobs.resumable.matching import grid_digest
@@ -140,7 +140,9 @@ def test_a_changed_init_or_optimizer_is_a_different_sweep(tmp_path):
 def test_an_optimizer_with_a_line_search_has_a_fingerprint():
     study = jaxopf.load(THREE_BUS)._study
     same, again, other = (
-        fingerprints(study, {("rao3", 50): settle(study, refine=optax.lbfgs(memory_size=size))})
+        fingerprints(
+            study, {("rao3", 50): choose_settings(study, refine=optax.lbfgs(memory_size=size))}
+        )
         for size in (5, 5, 6)
     )
     assert same == again != other

@@ -25,7 +25,7 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
 }  # fmt: skip
 
 
-class Budget:
+class WorkLimit:
     def __init__(self) -> None:
         self.spent = 0.0
         self.loop_steps = 0
@@ -67,7 +67,7 @@ def scalar(value: Value | None) -> float:
     return float(array.item())
 
 
-def binary(operator: str, left: np.ndarray, right: np.ndarray, budget: Budget) -> np.ndarray:
+def binary(operator: str, left: np.ndarray, right: np.ndarray, budget: WorkLimit) -> np.ndarray:
     left, right = left.astype(float, copy=False), right.astype(float, copy=False)
     sizes = f"sizes {left.shape} and {right.shape} do not fit '{operator}'"
     if operator == "*" and left.size != 1 and right.size != 1:
@@ -84,7 +84,7 @@ def binary(operator: str, left: np.ndarray, right: np.ndarray, budget: Budget) -
     return _ELEMENTWISE[operator](left, right)
 
 
-def span(start: float, step: float, stop: float, budget: Budget) -> np.ndarray:
+def span(start: float, step: float, stop: float, budget: WorkLimit) -> np.ndarray:
     steps = (stop - start) / step + 1e-10 if step else -1.0
     if steps < 0:
         return np.zeros((1, 0))
@@ -93,7 +93,7 @@ def span(start: float, step: float, stop: float, budget: Budget) -> np.ndarray:
 
 
 def join(
-    parts: Sequence[np.ndarray], axis: int, lines: Sequence[int], budget: Budget
+    parts: Sequence[np.ndarray], axis: int, lines: Sequence[int], budget: WorkLimit
 ) -> np.ndarray:
     """Concatenate, skipping empty parts as MATLAB does."""
     kept = [(part, line) for part, line in zip(parts, lines, strict=True) if part.size]
@@ -110,7 +110,7 @@ def join(
     return np.concatenate([part for part, _ in kept], axis)
 
 
-def _positions(index: np.ndarray | None, length: int, grow: bool, budget: Budget) -> np.ndarray:
+def _positions(index: np.ndarray | None, length: int, grow: bool, budget: WorkLimit) -> np.ndarray:
     """Turn a subscript into positions from 0. None stands for a colon."""
     budget.charge(length if index is None else index.size)
     if index is None:
@@ -127,7 +127,7 @@ def _positions(index: np.ndarray | None, length: int, grow: bool, budget: Budget
 Subscripts = Sequence[np.ndarray | None]
 
 
-def read(array: np.ndarray, subscripts: Subscripts, budget: Budget) -> np.ndarray:
+def read(array: np.ndarray, subscripts: Subscripts, budget: WorkLimit) -> np.ndarray:
     if len(subscripts) == 2:
         rows, columns = (_positions(subscripts[k], array.shape[k], False, budget) for k in (0, 1))
         budget.charge(len(rows), len(columns))
@@ -142,7 +142,7 @@ def read(array: np.ndarray, subscripts: Subscripts, budget: Budget) -> np.ndarra
 
 
 def write(
-    array: np.ndarray, subscripts: Subscripts, value: np.ndarray, budget: Budget
+    array: np.ndarray, subscripts: Subscripts, value: np.ndarray, budget: WorkLimit
 ) -> np.ndarray:
     """Assign in place, or into a grown copy, and return the array."""
     if len(subscripts) == 2:
@@ -168,7 +168,7 @@ def write(
     return array
 
 
-def delete(array: np.ndarray, subscripts: Subscripts, budget: Budget) -> np.ndarray:
+def delete(array: np.ndarray, subscripts: Subscripts, budget: WorkLimit) -> np.ndarray:
     if len(subscripts) == 1 and 1 in array.shape:
         axis = int(array.shape[0] == 1)
         index = subscripts[0]

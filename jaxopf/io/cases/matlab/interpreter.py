@@ -36,7 +36,7 @@ class Interpreter:
         self.variables: dict[str, Value] = {}
         #: The line of each row, for variables and fields that were written out as a matrix.
         self.row_lines: dict[str, list[int]] = {}
-        self._budget = arrays.Budget()
+        self._budget = arrays.WorkLimit()
         self._ends: list[int] = []
         self._globals: set[str] = set()
 
@@ -167,7 +167,7 @@ class Interpreter:
             if not isinstance(inner, dict):
                 raise MatlabError(f"'{parent}' is not a struct")
             holder = inner
-        if arguments is None and isinstance(source, syntax.Matrix):
+        if arguments is None and isinstance(source, syntax.MatrixLiteral):
             holder[name] = value
             self.row_lines[".".join(target.path)] = [line for line, _ in source.rows]
         elif arguments is None:
@@ -181,7 +181,7 @@ class Interpreter:
         else:
             array = numeric(holder.get(name, np.zeros((0, 0))))
             subscripts = self._subscripts(array.shape, arguments)
-            if isinstance(source, syntax.Matrix) and not source.rows:
+            if isinstance(source, syntax.MatrixLiteral) and not source.rows:
                 holder[name] = arrays.delete(array, subscripts, self._budget)
             else:
                 holder[name] = arrays.write(array, subscripts, numeric(value), self._budget)
@@ -216,7 +216,7 @@ class Interpreter:
                 operator = operator if operator in "+-" else "=="
                 right = numeric(self._value(operand))
                 return arrays.binary(operator, np.zeros((1, 1)), right, self._budget)
-            case syntax.Chain(_, first, rest):
+            case syntax.OperatorChain(_, first, rest):
                 return self._chain(first, rest)
             case syntax.Range():
                 ends = [scalar(self._value(end)) for end in node.ends]
@@ -226,7 +226,7 @@ class Interpreter:
                 return arrays.span(ends[0], step, ends[-1], self._budget)
             case syntax.Cell(_, items):
                 return [self._value(item) for item in items]
-            case syntax.Matrix():
+            case syntax.MatrixLiteral():
                 return self._matrix(node)
 
     def _chain(self, first: Expression, rest: list[tuple[str, Expression | None]]) -> Value:
@@ -242,7 +242,7 @@ class Interpreter:
                 value = arrays.binary(operator, numeric(value), right, self._budget)
         return value
 
-    def _matrix(self, matrix: syntax.Matrix) -> Value:
+    def _matrix(self, matrix: syntax.MatrixLiteral) -> Value:
         self._budget.step(len(matrix.rows))
         values: list[list[Value]] = [
             [row] if isinstance(row, np.ndarray) else [self._value(item) for item in row]

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxopf.io.cases.matlab.arrays import Budget, Value, binary, numeric, scalar
+from jaxopf.io.cases.matlab.arrays import Value, WorkLimit, binary, numeric, scalar
 from jaxopf.io.cases.matlab.lexer import MatlabError
 
 CONSTANTS = {
@@ -71,7 +71,7 @@ _FILLS = {"zeros": 0.0, "ones": 1.0, "Inf": np.inf, "inf": np.inf, "NaN": np.nan
 FUNCTIONS = {*_OF_ONE_ARRAY, *_FILLS, "repmat", "mod", "rem", "ismember"}
 
 
-def call(name: str, values: list[Value], budget: Budget) -> np.ndarray:
+def call(name: str, values: list[Value], budget: WorkLimit) -> np.ndarray:
     arguments = [numeric(value).astype(float, copy=False) for value in values]
     if name in _FILLS and arguments:
         return np.full(_shape(arguments, (1, 1), budget), _FILLS[name])
@@ -98,7 +98,9 @@ def call(name: str, values: list[Value], budget: Budget) -> np.ndarray:
     raise MatlabError(f"{name} with {len(arguments)} arguments is not supported")
 
 
-def _shape(arguments: list[np.ndarray], tile: tuple[int, ...], budget: Budget) -> tuple[int, int]:
+def _shape(
+    arguments: list[np.ndarray], tile: tuple[int, ...], budget: WorkLimit
+) -> tuple[int, int]:
     if sum(argument.size for argument in arguments) not in (1, 2):
         raise MatlabError("only two-dimensional arrays are supported")
     sizes = np.concatenate([argument.ravel() for argument in arguments]).clip(0)

@@ -257,7 +257,7 @@ class _Parser:
             if rest[0][0] == ":":
                 node = syntax.Range(line, [node, *(end for _, end in rest)])
             else:
-                node = syntax.Chain(line, node, [*rest])
+                node = syntax.OperatorChain(line, node, [*rest])
         return node
 
     def binding(self) -> int:
@@ -275,7 +275,7 @@ class _Parser:
         while not in_exponent and self.token.kind in ("^", ".^", "'", ".'"):
             operator = self.advance().kind
             rest.append((operator, self.unary(in_exponent=True) if "^" in operator else None))
-        return syntax.Chain(line, node, rest) if rest else node
+        return syntax.OperatorChain(line, node, rest) if rest else node
 
     def primary(self) -> Expression:
         token = self.token
@@ -330,7 +330,7 @@ class _Parser:
                 else:
                     rows.append((line, self.row(opener, closer)))
         if closer == "]":
-            return syntax.Matrix(opener.line, rows)
+            return syntax.MatrixLiteral(opener.line, rows)
         return syntax.Cell(opener.line, [item for _, row in rows for item in row])
 
     def row(self, opener: Token, closer: str) -> list[Expression]:

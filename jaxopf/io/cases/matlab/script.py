@@ -165,7 +165,7 @@ def written_out(rest: Rest, name: str) -> Value | None:
     if len(rest.changes([name])) == 1:
         for statement in rest.statements:
             match statement:
-                case syntax.Assign(_, target, syntax.Matrix()) if target.path == [name]:
+                case syntax.Assign(_, target, syntax.MatrixLiteral()) if target.path == [name]:
                     interpreter = Interpreter()
                     with suppress(MatlabError):
                         interpreter.run([statement])

@@ -29,7 +29,7 @@ class Unary(NamedTuple):
     operand: Expression
 
 
-class Chain(NamedTuple):
+class OperatorChain(NamedTuple):
     """Operators of one level, left to right. A transpose has no operand."""
 
     line: int
@@ -42,7 +42,7 @@ class Range(NamedTuple):
     ends: list[Expression]
 
 
-class Matrix(NamedTuple):
+class MatrixLiteral(NamedTuple):
     line: int
     #: Each row with its line. A row of plain numbers is already an array.
     rows: list[tuple[int, np.ndarray | list[Expression]]]
@@ -53,7 +53,7 @@ class Cell(NamedTuple):
     items: list[Expression]
 
 
-Expression: TypeAlias = Constant | Reference | Unary | Chain | Range | Matrix | Cell
+Expression: TypeAlias = Constant | Reference | Unary | OperatorChain | Range | MatrixLiteral | Cell
 
 
 class Assign(NamedTuple):

@@ -30,7 +30,7 @@ from jaxopf.io.cases.pandapower.units import (
 if TYPE_CHECKING:
     from pandapower.auxiliary import pandapowerNet
 
-    from jaxopf.io.cases.pandapower.units import Units
+    from jaxopf.io.cases.pandapower.units import UnitTable
 
 
 def grid_from_net(net: pandapowerNet, label: str = "pandapower net") -> Grid:
@@ -114,7 +114,7 @@ _Priced = tuple[str, str, int]
 _FREE = [col.POLYNOMIAL, 0, 0, 1, 0]
 
 
-def gencost(net: pandapowerNet, groups: list[Units]) -> tuple[np.ndarray | None, list[str]]:
+def gencost(net: pandapowerNet, groups: list[UnitTable]) -> tuple[np.ndarray | None, list[str]]:
     """Return the table, if the net has costs, and notes on the costs that it does not hold."""
     owners = [(units.element, index) for units in groups for index in units.table.index]
     dispatched = set(owners)
@@ -178,7 +178,7 @@ _ROUNDING_PU = 1e-6
 
 
 def set_voltage_limits(
-    net: pandapowerNet, groups: list[Units], bus: np.ndarray, ends: np.ndarray
+    net: pandapowerNet, groups: list[UnitTable], bus: np.ndarray, ends: np.ndarray
 ) -> list[str]:
     """Fill in the limits of `bus`, which has its numbers. `ends` holds each branch's bus rows."""
     stated_low, stated_high = _stated(net, groups, len(bus))
@@ -216,7 +216,9 @@ def set_voltage_limits(
     ]
 
 
-def _stated(net: pandapowerNet, groups: list[Units], count: int) -> tuple[np.ndarray, np.ndarray]:
+def _stated(
+    net: pandapowerNet, groups: list[UnitTable], count: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the tightest limits of each row's buses and units, NaN where there is none."""
     low, high = np.full((2, count), np.nan)
     at = net._pd2ppc_lookups["bus"][net.bus.index]

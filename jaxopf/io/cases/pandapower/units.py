@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Units(NamedTuple):
+class UnitTable(NamedTuple):
     """The running generators of one element table."""
 
     element: str
@@ -40,12 +40,12 @@ class Units(NamedTuple):
 
 def running_units(
     net: pandapowerNet, built: np.ndarray, energised: np.ndarray, bus: np.ndarray
-) -> list[Units]:
+) -> list[UnitTable]:
     """Group pandapower's gen rows, and add controllable sgens, which leave the load in `bus`."""
     groups = []
     for element, (first, last) in net._gen_order.items():
         table, on = net[element][net._is_elements[element]], energised[first:last]
-        groups.append(Units(element, table[on], built[first:last, : col.GEN_WIDTH][on]))
+        groups.append(UnitTable(element, table[on], built[first:last, : col.GEN_WIDTH][on]))
     sgen, at = _running(net, "sgen", len(bus))
     free = flag(sgen, "controllable")
     sgen, at = sgen[free], at[free]
@@ -54,7 +54,7 @@ def running_units(
     for output, demand, power in ((col.PG, col.PD, "p_mw"), (col.QG, col.QD, "q_mvar")):
         gen[:, output] = column(sgen, power) * column(sgen, "scaling")
         np.add.at(bus[:, demand], at, gen[:, output])
-    groups.append(Units("sgen", sgen, gen))
+    groups.append(UnitTable("sgen", sgen, gen))
     for units in groups:
         _set_limits(units)
         units.gen[:, col.MBASE] = net.sn_mva
@@ -74,7 +74,7 @@ def fixed_generation(net: pandapowerNet, live_buses: int) -> np.ndarray:
     return np.concatenate([at[gives], stored_at[column(storage, "p_mw") < 0]])
 
 
-def _set_limits(units: Units) -> None:
+def _set_limits(units: UnitTable) -> None:
     _, table, gen = units
     power = gen[:, col.PG]
     low, high = column(table, "min_p_mw", -np.inf), column(table, "max_p_mw", np.inf)
@@ -85,7 +85,7 @@ def _set_limits(units: Units) -> None:
     gen[:, col.QMAX] = column(table, "max_q_mvar", np.inf)
 
 
-def unit_notes(groups: list[Units], numbers: np.ndarray) -> list[str]:
+def unit_notes(groups: list[UnitTable], numbers: np.ndarray) -> list[str]:
     notes: list[str] = []
     sharing: list[str] = []
     taken = unlike = np.zeros(0, int)
@@ -114,7 +114,7 @@ def unit_notes(groups: list[Units], numbers: np.ndarray) -> list[str]:
     return [*notes, " Also, ".join(sharing)] if sharing else notes
 
 
-def reactive_rules(net: pandapowerNet, groups: list[Units], live_buses: int) -> ReactiveRules:
+def reactive_rules(net: pandapowerNet, groups: list[UnitTable], live_buses: int) -> ReactiveRules:
     sgen, at = _running(net, "sgen", live_buses)
     change = (within_limits(sgen, "q_mvar") - column(sgen, "q_mvar")) * column(sgen, "scaling")
     is_sgen = np.concatenate([np.full(len(units.gen), units.element == "sgen") for units in groups])

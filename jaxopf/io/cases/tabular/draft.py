@@ -20,7 +20,7 @@ from jaxopf.io.cases.tabular.keys import BLANK, Role
 from jaxopf.io.cases.tabular.names import Column
 from jaxopf.io.cases.tabular.table import as_toml, layout_of
 from jaxopf.io.files import read_text
-from jaxopf.io.tables.layout import Layout
+from jaxopf.io.tables.layout import TableLayout
 from jaxopf.io.tables.text import headings
 
 #: A draft only adds to a refusal, which must come quickly.
@@ -212,7 +212,7 @@ def _commented(cells: sources.Cells, width: int) -> list[list[str]]:
     return found + [[" ".join(two) for two in zip(*pair, strict=True)] for pair in pairs]
 
 
-def _by_look(layout: Layout) -> tuple[Role, list[Column | None]]:
+def _by_look(layout: TableLayout) -> tuple[Role, list[Column | None]]:
     """Branches have two columns that join their buses into a graph; buses have one of numbers."""
     width = len(layout.body[0].cells)
     whole = [_whole(layout.cells(k)) for k in range(min(3, width))]

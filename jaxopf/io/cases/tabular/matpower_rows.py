@@ -168,14 +168,14 @@ _COSTS = ("cost_2", "cost_1", "cost_0")
 OWN_COLUMNS = ("pg", "qg", *_LIMITS)
 
 
-class Units(NamedTuple):
+class GeneratorRows(NamedTuple):
     gen: np.ndarray
     gencost: np.ndarray | None
     #: Where each row is written.
     places: list[str]
 
 
-def of_bus_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray) -> Units:
+def of_bus_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray) -> GeneratorRows:
     """Each slack and PV bus has a unit. `at` has the grid's bus row for each of the table's."""
     table, gen = scaled.table, _rows(scaled, bus[at])
     is_unit = bus[at, col.BUS_TYPE] != col.PQ
@@ -195,10 +195,10 @@ def of_bus_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray) -> Units:
             table.note(
                 f"{name}min and {name}max of 0 ({_buses(gen[unset])}) are read as not given."
             )
-    return Units(gen[is_unit], None, [table.places[k] for k in np.flatnonzero(is_unit)])
+    return GeneratorRows(gen[is_unit], None, [table.places[k] for k in np.flatnonzero(is_unit)])
 
 
-def of_own_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray, has_types: bool) -> Units:
+def of_own_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray, has_types: bool) -> GeneratorRows:
     """A unit with a voltage holds it, unless its bus has a type. One with just P and Q is fixed."""
     table, runs = scaled.table, scaled.table.flags("status", True)
     if "vm" in table and not has_types:
@@ -216,12 +216,12 @@ def of_own_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray, has_types: boo
         gencost = np.array([[col.POLYNOMIAL, 0, 0, 3, *row] for row in polynomials])
         if "pmax" not in table:
             table.note("with no pmax, each unit but the slack keeps its pg, whatever it costs.")
-    return Units(gen[is_unit], gencost, [table.places[k] for k in np.flatnonzero(is_unit)])
+    return GeneratorRows(gen[is_unit], gencost, [table.places[k] for k in np.flatnonzero(is_unit)])
 
 
-def completed(listed: Units | None, bus: np.ndarray, label: str) -> Units:
+def completed(listed: GeneratorRows | None, bus: np.ndarray, label: str) -> GeneratorRows:
     """Put first a unit for each slack that has none."""
-    gen, gencost, places = listed or Units(np.zeros((0, col.PMIN + 1)), None, [])
+    gen, gencost, places = listed or GeneratorRows(np.zeros((0, col.PMIN + 1)), None, [])
     lacking = bus[(bus[:, col.BUS_TYPE] != col.PQ) & ~np.isin(bus[:, col.BUS_I], gen[:, 0])]
     if len(idle := lacking[lacking[:, col.BUS_TYPE] == col.PV]):
         raise InputError(f"{label}: {_buses(idle)} is of type PV, but has no generator.")
@@ -230,7 +230,7 @@ def completed(listed: Units | None, bus: np.ndarray, label: str) -> Units:
             f"{label}: the generators have costs, so the slack ({_buses(lacking)}) needs a row too."
         )
     added = _bare(lacking, np.zeros(len(lacking)))
-    return Units(np.vstack([added, gen]), gencost, [label] * len(added) + places)
+    return GeneratorRows(np.vstack([added, gen]), gencost, [label] * len(added) + places)
 
 
 def _bare(buses: np.ndarray, pg_mw: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ Argument = int | str
 _PROGRAM = re.compile(r"(?m)^[ \t]*+(?:function\b|[^%#\n=]*+=[\s.]*+\[)")
 
 
-class Matrix(NamedTuple):
+class ScriptMatrix(NamedTuple):
     name: str
     values: np.ndarray
     #: The line of each row, if the file holds these very numbers.
@@ -37,10 +37,10 @@ def is_program(text: str) -> bool:
     return bool(_PROGRAM.search(text))
 
 
-def saved_matrices(path: Path) -> list[Matrix]:
+def saved_matrices(path: Path) -> list[ScriptMatrix]:
     from jaxopf.io.cases.mat import saved_variables
 
-    return [Matrix(*named) for named in _tables(saved_variables(path))]
+    return [ScriptMatrix(*named) for named in _tables(saved_variables(path))]
 
 
 def choices(text: str) -> list[Argument]:
@@ -55,7 +55,9 @@ def _choices(script: syntax.Script) -> list[Argument]:
     return list(dict.fromkeys(chain.from_iterable(labels)))
 
 
-def program_matrices(text: str, path: Path, argument: Argument | None, key: str) -> list[Matrix]:
+def program_matrices(
+    text: str, path: Path, argument: Argument | None, key: str
+) -> list[ScriptMatrix]:
     """Run the file as far as it can be run. `key` is the study's, for messages."""
     try:
         script = parse(text)
@@ -99,7 +101,7 @@ def _has_default(script: syntax.Script) -> bool:
     )
 
 
-def _found(script: syntax.Script, run: Evaluated) -> list[Matrix]:
+def _found(script: syntax.Script, run: Evaluated) -> list[ScriptMatrix]:
     written = list(_written(script.statements))
     names = {matrix.name for matrix in written}
     rest = None if run.rest and re.match(r"function\b", run.rest.text) else run.rest
@@ -128,7 +130,7 @@ def _found(script: syntax.Script, run: Evaluated) -> list[Matrix]:
                 note += f" {'The' if note else 'the'} change to it on line {changes[0].line}"
                 note += " is not applied."
         is_data = name in (returned or names)
-        found.append(Matrix(name, values, lines, note.strip(), is_data))
+        found.append(ScriptMatrix(name, values, lines, note.strip(), is_data))
     return found
 
 
@@ -144,18 +146,20 @@ def _is_table(array: np.ndarray) -> bool:
     return array.dtype.kind in "iuf" and array.ndim == 2 and array.size > len(array)
 
 
-def _written(statements: list[syntax.Statement]) -> Iterator[Matrix]:
+def _written(statements: list[syntax.Statement]) -> Iterator[ScriptMatrix]:
     """Yield the matrices of constants, whether or not the program comes to them."""
     interpreter = Interpreter()
     for statement in _walk(statements):
         match statement:
-            case syntax.Assign(line, syntax.Reference(_, path, None), syntax.Matrix() as matrix):
+            case syntax.Assign(
+                line, syntax.Reference(_, path, None), syntax.MatrixLiteral() as matrix
+            ):
                 target = syntax.Reference(line, ["_"], None, "")
                 with suppress(MatlabError):
                     interpreter.run([syntax.Assign(line, target, matrix)])
                     values = interpreter.variables["_"]
                     if isinstance(values, np.ndarray) and len(values) == len(matrix.rows):
-                        yield Matrix(".".join(path), values, interpreter.row_lines["_"])
+                        yield ScriptMatrix(".".join(path), values, interpreter.row_lines["_"])
 
 
 def _walk(statements: list[syntax.Statement]) -> Iterator[syntax.Statement]:
@@ -176,7 +180,7 @@ def _labels(statement: syntax.Statement, input_path: list[str]) -> Iterator[Argu
         case syntax.If(_, branches):
             for condition, _ in branches:
                 match condition:
-                    case syntax.Chain(_, syntax.Reference(_, path), [("==", label)]):
+                    case syntax.OperatorChain(_, syntax.Reference(_, path), [("==", label)]):
                         yield from _constants(label if path == input_path else None)
 
 

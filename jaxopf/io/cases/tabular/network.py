@@ -253,7 +253,7 @@ class _Builder:
                 "the load, and is scaled with it. A capacitor's susceptance is bs."
             )
 
-    def _units(self) -> matpower_rows.Units:
+    def _units(self) -> matpower_rows.GeneratorRows:
         listed, buses = None, self.buses
         if table := self.units:
             if buses and (twice := buses.columns.keys() & set(matpower_rows.OWN_COLUMNS)):

@@ -76,7 +76,7 @@ def _has_numbers(rows: list[Row]) -> bool:
     return any(sum(map(is_numeric, row.cells)) > 1 for row in rows)
 
 
-def _of_matrix(matrix: matrices.Matrix, path: Path, text: list[str]) -> Cells:
+def _of_matrix(matrix: matrices.ScriptMatrix, path: Path, text: list[str]) -> Cells:
     lines = matrix.lines or range(1, len(matrix.values) + 1)
     return Cells(
         f"{path}, {matrix.name}",

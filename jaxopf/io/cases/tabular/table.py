@@ -17,7 +17,7 @@ from jaxopf.io.cases.tabular import names, sources
 from jaxopf.io.cases.tabular.keys import BLANK, Role, TableKeys
 from jaxopf.io.cases.tabular.names import Column
 from jaxopf.io.tables.cells import Numbers, Row, is_empty, is_numeric, may_group_thousands, one_line
-from jaxopf.io.tables.layout import Layout, laid_out, remark_on
+from jaxopf.io.tables.layout import TableLayout, laid_out, remark_on
 
 _NEEDED: dict[Role, tuple[str, ...]] = {
     "buses": (),
@@ -178,7 +178,7 @@ def unread_note(tables: list[Table]) -> list[str]:
     return [f"other tables ({listing(unread)}) are not read as part of the grid."] * bool(unread)
 
 
-def layout_of(cells: sources.Cells, role: Role) -> Layout:
+def layout_of(cells: sources.Cells, role: Role) -> TableLayout:
     """Keep the columns of the header and the data, as a title or a footnote may be wider."""
     if len(cells.rows) > MAX_ROWS:
         raise InputError(f"{cells.label} is over the limit of {MAX_ROWS:,} rows for a grid.")
@@ -229,7 +229,7 @@ def _table(cells: sources.Cells, keys: TableKeys, role: Role) -> Table:
     return Table(role, cells, rows, named, [f"grid.{role}: {note}" for note in notes])
 
 
-def _from_header(label: str, layout: Layout, role: Role, notes: list[str]) -> list[Column]:
+def _from_header(label: str, layout: TableLayout, role: Role, notes: list[str]) -> list[Column]:
     width = len(layout.body[0].cells)
     found = names.columns_of(layout.headings, role)
     if not any(column and column.quantity for column in found):
@@ -259,7 +259,7 @@ def _from_header(label: str, layout: Layout, role: Role, notes: list[str]) -> li
 
 
 def _from_keys(
-    label: str, layout: Layout, typed: tuple[str, ...], role: Role, notes: list[str]
+    label: str, layout: TableLayout, typed: tuple[str, ...], role: Role, notes: list[str]
 ) -> list[Column]:
     key, first = f"grid.{role}.columns", layout.body[0]
     if len(typed) != len(first.cells):

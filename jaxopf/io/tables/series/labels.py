@@ -20,7 +20,7 @@ from jaxopf.io.tables.cells import (
     snake_case,
     words,
 )
-from jaxopf.io.tables.layout import HINTED, READ, Layout, Vocabulary, laid_out, remark_on, warn
+from jaxopf.io.tables.layout import HINTED, READ, TableLayout, Vocabulary, laid_out, remark_on, warn
 from jaxopf.io.tables.series.summary_rows import summary_rows
 from jaxopf.io.tables.units import stated_unit
 
@@ -58,7 +58,7 @@ def likely_headings(rows: list[Row]) -> list[str]:
     )
 
 
-def headed(rows: list[Row], kind: Vocabulary, path: Path, advice: str) -> Layout:
+def headed(rows: list[Row], kind: Vocabulary, path: Path, advice: str) -> TableLayout:
     """`advice` is for a table whose headings are all unknown."""
     layout = laid_out(rows, kind, path)
     if not (layout.body and any(layout.header.cells)):
@@ -73,7 +73,7 @@ def headed(rows: list[Row], kind: Vocabulary, path: Path, advice: str) -> Layout
 
 
 def other_columns(
-    layout: Layout, data: Collection[int], names: Collection[str], chosen: Collection[int] = ()
+    layout: TableLayout, data: Collection[int], names: Collection[str], chosen: Collection[int] = ()
 ) -> tuple[list[int], list[int]]:
     """Return the places of the labels, and those of the columns that look like unknown data.
 
@@ -99,7 +99,7 @@ def other_columns(
 
 
 def refuse_unknown(
-    layout: Layout, places: Sequence[int], names: Collection[str], advice: str
+    layout: TableLayout, places: Sequence[int], names: Collection[str], advice: str
 ) -> None:
     if unknown := [str(layout.header.cells[place]) for place in places]:
         raise InputError(
@@ -110,14 +110,14 @@ def refuse_unknown(
         )
 
 
-def joined_labels(layout: Layout, places: Sequence[int]) -> list[str]:
+def joined_labels(layout: TableLayout, places: Sequence[int]) -> list[str]:
     body = layout.body
     failed = [row for row in body if any(is_failed_formula(row.cells[k]) for k in places)]
     warn(layout.path, remark_on(failed, "the label holds a spreadsheet's error code."))
     return [" ".join(str(row.cells[place]) for place in places).strip() for row in body]
 
 
-def refuse_summaries(layout: Layout, labels: Sequence[str], values: np.ndarray) -> None:
+def refuse_summaries(layout: TableLayout, labels: Sequence[str], values: np.ndarray) -> None:
     noun = layout.noun
     for at, finding, is_certain in summary_rows(labels, values):
         if is_certain:

@@ -11,10 +11,10 @@ import numpy as np
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.cells import Row, is_numeric, is_value, snake_case, words
-from jaxopf.io.tables.layout import Layout, holds_table
+from jaxopf.io.tables.layout import TableLayout, holds_table
 from jaxopf.io.tables.series import labels, times, values
 from jaxopf.io.tables.series.stamps import length_of
-from jaxopf.io.tables.series.stated import LABELS, Key, Stated
+from jaxopf.io.tables.series.stated import LABELS, Key, StatedProfiles
 from jaxopf.io.tables.series.values import Target
 from jaxopf.io.tables.spreadsheet import Frame, frame_rows, numbered, read_rows
 from jaxopf.io.tables.units import UNITS, is_unit, stated_unit
@@ -55,7 +55,7 @@ class Total(NamedTuple):
 
 
 class ProfileTable(NamedTuple):
-    layout: Layout
+    layout: TableLayout
     profiles: dict[Key, np.ndarray]
     #: By part: 0 for P, 1 for Q.
     totals: dict[int, Total]
@@ -79,7 +79,7 @@ class _Roles(NamedTuple):
 
 
 def read_table(
-    stated: Stated, keys: PeriodKeys, names: Mapping[Key, str], grid: Grid
+    stated: StatedProfiles, keys: PeriodKeys, names: Mapping[Key, str], grid: Grid
 ) -> ProfileTable:
     """`names` has the column that each key names."""
     known = values.OwnColumns(grid, *((name, Target("hours")) for name in _LENGTHS))
@@ -149,12 +149,12 @@ def read_table(
     return table
 
 
-def _columns_at(layout: Layout, places: Sequence[int]) -> list[times.Column]:
-    return [times.Column(layout.heading(place), layout.cells(place)) for place in places]
+def _columns_at(layout: TableLayout, places: Sequence[int]) -> list[times.TimeColumn]:
+    return [times.TimeColumn(layout.heading(place), layout.cells(place)) for place in places]
 
 
 def _timed(
-    layout: Layout, places: list[int], unknown: list[int]
+    layout: TableLayout, places: list[int], unknown: list[int]
 ) -> tuple[list[int], times.Spacing | None]:
     """Read the labels' times. If they give no lengths, so may columns that no key names."""
     spacing = times.spacing_of(_columns_at(layout, places))
@@ -189,7 +189,7 @@ def _match(name: str, heading: str) -> int:
     return int(any(words(heading[: bracket.start()]) == own for bracket in brackets))
 
 
-def _place_of(layout: Layout, key: Key, name: str) -> int:
+def _place_of(layout: TableLayout, key: Key, name: str) -> int:
     """The closest spelling wins, so that `P` and `p` may both be columns."""
     matches = [_match(name, heading) for heading in layout.headings]
     best = max(*matches, 1)
@@ -212,7 +212,7 @@ def _missing(key: Key, name: str, table: Path | str, headings: Collection[str]) 
     )
 
 
-def _with_units(layout: Layout, units: Mapping[str, str]) -> Layout:
+def _with_units(layout: TableLayout, units: Mapping[str, str]) -> TableLayout:
     """Head columns with these units, and with nothing else that could be taken for one."""
     headings: list[object] = [*layout.headings]
     for name, unit in units.items():
@@ -228,12 +228,12 @@ def _with_units(layout: Layout, units: Mapping[str, str]) -> Layout:
 
 
 def _peaks(
-    layout: Layout,
+    layout: TableLayout,
     peaked: Collection[int],
     places: list[tuple[Key, int]],
     targets: dict[int, Target],
     grid: Grid,
-) -> tuple[Layout, np.ndarray]:
+) -> tuple[TableLayout, np.ndarray]:
     """Make these columns shares, and return what divides each: the peak of all its rows."""
     peaks = np.ones(len(layout.header.cells))
     for place in peaked:
@@ -252,7 +252,7 @@ def _peaks(
 
 
 def _roles(
-    layout: Layout,
+    layout: TableLayout,
     needing_no_key: Mapping[int, Target],
     named: list[tuple[Key, int]],
     keys: Collection[Key],
@@ -296,7 +296,7 @@ def _key_of(target: Target, grid: Grid) -> Key:
     return FACTORS[row] if kind in ("total", "load_scale") else ("periods", kind)
 
 
-def _named_target(layout: Layout, place: int, key: Key) -> Target:
+def _named_target(layout: TableLayout, place: int, key: Key) -> Target:
     """With the unit of a power, the column of a factor on the loads is their sum."""
     kind, unit = key[1] if key[0] == "periods" else key[-1], stated_unit(layout.heading(place)).unit
     if key in FACTORS and unit and not _OF_A_SHARE.search(layout.heading(place)):
@@ -314,8 +314,8 @@ def _check_length(path: Path | str, rows: int, spare: int = 0) -> None:
 
 
 def _layout(
-    stated: Stated, names: Mapping[Key, str], known: values.OwnColumns, has_window: bool
-) -> tuple[list[Row], Layout]:
+    stated: StatedProfiles, names: Mapping[Key, str], known: values.OwnColumns, has_window: bool
+) -> tuple[list[Row], TableLayout]:
     path = stated.table if isinstance(stated.table, Path) else Path("periods.table")
     kind = labels.vocabulary(
         "period", lambda h: _own_target(known, h) or any(_match(n, h) for n in names.values())
@@ -367,14 +367,14 @@ def _columns(table: Mapping[object, object]) -> dict[str, list[object]]:
     return columns
 
 
-def _tells_time(layout: Layout, place: int, has_other_hours: bool) -> bool:
+def _tells_time(layout: TableLayout, place: int, has_other_hours: bool) -> bool:
     """Papers head their column of 1 to 24 with `Hours`, and those are no lengths."""
     cells = layout.cells(place)
     if words(layout.heading(place))[0] != "hours":
         return False
     if 2 * sum(map(is_numeric, cells)) < len(cells):
         return True
-    spacing = times.spacing_of([times.Column("t", cells)])
+    spacing = times.spacing_of([times.TimeColumn("t", cells)])
     if spacing is None or len(cells) < 3:
         return False
     step = np.median(spacing.steps)
@@ -388,7 +388,7 @@ def _tells_time(layout: Layout, place: int, has_other_hours: bool) -> bool:
     )
 
 
-def _unused(layout: Layout, places: list[int], names: Collection[str]) -> list[str]:
+def _unused(layout: TableLayout, places: list[int], names: Collection[str]) -> list[str]:
     headings = [layout.heading(place) for place in places]
     note = (
         f"no key names the column {listing(f'{heading!r:.40}' for heading in headings)} of "
@@ -397,7 +397,7 @@ def _unused(layout: Layout, places: list[int], names: Collection[str]) -> list[s
     return [note] if places else []
 
 
-def _gaps(layout: Layout, rows: list[Row], has_labels: bool) -> Iterator[str]:
+def _gaps(layout: TableLayout, rows: list[Row], has_labels: bool) -> Iterator[str]:
     """With no times to tell, an empty line may be a period whose values are missing."""
     first, last = layout.body[0].line, layout.body[-1].line
     empty = sorted(set(range(first, last)) - {row.line for row in rows})

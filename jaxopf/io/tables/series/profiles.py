@@ -20,7 +20,7 @@ from jaxopf.io.tables.series.profile_table import (
     read_table,
 )
 from jaxopf.io.tables.series.stamps import MONTH
-from jaxopf.io.tables.series.stated import LABELS, Key, Stated
+from jaxopf.io.tables.series.stated import LABELS, Key, StatedProfiles
 from jaxopf.study.keys.periods import TABLE_KEYS, day_names, profiles_of
 from jaxopf.study.keys.rows import bus_rows
 from jaxopf.study.keys.schema import parsed
@@ -47,7 +47,7 @@ _OF_A_JOB: Key = ("headroom", "follows")
 
 
 def with_profiles(
-    grid: Grid, spec: Spec, stated: Stated, column: str | None = None
+    grid: Grid, spec: Spec, stated: StatedProfiles, column: str | None = None
 ) -> tuple[Grid, Spec, np.ndarray | None]:
     """The grid gains the notes. Also return the shares in a further column, if there is a table."""
     given = dict(profiles_of(spec))
@@ -156,7 +156,7 @@ def _put(table: dict[Any, object], key: Key, value: object) -> None:
 
 
 def _timed(cells: Sequence[object], heading: str, key: Key) -> Iterator[Timing]:
-    if len(cells) and (spacing := times.spacing_of([times.Column(heading, cells)])):
+    if len(cells) and (spacing := times.spacing_of([times.TimeColumn(heading, cells)])):
         yield spacing, lambda at: f"{'.'.join(key)}, period {at + 1}"
 
 
@@ -242,7 +242,7 @@ def _settle_hours(
     hours = profiles.get(HOURS)
     if hours is not None and hours.ndim and len(hours) != len(spacing.column.cells):
         return []  # which the study refuses
-    found, notes = times.settle(spacing, hours, where, is_vouched_for)
+    found, notes = times.period_lengths(spacing, hours, where, is_vouched_for)
     if found is not None:
         profiles[HOURS] = np.array(found)
     return notes

@@ -8,7 +8,7 @@ import numpy as np
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.cells import is_value
-from jaxopf.io.tables.layout import Layout, holds_table, warn
+from jaxopf.io.tables.layout import TableLayout, holds_table, warn
 from jaxopf.io.tables.series import labels, values
 from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
 from jaxopf.study.scenario_table import Columns, ScenarioTable
@@ -85,7 +85,7 @@ def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> Sce
     return ScenarioTable(texts, scale, pd, qd, columns("available"), *weights)
 
 
-def _as_weights(layout: Layout, probability: np.ndarray) -> np.ndarray:
+def _as_weights(layout: TableLayout, probability: np.ndarray) -> np.ndarray:
     if not (total := float(probability.sum())):
         raise InputError(f"{layout.path}: every probability is 0.")
     if abs(total - 1) > PROBABILITY_TOLERANCE:

@@ -22,7 +22,7 @@ _DEEPEST_KEY = 3
 
 
 @dataclass(frozen=True)
-class Stated:
+class StatedProfiles:
     table: Path | Frame | Mapping[object, object] | None = None
     #: The keys given beside the table or over it. Those of a study below give way to its columns.
     keys: frozenset[Key] = frozenset()
@@ -34,7 +34,7 @@ class Stated:
 
     def under(
         self, layer: Mapping[str, object], folder: Path, label: str
-    ) -> tuple["Stated", dict[str, object]]:
+    ) -> tuple["StatedProfiles", dict[str, object]]:
         """Lay a study file or the options on top. Return the layer too, as the schema takes it."""
         layer, stated, in_kilo = dict(layer), self, set()
         if not isinstance(own := layer.get("periods"), Mapping | PeriodKeys | None):

@@ -59,13 +59,13 @@ _JOINED = "Ramps and storage take"
 _UNLESS = ", unless periods.day parts them."
 
 
-class Column(NamedTuple):
+class TimeColumn(NamedTuple):
     heading: str
     cells: Sequence[object]
 
 
 class Spacing(NamedTuple):
-    column: Column
+    column: TimeColumn
     #: From each row to the next.
     steps: np.ndarray
     #: If not, the steps only count.
@@ -81,7 +81,7 @@ class Spacing(NamedTuple):
     remark: str = ""
 
 
-def may_be_times(column: Column, is_first: bool) -> bool:
+def may_be_times(column: TimeColumn, is_first: bool) -> bool:
     """For numbers that no key names: starts and ends, dates, or even steps from 0 or of time."""
     first, *others = words(column.heading) or [""]
     if first in ("start", "end", "from", "to") and len(others) < 2:
@@ -109,7 +109,7 @@ def _hours_in(heading: str) -> float:
     return units[-1] if units else 0.0
 
 
-def spacing_of(columns: Sequence[Column]) -> Spacing | None:
+def spacing_of(columns: Sequence[TimeColumn]) -> Spacing | None:
     """Read the finest times that the labels hold. Return None if they hold none."""
     read = [(column, stamps_of(column.cells)) for column in columns]
     dated = [(c, s) for c, s in read if s.days is not None] or _dates_in_parts(columns)
@@ -136,7 +136,7 @@ def _every(read: Callable[[object], object], cells: Sequence[object]) -> list[ob
     return found if len(found) == len(cells) else []
 
 
-def _elapsed(column: Column) -> Stamps | None:
+def _elapsed(column: TimeColumn) -> Stamps | None:
     """Times with a unit in each cell, such as `15 min`, or on a clock with no colon, as `0030`."""
     texts = [re.sub(r"^([0-2]\d)([0-5][05])$", r"\1:\2", str(cell)) for cell in column.cells]
     if all(":" in own and ":" not in str(c) for own, c in zip(texts, column.cells, strict=True)):
@@ -145,9 +145,9 @@ def _elapsed(column: Column) -> Stamps | None:
     return Stamps(hours=np.c_[hours, np.full(len(hours), np.nan)]) if hours else None
 
 
-def _by_heading(spans: list[tuple[Column, np.ndarray]]) -> list[tuple[Column, Stamps]]:
+def _by_heading(spans: list[tuple[TimeColumn, np.ndarray]]) -> list[tuple[TimeColumn, Stamps]]:
     """Numbers whose heading has a unit of time. A column of minutes joins that of their hours."""
-    timed: list[tuple[Column, np.ndarray]] = []
+    timed: list[tuple[TimeColumn, np.ndarray]] = []
     for column, numbers in spans:
         part = max(_PARTS_OF_HOUR.get(word, 0) for word in (*words(column.heading), ""))
         unit = _hours_in(column.heading) or float(part == 0.5)
@@ -163,7 +163,7 @@ def _by_heading(spans: list[tuple[Column, np.ndarray]]) -> list[tuple[Column, St
     return [(column, Stamps(hours=hours)) for column, hours in timed]
 
 
-def _is_count(column: Column, numbers: np.ndarray) -> bool:
+def _is_count(column: TimeColumn, numbers: np.ndarray) -> bool:
     """Under any heading, so are ranges that tile a day, and even steps from 0 or from a date."""
     (starts, ends), terms = numbers.T, _terms(column.heading)
     if terms & (_TIMES | _COUNTS) or ("index" in terms and (starts % 1).any()):
@@ -178,7 +178,7 @@ def _is_count(column: Column, numbers: np.ndarray) -> bool:
     return bool((is_dated or is_elapsed) and np.allclose(steps, steps[0]))
 
 
-def _is_like_times(column: Column, are_numbers: bool) -> bool:
+def _is_like_times(column: TimeColumn, are_numbers: bool) -> bool:
     """Under `time`, so are any figures but a count, such as that of `1st` and `2nd`."""
     texts = [str(cell).lower() for cell in column.cells]
     like = [bool(_LIKE_A_TIME.search(text)) for text in texts]
@@ -193,7 +193,7 @@ def _is_like_times(column: Column, are_numbers: bool) -> bool:
     return len(texts) > 1 and 2 * sum(like) > len(texts)
 
 
-def _dates_in_parts(columns: Sequence[Column]) -> list[tuple[Column, Stamps]]:
+def _dates_in_parts(columns: Sequence[TimeColumn]) -> list[tuple[TimeColumn, Stamps]]:
     named = {"".join(words(column.heading)): column for column in columns}
     with suppress(KeyError, ValueError, OverflowError):
         parts = zip(*(named[name].cells for name in ("year", "month", "day")), strict=True)
@@ -202,7 +202,7 @@ def _dates_in_parts(columns: Sequence[Column]) -> list[tuple[Column, Stamps]]:
     return []
 
 
-def _paired(found: list[tuple[Column, Stamps]]) -> tuple[Column, Stamps] | None:
+def _paired(found: list[tuple[TimeColumn, Stamps]]) -> tuple[TimeColumn, Stamps] | None:
     """Take the first column of starts, and give it the ends that another holds."""
     found = sorted(found, key=lambda each: bool(_terms(each[0].heading) & _ENDS))
     if len(found) < 2:
@@ -221,7 +221,7 @@ def _paired(found: list[tuple[Column, Stamps]]) -> tuple[Column, Stamps] | None:
     return column, starts._replace(days=days, hours=hours, offsets=offsets)
 
 
-def _of_day(column: Column, stamps: Stamps, days: np.ndarray | None) -> Spacing:
+def _of_day(column: TimeColumn, stamps: Stamps, days: np.ndarray | None) -> Spacing:
     assert stamps.hours is not None
     days = days if stamps.days is None else stamps.days
     offsets = 0 if stamps.offsets is None else stamps.offsets
@@ -293,7 +293,7 @@ def _across_clock_changes(spacing: Spacing) -> Spacing | None:
     return None
 
 
-def _of_dates(column: Column, stamps: Stamps) -> Spacing:
+def _of_dates(column: TimeColumn, stamps: Stamps) -> Spacing:
     assert stamps.days is not None
     days, ends = stamps.days.T
     spacing = Spacing(column, np.diff(days) * _DAY, hours=np.zeros(len(days)), days=days)
@@ -317,7 +317,7 @@ def _of_dates(column: Column, stamps: Stamps) -> Spacing:
     return _with_lengths(spacing, (ends - days) * _DAY)
 
 
-def _counted(column: Column, spans: np.ndarray) -> Spacing:
+def _counted(column: TimeColumn, spans: np.ndarray) -> Spacing:
     """A count may start again, as for each day: from 0 or 1, or from where it began."""
     numbers = spans[:, 0]
     for low, high, hours_each, first_day in _SERIAL_DATES:
@@ -362,7 +362,7 @@ def _usual(steps: np.ndarray) -> float:
 
 def despite_strays(
     spacing: Spacing | None,
-    columns: Sequence[Column],
+    columns: Sequence[TimeColumn],
     where: Callable[[int], str],
     is_vouched_for: bool,
 ) -> tuple[Spacing | None, list[str]]:
@@ -377,9 +377,9 @@ def despite_strays(
                 finding = f"{where(strays[0])}: {str(cells[strays[0]])!r:.40} is no time"
                 finding += f", as the other values of {heading or 'its column'} are"
                 note = _fault(finding, "Correct it.", heading, is_vouched_for)
-                if rest := spacing_of([Column(heading, list(filter(is_read, cells)))]):
+                if rest := spacing_of([TimeColumn(heading, list(filter(is_read, cells)))]):
                     steps = np.full(len(cells) - 1, _usual(rest.steps))
-                    spacing = Spacing(Column(heading, cells), steps)
+                    spacing = Spacing(TimeColumn(heading, cells), steps)
                 return spacing, [note]
     return spacing, []
 
@@ -392,7 +392,7 @@ def _fault(finding: str, remedy: str, heading: str, is_vouched_for: bool) -> str
     raise InputError(f"{finding}. {remedy} If all is as you mean it, say so with {key}.")
 
 
-def settle(
+def period_lengths(
     spacing: Spacing, hours: np.ndarray | None, where: Callable[[int], str], is_vouched_for: bool
 ) -> tuple[np.ndarray | float | None, list[str]]:
     """Return the hours that the times give, if the study has none, and notes.

@@ -12,7 +12,7 @@ from jaxopf.grid.kilowatts import is_feeder
 from jaxopf.grid.tables import Grid
 from jaxopf.grid.titles import unit_labels
 from jaxopf.io.tables.cells import Numbers, is_percentage, may_group_thousands, words
-from jaxopf.io.tables.layout import Layout, remark_on, warn
+from jaxopf.io.tables.layout import TableLayout, remark_on, warn
 from jaxopf.io.tables.units import UNITS, stated_unit
 from jaxopf.study.scenario_table import Columns
 
@@ -73,7 +73,12 @@ class OwnColumns:
 
 
 def divisor(
-    layout: Layout, place: int, target: Target, default: float = 1.0, key: str = "", name: str = ""
+    layout: TableLayout,
+    place: int,
+    target: Target,
+    default: float = 1.0,
+    key: str = "",
+    name: str = "",
 ) -> tuple[float, list[str]]:
     """Return what turns a column's numbers into its target's unit, and a note if that is unsure.
 
@@ -108,7 +113,7 @@ def divisor(
     return default, [f"{finding}, so the column is read as {taken}. Or state its unit as {remedy}."]
 
 
-def _unit_elsewhere(layout: Layout, measure: str, default: float) -> str:
+def _unit_elsewhere(layout: TableLayout, measure: str, default: float) -> str:
     """Find a title, a note or a cell of the first rows that has another unit of this measure."""
     for text in (text for text in layout.texts if measure != "price" or "/" in text):
         unit = stated_unit(text, (measure,)).unit
@@ -117,7 +122,7 @@ def _unit_elsewhere(layout: Layout, measure: str, default: float) -> str:
     return ""
 
 
-def refuse_repeats(layout: Layout, targets: Mapping[int, Target]) -> None:
+def refuse_repeats(layout: TableLayout, targets: Mapping[int, Target]) -> None:
     places: dict[Target, int] = {}
     for place, target in targets.items():
         if places.setdefault(target, place) != place:
@@ -126,7 +131,7 @@ def refuse_repeats(layout: Layout, targets: Mapping[int, Target]) -> None:
             )
 
 
-def as_written(layout: Layout, targets: Mapping[int, Target], grid: Grid) -> np.ndarray:
+def as_written(layout: TableLayout, targets: Mapping[int, Target], grid: Grid) -> np.ndarray:
     """Return [rows, all columns], each in its heading's unit, and a percentage as a share."""
     numbers = Numbers(row.cells[place] for row in layout.body for place in targets)
     read = np.zeros((len(layout.body), len(layout.header.cells)))
@@ -137,7 +142,7 @@ def as_written(layout: Layout, targets: Mapping[int, Target], grid: Grid) -> np.
 
 
 def check_values(
-    layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
+    layout: TableLayout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
 ) -> None:
     _warn_of_bare_kilowatts(layout, targets, read, grid)
     for place, target in targets.items():
@@ -151,7 +156,7 @@ def check_values(
 
 
 def _refuse_grouped_thousands(
-    layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
+    layout: TableLayout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
 ) -> None:
     """`1.050` is in doubt if 1050 fits the column or the case, and no cell has other decimals."""
     body = layout.body
@@ -182,7 +187,7 @@ def _refuse_grouped_thousands(
 
 
 def _warn_of_bare_kilowatts(
-    layout: Layout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
+    layout: TableLayout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
 ) -> None:
     whole = np.abs(grid.bus[grid.bus_on, col.PD]).sum()
     doubtful = [
@@ -200,7 +205,7 @@ def _warn_of_bare_kilowatts(
         warn(layout.path, remark_on([layout.header], remark))
 
 
-def _column(layout: Layout, place: int, numbers: Numbers, is_share: bool) -> np.ndarray:
+def _column(layout: TableLayout, place: int, numbers: Numbers, is_share: bool) -> np.ndarray:
     heading, file, body = layout.heading(place), str(layout.path), layout.body
     values = np.array(
         [numbers.read(r.cells[place], f"{file}, line {r.line}: {heading}", is_share) for r in body]
@@ -226,7 +231,9 @@ def total_load(pd: Columns, qd: Columns, grid: Grid) -> np.ndarray:
     return np.asarray(base.sum(0) + np.c_[more_p.sum(1), more_q])
 
 
-def scale_to(layout: Layout, place: int, wanted: np.ndarray, present: np.ndarray) -> np.ndarray:
+def scale_to(
+    layout: TableLayout, place: int, wanted: np.ndarray, present: np.ndarray
+) -> np.ndarray:
     """Return the factor that gives a column's total. Both are in the column's unit."""
     for at in np.flatnonzero(np.isclose(present, 0) | (np.sign(wanted) == -np.sign(present)))[:1]:
         raise InputError(
@@ -237,7 +244,7 @@ def scale_to(layout: Layout, place: int, wanted: np.ndarray, present: np.ndarray
 
 
 def check_total(
-    layout: Layout, place: int, wanted: np.ndarray, present: np.ndarray, setters: Sequence[str]
+    layout: TableLayout, place: int, wanted: np.ndarray, present: np.ndarray, setters: Sequence[str]
 ) -> None:
     for at in np.flatnonzero(~np.isclose(present, wanted, _TOTAL_TOLERANCE))[:1]:
         raise InputError(

@@ -16,7 +16,7 @@ from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import Outcome, sized_for
 from jaxopf.engine.progress import no_tick
 from jaxopf.engine.settings import Settings
-from jaxopf.io.documents import plain
+from jaxopf.io.documents import json_ready
 from jaxopf.io.sweep_folder import Rows
 from jaxopf.jobs.resumable.work import BatchRows, Code
 from jaxopf.model.verdict import Verdict
@@ -62,7 +62,7 @@ class Field(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Contest(ABC, Generic[Finished]):
+class Runner(ABC, Generic[Finished]):
     #: Each one's Arrow type.
     columns: ClassVar[dict[str, str]]
 
@@ -104,7 +104,7 @@ class Contest(ABC, Generic[Finished]):
 
 
 @dataclass(frozen=True)
-class ObjectiveContest(Contest[Searched]):
+class ObjectiveRunner(Runner[Searched]):
     columns = COLUMNS
 
     #: Only to measure gaps by. NaN where none is known.
@@ -143,7 +143,7 @@ def _progress(
     return {
         "objective": objective,
         "gap": gap(np.float64(objective), optimum) if feasible else np.nan,
-        "curve": json.dumps(plain(found.after(checkpoints(settings.budget))[:, 2])),
+        "curve": json.dumps(json_ready(found.after(checkpoints(settings.budget))[:, 2])),
         **{name: used[gaps <= share].min(initial=np.inf) for name, share in TARGETS.items()},
     }
 
@@ -166,5 +166,5 @@ def point_columns(study: Study, verdict: Verdict) -> dict[str, object]:
         "reason": point.reason,
         "breaks_q_limits": verdict.breaks(study.model, "gen_q"),
         "violation_pu": verdict.violation,
-        "controls": json.dumps(plain(point.controls)),
+        "controls": json.dumps(json_ready(point.controls)),
     }

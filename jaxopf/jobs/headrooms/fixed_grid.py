@@ -59,7 +59,7 @@ class HeldGrid:
     def watched(self) -> np.ndarray:
         """The sides that can stop a rise. A Q that the flow holds at its limit does not."""
         holds = self._start <= FEASIBILITY_TOLERANCE_PU
-        if self.study.model.holds_q:
+        if self.study.model.q_limited:
             named = self.sides.columns(np.arange(len(holds)))
             holds &= (named["kind"] != "q") | named["control"] | (named["outage"] > 0)
         return np.flatnonzero(holds)

@@ -11,9 +11,9 @@ from jaxopf.engine import fronts as plain_fronts
 from jaxopf.engine.fronts import archives
 from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import sized_for
-from jaxopf.engine.settings import Settings, settle
-from jaxopf.io.documents import plain
-from jaxopf.jobs.comparisons.contest import Contest, Field, Order, point_columns, run_columns
+from jaxopf.engine.settings import Settings, choose_settings
+from jaxopf.io.documents import json_ready
+from jaxopf.jobs.comparisons.runner import Field, Order, Runner, point_columns, run_columns
 from jaxopf.jobs.pareto import find_front, values_of
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search import front_measures
@@ -32,7 +32,7 @@ def refined_front(
 ) -> list[list[float]]:
     """What `pareto` finds."""
     search = study.spec.search
-    settings = settle(
+    settings = choose_settings(
         study,
         "rao3",
         for_front=True,
@@ -45,7 +45,7 @@ def refined_front(
 
 
 @dataclass(frozen=True)
-class FrontContest(Contest[Found]):
+class FrontRunner(Runner[Found]):
     columns = FRONT_COLUMNS
 
     terms: list[str]
@@ -105,8 +105,8 @@ class FrontContest(Contest[Found]):
         terms = np.where(np.isfinite(best.violation), values_of([best], self.terms)[0], np.nan)
         row = point_columns(study, best) | {
             "points": len(front),
-            "front": json.dumps(plain(front)),
-            "terms": json.dumps(plain(dict(zip(self.terms, terms, strict=True)))),
+            "front": json.dumps(json_ready(front)),
+            "terms": json.dumps(json_ready(dict(zip(self.terms, terms, strict=True)))),
             "curve": "[]",
         }
         if len(refined):
