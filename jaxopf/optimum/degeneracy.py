@@ -27,7 +27,9 @@ def degenerate_limits(model: Model, region: Model, optimum: Verdict) -> Masks:
     masks = {group: np.zeros(band.upper.shape, bool) for group, band in model.bands.items()}
     for group, row, is_corner in _corners(model, optimum):
         masks[group][row, : is_corner.shape[-1]] |= is_corner
-    pinned = {group: own | masks[group] for group, own in _on_limits(region, optimum).items()}
+    pinned = {
+        group: on_limit | masks[group] for group, on_limit in _on_limits(region, optimum).items()
+    }
     _mark_ramps(model, pinned, masks)
     _mark_storage(model, optimum, pinned, masks)
     for group in model.bands:
@@ -83,7 +85,7 @@ def _corners(model: Model, optimum: Verdict) -> Iterator[tuple[str, int | slice,
         yield "load_v", slice(None), _is_zero(optimum.quantities["load_v"][:, :periods] - 1)
     if "cost" not in model.weights:
         return
-    pg, qg = (own.reshape(len(own), -1)[:, :periods] for own in (optimum.pg, optimum.qg))
+    pg, qg = (output.reshape(len(output), -1)[:, :periods] for output in (optimum.pg, optimum.qg))
     for unit, corner_mw in _cost_corners(model.active_cost):
         if limit := limit_on_p(model, unit):
             yield *limit, _is_zero(pg[unit] - corner_mw / model.base_mva)
@@ -119,13 +121,13 @@ def _overdetermined(
     levels too, but is no limit.
     """
     firsts = np.flatnonzero(starts_day)
-    own = np.insert(np.ones(len(level_binds), bool), firsts, False)
+    is_period = np.insert(np.ones(len(level_binds), bool), firsts, False)
     run = np.cumsum(np.insert(~(change_binds | change_rests), firsts, True))
     binds = np.insert(level_binds, firsts, True)
-    run_before = np.roll(np.maximum.accumulate(np.where(binds, run, -1)), 1)[own]
-    run_after = np.minimum.accumulate(np.where(binds, run, len(run) + 1)[::-1])[::-1][own]
+    run_before = np.roll(np.maximum.accumulate(np.where(binds, run, -1)), 1)[is_period]
+    run_after = np.minimum.accumulate(np.where(binds, run, len(run) + 1)[::-1])[::-1][is_period]
     changes = change_binds & (run_before == run_after)
-    return np.isin(run[own], run[own][changes]), changes
+    return np.isin(run[is_period], run[is_period][changes]), changes
 
 
 def _mark_ramps(model: Model, pinned: Masks, masks: Masks) -> None:

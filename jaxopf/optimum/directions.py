@@ -24,11 +24,11 @@ _PATIENCE = 3
 _MAX_TURNS = 60
 
 
-def overflowing(found: Refinement) -> np.ndarray:
+def overflowing(refined: Refinement) -> np.ndarray:
     """Mark the units whose true energy passes its top."""
-    if found.discharge is None:
+    if refined.discharge is None:
         return np.zeros(0, bool)
-    excess = found.verdict.quantities[ENERGY][: found.discharge.shape[1]]
+    excess = refined.verdict.quantities[ENERGY][: refined.discharge.shape[1]]
     return np.asarray(excess.max(1) > FEASIBILITY_TOLERANCE_PU / 2)
 
 
@@ -62,27 +62,27 @@ class _Rounds:
         if not (wasting := self._wasting(relaxed)).any():
             return relaxed  # the limits conflict, with or without waste
         steady, cycling = self._by_power(relaxed) * wasting, self._cycling(relaxed, wasting)
-        signs, found = self._held(steady, relaxed)
+        signs, refined = self._with_fixed_signs(steady, relaxed)
         if (cycling != steady).any():
-            other_signs, other = self._held(cycling, relaxed)
-            if self.improves(other, found):
-                signs, found = other_signs, other
-        return self._turned(signs, found)
+            other_signs, other = self._with_fixed_signs(cycling, relaxed)
+            if self.improves(other, refined):
+                signs, refined = other_signs, other
+        return self._turned(signs, refined)
 
-    def _wasting(self, found: Refinement) -> np.ndarray:
-        assert found.discharge is not None
-        beyond = found.discharge * self.upper - found.verdict.x[self.place].clip(min=0)
-        return np.asarray((beyond > _WASTEFUL * self.upper) & self.is_open & overflowing(found))
+    def _wasting(self, refined: Refinement) -> np.ndarray:
+        assert refined.discharge is not None
+        beyond = refined.discharge * self.upper - refined.verdict.x[self.place].clip(min=0)
+        return np.asarray((beyond > _WASTEFUL * self.upper) & self.is_open & overflowing(refined))
 
-    def _by_power(self, found: Refinement) -> np.ndarray:
-        return np.where(found.verdict.x[self.place] > 0, 1, -1)
+    def _by_power(self, refined: Refinement) -> np.ndarray:
+        return np.where(refined.verdict.x[self.place] > 0, 1, -1)
 
-    def _cycling(self, found: Refinement, wasting: np.ndarray) -> np.ndarray:
+    def _cycling(self, refined: Refinement, wasting: np.ndarray) -> np.ndarray:
         """Waste as much by turns: charge if half of a period's throughput fits, or else empty."""
-        assert found.discharge is not None
-        units, x = self.units, found.verdict.x[self.periods.place].T[..., None]
+        assert refined.discharge is not None
+        units, x = self.units, refined.verdict.x[self.periods.place].T[..., None]
         power, capacity = x[:, units.power], units.capacity(x)
-        through = 2 * (found.discharge * self.upper)[..., None] - power
+        through = 2 * (refined.discharge * self.upper)[..., None] - power
         energy, signs = 0 * capacity, np.zeros(power.shape, int)
         for t, hours in enumerate(self.periods.hours):
             energy = units.carried[t] * energy + units.fresh[t] * capacity
@@ -94,7 +94,9 @@ class _Rounds:
             energy = np.clip(energy, units.floor[t] * capacity, units.top * capacity)
         return signs[..., 0]
 
-    def _held(self, signs: np.ndarray, near: Refinement) -> tuple[np.ndarray, Refinement]:
+    def _with_fixed_signs(
+        self, signs: np.ndarray, near: Refinement
+    ) -> tuple[np.ndarray, Refinement]:
         """Refine with these signs, and with those of any periods that then waste in their stead."""
         for number in range(_PATIENCE + signs.shape[1] + 1):
             near = self._refined(signs, near)
@@ -104,23 +106,27 @@ class _Rounds:
             signs = np.where(more, self._by_power(near), signs)
         return signs, near
 
-    def _turned(self, signs: np.ndarray, found: Refinement) -> Refinement:
+    def _turned(self, signs: np.ndarray, refined: Refinement) -> Refinement:
         """Turn idle units round: in all periods, and in every other, as neighbours gain in pairs.
 
         The point stays feasible under each, so none can lose.
         """
         failures = 0
         for turn in range(_MAX_TURNS):
-            idle = (signs != 0) & (np.abs(found.verdict.x[self.place]) <= _IDLE * self.upper)
+            idle = (signs != 0) & (np.abs(refined.verdict.x[self.place]) <= _IDLE * self.upper)
             if failures == 3 or not idle.any():
-                return found
+                return refined
             chosen = idle & (idle.cumsum(0) % 2 != (2, 0, 1)[turn % 3])
             failures += 1
             if chosen.any() and (turn % 3 == 0 or (chosen != idle).any() or failures == 1):
-                other_signs, other = self._held(np.where(chosen, -signs, signs), found)
-                if self.improves(other, found):
-                    signs, found, failures = other_signs, other, 0
-        return found._replace(status="iteration_limit") if found.status == "optimal" else found
+                other_signs, other = self._with_fixed_signs(
+                    np.where(chosen, -signs, signs), refined
+                )
+                if self.improves(other, refined):
+                    signs, refined, failures = other_signs, other, 0
+        return (
+            refined._replace(status="iteration_limit") if refined.status == "optimal" else refined
+        )
 
     def _refined(self, signs: np.ndarray, near: Refinement) -> Refinement:
         region = self.attempt.region
@@ -128,6 +134,6 @@ class _Rounds:
         lower[self.place[signs > 0]] = upper[self.place[signs < 0]] = 0.0
         region = replace(region, controls=region.controls._replace(lower=lower, upper=upper))
         attempt = attempt_from(self.attempt.model, region, near.verdict, SIMILAR)
-        (found,) = self.refine([attempt._replace(origin=self.attempt.origin)])
-        self.iterations += found.iterations
-        return found
+        (refined,) = self.refine([attempt._replace(origin=self.attempt.origin)])
+        self.iterations += refined.iterations
+        return refined

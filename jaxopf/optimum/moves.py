@@ -46,8 +46,8 @@ def _sizes_of(model: Model, number: int) -> list[tuple[int, Placed, np.ndarray]]
 
     Those are [periods, devices] for outputs, which come after the sizes.
     """
-    own = ((k, p) for k, p in enumerate(model.placed) if p.choice == number and p.sizes)
-    return [(k, p, model.size_controls(p)) for k, p in own]
+    of_choice = ((k, p) for k, p in enumerate(model.placed) if p.choice == number and p.sizes)
+    return [(k, p, model.size_controls(p)) for k, p in of_choice]
 
 
 def prices_at(model: Model, optimum: Refinement) -> tuple[np.ndarray, ...]:
@@ -57,14 +57,14 @@ def prices_at(model: Model, optimum: Refinement) -> tuple[np.ndarray, ...]:
     return tuple(
         -np.asarray(price.re if p.flow_input == FlowInput.ACTIVE else price.im)[p.target]
         if p.is_timed
-        else own
-        for p, own in zip(model.placed, optimum.site_prices, strict=True)
+        else site_price
+        for p, site_price in zip(model.placed, optimum.site_prices, strict=True)
     )
 
 
 def all_moves(model: Model, x: np.ndarray) -> Moves:
     """A device may go to any free site, and a switch to any other on the loop that it opens."""
-    controls, found = model.controls, []
+    controls, by_choice = model.controls, []
     for choice in controls.choices:
         control, sites = np.asarray(choice.control), np.asarray(choice.sites)
         allowed = np.ones((len(control), len(sites)), bool)
@@ -72,8 +72,8 @@ def all_moves(model: Model, x: np.ndarray) -> Moves:
             allowed = reduced_at(_loops(choice), np.searchsorted(sites, x[control]))[0]
         can_move = (controls.lower < controls.upper)[control, None]
         device, site = np.nonzero(allowed & can_move & ~np.isin(sites, x[control]))
-        found.append((control[device], sites[site]))
-    return Moves._make(map(np.concatenate, zip(*found, strict=True)))
+        by_choice.append((control[device], sites[site]))
+    return Moves._make(map(np.concatenate, zip(*by_choice, strict=True)))
 
 
 def fitting(
@@ -111,8 +111,8 @@ def first_point(model: Model) -> np.ndarray:
         if choice.loops is None:
             chosen = (2 * np.arange(len(control)) + 1) * len(sites) // (2 * len(control))
         else:
-            held = np.searchsorted(sites, lower[control][(lower == upper)[control]])
-            order = np.r_[held, np.argsort(carried, kind="stable")]
+            fixed = np.searchsorted(sites, lower[control][(lower == upper)[control]])
+            order = np.r_[fixed, np.argsort(carried, kind="stable")]
             chosen = np.array(reduced_at(_loops(choice), order)[1])
         x[control] = sites[chosen]
         for *_, sizes in _sizes_of(model, number):
@@ -172,15 +172,20 @@ def _priced(
     """The objective's change to first order, with the device at its best end of its range."""
     change, (lower, upper) = np.zeros(len(moves.control)), model.controls[:2]
     for number, choice in enumerate(model.controls.choices):
-        own = np.isin(moves.control, choice.control)
+        in_choice = np.isin(moves.control, choice.control)
         for position, placed, sizes in _sizes_of(model, number):
-            order, size = np.argsort(placed.sites), sizes.T[moves.control[own] - choice.control[0]]
+            order, size = (
+                np.argsort(placed.sites),
+                sizes.T[moves.control[in_choice] - choice.control[0]],
+            )
             here, there = (
                 site_prices[position][order[np.searchsorted(placed.sites[order], site)]]
-                for site in (x[moves.control[own]], moves.site[own])
+                for site in (x[moves.control[in_choice]], moves.site[in_choice])
             )
             if placed.is_timed:  # it takes its schedule along
-                change[own] += ((there - here) * x[size]).sum(1)
+                change[in_choice] += ((there - here) * x[size]).sum(1)
             else:
-                change[own] += np.minimum(there * lower[size], there * upper[size]) - here * x[size]
+                change[in_choice] += (
+                    np.minimum(there * lower[size], there * upper[size]) - here * x[size]
+                )
     return change

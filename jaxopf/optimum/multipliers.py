@@ -30,10 +30,12 @@ def limit_multipliers(model: Model, optimum: Refinement) -> dict[str, np.ndarray
     if of_storage is not None:
         net[ENERGY] = _unrelax_storage(duals.region, x, of_storage, slope)
     if model.controls.cone is not None:
-        net[limits.POWER_FACTOR] = _settle_cones(model, x, net[limits.POWER_FACTOR], slope)
+        net[limits.POWER_FACTOR] = _reassign_cone_multipliers(
+            model, x, net[limits.POWER_FACTOR], slope
+        )
     slope[np.r_[model.controls.steps.control, model.controls.site_controls]] = np.nan
     net["control"] = in_flows(model, -slope)
-    multipliers = {group: np.maximum([own, -own], 0.0) + 0.0 for group, own in net.items()}
+    multipliers = {group: np.maximum([signed, -signed], 0.0) + 0.0 for group, signed in net.items()}
     is_degenerate = degenerate_limits(model, duals.region, optimum.verdict)
     for group, sides in multipliers.items():
         sides[:, is_degenerate[group]] = np.nan
@@ -81,14 +83,14 @@ def _row_count(model: Model, group: str) -> int:
 def _from_end(model: Model, groups: Iterable[str], rows: np.ndarray) -> dict[str, np.ndarray]:
     net = {}
     for group in reversed(list(groups)):
-        rows, own = np.split(rows, [len(rows) - _row_count(model, group)])
+        rows, of_group = np.split(rows, [len(rows) - _row_count(model, group)])
         band = model.bands[group]
         if group.startswith(limits.TOTAL_PREFIX):  # one limit, stated for each flow and sign
-            net[group] = np.full(band.upper.shape, own.sum())
+            net[group] = np.full(band.upper.shape, of_group.sum())
             continue
-        net[group] = np.where(np.isfinite(band.upper), own[: len(band.upper)], 0.0)
+        net[group] = np.where(np.isfinite(band.upper), of_group[: len(band.upper)], 0.0)
         if has_lower_rows(group):
-            net[group] -= np.where(np.isfinite(band.lower), own[len(band.upper) :], 0.0)
+            net[group] -= np.where(np.isfinite(band.lower), of_group[len(band.upper) :], 0.0)
     return net
 
 
@@ -121,16 +123,18 @@ def _unrelax_storage(
     return np.vstack([full.T, -full.T])
 
 
-def _settle_cones(model: Model, x: np.ndarray, rows: np.ndarray, slope: np.ndarray) -> np.ndarray:
+def _reassign_cone_multipliers(
+    model: Model, x: np.ndarray, rows: np.ndarray, slope: np.ndarray
+) -> np.ndarray:
     """Return the multipliers of power factors and of outputs against sizes, and adjust `slope`.
 
     The range of a Q or an output follows from that of its P or size. At the largest size both bind,
     and the refiner splits their worth. It all goes to the size, which is the one that a user sets.
     """
-    cone, own = model.controls.cone, model.side_by_side().controls.cone
-    assert cone is not None and own is not None
+    cone, flow_cone = model.controls.cone, model.side_by_side().controls.cone
+    assert cone is not None and flow_cone is not None
     place = model.periods.place if model.periods else np.arange(len(x))[:, None]
-    at = np.broadcast_to(place[own.reactive], (len(own.reactive), rows.shape[1]))
+    at = np.broadcast_to(place[flow_cone.reactive], (len(flow_cone.reactive), rows.shape[1]))
 
     def by_cone(values: np.ndarray) -> np.ndarray:
         return np.bincount(at.ravel(), values.ravel(), len(x))[cone.reactive]
@@ -139,14 +143,14 @@ def _settle_cones(model: Model, x: np.ndarray, rows: np.ndarray, slope: np.ndarr
     given = np.array([by_cone(side) for side in np.split(rows, 2)])
     free = slope[cone.reactive] - (sign * given).sum(0)
     is_tight = np.abs(x[cone.reactive] - shares * x[cone.active]) <= BINDING_TOLERANCE_PU
-    settled = np.where(is_tight, np.maximum(-sign * free, 0.0), 0.0)
-    np.add.at(slope, cone.active, (sign * shares * (given - settled)).sum(0))
+    reassigned = np.where(is_tight, np.maximum(-sign * free, 0.0), 0.0)
+    np.add.at(slope, cone.active, (sign * shares * (given - reassigned)).sum(0))
     # Where the range states a side already, that side is no limit of its own.
     stated = np.isfinite(model.bands[limits.POWER_FACTOR].upper)
     is_limit = np.array([by_cone(side) > 0 for side in np.split(stated, 2)])
-    slope[cone.reactive] = free + np.where(is_limit, sign * settled, 0.0).sum(0)
+    slope[cone.reactive] = free + np.where(is_limit, sign * reassigned, 0.0).sum(0)
     whole = np.zeros((2, len(x)))
-    whole[:, cone.reactive] = settled
+    whole[:, cone.reactive] = reassigned
     return whole[:, at].reshape(rows.shape)
 
 

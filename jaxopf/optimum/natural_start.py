@@ -7,7 +7,7 @@ from jaxopf.model.controls import FlowInput, positions
 from jaxopf.model.model import Model
 
 #: How strongly a voltage is drawn to the middle of its range, beside branch admittances in p.u.
-_ANCHOR = 1.0
+_CENTERING_WEIGHT = 1.0
 
 
 def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
@@ -27,11 +27,11 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
     fed, vg, tap = (
         positions(blocks, p) for p in (FlowInput.ACTIVE, FlowInput.MAGNITUDE, FlowInput.RATIO)
     )
-    x, pg, own = (lower + upper) / 2, fed[: len(blocks[0].span)], slice(network.n_periods)
+    x, pg, base_flows = (lower + upper) / 2, fed[: len(blocks[0].span)], slice(network.n_periods)
     load = np.asarray(model.net_load.re)
     total = load.sum(0)
     slack_low, slack_high = (
-        side[:, own].clip(-total, total).sum(0) for side in model.bands["slack_p"][:2]
+        side[:, base_flows].clip(-total, total).sum(0) for side in model.bands["slack_p"][:2]
     )
     room = (upper - lower)[pg].sum(0) + slack_high - slack_low
     share = np.clip((total - lower[pg].sum(0) - slack_low) / np.maximum(room, 1e-9), 0, 1)
@@ -62,8 +62,10 @@ def natural_start(model: Model) -> tuple[np.ndarray, Phasor]:
     ratio = np.log(taps) + 0.5 * np.log(
         np.divide(np.abs(y[3]), np.abs(y[0]), out=np.ones_like(yft), where=y[0] != 0)
     )
-    pull = across.T @ (yft * ratio) + _ANCHOR * np.log((low + high) / 2)
-    magnitude = np.exp(spsolve(laplacian + _ANCHOR * sparse.eye_array(size, format="csc"), pull))
+    rhs = across.T @ (yft * ratio) + _CENTERING_WEIGHT * np.log((low + high) / 2)
+    magnitude = np.exp(
+        spsolve(laplacian + _CENTERING_WEIGHT * sparse.eye_array(size, format="csc"), rhs)
+    )
     x[vg] = magnitude.clip(low, high)[wiring.vg_bus, None].clip(lower[vg], upper[vg])
     voltage = magnitude[:, None] * np.exp(1j * angle)
     start = x.ravel()[periods.source] if periods else x[:, 0]

@@ -53,11 +53,12 @@ def shape(attempt: Attempt, hardware: Hardware) -> int:
 
 def filled(model: Model, count: int) -> Model:
     """Add topologies up to a count: intact grids with no limits, which screening never takes in."""
-    is_own = np.arange(count) < model.network.n_topologies
-    whole = model.with_topologies(np.arange(count) * is_own)
+    is_real = np.arange(count) < model.network.n_topologies
+    whole = model.with_topologies(np.arange(count) * is_real)
     bands = {
         group: band._replace(
-            lower=np.where(is_own, band.lower, -np.inf), upper=np.where(is_own, band.upper, np.inf)
+            lower=np.where(is_real, band.lower, -np.inf),
+            upper=np.where(is_real, band.upper, np.inf),
         )
         for group, band in whole.bands.items()
     }
@@ -98,9 +99,9 @@ def duals(attempt: Attempt, hardware: Hardware, rows: np.ndarray) -> Duals:
     return Duals(rows, attempt.region, np.arange(count), count)
 
 
-def next_round(attempt: Attempt, found: Refinement, rounds: int) -> Attempt | None:
+def next_round(attempt: Attempt, refined: Refinement, rounds: int) -> Attempt | None:
     """Return the attempt with other outages, or None if it has all that it needs or can hold."""
-    model, verdict = attempt.model, found.verdict
+    model, verdict = attempt.model, refined.verdict
     is_watched = np.isin(np.arange(len(verdict.within_limits)), np.array([0, *attempt.watched]))
     if (verdict.within_limits | is_watched).all() or not verdict.converged[0]:
         return None
@@ -109,7 +110,7 @@ def next_round(attempt: Attempt, found: Refinement, rounds: int) -> Attempt | No
     if (excess > -_ROOM_PU).sum() > size or rounds >= _MAX_EXCHANGES:
         size = min(max(FIRST_SIZE, _GROWTH * size), len(excess))
         excess = np.where(is_watched[1:], np.inf, excess)
-    conflicts = found.status == "infeasible"
+    conflicts = refined.status == "infeasible"
     # A least violation moves far with each outage that joins, and would take round after round.
     if conflicts and 2 * size > len(excess) and _fits(model, len(excess)):
         size = len(excess)

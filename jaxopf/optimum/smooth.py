@@ -110,8 +110,10 @@ class Smooth:
         for name, weight in self.model.weights.items():
             term = terms.term(base, name)
             f += weight * terms.over_flows(self.model, name, term.smooth)
-            each = weight * terms.shares(self.model, name)[None] if self.model.periods else weight
-            rows += [(hinge.rows, each * hinge.weight) for hinge in term.hinges]
+            flow_weight = (
+                weight * terms.shares(self.model, name)[None] if self.model.periods else weight
+            )
+            rows += [(hinge.rows, flow_weight * hinge.weight) for hinge in term.hinges]
             if term.peak is not None:
                 assert u is not None
                 place = self.model.n_controls + terms.weighted_peaks(self.model).index(name)

@@ -21,14 +21,14 @@ from jaxopf.refine.program import (
     Linearisation,
     Step,
     differentiate,
-    with_least_shift,
+    with_inertia_correction,
 )
 from jaxopf.runtime.arrays import dot
 
 #: Hessian columns are computed in groups of about this many numbers, which stay in cache.
 _GROUP_ELEMENTS = 2**14
 #: A floor under each row's softness, which keeps the reduced Hessian factorisable.
-LEAST_SOFTNESS = 1e-11
+LEAST_SIGMA_INV = 1e-11
 
 Columns = TypeVar("Columns")
 
@@ -45,7 +45,7 @@ class DenseProgram(NamedTuple):
         at = differentiate(self.evaluate, (u, x, self.parameters), (scale, y, z))
         return Linearisation(at.f, at.g, at.c, at.gradient, partial(_step, self, at, u, x))
 
-    def reach(self, dx: Array) -> Array:
+    def step_norm(self, dx: Array) -> Array:
         return jnp.abs(dx).max()
 
 
@@ -55,57 +55,57 @@ def _step(
     u: Array,
     x: Array,
     barrier: Barrier,
-    least_shift: Array,
-    last_shift: Array,
+    least_delta_w: Array,
+    last_delta_w: Array,
 ) -> Step:
     solve, size = program.factorise(u, x), len(u)
-    softness = barrier.row_softness + LEAST_SOFTNESS
+    sigma_inv = barrier.row_sigma_inv + LEAST_SIGMA_INV
     # Column `size` is for p, and shares the products of those of Z. Any more are padding.
     # There are always two groups or more: a loop stops XLA from redoing sines for every column.
     groups = min(size + 1, max(2, -(-(size + 1) * (x.size + at.c.size) // _GROUP_ELEMENTS)))
     columns = jnp.arange(groups * -(-(size + 1) // groups))
 
     def each_column(function: Callable[..., Columns], *others: Array) -> Columns:
-        def of_column(index: Array, *own: Array) -> Columns:
+        def of_column(index: Array, *entries: Array) -> Columns:
             return function(
-                (jnp.arange(size) == index).astype(float), (index == size).astype(float), *own
+                (jnp.arange(size) == index).astype(float), (index == size).astype(float), *entries
             )
 
         grouped = [a.reshape(groups, -1, *a.shape[1:]) for a in (columns, *others)]
         results = lax.map(lambda parts: jax.vmap(of_column)(*parts), grouped)
         return jax.tree.map(lambda a: a.reshape(len(columns), -1), results)
 
-    def push(du: Array, is_p: Array) -> Array:
+    def state_rhs(du: Array, is_p: Array) -> Array:
         return -at.forward(du, jnp.zeros_like(x))[1] - is_p * at.g
 
-    def weigh(du: Array, is_p: Array, dx: Array) -> tuple[Array, ...]:
+    def hessian_product(du: Array, is_p: Array, dx: Array) -> tuple[Array, ...]:
         dx = dx.reshape(x.shape)
-        dz = (at.forward(du, dx)[2] + is_p * barrier.row_offset) / softness
+        dz = (at.forward(du, dx)[2] + is_p * barrier.row_offset) / sigma_inv
         return *at.curvature(du, dx, dz), dz
 
-    states = solve(each_column(push).T.reshape(*x.shape, -1), False).reshape(x.size, -1)
-    in_u, in_x, in_z = each_column(weigh, states.T)
+    states = solve(each_column(state_rhs).T.reshape(*x.shape, -1), False).reshape(x.size, -1)
+    in_u, in_x, in_z = each_column(hessian_product, states.T)
     in_x = in_x.at[size].add(at.gradient[1].ravel())
     reduced = in_u + dot(in_x, states)[:, :size]
-    du, shift = minimiser(
-        reduced[:size], reduced[size] + at.gradient[0], barrier, least_shift, last_shift
+    du, delta_w = minimiser(
+        reduced[:size], reduced[size] + at.gradient[0], barrier, least_delta_w, last_delta_w
     )
     mix = jnp.pad(du, (0, len(columns) - size)).at[size].set(1.0)
     dy = -solve(dot(mix, in_x).reshape(*x.shape, 1), True)[..., 0]
-    return Step(du, dot(states, mix).reshape(x.shape), dy, dot(mix, in_z), shift)
+    return Step(du, dot(states, mix).reshape(x.shape), dy, dot(mix, in_z), delta_w)
 
 
 def minimiser(
-    hessian: Array, slope: Array, barrier: Barrier, least_shift: Array, last_shift: Array
+    hessian: Array, gradient: Array, barrier: Barrier, least_delta_w: Array, last_delta_w: Array
 ) -> tuple[Array, Array]:
     """Return the controls' step and its shift, from a reduced Hessian's lower triangle."""
-    identity = jnp.eye(len(slope))
+    identity = jnp.eye(len(gradient))
     # Rounding in the largest entries must not pass for negative curvature.
-    matrix = hessian * (1 + 1e-14 * identity) + barrier.bound_curvature[None] * identity
+    matrix = hessian * (1 + 1e-14 * identity) + barrier.bound_sigma[None] * identity
 
-    def cholesky(shift: Array) -> tuple[Array, Array]:
-        factor = lax.linalg.cholesky(matrix + shift * identity, symmetrize_input=False)
+    def cholesky(delta_w: Array) -> tuple[Array, Array]:
+        factor = lax.linalg.cholesky(matrix + delta_w * identity, symmetrize_input=False)
         return factor, jnp.isfinite(factor[-1, -1])
 
-    factor, shift = with_least_shift(cholesky, least_shift, last_shift)
-    return -cho_solve((factor, True), slope + barrier.bound_gradient), shift
+    factor, delta_w = with_inertia_correction(cholesky, least_delta_w, last_delta_w)
+    return -cho_solve((factor, True), gradient + barrier.bound_gradient), delta_w

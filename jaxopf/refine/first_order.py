@@ -62,10 +62,12 @@ def minimise(
     def step(_: Array, now: AdamIterate[Guess]) -> AdamIterate[Guess]:
         def lagrangian(u: Array) -> tuple[Array, tuple[Array, Array, Guess, Array]]:
             f, c, guess = evaluate(u, now.guess)
-            pull = jnp.maximum(now.multipliers + _PENALTY * (c + _MARGIN), 0)
-            return scale * f + (pull**2).sum() / (2 * _PENALTY), (f, c, guess, pull)
+            estimate = jnp.maximum(now.multipliers + _PENALTY * (c + _MARGIN), 0)
+            return scale * f + (estimate**2).sum() / (2 * _PENALTY), (f, c, guess, estimate)
 
-        (value, (f, c, guess, pull)), gradient = jax.value_and_grad(lagrangian, has_aux=True)(now.u)
+        (value, (f, c, guess, estimate)), gradient = jax.value_and_grad(lagrangian, has_aux=True)(
+            now.u
+        )
         blocked = ((now.u <= 0) & (gradient > 0)) | ((now.u >= 1) & (gradient < 0))
         gradient = jnp.where(blocked, 0.0, gradient)
         change, state = optimizer.update(
@@ -78,7 +80,7 @@ def minimise(
             u=jnp.clip(now.u + change, 0, 1),
             guess=guess,
             optimizer_state=state,
-            multipliers=now.multipliers + _MULTIPLIER_RATE * (pull - now.multipliers),
+            multipliers=now.multipliers + _MULTIPLIER_RATE * (estimate - now.multipliers),
             retreat=now.u,
             best=_either(improves, (violation, f, now.u, guess), now.best),
         )

@@ -53,12 +53,12 @@ class PrimalDual(NamedTuple):
 class Iterate(NamedTuple):
     point: PrimalDual
     direction: PrimalDual
-    length: Array
-    dual_length: Array
+    alpha: Array
+    alpha_z: Array
     backtracks: Array
     scale: Array
-    barrier: Array
-    shift: Array
+    mu: Array
+    delta_w: Array
     damping: Array
     #: Infeasibility, objective and sum of logarithms of recent iterates.
     filter: Array
@@ -74,9 +74,9 @@ class Iterate(NamedTuple):
     floor: Array | None = None
 
 
-def pushed_inside(u: Array, barrier: Array) -> Array:
+def pushed_inside(u: Array, mu: Array) -> Array:
     """A small first barrier keeps the iterates near a start that is already good."""
-    return jnp.clip(u, _push(barrier), 1 - _push(barrier))
+    return jnp.clip(u, _bound_push(mu), 1 - _bound_push(mu))
 
 
 def init(
@@ -84,7 +84,7 @@ def init(
     u: Array,
     x: Array,
     y: Array,
-    barrier: Array,
+    mu: Array,
     limit: Array,
     cutoff: Array | None = None,
 ) -> Iterate:
@@ -96,12 +96,12 @@ def init(
     return Iterate(
         point=point,
         direction=jax.tree.map(jnp.zeros_like, point),
-        length=zero,
-        dual_length=zero,
+        alpha=zero,
+        alpha_z=zero,
         backtracks=jnp.int32(0),
         scale=zero + 1,
-        barrier=barrier,
-        shift=zero,
+        mu=mu,
+        delta_w=zero,
         damping=zero,
         filter=jnp.full((_FILTER_SIZE, 3), jnp.inf).at[:, 2].set(0.0),
         sensitivity=jax.tree.map(jnp.zeros_like, program.parameters),
@@ -126,10 +126,10 @@ def advance(program: Program, now: Iterate, count: Array) -> Iterate:
 
 
 def step(program: Program, now: Iterate) -> Iterate:
-    lengths = PrimalDual._make([now.length] * 3 + [now.dual_length])
+    alphas = PrimalDual._make([now.alpha] * 3 + [now.alpha_z])
     trial = jax.tree.map(
-        lambda length, here, d: jax.tree.map(lambda a, b: a + length * b, here, d),
-        lengths,
+        lambda alpha, here, d: jax.tree.map(lambda a, b: a + alpha * b, here, d),
+        alphas,
         now.point,
         now.direction,
     )
@@ -144,7 +144,7 @@ def step(program: Program, now: Iterate) -> Iterate:
     objective = now.scale * at.f + _total(_in_use(program, _weights(program, now.scale) * t))
     logarithms = _sum_of_logs(_in_use(program, s * t, 1.0)) + _sum_of_logs(u * headroom)
     measures = jnp.stack([_total(*errors), objective, logarithms])
-    passes = _passes_filter(measures, now.filter, now.barrier)
+    passes = _passes_filter(measures, now.filter, now.mu)
 
     def accept() -> Iterate:
         # A step that never passes is taken anyway, and the filter starts afresh.
@@ -153,7 +153,7 @@ def step(program: Program, now: Iterate) -> Iterate:
         return _accept(program, now._replace(filter=seen), trial, at, objective, _largest(*errors))
 
     def backtrack() -> Iterate:
-        return now._replace(length=now.length / 2, backtracks=now.backtracks + 1)
+        return now._replace(alpha=now.alpha / 2, backtracks=now.backtracks + 1)
 
     moves_on = passes | (now.backtracks >= _MAX_BACKTRACKS) | (now.iterations < 0)
     phase = jnp.where(now.iterations == -2, 0, jnp.where(moves_on, 1, 2))
@@ -178,14 +178,14 @@ def _objective_size(program: Program) -> Array:
 
 def _start(program: Program, now: Iterate, at: Linearisation) -> Iterate:
     """Choose the scale, slacks and multipliers from the first evaluation."""
-    mu, c, is_hard = now.barrier, at.c, jnp.isinf(program.weight)
+    mu, c, is_hard = now.mu, at.c, jnp.isinf(program.weight)
     value = at.f + jnp.where(is_hard, 0.0, program.weight * jnp.maximum(c, 0)).sum()
     size = jnp.abs(jnp.append(at.gradient[0], value)).max()
     scale = _objective_size(program) / jnp.where(size > 1e-12, size, 1.0)
     weight = _weights(program, scale)
     # A hinge starts on its central path; a broken hard limit as an infeasibility to remove.
     smaller = mu / weight * (1 + 2 * mu / (jnp.hypot(weight * c, 2 * mu) + weight * jnp.abs(c)))
-    s = jnp.where(is_hard, jnp.maximum(jnp.abs(c), _push(mu)), smaller + jnp.maximum(-c, 0))
+    s = jnp.where(is_hard, jnp.maximum(jnp.abs(c), _bound_push(mu)), smaller + jnp.maximum(-c, 0))
     t = jnp.where(is_hard, mu / (weight - mu / s), smaller + jnp.maximum(c, 0))
     primal = now.point.primal._replace(slack=s, elastic=t)
     point = now.point._replace(primal=primal, dual=Positives._make(mu / side for side in primal))
@@ -201,45 +201,45 @@ def _accept(
     infeasibility: Array,
 ) -> Iterate:
     """Test a point for convergence, cut the barrier, and find the next direction."""
-    (s, t, u, headroom), (z, rest, lower, upper) = point.primal, point.dual
+    (s, t, u, headroom), (z, z_t, z_lower, z_upper) = point.primal, point.dual
     size = jnp.maximum(jnp.abs(objective), 1e-5 * _objective_size(program))
-    gap = _total(_in_use(program, s * z + t * rest), u * lower + headroom * upper)
-    stationarity = _largest(jnp.abs(at.gradient[0] - lower + upper), jnp.abs(at.gradient[1]))
+    gap = _total(_in_use(program, s * z + t * z_t), u * z_lower + headroom * z_upper)
+    stationarity = _largest(jnp.abs(at.gradient[0] - z_lower + z_upper), jnp.abs(at.gradient[1]))
     stationarity /= 100 * jnp.maximum(_largest(jnp.abs(point.y), _in_use(program, z)), size)
     residual = jnp.maximum(jnp.maximum(infeasibility, stationarity), gap / size)
 
-    cut = jnp.clip((1 - jnp.minimum(now.length, now.dual_length)) ** 2, 0.1, 1.0)
-    mu = jnp.maximum(cut * gap, 0.1 * TOLERANCE * size) / (2 * (_row_count(program) + len(u)))
-    mu = jnp.maximum(mu, jnp.minimum(now.barrier, 1e-5 * infeasibility))
+    centering = jnp.clip((1 - jnp.minimum(now.alpha, now.alpha_z)) ** 2, 0.1, 1.0)
+    mu = jnp.maximum(centering * gap, 0.1 * TOLERANCE * size) / (2 * (_row_count(program) + len(u)))
+    mu = jnp.maximum(mu, jnp.minimum(now.mu, 1e-5 * infeasibility))
     # The next step is damped if the quadratic model misled: the last step had to be shortened, or
     # it was a full one along a flat valley near the optimum, and left as much infeasibility.
-    drifts = (now.length > 0.9) & (gap < 1e-4 * size) & (now.filter[0, 0] > 0.5 * now.filter[1, 0])
+    drifts = (now.alpha > 0.9) & (gap < 1e-4 * size) & (now.filter[0, 0] > 0.5 * now.filter[1, 0])
     misled = (now.backtracks > 2) | (drifts & (infeasibility > TOLERANCE))
     damping = jnp.where(now.damping > 1e-6, now.damping / 4, 0.0)
-    damping = jnp.where(misled, jnp.clip(10 * now.shift, 1e-3, _MOST_DAMPING), damping)
+    damping = jnp.where(misled, jnp.clip(10 * now.delta_w, 1e-3, _MOST_DAMPING), damping)
     is_broken = _largest(jnp.where(jnp.isinf(program.weight), t, 0.0)) > 100 * TOLERANCE
-    direction, shift = _direction(program, point, at, mu, damping, now.shift)
-    share = jnp.clip(1 - mu, 0.99, 0.9999)
-    length, dual_length = (
-        share / jnp.maximum(_fastest_fall(sides, changes), share)
+    direction, delta_w = _direction(program, point, at, mu, damping, now.delta_w)
+    tau = jnp.clip(1 - mu, 0.99, 0.9999)
+    alpha, alpha_z = (
+        tau / jnp.maximum(_largest_relative_decrease(sides, changes), tau)
         for sides, changes in ((point.primal, direction.primal), (point.dual, direction.dual))
     )
-    length = jnp.minimum(length, _LONGEST_STATE_STEP / program.reach(direction.x))
+    alpha = jnp.minimum(alpha, _LONGEST_STATE_STEP / program.step_norm(direction.x))
     status = jnp.where(now.iterations + 1 >= now.iteration_limit, ITERATION_LIMIT, RUNNING)
     status = jnp.where(jnp.isfinite(_total(direction.x) + objective), status, STALLED)
     if now.cutoff is not None:
-        floor = (objective - _CAUTION * (gap + _room_to_fall(program, point, at))) / now.scale
+        floor = (objective - _CAUTION * (gap + _possible_decrease(program, point, at))) / now.scale
         status = jnp.where(floor > now.cutoff, CUT_OFF, status)
         now = now._replace(floor=floor)
     status = jnp.where(residual <= TOLERANCE, jnp.where(is_broken, INFEASIBLE, OPTIMAL), status)
     return now._replace(
         point=point,
         direction=direction,
-        length=length,
-        dual_length=dual_length,
+        alpha=alpha,
+        alpha_z=alpha_z,
         backtracks=jnp.int32(0),
-        barrier=mu,
-        shift=shift,
+        mu=mu,
+        delta_w=delta_w,
         damping=damping,
         sensitivity=at.gradient[2],
         kkt_residual=residual,
@@ -248,12 +248,12 @@ def _accept(
     )
 
 
-def _room_to_fall(program: Program, point: PrimalDual, at: Linearisation) -> Array:
+def _possible_decrease(program: Program, point: PrimalDual, at: Linearisation) -> Array:
     """To first order: what meeting the equations may save, and what the slopes left may give."""
-    (s, t, _, _), (z, _, lower, upper) = point.primal, point.dual
-    unpaid = jnp.abs(_total(point.y * at.g, _in_use(program, z * (at.c + s - t))))
+    (s, t, _, _), (z, _, z_lower, z_upper) = point.primal, point.dual
+    from_residuals = jnp.abs(_total(point.y * at.g, _in_use(program, z * (at.c + s - t))))
     in_state = _LIKELY_STATE_MOVE * jnp.abs(at.gradient[1])
-    return unpaid + _total(jnp.abs(at.gradient[0] - lower + upper), in_state)
+    return from_residuals + _total(jnp.abs(at.gradient[0] - z_lower + z_upper), in_state)
 
 
 def _direction(
@@ -262,42 +262,42 @@ def _direction(
     at: Linearisation,
     mu: Array,
     damping: Array,
-    last_shift: Array,
+    last_delta_w: Array,
 ) -> tuple[PrimalDual, Array]:
     """Newton's step towards primal * dual = mu, with all but x, u, y and z eliminated."""
-    (s, t, u, headroom), (z, rest, lower, upper) = point.primal, point.dual
+    (s, t, u, headroom), (z, z_t, z_lower, z_upper) = point.primal, point.dual
     present = program.weight > 0
     barrier = Barrier(
-        row_softness=jnp.where(present, s / z + t / rest, jnp.inf),
-        row_offset=at.c + mu / z - mu / rest,
-        bound_curvature=lower / u + upper / headroom,
+        row_sigma_inv=jnp.where(present, s / z + t / z_t, jnp.inf),
+        row_offset=at.c + mu / z - mu / z_t,
+        bound_sigma=z_lower / u + z_upper / headroom,
         bound_gradient=mu / headroom - mu / u,
     )
-    d = at.step(barrier, damping, last_shift)
+    d = at.step(barrier, damping, last_delta_w)
     dz = jnp.where(present, d.z, mu - z)
-    primal = Positives((mu - s * dz) / z - s, (mu + t * dz) / rest - t, d.u, -d.u)
-    dual = Positives(dz, -dz, (mu - lower * d.u) / u - lower, (mu + upper * d.u) / headroom - upper)
+    primal = Positives((mu - s * dz) / z - s, (mu + t * dz) / z_t - t, d.u, -d.u)
+    dual = Positives(
+        dz, -dz, (mu - z_lower * d.u) / u - z_lower, (mu + z_upper * d.u) / headroom - z_upper
+    )
     primal, dual = (
         sides._replace(slack=_in_use(program, sides.slack), elastic=_in_use(program, sides.elastic))
         for sides in (primal, dual)
     )
-    return (PrimalDual(d.x, d.y, primal, dual)), d.shift
+    return (PrimalDual(d.x, d.y, primal, dual)), d.delta_w
 
 
-def _fastest_fall(sides: Positives, changes: Positives) -> Array:
+def _largest_relative_decrease(sides: Positives, changes: Positives) -> Array:
     s, t, lower, upper = (-change / side for side, change in zip(sides, changes, strict=True))
     return _largest(jnp.maximum(s, t), jnp.maximum(lower, upper))
 
 
 def _passes_filter(measures: Array, seen: Array, mu: Array) -> Array:
     """Tell whether no recent iterate is better in both infeasibility and barrier objective."""
-    infeasibility, merit = measures[0], measures[1] - mu * measures[2]
-    seen_merit = seen[:, 1] - mu * seen[:, 2]
-    improves = (infeasibility < (1 - 1e-5) * seen[:, 0]) | (
-        merit < seen_merit + 1e-10 * jnp.abs(seen_merit)
-    )
-    bounded = infeasibility < 10 * jnp.maximum(seen[0, 0], 1.0)
-    return ((improves.all() & bounded) | (infeasibility < TOLERANCE)) & jnp.isfinite(merit)
+    theta, phi = measures[0], measures[1] - mu * measures[2]
+    seen_phi = seen[:, 1] - mu * seen[:, 2]
+    improves = (theta < (1 - 1e-5) * seen[:, 0]) | (phi < seen_phi + 1e-10 * jnp.abs(seen_phi))
+    bounded = theta < 10 * jnp.maximum(seen[0, 0], 1.0)
+    return ((improves.all() & bounded) | (theta < TOLERANCE)) & jnp.isfinite(phi)
 
 
 def _total(*parts: Array) -> Array:
@@ -319,6 +319,6 @@ def _weights(program: Program, scale: Array) -> Array:
     return jnp.where(is_soft, scale * program.weight, _HARD_WEIGHT * _objective_size(program))
 
 
-def _push(barrier: Array) -> Array:
+def _bound_push(mu: Array) -> Array:
     """How far inside its bounds a start is put."""
-    return jnp.clip(barrier, 1e-8, 0.1)
+    return jnp.clip(mu, 1e-8, 0.1)

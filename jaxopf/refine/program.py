@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-_FIRST_SHIFT, _LAST_SHIFT = 1e-4, 1e16
+_FIRST_DELTA_W, _MOST_DELTA_W = 1e-4, 1e16
 
 Factors = TypeVar("Factors")
 
@@ -22,9 +22,9 @@ Factors = TypeVar("Factors")
 class Barrier(NamedTuple):
     """The barrier's terms: dz = (C d + row_offset) / row_softness, and the bounds on u likewise."""
 
-    row_softness: Array
+    row_sigma_inv: Array
     row_offset: Array
-    bound_curvature: Array
+    bound_sigma: Array
     bound_gradient: Array
 
 
@@ -36,7 +36,7 @@ class Step(NamedTuple):
     y: Array
     z: Array
     #: What was added to the Hessian's diagonal to make the step one towards a minimum.
-    shift: Array
+    delta_w: Array
 
 
 class Linearisation(NamedTuple):
@@ -63,27 +63,27 @@ class Program(Protocol):
 
     def linearise(self, u: Array, x: Array, scale: Array, y: Array, z: Array) -> Linearisation: ...
 
-    def reach(self, dx: Array) -> Array:
+    def step_norm(self, dx: Array) -> Array:
         """How far a step moves the part of the state that g is not linear in."""
 
 
-def with_least_shift(
+def with_inertia_correction(
     factorise: Callable[[Array], tuple[Factors, Array]], least: Array, last: Array
 ) -> tuple[Factors, Array]:
     """Factorise with a rising series of shifts, until one gives the inertia of a minimum."""
     traced = jax.jit(factorise, inline=True)  # so that it is traced once
 
     def attempt(state: tuple[Factors, Array, Array, Array]) -> tuple[Factors, Array, Array, Array]:
-        shift = state[-1]
-        first = jnp.where(last > 0, jnp.maximum(last / 4, 1e-10), _FIRST_SHIFT)
-        factors, is_minimum = traced(shift)
-        return factors, is_minimum, shift, jnp.where(shift > 0, 8 * shift, first)
+        delta_w = state[-1]
+        first = jnp.where(last > 0, jnp.maximum(last / 4, 1e-10), _FIRST_DELTA_W)
+        factors, is_minimum = traced(delta_w)
+        return factors, is_minimum, delta_w, jnp.where(delta_w > 0, 8 * delta_w, first)
 
     blank, unmet = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced, least))
-    factors, _, shift, _ = lax.while_loop(
-        lambda state: ~state[1] & (state[-1] < _LAST_SHIFT), attempt, (blank, unmet, least, least)
+    factors, _, delta_w, _ = lax.while_loop(
+        lambda state: ~state[1] & (state[-1] < _MOST_DELTA_W), attempt, (blank, unmet, least, least)
     )
-    return factors, shift
+    return factors, delta_w
 
 
 # Products with a Lagrangian's derivatives, with no matrix formed.

@@ -41,8 +41,8 @@ class NoBoundError(InputError):
 
 def refusal(model: Model) -> str:
     """Say why no valid bound can be had, or return nothing."""
-    if own := [term.name for term in model.user_terms if model.weights.get(term.name)]:
-        return f"nothing is known of how low the term {listing(own)} can go"
+    if user_terms := [term.name for term in model.user_terms if model.weights.get(term.name)]:
+        return f"nothing is known of how low the term {listing(user_terms)} can go"
     if model.placed:
         return "no relaxation covers placed devices or switches"
     if model.weights.get("stability"):
@@ -93,12 +93,14 @@ def _over_periods(model: Model, name: str, hardware: Hardware, iterations: int) 
     total, is_optimum = 0.0, True
     dropped = ["ramps are left out"] * (model.periods.ramps is not None)
     for period, hours in enumerate(np.asarray(model.periods.counted_hours).tolist()):
-        own = lower_bound(jax.tree.map(np.asarray, model.flow(period)), name, hardware, iterations)
-        total += hours * own.certified.value if hours else 0.0
-        is_optimum = is_optimum and own.certified.is_optimum
-        dropped += own.dropped
-        if own.certified.value == np.inf:
-            return Proven(own.certified, name, list(dict.fromkeys(dropped)))
+        of_period = lower_bound(
+            jax.tree.map(np.asarray, model.flow(period)), name, hardware, iterations
+        )
+        total += hours * of_period.certified.value if hours else 0.0
+        is_optimum = is_optimum and of_period.certified.is_optimum
+        dropped += of_period.dropped
+        if of_period.certified.value == np.inf:
+            return Proven(of_period.certified, name, list(dict.fromkeys(dropped)))
     return Proven(Certified(total, is_optimum), name, list(dict.fromkeys(dropped)))
 
 

@@ -26,24 +26,28 @@ class Affine:
     def __len__(self) -> int:
         return len(self.constant)
 
-    def widened(self, columns: int) -> sparse.csr_array:
-        own = self.matrix
-        return sparse.csr_array((own.data, own.indices, own.indptr), shape=(len(self), columns))
+    def with_columns(self, columns: int) -> sparse.csr_array:
+        matrix = self.matrix
+        return sparse.csr_array(
+            (matrix.data, matrix.indices, matrix.indptr), shape=(len(self), columns)
+        )
 
     def __add__(self, other: "Affine | np.ndarray | float") -> "Affine":
         if not isinstance(other, Affine):
             return Affine(self.matrix, self.constant + other)
         width = max(self.matrix.shape[1], other.matrix.shape[1])
-        return Affine(self.widened(width) + other.widened(width), self.constant + other.constant)
+        return Affine(
+            self.with_columns(width) + other.with_columns(width), self.constant + other.constant
+        )
 
     def __sub__(self, other: "Affine | np.ndarray | float") -> "Affine":
         return self + other * -1.0
 
     def __mul__(self, factor: np.ndarray | complex) -> "Affine":
         factors = np.broadcast_to(factor, len(self))
-        own, counts = self.matrix, np.diff(self.matrix.indptr)
-        scaled = (own.data * np.repeat(factors, counts), own.indices, own.indptr)
-        return Affine(sparse.csr_array(scaled, shape=own.shape), self.constant * factors)
+        matrix, counts = self.matrix, np.diff(self.matrix.indptr)
+        scaled = (matrix.data * np.repeat(factors, counts), matrix.indices, matrix.indptr)
+        return Affine(sparse.csr_array(scaled, shape=matrix.shape), self.constant * factors)
 
     def __getitem__(self, rows: np.ndarray) -> "Affine":
         rows = np.flatnonzero(rows) if rows.dtype == bool else rows
@@ -55,9 +59,9 @@ class Affine:
         return Affine(gather @ self.matrix, gather @ self.constant)
 
     def _mapped(self, function: Callable[[np.ndarray], np.ndarray]) -> "Affine":
-        own = self.matrix
-        data = np.array(function(own.data)), own.indices, own.indptr
-        return Affine(sparse.csr_array(data, shape=own.shape), function(self.constant))
+        matrix = self.matrix
+        data = np.array(function(matrix.data)), matrix.indices, matrix.indptr
+        return Affine(sparse.csr_array(data, shape=matrix.shape), function(self.constant))
 
     @property
     def real(self) -> "Affine":
@@ -73,7 +77,7 @@ class Affine:
 
 def stacked(*parts: Affine) -> Affine:
     width = max(part.matrix.shape[1] for part in parts)
-    matrix = sparse.vstack([part.widened(width) for part in parts], format="csr")
+    matrix = sparse.vstack([part.with_columns(width) for part in parts], format="csr")
     return Affine(sparse.csr_array(matrix), np.concatenate([part.constant for part in parts]))
 
 
@@ -107,7 +111,7 @@ class ConicProgram:
         nothing = Affine(sparse.csr_array((0, 1)), np.zeros(0))
         self._objective, self._zero, self._positive, self._box = ([nothing] for _ in range(4))
         #: Each with the size of its cones; a matrix's for the second.
-        self._round: list[tuple[Affine, int]] = []
+        self._second_order: list[tuple[Affine, int]] = []
         self._semidefinite: list[tuple[Affine, int]] = []
 
     def variables(self, lower: np.ndarray, upper: np.ndarray, implied: bool = False) -> Affine:
@@ -152,10 +156,10 @@ class ConicProgram:
         return least - self._tolerance, most + self._tolerance
 
     def range_of(self, values: Affine) -> tuple[np.ndarray, np.ndarray]:
-        matrix = values.widened(len(self.lower))
+        matrix = values.with_columns(len(self.lower))
         middle = matrix @ ((self.lower + self.upper) / 2) + values.constant
-        reach = abs(matrix) @ np.abs(self.upper - self.lower) / 2
-        return middle - reach, middle + reach
+        radius = abs(matrix) @ np.abs(self.upper - self.lower) / 2
+        return middle - radius, middle + radius
 
     def require_zero(self, values: Affine) -> None:
         self._zero.append(values)
@@ -167,7 +171,7 @@ class ConicProgram:
         """For each row, the length of the coordinates is at most the radius."""
         size = 1 + len(coordinates)
         by_cone = np.arange(size * len(radius)).reshape(size, -1).T.ravel()
-        self._round.append((stacked(radius, *coordinates)[by_cone], size))
+        self._second_order.append((stacked(radius, *coordinates)[by_cone], size))
 
     def require_under_product(self, value: Affine, first: Affine, second: Affine) -> None:
         """|value|^2 <= first * second, for a complex value."""
@@ -207,7 +211,7 @@ class ConicProgram:
 
     def _cones(self, n_zero: int, n_positive: int, n_box: int) -> Iterator[object]:
         yield from (clarabel.ZeroConeT(n_zero), clarabel.NonnegativeConeT(n_positive))
-        for rows, size in self._round:
+        for rows, size in self._second_order:
             yield from [clarabel.SecondOrderConeT(size)] * (len(rows) // size)
         for rows, size in self._semidefinite:
             yield from [clarabel.PSDTriangleConeT(size)] * (2 * len(rows) // (size * size + size))
@@ -215,42 +219,57 @@ class ConicProgram:
 
     def _attempt(self, iterations: int, objective_size: float, equilibrates: bool) -> Certified:
         size, objective = len(self.lower), stacked(*self._objective)
-        slope = np.ones(len(objective)) @ objective.widened(size)
+        slope = np.ones(len(objective)) @ objective.with_columns(size)
         zero, positive = stacked(*self._zero), stacked(*self._positive)
-        held = stacked(zero, positive, *(rows for rows, _ in self._round + self._semidefinite))
-        every = stacked(held, *self._box)
+        constraints = stacked(
+            zero, positive, *(rows for rows, _ in self._second_order + self._semidefinite)
+        )
+        with_box = stacked(constraints, *self._box)
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_iter = False, iterations
         settings.chordal_decomposition_enable, settings.equilibrate_enable = False, equilibrates
         scale = (max(np.abs(slope).max(), self._squares.max()) or 1.0) / objective_size
-        found = clarabel.DefaultSolver(
+        solution = clarabel.DefaultSolver(
             sparse.csc_matrix(sparse.diags_array(2 * self._squares / scale)),
             slope / scale,
-            sparse.csc_matrix(-every.widened(size)),
-            every.constant,
-            list(self._cones(len(zero), len(positive), len(every) - len(held))),
+            sparse.csc_matrix(-with_box.with_columns(size)),
+            with_box.constant,
+            list(self._cones(len(zero), len(positive), len(with_box) - len(constraints))),
             settings,
         ).solve()
-        raw = np.nan_to_num(np.array(found.z)[: len(held)], posinf=0, neginf=0) * scale
+        raw = np.nan_to_num(np.array(solution.z)[: len(constraints)], posinf=0, neginf=0) * scale
         dual = np.concatenate(list(self._in_dual_cones(raw, len(zero), len(positive))))
-        if self._least(held, dual, len(zero), 0 * slope, 0 * slope) > 0:
+        if self._dual_bound(constraints, dual, len(zero), 0 * slope, 0 * slope) > 0:
             return Certified(np.inf, True)
         best = np.nanmax(
-            [self._least(held, z, len(zero), slope, self._squares) for z in (dual, 0 * dual)]
+            [
+                self._dual_bound(constraints, z, len(zero), slope, self._squares)
+                for z in (dual, 0 * dual)
+            ]
         )
-        value, own = (each + objective.constant.sum() for each in (best, found.obj_val * scale))
-        is_near = str(found.status) == "Solved" and own - value <= _EXACT * abs(own)
+        value, solver_value = (
+            part + objective.constant.sum() for part in (best, solution.obj_val * scale)
+        )
+        is_near = str(solution.status) == "Solved" and solver_value - value <= _EXACT * abs(
+            solver_value
+        )
         return Certified(float(value), bool(is_near))
 
     def _in_dual_cones(self, z: np.ndarray, n_zero: int, n_positive: int) -> Iterator[np.ndarray]:
-        counts = [n_zero, n_positive, *(len(rows) for rows, _ in self._round + self._semidefinite)]
+        counts = [
+            n_zero,
+            n_positive,
+            *(len(rows) for rows, _ in self._second_order + self._semidefinite),
+        ]
         free, positive, *others = np.split(z, np.cumsum(counts)[:-1])
         yield from (free, positive.clip(min=0))
-        for (_, size), part in zip(self._round, others, strict=False):
+        for (_, size), part in zip(self._second_order, others, strict=False):
             cones = part.reshape(-1, size).copy()
             cones[:, 0] = np.maximum(cones[:, 0], np.linalg.norm(cones[:, 1:], axis=1))
             yield cones.ravel()
-        for (_, size), part in zip(self._semidefinite, others[len(self._round) :], strict=True):
+        for (_, size), part in zip(
+            self._semidefinite, others[len(self._second_order) :], strict=True
+        ):
             row, column, factor = triangle(size)
             matrices = np.zeros((len(part) // len(row), size, size))
             matrices[:, row, column] = part.reshape(-1, len(row)) / factor
@@ -258,18 +277,24 @@ class ConicProgram:
             matrices = vectors * values.clip(min=0)[:, None] @ vectors.swapaxes(1, 2)
             yield (matrices[:, row, column] * factor).ravel()
 
-    def _least(
-        self, held: Affine, dual: np.ndarray, n_zero: int, slope: np.ndarray, squares: np.ndarray
+    def _dual_bound(
+        self,
+        constraints: Affine,
+        dual: np.ndarray,
+        n_zero: int,
+        slope: np.ndarray,
+        squares: np.ndarray,
     ) -> float:
         """Of the Lagrangian over the box."""
-        matrix = held.widened(len(slope))
+        matrix = constraints.with_columns(len(slope))
         net = slope - dual @ matrix
         vertex = np.divide(
             -net, 2 * squares, out=np.where(net > 0, -np.inf, np.inf), where=squares > 0
         )
         x, largest = vertex.clip(self.lower, self.upper), np.maximum(-self.lower, self.upper)
         size = (
-            np.abs(dual) @ (abs(matrix) @ largest + np.abs(held.constant)) + np.abs(slope * x).sum()
+            np.abs(dual) @ (abs(matrix) @ largest + np.abs(constraints.constant))
+            + np.abs(slope * x).sum()
         )
         slack = _ROUNDING * size + self._tolerance * np.abs(dual[:n_zero]).sum()
-        return float((squares * x + net) @ x - dual @ held.constant - slack)
+        return float((squares * x + net) @ x - dual @ constraints.constant - slack)

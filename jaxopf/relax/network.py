@@ -31,9 +31,9 @@ class Lifted(NamedTuple):
 
 
 def _range(model: Model, flow_input: FlowInput) -> tuple[np.ndarray, np.ndarray]:
-    own = positions(model.blocks, flow_input)
+    controls = positions(model.blocks, flow_input)
     lower, upper = band(model, "control")
-    return lower[own], upper[own]
+    return lower[controls], upper[controls]
 
 
 def band(model: Model, group: str) -> tuple[np.ndarray, np.ndarray]:
@@ -148,9 +148,9 @@ def _angles(
     lows, highs = ((side[near], side[far]) for side in (w.lowest, w.highest))
     sums, spread = np.add(lows, highs), np.prod(highs, 0) - np.prod(lows, 0)
     program.require_nonnegative(along - cosine * np.prod(lows, 0))
-    for (own, other), sign in ((highs, 1), (lows, -1)):
-        squares = w.squares[near] * (other * sums[1]) + w.squares[far] * (own * sums[0])
-        cut = along * sums.prod(0) - squares * cosine + sign * own * other * cosine * spread
+    for (v_near, v_far), sign in ((highs, 1), (lows, -1)):
+        squares = w.squares[near] * (v_far * sums[1]) + w.squares[far] * (v_near * sums[0])
+        cut = along * sums.prod(0) - squares * cosine + sign * v_near * v_far * cosine * spread
         program.require_nonnegative(cut)
 
 
@@ -164,15 +164,15 @@ def _active(program: ConicProgram, model: Model, drawn: Affine) -> Affine:
     free = stacked(moved, program.variables_for(slacks, *band(model, "slack_p")))
     source = np.asarray(wiring.unit_source)
     others = np.flatnonzero(source == len(free))
-    held = (
+    fixed_pg = (
         np.zeros(len(others))
         if model.fixed_pg is None
         else np.asarray(model.fixed_pg.by_unit)[others, 0]
     )
     rows = source.copy()
     rows[others] = len(free) + np.arange(len(others))
-    fixed = program.variables(held, held, implied=True)
-    program.require_zero(fixed - held)
+    fixed = program.variables(fixed_pg, fixed_pg, implied=True)
+    program.require_zero(fixed - fixed_pg)
     return stacked(free, fixed)[rows]
 
 
@@ -200,10 +200,10 @@ def _reactive(program: ConicProgram, model: Model, drawn: Affine, squares: Affin
     """Balance each bus, and return each generator bus's Q."""
     network, wiring, size = model.network, model.wiring, model.network.n_buses
     buses = np.asarray(network.controlled.row)[4 * len(network.tap_branch) :]
-    (low, high), own = _range(model, FlowInput.SUSCEPTANCE), squares[buses]
-    corners = [side * square for side in (low, high) for square in program.range_of(own)]
+    (low, high), at_shunts = _range(model, FlowInput.SUSCEPTANCE), squares[buses]
+    corners = [side * square for side in (low, high) for square in program.range_of(at_shunts)]
     shunts = program.variables(np.min(corners, 0), np.max(corners, 0), implied=True)
-    program.require_nonnegative(stacked(shunts - own * low, own * high - shunts))
+    program.require_nonnegative(stacked(shunts - at_shunts * low, at_shunts * high - shunts))
     injected = program.variables(*_range(model, FlowInput.REACTIVE))
     needed = (
         drawn

@@ -81,14 +81,14 @@ class _Sum:
     def add_polynomials(self, polynomials: np.ndarray, breaks: np.ndarray) -> np.ndarray:
         """For [pieces, powers, rows]. Return the rows that are not plain convex quadratics."""
         padded = np.pad(polynomials[0], [(3, 0), (0, 0)])
-        is_plain = ~(np.isfinite(breaks).any(0) | padded[:-3].any(0)) & (padded[-3] >= 0)
-        square, slope, constant = padded[-3:] * is_plain * self._weight
+        is_quadratic = ~(np.isfinite(breaks).any(0) | padded[:-3].any(0)) & (padded[-3] >= 0)
+        square, slope, constant = padded[-3:] * is_quadratic * self._weight
         self._program.add_squares(self._variables, square * self._unit**2)
         self._program.add_cost(self._variables * (slope * self._unit) + constant)
-        for row in np.flatnonzero(~is_plain).tolist():
-            own = polynomials[:, :, row], breaks[:, row], self.low[row], self.high[row]
-            self.add_lines(row, under_pieces(*own))
-        return np.flatnonzero(~is_plain)
+        for row in np.flatnonzero(~is_quadratic).tolist():
+            pieces = polynomials[:, :, row], breaks[:, row], self.low[row], self.high[row]
+            self.add_lines(row, under_pieces(*pieces))
+        return np.flatnonzero(~is_quadratic)
 
 
 def _curves(total: _Sum, curves: Curves) -> Iterator[str]:
@@ -113,8 +113,8 @@ def _wind_and_sun(total: _Sum, curves: Curves, lane: Lane) -> None:
     for units in curves.renewables:
         x = np.asarray(units.source.rating_mw) * np.linspace(0, 1, 2 * POINTS)
         values, slopes = map(np.asarray, lane.call(cost_and_slope, units, x))
-        for row, *own in zip(np.asarray(units.unit), x, values, slopes, strict=True):
-            total.add_lines(row, tangents(*own))
+        for row, *samples in zip(np.asarray(units.unit), x, values, slopes, strict=True):
+            total.add_lines(row, tangents(*samples))
 
 
 def _cost(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
@@ -145,12 +145,12 @@ def _emission(program: ConicProgram, model: Model, lifted: Lifted, weight: float
     total = _Sum(program, lifted.pg, float(model.base_mva) / EMISSION_BASE_MVA, weight)
     rows = total.add_polynomials(0.01 * np.array([[gamma, beta, alpha]]), np.zeros((0, len(mu))))
     for row in np.flatnonzero(omega).tolist():
-        reach = _STEEPEST / (abs(mu[row]) or 1)
+        furthest = _STEEPEST / (abs(mu[row]) or 1)
         ends = np.array([total.low[row], total.high[row]])
         if omega[row] < 0:
             total.add_lines(row, hull(ends, omega[row] * np.exp(mu[row] * ends)))
         else:
-            x = np.linspace(ends[0], ends[1], POINTS).clip(-reach, reach)
+            x = np.linspace(ends[0], ends[1], POINTS).clip(-furthest, furthest)
             values = omega[row] * np.exp(mu[row] * x)
             total.add_lines(row, tangents(x, values, mu[row] * values))
     if len(rows := np.union1d(rows, np.flatnonzero(omega < 0))):

@@ -30,20 +30,26 @@ class Products:
         for clique in cliques(len(lowest), edges) if chordal else edges.tolist():
             blocks[len(clique)].append(clique)
         if (
-            sum(len(own) * (2 * n * n + n) ** 3 for n, own in blocks.items())
+            sum(len(of_size) * (2 * n * n + n) ** 3 for n, of_size in blocks.items())
             > _MAX_SEMIDEFINITE_WORK
         ):
             raise InputError("The grid is too large for the semidefinite relaxation. Use 'soc'.")
         pairs = {
-            pair for own in blocks.values() for nodes in own for pair in combinations(nodes, 2)
+            pair
+            for of_size in blocks.values()
+            for nodes in of_size
+            for pair in combinations(nodes, 2)
         }
         first, second = np.array(sorted(pairs), int).reshape(-1, 2).T
-        self._keys, reach = first * len(lowest) + second, highest[first] * highest[second]
+        self._keys, largest = first * len(lowest) + second, highest[first] * highest[second]
         self.squares = program.variables(lowest**2, highest**2)
-        upper = program.variables(-reach, reach, True) + program.variables(-reach, reach, True) * 1j
+        upper = (
+            program.variables(-largest, largest, True)
+            + program.variables(-largest, largest, True) * 1j
+        )
         self._all = stacked(upper, upper.conj(), self.squares)
-        for size, own in blocks.items():
-            self._require_semidefinite(program, np.array(own), size)
+        for size, of_size in blocks.items():
+            self._require_semidefinite(program, np.array(of_size), size)
 
     def __call__(self, first: np.ndarray, second: np.ndarray) -> Affine:
         """V[first] conj(V[second]), for nodes that share a block."""
@@ -75,18 +81,18 @@ def cliques(size: int, edges: np.ndarray) -> list[list[int]]:
         around[a].add(b)
         around[b].add(a)
     waiting = sorted((len(others), node) for node, others in enumerate(around))
-    holding: list[list[set[int]]] = [[] for _ in range(size)]
-    found, gone = [], set()
+    containing: list[list[set[int]]] = [[] for _ in range(size)]
+    maximal, gone = [], set()
     while waiting:
         degree, node = heapq.heappop(waiting)
         if node in gone or degree != len(around[node]):
             continue
         gone.add(node)
         clique = around[node] | {node}
-        if degree and not any(clique <= earlier for earlier in holding[node]):
-            found.append(sorted(clique))
+        if degree and not any(clique <= earlier for earlier in containing[node]):
+            maximal.append(sorted(clique))
         for other in around[node]:
-            holding[other].append(clique)
+            containing[other].append(clique)
             around[other] = (around[other] | clique) - {other, node}
             heapq.heappush(waiting, (len(around[other]), other))
-    return found
+    return maximal

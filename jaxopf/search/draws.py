@@ -55,10 +55,10 @@ def partners(key: Array, size: int) -> Array:
     return (jnp.arange(size) + 1 + offset.astype(int)) % size
 
 
-def uniforms(key: Array, shape: tuple[int, ...], each: int) -> tuple[Array, Array, Array]:
+def uniforms(key: Array, shape: tuple[int, ...], extra: int) -> tuple[Array, Array, Array]:
     """In one draw: a pair of [candidates, controls], and [each, candidates] at 32 bits."""
     rows, columns = shape
-    first, second = uniform_pair(key, (rows, columns + each))
+    first, second = uniform_pair(key, (rows, columns + extra))
     finer = first[:, columns:] + (second[:, columns:] - 0.5) / 2**16
     return first[:, :columns], second[:, :columns], finer.T
 

@@ -44,8 +44,8 @@ def beats(first: Members, second: Members, in_a_tie: Array | bool = False) -> Ar
     """By dominance if both are feasible, and otherwise by less violation (Deb et al., 2002)."""
     no_worse, better = jnp.bool_(True), jnp.asarray(in_a_tie)
     for term in range(first.values.shape[-1]):  # XLA is slow to reduce so short an axis
-        own, other = first.values[..., term], second.values[..., term]
-        no_worse, better = no_worse & (own <= other), better | (own < other)
+        value, other = first.values[..., term], second.values[..., term]
+        no_worse, better = no_worse & (value <= other), better | (value < other)
     are_feasible = (first.violation == 0) & (second.violation == 0)
     return jnp.where(are_feasible, no_worse & better, first.violation < second.violation)
 
@@ -80,7 +80,7 @@ class ByDominance(FrontMethod[Members]):
     ) -> tuple[Members, Array]:
         pool, size = state.joined(trials), len(state.x)
         dominators = count(beaten(pool, by_repeats=False), jnp.ones(2 * size))
-        survivors = pool.rows(jnp.lexsort((-_room(pool), dominators))[:size])
+        survivors = pool.rows(jnp.lexsort((-_crowding_distance(pool), dominators))[:size])
         ranked = Population(survivors.x, jnp.arange(size, dtype=float))
         return survivors, self.proposer.propose(key, ranked)
 
@@ -88,7 +88,7 @@ class ByDominance(FrontMethod[Members]):
         return state
 
 
-def _room(pool: Members) -> Array:
+def _crowding_distance(pool: Members) -> Array:
     """The crowding distance of Deb et al. (2002), among feasible members."""
     values = jnp.where(pool.violation[:, None] == 0, pool.values, jnp.nan)
     order = jnp.argsort(values, axis=0)

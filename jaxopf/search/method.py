@@ -62,8 +62,8 @@ class Population(NamedTuple):
         return jax.tree.map(lambda part: part[chosen], self)
 
     def replaced(self, where: Array, others: "Population") -> "Population":
-        def choose(own: Array, other: Array) -> Array:
-            return jnp.where(where.reshape(-1, *[1] * (own.ndim - 1)), other, own)
+        def choose(current: Array, other: Array) -> Array:
+            return jnp.where(where.reshape(-1, *[1] * (current.ndim - 1)), other, current)
 
         return jax.tree.map(choose, self, others)
 

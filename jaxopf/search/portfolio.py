@@ -12,7 +12,7 @@ from jaxopf.search.method import Context, Stepping, Trials
 
 class PortfolioState(NamedTuple):
     choice: Array
-    each: tuple[object, ...]
+    states: tuple[object, ...]
 
 
 @dataclass(frozen=True)
@@ -31,16 +31,18 @@ class Portfolio(Stepping[PortfolioState, Trials]):
         )
 
     def count(self, state: PortfolioState, population: int) -> Array:
-        pairs = zip(self.members, state.each, strict=True)
-        return jnp.array([member.count(own, population) for member, own in pairs])[state.choice]
+        pairs = zip(self.members, state.states, strict=True)
+        return jnp.array(
+            [member.count(member_state, population) for member, member_state in pairs]
+        )[state.choice]
 
     def step(
         self, key: Array, state: PortfolioState, trials: Trials, context: Context
     ) -> tuple[PortfolioState, Array]:
-        def step_of(k: int, each: tuple[object, ...]) -> tuple[tuple[object, ...], Array]:
-            own, x = self.members[k].step(key, each[k], trials, context)
-            return (*each[:k], own, *each[k + 1 :]), x
+        def step_of(k: int, states: tuple[object, ...]) -> tuple[tuple[object, ...], Array]:
+            member_state, x = self.members[k].step(key, states[k], trials, context)
+            return (*states[:k], member_state, *states[k + 1 :]), x
 
         branches = [partial(step_of, k) for k in range(len(self.members))]
-        each, x = lax.switch(state.choice, branches, state.each)
-        return PortfolioState(state.choice, each), x
+        states, x = lax.switch(state.choice, branches, state.states)
+        return PortfolioState(state.choice, states), x

@@ -56,12 +56,12 @@ def require_suited(text: str, for_front: bool) -> None:
 
 @lru_cache(maxsize=256)
 def resolve(text: str, shared_draws: bool = False) -> BuiltIn:
-    found = re.fullmatch(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", text.lower())
-    name = found[1].replace("-", "") if found else ""
-    if not found or name not in (*NAMES, *FRONT_NAMES):
+    parsed = re.fullmatch(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", text.lower())
+    name = parsed[1].replace("-", "") if parsed else ""
+    if not parsed or name not in (*NAMES, *FRONT_NAMES):
         raise InputError(f"Unknown algorithm '{text}'. Choose from: {', '.join(NAMES)}.")
     known = [field.name for field in fields(_KINDS[name])] if name in _KINDS else []
-    values = _numbers(found[2] or "", [*known, "population"], text)
+    values = _numbers(parsed[2] or "", [*known, "population"], text)
     stated = ", ".join(f"{key}={value:.12g}" for key, value in sorted(values.items()))
     population = values.pop("population", None)
     if population is not None and not population.is_integer():

@@ -46,7 +46,7 @@ def _program(names):
 
         begun = fronts.begin(method, first, bounds, repair, 2)
         last = jax.lax.while_loop(lambda run: run.used < run.budget, stretch, begun)
-        pairs = zip(method.members, last.state.each, strict=True)
+        pairs = zip(method.members, last.state.states, strict=True)
         return last.used, [member.kept(own) for member, own in pairs]
 
     # As in jaxopf's own programs: XLA fails if it splits the kernel that draws random numbers.

@@ -28,25 +28,28 @@ _PAIRS = tuple((i, j) for i in range(3) for j in range(i + 1))
 class End(NamedTuple):
     """A sum of two exponentials, each with its coefficients of jd, a and b."""
 
-    own: Phasor
-    mutual: Phasor
-    own_exponent: tuple[int, ...]
+    self_term: Phasor
+    mutual_term: Phasor
+    self_exponent: tuple[int, ...]
     mutual_exponent: tuple[int, ...]
 
     @property
     def power(self) -> Phasor:
-        return self.own + self.mutual
+        return self.self_term + self.mutual_term
 
     def _derivative(self, *variables: int) -> Phasor:
         parts = []
-        for part, exponent in ((self.own, self.own_exponent), (self.mutual, self.mutual_exponent)):
+        for part, exponent in (
+            (self.self_term, self.self_exponent),
+            (self.mutual_term, self.mutual_exponent),
+        ):
             factor = 1 + 0j
             for variable in variables:
                 factor *= exponent[variable] * (1 if variable else 1j)
             if factor:
                 turned = Phasor(-part.im, part.re) if factor.imag else part
                 parts.append(turned * (factor.real + factor.imag))
-        return reduce(Phasor.__add__, parts) if parts else self.own * 0.0
+        return reduce(Phasor.__add__, parts) if parts else self.self_term * 0.0
 
     @property
     def slopes(self) -> tuple[Phasor, ...]:
@@ -61,8 +64,15 @@ class End(NamedTuple):
 
     def over_voltage(self, magnitude: Array, variable: int) -> "End":
         """Divide by the magnitude whose logarithm is that variable, which leaves a current."""
-        own, mutual = (tuple(n - (k == variable) for k, n in enumerate(each)) for each in self[2:])
-        return End(self.own * (1 / magnitude), self.mutual * (1 / magnitude), own, mutual)
+        self_exponent, mutual_exponent = (
+            tuple(n - (k == variable) for k, n in enumerate(exponent)) for exponent in self[2:]
+        )
+        return End(
+            self.self_term * (1 / magnitude),
+            self.mutual_term * (1 / magnitude),
+            self_exponent,
+            mutual_exponent,
+        )
 
 
 Ends = tuple[End, End]
@@ -78,14 +88,14 @@ class BranchLimit(NamedTuple):
     rated: End | None = None
     per_rating: Array | float = 0.0
 
-    def hessians(self, multiplier: Array, firmness: Array) -> list[Hessian]:
+    def hessians(self, multiplier: Array, sigma: Array) -> list[Hessian]:
         """Its own curvature, and that which its barrier adds."""
-        found = [tuple(firmness * self.gradient[i] * self.gradient[j] for i, j in _PAIRS)]
+        parts = [tuple(sigma * self.gradient[i] * self.gradient[j] for i, j in _PAIRS)]
         if self.rated is not None:
             weight, slopes = multiplier * self.per_rating, self.rated.slopes
-            found.append(self.rated.hessian(self.rated.power * weight))
-            found.append(tuple(weight * _dot(slopes[i], slopes[j]) for i, j in _PAIRS))
-        return found
+            parts.append(self.rated.hessian(self.rated.power * weight))
+            parts.append(tuple(weight * _dot(slopes[i], slopes[j]) for i, j in _PAIRS))
+        return parts
 
 
 def _dot(a: Phasor, b: Phasor) -> Array:
@@ -121,7 +131,7 @@ def arguments(network: Network, angle: Array, log_v: Array, log_ratio: Array) ->
 
 def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[BranchLimit]:
     """The rows that `Smooth` has for ratings and angle limits."""
-    network, found = model.network, []
+    network, limits = model.network, []
     rated = dict(zip(BRANCH_ENDS, both, strict=True))
     for k, buses in enumerate((network.from_bus, network.to_bus)):
         rated[BRANCH_CURRENTS[k]] = both[k].over_voltage(take(magnitude, buses), k + 1)
@@ -131,7 +141,7 @@ def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[Branc
             rating = jnp.where(applies, model.bands[group].upper[:, 0], 1.0)
             per_rating = 1 / rating
             value = (end.power.abs2() - rating**2) * per_rating / 2
-            found.append(
+            limits.append(
                 BranchLimit(value, end.gradient(end.power * per_rating), applies, end, per_rating)
             )
     if band := model.bands.get("angle"):
@@ -141,8 +151,8 @@ def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[Branc
         for sign, limit in ((1.0, band.upper[:, 0]), (-1.0, band.lower[:, 0])):
             applies = jnp.isfinite(limit)
             value = sign * (across - jnp.where(applies, limit, 0.0))
-            found.append(BranchLimit(value, (zero + sign, zero, zero), applies))
-    return found
+            limits.append(BranchLimit(value, (zero + sign, zero, zero), applies))
+    return limits
 
 
 def combined(limits: list[BranchLimit], weights: list[Array], *others: Gradient) -> Gradient:
@@ -160,11 +170,11 @@ def hessian(
     prices: tuple[Phasor, Phasor],
     limits: list[BranchLimit],
     multipliers: list[Array],
-    firmness: list[Array],
+    sigma: list[Array],
 ) -> Hessian:
     """Of each branch's share of the Lagrangian, with its rows' barriers folded in."""
     of_rows = (
-        part for parts in map(BranchLimit.hessians, limits, multipliers, firmness) for part in parts
+        part for parts in map(BranchLimit.hessians, limits, multipliers, sigma) for part in parts
     )
     return _summed([*map(End.hessian, both, prices), *of_rows])
 

@@ -26,7 +26,7 @@ _ON_BRANCHES = (FlowInput.COMPENSATION, FlowInput.SHIFT)
 
 
 @dataclass(frozen=True)
-class Seats:
+class FixedSites:
     """All that follows from the sites, which is found once for a refinement."""
 
     #: Device k of each kind stays at its site k, and open branches carry and limit nothing.
@@ -40,22 +40,26 @@ class Seats:
     lines: Model | None
 
     @staticmethod
-    def of(model: Model) -> "Seats":
+    def of(model: Model) -> "FixedSites":
         """The sites are those of the controls' bounds, which must meet."""
-        held = jnp.asarray(model.controls.lower)[:, None]
-        chosen = [valid_sites(choice, held) for choice in model.controls.choices]
-        model = replace(model, placed=tuple(_seated(placed, chosen) for placed in model.placed))
+        fixed = jnp.asarray(model.controls.lower)[:, None]
+        chosen = [valid_sites(choice, fixed) for choice in model.controls.choices]
+        model = replace(
+            model, placed=tuple(_at_fixed_sites(placed, chosen) for placed in model.placed)
+        )
         for placed in model.placed:
             if placed.flow_input == FlowInput.OPEN:
                 model = _opened(model, branches_of(model, placed))
         on_branches = [branches_of(model, p) for p in model.placed if p.flow_input in _ON_BRANCHES]
         if not on_branches:
-            return Seats(model, jnp.zeros(0, np.int32), jnp.zeros(0), (None, None), None)
+            return FixedSites(model, jnp.zeros(0, np.int32), jnp.zeros(0), (None, None), None)
         branch = jnp.concatenate(on_branches)
         is_first = ~jnp.tril(branch[:, None] == branch[None], -1).any(1)
-        return Seats(model, branch, is_first * 1.0, _sums(model, branch), _apart(model, branch))
+        return FixedSites(
+            model, branch, is_first * 1.0, _sums(model, branch), _apart(model, branch)
+        )
 
-    def flow(self, index: Array) -> "Seats":
+    def flow(self, index: Array) -> "FixedSites":
         """Its terms are weighted as they count in the whole."""
         model, lines = self.model, self.lines and self.lines.flow(index)
         weights: dict[str, Any] = {
@@ -68,11 +72,13 @@ class Seats:
         """The model whose branches have their devices in them."""
         if self.lines is None:
             return self.model
-        own = _changed(self.lines, *_totals(self.sums, sizes_of(self.model, x))).network.y.branch
+        changed = _changed(
+            self.lines, *_totals(self.sums, sizes_of(self.model, x))
+        ).network.y.branch
         y = jax.tree.map(
             lambda whole, part: whole.at[:, self.branch].set(part, mode="promise_in_bounds"),
             self.model.network.y.branch,
-            own,
+            changed,
         )
         return _with_branches(self.model, y)
 
@@ -92,7 +98,7 @@ def branches_of(model: Model, placed: Placed) -> Array:
     return take(jnp.zeros(len(place) + 1, np.int32).at[place].set(rows), placed.target)
 
 
-def _seated(placed: Placed, chosen: list[Array]) -> Placed:
+def _at_fixed_sites(placed: Placed, chosen: list[Array]) -> Placed:
     if placed.choice is None:
         return placed
     site = (chosen[placed.choice] == jnp.asarray(placed.sites)[None]).argmax(1)
@@ -128,7 +134,7 @@ def _sums(model: Model, rows: Array) -> tuple[Array | None, ...]:
 
 
 def _totals(sums: tuple[Array | None, ...], sizes: Array) -> list[Array | None]:
-    return [None if each is None else (each * sizes[None]).sum(1) for each in sums]
+    return [None if matrix is None else (matrix * sizes[None]).sum(1) for matrix in sums]
 
 
 def _apart(model: Model, rows: Array) -> Model:
@@ -139,7 +145,7 @@ def _apart(model: Model, rows: Array) -> Model:
     place = take(place, rows)
     y = jax.tree.map(lambda part: jnp.asarray(part)[:, rows], network.y.branch)
     entries = jax.tree.map(lambda part: part.reshape(4 * len(rows), -1), y)
-    own = replace(
+    separate = replace(
         network,
         from_bus=ends[0],
         to_bus=ends[1],
@@ -151,7 +157,7 @@ def _apart(model: Model, rows: Array) -> Model:
         for group, band in model.bands.items()
         if group in limits.RATINGS
     }
-    return replace(model, network=own, bands=bands)
+    return replace(model, network=separate, bands=bands)
 
 
 def _changed(lines: Model, compensation: Array | None, shift: Array | None) -> Model:
@@ -227,46 +233,46 @@ class Border(NamedTuple):
 class Devices:
     """The share of one topology's Lagrangian that the sizes change through the network."""
 
-    def __init__(self, seats: Seats, x: Array, now: Operating) -> None:
-        self.seats, self.now, model = seats, now, seats.model
+    def __init__(self, fixed_sites: FixedSites, x: Array, now: Operating) -> None:
+        self.fixed_sites, self.now, model = fixed_sites, now, fixed_sites.model
         self._at_buses = [
             placed for placed in sized(model) if placed.flow_input not in BRANCH_INPUTS
         ]
         #: Both ends of each of the lines, then each other device's. They may repeat.
-        self.buses, angle, magnitude = now.at_ends(model, seats.branch)
+        self.buses, angle, magnitude = now.at_ends(model, fixed_sites.branch)
         self.buses = jnp.concatenate([self.buses, *(p.target for p in self._at_buses)])
         self._angle, self._magnitude = angle, magnitude
         self._x, sizes = x, sizes_of(model, x)
         rated = self._of_ratings(now.row_prices)
         at = sizes, jnp.zeros((len(self.buses), 2)), ()
-        self._own = differentiate(
+        self._derivatives = differentiate(
             self._evaluate, at, (jnp.zeros(()), take(now.price, self.buses), rated)
         )
         #: The gradient in the sizes.
-        self.pull = self._own.gradient[0]
+        self.gradient = self._derivatives.gradient[0]
 
     def _of_ratings(self, values: list[Array]) -> Array:
-        seats = self.seats
-        if seats.lines is None:
+        fixed_sites = self.fixed_sites
+        if fixed_sites.lines is None:
             return jnp.zeros((0, 0))
-        return self.now.of_ratings(seats.lines, seats.branch, values)
+        return self.now.of_ratings(fixed_sites.lines, fixed_sites.branch, values)
 
     def _evaluate(self, sizes: Array, move: Array, _: object) -> tuple[Array, Array, Array]:
         """`move` is in the buses' angles and log magnitudes. It is only differentiated, at 0."""
-        seats, count = self.seats, len(self._angle)
+        fixed_sites, count = self.fixed_sites, len(self._angle)
         growth = 1 + move[:, 1]  # exp, to the first order: no second derivative is taken in it
         drawn, rows = [], jnp.zeros((0, 0))
-        if seats.lines is not None:
+        if fixed_sites.lines is not None:
             voltage = self._angle + move[:count, 0], self._magnitude * growth[:count]
-            power, rows = _into_lines(seats.lines, _totals(seats.sums, sizes), *voltage)
-            drawn = [power * jnp.tile(seats.is_first, 2)[:, None]]
-            rows *= seats.is_first[None]
+            power, rows = _into_lines(fixed_sites.lines, _totals(fixed_sites.sums, sizes), *voltage)
+            drawn = [power * jnp.tile(fixed_sites.is_first, 2)[:, None]]
+            rows *= fixed_sites.is_first[None]
         start = 0
-        for placed in sized(seats.model):
+        for placed in sized(fixed_sites.model):
             size, start = sizes[start : start + len(placed.target)], start + len(placed.target)
             if placed.flow_input not in BRANCH_INPUTS:
-                own, count = growth[count : count + len(size)], count + len(size)
-                magnitude = take(self.now.magnitude, placed.target) * own
+                at_devices, count = growth[count : count + len(size)], count + len(size)
+                magnitude = take(self.now.magnitude, placed.target) * at_devices
                 drawn.append(_into_devices(placed, size, magnitude))
         return jnp.zeros(()), jnp.concatenate(drawn), rows
 
@@ -277,49 +283,49 @@ class Devices:
                 output = _output(placed, placed.size(self._x))
                 susceptance = add_at(susceptance, placed.target, output)
         count = len(self._angle)
-        return add_at(balance, self.buses[count:], self._own.g[count:]), susceptance
+        return add_at(balance, self.buses[count:], self._derivatives.g[count:]), susceptance
 
-    def border(self, firmness: list[Array]) -> Border:
+    def border(self, sigma: list[Array]) -> Border:
         """With the barriers of the ratings folded in."""
-        firm, still = self._of_ratings(firmness), jnp.zeros((len(self.buses), 2))
+        rating_sigma, still = self._of_ratings(sigma), jnp.zeros((len(self.buses), 2))
 
         def column(change: Array) -> tuple[Array, Array, Array]:
-            _, drawn, rows = self._own.forward(change, still)
-            in_sizes, in_voltages = self._own.curvature(change, still, firm * rows)
+            _, drawn, rows = self._derivatives.forward(change, still)
+            in_sizes, in_voltages = self._derivatives.curvature(change, still, rating_sigma * rows)
             return jnp.hstack([in_voltages, drawn]), in_sizes, rows
 
-        buses, corner, rows = jax.vmap(column, out_axes=-1)(jnp.eye(len(self.pull)))
+        buses, corner, rows = jax.vmap(column, out_axes=-1)(jnp.eye(len(self.gradient)))
         # A tap enters as log V of its from bus does, with the other sign.
-        network, branch = self.seats.model.network, self.seats.branch
+        network, branch = self.fixed_sites.model.network, self.fixed_sites.branch
         taps = jnp.asarray(network.tap_branch)[:, None, None] == branch[None, :, None]
         return Border(buses, -(taps * buses[None, : len(branch), 1]).sum(1), corner, rows)
 
-    def pushed(self, border: Border, pushes: list[Array]) -> Array:
+    def row_gradient(self, border: Border, weights: list[Array]) -> Array:
         """The gradient in the sizes of the rows, so weighted."""
-        return (self._of_ratings(pushes)[..., None] * border.rows).sum((0, 1))
+        return (self._of_ratings(weights)[..., None] * border.rows).sum((0, 1))
 
     def moved_rows(self, border: Border, change: Array, rows: list[Array]) -> list[Array]:
         """Add to the changes of the branches' rows those that a change of the sizes makes."""
         ratings = zip(rows, (border.rows * change[None, None]).sum(2), strict=False)
-        moved = [add_at(row, self.seats.branch, more) for row, more in ratings]
+        moved = [add_at(row, self.fixed_sites.branch, more) for row, more in ratings]
         return moved + rows[len(moved) :]
 
 
-def network_prices(seats: Seats, placed: Placed, x: Array, now: Operating) -> Array:
+def network_prices(fixed_sites: FixedSites, placed: Placed, x: Array, now: Operating) -> Array:
     """The network's share of the Lagrangian's slope in a further device at each site of a kind."""
-    model, ones = seats.model, jnp.ones(len(placed.target))
+    model, ones = fixed_sites.model, jnp.ones(len(placed.target))
     if placed.flow_input not in BRANCH_INPUTS:
         drawn = _into_devices(placed, ones, take(now.magnitude, placed.target))
         return (drawn * take(now.price, placed.target)).sum(1)
     rows = branches_of(model, placed)
     lines, totals = _apart(model, rows), _totals(_sums(model, rows), sizes_of(model, x))
     buses, *voltage = now.at_ends(model, rows)
-    own = _ON_BRANCHES.index(placed.flow_input)
+    position = _ON_BRANCHES.index(placed.flow_input)
 
     def priced(total: Array) -> Array:
-        changes = [total if k == own else other for k, other in enumerate(totals)]
+        changes = [total if k == position else other for k, other in enumerate(totals)]
         power, values = _into_lines(lines, changes, *voltage)
         at_ends = (power * take(now.price, buses)).sum(1).reshape(2, -1)
         return at_ends.sum(0) + (values * now.of_ratings(lines, rows)).sum(0)
 
-    return jnp.asarray(jax.jvp(priced, (totals[own],), (ones,))[1])
+    return jnp.asarray(jax.jvp(priced, (totals[position],), (ones,))[1])

@@ -25,8 +25,8 @@ from jaxopf.optimum.smooth import Smooth
 from jaxopf.optimum.sparse import branches
 from jaxopf.optimum.sparse.devices import (
     Devices,
+    FixedSites,
     Operating,
-    Seats,
     network_prices,
     sized,
     sizes_of,
@@ -39,27 +39,27 @@ from jaxopf.runtime.arrays import joined
 def row_weights(model: Model) -> Array:
     variables = Variables(model)
     x, state = jnp.asarray(model.controls.upper), jnp.zeros(sum(variables.state_sizes))
-    own = _separable(variables, x, state, (model.load.re, model.load.im))[2]
+    separable = _separable(variables, x, state, (model.load.re, model.load.im))[2]
     rows = _branches(variables, x, state)[1]
-    return jnp.concatenate([own, *(jnp.where(row.applies, jnp.inf, 0.0) for row in rows)])
+    return jnp.concatenate([separable, *(jnp.where(row.applies, jnp.inf, 0.0) for row in rows)])
 
 
 class Expansion:
     """The Lagrangian scale f + y'g + z'c about controls x, in p.u., and a state."""
 
     def __init__(
-        self, seats: Seats, x: Array, state: Array, scale: Array, y: Array, z: Array
+        self, fixed_sites: FixedSites, x: Array, state: Array, scale: Array, y: Array, z: Array
     ) -> None:
-        model = seats.built_in(x)
+        model = fixed_sites.built_in(x)
         network = model.network
         self.variables = variables = Variables(model)
         values, magnitude = variables.apart(x, state), variables.magnitude(x, state)
         self.ends, self.rows = _branches(variables, x, state)
         cuts = len(z) - len(network.from_bus) * np.arange(len(self.rows), 0, -1)
-        own_prices, *self.row_prices = jnp.split(z, cuts)
+        separable_prices, *self.row_prices = jnp.split(z, cuts)
         self._now = Operating(values.angle, magnitude, values.ratio, y.T, self.row_prices)
-        self._seats, self._x, self._state, self._scale = seats, x, state, scale
-        self.devices = Devices(seats, x, self._now) if sized(model) else None
+        self._fixed_sites, self._x, self._state, self._scale = fixed_sites, x, state, scale
+        self.devices = Devices(fixed_sites, x, self._now) if sized(model) else None
 
         def separable(
             x: Array, state: Array, load: tuple[Array, ...]
@@ -69,8 +69,10 @@ class Expansion:
 
         at = x, state, (model.load.re, model.load.im)
         #: Of the objective and the rows that depend on one variable each.
-        self.own = own = differentiate(separable, at, (scale, jnp.zeros(0), own_prices))
-        self.c = joined([own.c, *(row.value for row in self.rows)])
+        self.separable = derivatives = differentiate(
+            separable, at, (scale, jnp.zeros(0), separable_prices)
+        )
+        self.c = joined([derivatives.c, *(row.value for row in self.rows)])
 
         self.price = price = Phasor(y[0], y[1])
         self.end_prices = price.take(network.from_bus), price.take(network.to_bus)
@@ -94,19 +96,23 @@ class Expansion:
         #: The power into each bus's shunts.
         self.shunt = Phasor(network.shunt.re, -susceptance) * magnitude**2
         #: The derivative of each bus's voltage variable in its logarithm; and the same of ratios.
-        self.stretch, self.ratio = variables.stretch(x), values.ratio
+        self.dv_dlog, self.ratio = variables.dv_dlog(x), values.ratio
         paid = price.take(self.scalar_bus)
         #: The network's share of the gradient, in the logarithms of voltages and ratios.
-        self.pull = Parts(
+        self.network_gradient = Parts(
             jnp.where(network.unknown[:, 0, 0], sums[:, 2], 0.0),
             sums[:, 3] + 2 * (price.re * self.shunt.re + price.im * self.shunt.im),
             self.scalar_columns[:, 2] * paid.re + self.scalar_columns[:, 3] * paid.im,
             -take(a, network.tap_branch),
-            self.devices.pull if self.devices else values.sizes,
+            self.devices.gradient if self.devices else values.sizes,
         )
         #: In the controls and in the state.
-        self.gradient = list(map(jnp.add, self.from_logarithms(self.pull), own.gradient[:2]))
-        self.load_gradient = [part + y[k][:, None] for k, part in enumerate(own.gradient[2])]
+        self.gradient = list(
+            map(jnp.add, self.from_logarithms(self.network_gradient), derivatives.gradient[:2])
+        )
+        self.load_gradient = [
+            part + y[k][:, None] for k, part in enumerate(derivatives.gradient[2])
+        ]
         #: Where loads depend on voltage, their first and second derivatives in its logarithm.
         self.load_slopes: list[Phasor] = []
         if loads := Loads.of(network, model.load):
@@ -117,8 +123,12 @@ class Expansion:
         self.balance += loads.excess(voltage)[..., 0]
         self.load_slopes = [unpacked(loads.excess(voltage, order)[..., 0]) for order in (1, 2)]
         paid = (self.price * self.load_slopes[0].conj()).re
-        self.pull = self.pull._replace(voltage=self.pull.voltage + paid)
-        self.gradient = list(map(jnp.add, self.from_logarithms(self.pull), self.own.gradient[:2]))
+        self.network_gradient = self.network_gradient._replace(
+            voltage=self.network_gradient.voltage + paid
+        )
+        self.gradient = list(
+            map(jnp.add, self.from_logarithms(self.network_gradient), self.separable.gradient[:2])
+        )
         more = packed(self.price)[..., None] * loads.excess_share(voltage)
         self.load_gradient = [part + more[:, k] for k, part in enumerate(self.load_gradient)]
 
@@ -127,17 +137,22 @@ class Expansion:
         model = self.variables.model
 
         def objective(probes: list[Array]) -> Array:
-            probed = (replace(p, probe=each) for p, each in zip(model.placed, probes, strict=True))
+            probed = (
+                replace(p, probe=probe) for p, probe in zip(model.placed, probes, strict=True)
+            )
             variables = Variables(replace(model, placed=tuple(probed)))
             return _separable(variables, self._x, self._state, (model.load.re, model.load.im))[0]
 
         # A term that counts devices, as the loss does, counts one the same wherever it is.
         counted = jax.grad(objective)([jnp.asarray(p.probe) for p in model.placed])
         return [
-            (network_prices(self._seats, kind, self._x, self._now) + self._scale * own[0])[:, None]
+            (
+                network_prices(self._fixed_sites, kind, self._x, self._now)
+                + self._scale * in_objective[0]
+            )[:, None]
             if kind.sizes
             else jnp.asarray(kind.probe)
-            for kind, own in zip(placed, counted, strict=True)
+            for kind, in_objective in zip(placed, counted, strict=True)
         ]
 
     def joint_rows(self) -> Array:
@@ -145,7 +160,7 @@ class Expansion:
         model = self.variables.model
         bands = {group: band for group, band in model.bands.items() if _joins_sizes(group)}
         if not bands:
-            return jnp.zeros((0, len(self.pull.sizes)))
+            return jnp.zeros((0, len(self.network_gradient.sizes)))
         alone, load = Variables(replace(model, bands=bands, weights={})), model.load
         rows = jax.jacrev(lambda x: _separable(alone, x, self._state, (load.re, load.im))[1])
         return sizes_of(model, rows(self._x).T).T

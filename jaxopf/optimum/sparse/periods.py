@@ -24,16 +24,16 @@ from jaxopf.model.model import Model
 from jaxopf.optimum.relaxed import Relaxed
 from jaxopf.optimum.sparse.devices import sized
 from jaxopf.optimum.sparse.expansion import Expansion
-from jaxopf.optimum.sparse.step import LEAST_RANGE, over_flows, plus, solved, span_of
-from jaxopf.optimum.sparse.system import RIGID, Pivots, Solutions, System
+from jaxopf.optimum.sparse.step import LEAST_RANGE, over_flows, plus_controls, solved, span_of
+from jaxopf.optimum.sparse.system import FIXING_CURVATURE, Pivots, Solutions, System
 from jaxopf.optimum.sparse.variables import Parts, Variables
 from jaxopf.refine import stages
-from jaxopf.refine.dense_step import LEAST_SOFTNESS
-from jaxopf.refine.program import Barrier, Step, with_least_shift
+from jaxopf.refine.dense_step import LEAST_SIGMA_INV
+from jaxopf.refine.program import Barrier, Step, with_inertia_correction
 from jaxopf.runtime.arrays import dot
 
 #: A slack is held only so hard: with every P rigid, a period's matrix would be all but singular.
-_SLACK_RIGIDITY = 1e9
+_SLACK_FIXING_CURVATURE = 1e9
 #: Its place in a bus's block.
 _P_PRICE = 2
 #: A GPU reduces as many periods together as have so many numbers in their right-hand sides.
@@ -76,14 +76,14 @@ class Chain:
         )
 
     @property
-    def n_ports(self) -> int:
+    def n_linking(self) -> int:
         return self.n_ramps + len(self._stored)
 
     @cached_property
     def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
         """Their positions among a period's controls, and whether each is set in every period."""
-        each = [(k, placed.is_timed) for placed in sized(self.model) for k in placed.sizes or ()]
-        positions, is_timed = np.reshape(each, (-1, 2)).T
+        pairs = [(k, placed.is_timed) for placed in sized(self.model) for k in placed.sizes or ()]
+        positions, is_timed = np.reshape(pairs, (-1, 2)).T
         return positions.astype(np.int32), is_timed.astype(bool) & (self.periods.count > 1)
 
     @cached_property
@@ -95,14 +95,14 @@ class Chain:
 
     @property
     def width(self) -> int:
-        return self.n_ports + len(self.size_slots) + 2 * self.n_stores + 1
+        return self.n_linking + len(self.size_slots) + 2 * self.n_stores + 1
 
     @property
     def n_chosen(self) -> int:
         """Of the variables after the ramped P, how many a stage chooses."""
         return len(self._stored) + int(self._sizes[1].sum()) + self.n_stores
 
-    def ports(self, n_scalars: int) -> tuple[Array, Array]:
+    def linking(self, n_scalars: int) -> tuple[Array, Array]:
         """Their positions among the scalars, and how hard each is held.
 
         A unit whose P is fixed is past the end, and so moves nothing.
@@ -113,7 +113,7 @@ class Chain:
         source = jnp.append(take(wiring.unit_source, ramps.unit) if ramps else stored[:0], stored)
         is_control, first_slack = source < n_active, n_scalars - network.n_buses + network.n_angles
         place = jnp.where(is_control, source, source - n_active + first_slack)
-        return place, jnp.where(is_control, RIGID, _SLACK_RIGIDITY)
+        return place, jnp.where(is_control, FIXING_CURVATURE, _SLACK_FIXING_CURVATURE)
 
     def of_storage(self, y: Array) -> tuple[Array, Array, Array, Array]:
         """From the variables after the ramped P: energy before, power, discharge and size."""
@@ -122,14 +122,14 @@ class Chain:
         slots = np.zeros(self.periods.blocks[-1].span.stop, np.int32)
         slots[self._stored] = np.arange(len(self._stored))
         slots[self._sizes[0]] = len(self._stored) + self.size_slots
-        power, size = (take(y, take(slots, own)) for own in (units.power, units.size))
+        power, size = (take(y, take(slots, controls)) for controls in (units.power, units.size))
         return y[chosen : chosen + count], power, y[chosen - count : chosen], size
 
 
 class _Reduced(NamedTuple):
     pivots: Pivots
     slope: Parts
-    follows: Solutions | None
+    size_response: Solutions | None
 
 
 def period_step(
@@ -139,146 +139,157 @@ def period_step(
     links: Links,
     gradient: Array,
     barrier: Barrier,
-    least_shift: Array,
-    last_shift: Array,
+    least_delta_w: Array,
+    last_delta_w: Array,
 ) -> Step:
     """`gradient` is the Lagrangian's in the controls."""
     chain, span, size = Chain(model), span_of(model), model.n_controls
     periods, variables = chain.periods, Variables(model.side_by_side())
-    own_rows = len(barrier.row_softness) - len(links.multipliers)
-    softness, offset = (part[:own_rows].reshape(periods.count, -1) for part in barrier[:2])
-    firmness = 1 / (barrier.row_softness[own_rows:] + LEAST_SOFTNESS)
-    pushes = firmness * barrier.row_offset[own_rows:]
-    curvature, discharge_curvature = jnp.split(barrier.bound_curvature, [size])
-    repulsion, discharge_repulsion = jnp.split(barrier.bound_gradient, [size])
-    joining = _joining(chain, firmness, pushes + links.multipliers)
+    flow_rows = len(barrier.row_sigma_inv) - len(links.multipliers)
+    sigma_inv, offset = (part[:flow_rows].reshape(periods.count, -1) for part in barrier[:2])
+    sigma = 1 / (barrier.row_sigma_inv[flow_rows:] + LEAST_SIGMA_INV)
+    dz_offsets = sigma * barrier.row_offset[flow_rows:]
+    bound_sigma, discharge_sigma = jnp.split(barrier.bound_sigma, [size])
+    bound_gradient, discharge_gradient = jnp.split(barrier.bound_gradient, [size])
+    joining = _joining(chain, sigma, dz_offsets + links.multipliers)
     at_once = max(1, _COLUMN_VALUES // (4 * model.network.n_buses * chain.width))
 
     # The periods that share a control share its bounds' barrier too.
     share = jnp.where(periods.place[:, 0] == periods.place[:, -1], 1 / periods.count, 1.0)[None]
     unmoved = jnp.where(span > LEAST_RANGE, 0.0, gradient)
-    pulled, per_span = (
-        share * periods.apart(repulsion / span - unmoved),
+    in_controls, per_span = (
+        share * periods.apart(bound_gradient / span - unmoved),
         share / periods.apart(span**2),
     )
-    bounded = per_span * periods.apart(curvature)
+    bounded = per_span * periods.apart(bound_sigma)
 
     def system_of(index: Array) -> System:
-        return System(expand(index), pattern, softness[index], offset[index])
+        return System(expand(index), pattern, sigma_inv[index], offset[index])
 
-    def attempt(shift: Array) -> tuple[tuple[_Reduced, Array], Array]:
+    def attempt(delta_w: Array) -> tuple[tuple[_Reduced, Array], Array]:
         def reduced(index: Array) -> tuple[tuple[_Reduced, Array], Array]:
             system = system_of(index)
-            own = system.diagonal(bounded[index] + shift * per_span[index], shift)
-            kept, quadratic, is_minimum = _reduced(chain, system, own, pulled[index])
+            diagonal = system.diagonal(bounded[index] + delta_w * per_span[index], delta_w)
+            kept, quadratic, is_minimum = _reduced(chain, system, diagonal, in_controls[index])
             return (kept, quadratic), (~is_minimum).astype(float)
 
         stacks, failures = over_flows(reduced, model, pattern, None, at_once)
         kept, quadratic = stacks
-        own = _with_bounds(chain, joining, discharge_curvature + shift, discharge_repulsion)
-        quadratic += jnp.pad(own, [(0, 0), (chain.n_ramps, 0), (chain.n_ramps, 0)])
-        springs = joining.stiffness, joining.pull, jnp.where(periods.starts_day, 0.0, 1.0)
-        chained = stages.Stages(quadratic, *springs, joining.onward)
+        of_storage = _with_bounds(chain, joining, discharge_sigma + delta_w, discharge_gradient)
+        quadratic += jnp.pad(of_storage, [(0, 0), (chain.n_ramps, 0), (chain.n_ramps, 0)])
+        ramp_terms = (
+            joining.link_sigma,
+            joining.link_gradient,
+            jnp.where(periods.starts_day, 0.0, 1.0),
+        )
+        chained = stages.Stages(quadratic, *ramp_terms, joining.onward)
         y, is_minimum = stages.minimiser(chained, joining.entry)
         return (kept, y), is_minimum & (failures == 0)
 
-    (kept, y), shift = with_least_shift(attempt, least_shift, last_shift)
-    idle = periods.apart(-span * repulsion / curvature)
+    (kept, y), delta_w = with_inertia_correction(attempt, least_delta_w, last_delta_w)
+    idle = periods.apart(-span * bound_gradient / bound_sigma)
 
-    def rest(index: Array) -> tuple[tuple[Array, ...], None]:
-        system, own = system_of(index), jax.tree.map(lambda part: part[index], kept)
-        moves = _moved(chain, system, own, y[index])
+    def back_substitute(index: Array) -> tuple[tuple[Array, ...], None]:
+        system, of_period = system_of(index), jax.tree.map(lambda part: part[index], kept)
+        moves = _moved(chain, system, of_period, y[index])
         return system.finish(moves, variables.fed(FlowInput.MAGNITUDE, idle[index])), None
 
-    dx, d_state, dy, dz = over_flows(rest, model, pattern, None)[0]
+    dx, d_state, dy, dz = over_flows(back_substitute, model, pattern, None)[0]
     dx, last = periods.together(dx[..., None])[:, 0], chain.n_ramps + chain.n_chosen
     discharge = y[:, last - chain.n_stores : last].ravel()
-    of_links = firmness * links.change(dx, d_state, discharge) + pushes
-    return Step(jnp.append(dx / span, discharge), d_state, dy, jnp.append(dz, of_links), shift)
+    of_links = sigma * links.change(dx, d_state, discharge) + dz_offsets
+    return Step(jnp.append(dx / span, discharge), d_state, dy, jnp.append(dz, of_links), delta_w)
 
 
 def _reduced(
-    chain: Chain, system: System, own: Parts, pulled: Array
+    chain: Chain, system: System, diagonal: Parts, in_controls: Array
 ) -> tuple[_Reduced, Array, Array]:
     """Also return the period's quadratic, and whether what it has eliminated is at a minimum."""
-    at, (ports, rigidity) = system.at, chain.ports(len(own.scalars))
-    is_port = ports < len(own.scalars)
-    buses = at.scalar_bus.at[ports].get(mode="clip")
+    at, (linking, fixing) = system.at, chain.linking(len(diagonal.scalars))
+    is_linking = linking < len(diagonal.scalars)
+    buses = at.scalar_bus.at[linking].get(mode="clip")
 
-    def felt(moves: Array) -> Array:
+    def coupling(moves: Array) -> Array:
         """A port injects P, so it feels its bus's price."""
-        return jnp.where(is_port[:, None], -take(moves[:, _P_PRICE], buses), 0.0)
+        return jnp.where(is_linking[:, None], -take(moves[:, _P_PRICE], buses), 0.0)
 
-    held = own._replace(scalars=own.scalars.at[ports].set(rigidity, mode="drop"))
-    pivots, is_minimum = system.factorise_grid(held)
-    slope = plus(at, system.slope(), pulled)
-    at_ports = slope.scalars.at[ports].get(mode="fill", fill_value=0.0)
-    slope = slope._replace(scalars=slope.scalars.at[ports].set(0.0, mode="drop"))
+    fixed = diagonal._replace(scalars=diagonal.scalars.at[linking].set(fixing, mode="drop"))
+    pivots, is_minimum = system.factorise_grid(fixed)
+    slope = plus_controls(at, system.slope(), in_controls)
+    at_linking = slope.scalars.at[linking].get(mode="fill", fill_value=0.0)
+    slope = slope._replace(scalars=slope.scalars.at[linking].set(0.0, mode="drop"))
     moves = solved(system, pivots, slope)
     # Columns over the sizes and the slope.
-    across, corner, follows = at_ports[:, None] + felt(moves.buses), jnp.zeros((1, 1)), None
+    across, corner, size_response = (
+        at_linking[:, None] + coupling(moves.buses),
+        jnp.zeros((1, 1)),
+        None,
+    )
     if at.devices:
-        follows, left = system.reduced_to_sizes(pivots, own)
-        in_sizes = slope.sizes[:, None] + system.felt_by_sizes(moves)
-        across = jnp.hstack([felt(follows.buses), across])
-        corner = jnp.block([[(left + left.T) / 2, in_sizes], [in_sizes.T, corner]])
+        size_response, schur = system.schur_in_sizes(pivots, diagonal)
+        in_sizes = slope.sizes[:, None] + system.border_product(moves)
+        across = jnp.hstack([coupling(size_response.buses), across])
+        corner = jnp.block([[(schur + schur.T) / 2, in_sizes], [in_sizes.T, corner]])
     count = len(chain.size_slots) + 1
-    order = np.full(chain.width - chain.n_ports, count, np.int32)
+    order = np.full(chain.width - chain.n_linking, count, np.int32)
     order[np.append(chain.size_slots, -1)] = np.arange(count)
     quadratic = jnp.pad(corner, (0, 1))[order][:, order]
-    if chain.n_ports:
+    if chain.n_linking:
         among = system.pattern.plan.inverse_among(pivots.buses, buses, _P_PRICE)
-        among = jnp.where(is_port[:, None] & is_port[None], -among, 0.0)
-        diagonal = own.scalars.at[ports].get(mode="fill", fill_value=1.0)
-        among += jnp.eye(len(ports)) * diagonal[None]
+        among = jnp.where(is_linking[:, None] & is_linking[None], -among, 0.0)
+        of_linking = diagonal.scalars.at[linking].get(mode="fill", fill_value=1.0)
+        among += jnp.eye(len(linking)) * of_linking[None]
         across = jnp.pad(across, [(0, 0), (0, 1)])[:, order]
         quadratic = jnp.block([[among, across], [across.T, quadratic]])
-    return _Reduced(pivots, slope, follows), quadratic, is_minimum
+    return _Reduced(pivots, slope, size_response), quadratic, is_minimum
 
 
 def _moved(chain: Chain, system: System, kept: _Reduced, y: Array) -> Solutions:
     """How a period follows its stage's variables."""
-    (ports, rigidity), change = chain.ports(len(kept.slope.scalars)), y[: chain.n_ports]
-    pulled = kept.slope.scalars.at[ports].set(-rigidity * change, mode="drop")
-    moves = solved(system, kept.pivots, kept.slope._replace(scalars=pulled))
-    if kept.follows is not None:
-        moves = moves.with_sizes(kept.follows, y[chain.n_ports + chain.size_slots, None])
-    return moves._replace(scalars=moves.scalars.at[ports].set(change[:, None], mode="drop"))
+    (linking, fixing), change = chain.linking(len(kept.slope.scalars)), y[: chain.n_linking]
+    scalars = kept.slope.scalars.at[linking].set(-fixing * change, mode="drop")
+    moves = solved(system, kept.pivots, kept.slope._replace(scalars=scalars))
+    if kept.size_response is not None:
+        moves = moves.with_sizes(kept.size_response, y[chain.n_linking + chain.size_slots, None])
+    return moves._replace(scalars=moves.scalars.at[linking].set(change[:, None], mode="drop"))
 
 
 class _Joining(NamedTuple):
-    stiffness: Array
-    pull: Array
+    link_sigma: Array
+    link_gradient: Array
     onward: Array
     entry: Array
     #: The quadratic of storage's rows, in the variables after the ramped P.
     quadratic: Array
 
 
-def _joining(chain: Chain, firmness: Array, force: Array) -> _Joining:
+def _joining(chain: Chain, sigma: Array, weights: Array) -> _Joining:
     """From the links' rows, in the order of `Smooth.links`."""
     count, ramps, stores = chain.periods.count, chain.n_ramps, chain.n_stores
-    (firm, firm_stores), (forced, forced_stores) = (
+    (ramp_sigma, storage_sigma), (ramp_weights, storage_weights) = (
         (ramped.reshape(2, ramps, count), stored.reshape(count, 4 * stores))
-        for ramped, stored in (jnp.split(part, [2 * ramps * count]) for part in (firmness, force))
+        for ramped, stored in (jnp.split(part, [2 * ramps * count]) for part in (sigma, weights))
     )
-    springs, size = ((firm[0] + firm[1]).T, (forced[0] - forced[1]).T), chain.width - ramps
+    ramp_terms, size = (
+        ((ramp_sigma[0] + ramp_sigma[1]).T, (ramp_weights[0] - ramp_weights[1]).T),
+        chain.width - ramps,
+    )
     passed = jnp.eye(size)[chain.n_chosen + stores :]
     if (relaxed := Relaxed.of(chain.model.controls)) is None:
         onward = jnp.broadcast_to(passed, (count, *passed.shape))
-        return _Joining(*springs, onward, jnp.eye(len(passed)), jnp.zeros((count, size, size)))
+        return _Joining(*ramp_terms, onward, jnp.eye(len(passed)), jnp.zeros((count, size, size)))
 
-    def linear(own: Relaxed, y: Array) -> tuple[Array, Array]:
+    def linear(period: Relaxed, y: Array) -> tuple[Array, Array]:
         before, power, discharge, rating = chain.of_storage(y)
-        energy = own.carried * before + own.added(power, discharge, rating)
-        return energy, own.rows(energy, power, discharge, rating).ravel()
+        energy = period.carried * before + period.added(power, discharge, rating)
+        return energy, period.rows(energy, power, discharge, rating).ravel()
 
     energy, rows = jax.vmap(jax.jacfwd(linear, 1), (0, None))(relaxed, jnp.zeros(size))
     onward = jnp.concatenate([energy, jnp.broadcast_to(passed, (count, *passed.shape))], 1)
     entry = jnp.eye(stores + len(passed), len(passed), -stores)  # no energy is carried in
-    curvature = dot(rows.mT, rows * firm_stores[..., None])
-    slope = (rows * forced_stores[..., None]).sum(1)
-    return _Joining(*springs, onward, entry, curvature + _as_slope(slope))
+    curvature = dot(rows.mT, rows * storage_sigma[..., None])
+    slope = (rows * storage_weights[..., None]).sum(1)
+    return _Joining(*ramp_terms, onward, entry, curvature + _as_slope(slope))
 
 
 def _with_bounds(chain: Chain, joining: _Joining, curvature: Array, slope: Array) -> Array:

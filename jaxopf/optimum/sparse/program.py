@@ -16,7 +16,7 @@ from jaxopf.model.model import Model
 from jaxopf.model.point import Point, setpoints
 from jaxopf.model.terms import PEAKS
 from jaxopf.optimum.smooth import Smooth
-from jaxopf.optimum.sparse.devices import Seats
+from jaxopf.optimum.sparse.devices import FixedSites
 from jaxopf.optimum.sparse.expansion import Expansion, point_of, row_weights
 from jaxopf.optimum.sparse.periods import Links, period_step
 from jaxopf.optimum.sparse.step import coupled_step, over_flows, single_step
@@ -50,9 +50,9 @@ class SparseProgram:
         model, network = self.model.side_by_side(), self.model.network
         columns = self.model.columns_of(x)
         scheduled = setpoints(model, columns)
-        held = equations.at_setpoints(network, scheduled, voltage)
-        power = equations.injection(network, scheduled, held)
-        point, outputs = Point(model, columns, scheduled, held, power), []
+        regulated = equations.at_setpoints(network, scheduled, voltage)
+        power = equations.injection(network, scheduled, regulated)
+        point, outputs = Point(model, columns, scheduled, regulated, power), []
         share = _MARGIN * jnp.minimum(barrier, 1.0)
         for group in ("gen_q", "slack_p"):
             low, high, _ = model.bands[group]
@@ -67,7 +67,7 @@ class SparseProgram:
         magnitude = jax.vmap(variables.magnitude)(self.model.columns_of(x).T, state)
         return Phasor.polar(magnitude.T, state[:, : self.model.network.n_buses].T)
 
-    def reach(self, dx: Array) -> Array:
+    def step_norm(self, dx: Array) -> Array:
         return jnp.abs(dx[:, : 2 * self.model.network.n_buses]).max()
 
     @property
@@ -75,15 +75,15 @@ class SparseProgram:
         return Smooth(replace(self.model, placed=())).parameters
 
     @cached_property
-    def seats(self) -> Seats:
+    def fixed_sites(self) -> FixedSites:
         """`weight` asks for them first, and so outside the loop of iterations."""
-        return Seats.of(self.model)
+        return FixedSites.of(self.model)
 
     @cached_property
     def weight(self) -> Array:
         """Each flow's rows, and then those that join periods."""
-        seats, indices = self.seats, jnp.arange(self.model.network.n_flows)
-        weights = jax.vmap(lambda index: row_weights(seats.flow(index).model))(indices)
+        fixed_sites, indices = self.fixed_sites, jnp.arange(self.model.network.n_flows)
+        weights = jax.vmap(lambda index: row_weights(fixed_sites.flow(index).model))(indices)
         if self.in_use is not None:
             weights = jnp.where((indices < self.in_use)[:, None], weights, 0.0)
         return jnp.append(weights, self._link_weights) if self.model.periods else weights.ravel()
@@ -107,14 +107,14 @@ class SparseProgram:
 
     @property
     def rows_in_use(self) -> Array | None:
-        each = len(self.weight) // self.model.network.n_topologies
-        return None if self.in_use is None else self.in_use * each
+        per_topology = len(self.weight) // self.model.network.n_topologies
+        return None if self.in_use is None else self.in_use * per_topology
 
     def _expand(
         self, x: Array, state: Array, scale: Array, y: Array, z: Array, index: Array
     ) -> Expansion:
         x = jnp.asarray(self.model.controls_of_flow(x, index))
-        return Expansion(self.seats.flow(index), x, state[index], scale, y[index], z[index])
+        return Expansion(self.fixed_sites.flow(index), x, state[index], scale, y[index], z[index])
 
     def site_prices(self, x: Array, state: Array, scale: Array, y: Array, z: Array) -> list[Array]:
         """The Lagrangian's slopes in the probes. They cost too much to find at every iterate."""
@@ -138,18 +138,18 @@ class SparseProgram:
         def values(at: Expansion) -> tuple[list[Array], list[Array]]:
             """What is a topology's own, and what is summed over them."""
             in_x, in_state = at.gradient
-            return [at.own.f, at.balance.T, at.c, in_state], [*at.load_gradient, in_x]
+            return [at.separable.f, at.balance.T, at.c, in_state], [*at.load_gradient, in_x]
 
         if model.network.n_topologies == 1:
-            at = Expansion(self.seats, x, state[0], scale, y[0], z)
-            own, sums = values(at)
-            own, step = [part[None] for part in own], partial(single_step, at, self.pattern)
+            at = Expansion(self.fixed_sites, x, state[0], scale, y[0], z)
+            stacks, sums = values(at)
+            stacks, step = [part[None] for part in stacks], partial(single_step, at, self.pattern)
         else:
-            own, sums = over_flows(
+            stacks, sums = over_flows(
                 lambda index: values(expand(index)), model, self.pattern, self.in_use
             )
             step = partial(coupled_step, model, x, expand, self.pattern, self.in_use)
-        (f, g, c, in_state), in_parameters = own, tuple(sums)
+        (f, g, c, in_state), in_parameters = stacks, tuple(sums)
         in_u = sums[-1] * (model.controls.upper - model.controls.lower)
         return Linearisation(f[0], g, c.ravel(), (in_u, in_state, in_parameters), step)
 
@@ -165,14 +165,19 @@ class SparseProgram:
         assert model.periods is not None
 
         def values(index: Array) -> tuple[list[Array], Array]:
-            own = expand(index)
-            return [own.balance.T, own.c, *own.gradient, *own.load_gradient], own.own.f
+            period = expand(index)
+            return [
+                period.balance.T,
+                period.c,
+                *period.gradient,
+                *period.load_gradient,
+            ], period.separable.f
 
         stacks, f = over_flows(values, model, self.pattern, None)
-        g, c, in_own, in_state, *in_load = stacks
+        g, c, in_controls, in_state, *in_load = stacks
         rows, change = jax.linearize(lambda *at: self._links(*at)[0], *at)
         in_x, linked, in_discharge = jax.linear_transpose(change, *at)(z)
-        in_x = add_at(in_x, model.periods.place.T.ravel(), in_own.ravel())
+        in_x = add_at(in_x, model.periods.place.T.ravel(), in_controls.ravel())
         in_u = jnp.append(in_x * (model.controls.upper - model.controls.lower), in_discharge)
         gradient = in_u, in_state + linked, (*(part[..., 0].T for part in in_load), in_x)
         step = partial(period_step, model, expand, self.pattern, Links(z, change), in_x)

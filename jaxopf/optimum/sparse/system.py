@@ -24,10 +24,10 @@ from jaxopf.optimum.sparse.variables import Parts
 from jaxopf.runtime.arrays import dot, joined
 
 #: The curvature of a variable that is to be held.
-RIGID = 1e30
+FIXING_CURVATURE = 1e30
 #: Pivots are static, so the step alone is regularised: each variable gets this curvature, and each
 #: balance this softness. Neither moves the solution.
-_LEAST_CURVATURE, _BALANCE_SOFTNESS = 1e-8, 1e-11
+_LEAST_CURVATURE, _DELTA_C = 1e-8, 1e-11
 #: A binding rating adds at most this curvature for each unit of its multiplier. More would drown
 #: the rest of its blocks in rounding.
 _MOST_CURVATURE = 3e12
@@ -50,63 +50,73 @@ class Solutions(NamedTuple):
     ratio: Array
     sizes: Array
 
-    def with_sizes(self, follows: "Solutions", sizes: Array) -> "Solutions":
+    def with_sizes(self, size_response: "Solutions", sizes: Array) -> "Solutions":
         """Move the sizes too, which were held."""
-        grid = (own + dot(more, sizes) for own, more in zip(self[:-1], follows[:-1], strict=True))
+        grid = (
+            part + dot(more, sizes)
+            for part, more in zip(self[:-1], size_response[:-1], strict=True)
+        )
         return Solutions._make([*grid, sizes])
 
 
 class System:
     """The rows' barriers are in it; those of the controls' bounds are the caller's to add."""
 
-    def __init__(self, at: Expansion, pattern: Pattern, softness: Array, offset: Array) -> None:
+    def __init__(self, at: Expansion, pattern: Pattern, sigma_inv: Array, offset: Array) -> None:
         self.at, self.pattern, self.variables = at, pattern, at.variables
         self.network = network = at.variables.model.network
-        cuts = len(at.own.c) + len(network.from_bus) * np.arange(len(at.rows))
-        self._own_softness, *of_rows = jnp.split(softness, cuts)
-        self._own_offset, *offsets = jnp.split(offset, cuts)
-        self._firmness = list(map(_firmness, at.rows, of_rows, at.row_prices))
-        self._pushes = list(map(jnp.multiply, offsets, self._firmness))
+        cuts = len(at.separable.c) + len(network.from_bus) * np.arange(len(at.rows))
+        self._separable_sigma_inv, *of_rows = jnp.split(sigma_inv, cuts)
+        self._separable_offset, *offsets = jnp.split(offset, cuts)
+        self._sigma = list(map(_row_sigma, at.rows, of_rows, at.row_prices))
+        self._dz_offsets = list(map(jnp.multiply, offsets, self._sigma))
 
         # Where each row has one variable, a product with ones gives the diagonal.
         dx, d_state = map(jnp.ones_like, at.gradient)
-        stiffness, joint = at.own.forward(dx, d_state)[2] / self._own_softness, at.joint_rows()
-        single = len(stiffness) - len(joint)
-        diagonal = at.own.curvature(dx, d_state, jnp.pad(stiffness[:single], (0, len(joint))))
+        weighted, joint = (
+            at.separable.forward(dx, d_state)[2] / self._separable_sigma_inv,
+            at.joint_rows(),
+        )
+        single = len(weighted) - len(joint)
+        diagonal = at.separable.curvature(dx, d_state, jnp.pad(weighted[:single], (0, len(joint))))
         #: In the controls' own units, and in the state.
         self.curvature = [part + _LEAST_CURVATURE for part in diagonal]
-        pushed = at.own.curvature(
-            jnp.zeros_like(dx), jnp.zeros_like(d_state), self._own_offset / self._own_softness
+        from_offsets = at.separable.curvature(
+            jnp.zeros_like(dx),
+            jnp.zeros_like(d_state),
+            self._separable_offset / self._separable_sigma_inv,
         )
-        self._slope = list(map(jnp.add, pushed, at.gradient))
+        self._slope = list(map(jnp.add, from_offsets, at.gradient))
 
-        hessian = branches.hessian(at.ends, at.end_prices, at.rows, at.row_prices, self._firmness)
+        hessian = branches.hessian(at.ends, at.end_prices, at.rows, at.row_prices, self._sigma)
         self._blocks = _branch_blocks(hessian, at.ends)
         # A tap enters as log V of its from bus does, with the other sign.
         near, far = (-take(self._blocks[k], network.tap_branch)[:, 1] for k in (0, 2))
         tap_buses = (take(ends, network.tap_branch) for ends in (network.from_bus, network.to_bus))
         self._tap_columns = list(zip(tap_buses, (near, far), strict=True))
         # A control is not its logarithm, whose curvature so comes off.
-        self._ratio_curvature = -near[:, 1] - at.pull.ratio
+        self._ratio_curvature = -near[:, 1] - at.network_gradient.ratio
 
         if at.devices:
-            self._border = at.devices.border(self._firmness)
+            self._border = at.devices.border(self._sigma)
             self._corner = self._border.corner + _contracted(
-                joint / self._own_softness[single:, None], joint
+                joint / self._separable_sigma_inv[single:, None], joint
             )
 
     def slope(self) -> Parts:
         """What a step is to cancel, in the logarithms of voltages and ratios."""
         zero = jnp.zeros(len(self.network.from_bus))
-        d, a, b = branches.combined(self.at.rows, self._pushes, (zero, zero, zero))
+        d, a, b = branches.combined(self.at.rows, self._dz_offsets, (zero, zero, zero))
         from_rows = branches.at_buses(self.network, [d, a], [-d, b])
-        own, devices = self.at.in_logarithms(*self._slope), self.at.devices
+        separable, devices = self.at.in_logarithms(*self._slope), self.at.devices
         return Parts(
-            own.angle + from_rows[:, 0],
-            own.voltage + from_rows[:, 1],
-            own.scalars,
-            own.ratio - take(a, self.network.tap_branch),
-            own.sizes + devices.pushed(self._border, self._pushes) if devices else own.sizes,
+            separable.angle + from_rows[:, 0],
+            separable.voltage + from_rows[:, 1],
+            separable.scalars,
+            separable.ratio - take(a, self.network.tap_branch),
+            separable.sizes + devices.row_gradient(self._border, self._dz_offsets)
+            if devices
+            else separable.sizes,
         )
 
     def diagonal(self, in_controls: Array, in_state: Array | float) -> Parts:
@@ -115,43 +125,45 @@ class System:
 
     def factorise(self, in_controls: Array, in_state: Array | float) -> tuple[Pivots, Array]:
         """Add these curvatures and factorise; also tell whether the inertia is a minimum's."""
-        own = self.diagonal(in_controls, in_state)
-        pivots, is_minimum = self.factorise_grid(own)
+        diagonal = self.diagonal(in_controls, in_state)
+        pivots, is_minimum = self.factorise_grid(diagonal)
         if not self.at.devices:
             return pivots, is_minimum
-        follows, left = self.reduced_to_sizes(pivots, own)
-        factor = lax.linalg.cholesky(left, symmetrize_input=False)
-        return pivots._replace(sizes=(follows, factor)), is_minimum & jnp.isfinite(factor[-1, -1])
+        size_response, schur = self.schur_in_sizes(pivots, diagonal)
+        factor = lax.linalg.cholesky(schur, symmetrize_input=False)
+        return pivots._replace(sizes=(size_response, factor)), is_minimum & jnp.isfinite(
+            factor[-1, -1]
+        )
 
-    def factorise_grid(self, own: Parts) -> tuple[Pivots, Array]:
+    def factorise_grid(self, diagonal: Parts) -> tuple[Pivots, Array]:
         """With the sizes held."""
         at, pattern, size = self.at, self.pattern, self.network.n_buses
-        ratio = own.ratio * at.ratio**2 + self._ratio_curvature
-        angle = jnp.where(self.network.unknown[:, 0, 0], own.angle, RIGID)
-        matrix = self._bus_blocks(angle, own.voltage * at.stretch**2)
+        ratio = diagonal.ratio * at.ratio**2 + self._ratio_curvature
+        angle = jnp.where(self.network.unknown[:, 0, 0], diagonal.angle, FIXING_CURVATURE)
+        matrix = self._bus_blocks(angle, diagonal.voltage * at.dv_dlog**2)
         matrix = jnp.pad(matrix, [(0, pattern.n_blocks - size), (0, 0), (0, 0)])
         matrix = pattern.add(matrix, *self._blocks)
         columns = at.scalar_columns
-        matrix = add_at(matrix, at.scalar_bus, -_outer(columns, columns, own.scalars))
+        matrix = add_at(matrix, at.scalar_bus, -_outer(columns, columns, diagonal.scalars))
         if len(ratio):
             (_, near), (_, far) = self._tap_columns
             updates = (-_outer(*pair, ratio) for pair in ((near, near), (far, far), (near, far)))
             matrix = pattern.of_branches(self.network.tap_branch).add(matrix, *updates)
         factors = pattern.plan.factorise(matrix)
-        negatives = factors.negative_eigenvalues + (jnp.append(own.scalars, ratio) < 0).sum()
-        return Pivots(factors, own.scalars, ratio), negatives == 2 * size
+        negatives = factors.negative_eigenvalues + (jnp.append(diagonal.scalars, ratio) < 0).sum()
+        return Pivots(factors, diagonal.scalars, ratio), negatives == 2 * size
 
-    def reduced_to_sizes(self, pivots: Pivots, own: Parts) -> tuple[Solutions, Array]:
+    def schur_in_sizes(self, pivots: Pivots, diagonal: Parts) -> tuple[Solutions, Array]:
         """Return how all else follows each size, and the curvature that is then left in them."""
         assert self.at.devices is not None
-        count, buses = len(own.sizes), self.at.devices.buses
+        count, buses = len(diagonal.sizes), self.at.devices.buses
         rhs = add_at(jnp.zeros((self.network.n_buses, 4, count)), buses, self._border.buses)
-        follows = self._solve_grid(
-            pivots, rhs, jnp.zeros((len(own.scalars), count)), self._border.ratio
+        size_response = self._solve_grid(
+            pivots, rhs, jnp.zeros((len(diagonal.scalars), count)), self._border.ratio
         )
-        left = self._corner + jnp.diag(own.sizes) + self.felt_by_sizes(follows)
+        schur = self._corner + jnp.diag(diagonal.sizes) + self.border_product(size_response)
         # Rounding in the largest entries must not pass for negative curvature.
-        return follows, left + jnp.diag(1e-14 * jnp.abs(jnp.diag(self._corner)))
+        return size_response, schur + jnp.diag(1e-14 * jnp.abs(jnp.diag(self._corner)))
 
     def solve(self, pivots: Pivots, slope: Parts, balance: Array) -> Solutions:
         """Cancel slopes and [buses, 2] balances that have a last axis over right-hand sides."""
@@ -159,33 +171,38 @@ class System:
         moves = self._solve_grid(pivots, rhs, slope.scalars, slope.ratio)
         if pivots.sizes is None:
             return moves
-        follows, factor = pivots.sizes
-        sizes = -cho_solve((factor, True), slope.sizes + self.felt_by_sizes(moves))
-        return moves.with_sizes(follows, sizes)
+        size_response, factor = pivots.sizes
+        sizes = -cho_solve((factor, True), slope.sizes + self.border_product(moves))
+        return moves.with_sizes(size_response, sizes)
 
     def _solve_grid(self, pivots: Pivots, rhs: Array, scalars: Array, ratio: Array) -> Solutions:
         """With the sizes held."""
         scalars, ratio = scalars / pivots.scalars[:, None], ratio / pivots.ratio[:, None]
-        columns, each = self.at.scalar_columns[..., None], jnp.arange(len(scalars), dtype=jnp.int32)
-        rhs = self.pattern.add_products(-rhs, self.at.scalar_bus, columns, scalars[:, None], each)
+        columns, indices = (
+            self.at.scalar_columns[..., None],
+            jnp.arange(len(scalars), dtype=jnp.int32),
+        )
+        rhs = self.pattern.add_products(
+            -rhs, self.at.scalar_bus, columns, scalars[:, None], indices
+        )
         for buses, column in self._tap_columns:
             rhs = add_at(rhs, buses, column[..., None] * ratio[:, None])
         step = self.pattern.plan.solve(pivots.buses, rhs)
-        on_scalars, on_ratio = self._felt(step)
+        on_scalars, on_ratio = self._column_products(step)
         scalars += on_scalars / pivots.scalars[:, None]
         return Solutions(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None], ratio[:0])
 
-    def felt_by_sizes(self, moves: Solutions) -> Array:
+    def border_product(self, moves: Solutions) -> Array:
         assert self.at.devices is not None
         buses = _contracted(self._border.buses, take(moves.buses, self.at.devices.buses))
         return buses + _contracted(self._border.ratio, moves.ratio)
 
-    def reaction(self, moves: Solutions) -> Parts:
+    def hessian_product(self, moves: Solutions) -> Parts:
         """How moves change the network's pull, but for that of a control on an earlier kind."""
         network, step, (at_from, at_to, from_to) = self.network, moves.buses, self._blocks
         zero, buses = jnp.zeros(network.n_buses), jnp.arange(network.n_buses, dtype=jnp.int32)
         near, far = network.from_bus, network.to_bus
-        own = add_at(
+        on_diagonal = add_at(
             self._bus_blocks(zero, zero)[:, 1],
             jnp.append(near, far),
             jnp.concatenate([at_from[:, 1], at_to[:, 1]]),
@@ -193,35 +210,36 @@ class System:
         voltage = self.pattern.add_products(
             jnp.zeros_like(step[:, :1]),
             jnp.concatenate([buses, near, far]),
-            jnp.concatenate([own, from_to[:, 1], from_to[:, :, 1]])[:, None],
+            jnp.concatenate([on_diagonal, from_to[:, 1], from_to[:, :, 1]])[:, None],
             step,
             jnp.concatenate([buses, far, near]),
         )[:, 0]
-        scalars, ratio = self._felt(step)
+        scalars, ratio = self._column_products(step)
         ratio += self._ratio_curvature[:, None] * moves.ratio
         sizes = moves.sizes
         if self.at.devices:
-            sizes = self.felt_by_sizes(moves) + _contracted(self._corner, moves.sizes)
+            sizes = self.border_product(moves) + _contracted(self._corner, moves.sizes)
         return Parts(jnp.zeros_like(voltage), voltage, scalars, ratio, sizes)
 
     def finish(self, moves: Solutions, idle: Array) -> tuple[Array, Array, Array, Array]:
         """Return the change of the controls, the state, the prices and the rows' multipliers."""
         at, (step, scalars, ratio, sizes) = self.at, (part[..., 0] for part in moves)
         angle, log_v = step[:, 0], step[:, 1]
-        parts = Parts(angle, log_v * at.stretch, scalars, ratio * at.ratio, sizes)
+        parts = Parts(angle, log_v * at.dv_dlog, scalars, ratio * at.ratio, sizes)
         dx, d_state = self.variables.together(parts, idle)
         change = branches.arguments(self.network, angle, log_v, ratio)
         moved = [branches.along(row.gradient, change) for row in at.rows]
         if at.devices:
             moved = at.devices.moved_rows(self._border, sizes, moved)
-        rows = zip(moved, self._firmness, self._pushes, strict=True)
+        rows = zip(moved, self._sigma, self._dz_offsets, strict=True)
         dz = [
-            (at.own.forward(dx, d_state)[2] + self._own_offset) / self._own_softness,
-            *(row * firm + push for row, firm, push in rows),
+            (at.separable.forward(dx, d_state)[2] + self._separable_offset)
+            / self._separable_sigma_inv,
+            *(row * sigma + offset for row, sigma, offset in rows),
         ]
         return dx, d_state, step[:, 2:].T, joined(dz)
 
-    def _felt(self, step: Array) -> tuple[Array, Array]:
+    def _column_products(self, step: Array) -> tuple[Array, Array]:
         """The pull on scalars and on taps that the buses' step causes."""
         near, far = (_dot(column, take(step, buses)) for buses, column in self._tap_columns)
         scalars = self.pattern.products(self.at.scalar_columns[:, None], step, self.at.scalar_bus)
@@ -234,17 +252,17 @@ class System:
         if at.load_slopes:
             first, second = at.load_slopes
             p, q, voltage = p + first.re, q + first.im, voltage + (at.price * second.conj()).re
-        voltage -= jnp.where(self.variables.is_free, 0.0, at.pull.voltage)
+        voltage -= jnp.where(self.variables.is_free, 0.0, at.network_gradient.voltage)
         o = jnp.zeros_like(p)
-        soft = o - _BALANCE_SOFTNESS
+        soft = o - _DELTA_C
         return stacked([[angle, o, o, o], [o, voltage, p, q], [o, p, soft, o], [o, q, o, soft]])
 
 
-def _firmness(row: branches.BranchLimit, softness: Array, price: Array) -> Array:
+def _row_sigma(row: branches.BranchLimit, sigma_inv: Array, price: Array) -> Array:
     if row.rated is None:
-        return 1 / softness
+        return 1 / sigma_inv
     steepness = branches.along(row.gradient, row.gradient)
-    return 1 / (softness + steepness / (_MOST_CURVATURE * jnp.maximum(price, 1)))
+    return 1 / (sigma_inv + steepness / (_MOST_CURVATURE * jnp.maximum(price, 1)))
 
 
 def _side_by_side(*parts: Array) -> Array:

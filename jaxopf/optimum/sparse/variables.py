@@ -52,16 +52,16 @@ class Variables:
         return feeding(self.model.blocks, flow_input, x)
 
     def magnitude(self, x: Array, state: Array) -> Array:
-        held = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
-        return jnp.where(self.is_free, jnp.exp(self.split(state)[1]), held)
+        setpoint = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
+        return jnp.where(self.is_free, jnp.exp(self.split(state)[1]), setpoint)
 
     def apart(self, x: Array, state: Array) -> Parts:
         angle, log_v, *outputs = self.split(state)
-        held = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
+        setpoint = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
         scalars = jnp.concatenate(
             [*(self.fed(flow_input, x) for flow_input in _AT_ONE_BUS), *outputs]
         )
-        voltage, ratio = jnp.where(self.is_free, log_v, held), self.fed(FlowInput.RATIO, x)
+        voltage, ratio = jnp.where(self.is_free, log_v, setpoint), self.fed(FlowInput.RATIO, x)
         return Parts(angle, voltage, scalars, ratio, sizes_of(self.model, x))
 
     def together(self, parts: Parts, idle: Array | float = 0.0) -> tuple[Array, Array]:
@@ -88,18 +88,18 @@ class Variables:
         log_v = jnp.where(self.is_free, parts.voltage, 0.0)
         return jnp.concatenate(pieces), jnp.concatenate([parts.angle, log_v, outputs])
 
-    def stretch(self, x: Array) -> Array:
+    def dv_dlog(self, x: Array) -> Array:
         """The derivative of each bus's voltage variable in its logarithm."""
-        held = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
-        return jnp.where(self.is_free, 1.0, held)
+        setpoint = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
+        return jnp.where(self.is_free, 1.0, setpoint)
 
     def in_logarithms(self, x: Array, in_controls: Array, in_state: Array) -> Parts:
         """Rearrange a gradient at x, and take it to the logarithms of voltages and ratios."""
         parts, ratio = self.apart(in_controls, in_state), self.fed(FlowInput.RATIO, x)
-        return parts._replace(voltage=parts.voltage * self.stretch(x), ratio=parts.ratio * ratio)
+        return parts._replace(voltage=parts.voltage * self.dv_dlog(x), ratio=parts.ratio * ratio)
 
     def from_logarithms(self, x: Array, parts: Parts) -> tuple[Array, Array]:
-        voltage, ratio = parts.voltage / self.stretch(x), parts.ratio / self.fed(FlowInput.RATIO, x)
+        voltage, ratio = parts.voltage / self.dv_dlog(x), parts.ratio / self.fed(FlowInput.RATIO, x)
         return self.together(parts._replace(voltage=voltage, ratio=ratio))
 
     @property

@@ -115,7 +115,7 @@ def _adapted(now: Distribution, z: Array) -> Distribution:
     bad *= min(1 + c_1 / c_mu, 1 + 2 / (bad**2).sum() / (mu_eff + 2), (1 - c_1 - c_mu) / (n * c_mu))
 
     y = dot(z, now.factor.T)
-    z_mean, y_mean = ((good[:, None] * each).sum(0) for each in (z, y))
+    z_mean, y_mean = ((good[:, None] * samples).sum(0) for samples in (z, y))
     p_sigma, h, sigma = selection.step_size(now.sigma, now.sigma_path, z_mean, now.age)
     p_c = (1 - c_c) * now.covariance_path + h * np.sqrt(c_c * (2 - c_c) * mu_eff) * y_mean
     weighted = (good + bad * n / (z * z).sum(1))[:, None] * y

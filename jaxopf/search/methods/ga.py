@@ -28,18 +28,18 @@ class Breeding:
     def children(self, key: Array, parents: Array, context: Context) -> Array:
         """Parents are in order, so the lower of two rows wins a tournament."""
         (size, controls), (cross_key, mutate_key) = parents.shape, jax.random.split(key)
-        spread, coin, (crosses, *contest) = uniforms(cross_key, (-(-size // 2), controls), 5)
-        a, b = (parents[below(jnp.minimum(*contest[k : k + 2]), size)] for k in (0, 2))
+        spread, coin, (crosses, *tournament) = uniforms(cross_key, (-(-size // 2), controls), 5)
+        a, b = (parents[below(jnp.minimum(*tournament[k : k + 2]), size)] for k in (0, 2))
         beta = _root(jnp.where(spread < 0.5, 2 * spread, 0.5 / (1 - spread)), self.eta_crossover)
         beta = jnp.where(coin < 0.25, -beta, beta)  # either child may lie on either side
         beta = jnp.where((coin < 0.5) & (crosses < self.crossover)[:, None], beta, 1.0)
         middle, half = (a + b) / 2, beta * (a - b) / 2
         children = jnp.concatenate([middle + half, middle - half])[:size]
 
-        reach, chance, _ = uniforms(mutate_key, (size, controls), 0)
-        shift = 1 - _root(2 * jnp.minimum(reach, 1 - reach), self.eta_mutation)
+        draw, chance, _ = uniforms(mutate_key, (size, controls), 0)
+        shift = 1 - _root(2 * jnp.minimum(draw, 1 - draw), self.eta_mutation)
         mutates = chance < (1 / controls if self.mutation is None else self.mutation)
-        return children + mutates * jnp.sign(reach - 0.5) * shift * context.span
+        return children + mutates * jnp.sign(draw - 0.5) * shift * context.span
 
 
 @dataclass(frozen=True)

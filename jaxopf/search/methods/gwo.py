@@ -30,6 +30,6 @@ class GreyWolf(Method[Population]):
     ) -> tuple[Population, Array]:
         leaders, (size, controls) = state.best_with(trials), trials.x.shape
         draws = uniforms(key, (_LEADERS * size, controls), 0)[:2]
-        r1, r2 = (each.reshape(_LEADERS, size, controls) for each in draws)
-        reach, leader = self.a * (1 - context.spent) * (2 * r1 - 1), leaders.x[:, None]
-        return leaders, (leader - reach * abs(2 * r2 * leader - trials.x[None])).mean(0)
+        r1, r2 = (draw.reshape(_LEADERS, size, controls) for draw in draws)
+        coefficient_a, leader = self.a * (1 - context.spent) * (2 * r1 - 1), leaders.x[:, None]
+        return leaders, (leader - coefficient_a * abs(2 * r2 * leader - trials.x[None])).mean(0)

@@ -25,7 +25,7 @@ from jaxopf.search.method import Context, NonNegative, Positive, Share
 class FrontSwarm(NamedTuple):
     #: A place that is empty has an infinite violation.
     repository: Members
-    own_best: Members
+    personal_best: Members
     velocity: Array
 
 
@@ -54,22 +54,26 @@ class MultiObjectiveSwarm(FrontMethod[FrontSwarm]):
         flight_key, luck_key = jax.random.split(key)
         r1, r2, (coin, wheel, chance, which, where) = uniforms(flight_key, x.shape, 5)
         repository, neighbours = self._updated(state.repository.joined(trials), luck_key)
-        moves = beats(trials, state.own_best) | (~beats(state.own_best, trials) & (coin < 0.5))
+        moves = beats(trials, state.personal_best) | (
+            ~beats(state.personal_best, trials) & (coin < 0.5)
+        )
         rows = jnp.arange(len(x))
-        own_best = state.own_best.joined(trials).rows(rows + len(x) * moves)
+        personal_best = state.personal_best.joined(trials).rows(rows + len(x) * moves)
         # A cell's chance is inverse to its count, and its points share that.
         shares = jnp.cumsum(jnp.where(neighbours > 0, 1.0 / neighbours**2, 0.0))
         leader = repository.x[(shares[None, :-1] < wheel[:, None] * shares[-1]).sum(1)]
-        pull = self.c1 * r1 * (own_best.x - x) + self.c2 * r2 * (leader - x)
-        velocity = self.w * state.velocity + pull
+        acceleration = self.c1 * r1 * (personal_best.x - x) + self.c2 * r2 * (leader - x)
+        velocity = self.w * state.velocity + acceleration
         x = jnp.clip(flown := x + velocity, lower, upper)
 
-        reach = (1 - context.spent) ** (5 / self.mutation)
-        low, high = (jnp.clip(x + side * reach * context.span, lower, upper) for side in (-1, 1))
+        mutation_rate = (1 - context.spent) ** (5 / self.mutation)
+        low, high = (
+            jnp.clip(x + side * mutation_rate * context.span, lower, upper) for side in (-1, 1)
+        )
         is_chosen = jnp.arange(x.shape[1])[None] == below(which, x.shape[1])[:, None]
-        mutates = is_chosen & (chance < reach)[:, None]
+        mutates = is_chosen & (chance < mutation_rate)[:, None]
         swarm = FrontSwarm(
-            repository, own_best, jnp.where(x == flown, velocity, -self.rebound * velocity)
+            repository, personal_best, jnp.where(x == flown, velocity, -self.rebound * velocity)
         )
         return swarm, jnp.where(mutates, low + where[:, None] * (high - low), x)
 

@@ -52,7 +52,7 @@ def _fronts(pool: Members, wanted: int) -> Array:
 
 def _crowding(pool: Members, front: Array) -> Array:
     """The sum over terms of the gap between a member's neighbours in its front."""
-    place, room = jnp.arange(len(front), dtype=jnp.int32), jnp.zeros(len(front))
+    place, distance = jnp.arange(len(front), dtype=jnp.int32), jnp.zeros(len(front))
     is_feasible = pool.violation == 0
     for values in jnp.where(is_feasible[:, None], pool.values, 0.0).T:
         fronts, ranked, order = lax.sort((front, values, place), num_keys=2)
@@ -61,5 +61,7 @@ def _crowding(pool: Members, front: Array) -> Array:
         )
         gap = (ranked[2:] - ranked[:-2]) / jnp.where(span > 0, span, 1.0)
         gap = jnp.where(fronts[2:] == fronts[:-2], gap, jnp.inf)
-        room = room.at[order].add(jnp.pad(gap, 1, constant_values=jnp.inf), unique_indices=True)
-    return room
+        distance = distance.at[order].add(
+            jnp.pad(gap, 1, constant_values=jnp.inf), unique_indices=True
+        )
+    return distance

@@ -16,7 +16,7 @@ from jaxopf.search.method import Context, Method, NonNegative, Population, Posit
 
 
 class Swarm(NamedTuple):
-    own_best: Population
+    personal_best: Population
     velocity: Array
 
 
@@ -38,10 +38,12 @@ class ParticleSwarm(Method[Swarm]):
     def step(
         self, key: Array, state: Swarm, trials: Population, context: Context
     ) -> tuple[Swarm, Array]:
-        x, own_best = trials.x, state.own_best.improved_by(trials)
+        x, personal_best = trials.x, state.personal_best.improved_by(trials)
         r1, r2, _ = uniforms(key, x.shape, 0)
         w = self.w if self.w_end is None else self.w + (self.w_end - self.w) * context.spent
-        pull = self.c1 * r1 * (own_best.x - x) + self.c2 * r2 * (own_best.best - x)
+        acceleration = self.c1 * r1 * (personal_best.x - x) + self.c2 * r2 * (
+            personal_best.best - x
+        )
         most = self.v_max * context.span
-        velocity = jnp.clip(w * state.velocity + pull, -most, most)
-        return Swarm(own_best, velocity), x + velocity
+        velocity = jnp.clip(w * state.velocity + acceleration, -most, most)
+        return Swarm(personal_best, velocity), x + velocity

@@ -66,15 +66,15 @@ class Shade(Method[History]):
         mixing, _, (slot, *draws) = uniforms(key, trials.x.shape, 9)
         state = self._selected(state, trials, slot, context.spent)
         recall, normal, cauchy, share, pick, first, second, forced = draws
-        x, size, own = state.parents.x, state.size, jnp.arange(len(trials.x))
+        x, size, rows = state.parents.x, state.size, jnp.arange(len(trials.x))
         mean_f, mean_rate = state.means[below(recall, len(state.means))].T
         rate = jnp.where(mean_rate < 0, 0.0, jnp.clip(mean_rate + _SPREAD * ndtri(normal), 0, 1))
         # Drawing again until F is positive is the same as drawing from that part alone.
         least = -jnp.arctan2(mean_f, _SPREAD)
         f = jnp.minimum(mean_f + _SPREAD * jnp.tan(least + cauchy * (jnp.pi / 2 - least)), 1.0)
 
-        a = below(first, size, own)
-        b = below(second, size + state.archived, own, a)
+        a = below(first, size, rows)
+        b = below(second, size + state.archived, rows, a)
         loser = jnp.where((b < size)[:, None], x[b], state.archive[b - size])
         mutant = x + f[:, None] * (x[below(pick, self.elite(size, share))] - x + x[a] - loser)
         inside = jnp.clip(mutant, context.lower, context.bounds.upper[None])

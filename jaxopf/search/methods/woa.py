@@ -34,8 +34,8 @@ class Whale(Method[Population]):
         x = trials.x
         leader = state.improved_by(trials.rows(trials.fitness.argmin(keepdims=True)))
         r1, r2, turn, coin, other = uniforms(key, (len(x), 0), 5)[2][..., None]
-        reach, turn = self.a * (1 - context.spent) * (2 * r1 - 1), 2 * turn - 1
-        guide = jnp.where(abs(reach) < 1, leader.x, x[below(other[:, 0], len(x))])
-        encircling = guide - reach * abs(2 * r2 * guide - x)
+        coefficient_a, turn = self.a * (1 - context.spent) * (2 * r1 - 1), 2 * turn - 1
+        guide = jnp.where(abs(coefficient_a) < 1, leader.x, x[below(other[:, 0], len(x))])
+        encircling = guide - coefficient_a * abs(2 * r2 * guide - x)
         spiral = leader.x + abs(leader.x - x) * jnp.exp(self.b * turn) * jnp.cos(2 * jnp.pi * turn)
         return leader, jnp.where(coin < 0.5, encircling, spiral)

@@ -17,9 +17,9 @@ def place(frames: traceback.StackSummary) -> str:
             theirs.append(frame)
         elif frame.name == "spend":  # further out is whoever started the job
             break
-    own = [frame for frame in theirs if not _is_installed(frame.filename)]
-    found = next(iter(own or theirs), None)
-    return f" ({Path(found.filename).name}, line {found.lineno})" if found else ""
+    users = [frame for frame in theirs if not _is_installed(frame.filename)]
+    innermost = next(iter(users or theirs), None)
+    return f" ({Path(innermost.filename).name}, line {innermost.lineno})" if innermost else ""
 
 
 def described(error: BaseException) -> str:

@@ -39,7 +39,7 @@ class Box:
         """A library that copies its problem must still spend the one budget."""
         return self
 
-    def widened(self) -> "Box":
+    def with_fixed_controls(self) -> "Box":
         """For an instance that was made for every control. Its library must bear ranges of 0."""
         wide = Box(self.task)
         wide._moves, wide.lower, wide.upper = self._moves | True, self.task.lower, self.task.upper
@@ -67,5 +67,5 @@ def is_instance(given: object) -> bool:
 def open_settings(given: Any, **offered: object) -> dict[str, object]:
     """Those that the class names, and that the user's `partial` does not settle."""
     parameters = inspect.signature(given).parameters
-    settled = given.keywords if isinstance(given, partial) else {}
-    return {k: value for k, value in offered.items() if k in parameters and k not in settled}
+    preset = given.keywords if isinstance(given, partial) else {}
+    return {k: value for k, value in offered.items() if k in parameters and k not in preset}

@@ -20,7 +20,7 @@ def search(given: Any, box: Box) -> None:
     if not is_instance(given):
         given = _made(given, task.population, len(box.lower), task.evaluations)
     elif given.num_dims == len(task.lower):
-        box = box.widened()
+        box = box.with_fixed_controls()
     elif given.num_dims != len(box.lower):
         raise ValueError(
             f"its solution has {given.num_dims} values, but {len(box.lower)} controls can move"
@@ -62,8 +62,8 @@ def _made(kind: Any, population: int, controls: int, evaluations: int) -> object
     def uniform(key: jax.Array) -> jax.Array:
         return jax.random.uniform(key, (controls,), float, -_SIDE / 2, _SIDE / 2)
 
-    settled = getattr(kind, "keywords", {})
-    size = settled.get("population_size", population)
+    preset = getattr(kind, "keywords", {})
+    size = preset.get("population_size", population)
     steps = max(2, (evaluations - 1) // size)
     offered = open_settings(kind, num_generations=steps, sampling_fn=uniform)
-    return kind(**{"population_size": size, "solution": np.zeros(controls)} | offered | settled)
+    return kind(**{"population_size": size, "solution": np.zeros(controls)} | offered | preset)

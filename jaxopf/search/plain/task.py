@@ -68,7 +68,7 @@ class BaseTask(ABC):
         self.rng = np.random.default_rng(seed)
         #: Those of a front, in the order of their values. One objective has none.
         self.terms = terms
-        self._controls, self._each = len(self.lower), (len(terms),) * bool(terms)
+        self._controls, self._value_shape = len(self.lower), (len(terms),) * bool(terms)
         self._budget, self._used = evaluations, 0
         self._last_rank = last_rank
         self._nan_rows, self._nan_place = 0, ""
@@ -107,18 +107,18 @@ class BaseTask(ABC):
     def _counted(self, rows: np.ndarray) -> Scored:
         """A row with NaN is paid for, but has no power flow to run."""
         is_whole = ~np.isnan(rows).any(1)
-        shapes = self._each, self._each, ()
-        scored = Scored._make(np.full((len(rows), *each), np.inf) for each in shapes)
+        shapes = self._value_shape, self._value_shape, ()
+        scored = Scored._make(np.full((len(rows), *shape), np.inf) for shape in shapes)
         self._used += len(rows)
         if not is_whole.all():
             self._nan_place = self._nan_place or place(traceback.extract_stack())
             self._nan_rows += int((~is_whole).sum())
         if is_whole.any():
             try:
-                found = self._recorded(rows[is_whole])
+                recorded = self._recorded(rows[is_whole])
             except Exception as error:
                 raise _ScoringFailed(error) from None
-            for whole, part in zip(scored, found, strict=True):
+            for whole, part in zip(scored, recorded, strict=True):
                 whole[is_whole] = part
         return scored
 
