@@ -11,7 +11,8 @@ from jaxopf.model.model import Model
 from jaxopf.model.verdict import Verdict, cold_start
 from jaxopf.optimum.natural_start import natural_start
 
-#: First barriers: for any start, for the optimum of a similar problem, and for a near optimum.
+#: First barrier parameters mu: for a cold start, for the optimum of a similar problem, and for a
+#: warm start near the optimum.
 COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3
 #: For limits in conflict, whose multipliers must rise to the price of a violation. It must stay
 #: well under a tenth of that price, or the start has no interior.
@@ -19,6 +20,8 @@ CONFLICTING = 1e4
 
 
 class Attempt(NamedTuple):
+    """One local optimization to run: its problem, its start and its first barrier parameter."""
+
     #: The model that judges the answer, and the narrowed one that is optimized.
     model: Model
     region: Model
@@ -39,13 +42,16 @@ class Attempt(NamedTuple):
 
     @property
     def region_key(self) -> tuple[int, bytes]:
-        """Equal for the runs of one study that chose the same zones and fuels."""
+        """A key that is equal for the runs of one study that chose the same zones and fuels."""
         bounds = *self.region.controls[:2], self.region.bands["slack_p"].upper.ravel()
         return id(self.model), np.concatenate(bounds).tobytes()
 
     @property
     def smooth_region(self) -> Model:
-        """Steps, zones and sites are met through the bounds, so dropping them saves a compile."""
+        """The region with no steps, zones or sites.
+
+        Those are met through the bounds, so dropping them saves a compile.
+        """
         controls = self.region.controls._replace(
             steps=Steps._make([None] * 5), zones=Zones._make([None] * 4)
         )
@@ -55,6 +61,7 @@ class Attempt(NamedTuple):
         return replace(self.region, bands=bands, controls=controls)
 
     def from_middle(self) -> "Attempt":
+        """Start cold from the middle of the controls' ranges."""
         middle = (self.region.controls.lower + self.region.controls.upper) / 2
         return self._replace(
             x=middle,
@@ -64,6 +71,7 @@ class Attempt(NamedTuple):
         )
 
     def from_rest(self) -> "Attempt":
+        """Start cold from `natural_start`, at the same sites."""
         (x, voltage), sites = natural_start(self.region), self.region.controls.site_controls
         x[sites] = self.x[sites]  # the middle of a range is no valid site
         return self._replace(x=x, voltage=voltage, barrier=COLD, origin="the grid at rest")
@@ -74,12 +82,14 @@ class Duals(NamedTuple):
 
     rows: np.ndarray
     region: Model
-    #: Which of the region's flows the program held, and how many it had room for.
+    #: Which of the region's flows the program covered, and how many it had room for.
     flows: np.ndarray
     n_flows: int
 
 
 class Refinement(NamedTuple):
+    """The result of an attempt: the judged point, the solver's status, and the prices."""
+
     verdict: Verdict
     status: str
     origin: str
@@ -100,11 +110,12 @@ class Refinement(NamedTuple):
 
 
 def attempt_from(model: Model, region: Model, verdict: Verdict, barrier: float = COLD) -> Attempt:
+    """Start from a judged point, or from the grid at rest if that has no power flow."""
     attempt = Attempt(model, region, verdict.x, verdict.voltage, barrier)
     return attempt if verdict.has_flow else attempt.from_rest()
 
 
 def attempt_beside(model: Model, region: Model, near: Refinement, origin: str) -> Attempt:
-    """For a neighbour of a refined point, which starts from that point and its watched outages."""
+    """Warm start a neighbour of a refined point, from that point and its watched outages."""
     attempt = attempt_from(model, region, near.verdict, WARM if near.verdict.feasible else COLD)
     return attempt._replace(origin=origin, watched=near.watched)

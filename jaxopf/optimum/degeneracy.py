@@ -1,4 +1,4 @@
-"""Find the binding limits that have no one multiplier, from where the optimum lies.
+"""Find the degenerate limits of an optimum: those that bind but have no unique multiplier.
 
 Loosening such a limit gains less than tightening it costs, and the interior-point method gives any
 number in between. Either the objective has a corner there, or other limits fix the same quantity.
@@ -23,7 +23,7 @@ Masks = dict[str, np.ndarray]
 
 
 def degenerate_limits(model: Model, region: Model, optimum: Verdict) -> Masks:
-    """Mark the limits with no one multiplier. `region` is the part of `model` that was refined."""
+    """Mark the limits with no unique multiplier. `region` is the refined part of `model`."""
     masks = {group: np.zeros(band.upper.shape, bool) for group, band in model.bands.items()}
     for group, row, is_corner in _corners(model, optimum):
         masks[group][row, : is_corner.shape[-1]] |= is_corner
@@ -131,7 +131,7 @@ def _overdetermined(
 
 
 def _mark_ramps(model: Model, pinned: Masks, masks: Masks) -> None:
-    """A unit may ramp at its full rate from one limit on P exactly to another."""
+    """Mark where a unit ramps at its full rate from one limit on P exactly to another."""
     if not (model.periods and model.periods.ramps):
         return
     for ramp, unit in enumerate(model.periods.ramps.unit.tolist()):
@@ -144,7 +144,7 @@ def _mark_ramps(model: Model, pinned: Masks, masks: Masks) -> None:
 
 
 def _mark_storage(model: Model, optimum: Verdict, pinned: Masks, masks: Masks) -> None:
-    """A unit may run at its full power from one limit on energy exactly to another."""
+    """Mark where storage runs at full power from one limit on energy exactly to another."""
     if not (model.periods and (units := model.periods.storage)):
         return
     is_lossy = np.ravel(units.charge_efficiency * units.discharge_efficiency < 1)
@@ -163,7 +163,10 @@ def _mark_storage(model: Model, optimum: Verdict, pinned: Masks, masks: Masks) -
 
 
 def _mark_equalities(optimum: Verdict, group: str, pinned: Masks, masks: Masks) -> None:
-    """A user states h = 0 as h <= 0 and -h <= 0, of which only the difference has a multiplier."""
+    """Mark a user's equality constraints.
+
+    A user states h = 0 as h <= 0 and -h <= 0, of which only the difference has a multiplier.
+    """
     binding = [optimum.quantities[g][pinned[g]] for g in masks if g.startswith(limits.USER_PREFIX)]
     values = optimum.quantities[group]
     masks[group] = pinned[group] & np.isin(-values, np.concatenate(binding))

@@ -1,7 +1,8 @@
-"""Give storage one direction in each period, where the relaxed optimum wastes energy to make room.
+"""Remove simultaneous charging and discharging of storage, by fixing a direction in each period.
 
-A direction is held through the box of the signed power, so nothing recompiles. An optimum with
-directions held is a true local optimum unless a held unit is idle, and might gain by turning round.
+The relaxed optimum may waste energy so, to make room. A direction is fixed through the box of the
+signed power, so nothing recompiles. An optimum with fixed directions is a true local optimum unless
+such a unit is idle, and might gain by turning round.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +20,13 @@ Improves = Callable[[Refinement, Refinement], bool]
 #: Shares of a unit's greatest power: a discharge beyond its own that counts as waste, and a power
 #: that counts as none.
 _WASTEFUL, _IDLE = 1e-5, 1e-4
-#: After so many rounds of new waste, every period of a unit that overflows is held.
+#: After so many rounds of new waste, every period of a unit that overflows is fixed.
 _PATIENCE = 3
 _MAX_TURNS = 60
 
 
 def overflowing(refined: Refinement) -> np.ndarray:
-    """Mark the units whose true energy passes its top."""
+    """Mark the storage units whose true state of charge passes its upper limit."""
     if refined.discharge is None:
         return np.zeros(0, bool)
     excess = refined.verdict.quantities[ENERGY][: refined.discharge.shape[1]]
@@ -35,6 +36,7 @@ def overflowing(refined: Refinement) -> np.ndarray:
 def without_waste(
     attempt: Attempt, relaxed: Refinement, refine: Refine, improves: Improves
 ) -> Refinement:
+    """Return the relaxed optimum, or if storage overflows the best with fixed directions."""
     if not overflowing(relaxed).any():
         return relaxed
     rounds = _Rounds(attempt, refine, improves, relaxed.iterations)
@@ -43,7 +45,10 @@ def without_waste(
 
 @dataclass
 class _Rounds:
-    """Signs are [periods, units]: 1 for a discharge, -1 for a charge, and 0 for either."""
+    """Rounds of refinement that search for storage's directions.
+
+    Signs are [periods, units]: 1 for a discharge, -1 for a charge, and 0 for either.
+    """
 
     attempt: Attempt
     refine: Refine
@@ -59,6 +64,7 @@ class _Rounds:
         self.is_open = (self.lower < 0) & (self.upper > 0)
 
     def best(self, relaxed: Refinement) -> Refinement:
+        """Fix the wasting periods in two ways, keep the better, and then turn its idle units."""
         if not (wasting := self._wasting(relaxed)).any():
             return relaxed  # the limits conflict, with or without waste
         steady, cycling = self._by_power(relaxed) * wasting, self._cycling(relaxed, wasting)
@@ -70,6 +76,7 @@ class _Rounds:
         return self._turned(signs, refined)
 
     def _wasting(self, refined: Refinement) -> np.ndarray:
+        """Mark the [periods, units] in which an overflowing unit both charges and discharges."""
         assert refined.discharge is not None
         beyond = refined.discharge * self.upper - refined.verdict.x[self.place].clip(min=0)
         return np.asarray((beyond > _WASTEFUL * self.upper) & self.is_open & overflowing(refined))
@@ -78,7 +85,10 @@ class _Rounds:
         return np.where(refined.verdict.x[self.place] > 0, 1, -1)
 
     def _cycling(self, refined: Refinement, wasting: np.ndarray) -> np.ndarray:
-        """Waste as much by turns: charge if half of a period's throughput fits, or else empty."""
+        """Choose signs that waste as much energy by charging and discharging in turns.
+
+        A unit charges if half of the period's throughput fits, and otherwise discharges.
+        """
         assert refined.discharge is not None
         units, x = self.units, refined.verdict.x[self.periods.place].T[..., None]
         power, capacity = x[:, units.power], units.capacity(x)
@@ -129,6 +139,7 @@ class _Rounds:
         )
 
     def _refined(self, signs: np.ndarray, near: Refinement) -> Refinement:
+        """Refine once from a nearby point, with the signs as bounds on storage's power."""
         region = self.attempt.region
         lower, upper = region.controls.lower.copy(), region.controls.upper.copy()
         lower[self.place[signs > 0]] = upper[self.place[signs < 0]] = 0.0

@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 
 class Refined(NamedTuple):
+    """The interior-point method's latest point, in the model's terms."""
+
     x: Array
     voltage: Phasor
     status: Array
@@ -28,7 +30,7 @@ class Refined(NamedTuple):
     kkt_residual: Array
     #: The objective's change for each p.u. of load at each bus, P and Q.
     price: Phasor
-    #: The objective's change for each unit of a control that is held fixed.
+    #: The objective's change for each unit of a control that is fixed.
     sensitivity: Array
     #: The same for a device at each site, for each of `Model.placed`.
     site_prices: tuple[Array, ...]
@@ -36,7 +38,7 @@ class Refined(NamedTuple):
     floor: Array | None
     #: With storage, the relaxation's [periods, units] discharges, as shares of the greatest.
     discharge: Array | None
-    #: Those of the program's rows, in the objective's unit.
+    #: The multipliers of the program's rows, in the objective's unit.
     multipliers: Array
 
 
@@ -61,7 +63,7 @@ def begin_interior_point(
     limit: Array,
     cutoff: Array | None = None,
 ) -> Iterate:
-    """With a pattern the steps are sparse, and without one dense."""
+    """Make the first iterate. With a pattern the steps are sparse, and without one dense."""
     program, smooth = _program(model, pattern), Smooth(model)
     u = interior_point.pushed_inside(smooth.variables(x), barrier)
     if isinstance(program, SparseProgram):
@@ -76,6 +78,7 @@ def begin_interior_point(
 def advance_interior_point(
     model: Model, pattern: Pattern | None, now: Iterate, count: Array, in_use: Array | None = None
 ) -> tuple[Iterate, Refined]:
+    """Take up to `count` iterations, and read off the controls, voltages and prices."""
     program = _program(model, pattern, in_use)
     last = interior_point.advance(program, now, count)
     x, state = Smooth(model).controls(last.point.primal.lower), last.point.x
@@ -101,6 +104,7 @@ def first_order_refine(
     *,
     optimizer: "GradientTransformation | None",
 ) -> tuple[Array, Phasor]:
+    """Refine by the augmented Lagrangian method, with a power flow at every step."""
     smooth = Smooth(model)
     u, voltage = first_order.minimise(smooth.solved, smooth.variables(x), voltage, steps, optimizer)
     return smooth.controls(u), voltage

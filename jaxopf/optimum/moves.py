@@ -1,4 +1,7 @@
-"""The moves of one device or switch from a point, and which of them to value first."""
+"""The neighbours of a point in a local search over sites and switches, and which to try first.
+
+A move takes one device to another site, or exchanges one open switch (a branch exchange).
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,6 +27,8 @@ _MOST_PRICED_BUSES, _FEWEST_MOVES = 500_000, 100
 
 
 class Moves(NamedTuple):
+    """A list of moves, each of which sets one control to a site."""
+
     control: np.ndarray
     site: np.ndarray
 
@@ -31,18 +36,19 @@ class Moves(NamedTuple):
         return Moves(self.control[chosen], self.site[chosen])
 
     def made(self, x: np.ndarray) -> np.ndarray:
-        """Return [moves, controls]."""
+        """Return the [moves, controls] points that the moves make of x."""
         return np.where(np.arange(len(x)) == self.control[:, None], self.site[:, None], x)
 
 
 def _loops(choice: Choice) -> np.ndarray:
+    """Unpack a choice of switches' bits into a [loops, sites] mask."""
     assert choice.loops is not None
     bits = np.asarray(choice.loops)[:, None] >> np.arange(32, dtype=np.uint32)[:, None] & 1
     return bits.reshape(-1, len(choice.sites))[: len(choice.control)].astype(bool)
 
 
 def _sizes_of(model: Model, number: int) -> list[tuple[int, Placed, np.ndarray]]:
-    """What is placed by one choice, with its position in the model and its sizes' controls.
+    """List what one choice places, with its position in the model and its sizes' controls.
 
     Those are [periods, devices] for outputs, which come after the sizes.
     """
@@ -51,7 +57,7 @@ def _sizes_of(model: Model, number: int) -> list[tuple[int, Placed, np.ndarray]]
 
 
 def prices_at(model: Model, optimum: Refinement) -> tuple[np.ndarray, ...]:
-    """The objective's slope in a device at each site; for an output, [sites, periods] of them."""
+    """Return the objective's slope in a device at each site; [sites, periods] for an output."""
     if optimum.status != "optimal" or not optimum.site_prices or (price := optimum.price) is None:
         return ()
     return tuple(
@@ -63,7 +69,10 @@ def prices_at(model: Model, optimum: Refinement) -> tuple[np.ndarray, ...]:
 
 
 def all_moves(model: Model, x: np.ndarray) -> Moves:
-    """A device may go to any free site, and a switch to any other on the loop that it opens."""
+    """List every move from x.
+
+    A device may go to any free site, and a switch to any other on the loop that it opens.
+    """
     controls, by_choice = model.controls, []
     for choice in controls.choices:
         control, sites = np.asarray(choice.control), np.asarray(choice.sites)
@@ -79,7 +88,7 @@ def all_moves(model: Model, x: np.ndarray) -> Moves:
 def fitting(
     model: Model, x: np.ndarray, moves: Moves, site_prices: tuple[np.ndarray, ...]
 ) -> Moves:
-    """On a large grid, keep those with the best prices, or else an even sample."""
+    """Keep as many moves as are affordable: those with the best prices, or an even sample."""
     count, most = len(moves.control), max(1, _MOST_MOVE_VALUES // len(x))
     if site_prices and all(placed.sizes for placed in model.placed):  # a switch has no price
         most = min(most, max(_FEWEST_MOVES, _MOST_PRICED_BUSES // model.network.work))
@@ -91,7 +100,7 @@ def fitting(
 
 
 def setting_of(model: Model, x: np.ndarray) -> tuple[float, ...]:
-    """The sites, in a form that is the same when devices that are alike change places."""
+    """Return the sites, in a form that is the same when devices that are alike change places."""
     lower, upper, parts = *model.controls[:2], list[float]()
     for number, choice in enumerate(model.controls.choices):
         ranges = [side[sizes] for *_, sizes in _sizes_of(model, number) for side in (lower, upper)]
@@ -101,7 +110,10 @@ def setting_of(model: Model, x: np.ndarray) -> tuple[float, ...]:
 
 
 def first_point(model: Model) -> np.ndarray:
-    """Small devices, spread out; and switches open where the closed grid would carry least."""
+    """Return a start for the search over sites.
+
+    Devices are small and spread out, and switches are open where the closed grid would carry least.
+    """
     (x, voltage), (lower, upper), network = natural_start(model), model.controls[:2], model.network
     angle = np.arctan2(voltage.im, voltage.re)[:, 0]
     admittance = np.hypot(network.y.branch.re[1, :, 0], network.y.branch.im[1, :, 0])
@@ -144,9 +156,8 @@ def in_order_of_promise(
     others += [low + share * (high - low) for share in _SHARES]
     resized = np.tile(points[sized], (len(others), 1))
     resized[np.arange(len(resized)), np.tile(control, len(others))] = np.ravel(others)
-    if (
-        cone := model.controls.cone
-    ) is not None:  # a resized device keeps its power factor or its use
+    # A resized device keeps its power factor or its use.
+    if (cone := model.controls.cone) is not None:
         p = x[cone.active]
         middle = np.ravel(cone.least + cone.most) / 2
         share = np.divide(x[cone.reactive], p, out=middle, where=p > _NO_SIZE_PU)
@@ -169,7 +180,10 @@ def in_order_of_promise(
 def _priced(
     model: Model, x: np.ndarray, moves: Moves, site_prices: tuple[np.ndarray, ...]
 ) -> np.ndarray:
-    """The objective's change to first order, with the device at its best end of its range."""
+    """Estimate each move's change of the objective from the sites' prices.
+
+    It is to first order, with the device at the best end of its range.
+    """
     change, (lower, upper) = np.zeros(len(moves.control)), model.controls[:2]
     for number, choice in enumerate(model.controls.choices):
         in_choice = np.isin(moves.control, choice.control)

@@ -1,4 +1,4 @@
-"""Find what each limit of an optimum is worth, from the interior-point method's multipliers.
+"""Find the shadow price of each limit of an optimum, from the interior-point multipliers.
 
 A multiplier is the fall of the objective for each p.u. by which one side of a limit is loosened.
 The refiner only hands over its vector of them. It is taken apart here, on the host and on demand.
@@ -22,7 +22,7 @@ UPPER, LOWER = 0, 1
 
 
 def limit_multipliers(model: Model, optimum: Refinement) -> dict[str, np.ndarray]:
-    """Return [2, rows, flows] for the groups of `model.bands`, with NaN where none is defined."""
+    """Return [2, rows, flows] multipliers for each group of `model.bands`; NaN if undefined."""
     if (duals := optimum.duals) is None or optimum.sensitivity is None:
         return {}
     x, slope = optimum.verdict.x, optimum.sensitivity.copy()
@@ -81,6 +81,7 @@ def _row_count(model: Model, group: str) -> int:
 
 
 def _from_end(model: Model, groups: Iterable[str], rows: np.ndarray) -> dict[str, np.ndarray]:
+    """Read these groups' multipliers off the end of the rows, as upper less lower."""
     net = {}
     for group in reversed(list(groups)):
         rows, of_group = np.split(rows, [len(rows) - _row_count(model, group)])
@@ -171,7 +172,10 @@ def _take_for_zones(
 
 
 def _drop_inner_bounds(model: Model, region: Model, multipliers: dict[str, np.ndarray]) -> None:
-    """A bound inside the study's own limit is a box or a piece's edge, and says nothing of it."""
+    """Set to NaN the multipliers of bounds that lie inside the study's own limits.
+
+    Such a bound is a box or a piece's edge, and says nothing of the limit.
+    """
     (lower, upper), (least, most) = region.controls[:2], model.control_limits
     for side, is_inner in ((UPPER, upper < most), (LOWER, lower > least)):
         multipliers["control"][side][in_flows(model, is_inner)] = np.nan

@@ -1,4 +1,7 @@
-"""A start for grids on which the middle of the ranges drives huge currents round the loops."""
+"""A start from a DC power flow, with the grid nearly at rest.
+
+It is for grids on which the middle of the ranges drives huge currents round the loops.
+"""
 
 import numpy as np
 

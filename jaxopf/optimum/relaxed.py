@@ -1,4 +1,6 @@
-"""Storage as linear rows, for a refiner. Beside each signed power s is a discharge d >= max(s, 0):
+"""Storage's state of charge as linear rows: a convex relaxation, for a refiner.
+
+Beside each signed power s is a discharge d >= max(s, 0):
 
     gain(t) = -hours (charge efficiency s + (1 / discharge efficiency - charge efficiency) d)
 
@@ -16,7 +18,10 @@ from jaxopf.model.controls import Controls
 
 
 class Relaxed(NamedTuple):
-    """Each is [periods, units], or one period's. A discharge is given as a share of `most`."""
+    """The coefficients of storage's rows. Each is [periods, units], or one period's.
+
+    A discharge is given as a share of `most`.
+    """
 
     #: The energy that goes for each unit of s, and of d.
     drain: Array
@@ -48,12 +53,16 @@ class Relaxed(NamedTuple):
         return jnp.maximum(power, 0) / jnp.where(self.most > 0, self.most, 1.0)
 
     def added(self, power: Array, discharge: Array, size: Array) -> Array:
-        """The energy at a period's end, less what is `carried` from the period before."""
+        """Return the energy at a period's end, less what is `carried` from the period before."""
         gain = -self.drain * power - self.waste * self.most * discharge
         return self.fresh * self._capacity(size) + gain
 
     def rows(self, energy: Array, power: Array, discharge: Array, size: Array) -> Array:
-        """[..., 4, units] that must not exceed 0. Charge and discharge share the period."""
+        """Return the [..., 4, units] rows that must not exceed 0.
+
+        They are the upper and lower limits on energy, d >= s, and the rating, within which charge
+        and discharge share the period.
+        """
         capacity, given = self._capacity(size), self.most * discharge
         rating = jnp.where(self.hours_of_size > 0, size, self.most)
         limits = energy - self.top * capacity, self.floor * capacity - energy
@@ -62,6 +71,7 @@ class Relaxed(NamedTuple):
 
     @property
     def applies(self) -> Array:
+        """A mask of the `rows` that are in force. Those on the discharge need a lossy unit."""
         is_lossy = self.waste > 0
         return jnp.stack([jnp.ones_like(is_lossy)] * 2 + [is_lossy] * 2, -2)
 

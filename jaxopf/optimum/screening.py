@@ -1,4 +1,6 @@
-"""N-1 security by screening: optimize with a few outages, judge all, add the broken, and repeat.
+"""Contingency screening for the N-1 security-constrained OPF (SCOPF).
+
+Optimize with a few outages, judge all, add the broken, and repeat.
 
 A set is filled up to one of few sizes with the outages that come nearest to a limit, which saves
 rounds. On a CPU the sparse step takes its count as data, and elsewhere each size is a compile.
@@ -31,6 +33,7 @@ _SMALL_STEP_VALUES = 100_000
 
 
 def is_screened(model: Model) -> bool:
+    """Tell whether a model has so many contingencies that they are screened."""
     return model.network.n_topologies - 1 > _FEW_OUTAGES
 
 
@@ -100,7 +103,10 @@ def duals(attempt: Attempt, hardware: Hardware, rows: np.ndarray) -> Duals:
 
 
 def next_round(attempt: Attempt, refined: Refinement, rounds: int) -> Attempt | None:
-    """Return the attempt with other outages, or None if it has all that it needs or can hold."""
+    """Choose the next round's contingencies, and warm start it from this round's point.
+
+    Return None if the attempt has all that it needs or can hold.
+    """
     model, verdict = attempt.model, refined.verdict
     is_watched = np.isin(np.arange(len(verdict.within_limits)), np.array([0, *attempt.watched]))
     if (verdict.within_limits | is_watched).all() or not verdict.converged[0]:

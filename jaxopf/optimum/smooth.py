@@ -1,4 +1,4 @@
-"""A model as the smooth program that refinement solves, over all of its flows at once.
+"""A model as the smooth nonlinear program (NLP) that refinement solves, over all of its flows.
 
 The variables u are the controls scaled to [0, 1], one more for each maximum in the objective, and
 the [periods, units] discharges of `Relaxed` storage. The state is [buses, 2, flows].
@@ -24,13 +24,17 @@ from jaxopf.runtime.arrays import Tensor
 
 @dataclass(frozen=True)
 class Smooth:
+    """The functions f, g and c of `refine.program` for a model."""
+
     model: Model
 
     def controls(self, u: Array) -> Array:
+        """Return the controls, in p.u., for the variables u."""
         lower, upper = self.model.controls.lower, self.model.controls.upper
         return lower + (upper - lower) * u[: len(lower)]
 
     def variables(self, x: Array) -> Array:
+        """Return the variables u for controls x, with first values for maxima and discharges."""
         lower, upper = self.model.controls.lower, self.model.controls.upper
         u = jnp.where(upper > lower, (x - lower) / jnp.where(upper > lower, upper - lower, 1), 0.5)
         peaks = map(terms.PEAKS.__getitem__, terms.weighted_peaks(self.model))
@@ -49,12 +53,13 @@ class Smooth:
         return u[len(u) - self.n_discharges :]
 
     def _stored(self, columns: Array) -> tuple[Array, Array]:
-        """Storage's [periods, units] powers and sizes."""
+        """Return storage's [periods, units] powers and sizes."""
         assert self.model.periods is not None and self.model.periods.storage is not None
         units = self.model.periods.storage
         return take(columns, units.power).T, take(columns, units.size).T
 
     def _point(self, u: Array, state: Array, parameters: tuple[Array, ...]) -> tuple[Array, Point]:
+        """Return the power mismatch g, and the operating point at which terms are evaluated."""
         active, reactive, shift, *probes = parameters
         placed = (
             replace(p, probe=probe) for p, probe in zip(self.model.placed, probes, strict=True)
@@ -74,11 +79,13 @@ class Smooth:
     def evaluate(
         self, u: Array, state: Array, parameters: tuple[Array, ...]
     ) -> tuple[Array, Array, Array]:
+        """Return the objective f, the power mismatch g and the rows c."""
         g, point = self._point(u, state, parameters)
         f, c, _ = self._whole(point, u)
         return f, g, c
 
     def weight(self, u: Array, state: Array) -> Array:
+        """Return each row's weight: infinite for a limit, finite for a hinge, and 0 if absent."""
         return self._whole(self._point(u, state, self.parameters)[1], u)[2]
 
     def _whole(self, point: Point, u: Array) -> tuple[Array, Array, Array]:
@@ -140,6 +147,7 @@ class Smooth:
         return jnp.where(converged.all(), f, jnp.nan), c, point.voltage
 
     def factorise(self, u: Array, state: Array) -> Callable[[Array, bool], Array]:
+        """Factorise the power flow's Jacobian, and return a solver with it or its transpose."""
         network, point = self.model.network, self._point(u, state, self.parameters)[1]
         jacobian = equations.jacobian(network, point.setpoints, point.voltage, point.power)
         eliminated = sparse_lu.eliminate(network.plan, jacobian)

@@ -1,8 +1,10 @@
-"""The interior-point step for any program whose dg/dx is invertible, reduced to the controls.
+"""The dense interior-point step: the KKT system reduced to the controls (a null-space method).
+
+It serves any program whose dg/dx is invertible.
 
 With J = dg/dx, a step that satisfies the linearised g is dx = p + Z du, where J p = -g and
 J Z = -dg/du. Putting that into the Newton equations leaves one dense system in du, whose matrix is
-the exact reduced Hessian T' (H + C' D^-1 C) T, with T = [I; Z]. It costs states times controls^2.
+the exact reduced Hessian T' (H + C' Sigma C) T, with T = [I; Z]. It costs states times controls^2.
 """
 
 from collections.abc import Callable
@@ -27,13 +29,15 @@ from jaxopf.runtime.arrays import dot
 
 #: Hessian columns are computed in groups of about this many numbers, which stay in cache.
 _GROUP_ELEMENTS = 2**14
-#: A floor under each row's softness, which keeps the reduced Hessian factorisable.
+#: A floor under each row's inverse of Sigma, which keeps the reduced Hessian factorisable.
 LEAST_SIGMA_INV = 1e-11
 
 Columns = TypeVar("Columns")
 
 
 class DenseProgram(NamedTuple):
+    """A `Program` that JAX differentiates, and whose step is the dense one."""
+
     evaluate: Evaluate
     weight: Array
     parameters: tuple[Array, ...]
@@ -58,6 +62,7 @@ def _step(
     least_delta_w: Array,
     last_delta_w: Array,
 ) -> Step:
+    """Build the reduced Hessian by columns, solve for du, and recover dx, dy and dz."""
     solve, size = program.factorise(u, x), len(u)
     sigma_inv = barrier.row_sigma_inv + LEAST_SIGMA_INV
     # Column `size` is for p, and shares the products of those of Z. Any more are padding.
@@ -98,7 +103,10 @@ def _step(
 def minimiser(
     hessian: Array, gradient: Array, barrier: Barrier, least_delta_w: Array, last_delta_w: Array
 ) -> tuple[Array, Array]:
-    """Return the controls' step and its shift, from a reduced Hessian's lower triangle."""
+    """Solve the reduced KKT system by Cholesky, and return du and its inertia correction.
+
+    Only the lower triangle of the reduced Hessian is read.
+    """
     identity = jnp.eye(len(gradient))
     # Rounding in the largest entries must not pass for negative curvature.
     matrix = hessian * (1 + 1e-14 * identity) + barrier.bound_sigma[None] * identity

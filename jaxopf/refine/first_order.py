@@ -46,7 +46,10 @@ def minimise(
     steps: Array,
     optimizer: "GradientTransformation | None",
 ) -> tuple[Array, Guess]:
-    """Take `steps` steps. With no optimizer, use Adam at a rate that decays over them."""
+    """Take `steps` first-order steps, and return the best point visited and its guess.
+
+    With no optimizer, use Adam at a rate that decays over the steps.
+    """
     import optax
 
     if optimizer is None:

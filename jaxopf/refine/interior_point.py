@@ -7,6 +7,10 @@ and ends an impossible problem at its least total violation.
 
 Each `step` evaluates the program once, at a trial point. Compile time grows with every copy of
 the program, so the start and the line search are phases of that one loop.
+
+The symbols are those of Wächter and Biegler (2006): the barrier parameter mu, the step lengths
+alpha and alpha_z, the fraction to the boundary tau, the inertia correction delta_w, the barrier
+Hessian Sigma, and the filter's constraint violation theta and barrier objective phi.
 """
 
 from functools import reduce
@@ -35,7 +39,7 @@ _CAUTION, _LIKELY_STATE_MOVE = 2.0, 0.1
 
 
 class Positives(NamedTuple):
-    """What must stay positive: s, t, u and 1 - u; or their multipliers, z first."""
+    """The variables that stay positive: s, t, u and 1 - u; or their multipliers, z first."""
 
     slack: Array
     elastic: Array
@@ -44,6 +48,8 @@ class Positives(NamedTuple):
 
 
 class PrimalDual(NamedTuple):
+    """A point or a direction: the state x, the multipliers y of g, and the positive pairs."""
+
     x: Array
     y: Array
     primal: Positives
@@ -51,13 +57,18 @@ class PrimalDual(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """All that the method carries from one evaluation of the program to the next."""
+
     point: PrimalDual
     direction: PrimalDual
+    #: The step lengths along the direction: of x, y and the primal variables, and of the duals.
     alpha: Array
     alpha_z: Array
     backtracks: Array
+    #: The factor on the objective.
     scale: Array
     mu: Array
+    #: The last inertia correction, and the least that it was allowed to be.
     delta_w: Array
     damping: Array
     #: Infeasibility, objective and sum of logarithms of recent iterates.
@@ -75,7 +86,10 @@ class Iterate(NamedTuple):
 
 
 def pushed_inside(u: Array, mu: Array) -> Array:
-    """A small first barrier keeps the iterates near a start that is already good."""
+    """Move a start strictly inside its bounds.
+
+    A small first mu moves it little, which keeps the iterates near a warm start.
+    """
     return jnp.clip(u, _bound_push(mu), 1 - _bound_push(mu))
 
 
@@ -88,7 +102,7 @@ def init(
     limit: Array,
     cutoff: Array | None = None,
 ) -> Iterate:
-    """Start at a u that is inside its bounds."""
+    """Make the first iterate, at a u that is inside its bounds."""
     ones = jnp.ones(len(program.weight))
     primal = Positives(ones, ones, u, 1 - u)
     point = PrimalDual(x, y, primal, jax.tree.map(jnp.zeros_like, primal))
@@ -126,6 +140,7 @@ def advance(program: Program, now: Iterate, count: Array) -> Iterate:
 
 
 def step(program: Program, now: Iterate) -> Iterate:
+    """Evaluate the trial point, and then start, accept the point, or backtrack."""
     alphas = PrimalDual._make([now.alpha] * 3 + [now.alpha_z])
     trial = jax.tree.map(
         lambda alpha, here, d: jax.tree.map(lambda a, b: a + alpha * b, here, d),
@@ -172,7 +187,10 @@ def _in_use(program: Program, rows: Array, otherwise: float = 0.0) -> Array:
 
 
 def _objective_size(program: Program) -> Array:
-    """It grows with the rows, or the barrier of a large problem would dwarf it."""
+    """Return the size that the objective is scaled to.
+
+    It grows with the rows, or the barrier of a large problem would dwarf the objective.
+    """
     return jnp.maximum(_OBJECTIVE_SIZE, _SIZE_PER_ROW * jnp.asarray(_row_count(program), float))
 
 
@@ -200,7 +218,7 @@ def _accept(
     objective: Array,
     infeasibility: Array,
 ) -> Iterate:
-    """Test a point for convergence, cut the barrier, and find the next direction."""
+    """Test a point for convergence, lower mu, and find the next direction and step lengths."""
     (s, t, u, headroom), (z, z_t, z_lower, z_upper) = point.primal, point.dual
     size = jnp.maximum(jnp.abs(objective), 1e-5 * _objective_size(program))
     gap = _total(_in_use(program, s * z + t * z_t), u * z_lower + headroom * z_upper)
@@ -219,7 +237,7 @@ def _accept(
     damping = jnp.where(misled, jnp.clip(10 * now.delta_w, 1e-3, _MOST_DAMPING), damping)
     is_broken = _largest(jnp.where(jnp.isinf(program.weight), t, 0.0)) > 100 * TOLERANCE
     direction, delta_w = _direction(program, point, at, mu, damping, now.delta_w)
-    tau = jnp.clip(1 - mu, 0.99, 0.9999)
+    tau = jnp.clip(1 - mu, 0.99, 0.9999)  # the fraction to the boundary
     alpha, alpha_z = (
         tau / jnp.maximum(_largest_relative_decrease(sides, changes), tau)
         for sides, changes in ((point.primal, direction.primal), (point.dual, direction.dual))
@@ -249,7 +267,10 @@ def _accept(
 
 
 def _possible_decrease(program: Program, point: PrimalDual, at: Linearisation) -> Array:
-    """To first order: what meeting the equations may save, and what the slopes left may give."""
+    """Estimate to first order how far the objective can still fall.
+
+    That is what meeting the equations may save, and what the remaining gradient may give.
+    """
     (s, t, _, _), (z, _, z_lower, z_upper) = point.primal, point.dual
     from_residuals = jnp.abs(_total(point.y * at.g, _in_use(program, z * (at.c + s - t))))
     in_state = _LIKELY_STATE_MOVE * jnp.abs(at.gradient[1])
@@ -264,7 +285,10 @@ def _direction(
     damping: Array,
     last_delta_w: Array,
 ) -> tuple[PrimalDual, Array]:
-    """Newton's step towards primal * dual = mu, with all but x, u, y and z eliminated."""
+    """Solve the KKT system for Newton's step towards primal * dual = mu.
+
+    All but x, u, y and z are eliminated first. Also return the inertia correction.
+    """
     (s, t, u, headroom), (z, z_t, z_lower, z_upper) = point.primal, point.dual
     present = program.weight > 0
     barrier = Barrier(
@@ -287,12 +311,16 @@ def _direction(
 
 
 def _largest_relative_decrease(sides: Positives, changes: Positives) -> Array:
+    """Return the largest share of itself that a positive variable loses in a full step."""
     s, t, lower, upper = (-change / side for side, change in zip(sides, changes, strict=True))
     return _largest(jnp.maximum(s, t), jnp.maximum(lower, upper))
 
 
 def _passes_filter(measures: Array, seen: Array, mu: Array) -> Array:
-    """Tell whether no recent iterate is better in both infeasibility and barrier objective."""
+    """Tell whether the filter line search accepts a trial point.
+
+    It does if no recent iterate is better in both infeasibility and barrier objective.
+    """
     theta, phi = measures[0], measures[1] - mu * measures[2]
     seen_phi = seen[:, 1] - mu * seen[:, 2]
     improves = (theta < (1 - 1e-5) * seen[:, 0]) | (phi < seen_phi + 1e-10 * jnp.abs(seen_phi))
@@ -309,16 +337,17 @@ def _largest(*parts: Array) -> Array:
 
 
 def _sum_of_logs(values: Array) -> Array:
-    """One logarithm for four values: a CPU takes them one at a time."""
+    """Sum logarithms, with one for every four values, as a CPU takes them one at a time."""
     groups = jnp.pad(values, (0, -len(values) % 4), constant_values=1.0).reshape(4, -1)
     return jnp.log(reduce(jnp.multiply, groups)).sum()
 
 
 def _weights(program: Program, scale: Array) -> Array:
+    """Return the scaled cost of each row's violation, which is large for a hard limit."""
     is_soft = (program.weight > 0) & jnp.isfinite(program.weight)
     return jnp.where(is_soft, scale * program.weight, _HARD_WEIGHT * _objective_size(program))
 
 
 def _bound_push(mu: Array) -> Array:
-    """How far inside its bounds a start is put."""
+    """Return how far inside its bounds a start is put."""
     return jnp.clip(mu, 1e-8, 0.1)

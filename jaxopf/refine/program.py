@@ -1,10 +1,12 @@
-"""The kind of problem that the interior-point method solves.
+"""The nonlinear program (NLP) that the interior-point method solves, and what its steps share.
 
     minimise  f(u, x) + sum of weight * max(0, c(u, x))
     subject to  g(u, x) = 0  and  0 <= u <= 1
 
 A row of c with infinite weight is a hard limit, and one with weight 0 is absent. A program brings
 its own linear algebra, so one barrier method serves a dense step and a sparse one.
+
+Both steps use the inertia correction here, and the products with the Lagrangian's derivatives.
 """
 
 from collections.abc import Callable
@@ -20,7 +22,11 @@ Factors = TypeVar("Factors")
 
 
 class Barrier(NamedTuple):
-    """The barrier's terms: dz = (C d + row_offset) / row_softness, and the bounds on u likewise."""
+    """The barrier's terms in the KKT system. Sigma is its Hessian: multiplier over slack.
+
+    For the rows, dz = (C d + row_offset) / row_sigma_inv. The bounds on u add `bound_sigma` to the
+    Hessian's diagonal, and `bound_gradient` to the gradient.
+    """
 
     row_sigma_inv: Array
     row_offset: Array
@@ -35,21 +41,25 @@ class Step(NamedTuple):
     x: Array
     y: Array
     z: Array
-    #: What was added to the Hessian's diagonal to make the step one towards a minimum.
+    #: The inertia correction: what was added to the Hessian's diagonal to head for a minimum.
     delta_w: Array
 
 
 class Linearisation(NamedTuple):
+    """A program's values and gradient at a point, and the solver of its KKT system there."""
+
     f: Array
     g: Array
     c: Array
     #: The gradient of the Lagrangian scale f + y'g + z'c in u, in x and in the parameters.
     gradient: tuple[Array, Array, tuple[Array, ...]]
-    #: (barrier, least shift, last shift) -> Newton's step
+    #: (barrier, least delta_w, last delta_w) -> Newton's step
     step: Callable[[Barrier, Array, Array], Step]
 
 
 class Program(Protocol):
+    """What the interior-point method asks of a problem."""
+
     @property
     def weight(self) -> Array: ...
 
@@ -64,13 +74,16 @@ class Program(Protocol):
     def linearise(self, u: Array, x: Array, scale: Array, y: Array, z: Array) -> Linearisation: ...
 
     def step_norm(self, dx: Array) -> Array:
-        """How far a step moves the part of the state that g is not linear in."""
+        """Return how far a step moves the part of the state that g is not linear in."""
 
 
 def with_inertia_correction(
     factorise: Callable[[Array], tuple[Factors, Array]], least: Array, last: Array
 ) -> tuple[Factors, Array]:
-    """Factorise with a rising series of shifts, until one gives the inertia of a minimum."""
+    """Factorise with a rising delta_w on the diagonal, until the inertia is a minimum's.
+
+    Return the factors and that delta_w. `last` is the previous iteration's.
+    """
     traced = jax.jit(factorise, inline=True)  # so that it is traced once
 
     def attempt(state: tuple[Factors, Array, Array, Array]) -> tuple[Factors, Array, Array, Array]:
@@ -94,6 +107,8 @@ Gradient = tuple[Array, Array, tuple[Array, ...]]
 
 
 class Derivatives(NamedTuple):
+    """A Lagrangian's values and gradient at a point, and products with its derivatives."""
+
     f: Array
     g: Array
     c: Array

@@ -3,9 +3,11 @@
 A stage has variables y = [tied, own, carried, 1]. It chooses the tied and the own, and the stage
 before hands it the carried. Its share of the quadratic is
 
-    y' Q y / 2 + sum of (stiffness * r / 2 + pull) * r,  r = tied - linked * (tied before)
+    y' Q y / 2 + sum of (link_sigma * r / 2 + link_gradient) * r,  r = tied - linked * (tied before)
 
 The whole is convex if and only if every Cholesky factor of the recursion exists.
+
+In a multi-period OPF a stage is a period, ramp limits tie it, and stored energy is carried.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,7 @@ from jaxopf.runtime.arrays import dot
 
 
 class Stages(NamedTuple):
-    """Each has a first axis over the stages."""
+    """The terms of the quadratic. Each field has a first axis over the stages."""
 
     #: Q, whose last row and column so hold the slopes.
     quadratic: Array
@@ -40,7 +42,10 @@ def minimiser(stages: Stages, entry: Array) -> tuple[Array, Array]:
     chosen = tied + rest - handed
 
     def backward(cost_to_go: Array, stage: Stages) -> tuple[Array, tuple[Array, Array]]:
-        """`later` is what all later stages add at best, in this one's [tied, next carried, 1]."""
+        """Eliminate what a stage chooses, by a Schur complement.
+
+        `cost_to_go` is what all later stages add at best, in this one's [tied, next carried, 1].
+        """
 
         def through(matrix: Array) -> Array:
             return jnp.hstack([matrix[:, :tied], dot(matrix[:, tied:], stage.onward)])
@@ -73,7 +78,7 @@ def minimiser(stages: Stages, entry: Array) -> tuple[Array, Array]:
 
 
 def _link_terms(stage: Stages, size: int, side: float) -> Array:
-    """Their terms in the tied variables at one end alone."""
+    """Return the quadratic of a link between stages, in the tied variables at one end alone."""
     link_sigma, link_gradient = (
         jnp.pad(a, (0, size - len(a))) for a in (stage.link_sigma, side * stage.link_gradient)
     )
@@ -82,5 +87,8 @@ def _link_terms(stage: Stages, size: int, side: float) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array:
-    """Rounding in the largest entries must not pass for negative curvature."""
+    """Factorise with a slightly raised diagonal.
+
+    Rounding in the largest entries must not pass for negative curvature.
+    """
     return lax.linalg.cholesky(matrix * (1 + 1e-14 * jnp.eye(len(matrix))), symmetrize_input=False)

@@ -1,4 +1,4 @@
-"""A value that no feasible point of a model lies under."""
+"""A certified lower bound on a model's objective, from its SOCP or SDP relaxation."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -22,6 +22,8 @@ _FEW_PERIOD_BUSES, _MOST_PERIOD_BUSES = 3_000, 50_000
 
 
 class Proven(NamedTuple):
+    """A lower bound, with the relaxation that gave it."""
+
     certified: Certified
     relaxation: str
     #: What was given up to make the problem convex, beyond the rank of W.
@@ -62,6 +64,7 @@ def refusal(model: Model) -> str:
 def lower_bound(
     model: Model, relaxation: str | None, hardware: Hardware, iterations: int = MAX_ITERATIONS
 ) -> Proven:
+    """Build and solve a relaxation. By default that is the SDP if small, and else the SOCP."""
     if relaxation is None:
         buses, periods = model.network.n_buses, model.network.n_flows if model.periods else 1
         is_small = buses <= _SMALL_GRID and buses * periods <= _FEW_PERIOD_BUSES
@@ -88,10 +91,10 @@ def lower_bound(
 
 
 def _over_periods(model: Model, name: str, hardware: Hardware, iterations: int) -> Proven:
-    """With nothing to join them, each period has a bound of its own, and the terms add up."""
+    """Add up a bound for each period, with all that joins periods left out."""
     assert model.periods is not None
     total, is_optimum = 0.0, True
-    dropped = ["ramps are left out"] * (model.periods.ramps is not None)
+    dropped = ["ramps are left out"] if model.periods.ramps is not None else []
     for period, hours in enumerate(np.asarray(model.periods.counted_hours).tolist()):
         of_period = lower_bound(
             jax.tree.map(np.asarray, model.flow(period)), name, hardware, iterations
@@ -105,6 +108,7 @@ def _over_periods(model: Model, name: str, hardware: Hardware, iterations: int) 
 
 
 def _dropped_limits(model: Model) -> Iterator[str]:
+    """Yield a phrase for each kind of limit that the relaxation leaves out."""
     if "step" in model.bands:
         yield "steps are left out"
     if "zone" in model.bands:

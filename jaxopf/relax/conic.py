@@ -4,6 +4,9 @@
 
 For any z in the dual cone, z'(G x + h) >= 0 at every feasible x. So the least value over the box of
 the objective less that is a lower bound, however inexact z is, and it has a closed form.
+
+Constraints are stated in `Affine` expressions, and K has zero, nonnegative, second-order (SOCP) and
+semidefinite (SDP) cones.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,11 +17,20 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-# Vectors of affine expressions in a program's real variables. Coefficients may be complex.
+#: Rounding in the certificate's own sums, as a share of their terms' magnitudes.
+_ROUNDING = 1e-13
+#: A bound this near to the solver's own value counts as the relaxation's optimum.
+_EXACT = 2e-5
+MAX_ITERATIONS = 300
+#: The size of the objective's largest coefficient, and whether Clarabel rescales the rows. Where it
+#: stalls short of the optimum depends on both.
+_ATTEMPTS = ((100.0, False), (1.0, True), (1e4, True))
 
 
 @dataclass(frozen=True)
 class Affine:
+    """A vector of affine expressions in real variables. Coefficients may be complex."""
+
     #: It has no columns for variables that were made after it.
     matrix: sparse.csr_array
     constant: np.ndarray
@@ -27,6 +39,7 @@ class Affine:
         return len(self.constant)
 
     def with_columns(self, columns: int) -> sparse.csr_array:
+        """Return the matrix, padded with zeros to so many variables."""
         matrix = self.matrix
         return sparse.csr_array(
             (matrix.data, matrix.indices, matrix.indptr), shape=(len(self), columns)
@@ -54,6 +67,7 @@ class Affine:
         return Affine(self.matrix[rows], self.constant[rows])
 
     def summed_at(self, targets: np.ndarray, size: int) -> "Affine":
+        """Add each expression to its target row, of `size` rows."""
         places = targets, np.arange(len(self))
         gather = sparse.csr_array((np.ones(len(self)), places), shape=(size, len(self)))
         return Affine(gather @ self.matrix, gather @ self.constant)
@@ -81,31 +95,25 @@ def stacked(*parts: Affine) -> Affine:
     return Affine(sparse.csr_array(matrix), np.concatenate([part.constant for part in parts]))
 
 
-#: Rounding in the certificate's own sums, as a share of their terms' magnitudes.
-_ROUNDING = 1e-13
-#: A bound this near to the solver's own value counts as the relaxation's optimum.
-_EXACT = 2e-5
-MAX_ITERATIONS = 300
-#: The size of the objective's largest coefficient, and whether Clarabel rescales the rows. Where it
-#: stalls short of the optimum depends on both.
-_ATTEMPTS = ((100.0, False), (1.0, True), (1e4, True))
-
-
 class Certified(NamedTuple):
+    """A proven lower bound, and whether it is the relaxation's optimum."""
+
     #: Infinite if no point is feasible.
     value: float
     is_optimum: bool
 
 
 def triangle(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The rows, columns and factors with which Clarabel lists a symmetric matrix."""
+    """Return the rows, columns and factors with which Clarabel lists a symmetric matrix."""
     column, row = np.tril_indices(size)
     return row, column, np.where(row == column, 1.0, np.sqrt(2))
 
 
 class ConicProgram:
+    """Collects variables, constraints and costs, and solves for a certified bound."""
+
     def __init__(self, equality_tolerance: float) -> None:
-        """The bound also covers points that miss each equality by up to so much."""
+        """Start empty. The bound also covers points that miss each equality by the tolerance."""
         self._tolerance = equality_tolerance
         self.lower, self.upper, self._squares = np.zeros(0), np.zeros(0), np.zeros(0)
         nothing = Affine(sparse.csr_array((0, 1)), np.zeros(0))
@@ -115,7 +123,10 @@ class ConicProgram:
         self._semidefinite: list[tuple[Affine, int]] = []
 
     def variables(self, lower: np.ndarray, upper: np.ndarray, implied: bool = False) -> Affine:
-        """A range that the constraints imply is for the certificate, and not for the solver."""
+        """Make variables with these ranges.
+
+        A range that the constraints imply is for the certificate, and not for the solver.
+        """
         first, count = len(self.lower), len(lower)
         self.lower, self.upper = np.r_[self.lower, lower], np.r_[self.upper, upper]
         self._squares = np.pad(self._squares, (0, count))
@@ -144,18 +155,22 @@ class ConicProgram:
         lower: np.ndarray | float,
         upper: np.ndarray | float,
     ) -> Affine:
-        """The constraints imply the first range, so the solver gets only limits that cut it."""
+        """Make variables from `least` to `most`, and within the limits `lower` and `upper`.
+
+        The constraints imply the first range, so the solver gets only limits that cut it.
+        """
         low, high = np.maximum(least, lower), np.minimum(most, upper)
         made = self.variables(low, high, implied=True)
         self._box += [(made - low)[low == lower], (made * -1.0 + high)[high == upper]]
         return made
 
     def range_of_equals(self, values: Affine) -> tuple[np.ndarray, np.ndarray]:
-        """Of anything that is required to equal the values."""
+        """Return the range of anything that is required to equal the values."""
         least, most = self.range_of(values)
         return least - self._tolerance, most + self._tolerance
 
     def range_of(self, values: Affine) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the greatest of the values over the box."""
         matrix = values.with_columns(len(self.lower))
         middle = matrix @ ((self.lower + self.upper) / 2) + values.constant
         radius = abs(matrix) @ np.abs(self.upper - self.lower) / 2
@@ -168,24 +183,27 @@ class ConicProgram:
         self._positive.append(values)
 
     def require_within(self, radius: Affine, *coordinates: Affine) -> None:
-        """For each row, the length of the coordinates is at most the radius."""
+        """Add second-order cones: each row's coordinates have a length within its radius."""
         size = 1 + len(coordinates)
         by_cone = np.arange(size * len(radius)).reshape(size, -1).T.ravel()
         self._second_order.append((stacked(radius, *coordinates)[by_cone], size))
 
     def require_under_product(self, value: Affine, first: Affine, second: Affine) -> None:
-        """|value|^2 <= first * second, for a complex value."""
+        """Add rotated second-order cones: |value|^2 <= first * second, for a complex value."""
         self.require_within(first + second, first - second, value.real * 2.0, value.imag * 2.0)
 
     def require_semidefinite(self, matrices: Affine, size: int) -> None:
-        """One matrix after another, each in the order and with the factors of `triangle`."""
+        """Require matrices to be positive semidefinite.
+
+        They come one after another, each in the order and with the factors of `triangle`.
+        """
         self._semidefinite.append((matrices, size))
 
     def add_cost(self, values: Affine) -> None:
         self._objective.append(values)
 
     def add_squares(self, variables: Affine, factors: np.ndarray) -> None:
-        """For plain variables, and factors that are not negative."""
+        """Add factor * x^2 to the cost, for bare variables and factors that are not negative."""
         self._squares[variables.matrix.indices] += factors
 
     def add_greatest(self, value: Affine, slopes: np.ndarray, intercepts: np.ndarray) -> None:
@@ -198,7 +216,10 @@ class ConicProgram:
         self.add_cost(height * scale)
 
     def solve(self, iterations: int = MAX_ITERATIONS) -> Certified:
-        """Every attempt gives a bound, so the best stands."""
+        """Try several scalings until one reaches the optimum.
+
+        Every attempt gives a bound, so the best stands.
+        """
         if (self.lower > self.upper).any():
             return Certified(np.inf, True)
         best = -np.inf
@@ -218,6 +239,7 @@ class ConicProgram:
         yield clarabel.NonnegativeConeT(n_box)
 
     def _attempt(self, iterations: int, objective_size: float, equilibrates: bool) -> Certified:
+        """Run Clarabel once, and certify a bound or infeasibility from its dual."""
         size, objective = len(self.lower), stacked(*self._objective)
         slope = np.ones(len(objective)) @ objective.with_columns(size)
         zero, positive = stacked(*self._zero), stacked(*self._positive)
@@ -256,6 +278,7 @@ class ConicProgram:
         return Certified(float(value), bool(is_near))
 
     def _in_dual_cones(self, z: np.ndarray, n_zero: int, n_positive: int) -> Iterator[np.ndarray]:
+        """Move each part of the solver's dual into its dual cone."""
         counts = [
             n_zero,
             n_positive,
@@ -285,7 +308,7 @@ class ConicProgram:
         slope: np.ndarray,
         squares: np.ndarray,
     ) -> float:
-        """Of the Lagrangian over the box."""
+        """Return the Lagrangian's least value over the box, less rounding and tolerance."""
         matrix = constraints.with_columns(len(slope))
         net = slope - dual @ matrix
         vertex = np.divide(

@@ -1,6 +1,6 @@
 """A model's intact grid and its limits, which are linear or conic in W = V conj(V)'.
 
-Every limit is the study's own, widened by the tolerance of "feasible", so that the bound covers
+Every limit is the study's own, loosened by the tolerance of "feasible", so that the bound covers
 all that a verdict accepts. The box of a search has no part in it.
 """
 
@@ -16,9 +16,14 @@ from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU, Model
 from jaxopf.relax.conic import Affine, ConicProgram, stacked
 from jaxopf.relax.products import Products
 
+#: The tangents to a power of |V|^2. Nine leave a 64th of the chord's gap.
+_TANGENTS = 9
+#: A root's tangent at 0 is upright.
+_LEAST_TANGENT_POINT = 1e-2
+
 
 class Lifted(NamedTuple):
-    """Plain variables, in p.u."""
+    """The relaxation's variables that the objective depends on, in p.u."""
 
     #: |V|^2 of each bus.
     squares: Affine
@@ -26,7 +31,7 @@ class Lifted(NamedTuple):
     pg: Affine
     #: For each generator bus.
     bus_q: Affine
-    #: The P that each bus draws beyond its nominal load. It alone is no plain variable.
+    #: The P that each bus draws beyond its nominal load. It alone is no bare variable.
     excess_load: Affine | float
 
 
@@ -37,12 +42,13 @@ def _range(model: Model, flow_input: FlowInput) -> tuple[np.ndarray, np.ndarray]
 
 
 def band(model: Model, group: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return a group's lower and upper limits, loosened by the tolerance of "feasible" in p.u."""
     lower, upper = (np.asarray(side)[:, 0] for side in model.bands[group][:2])
     return lower - FEASIBILITY_TOLERANCE_PU, upper + FEASIBILITY_TOLERANCE_PU
 
 
 def _magnitudes(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """Of the buses, and then of the node behind each controlled tap."""
+    """Return the voltage limits of the buses, and of the node behind each controlled tap."""
     network = model.network
     limits = np.zeros((2, network.n_buses))
     if network.n_magnitudes:
@@ -60,6 +66,7 @@ def _magnitudes(model: Model) -> tuple[np.ndarray, np.ndarray]:
 
 
 def lift(program: ConicProgram, model: Model, chordal: bool) -> Lifted:
+    """State the power balance and the limits in W: as an SDP if `chordal`, and else an SOCP."""
     network, size = model.network, model.network.n_buses
     y = (np.asarray(network.y.branch.re) + 1j * np.asarray(network.y.branch.im))[:, :, 0]
     start, end, on = np.asarray(network.from_bus), np.asarray(network.to_bus), y[1] != 0
@@ -92,7 +99,10 @@ def lift(program: ConicProgram, model: Model, chordal: bool) -> Lifted:
 def _taps(
     program: ConicProgram, model: Model, w: Products, bus: np.ndarray, behind: np.ndarray
 ) -> None:
-    """The node behind has s V, with s real from l to u. So (s - l)(u - s) |V|^2 is not negative."""
+    """Relax the controlled taps.
+
+    The node behind has s V, with s real from l to u. So (s - l)(u - s) |V|^2 is not negative.
+    """
     most, least = 1 / np.array(_range(model, FlowInput.RATIO))
     mixed = w(bus, behind)
     program.require_zero(mixed.imag)
@@ -110,6 +120,7 @@ def _ratings(
     rating: str,
     current: str,
 ) -> None:
+    """State the ratings of one end of the branches, on apparent power and on current."""
     for group in {rating, current} & model.bands.keys():
         limit = band(model, group)[1][on]
         rated = np.isfinite(limit)
@@ -121,7 +132,10 @@ def _ratings(
 
 
 def has_convex_sector(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    """An angle lies within half a turn of 0 in any case."""
+    """Mark the angle limits that span at most 180 degrees.
+
+    An angle lies within half a turn of 0 in any case.
+    """
     return np.asarray(np.minimum(high, np.pi) - np.maximum(low, -np.pi) <= np.pi)
 
 
@@ -133,7 +147,10 @@ def _angles(
     low: np.ndarray,
     high: np.ndarray,
 ) -> None:
-    """The sector itself, and the lifted nonlinear cuts of Coffrin, Hijazi and Van Hentenryck."""
+    """State the limits on angle differences.
+
+    They are the sector, and the lifted nonlinear cuts of Coffrin, Hijazi and Van Hentenryck.
+    """
     kept = has_convex_sector(low, high)
     near, far, low, high = (
         near[kept],
@@ -177,7 +194,10 @@ def _active(program: ConicProgram, model: Model, drawn: Affine) -> Affine:
 
 
 def _dispatched(program: ConicProgram, model: Model, drawn: Affine) -> Affine:
-    """A unit gives at most what its branches can carry, and the other units on its bus absorb."""
+    """Make variables for the P of the dispatched units, with finite ranges.
+
+    A unit gives at most what its branches can carry, and the other units on its bus absorb.
+    """
     network, wiring = model.network, model.wiring
     buses = np.r_[wiring.active_bus, np.arange(network.n_angles, network.n_buses)]
     low, high = np.hstack([_range(model, FlowInput.ACTIVE), band(model, "slack_p")])
@@ -214,16 +234,11 @@ def _reactive(program: ConicProgram, model: Model, drawn: Affine, squares: Affin
     return program.variables_for(needed[np.asarray(wiring.vg_bus)], *band(model, "gen_q"))
 
 
-# Loads that depend on voltage. A power of |V|^2 lies between its chord and its tangents.
-
-#: Nine leave a 64th of the chord's gap.
-_TANGENTS = 9
-#: A root's tangent at 0 is upright.
-_LEAST_TANGENT_POINT = 1e-2
+# Loads that depend on voltage: ZIP and exponential.
 
 
 def excess_load(program: ConicProgram, model: Model, squares: Affine) -> Affine | float:
-    """Return P + jQ that each bus draws beyond its nominal load, given plain variables."""
+    """Return P + jQ that each bus draws beyond its nominal load, given bare variables |V|^2."""
     if (law := model.network.load_law) is None:
         return 0.0
     nominal = np.c_[model.load.re, model.load.im] * np.array([1, 1j])
@@ -246,6 +261,7 @@ def excess_load(program: ConicProgram, model: Model, squares: Affine) -> Affine 
 
 
 def _power(program: ConicProgram, base: Affine, exponent: np.ndarray) -> Affine:
+    """Make variables for base^exponent, which lies between its chord and its tangents."""
     low, high = program.range_of(base)
     if ((low <= 0) & (exponent < 0)).any():
         raise InputError(

@@ -1,4 +1,7 @@
-"""A convex function of the lifted variables that never exceeds a model's objective."""
+"""A convex function of the lifted variables that never exceeds a model's objective.
+
+What is no convex quadratic is replaced by straight lines that lie under it on all of its range.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,24 +17,26 @@ from jaxopf.relax.conic import Affine, ConicProgram
 from jaxopf.relax.network import Lifted
 from jaxopf.runtime.hardware import Lane
 
-# Straight lines that lie under a function of one number, everywhere on a range.
-
 #: The gap between a curve and its lines falls with the square of this.
 POINTS = 129
+#: Tangents of an exponential are taken only up to this exponent, which keeps them finite.
+_STEEPEST = 15.0
 
 
 class Lines(NamedTuple):
+    """Straight lines that lie under a function of one number, everywhere on a range."""
+
     slopes: np.ndarray
     intercepts: np.ndarray
 
 
 def tangents(x: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> Lines:
-    """Of a convex function."""
+    """Return the tangents of a convex function, from its values and slopes at x."""
     return Lines(slopes, values - slopes * x)
 
 
 def hull(x: np.ndarray, values: np.ndarray) -> Lines:
-    """The edges of the points' lower convex hull. For a concave function, its two ends do."""
+    """Return the edges of the points' lower convex hull. A concave function's two ends do."""
     corners: list[tuple[float, float]] = []
     for here, height in sorted(zip(x.tolist(), values.tolist(), strict=True)):
         if corners and here == corners[-1][0]:
@@ -48,7 +53,10 @@ def hull(x: np.ndarray, values: np.ndarray) -> Lines:
 
 
 def under_pieces(polynomials: np.ndarray, breaks: np.ndarray, low: float, high: float) -> Lines:
-    """For polynomials, highest power first, that take over from each other at the breaks."""
+    """Return lines under a piecewise polynomial, from `low` to `high`.
+
+    The polynomials, highest power first, take over from each other at the breaks.
+    """
     edges, points = np.r_[-np.inf, breaks, np.inf], []
     for coefficients, start, stop in zip(polynomials, edges, edges[1:], strict=False):
         if (start := max(start, low)) <= (stop := min(stop, high)):
@@ -60,12 +68,8 @@ def under_pieces(polynomials: np.ndarray, breaks: np.ndarray, low: float, high: 
     return hull(*np.hstack(points))
 
 
-#: Tangents of an exponential are taken only up to this exponent, which keeps them finite.
-_STEEPEST = 15.0
-
-
 class _Sum:
-    """Adds functions of plain variables, times a weight, to a program's cost."""
+    """Adds functions of bare variables, times a weight, to a program's cost."""
 
     def __init__(
         self, program: ConicProgram, variables: Affine, unit: float, weight: float
@@ -79,7 +83,7 @@ class _Sum:
         self._program.add_greatest(value, *(self._weight * part for part in lines))
 
     def add_polynomials(self, polynomials: np.ndarray, breaks: np.ndarray) -> np.ndarray:
-        """For [pieces, powers, rows]. Return the rows that are not plain convex quadratics."""
+        """Add [pieces, powers, rows] polynomials. Return the rows that are no convex quadratic."""
         padded = np.pad(polynomials[0], [(3, 0), (0, 0)])
         is_quadratic = ~(np.isfinite(breaks).any(0) | padded[:-3].any(0)) & (padded[-3] >= 0)
         square, slope, constant = padded[-3:] * is_quadratic * self._weight
@@ -92,6 +96,7 @@ class _Sum:
 
 
 def _curves(total: _Sum, curves: Curves) -> Iterator[str]:
+    """Add the generators' cost curves, and yield what was given up."""
     breaks = np.asarray(curves.breaks)
     breaks = breaks.reshape(breaks.shape[:2])  # a period's keep their last axis
     if len(rows := total.add_polynomials(np.asarray(curves.polynomial), breaks)):
@@ -109,7 +114,10 @@ def _curves(total: _Sum, curves: Curves) -> Iterator[str]:
 
 
 def _wind_and_sun(total: _Sum, curves: Curves, lane: Lane) -> None:
-    """All that a bound computes on a device."""
+    """Add tangents to the expected cost of wind and solar units.
+
+    This is all that a bound computes on a device.
+    """
     for units in curves.renewables:
         x = np.asarray(units.source.rating_mw) * np.linspace(0, 1, 2 * POINTS)
         values, slopes = map(np.asarray, lane.call(cost_and_slope, units, x))
@@ -132,7 +140,7 @@ def _cost(program: ConicProgram, model: Model, lifted: Lifted, weight: float) ->
 
 
 def _loss(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
-    """As the term itself, so that a power flow's mismatch counts alike."""
+    """Add the active loss, stated as the term is, so that a flow's mismatch counts alike."""
     factor, shunts = weight * float(model.base_mva), np.asarray(model.network.shunt.re)
     program.add_cost(lifted.pg * factor)
     drawn = lifted.squares * shunts + np.asarray(model.load.re)[:, 0] + lifted.excess_load
@@ -141,6 +149,7 @@ def _loss(program: ConicProgram, model: Model, lifted: Lifted, weight: float) ->
 
 
 def _emission(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
+    """Add the emission's quadratic, and lines under its exponential."""
     alpha, beta, gamma, omega, mu = np.asarray(model.emission)
     total = _Sum(program, lifted.pg, float(model.base_mva) / EMISSION_BASE_MVA, weight)
     rows = total.add_polynomials(0.01 * np.array([[gamma, beta, alpha]]), np.zeros((0, len(mu))))
@@ -158,7 +167,10 @@ def _emission(program: ConicProgram, model: Model, lifted: Lifted, weight: float
 
 
 def _deviation(program: ConicProgram, model: Model, lifted: Lifted, weight: float) -> Iterator[str]:
-    """|sqrt(W) - 1| is convex up to 1, and over its chord beyond."""
+    """Add lines under the voltage deviation |sqrt(W) - 1|.
+
+    That is convex up to 1, and over its chord beyond.
+    """
     total = _Sum(program, lifted.squares, 1.0, weight)
     for bus in range(model.network.n_magnitudes):
         v = np.linspace(np.sqrt(total.low[bus]).clip(0.1, 1), 1, 5)
@@ -172,7 +184,10 @@ _RELAXED = {"cost": _cost, "loss": _loss, "emission": _emission, "voltage_deviat
 
 
 def add_objective(program: ConicProgram, model: Model, lifted: Lifted, lane: Lane) -> list[str]:
-    """Return what was given up. Every built-in term that has no relaxation is at least 0."""
+    """Add the relaxed objective to the program, and return what was given up.
+
+    Every built-in term that has no relaxation is at least 0.
+    """
     dropped: list[str] = []
     for name, factor in model.weights.items():
         if factor and name in _RELAXED:

@@ -1,4 +1,7 @@
-"""W = V conj(V)' as variables. It has rank one; a relaxation asks only that it is semidefinite."""
+"""W = V conj(V)' as variables. It has rank one; a relaxation asks only that it is semidefinite.
+
+The SOCP relaxation asks that of each edge, and the SDP of each clique of a chordal extension.
+"""
 
 import heapq
 from collections import defaultdict
@@ -14,7 +17,10 @@ _MAX_SEMIDEFINITE_WORK = 2e10
 
 
 class Products:
-    """The second-order cone holds each edge's 2x2 block; the chordal form each clique's block."""
+    """The entries of W that lie in a semidefinite block.
+
+    The second-order cone has each edge's 2x2 block, and the chordal form each clique's block.
+    """
 
     def __init__(
         self,
@@ -52,7 +58,7 @@ class Products:
             self._require_semidefinite(program, np.array(of_size), size)
 
     def __call__(self, first: np.ndarray, second: np.ndarray) -> Affine:
-        """V[first] conj(V[second]), for nodes that share a block."""
+        """Return V[first] conj(V[second]), for nodes that share a block."""
         keys = np.minimum(first, second) * len(self.lowest) + np.maximum(first, second)
         pair = np.searchsorted(self._keys, keys) + len(self._keys) * (first > second)
         return self._all[np.where(first == second, 2 * len(self._keys) + first, pair)]
@@ -71,11 +77,11 @@ class Products:
         program.require_semidefinite((entries * np.tile(turn, len(nodes))).real, 2 * size)
 
 
-# The largest cliques of a chordal graph that holds a given one.
-
-
 def cliques(size: int, edges: np.ndarray) -> list[list[int]]:
-    """Eliminate the node with the fewest neighbours, join those to each other, and repeat."""
+    """Return the maximal cliques of a chordal extension of a graph, by minimum degree.
+
+    Eliminate the node with the fewest neighbours, join those to each other, and repeat.
+    """
     around: list[set[int]] = [set() for _ in range(size)]
     for a, b in edges.tolist():
         around[a].add(b)

@@ -30,7 +30,7 @@ class Algorithm:
 
 
 def step_of(algorithm: Algorithm, spent: Array) -> Callable[..., tuple[Any, Array]]:
-    """Return its `step` of five arguments."""
+    """Return an algorithm's `step` as a function of five arguments, with any `spent` bound."""
     with suppress(TypeError, ValueError):  # not every callable has a signature
         if "spent" in list(inspect.signature(algorithm.step).parameters)[5:]:
             return lambda *arguments: algorithm.step(*arguments, spent=spent)

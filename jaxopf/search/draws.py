@@ -13,7 +13,7 @@ _ROTATIONS = (13, 15, 26, 6), (17, 29, 16, 24)
 
 
 def _threefry(key_data: Array, count: int) -> Array:
-    """The words of `jax.random.bits`: Threefry-2x32 (Salmon et al., 2011) of 0, 1, 2, ..."""
+    """Hash 0, 1, 2, ... by Threefry-2x32 (Salmon et al., 2011), as `jax.random.bits` does."""
     first, second = key_data
     schedule = first, second, first ^ second ^ jnp.uint32(0x1BD11BDA)
     high, low = jnp.full(count, first), jnp.arange(count, dtype=jnp.uint32) + second
@@ -26,10 +26,13 @@ def _threefry(key_data: Array, count: int) -> Array:
 
 
 def _words(key: Array, count: int) -> tuple[Array, Array]:
-    """On a CPU JAX hashes in a loop of many small calls, which takes several times as long."""
+    """Draw the high and low halves of `count` random 64-bit words.
+
+    On a CPU JAX hashes in a loop of many small calls, which takes several times as long.
+    """
 
     def on_cpu() -> Array:
-        """As a kernel of its own, or XLA would hash within each use, one word at a time."""
+        """Hash in a kernel of its own, or XLA would within each use, one word at a time."""
         return call_as_kernel(partial(_threefry, count=count), jax.random.key_data(key))
 
     words = lax.platform_dependent(
@@ -56,7 +59,7 @@ def partners(key: Array, size: int) -> Array:
 
 
 def uniforms(key: Array, shape: tuple[int, ...], extra: int) -> tuple[Array, Array, Array]:
-    """In one draw: a pair of [candidates, controls], and [each, candidates] at 32 bits."""
+    """Draw at once two [candidates, controls] arrays, and [extra, candidates] at 32 bits."""
     rows, columns = shape
     first, second = uniform_pair(key, (rows, columns + extra))
     finer = first[:, columns:] + (second[:, columns:] - 0.5) / 2**16

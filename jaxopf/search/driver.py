@@ -1,4 +1,9 @@
-"""One run of any algorithm: its random stream, its budget, and the loop over its generations."""
+"""One run of any algorithm: its random stream, its budget, and the loop over its generations.
+
+A search for one point ranks by fitness, or by the epsilon-constraint method (Takahama and Sakai,
+2006). There a candidate whose violation is within a level counts as feasible. The level starts
+where a fifth of the first population is within it, and falls to 0.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,8 +19,13 @@ from jaxopf.search.method import Bounds, Context, Method, Population, Stepping, 
 
 #: The most generations in one call of `advance`. A fixed size keeps the count out of the compile.
 MAX_CHUNK = 32
+#: The share of the first population that is within the first epsilon level.
+_FIRST_SHARE = 0.2
+#: The level is first * (1 - spent / _END) ** _POWER.
+_END, _POWER = 0.8, 5
 
 Record = TypeVar("Record")
+Tree = TypeVar("Tree")
 
 
 class Scores(NamedTuple):
@@ -31,6 +41,8 @@ Evaluate = Callable[[Array, Array], tuple[Scores, Array | None]]
 
 
 class Start(NamedTuple):
+    """What a run starts from: its random key, any given candidates, and its budget."""
+
     key_data: Tensor
     #: The first `n_given` rows replace as many drawn ones.
     given: Tensor
@@ -56,6 +68,8 @@ class Leaders(NamedTuple):
 
 
 class Run(NamedTuple):
+    """The state of a run between two generations."""
+
     key_data: Array
     generation: Array
     used: Array
@@ -91,7 +105,7 @@ class Searched(NamedTuple):
     note: str = ""
 
     def after(self, evaluations: np.ndarray) -> np.ndarray:
-        """The trace's three values as they stood at each of these counts."""
+        """Return the trace's three values as they stood at each of these counts."""
         rows = np.searchsorted(self.trace[:, 3], evaluations, "right")
         return np.vstack([np.full(3, np.inf), self.trace[:, :3]])[rows]
 
@@ -152,6 +166,7 @@ def run_generations(
 
 
 def _with_record(index: Array, records: Array, record: Array) -> Array:
+    """Write one generation's record into its row."""
     if record.ndim > 1:
         return records.at[index].set(record)
     # For so few numbers a selection is cheaper: a scatter is three launches on a GPU.
@@ -218,20 +233,11 @@ def _improved(best: Best, x: Array, rank: Array, objective: Array) -> Best:
     )
 
 
-# The epsilon-constraint ranking (Takahama and Sakai, 2006).
-#
-# A candidate whose violation is within a level counts as feasible. The level starts where a fifth
-# of
-# the first population is within it, and falls to 0.
-
-_FIRST_SHARE = 0.2
-#: The level is first * (1 - spent / _END) ** _POWER.
-_END, _POWER = 0.8, 5
-
-Tree = TypeVar("Tree")
+# The epsilon-constraint ranking.
 
 
 def first_level(violation: Array) -> Array:
+    """Return the first epsilon level, from the first population's violations."""
     level = jnp.sort(violation)[int(_FIRST_SHARE * len(violation))]
     return jnp.where(jnp.isfinite(level), level, 0.0)
 

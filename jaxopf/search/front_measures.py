@@ -1,4 +1,7 @@
-"""What a front is judged by. Points are [points, terms], scaled to 0 at best and 1 at the nadir."""
+"""The measures of a Pareto front, such as hypervolume and IGD+, and the archive of a run's front.
+
+Points are [points, terms], scaled to 0 at best and 1 at the nadir.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,6 +11,8 @@ import numpy as np
 
 #: The corner up to which a hypervolume is measured, in each scaled term.
 REFERENCE = 1.1
+#: So many candidates may wait, as sorting each small batch in would take longer than scoring it.
+_MOST_WAITING = 2000
 
 
 def non_dominated(values: np.ndarray) -> np.ndarray:
@@ -19,7 +24,7 @@ def non_dominated(values: np.ndarray) -> np.ndarray:
 
 
 def span_of(values: np.ndarray) -> np.ndarray:
-    """Each term's range, which is never 0."""
+    """Return each term's range, which is never 0."""
     return np.maximum(np.ptp(values, axis=0), 1e-6 * np.abs(values).max(0) + 1e-12)
 
 
@@ -46,12 +51,15 @@ def hypervolume(scaled: np.ndarray) -> float:
 
 
 def igd_plus(scaled: np.ndarray, best_known: np.ndarray) -> float:
-    """The mean distance by which the points fall short of each of the best known."""
+    """Return IGD+: the mean distance by which the points fall short of each best known one."""
     return float(moocore.igd_plus(scaled, ref=best_known)) if len(scaled) else np.nan
 
 
 def spacing(scaled: np.ndarray) -> float:
-    """Schott's: the standard deviation of the city-block distance to the nearest other point."""
+    """Return Schott's spacing of a front.
+
+    That is the standard deviation of the city-block distance to the nearest other point.
+    """
     if len(scaled) < 2:
         return np.nan
     apart = np.abs(scaled[None] - scaled[:, None]).sum(2)
@@ -60,12 +68,12 @@ def spacing(scaled: np.ndarray) -> float:
 
 
 def compromise(scaled: np.ndarray) -> int:
-    """The row with the least sum: the usual fuzzy best compromise."""
+    """Return the row with the least sum: the usual fuzzy best compromise."""
     return int(scaled.sum(1).argmin())
 
 
 def covering(scaled: np.ndarray, count: int) -> np.ndarray:
-    """Choose rows of a front of any size.
+    """Choose `count` rows that cover a front of any size.
 
     Each term's best comes first, and then always the point that those chosen are furthest from
     dominating.
@@ -81,13 +89,9 @@ def covering(scaled: np.ndarray, count: int) -> np.ndarray:
     return np.array(chosen)
 
 
-# The feasible, undominated points among all that a run has scored, kept on the host.
-
-#: So many candidates may wait, as sorting each small batch in would take longer than scoring it.
-_MOST_WAITING = 2000
-
-
 class Archive:
+    """The feasible, undominated points among all that a run has scored, kept on the host."""
+
     def __init__(self, controls: int, terms: int, checkpoints: Sequence[int]) -> None:
         """`checkpoints` are rising counts of evaluations, at each of which the front is noted."""
         self._x, self._values = [np.zeros((0, controls))], [np.zeros((0, terms))]
@@ -119,7 +123,7 @@ class Archive:
             self._waiting += len(self._x[-1])
 
     def front(self) -> tuple[np.ndarray, np.ndarray]:
-        """The candidates, and their [points, terms] values."""
+        """Return the undominated candidates, and their [points, terms] values."""
         if self._waiting:
             x, values = np.concatenate(self._x), np.concatenate(self._values)
             kept = moocore.is_nondominated(values)
@@ -132,7 +136,7 @@ class Archive:
 
 
 class Found(NamedTuple):
-    """A finished run."""
+    """A finished search for a front."""
 
     archive: Archive
     used: int

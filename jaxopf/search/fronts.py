@@ -1,4 +1,7 @@
-"""Searches for a front: members with several terms, dominance, and a run of one."""
+"""Multi-objective search for a Pareto front: members with several terms, dominance, and a run.
+
+All that such a run scores goes back to the host.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -13,13 +16,13 @@ from jaxopf.runtime.arrays import dot
 from jaxopf.search.driver import Generation, Run, Start, run_generations, start_run
 from jaxopf.search.method import Bounds, Context, Greedy, Population, State, Stepping
 
-# Candidates with several terms, and what the driver asks of an algorithm that takes them.
-
 #: Every two members are compared in each generation.
 MAX_POPULATION = 2000
 
 
 class Members(NamedTuple):
+    """Scored candidates with several terms."""
+
     x: Array
     #: [members, terms]
     values: Array
@@ -35,13 +38,18 @@ class Members(NamedTuple):
 
 @dataclass(frozen=True)
 class FrontMethod(Stepping[State, Members]):
+    """An algorithm that searches for a front."""
+
     @abstractmethod
     def kept(self, state: State) -> Members:
-        """What it would give as its front, the least violating first."""
+        """Return what the algorithm would give as its front, the least violating first."""
 
 
 def beats(first: Members, second: Members, in_a_tie: Array | bool = False) -> Array:
-    """By dominance if both are feasible, and otherwise by less violation (Deb et al., 2002)."""
+    """Tell whether the first beats the second, by constrained domination (Deb et al., 2002).
+
+    That is by dominance if both are feasible, and otherwise by less violation.
+    """
     no_worse, better = jnp.bool_(True), jnp.asarray(in_a_tie)
     for term in range(first.values.shape[-1]):  # XLA is slow to reduce so short an axis
         value, other = first.values[..., term], second.values[..., term]
@@ -51,23 +59,30 @@ def beats(first: Members, second: Members, in_a_tie: Array | bool = False) -> Ar
 
 
 def beaten(pool: Members, by_repeats: bool) -> Array:
-    """[i, j] tells whether j beats i. With `by_repeats`, so does an earlier one that equals it."""
+    """Return a matrix whose [i, j] tells whether member j beats member i.
+
+    With `by_repeats`, so does an earlier one that equals it.
+    """
     place = jnp.arange(len(pool.x))
     theirs, mine = jax.tree.map(lambda a: a[None], pool), jax.tree.map(lambda a: a[:, None], pool)
     return beats(theirs, mine, by_repeats and place[None] < place[:, None])
 
 
 def count(pairs: Array, among: Array) -> Array:
-    """The marked columns that are true in each row. A product is several times a sum's speed."""
+    """Count the marked columns that are true in each row.
+
+    A product is several times as fast as a sum.
+    """
     return dot(pairs.astype(jnp.float32), among.astype(jnp.float32))
-
-
-# Rao's algorithms and Jaya for a front: parents and trials compete on domination, then spread.
 
 
 @dataclass(frozen=True)
 class ByDominance(FrontMethod[Members]):
-    """Keep the best half of parents and trials, and propose new trials with rank as fitness."""
+    """Rao's algorithms and Jaya for a front.
+
+    Parents and trials compete on domination, and then on spread. The best half is kept, and
+    proposes new trials with rank as fitness.
+    """
 
     proposer: Greedy
 
@@ -89,7 +104,7 @@ class ByDominance(FrontMethod[Members]):
 
 
 def _crowding_distance(pool: Members) -> Array:
-    """The crowding distance of Deb et al. (2002), among feasible members."""
+    """Return the crowding distance of Deb et al. (2002), among feasible members."""
     values = jnp.where(pool.violation[:, None] == 0, pool.values, jnp.nan)
     order = jnp.argsort(values, axis=0)
     ranked = jnp.pad(
@@ -100,7 +115,7 @@ def _crowding_distance(pool: Members) -> Array:
     return jnp.take_along_axis(gaps, jnp.argsort(order, axis=0), 0).sum(1)
 
 
-# A search for a front. All that it scores goes back to the host.
+# One run.
 
 
 def _unscored(x: Array, terms: int) -> Members:

@@ -25,6 +25,8 @@ class Bounds(NamedTuple):
 
 
 class Context(NamedTuple):
+    """What the driver tells an algorithm at each step."""
+
     bounds: Bounds
     #: The share of the budget of evaluations that is used, from 0 to 1.
     spent: Array
@@ -43,7 +45,10 @@ class Context(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Keep any fitness in one of these, so that the driver can rank it anew."""
+    """Candidates and their fitness.
+
+    Keep any fitness in one of these, so that the driver can rank it anew.
+    """
 
     x: Array
     fitness: Array
@@ -68,7 +73,7 @@ class Population(NamedTuple):
         return jax.tree.map(choose, self, others)
 
     def improved_by(self, trials: "Population") -> "Population":
-        """A trial replaces its parent only if it ranks better."""
+        """Replace each parent by its trial, but only if that ranks better."""
         return self.replaced(trials.fitness < self.fitness, trials)
 
     def best_with(self, others: "Population") -> "Population":
@@ -86,12 +91,12 @@ class Stepping(ABC, Generic[State, Trials]):
 
     @property
     def is_dense(self) -> bool:
-        """Whether it factorises a matrix over every two controls."""
+        """Whether the algorithm factorises a matrix over every two controls."""
         return False
 
     @abstractmethod
     def init(self, key: Array, first: Trials, context: Context) -> State:
-        """`first` is not yet scored: its scores are infinite."""
+        """Make the first state. `first` is not yet scored: its scores are infinite."""
 
     @abstractmethod
     def step(
@@ -104,7 +109,7 @@ class Stepping(ABC, Generic[State, Trials]):
         return population
 
     def own_population(self, controls: int, evaluations: int) -> int | None:
-        """For a budget of evaluations, where the study's population does not suit it."""
+        """Return a population for this budget, or None if the study's suits the algorithm."""
         return None
 
 
@@ -114,6 +119,8 @@ Method: TypeAlias = Stepping[State, Population]
 
 @dataclass(frozen=True)
 class Greedy(Method[Population]):
+    """An algorithm in which each trial replaces its parent if it is better."""
+
     @abstractmethod
     def propose(self, key: Array, population: Population) -> Array: ...
 

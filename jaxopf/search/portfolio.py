@@ -17,7 +17,10 @@ class PortfolioState(NamedTuple):
 
 @dataclass(frozen=True)
 class Portfolio(Stepping[PortfolioState, Trials]):
-    """A run is that of the member which its context chooses. Under `vmap` all would be computed."""
+    """Several algorithms, of which a run's context chooses one.
+
+    Under `vmap` all would be computed.
+    """
 
     members: tuple[Stepping[Any, Trials], ...]
 

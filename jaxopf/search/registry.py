@@ -44,6 +44,7 @@ class BuiltIn(NamedTuple):
 
 
 def require_suited(text: str, for_front: bool) -> None:
+    """Refuse a built-in algorithm that does not suit a front, or one objective."""
     name = text.partition("(")[0].strip().lower().replace("-", "")
     if for_front and name not in FRONT_NAMES:
         raise InputError(f"A front needs one of {', '.join(FRONT_NAMES)}, and not '{text}'.")
@@ -56,6 +57,7 @@ def require_suited(text: str, for_front: bool) -> None:
 
 @lru_cache(maxsize=256)
 def resolve(text: str, shared_draws: bool = False) -> BuiltIn:
+    """Parse a built-in algorithm's name and parameters, and make it."""
     parsed = re.fullmatch(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*", text.lower())
     name = parsed[1].replace("-", "") if parsed else ""
     if not parsed or name not in (*NAMES, *FRONT_NAMES):
@@ -72,6 +74,7 @@ def resolve(text: str, shared_draws: bool = False) -> BuiltIn:
 
 
 def _numbers(listed: str, known: list[str], text: str) -> dict[str, float]:
+    """Parse `key=number, ...`, where each key must be known and given once."""
     values = {}
     for item in filter(str.strip, listed.split(",")):
         key, _, number = (part.strip() for part in item.partition("="))
@@ -87,6 +90,7 @@ def _numbers(listed: str, known: list[str], text: str) -> dict[str, float]:
 def _checked(
     kind: type[Stepping[Any, Any]], values: dict[str, float], text: str
 ) -> Stepping[Any, Any]:
+    """Make an algorithm, with its parameters checked against their ranges."""
     if not values:
         return kind()
     from pydantic import TypeAdapter, ValidationError

@@ -26,7 +26,10 @@ _PAIRS = tuple((i, j) for i in range(3) for j in range(i + 1))
 
 
 class End(NamedTuple):
-    """A sum of two exponentials, each with its coefficients of jd, a and b."""
+    """The power that enters one end of each branch, as a self term and a mutual term.
+
+    Both are exponentials, each with its coefficients of jd, a and b.
+    """
 
     self_term: Phasor
     mutual_term: Phasor
@@ -38,6 +41,7 @@ class End(NamedTuple):
         return self.self_term + self.mutual_term
 
     def _derivative(self, *variables: int) -> Phasor:
+        """Differentiate the power in these variables: 0 for d, 1 for a and 2 for b."""
         parts = []
         for part, exponent in (
             (self.self_term, self.self_exponent),
@@ -56,7 +60,7 @@ class End(NamedTuple):
         return tuple(self._derivative(variable) for variable in range(3))
 
     def gradient(self, price: Phasor) -> Gradient:
-        """Of price.re P + price.im Q."""
+        """Return the gradient of price.re P + price.im Q."""
         return tuple(_dot(price, slope) for slope in self.slopes)
 
     def hessian(self, price: Phasor) -> Hessian:
@@ -89,7 +93,7 @@ class BranchLimit(NamedTuple):
     per_rating: Array | float = 0.0
 
     def hessians(self, multiplier: Array, sigma: Array) -> list[Hessian]:
-        """Its own curvature, and that which its barrier adds."""
+        """Return the parts of the limit's Hessian: its barrier's, and a rating's curvature."""
         parts = [tuple(sigma * self.gradient[i] * self.gradient[j] for i, j in _PAIRS)]
         if self.rated is not None:
             weight, slopes = multiplier * self.per_rating, self.rated.slopes
@@ -107,7 +111,7 @@ def _summed(derivatives: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
 
 
 def ends(model: Model, voltage: Phasor, ratio: Array) -> Ends:
-    """For [buses] voltages and the controlled ratios."""
+    """Return both ends of every branch, for [buses] voltages and the controlled ratios."""
     network, y = model.network, model.network.y.branch
     near, far = voltage.take(network.from_bus), voltage.take(network.to_bus)
     if len(ratio):
@@ -130,7 +134,7 @@ def arguments(network: Network, angle: Array, log_v: Array, log_ratio: Array) ->
 
 
 def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[BranchLimit]:
-    """The rows that `Smooth` has for ratings and angle limits."""
+    """Return the rows that `Smooth` has for thermal ratings and angle limits."""
     network, limits = model.network, []
     rated = dict(zip(BRANCH_ENDS, both, strict=True))
     for k, buses in enumerate((network.from_bus, network.to_bus)):
@@ -156,12 +160,13 @@ def rows(model: Model, both: Ends, angle: Array, magnitude: Array) -> list[Branc
 
 
 def combined(limits: list[BranchLimit], weights: list[Array], *others: Gradient) -> Gradient:
-    """The rows' gradients, weighted, and any others."""
+    """Sum the rows' gradients, weighted, and any others."""
     pairs = zip(limits, weights, strict=True)
     return _summed([*others, *(tuple(w * part for part in row.gradient) for row, w in pairs)])
 
 
 def along(gradient: Gradient, change: Gradient) -> Array:
+    """Return the directional derivative along a change of d, a and b."""
     return reduce(jnp.add, map(jnp.multiply, gradient, change))
 
 
@@ -172,7 +177,7 @@ def hessian(
     multipliers: list[Array],
     sigma: list[Array],
 ) -> Hessian:
-    """Of each branch's share of the Lagrangian, with its rows' barriers folded in."""
+    """Return the Hessian of each branch's share of the Lagrangian, with its rows' barriers."""
     of_rows = (
         part for parts in map(BranchLimit.hessians, limits, multipliers, sigma) for part in parts
     )

@@ -1,4 +1,4 @@
-"""Placed devices at sites that are held: what they do to the grid, and its derivatives in them.
+"""Placed devices at fixed sites: what they do to the grid, and its derivatives in their sizes.
 
 The rest of the step sees a grid that has the devices built in. Only their sizes are variables of
 their own, and JAX differentiates those on the few buses and branches that they touch.
@@ -41,7 +41,7 @@ class FixedSites:
 
     @staticmethod
     def of(model: Model) -> "FixedSites":
-        """The sites are those of the controls' bounds, which must meet."""
+        """Fix the sites at the controls' bounds, which must meet."""
         fixed = jnp.asarray(model.controls.lower)[:, None]
         chosen = [valid_sites(choice, fixed) for choice in model.controls.choices]
         model = replace(
@@ -60,7 +60,7 @@ class FixedSites:
         )
 
     def flow(self, index: Array) -> "FixedSites":
-        """Its terms are weighted as they count in the whole."""
+        """Return the same for one flow, whose terms are weighted as they count in the whole."""
         model, lines = self.model, self.lines and self.lines.flow(index)
         weights: dict[str, Any] = {
             name: weight * terms.shares(model, name)[index]
@@ -69,7 +69,7 @@ class FixedSites:
         return replace(self, model=replace(model.flow(index), weights=weights), lines=lines)
 
     def built_in(self, x: Array) -> Model:
-        """The model whose branches have their devices in them."""
+        """Return the model whose branches have their devices in them."""
         if self.lines is None:
             return self.model
         changed = _changed(
@@ -84,6 +84,7 @@ class FixedSites:
 
 
 def sized(model: Model) -> list[Placed]:
+    """List the placed devices that have a size, as a switch has not."""
     return [placed for placed in model.placed if placed.sizes]
 
 
@@ -92,6 +93,7 @@ def sizes_of(model: Model, x: Array) -> Array:
 
 
 def branches_of(model: Model, placed: Placed) -> Array:
+    """Return the branch of each site of a kind that sits on branches."""
     assert model.network.varied is not None
     place = jnp.asarray(model.network.varied.place)
     rows = jnp.arange(len(place), dtype=np.int32)
@@ -99,6 +101,7 @@ def branches_of(model: Model, placed: Placed) -> Array:
 
 
 def _at_fixed_sites(placed: Placed, chosen: list[Array]) -> Placed:
+    """Keep only the chosen sites of a kind, so that device k is at its site k."""
     if placed.choice is None:
         return placed
     site = (chosen[placed.choice] == jnp.asarray(placed.sites)[None]).argmax(1)
@@ -112,6 +115,7 @@ def _with_branches(model: Model, y: Phasor) -> Model:
 
 
 def _opened(model: Model, rows: Array) -> Model:
+    """Open these branches: they lose their admittance and their angle limits."""
     closed = jnp.ones((len(model.network.from_bus), 1)).at[rows].set(0.0)
     if band := model.bands.get("angle"):
         lower, upper = (jnp.where(closed, band[k], s * jnp.inf) for k, s in enumerate((-1, 1)))
@@ -120,6 +124,8 @@ def _opened(model: Model, rows: Array) -> Model:
 
 
 def _sums(model: Model, rows: Array) -> tuple[Array | None, ...]:
+    """Return the matrices that add sizes up to these branches' compensation, and their shift."""
+
     def columns(flow_input: FlowInput, placed: Placed) -> Array:
         if placed.flow_input != flow_input:
             return jnp.zeros((len(rows), len(placed.target)))
@@ -161,6 +167,7 @@ def _apart(model: Model, rows: Array) -> Model:
 
 
 def _changed(lines: Model, compensation: Array | None, shift: Array | None) -> Model:
+    """Return the lines with this series compensation and phase shift in their admittances."""
     columns = (None if part is None else part[:, None] for part in (compensation, shift))
     none = jnp.zeros((0, 1))
     y = varied.controlled_admittance(
@@ -172,7 +179,7 @@ def _changed(lines: Model, compensation: Array | None, shift: Array | None) -> M
 def _into_lines(
     lines: Model, changes: list[Array | None], angle: Array, magnitude: Array
 ) -> tuple[Array, Array]:
-    """Return the [ends, 2] power that enters them, and the [ratings, lines] values of the rows."""
+    """Return the [ends, 2] power that enters the lines, and their [ratings, lines] rows."""
     changed, voltage = _changed(lines, *changes), Phasor.polar(magnitude, angle)
     ends = branches.ends(changed, voltage, angle[:0])
     rows = [row.value[None] for row in branches.rows(changed, ends, angle, magnitude)]
@@ -185,7 +192,7 @@ def _output(placed: Placed, size: Array) -> Array:
 
 
 def _into_devices(placed: Placed, size: Array, magnitude: Array) -> Array:
-    """The [devices, 2] power that devices at buses draw."""
+    """Return the [devices, 2] power that devices at buses draw."""
     size = _output(placed, size)
     if placed.flow_input == FlowInput.ACTIVE:
         share = 0.0 if placed.reactive_share is None else placed.reactive_share
@@ -206,7 +213,7 @@ class Operating(NamedTuple):
     row_prices: list[Array]
 
     def at_ends(self, model: Model, rows: Array) -> tuple[Array, Array, Array]:
-        """Some branches' buses, their angles, and their magnitudes behind any tap."""
+        """Return some branches' buses, their angles, and their magnitudes behind any tap."""
         network = model.network
         near, far = take(network.from_bus, rows), take(network.to_bus, rows)
         ratio = take(jnp.append(self.ratio, 1.0), take(network.branch_tap, rows))
@@ -214,13 +221,13 @@ class Operating(NamedTuple):
         return jnp.append(near, far), take(self.angle, jnp.append(near, far)), magnitude
 
     def of_ratings(self, lines: Model, rows: Array, values: list[Array] | None = None) -> Array:
-        """[ratings, lines] of the rows' prices, or of other values for each limit on branches."""
+        """Pick [ratings, lines] of the rows' prices, or of other values for each branch limit."""
         ratings = (self.row_prices if values is None else values)[: len(lines.bands)]
         return jnp.concatenate([jnp.zeros((0, len(rows))), *(take(v, rows)[None] for v in ratings)])
 
 
 class Border(NamedTuple):
-    """The sizes' columns of Newton's matrix, with a last axis over the sizes."""
+    """The sizes' columns of the KKT matrix, with a last axis over the sizes."""
 
     #: [touched buses, 4, sizes], [taps, sizes] and [sizes, sizes]
     buses: Array
@@ -258,7 +265,10 @@ class Devices:
         return self.now.of_ratings(fixed_sites.lines, fixed_sites.branch, values)
 
     def _evaluate(self, sizes: Array, move: Array, _: object) -> tuple[Array, Array, Array]:
-        """`move` is in the buses' angles and log magnitudes. It is only differentiated, at 0."""
+        """Return f = 0, the power drawn at `buses`, and the rows of the lines' ratings.
+
+        `move` is in the buses' angles and log magnitudes. It is only differentiated, at 0.
+        """
         fixed_sites, count = self.fixed_sites, len(self._angle)
         growth = 1 + move[:, 1]  # exp, to the first order: no second derivative is taken in it
         drawn, rows = [], jnp.zeros((0, 0))
@@ -286,7 +296,7 @@ class Devices:
         return add_at(balance, self.buses[count:], self._derivatives.g[count:]), susceptance
 
     def border(self, sigma: list[Array]) -> Border:
-        """With the barriers of the ratings folded in."""
+        """Return the sizes' columns of the KKT matrix, with the ratings' barriers folded in."""
         rating_sigma, still = self._of_ratings(sigma), jnp.zeros((len(self.buses), 2))
 
         def column(change: Array) -> tuple[Array, Array, Array]:
@@ -301,7 +311,7 @@ class Devices:
         return Border(buses, -(taps * buses[None, : len(branch), 1]).sum(1), corner, rows)
 
     def row_gradient(self, border: Border, weights: list[Array]) -> Array:
-        """The gradient in the sizes of the rows, so weighted."""
+        """Return the gradient in the sizes of the weighted sum of the rows."""
         return (self._of_ratings(weights)[..., None] * border.rows).sum((0, 1))
 
     def moved_rows(self, border: Border, change: Array, rows: list[Array]) -> list[Array]:
@@ -312,7 +322,7 @@ class Devices:
 
 
 def network_prices(fixed_sites: FixedSites, placed: Placed, x: Array, now: Operating) -> Array:
-    """The network's share of the Lagrangian's slope in a further device at each site of a kind."""
+    """Return the network's share of the Lagrangian's slope in a further device at each site."""
     model, ones = fixed_sites.model, jnp.ones(len(placed.target))
     if placed.flow_input not in BRANCH_INPUTS:
         drawn = _into_devices(placed, ones, take(now.magnitude, placed.target))

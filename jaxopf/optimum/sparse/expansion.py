@@ -37,6 +37,7 @@ from jaxopf.runtime.arrays import joined
 
 
 def row_weights(model: Model) -> Array:
+    """Return the weights of one flow's rows: the separable ones, and then the branches'."""
     variables = Variables(model)
     x, state = jnp.asarray(model.controls.upper), jnp.zeros(sum(variables.state_sizes))
     separable = _separable(variables, x, state, (model.load.re, model.load.im))[2]
@@ -119,6 +120,7 @@ class Expansion:
             self._add_dependence(loads, magnitude)
 
     def _add_dependence(self, loads: Loads, magnitude: Array) -> None:
+        """Add the terms of voltage-dependent loads to the balance and the gradients."""
         voltage = packed(Phasor(magnitude, jnp.zeros_like(magnitude)))[..., None]
         self.balance += loads.excess(voltage)[..., 0]
         self.load_slopes = [unpacked(loads.excess(voltage, order)[..., 0]) for order in (1, 2)]
@@ -133,7 +135,7 @@ class Expansion:
         self.load_gradient = [part + more[:, k] for k, part in enumerate(self.load_gradient)]
 
     def site_prices(self, placed: tuple[Placed, ...]) -> list[Array]:
-        """The Lagrangian's [sites, 1] slopes in a further device, for each of `Model.placed`."""
+        """Return the Lagrangian's [sites, 1] slopes in a further device of each placed kind."""
         model = self.variables.model
 
         def objective(probes: list[Array]) -> Array:
@@ -156,7 +158,7 @@ class Expansion:
         ]
 
     def joint_rows(self) -> Array:
-        """The [rows, sizes] coefficients of the limits on several sizes."""
+        """Return the [rows, sizes] coefficients of the limits on several sizes."""
         model = self.variables.model
         bands = {group: band for group, band in model.bands.items() if _joins_sizes(group)}
         if not bands:
@@ -185,7 +187,7 @@ def groups_in_order(groups: Collection[str]) -> list[str]:
 def _separable(
     variables: Variables, x: Array, state: Array, load: tuple[Array, ...]
 ) -> tuple[Array, Array, Array]:
-    """The objective, and the rows but for the branches', with their weights."""
+    """Return the objective, the rows but for the branches', and their weights."""
     groups = groups_in_order(variables.model.bands)
     bands = {g: variables.model.bands[g] for g in groups if g not in limits.OF_BRANCHES}
     model = replace(variables.model, load=Phasor(*load), bands=bands)
@@ -194,7 +196,10 @@ def _separable(
 
 
 def point_of(model: Model, x: Array, state: Array, magnitude: Array) -> Point:
-    """With a last axis over flows. Generators give what the state says, and it has no angles."""
+    """Make a `Point` with a last axis over flows, and no angles.
+
+    Generators give what the state says.
+    """
     (q, p), zero = Variables(model).split(state)[2:], jnp.zeros_like(magnitude)
     p_at_buses = jnp.pad(p, [(model.network.n_angles, 0), (0, 0)])
     outputs = Phasor(p_at_buses, add_at(zero, model.wiring.vg_bus, q))

@@ -1,8 +1,8 @@
-"""Newton's step over periods: reduce each to what joins it to others, and solve that chain.
+"""The multi-period KKT system: reduce each period to what links it to others, and solve that chain.
 
-A period's ports are the P of its ramped units and of `[storage]`. With the ports and the devices'
-sizes held, it is factorised on its own, and the network's reaction to moving them is its quadratic.
-That is one of `refine.stages`, whose variables are
+A period's linking variables are the P of its ramped units and of `[storage]`. With those and the
+devices' sizes fixed, it is factorised on its own, and its Schur complement in them is its
+quadratic. That is one of `refine.stages`, whose variables are
 
     [ramped P | P of storage, timed sizes, discharges | energy before, shared sizes, 1]
 """
@@ -32,9 +32,9 @@ from jaxopf.refine.dense_step import LEAST_SIGMA_INV
 from jaxopf.refine.program import Barrier, Step, with_inertia_correction
 from jaxopf.runtime.arrays import dot
 
-#: A slack is held only so hard: with every P rigid, a period's matrix would be all but singular.
+#: A slack is fixed less hard: with every P fixed, a period's matrix would be all but singular.
 _SLACK_FIXING_CURVATURE = 1e9
-#: Its place in a bus's block.
+#: The place of the P multiplier in a bus's block.
 _P_PRICE = 2
 #: A GPU reduces as many periods together as have so many numbers in their right-hand sides.
 _COLUMN_VALUES = 2**25
@@ -81,14 +81,14 @@ class Chain:
 
     @cached_property
     def _sizes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Their positions among a period's controls, and whether each is set in every period."""
+        """The sizes' positions among a period's controls, and whether each is timed."""
         pairs = [(k, placed.is_timed) for placed in sized(self.model) for k in placed.sizes or ()]
         positions, is_timed = np.reshape(pairs, (-1, 2)).T
         return positions.astype(np.int32), is_timed.astype(bool) & (self.periods.count > 1)
 
     @cached_property
     def size_slots(self) -> np.ndarray:
-        """Where each size is among the variables after the ports."""
+        """Where each size is among the variables after the linking ones."""
         is_timed = self._sizes[1]
         shared = is_timed.sum() + 2 * self.n_stores + (~is_timed).cumsum()
         return np.where(is_timed, is_timed.cumsum(), shared).astype(np.int32) - 1
@@ -103,7 +103,7 @@ class Chain:
         return len(self._stored) + int(self._sizes[1].sum()) + self.n_stores
 
     def linking(self, n_scalars: int) -> tuple[Array, Array]:
-        """Their positions among the scalars, and how hard each is held.
+        """Return the linking variables' positions among the scalars, and their fixing curvature.
 
         A unit whose P is fixed is past the end, and so moves nothing.
         """
@@ -116,7 +116,7 @@ class Chain:
         return place, jnp.where(is_control, FIXING_CURVATURE, _SLACK_FIXING_CURVATURE)
 
     def of_storage(self, y: Array) -> tuple[Array, Array, Array, Array]:
-        """From the variables after the ramped P: energy before, power, discharge and size."""
+        """Pick energy before, power, discharge and size from the variables after the ramped P."""
         units, count, chosen = self.periods.storage, self.n_stores, self.n_chosen
         assert units is not None
         slots = np.zeros(self.periods.blocks[-1].span.stop, np.int32)
@@ -127,6 +127,8 @@ class Chain:
 
 
 class _Reduced(NamedTuple):
+    """What a period's elimination keeps for the back substitution."""
+
     pivots: Pivots
     slope: Parts
     size_response: Solutions | None
@@ -142,7 +144,10 @@ def period_step(
     least_delta_w: Array,
     last_delta_w: Array,
 ) -> Step:
-    """`gradient` is the Lagrangian's in the controls."""
+    """Return Newton's step over all periods, joined by Riccati's recursion.
+
+    `gradient` is the Lagrangian's in the controls.
+    """
     chain, span, size = Chain(model), span_of(model), model.n_controls
     periods, variables = chain.periods, Variables(model.side_by_side())
     flow_rows = len(barrier.row_sigma_inv) - len(links.multipliers)
@@ -204,13 +209,19 @@ def period_step(
 def _reduced(
     chain: Chain, system: System, diagonal: Parts, in_controls: Array
 ) -> tuple[_Reduced, Array, Array]:
-    """Also return the period's quadratic, and whether what it has eliminated is at a minimum."""
+    """Eliminate a period's grid, down to its Schur complement in the stage's variables.
+
+    Return the factors, that quadratic, and whether what was eliminated is at a minimum.
+    """
     at, (linking, fixing) = system.at, chain.linking(len(diagonal.scalars))
     is_linking = linking < len(diagonal.scalars)
     buses = at.scalar_bus.at[linking].get(mode="clip")
 
     def coupling(moves: Array) -> Array:
-        """A port injects P, so it feels its bus's price."""
+        """Return how moves change the linking variables' gradient.
+
+        Each injects P, so that is by its bus's price.
+        """
         return jnp.where(is_linking[:, None], -take(moves[:, _P_PRICE], buses), 0.0)
 
     fixed = diagonal._replace(scalars=diagonal.scalars.at[linking].set(fixing, mode="drop"))
@@ -245,7 +256,7 @@ def _reduced(
 
 
 def _moved(chain: Chain, system: System, kept: _Reduced, y: Array) -> Solutions:
-    """How a period follows its stage's variables."""
+    """Return how a period follows its stage's variables, by back substitution."""
     (linking, fixing), change = chain.linking(len(kept.slope.scalars)), y[: chain.n_linking]
     scalars = kept.slope.scalars.at[linking].set(-fixing * change, mode="drop")
     moves = solved(system, kept.pivots, kept.slope._replace(scalars=scalars))
@@ -255,6 +266,8 @@ def _moved(chain: Chain, system: System, kept: _Reduced, y: Array) -> Solutions:
 
 
 class _Joining(NamedTuple):
+    """What ramp limits and storage add to the `stages.Stages`."""
+
     link_sigma: Array
     link_gradient: Array
     onward: Array
@@ -264,7 +277,7 @@ class _Joining(NamedTuple):
 
 
 def _joining(chain: Chain, sigma: Array, weights: Array) -> _Joining:
-    """From the links' rows, in the order of `Smooth.links`."""
+    """Turn the barriers of the links' rows, in the order of `Smooth.links`, into stage terms."""
     count, ramps, stores = chain.periods.count, chain.n_ramps, chain.n_stores
     (ramp_sigma, storage_sigma), (ramp_weights, storage_weights) = (
         (ramped.reshape(2, ramps, count), stored.reshape(count, 4 * stores))
@@ -293,7 +306,7 @@ def _joining(chain: Chain, sigma: Array, weights: Array) -> _Joining:
 
 
 def _with_bounds(chain: Chain, joining: _Joining, curvature: Array, slope: Array) -> Array:
-    """Storage's quadratic, with the barrier of the discharges' bounds."""
+    """Return storage's quadratic, with the barrier of the discharges' bounds."""
     size, last = chain.width - chain.n_ramps, chain.n_chosen
     around = [(0, 0), (last - chain.n_stores, size - last)]
     curvature, slope = (

@@ -1,4 +1,7 @@
-"""The sparse program. Its state and its balances have a first axis over flows."""
+"""The OPF as a `Program` with a sparse KKT system.
+
+Its state and its balances have a first axis over flows.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -29,9 +32,10 @@ _MARGIN = 0.1
 
 
 def is_local(model: Model) -> bool:
-    """Tell whether nothing joins variables that lie apart, as the L-index and users' functions do.
+    """Tell whether the sparse step applies: nothing joins variables that lie apart.
 
-    So does a rated current where a tap is a control.
+    The L-index and users' functions join such variables, and so does a rated current where a tap is
+    a control.
     """
     distant = {*PEAKS, *(term.name for term in model.user_terms)} & model.weights.keys()
     tapped_currents = len(model.network.tap_branch) and limits.BRANCH_CURRENTS[0] in model.bands
@@ -40,13 +44,18 @@ def is_local(model: Model) -> bool:
 
 @dataclass(frozen=True)
 class SparseProgram:
+    """A local model as a `Program`: one topology, N-1 contingencies, or several periods."""
+
     model: Model
     pattern: Pattern
     #: If not None, the topologies after so many only fill a shape, and cost next to nothing.
     in_use: Array | None = None
 
     def first_state(self, x: Array, voltage: Phasor, barrier: Array) -> tuple[Array, Array]:
-        """Return the state and prices. Generators give what these voltages need, if they can."""
+        """Return the first state and prices.
+
+        Generators give what these voltages need, if they can.
+        """
         model, network = self.model.side_by_side(), self.model.network
         columns = self.model.columns_of(x)
         scheduled = setpoints(model, columns)
@@ -76,12 +85,12 @@ class SparseProgram:
 
     @cached_property
     def fixed_sites(self) -> FixedSites:
-        """`weight` asks for them first, and so outside the loop of iterations."""
+        """The devices' sites. `weight` asks first, so they are found outside the iterations."""
         return FixedSites.of(self.model)
 
     @cached_property
     def weight(self) -> Array:
-        """Each flow's rows, and then those that join periods."""
+        """The weights of each flow's rows, and then of those that join periods."""
         fixed_sites, indices = self.fixed_sites, jnp.arange(self.model.network.n_flows)
         weights = jax.vmap(lambda index: row_weights(fixed_sites.flow(index).model))(indices)
         if self.in_use is not None:
@@ -117,7 +126,7 @@ class SparseProgram:
         return Expansion(self.fixed_sites.flow(index), x, state[index], scale, y[index], z[index])
 
     def site_prices(self, x: Array, state: Array, scale: Array, y: Array, z: Array) -> list[Array]:
-        """The Lagrangian's slopes in the probes. They cost too much to find at every iterate."""
+        """Return the Lagrangian's slopes in the probes, which cost too much at every iterate."""
         if not self.model.placed:
             return []
         z = self._apart(jnp.where(self.weight > 0, z, 0.0))[0]
@@ -130,13 +139,14 @@ class SparseProgram:
         return [prices.sum(0) for prices in jax.vmap(of_flow)(jnp.arange(len(y)))]
 
     def linearise(self, u: Array, state: Array, scale: Array, y: Array, z: Array) -> Linearisation:
+        """Evaluate every flow, and choose the step for one topology, several, or periods."""
         model, x = self.model, Smooth(self.model).controls(u)
         expand = partial(self._expand, x, state, scale, y, self._apart(z)[0])
         if model.periods:
             return self._over_periods(expand, x, state, u[len(x) :], self._apart(z)[1])
 
         def values(at: Expansion) -> tuple[list[Array], list[Array]]:
-            """What is a topology's own, and what is summed over them."""
+            """Return what is stacked over the topologies, and what is summed over them."""
             in_x, in_state = at.gradient
             return [at.separable.f, at.balance.T, at.c, in_state], [*at.load_gradient, in_x]
 
@@ -161,6 +171,7 @@ class SparseProgram:
         discharge: Array,
         z: Array,
     ) -> Linearisation:
+        """Linearise each period, and add the rows of ramps and storage that link them."""
         model, at = self.model, (x, state, discharge)
         assert model.periods is not None
 

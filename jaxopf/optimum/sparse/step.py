@@ -1,4 +1,7 @@
-"""Newton's step from the sparse systems: of one topology, or of several that share the controls."""
+"""Newton's step from the sparse KKT systems.
+
+It is for one topology, or for a base case and its contingencies, which share the controls.
+"""
 
 from collections.abc import Callable
 from typing import TypeVar, cast
@@ -33,9 +36,9 @@ def over_flows(
     in_use: Array | None,
     at_once: int | None = None,
 ) -> tuple[Stacked, Sum]:
-    """Stack a function's first results and add up its second. Spare flows give zeros.
+    """Call a function for each flow; stack its first results and add up its second.
 
-    A CPU takes them in turn. A GPU takes all together, or so many `at_once`.
+    Spare flows give zeros. A CPU takes flows in turn, and a GPU all together or so many `at_once`.
     """
     count = model.network.n_flows
     if in_use is None and not isinstance(pattern.plan, Serial):
@@ -45,7 +48,10 @@ def over_flows(
 
 
 def _in_groups(function: Callable[[Array], Stacked], count: int, width: int) -> Stacked:
-    """`lax.map` has a batch size, but then fails on a result that is empty."""
+    """Map a function over indices, `width` at a time.
+
+    `lax.map` has a batch size, but then fails on a result that is empty.
+    """
     if width == count:
         return jax.vmap(function)(jnp.arange(count))
     indices = jnp.minimum(jnp.arange(count + -count % width), count - 1)
@@ -58,6 +64,7 @@ def span_of(model: Model) -> Array:
 
 
 def solved(system: System, pivots: Pivots, slope: Parts) -> Solutions:
+    """Solve the KKT system for one right-hand side: this slope and the power mismatch."""
     columns = Parts._make(part[:, None] for part in slope)
     return system.solve(pivots, columns, system.at.balance[..., None])
 
@@ -67,12 +74,14 @@ def _sum(a: Parts, b: Parts) -> Parts:
 
 
 def plus_controls(at: Expansion, slope: Parts, in_controls: Array) -> Parts:
+    """Add a gradient in the controls to a slope."""
     return _sum(slope, at.in_logarithms(in_controls, jnp.zeros_like(at.gradient[1])))
 
 
 def single_step(
     at: Expansion, pattern: Pattern, barrier: Barrier, least_delta_w: Array, last_delta_w: Array
 ) -> Step:
+    """Return Newton's step for one topology, from one sparse factorisation."""
     system, span = (
         System(at, pattern, barrier.row_sigma_inv, barrier.row_offset),
         span_of(at.variables.model),
@@ -105,9 +114,9 @@ def coupled_step(
 ) -> Step:
     """Reduce each topology to the controls, solve for those densely, and then for the rest.
 
-    A control is moved by making it rigid and pulling it as hard: the network's reaction is then its
-    column of the reduced Hessian. That is whole in the lower triangle, as taps and shunts follow
-    the voltages among the controls.
+    A control is moved by giving it a huge curvature and an equally huge gradient. The change of the
+    network's gradient is then its column of the Schur complement, the reduced Hessian. That is
+    whole in the lower triangle, as taps and shunts follow the voltages among the controls.
     """
     size, span, count = model.n_controls, span_of(model), model.network.n_topologies
     sigma_inv, offset = (part.reshape(count, -1) for part in barrier[:2])

@@ -1,4 +1,4 @@
-"""Newton's equations of one topology, as a symmetric matrix with the grid's pattern.
+"""The KKT system of one topology, as a symmetric matrix with the grid's pattern.
 
 A bus's 4x4 block is over (angle, log V, P multiplier, Q multiplier). Limits fold into the blocks
 of what they depend on. Every other variable is a scalar pivot that touches one bus, or for a tap
@@ -23,10 +23,10 @@ from jaxopf.optimum.sparse.expansion import Expansion
 from jaxopf.optimum.sparse.variables import Parts
 from jaxopf.runtime.arrays import dot, joined
 
-#: The curvature of a variable that is to be held.
+#: The curvature of a variable that is to be fixed.
 FIXING_CURVATURE = 1e30
 #: Pivots are static, so the step alone is regularised: each variable gets this curvature, and each
-#: balance this softness. Neither moves the solution.
+#: balance -delta_c on its diagonal. Neither moves the solution.
 _LEAST_CURVATURE, _DELTA_C = 1e-8, 1e-11
 #: A binding rating adds at most this curvature for each unit of its multiplier. More would drown
 #: the rest of its blocks in rounding.
@@ -34,10 +34,12 @@ _MOST_CURVATURE = 3e12
 
 
 class Pivots(NamedTuple):
+    """The LDL' factors of the buses' blocks, and the pivots eliminated before and after them."""
+
     buses: LdlFactors
     scalars: Array
     ratio: Array
-    #: With devices: how all else follows each size, and the Cholesky factor of what is then left.
+    #: With devices: how all else follows each size, and their Schur complement's Cholesky factor.
     sizes: "tuple[Solutions, Array] | None" = None
 
 
@@ -51,7 +53,7 @@ class Solutions(NamedTuple):
     sizes: Array
 
     def with_sizes(self, size_response: "Solutions", sizes: Array) -> "Solutions":
-        """Move the sizes too, which were held."""
+        """Add a move of the sizes to a solution in which they were fixed."""
         grid = (
             part + dot(more, sizes)
             for part, more in zip(self[:-1], size_response[:-1], strict=True)
@@ -60,7 +62,10 @@ class Solutions(NamedTuple):
 
 
 class System:
-    """The rows' barriers are in it; those of the controls' bounds are the caller's to add."""
+    """The KKT matrix at one point, with its factorisation and solves.
+
+    The rows' barriers are in it; those of the controls' bounds are the caller's to add.
+    """
 
     def __init__(self, at: Expansion, pattern: Pattern, sigma_inv: Array, offset: Array) -> None:
         self.at, self.pattern, self.variables = at, pattern, at.variables
@@ -104,7 +109,7 @@ class System:
             )
 
     def slope(self) -> Parts:
-        """What a step is to cancel, in the logarithms of voltages and ratios."""
+        """Return the gradient that a step is to cancel, in logarithms of voltages and ratios."""
         zero = jnp.zeros(len(self.network.from_bus))
         d, a, b = branches.combined(self.at.rows, self._dz_offsets, (zero, zero, zero))
         from_rows = branches.at_buses(self.network, [d, a], [-d, b])
@@ -120,7 +125,7 @@ class System:
         )
 
     def diagonal(self, in_controls: Array, in_state: Array | float) -> Parts:
-        """Each variable's own curvature, with these added."""
+        """Return each variable's own curvature, with these added."""
         return self.variables.apart(self.curvature[0] + in_controls, self.curvature[1] + in_state)
 
     def factorise(self, in_controls: Array, in_state: Array | float) -> tuple[Pivots, Array]:
@@ -136,7 +141,7 @@ class System:
         )
 
     def factorise_grid(self, diagonal: Parts) -> tuple[Pivots, Array]:
-        """With the sizes held."""
+        """Factorise with the sizes fixed, and tell whether the inertia is a minimum's."""
         at, pattern, size = self.at, self.pattern, self.network.n_buses
         ratio = diagonal.ratio * at.ratio**2 + self._ratio_curvature
         angle = jnp.where(self.network.unknown[:, 0, 0], diagonal.angle, FIXING_CURVATURE)
@@ -154,7 +159,7 @@ class System:
         return Pivots(factors, diagonal.scalars, ratio), negatives == 2 * size
 
     def schur_in_sizes(self, pivots: Pivots, diagonal: Parts) -> tuple[Solutions, Array]:
-        """Return how all else follows each size, and the curvature that is then left in them."""
+        """Return how all else follows each size, and the Schur complement in the sizes."""
         assert self.at.devices is not None
         count, buses = len(diagonal.sizes), self.at.devices.buses
         rhs = add_at(jnp.zeros((self.network.n_buses, 4, count)), buses, self._border.buses)
@@ -176,7 +181,7 @@ class System:
         return moves.with_sizes(size_response, sizes)
 
     def _solve_grid(self, pivots: Pivots, rhs: Array, scalars: Array, ratio: Array) -> Solutions:
-        """With the sizes held."""
+        """Solve with the sizes fixed: eliminate scalars and taps, and substitute them back."""
         scalars, ratio = scalars / pivots.scalars[:, None], ratio / pivots.ratio[:, None]
         columns, indices = (
             self.at.scalar_columns[..., None],
@@ -193,12 +198,16 @@ class System:
         return Solutions(step, -scalars, -ratio - on_ratio / pivots.ratio[:, None], ratio[:0])
 
     def border_product(self, moves: Solutions) -> Array:
+        """Return the change of the sizes' gradient that moves of the grid cause."""
         assert self.at.devices is not None
         buses = _contracted(self._border.buses, take(moves.buses, self.at.devices.buses))
         return buses + _contracted(self._border.ratio, moves.ratio)
 
     def hessian_product(self, moves: Solutions) -> Parts:
-        """How moves change the network's pull, but for that of a control on an earlier kind."""
+        """Return how moves change the network's gradient.
+
+        The effect of a control on an earlier kind of control is left out.
+        """
         network, step, (at_from, at_to, from_to) = self.network, moves.buses, self._blocks
         zero, buses = jnp.zeros(network.n_buses), jnp.arange(network.n_buses, dtype=jnp.int32)
         near, far = network.from_bus, network.to_bus
@@ -240,12 +249,13 @@ class System:
         return dx, d_state, step[:, 2:].T, joined(dz)
 
     def _column_products(self, step: Array) -> tuple[Array, Array]:
-        """The pull on scalars and on taps that the buses' step causes."""
+        """Return the change of the scalars' and the taps' gradients from the buses' step."""
         near, far = (_dot(column, take(step, buses)) for buses, column in self._tap_columns)
         scalars = self.pattern.products(self.at.scalar_columns[:, None], step, self.at.scalar_bus)
         return scalars[:, 0], near + far
 
     def _bus_blocks(self, angle: Array, voltage: Array) -> Array:
+        """Return each bus's 4x4 diagonal block, without its branches' share."""
         at = self.at
         p, q = 2 * at.shunt.re, 2 * at.shunt.im
         voltage += 2 * (at.price.re * p + at.price.im * q)
@@ -259,6 +269,7 @@ class System:
 
 
 def _row_sigma(row: branches.BranchLimit, sigma_inv: Array, price: Array) -> Array:
+    """Return a branch limit's Sigma, which for a rating is capped by `_MOST_CURVATURE`."""
     if row.rated is None:
         return 1 / sigma_inv
     steepness = branches.along(row.gradient, row.gradient)
@@ -266,7 +277,7 @@ def _row_sigma(row: branches.BranchLimit, sigma_inv: Array, price: Array) -> Arr
 
 
 def _side_by_side(*parts: Array) -> Array:
-    """Stack on a second axis. A CPU's loop over many columns would not be vectorised if it did."""
+    """Stack on a second axis. With `jnp.stack` a CPU would not vectorise over many columns."""
     if parts[0].shape[-1] == 1:
         return jnp.stack(parts, 1)
     place = jnp.arange(len(parts))[:, None]

@@ -16,13 +16,15 @@ from jaxopf.model.controls import FlowInput, feeding, positions
 from jaxopf.model.model import Model
 from jaxopf.optimum.sparse.devices import sized, sizes_of
 
-#: The ports whose controls each touch one bus.
+#: The flow's inputs whose controls each touch one bus.
 _AT_ONE_BUS = (FlowInput.ACTIVE, FlowInput.REACTIVE, FlowInput.SUSCEPTANCE)
 
 
 class Parts(NamedTuple):
+    """Values for the variables, grouped by what they touch in the KKT matrix."""
+
     angle: Array
-    #: Each bus's log magnitude, or where that is held its control.
+    #: Each bus's log magnitude, or at a PV bus its control.
     voltage: Array
     #: Controls at one bus, generators' Q and slacks' P.
     scalars: Array
@@ -33,10 +35,13 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class Variables:
+    """Converts between the controls and state, and `Parts`."""
+
     model: Model
 
     @property
     def is_free(self) -> Array:
+        """Whether each bus's voltage magnitude is in the state, and not set by a control."""
         return jnp.asarray(self.model.network.unknown[:, 1, 0])
 
     @property
@@ -49,6 +54,7 @@ class Variables:
         return jnp.split(state, np.cumsum(self.state_sizes)[:-1])
 
     def fed(self, flow_input: FlowInput, x: Array) -> Array:
+        """Pick from x the controls that feed this input of the power flow."""
         return feeding(self.model.blocks, flow_input, x)
 
     def magnitude(self, x: Array, state: Array) -> Array:
@@ -56,6 +62,7 @@ class Variables:
         return jnp.where(self.is_free, jnp.exp(self.split(state)[1]), setpoint)
 
     def apart(self, x: Array, state: Array) -> Parts:
+        """Rearrange values for the controls and the state as `Parts`."""
         angle, log_v, *outputs = self.split(state)
         setpoint = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
         scalars = jnp.concatenate(
@@ -78,9 +85,7 @@ class Variables:
         }
         pieces, sizes = [], {placed.keys[1] for placed in sized(self.model)}
         for block in blocks:
-            if (
-                block.flow_input == FlowInput.PLACED and block.key not in sizes
-            ):  # sites, which are held
+            if block.flow_input == FlowInput.PLACED and block.key not in sizes:  # fixed sites
                 pieces.append(jnp.zeros(len(block.span)))
                 continue
             piece, left[block.flow_input] = jnp.split(left[block.flow_input], [len(block.span)])
@@ -89,7 +94,7 @@ class Variables:
         return jnp.concatenate(pieces), jnp.concatenate([parts.angle, log_v, outputs])
 
     def dv_dlog(self, x: Array) -> Array:
-        """The derivative of each bus's voltage variable in its logarithm."""
+        """Return the derivative of each bus's voltage variable in the logarithm of its voltage."""
         setpoint = take(self.fed(FlowInput.MAGNITUDE, x), self.model.wiring.bus_vg)
         return jnp.where(self.is_free, 1.0, setpoint)
 
@@ -99,12 +104,13 @@ class Variables:
         return parts._replace(voltage=parts.voltage * self.dv_dlog(x), ratio=parts.ratio * ratio)
 
     def from_logarithms(self, x: Array, parts: Parts) -> tuple[Array, Array]:
+        """Undo `in_logarithms`."""
         voltage, ratio = parts.voltage / self.dv_dlog(x), parts.ratio / self.fed(FlowInput.RATIO, x)
         return self.together(parts._replace(voltage=voltage, ratio=ratio))
 
     @property
     def shunt_bus(self) -> Array:
-        """Compensators' admittance entries follow the four of each varied branch."""
+        """The compensators' buses. Their admittance entries follow each varied branch's four."""
         network, count = (
             self.model.network,
             len(positions(self.model.blocks, FlowInput.SUSCEPTANCE)),

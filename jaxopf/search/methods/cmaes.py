@@ -64,7 +64,7 @@ class CovarianceAdaptation(Method[Distribution]):
 def next_distribution(
     key: Array, now: Gaussian, adapted: Gaussian, is_sound: Array, trials: Population, at: Context
 ) -> Gaussian:
-    """Take the adapted one if it is sound, and draw the next normal numbers."""
+    """Take the adapted distribution if it is sound, and draw the next normal numbers."""
     span = jnp.where(at.span > 0, at.span, 1)
     if at.moved is not None:
         # Where scoring moved all candidates one way, they tie, and the mean would drift for ever.
@@ -107,7 +107,7 @@ class Selection(NamedTuple):
 
 
 def _adapted(now: Distribution, z: Array) -> Distribution:
-    """From the candidates' normal numbers, best first."""
+    """Update the mean, step size and covariance from the normal numbers, best first."""
     good, bad, mu_eff, n = selection = Selection.of(*z.shape)
     c_c = (4 + mu_eff / n) / (n + 4 + 2 * mu_eff / n)
     c_1 = 2 / ((n + 1.3) ** 2 + mu_eff)

@@ -18,6 +18,8 @@ from jaxopf.search.method import Context, Method, NonNegative, Population, Share
 
 @dataclass(frozen=True)
 class Breeding:
+    """Tournament selection, simulated binary crossover (SBX) and polynomial mutation."""
+
     #: The chance that two parents cross, which they then do in half of their controls.
     crossover: Share = 0.9
     eta_crossover: NonNegative = 15.0
@@ -26,7 +28,7 @@ class Breeding:
     eta_mutation: NonNegative = 20.0
 
     def children(self, key: Array, parents: Array, context: Context) -> Array:
-        """Parents are in order, so the lower of two rows wins a tournament."""
+        """Breed a generation. Parents are in order, so the lower of two rows wins a tournament."""
         (size, controls), (cross_key, mutate_key) = parents.shape, jax.random.split(key)
         spread, coin, (crosses, *tournament) = uniforms(cross_key, (-(-size // 2), controls), 5)
         a, b = (parents[below(jnp.minimum(*tournament[k : k + 2]), size)] for k in (0, 2))
@@ -57,6 +59,8 @@ class GeneticAlgorithm(Breeding, Method[Population]):
 
 
 def _root(values: Array, eta: float) -> Array:
+    """Return values ** (1 / (eta + 1)), in float32's precision."""
+
     def root(values: Array) -> Array:
         return jnp.exp(jnp.log(values.astype(jnp.float32)) / (eta + 1)).astype(values.dtype)
 

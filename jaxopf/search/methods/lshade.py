@@ -24,7 +24,10 @@ class LinearShade(Shade):
     last_population: Annotated[int, Ge(4), Le(100_000)] = 4
 
     def own_population(self, controls: int, evaluations: int) -> int:
-        """The source's 18 for each control suits its budget, of 10,000 evaluations for each."""
+        """Return the first population, which is smaller for a small budget.
+
+        The source's 18 for each control suits its budget, of 10,000 evaluations for each.
+        """
         suited = round(0.75 * evaluations**0.5)
         return max(
             self.last_population,

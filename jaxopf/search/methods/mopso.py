@@ -1,6 +1,6 @@
 """MOPSO (Coello Coello, Toscano Pulido and Salazar Lechuga, 2004).
 
-    v = w v + c1 r1 (own best - x) + c2 r2 (leader - x),    x = x + v
+    v = w v + c1 r1 (personal best - x) + c2 r2 (leader - x),    x = x + v
 
 A repository keeps undominated points on a grid over their terms. Sparse cells lead more often, and
 crowded ones lose points when it is full. With the chance (1 - spent)^(5 / mutation), one control of
@@ -81,7 +81,7 @@ class MultiObjectiveSwarm(FrontMethod[FrontSwarm]):
         return state.repository
 
     def _updated(self, pool: Members, key: Array) -> tuple[Members, Array]:
-        """The new repository, and how many of it share each one's cell: 0 for an empty place."""
+        """Return the new repository, and how many share each one's cell: 0 for an empty place."""
         size = len(pool.x)
         stays = (count(beaten(pool, by_repeats=True), jnp.ones(size)) == 0) & (
             pool.violation < jnp.inf

@@ -35,7 +35,10 @@ class NonDominatedSorting(Breeding, FrontMethod[Members]):
 
 
 def _fronts(pool: Members, wanted: int) -> Array:
-    """Number the feasible fronts until they hold enough. All other members share the next one."""
+    """Return each member's front, by non-dominated sorting.
+
+    Number the feasible fronts until they hold enough. All other members share the next one.
+    """
     pairs = beaten(pool, by_repeats=True).astype(jnp.float32)
     is_feasible = pool.violation == 0
 
@@ -51,7 +54,10 @@ def _fronts(pool: Members, wanted: int) -> Array:
 
 
 def _crowding(pool: Members, front: Array) -> Array:
-    """The sum over terms of the gap between a member's neighbours in its front."""
+    """Return the crowding distance: the gap between a member's neighbours in its front.
+
+    It is summed over the terms.
+    """
     place, distance = jnp.arange(len(front), dtype=jnp.int32), jnp.zeros(len(front))
     is_feasible = pool.violation == 0
     for values in jnp.where(is_feasible[:, None], pool.values, 0.0).T:

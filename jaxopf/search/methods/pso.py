@@ -1,6 +1,6 @@
 """Particle swarm with an inertia weight (Shi and Eberhart, 1998) and one global best.
 
-    v = w v + c1 r1 (own best - x) + c2 r2 (best - x),    x = x + v
+    v = w v + c1 r1 (personal best - x) + c2 r2 (best - x),    x = x + v
 
 The defaults equal Clerc's constriction, as Eberhart and Shi (2000) recommend.
 """

@@ -54,6 +54,7 @@ class SeparableAdaptation(Method[Diagonal]):
         return new, context.lower + scaled * context.span
 
     def _adapted(self, now: Diagonal, z: Array) -> Diagonal:
+        """Update the mean, step size and scales from the normal numbers, best first."""
         size, n = z.shape
         good, bad, mu_eff, *_ = selection = Selection.of(size, n)
         c_1 = min(0.5, self.rate / (4 * (n + 1) ** 0.75 + mu_eff / 2))

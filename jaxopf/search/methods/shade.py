@@ -54,7 +54,7 @@ class Shade(Method[History]):
         return jnp.int64(first)
 
     def elite(self, size: Array, uniform: Array) -> Array:
-        """Among how many of the best each trial finds its pbest."""
+        """Return among how many of the best each trial finds its pbest."""
         return jnp.round(2 + uniform * jnp.maximum(self.p * size - 2, 0))
 
     def mean_rate(self, weights: Array, rates: Array, replaced: Array) -> Array:
@@ -84,6 +84,7 @@ class Shade(Method[History]):
         return state._replace(tried=jnp.stack([f, rate], 1)), crossed
 
     def _selected(self, state: History, trials: Population, slot: Array, spent: Array) -> History:
+        """Select the survivors, and update the memory of means and the archive of losers."""
         parents, is_alive = state.parents, jnp.arange(len(trials.x)) < state.size
         wins = is_alive & (trials.fitness < parents.fitness) & jnp.isfinite(parents.fitness)
         gains = jnp.where(wins, parents.fitness - trials.fitness, 0.0)

@@ -18,6 +18,7 @@ _IGNORE_SEED = {
 
 
 def as_optimizer(given: object, name: str | None = None) -> Optimizer:
+    """Wrap a function of a task, or a library's class or instance, as an `Optimizer`."""
     if isinstance(given, Optimizer):
         return given if name is None else Optimizer(name, given.function, given.source)
     kind = kind_of(given)
@@ -34,7 +35,7 @@ def as_optimizer(given: object, name: str | None = None) -> Optimizer:
 
 
 def is_a_librarys(given: object) -> bool:
-    """A subclass that the user wrote is not."""
+    """Tell whether an optimizer is a library's own. A subclass that the user wrote is not."""
     return _package(kind_of(given)) in _LIBRARIES
 
 
@@ -53,6 +54,7 @@ def _package(kind: type) -> str:
 
 
 def _in_box(library: str, given: object, task: BaseTask) -> None:
+    """Run a library's optimizer on the controls of a task that can move."""
     box = Box(task)
     if not len(box.lower):
         task(task.lower)

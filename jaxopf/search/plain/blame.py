@@ -10,7 +10,7 @@ _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 
 
 def place(frames: traceback.StackSummary) -> str:
-    """The user's innermost line; or, where a library ran alone, the library's."""
+    """Name the user's innermost line; or, where a library ran alone, the library's."""
     theirs: list[traceback.FrameSummary] = []
     for frame in reversed(frames):
         if not frame.filename.startswith(_OURS):
@@ -23,6 +23,7 @@ def place(frames: traceback.StackSummary) -> str:
 
 
 def described(error: BaseException) -> str:
+    """Describe an error in one line, with the place in the user's code."""
     text = f"{type(error).__name__}: {error}".splitlines()[0][:300].rstrip(": .")
     frames = traceback.extract_tb(error.__traceback__)
     return text + ("" if isinstance(error, SyntaxError) else place(frames))  # that names its own

@@ -16,7 +16,10 @@ NO_FLOW = 1e30
 
 
 class Box:
-    """Libraries divide by ranges and sum fitnesses, so no range is 0 and no fitness infinite."""
+    """A task with only the controls that can move, and with finite scores.
+
+    Libraries divide by ranges and sum fitnesses, so no range is 0 and no fitness infinite.
+    """
 
     def __init__(self, task: BaseTask) -> None:
         self.task, self._moves = task, task.lower < task.upper
@@ -36,11 +39,14 @@ class Box:
         return whole
 
     def __deepcopy__(self, _: object) -> "Box":
-        """A library that copies its problem must still spend the one budget."""
+        """Do not copy: a library that copies its problem must still spend the one budget."""
         return self
 
     def with_fixed_controls(self) -> "Box":
-        """For an instance that was made for every control. Its library must bear ranges of 0."""
+        """Return a box with every control, for an instance that was made for all of them.
+
+        Its library must bear ranges of 0.
+        """
         wide = Box(self.task)
         wide._moves, wide.lower, wide.upper = self._moves | True, self.task.lower, self.task.upper
         return wide
@@ -55,7 +61,7 @@ class Box:
 
 
 def kind_of(given: object) -> type:
-    """The class of an instance, of a class, or of a class with some of its settings."""
+    """Return the class of an instance, of a class, or of a class with some of its settings."""
     given = given.func if isinstance(given, partial) else given
     return given if isinstance(given, type) else type(given)
 
@@ -65,7 +71,7 @@ def is_instance(given: object) -> bool:
 
 
 def open_settings(given: Any, **offered: object) -> dict[str, object]:
-    """Those that the class names, and that the user's `partial` does not settle."""
+    """Keep the offered settings that the class takes and the user's `partial` does not set."""
     parameters = inspect.signature(given).parameters
     preset = given.keywords if isinstance(given, partial) else {}
     return {k: value for k, value in offered.items() if k in parameters and k not in preset}

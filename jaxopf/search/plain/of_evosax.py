@@ -16,6 +16,7 @@ _SIDE = 3.0
 
 
 def search(given: Any, box: Box) -> None:
+    """Run an evosax class or instance, by ask and tell, until the budget is spent."""
     task = box.task
     if not is_instance(given):
         given = _made(given, task.population, len(box.lower), task.evaluations)
@@ -57,7 +58,7 @@ def _shares(y: jax.Array) -> jax.Array:
 
 @lru_cache(maxsize=8)
 def _made(kind: Any, population: int, controls: int, evaluations: int) -> object:
-    """evosax compiles once for each instance."""
+    """Make an instance of an evosax class. It is cached, as evosax compiles once for each."""
 
     def uniform(key: jax.Array) -> jax.Array:
         return jax.random.uniform(key, (controls,), float, -_SIDE / 2, _SIDE / 2)

@@ -19,6 +19,7 @@ _REHEARSED_EPOCHS, _MOST_IDLE_EPOCHS = 3, 1000
 
 
 def search(given: Any, box: Box) -> None:
+    """Run a mealpy class or instance. Unless the user set the epochs, they follow the budget."""
     if is_instance(given):
         _as_it_is(copy.deepcopy(given), box)
     elif "epoch" in getattr(given, "keywords", ()):
@@ -36,6 +37,7 @@ def _solve(optimizer: Any, box: Box, function: Callable[[np.ndarray], float]) ->
 
 
 def _made(kind: Any, box: Box, epochs: int) -> Any:
+    """Make an instance with so many epochs, even if its constructor refuses that number."""
     make = partial(kind, **{"pop_size": box.task.population} | getattr(kind, "keywords", {}))
     with suppress(ValueError):  # too many, or too few for another setting's default
         return make(epoch=epochs)
@@ -51,6 +53,7 @@ def _made(kind: Any, box: Box, epochs: int) -> Any:
 
 
 def _as_it_is(optimizer: Any, box: Box) -> None:
+    """Run an optimizer with its own epochs, and say if those or the budget end first."""
     evolve, reached = optimizer.evolve, 0
 
     def counted(epoch: int) -> None:
@@ -68,7 +71,10 @@ def _as_it_is(optimizer: Any, box: Box) -> None:
 
 
 def _fitting_epochs(kind: Any, box: Box) -> int:
-    """Count what its first epochs cost, on a bowl that tells it nothing of the problem."""
+    """Estimate how many epochs the budget pays for.
+
+    The first epochs' cost is counted on a bowl, which tells the optimizer nothing of the problem.
+    """
     budget, population = box.task.evaluations, box.task.population
     guess = math.ceil(budget / population)
     optimizer = _made(kind, box, guess)
@@ -95,7 +101,10 @@ def _fitting_epochs(kind: Any, box: Box) -> int:
 
 
 def _paced(optimizer: Any, box: Box) -> None:
-    """The epoch follows the budget. Where epochs vary in cost, a number is repeated or skipped."""
+    """Run an optimizer whose epoch follows the budget.
+
+    Where epochs vary in cost, a number is repeated or skipped.
+    """
     task, epochs = box.task, optimizer.epoch
     prepare, evolve, first, idle = optimizer.before_main_loop, optimizer.evolve, 0, 0
 

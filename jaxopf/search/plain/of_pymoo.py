@@ -20,6 +20,7 @@ _INFEASIBLE = 1e6
 
 
 def search(given: Any, box: Box) -> None:
+    """Run a pymoo class or instance until the budget is spent, or it stops by itself."""
     task, idle = box.task, 0
     algorithm = _for_front(given, box) if task.terms else _set_up(given, box, lambda x: [box(x)])
     # RVEA turns the budget into generations, and counts one too few.
@@ -39,7 +40,10 @@ def search(given: Any, box: Box) -> None:
 
 
 def _for_front(given: Any, box: Box) -> Any:
-    """The limits are its one constraint. Where it takes none, they are in the terms."""
+    """Set up a multi-objective algorithm, with the limits as its one constraint.
+
+    Where it takes no constraint, they are in the terms.
+    """
     if _IGNORE_CONSTRAINTS.isdisjoint(kind.__name__ for kind in kind_of(given).__mro__):
         with suppress(AssertionError):  # as MOEA/D refuses constraints
             return _set_up(given, box, box.scores, constraints=1)
@@ -67,7 +71,7 @@ class _FeasibleFirst:
 
 
 def _set_up(given: Any, box: Box, score: Callable[[np.ndarray], Any], constraints: int = 0) -> Any:
-    """`score` gives the objectives, and then any constraint."""
+    """Make the algorithm and its problem. `score` gives the objectives, then any constraint."""
     from pymoo.core.problem import Problem
 
     class Dispatch(Problem):
@@ -96,7 +100,7 @@ def _set_up(given: Any, box: Box, score: Callable[[np.ndarray], Any], constraint
 
 
 def _directions(terms: int, most: int) -> np.ndarray:
-    """Das and Dennis's finest lattice that the population can fill."""
+    """Return reference directions: Das and Dennis's finest lattice that the population fills."""
     from pymoo.util.ref_dirs import get_reference_directions
 
     parts = next(parts for parts in count(1) if math.comb(parts + terms, terms - 1) > most)

@@ -1,4 +1,4 @@
-"""What a plain optimizer is given, and one run of it."""
+"""The task that a plain optimizer is given, for one objective or a front, and one run of it."""
 
 import random
 import threading
@@ -33,11 +33,11 @@ class Stopped(Exception):
 
 
 class _ScoringFailed(BaseException):
-    """Carries an error of ours, which is not to be held against the optimizer, past it."""
+    """Carries an error of ours, which is not to be blamed on the optimizer, past it."""
 
 
 class Scored(NamedTuple):
-    """For a front, the first two have a last axis of terms."""
+    """The scores of candidates. For a front, the first two have a last axis of terms."""
 
     fitness: np.ndarray
     values: np.ndarray
@@ -68,7 +68,7 @@ class BaseTask(ABC):
         self.rng = np.random.default_rng(seed)
         #: Those of a front, in the order of their values. One objective has none.
         self.terms = terms
-        self._controls, self._value_shape = len(self.lower), (len(terms),) * bool(terms)
+        self._controls, self._value_shape = len(self.lower), (len(terms),) if terms else ()
         self._budget, self._used = evaluations, 0
         self._last_rank = last_rank
         self._nan_rows, self._nan_place = 0, ""
@@ -91,6 +91,7 @@ class BaseTask(ABC):
         return values, violation
 
     def _answered(self, x: ArrayLike) -> list[Any]:
+        """Score candidates of any shape, and end the run if they pass the budget."""
         given = np.asarray(x, float)
         if given.shape[-1:] != (self._controls,):
             raise ValueError(
@@ -105,7 +106,7 @@ class BaseTask(ABC):
         return [part if part.ndim else float(part) for part in shaped]
 
     def _counted(self, rows: np.ndarray) -> Scored:
-        """A row with NaN is paid for, but has no power flow to run."""
+        """Charge rows to the budget and score them. One with NaN is paid for, but runs no flow."""
         is_whole = ~np.isnan(rows).any(1)
         shapes = self._value_shape, self._value_shape, ()
         scored = Scored._make(np.full((len(rows), *shape), np.inf) for shape in shapes)
@@ -124,11 +125,11 @@ class BaseTask(ABC):
 
     @abstractmethod
     def _recorded(self, rows: np.ndarray) -> Scored:
-        """Score them, and keep what the run will be judged by."""
+        """Score the rows, and keep what the run will be judged by."""
 
 
 class ObjectiveTask(BaseTask):
-    """For one objective."""
+    """A task with one objective, which keeps the best candidates and their trace."""
 
     def __init__(
         self,
@@ -162,6 +163,8 @@ class ObjectiveTask(BaseTask):
 
 @dataclass(frozen=True, eq=False)
 class Optimizer:
+    """A plain optimizer: a named function that calls a task."""
+
     name: str
     function: Callable[[BaseTask], object]
     #: What the user gave, which may be another library's optimizer.
@@ -169,6 +172,7 @@ class Optimizer:
 
 
 def run(optimizer: Optimizer, task: ObjectiveTask) -> Searched:
+    """Run an optimizer on one objective, and return its best point and its trace."""
     seconds, note = spend(optimizer, task)
     x = task._best if task._best_feasible is None else task._best_feasible
     assert x is not None
@@ -176,9 +180,9 @@ def run(optimizer: Optimizer, task: ObjectiveTask) -> Searched:
 
 
 def spend(optimizer: Optimizer, task: BaseTask) -> tuple[float, str]:
-    """Return the run's seconds and its note.
+    """Let an optimizer spend a task's budget, and return the run's seconds and its note.
 
-    One that scores no candidate has no result to be judged by, so that stops the job.
+    A run that scores no candidate has no result to be judged by, so that stops the job.
     """
     ending, failure = "", None
     with _seeded(task.seed):
@@ -204,7 +208,8 @@ def spend(optimizer: Optimizer, task: BaseTask) -> tuple[float, str]:
     notes = [
         ending and f"after {task.used:,} of {task.evaluations:,} evaluations it {ending}",
         f"{task._nan_rows:,} of its candidates held NaN{task._nan_place}, and ranked last"
-        * bool(task._nan_rows),
+        if task._nan_rows
+        else "",
         *task._notes,
     ]
     return seconds, "; ".join(filter(None, notes))
@@ -212,7 +217,10 @@ def spend(optimizer: Optimizer, task: BaseTask) -> tuple[float, str]:
 
 @contextmanager
 def _seeded(seed: int) -> Iterator[None]:
-    """Many optimizers draw from `np.random` or `random` and not from the task's `rng`."""
+    """Seed `np.random` and `random` for a run, and then restore them.
+
+    Many optimizers draw from those, and not from the task's `rng`.
+    """
     with _global_random_numbers:
         before = np.random.get_state(), random.getstate()
         np.random.seed(seed)
@@ -224,11 +232,11 @@ def _seeded(seed: int) -> Iterator[None]:
             random.setstate(before[1])
 
 
-# What a plain optimizer is given when it searches for a front.
-
-
 class FrontTask(BaseTask):
-    """Call it for a penalised fitness in each of `terms`, or its `scores` for the two apart."""
+    """A task for a front.
+
+    Call it for a penalised fitness in each of `terms`, or its `scores` for the two apart.
+    """
 
     def __init__(
         self,
