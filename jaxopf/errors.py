@@ -36,7 +36,7 @@ def counted(count: int, noun: str, ending: str = "s") -> str:
 
 
 def bus_listing(numbers: Iterable[float]) -> str:
-    """As a table holds them, so they may not be whole."""
+    """Join bus numbers for a message, as a table has them: they may not be whole."""
     return listing(f"{number:.16g}" for number in numbers)
 
 

@@ -25,11 +25,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-#: So many rows of a sweep's tables are printed.
+#: The most rows printed of a sweep's tables.
 _HOURS_OF_A_DAY = 24
-#: And of a comparison's.
+#: The most rows printed of a comparison's tables.
 _MOST_ALGORITHMS = 50
-#: And of the buses' headroom, as of `flow`'s.
+#: The most buses whose headroom is printed, as in `flow`.
 _MOST_BUSES = 500
 _FOR_FRONTS = "rao1, rao2, rao3, jaya, nsga2 or mopso."
 
@@ -401,8 +401,9 @@ def cases(as_json: o.Json = False) -> None:
             _, grid, spec = read_case(name, {})
             row = {"name": name, "buses": len(grid.bus), "objective": spec.objective}
             units = Units(is_feeder(grid), over_time=spec.periods is not None)
-            shown = units.amount(value, str(spec.objective), 8)
-            best = value if as_json else shown.partition(" (")[0]
+            unit = units.of_term(str(spec.objective))
+            digits = 8 if units.unit(unit) == unit else 7  # as `Units.amount` shows kW
+            best = value if as_json else units.text(value, unit, digits)
             row |= {"best_known": best, "description": spec.description}
             groups.setdefault(group, []).append(row)
     if as_json:

@@ -28,6 +28,7 @@ def main() -> None:
 
 
 def run(arguments: list[str]) -> int:
+    """Run one command and return its exit status. Bad input gets a message and no traceback."""
     with warnings.catch_warnings():
         warnings.simplefilter("always", UnmodelledWarning)
         warnings.showwarning = _show_warning
@@ -43,27 +44,33 @@ def run(arguments: list[str]) -> int:
             return BAD_INPUT
         except SystemExit as stop:
             if stop.code == INTERRUPTED:
-                resume = f" {RESUME}" * (arguments[0] in ("sweep", "compare"))
+                resume = f" {RESUME}" if arguments[0] in ("sweep", "compare") else ""
                 print(f"Interrupted.{resume}", file=sys.stderr, flush=True)
             return int(stop.code or 0)
     return 0
 
 
 def _lines(error: InputError) -> list[str]:
-    """Any other line break in a message comes from a user's text."""
+    """Return the lines of an error that are meant as lines.
+
+    Any other line break in a message comes from a user's text.
+    """
     from jaxopf.io.cases.tabular.draft import StudyNeeded
 
     return error.lines if isinstance(error, StudyNeeded) else [str(error)]
 
 
 def _about_old_numpy() -> str:
+    """Return advice if NumPy is too old for JAX, or else an empty string."""
     from importlib.metadata import version
 
+    if not version("numpy").startswith("1."):
+        return ""
     return (
         f"JAX needs NumPy 2, and here is {version('numpy')}, as `pip install mealpy` leaves it. "
         'Run `pip install "numpy>=2"`: mealpy works with it, whatever pip says. Elsewhere, '
         f"use `{INSTALL_MEALPY}`."
-    ) * version("numpy").startswith("1.")
+    )
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

@@ -31,7 +31,7 @@ _MOST_DIGITS = 30
 
 
 def whole(text: str) -> int:
-    """Raises ValueError for anything else."""
+    """Read a whole number as papers write it, such as 1e5 or 100,000, or raise ValueError."""
     text = text.strip()
     if power := _POWER.fullmatch(text):
         text = f"{power[1] or 1}e{power[2]}"
@@ -57,7 +57,7 @@ def parse(given: object) -> int:
 
 
 def parse_unlisted(given: object) -> int:
-    """For an option that a sweep takes as a list, where 50,100 is two numbers."""
+    """Parse one whole number with no comma, since a sweep reads 50,100 as two numbers."""
     if "," in str(given):
         raise typer.BadParameter(f"it takes one number here, with no comma; got '{given}'.")
     return parse(given)
@@ -137,6 +137,8 @@ def _span(text: str | None, flag: str) -> list[float] | None:
 
 
 class LoadedCase(NamedTuple):
+    """A command's problem, and the algorithms that its plugin defines."""
+
     problem: "Problem"
     #: The plugin's algorithms and optimizers by name.
     algorithms: dict[str, object]
@@ -215,6 +217,7 @@ def _load(
     ] = False,
     **for_job: Any,
 ) -> LoadedCase:
+    """Load a case with the shared options. Its signature declares them for every command."""
     from jaxopf.jobs.load import problem_from
 
     if no_cache:
@@ -248,6 +251,7 @@ def _load(
 def _run_plugin(
     path: Path,
 ) -> tuple[dict[str, "StateFunction"], dict[str, "StateFunction"], dict[str, object]]:
+    """Run a plugin file, and return its terms, constraints and algorithms, each by name."""
     from jaxopf.search.plain.adapters import as_optimizer
     from jaxopf.search.plain.blame import described
 
@@ -262,7 +266,7 @@ def _run_plugin(
     except Exception as error:
         lacks_mealpy = isinstance(error, ImportError) and error.name in ("mealpy", "opfunu")
         advice = f" Install it with `{INSTALL_MEALPY}`, which leaves NumPy as JAX needs it."
-        message = f"The plugin {path} fails: {described(error)}.{advice * lacks_mealpy}"
+        message = f"The plugin {path} fails: {described(error)}.{advice if lacks_mealpy else ''}"
         raise InputError(message) from None
     if not (terms or constraints or algorithms):
         raise InputError(

@@ -104,6 +104,7 @@ def _export(result: "Result", path: Path) -> None:
 def result_writes(
     result: "Result", out: Path | None, export: Path | None
 ) -> Iterator[Callable[[], None]]:
+    """Yield a function for each file to write. A diverged power flow is not exported."""
     if out:
         yield partial(save, result, out)
     if export and result.converged:
@@ -112,5 +113,5 @@ def result_writes(
         from jaxopf.answers.periods.export import named_like_periods
 
         is_there = export.exists() or any(named_like_periods(export))
-        stale = " The file that is there is from an earlier run." * is_there
+        stale = " The file that is there is from an earlier run." if is_there else ""
         print(f"{export} is not written: the power flow did not converge.{stale}", file=sys.stderr)

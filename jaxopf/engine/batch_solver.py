@@ -1,4 +1,12 @@
-"""One model's way to solve batches, called directly or under JAX's transformations."""
+"""Solve a model's batches of power flows, called directly or under JAX's transformations.
+
+Under a transformation, `vmap` joins the batch and derivatives go tile by tile. Each row of an
+answer depends on the same row of the inputs alone. So does each row of a tangent, of a gradient,
+and of their derivatives in turn. One primitive stands for all of these, since JAX's `custom_vmap`
+cannot be transposed. No residual is kept but the inputs and some of the outputs, so memory does not
+grow with the batch. The model is no operand, and so can be neither mapped nor differentiated by
+mistake.
+"""
 
 import math
 from collections import Counter
@@ -21,14 +29,11 @@ from jaxopf.model.tiling import CENTRE_SAMPLE, Tiling, in_tiles
 from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware, local_gpus, select
 
-# A batch under JAX's transformations: `vmap` joins the batch, and derivatives go tile by tile.
-#
-# Each row of an answer depends on the same row of the inputs alone. So does each row of a tangent,
-# of
-# a gradient, and of their derivatives in turn. One primitive stands for all of these, since JAX's
-# `custom_vmap` cannot be transposed. No residual is kept but the inputs and some of the outputs, so
-# memory does not grow with the batch. The model is no operand, and so can be neither mapped nor
-# differentiated by mistake.
+#: The memory that sets the tile of a CPU that takes the GPU's form.
+_PLAIN_FORM_BYTES = 2**28
+
+
+# The primitive, and its rules for each transformation.
 
 Item = TypeVar("Item")
 #: From a tile's operands to its results and which of its flows converged, with the batch last.
@@ -36,7 +41,10 @@ _TileFunction = Callable[[Sequence[Array]], tuple[list[Array], Array]]
 
 
 class _Tangent(NamedTuple):
-    """Takes the operands, and then a tangent for each of those that vary."""
+    """A forward-mode derivative (JVP) of a tile's function.
+
+    It takes the operands, and then a tangent for each of those that vary.
+    """
 
     varies: tuple[bool, ...]
 
@@ -56,7 +64,10 @@ class _Tangent(NamedTuple):
 
 
 class _Transpose(NamedTuple):
-    """Takes the operands that are not linear, and then a cotangent for each used result."""
+    """The transpose of a tile's linear function, for reverse-mode derivatives (VJP).
+
+    It takes the operands that are not linear, and then a cotangent for each used result.
+    """
 
     is_linear: tuple[bool, ...]
     is_used: tuple[bool, ...]
@@ -77,7 +88,7 @@ class _Transpose(NamedTuple):
 
 
 class _Work(NamedTuple):
-    """All that sets a program, besides shapes."""
+    """The static arguments of a program: all that decides it, besides shapes."""
 
     programs: Programs[Any]
     tiling: Tiling
@@ -89,6 +100,8 @@ class _Work(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class _Call:
+    """The primitive's parameter: the model, the derivatives taken so far, and the results' form."""
+
     model: object
     work: _Work
     #: One row of each result, and what the results make up.
@@ -115,6 +128,7 @@ def solve_traced(programs: Programs[Rows], model: object, batch: object, tiling:
 
 @partial(jax.jit, static_argnums=0)
 def _computed(work: _Work, model: object, operands: list[Array]) -> object:
+    """Solve a batch, or evaluate the derivatives in `work.steps` tile by tile."""
     programs, tiling, tree, steps = work
     given = tree.unflatten(operands[: tree.num_leaves])
     batch = given[0] if steps else given
@@ -152,7 +166,10 @@ def _shapes(*operands: Any, call: _Call) -> list[jax.core.ShapedArray]:
 def _joined(
     operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[list[Array], list[int]]:
-    """Join the mapped axis to the batch. `vmap` itself would put it outermost."""
+    """Apply the batching rule.
+
+    Join the mapped axis to the batch. `vmap` itself would put it outermost.
+    """
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     whole = [
         lax.broadcast(part, (size,)) if axis is None else jnp.moveaxis(part, axis, 0)
@@ -166,6 +183,7 @@ def _joined(
 def _with_tangents(
     operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call
 ) -> tuple[list[Array], list[Any]]:
+    """Apply the JVP rule: the same primitive, with one more tangent step."""
     found, tree = _flows.bind(*operands, call=call), call.work.tree
     if not call.work.steps:
         kept = lax.stop_gradient(call.work.programs.kept(call.answer.unflatten(found)))
@@ -181,6 +199,7 @@ def _with_tangents(
 
 
 def _transposed(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Array | None]:
+    """Apply the transpose rule: the same primitive, with one more transpose step."""
     is_linear = tuple(map(ad.is_undefined_primal, operands))
     is_used = tuple(not isinstance(each, ad.Zero) for each in cotangents)
     if any(is_linear[: call.work.tree.num_leaves]):
@@ -226,8 +245,7 @@ ad.primitive_jvps[_flows] = _with_tangents
 ad.primitive_transposes[_flows] = _transposed
 
 
-#: What sets the tile of a CPU that takes the GPU's form.
-_PLAIN_FORM_BYTES = 2**28
+# The solver that chooses between a direct call and the primitive.
 
 
 class Plannable(Protocol):
@@ -239,6 +257,8 @@ class Plannable(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class BatchSolver(Generic[Rows]):
+    """Solves one model's batches, on resident devices or inside the caller's JAX program."""
+
     model: Plannable
     programs: Programs[Rows]
     device: str | Hardware
@@ -262,7 +282,7 @@ class BatchSolver(Generic[Rows]):
         return isinstance(self.device, Hardware) or self.device.lower() != "auto"
 
     def resident(self, count: int) -> Resident[Rows]:
-        """For direct calls of about so many candidates."""
+        """Return the resident model for direct calls of about `count` candidates."""
         # A GPU takes over once it would have repaid its compile over the calls of this size.
         work = None
         if not self.is_pinned and local_gpus():
@@ -281,7 +301,7 @@ class BatchSolver(Generic[Rows]):
         return self._residents[hardware]
 
     def _for_callers_program(self) -> Hardware:
-        """That program decides where it runs, so this chooses only the form of the power flow."""
+        """Choose the form of the power flow under a trace. The caller decides where it runs."""
         hardware = self.device if isinstance(self.device, Hardware) else select("auto")
         if hardware.wide or jax.device_count() == 1:
             return hardware

@@ -1,4 +1,8 @@
-"""Direct calls on a batch, as of `evaluate` and `power_flows`, with little around them."""
+"""Solve a batch in a direct call, as of `evaluate` and `power_flows`, with little overhead.
+
+The arrays are checked and flattened, cut into blocks, and solved by a model that stays on its
+devices. The anchor is the chord method's factorised Jacobian, which calls share.
+"""
 
 import copy
 import math
@@ -19,6 +23,19 @@ from jaxopf.runtime import compiler
 from jaxopf.runtime.arrays import Tensor, aligned
 from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.runtime.packing import Packed
+
+_LEAST_GPU_BLOCK = 64
+#: Up to this size a GPU's launches cost more than its padding, so a block is a power of two. Past
+#: it, each doubling has so many sizes.
+_SMALL_GPU_BLOCK, _SIZES_PER_DOUBLING = 4096, 8
+#: An anchor serves for so many steps of a tile, which is about twenty times what a new one costs.
+#: The worse it fits, the sooner that is. A step of one candidate counts as an eighth.
+_ANCHOR_STEPS = 200
+#: A batch this large takes an anchor of its own.
+_OWN_ANCHOR_CANDIDATES = 1024
+#: After so many answers of one shape, a program that hands them over has repaid its compile.
+_FREQUENT_CALLS = 32
+
 
 # Check the arrays of a call, and broadcast them to one flat batch.
 
@@ -84,11 +101,6 @@ def flattened(
 
 # Share a batch out in blocks of few shapes, so that a new size seldom compiles.
 
-_LEAST_GPU_BLOCK = 64
-#: Up to this size a GPU's launches cost more than its padding, so a block is a power of two. Past
-#: it, each doubling has so many sizes.
-_SMALL_GPU_BLOCK, _SIZES_PER_DOUBLING = 4096, 8
-
 
 class Solved(Protocol):
     @property
@@ -105,7 +117,10 @@ def in_blocks(
     tile: int,
     core_block: int,
 ) -> tuple[Rows, int, int]:
-    """Join the rows, and sum the two counts, of `solve(device, block, real rows)`."""
+    """Solve a batch in blocks over all devices, by `solve(device, block, real rows)`.
+
+    Return the joined rows, and the total counts of chord steps and of rescues.
+    """
     count = batch_size(batch)
     share = -(-count // len(hardware.devices))
     if hardware.wide:
@@ -133,7 +148,7 @@ def in_blocks(
     answer: dict[str, Rows] = {}
 
     def copy_block(lane: Lane, start: int) -> tuple[int, int]:
-        """Each core writes into the answer, so that no second copy of it is held."""
+        """Solve a block straight into the answer, so that no second copy of that is made."""
         rows, steps, rescues = solve_block(lane.device, start)
         if not answer:  # of two threads' blanks, the first stays
             blank = jax.tree.map(lambda part: aligned((count, *part.shape[1:]), part.dtype), rows)
@@ -174,26 +189,18 @@ def _joined(blocks: list[Rows], count: int) -> Rows:
     return jax.tree.map(lambda *parts: jnp.concatenate(parts)[:count], *blocks)
 
 
-# A model that stays on its devices between calls, with its programs and its anchor.
-
-#: An anchor serves for so many steps of a tile, which is about twenty times what a new one costs.
-#: The worse it fits, the sooner that is. A step of one candidate counts as an eighth.
-_ANCHOR_STEPS = 200
-#: A batch this large takes an anchor of its own.
-_OWN_ANCHOR_CANDIDATES = 1024
-#: After so many answers of one shape, a program that hands them over has repaid its compile.
-_FREQUENT_CALLS = 32
+# Keep a model on its devices between calls.
 
 
 class Programs(NamedTuple, Generic[Rows]):
-    """Each also takes a `tiling`."""
+    """The compiled steps that solve one kind of batch. Each also takes a `tiling`."""
 
-    #: Of the model and a sample of the batch.
+    #: Takes the model and a sample of the batch, and factorises the Jacobian at its centre.
     anchor: Callable[..., object]
-    #: Of the model, an anchor, a block of the batch, and how many of that are real.
+    #: Takes the model, an anchor, a block of the batch, and how many of its rows are real.
     solve: Callable[..., tuple[Rows, Effort]]
-    #: Of the model and a sample. It gives a function that can be differentiated: of a tile of the
-    #: batch and of what is `kept` of its answer, to its rows with the batch last.
+    #: Takes the model and a sample. It gives a function that can be differentiated: from a tile of
+    #: the batch and what is `kept` of its answer, to its rows with the batch last.
     smooth: Callable[..., Callable[..., Rows]]
     #: How many candidates times periods a core takes in a call. All but small batches share that.
     block: int
@@ -209,13 +216,18 @@ class _Placed(NamedTuple):
 
 
 class _Kept(NamedTuple):
-    """Threads replace this whole, and any version of it gives right answers."""
+    """An anchor, and how many more steps it serves.
+
+    Threads replace this whole, and any version of it gives right answers.
+    """
 
     anchor: _Placed
     steps_left: float
 
 
 class Resident(Generic[Rows]):
+    """A model that stays on its devices between calls, with its programs and its anchor."""
+
     def __init__(
         self,
         model: object,
@@ -258,7 +270,10 @@ class Resident(Generic[Rows]):
         return jax.device_put(rows, self._home)
 
     def solve(self, batch: object, lone: tuple[int, ...] | None = None) -> Rows:
-        """A CPU answers in NumPy arrays, but for a `lone` candidate. A GPU's answer stays on it."""
+        """Solve a flat batch, with a new anchor if the kept one no longer serves.
+
+        A CPU answers in NumPy arrays, but for a `lone` candidate. A GPU's answer stays on it.
+        """
         count, kept = batch_size(batch), self._kept
         if kept is None or kept.steps_left <= 0 or count >= _OWN_ANCHOR_CANDIDATES:
             kept = fresh = self._anchored(batch)
@@ -287,7 +302,10 @@ class Resident(Generic[Rows]):
         tiling: Tiling,
         *arguments: object,
     ) -> Callable[..., Any]:
-        """`compiler.compiled` looks at every shape, which takes longer than a small batch."""
+        """Return a compiled program from a cache of this model's own.
+
+        `compiler.compiled` looks at every shape, which takes longer than a small batch.
+        """
         key = function, device, variant, tiling
         if key not in self._compiled:
             everything, static = (self._model.whole, *arguments), {"tiling": tiling}
@@ -297,6 +315,7 @@ class Resident(Generic[Rows]):
         return self._compiled[key]
 
     def _anchored(self, batch: object) -> _Kept:
+        """Factorise a new Jacobian at the centre of a sample of the batch."""
         chosen = np.arange(CENTRE_SAMPLE) * batch_size(batch) // CENTRE_SAMPLE
         sample, device = jax.tree.map(lambda part: part[chosen], batch), self._hardware.devices[0]
         sample = jax.device_get(sample)
@@ -327,6 +346,6 @@ class Resident(Generic[Rows]):
 
 @cache
 def _handing_over(device: jax.Device | None) -> Callable[[Rows], Rows]:
-    """`device_put` takes several times as long."""
+    """Return a program that copies rows to a device, several times faster than `device_put`."""
     sharding = device and compiler.sharding_on(device)
     return jax.jit(lambda rows: jax.tree.map(jnp.copy, rows), out_shardings=sharding)

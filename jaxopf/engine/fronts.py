@@ -1,4 +1,4 @@
-"""Run searches for a front: built-in algorithms, and plain Python optimizers."""
+"""Run multi-objective searches for a Pareto front, by built-in algorithms or plain optimizers."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -21,13 +21,13 @@ from jaxopf.search.method import Stepping
 from jaxopf.search.plain.task import FrontTask, Optimizer, Scored, spend
 from jaxopf.study.definition import Study
 
-# Run a built-in algorithm for fronts, for many runs.
+# Built-in algorithms, many runs at once.
 
 
 def last_members(
     study: Study, starts: Sequence[Start], method: FrontMethod, hardware: Hardware
 ) -> list[np.ndarray]:
-    """Each run's own front at its end, the least violating candidate first."""
+    """Search, and return each run's final front, the least violating candidate first."""
 
     def work(lane: Lane, model: Model, start: Start) -> Members:
         for run, _, _ in _stretches(lane, model, start, method, study.tiling(hardware)):
@@ -45,7 +45,7 @@ def archives(
     checkpoints: Sequence[int],
     hardware: Hardware,
 ) -> list[Found]:
-    """The best of all that each run scored, with the terms in this order."""
+    """Search, and return each run's archive of the best that it scored, in this order of terms."""
     order = [sorted(terms).index(term) for term in terms]
 
     def work(lane: Lane, model: Model, start: Start) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -86,13 +86,14 @@ def _map(
 def _stretches(
     lane: Lane, model: Model, start: Start, method: Stepping[Any, Members], tiling: Tiling
 ) -> Iterator[tuple[Run, Members, np.ndarray]]:
+    """Begin a search for a front, and iterate over its chunks of generations."""
     run = lane.call(
         kernels.begin_front, model.controls, start, method=method, terms=len(model.weights)
     )
     return in_chunks(lane, kernels.advance_front, model, run, method, tiling)
 
 
-# Run a plain Python optimizer that searches for a front.
+# Plain Python optimizers, one run at a time.
 
 
 def run(
@@ -103,6 +104,7 @@ def run(
     checkpoints: Sequence[int],
     hardware: Hardware,
 ) -> Found:
+    """Run a plain optimizer once, and return the archive of its non-dominated points."""
     assert isinstance(settings.algorithm, Optimizer)
     evaluate, shares = plain.scorer(study, settings, hardware), _penalty_shares(study, terms)
 
@@ -128,7 +130,7 @@ def run(
 
 
 def _penalty_shares(study: Study, terms: Sequence[str]) -> np.ndarray:
-    """Each term takes the penalty that it would have as the only objective."""
+    """Return each term's share of the penalty: what it would have as the only objective."""
     alone = [study.weighted({term: 1.0}) for term in terms]
     whole, *own = (each.model.bands["control"].penalty for each in (study, *alone))
     return np.array(own) / whole if whole else np.ones(len(terms))

@@ -1,4 +1,4 @@
-"""Verdicts on many points, with fallbacks for a power flow that fails from a cold start."""
+"""Check points with a fresh power flow, with fallbacks for one that fails from a cold start."""
 
 from collections.abc import Sequence
 
@@ -35,7 +35,10 @@ def verdicts(
     hardware: Hardware,
     hints: Sequence[Phasor] = (),
 ) -> list[Verdict]:
-    """Judge from the case's own voltages; where that is not feasible, also from a hint."""
+    """Check each point with a power flow from the case's own voltages.
+
+    A point that is not feasible is also tried with its hint as a warm start.
+    """
     found = _judge(hardware, [(m, x, cold_start(m)) for m, x in zip(models, points, strict=True)])
     again = [k for k in range(len(hints)) if not found[k].feasible]
     for k, hinted in zip(
@@ -48,7 +51,7 @@ def verdicts(
 def verdicts_with_pivoting(
     studies: Sequence[Study], points: Sequence[np.ndarray], hardware: Hardware
 ) -> list[Verdict]:
-    """Judge, and where a power flow fails let a pivoting solver on the host find a start."""
+    """Check each point. Where a flow fails, a pivoting solver on the host finds a warm start."""
     found = verdicts([study.model for study in studies], points, hardware)
     doubts = [_doubtful(study, verdict) for study, verdict in zip(studies, found, strict=True)]
     again = [k for k, doubtful in enumerate(doubts) if doubtful.any()]

@@ -33,7 +33,7 @@ def begin_search(
 
 
 def search_scores(scores: batch.Evaluation) -> driver.Scores:
-    """For NumPy's arrays or JAX's."""
+    """Turn an evaluation into the scores that a search ranks by, in NumPy or JAX."""
     arrays = np if isinstance(scores.objective, np.ndarray) else jnp
     feasible = arrays.where(scores.violation <= _SURELY_FEASIBLE_PU, scores.objective, np.inf)
     return driver.Scores(scores.fitness, scores.objective, scores.violation, feasible)
@@ -42,6 +42,7 @@ def search_scores(scores: batch.Evaluation) -> driver.Scores:
 def _scored(
     model: Model, near: batch.Anchors, x: Array, count: Array, tiling: Tiling
 ) -> batch.Reached:
+    """Score the first `count` candidates by the chord method, from these anchors."""
     needed = None if len(x) <= tiling.lanes(len(x)) else count  # one tile is solved whole
     return batch.score_near(model, near, x, needed, tiling=tiling)[0]
 
@@ -49,7 +50,7 @@ def _scored(
 def advance_search(
     model: Model, run: driver.Run, generations: Array, *, method: Method, tiling: Tiling
 ) -> tuple[driver.Run, Array]:
-    """Run a stretch of generations on one Jacobian, taken at the population's centre."""
+    """Run a chunk of generations on one Jacobian, taken at the population's centre."""
     alive = jnp.arange(len(run.x)) % method.count(run.state, len(run.x))
     near = batch.anchors(model, run.x[alive], tiling=tiling)
 
@@ -64,7 +65,7 @@ def advance_search(
 
 
 def sure_violation(violation: np.ndarray) -> np.ndarray:
-    """0 where a fresh power flow will find the candidate feasible too."""
+    """Return the violation, or 0 where a fresh power flow will surely find it feasible too."""
     return np.where(violation <= _SURELY_FEASIBLE_PU, 0.0, violation)
 
 
@@ -83,7 +84,7 @@ def advance_front(
     method: Stepping[Any, Members],
     tiling: Tiling,
 ) -> tuple[driver.Run, Members]:
-    """As `advance_search`. The terms are in the order of their names."""
+    """Run a chunk of generations of a search for a front. Terms are sorted by name."""
     near = batch.anchors(model, run.x, tiling=tiling)
 
     def evaluate(x: Array, count: Array) -> Members:

@@ -22,11 +22,14 @@ from jaxopf.study import confine
 from jaxopf.study.definition import Study
 
 _SAME_POINT_PU = 1e-6
-#: Buses in every topology: of one task, and of all. Haste then costs a job a second at most.
+#: The most buses of a small job, counted in every topology: of one task, and of all. Unoptimized
+#: code then costs the job a second at most.
 _SMALL_BUSES, _SMALL_JOB_BUSES = 300, 6000
 
 
 class Outcome(NamedTuple):
+    """What one task's search and refinement reached."""
+
     #: What the search reached, or with no generations the starting point.
     searched: Verdict
     #: [generations + 1, 3]: best fitness, its objective, and the best feasible objective.
@@ -36,7 +39,7 @@ class Outcome(NamedTuple):
     relaxed: Refinement | None = None
     #: Whether refinement found a point at least as good as the one it was given.
     accepted: bool = False
-    #: Why the search ended before its budget did, and whatever else held it back.
+    #: Why the search ended before its budget did, and whatever else hindered it.
     note: str = ""
     ended_early: bool = False
 
@@ -54,7 +57,10 @@ class Outcome(NamedTuple):
 
     @property
     def _is_certified(self) -> bool:
-        """A start that was the optimum already may beat the refiner's copy of it by rounding."""
+        """Whether the refiner certified the final point as a local optimum.
+
+        A start that was the optimum already may beat the refiner's copy of it by rounding.
+        """
         if not (self.refinement and self.refinement.status == "optimal"):
             return False
         found = self.refinement.verdict
@@ -63,7 +69,10 @@ class Outcome(NamedTuple):
 
 
 def sized_for(hardware: Hardware, study: Study, tasks: int) -> Hardware:
-    """For a job of so many tasks in all. One with choices to make refines hundreds of times."""
+    """Choose unoptimized code, which compiles faster, if a job of so many tasks is small.
+
+    A study with discrete choices is never small, as it refines hundreds of times.
+    """
     buses = study.model.network.work
     is_small = buses <= _SMALL_BUSES and buses * tasks <= _SMALL_JOB_BUSES
     return replace(hardware, unoptimized_code=is_small and not (hardware.wide or study.has_choices))
@@ -72,6 +81,7 @@ def sized_for(hardware: Hardware, study: Study, tasks: int) -> Hardware:
 def optimize(
     tasks: Sequence[Task], settings: Settings, hardware: Hardware, show: bool = False
 ) -> list[Outcome]:
+    """Search, check and refine each task, and return its outcome."""
     studies = [task.study for task in tasks]
     compile_ahead(studies[0].model, len(tasks), settings, hardware)
     with progress.bar(show, "Searching", len(tasks) * bool(settings.generations)) as tick:
@@ -102,13 +112,13 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
     searches = bool(settings.generations)
     if searches and (core_count() > 2 or hardware.unoptimized_code or not settings.refiner):
         judging.compile_ahead(model, count, hardware)
-    refining.compile_ahead(model, count + searches, settings, hardware)  # with its second opinion
+    refining.compile_ahead(model, count + searches, settings, hardware)  # with its restart
 
 
 def _judge(
     studies: Sequence[Study], points: Sequence[np.ndarray], settings: Settings, hardware: Hardware
 ) -> list[Verdict]:
-    """A mere starting point is not worth the host's solver."""
+    """Check each point with a fresh power flow. Only searched points get the pivoting fallback."""
     if settings.generations:
         return verdicts_with_pivoting(studies, points, hardware)
     return verdicts([study.model for study in studies], points, hardware)
@@ -123,7 +133,10 @@ def refined(
     tick: progress.Tick,
     explores: bool = True,
 ) -> list[Outcome]:
-    """Without `explores`, sites move only downhill from where they are."""
+    """Refine each searched point, by the method that suits the study's sites and steps.
+
+    Without `explores`, sites move only downhill from where they are.
+    """
     attempts = [
         attempt_from(
             study.model, confine.within_pieces(study, each.searched.pg), each.searched, barrier
@@ -157,5 +170,6 @@ def refined(
 
 
 def _sited(attempt: Attempt, found: Refinement) -> Attempt:
+    """Return a warm start from a refinement, with the sites fixed where it put them."""
     region = confine.at_sites(attempt.region, found.verdict.x)
     return attempt_from(attempt.model, region, found.verdict, WARM)._replace(origin=found.origin)

@@ -20,11 +20,13 @@ from jaxopf.study.definition import Study
 
 #: Candidates are repaired on the device so many at a time, which is one compile for any count.
 _REPAIRED_ROWS = 64
-#: Above every fitness of that ranking, yet small enough to be squared and summed.
+#: The fitness that ranks last: above every other of that ranking, yet small enough to be squared
+#: and summed.
 _LAST_BY_PENALTY, _LAST_BY_FEASIBILITY = 1e30, 1e130
 
 
 def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick: Tick) -> Searched:
+    """Run a plain optimizer once, as the run of this number, and return what it reached."""
     assert isinstance(settings.algorithm, plain_task.Optimizer)
     evaluate, scored = scorer(study, settings, hardware), 0
 
@@ -45,7 +47,7 @@ def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick:
 def scorer(
     study: Study, settings: Settings, hardware: Hardware
 ) -> Callable[[np.ndarray], tuple[np.ndarray, Evaluation]]:
-    """For one run. It gives the candidates as they were scored, and their scores."""
+    """Make one run's scoring function, which returns the repaired candidates and their scores."""
     resident = _evaluator(study, hardware).resident(settings.population).afresh()
 
     def score(x: np.ndarray) -> tuple[np.ndarray, Evaluation]:
@@ -59,7 +61,7 @@ def scorer(
 def task_rules(
     study: Study, settings: Settings, number: int
 ) -> tuple[tuple[np.ndarray, np.ndarray], int, int, int, float]:
-    """A task's bounds, budget, population, seed and last rank."""
+    """Return a task's bounds, budget, population and seed, and the fitness that ranks last."""
     controls = study.model.controls
     seed = int(settings.key_data(number)[0] >> 1)  # libraries take no more than 31 bits
     last = _LAST_BY_FEASIBILITY if study.model.feasibility_first else _LAST_BY_PENALTY
@@ -72,6 +74,7 @@ def _evaluator(study: Study, hardware: Hardware) -> BatchSolver[Reached]:
 
 
 def snapped(controls: Controls, x: np.ndarray, hardware: Hardware) -> np.ndarray:
+    """Repair candidates: into their ranges, onto steps and valid sites, and out of zones."""
     joined = controls.choices or controls.cone or controls.periods
     if not (len(controls.steps.control) or len(controls.zones.unit) or joined):
         return x.clip(controls.lower, controls.upper)

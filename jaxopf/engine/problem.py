@@ -1,4 +1,4 @@
-"""The Problem that users hold."""
+"""`Problem`: a loaded study as users see it, with batch evaluation of candidates."""
 
 import math
 from functools import cached_property
@@ -39,8 +39,9 @@ class Problem:
     """An optimal power flow problem, from `jaxopf.load`.
 
     Controls are in p.u. and in this order: P of each running generator but the slack, voltage of
-    each generator bus, tap ratios, compensators, placed devices, open switches. With periods, a
-    kind that is set in each has them one after another; `names` tells each control's place.
+    each generator bus, tap ratios, compensators, placed devices, open switches, P and Q of storage,
+    outputs of placed generators and shunts, placed storage. With periods, a kind that is set in
+    each has them one after another; `names` tells each control's place.
     """
 
     def __init__(self, study: Study, device: str | Hardware = "auto") -> None:
@@ -176,7 +177,7 @@ class Problem:
         return {key: own for key, own in columns.items() if key != "unit"}  # `excess` is in p.u.
 
     def __getstate__(self) -> dict[str, object]:
-        """What lies on a device stays behind."""
+        """Pickle the study and the choice of device, and nothing that lies on a device."""
         return {"_study": self._study, "_device": self._device}
 
 
@@ -190,7 +191,7 @@ def simulate_loaded(problem: Problem, batch: Loaded) -> Simulation:
 
 
 def study_of(problem: Problem) -> Study:
-    """A function and not a member, so that a Study stays out of the public surface."""
+    """Return a problem's study. It is no member, so that a Study stays out of the public API."""
     return problem._study
 
 
@@ -199,5 +200,5 @@ def device_of(problem: Problem) -> str | Hardware:
 
 
 def hardware_for(problem: Problem, work: Workload | None = None) -> Hardware:
-    """Choose for a job. With no workload it is a brief one, which `auto` leaves on the CPU."""
+    """Choose a job's hardware. With no workload it is brief, and `auto` takes the CPU."""
     return select(problem._device, work or Workload())

@@ -60,7 +60,7 @@ def _log_compiling() -> Callable[[bool], None]:
 
 
 def _log_lines(label: str, total: float) -> Tick:
-    """A log file gets a line now and then instead of a bar that redraws."""
+    """Return a tick that prints a line now and then, for a log file, where no bar can redraw."""
     lock, done = threading.Lock(), 0.0
     started = written = time.monotonic()
     # The time up to the first line is mostly that of compiling, and foretells nothing.

@@ -40,7 +40,7 @@ def in_chunks(
     method: Stepping[Any, Any],
     tiling: Tiling,
 ) -> Iterator[tuple[Run, Record, np.ndarray]]:
-    """Spend the budget. After each stretch give the run, its record, and how many it scored."""
+    """Spend the budget. After each chunk, give the run, its record, and how many it scored."""
     placed = lane.place(model if tiling.wide else Packed.of(model))
     used, budget = np.asarray(run.used), np.asarray(run.budget)
     # So many generations share each Jacobian. At first few, as the population moves fast.
@@ -53,6 +53,7 @@ def in_chunks(
 
 
 def start_of(settings: Settings, run: int, choice: int = 0) -> Start:
+    """Return a run's start: its random key, the user's warm starts, and its budget."""
     given = np.pad(settings.start, [(0, settings.population - len(settings.start)), (0, 0)])
     counts = (np.array(count, np.int64) for count in (len(settings.start), settings.budget, choice))
     return Start(settings.key_data(run), given, *counts)
@@ -61,7 +62,7 @@ def start_of(settings: Settings, run: int, choice: int = 0) -> Start:
 def search(
     tasks: Sequence[Task], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Searched]:
-    """Tick once for each task."""
+    """Run each task's search, and return what it reached. Tick once for each task."""
     if not settings.generations:
         return [Searched(_starting_point(task, settings, hardware)) for task in tasks]
     if isinstance(settings.algorithm, Optimizer):
@@ -77,6 +78,7 @@ def on_device(
     hardware: Hardware,
     tick: Tick,
 ) -> list[Searched]:
+    """Run compiled searches, and return each one's best point, a feasible one if it has any."""
     study, population = starts[0][0], len(starts[0][1].given)
     tiling, per_evaluation = (
         study.tiling(hardware),
@@ -95,7 +97,7 @@ def on_device(
         stretches = in_chunks(lane, kernels.advance_search, model, run, method, tiling)
         for run, trace, scored in stretches:
             traces.append(np.asarray(trace))
-            if isinstance(method, Own):  # a look after each stretch costs its program nothing
+            if isinstance(method, Own):  # a look after each chunk costs its program nothing
                 had_nan |= np.isnan(np.asarray(run.x)).any((-2, -1))
             per_evaluation(np.ravel(scored)[: lane.count].sum())
         seconds = np.full(shape, watch.seconds() / lane.count)
@@ -113,14 +115,17 @@ def on_device(
             trace[trace[:, -1] > 0],
             int(trace[:, -1].max()),
             float(seconds),
-            "some of its candidates held NaN, and ranked last" * bool(had_nan),
+            "some of its candidates held NaN, and ranked last" if had_nan else "",
         )
         for best, feasible, trace, seconds, had_nan in found
     ]
 
 
 def _starting_point(task: Task, settings: Settings, hardware: Hardware) -> np.ndarray:
-    """With no search: the user's starts, or the middle of the ranges; then random points."""
+    """Return where a run with no search begins.
+
+    The first runs take the user's starts, or the middle of the ranges; the rest are random.
+    """
     controls = task.study.model.controls
     if task.run < len(settings.start):
         x = settings.start[task.run]

@@ -62,6 +62,8 @@ class _Numbers(Search):
 
 @dataclass(frozen=True, eq=False)
 class Settings:
+    """A job's checked choices of algorithm, budget, seed and refiner."""
+
     algorithm: str | Algorithm | Optimizer
     population: int
     generations: int
@@ -82,6 +84,7 @@ class Settings:
 
     @property
     def budget(self) -> int:
+        """The number of evaluations in each run."""
         return self.evaluations or self.population * (self.generations + 1)
 
     @property
@@ -101,7 +104,10 @@ class Settings:
         return ByDominance(method)
 
     def key_data(self, run: int) -> np.ndarray:
-        """A run's random numbers depend on the seed and its number alone."""
+        """Return a run's random key.
+
+        A run's random numbers depend on the seed and its number alone.
+        """
         return np.random.SeedSequence(self.seed, spawn_key=(run,)).generate_state(2)
 
     @property
@@ -116,6 +122,7 @@ class Settings:
         return isinstance(self.algorithm, Algorithm)
 
     def document(self) -> dict[str, object]:
+        """Return the settings as an answer stores them."""
         numbers = {key: getattr(self, key) for key in ("population", "generations", "runs", "seed")}
         return {
             "algorithm": self.algorithm_name,
@@ -155,7 +162,7 @@ def choose_settings(
             )
         generations = (chosen.evaluations - 1) // chosen.population
         if generations > (most := min(MAX_GENERATIONS, MAX_HISTORY // chosen.runs)):
-            runs = f" and {chosen.runs:,} runs" * (most < MAX_GENERATIONS)
+            runs = f" and {chosen.runs:,} runs" if most < MAX_GENERATIONS else ""
             raise InputError(
                 f"{chosen.evaluations:,} evaluations are over the limit, which with a population "
                 f"of {chosen.population:,}{runs} is {(most + 1) * chosen.population:,}."
@@ -223,7 +230,10 @@ def _algorithm(algorithm: AnyAlgorithm, for_front: bool) -> str | Algorithm | Op
 def _sized_for(
     built_in: registry.BuiltIn, chosen: _Numbers, asked: int | None, controls: int
 ) -> _Numbers:
-    """The population in its name comes first, then the option, its own choice, and the study's."""
+    """Choose and check a built-in algorithm's population.
+
+    The population in its name comes first, then the option, its own choice, and the study's.
+    """
     name, method, population = built_in
     if population is None and asked is None and chosen.evaluations:
         population = method.own_population(controls, chosen.evaluations)
@@ -241,6 +251,7 @@ def _sized_for(
 def _not_honoured(
     algorithm: str | Algorithm | Optimizer, chosen: _Numbers, has_start: bool
 ) -> Iterator[str]:
+    """Yield a warning for each option that this algorithm ignores."""
     name = algorithm if isinstance(algorithm, str) else algorithm.name
     is_rao = isinstance(algorithm, str) and isinstance(registry.resolve(algorithm).method, Rao)
     if chosen.draws == "shared" and not is_rao:
@@ -255,6 +266,8 @@ def _not_honoured(
 
 
 def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
+    """Trace two steps of a user's algorithm, so that a fault shows before anything compiles."""
+
     def two_steps(x: jax.Array) -> object:
         key, bounds = jax.random.key(0), Bounds(x[0], x[1])
 
@@ -273,7 +286,7 @@ def _trace_once(algorithm: Algorithm, population: int, controls: int) -> None:
 
 
 def suits_interior_point(model: Model) -> bool:
-    """Size bars only a problem whose step has a dense matrix."""
+    """Tell whether the interior-point method fits in memory. Only dense matrices count."""
     topologies = min(model.network.n_topologies, 1 + FIRST_SIZE)
     values = chain_values(model) if is_all_sparse(model) else dense_values(model, topologies)
     return values <= MAX_DENSE_VALUES

@@ -30,28 +30,38 @@ from jaxopf.search.plain.blame import described
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
 
-# A digest of what a JAX function computes, the same in every process of one JAX version.
-#
-# Tracing takes in all that the source text leaves out: constants, closures, defaults and helpers.
-
 #: Ends the digest of a function that calls back into Python, where tracing cannot follow.
 PARTIAL = " partial"
 #: Parameters that say how an operation is labelled or placed, and not what it computes.
 _INCIDENTAL = re.compile(r"name|.*shardings?|.*layouts|.*mesh|devices?")
 _CALLBACKS = (b"pure_callback", b"io_callback")
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+#: Stands for what a run itself may change, such as a list that it logs to.
+_UNKNOWN = "unknown"
+_OPTIMIZER = "the optimizer"
+#: The last field of a State, in each release that had fewer.
+_LAST_RELEASED_FIELDS = "shunt_mvar", "storage_mw"
+
+
+# Digests of JAX functions.
 
 
 def fingerprint(function: Callable[..., object], *shapes: object) -> str:
+    """Digest what a JAX function computes, the same in every process of one JAX version.
+
+    Tracing takes in all that the source text leaves out: constants, closures, defaults and helpers.
+    """
     # JAX remembers a trace by the function's identity, so it gets a new function.
     traced = jax.make_jaxpr(lambda *arguments: function(*arguments))(*shapes)
     digest, calls_back = hashlib.sha256(), False
     for piece in _pieces(traced):
         digest.update(len(piece).to_bytes(8) + piece)
         calls_back |= piece in _CALLBACKS
-    return digest.hexdigest() + PARTIAL * calls_back
+    return digest.hexdigest() + (PARTIAL if calls_back else "")
 
 
 def _pieces(value: object) -> Iterator[bytes]:
+    """Yield the bytes to digest for a traced program, or for any value in one."""
     if hasattr(value, "eqns"):
         yield from _program_pieces(value)
     elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -75,7 +85,10 @@ def _pieces(value: object) -> Iterator[bytes]:
 
 
 def _program_pieces(closed: object) -> Iterator[bytes]:
-    """JAX's own printing will not do: it leaves out the values of arrays."""
+    """Yield the bytes of a jaxpr.
+
+    JAX's own printing will not do: it leaves out the values of arrays.
+    """
     from jax.extend.core import Jaxpr, Literal, Var  # slow to import
 
     program = getattr(closed, "jaxpr", closed)
@@ -96,20 +109,22 @@ def _program_pieces(closed: object) -> Iterator[bytes]:
     yield from _pieces([operand(atom) for atom in program.outvars])
 
 
-# A digest of a plain Python optimizer, which cannot be traced: its code and its constants.
-
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
-#: Stands for what a run itself may change, such as a list that it logs to.
-_UNKNOWN = "unknown"
+# Digests of plain Python optimizers.
 
 
 def python_fingerprint(optimizer: object) -> str:
+    """Digest a plain optimizer, which cannot be traced, by its code and its constants."""
     pieces = list(_python_pieces(optimizer, set(), is_setting=True))
-    return hashlib.sha256(repr(pieces).encode()).hexdigest() + PARTIAL * (_UNKNOWN in pieces)
+    return hashlib.sha256(repr(pieces).encode()).hexdigest() + (
+        PARTIAL if _UNKNOWN in pieces else ""
+    )
 
 
 def _python_pieces(value: object, seen: set[int], is_setting: bool = False) -> Iterator[str]:
-    """The attributes of an optimizer itself are its settings; other objects may be its state."""
+    """Yield the texts to digest for a Python value.
+
+    The attributes of an optimizer itself are its settings; other objects may be its state.
+    """
     if isinstance(value, Number | str | bytes | range | None):
         yield repr(value)
     elif isinstance(value, tuple):
@@ -140,6 +155,7 @@ def _python_pieces(value: object, seen: set[int], is_setting: bool = False) -> I
 
 
 def _code_pieces(value: FunctionType | type, seen: set[int]) -> Iterator[str]:
+    """Yield the texts of a function or class, and of the constants that it reads."""
     if isinstance(value, type):
         yield value.__qualname__
         for kind in value.__mro__:
@@ -164,7 +180,7 @@ def _code_pieces(value: FunctionType | type, seen: set[int]) -> Iterator[str]:
 
 
 def wording(code: CodeType) -> str:
-    """What the code does, wherever in a file it stands."""
+    """Return code's instructions as text, the same wherever in a file it stands."""
     return repr(
         [(step.opname, step.argrepr) for step in instructions(code) if _is_repeatable(step)]
     )
@@ -178,7 +194,7 @@ def instructions(code: CodeType) -> Iterator[dis.Instruction]:
 
 
 def _is_repeatable(step: dis.Instruction) -> bool:
-    """The text of these holds an address, or has no fixed order."""
+    """Tell whether an instruction's text has no address in it, and has a fixed order."""
     return not isinstance(step.argval, CodeType | frozenset)
 
 
@@ -186,8 +202,6 @@ def _is_repeatable(step: dis.Instruction) -> bool:
 
 Methods = dict[tuple[str, int], Settings]
 Answer = TypeVar("Answer")
-
-_OPTIMIZER = "the optimizer"
 
 
 def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
@@ -238,13 +252,9 @@ def _floats(*shape: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, jnp.float64)
 
 
-#: The last field of a State, in each release that had fewer.
-_LAST_RELEASED_FIELDS = "shunt_mvar", "storage_mw"
-
-
 @jax.tree_util.register_static
 class _Unread:
-    """It leaves no mark on a trace, and any use of it fails."""
+    """Stands for a field of a State. It leaves no mark on a trace, and any use of it fails."""
 
 
 def _digest(user: UserFunction, state: State) -> str:
@@ -261,7 +271,7 @@ def _digest(user: UserFunction, state: State) -> str:
 
 
 def _use(user: UserFunction, state: State) -> object:
-    """The slope is traced too, since a custom derivative rule steers the refiner."""
+    """Call a user's function for tracing, with its gradient: a custom rule steers the refiner."""
 
     def values(state: State) -> Array:
         return jnp.ravel(user.function(state)).astype(float)
@@ -273,6 +283,7 @@ def _use(user: UserFunction, state: State) -> object:
 
 
 def _search(algorithm: Algorithm, populations: list[tuple[Array, Array]], bounds: Bounds) -> object:
+    """Take one step of a user's algorithm on each population, for tracing."""
     key = jax.random.key(0)
     states = [algorithm.init(key, x, bounds) for x, _ in populations]
     # Numbers in the first state reach `step` as arrays, as they do in the search's loop.
@@ -285,6 +296,7 @@ def _search(algorithm: Algorithm, populations: list[tuple[Array, Array]], bounds
 
 
 def _descend(settings: Settings, u: Array) -> object:
+    """Take one step of a user's optax optimizer, for tracing."""
     import optax
 
     optimizer = optax.with_extra_args_support(settings.optimizer)
@@ -345,10 +357,12 @@ def pinned(study: Study, methods: Methods, digests: Mapping[str, str]) -> tuple[
 
 
 def with_current_code(study: Study) -> Study:
+    """Return the study with its user functions tied to what they compute now."""
     return pinned(study, {}, fingerprints(study, {}))[0]
 
 
 def both_with_current_code(study: Study, settings: Settings) -> tuple[Study, Settings]:
+    """Return a study and settings with the user's code tied to what it computes now."""
     methods = {(settings.algorithm_name, settings.population): settings}
     study, methods = pinned(study, methods, fingerprints(study, methods))
     return study, next(iter(methods.values()))

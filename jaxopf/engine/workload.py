@@ -10,7 +10,7 @@ from jaxopf.study.definition import Study
 #: A search's candidates are far apart, and take as long as so many near ones. A verdict and a
 #: refinement take as long as the others, and as many of a GPU's rounds as the last.
 _SEARCHED_FLOWS, _JUDGED_FLOWS, _REFINED_FLOWS, _REFINED_ROUNDS = 2, 100, 500, 30
-#: A generation with Q limits held has so many times the launches.
+#: A generation with PV-PQ switching has so many times the launches.
 _HELD_ROUNDS = 3
 
 

@@ -1,4 +1,7 @@
-"""Hold a claimed value against the controls that were printed with it."""
+"""Audit a published objective against the controls that were printed with it.
+
+This also replays controls with Q limits enforced, by PV-PQ switching.
+"""
 
 from dataclasses import replace
 
@@ -31,7 +34,7 @@ from jaxopf.study.definition import Study
 from jaxopf.study.solved.grid import by_period, in_pieces, stacked_with_controls
 
 _MOST_DECIMALS = 10
-#: In all the verdicts that are held at once.
+#: The most voltages in all the verdicts that are in memory at once.
 _MOST_VOLTAGES = 2_000_000
 #: A voltage or ratio of 1 or 1.1 is a setting: nobody rounds them so far.
 _COARSEST_PU = 0.01
@@ -61,6 +64,7 @@ def audit(
     hardware: Hardware,
     limits_q: bool,
 ) -> tuple[Audit, BoundContent | None]:
+    """Compare a claim with the true objective and a lower bound, and see what rounding explains."""
     bound, no_bound = None, ""
     try:
         bound = bound_of(study, hardware=hardware)
@@ -104,7 +108,7 @@ def audit(
 def _reach(
     model: Model, verdict: Verdict, half: np.ndarray, claim: Claim, hardware: Hardware
 ) -> float:
-    """How far the controls' last digits can move the objective towards the claim."""
+    """Return how far the controls' last digits can move the objective towards the claim."""
     if not verdict.has_flow:
         return np.nan
     (lower, upper), steps, x = model.control_limits, model.controls.steps, verdict.x
@@ -132,7 +136,7 @@ def _reach(
 
 
 def _changes(model: Model, old: Verdict, new: Verdict) -> np.ndarray:
-    """Of the objective, by the period that it comes from."""
+    """Return the change of the objective, by the period that it comes from."""
     if not (model.periods and old.rates and new.rates):
         return np.array([new.objective(model) - old.objective(model)])
     changes = np.zeros(model.periods.count)
@@ -179,6 +183,7 @@ def _other_readings(
 
 
 def _measuring_from(study: Study, x: np.ndarray, weight: float) -> Study:
+    """Return the study with its sites fixed, and the distance from x as its objective."""
     model = confine.at_sites(study.model, x)
     span = model.controls.upper - model.controls.lower
     origin = np.array([x, np.divide(1, span, out=np.zeros_like(span), where=span > 0)])
@@ -190,6 +195,7 @@ def _measuring_from(study: Study, x: np.ndarray, weight: float) -> Study:
 def _is_feasible_within(
     study: Study, verdict: Verdict, half: np.ndarray, settings: Settings, hardware: Hardware
 ) -> bool:
+    """Tell whether a feasible point lies within the rounding of the printed controls."""
     anywhere = _measuring_from(study, verdict.x, 0.0)
     region = confine.within_pieces(anywhere, verdict.pg)
     if len((steps := region.controls.steps).control):
@@ -207,6 +213,7 @@ def _is_feasible_within(
 def _nearest(
     study: Study, verdict: Verdict, settings: Settings, hardware: Hardware
 ) -> Nearest | None:
+    """Find the nearest feasible point, and the control that moves furthest to get there."""
     near = _measuring_from(study, verdict.x, 1.0)
     start = pipeline.Outcome(verdicts([near.model], [verdict.x], hardware)[0])
     (outcome,) = pipeline.refined(
@@ -228,7 +235,7 @@ def _nearest(
     )
 
 
-# Replay controls as a power flow with Q limits does: a bus past one gives up its voltage.
+# Replay controls with PV-PQ switching: a bus past a Q limit gives up its voltage.
 
 
 def _limited_flow(study: Study, grid: Grid) -> FlowRun:
@@ -240,7 +247,10 @@ def _limited_flow(study: Study, grid: Grid) -> FlowRun:
 def with_q_limits_enforced(
     study: Study, x: np.ndarray
 ) -> tuple[np.ndarray, list[QLimitedBus]] | str:
-    """Return the controls that give the same state with no such rule, or why there is none."""
+    """Enforce Q limits by PV-PQ switching, and return controls that give the same state without it.
+
+    Also return the switched buses. If that power flow fails, return the reason alone.
+    """
     grid, structure = stacked_with_controls(study, x), study.structure
     if (run := _limited_flow(study, grid)).reason:
         alone = in_pieces(study, grid, 1) if study.timeline else ()

@@ -1,4 +1,4 @@
-"""`jaxopf.bound`."""
+"""`jaxopf.bound`: a lower bound on the optimum, from an SOC or SDP relaxation."""
 
 import math
 

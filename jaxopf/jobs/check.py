@@ -1,4 +1,4 @@
-"""`jaxopf.check`."""
+"""`jaxopf.check`: the true objective and violations of a given solution."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -40,7 +40,7 @@ def _reading_of(solution: Solution, study: Study) -> Reading:
 
 
 def _whole_load(study: Study) -> float:
-    """In the unit of the loss."""
+    """Return the total load, in the unit of the loss."""
     if timeline := study.timeline:
         return float(timeline.counted_hours @ np.abs(timeline.loads(study.grid)[..., 0]).sum(1))
     return float(np.abs(study.grid.bus[:, col.PD]).sum())

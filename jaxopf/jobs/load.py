@@ -1,4 +1,4 @@
-"""`jaxopf.load`."""
+"""`jaxopf.load`: read and validate a case or study."""
 
 import re
 import warnings

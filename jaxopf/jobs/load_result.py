@@ -1,4 +1,4 @@
-"""`jaxopf.load_result`."""
+"""`jaxopf.load_result`: open a saved answer."""
 
 from typing import Any
 

@@ -104,7 +104,7 @@ def find_front(
     hardware: Hardware,
     progress: bool,
 ) -> FrontContent:
-    """The study's objective is the plain sum of these terms."""
+    """Search for a Pareto front and refine it. The study's objective is the sum of these terms."""
     refining.compile_ahead(study.model, len(names), settings, hardware)
     with bar(progress, "Searching", 0):
         searched, refined = _search(study, settings, hardware), []
@@ -169,7 +169,7 @@ def _refine(
         if study.has_choices and (behind := _overtaken(studies, found)):
             again = minimise([studies[k] for k in behind], found, False, no_tick)
             for k, verdict in zip(behind, again, strict=True):
-                replaced.append(found[k])  # it may lie in a concave stretch
+                replaced.append(found[k])  # it may lie in a concave part of the front
                 found[k] = verdict
     return found + replaced
 
@@ -179,7 +179,7 @@ def _best(known: list[Verdict], study: Study) -> Verdict:
 
 
 def _overtaken(studies: list[Study], found: list[Verdict]) -> list[int]:
-    """The sums for which the choices of another sum's point are better than their own."""
+    """Return the weighted sums for which another sum's point is better than their own."""
     names = list(studies[0].model.weights)
     weights = np.array([[study.model.weights[name] for name in names] for study in studies])
     sums = weights @ values_of(found, names).T
@@ -217,6 +217,7 @@ def _front(
     refined: list[Verdict],
     count: int,
 ) -> FrontContent:
+    """Build the answer from the non-dominated points, with their hypervolume and compromise."""
     from_search = [verdict for verdict in searched if verdict.feasible]
     pool = [verdict for verdict in refined if verdict.feasible] + from_search
     values, search_values = values_of(pool, names), values_of(from_search, names)

@@ -51,10 +51,11 @@ def power_flow(
     name, read, spec = read_case(case, {"uncertainty": uncertainty})
     given = overlaid(read, spec)
     has_periods = bool(timeline_of(given, spec))
-    notes = [_NO_PERIODS] * has_periods + [_NO_RISK] * (has_periods and bool(spec.uncertainty))
+    notes = [_NO_PERIODS] if has_periods else []
+    notes += [_NO_RISK] if has_periods and spec.uncertainty else []
     rules = given.reactive_rules
     enforce_q_limits = enforce_q_limits or (rules is not None and rules.enforced)
-    notes += [Q_LIMITS_NOT_APPLIED] * (spec.hold_q_limits and not enforce_q_limits)
+    notes += [Q_LIMITS_NOT_APPLIED] if spec.hold_q_limits and not enforce_q_limits else []
     check_for_flow(given, enforce_q_limits)
     first = with_slacks(with_set_q(given, enforce_q_limits))
     exempt = (first.bus[:, col.BUS_TYPE] == col.REF) & (rules is not None)
@@ -91,13 +92,17 @@ def power_flow(
 class FlowRun(NamedTuple):
     grid: Grid
     iterations: int
-    #: The buses that were held at a Q limit.
+    #: The buses that were switched from PV to PQ at a Q limit.
     limited: np.ndarray
     #: Why it did not converge.
     reason: str
 
 
 def run_flow(grid: Grid, enforce_q_limits: bool, exempt: np.ndarray) -> FlowRun:
+    """Solve by Newton's method, with rounds of PV-PQ switching if Q limits are enforced.
+
+    The `exempt` buses are never switched.
+    """
     iterations, limited = 0, np.zeros(len(grid.bus), bool)
     while True:
         flow = pivoting.newton(grid, *pivoting.schedule(grid))
@@ -130,6 +135,7 @@ def _with_solution(content: FlowContent, grid: Grid) -> FlowContent:
 
 
 def _with_state(grid: Grid, flow: pivoting.HostFlow) -> Grid:
+    """Write a solution into the grid: voltages, generators' Q and the slacks' P."""
     bus, gen = grid.bus.copy(), grid.gen.copy()
     bus[:, col.VM], bus[:, col.VA] = np.abs(flow.voltage), np.angle(flow.voltage, deg=True)
     generated = flow.power * grid.base_mva + bus[:, col.PD] + 1j * bus[:, col.QD]
@@ -150,7 +156,10 @@ def _past_q_limits(grid: Grid) -> np.ndarray:
 
 
 def _held_at_limits(grid: Grid, over: np.ndarray) -> Grid | None:
-    """Fix Q on these buses. A slack among them hands its role to the next voltage-holding bus."""
+    """Switch these buses from PV to PQ, with Q at its limit.
+
+    A slack among them hands its role to the next PV bus. Return None if an island has none.
+    """
     bus, gen, island = grid.bus.copy(), grid.gen.copy(), islands(grid)
     units = over[grid.gen_bus] & grid.gen_on
     gen[units, col.QG] = gen[units, col.QG].clip(gen[units, col.QMIN], gen[units, col.QMAX])
@@ -161,6 +170,7 @@ def _held_at_limits(grid: Grid, over: np.ndarray) -> Grid | None:
 
 
 def _restore_reference_angles(grid: Grid, first: Grid) -> None:
+    """Shift each island's angles in place, so that a switched slack keeps its first angle."""
     island = islands(grid)
     was_slack, is_slack = (g.bus[:, col.BUS_TYPE] == col.REF for g in (first, grid))
     for row in np.flatnonzero(was_slack & ~is_slack):

@@ -1,4 +1,4 @@
-"""`jaxopf.power_flows`."""
+"""`jaxopf.power_flows`: a batch of power flows over loads, setpoints and N-1 contingencies."""
 
 import hashlib
 import math
@@ -104,7 +104,10 @@ def power_flows(
 
 
 def _warn_of_other_controls(spec: Spec) -> None:
-    """Whoever gives setpoints may take them from a solution, which has more controls than those."""
+    """Warn that the study has controls which `power_flows` does not set.
+
+    Whoever gives setpoints may take them from a solution, which has more controls than those.
+    """
     stated = {
         "taps": spec.taps.branches,
         "compensators": spec.compensators.buses,
@@ -191,7 +194,7 @@ def _inputs(
 
 
 def _check_outages(rows: Tensor, branches: int) -> None:
-    """Traced rows cannot be checked; a wrong one comes back as not converged."""
+    """Refuse a branch row that does not exist. A traced one comes back as not converged."""
     if not is_traced(rows) and len(wrong := rows[rows != rows.round().clip(0, branches)]):
         raise InputError(
             f"outage holds {wrong[0]:g}. Branch rows run from 1 to {branches}, and 0 is the "
@@ -215,5 +218,8 @@ class _Known:
 
 @lru_cache(maxsize=8)
 def _solver(known: _Known, device: str | Hardware, holds: bool) -> tuple[BatchSolver[States], Grid]:
-    """Answers hold the one grid, so that JAX takes their pytrees for the same type."""
+    """Return a grid's cached solver, and the grid that it was first built for.
+
+    Answers all refer to that one grid, so that JAX takes their pytrees for the same type.
+    """
     return BatchSolver(build_flow_model(known.grid, holds), _PROGRAMS, device), known.grid

@@ -34,7 +34,7 @@ from jaxopf.report.paper import save
 
 
 class Budget(NamedTuple):
-    """What is None comes from each study."""
+    """The runs, their size and their seed. What is None comes from each study."""
 
     runs: int
     population: int | None
@@ -118,6 +118,7 @@ def run_studies(
 
 
 def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper) -> ReproducedStudy:
+    """Set our result for one study and algorithm beside the printed one and its replay."""
     key, weights = (problem.name, algorithm), study_of(problem).weights
     solution = {(each.study, each.algorithm): each for each in paper.solutions}.get(key)
     figures = {(each.study, each.algorithm): each for each in paper.statistics}.get(key)
@@ -147,6 +148,7 @@ def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper)
 
 
 def _with_held(entry: ReproducedStudy, held: ResultContent) -> ReproducedStudy:
+    """Add to an entry the search that ran with PV-PQ switching (`hold_q_limits`)."""
     assert held.optimization
     return replace(
         entry,

@@ -49,7 +49,10 @@ def with_samples(study: Study) -> Study:
 
 
 def assessed(sampler: Sampler, x: np.ndarray, show: bool, safe: Tightened | None = None) -> Risk:
-    """Sample around some controls. Those that margins were set for get samples that set none."""
+    """Estimate the risk of some controls by sampling.
+
+    Controls that margins were set for are judged on samples that set none.
+    """
     purpose = Purpose.JUDGING if safe else Purpose.ASSESSING
     with progress.bar(show, "Sampling", sampler.count(purpose)) as tick:
         return risk_of(sampler, sampler.sample(x, purpose, tick), safe)
@@ -65,7 +68,7 @@ def of_flow(
     device: str | Hardware,
     show: bool,
 ) -> tuple[Risk, list[str]]:
-    """Sample around a plain flow, which began at `first`. Also return the notes on that."""
+    """Sample around a solved `power_flow`, which began at `first`. Return the risk and notes."""
     plain = {key: getattr(Spec(), key) for key in _NOT_IN_A_FLOW} | {"objective": "loss"}
     study = with_samples(Study.build(name, read, spec.model_copy(update=plain), {}, {}))
     structure, kind = study.structure, first.bus[:, col.BUS_TYPE]

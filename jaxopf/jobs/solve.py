@@ -1,4 +1,4 @@
-"""`jaxopf.solve`."""
+"""`jaxopf.solve`: the optimal power flow, with its report on N-1 security."""
 
 import warnings
 from dataclasses import replace
@@ -25,6 +25,10 @@ from jaxopf.model.verdict import Verdict
 from jaxopf.optimum.screening import filled, has_spare_room
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
+
+#: So many studies of one outage are first tried in the shape that is compiled already. More repay
+#: programs of their own, which are faster.
+_FEW_SINGLES = 12
 
 
 def solve(
@@ -96,15 +100,11 @@ def solve(
 
 # What a solve reports about N-1 security.
 
-#: So many studies of one outage are first tried in the shape that is compiled already. More repay
-#: programs of their own, which are faster.
-_FEW_SINGLES = 12
-
 
 def security_of(
     study: Study, best: Verdict, settings: Settings, hardware: Hardware
 ) -> Security | None:
-    """Return None for a study that asks for no security."""
+    """Report which contingencies are secured or violated, or None if the study secures none."""
     if not study.spec.secure:
         return None
     insecurable: list[int] | None = []
@@ -136,6 +136,7 @@ def _insecurable(study: Study, best: Verdict, settings: Settings, hardware: Hard
 
 
 def _unmet(studies: dict[int, Study], settings: Settings, hardware: Hardware) -> list[int]:
+    """Return the keys of the studies in which the refiner alone finds no feasible point."""
     if not studies:
         return []
     refiner_alone = replace(settings, generations=0, runs=1, start=settings.start[:0])

@@ -1,4 +1,4 @@
-"""`jaxopf.write_report`."""
+"""`jaxopf.write_report`: an HTML page for a saved answer."""
 
 from pathlib import Path
 

@@ -1,7 +1,7 @@
-"""Settle sites and steps together, for placed devices that come in steps.
+"""Choose sites and steps together, for placed devices such as capacitor banks.
 
 The best sites for free sizes are seldom the best for whole steps: a small bank goes further out
-along a feeder than a large one. With every other control held, a point costs one power flow. So a
+along a feeder than a large one. With every other control fixed, a point costs one power flow. So a
 beam of the best settings is expanded in large batches, and only the best few are refined.
 """
 
@@ -55,7 +55,7 @@ def refine_banks(
 
 
 def _banks(model: Model) -> dict[int, int]:
-    """For each placed size that has steps, the control of its site, or -1 if that is fixed.
+    """Map each placed size that has steps to the control of its site, or to -1 if that is fixed.
 
     A bank that is switched in each period is none: a flow alone cannot value another size of it.
     """
@@ -70,6 +70,8 @@ def _banks(model: Model) -> dict[int, int]:
 
 @dataclass
 class _BankSearch:
+    """A beam search over the sites and steps of banks, for one attempt."""
+
     attempt: Attempt
     settings: Settings
     hardware: Hardware
@@ -87,10 +89,12 @@ class _BankSearch:
         return moves.setting_of(self.region, x)
 
     def _held(self, x: np.ndarray) -> Model:
+        """Return the region with all sites and steps fixed as they are in x."""
         whole = ((x[self.steps.control] - self.steps.origin) / self.steps.size).round()
         return confine.between_steps(confine.at_sites(self.region, x), whole, whole)
 
     def improve(self, here: Refinement) -> Refinement:
+        """Refine the beam's best settings, round after round, while that gains."""
         if not self.banks or not len(moves.all_moves(self.region, here.verdict.x).control):
             return here
         for number in range(_MAX_ROUNDS if self.has_continuous else 1):
@@ -108,7 +112,7 @@ class _BankSearch:
         return here
 
     def _best_points(self, x: np.ndarray, restarts: bool) -> list[np.ndarray]:
-        """The best point that is found for each setting of the sites, best first."""
+        """Run the beam search, and return the best point for each setting of sites, best first."""
         known: dict[Setting, tuple[float, np.ndarray]] = {}
         expanded: set[bytes] = set()
 
@@ -144,6 +148,7 @@ class _BankSearch:
         return ranked()
 
     def _scattered(self, x: np.ndarray) -> np.ndarray:
+        """Move each bank to a random free site, for a restart."""
         for site in self.banks.values():
             options = moves.all_moves(self.region, x)
             if len(own := np.flatnonzero(options.control == site)):
@@ -184,7 +189,10 @@ class _BankSearch:
         return points, move
 
     def _values(self, points: np.ndarray) -> np.ndarray:
-        """Where no other control can mend a broken limit, a feasible point beats any other."""
+        """Score points by one power flow each.
+
+        Where no other control can mend a broken limit, a feasible point beats any other.
+        """
         self.buses_left -= len(points) * self.model.network.work
         objective, fitness, violation = map(np.asarray, self.estimates.of(points)[:3])
         if self.has_continuous:
@@ -193,5 +201,5 @@ class _BankSearch:
 
 
 def _noise(value: float) -> float:
-    """A power flow's result depends a little on the batch that it is solved in."""
+    """Return the least change that counts: a flow's result depends a little on its batch."""
     return 1e-7 * abs(value) if np.isfinite(value) else 0.0

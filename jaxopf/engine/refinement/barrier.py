@@ -1,4 +1,4 @@
-"""Run the interior-point method on hardware, in stretches short enough for a bar and Ctrl-C."""
+"""Run the interior-point method on hardware, in chunks short enough for a bar and Ctrl-C."""
 
 import math
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from jaxopf.refine.interior_point import RUNNING, TOLERANCE
 from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 
-#: A stretch is about this many numbers' worth of iterations, which is around half a second.
+#: A chunk is about this many numbers' worth of iterations, which is around half a second.
 _STRETCH_VALUES = 10_000_000
 #: Each call takes fresh memory for all periods, which costs as much as an iteration.
 _LEAST_OVER_PERIODS = 4
@@ -34,11 +34,15 @@ def _calls_lapack(model: Model) -> bool:
 
 
 def _suited(hardware: Hardware, model: Model) -> Hardware:
-    """Sites are valued by the hundred, and on a small grid a call costs as much as its work."""
+    """Take tasks in bulk if the study has sites.
+
+    Sites are valued by the hundred, and on a small grid a call costs as much as its work.
+    """
     return replace(hardware, in_bulk=True) if model.controls.choices else hardware
 
 
 def _pattern(model: Model, hardware: Hardware) -> Pattern | None:
+    """Return the sparsity pattern of the KKT system, or None if the problem is not local."""
     network = model.network
     if not is_local(model):
         return None
@@ -46,7 +50,10 @@ def _pattern(model: Model, hardware: Hardware) -> Pattern | None:
 
 
 def _cutoff(attempt: Attempt) -> np.float64 | None:
-    """Only a study with sites has one in its programs."""
+    """Return the objective that an attempt must be able to beat, or else give up.
+
+    Only a study with sites has a cutoff in its programs.
+    """
     model = attempt.model
     if not model.controls.choices:
         return None
@@ -57,6 +64,7 @@ def _cutoff(attempt: Attempt) -> np.float64 | None:
 
 
 def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple[object, ...]:
+    """Return an attempt's arguments for the interior-point kernels."""
     buses = attempt.region.network.n_buses * attempt.region.network.n_periods * attempt.n_topologies
     limit = _MAX_ITERATIONS[buses > _LARGE_PROBLEM]
     start = attempt.x, attempt.voltage, np.float64(attempt.barrier), np.int32(limit)
@@ -72,7 +80,7 @@ def _task(attempt: Attempt, blocks: Pattern | None, hardware: Hardware) -> tuple
 
 
 def _values(attempt: Attempt, blocks: Pattern | None) -> int:
-    """How many numbers a step holds."""
+    """Count the numbers that one interior-point step keeps in memory."""
     model = attempt.region
     if blocks and is_all_sparse(model):
         sizes = sum(len(placed.sizes or ()) for placed in model.side_by_side().placed)
@@ -82,7 +90,10 @@ def _values(attempt: Attempt, blocks: Pattern | None) -> int:
 
 
 def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> list[kernels.Refined]:
-    """The attempts share one shape, and so one pattern of branches."""
+    """Run the interior-point method from each attempt.
+
+    The attempts share one shape, and so one pattern of branches.
+    """
     model = attempts[0].region
     blocks = _pattern(model, hardware)
     is_sparse, values = is_all_sparse(model), max(_values(a, blocks) for a in attempts)
@@ -111,12 +122,15 @@ def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> lis
 
 
 def _share_done(kkt_residual: float) -> float:
-    """The residual falls from about 100 to the tolerance, at a roughly steady rate."""
+    """Estimate progress from the KKT residual.
+
+    The residual falls from about 100 to the tolerance, at a roughly steady rate.
+    """
     return math.log(100 / np.fmin(kkt_residual, 100)) / math.log(100 / TOLERANCE)
 
 
 def compile_ahead(attempt: Attempt, count: int, hardware: Hardware) -> None:
-    """Take no iteration of it on a spare core, which leaves its programs compiled."""
+    """Compile the interior-point programs on a spare core, by running no iteration."""
     blocks = _pattern(attempt.region, hardware)
 
     def work(

@@ -47,7 +47,7 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
 def run_once(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
 ) -> list[Refinement]:
-    """Make each attempt, and go on in a wider box where a side that is no limit stopped it."""
+    """Refine each attempt, and go on in a wider box where a side that is no limit stopped it."""
     pending = {k: _widened(a, a.x) or a for k, a in enumerate(attempts)}
     found = _in_boxes(list(pending.values()), settings, hardware, tick)
     for number in range(_MAX_WIDENINGS + 1):
@@ -71,6 +71,7 @@ def run_once(
 
 
 def _widened(attempt: Attempt, x: np.ndarray) -> Attempt | None:
+    """Return the attempt in a wider box, or None if x needs none."""
     region = confine.with_wider_box(attempt.region, attempt.model, x)
     return None if region is None else attempt._replace(region=region)
 
@@ -78,6 +79,7 @@ def _widened(attempt: Attempt, x: np.ndarray) -> Attempt | None:
 def _in_boxes(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
+    """Refine each attempt within its region, by the refiner that suits the problem."""
     if not attempts:
         return []
     attempts = [a._replace(region=confine.without_far_limits(a.region)) for a in attempts]
@@ -92,7 +94,10 @@ def _in_boxes(
 
 
 def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> list[Refinement]:
-    """Nobody knows how many rounds it takes, so each fills a share of what is left of the bar."""
+    """Refine a security-constrained (N-1) OPF in rounds of contingency screening.
+
+    The number of rounds is not known, so each fills a share of what is left of the bar.
+    """
     found: dict[int, Refinement] = {}
     pending, number, left = dict(enumerate(attempts)), 0, 1.0
     while pending:
@@ -113,6 +118,7 @@ def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> li
 def _interior_point(
     attempts: Sequence[Attempt], hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
+    """Run the interior-point method, and check each answer with a fresh power flow."""
     answers = barrier.minimise([screening.narrowed(a, hardware) for a in attempts], hardware, tick)
     pairs = list(zip(attempts, answers, strict=True))
     ended = [(attempt, a) for attempt, a in pairs if a.status != CUT_OFF]
@@ -139,6 +145,7 @@ def _interior_point(
 
 
 def _given_up(attempt: Attempt, answer: kernels.Refined) -> Refinement:
+    """Return the rival's point for an attempt that was cut off, with the least it could reach."""
     assert attempt.rival is not None and answer.floor is not None
     effort = int(answer.iterations), float(answer.kkt_residual)
     return Refinement(attempt.rival, "cut_off", attempt.origin, *effort, floor=float(answer.floor))
@@ -147,6 +154,8 @@ def _given_up(attempt: Attempt, answer: kernels.Refined) -> Refinement:
 def _first_order(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
+    """Refine by Adam or the user's optax optimizer, and check each answer afresh."""
+
     def work(lane: Lane, *task: object) -> tuple[Array, Phasor]:
         x, voltage = lane.call(kernels.first_order_refine, *task, optimizer=settings.optimizer)
         x.block_until_ready()
@@ -183,6 +192,7 @@ def run_with_retry(
 def _retried(
     attempts: Sequence[Attempt], found: list[Refinement], settings: Settings, hardware: Hardware
 ) -> list[Refinement]:
+    """Retry the attempts that call for it, and keep the better point of each."""
     second = {
         k: _second(a, found[k])
         for k, a in enumerate(attempts)
@@ -195,6 +205,7 @@ def _retried(
 
 
 def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
+    """Return a second attempt, from another start or barrier parameter, or None if none helps."""
     region, first = first.region, first._replace(watched=outcome.watched)
     if outcome.status == "optimal" and outcome.verdict.feasible:
         # A large barrier smooths the ripple away, and may slide out of the search's valley.
@@ -211,7 +222,10 @@ def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
 def with_restart(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
-    """Also refine once from the middle of each region: smooth studies have local optima too."""
+    """Refine each attempt, and restart once from the middle of each region.
+
+    Smooth studies have local optima too.
+    """
     middles = {attempt.region_key: attempt.from_middle() for attempt in attempts}
     both = [*attempts, *middles.values()]  # in one stack, which a GPU takes in the time of one
     first = run_once(both, settings, hardware, scaled(tick, len(attempts) / len(both)))
@@ -234,12 +248,16 @@ def beats(model: Model, new: Refinement, old: Refinement, gain: float = _PRECISI
 
 
 def _improves(model: Model, new: Refinement, old: Refinement) -> bool:
+    """Tell whether a new point is better or newly certified, and is the one to keep."""
     is_news = beats(model, new, old) or new.status == "optimal" != old.status
     return is_news and better_of(model, old, new) is new
 
 
 def better_of(model: Model, old: Refinement, new: Refinement) -> Refinement:
-    """Keep the old point in a tie. Only a clear gain is worth giving up a certified optimum."""
+    """Return the better of two refinements.
+
+    Keep the old point in a tie. Only a clear gain is worth giving up a certified optimum.
+    """
     old_certified, new_certified = (r.status == "optimal" for r in (old, new))
     if new_certified and not old_certified:
         return old if beats(model, old, new, _CLEAR_GAIN) else new

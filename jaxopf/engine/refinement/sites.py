@@ -1,4 +1,4 @@
-"""Improve the sites of devices and switches: descend by single moves, kick, and descend again.
+"""Choose the sites of devices and open switches by iterated local search: descend, kick, repeat.
 
 A setting is valued by refining the continuous controls around it, with any steps relaxed.
 """
@@ -25,25 +25,6 @@ from jaxopf.optimum.sizes import is_all_sparse
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study import confine
 
-# Score a search's neighbours by one plain power flow each.
-
-
-@dataclass
-class Estimates:
-    model: Model
-    hardware: Hardware
-
-    @cached_property
-    def _evaluator(self) -> Resident[Reached]:
-        return evaluator(self.model.without_q_limits(), self.hardware).resident(LEAST_TILE)
-
-    def of(self, points: np.ndarray) -> Evaluation:
-        """A short batch is filled up, or it would compile a program of its own."""
-        filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
-        scores = self._evaluator.solve(filled).scores
-        return jax.tree.map(lambda part: np.asarray(part)[: len(points)], scores)
-
-
 #: So many moves are valued together, and a quick descent ends when they all fail.
 _MOVES_AT_ONCE = 6
 #: The estimates for switches are nearly exact, so even a thorough descent values only so many.
@@ -58,6 +39,24 @@ _IDLE_KICKS = 4
 #: How many numbers of the latest estimates are kept.
 _KEPT_VALUES = 4_000_000
 _ORIGIN = "a neighbouring choice of sites"
+
+
+@dataclass
+class Estimates:
+    """Scores a search's neighbours by one power flow each, with no PV-PQ switching."""
+
+    model: Model
+    hardware: Hardware
+
+    @cached_property
+    def _evaluator(self) -> Resident[Reached]:
+        return evaluator(self.model.without_q_limits(), self.hardware).resident(LEAST_TILE)
+
+    def of(self, points: np.ndarray) -> Evaluation:
+        """Score points. A short batch is padded, or it would compile a program of its own."""
+        filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
+        scores = self._evaluator.solve(filled).scores
+        return jax.tree.map(lambda part: np.asarray(part)[: len(points)], scores)
 
 
 def refine_on_sites(
@@ -86,6 +85,8 @@ def refine_on_sites(
 
 @dataclass
 class _SiteSearch:
+    """An iterated local search over sites, which remembers each setting that it has valued."""
+
     attempt: Attempt
     settings: Settings
     hardware: Hardware
@@ -103,6 +104,7 @@ class _SiteSearch:
         self.estimates = Estimates(self.model, self.hardware)
 
     def start(self, attempt: Attempt) -> Refinement:
+        """Value an attempt's own sites, with the continuous controls refined."""
         held = attempt._replace(model=self.model, region=confine.at_sites(self.region, attempt.x))
         if self.has_continuous:
             (found,) = refining.run_with_retry([held], self.settings, self.hardware)
@@ -111,6 +113,7 @@ class _SiteSearch:
         return self.values.setdefault(moves.setting_of(self.region, attempt.x), found)
 
     def explore(self, tick: Tick = no_tick) -> Refinement:
+        """Descend from a neutral start, then kick and descend until gains or the budget end."""
         neutral = self.attempt.from_rest()._replace(x=moves.first_point(self.region))
         best = self.descend(self.start(neutral), is_thorough=True)
         devices, draws = len(self.region.controls.site_controls), np.random.default_rng(0)
@@ -155,6 +158,7 @@ class _SiteSearch:
         return self.descend(self.descend(self._best(x[None], best), held=held))
 
     def _in_order(self, here: Refinement) -> np.ndarray:
+        """Return the points that are one move from here, most promising first."""
         x, prices = here.verdict.x, moves.prices_at(self.model, here)
         if (points := self.orders.pop(x.tobytes(), None)) is None:
             options = moves.fitting(self.region, x, moves.all_moves(self.region, x), prices)
@@ -202,7 +206,7 @@ class _SiteSearch:
         return min(valued, key=lambda each: each.verdict.rank(self.model), default=near)
 
     def _judged(self, attempts: Sequence[Attempt]) -> list[Refinement]:
-        """Where no other control is free, a power flow is the continuous optimum."""
+        """Value attempts by a power flow, which is the optimum if no other control is free."""
         points = [attempt.region.controls.lower for attempt in attempts]
         found = verdicts([self.model] * len(points), points, self.hardware)
         return [

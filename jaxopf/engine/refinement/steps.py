@@ -54,6 +54,8 @@ def refine_on_steps(
 
 @dataclass
 class _Lattice:
+    """A search over the whole steps of discrete controls, which remembers what it has valued."""
+
     attempt: Attempt
     settings: Settings
     hardware: Hardware
@@ -64,6 +66,7 @@ class _Lattice:
         self.loose = confine.without_steps(self.model)
 
     def explore(self) -> Refinement:
+        """Round the continuous relaxation, descend from there, and then branch and bound."""
         region = confine.between_steps(self.attempt.region, self.steps.lowest, self.steps.highest)
         start = self.attempt._replace(model=self.loose, region=region).from_middle()
         (root,) = refining.run_with_retry([start], self.settings, self.hardware)
@@ -89,6 +92,7 @@ class _Lattice:
         return sorted(wanted, key=lambda setting: self.values[setting].verdict.rank(self.model))
 
     def descend(self, here: Setting) -> Refinement:
+        """Move by single steps and their combinations until none gains."""
         for _ in range(_MAX_ROUNDS):
             current = self.values[here]
             singles = self.ranked(self._downhill(here), current)
@@ -111,7 +115,7 @@ class _Lattice:
         return self.values[here]
 
     def _downhill(self, here: Setting) -> np.ndarray:
-        """Steps of one device that do not go up the optimum's slope, steepest first."""
+        """Return the single steps that do not go up the optimum's slope, steepest first."""
         sensitivity = self.values[here].sensitivity
         slope = np.zeros(len(here)) if sensitivity is None else sensitivity[self.steps.control]
         signs = np.array([[1], [-1]])

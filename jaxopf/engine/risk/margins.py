@@ -1,7 +1,8 @@
-"""Chance constraints by iterative tightening (Roald and Andersson, 2018).
+"""Chance constraints by iterative constraint tightening (Roald and Andersson, 2018).
 
 Each limit moves in by its margin: the distance from its quantity at the forecast to the sampled
-quantile. The optimum is refined again until they rest. Limits are data, so no round compiles.
+quantile. The optimum is refined again until the margins converge. Limits are data, so no round
+compiles.
 """
 
 from bisect import bisect_right
@@ -28,11 +29,11 @@ from jaxopf.study.definition import Study
 
 #: Points that are this close have the same risk.
 SAME_DISPATCH_PU = 1e-4
-#: Margins rest once none that matters changes by more than this share of itself.
+#: Margins have converged once none that matters changes by more than this share of itself.
 _RESTING = 0.01
 #: After so many rounds margins only grow, which ends a cycle; and after so many there is no other.
 _FREE_ROUNDS, _MOST_ROUNDS = 6, 12
-#: A rough study's plain optimum is the best of so many searches, of at least so many generations.
+#: A rough study's first optimum is the best of so many searches, of at least so many generations.
 _ROUGH_RUNS, _ROUGH_GENERATIONS = 4, 100
 _VARYING = ("slack_p", "gen_q", "load_v", RAMP, *OF_BRANCHES)
 
@@ -45,6 +46,8 @@ class Untightened(NamedTuple):
 
 
 class Tightened(NamedTuple):
+    """A study with its limits tightened by margins, and its optimum within them."""
+
     #: The study with its margins, and what was refined in it.
     study: Study
     outcomes: list[Outcome]
@@ -62,7 +65,10 @@ class Tightened(NamedTuple):
 
 
 def safe_optimum(sampler: Sampler, hardware: Hardware, show: bool) -> Tightened:
-    """Find the plain optimum, and tighten it. No setting of a later search has a say in this."""
+    """Solve the chance-constrained OPF: find the optimum with no margins, and tighten.
+
+    No setting of a later search has a say in this.
+    """
     study = sampler.study
     generations = max(study.spec.search.generations, _ROUGH_GENERATIONS) * study.is_rough
     runs = _ROUGH_RUNS if study.is_rough else 1
@@ -99,7 +105,7 @@ def safe_runs(sampler: Sampler, settings: Settings, hardware: Hardware, show: bo
 def _until_rested(
     sampler: Sampler, now: Tightened, settings: Settings, hardware: Hardware
 ) -> Tightened:
-    """Take the margins of the best point and refine all again, round after round."""
+    """Tighten limits by the best point's margins and refine again, until the margins converge."""
     varies, was_feasible = _varying(sampler), True
     for number in range(_MOST_ROUNDS):
         best = now.best

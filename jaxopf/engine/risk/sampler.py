@@ -1,4 +1,4 @@
-"""Solve a dispatch's samples a block at a time, in memory that does not grow with their count."""
+"""Monte Carlo power flows around a dispatch, in blocks, so that memory does not grow with them."""
 
 import warnings
 from collections.abc import Callable
@@ -33,7 +33,7 @@ _LEAST_VALUE_SAMPLES = 500
 
 
 class Purpose(IntEnum):
-    """Each has a random stream of its own, and so is independent of the others."""
+    """What samples are for. Margins are set and judged on independent samples."""
 
     #: For `flow` and `check`, and to judge a safe dispatch. The latter takes a table's rows that
     #: set no margin.
@@ -43,6 +43,8 @@ class Purpose(IntEnum):
 
 
 class Sampled(NamedTuple):
+    """The tally of all samples, and the values of the first ones."""
+
     #: [samples]; None if all weigh the same.
     weights: np.ndarray | None
     size: int
@@ -58,11 +60,11 @@ class Sampled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Samples of a study with its own limits, whatever margins a dispatch was found with."""
+    """Samples a study against its own limits, whatever margins a dispatch was found with."""
 
     study: Study
     device: str | Hardware
-    #: Where the samples' flows are to hold Q limits: the ranges in which they hold each bus's Q.
+    #: For PV-PQ switching in the samples' flows: the range of each bus's Q.
     q_ranges: Band | None = None
     _normals: dict[int, np.ndarray] = field(default_factory=dict)
 
@@ -73,7 +75,10 @@ class Sampler:
 
     @cached_property
     def sides(self) -> LimitSides:
-        """A random unit's own range is no limit: nobody chose what it gives."""
+        """The limits that a sample can break.
+
+        A random unit's own range is no limit: nobody chose what it gives.
+        """
         is_random = np.isin(self.study.structure.pg_units, self.uncertainty.random_units)
         return LimitSides(self.study, unlimited=np.flatnonzero(is_random))
 
@@ -89,7 +94,7 @@ class Sampler:
 
     @cached_property
     def _tiling(self) -> tuple[Tiling, int]:
-        """Also return the size of a block."""
+        """The tiling, and the number of samples in a block."""
         tiling, work = self.study.tiling(self._hardware), self.study.model.network.work
         if tiling.wide:
             share = -(-self.count() // len(self._hardware.devices))
@@ -100,6 +105,7 @@ class Sampler:
 
     @cached_property
     def _arguments(self) -> dict[jax.Device, tuple[Any, Any]]:
+        """The model and its uncertainty, placed on each device."""
         model, wide = self.study.model, self._hardware.wide
         bands = model.bands | ({"gen_q": self.q_ranges} if self.q_ranges else {})
         model = replace(
@@ -123,7 +129,7 @@ class Sampler:
         return min(self.uncertainty.samples, max(_MARGIN_NUMBERS // max(1, len(self.sides)), least))
 
     def sample(self, x: np.ndarray, purpose: Purpose, tick: Tick = no_tick) -> Sampled:
-        """Tick once for each sample."""
+        """Solve and tally the samples' power flows at the controls x. Tick once for each."""
         (tiling, size), count = self._tiling, self.count(purpose)
         weights, block_at = self._blocks(purpose, count, size)
         grid, periods = self.study.grid, self.study.model.network.n_periods
@@ -187,7 +193,10 @@ class Sampler:
         return weights, block_at
 
     def _table_rows(self, purpose: Purpose) -> np.ndarray:
-        """Shuffle them, so that the first, or a half, stand for all of a history."""
+        """Return the table's rows for a purpose.
+
+        They are shuffled, so that the first, or a half, stand for all of a history.
+        """
         table = self.uncertainty.table
         assert table is not None
         rows = np.random.default_rng(self.uncertainty.keys.seed).permutation(len(table.labels))

@@ -98,7 +98,7 @@ def compare(
 
 
 def _whole(number: Any) -> Any:
-    """Papers write 1e5. What is no whole number is left to be refused with the other settings."""
+    """Turn a float such as 1e5 into an int. Anything else is refused with the other settings."""
     number = getattr(number, "tolist", lambda: number)()
     return int(number) if isinstance(number, float) and number.is_integer() else number
 
@@ -138,6 +138,7 @@ def _entrants(
     algorithms: str | Sequence[AnyAlgorithm] | Mapping[str, AnyAlgorithm],
     built_in: Sequence[str],
 ) -> list[tuple[str | None, AnyAlgorithm]]:
+    """Pair each algorithm with its label, or with None, and expand "all" into the built-in ones."""
     found: list[tuple[str | None, AnyAlgorithm]] = []
     if isinstance(algorithms, Mapping):
         found += [(str(label), each) for label, each in algorithms.items()]
@@ -167,6 +168,7 @@ def _claim(path: Path) -> None:
 
 
 def _files(comparison: ComparisonRows) -> Iterator[tuple[str, str | bytes]]:
+    """Yield the name and content of each table, figure and file of best controls."""
     for name, frame in comparison.csv_frames.items():
         yield f"tables/{name}.csv", to_csv(listed_table(frame.to_dict("list")))
     for name, (title, table, footnotes) in paper_tables(comparison).items():

@@ -22,7 +22,7 @@ from jaxopf.search.plain.task import Optimizer
 from jaxopf.search.portfolio import Portfolio
 from jaxopf.study.definition import Study
 
-#: A rough study's front takes its choices, and its concave stretches, from so many searches.
+#: A rough study's front takes its choices, and its concave parts, from so many searches.
 _ROUGH_RUNS = 4
 _MOST_POPULATION, _LEAST_GENERATIONS = 200, 100
 
@@ -30,7 +30,7 @@ _MOST_POPULATION, _LEAST_GENERATIONS = 200, 100
 def refined_front(
     study: Study, terms: list[str], points: int, hardware: Hardware, progress: bool
 ) -> list[list[float]]:
-    """What `pareto` finds."""
+    """Return a study's reference front: the values of the points that `pareto` finds."""
     search = study.spec.search
     settings = choose_settings(
         study,
@@ -46,12 +46,14 @@ def refined_front(
 
 @dataclass(frozen=True)
 class FrontRunner(Runner[Found]):
+    """Runs searches for fronts, and measures their hypervolume, IGD+ and spacing."""
+
     columns = FRONT_COLUMNS
 
     terms: list[str]
     #: The most in a run's front.
     points: int
-    #: Only to measure by.
+    #: Each study's reference front, which is only to measure by.
     refined: dict[str, list[list[float]]]
 
     def search(
@@ -80,14 +82,14 @@ class FrontRunner(Runner[Found]):
         for own, each in zip(settings, found, strict=True):
             row, dropped = self._front(study, each.archive, refined, hardware)
             lost = f"{dropped:,} of its points failed a fresh power flow, and are left out"
-            note = "; ".join(filter(None, [each.note, lost * bool(dropped)]))
+            note = "; ".join(filter(None, [each.note, lost if dropped else ""]))
             rows.append(run_columns(own, each.used, each.seconds, note) | row)
         return rows
 
     def _front(
         self, study: Study, archive: Archive, refined: np.ndarray, hardware: Hardware
     ) -> tuple[dict[str, object], int]:
-        """A run's columns, and how many of its points a fresh power flow did not confirm."""
+        """Return a run's columns, and how many of its points a fresh power flow did not confirm."""
         x, values = archive.front()
         scale = Scale.of(refined if len(refined) else values)
         chosen = list(x[front_measures.covering(scale(values), self.points)])

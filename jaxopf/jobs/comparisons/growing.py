@@ -21,16 +21,20 @@ from jaxopf.io.sweep_manifest import Manifest
 from jaxopf.jobs.comparisons.runner import Order
 from jaxopf.jobs.resumable import matching, results_csv
 
-Value = TypeVar("Value")
-
-#: Their optimizers once saw fixed controls and infinite fitness, and ran on other schedules.
+#: Libraries whose runs cannot be trusted in a folder that records no imports. There, their
+#: optimizers saw fixed controls and infinite fitness, and ran on other schedules.
 _ADAPTED = {"mealpy", "pymoo", "evosax"}
+#: The outputs that a comparison's folder has beside its runs.
+OUTPUTS = ("tables", "figures", "controls")
+
+
+Value = TypeVar("Value")
 
 
 def titled(by_case: Mapping[str, Mapping[str, Value]]) -> dict[str, Value]:
     """Join what each study has for the user's code, under the titles that folders store."""
     return {
-        title + f" on {case}" * (len(by_case) > 1): value
+        title + (f" on {case}" if len(by_case) > 1 else ""): value
         for case, own in by_case.items()
         for title, value in own.items()
     }
@@ -54,7 +58,10 @@ def differences(folder: SweepFolder, asked: Manifest) -> list[str]:
 
 
 def grown(folder: SweepFolder, asked: Manifest) -> SweepFolder:
-    """The folder forgets how it was begun, so what is in doubt about its runs goes in its notes."""
+    """Extend a folder to the comparison that is asked for, and renumber its finished runs.
+
+    The folder forgets how it was begun, so what is in doubt about its runs goes in its notes.
+    """
     shared = _shared(folder.manifest, asked, _orders(folder.table(Order._fields)))
     found, lasting = _doubts(*shared), _doubts(shared[1], shared[1])
     found = [doubt for doubt in found if doubt not in lasting]
@@ -77,6 +84,7 @@ def doubts(folder: SweepFolder, asked: Manifest) -> list[str]:
 
 
 def _doubts(stored: Manifest, asked: Manifest) -> list[str]:
+    """Return a warning for each way in which finished runs may differ from runs computed now."""
     found = matching.code_doubts(stored, asked)
     adapted = [title for title, own in (asked.imports or {}).items() if _ADAPTED & own.keys()]
     if adapted and stored.imports is None:
@@ -107,6 +115,7 @@ def _shared(
 
 
 def _narrowed(manifest: Manifest, cases: Sequence[str], names: Sequence[str]) -> Manifest:
+    """Return a manifest cut down to these studies and algorithms, with no count of runs."""
     whole, (all_cases, all_names, _) = manifest.specification, _extent(manifest)
     settings: dict[str, Any] = whole.settings
     grids = dict(zip(all_cases, whole.grid.split(), strict=True))
@@ -115,7 +124,7 @@ def _narrowed(manifest: Manifest, cases: Sequence[str], names: Sequence[str]) ->
     def of_code(stored: dict[str, Value] | None) -> dict[str, Value] | None:
         if stored is None:
             return None
-        ends = {case: f" on {case}" * (len(all_cases) > 1) for case in cases}
+        ends = {case: f" on {case}" if len(all_cases) > 1 else "" for case in cases}
         return titled(
             {
                 case: {
@@ -147,13 +156,8 @@ def _narrowed(manifest: Manifest, cases: Sequence[str], names: Sequence[str]) ->
     )
 
 
-# The tables, figures and controls that a comparison's folder holds beside its runs.
-
-OUTPUTS = ("tables", "figures", "controls")
-
-
 def set_aside(path: Path) -> None:
-    """They are out of date once a run is added, but may have been edited."""
+    """Move outputs into a new subfolder: a new run outdates them, but they may have been edited."""
     if stale := [name for name in OUTPUTS if (path / name).exists()]:
         with writing(path):
             earlier = Path(tempfile.mkdtemp(prefix="earlier-", dir=path))

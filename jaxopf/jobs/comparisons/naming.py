@@ -12,7 +12,10 @@ _MOST_KEYS, _MOST_LETTERS = 2, 30
 
 
 def case_names(studies: Sequence[Study], stored: Manifest | None) -> list[str]:
-    """A study that the folder holds keeps its name there, since its finished runs go by that."""
+    """Give each study a name of its own, which says how it differs from its namesakes.
+
+    A study that the folder holds keeps its name there, since its finished runs go by that.
+    """
     kept = _stored_names(studies, stored) if stored else {}
     keys = [dict(_leaves(_keys(study))) for study in studies]
     names = []
@@ -29,6 +32,7 @@ def case_names(studies: Sequence[Study], stored: Manifest | None) -> list[str]:
 
 
 def _stored_names(studies: Sequence[Study], stored: Manifest) -> dict[int, str]:
+    """Map the place of each study that the folder has already to its name there."""
     whole, kept = stored.specification, dict[int, str]()
     cases = whole.axes["case"]
     assert isinstance(cases, list)
@@ -41,7 +45,7 @@ def _stored_names(studies: Sequence[Study], stored: Manifest) -> dict[int, str]:
                 kept[k] = case
                 del free[case]
                 break
-    # Earlier releases numbered them. If such a one has changed, the refusal should say how.
+    # An older folder numbers its studies. If such a one has changed, the refusal should say how.
     numbered = {k: f"{study.name} ({k + 1})" for k, study in enumerate(studies)}
     return {k: name for k, name in numbered.items() if name in free} | kept
 
@@ -59,7 +63,10 @@ def _leaves(table: Mapping[str, object], above: str = "") -> Iterator[tuple[str,
 
 
 def _what_differs(own: Mapping[str, object], group: Sequence[Mapping[str, object]]) -> str:
-    """The objective, and this study's other keys. Many or long ones go by their tables' names."""
+    """Label a study by the objective and other keys in which it differs from its group.
+
+    Many or long keys go by their tables' names.
+    """
     keys = [key for key in own if any(other.get(key) != own[key] for other in group)]
     objective = [str(own[key]) for key in keys if key == "objective"]
     keys = [key for key in keys if key != "objective"]

@@ -56,6 +56,8 @@ _OPTIMUM_RUNS = 8
 
 
 class Rules(NamedTuple):
+    """The budget, runs, seed and population that every algorithm gets."""
+
     evaluations: int
     runs: int
     seed: int
@@ -63,6 +65,8 @@ class Rules(NamedTuple):
 
 
 class Fronts(NamedTuple):
+    """The terms and the size of the fronts that are compared."""
+
     terms: list[str]
     #: The most in each.
     points: int
@@ -78,7 +82,10 @@ def run_comparison(
     progress: bool,
     fronts: Fronts | None = None,
 ) -> Comparison:
-    """An algorithm with no label goes by its own name."""
+    """Compute the runs that the folder lacks, and return the comparison.
+
+    An algorithm with no label goes by its own name.
+    """
     studies = {name: study_of(each) for name, each in problems.items()}
     notes = _unused_objectives(studies, fronts.terms) if fronts else []
     if fronts:
@@ -138,7 +145,7 @@ def named(problems: Sequence[Problem], path: Path, fronts: Fronts | None) -> dic
 
 
 def _tightened(study: Study, for_fronts: bool, progress: bool) -> Study:
-    """Give a study with a target risk the margins of its safe optimum, for every contestant."""
+    """Give a study with a target risk the margins of its safe optimum, for every algorithm."""
     if for_fronts or not study.uncertainty or study.uncertainty.keys.risk is None:
         leave_out(study, "a comparison of fronts" if for_fronts else "a comparison with no risk")
         return study
@@ -176,6 +183,7 @@ def _with_optima(
     hardware: Hardware,
     progress: bool,
 ) -> Manifest:
+    """Add each study's reference optimum to the manifest: the stored one, or else a new one."""
     known = (stored and stored.optima) or {}
     with bar(progress and bool(fields.keys() - known), "Refining the optimum", 0):
         optima = {
@@ -193,6 +201,7 @@ def _with_fronts(
     hardware: Hardware,
     progress: bool,
 ) -> Manifest:
+    """Add each study's reference front and its scale to the manifest, stored or new."""
     refined = dict((stored and stored.refined_fronts) or {})
     for case, field in fields.items():
         if case not in refined:
@@ -214,6 +223,7 @@ def _field(
     rules: Rules,
     for_front: bool,
 ) -> Field:
+    """Choose each algorithm's settings on a study, with a seed of its own."""
     entrants: dict[str, Settings] = {}
     for label, algorithm in algorithms:
         settings = choose_settings(study, algorithm, False, None, for_front, **rules._asdict())
@@ -245,6 +255,7 @@ def _manifest(
     fronts: Fronts | None,
     notes: list[str],
 ) -> Manifest:
+    """Describe the comparison as its folder records it, to be matched when it resumes."""
     first = next(iter(fields.values()))
     each = {case: describe.provenance(field.study, "comparison") for case, field in fields.items()}
     entrants = {
@@ -300,7 +311,10 @@ def _control_names(study: Study) -> dict[str, list[str]]:
 
 
 def _optimum(study: Study, hardware: Hardware) -> float:
-    """The refiner alone finds a smooth study's. A rough one needs a search to choose its valley."""
+    """Return a study's reference optimum, or NaN if no feasible point is found.
+
+    The refiner alone finds a smooth study's. A rough one needs a search to choose its valley.
+    """
     generations = max(study.spec.search.generations, 100) if study.is_rough else 0
     settings = choose_settings(study, "rao3", runs=_OPTIMUM_RUNS, generations=generations)
     hardware = sized_for(hardware, study, settings.runs)
@@ -310,7 +324,7 @@ def _optimum(study: Study, hardware: Hardware) -> float:
 
 
 def _compile_ahead(runner: Runner[Any], field: Field, hardware: Hardware) -> None:
-    """A spare core compiles the searches, by the briefest runs, while the optimum is found."""
+    """Compile the searches on a spare core, by the briefest runs, while the optimum is found."""
 
     def rehearse(lane: Lane, model: Model) -> None:
         brief = {name: replace(s, evaluations=1) for name, s in field.entrants.items()}

@@ -31,6 +31,8 @@ Finished = TypeVar("Finished")
 
 
 class Order(NamedTuple):
+    """One run to compute, which is one row of the results."""
+
     case: str
     algorithm: str
     run: int
@@ -47,7 +49,10 @@ class Field(NamedTuple):
         return {(name, settings.population): settings for name, settings in self.entrants.items()}
 
     def teams(self, hardware: Hardware) -> list[tuple[str, ...]]:
-        """On a CPU, the built-in algorithms of one population share a program."""
+        """Group the algorithms by program.
+
+        On a CPU, the built-in algorithms of one population share a program.
+        """
         found = defaultdict(list)
         for name, settings in self.entrants.items():
             shares = isinstance(settings.algorithm, str) and not hardware.wide
@@ -63,7 +68,9 @@ class Field(NamedTuple):
 
 @dataclass(frozen=True)
 class Runner(ABC, Generic[Finished]):
-    #: Each one's Arrow type.
+    """Computes a comparison's rows: it searches, and checks what each run reached."""
+
+    #: Each column's Arrow type.
     columns: ClassVar[dict[str, str]]
 
     fields: dict[str, Field]
@@ -78,7 +85,10 @@ class Runner(ABC, Generic[Finished]):
     def judged(
         self, case: str, settings: Sequence[Settings], found: Sequence[Finished], hardware: Hardware
     ) -> list[dict[str, object]]:
-        """A comparison may grow and its rows must stay, so none depends on how many there are."""
+        """Return each run's row.
+
+        A comparison may grow and its rows must stay, so none depends on how many there are.
+        """
 
     def batch_rows(self, hardware: Hardware) -> BatchRows:
         devices = len(hardware.devices)
@@ -105,6 +115,8 @@ class Runner(ABC, Generic[Finished]):
 
 @dataclass(frozen=True)
 class ObjectiveRunner(Runner[Searched]):
+    """Runs searches for one objective, and measures their gaps to the optimum."""
+
     columns = COLUMNS
 
     #: Only to measure gaps by. NaN where none is known.
@@ -138,6 +150,7 @@ class ObjectiveRunner(Runner[Searched]):
 def _progress(
     found: Searched, settings: Settings, objective: float, feasible: bool, optimum: float
 ) -> dict[str, object]:
+    """Return a run's objective, gap, convergence curve, and evaluations to each target."""
     *_, feasible_objective, used = found.trace.T
     gaps = gap(feasible_objective, optimum)
     return {

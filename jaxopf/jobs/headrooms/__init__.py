@@ -1,1 +1,1 @@
-"""How much more a grid takes before a limit breaks."""
+"""Hosting capacity and loadability: how much more a grid takes before a limit breaks."""

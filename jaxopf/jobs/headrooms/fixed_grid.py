@@ -1,4 +1,4 @@
-"""Simulate a grid with its controls held as more is asked of it, and find where that ends."""
+"""Simulate a grid with its controls fixed as more is asked of it, and find where that ends."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -34,7 +34,7 @@ Change = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class HeldGrid:
-    """It is to be searched in so many `directions`."""
+    """A grid with fixed controls, whose load or generation rises in so many `directions`."""
 
     def __init__(self, held: Held, device: str | Hardware, directions: int) -> None:
         self.held, self._device = held, device
@@ -57,7 +57,7 @@ class HeldGrid:
 
     @cached_property
     def watched(self) -> np.ndarray:
-        """The sides that can stop a rise. A Q that the flow holds at its limit does not."""
+        """The sides that can stop a rise. A Q limit under PV-PQ switching does not."""
         holds = self._start <= FEASIBILITY_TOLERANCE_PU
         if self.study.model.q_limited:
             named = self.sides.columns(np.arange(len(holds)))
@@ -126,18 +126,22 @@ class HeldGrid:
         chosen: np.ndarray,
         amounts: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
+        """Return whether each trial has a power flow, and its excess on these sides."""
         found, count = self._simulate(*change(group[chosen], amounts), problem, least), len(chosen)
         excess = self._over(np.asarray(found.excess)[:count], sides)
         return np.asarray(found.converged)[:count], excess
 
     def _over(self, excess: np.ndarray, sides: np.ndarray) -> np.ndarray:
-        """A limit that binds at the start has the tolerance, or rounding alone would break it."""
+        """Return the excess on these sides.
+
+        A limit that binds at the start has the tolerance, or rounding alone would break it.
+        """
         return np.asarray(excess[..., sides] - FEASIBILITY_TOLERANCE_PU * self.binds(sides))
 
     def _continued(
         self, edge: Edge, change: Change, direction: np.ndarray, sides: np.ndarray, span: Span
     ) -> Edge:
-        """Go on past a sudden edge for as long as flows that start just short of it hold there.
+        """Go on past a sudden edge while flows with a warm start just short of it keep the limits.
 
         Newton's method from afar can fail short of the nose, or find a low-voltage solution.
         """

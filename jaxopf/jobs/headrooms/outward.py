@@ -25,7 +25,9 @@ Probe = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class Edge(NamedTuple):
-    #: The most at which all was seen to hold.
+    """Where a direction stops being feasible, and why."""
+
+    #: The largest amount that was seen to be feasible.
     amount: float
     #: What breaks just past that: the place of a limit, NO_FLOW or NO_LIMIT.
     limit: int
@@ -34,7 +36,7 @@ class Edge(NamedTuple):
 
 
 class Span(NamedTuple):
-    """How far to go."""
+    """How far to go along a direction, and in what steps."""
 
     #: Steps near 0 are up to this long.
     unit: float

@@ -1,4 +1,4 @@
-"""`jaxopf.headroom`."""
+"""`jaxopf.headroom`: hosting capacity, loadability and the PV curve."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -34,7 +34,7 @@ _FAR, _MOST = 4, 1e6
 _CURVE_POINTS, _CURVE_BUSES = 41, 4
 #: The curve ends this share short of the nose, at which a flow converges only by luck.
 _CURVE_GAP = 2e-7
-#: A voltage that moves by less is held, and has no curve to show.
+#: A voltage that moves by less is regulated, and has no curve to show.
 _HELD_PU = 1e-6
 #: How the keys of profiles start, and how those of shares end.
 _KEYS, _SHARES = ("periods.", "generator.", "place."), ("load", "load_q", "available", "follows")
@@ -130,7 +130,7 @@ def _shares(problem: Problem, follows: ArrayLike | str | None) -> tuple[np.ndarr
         keys = {".".join(key): own for key, own in profiles_of(study.spec) if key[-1] in _SHARES}
         if follows not in keys:
             lacks = "periods.table with the column" if column else "profile of shares"
-            offer = f" You may name its {listing(keys)}." * bool(keys)
+            offer = f" You may name its {listing(keys)}." if keys else ""
             raise InputError(f"follows: {study.name} has no {lacks} {follows!r:.40}.{offer}")
         follows = np.broadcast_to(keys[follows], count)
     try:
@@ -151,6 +151,7 @@ def _shares(problem: Problem, follows: ArrayLike | str | None) -> tuple[np.ndarr
 
 
 def _rows(study: Study, buses: Any, place: str, notes: list[str]) -> np.ndarray:
+    """Return the rows of the buses that are asked for."""
     if isinstance(buses, str) and buses.lower() == "all":
         if len(isolated := study.grid.bus_numbers[~study.grid.bus_on]):
             notes.append(f"bus {listing(isolated)} is isolated, and so is left out.")
@@ -194,12 +195,14 @@ def _capacities(
 
 
 def _map(grid: HeldGrid) -> Columns:
+    """Return the buses and branches in service, for drawing the network."""
     own = with_controls(grid.study, grid.held.x)
     ends = own.bus_numbers[np.array([own.from_bus, own.to_bus])[:, own.branch_on]]
     return {"bus": own.bus_numbers[own.bus_on], "from_bus": ends[0], "to_bus": ends[1]}
 
 
 def _loadability(grid: HeldGrid, notes: list[str], tick: Tick) -> Loadability:
+    """Find the load factors at the first limit and at voltage collapse, and the PV curve."""
     (first,) = grid.edges(grid.scaled, 1, grid.watched, _SCALING, tick)
     (last,) = grid.edges(grid.scaled, 1, grid.watched[:0], _SCALING, tick)
     if first.limit == NO_FLOW or last.amount < first.amount:  # two searches differ by their width
@@ -217,7 +220,10 @@ def _loadability(grid: HeldGrid, notes: list[str], tick: Tick) -> Loadability:
 
 
 def _curve(grid: HeldGrid, reach: float, notes: list[str]) -> Columns:
-    """Near the nose a voltage goes as a square root, so the points are spaced as squares."""
+    """Return the PV (nose) curve of the weakest buses.
+
+    Near the nose a voltage goes as a square root, so the points are spaced as squares.
+    """
     rises, tables = (
         reach * (1 - np.linspace(1, _CURVE_GAP**0.5, _CURVE_POINTS) ** 2),
         grid.study.grid,

@@ -1,4 +1,4 @@
-"""A study with its controls held, either as they are given or at the case's own setpoints."""
+"""A study with its controls fixed, either as they are given or at the case's own setpoints."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,7 +19,7 @@ _NEED_CONTROLS = ("taps", "compensators", "place", "switches", "storage")
 
 
 class Held(NamedTuple):
-    """The P of each unit but the slacks is among the controls."""
+    """A study with fixed controls. The P of each unit but the slacks is among the controls."""
 
     study: Study
     x: np.ndarray
@@ -29,6 +29,7 @@ class Held(NamedTuple):
 
 
 def with_given_controls(study: Study, x: np.ndarray) -> Held:
+    """Fix a study's controls at x. The units of a fixed dispatch become controls too."""
     grid, timeline, dispatch = study.grid, study.timeline, study.structure.dispatch
     if len(dispatch.fixed_units):
         power = dispatch.fixed_mw(grid, timeline.p_limits(grid) if timeline else None)
@@ -38,7 +39,7 @@ def with_given_controls(study: Study, x: np.ndarray) -> Held:
 
 
 def at_own_setpoints(study: Study) -> Held:
-    """Take the case as a plain power flow does, and each unit as far as it is available."""
+    """Take the case as `power_flow` does, and each unit as far as it is available."""
     spec, plain = study.spec, Spec()
     check_for_flow(grid := overlaid(study.case, spec), False)
     grid, timeline = with_slacks(grid), study.timeline

@@ -1,4 +1,7 @@
-"""Dask pauses a worker that nears its memory limit, and says so only in that worker's log."""
+"""Compute the parts of a sweep or comparison on a Dask cluster.
+
+Workers get their input, and return their rows, over the wire.
+"""
 
 import asyncio
 import logging
@@ -27,14 +30,27 @@ from jaxopf.runtime.identity import code_digest
 if TYPE_CHECKING:
     from distributed import Client, Future, SpecCluster
 
-
 #: A worker that is paused and idle for so long has no memory that it could still free.
 _STUCK_SECONDS = 15
 #: Dask restarts a worker that goes on to pass its limit, and would do so for ever.
 _MOST_LOST_IN_VAIN = 2
+MAX_WORKERS = 1024
+_CONNECT_SECONDS = 20
+#: A scheduler that is silent for so long counts as lost.
+_ANSWER_SECONDS = 30
+_POLL_SECONDS, _CLOSE_SECONDS = 0.5, 2
+#: Tasks kept in the scheduler's hands for each worker thread.
+_TASKS_PER_THREAD = 2
+#: The scheduler gets more tasks up to these bounds, which keep memory flat.
+_TASKS_AHEAD, _BYTES_AHEAD = 256, 64 * 2**20
 
 
 class Pauses:
+    """Watches for paused workers.
+
+    Dask pauses a worker that nears its memory limit, and says so only in that worker's log.
+    """
+
     def __init__(self) -> None:
         self._idle_since: dict[str, float] = {}
         self._told: set[str] = set()
@@ -77,17 +93,7 @@ def _explained(paused: Mapping[str, Mapping[str, Any]]) -> str:
     )
 
 
-# Run parts of a sweep on Dask. Workers get their input, and return their rows, over the wire.
-
-MAX_WORKERS = 1024
-_CONNECT_SECONDS = 20
-#: A scheduler that is silent for so long counts as lost.
-_ANSWER_SECONDS = 30
-_POLL_SECONDS, _CLOSE_SECONDS = 0.5, 2
-#: Tasks kept in the scheduler's hands for each worker thread.
-_TASKS_PER_THREAD = 2
-#: It gets more than those up to these bounds, which keep memory flat.
-_TASKS_AHEAD, _BYTES_AHEAD = 256, 64 * 2**20
+# Start or join a cluster, and run parts on it.
 
 
 def check_request(workers: int | None, scheduler: str | None) -> None:
@@ -106,6 +112,7 @@ def check_request(workers: int | None, scheduler: str | None) -> None:
 
 @contextmanager
 def connected(workers: int | None, scheduler: str | None, hardware: Hardware) -> Iterator["Client"]:
+    """Yield a client of a new local cluster or of the given scheduler, and close it after."""
     import dask
     from distributed import Client
 
@@ -131,7 +138,10 @@ def connected(workers: int | None, scheduler: str | None, hardware: Hardware) ->
 
 
 def worker_environments(workers: int, hardware: Hardware) -> list[dict[str, str]]:
-    """Each GPU gets one worker, which sees no other and takes its memory as it needs it."""
+    """Return each local worker's environment variables.
+
+    Each GPU gets one worker, which sees no other and takes its memory as it needs it.
+    """
     if not hardware.wide:
         return [{"JAX_PLATFORMS": "cpu"}] * workers
     if workers > len(hardware.devices):
@@ -172,6 +182,7 @@ def _local_cluster(workers: int, hardware: Hardware) -> Iterator["SpecCluster"]:
 
 @contextmanager
 def _inherited(environment: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for a while, so that new processes inherit them."""
     before = {name: os.environ[name] for name in environment if name in os.environ}
     os.environ.update(environment)
     try:
@@ -183,7 +194,10 @@ def _inherited(environment: Mapping[str, str]) -> Iterator[None]:
 
 
 def _log_unless_cancelled_fetch(loop: asyncio.AbstractEventLoop, event: dict[str, object]) -> None:
-    """A fetch that we cancel leaves a task of Dask's behind, which fails once its rows are lost."""
+    """Log an error of the event loop, unless a cancelled fetch caused it.
+
+    A fetch that we cancel leaves a task of Dask's behind, which fails once its rows are lost.
+    """
     # By name, as this may run while Python shuts down and can import nothing.
     if type(event.get("exception")).__name__ != "AllExit":
         loop.default_exception_handler(event)
@@ -213,7 +227,10 @@ class _Tasks:
         self.rows = 1
 
     def top_up(self, threads: int) -> None:
-        """A cluster that adapts starts workers only for the tasks that it sees."""
+        """Submit waiting parts, ahead of need.
+
+        A cluster that adapts starts workers only for the tasks that it sees.
+        """
         held = sum(sent.size for sent in self.running.values())
         until = monotonic() + _POLL_SECONDS  # finished rows wait meanwhile
         while self.waiting and (
@@ -342,7 +359,7 @@ def _refuse(complaints: Sequence[tuple[str, str]]) -> None:
 
 
 def _fetched(future: "Future") -> Rows | int | None:
-    """Return None if the rows left with their worker, so that Dask computes them again."""
+    """Fetch a task's answer, or None if it left with its worker and Dask computes it again."""
     from distributed import KilledWorker
 
     client, task_failed = future.client, future.status == "error"

@@ -1,4 +1,7 @@
-"""A worker's threads pass here one at a time, as imports that run side by side can deadlock."""
+"""The entry point of a task on a Dask worker.
+
+Its threads pass here one at a time, as imports that run side by side can deadlock.
+"""
 
 import threading
 from typing import TYPE_CHECKING

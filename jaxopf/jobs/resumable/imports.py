@@ -19,13 +19,24 @@ from jaxopf.search.algorithm import Algorithm
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
 
-# The statements of a file that make some of its names what they are.
-#
-# The file that defines an optimizer may also define its rivals, or call `compare`, so not all of it
-# may count.
+#: Stands for a plugin, a script or a notebook, which no other code can import.
+OWN_FILE = "(own file)"
+_PLAIN = Number | str | bytes | None
+#: A longer list or dict is data, and is not searched for functions.
+_MOST_ITEMS = 1000
+#: A worker's versions of these may differ from the client's, as for the built-in algorithms.
+_OUR_OWN_NEEDS = {"jax", "jaxlib", "numpy", "scipy"}
+
+
+# Find the statements of a file that define some of its names.
 
 
 def defining(tree: ast.Module, names: Iterable[str]) -> list[ast.stmt]:
+    """Return the top-level statements that these names rest on.
+
+    The file that defines an optimizer may also define its rivals, or call `compare`, so not all of
+    it may count.
+    """
     statements = [(each, _bound(each)) for each in _top_level(tree)]
     wanted, chosen = set(names), set[int]()
     while new := {k for k, (_, bound) in enumerate(statements) if bound & wanted} - chosen:
@@ -36,7 +47,7 @@ def defining(tree: ast.Module, names: Iterable[str]) -> list[ast.stmt]:
 
 
 def _top_level(node: ast.AST) -> Iterator[ast.stmt]:
-    """Those under `if` or `try` too, and an import of several names as one for each."""
+    """Yield top-level statements, also under `if` or `try`, with one import for each name."""
     for child in ast.iter_child_nodes(node):
         match child:
             case ast.Import(aliases):
@@ -66,7 +77,7 @@ def _bound(node: ast.AST) -> set[str]:
 
 
 def _read(statement: ast.stmt) -> set[str]:
-    """The names that it takes from the file's top level."""
+    """Return the names that a statement takes from the file's top level."""
     nodes = list(ast.walk(statement))
     names = [node for node in nodes if isinstance(node, ast.Name)]
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -77,13 +88,6 @@ def _read(statement: ast.stmt) -> set[str]:
 
 
 # Follow the user's code to the modules that it uses.
-
-#: Stands for a plugin, a script or a notebook, which no other code can import.
-OWN_FILE = "(own file)"
-
-_PLAIN = Number | str | bytes | None
-#: A longer list or dict is data, and is not searched for functions.
-_MOST_ITEMS = 1000
 
 
 def sources_of(code: object) -> dict[str, str]:
@@ -97,6 +101,8 @@ def sources_of(code: object) -> dict[str, str]:
 
 
 class _Reach:
+    """Walks the user's objects, and collects the modules and definitions that they use."""
+
     def __init__(self) -> None:
         self._seen: dict[int, object] = {}
         self._imported: list[str] = []
@@ -163,6 +169,7 @@ class _Reach:
         return self._is_users(module)
 
     def _function(self, function: FunctionType, is_root: bool) -> None:
+        """Note a function's imports and global names, and visit all that it refers to."""
         names = function.__globals__
         module, package = str(names.get("__name__")), names.get("__package__") or ""
         if not self._enters(module, is_root):
@@ -203,6 +210,7 @@ class _Reach:
         self.visit((*parts, function.__defaults__, *(function.__kwdefaults__ or {}).values()))
 
     def _class(self, kind: type, is_root: bool) -> None:
+        """Note a class's constants, and visit its methods and bases."""
         if not self._enters(kind.__module__, is_root):
             return
         for name, part in list(vars(kind).items()):
@@ -219,6 +227,7 @@ class _Reach:
         self.visit(kind.__bases__)
 
     def sources(self) -> dict[str, str]:
+        """Return a digest or a version for each module that the walk met."""
         used: dict[str, list[str]] = defaultdict(list)
         for (module, file, package), names in self._names.items():
             if (module in self._homes or not modules.spec_of(module)) and (
@@ -241,6 +250,7 @@ class _Reach:
         return dict(sorted((found | self._whole_modules()).items()))
 
     def _whole_modules(self) -> dict[str, str]:
+        """Digest each imported module whole, and those that it imports in turn."""
         found: dict[str, str] = {}
         waiting = [name for name in self._imported if name not in self._homes]
         while waiting:
@@ -255,7 +265,7 @@ class _Reach:
 
 
 def _is_code(value: object) -> bool:
-    """Anything else in a list, a dict or an attribute may be what a run left there."""
+    """Tell whether a value is code. Any other in a list or an attribute may be left by a run."""
     return callable(value) or inspect.ismodule(value)
 
 
@@ -272,9 +282,6 @@ def _wrapped(value: Any) -> object:
 # What a folder records of the user's imports, and how two such records are compared.
 
 Sources = Mapping[str, str]
-
-#: A worker's versions of these may differ from the client's, as for the built-in algorithms.
-_OUR_OWN_NEEDS = {"jax", "jaxlib", "numpy", "scipy"}
 
 
 def pieces(study: Study, methods: Methods) -> dict[str, object]:
@@ -303,7 +310,10 @@ def plain_titles(methods: Methods) -> set[str]:
 def of_code(
     study: Study, methods: Methods, fingerprints: Mapping[str, str]
 ) -> dict[str, dict[str, str]]:
-    """A trace has taken in every import already, unless it calls back into Python."""
+    """Return the modules that each piece of the user's code rests on, where no trace covers them.
+
+    A trace has taken in every import already, unless it calls back into Python.
+    """
     plain = plain_titles(methods)
     return {
         title: sources_of(code)
@@ -318,16 +328,24 @@ def named(by_title: Mapping[str, Sources]) -> list[str]:
 
 
 def changed(title: str, before: Sources, now: Sources) -> list[str]:
+    """Name each module or package whose digest or version differs between two records."""
     return [
         f"{_named(name, then or here)}, which {title} uses"
-        + f" ({then}, not {here})" * (then.startswith(VERSION) and here.startswith(VERSION))
+        + (
+            f" ({then}, not {here})"
+            if then.startswith(VERSION) and here.startswith(VERSION)
+            else ""
+        )
         for name in {**before, **now}
         if (then := before.get(name, "")) != (here := now.get(name, ""))
     ]
 
 
 def changed_on_worker(title: str, sent: Sources, here: Sources) -> list[str]:
-    """A plugin or a script travels whole, and the worker need not have its file."""
+    """Name the modules that differ on a worker.
+
+    A plugin or a script travels whole, and the worker need not have its file.
+    """
     both = [name for name in sent if name in here and name not in {OWN_FILE, *_OUR_OWN_NEEDS}]
     return changed(title, *({name: each[name] for name in both} for each in (sent, here)))
 

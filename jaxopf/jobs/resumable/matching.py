@@ -16,7 +16,7 @@ from jaxopf.jobs.resumable import imports
 
 
 def deciding_keys(study_keys: Mapping[str, object]) -> dict[str, object]:
-    """Those of a study that decide rows, and that the settings do not hold."""
+    """Return the keys of a study that decide its rows, and that the settings do not have."""
     search, unused = study_keys.get("search"), ("description", "search", "pareto")
     ranking = (
         {k: v for k, v in search.items() if k == "ranking"} if isinstance(search, dict) else {}
@@ -89,7 +89,7 @@ def is_read_anew(stored: Manifest, asked: Manifest, grid: Grid) -> bool:
 
 def _differing_keys(old: object, new: object, place: str = "") -> list[str]:
     if not (isinstance(old, Mapping) and isinstance(new, Mapping)):
-        # Hourly times that an earlier release did not read gave it periods of an hour too.
+        # An older folder stores no hours for hourly times, and its periods are of an hour too.
         is_default = place.endswith("periods.hours") and (old, new) == (None, 1)
         return [] if old == new or is_default else [place]
     return [
@@ -120,6 +120,7 @@ def _unverified(stored: Manifest, asked: Manifest) -> dict[str, list[str]]:
 
 
 def code_doubts(stored: Manifest, asked: Manifest) -> list[str]:
+    """Return a warning for user code that may have changed since the finished rows used it."""
     found = [
         f"Cannot verify that the finished rows used {listing(titles)} as now defined, since "
         f"{reason}: at most the source text was compared. If a constant, helper or setting has "

@@ -42,6 +42,7 @@ class Executor(NamedTuple):
 def place_for(
     problem: Problem, work: Workload, workers: int | None, scheduler: str | None
 ) -> Executor:
+    """Choose where rows are computed, and the device that workers are told to take."""
     device = str(device_of(problem)).lower()
     if scheduler is not None:  # its workers choose among their own devices
         return Executor(host(), device, workers, scheduler)
@@ -61,7 +62,10 @@ def fill(
     label: str | None,
     before_new_rows: Callable[[], None] = lambda: None,
 ) -> SweepFolder:
-    """`orders` says what each of some rows is. With a label, progress is shown."""
+    """Compute and write the parts that a folder lacks, and then its results.csv.
+
+    `orders` says what each of some rows is. With a label, progress is shown.
+    """
     parts, damaged = folder.pending()
     if parts:
         results_csv.remove(folder)

@@ -20,7 +20,7 @@ _first_seen: dict[str, tuple[ModuleSpec, str]] = {}
 
 
 def spec_of(name: str) -> ModuleSpec | None:
-    """None for what is not there, and for Python's own modules and ours."""
+    """Find a module's spec. Return None for a missing one, and for Python's own and ours."""
     top, (parent, _, _) = name.partition(".")[0], name.rpartition(".")
     if not top or top in ("jaxopf", "__main__"):
         return None
@@ -36,7 +36,7 @@ def spec_of(name: str) -> ModuleSpec | None:
 
 
 def version_of(name: str) -> str | None:
-    """Of the installed package that holds a module. An editable one is the user's own code."""
+    """Return the version of a module's package, or None for the user's own or an editable one."""
     top = name.partition(".")[0]
     if (spec := spec_of(top)) is None:
         return None
@@ -56,7 +56,7 @@ def _installed(top: str, distribution: metadata.Distribution) -> bool:
 
 
 def parsed(file: object) -> ast.Module | None:
-    """Without docstrings, which like comments and layout change nothing."""
+    """Parse a file, without its docstrings, which like comments and layout change nothing."""
     try:
         tree = ast.parse(Path(str(file)).read_bytes())
     except (OSError, SyntaxError, ValueError):
@@ -99,7 +99,7 @@ def digest(pieces: object) -> str:
 
 
 def whole_digest(spec: ModuleSpec, tree: ast.Module | None, variables: Collection[str]) -> str:
-    """Of the file, and of all in which the loaded module departs from it.
+    """Digest a module's file, and all in which the loaded module departs from it.
 
     A notebook or a worker goes on with what it imported, whatever becomes of the file. `variables`
     are the names that the code assigns to as it runs.
@@ -114,7 +114,7 @@ def whole_digest(spec: ModuleSpec, tree: ast.Module | None, variables: Collectio
     if _first_seen.get(spec.name, (None,))[0] is not spec:
         _first_seen[spec.name] = spec, text
     first, loaded = _first_seen[spec.name][1], vars(module)
-    departures = [first] * (first != text)
+    departures = [first] if first != text else []
     departures += [*_other_constants(tree, loaded, variables), *_other_code(spec, loaded)]
     return digest((text, departures)) if departures else text
 
@@ -122,6 +122,7 @@ def whole_digest(spec: ModuleSpec, tree: ast.Module | None, variables: Collectio
 def _other_constants(
     tree: ast.Module, loaded: dict[str, object], variables: Collection[str]
 ) -> Iterator[str]:
+    """Yield the loaded module's constants that differ from those in its file."""
     nodes = list(ast.walk(tree))
     changing = {name for node in nodes if isinstance(node, ast.Global) for name in node.names}
     stores = [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
@@ -137,6 +138,8 @@ def _other_constants(
 
 
 def _other_code(spec: ModuleSpec, loaded: dict[str, object]) -> Iterator[str]:
+    """Yield the instructions of each loaded function that its file no longer has."""
+
     def within(code: CodeType) -> Iterator[CodeType]:
         for constant in code.co_consts:
             if isinstance(constant, CodeType):

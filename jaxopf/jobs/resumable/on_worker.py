@@ -1,4 +1,4 @@
-"""A job as a Dask worker holds it."""
+"""Prepare a job on a Dask worker: choose its device, unpickle it, and check the user's code."""
 
 import pickle
 from functools import lru_cache
@@ -55,9 +55,10 @@ def prepared(job: bytes, device: str) -> Ready | str:
 
 @lru_cache(maxsize=2)
 def _unpickled(job: bytes) -> tuple[Work, list[str]]:
-    """Unpickling once keeps the identity of users' functions, and so their compiled programs.
+    """Unpickle a job, and name the user's code that differs on this worker.
 
-    A function from a module travels by name alone, and this machine's copy may be another.
+    Unpickling once keeps the identity of users' functions, and so their compiled programs. A
+    function from a module travels by name alone, and this machine's copy may be another.
     """
     work: Work = pickle.loads(job)
     _import_ahead(work)
@@ -65,7 +66,7 @@ def _unpickled(job: bytes) -> tuple[Work, list[str]]:
 
 
 def _import_ahead(work: Work) -> None:
-    """All that tasks would import once they run side by side."""
+    """Import all that tasks will need, as imports that run side by side can deadlock."""
     compiler.prepare_for_threads()
     compiler.import_lapack()
     import_module("jaxopf.flow.pivoting")

@@ -75,7 +75,7 @@ def write(sweep: SweepFolder) -> None:
 
 
 def _lines(table: pa.Table, with_header: bool) -> bytes:
-    """The cells of `table_text.to_csv`, from Arrow's writer, which is several times faster."""
+    """Write the cells of `table_text.to_csv` by Arrow's writer, which is several times faster."""
     for place, kind in enumerate(table.schema.types):
         if kind == pa.string():
             texts = pa.array(map(formula_safe, table[place].to_pylist()), kind)

@@ -19,6 +19,8 @@ _BATCH_SECONDS = 20.0
 
 
 class BatchRows(NamedTuple):
+    """How many rows to compute together: at least, in the first batch, and at most."""
+
     fewest: int
     first: int
     most: int
@@ -35,7 +37,7 @@ class Code:
     jax_version: str = jax.__version__
 
     def changed(self) -> list[str]:
-        """Name what is otherwise on this machine.
+        """Name the user's code that differs on this machine.
 
         A plain optimizer's fingerprint does not survive pickling, but only what it imports can
         differ. Another JAX may trace the same code otherwise.
@@ -55,7 +57,10 @@ class Work(Protocol):
     def codes(self) -> Sequence[Code]: ...
 
     def compute(self, orders: Sequence[Any], hardware: Hardware) -> Rows:
-        """A row depends on its own order alone, never on its batch."""
+        """Compute a row for each order.
+
+        A row depends on its own order alone, never on its batch.
+        """
 
     def batch_rows(self, hardware: Hardware) -> BatchRows: ...
 

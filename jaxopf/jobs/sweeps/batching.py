@@ -17,7 +17,7 @@ _FEWEST_ROWS_PER_CORE, _BULK_ROWS_PER_CORE, _ROWS_PER_GPU = 2, 64, 1024
 _MOST_QUICK_BUSES = 1000
 
 _PARTS_WANTED, _FEWEST_PART_ROWS, _MOST_PART_ROWS, _MOST_BULKS_IN_A_PART = 16, 4, 64, 4
-#: Rows that only hold a solution under other loads take less time than a small file does.
+#: Rows that only check a fixed solution under other loads take less time than a small file does.
 _HELD_PARTS_WANTED, _MOST_HELD_BULKS = 4, 32
 #: Each column of a file costs as much as hundreds of its values, so wide states get long parts.
 _COLUMNS_PER_QUICK_ROW, _COLUMNS_PER_SLOW_ROW = 4, 256
@@ -34,7 +34,10 @@ def _is_quick(study: Study, settings: Settings) -> bool:
 
 
 def part_rows(plan: Plan, states: bool) -> int:
-    """Small sweeps get small parts, and large ones fewer files. A Dask task is one part."""
+    """Return the number of rows in each file.
+
+    Small sweeps get small parts, and large ones fewer files. A Dask task is one part.
+    """
     is_held = fixed_solution.suits(plan, states)
     rows = plan.rows // (_HELD_PARTS_WANTED if is_held else _PARTS_WANTED)
     columns = row_columns.count(plan.study.grid) if states else 0

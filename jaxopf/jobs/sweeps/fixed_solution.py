@@ -26,11 +26,16 @@ from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.limit_names import LimitSides, scale_of
 
+#: Fewer rows do not repay one more program, and fewer loads on each grid would not fill a tile.
+_LEAST_ROWS, _LEAST_LOADS = 500, 32
+#: A core takes so many loads in a call.
+_BLOCK = 256
+
 
 def outcomes(
     whole: Study, studies: Sequence[Study], x: np.ndarray, hardware: Hardware
 ) -> list[Outcome]:
-    """`x` is in the order of the studies, which share a structure."""
+    """Check the fixed solution in each study. `x` is in the order of their shared structure."""
     most = dict(zip(whole.structure.names(whole.grid), whole.model.control_limits[1], strict=True))
     usual = np.array([most.get(name, 0.0) for name in studies[0].structure.names(studies[0].grid)])
     points = [_within_availability(study, x, usual) for study in studies]
@@ -38,7 +43,10 @@ def outcomes(
 
 
 def _within_availability(study: Study, x: np.ndarray, usual_upper: np.ndarray) -> np.ndarray:
-    """A derated unit gives what it can, and one that is off nothing. Nothing else is clipped."""
+    """Clip each unit's P to what is available.
+
+    A derated unit gives what it can, and one that is off nothing. Nothing else is clipped.
+    """
     units = positions(study.model.blocks, FlowInput.ACTIVE)
     x, upper = x.copy(), study.model.control_limits[1][units]
     x[units] = np.where(upper < usual_upper[units], np.minimum(x[units], upper), x[units])
@@ -47,7 +55,7 @@ def _within_availability(study: Study, x: np.ndarray, usual_upper: np.ndarray) -
 
 
 def broken_limits(study: Study, outcome: Outcome) -> str:
-    """The text of the column of that name: a JSON list, worst first."""
+    """Return a row's `broken_limits` column: a JSON list, worst first."""
     if outcome.final.feasible:
         return "[]"
     return json.dumps(list(map(listed, Findings(study, outcome.final).broken())))
@@ -65,19 +73,11 @@ def listed(limit: Limit) -> dict[str, object]:
     }
 
 
-# The rows of a fixed solution that differ only in their loads, judged a block at a time.
-#
-# They have the same columns as the rows above, which take whatever this cannot: a failed flow, a far
-# solution.
-
-#: Fewer rows do not repay one more program, and fewer loads on each grid would not fill a tile.
-_LEAST_ROWS, _LEAST_LOADS = 500, 32
-#: A core takes so many in a call.
-_BLOCK = 256
+# Rows that differ only in their loads, judged a block at a time.
 
 
 def suits(plan: Plan, states: bool) -> bool:
-    """Tell whether a sweep gains by this, its loads change only flows, and its limits are plain."""
+    """Tell whether `FixedUnderLoads` pays: many loads that change flows, and no limit or share."""
     study, model = plan.study, plan.study.model
     loads = (len(plan.levels.get(axis, [0])) for axis in ("table_row", "load_sample", "load_scale"))
     if (
@@ -94,7 +94,11 @@ def suits(plan: Plan, states: bool) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FixedUnderLoads:
-    """One solution on one grid."""
+    """One solution on one grid, judged under many loads at once.
+
+    Its rows have the same columns as those of `outcomes`, which takes whatever this cannot: a
+    failed flow, a far solution.
+    """
 
     study: Study
     x: np.ndarray

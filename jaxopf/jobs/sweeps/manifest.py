@@ -53,6 +53,7 @@ _OUTCOME_COLUMNS = {
 
 
 def manifest(plan: Plan, states: bool) -> Manifest:
+    """Describe a sweep as its folder records it: its columns, digests and size."""
     study, provenance = plan.study, describe.provenance(plan.study, "sweep")
     if plan.settings.fixed and study.spec.hold_q_limits:
         provenance = replace(provenance, notes=[*provenance.notes, AS_GIVEN])
@@ -128,7 +129,7 @@ def table_digest(table: ScenarioTable) -> str:
 
 
 def _unit_bus_limits(plan: Plan) -> str:
-    """The case's own voltage limits, which gen_vm_pu hides only while a bus's unit runs."""
+    """Digest the case's voltage limits, which gen_vm_pu hides only while a bus's unit runs."""
     case = plan.study.case
     buses = case.gen_bus[stoppable_units(plan.table)]
     return arrays_digest([case.bus[buses][:, [col.VMIN, col.VMAX]]])

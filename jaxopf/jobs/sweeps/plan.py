@@ -24,7 +24,7 @@ Level: TypeAlias = Any
 
 
 class Scenario(NamedTuple):
-    """All that a worker needs beside the study."""
+    """One combination of a sweep's axes: all that a worker needs beside the study."""
 
     number: int
     #: The columns that name it in the results.
@@ -48,6 +48,8 @@ Order = tuple[Scenario, int]
 
 @dataclass(frozen=True)
 class Plan:
+    """A sweep's study, axes and methods, from which any scenario can be built by its number."""
+
     study: Study
     axes: Axes
     table: ScenarioTable | None
@@ -118,6 +120,7 @@ class Plan:
         return [axis for axis in self.levels if axis.startswith(WEIGHT_PREFIX)]
 
     def scenario(self, number: int) -> Scenario:
+        """Build the scenario at this index in the product of the axes."""
         labels, rest = {}, number
         for axis, values in reversed(self.levels.items()):
             rest, place = divmod(rest, len(values))

@@ -20,7 +20,10 @@ from jaxopf.study.scenario_table import ScenarioTable
 
 
 def folder_differences(folder: SweepFolder, asked: Manifest, grid: Grid) -> list[str]:
-    """Code that finished no row may be mended."""
+    """Name what keeps a folder from resuming as this sweep.
+
+    Code that finished no row may be mended.
+    """
     changed = differences(folder.manifest, asked, grid)
     if changed and not any(map(len, folder.sound_parts())):
         specification = replace(
@@ -51,6 +54,7 @@ def doubts(folder: SweepFolder, asked: Manifest, plan: Plan) -> list[str]:
 
 
 def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
+    """Return the corrections that could change this folder's finished rows."""
     grid, table = plan.study.grid, plan.table
     touches = {"branch_loss": grid.bus[grid.bus_on, col.GS].any()}
     touches["rated_currents"] = grid.current_limits is not None
@@ -64,11 +68,11 @@ def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
     return [name for name in CORRECTIONS if touches.get(name)]
 
 
-# A folder from the first release resumes with the choices that that release made for it.
+# Legacy options: a folder from the first release resumes with the choices that it began with.
 
 
 def refiner(asked: Refine, stored: Manifest | None, path: Path) -> Refine:
-    """Adam may have been its default, for size alone."""
+    """Return the refiner to use. A legacy folder keeps Adam, its default for a large study."""
     if asked is not True or stored is None or stored.corrections is not None:
         return asked
     if stored.specification.settings.get("refine") != ADAM:
@@ -79,7 +83,7 @@ def refiner(asked: Refine, stored: Manifest | None, path: Path) -> Refine:
 
 
 def table(read: ScenarioTable, stored: Manifest | None, path: Path) -> ScenarioTable:
-    """Take an earlier reading of the table only if its digest is the stored one."""
+    """Return the scenario table to use. A legacy folder keeps the reading with its digest."""
     if stored is None or stored.corrections is not None:
         return read
     if table_digest(read) != stored.specification.scenarios:
@@ -92,6 +96,7 @@ def table(read: ScenarioTable, stored: Manifest | None, path: Path) -> ScenarioT
 
 
 def _earlier_readings(read: ScenarioTable) -> Iterator[tuple[ScenarioTable, str]]:
+    """Yield each way in which a legacy folder may have read the table, and words for it."""
     kept = np.array([not label.startswith("#") for label in read.labels])
     labels = [label for label, is_kept in zip(read.labels, kept, strict=True) if is_kept]
     pd, qd, available = (

@@ -22,7 +22,24 @@ from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.grid import drawn_loads, solved
 
-# The columns of a sweep's results, built for many rows at once.
+#: Repeated from the results, so that the states can be filtered and joined on their own.
+_KEYS = "scenario", "run", "feasible", "status"
+#: For each table of the states, its columns. Without its number, a name is that of `solve`.
+_NAMES = {
+    "bus": (
+        "pd_{}_mw",
+        "qd_{}_mvar",
+        "vm_{}_pu",
+        "va_{}_deg",
+        "price_{}_per_mw",
+        "price_{}_per_mvar",
+    ),
+    "gen": ("pg_{}_mw", "qg_{}_mvar"),
+    "branch": ("p_from_{}_mw", "q_from_{}_mvar", "p_to_{}_mw", "q_to_{}_mvar"),
+}
+
+
+# The results.
 
 
 def uncontrolled_units(study: Study) -> np.ndarray:
@@ -41,7 +58,7 @@ def load_names(study: Study) -> tuple[str, str]:
 
 
 def _nominal_loads(whole: Study, scenario: Scenario) -> np.ndarray:
-    """[buses, 2]; over periods, times their hours and weights, or their probabilities."""
+    """Return [buses, 2] loads; over periods, summed by hours and weights, or probabilities."""
     if whole.timeline is None or scenario.factors is None:
         return scenario.load
     summed = np.tensordot(whole.timeline.counted_hours, whole.timeline.loads(whole.grid), 1)
@@ -49,7 +66,7 @@ def _nominal_loads(whole: Study, scenario: Scenario) -> np.ndarray:
 
 
 def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
-    """What names each row, its load, and the outcome of a row that cannot be solved."""
+    """Return each row's labels and load, and the outcome of a row that cannot be solved."""
     scenarios, count = [scenario for scenario, _ in orders], len(orders)
     loads = np.array([_nominal_loads(whole, scenario).T for scenario in scenarios])
     # Along a contiguous axis, NumPy adds in an order that the number of rows does not change.
@@ -79,7 +96,7 @@ def before_solving(whole: Study, orders: Sequence[Order]) -> Columns:
 
 
 def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]) -> Columns:
-    """The columns of the whole sweep, for tasks that share a structure."""
+    """Return the whole sweep's result columns, for solved tasks that share a structure."""
     studies, verdicts = [task.study for task in tasks], [outcome.final for outcome in outcomes]
     pairs = list(zip(studies, verdicts, strict=True))
     final = _judged(studies, verdicts)
@@ -124,7 +141,10 @@ def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]
 
 
 def _drawn_loads(pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
-    """A row with no power flow keeps its nominal load."""
+    """Total the loads as drawn at the solved voltages.
+
+    A row with no power flow keeps its nominal load.
+    """
     totals = []
     for study, verdict in pairs:
         hours = study.timeline.counted_hours if study.timeline else np.ones(1)
@@ -158,7 +178,10 @@ def _judged(studies: Sequence[Study], verdicts: Sequence[Verdict]) -> Columns:
 def _slacks(
     whole: Study, study: Study, verdicts: Sequence[Verdict], converged: np.ndarray
 ) -> Columns:
-    """A slack that is off gives 0, and the unit that takes over has a control's column."""
+    """Return the P of slacks and fixed units.
+
+    A slack that is off gives 0, and the unit that takes over has a control's column.
+    """
     units = uncontrolled_units(whole)
     power = np.array([verdict.pg for verdict in verdicts])[:, units] * whole.grid.base_mva
     power[np.outer(~converged, np.isin(units, study.structure.slack_units))] = np.nan
@@ -179,33 +202,18 @@ def _controls(whole: Study, pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
 
 
 def _controls_with_units_off(whole: Study, study: Study, verdict: Verdict) -> np.ndarray:
-    """What is a control of the whole sweep, but not of this row, gets its solved value."""
+    """Return the whole sweep's controls. One that this row lacks gets its solved value."""
     grid, own = solved(study, verdict), study.structure
     parts = own.by_kind(verdict.x * own.engineering_scale(grid))
     pairs = zip(whole.structure.kinds, parts, strict=True)
     return np.concatenate([kind.in_solved_case(grid, part) for kind, (_, part) in pairs])
 
 
-# The columns of a sweep's states: the tables of `solve`, with a column for each of their cells.
-
-#: Repeated from the results, so that the states can be filtered and joined on their own.
-_KEYS = "scenario", "run", "feasible", "status"
-#: For each table, the names of the columns. Without its number, a name is that of `solve`.
-_NAMES = {
-    "bus": (
-        "pd_{}_mw",
-        "qd_{}_mvar",
-        "vm_{}_pu",
-        "va_{}_deg",
-        "price_{}_per_mw",
-        "price_{}_per_mvar",
-    ),
-    "gen": ("pg_{}_mw", "qg_{}_mvar"),
-    "branch": ("p_from_{}_mw", "q_from_{}_mvar", "p_to_{}_mw", "q_to_{}_mvar"),
-}
+# The states: the tables of `solve`, with a column for each of their cells.
 
 
 def count(grid: Grid) -> int:
+    """Count the columns of a grid's states."""
     return sum(len(_NAMES[table]) * len(labels) for table, labels in _labels(grid).items())
 
 

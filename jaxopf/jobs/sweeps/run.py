@@ -1,4 +1,4 @@
-"""`jaxopf.sweep`."""
+"""`jaxopf.sweep`: solve many scenarios, such as load levels and contingencies, into a folder."""
 
 import os
 import warnings

@@ -51,6 +51,7 @@ class ScenarioStudies:
         return varied if isinstance(varied, str) else varied.weighted(dict(weights))
 
     def _build_varied(self, outage: int, shares: tuple[float, ...] | None) -> Study | str:
+        """Return the study under an outage and availabilities, or why a bus has no supply."""
         study = self._study
         if outage and (reason := self._split_reason(outage - 1)):
             return reason
@@ -71,11 +72,14 @@ class ScenarioStudies:
         return study.varied(grid, structure).with_ratings(_ratings(study.spec, available))
 
     def _find_split_reason(self, lost: int) -> str:
+        """Say how losing this branch, alone or with a secured outage, islands the grid, if so."""
         for kind in self._study.structure.kinds:
             if isinstance(kind, Switches):  # they may feed the rest another way
                 parted = kind.unfed(self._study.grid, np.array([lost]))
-                return f"losing branch row {lost + 1} cuts off bus {listing(parted)}" * bool(
-                    len(parted)
+                return (
+                    f"losing branch row {lost + 1} cuts off bus {listing(parted)}"
+                    if len(parted)
+                    else ""
                 )
         pairs = ([lost, row] for row in self._study.structure.secured if row != lost)
         reasons = (split_reason(self._study.grid, outages) for outages in ([lost], *pairs))
@@ -94,7 +98,7 @@ def _changed_grid(study: Study, outage: int, available: np.ndarray) -> Grid:
 
 
 def _ratings(spec: Spec, available: np.ndarray) -> dict[int, float]:
-    """Of the wind and solar units that run derated, by their rows from 1."""
+    """Return the ratings of the wind and solar units that run derated, by their rows from 1."""
     return {
         row: unit.renewable.rating_mw * float(available[row - 1])
         for row, unit in spec.generator.items()

@@ -24,14 +24,14 @@ from jaxopf.study.definition import Study
 
 @dataclass(frozen=True)
 class Job:
-    """What all rows share."""
+    """What all rows of a sweep share, and how a batch of them is computed."""
 
     code: Code
     #: The generator rows that some scenario switches off.
     stoppable: np.ndarray
     states: bool
     rows: int
-    #: Whether `held_loads` takes the rows that it can. That is for the whole sweep to say.
+    #: Whether `FixedUnderLoads` takes the rows that it can. That is for the whole sweep to say.
     batches_loads: bool = False
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
 
@@ -55,9 +55,10 @@ class Job:
         return batching.sweep_batch_rows(self.study, next(iter(self.methods.values())), hardware)
 
     def settings(self, method: tuple[str, int], hardware: Hardware) -> Settings:
-        """With no search, start from the optimum of the study itself: a quarter fewer iterations.
+        """Return a method's settings. With no search, the study's optimum is the warm start.
 
-        Every worker finds that same start, so rows stay independent of how they are shared out.
+        That saves a quarter of the iterations. Every worker finds the same start, so rows stay
+        independent of how they are shared out.
         """
         if method not in self._ready:
             settings = self.methods[method]
@@ -71,6 +72,7 @@ class Job:
         return self._ready[method]
 
     def compute(self, orders: Sequence[Order], hardware: Hardware) -> Rows:
+        """Compute these rows, in groups that share a method and a shape."""
         hardware = replace(hardware, in_bulk=not next(iter(self.methods.values())).generations)
         hardware = sized_for(hardware, self.study, self.rows)
         results = row_columns.before_solving(self.study, orders)
@@ -105,7 +107,7 @@ class Job:
     def _without_held_loads(
         self, orders: Sequence[Order], results: Columns, hardware: Hardware
     ) -> list[int]:
-        """Fill the rows that hold a solution under other loads alone, and return the rest."""
+        """Fill the rows of a fixed solution that differ only in loads, and return the rest."""
         settings, is_left = next(iter(self.methods.values())), np.ones(len(orders), bool)
         groups: dict[Study | str, list[int]] = defaultdict(list)
         for row, (scenario, _) in enumerate(orders if self.batches_loads else ()):
@@ -131,7 +133,7 @@ def _fill(results: Columns, rows: np.ndarray, found: Columns) -> None:
 
 
 def _shape(study: Study) -> Hashable:
-    """Equal for the studies of one sweep that can share a batch."""
+    """Return a key that is equal for the studies of one sweep that can share a batch."""
     units = study.structure.slack_units, study.structure.pg_units
     terms = study.model.weights, available_terms(study.model)
     return *(rows.tobytes() for rows in units), *map(tuple, terms)
