@@ -92,8 +92,10 @@ def flow(
     """Run one power flow, as MATPOWER's runpf."""
     if rows < 1:
         raise InputError(f"--rows must be 1 or more; got {rows}.")
-    found = jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits, device=device, progress=True)
-    output.finish(found, as_json, most_rows=rows)
+    solved = jaxopf.power_flow(
+        case, enforce_q_limits=enforce_q_limits, device=device, progress=True
+    )
+    output.finish(solved, as_json, most_rows=rows)
 
 
 @app.command()
@@ -170,7 +172,7 @@ def headroom(
     at_buses = o.integers_or_all(generation, "--generation"), o.integers_or_all(load, "--load")
     if out:
         jaxopf.Headroom._claim(out)
-    found = jaxopf.headroom(
+    answer = jaxopf.headroom(
         loader(column=column_of(follows), needs_objective=False).problem,
         controls,
         generation=at_buses[0],
@@ -180,7 +182,7 @@ def headroom(
         follows=follows,
         progress=True,
     )
-    output.finish(found, as_json, [partial(output.save, found, out)] if out else [], _MOST_BUSES)
+    output.finish(answer, as_json, [partial(output.save, answer, out)] if out else [], _MOST_BUSES)
 
 
 @app.command()
@@ -287,7 +289,7 @@ def compare(
 ) -> None:
     """Compare algorithms at one budget, and write a paper's tables and figures."""
     comparison = jaxopf.compare(
-        [each.problem for each in loaded],
+        [case.problem for case in loaded],
         [loaded[0].algorithm(name) for name in o.names(algorithms) or ()],
         evaluations=evaluations,
         terms=o.names(terms),
@@ -407,11 +409,11 @@ def cases(as_json: o.Json = False) -> None:
             row |= {"best_known": best, "description": spec.description}
             groups.setdefault(group, []).append(row)
     if as_json:
-        rows = [row | {"group": group} for group, own in groups.items() for row in own]
+        rows = [row | {"group": group} for group, members in groups.items() for row in members]
         output.print_json({"folder": str(catalog.FOLDER), "cases": rows})
         return
-    for group, own in groups.items():
-        print(f"{group}\n{format_table(by_column(own))}\n")
+    for group, members in groups.items():
+        print(f"{group}\n{format_table(by_column(members))}\n")
     print(f"To make your own, copy a file from {catalog.FOLDER}")
 
 
@@ -423,7 +425,7 @@ def info(as_json: o.Json = False) -> None:
     from jaxopf.runtime.hardware import select
 
     devices = select("auto").devices
-    found = {
+    machine = {
         "devices": sorted(
             {f"{device.platform}:{device.id} ({device.device_kind})" for device in devices}
         ),
@@ -431,7 +433,7 @@ def info(as_json: o.Json = False) -> None:
         "cache": str(cache_folder() or "off"),
     }
     if as_json:
-        output.print_json({"versions": versions(), **found})
+        output.print_json({"versions": versions(), **machine})
     else:
-        for label, value in (versions() | found).items():
+        for label, value in (versions() | machine).items():
             print(f"{label:<8} {', '.join(value) if isinstance(value, list) else value}")

@@ -258,10 +258,10 @@ def _run_plugin(
     if not path.is_file():
         raise InputError(f"There is no plugin file {path}.")
     try:
-        found = runpy.run_path(str(path))
-        terms, constraints = (dict(found.get(key, {})) for key in ("terms", "constraints"))
-        algorithms = {algorithm.name: algorithm for algorithm in found.get("algorithms", ())}
-        for name, given in dict(found.get("optimizers", {})).items():
+        defined = runpy.run_path(str(path))
+        terms, constraints = (dict(defined.get(key, {})) for key in ("terms", "constraints"))
+        algorithms = {algorithm.name: algorithm for algorithm in defined.get("algorithms", ())}
+        for name, given in dict(defined.get("optimizers", {})).items():
             algorithms[name] = as_optimizer(given, name)
     except Exception as error:
         lacks_mealpy = isinstance(error, ImportError) and error.name in ("mealpy", "opfunu")
@@ -282,7 +282,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     nothing, and has a say in the loading.
     """
     load: Callable[..., LoadedCase] = _load  # Typer has converted each value to its type
-    first, *own = inspect.signature(command).parameters.values()
+    first, *specific = inspect.signature(command).parameters.values()
     hidden = "for_job", *(_OF_A_SEARCH if first.annotation is Loader else ())
     shared = {k: p for k, p in inspect.signature(load).parameters.items() if k not in hidden}
 
@@ -290,7 +290,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     def with_problem(**given: object) -> None:
         shaping = {name: given.pop(name) for name in shared}
         if isinstance(cases := shaping["case"], list):
-            command([load(**shaping | {"case": each}) for each in cases], **given)
+            command([load(**shaping | {"case": name_or_path}) for name_or_path in cases], **given)
         elif first.annotation is Loader:
             command(functools.partial(load, **shaping), **given)
         else:
@@ -299,7 +299,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     case, *others = shared.values()
     if first.annotation not in (LoadedCase, Loader):
         case = case.replace(annotation=Cases)
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *own, *others)]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *specific, *others)]
     with_problem.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_problem.__annotations__ = {p.name: p.annotation for p in parameters}
     return with_problem

@@ -30,7 +30,7 @@ from jaxopf.runtime import compiler
 from jaxopf.runtime.hardware import Hardware, local_gpus, select
 
 #: The memory that sets the tile of a CPU that takes the GPU's form.
-_PLAIN_FORM_BYTES = 2**28
+_GPU_FORM_BYTES = 2**28
 
 
 # The primitive, and its rules for each transformation.
@@ -53,7 +53,7 @@ class _Tangent(NamedTuple):
             primals, tangents = operands[: len(self.varies)], list(operands[len(self.varies) :])
             fixed, varied = _parted(self.varies, primals)
             _, changes, converged = jax.jvp(
-                lambda own: function(_merged(self.varies, fixed, own)),
+                lambda varying: function(_merged(self.varies, fixed, varying)),
                 (varied,),
                 (tangents,),
                 has_aux=True,
@@ -121,8 +121,8 @@ def solve_traced(programs: Programs[Rows], model: object, batch: object, tiling:
     leaves, tree = jax.tree.flatten(batch)
     work, count = _Work(programs, tiling, tree), len(leaves[0])
     shapes = [jax.ShapeDtypeStruct((count or 1, *leaf.shape[1:]), leaf.dtype) for leaf in leaves]
-    found, answer = jax.tree.flatten(_computed.eval_shape(work, model, shapes))
-    call = _Call(model, work, [_row_of(leaf) for leaf in found], answer)
+    outputs, answer = jax.tree.flatten(_computed.eval_shape(work, model, shapes))
+    call = _Call(model, work, [_row_of(leaf) for leaf in outputs], answer)
     return cast(Rows, jax.tree.unflatten(answer, _flows.bind(*leaves, call=call)))
 
 
@@ -163,59 +163,60 @@ def _shapes(*operands: Any, call: _Call) -> list[jax.core.ShapedArray]:
     return [jax.core.ShapedArray((count, *row.shape), row.dtype) for row in call.rows]
 
 
-def _joined(
+def _batching_rule(
     operands: Sequence[Array], axes: Sequence[int | None], *, call: _Call
 ) -> tuple[list[Array], list[int]]:
-    """Apply the batching rule.
-
-    Join the mapped axis to the batch. `vmap` itself would put it outermost.
-    """
+    """Join the mapped axis to the batch. `vmap` itself would put it outermost."""
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     whole = [
         lax.broadcast(part, (size,)) if axis is None else jnp.moveaxis(part, axis, 0)
         for part, axis in zip(operands, axes, strict=True)
     ]
     count = whole[0].shape[1]
-    found = _flows.bind(*(part.reshape(size * count, *part.shape[2:]) for part in whole), call=call)
-    return [part.reshape(size, count, *part.shape[1:]) for part in found], [0] * len(found)
+    outputs = _flows.bind(
+        *(part.reshape(size * count, *part.shape[2:]) for part in whole), call=call
+    )
+    return [part.reshape(size, count, *part.shape[1:]) for part in outputs], [0] * len(outputs)
 
 
-def _with_tangents(
+def _jvp_rule(
     operands: Sequence[Array], tangents: Sequence[Any], *, call: _Call
 ) -> tuple[list[Array], list[Any]]:
-    """Apply the JVP rule: the same primitive, with one more tangent step."""
-    found, tree = _flows.bind(*operands, call=call), call.work.tree
+    """Find the tangents by the same primitive, with one more tangent step."""
+    outputs, tree = _flows.bind(*operands, call=call), call.work.tree
     if not call.work.steps:
-        kept = lax.stop_gradient(call.work.programs.kept(call.answer.unflatten(found)))
+        kept = lax.stop_gradient(call.work.programs.kept(call.answer.unflatten(outputs)))
         operands, tree = jax.tree.flatten((tree.unflatten(operands), kept))
-    varies = [not isinstance(each, ad.Zero) and _is_real(each) for each in tangents]
+    varies = [not isinstance(tangent, ad.Zero) and _is_real(tangent) for tangent in tangents]
     step = _Tangent((*varies, *[False] * (len(operands) - len(varies))))
     derived = call.then(step, list(filter(_is_real, call.rows)), tree)
     changes = iter(_flows.bind(*operands, *compress(tangents, varies), call=derived))
-    return found, [
+    return outputs, [
         next(changes) if _is_real(part) else ad.Zero(jax.typeof(part).to_tangent_aval())
-        for part in found
+        for part in outputs
     ]
 
 
-def _transposed(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Array | None]:
-    """Apply the transpose rule: the same primitive, with one more transpose step."""
+def _transpose_rule(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Array | None]:
+    """Find the cotangents by the same primitive, with one more transpose step."""
     is_linear = tuple(map(ad.is_undefined_primal, operands))
-    is_used = tuple(not isinstance(each, ad.Zero) for each in cotangents)
+    is_used = tuple(not isinstance(part, ad.Zero) for part in cotangents)
     if any(is_linear[: call.work.tree.num_leaves]):
         raise TypeError("A power flow is not linear, so it has no transpose. Use jax.vjp.")
     if not any(is_used):
         return [None] * len(operands)
     known, linear = _parted(is_linear, operands)
-    rows = [_row_of(each.aval) for each in linear]
+    rows = [_row_of(part.aval) for part in linear]
     derived = call.then(_Transpose(is_linear, is_used), rows, call.work.tree)
-    found = _flows.bind(*known, *compress(cotangents, is_used), call=derived)
-    return _merged(is_linear, [None] * len(known), found)
+    gradients = _flows.bind(*known, *compress(cotangents, is_used), call=derived)
+    return _merged(is_linear, [None] * len(known), gradients)
 
 
 def _cleared(results: Sequence[Array], converged: Array) -> list[Array]:
     """Give a failed candidate derivatives of 0, in place of the NaN that they may hold."""
-    return [jnp.where(lax.broadcast(converged, own.shape[:-1]), own, 0.0) for own in results]
+    return [
+        jnp.where(lax.broadcast(converged, result.shape[:-1]), result, 0.0) for result in results
+    ]
 
 
 def _is_real(values: Any) -> bool:
@@ -227,12 +228,12 @@ def _row_of(values: Any) -> jax.ShapeDtypeStruct:
 
 
 def _parted(is_second: Sequence[bool], items: Sequence[Item]) -> tuple[list[Item], list[Item]]:
-    return list(compress(items, [not each for each in is_second])), list(compress(items, is_second))
+    return list(compress(items, [not flag for flag in is_second])), list(compress(items, is_second))
 
 
 def _merged(is_second: Sequence[bool], first: Sequence[Item], second: Sequence[Item]) -> list[Item]:
     both = iter(first), iter(second)
-    return [next(both[each]) for each in is_second]
+    return [next(both[flag]) for flag in is_second]
 
 
 _flows = Primitive("jaxopf_flows")
@@ -240,9 +241,9 @@ _flows.multiple_results = True
 _flows.def_impl(_apply)
 _flows.def_abstract_eval(_shapes)
 mlir.register_lowering(_flows, mlir.lower_fun(_apply, multiple_results=True))
-batching.primitive_batchers[_flows] = _joined
-ad.primitive_jvps[_flows] = _with_tangents
-ad.primitive_transposes[_flows] = _transposed
+batching.primitive_batchers[_flows] = _batching_rule
+ad.primitive_jvps[_flows] = _jvp_rule
+ad.primitive_transposes[_flows] = _transpose_rule
 
 
 # The solver that chooses between a direct call and the primitive.
@@ -306,7 +307,7 @@ class BatchSolver(Generic[Rows]):
         if hardware.wide or jax.device_count() == 1:
             return hardware
         # It may be sharded, and XLA cannot put exchanges between devices inside a CPU's kernel.
-        return replace(hardware, memory_bytes=_PLAIN_FORM_BYTES)
+        return replace(hardware, memory_bytes=_GPU_FORM_BYTES)
 
     def _tiling(self, hardware: Hardware) -> Tiling:
         return Tiling.of(hardware, self.model.network.candidate_bytes)

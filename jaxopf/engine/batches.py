@@ -73,7 +73,7 @@ def _is_on_gpu(values: object, device: str | Hardware) -> bool:
         return False
     if isinstance(device, Hardware):
         return device.wide
-    return any(each.platform != "cpu" for each in values.devices())
+    return any(location.platform != "cpu" for location in values.devices())
 
 
 def batch_shape(arrays: Mapping[str, Tensor], rows: Mapping[str, InputShape]) -> tuple[int, ...]:
@@ -139,10 +139,10 @@ def in_blocks(
 
     starts = range(0, count, size)
     if hardware.wide:
-        found = hardware.spread(lambda lane, start: solve_block(lane.device, start), starts)
-        blocks = jax.device_put([rows for rows, *_ in found], hardware.devices[0])
+        solved = hardware.spread(lambda lane, start: solve_block(lane.device, start), starts)
+        blocks = jax.device_put([rows for rows, *_ in solved], hardware.devices[0])
         whole = blocks[0] if count == size else _joined(blocks, count)
-        return whole, sum(each[1] for each in found), sum(each[2] for each in found)
+        return whole, sum(counts[1] for counts in solved), sum(counts[2] for counts in solved)
     if count <= size:
         return solve_block(hardware.devices[0], 0)
     answer: dict[str, Rows] = {}

@@ -30,7 +30,7 @@ def last_members(
     """Search, and return each run's final front, the least violating candidate first."""
 
     def work(lane: Lane, model: Model, start: Start) -> Members:
-        for run, _, _ in _stretches(lane, model, start, method, study.tiling(hardware)):
+        for run, _, _ in _chunks(lane, model, start, method, study.tiling(hardware)):
             state = run.state
         return method.kept(state)
 
@@ -54,7 +54,7 @@ def archives(
         real = list(np.ndindex(shape))[: lane.count]
         for task in real:
             kept[task] = Archive(study.model.n_controls, len(terms), checkpoints)
-        for run, record, scored in _stretches(lane, model, start, method, study.tiling(hardware)):
+        for run, record, scored in _chunks(lane, model, start, method, study.tiling(hardware)):
             on_host, used = list(map(np.asarray, record)), np.asarray(run.used)
             for task in real:
                 x, values, violation = (
@@ -83,7 +83,7 @@ def _map(
     return hardware.map(work, [(model, start) for start in starts], size)
 
 
-def _stretches(
+def _chunks(
     lane: Lane, model: Model, start: Start, method: Stepping[Any, Members], tiling: Tiling
 ) -> Iterator[tuple[Run, Members, np.ndarray]]:
     """Begin a search for a front, and iterate over its chunks of generations."""
@@ -132,5 +132,5 @@ def run(
 def _penalty_shares(study: Study, terms: Sequence[str]) -> np.ndarray:
     """Return each term's share of the penalty: what it would have as the only objective."""
     alone = [study.weighted({term: 1.0}) for term in terms]
-    whole, *own = (each.model.bands["control"].penalty for each in (study, *alone))
-    return np.array(own) / whole if whole else np.ones(len(terms))
+    whole, *single = (weighted.model.bands["control"].penalty for weighted in (study, *alone))
+    return np.array(single) / whole if whole else np.ones(len(terms))

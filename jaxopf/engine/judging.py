@@ -39,29 +39,29 @@ def verdicts(
 
     A point that is not feasible is also tried with its hint as a warm start.
     """
-    found = _judge(hardware, [(m, x, cold_start(m)) for m, x in zip(models, points, strict=True)])
-    again = [k for k in range(len(hints)) if not found[k].feasible]
+    judged = _judge(hardware, [(m, x, cold_start(m)) for m, x in zip(models, points, strict=True)])
+    again = [k for k in range(len(hints)) if not judged[k].feasible]
     for k, hinted in zip(
         again, _judge(hardware, [(models[k], points[k], hints[k]) for k in again]), strict=True
     ):
-        found[k] = min(found[k], hinted, key=lambda verdict: verdict.total_violation)
-    return found
+        judged[k] = min(judged[k], hinted, key=lambda verdict: verdict.total_violation)
+    return judged
 
 
 def verdicts_with_pivoting(
     studies: Sequence[Study], points: Sequence[np.ndarray], hardware: Hardware
 ) -> list[Verdict]:
     """Check each point. Where a flow fails, a pivoting solver on the host finds a warm start."""
-    found = verdicts([study.model for study in studies], points, hardware)
-    doubts = [_doubtful(study, verdict) for study, verdict in zip(studies, found, strict=True)]
+    judged = verdicts([study.model for study in studies], points, hardware)
+    doubts = [_doubtful(study, verdict) for study, verdict in zip(studies, judged, strict=True)]
     again = [k for k, doubtful in enumerate(doubts) if doubtful.any()]
     inputs = [
-        (studies[k].model, points[k], _voltages_by_pivoting(studies[k], found[k], doubts[k]))
+        (studies[k].model, points[k], _voltages_by_pivoting(studies[k], judged[k], doubts[k]))
         for k in again
     ]
     for k, retried in zip(again, _judge(hardware, inputs), strict=True):
-        found[k] = min(retried, found[k], key=lambda verdict: verdict.total_violation)
-    return found
+        judged[k] = min(retried, judged[k], key=lambda verdict: verdict.total_violation)
+    return judged
 
 
 def _doubtful(study: Study, verdict: Verdict) -> np.ndarray:
@@ -87,12 +87,14 @@ def _voltages_by_pivoting(study: Study, failed: Verdict, doubtful: np.ndarray) -
     for index in np.flatnonzero(doubtful).tolist():
         outages = structure.secured[max(0, index - 1) : index]
         grid = with_controls(study, failed.x, outages, period=index if study.timeline else 0)
-        power, held, angles, magnitudes = pivoting.schedule(grid)
+        power, setpoints, angles, magnitudes = pivoting.schedule(grid)
         # Spreading the imbalance over the loads keeps it from piling up at the slack.
         load = np.abs(grid.bus[:, col.PD]) + 1e-9
         balanced = power.real - power.real.sum() * load / load.sum()
-        magnitude = pivoting.unloaded_magnitudes(grid, magnitudes, np.abs(held))
-        guess = magnitude * np.exp(1j * pivoting.dc_angles(grid, angles, balanced, np.angle(held)))
+        magnitude = pivoting.unloaded_magnitudes(grid, magnitudes, np.abs(setpoints))
+        guess = magnitude * np.exp(
+            1j * pivoting.dc_angles(grid, angles, balanced, np.angle(setpoints))
+        )
         flow = pivoting.newton(grid, power, guess, angles, magnitudes, tolerance=1e-11)
         if not flow.converged:
             break

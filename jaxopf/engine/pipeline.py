@@ -63,8 +63,8 @@ class Outcome(NamedTuple):
         """
         if not (self.refinement and self.refinement.status == "optimal"):
             return False
-        found = self.refinement.verdict
-        is_same = found.feasible and np.abs(found.x - self.searched.x).max() < _SAME_POINT_PU
+        optimum = self.refinement.verdict
+        is_same = optimum.feasible and np.abs(optimum.x - self.searched.x).max() < _SAME_POINT_PU
         return self.accepted or bool(is_same)
 
 
@@ -85,16 +85,19 @@ def optimize(
     studies = [task.study for task in tasks]
     compile_ahead(studies[0].model, len(tasks), settings, hardware)
     with progress.bar(show, "Searching", len(tasks) * bool(settings.generations)) as tick:
-        found = search(tasks, settings, hardware, tick)
-        judged = _judge(studies, [each.x for each in found], settings, hardware)
+        searches = search(tasks, settings, hardware, tick)
+        judged = _judge(studies, [searched.x for searched in searches], settings, hardware)
     marks = settings.population * np.arange(
         1, settings.generations + 2 if settings.generations else 1
     )
     outcomes = [
         Outcome(
-            verdict, each.after(marks), note=each.note, ended_early=0 < each.used < settings.budget
+            verdict,
+            searched.after(marks),
+            note=searched.note,
+            ended_early=0 < searched.used < settings.budget,
         )
-        for verdict, each in zip(judged, found, strict=True)
+        for verdict, searched in zip(judged, searches, strict=True)
     ]
     if not settings.refiner:
         return outcomes
@@ -139,37 +142,42 @@ def refined(
     """
     attempts = [
         attempt_from(
-            study.model, confine.within_pieces(study, each.searched.pg), each.searched, barrier
+            study.model,
+            confine.within_pieces(study, outcome.searched.pg),
+            outcome.searched,
+            barrier,
         )
-        for study, each, barrier in zip(studies, outcomes, barriers, strict=True)
+        for study, outcome, barrier in zip(studies, outcomes, barriers, strict=True)
     ]
     relaxed: Sequence[Refinement | None] = [None] * len(attempts)
     has_steps, has_sites = (group in studies[0].model.bands for group in ("step", "site"))
     if has_sites:
         tick = progress.scaled(tick, 1 / (1 + has_steps))
-        found = refine_on_sites(attempts, settings, hardware, tick, explores)
+        refinements = refine_on_sites(attempts, settings, hardware, tick, explores)
         if has_steps:
-            found, relaxed = refine_on_steps(
-                list(map(_sited, attempts, found)), settings, hardware, tick
+            refinements, relaxed = refine_on_steps(
+                list(map(_sited, attempts, refinements)), settings, hardware, tick
             )
-            found = refine_banks(attempts, found, settings, hardware, explores)
+            refinements = refine_banks(attempts, refinements, settings, hardware, explores)
     elif has_steps:
-        found, relaxed = refine_on_steps(attempts, settings, hardware, tick)
+        refinements, relaxed = refine_on_steps(attempts, settings, hardware, tick)
     elif settings.refiner == INTERIOR_POINT and len(outcomes[0].history):
-        found = refining.with_restart(attempts, settings, hardware, tick)
+        refinements = refining.with_restart(attempts, settings, hardware, tick)
     else:
-        found = refining.run_with_retry(attempts, settings, hardware, tick)
+        refinements = refining.run_with_retry(attempts, settings, hardware, tick)
     return [
-        each._replace(
+        outcome._replace(
             refinement=new,
             relaxed=loose,
-            accepted=new.verdict.rank(s.model) <= each.searched.rank(s.model),
+            accepted=new.verdict.rank(s.model) <= outcome.searched.rank(s.model),
         )
-        for s, each, new, loose in zip(studies, outcomes, found, relaxed, strict=True)
+        for s, outcome, new, loose in zip(studies, outcomes, refinements, relaxed, strict=True)
     ]
 
 
-def _sited(attempt: Attempt, found: Refinement) -> Attempt:
+def _sited(attempt: Attempt, refinement: Refinement) -> Attempt:
     """Return a warm start from a refinement, with the sites fixed where it put them."""
-    region = confine.at_sites(attempt.region, found.verdict.x)
-    return attempt_from(attempt.model, region, found.verdict, WARM)._replace(origin=found.origin)
+    region = confine.at_sites(attempt.region, refinement.verdict.x)
+    return attempt_from(attempt.model, region, refinement.verdict, WARM)._replace(
+        origin=refinement.origin
+    )

@@ -39,9 +39,9 @@ def run(study: Study, settings: Settings, number: int, hardware: Hardware, tick:
 
     task = plain_task.ObjectiveTask(score, *task_rules(study, settings, number))
     with jax.default_device(hardware.devices[0]):  # for an optimizer that is written in JAX
-        found = plain_task.run(settings.algorithm, task)
+        searched = plain_task.run(settings.algorithm, task)
     tick(1 - scored / settings.budget)
-    return found
+    return searched
 
 
 def scorer(

@@ -174,7 +174,8 @@ class Problem:
     @cached_property
     def _limit_columns(self) -> dict[str, np.ndarray]:
         columns = (sides := LimitSides(self._study)).columns(np.arange(len(sides)))
-        return {key: own for key, own in columns.items() if key != "unit"}  # `excess` is in p.u.
+        # With no unit, as `excess` is in p.u.
+        return {key: values for key, values in columns.items() if key != "unit"}
 
     def __getstate__(self) -> dict[str, object]:
         """Pickle the study and the choice of device, and nothing that lies on a device."""

@@ -94,8 +94,8 @@ def on_device(
         )
         traces: list[np.ndarray] = []
         had_nan = np.zeros(shape, bool)
-        stretches = in_chunks(lane, kernels.advance_search, model, run, method, tiling)
-        for run, trace, scored in stretches:
+        chunks = in_chunks(lane, kernels.advance_search, model, run, method, tiling)
+        for run, trace, scored in chunks:
             traces.append(np.asarray(trace))
             if isinstance(method, Own):  # a look after each chunk costs its program nothing
                 had_nan |= np.isnan(np.asarray(run.x)).any((-2, -1))
@@ -106,9 +106,9 @@ def on_device(
         return best, best_feasible, np.concatenate(traces, axis=-2), seconds, had_nan
 
     hardware = replace(hardware, unoptimized_code=False)  # a run is the same in a job of any size
-    inputs = [(each.model.for_batches(hardware.wide), start) for each, start in starts]
+    inputs = [(of_task.model.for_batches(hardware.wide), start) for of_task, start in starts]
     with one_blas_thread() if method.is_dense else nullcontext():
-        found = hardware.map(work, inputs, study.model.network.search_bytes(population))
+        finished = hardware.map(work, inputs, study.model.network.search_bytes(population))
     return [
         Searched(
             np.asarray((feasible if np.isfinite(feasible.rank) else best).x),
@@ -117,7 +117,7 @@ def on_device(
             float(seconds),
             "some of its candidates held NaN, and ranked last" if had_nan else "",
         )
-        for best, feasible, trace, seconds, had_nan in found
+        for best, feasible, trace, seconds, had_nan in finished
     ]
 
 

@@ -159,8 +159,8 @@ def _code_pieces(value: FunctionType | type, seen: set[int]) -> Iterator[str]:
     if isinstance(value, type):
         yield value.__qualname__
         for kind in value.__mro__:
-            own = [part for _, part in sorted(vars(kind).items()) if inspect.isfunction(part)]
-            yield from _python_pieces(tuple(own), seen)
+            functions = [part for _, part in sorted(vars(kind).items()) if inspect.isfunction(part)]
+            yield from _python_pieces(tuple(functions), seen)
         return
     if value.__code__.co_filename.startswith(_LIBRARIES):
         yield value.__qualname__
@@ -230,14 +230,14 @@ def fingerprints(study: Study, methods: Methods) -> dict[str, str]:
             jobs[_OPTIMIZER] = partial(fingerprint, partial(_descend, settings), _floats(controls))
     if any(isinstance(s.algorithm, Algorithm) or s.optimizer for s in methods.values()):
         import_lapack()  # their linear algebra would import it from a compiling thread
-    found = {}
+    digests = {}
     for title, job in jobs.items():
         try:
             with jax.default_device(host().devices[0]):  # leaves GPUs untouched
-                found[title] = job()
+                digests[title] = job()
         except Exception as error:
             raise InputError(f"JAX cannot trace {title}: {described(error)}") from error
-    return found
+    return digests
 
 
 def changed(before: Mapping[str, str], now: Mapping[str, str]) -> list[str]:
@@ -353,7 +353,7 @@ def pinned(study: Study, methods: Methods, digests: Mapping[str, str]) -> tuple[
         user_terms=pin_all("term", study.model.user_terms),
         user_limits=pin_all("constraint", study.model.user_limits),
     )
-    return replace(study, model=model), {key: pin_method(each) for key, each in methods.items()}
+    return replace(study, model=model), {key: pin_method(method) for key, method in methods.items()}
 
 
 def with_current_code(study: Study) -> Study:

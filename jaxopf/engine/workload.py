@@ -11,7 +11,7 @@ from jaxopf.study.definition import Study
 #: refinement take as long as the others, and as many of a GPU's rounds as the last.
 _SEARCHED_FLOWS, _JUDGED_FLOWS, _REFINED_FLOWS, _REFINED_ROUNDS = 2, 100, 500, 30
 #: A generation with PV-PQ switching has so many times the launches.
-_HELD_ROUNDS = 3
+_Q_LIMIT_ROUNDS = 3
 
 
 def workload(searches: Sequence[tuple[Study, Settings]], runs: int) -> Workload:
@@ -28,6 +28,6 @@ def workload(searches: Sequence[tuple[Study, Settings]], runs: int) -> Workload:
 def _of_search(study: Study, settings: Settings, runs: int) -> Workload:
     scored, refines = settings.budget if settings.generations else 0, bool(settings.refiner)
     flows = _SEARCHED_FLOWS * scored + _JUDGED_FLOWS + _REFINED_FLOWS * refines
-    rounds = scored / settings.population * (_HELD_ROUNDS if study.model.q_limited else 1)
-    own = study.model.network.workload(runs * flows, rounds + _REFINED_ROUNDS * refines)
-    return own._replace(tasks=runs, programs=int(scored > 0))
+    rounds = scored / settings.population * (_Q_LIMIT_ROUNDS if study.model.q_limited else 1)
+    of_flows = study.model.network.workload(runs * flows, rounds + _REFINED_ROUNDS * refines)
+    return of_flows._replace(tasks=runs, programs=int(scored > 0))

@@ -47,11 +47,13 @@ def _half_digits(study: Study, reading: Reading) -> np.ndarray:
     places = np.arange(len(reading.x))
     # A bus's number or a branch's row has no decimals to tell of.
     is_site = np.isin(places, controls.site_controls)
-    printed = [None if site else each for each, site in zip(reading.printed, is_site, strict=True)]
-    digits = last_digits(printed, [own.ravel() for _, own in structure.by_kind(places)], on_bound)
-    for kind, own in structure.by_kind(digits):
+    printed = [None if site else text for text, site in zip(reading.printed, is_site, strict=True)]
+    digits = last_digits(
+        printed, [of_kind.ravel() for _, of_kind in structure.by_kind(places)], on_bound
+    )
+    for kind, of_kind in structure.by_kind(digits):
         if kind.unit in ("p.u.", ""):
-            own.clip(max=_COARSEST_PU, out=own)
+            of_kind.clip(max=_COARSEST_PU, out=of_kind)
     finest = 10.0**-_MOST_DECIMALS / structure.engineering_scale(study.grid)
     return 0.5 * np.where(digits > 0, np.maximum(digits, finest), 0)
 
@@ -74,9 +76,9 @@ def audit(
         no_bound = str(refusal).rstrip(".")
     difference = verdict.objective(study.model) - claim.value
     half = _half_digits(study, reading)
-    reach = _reach(study.model, verdict, half, claim, hardware)
+    leeway = _rounding_leeway(study.model, verdict, half, claim, hardware)
     matches, others = abs(difference) <= claim.rounding, []
-    explained = abs(difference) <= claim.rounding + reach
+    explained = abs(difference) <= claim.rounding + leeway
     if not matches:
         others = _other_readings(study, reading.x, half, claim, hardware, limits_q, explained)
     within = nearest = None
@@ -85,27 +87,27 @@ def audit(
         within = _is_feasible_within(study, verdict, half, settings, hardware)
         if bound is None or bound.status != "infeasible":
             nearest = _nearest(study, verdict, settings, hardware)
-    found = Audit(
+    audited = Audit(
         claimed=claim.value,
         difference=difference,
         matches=matches,
-        rounding_reach=reach,
+        rounding_reach=leeway,
         rounding_explains_value=explained,
         rounding_explains_limits=within,
         nearest=nearest,
         under_bound=None if bound is None else claim.value + claim.rounding < bound.value,
         no_bound=no_bound,
         last_digits={
-            kind.key: float(f"{2 * own.max() * kind.scale(study.grid):.3g}")
-            for kind, own in study.structure.by_kind(half)
-            if own.any()
+            kind.key: float(f"{2 * of_kind.max() * kind.scale(study.grid):.3g}")
+            for kind, of_kind in study.structure.by_kind(half)
+            if of_kind.any()
         },
         other_readings=others or None,
     )
-    return found, bound
+    return audited, bound
 
 
-def _reach(
+def _rounding_leeway(
     model: Model, verdict: Verdict, half: np.ndarray, claim: Claim, hardware: Hardware
 ) -> float:
     """Return how far the controls' last digits can move the objective towards the claim."""
@@ -128,8 +130,8 @@ def _reach(
         trials, 1 + len(trials) * verdict.voltage.re.size // _MOST_VOLTAGES
     ):
         points = [x + moves[side] * np.isin(np.arange(len(x)), place[k]) for side, k in group]
-        found = verdicts([model] * len(points), points, hardware)
-        for (side, k), moved in zip(group, found, strict=True):
+        judged = verdicts([model] * len(points), points, hardware)
+        for (side, k), moved in zip(group, judged, strict=True):
             np.add.at(changes[side], place[k], _changes(model, verdict, moved))
     towards = np.where(np.isfinite(changes), changes, 0) * np.copysign(1, claim.value - objective)
     return float(towards.max(0, initial=0).sum())
@@ -159,7 +161,7 @@ def _other_readings(
     is_near: bool,
 ) -> list[OtherReading]:
     """Try the compensators as other programs take them. `is_near`: rounding explains the claim."""
-    found = []
+    readings = []
     for keys in unstated_readings(study.grid, study.spec):
         if is_near and "model" in keys:  # not worth its compile
             break
@@ -168,18 +170,18 @@ def _other_readings(
         point = x if isinstance(reached, str) else reached[0]
         (verdict,) = verdicts_with_pivoting([other], [point], hardware)
         difference = abs(verdict.objective(other.model) - claim.value)
-        reach = _reach(other.model, verdict, half, claim, hardware)
-        found.append(
+        leeway = _rounding_leeway(other.model, verdict, half, claim, hardware)
+        readings.append(
             OtherReading(
                 compensators=dict(keys),
                 objective=verdict.objective(other.model) if verdict.has_flow else np.nan,
                 feasible=verdict.feasible,
                 matches=difference <= claim.rounding,
-                rounding_explains_value=difference <= claim.rounding + reach,
+                rounding_explains_value=difference <= claim.rounding + leeway,
             )
         )
-        is_near |= found[-1].rounding_explains_value
-    return found
+        is_near |= readings[-1].rounding_explains_value
+    return readings
 
 
 def _measuring_from(study: Study, x: np.ndarray, weight: float) -> Study:
@@ -204,10 +206,10 @@ def _is_feasible_within(
     within = confine.around(region, verdict.x, half * (1 + 1e-9))
     if within is None or not verdict.has_flow:
         return False
-    (found,) = refining.run_once(
+    (refinement,) = refining.run_once(
         [attempt_from(anywhere.model, within, verdict)], settings, hardware
     )
-    return found.verdict.feasible
+    return refinement.verdict.feasible
 
 
 def _nearest(
@@ -219,19 +221,19 @@ def _nearest(
     (outcome,) = pipeline.refined(
         [near], [start], [COLD], settings, hardware, no_tick, explores=False
     )
-    if not (found := outcome.final).feasible:
+    if not (point := outcome.final).feasible:
         return None
     names, scale = (
         study.structure.names(study.grid, True),
         study.structure.engineering_scale(study.grid),
     )
     span = np.maximum(study.model.controls.upper - study.model.controls.lower, 1e-6)
-    furthest = int(np.argmax(np.abs(found.x - verdict.x) / span))
+    furthest = int(np.argmax(np.abs(point.x - verdict.x) / span))
     return Nearest(
-        objective=found.objective(study.model),
+        objective=point.objective(study.model),
         control=names[furthest],
-        move=float(((found.x - verdict.x) * scale)[furthest]),
-        named_controls=dict(zip(names, (found.x * scale).tolist(), strict=True)),
+        move=float(((point.x - verdict.x) * scale)[furthest]),
+        named_controls=dict(zip(names, (point.x * scale).tolist(), strict=True)),
     )
 
 
@@ -254,21 +256,21 @@ def with_q_limits_enforced(
     grid, structure = stacked_with_controls(study, x), study.structure
     if (run := _limited_flow(study, grid)).reason:
         alone = in_pieces(study, grid, 1) if study.timeline else ()
-        reasons = enumerate((_limited_flow(study, each).reason for each in alone), 1)
+        reasons = enumerate((_limited_flow(study, period_grid).reason for period_grid in alone), 1)
         return next((f"in period {t}, {reason}" for t, reason in reasons if reason), run.reason)
     if not run.limited.any():
         return x, []
     scale, total_q = structure.engineering_scale(grid), bus_total(grid, run.grid.gen[:, col.QG])
     buses, gens = (by_period(study, table) for table in (run.grid.bus, run.grid.gen))
     values = []
-    for kind, own in structure.by_kind(x * scale):
-        if own.ndim == 1:
-            values.append(kind.in_solved_case(run.grid, own))
+    for kind, of_kind in structure.by_kind(x * scale):
+        if of_kind.ndim == 1:
+            values.append(kind.in_solved_case(run.grid, of_kind))
         else:
             cases = (replace(study.grid, bus=b, gen=g) for b, g in zip(buses, gens, strict=True))
-            values += map(kind.in_solved_case, cases, own)
+            values += map(kind.in_solved_case, cases, of_kind)
     size = len(study.grid.bus)
-    held = [
+    switched = [
         QLimitedBus(
             bus=int(study.grid.bus_numbers[row % size]),
             set_pu=float(grid.bus[row, col.VM]),
@@ -278,4 +280,4 @@ def with_q_limits_enforced(
         )
         for row in np.flatnonzero(run.limited).tolist()
     ]
-    return np.concatenate(values) / scale, held
+    return np.concatenate(values) / scale, switched

@@ -73,16 +73,16 @@ def check(
     study = with_current_code(study_of(problem))
     reading = _reading_of(controls, study)
     x = reading.x
-    hardware, held, notes = sized_for(hardware_for(problem), study, 1), None, []
+    hardware, switched, notes = sized_for(hardware_for(problem), study, 1), None, []
     if claimed is not None or enforce_q_limits:
         from jaxopf.jobs import auditing  # slow to import
     minimised, units = str(study.spec.objective), Units.of_study(study)
     stated = None if claimed is None else read_claim(claimed, minimised, units.over_time)
     if enforce_q_limits:
-        if isinstance(found := auditing.with_q_limits_enforced(study, x), str):
-            notes.append(f"Q limits are not enforced, as that power flow fails: {found}.")
+        if isinstance(enforced := auditing.with_q_limits_enforced(study, x), str):
+            notes.append(f"Q limits are not enforced, as that power flow fails: {enforced}.")
         else:
-            x, held = found
+            x, switched = enforced
     (verdict,) = verdicts_with_pivoting([study], [x], hardware)
     if study.spec.hold_q_limits and not enforce_q_limits and verdict.breaks(study.model, "gen_q"):
         notes.append(Q_LIMITS_NOT_APPLIED)
@@ -92,10 +92,10 @@ def check(
         notes += remarks
     risk = None
     if study.uncertainty and verdict.has_flow:
-        q_ranges = None if held is None else study.model.bands["gen_q"]
+        q_ranges = None if switched is None else study.model.bands["gen_q"]
         risk = assessed(Sampler(study, device_of(problem), q_ranges), reading.x, progress)
     result = describe.check_result(study, verdict, notes, risk)
-    content = replace(content_of(result), q_limited=held)
+    content = replace(content_of(result), q_limited=switched)
     if stated:
         audit, bound = auditing.audit(study, verdict, reading, stated, hardware, enforce_q_limits)
         content = replace(content, audit=audit, bound=bound)

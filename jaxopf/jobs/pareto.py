@@ -114,8 +114,8 @@ def find_front(
     return _front(study, settings, names, searched, refined, points)
 
 
-def values_of(found: Sequence[Verdict], names: list[str]) -> np.ndarray:
-    return np.array([[verdict.metrics[name] for name in names] for verdict in found]).reshape(
+def values_of(points: Sequence[Verdict], names: list[str]) -> np.ndarray:
+    return np.array([[verdict.metrics[name] for name in names] for verdict in points]).reshape(
         -1, len(names)
     )
 
@@ -143,47 +143,47 @@ def _refine(
     def minimise(
         studies: list[Study], known: list[Verdict], explores: bool, tick: Tick
     ) -> list[Verdict]:
-        starts = [pipeline.Outcome(_best(known, each)) for each in studies]
+        starts = [pipeline.Outcome(_best(known, summed)) for summed in studies]
         barriers = [COLD] * len(starts)
-        found = pipeline.refined(studies, starts, barriers, settings, hardware, tick, explores)
-        return [outcome.final for outcome in found]
+        outcomes = pipeline.refined(studies, starts, barriers, settings, hardware, tick, explores)
+        return [outcome.final for outcome in outcomes]
 
     shares = np.eye(len(names))
     studies = weighted(shares)
-    found = minimise(studies, searched, True, tick)
-    if not all(verdict.feasible for verdict in found):
-        return found
-    span, replaced = span_of(values_of(found, names)), []
-    while len(found) < count:
+    optima = minimise(studies, searched, True, tick)
+    if not all(verdict.feasible for verdict in optima):
+        return optima
+    span, replaced = span_of(values_of(optima, names)), []
+    while len(optima) < count:
         between = _widest_gaps(
-            shares, values_of(found, names) / span, min(count - len(found), 1 + len(found) // 4)
+            shares, values_of(optima, names) / span, min(count - len(optima), 1 + len(optima) // 4)
         )
         if not len(between):
             break
         shares, new = np.concatenate([shares, between]), weighted(between / span)
         # The search's best for these weights brings its choice of zones and fuels, which
         # refinement cannot change. Sites move on from the best point of all.
-        known = searched + found if study.model.controls.choices else searched
+        known = searched + optima if study.model.controls.choices else searched
         studies += new
-        found += minimise(new, known, len(found) < _EXPLORED_SUMS, tick)
-        if study.has_choices and (behind := _overtaken(studies, found)):
-            again = minimise([studies[k] for k in behind], found, False, no_tick)
+        optima += minimise(new, known, len(optima) < _EXPLORED_SUMS, tick)
+        if study.has_choices and (behind := _overtaken(studies, optima)):
+            again = minimise([studies[k] for k in behind], optima, False, no_tick)
             for k, verdict in zip(behind, again, strict=True):
-                replaced.append(found[k])  # it may lie in a concave part of the front
-                found[k] = verdict
-    return found + replaced
+                replaced.append(optima[k])  # it may lie in a concave part of the front
+                optima[k] = verdict
+    return optima + replaced
 
 
 def _best(known: list[Verdict], study: Study) -> Verdict:
     return min(known, key=partial(Verdict.rank, model=study.model))
 
 
-def _overtaken(studies: list[Study], found: list[Verdict]) -> list[int]:
+def _overtaken(studies: list[Study], optima: list[Verdict]) -> list[int]:
     """Return the weighted sums for which another sum's point is better than their own."""
     names = list(studies[0].model.weights)
     weights = np.array([[study.model.weights[name] for name in names] for study in studies])
-    sums = weights @ values_of(found, names).T
-    sums[:, [not verdict.feasible for verdict in found]] = np.inf
+    sums = weights @ values_of(optima, names).T
+    sums[:, [not verdict.feasible for verdict in optima]] = np.inf
     best = sums.min(1)
     return np.flatnonzero(sums.diagonal() > best + _SAME_POINT * np.abs(best)).tolist()
 

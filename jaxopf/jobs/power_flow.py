@@ -82,10 +82,10 @@ def power_flow(
     if spec.uncertainty and not has_periods:
         from jaxopf.jobs import risk  # slow to import
 
-        found, more = risk.of_flow(
+        sampled, more = risk.of_flow(
             name, read, spec, first, grid, enforce_q_limits, device, progress
         )
-        content = replace(content, risk=found, notes=[*content.notes, *more])
+        content = replace(content, risk=sampled, notes=[*content.notes, *more])
     return PowerFlow(_with_solution(content, grid))
 
 
@@ -115,10 +115,10 @@ def run_flow(grid: Grid, enforce_q_limits: bool, exempt: np.ndarray) -> FlowRun:
         if not (enforce_q_limits and over.any()):
             return FlowRun(grid, iterations, limited, "")
         limited |= over
-        if (held := _held_at_limits(grid, over)) is None:
+        if (switched := _switched_to_pq(grid, over)) is None:
             reason = "every generator of an island is past its Q limits"
             return FlowRun(grid, iterations, limited, reason)
-        grid = held
+        grid = switched
 
 
 def _with_solution(content: FlowContent, grid: Grid) -> FlowContent:
@@ -155,7 +155,7 @@ def _past_q_limits(grid: Grid) -> np.ndarray:
     )
 
 
-def _held_at_limits(grid: Grid, over: np.ndarray) -> Grid | None:
+def _switched_to_pq(grid: Grid, over: np.ndarray) -> Grid | None:
     """Switch these buses from PV to PQ, with Q at its limit.
 
     A slack among them hands its role to the next PV bus. Return None if an island has none.

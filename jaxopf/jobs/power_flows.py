@@ -69,12 +69,12 @@ def power_flows(
     ([True, True, False], [False, False, True], (3, 30))
     """
     place: str | Hardware = device or "auto"
-    own: Inputs | None
+    defaults: Inputs | None
     if isinstance(case, Result):
         if period is not None:
             require_period(period, len(case.schedule), "solve")
-        grid, own = _solved(case, period)
-        holds = bool(content_of(case).provenance.study.get("hold_q_limits"))
+        grid, defaults = _solved(case, period)
+        q_limited = bool(content_of(case).provenance.study.get("hold_q_limits"))
     elif period is not None:
         raise InputError("period picks one period of a Result. Give the loads of one instead.")
     else:
@@ -83,23 +83,23 @@ def power_flows(
             grid, spec, timeline = study.as_it_stands, study.spec, study.timeline
         else:
             grid, spec, timeline = _read(case)
-        own, holds = _by_period(grid, timeline) if timeline else None, spec.hold_q_limits
+        defaults, q_limited = _by_period(grid, timeline) if timeline else None, spec.hold_q_limits
         if pg_mw is not None or vg_pu is not None:
             _warn_of_other_controls(spec)
     select(place)
     if hold_q_limits not in (None, True, False):
         raise InputError(f"hold_q_limits must be True or False; got {hold_q_limits!r}.")
-    holds = holds if hold_q_limits is None else bool(hold_q_limits)
-    if grid.reactive_rules is not None and grid.reactive_rules.enforced and not holds:
+    q_limited = q_limited if hold_q_limits is None else bool(hold_q_limits)
+    if grid.reactive_rules is not None and grid.reactive_rules.enforced and not q_limited:
         message = "power_flows does not enforce Q limits, as this net asks. power_flow does."
         warnings.warn(message, UnmodelledWarning, stacklevel=2)
     if outage is not None and not len(grid.branch):
         raise InputError("outage: the case is one bus, and has no branch to take out.")
     given = Inputs._make([pd_mw, qd_mvar, pg_mw, vg_pu, outage, None, None])
-    if own is not None:
-        given = Inputs._make(b if a is None else a for a, b in zip(given, own, strict=True))
+    if defaults is not None:
+        given = Inputs._make(b if a is None else a for a, b in zip(given, defaults, strict=True))
     inputs, shape = _inputs(grid, given, place)
-    solver, first_seen = _solver(_Known.of(grid), place, holds)
+    solver, first_seen = _solver(_Known.of(grid), place, q_limited)
     return Flows(*solver(inputs, shape), first_seen)
 
 
@@ -172,13 +172,13 @@ def _inputs(
         InputShape((len(table),), f"the {len(table)} rows of the {name} table")
         for name, table in (("bus", grid.bus), ("generator", grid.gen))
     )
-    each = buses, buses, units, units, InputShape((), "the batch"), buses, buses
-    rows, arrays = dict(zip(Inputs._fields, each, strict=True)), {}
-    for name, values, own in zip(rows, given, nominal_inputs(grid), strict=True):
+    shapes = buses, buses, units, units, InputShape((), "the batch"), buses, buses
+    rows, arrays = dict(zip(Inputs._fields, shapes, strict=True)), {}
+    for name, values, nominal in zip(rows, given, nominal_inputs(grid), strict=True):
         if values is not None:
             arrays[name] = checked(name, values, rows[name], device)
-        elif own is not None:
-            arrays[name] = own[0]
+        elif nominal is not None:
+            arrays[name] = nominal[0]
     if "outage" in arrays:
         _check_outages(arrays["outage"], len(grid.branch))
     count = math.prod(shape := batch_shape(arrays, rows))
@@ -217,9 +217,11 @@ class _Known:
 
 
 @lru_cache(maxsize=8)
-def _solver(known: _Known, device: str | Hardware, holds: bool) -> tuple[BatchSolver[States], Grid]:
+def _solver(
+    known: _Known, device: str | Hardware, q_limited: bool
+) -> tuple[BatchSolver[States], Grid]:
     """Return a grid's cached solver, and the grid that it was first built for.
 
     Answers all refer to that one grid, so that JAX takes their pytrees for the same type.
     """
-    return BatchSolver(build_flow_model(known.grid, holds), _PROGRAMS, device), known.grid
+    return BatchSolver(build_flow_model(known.grid, q_limited), _PROGRAMS, device), known.grid

@@ -95,7 +95,7 @@ def run_studies(
     entries = []
     for number in dict.fromkeys(studies):
         problem = load(f"paper-{number}", device=device)
-        holding = load(problem.name, hold_q_limits=True, device=device)
+        with_q_limits = load(problem.name, hold_q_limits=True, device=device)
         lowest = bound(problem).lower_bound
         for algorithm in dict.fromkeys(algorithms):
             if progress:
@@ -103,7 +103,9 @@ def run_studies(
             options = {"algorithm": algorithm, "progress": progress, **budget._asdict()}
             entry = _entry(problem, algorithm, content_of(solve(problem, **options)), paper)
             if budget.generations != 0:
-                entry = _with_held(entry, content_of(solve(holding, refine=False, **options)))
+                entry = _with_q_limits(
+                    entry, content_of(solve(with_q_limits, refine=False, **options))
+                )
             entries.append(replace(entry, lower_bound=lowest))
     content = ReproductionContent(
         format=format_name("reproduction"),
@@ -120,8 +122,8 @@ def run_studies(
 def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper) -> ReproducedStudy:
     """Set our result for one study and algorithm beside the printed one and its replay."""
     key, weights = (problem.name, algorithm), study_of(problem).weights
-    solution = {(each.study, each.algorithm): each for each in paper.solutions}.get(key)
-    figures = {(each.study, each.algorithm): each for each in paper.statistics}.get(key)
+    solution = {(item.study, item.algorithm): item for item in paper.solutions}.get(key)
+    figures = {(item.study, item.algorithm): item for item in paper.statistics}.get(key)
     printed = replayed = None
     if solution:
         objective = sum(weight * solution.printed[term] for term, weight in weights.items())
@@ -147,14 +149,14 @@ def _entry(problem: Problem, algorithm: str, ours: ResultContent, paper: _Paper)
     )
 
 
-def _with_held(entry: ReproducedStudy, held: ResultContent) -> ReproducedStudy:
+def _with_q_limits(entry: ReproducedStudy, q_limited: ResultContent) -> ReproducedStudy:
     """Add to an entry the search that ran with PV-PQ switching (`hold_q_limits`)."""
-    assert held.optimization
+    assert q_limited.optimization
     return replace(
         entry,
-        held=_final_point(held),
-        held_fitness=held.optimization.history["fitness"],
-        statistics=replace(entry.statistics, held=held.optimization.statistics.search),
+        held=_final_point(q_limited),
+        held_fitness=q_limited.optimization.history["fitness"],
+        statistics=replace(entry.statistics, held=q_limited.optimization.statistics.search),
     )
 
 

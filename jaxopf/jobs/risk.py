@@ -69,16 +69,19 @@ def of_flow(
     show: bool,
 ) -> tuple[Risk, list[str]]:
     """Sample around a solved `power_flow`, which began at `first`. Return the risk and notes."""
-    plain = {key: getattr(Spec(), key) for key in _NOT_IN_A_FLOW} | {"objective": "loss"}
-    study = with_samples(Study.build(name, read, spec.model_copy(update=plain), {}, {}))
+    flow_keys = {key: getattr(Spec(), key) for key in _NOT_IN_A_FLOW} | {"objective": "loss"}
+    study = with_samples(Study.build(name, read, spec.model_copy(update=flow_keys), {}, {}))
     structure, kind = study.structure, first.bus[:, col.BUS_TYPE]
     if set(slacks := np.flatnonzero(kind == col.REF)) != set(first.gen_bus[structure.slack_units]):
         raise InputError(
             f"uncertainty needs one slack in each island, and the flow has bus "
             f"{listing(first.bus_numbers[slacks])}. Give the others type 2."
         )
-    magnitude, holds = solved.bus[:, col.VM].copy(), first.gen_on & (kind[first.gen_bus] != col.PQ)
-    magnitude[first.gen_bus[holds]] = first.gen[holds, col.VG]
+    magnitude, regulates = (
+        solved.bus[:, col.VM].copy(),
+        first.gen_on & (kind[first.gen_bus] != col.PQ),
+    )
+    magnitude[first.gen_bus[regulates]] = first.gen[regulates, col.VG]
     x = np.r_[
         solved.gen[structure.pg_units, col.PG] / first.base_mva, magnitude[structure.vg_buses]
     ]

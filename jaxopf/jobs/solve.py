@@ -141,4 +141,6 @@ def _unmet(studies: dict[int, Study], settings: Settings, hardware: Hardware) ->
         return []
     refiner_alone = replace(settings, generations=0, runs=1, start=settings.start[:0])
     outcomes = optimize([Task(study, 0) for study in studies.values()], refiner_alone, hardware)
-    return [key for key, each in zip(studies, outcomes, strict=True) if not each.final.feasible]
+    return [
+        key for key, outcome in zip(studies, outcomes, strict=True) if not outcome.final.feasible
+    ]

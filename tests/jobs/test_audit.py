@@ -14,7 +14,7 @@ from jaxopf.engine.judging import verdicts
 from jaxopf.engine.problem import hardware_for
 from jaxopf.io.tables.controls import read_printed
 from jaxopf.io.tables.digits import Claim
-from jaxopf.jobs.auditing import _half_digits, _reach
+from jaxopf.jobs.auditing import _half_digits, _rounding_leeway
 from tests import oracle
 from tests.references import DATA, PRINTED, THREE_BUS
 
@@ -182,7 +182,7 @@ def test_a_step_that_was_printed_rounded_explains_the_value():
     reading = read_printed({"V1": "1.0500000000", "Qc3": "3.13"}, study)
     (verdict,) = verdicts([study.model], [reading.x], hardware)
     claim = Claim(loss_by_pypower(3.125), 0)
-    reach = _reach(study.model, verdict, _half_digits(study, reading), claim, hardware)
+    reach = _rounding_leeway(study.model, verdict, _half_digits(study, reading), claim, hardware)
     assert reach == pytest.approx(abs(verdict.objective(study.model) - claim.value), rel=0.01)
 
 

@@ -50,7 +50,7 @@ def test_stretches_show_progress_change_nothing_and_can_be_stopped(monkeypatch):
     model = jaxopf.load("ieee30")._study.model
     attempts = [Attempt(model, model, model.controls.lower, cold_start(model)).from_middle()]
     (whole,) = barrier.minimise(attempts, select("cpu"), lambda _: None)
-    monkeypatch.setattr(barrier, "_STRETCH_VALUES", 1)
+    monkeypatch.setattr(barrier, "_CHUNK_VALUES", 1)
     ticks = []
     (pieces,) = barrier.minimise(attempts, select("cpu"), ticks.append)
     np.testing.assert_array_equal(pieces.x, whole.x)

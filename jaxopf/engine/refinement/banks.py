@@ -37,7 +37,7 @@ Setting = tuple[float, ...]
 
 def refine_banks(
     attempts: Sequence[Attempt],
-    found: Sequence[Refinement],
+    refinements: Sequence[Refinement],
     settings: Settings,
     hardware: Hardware,
     explores: bool,
@@ -45,12 +45,16 @@ def refine_banks(
     """Improve on what each attempt found. Without `explores`, go only downhill."""
     shared: dict[tuple[object, ...], Refinement] = {}
     best = []
-    for attempt, own in zip(attempts, found, strict=True):
+    for attempt, refinement in zip(attempts, refinements, strict=True):
         search = _BankSearch(attempt, settings, hardware, explores)
-        key = attempt.region_key, search.setting_of(own.verdict.x), own.verdict.feasible
+        key = (
+            attempt.region_key,
+            search.setting_of(refinement.verdict.x),
+            refinement.verdict.feasible,
+        )
         if key not in shared:
-            shared[key] = search.improve(own)
-        best.append(refining.better_of(attempt.model, own, shared[key]))
+            shared[key] = search.improve(refinement)
+        best.append(refining.better_of(attempt.model, refinement, shared[key]))
     return best
 
 
@@ -81,14 +85,14 @@ class _BankSearch:
     def __post_init__(self) -> None:
         self.model, self.region = self.attempt.model, self.attempt.region
         self.steps, self.banks = self.model.controls.steps, _banks(self.model)
-        self.has_continuous = self._held(self.attempt.x).controls.has_freedom
+        self.has_continuous = self._fixed_at(self.attempt.x).controls.has_freedom
         self.draws = np.random.default_rng(0)
         self.estimates = Estimates(self.model, self.hardware)
 
     def setting_of(self, x: np.ndarray) -> Setting:
         return moves.setting_of(self.region, x)
 
-    def _held(self, x: np.ndarray) -> Model:
+    def _fixed_at(self, x: np.ndarray) -> Model:
         """Return the region with all sites and steps fixed as they are in x."""
         whole = ((x[self.steps.control] - self.steps.origin) / self.steps.size).round()
         return confine.between_steps(confine.at_sites(self.region, x), whole, whole)
@@ -101,11 +105,11 @@ class _BankSearch:
             points = self._best_points(here.verdict.x, restarts=self.explores and not number)
             start = attempt_beside(self.model, self.region, here, _ORIGIN)
             attempts = [
-                start._replace(region=self._held(x), x=x)
+                start._replace(region=self._fixed_at(x), x=x)
                 for x in points[: _REFINED if self.has_continuous else 1]
             ]
-            found = refining.run_once(attempts, self.settings, self.hardware)
-            best = min(found, key=lambda each: each.verdict.rank(self.model))
+            refinements = refining.run_once(attempts, self.settings, self.hardware)
+            best = min(refinements, key=lambda refinement: refinement.verdict.rank(self.model))
             if not refining.beats(self.model, best, here):
                 break
             here = best
@@ -131,7 +135,7 @@ class _BankSearch:
         def ranked() -> list[np.ndarray]:
             return [point for _, point in sorted(known.values(), key=lambda pair: pair[0])]
 
-        def settle_beam() -> None:
+        def expand_beam() -> None:
             while self.buses_left > 0:
                 beam = ranked()[: _BEAM if self.explores else 1]
                 if not (waiting := [point for point in beam if point.tobytes() not in expanded]):
@@ -139,20 +143,20 @@ class _BankSearch:
                 expand(waiting[0])
 
         expand(x)
-        settle_beam()
+        expand_beam()
         for _ in range(_RESTARTS * len(self.banks) * restarts):
             point = self._scattered(x)
             while self.buses_left > 0 and point.tobytes() not in expanded:
                 point = expand(point)
-        settle_beam()
+        expand_beam()
         return ranked()
 
     def _scattered(self, x: np.ndarray) -> np.ndarray:
         """Move each bank to a random free site, for a restart."""
         for site in self.banks.values():
             options = moves.all_moves(self.region, x)
-            if len(own := np.flatnonzero(options.control == site)):
-                x = options.rows(self.draws.choice(own, 1)).made(x)[0]
+            if len(of_site := np.flatnonzero(options.control == site)):
+                x = options.rows(self.draws.choice(of_site, 1)).made(x)[0]
         return x
 
     def _neighbours(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

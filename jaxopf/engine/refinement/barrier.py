@@ -21,7 +21,7 @@ from jaxopf.runtime.compiler import import_lapack
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 
 #: A chunk is about this many numbers' worth of iterations, which is around half a second.
-_STRETCH_VALUES = 10_000_000
+_CHUNK_VALUES = 10_000_000
 #: Each call takes fresh memory for all periods, which costs as much as an iteration.
 _LEAST_OVER_PERIODS = 4
 _BYTES_PER_VALUE = 200
@@ -84,8 +84,8 @@ def _values(attempt: Attempt, blocks: Pattern | None) -> int:
     model = attempt.region
     if blocks and is_all_sparse(model):
         sizes = sum(len(placed.sizes or ()) for placed in model.side_by_side().placed)
-        each = 30 * blocks.n_blocks + 2 * sizes * (model.network.n_buses + sizes)
-        return each * model.network.n_periods + chain_values(model)
+        per_period = 30 * blocks.n_blocks + 2 * sizes * (model.network.n_buses + sizes)
+        return per_period * model.network.n_periods + chain_values(model)
     return dense_values(model, attempt.n_topologies)
 
 
@@ -97,13 +97,13 @@ def minimise(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> lis
     model = attempts[0].region
     blocks = _pattern(model, hardware)
     is_sparse, values = is_all_sparse(model), max(_values(a, blocks) for a in attempts)
-    stretch = max(_LEAST_OVER_PERIODS if model.periods else 1, _STRETCH_VALUES // values)
+    chunk = max(_LEAST_OVER_PERIODS if model.periods else 1, _CHUNK_VALUES // values)
 
     def work(
         lane: Lane, model: Model, blocks: Pattern | None, in_use: object, *start: np.ndarray
     ) -> kernels.Refined:
         now, shown = lane.call(kernels.begin_interior_point, model, blocks, *start), 0.0
-        count = np.full(start[2].shape, stretch, np.int32)
+        count = np.full(start[2].shape, chunk, np.int32)
         while True:
             now, answer = lane.call(
                 kernels.advance_interior_point, model, blocks, now, count, in_use

@@ -48,29 +48,31 @@ def run_once(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
 ) -> list[Refinement]:
     """Refine each attempt, and go on in a wider box where a side that is no limit stopped it."""
-    pending = {k: _widened(a, a.x) or a for k, a in enumerate(attempts)}
-    found = _in_boxes(list(pending.values()), settings, hardware, tick)
+    pending = {k: _in_wider_box(a, a.x) or a for k, a in enumerate(attempts)}
+    refinements = _in_boxes(list(pending.values()), settings, hardware, tick)
     for number in range(_MAX_WIDENINGS + 1):
-        wider = {k: _widened(a, found[k].verdict.x) for k, a in pending.items()}
+        wider = {k: _in_wider_box(a, refinements[k].verdict.x) for k, a in pending.items()}
         pending = {k: attempt for k, attempt in wider.items() if attempt}
         for k in pending:
-            if found[k].status in ("optimal", "infeasible"):  # true of the box alone
-                found[k] = found[k]._replace(status="stalled")
+            if refinements[k].status in ("optimal", "infeasible"):  # true of the box alone
+                refinements[k] = refinements[k]._replace(status="stalled")
         if not pending or number == _MAX_WIDENINGS:
             break
         onward = [
-            attempt_from(a.model, a.region, found[k].verdict)._replace(
-                origin=a.origin, watched=found[k].watched
+            attempt_from(a.model, a.region, refinements[k].verdict)._replace(
+                origin=a.origin, watched=refinements[k].watched
             )
             for k, a in pending.items()
         ]
         for k, new in zip(pending, _in_boxes(onward, settings, hardware, no_tick), strict=True):
-            iterations = found[k].iterations + new.iterations
-            found[k] = better_of(attempts[k].model, new._replace(iterations=iterations), found[k])
-    return found
+            iterations = refinements[k].iterations + new.iterations
+            refinements[k] = better_of(
+                attempts[k].model, new._replace(iterations=iterations), refinements[k]
+            )
+    return refinements
 
 
-def _widened(attempt: Attempt, x: np.ndarray) -> Attempt | None:
+def _in_wider_box(attempt: Attempt, x: np.ndarray) -> Attempt | None:
     """Return the attempt in a wider box, or None if x needs none."""
     region = confine.with_wider_box(attempt.region, attempt.model, x)
     return None if region is None else attempt._replace(region=region)
@@ -89,7 +91,9 @@ def _in_boxes(
     if not screening.is_screened(attempts[0].model):
         again = partial(_interior_point, hardware=hardware, tick=no_tick)
         pairs = zip(attempts, _interior_point(attempts, hardware, tick), strict=True)
-        return [without_waste(a, found, again, partial(_improves, a.model)) for a, found in pairs]
+        return [
+            without_waste(a, refined, again, partial(_improves, a.model)) for a, refined in pairs
+        ]
     return _screened(attempts, hardware, tick)
 
 
@@ -98,7 +102,7 @@ def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> li
 
     The number of rounds is not known, so each fills a share of what is left of the bar.
     """
-    found: dict[int, Refinement] = {}
+    refinements: dict[int, Refinement] = {}
     pending, number, left = dict(enumerate(attempts)), 0, 1.0
     while pending:
         share, left = left * _ROUND_SHARE, left * (1 - _ROUND_SHARE)
@@ -107,12 +111,12 @@ def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> li
             group = {k: attempt for k, attempt in pending.items() if shapes[k] == shape}
             answers = _interior_point(list(group.values()), hardware, scaled(tick, share))
             for k, new in zip(group, answers, strict=True):
-                earlier = found[k].iterations if k in found else 0
-                found[k] = new._replace(iterations=earlier + new.iterations)
-        rounds = {k: screening.next_round(a, found[k], number) for k, a in pending.items()}
+                earlier = refinements[k].iterations if k in refinements else 0
+                refinements[k] = new._replace(iterations=earlier + new.iterations)
+        rounds = {k: screening.next_round(a, refinements[k], number) for k, a in pending.items()}
         pending, number = {k: attempt for k, attempt in rounds.items() if attempt}, number + 1
         tick(left * (len(rounds) - len(pending)))
-    return [found[k] for k in range(len(attempts))]
+    return [refinements[k] for k in range(len(attempts))]
 
 
 def _interior_point(
@@ -190,21 +194,24 @@ def run_with_retry(
 
 
 def _retried(
-    attempts: Sequence[Attempt], found: list[Refinement], settings: Settings, hardware: Hardware
+    attempts: Sequence[Attempt],
+    refinements: list[Refinement],
+    settings: Settings,
+    hardware: Hardware,
 ) -> list[Refinement]:
     """Retry the attempts that call for it, and keep the better point of each."""
     second = {
-        k: _second(a, found[k])
+        k: _second_attempt(a, refinements[k])
         for k, a in enumerate(attempts)
         if settings.refiner == INTERIOR_POINT
     }
     retries = {k: attempt for k, attempt in second.items() if attempt is not None}
     for k, again in zip(retries, run_once(list(retries.values()), settings, hardware), strict=True):
-        found[k] = better_of(attempts[k].model, found[k], again)
-    return found
+        refinements[k] = better_of(attempts[k].model, refinements[k], again)
+    return refinements
 
 
-def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
+def _second_attempt(first: Attempt, outcome: Refinement) -> Attempt | None:
     """Return a second attempt, from another start or barrier parameter, or None if none helps."""
     region, first = first.region, first._replace(watched=outcome.watched)
     if outcome.status == "optimal" and outcome.verdict.feasible:
@@ -229,11 +236,11 @@ def with_restart(
     middles = {attempt.region_key: attempt.from_middle() for attempt in attempts}
     both = [*attempts, *middles.values()]  # in one stack, which a GPU takes in the time of one
     first = run_once(both, settings, hardware, scaled(tick, len(attempts) / len(both)))
-    found = _retried(attempts, first[: len(attempts)], settings, hardware)
-    opinions = dict(zip(middles, first[len(attempts) :], strict=True))
+    refinements = _retried(attempts, first[: len(attempts)], settings, hardware)
+    restarts = dict(zip(middles, first[len(attempts) :], strict=True))
     return [
-        better_of(a.model, own, opinions[a.region_key])
-        for a, own in zip(attempts, found, strict=True)
+        better_of(a.model, refinement, restarts[a.region_key])
+        for a, refinement in zip(attempts, refinements, strict=True)
     ]
 
 

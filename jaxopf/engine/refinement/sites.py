@@ -54,8 +54,8 @@ class Estimates:
 
     def of(self, points: np.ndarray) -> Evaluation:
         """Score points. A short batch is padded, or it would compile a program of its own."""
-        filled = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
-        scores = self._evaluator.solve(filled).scores
+        padded = np.resize(points, (max(len(points), LEAST_TILE + 1), points.shape[1]))
+        scores = self._evaluator.solve(padded).scores
         return jax.tree.map(lambda part: np.asarray(part)[: len(points)], scores)
 
 
@@ -75,10 +75,10 @@ def refine_on_sites(
     best = []
     for attempt in attempts:
         search, rival = _SiteSearch(attempt, settings, hardware), shared.get(attempt.region_key)
-        own = search.descend(search.start(attempt))
-        if rival and refining.beats(search.model, own, rival):
-            own = search.descend(own, is_thorough=True)
-        best.append(refining.better_of(search.model, own, rival or own))
+        descended = search.descend(search.start(attempt))
+        if rival and refining.beats(search.model, descended, rival):
+            descended = search.descend(descended, is_thorough=True)
+        best.append(refining.better_of(search.model, descended, rival or descended))
         tick(1 - share)
     return best
 
@@ -105,12 +105,12 @@ class _SiteSearch:
 
     def start(self, attempt: Attempt) -> Refinement:
         """Value an attempt's own sites, with the continuous controls refined."""
-        held = attempt._replace(model=self.model, region=confine.at_sites(self.region, attempt.x))
+        fixed = attempt._replace(model=self.model, region=confine.at_sites(self.region, attempt.x))
         if self.has_continuous:
-            (found,) = refining.run_with_retry([held], self.settings, self.hardware)
+            (refinement,) = refining.run_with_retry([fixed], self.settings, self.hardware)
         else:
-            (found,) = self._judged([held])
-        return self.values.setdefault(moves.setting_of(self.region, attempt.x), found)
+            (refinement,) = self._judged([fixed])
+        return self.values.setdefault(moves.setting_of(self.region, attempt.x), refinement)
 
     def explore(self, tick: Tick = no_tick) -> Refinement:
         """Descend from a neutral start, then kick and descend until gains or the budget end."""
@@ -119,28 +119,30 @@ class _SiteSearch:
         devices, draws = len(self.region.controls.site_controls), np.random.default_rng(0)
         idle, shown = 0, 0.0
         while devices > 1 and idle < _IDLE_KICKS * devices and self.spent < 1:
-            found, idle = self._kicked(best, draws), idle + 1
-            if refining.beats(self.model, found, best):
-                best, idle = self.descend(found, is_thorough=True), 0
+            kicked, idle = self._kicked(best, draws), idle + 1
+            if refining.beats(self.model, kicked, best):
+                best, idle = self.descend(kicked, is_thorough=True), 0
             done = min(1, max(shown, self.spent, idle / (_IDLE_KICKS * devices)))
             tick(done - shown)
             shown = done
         tick(1 - shown)
         return best
 
-    def descend(self, here: Refinement, is_thorough: bool = False, held: int = -1) -> Refinement:
+    def descend(
+        self, here: Refinement, is_thorough: bool = False, fixed_control: int = -1
+    ) -> Refinement:
         """Take the best of the first moves that gain. If thorough, end only when none does."""
         has_sizes = any(p.sizes and p.choice is not None for p in self.model.placed)
         at_once = _MOVES_AT_ONCE if has_sizes else 1 + self.has_continuous
         while self.spent < 1:
             points = self._in_order(here)
-            if held >= 0:
-                points = points[points[:, held] == here.verdict.x[held]]
+            if fixed_control >= 0:
+                points = points[points[:, fixed_control] == here.verdict.x[fixed_control]]
             depth = (len(points) if has_sizes else _EXCHANGES) if is_thorough else at_once
             for start in range(0, min(depth, len(points)), at_once):
-                found = self._best(points[start : start + at_once], here, must_gain=True)
-                if refining.beats(self.model, found, here) or self.spent >= 1:
-                    here = refining.better_of(self.model, here, found)
+                neighbour = self._best(points[start : start + at_once], here, must_gain=True)
+                if refining.beats(self.model, neighbour, here) or self.spent >= 1:
+                    here = refining.better_of(self.model, here, neighbour)
                     break
             else:
                 break
@@ -148,14 +150,14 @@ class _SiteSearch:
 
     def _kicked(self, best: Refinement, draws: np.random.Generator) -> Refinement:
         """Force some random moves, let the rest adapt to the last, and then release that too."""
-        x, held = best.verdict.x, -1
+        x, fixed_control = best.verdict.x, -1
         for _ in range(draws.integers(1, 4)):
             options = moves.fitting(self.region, x, moves.all_moves(self.region, x), ())
             options = options.rows(np.isfinite(self._fitness(options.made(x))))
             if len(options.control):
                 move = options.rows(draws.integers(len(options.control), size=1))
-                x, held = move.made(x)[0], int(move.control[0])
-        return self.descend(self.descend(self._best(x[None], best), held=held))
+                x, fixed_control = move.made(x)[0], int(move.control[0])
+        return self.descend(self.descend(self._best(x[None], best), fixed_control=fixed_control))
 
     def _in_order(self, here: Refinement) -> np.ndarray:
         """Return the points that are one move from here, most promising first."""
@@ -189,29 +191,29 @@ class _SiteSearch:
             if setting not in self.values and self.floors.get(setting, -np.inf) <= cutoff
         }
         if self.has_continuous:
-            found = refining.run_once(list(new.values()), self.settings, self.hardware)
+            refinements = refining.run_once(list(new.values()), self.settings, self.hardware)
             free = self.model.n_controls - len(self.model.controls.site_controls)
             if is_all_sparse(self.model):
                 free = min(free, _SPARSE_CONTROLS)
             work = free * 2 * self.model.network.work
             self.spent += len(new) / np.clip(_NODE_WORK // work, _FEWEST_NODES, _MAX_NODES)
         else:
-            found = self._judged(list(new.values()))
-        for setting, each in zip(new, found, strict=True):
-            if each.floor is None:
-                self.values[setting] = each
+            refinements = self._judged(list(new.values()))
+        for setting, refinement in zip(new, refinements, strict=True):
+            if refinement.floor is None:
+                self.values[setting] = refinement
             else:
-                self.floors[setting] = each.floor
+                self.floors[setting] = refinement.floor
         valued = (self.values[setting] for setting in wanted if setting in self.values)
-        return min(valued, key=lambda each: each.verdict.rank(self.model), default=near)
+        return min(valued, key=lambda refinement: refinement.verdict.rank(self.model), default=near)
 
     def _judged(self, attempts: Sequence[Attempt]) -> list[Refinement]:
         """Value attempts by a power flow, which is the optimum if no other control is free."""
         points = [attempt.region.controls.lower for attempt in attempts]
-        found = verdicts([self.model] * len(points), points, self.hardware)
+        judged = verdicts([self.model] * len(points), points, self.hardware)
         return [
             Refinement(
                 verdict, "optimal" if verdict.feasible else "infeasible", a.origin, 0, np.nan
             )
-            for a, verdict in zip(attempts, found, strict=True)
+            for a, verdict in zip(attempts, judged, strict=True)
         ]

@@ -45,9 +45,11 @@ def refine_on_steps(
         if key not in shared:
             shared[key] = _Lattice(attempt, settings, hardware).explore()
         lattice = _Lattice(attempt, settings, hardware)
-        own = lattice.ranked(map(lattice.nearest, (relaxation.verdict.x, attempt.x)), relaxation)[0]
-        leads = refining.beats(attempt.model, lattice.values[own], shared[key])
-        best.append(lattice.descend(own) if leads else shared[key])
+        rounded = lattice.ranked(
+            map(lattice.nearest, (relaxation.verdict.x, attempt.x)), relaxation
+        )[0]
+        leads = refining.beats(attempt.model, lattice.values[rounded], shared[key])
+        best.append(lattice.descend(rounded) if leads else shared[key])
         tick(1)
     return best, relaxed
 
@@ -175,17 +177,17 @@ class _Lattice:
                 )._replace(watched=node.watched)
                 for low, high, node in children
             ]
-            found = refining.run_once(attempts, self.settings, self.hardware)
-            budget -= len(found)
+            nodes = refining.run_once(attempts, self.settings, self.hardware)
+            budget -= len(nodes)
             bounds = [
-                r.verdict.objective(self.model) if r.verdict.feasible else np.inf for r in found
+                r.verdict.objective(self.model) if r.verdict.feasible else np.inf for r in nodes
             ]
             for k, (bound, device, distance) in enumerate(parents):
                 cost[device] += (
                     min(min(bounds[2 * k : 2 * k + 2]) - bound, abs(bound)) / distance**2
                 )
                 splits[device] += 1
-            for (low, high, _), bound, node in zip(children, bounds, found, strict=True):
+            for (low, high, _), bound, node in zip(children, bounds, nodes, strict=True):
                 if refining.beats(self.model, node, best, _BRANCHING_GAP) and node.verdict.feasible:
                     heapq.heappush(waiting, (bound, next(order), low, high, node))
         return best

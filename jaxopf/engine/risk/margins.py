@@ -30,7 +30,7 @@ from jaxopf.study.definition import Study
 #: Points that are this close have the same risk.
 SAME_DISPATCH_PU = 1e-4
 #: Margins have converged once none that matters changes by more than this share of itself.
-_RESTING = 0.01
+_CONVERGED_SHARE = 0.01
 #: After so many rounds margins only grow, which ends a cycle; and after so many there is no other.
 _FREE_ROUNDS, _MOST_ROUNDS = 6, 12
 #: A rough study's first optimum is the best of so many searches, of at least so many generations.
@@ -61,7 +61,9 @@ class Tightened(NamedTuple):
 
     @property
     def best(self) -> Verdict:
-        return min((each.final for each in self.outcomes), key=lambda v: v.rank(self.study.model))
+        return min(
+            (outcome.final for outcome in self.outcomes), key=lambda v: v.rank(self.study.model)
+        )
 
 
 def safe_optimum(sampler: Sampler, hardware: Hardware, show: bool) -> Tightened:
@@ -80,7 +82,7 @@ def safe_optimum(sampler: Sampler, hardware: Hardware, show: bool) -> Tightened:
         start = Tightened(study, [o for o in outcomes if o.final is best], none, none > 0)
         if not best.feasible:
             return start._replace(plain=Untightened(best, None))
-        return _until_rested(sampler, start, settings, hardware)
+        return _tighten(sampler, start, settings, hardware)
 
 
 def safe_runs(sampler: Sampler, settings: Settings, hardware: Hardware, show: bool) -> Tightened:
@@ -98,13 +100,11 @@ def safe_runs(sampler: Sampler, settings: Settings, hardware: Hardware, show: bo
     safe = safe._replace(outcomes=optimize(tasks, settings, hardware, show))
     has_moved = safe.best.feasible and np.abs(safe.best.x - known).max() > SAME_DISPATCH_PU
     if safe.rounds and settings.refiner and has_moved:
-        return _until_rested(sampler, safe, settings, hardware)
+        return _tighten(sampler, safe, settings, hardware)
     return safe
 
 
-def _until_rested(
-    sampler: Sampler, now: Tightened, settings: Settings, hardware: Hardware
-) -> Tightened:
+def _tighten(sampler: Sampler, now: Tightened, settings: Settings, hardware: Hardware) -> Tightened:
     """Tighten limits by the best point's margins and refine again, until the margins converge."""
     varies, was_feasible = _varying(sampler), True
     for number in range(_MOST_ROUNDS):
@@ -121,7 +121,9 @@ def _until_rested(
         margins = np.where(varies, quantiles - forecast, 0.0)
         margins = np.where(margins > FEASIBILITY_TOLERANCE_PU, margins, 0.0)
         margins = margins if number < _FREE_ROUNDS else np.maximum(margins, now.margins)
-        has_moved = np.abs(margins - now.margins) > _RESTING * margins + FEASIBILITY_TOLERANCE_PU
+        has_moved = (
+            np.abs(margins - now.margins) > _CONVERGED_SHARE * margins + FEASIBILITY_TOLERANCE_PU
+        )
         matters = is_active | (quantiles > FEASIBILITY_TOLERANCE_PU)
         # The first round is never left out, or a search would meet limits with no margin.
         if now.rounds and not (has_moved & matters).any():
@@ -139,10 +141,10 @@ def _varying(sampler: Sampler) -> np.ndarray:
     moving = np.flatnonzero(sampler.uncertainty.participation[:, units].any(0))
     return np.concatenate(
         [
-            np.isin(own.row, moving)
+            np.isin(sides.row, moving)
             if group == "control"
-            else np.full(len(own.row), group in _VARYING or group.startswith(USER_PREFIX))
-            for group, own in sampler.sides.by_group.items()
+            else np.full(len(sides.row), group in _VARYING or group.startswith(USER_PREFIX))
+            for group, sides in sampler.sides.by_group.items()
         ]
     )
 
@@ -188,16 +190,16 @@ def _with_margins(sampler: Sampler, margins: np.ndarray) -> tuple[Study, np.ndar
     """Move each side in. Two that would pass each other meet between, and are marked."""
     model, crossed, start = sampler.study.model, [], 0
     for group, (flow, row, side) in sampler.sides.by_group.items():
-        band, own = model.bands[group], margins[start : (start := start + len(row))]
+        band, of_group = model.bands[group], margins[start : (start := start + len(row))]
         limits = np.array(band[:2])
-        limits[side, row, flow] += np.where(side, -own, own)
+        limits[side, row, flow] += np.where(side, -of_group, of_group)
         has_crossed = limits[0] > limits[1]
-        crossed.append(has_crossed[row, flow] & (own > 0))
+        crossed.append(has_crossed[row, flow] & (of_group > 0))
         middle = limits[:, has_crossed].mean(0)
         limits[:, has_crossed] = middle.clip(*np.array(band[:2])[:, has_crossed])
         if group == "control":
             source = model.periods.source if model.periods else np.s_[:: limits.shape[2]]
-            model = confine.limited(model, *(each.ravel()[source] for each in limits))
+            model = confine.limited(model, *(bounds.ravel()[source] for bounds in limits))
         else:
             tight = band._replace(lower=limits[0], upper=limits[1])
             model = replace(model, bands=model.bands | {group: tight})
@@ -209,14 +211,14 @@ def _refined_again(
 ) -> list[Outcome]:
     """Go on from each final point, and keep what its search reached."""
     count = len(outcomes)
-    starts = verdicts([study.model] * count, [each.final.x for each in outcomes], hardware)
+    starts = verdicts([study.model] * count, [outcome.final.x for outcome in outcomes], hardware)
     given = [study] * count, list(map(Outcome, starts)), [SIMILAR] * count
-    found = []
+    updated = []
     for old, new in zip(
         outcomes, refined(*given, settings, hardware, progress.no_tick, False), strict=True
     ):
         assert new.refinement is not None
         status = new.refinement.status if new.accepted or new.status == "optimal" else "stalled"
         refinement = new.refinement._replace(verdict=new.final, status=status)
-        found.append(old._replace(refinement=refinement, relaxed=new.relaxed, accepted=True))
-    return found
+        updated.append(old._replace(refinement=refinement, relaxed=new.relaxed, accepted=True))
+    return updated

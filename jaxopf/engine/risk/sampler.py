@@ -150,15 +150,15 @@ class Sampler:
                 firsts = range(start, min(start + size, whole.shape[1]), tiling.tile)
                 for first, tile in zip(firsts, np.asarray(stack) if firsts else (), strict=False):
                     whole[:, first : first + tiling.tile] = tile[:, : whole.shape[1] - first]
-            found = jax.device_get(tally), np.asarray(drawn.worst).max(0)
+            tallied = jax.device_get(tally), np.asarray(drawn.worst).max(0)
             tick(min(size, count - start))
-            return found
+            return tallied
 
         totals: list[tuple[Tally, np.ndarray]] = []
         for first in range(0, count, size * _BLOCKS_AT_ONCE):
             starts = range(first, min(count, first + size * _BLOCKS_AT_ONCE), size)
             tallies, worst = zip(*totals, *self._hardware.spread(solve, starts), strict=True)
-            totals = [(jax.tree.map(lambda *each: sum(each), *tallies), np.max(worst, 0))]
+            totals = [(jax.tree.map(lambda *parts: sum(parts), *tallies), np.max(worst, 0))]
         tally, whole_weight = totals[0][0], count if weights is None else weights.sum()
         shares = Tally._make([tally.diverged, *(part / whole_weight for part in tally[1:])])
         return Sampled(weights, count, shares, totals[0][1], *kept)
@@ -180,14 +180,14 @@ class Sampler:
 
         def block_at(start: int) -> SampleBlock:
             numbers = start + np.arange(size)
-            own = np.minimum(numbers, count - 1)
+            samples = np.minimum(numbers, count - 1)
             block = partial(
-                SampleBlock, (numbers < count) * (1.0 if weights is None else weights[own])
+                SampleBlock, (numbers < count) * (1.0 if weights is None else weights[samples])
             )
             if table is not None:
-                return block(rows=self._from_table(rows[own]))
+                return block(rows=self._from_table(rows[samples]))
             if keys.sampling != "random":
-                return block(normals=self._normals[stream][own].T)
+                return block(normals=self._normals[stream][samples].T)
             return block(stream=(seeds.generate_state(2), np.array(start, np.int32)))
 
         return weights, block_at
@@ -208,7 +208,7 @@ class Sampler:
     def _from_table(self, rows: np.ndarray) -> TableRows:
         table = self.uncertainty.table
         assert table is not None
-        loads = np.array([table.loads(own, rows) for own in self.uncertainty.loads])
+        loads = np.array([table.loads(forecast, rows) for forecast in self.uncertainty.loads])
         pd_mw, qd_mvar = loads.transpose(3, 0, 2, 1)
         return TableRows(pd_mw, qd_mvar, table.available.values[rows].T)
 

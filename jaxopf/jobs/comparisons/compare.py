@@ -66,15 +66,15 @@ def compare(
     rules = Rules(*map(_whole, (evaluations, runs, seed, population)))
     fronts = _fronts(terms, _whole(points))
     built_in = registry.FRONT_NAMES if fronts else registry.NAMES
-    studies, entrants = _loaded(problems), _entrants(algorithms, built_in)
+    studies, labelled = _loaded(problems), _labelled_algorithms(algorithms, built_in)
     is_count = isinstance(rules.runs, int) and rules.runs > 0
-    if is_count and (advice := too_few_runs(len(entrants), rules.runs)):
+    if is_count and (advice := too_few_runs(len(labelled), rules.runs)):
         warnings.warn(advice, stacklevel=2)
     with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as folder:
         _claim(path := as_path(folder))
         comparison = run_comparison(
             named(studies, path, fronts),
-            entrants,
+            labelled,
             rules,
             path,
             workers,
@@ -134,21 +134,21 @@ def _loaded(problems: Problem | Case | Sequence[Problem | Case]) -> list[Problem
     return loaded
 
 
-def _entrants(
+def _labelled_algorithms(
     algorithms: str | Sequence[AnyAlgorithm] | Mapping[str, AnyAlgorithm],
     built_in: Sequence[str],
 ) -> list[tuple[str | None, AnyAlgorithm]]:
     """Pair each algorithm with its label, or with None, and expand "all" into the built-in ones."""
-    found: list[tuple[str | None, AnyAlgorithm]] = []
+    labelled: list[tuple[str | None, AnyAlgorithm]] = []
     if isinstance(algorithms, Mapping):
-        found += [(str(label), each) for label, each in algorithms.items()]
+        labelled += [(str(label), algorithm) for label, algorithm in algorithms.items()]
     else:
-        for each in algorithms if isinstance(algorithms, list | tuple) else [algorithms]:
-            is_all = isinstance(each, str) and each.lower() == "all"
-            found += [(None, one) for one in (built_in if is_all else [each])]
-    if not found or any(each is None for _, each in found):
+        for algorithm in algorithms if isinstance(algorithms, list | tuple) else [algorithms]:
+            is_all = isinstance(algorithm, str) and algorithm.lower() == "all"
+            labelled += [(None, one) for one in (built_in if is_all else [algorithm])]
+    if not labelled or any(algorithm is None for _, algorithm in labelled):
         raise InputError("A comparison needs at least one algorithm, and None is none.")
-    return found
+    return labelled
 
 
 def _claim(path: Path) -> None:

@@ -13,7 +13,7 @@ from jaxopf.engine.judging import verdicts_with_pivoting
 from jaxopf.engine.pipeline import sized_for
 from jaxopf.engine.settings import Settings, choose_settings
 from jaxopf.io.documents import json_ready
-from jaxopf.jobs.comparisons.runner import Field, Order, Runner, point_columns, run_columns
+from jaxopf.jobs.comparisons.runner import ComparedStudy, Order, Runner, point_columns, run_columns
 from jaxopf.jobs.pareto import find_front, values_of
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search import front_measures
@@ -57,33 +57,37 @@ class FrontRunner(Runner[Found]):
     refined: dict[str, list[list[float]]]
 
     def search(
-        self, field: Field, team: tuple[str, ...], orders: Sequence[Order], hardware: Hardware
+        self,
+        compared: ComparedStudy,
+        group: tuple[str, ...],
+        orders: Sequence[Order],
+        hardware: Hardware,
     ) -> list[Found]:
-        first = field.entrants[team[0]]
+        first = compared.algorithms[group[0]]
         marks = front_checkpoints(first.budget).tolist()
         if isinstance(first.algorithm, Optimizer):
             return [
-                plain_fronts.run(field.study, self.terms, first, order.run, marks, hardware)
+                plain_fronts.run(compared.study, self.terms, first, order.run, marks, hardware)
                 for order in orders
             ]
-        methods = tuple(field.entrants[name].front_method for name in team)
-        method = methods[0] if len(team) == 1 else Portfolio(methods)
+        methods = tuple(compared.algorithms[name].front_method for name in group)
+        method = methods[0] if len(group) == 1 else Portfolio(methods)
         return archives(
-            field.study, self.terms, field.starts(team, orders), method, marks, hardware
+            compared.study, self.terms, compared.starts(group, orders), method, marks, hardware
         )
 
     def judged(
-        self, case: str, settings: Sequence[Settings], found: Sequence[Found], hardware: Hardware
+        self, case: str, settings: Sequence[Settings], finished: Sequence[Found], hardware: Hardware
     ) -> list[dict[str, object]]:
-        study = self.fields[case].study
+        study = self.by_case[case].study
         refined = np.reshape(self.refined[case], (-1, len(self.terms)))
         hardware = sized_for(hardware, study, self.points)
         rows = []
-        for own, each in zip(settings, found, strict=True):
-            row, dropped = self._front(study, each.archive, refined, hardware)
+        for run_settings, front in zip(settings, finished, strict=True):
+            row, dropped = self._front(study, front.archive, refined, hardware)
             lost = f"{dropped:,} of its points failed a fresh power flow, and are left out"
-            note = "; ".join(filter(None, [each.note, lost if dropped else ""]))
-            rows.append(run_columns(own, each.used, each.seconds, note) | row)
+            note = "; ".join(filter(None, [front.note, lost if dropped else ""]))
+            rows.append(run_columns(run_settings, front.used, front.seconds, note) | row)
         return rows
 
     def _front(

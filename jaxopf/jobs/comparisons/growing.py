@@ -35,8 +35,8 @@ def titled(by_case: Mapping[str, Mapping[str, Value]]) -> dict[str, Value]:
     """Join what each study has for the user's code, under the titles that folders store."""
     return {
         title + (f" on {case}" if len(by_case) > 1 else ""): value
-        for case, own in by_case.items()
-        for title, value in own.items()
+        for case, by_title in by_case.items()
+        for title, value in by_title.items()
     }
 
 
@@ -51,7 +51,7 @@ def differences(folder: SweepFolder, asked: Manifest) -> list[str]:
     lost += [f"the algorithm '{o.algorithm}'" for o in finished if o.algorithm not in names]
     most = max((order.run + 1 for order in finished), default=0)
     return [
-        *(f"{each} (it has finished runs, so list it too)" for each in dict.fromkeys(lost)),
+        *(f"{missing} (it has finished runs, so list it too)" for missing in dict.fromkeys(lost)),
         *([f"runs (it has finished {most}, so ask for no fewer)"] if most > runs else []),
         *matching.differences(*shared),
     ]
@@ -63,11 +63,11 @@ def grown(folder: SweepFolder, asked: Manifest) -> SweepFolder:
     The folder forgets how it was begun, so what is in doubt about its runs goes in its notes.
     """
     shared = _shared(folder.manifest, asked, _orders(folder.table(Order._fields)))
-    found, lasting = _doubts(*shared), _doubts(shared[1], shared[1])
-    found = [doubt for doubt in found if doubt not in lasting]
-    for doubt in found:
+    new_doubts, lasting = _doubts(*shared), _doubts(shared[1], shared[1])
+    new_doubts = [doubt for doubt in new_doubts if doubt not in lasting]
+    for doubt in new_doubts:
         warnings.warn(f"{folder.path}: {doubt}", stacklevel=4)
-    notes = dict.fromkeys([*asked.provenance.notes, *folder.manifest.provenance.notes, *found])
+    notes = dict.fromkeys([*asked.provenance.notes, *folder.manifest.provenance.notes, *new_doubts])
     cases, names, runs = _extent(asked)
     first = {pair: place * runs for place, pair in enumerate(product(cases, names))}
     results_csv.remove(folder)
@@ -85,14 +85,16 @@ def doubts(folder: SweepFolder, asked: Manifest) -> list[str]:
 
 def _doubts(stored: Manifest, asked: Manifest) -> list[str]:
     """Return a warning for each way in which finished runs may differ from runs computed now."""
-    found = matching.code_doubts(stored, asked)
-    adapted = [title for title, own in (asked.imports or {}).items() if _ADAPTED & own.keys()]
+    messages = matching.code_doubts(stored, asked)
+    adapted = [
+        title for title, sources in (asked.imports or {}).items() if _ADAPTED & sources.keys()
+    ]
     if adapted and stored.imports is None:
-        found.append(
+        messages.append(
             f"Finished runs of {listing(adapted)} predate corrections to how optimizers of "
             f"{listing(sorted(_ADAPTED))} are run. Use a new folder to compute them again."
         )
-    return found
+    return messages
 
 
 def _orders(table: pa.Table) -> list[Order]:
@@ -136,7 +138,7 @@ def _narrowed(manifest: Manifest, cases: Sequence[str], names: Sequence[str]) ->
             }
         )
 
-    entrants = {
+    algorithms = {
         case: {name: settings["entrants"][case][name] | {"runs": 0} for name in names}
         for case in cases
     }
@@ -145,7 +147,7 @@ def _narrowed(manifest: Manifest, cases: Sequence[str], names: Sequence[str]) ->
         as_read=None,
         grid=" ".join(grids[case] for case in cases),
         study={case: whole.study[case] for case in cases},
-        settings=settings | {"runs": 0, "entrants": entrants},
+        settings=settings | {"runs": 0, "entrants": algorithms},
         axes={},
     )
     return replace(

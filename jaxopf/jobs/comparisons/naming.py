@@ -38,10 +38,10 @@ def _stored_names(studies: Sequence[Study], stored: Manifest) -> dict[int, str]:
     assert isinstance(cases, list)
     free = dict(zip(cases, whole.grid.split(), strict=False))
     for k, study in enumerate(studies):
-        own = whole_grid_digest(study.grid), deciding_keys(_keys(study))
+        identity = whole_grid_digest(study.grid), deciding_keys(_keys(study))
         for case, grid in free.items():
             is_named_so = case == study.name or case.startswith(f"{study.name} (")
-            if is_named_so and (grid, whole.study.get(case)) == own:
+            if is_named_so and (grid, whole.study.get(case)) == identity:
                 kept[k] = case
                 del free[case]
                 break
@@ -62,15 +62,15 @@ def _leaves(table: Mapping[str, object], above: str = "") -> Iterator[tuple[str,
             yield above + key, value
 
 
-def _what_differs(own: Mapping[str, object], group: Sequence[Mapping[str, object]]) -> str:
+def _what_differs(values: Mapping[str, object], group: Sequence[Mapping[str, object]]) -> str:
     """Label a study by the objective and other keys in which it differs from its group.
 
     Many or long keys go by their tables' names.
     """
-    keys = [key for key in own if any(other.get(key) != own[key] for other in group)]
-    objective = [str(own[key]) for key in keys if key == "objective"]
+    keys = [key for key in values if any(other.get(key) != values[key] for other in group)]
+    objective = [str(values[key]) for key in keys if key == "objective"]
     keys = [key for key in keys if key != "objective"]
-    stated = [f"{key} = {json.dumps(own[key], ensure_ascii=False)}" for key in keys]
+    stated = [f"{key} = {json.dumps(values[key], ensure_ascii=False)}" for key in keys]
     if len(keys) > _MOST_KEYS or len(", ".join(stated)) > _MOST_LETTERS:
         stated = list(dict.fromkeys(key.partition(".")[0] for key in keys))
     return ", ".join([*objective, *stated])

@@ -35,7 +35,7 @@ from jaxopf.io.sweep_manifest import Manifest, Specification
 from jaxopf.jobs.comparisons import growing
 from jaxopf.jobs.comparisons.front_runner import FrontRunner, refined_front
 from jaxopf.jobs.comparisons.naming import case_names
-from jaxopf.jobs.comparisons.runner import Field, ObjectiveRunner, Order, Runner
+from jaxopf.jobs.comparisons.runner import ComparedStudy, ObjectiveRunner, Order, Runner
 from jaxopf.jobs.resumable import cluster, imports, matching, missing_parts, results_csv
 from jaxopf.jobs.resumable.matching import deciding_keys, whole_grid_digest
 from jaxopf.jobs.resumable.work import Code
@@ -86,39 +86,46 @@ def run_comparison(
 
     An algorithm with no label goes by its own name.
     """
-    studies = {name: study_of(each) for name, each in problems.items()}
+    studies = {name: study_of(problem) for name, problem in problems.items()}
     notes = _unused_objectives(studies, fronts.terms) if fronts else []
     if fronts:
-        studies = {name: _summing(name, own, fronts.terms) for name, own in studies.items()}
-    fields = {name: _field(own, algorithms, rules, bool(fronts)) for name, own in studies.items()}
-    names = list(next(iter(fields.values())).entrants)
-    if len(fields) * len(names) * rules.runs > MAX_RUNS_IN_ALL:
+        studies = {name: _summing(name, loaded, fronts.terms) for name, loaded in studies.items()}
+    by_case = {
+        name: _compared_study(loaded, algorithms, rules, bool(fronts))
+        for name, loaded in studies.items()
+    }
+    names = list(next(iter(by_case.values())).algorithms)
+    if len(by_case) * len(names) * rules.runs > MAX_RUNS_IN_ALL:
         raise InputError(f"That is over the limit of {MAX_RUNS_IN_ALL:,} runs in all.")
     cluster.check_request(workers, scheduler)
-    for name, field in fields.items():
-        study = _tightened(field.study, bool(fronts), progress)
-        fields[name] = Field(study, field.entrants)
-    codes = {case: _code(field) for case, field in fields.items()}
-    fields = {
-        case: Field(code.study, {name: settings for (name, _), settings in code.methods.items()})
+    for name, compared in by_case.items():
+        study = _tightened(compared.study, bool(fronts), progress)
+        by_case[name] = ComparedStudy(study, compared.algorithms)
+    codes = {case: _code(compared) for case, compared in by_case.items()}
+    by_case = {
+        case: ComparedStudy(
+            code.study, {name: settings for (name, _), settings in code.methods.items()}
+        )
         for case, code in codes.items()
     }
-    asked = _manifest(fields, names, rules, codes, fronts, notes)
+    asked = _manifest(by_case, names, rules, codes, fronts, notes)
     results_csv.claim(path, "comparison")
-    first = next(iter(fields.values()))
-    searches = [(field.study, s) for field in fields.values() for s in field.entrants.values()]
+    first = next(iter(by_case.values()))
+    searches = [
+        (compared.study, s) for compared in by_case.values() for s in compared.algorithms.values()
+    ]
     work = workload(searches, rules.runs)
     place = missing_parts.place_for(next(iter(problems.values())), work, workers, scheduler)
     stored = stored_manifest(path, "comparison")
-    if stored and not set(fields) <= set((stored.scales if fronts else stored.optima) or ()):
+    if stored and not set(by_case) <= set((stored.scales if fronts else stored.optima) or ()):
         refuse_differences(SweepFolder(path, stored), asked, growing.differences)  # at once
     if not stored and not place.is_remote:
-        _compile_ahead(_runner(fields, asked, []), first, place.hardware)
+        _compile_ahead(_runner(by_case, asked, []), first, place.hardware)
     if fronts:
-        asked = _with_fronts(asked, stored, fields, fronts, place.own_hardware, progress)
+        asked = _with_fronts(asked, stored, by_case, fronts, place.own_hardware, progress)
     else:
-        asked = _with_optima(asked, stored, fields, place.own_hardware, progress)
-    every = list(product(fields, names))
+        asked = _with_optima(asked, stored, by_case, place.own_hardware, progress)
+    every = list(product(by_case, names))
 
     def orders(rows: Sequence[int]) -> list[Order]:
         return [Order(*every[row // rules.runs], row % rules.runs) for row in rows]
@@ -127,9 +134,9 @@ def run_comparison(
         if folder.manifest is not asked and matching.differences(folder.manifest, asked):
             folder = growing.grown(folder, asked)
             asked = folder.manifest
-        runner = _runner(fields, folder.manifest, list(codes.values()))
+        runner = _runner(by_case, folder.manifest, list(codes.values()))
         doubts, label = partial(growing.doubts, asked=asked), "Comparing" if progress else None
-        folder = missing_parts.fill(
+        folder = missing_parts.compute_missing(
             folder, asked, doubts, runner, orders, place, label, partial(growing.set_aside, path)
         )
     return opened(folder.manifest, path)
@@ -169,26 +176,28 @@ def _unused_objectives(studies: Mapping[str, Study], terms: list[str]) -> list[s
     ]
 
 
-def _runner(fields: dict[str, Field], manifest: Manifest, codes: list[Code]) -> Runner[Any]:
+def _runner(
+    by_case: dict[str, ComparedStudy], manifest: Manifest, codes: list[Code]
+) -> Runner[Any]:
     if manifest.terms is None:
-        return ObjectiveRunner(fields, codes, manifest.optima or {})
+        return ObjectiveRunner(by_case, codes, manifest.optima or {})
     points = int(str(manifest.specification.settings["points"]))
-    return FrontRunner(fields, codes, manifest.terms, points, manifest.refined_fronts or {})
+    return FrontRunner(by_case, codes, manifest.terms, points, manifest.refined_fronts or {})
 
 
 def _with_optima(
     asked: Manifest,
     stored: Manifest | None,
-    fields: dict[str, Field],
+    by_case: dict[str, ComparedStudy],
     hardware: Hardware,
     progress: bool,
 ) -> Manifest:
     """Add each study's reference optimum to the manifest: the stored one, or else a new one."""
     known = (stored and stored.optima) or {}
-    with bar(progress and bool(fields.keys() - known), "Refining the optimum", 0):
+    with bar(progress and bool(by_case.keys() - known), "Refining the optimum", 0):
         optima = {
-            case: known[case] if case in known else _optimum(field.study, hardware)
-            for case, field in fields.items()
+            case: known[case] if case in known else _optimum(compared.study, hardware)
+            for case, compared in by_case.items()
         }
     return replace(asked, optima=optima)
 
@@ -196,39 +205,42 @@ def _with_optima(
 def _with_fronts(
     asked: Manifest,
     stored: Manifest | None,
-    fields: dict[str, Field],
+    by_case: dict[str, ComparedStudy],
     fronts: Fronts,
     hardware: Hardware,
     progress: bool,
 ) -> Manifest:
     """Add each study's reference front and its scale to the manifest, stored or new."""
     refined = dict((stored and stored.refined_fronts) or {})
-    for case, field in fields.items():
+    for case, compared in by_case.items():
         if case not in refined:
-            refined[case] = refined_front(field.study, *fronts, hardware, progress)
-    scales = {case: Scale.of(np.reshape(refined[case], (-1, len(fronts.terms)))) for case in fields}
+            refined[case] = refined_front(compared.study, *fronts, hardware, progress)
+    scales = {
+        case: Scale.of(np.reshape(refined[case], (-1, len(fronts.terms)))) for case in by_case
+    }
     return replace(
         asked,
         optima={},
-        refined_fronts={case: refined[case] for case in fields},
+        refined_fronts={case: refined[case] for case in by_case},
         scales={
-            case: {k: v.tolist() for k, v in own._asdict().items()} for case, own in scales.items()
+            case: {k: v.tolist() for k, v in scale._asdict().items()}
+            for case, scale in scales.items()
         },
     )
 
 
-def _field(
+def _compared_study(
     study: Study,
     algorithms: Sequence[tuple[str | None, AnyAlgorithm]],
     rules: Rules,
     for_front: bool,
-) -> Field:
+) -> ComparedStudy:
     """Choose each algorithm's settings on a study, with a seed of its own."""
-    entrants: dict[str, Settings] = {}
+    by_name: dict[str, Settings] = {}
     for label, algorithm in algorithms:
         settings = choose_settings(study, algorithm, False, None, for_front, **rules._asdict())
         name = label or settings.algorithm_name
-        if name in entrants:
+        if name in by_name:
             raise InputError(
                 f"The algorithm '{name}' is listed more than once. In Python, a dict can name each."
             )
@@ -237,18 +249,18 @@ def _field(
         # The tests take runs as independent, so each algorithm has random numbers of its own.
         entropy = settings.seed, zlib.crc32(name.encode(errors="replace"))
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0])
-        entrants[name] = replace(settings, seed=seed)
-    return Field(study, entrants)
+        by_name[name] = replace(settings, seed=seed)
+    return ComparedStudy(study, by_name)
 
 
-def _code(field: Field) -> Code:
-    digests = user_code.fingerprints(field.study, field.methods)
-    sources = imports.of_code(field.study, field.methods, digests)
-    return Code(*user_code.pinned(field.study, field.methods, digests), digests, sources)
+def _code(compared: ComparedStudy) -> Code:
+    digests = user_code.fingerprints(compared.study, compared.methods)
+    sources = imports.of_code(compared.study, compared.methods, digests)
+    return Code(*user_code.pinned(compared.study, compared.methods, digests), digests, sources)
 
 
 def _manifest(
-    fields: dict[str, Field],
+    by_case: dict[str, ComparedStudy],
     names: list[str],
     rules: Rules,
     codes: dict[str, Code],
@@ -256,41 +268,53 @@ def _manifest(
     notes: list[str],
 ) -> Manifest:
     """Describe the comparison as its folder records it, to be matched when it resumes."""
-    first = next(iter(fields.values()))
-    each = {case: describe.provenance(field.study, "comparison") for case, field in fields.items()}
-    entrants = {
-        case: {name: settings.document() for name, settings in field.entrants.items()}
-        for case, field in fields.items()
+    first = next(iter(by_case.values()))
+    provenances = {
+        case: describe.provenance(compared.study, "comparison")
+        for case, compared in by_case.items()
+    }
+    documents = {
+        case: {name: settings.document() for name, settings in compared.algorithms.items()}
+        for case, compared in by_case.items()
     }
     return Manifest(
         provenance=replace(
-            next(iter(each.values())),
+            next(iter(provenances.values())),
             version=COMPARISON_OF_FRONTS if fronts else VERSIONS["comparison"],
-            case=listing(fields),
-            minimised=[own.objective for own in each.values()],
-            study={case: own.study for case, own in each.items()},
-            notes=[f"{case}: {note}" for case, own in each.items() for note in own.notes] + notes,
-            feeders=[case for case, own in each.items() if own.feeders] or None,
-            over_time=[case for case, own in each.items() if own.over_time] or None,
+            case=listing(by_case),
+            minimised=[provenance.objective for provenance in provenances.values()],
+            study={case: provenance.study for case, provenance in provenances.items()},
+            notes=[
+                f"{case}: {note}"
+                for case, provenance in provenances.items()
+                for note in provenance.notes
+            ]
+            + notes,
+            feeders=[case for case, provenance in provenances.items() if provenance.feeders]
+            or None,
+            over_time=[case for case, provenance in provenances.items() if provenance.over_time]
+            or None,
         ),
         specification=Specification(
-            grid=" ".join(whole_grid_digest(field.study.grid) for field in fields.values()),
-            study={case: deciding_keys(own.study) for case, own in each.items()},
+            grid=" ".join(whole_grid_digest(compared.study.grid) for compared in by_case.values()),
+            study={
+                case: deciding_keys(provenance.study) for case, provenance in provenances.items()
+            },
             settings=rules._asdict()
             | (fronts._asdict() if fronts else {})
-            | {"entrants": entrants},
-            axes={"case": list(fields), "algorithm": names},
+            | {"entrants": documents},
+            axes={"case": list(by_case), "algorithm": names},
             load_spread=None,
             scenarios=None,
             functions={},
         ),
         fingerprints=growing.titled({case: code.fingerprints for case, code in codes.items()}),
         imports=growing.titled({case: code.imports for case, code in codes.items()}) or None,
-        own_algorithms=[name for name in names if first.entrants[name].is_own] or None,
-        control_names={case: _control_names(field.study) for case, field in fields.items()},
-        rows=len(fields) * len(names) * rules.runs,
+        own_algorithms=[name for name in names if first.algorithms[name].is_own] or None,
+        control_names={case: _control_names(compared.study) for case, compared in by_case.items()},
+        rows=len(by_case) * len(names) * rules.runs,
         part_rows=_PART_ROWS,
-        axes={"case": len(fields), "algorithm": len(names)},
+        axes={"case": len(by_case), "algorithm": len(names)},
         terms=fronts.terms if fronts else None,
         columns=FRONT_COLUMNS if fronts else COLUMNS,
     )
@@ -323,16 +347,20 @@ def _optimum(study: Study, hardware: Hardware) -> float:
     return best.objective(study.model) if best.feasible else np.nan
 
 
-def _compile_ahead(runner: Runner[Any], field: Field, hardware: Hardware) -> None:
+def _compile_ahead(runner: Runner[Any], compared: ComparedStudy, hardware: Hardware) -> None:
     """Compile the searches on a spare core, by the briefest runs, while the optimum is found."""
 
     def rehearse(lane: Lane, model: Model) -> None:
-        brief = {name: replace(s, evaluations=1) for name, s in field.entrants.items()}
-        for team in sorted(field.teams(hardware), key=len, reverse=True):
-            if isinstance(brief[team[0]].algorithm, str):
-                runner.search(Field(field.study, brief), team, [Order("", team[0], 0)], hardware)
+        brief = {name: replace(s, evaluations=1) for name, s in compared.algorithms.items()}
+        for group in sorted(compared.program_groups(hardware), key=len, reverse=True):
+            if isinstance(brief[group[0]].algorithm, str):
+                runner.search(
+                    ComparedStudy(compared.study, brief), group, [Order("", group[0], 0)], hardware
+                )
 
     if not hardware.wide:
-        if any(isinstance(s.algorithm, str) and s.method.is_dense for s in field.entrants.values()):
+        if any(
+            isinstance(s.algorithm, str) and s.method.is_dense for s in compared.algorithms.values()
+        ):
             import_lapack()
-        hardware.compile_ahead(rehearse, [(field.study.model,)], 1, brief=False)
+        hardware.compile_ahead(rehearse, [(compared.study.model,)], 1, brief=False)

@@ -38,30 +38,30 @@ class Order(NamedTuple):
     run: int
 
 
-class Field(NamedTuple):
+class ComparedStudy(NamedTuple):
     """One study, and each algorithm's settings on it."""
 
     study: Study
-    entrants: dict[str, Settings]
+    algorithms: dict[str, Settings]
 
     @property
     def methods(self) -> user_code.Methods:
-        return {(name, settings.population): settings for name, settings in self.entrants.items()}
+        return {(name, settings.population): settings for name, settings in self.algorithms.items()}
 
-    def teams(self, hardware: Hardware) -> list[tuple[str, ...]]:
+    def program_groups(self, hardware: Hardware) -> list[tuple[str, ...]]:
         """Group the algorithms by program.
 
         On a CPU, the built-in algorithms of one population share a program.
         """
-        found = defaultdict(list)
-        for name, settings in self.entrants.items():
+        groups = defaultdict(list)
+        for name, settings in self.algorithms.items():
             shares = isinstance(settings.algorithm, str) and not hardware.wide
-            found[settings.population if shares else name].append(name)
-        return list(map(tuple, found.values()))
+            groups[settings.population if shares else name].append(name)
+        return list(map(tuple, groups.values()))
 
-    def starts(self, team: tuple[str, ...], orders: Sequence[Order]) -> list[Start]:
+    def starts(self, group: tuple[str, ...], orders: Sequence[Order]) -> list[Start]:
         return [
-            searching.start_of(self.entrants[name], run, team.index(name))
+            searching.start_of(self.algorithms[name], run, group.index(name))
             for _, name, run in orders
         ]
 
@@ -73,17 +73,25 @@ class Runner(ABC, Generic[Finished]):
     #: Each column's Arrow type.
     columns: ClassVar[dict[str, str]]
 
-    fields: dict[str, Field]
+    by_case: dict[str, ComparedStudy]
     codes: list[Code]
 
     @abstractmethod
     def search(
-        self, field: Field, team: tuple[str, ...], orders: Sequence[Order], hardware: Hardware
+        self,
+        compared: ComparedStudy,
+        group: tuple[str, ...],
+        orders: Sequence[Order],
+        hardware: Hardware,
     ) -> list[Finished]: ...
 
     @abstractmethod
     def judged(
-        self, case: str, settings: Sequence[Settings], found: Sequence[Finished], hardware: Hardware
+        self,
+        case: str,
+        settings: Sequence[Settings],
+        finished: Sequence[Finished],
+        hardware: Hardware,
     ) -> list[dict[str, object]]:
         """Return each run's row.
 
@@ -99,12 +107,14 @@ class Runner(ABC, Generic[Finished]):
 
     def compute(self, orders: Sequence[Order], hardware: Hardware) -> Rows:
         rows: dict[Order, dict[str, object]] = {}
-        for case, field in self.fields.items():
-            for team in field.teams(hardware):
-                if own := [o for o in orders if o.case == case and o.algorithm in team]:
-                    found = self.search(field, team, own, hardware)
-                    settings = [field.entrants[order.algorithm] for order in own]
-                    rows.update(zip(own, self.judged(case, settings, found, hardware), strict=True))
+        for case, compared in self.by_case.items():
+            for group in compared.program_groups(hardware):
+                if of_group := [o for o in orders if o.case == case and o.algorithm in group]:
+                    finished = self.search(compared, group, of_group, hardware)
+                    settings = [compared.algorithms[order.algorithm] for order in of_group]
+                    rows.update(
+                        zip(of_group, self.judged(case, settings, finished, hardware), strict=True)
+                    )
         whole = [order._asdict() | rows[order] for order in orders]
         columns = {
             name: np.array([row.get(name) for row in whole], float if kind == "double" else object)
@@ -123,40 +133,54 @@ class ObjectiveRunner(Runner[Searched]):
     optima: dict[str, float]
 
     def search(
-        self, field: Field, team: tuple[str, ...], orders: Sequence[Order], hardware: Hardware
+        self,
+        compared: ComparedStudy,
+        group: tuple[str, ...],
+        orders: Sequence[Order],
+        hardware: Hardware,
     ) -> list[Searched]:
-        first = field.entrants[team[0]]
-        if len(team) == 1:
-            tasks = [searching.Task(field.study, order.run) for order in orders]
+        first = compared.algorithms[group[0]]
+        if len(group) == 1:
+            tasks = [searching.Task(compared.study, order.run) for order in orders]
             return searching.search(tasks, first, hardware, no_tick)
-        starts = [(field.study, start) for start in field.starts(team, orders)]
-        together = Portfolio(tuple(field.entrants[name].method for name in team))
+        starts = [(compared.study, start) for start in compared.starts(group, orders)]
+        together = Portfolio(tuple(compared.algorithms[name].method for name in group))
         return searching.on_device(starts, together, first.by_epsilon, hardware, no_tick)
 
     def judged(
-        self, case: str, settings: Sequence[Settings], found: Sequence[Searched], hardware: Hardware
+        self,
+        case: str,
+        settings: Sequence[Settings],
+        finished: Sequence[Searched],
+        hardware: Hardware,
     ) -> list[dict[str, object]]:
-        study, optimum, points = self.fields[case].study, self.optima[case], [f.x for f in found]
+        study, optimum, points = (
+            self.by_case[case].study,
+            self.optima[case],
+            [f.x for f in finished],
+        )
         hardware = sized_for(hardware, study, 1)
         verdicts = verdicts_with_pivoting([study] * len(points), points, hardware)
         return [
-            run_columns(own, each.used, each.seconds, each.note)
+            run_columns(run_settings, searched.used, searched.seconds, searched.note)
             | point_columns(study, verdict)
-            | _progress(each, own, verdict.objective(study.model), verdict.feasible, optimum)
-            for own, each, verdict in zip(settings, found, verdicts, strict=True)
+            | _progress(
+                searched, run_settings, verdict.objective(study.model), verdict.feasible, optimum
+            )
+            for run_settings, searched, verdict in zip(settings, finished, verdicts, strict=True)
         ]
 
 
 def _progress(
-    found: Searched, settings: Settings, objective: float, feasible: bool, optimum: float
+    searched: Searched, settings: Settings, objective: float, feasible: bool, optimum: float
 ) -> dict[str, object]:
     """Return a run's objective, gap, convergence curve, and evaluations to each target."""
-    *_, feasible_objective, used = found.trace.T
+    *_, feasible_objective, used = searched.trace.T
     gaps = gap(feasible_objective, optimum)
     return {
         "objective": objective,
         "gap": gap(np.float64(objective), optimum) if feasible else np.nan,
-        "curve": json.dumps(json_ready(found.after(checkpoints(settings.budget))[:, 2])),
+        "curve": json.dumps(json_ready(searched.after(checkpoints(settings.budget))[:, 2])),
         **{name: used[gaps <= share].min(initial=np.inf) for name, share in TARGETS.items()},
     }
 

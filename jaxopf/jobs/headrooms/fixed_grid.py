@@ -11,7 +11,7 @@ from jaxopf.engine.problem import Problem, simulate_loaded
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.user_code import with_current_code
 from jaxopf.jobs.headrooms.outward import Edge, Span, first_breaks
-from jaxopf.jobs.headrooms.setpoints import Held
+from jaxopf.jobs.headrooms.setpoints import FixedControls
 from jaxopf.model.batch import Loaded
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
 from jaxopf.model.simulation import Simulation
@@ -33,16 +33,16 @@ _MOST_RESTARTS = 20
 Change = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-class HeldGrid:
+class FixedGrid:
     """A grid with fixed controls, whose load or generation rises in so many `directions`."""
 
-    def __init__(self, held: Held, device: str | Hardware, directions: int) -> None:
-        self.held, self._device = held, device
-        self.study = with_current_code(held.study).weighted({"loss": 1.0})
+    def __init__(self, fixed: FixedControls, device: str | Hardware, directions: int) -> None:
+        self.fixed, self._device = fixed, device
+        self.study = with_current_code(fixed.study).weighted({"loss": 1.0})
         self.sides = LimitSides(self.study)
         self._problem = self._starting_from(self.study.model.network.start)
         #: [periods, bus rows] of MW + j MVAr.
-        self.loads = (self._problem.pd_mw + 1j * self._problem.qd_mvar).reshape(held.fed.shape)
+        self.loads = (self._problem.pd_mw + 1j * self._problem.qd_mvar).reshape(fixed.fed.shape)
         # Batches keep to one range of sizes, as each range is a program to compile.
         most = min(_BATCH_BUSES // self.study.model.network.work, _MOST_CANDIDATES)
         is_few = directions <= FEW_CANDIDATES or most <= LEAST_TILE
@@ -58,11 +58,11 @@ class HeldGrid:
     @cached_property
     def watched(self) -> np.ndarray:
         """The sides that can stop a rise. A Q limit under PV-PQ switching does not."""
-        holds = self._start <= FEASIBILITY_TOLERANCE_PU
+        can_stop = self._start <= FEASIBILITY_TOLERANCE_PU
         if self.study.model.q_limited:
-            named = self.sides.columns(np.arange(len(holds)))
-            holds &= (named["kind"] != "q") | named["control"] | (named["outage"] > 0)
-        return np.flatnonzero(holds)
+            named = self.sides.columns(np.arange(len(can_stop)))
+            can_stop &= (named["kind"] != "q") | named["control"] | (named["outage"] > 0)
+        return np.flatnonzero(can_stop)
 
     def binds(self, sides: np.ndarray) -> np.ndarray:
         return np.asarray(self._start[sides] > -FEASIBILITY_TOLERANCE_PU)
@@ -75,15 +75,15 @@ class HeldGrid:
         self, change: Change, count: int, sides: np.ndarray, span: Span, tick: Tick
     ) -> list[Edge]:
         """Find in each direction where one of these sides first breaks, or the flow is lost."""
-        found, start = [], self._over(self._start, sides)
+        all_edges, start = [], self._over(self._start, sides)
         for group in np.array_split(np.arange(count), -(-count // self._most)):
             probe = partial(self._probe, self._problem, self._least, change, group, sides)
             edges = first_breaks(probe, len(group), start, span, tick)
-            found += [
+            all_edges += [
                 self._continued(edge, change, group[[k]], sides, span)
                 for k, edge in enumerate(edges)
             ]
-        return found
+        return all_edges
 
     def voltages(self, rises: np.ndarray) -> np.ndarray:
         """Return [rises, periods, bus rows] of magnitudes as the grid is scaled, or NaN.
@@ -91,29 +91,29 @@ class HeldGrid:
         Each is solved from the case's start and from the last point. Either alone may fail or fall
         to the curve's lower half, so the higher one counts.
         """
-        starts, found = [self.study.model.network.start], []
+        starts, magnitudes = [self.study.model.network.start], []
         for rise in rises[:, None]:
             tried = [
-                self._simulate(*self.scaled(rise, rise), self._starting_from(own), _ALONE)
-                for own in starts
+                self._simulate(*self.scaled(rise, rise), self._starting_from(start), _ALONE)
+                for start in starts
             ]
-            best = max(tried, key=lambda own: np.nansum(np.asarray(own.state.vm_pu)[0]))
-            found.append(np.asarray(best.state.vm_pu)[0].reshape(self.loads.shape))
+            best = max(tried, key=lambda flow: np.nansum(np.asarray(flow.state.vm_pu)[0]))
+            magnitudes.append(np.asarray(best.state.vm_pu)[0].reshape(self.loads.shape))
             if best.converged[0]:
                 starts[1:] = [self._lowest_voltages(best)]
-        return np.array(found)
+        return np.array(magnitudes)
 
     def _simulate(
         self, factors: np.ndarray, added: np.ndarray, problem: Problem, least: int
     ) -> Simulation:
         """Simulate changes of the start. The answer repeats them up to the `least` of a batch."""
         rows = np.resize(np.arange(len(factors)), max(len(factors), least))
-        factors, held = factors[rows, None], self.held
-        x = np.tile(held.x, (len(rows), 1))
+        factors, fixed = factors[rows, None], self.fixed
+        x = np.tile(fixed.x, (len(rows), 1))
         x[:, self.study.structure.blocks[0].span] *= factors
         loads = factors[..., None] * self.loads
-        fed_mw = factors[..., None] * held.fed.real + added.real[rows]
-        batch = Loaded(x, loads.real, loads.imag, fed_mw, held.fed.imag + added.imag[rows])
+        fed_mw = factors[..., None] * fixed.fed.real + added.real[rows]
+        batch = Loaded(x, loads.real, loads.imag, fed_mw, fixed.fed.imag + added.imag[rows])
         return simulate_loaded(problem, batch)
 
     def _probe(
@@ -127,9 +127,12 @@ class HeldGrid:
         amounts: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return whether each trial has a power flow, and its excess on these sides."""
-        found, count = self._simulate(*change(group[chosen], amounts), problem, least), len(chosen)
-        excess = self._over(np.asarray(found.excess)[:count], sides)
-        return np.asarray(found.converged)[:count], excess
+        simulation, count = (
+            self._simulate(*change(group[chosen], amounts), problem, least),
+            len(chosen),
+        )
+        excess = self._over(np.asarray(simulation.excess)[:count], sides)
+        return np.asarray(simulation.converged)[:count], excess
 
     def _over(self, excess: np.ndarray, sides: np.ndarray) -> np.ndarray:
         """Return the excess on these sides.
@@ -169,17 +172,17 @@ class HeldGrid:
                 break
         return best
 
-    def _lowest_voltages(self, found: Simulation) -> Phasor:
+    def _lowest_voltages(self, simulation: Simulation) -> Phasor:
         """Return the first candidate's voltages, of the period in which one is lowest."""
         vm, va = (
-            np.asarray(own)[0].reshape(self.loads.shape)[:, self.study.structure.layout.buses]
-            for own in (found.state.vm_pu, found.state.va_rad)
+            np.asarray(part)[0].reshape(self.loads.shape)[:, self.study.structure.layout.buses]
+            for part in (simulation.state.vm_pu, simulation.state.va_rad)
         )
         return Phasor.of((vm * np.exp(1j * va))[vm.min(1).argmin(), :, None])
 
     def _starting_from(self, start: Phasor) -> Problem:
         """Return the problem with this start for its flows. That is data, so nothing compiles."""
-        model, far = self.study.model, np.full(len(self.held.x), 1e12)
+        model, far = self.study.model, np.full(len(self.fixed.x), 1e12)
         # An anchor is taken within the box of a search, which scaled units leave.
         controls = model.controls._replace(lower=-far, upper=far)
         model = replace(model, controls=controls, network=replace(model.network, start=start))

@@ -59,15 +59,17 @@ def first_breaks(
     at_low, at_high = np.tile(excess, (count, 1)), np.zeros((count, len(excess)))
     has_flow, trial, going = np.zeros(count, bool), low + _FIRST_STEP * span.unit, np.arange(count)
     while len(going):
-        for k, converged, found in zip(going, *probe(going, trial[going]), strict=True):
+        for k, converged, at_trial in zip(going, *probe(going, trial[going]), strict=True):
             width = high[k] - low[k]
-            if converged and not (found > 0).any():
-                reach = (trial[k] - low[k]) * (_crossings(at_low[k], found).min(initial=np.inf) - 1)
-                low[k], at_low[k] = trial[k], found
+            if converged and not (at_trial > 0).any():
+                to_crossing = (trial[k] - low[k]) * (
+                    _crossings(at_low[k], at_trial).min(initial=np.inf) - 1
+                )
+                low[k], at_low[k] = trial[k], at_trial
                 longest = max(span.unit, low[k] * (_GROWTH if low[k] < span.far else 1))
-                trial[k] += np.clip(_OVERSHOOT * reach, _LEAST_STEP * longest, longest)
+                trial[k] += np.clip(_OVERSHOOT * to_crossing, _LEAST_STEP * longest, longest)
             else:
-                high[k], at_high[k], has_flow[k] = trial[k], found, converged
+                high[k], at_high[k], has_flow[k] = trial[k], at_trial, converged
             if high[k] < np.inf:
                 share = 0.5
                 if has_flow[k] and high[k] - low[k] <= width / 2:  # false position, while it pays

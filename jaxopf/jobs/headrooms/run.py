@@ -16,7 +16,7 @@ from jaxopf.engine.progress import Tick, bar
 from jaxopf.errors import InputError, listing
 from jaxopf.io.cases.case import Case
 from jaxopf.jobs.check import Solution, controls_of
-from jaxopf.jobs.headrooms.fixed_grid import HeldGrid
+from jaxopf.jobs.headrooms.fixed_grid import FixedGrid
 from jaxopf.jobs.headrooms.outward import NO_FLOW, NO_LIMIT, Edge, Span
 from jaxopf.jobs.headrooms.setpoints import at_own_setpoints, with_given_controls
 from jaxopf.jobs.load import problem_from, table_column
@@ -35,7 +35,7 @@ _CURVE_POINTS, _CURVE_BUSES = 41, 4
 #: The curve ends this share short of the nose, at which a flow converges only by luck.
 _CURVE_GAP = 2e-7
 #: A voltage that moves by less is regulated, and has no curve to show.
-_HELD_PU = 1e-6
+_REGULATED_PU = 1e-6
 #: How the keys of profiles start, and how those of shares end.
 _KEYS, _SHARES = ("periods.", "generator.", "place."), ("load", "load_q", "available", "follows")
 
@@ -77,8 +77,8 @@ def headroom(
     rows = _rows(study, asked[adds], adds, notes) if adds else np.zeros(1, int)
     factor = _checked_factor(power_factor)
     x = None if controls is None else controls_of(controls, study)
-    held = at_own_setpoints(study) if x is None else with_given_controls(study, x)
-    notes += held.notes
+    fixed = at_own_setpoints(study) if x is None else with_given_controls(study, x)
+    notes += fixed.notes
     if study.spec.hold_q_limits:
         notes.append("a unit at a Q limit gives up its voltage, and only that voltage is limited.")
     elif (rules := study.grid.reactive_rules) and rules.enforced:
@@ -87,14 +87,14 @@ def headroom(
         leave_out(study, "headroom", may_drop_risk=True)
         notes.append("[uncertainty] is left out: this is the headroom of the forecast.")
 
-    found: dict[str, Any] = {}
+    parts: dict[str, Any] = {}
     with bar(progress, "Stepping outward", len(rows) + bool(scale)) as tick:
-        grid = HeldGrid(held, device_of(problem), len(rows))
+        grid = FixedGrid(fixed, device_of(problem), len(rows))
         if grid.has_flow and scale:
-            found = {"loadability": _loadability(grid, notes, tick)}
+            parts = {"loadability": _loadability(grid, notes, tick)}
         elif grid.has_flow:
             added = shares * (1 + 1j * reactive_share(factor)) * (-1 if adds == "load" else 1)
-            found = {"buses": _capacities(grid, rows, added, notes, tick), "network": _map(grid)}
+            parts = {"buses": _capacities(grid, rows, added, notes, tick), "network": _map(grid)}
     content = HeadroomContent(
         provenance=replace(provenance(study, "headroom"), notes=notes),
         settings={
@@ -105,7 +105,7 @@ def headroom(
         },
         converged=grid.has_flow,
         broken=_named(grid, grid.broken),
-        **found,
+        **parts,
     )
     return Headroom(content)
 
@@ -127,7 +127,9 @@ def _shares(problem: Problem, follows: ArrayLike | str | None) -> tuple[np.ndarr
     if (column := column_of(follows)) is not None and (read := table_column(problem, column)):
         follows, notes[: len(study.grid.unmodelled)] = read  # the column is no longer unused
     elif isinstance(follows, str):
-        keys = {".".join(key): own for key, own in profiles_of(study.spec) if key[-1] in _SHARES}
+        keys = {
+            ".".join(key): profile for key, profile in profiles_of(study.spec) if key[-1] in _SHARES
+        }
         if follows not in keys:
             lacks = "periods.table with the column" if column else "profile of shares"
             offer = f" You may name its {listing(keys)}." if keys else ""
@@ -177,7 +179,7 @@ def _checked_factor(factor: object) -> float:
 
 
 def _capacities(
-    grid: HeldGrid, rows: np.ndarray, added: np.ndarray, notes: list[str], tick: Tick
+    grid: FixedGrid, rows: np.ndarray, added: np.ndarray, notes: list[str], tick: Tick
 ) -> list[BusHeadroom]:
     """Find how many times these [periods] of MW + j MVAr each bus row takes."""
 
@@ -190,18 +192,18 @@ def _capacities(
     size = (np.abs(grid.loads.real).sum(1).max() or tables.base_mva) / np.abs(added).max()
     span = Span(unit=size / len(tables.bus), far=size * _FAR, most=size * _MOST)
     edges = grid.edges(at_buses, len(rows), grid.watched, span, tick)
-    each = zip(tables.bus_numbers[rows].tolist(), edges, _stops(grid, edges, notes), strict=True)
-    return [BusHeadroom(bus=bus, mw=_reach(edge), limit=limit) for bus, edge, limit in each]
+    by_bus = zip(tables.bus_numbers[rows].tolist(), edges, _stops(grid, edges, notes), strict=True)
+    return [BusHeadroom(bus=bus, mw=_amount_at(edge), limit=limit) for bus, edge, limit in by_bus]
 
 
-def _map(grid: HeldGrid) -> Columns:
+def _map(grid: FixedGrid) -> Columns:
     """Return the buses and branches in service, for drawing the network."""
-    own = with_controls(grid.study, grid.held.x)
-    ends = own.bus_numbers[np.array([own.from_bus, own.to_bus])[:, own.branch_on]]
-    return {"bus": own.bus_numbers[own.bus_on], "from_bus": ends[0], "to_bus": ends[1]}
+    tables = with_controls(grid.study, grid.fixed.x)
+    ends = tables.bus_numbers[np.array([tables.from_bus, tables.to_bus])[:, tables.branch_on]]
+    return {"bus": tables.bus_numbers[tables.bus_on], "from_bus": ends[0], "to_bus": ends[1]}
 
 
-def _loadability(grid: HeldGrid, notes: list[str], tick: Tick) -> Loadability:
+def _loadability(grid: FixedGrid, notes: list[str], tick: Tick) -> Loadability:
     """Find the load factors at the first limit and at voltage collapse, and the PV curve."""
     (first,) = grid.edges(grid.scaled, 1, grid.watched, _SCALING, tick)
     (last,) = grid.edges(grid.scaled, 1, grid.watched[:0], _SCALING, tick)
@@ -214,18 +216,22 @@ def _loadability(grid: HeldGrid, notes: list[str], tick: Tick) -> Loadability:
         notes.append("the nose is that of the worst outage, and the curve that of the intact grid.")
     if grid.study.model.placed or grid.study.spec.storage:
         notes.append("placed devices and storage stay as they are set, and are not scaled.")
-    reach = next(rise for rise in (_reach(last), 1 + 2 * _reach(first), 1.0) if rise < np.inf)
-    curve = _curve(grid, reach, notes)
-    return Loadability(factor=1 + _reach(first), limit=limit, nose=1 + _reach(last), curve=curve)
+    last_rise = next(
+        rise for rise in (_amount_at(last), 1 + 2 * _amount_at(first), 1.0) if rise < np.inf
+    )
+    curve = _curve(grid, last_rise, notes)
+    return Loadability(
+        factor=1 + _amount_at(first), limit=limit, nose=1 + _amount_at(last), curve=curve
+    )
 
 
-def _curve(grid: HeldGrid, reach: float, notes: list[str]) -> Columns:
+def _curve(grid: FixedGrid, last_rise: float, notes: list[str]) -> Columns:
     """Return the PV (nose) curve of the weakest buses.
 
     Near the nose a voltage goes as a square root, so the points are spaced as squares.
     """
     rises, tables = (
-        reach * (1 - np.linspace(1, _CURVE_GAP**0.5, _CURVE_POINTS) ** 2),
+        last_rise * (1 - np.linspace(1, _CURVE_GAP**0.5, _CURVE_POINTS) ** 2),
         grid.study.grid,
     )
     vm_pu = grid.voltages(rises)[..., tables.bus_on]
@@ -235,16 +241,16 @@ def _curve(grid: HeldGrid, reach: float, notes: list[str]) -> Columns:
     if grid.study.timeline:
         notes.append(f"the curve is that of period {period + 1}, whose voltage ends lowest.")
     curve = {"factor": factor, "load_mw": factor * grid.loads[period, tables.bus_on].real.sum()}
-    weakest, moves = np.argsort(vm_pu[-1, period]), np.ptp(vm_pu[:, period], axis=0) > _HELD_PU
+    weakest, moves = np.argsort(vm_pu[-1, period]), np.ptp(vm_pu[:, period], axis=0) > _REGULATED_PU
     weakest = (weakest[moves[weakest]] if moves.any() else weakest)[:_CURVE_BUSES]
     return curve | {f"vm_{numbers[k]}_pu": vm_pu[:, period, k] for k in weakest}
 
 
-def _reach(edge: Edge) -> float:
+def _amount_at(edge: Edge) -> float:
     return np.inf if edge.limit == NO_LIMIT else edge.amount
 
 
-def _stops(grid: HeldGrid, edges: list[Edge], notes: list[str]) -> list[Side | None]:
+def _stops(grid: FixedGrid, edges: list[Edge], notes: list[str]) -> list[Side | None]:
     """Name what stops each direction, and note what a reader may not expect of that."""
     sides = grid.watched[[edge.limit for edge in edges if edge.limit >= 0]]
     notes += _remarks(grid, sides)
@@ -252,7 +258,7 @@ def _stops(grid: HeldGrid, edges: list[Edge], notes: list[str]) -> list[Side | N
     return [next(named) if edge.limit >= 0 else others[edge.limit] for edge in edges]
 
 
-def _remarks(grid: HeldGrid, stops: np.ndarray) -> Iterator[str]:
+def _remarks(grid: FixedGrid, stops: np.ndarray) -> Iterator[str]:
     if grid.binds(stops).any():
         yield "a limit that binds from the start, as at an optimum, may leave next to no room."
     named, slacks = grid.sides.columns(stops), grid.study.structure.slack_units
@@ -263,13 +269,13 @@ def _remarks(grid: HeldGrid, stops: np.ndarray) -> Iterator[str]:
         )
 
 
-def _named(grid: HeldGrid, sides: np.ndarray) -> list[Side]:
-    own = {key: values.tolist() for key, values in grid.sides.columns(sides).items()}
+def _named(grid: FixedGrid, sides: np.ndarray) -> list[Side]:
+    columns = {key: values.tolist() for key, values in grid.sides.columns(sides).items()}
     return [
         Side(
-            **{key: own[key][k] for key in ("kind", "name", "side")},
-            outage=own["outage"][k] or None,
-            period=own["period"][k] or None,
+            **{key: columns[key][k] for key in ("kind", "name", "side")},
+            outage=columns["outage"][k] or None,
+            period=columns["period"][k] or None,
         )
         for k in range(len(sides))
     ]

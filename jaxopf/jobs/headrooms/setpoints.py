@@ -18,7 +18,7 @@ from jaxopf.study.structure import build_structure
 _NEED_CONTROLS = ("taps", "compensators", "place", "switches", "storage")
 
 
-class Held(NamedTuple):
+class FixedControls(NamedTuple):
     """A study with fixed controls. The P of each unit but the slacks is among the controls."""
 
     study: Study
@@ -28,19 +28,21 @@ class Held(NamedTuple):
     notes: list[str]
 
 
-def with_given_controls(study: Study, x: np.ndarray) -> Held:
+def with_given_controls(study: Study, x: np.ndarray) -> FixedControls:
     """Fix a study's controls at x. The units of a fixed dispatch become controls too."""
     grid, timeline, dispatch = study.grid, study.timeline, study.structure.dispatch
     if len(dispatch.fixed_units):
         power = dispatch.fixed_mw(grid, timeline.p_limits(grid) if timeline else None)
         x = np.r_[power[..., dispatch.fixed_units].ravel() / grid.base_mva, x]
         study = _rebuilt(study, {})
-    return Held(study, x, np.zeros((study.model.network.n_periods, len(grid.bus)), complex), [])
+    return FixedControls(
+        study, x, np.zeros((study.model.network.n_periods, len(grid.bus)), complex), []
+    )
 
 
-def at_own_setpoints(study: Study) -> Held:
+def at_own_setpoints(study: Study) -> FixedControls:
     """Take the case as `power_flow` does, and each unit as far as it is available."""
-    spec, plain = study.spec, Spec()
+    spec, defaults = study.spec, Spec()
     check_for_flow(grid := overlaid(study.case, spec), False)
     grid, timeline = with_slacks(grid), study.timeline
     power = np.tile(grid.gen[:, col.PG], (study.model.network.n_periods, 1))
@@ -54,7 +56,7 @@ def at_own_setpoints(study: Study) -> Held:
             f"{listing(unset)}."
         )
     try:
-        study = _rebuilt(study, {key: getattr(plain, key) for key in _NEED_CONTROLS})
+        study = _rebuilt(study, {key: getattr(defaults, key) for key in _NEED_CONTROLS})
     except InputError as refusal:
         raise InputError(
             f"With no controls given, the grid has no {listing(unset)}. Then {refusal}"
@@ -80,11 +82,11 @@ def at_own_setpoints(study: Study) -> Held:
     magnitude[grid.gen_bus[grid.gen_on]] = gen[grid.gen_on, col.VG]  # the last unit of a bus wins
     voltages = np.tile(magnitude[structure.vg_buses], len(power))
     x = np.r_[power[:, structure.pg_units].ravel() / grid.base_mva, voltages]
-    return Held(study, x, fed, notes)
+    return FixedControls(study, x, fed, notes)
 
 
 def _rebuilt(study: Study, keys: dict[str, object]) -> Study:
     """Build a study again with these keys, a free dispatch, and an objective that any grid has."""
     keys = keys | {"dispatch": "free", "objective": "loss", "uncertainty": None}
-    limits = {own.name: own.function for own in study.model.user_limits}
+    limits = {user.name: user.function for user in study.model.user_limits}
     return Study.build(study.name, study.case, study.spec.model_copy(update=keys), {}, limits)

@@ -62,7 +62,9 @@ class Pauses:
 
     def stuck(self, workers: Mapping[str, Mapping[str, Any]]) -> list[str]:
         """Take the scheduler's account of its workers. Return those that will do no more."""
-        paused = {key: each for key, each in workers.items() if each.get("status") == "paused"}
+        paused = {
+            key: account for key, account in workers.items() if account.get("status") == "paused"
+        }
         if new := [address for address in paused if address not in self._told]:
             self._told.update(new)
             print(_explained({key: paused[key] for key in new}), file=sys.stderr, flush=True)
@@ -72,23 +74,25 @@ class Pauses:
             for address, worker in paused.items()
             if not worker["metrics"].get("task_counts", {}).get("executing")
         }
-        found = [key for key, since in self._idle_since.items() if now - since > _STUCK_SECONDS]
+        stuck_workers = [
+            key for key, since in self._idle_since.items() if now - since > _STUCK_SECONDS
+        ]
         self._in_vain |= paused
         keep_dying = len(self._in_vain.keys() - workers.keys()) >= _MOST_LOST_IN_VAIN
-        if len(found) == len(workers) and (found or keep_dying):
+        if len(stuck_workers) == len(workers) and (stuck_workers or keep_dying):
             raise InputError(f"No worker is left to compute. {_explained(self._in_vain)} {RESUME}")
-        return found
+        return stuck_workers
 
 
 def _explained(paused: Mapping[str, Mapping[str, Any]]) -> str:
-    each = (
+    usage = (
         (address if worker["name"] == address else f"{worker['name']} ({address})")
         + f" at {worker['metrics'].get('memory', 0) / 1e6:,.0f} of its "
         f"{(worker['memory_limit'] or 0) / 1e6:,.0f} MB"
         for address, worker in paused.items()
     )
     return (
-        f"Dask has paused the worker {listing(each)}. JAX and its programs hold memory that Dask "
+        f"Dask has paused the worker {listing(usage)}. JAX and its programs hold memory that Dask "
         "cannot free: start each worker with --memory-limit 0, or with one of 2GB or more."
     )
 
@@ -173,8 +177,8 @@ def _local_cluster(workers: int, hardware: Hardware) -> Iterator["SpecCluster"]:
         # A new process runs the user's script, and so may start JAX, before Dask gives it `env`.
         for environment, alike in groupby(worker_environments(workers, hardware)):
             for _ in alike:
-                own = {"cls": Nanny, "options": options | {"env": environment}}
-                cluster.worker_spec[len(cluster.worker_spec)] = own
+                nanny = {"cls": Nanny, "options": options | {"env": environment}}
+                cluster.worker_spec[len(cluster.worker_spec)] = nanny
             with _inherited(environment):
                 cluster.sync(start_new_workers)
         yield cluster
@@ -231,11 +235,15 @@ class _Tasks:
 
         A cluster that adapts starts workers only for the tasks that it sees.
         """
-        held = sum(sent.size for sent in self.running.values())
+        sent_bytes = sum(sent.size for sent in self.running.values())
         until = monotonic() + _POLL_SECONDS  # finished rows wait meanwhile
         while self.waiting and (
             len(self.running) < _TASKS_PER_THREAD * max(threads, 1)
-            or (len(self.running) < _TASKS_AHEAD and held < _BYTES_AHEAD and monotonic() < until)
+            or (
+                len(self.running) < _TASKS_AHEAD
+                and sent_bytes < _BYTES_AHEAD
+                and monotonic() < until
+            )
         ):
             batch: list[object] = []
             spans: dict[int, slice] = {}
@@ -244,7 +252,7 @@ class _Tasks:
                 first, part = len(batch), self.waiting.popleft()
                 batch += self._orders(part)
                 spans[part] = slice(first, len(batch))
-            held += self.send(pickle.dumps(batch), spans)
+            sent_bytes += self.send(pickle.dumps(batch), spans)
 
     def send(self, orders: bytes, spans: dict[int, slice]) -> int:
         future = self._submit(orders)
@@ -314,8 +322,8 @@ def _look_after(client: "Client", tasks: _Tasks, pauses: Pauses, had_workers: bo
             flush=True,
         )
     if stuck := pauses.stuck(workers):
-        held = client.sync(client.scheduler.processing, callback_timeout=_ANSWER_SECONDS)
-        keys = {key for address in stuck for key in held.get(address, ())}
+        processing = client.sync(client.scheduler.processing, callback_timeout=_ANSWER_SECONDS)
+        keys = {key for address in stuck for key in processing.get(address, ())}
         tasks.take_back([future for future in tasks.running if future.key in keys])
     return sum(worker["nthreads"] for worker in workers.values())
 

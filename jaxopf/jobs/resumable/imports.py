@@ -21,7 +21,7 @@ from jaxopf.study.definition import Study
 
 #: Stands for a plugin, a script or a notebook, which no other code can import.
 OWN_FILE = "(own file)"
-_PLAIN = Number | str | bytes | None
+_SCALAR = Number | str | bytes | None
 #: A longer list or dict is data, and is not searched for functions.
 _MOST_ITEMS = 1000
 #: A worker's versions of these may differ from the client's, as for the built-in algorithms.
@@ -37,7 +37,7 @@ def defining(tree: ast.Module, names: Iterable[str]) -> list[ast.stmt]:
     The file that defines an optimizer may also define its rivals, or call `compare`, so not all of
     it may count.
     """
-    statements = [(each, _bound(each)) for each in _top_level(tree)]
+    statements = [(statement, _bound(statement)) for statement in _top_level(tree)]
     wanted, chosen = set(names), set[int]()
     while new := {k for k, (_, bound) in enumerate(statements) if bound & wanted} - chosen:
         chosen |= new
@@ -95,12 +95,12 @@ def sources_of(code: object) -> dict[str, str]:
 
     One that it imports counts whole. Of the one that defines it, only what it uses counts.
     """
-    reach = _Reach()
-    reach.visit(code, is_root=True)
-    return reach.sources()
+    walk = _CodeWalk()
+    walk.visit(code, is_root=True)
+    return walk.sources()
 
 
-class _Reach:
+class _CodeWalk:
     """Walks the user's objects, and collects the modules and definitions that they use."""
 
     def __init__(self) -> None:
@@ -117,7 +117,7 @@ class _Reach:
         self._variables: set[str] = set()
 
     def visit(self, value: object, is_root: bool = False) -> None:
-        if isinstance(value, _PLAIN) or id(value) in self._seen:
+        if isinstance(value, _SCALAR) or id(value) in self._seen:
             return
         self._seen[id(value)] = value
         if isinstance(value, ModuleType):
@@ -188,12 +188,12 @@ class _Reach:
         }
         used = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} & names.keys()
         changed = {step.argval for step in steps if step.opname == "STORE_GLOBAL"}
-        hidden = {name for name in used if not isinstance(names[name], _PLAIN)}
+        hidden = {name for name in used if not isinstance(names[name], _SCALAR)}
         place = module, str(names.get("__file__")), package
         self._names[place] |= hidden | changed
         if module in self._homes and modules.spec_of(module):  # a worker has its own copy
             constants = [(name, names[name]) for name in sorted(used - hidden - changed)]
-            defaults = [each for each in function.__defaults__ or () if isinstance(each, _PLAIN)]
+            defaults = [item for item in function.__defaults__ or () if isinstance(item, _SCALAR)]
             loaded = wording(function.__code__), constants, defaults
             self._extras[module].add((f"{function.__qualname__}()", repr(loaded)))
             self._names[place].add(function.__qualname__)
@@ -205,7 +205,7 @@ class _Reach:
         for part in parts:  # it grows by each submodule that is read as an attribute
             if isinstance(part, ModuleType):
                 inner = (sys.modules.get(f"{part.__name__}.{name}") for name in sorted(attributes))
-                parts += [each for each in inner if each and all(each is not p for p in parts)]
+                parts += [item for item in inner if item and all(item is not p for p in parts)]
         self.visit(_wrapped(function), is_root)
         self.visit((*parts, function.__defaults__, *(function.__kwdefaults__ or {}).values()))
 
@@ -217,7 +217,7 @@ class _Reach:
             title = f"{kind.__qualname__}.{name}"
             if inspect.isfunction(inner := _wrapped(part)) and not inspect.isfunction(part):
                 self._extras[kind.__module__].add((title, wording(inner.__code__)))
-            if isinstance(part, _PLAIN) and not name.startswith("_"):
+            if isinstance(part, _SCALAR) and not name.startswith("_"):
                 self._extras[kind.__module__].add((title, repr(part)))
             elif inspect.isfunction(part) and part.__globals__.get("__name__") == kind.__module__:
                 file, package = (part.__globals__.get(key) for key in ("__file__", "__package__"))
@@ -246,22 +246,22 @@ class _Reach:
         pieces: dict[str, list[str]] = defaultdict(list)
         for module, texts in used.items():
             pieces[module if modules.spec_of(module) else OWN_FILE] += texts
-        found = {name: modules.digest(sorted(texts)) for name, texts in pieces.items() if texts}
-        return dict(sorted((found | self._whole_modules()).items()))
+        digests = {name: modules.digest(sorted(texts)) for name, texts in pieces.items() if texts}
+        return dict(sorted((digests | self._whole_modules()).items()))
 
     def _whole_modules(self) -> dict[str, str]:
         """Digest each imported module whole, and those that it imports in turn."""
-        found: dict[str, str] = {}
+        digests: dict[str, str] = {}
         waiting = [name for name in self._imported if name not in self._homes]
         while waiting:
             top = (name := waiting.pop()).partition(".")[0]
             if version := self._version(top):
-                found[top] = version
-            elif name not in found and (spec := modules.spec_of(name)):
+                digests[top] = version
+            elif name not in digests and (spec := modules.spec_of(name)):
                 tree = modules.parsed(spec.origin)
-                found[name] = modules.whole_digest(spec, tree, self._variables)
+                digests[name] = modules.whole_digest(spec, tree, self._variables)
                 waiting += modules.imports_in(tree, spec.parent or "") if tree else ()
-        return found
+        return digests
 
 
 def _is_code(value: object) -> bool:
@@ -286,17 +286,17 @@ Sources = Mapping[str, str]
 
 def pieces(study: Study, methods: Methods) -> dict[str, object]:
     """Return the user's code, under the titles of its fingerprints."""
-    found: dict[str, object] = {}
+    by_title: dict[str, object] = {}
     for kind, users in (("term", study.model.user_terms), ("constraint", study.model.user_limits)):
-        found |= {f"the {kind} '{user.name}'": user.function for user in users}
+        by_title |= {f"the {kind} '{user.name}'": user.function for user in users}
     for (name, _), settings in methods.items():
         if isinstance(algorithm := settings.algorithm, Optimizer):
-            found[f"the algorithm '{name}'"] = algorithm.source
+            by_title[f"the algorithm '{name}'"] = algorithm.source
         elif isinstance(algorithm, Algorithm):
-            found[f"the algorithm '{name}'"] = algorithm.init, algorithm.step
+            by_title[f"the algorithm '{name}'"] = algorithm.init, algorithm.step
         if settings.optimizer is not None:
-            found["the optimizer"] = settings.optimizer
-    return found
+            by_title["the optimizer"] = settings.optimizer
+    return by_title
 
 
 def plain_titles(methods: Methods) -> set[str]:
@@ -314,11 +314,11 @@ def of_code(
 
     A trace has taken in every import already, unless it calls back into Python.
     """
-    plain = plain_titles(methods)
+    untraced = plain_titles(methods)
     return {
         title: sources_of(code)
         for title, code in pieces(study, methods).items()
-        if title in plain or fingerprints[title].endswith(PARTIAL)
+        if title in untraced or fingerprints[title].endswith(PARTIAL)
     }
 
 
@@ -347,7 +347,7 @@ def changed_on_worker(title: str, sent: Sources, here: Sources) -> list[str]:
     A plugin or a script travels whole, and the worker need not have its file.
     """
     both = [name for name in sent if name in here and name not in {OWN_FILE, *_OUR_OWN_NEEDS}]
-    return changed(title, *({name: each[name] for name in both} for each in (sent, here)))
+    return changed(title, *({name: record[name] for name in both} for record in (sent, here)))
 
 
 def _named(name: str, value: str) -> str:

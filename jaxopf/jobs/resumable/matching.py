@@ -93,9 +93,9 @@ def _differing_keys(old: object, new: object, place: str = "") -> list[str]:
         is_default = place.endswith("periods.hours") and (old, new) == (None, 1)
         return [] if old == new or is_default else [place]
     return [
-        found
+        path
         for key in {**old, **new}
-        for found in _differing_keys(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
+        for path in _differing_keys(old.get(key), new.get(key), f"{place}.{key}".lstrip("."))
     ]
 
 
@@ -105,7 +105,7 @@ def _same_jax(stored: Manifest, asked: Manifest) -> bool:
 
 def _unverified(stored: Manifest, asked: Manifest) -> dict[str, list[str]]:
     """Group the user's code whose fingerprint proves nothing, by the reason."""
-    found: dict[str, list[str]] = {}
+    by_reason: dict[str, list[str]] = {}
     for title, digest in (asked.fingerprints or {}).items():
         if stored.fingerprints is None:
             reason = "an earlier jaxopf began this folder"
@@ -115,21 +115,21 @@ def _unverified(stored: Manifest, asked: Manifest) -> dict[str, list[str]]:
             reason = "a callback hides what it computes, or it reads objects that can change"
         else:
             continue
-        found.setdefault(reason, []).append(title)
-    return found
+        by_reason.setdefault(reason, []).append(title)
+    return by_reason
 
 
 def code_doubts(stored: Manifest, asked: Manifest) -> list[str]:
     """Return a warning for user code that may have changed since the finished rows used it."""
-    found = [
+    doubts = [
         f"Cannot verify that the finished rows used {listing(titles)} as now defined, since "
         f"{reason}: at most the source text was compared. If a constant, helper or setting has "
         "changed, use a new folder."
         for reason, titles in _unverified(stored, asked).items()
     ]
     if stored.imports is None and (names := imports.named(asked.imports or {})):
-        found.append(
+        doubts.append(
             f"Cannot verify that the finished rows used {listing(names)} as now defined, since an "
             "earlier jaxopf began this folder. If any of that has changed, use a new folder."
         )
-    return found
+    return doubts

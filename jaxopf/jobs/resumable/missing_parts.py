@@ -52,7 +52,7 @@ def place_for(
     return Executor(hardware, told, workers, scheduler)
 
 
-def fill(
+def compute_missing(
     folder: SweepFolder,
     asked: Manifest,
     doubts: Callable[[SweepFolder], list[str]],

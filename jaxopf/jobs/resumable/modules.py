@@ -24,15 +24,15 @@ def spec_of(name: str) -> ModuleSpec | None:
     top, (parent, _, _) = name.partition(".")[0], name.rpartition(".")
     if not top or top in ("jaxopf", "__main__"):
         return None
-    found: ModuleSpec | None = getattr(sys.modules.get(name), "__spec__", None)
-    if found is None and parent:
+    spec: ModuleSpec | None = getattr(sys.modules.get(name), "__spec__", None)
+    if spec is None and parent:
         places = getattr(spec_of(parent), "submodule_search_locations", None)
         with suppress(KeyError):  # a namespace package in one that is not loaded
-            found = PathFinder.find_spec(name, list(places)) if places else None
-    elif found is None:
+            spec = PathFinder.find_spec(name, list(places)) if places else None
+    elif spec is None:
         with suppress(ImportError, ValueError):
-            found = util.find_spec(name)
-    return None if top in sys.stdlib_module_names else found
+            spec = util.find_spec(name)
+    return None if top in sys.stdlib_module_names else spec
 
 
 def version_of(name: str) -> str | None:
@@ -42,11 +42,15 @@ def version_of(name: str) -> str | None:
         return None
     place = next(iter(spec.submodule_search_locations or ()), spec.origin or "")
     folder = Path(place).parent
-    for each in metadata.distributions(name=top, path=[str(folder)]):
-        if folder.name in ("site-packages", "dist-packages") or _installed(top, each):
-            return VERSION + each.version
-    owners = (each for each in metadata.distributions(path=[str(folder)]) if _installed(top, each))
-    versions = sorted(each.version for each in owners)
+    for package in metadata.distributions(name=top, path=[str(folder)]):
+        if folder.name in ("site-packages", "dist-packages") or _installed(top, package):
+            return VERSION + package.version
+    owners = (
+        package
+        for package in metadata.distributions(path=[str(folder)])
+        if _installed(top, package)
+    )
+    versions = sorted(package.version for package in owners)
     return VERSION + " ".join(versions) if versions else None
 
 
@@ -76,7 +80,7 @@ def imported(name: str, taken: Iterable[str] | None, level: int, package: str) -
         name = util.resolve_name("." * level + name, package)
     except ImportError:
         return []
-    return [f"{name}.{each}" if spec_of(f"{name}.{each}") else name for each in taken]
+    return [f"{name}.{member}" if spec_of(f"{name}.{member}") else name for member in taken]
 
 
 def imports_in(tree: ast.AST, package: str) -> Iterator[str]:
@@ -86,7 +90,7 @@ def imports_in(tree: ast.AST, package: str) -> Iterator[str]:
                 for alias in aliases:
                     yield from imported(alias.name, None, 0, package)
             case ast.ImportFrom(name, aliases, level):
-                yield from imported(name or "", (each.name for each in aliases), level, package)
+                yield from imported(name or "", (member.name for member in aliases), level, package)
             case ast.Call(
                 ast.Name("import_module" | "__import__") | ast.Attribute(attr="import_module"),
                 [ast.Constant(str(name)), *_],

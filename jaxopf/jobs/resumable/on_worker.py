@@ -62,7 +62,7 @@ def _unpickled(job: bytes) -> tuple[Work, list[str]]:
     """
     work: Work = pickle.loads(job)
     _import_ahead(work)
-    return work, list(dict.fromkeys(each for code in work.codes for each in code.changed()))
+    return work, list(dict.fromkeys(title for code in work.codes for title in code.changed()))
 
 
 def _import_ahead(work: Work) -> None:
@@ -71,7 +71,7 @@ def _import_ahead(work: Work) -> None:
     compiler.import_lapack()
     import_module("jaxopf.flow.pivoting")
     TypeAdapter(int)  # pydantic imports more with its first validator
-    for settings in (each for code in work.codes for each in code.methods.values()):
+    for settings in (method for code in work.codes for method in code.methods.values()):
         if isinstance(settings.algorithm, str):
             registry.resolve(settings.algorithm)  # and more for an algorithm's parameters
         if settings.refiner == ADAM:

@@ -45,11 +45,11 @@ class Code:
         now = user_code.fingerprints(self.study, self.methods)
         traced = {k: v for k, v in now.items() if k not in imports.plain_titles(self.methods)}
         is_same_jax = self.jax_version == jax.__version__
-        found = user_code.changed(self.fingerprints, traced) if is_same_jax else []
+        titles = user_code.changed(self.fingerprints, traced) if is_same_jax else []
         for title, sources in imports.of_code(self.study, self.methods, now).items():
-            if title not in found:
-                found += imports.changed_on_worker(title, self.imports.get(title, {}), sources)
-        return found
+            if title not in titles:
+                titles += imports.changed_on_worker(title, self.imports.get(title, {}), sources)
+        return titles
 
 
 class Work(Protocol):

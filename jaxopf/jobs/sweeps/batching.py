@@ -18,7 +18,7 @@ _MOST_QUICK_BUSES = 1000
 
 _PARTS_WANTED, _FEWEST_PART_ROWS, _MOST_PART_ROWS, _MOST_BULKS_IN_A_PART = 16, 4, 64, 4
 #: Rows that only check a fixed solution under other loads take less time than a small file does.
-_HELD_PARTS_WANTED, _MOST_HELD_BULKS = 4, 32
+_FIXED_PARTS_WANTED, _MOST_FIXED_BULKS = 4, 32
 #: Each column of a file costs as much as hundreds of its values, so wide states get long parts.
 _COLUMNS_PER_QUICK_ROW, _COLUMNS_PER_SLOW_ROW = 4, 256
 
@@ -38,14 +38,14 @@ def part_rows(plan: Plan, states: bool) -> int:
 
     Small sweeps get small parts, and large ones fewer files. A Dask task is one part.
     """
-    is_held = fixed_solution.suits(plan, states)
-    rows = plan.rows // (_HELD_PARTS_WANTED if is_held else _PARTS_WANTED)
+    is_fixed = fixed_solution.suits(plan, states)
+    rows = plan.rows // (_FIXED_PARTS_WANTED if is_fixed else _PARTS_WANTED)
     columns = row_columns.count(plan.study.grid) if states else 0
     if _is_quick(plan.study, plan.settings):
         bulks = np.clip(
             round(max(rows, columns / _COLUMNS_PER_QUICK_ROW) / _BULK_ROWS_PER_CORE),
             1,
-            _MOST_HELD_BULKS if is_held else _MOST_BULKS_IN_A_PART,
+            _MOST_FIXED_BULKS if is_fixed else _MOST_BULKS_IN_A_PART,
         )
         return int(bulks) * _BULK_ROWS_PER_CORE
     rows = max(rows, columns // _COLUMNS_PER_SLOW_ROW)

@@ -115,17 +115,17 @@ class FixedUnderLoads:
         self, loads: Sequence[np.ndarray], hardware: Hardware
     ) -> tuple[np.ndarray, Columns]:
         """Mark which of these [buses, 2] loads are judged, and return their columns."""
-        study, found = self.study, self._judged(np.array(loads), hardware)
-        is_judged = np.asarray(found.converged)
-        found = jax.tree.map(lambda part: part[is_judged], found)
-        violation = np.max(found.excess, axis=1, initial=0.0)
+        study, flows = self.study, self._judged(np.array(loads), hardware)
+        is_judged = np.asarray(flows.converged)
+        flows = jax.tree.map(lambda part: part[is_judged], flows)
+        violation = np.max(flows.excess, axis=1, initial=0.0)
         is_feasible = violation <= FEASIBILITY_TOLERANCE_PU
-        objective = sum(weight * found.metrics[name] for name, weight in study.weights.items())
+        objective = sum(weight * flows.metrics[name] for name, weight in study.weights.items())
         judged = {"objective": objective, "violation_pu": violation, "feasible": is_feasible}
-        reasons, broken = self._texts(np.asarray(found.excess))
-        slacks = np.asarray(found.pg_mw)[:, row_columns.uncontrolled_units(study)]
+        reasons, broken = self._texts(np.asarray(flows.excess))
+        slacks = np.asarray(flows.pg_mw)[:, row_columns.uncontrolled_units(study)]
         controls = self.x * study.structure.engineering_scale(study.grid)
-        drawn = dict(zip(row_columns.load_names(study), np.transpose(found.load), strict=True))
+        drawn = dict(zip(row_columns.load_names(study), np.transpose(flows.load), strict=True))
         return is_judged, {
             **judged,
             **{f"search_{name}": values for name, values in judged.items()},
@@ -135,7 +135,7 @@ class FixedUnderLoads:
             **dict(zip(row_columns.uncontrolled_names(study), slacks.T, strict=True)),
             **dict(zip(self._control_names, controls, strict=True)),
             **(drawn if study.grid.dependence else {}),
-            **found.metrics,
+            **flows.metrics,
         }
 
     @cached_property
@@ -149,10 +149,12 @@ class FixedUnderLoads:
         whole, size = whole.for_batches(hardware.wide), 4 * _BLOCK if hardware.wide else _BLOCK
 
         def of_block(lane: Lane, start: int) -> Judged:
-            own = loads[start : start + size]
-            padded = np.pad(own, [(0, size - len(own)), (0, 0), (0, 0)])
-            found = lane.call(judge_loads, whole, self.x, padded, np.int32(len(own)), tiling=tiling)
-            rows: Judged = jax.tree.map(lambda part: np.asarray(part)[: len(own)], found)
+            block = loads[start : start + size]
+            padded = np.pad(block, [(0, size - len(block)), (0, 0), (0, 0)])
+            flows = lane.call(
+                judge_loads, whole, self.x, padded, np.int32(len(block)), tiling=tiling
+            )
+            rows: Judged = jax.tree.map(lambda part: np.asarray(part)[: len(block)], flows)
             return rows
 
         blocks = hardware.spread(of_block, range(0, len(loads), size))
@@ -168,21 +170,21 @@ class FixedUnderLoads:
         limits = self._named(named)
         starts = [json.dumps(listed(limit) | {"excess": 0})[: -len("0}")] for limit in limits]
         scales = np.array([scale_of(self.study, limit.unit) for limit in limits])
-        amounts, own = (excess[rows, sides] * scales[places]).tolist(), places.tolist()
-        entries = [f"{starts[k]}{amount!r}}}" for k, amount in zip(own, amounts, strict=True)]
+        amounts, limit_of = (excess[rows, sides] * scales[places]).tolist(), places.tolist()
+        entries = [f"{starts[k]}{amount!r}}}" for k, amount in zip(limit_of, amounts, strict=True)]
         units = Units.of_study(self.study)
         edges = np.searchsorted(rows, np.arange(len(excess) + 1)).tolist()
         reasons, broken = np.full((2, len(excess)), [[""], ["[]"]], object)
         for row in np.unique(rows).tolist():
             first, last = edges[row : row + 2]
-            limit = limits[own[first]]
+            limit = limits[limit_of[first]]
             value = limit.limit + (amounts[first] if limit.side == "max" else -amounts[first])
             reasons[row] = reason_for(limit, value, last - first, self.study, units)
             broken[row] = f"[{', '.join(entries[first:last])}]"
         return reasons, broken
 
     def _named(self, sides: np.ndarray) -> list[Limit]:
-        named = {key: own.tolist() for key, own in self._sides.columns(sides).items()}
+        named = {key: values.tolist() for key, values in self._sides.columns(sides).items()}
         return [
             Limit(
                 **{key: named[key][k] for key in ("kind", "name", "control", "side", "unit")},

@@ -107,11 +107,11 @@ class Plan:
 
         @lru_cache(maxsize=1)
         def weights(objective: str | None, levels: tuple[float, ...]) -> dict[str, float]:
-            found = self.study.weights
+            base = self.study.weights
             if objective is not None:
-                found = parse_objective(objective, available_terms(self.study.model))
+                base = parse_objective(objective, available_terms(self.study.model))
             terms = (axis.removeprefix(WEIGHT_PREFIX) for axis in self._weight_axes)
-            return self.study.weighted(found | dict(zip(terms, levels, strict=True))).weights
+            return self.study.weighted(base | dict(zip(terms, levels, strict=True))).weights
 
         return weights
 

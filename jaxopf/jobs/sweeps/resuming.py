@@ -36,21 +36,21 @@ def folder_differences(folder: SweepFolder, asked: Manifest, grid: Grid) -> list
 
 def doubts(folder: SweepFolder, asked: Manifest, plan: Plan) -> list[str]:
     """Return a warning for each way in which finished rows may differ from rows computed now."""
-    found = code_doubts(folder.manifest, asked)
+    messages = code_doubts(folder.manifest, asked)
     if is_read_anew(folder.manifest, asked, plan.study.grid):
-        found.append(
+        messages.append(
             "Cannot verify that the finished rows used this grid: an earlier jaxopf read the "
             "limits of pandapower nets, and tap ranges in the angle columns, wrongly. Use a new "
             "folder to compute them again."
         )
     if missed := CORRECTIONS.keys() - set(folder.manifest.corrections or ()):
-        found += [
+        messages += [
             f"Rows that an earlier jaxopf finished predate a correction: {CORRECTIONS[name]}. "
             "Use a new folder to compute them again."
             for name in _corrections_touching(folder, plan)
             if name in missed
         ]
-    return found
+    return messages
 
 
 def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
@@ -71,7 +71,7 @@ def _corrections_touching(folder: SweepFolder, plan: Plan) -> list[str]:
 # Legacy options: a folder from the first release resumes with the choices that it began with.
 
 
-def refiner(asked: Refine, stored: Manifest | None, path: Path) -> Refine:
+def legacy_refiner(asked: Refine, stored: Manifest | None, path: Path) -> Refine:
     """Return the refiner to use. A legacy folder keeps Adam, its default for a large study."""
     if asked is not True or stored is None or stored.corrections is not None:
         return asked
@@ -82,7 +82,7 @@ def refiner(asked: Refine, stored: Manifest | None, path: Path) -> Refine:
     return ADAM
 
 
-def table(read: ScenarioTable, stored: Manifest | None, path: Path) -> ScenarioTable:
+def legacy_table(read: ScenarioTable, stored: Manifest | None, path: Path) -> ScenarioTable:
     """Return the scenario table to use. A legacy folder keeps the reading with its digest."""
     if stored is None or stored.corrections is not None:
         return read
@@ -100,7 +100,8 @@ def _earlier_readings(read: ScenarioTable) -> Iterator[tuple[ScenarioTable, str]
     kept = np.array([not label.startswith("#") for label in read.labels])
     labels = [label for label, is_kept in zip(read.labels, kept, strict=True) if is_kept]
     pd, qd, available = (
-        Columns(own.rows, own.values[kept]) for own in (read.pd_mw, read.qd_mvar, read.available)
+        Columns(columns.rows, columns.values[kept])
+        for columns in (read.pd_mw, read.qd_mvar, read.available)
     )
     yield (
         ScenarioTable(labels, read.load_scale[kept], pd, qd, available),

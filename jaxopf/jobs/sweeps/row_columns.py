@@ -125,11 +125,13 @@ def of_outcomes(whole: Study, tasks: Sequence[Task], outcomes: Sequence[Outcome]
         "search_ended_early": np.array([outcome.ended_early for outcome in outcomes]),
         "search_note": np.array([outcome.note for outcome in outcomes], object),
         "search_fitness": np.array(
-            [each.history[-1, 0] if len(each.history) else np.nan for each in outcomes]
+            [outcome.history[-1, 0] if len(outcome.history) else np.nan for outcome in outcomes]
         ),
         "continuous_objective": np.array(list(map(continuous_objective, studies, outcomes))),
-        "iterations": np.array([each.iterations if each else 0 for each in refinements]),
-        "kkt_residual": np.array([each.kkt_residual if each else np.nan for each in refinements]),
+        "iterations": np.array([refined.iterations if refined else 0 for refined in refinements]),
+        "kkt_residual": np.array(
+            [refined.kkt_residual if refined else np.nan for refined in refinements]
+        ),
         **_slacks(whole, studies[0], verdicts, converged),
         **_controls(whole, pairs),
         **(_drawn_loads(pairs) if whole.grid.dependence else {}),
@@ -203,8 +205,8 @@ def _controls(whole: Study, pairs: Sequence[tuple[Study, Verdict]]) -> Columns:
 
 def _controls_with_units_off(whole: Study, study: Study, verdict: Verdict) -> np.ndarray:
     """Return the whole sweep's controls. One that this row lacks gets its solved value."""
-    grid, own = solved(study, verdict), study.structure
-    parts = own.by_kind(verdict.x * own.engineering_scale(grid))
+    grid, structure = solved(study, verdict), study.structure
+    parts = structure.by_kind(verdict.x * structure.engineering_scale(grid))
     pairs = zip(whole.structure.kinds, parts, strict=True)
     return np.concatenate([kind.in_solved_case(grid, part) for kind, (_, part) in pairs])
 

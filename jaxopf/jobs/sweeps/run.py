@@ -111,11 +111,11 @@ def sweep(
         generations, refine, start = 0, False, controls_of(fixed, study)
     path = as_path(out)
     stored = stored_manifest(path)
-    refine = resuming.refiner(refine, stored, path)
+    refine = resuming.legacy_refiner(refine, stored, path)
     methods = [
         choose_settings(
             study,
-            each,
+            listed,
             refine,
             start,
             population=size,
@@ -124,13 +124,13 @@ def sweep(
             seed=axes.seed,
             refine_steps=refine_steps,
         )
-        for each in algorithms or [None]
+        for listed in algorithms or [None]
         for size in axes.populations or [None]
     ]
     methods = [replace(settings, fixed=fixed is not None) for settings in methods]
     source = axes.scenarios if scenarios is None else scenarios
     table = None if source is None else read_scenarios(source, study.grid, bool(study.timeline))
-    plan = Plan.build(study, axes, table and resuming.table(table, stored, path), methods)
+    plan = Plan.build(study, axes, table and resuming.legacy_table(table, stored, path), methods)
     if len(plan.methods) < len(plan.levels["algorithm"]) * len(plan.levels["population"]):
         raise InputError("In a sweep, give populations as an axis and not in an algorithm's name.")
     if len(plan.methods) < len(methods):
@@ -159,7 +159,7 @@ def sweep(
     doubts = partial(resuming.doubts, asked=asked, plan=plan)
     differences = partial(resuming.folder_differences, grid=study.grid)
     with opened_for_writing(path, asked, differences) as folder:
-        folder = missing_parts.fill(
+        folder = missing_parts.compute_missing(
             folder, asked, doubts, job, orders, place, "Sweeping" if progress else None
         )
     if not all(isinstance(settings.algorithm, str) for settings in methods):

@@ -79,7 +79,7 @@ class Job:
         states = row_columns.StateColumns(self.study.grid, orders) if self.states else None
         studies: dict[int, Study | str] = {}
         groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
-        for row in self._without_held_loads(orders, results, hardware):
+        for row in self._fill_fixed_rows(orders, results, hardware):
             scenario, run = orders[row]
             if scenario.number not in studies:
                 studies[scenario.number] = self.studies.study_or_reason(scenario)
@@ -91,20 +91,20 @@ class Job:
             tasks, settings = list(members.values()), self.settings(method, hardware)
             start = _controls_by_name(settings.start, self.study, tasks[0].study)
             if settings.fixed:
-                own = [task.study for task in tasks]
-                outcomes = fixed_solution.outcomes(self.study, own, start[0], hardware)
+                of_tasks = [task.study for task in tasks]
+                outcomes = fixed_solution.outcomes(self.study, of_tasks, start[0], hardware)
                 broken = results.setdefault("broken_limits", np.full(len(orders), None, object))
-                broken[list(members)] = list(map(fixed_solution.broken_limits, own, outcomes))
+                broken[list(members)] = list(map(fixed_solution.broken_limits, of_tasks, outcomes))
             else:
                 outcomes = optimize(tasks, replace(settings, start=start), hardware)
-            found = row_columns.of_outcomes(self.study, tasks, outcomes)
-            _fill(results, np.array(list(members)), found)
+            columns = row_columns.of_outcomes(self.study, tasks, outcomes)
+            _fill(results, np.array(list(members)), columns)
             if states:
                 for row, task, outcome in zip(members, tasks, outcomes, strict=True):
                     states.fill(row, task.study, outcome)
         return Rows(results, states.columns(results) if states else {})
 
-    def _without_held_loads(
+    def _fill_fixed_rows(
         self, orders: Sequence[Order], results: Columns, hardware: Hardware
     ) -> list[int]:
         """Fill the rows of a fixed solution that differ only in loads, and return the rest."""
@@ -116,17 +116,17 @@ class Job:
         for study, rows in groups.items():
             if isinstance(study, Study):
                 loads = [orders[row][0].load for row in rows]
-                is_judged, found = FixedUnderLoads(study, settings.start[0]).columns(
+                is_judged, columns = FixedUnderLoads(study, settings.start[0]).columns(
                     loads, hardware
                 )
-                _fill(results, done := np.array(rows)[is_judged], found)
+                _fill(results, done := np.array(rows)[is_judged], columns)
                 is_left[done] = False
         return list(np.flatnonzero(is_left).tolist())
 
 
-def _fill(results: Columns, rows: np.ndarray, found: Columns) -> None:
+def _fill(results: Columns, rows: np.ndarray, columns: Columns) -> None:
     count = len(results["scenario"])
-    for name, values in found.items():
+    for name, values in columns.items():
         if name not in results:
             results[name] = np.full(count, None if values.dtype == object else np.nan)
         results[name][rows] = values

@@ -13,7 +13,7 @@ import pytest
 import jaxopf
 from jaxopf.engine.settings import choose_settings
 from jaxopf.jobs.comparisons.run import _code
-from jaxopf.jobs.comparisons.runner import Field
+from jaxopf.jobs.comparisons.runner import ComparedStudy
 from jaxopf.jobs.resumable.imports import sources_of
 from tests.jobs.sweeps.test_sweep_resuming import DARK, edit_manifest
 from tests.references import THREE_BUS
@@ -204,7 +204,7 @@ def test_a_worker_takes_code_that_travels_whole_and_checks_the_rest(project, tmp
 
     def code(optimizer):
         study = jaxopf.load(THREE_BUS)._study
-        return _code(Field(study, {"x": choose_settings(study, optimizer)}))
+        return _code(ComparedStudy(study, {"x": choose_settings(study, optimizer)}))
 
     own = "K = 1\ndef mine(task): return K"
     sent = _dumps([code(project(SENT, {})), code(project("from own import mine", {"own": own}))])
