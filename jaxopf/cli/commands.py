@@ -25,11 +25,11 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
-#: So many rows of a sweep's tables are printed.
+#: The most rows printed of a sweep's tables.
 _HOURS_OF_A_DAY = 24
-#: And of a comparison's.
+#: The most rows printed of a comparison's tables.
 _MOST_ALGORITHMS = 50
-#: And of the buses' headroom, as of `flow`'s.
+#: The most buses whose headroom is printed, as in `flow`.
 _MOST_BUSES = 500
 _FOR_FRONTS = "rao1, rao2, rao3, jaya, nsga2 or mopso."
 
@@ -92,8 +92,10 @@ def flow(
     """Run one power flow, as MATPOWER's runpf."""
     if rows < 1:
         raise InputError(f"--rows must be 1 or more; got {rows}.")
-    found = jaxopf.power_flow(case, enforce_q_limits=enforce_q_limits, device=device, progress=True)
-    output.finish(found, as_json, most_rows=rows)
+    solved = jaxopf.power_flow(
+        case, enforce_q_limits=enforce_q_limits, device=device, progress=True
+    )
+    output.finish(solved, as_json, most_rows=rows)
 
 
 @app.command()
@@ -170,7 +172,7 @@ def headroom(
     at_buses = o.integers_or_all(generation, "--generation"), o.integers_or_all(load, "--load")
     if out:
         jaxopf.Headroom._claim(out)
-    found = jaxopf.headroom(
+    answer = jaxopf.headroom(
         loader(column=column_of(follows), needs_objective=False).problem,
         controls,
         generation=at_buses[0],
@@ -180,7 +182,7 @@ def headroom(
         follows=follows,
         progress=True,
     )
-    output.finish(found, as_json, [partial(output.save, found, out)] if out else [], _MOST_BUSES)
+    output.finish(answer, as_json, [partial(output.save, answer, out)] if out else [], _MOST_BUSES)
 
 
 @app.command()
@@ -287,7 +289,7 @@ def compare(
 ) -> None:
     """Compare algorithms at one budget, and write a paper's tables and figures."""
     comparison = jaxopf.compare(
-        [each.problem for each in loaded],
+        [case.problem for case in loaded],
         [loaded[0].algorithm(name) for name in o.names(algorithms) or ()],
         evaluations=evaluations,
         terms=o.names(terms),
@@ -401,16 +403,17 @@ def cases(as_json: o.Json = False) -> None:
             _, grid, spec = read_case(name, {})
             row = {"name": name, "buses": len(grid.bus), "objective": spec.objective}
             units = Units(is_feeder(grid), over_time=spec.periods is not None)
-            shown = units.amount(value, str(spec.objective), 8)
-            best = value if as_json else shown.partition(" (")[0]
+            unit = units.of_term(str(spec.objective))
+            digits = 8 if units.unit(unit) == unit else 7  # as `Units.amount` shows kW
+            best = value if as_json else units.text(value, unit, digits)
             row |= {"best_known": best, "description": spec.description}
             groups.setdefault(group, []).append(row)
     if as_json:
-        rows = [row | {"group": group} for group, own in groups.items() for row in own]
+        rows = [row | {"group": group} for group, members in groups.items() for row in members]
         output.print_json({"folder": str(catalog.FOLDER), "cases": rows})
         return
-    for group, own in groups.items():
-        print(f"{group}\n{format_table(by_column(own))}\n")
+    for group, members in groups.items():
+        print(f"{group}\n{format_table(by_column(members))}\n")
     print(f"To make your own, copy a file from {catalog.FOLDER}")
 
 
@@ -422,7 +425,7 @@ def info(as_json: o.Json = False) -> None:
     from jaxopf.runtime.hardware import select
 
     devices = select("auto").devices
-    found = {
+    machine = {
         "devices": sorted(
             {f"{device.platform}:{device.id} ({device.device_kind})" for device in devices}
         ),
@@ -430,7 +433,7 @@ def info(as_json: o.Json = False) -> None:
         "cache": str(cache_folder() or "off"),
     }
     if as_json:
-        output.print_json({"versions": versions(), **found})
+        output.print_json({"versions": versions(), **machine})
     else:
-        for label, value in (versions() | found).items():
+        for label, value in (versions() | machine).items():
             print(f"{label:<8} {', '.join(value) if isinstance(value, list) else value}")

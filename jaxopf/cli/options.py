@@ -31,7 +31,7 @@ _MOST_DIGITS = 30
 
 
 def whole(text: str) -> int:
-    """Raises ValueError for anything else."""
+    """Read a whole number as papers write it, such as 1e5 or 100,000, or raise ValueError."""
     text = text.strip()
     if power := _POWER.fullmatch(text):
         text = f"{power[1] or 1}e{power[2]}"
@@ -57,7 +57,7 @@ def parse(given: object) -> int:
 
 
 def parse_unlisted(given: object) -> int:
-    """For an option that a sweep takes as a list, where 50,100 is two numbers."""
+    """Parse one whole number with no comma, since a sweep reads 50,100 as two numbers."""
     if "," in str(given):
         raise typer.BadParameter(f"it takes one number here, with no comma; got '{given}'.")
     return parse(given)
@@ -137,6 +137,8 @@ def _span(text: str | None, flag: str) -> list[float] | None:
 
 
 class LoadedCase(NamedTuple):
+    """A command's problem, and the algorithms that its plugin defines."""
+
     problem: "Problem"
     #: The plugin's algorithms and optimizers by name.
     algorithms: dict[str, object]
@@ -215,6 +217,7 @@ def _load(
     ] = False,
     **for_job: Any,
 ) -> LoadedCase:
+    """Load a case with the shared options. Its signature declares them for every command."""
     from jaxopf.jobs.load import problem_from
 
     if no_cache:
@@ -248,21 +251,22 @@ def _load(
 def _run_plugin(
     path: Path,
 ) -> tuple[dict[str, "StateFunction"], dict[str, "StateFunction"], dict[str, object]]:
+    """Run a plugin file, and return its terms, constraints and algorithms, each by name."""
     from jaxopf.search.plain.adapters import as_optimizer
     from jaxopf.search.plain.blame import described
 
     if not path.is_file():
         raise InputError(f"There is no plugin file {path}.")
     try:
-        found = runpy.run_path(str(path))
-        terms, constraints = (dict(found.get(key, {})) for key in ("terms", "constraints"))
-        algorithms = {algorithm.name: algorithm for algorithm in found.get("algorithms", ())}
-        for name, given in dict(found.get("optimizers", {})).items():
+        defined = runpy.run_path(str(path))
+        terms, constraints = (dict(defined.get(key, {})) for key in ("terms", "constraints"))
+        algorithms = {algorithm.name: algorithm for algorithm in defined.get("algorithms", ())}
+        for name, given in dict(defined.get("optimizers", {})).items():
             algorithms[name] = as_optimizer(given, name)
     except Exception as error:
         lacks_mealpy = isinstance(error, ImportError) and error.name in ("mealpy", "opfunu")
         advice = f" Install it with `{INSTALL_MEALPY}`, which leaves NumPy as JAX needs it."
-        message = f"The plugin {path} fails: {described(error)}.{advice * lacks_mealpy}"
+        message = f"The plugin {path} fails: {described(error)}.{advice if lacks_mealpy else ''}"
         raise InputError(message) from None
     if not (terms or constraints or algorithms):
         raise InputError(
@@ -278,7 +282,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     nothing, and has a say in the loading.
     """
     load: Callable[..., LoadedCase] = _load  # Typer has converted each value to its type
-    first, *own = inspect.signature(command).parameters.values()
+    first, *specific = inspect.signature(command).parameters.values()
     hidden = "for_job", *(_OF_A_SEARCH if first.annotation is Loader else ())
     shared = {k: p for k, p in inspect.signature(load).parameters.items() if k not in hidden}
 
@@ -286,7 +290,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     def with_problem(**given: object) -> None:
         shaping = {name: given.pop(name) for name in shared}
         if isinstance(cases := shaping["case"], list):
-            command([load(**shaping | {"case": each}) for each in cases], **given)
+            command([load(**shaping | {"case": name_or_path}) for name_or_path in cases], **given)
         elif first.annotation is Loader:
             command(functools.partial(load, **shaping), **given)
         else:
@@ -295,7 +299,7 @@ def takes_problem(command: Callable[..., None]) -> Callable[..., None]:
     case, *others = shared.values()
     if first.annotation not in (LoadedCase, Loader):
         case = case.replace(annotation=Cases)
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *own, *others)]
+    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (case, *specific, *others)]
     with_problem.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     with_problem.__annotations__ = {p.name: p.annotation for p in parameters}
     return with_problem

@@ -22,11 +22,14 @@ from jaxopf.study import confine
 from jaxopf.study.definition import Study
 
 _SAME_POINT_PU = 1e-6
-#: Buses in every topology: of one task, and of all. Haste then costs a job a second at most.
+#: The most buses of a small job, counted in every topology: of one task, and of all. Unoptimized
+#: code then costs the job a second at most.
 _SMALL_BUSES, _SMALL_JOB_BUSES = 300, 6000
 
 
 class Outcome(NamedTuple):
+    """What one task's search and refinement reached."""
+
     #: What the search reached, or with no generations the starting point.
     searched: Verdict
     #: [generations + 1, 3]: best fitness, its objective, and the best feasible objective.
@@ -36,7 +39,7 @@ class Outcome(NamedTuple):
     relaxed: Refinement | None = None
     #: Whether refinement found a point at least as good as the one it was given.
     accepted: bool = False
-    #: Why the search ended before its budget did, and whatever else held it back.
+    #: Why the search ended before its budget did, and whatever else hindered it.
     note: str = ""
     ended_early: bool = False
 
@@ -54,16 +57,22 @@ class Outcome(NamedTuple):
 
     @property
     def _is_certified(self) -> bool:
-        """A start that was the optimum already may beat the refiner's copy of it by rounding."""
+        """Whether the refiner certified the final point as a local optimum.
+
+        A start that was the optimum already may beat the refiner's copy of it by rounding.
+        """
         if not (self.refinement and self.refinement.status == "optimal"):
             return False
-        found = self.refinement.verdict
-        is_same = found.feasible and np.abs(found.x - self.searched.x).max() < _SAME_POINT_PU
+        optimum = self.refinement.verdict
+        is_same = optimum.feasible and np.abs(optimum.x - self.searched.x).max() < _SAME_POINT_PU
         return self.accepted or bool(is_same)
 
 
 def sized_for(hardware: Hardware, study: Study, tasks: int) -> Hardware:
-    """For a job of so many tasks in all. One with choices to make refines hundreds of times."""
+    """Choose unoptimized code, which compiles faster, if a job of so many tasks is small.
+
+    A study with discrete choices is never small, as it refines hundreds of times.
+    """
     buses = study.model.network.work
     is_small = buses <= _SMALL_BUSES and buses * tasks <= _SMALL_JOB_BUSES
     return replace(hardware, unoptimized_code=is_small and not (hardware.wide or study.has_choices))
@@ -72,19 +81,23 @@ def sized_for(hardware: Hardware, study: Study, tasks: int) -> Hardware:
 def optimize(
     tasks: Sequence[Task], settings: Settings, hardware: Hardware, show: bool = False
 ) -> list[Outcome]:
+    """Search, check and refine each task, and return its outcome."""
     studies = [task.study for task in tasks]
     compile_ahead(studies[0].model, len(tasks), settings, hardware)
     with progress.bar(show, "Searching", len(tasks) * bool(settings.generations)) as tick:
-        found = search(tasks, settings, hardware, tick)
-        judged = _judge(studies, [each.x for each in found], settings, hardware)
+        searches = search(tasks, settings, hardware, tick)
+        judged = _judge(studies, [searched.x for searched in searches], settings, hardware)
     marks = settings.population * np.arange(
         1, settings.generations + 2 if settings.generations else 1
     )
     outcomes = [
         Outcome(
-            verdict, each.after(marks), note=each.note, ended_early=0 < each.used < settings.budget
+            verdict,
+            searched.after(marks),
+            note=searched.note,
+            ended_early=0 < searched.used < settings.budget,
         )
-        for verdict, each in zip(judged, found, strict=True)
+        for verdict, searched in zip(judged, searches, strict=True)
     ]
     if not settings.refiner:
         return outcomes
@@ -102,13 +115,13 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
     searches = bool(settings.generations)
     if searches and (core_count() > 2 or hardware.unoptimized_code or not settings.refiner):
         judging.compile_ahead(model, count, hardware)
-    refining.compile_ahead(model, count + searches, settings, hardware)  # with its second opinion
+    refining.compile_ahead(model, count + searches, settings, hardware)  # with its restart
 
 
 def _judge(
     studies: Sequence[Study], points: Sequence[np.ndarray], settings: Settings, hardware: Hardware
 ) -> list[Verdict]:
-    """A mere starting point is not worth the host's solver."""
+    """Check each point with a fresh power flow. Only searched points get the pivoting fallback."""
     if settings.generations:
         return verdicts_with_pivoting(studies, points, hardware)
     return verdicts([study.model for study in studies], points, hardware)
@@ -123,39 +136,48 @@ def refined(
     tick: progress.Tick,
     explores: bool = True,
 ) -> list[Outcome]:
-    """Without `explores`, sites move only downhill from where they are."""
+    """Refine each searched point, by the method that suits the study's sites and steps.
+
+    Without `explores`, sites move only downhill from where they are.
+    """
     attempts = [
         attempt_from(
-            study.model, confine.within_pieces(study, each.searched.pg), each.searched, barrier
+            study.model,
+            confine.within_pieces(study, outcome.searched.pg),
+            outcome.searched,
+            barrier,
         )
-        for study, each, barrier in zip(studies, outcomes, barriers, strict=True)
+        for study, outcome, barrier in zip(studies, outcomes, barriers, strict=True)
     ]
     relaxed: Sequence[Refinement | None] = [None] * len(attempts)
     has_steps, has_sites = (group in studies[0].model.bands for group in ("step", "site"))
     if has_sites:
         tick = progress.scaled(tick, 1 / (1 + has_steps))
-        found = refine_on_sites(attempts, settings, hardware, tick, explores)
+        refinements = refine_on_sites(attempts, settings, hardware, tick, explores)
         if has_steps:
-            found, relaxed = refine_on_steps(
-                list(map(_sited, attempts, found)), settings, hardware, tick
+            refinements, relaxed = refine_on_steps(
+                list(map(_sited, attempts, refinements)), settings, hardware, tick
             )
-            found = refine_banks(attempts, found, settings, hardware, explores)
+            refinements = refine_banks(attempts, refinements, settings, hardware, explores)
     elif has_steps:
-        found, relaxed = refine_on_steps(attempts, settings, hardware, tick)
+        refinements, relaxed = refine_on_steps(attempts, settings, hardware, tick)
     elif settings.refiner == INTERIOR_POINT and len(outcomes[0].history):
-        found = refining.with_restart(attempts, settings, hardware, tick)
+        refinements = refining.with_restart(attempts, settings, hardware, tick)
     else:
-        found = refining.run_with_retry(attempts, settings, hardware, tick)
+        refinements = refining.run_with_retry(attempts, settings, hardware, tick)
     return [
-        each._replace(
+        outcome._replace(
             refinement=new,
             relaxed=loose,
-            accepted=new.verdict.rank(s.model) <= each.searched.rank(s.model),
+            accepted=new.verdict.rank(s.model) <= outcome.searched.rank(s.model),
         )
-        for s, each, new, loose in zip(studies, outcomes, found, relaxed, strict=True)
+        for s, outcome, new, loose in zip(studies, outcomes, refinements, relaxed, strict=True)
     ]
 
 
-def _sited(attempt: Attempt, found: Refinement) -> Attempt:
-    region = confine.at_sites(attempt.region, found.verdict.x)
-    return attempt_from(attempt.model, region, found.verdict, WARM)._replace(origin=found.origin)
+def _sited(attempt: Attempt, refinement: Refinement) -> Attempt:
+    """Return a warm start from a refinement, with the sites fixed where it put them."""
+    region = confine.at_sites(attempt.region, refinement.verdict.x)
+    return attempt_from(attempt.model, region, refinement.verdict, WARM)._replace(
+        origin=refinement.origin
+    )

@@ -1,7 +1,7 @@
-"""Settle sites and steps together, for placed devices that come in steps.
+"""Choose sites and steps together, for placed devices such as capacitor banks.
 
 The best sites for free sizes are seldom the best for whole steps: a small bank goes further out
-along a feeder than a large one. With every other control held, a point costs one power flow. So a
+along a feeder than a large one. With every other control fixed, a point costs one power flow. So a
 beam of the best settings is expanded in large batches, and only the best few are refined.
 """
 
@@ -37,7 +37,7 @@ Setting = tuple[float, ...]
 
 def refine_banks(
     attempts: Sequence[Attempt],
-    found: Sequence[Refinement],
+    refinements: Sequence[Refinement],
     settings: Settings,
     hardware: Hardware,
     explores: bool,
@@ -45,17 +45,21 @@ def refine_banks(
     """Improve on what each attempt found. Without `explores`, go only downhill."""
     shared: dict[tuple[object, ...], Refinement] = {}
     best = []
-    for attempt, own in zip(attempts, found, strict=True):
+    for attempt, refinement in zip(attempts, refinements, strict=True):
         search = _BankSearch(attempt, settings, hardware, explores)
-        key = attempt.region_key, search.setting_of(own.verdict.x), own.verdict.feasible
+        key = (
+            attempt.region_key,
+            search.setting_of(refinement.verdict.x),
+            refinement.verdict.feasible,
+        )
         if key not in shared:
-            shared[key] = search.improve(own)
-        best.append(refining.better_of(attempt.model, own, shared[key]))
+            shared[key] = search.improve(refinement)
+        best.append(refining.better_of(attempt.model, refinement, shared[key]))
     return best
 
 
 def _banks(model: Model) -> dict[int, int]:
-    """For each placed size that has steps, the control of its site, or -1 if that is fixed.
+    """Map each placed size that has steps to the control of its site, or to -1 if that is fixed.
 
     A bank that is switched in each period is none: a flow alone cannot value another size of it.
     """
@@ -70,6 +74,8 @@ def _banks(model: Model) -> dict[int, int]:
 
 @dataclass
 class _BankSearch:
+    """A beam search over the sites and steps of banks, for one attempt."""
+
     attempt: Attempt
     settings: Settings
     hardware: Hardware
@@ -79,36 +85,38 @@ class _BankSearch:
     def __post_init__(self) -> None:
         self.model, self.region = self.attempt.model, self.attempt.region
         self.steps, self.banks = self.model.controls.steps, _banks(self.model)
-        self.has_continuous = self._held(self.attempt.x).controls.has_freedom
+        self.has_continuous = self._fixed_at(self.attempt.x).controls.has_freedom
         self.draws = np.random.default_rng(0)
         self.estimates = Estimates(self.model, self.hardware)
 
     def setting_of(self, x: np.ndarray) -> Setting:
         return moves.setting_of(self.region, x)
 
-    def _held(self, x: np.ndarray) -> Model:
+    def _fixed_at(self, x: np.ndarray) -> Model:
+        """Return the region with all sites and steps fixed as they are in x."""
         whole = ((x[self.steps.control] - self.steps.origin) / self.steps.size).round()
         return confine.between_steps(confine.at_sites(self.region, x), whole, whole)
 
     def improve(self, here: Refinement) -> Refinement:
+        """Refine the beam's best settings, round after round, while that gains."""
         if not self.banks or not len(moves.all_moves(self.region, here.verdict.x).control):
             return here
         for number in range(_MAX_ROUNDS if self.has_continuous else 1):
             points = self._best_points(here.verdict.x, restarts=self.explores and not number)
             start = attempt_beside(self.model, self.region, here, _ORIGIN)
             attempts = [
-                start._replace(region=self._held(x), x=x)
+                start._replace(region=self._fixed_at(x), x=x)
                 for x in points[: _REFINED if self.has_continuous else 1]
             ]
-            found = refining.run_once(attempts, self.settings, self.hardware)
-            best = min(found, key=lambda each: each.verdict.rank(self.model))
+            refinements = refining.run_once(attempts, self.settings, self.hardware)
+            best = min(refinements, key=lambda refinement: refinement.verdict.rank(self.model))
             if not refining.beats(self.model, best, here):
                 break
             here = best
         return here
 
     def _best_points(self, x: np.ndarray, restarts: bool) -> list[np.ndarray]:
-        """The best point that is found for each setting of the sites, best first."""
+        """Run the beam search, and return the best point for each setting of sites, best first."""
         known: dict[Setting, tuple[float, np.ndarray]] = {}
         expanded: set[bytes] = set()
 
@@ -127,7 +135,7 @@ class _BankSearch:
         def ranked() -> list[np.ndarray]:
             return [point for _, point in sorted(known.values(), key=lambda pair: pair[0])]
 
-        def settle_beam() -> None:
+        def expand_beam() -> None:
             while self.buses_left > 0:
                 beam = ranked()[: _BEAM if self.explores else 1]
                 if not (waiting := [point for point in beam if point.tobytes() not in expanded]):
@@ -135,19 +143,20 @@ class _BankSearch:
                 expand(waiting[0])
 
         expand(x)
-        settle_beam()
+        expand_beam()
         for _ in range(_RESTARTS * len(self.banks) * restarts):
             point = self._scattered(x)
             while self.buses_left > 0 and point.tobytes() not in expanded:
                 point = expand(point)
-        settle_beam()
+        expand_beam()
         return ranked()
 
     def _scattered(self, x: np.ndarray) -> np.ndarray:
+        """Move each bank to a random free site, for a restart."""
         for site in self.banks.values():
             options = moves.all_moves(self.region, x)
-            if len(own := np.flatnonzero(options.control == site)):
-                x = options.rows(self.draws.choice(own, 1)).made(x)[0]
+            if len(of_site := np.flatnonzero(options.control == site)):
+                x = options.rows(self.draws.choice(of_site, 1)).made(x)[0]
         return x
 
     def _neighbours(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -184,7 +193,10 @@ class _BankSearch:
         return points, move
 
     def _values(self, points: np.ndarray) -> np.ndarray:
-        """Where no other control can mend a broken limit, a feasible point beats any other."""
+        """Score points by one power flow each.
+
+        Where no other control can mend a broken limit, a feasible point beats any other.
+        """
         self.buses_left -= len(points) * self.model.network.work
         objective, fitness, violation = map(np.asarray, self.estimates.of(points)[:3])
         if self.has_continuous:
@@ -193,5 +205,5 @@ class _BankSearch:
 
 
 def _noise(value: float) -> float:
-    """A power flow's result depends a little on the batch that it is solved in."""
+    """Return the least change that counts: a flow's result depends a little on its batch."""
     return 1e-7 * abs(value) if np.isfinite(value) else 0.0

@@ -47,30 +47,33 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
 def run_once(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick = no_tick
 ) -> list[Refinement]:
-    """Make each attempt, and go on in a wider box where a side that is no limit stopped it."""
-    pending = {k: _widened(a, a.x) or a for k, a in enumerate(attempts)}
-    found = _in_boxes(list(pending.values()), settings, hardware, tick)
+    """Refine each attempt, and go on in a wider box where a side that is no limit stopped it."""
+    pending = {k: _in_wider_box(a, a.x) or a for k, a in enumerate(attempts)}
+    refinements = _in_boxes(list(pending.values()), settings, hardware, tick)
     for number in range(_MAX_WIDENINGS + 1):
-        wider = {k: _widened(a, found[k].verdict.x) for k, a in pending.items()}
+        wider = {k: _in_wider_box(a, refinements[k].verdict.x) for k, a in pending.items()}
         pending = {k: attempt for k, attempt in wider.items() if attempt}
         for k in pending:
-            if found[k].status in ("optimal", "infeasible"):  # true of the box alone
-                found[k] = found[k]._replace(status="stalled")
+            if refinements[k].status in ("optimal", "infeasible"):  # true of the box alone
+                refinements[k] = refinements[k]._replace(status="stalled")
         if not pending or number == _MAX_WIDENINGS:
             break
         onward = [
-            attempt_from(a.model, a.region, found[k].verdict)._replace(
-                origin=a.origin, watched=found[k].watched
+            attempt_from(a.model, a.region, refinements[k].verdict)._replace(
+                origin=a.origin, watched=refinements[k].watched
             )
             for k, a in pending.items()
         ]
         for k, new in zip(pending, _in_boxes(onward, settings, hardware, no_tick), strict=True):
-            iterations = found[k].iterations + new.iterations
-            found[k] = better_of(attempts[k].model, new._replace(iterations=iterations), found[k])
-    return found
+            iterations = refinements[k].iterations + new.iterations
+            refinements[k] = better_of(
+                attempts[k].model, new._replace(iterations=iterations), refinements[k]
+            )
+    return refinements
 
 
-def _widened(attempt: Attempt, x: np.ndarray) -> Attempt | None:
+def _in_wider_box(attempt: Attempt, x: np.ndarray) -> Attempt | None:
+    """Return the attempt in a wider box, or None if x needs none."""
     region = confine.with_wider_box(attempt.region, attempt.model, x)
     return None if region is None else attempt._replace(region=region)
 
@@ -78,6 +81,7 @@ def _widened(attempt: Attempt, x: np.ndarray) -> Attempt | None:
 def _in_boxes(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
+    """Refine each attempt within its region, by the refiner that suits the problem."""
     if not attempts:
         return []
     attempts = [a._replace(region=confine.without_far_limits(a.region)) for a in attempts]
@@ -87,13 +91,18 @@ def _in_boxes(
     if not screening.is_screened(attempts[0].model):
         again = partial(_interior_point, hardware=hardware, tick=no_tick)
         pairs = zip(attempts, _interior_point(attempts, hardware, tick), strict=True)
-        return [without_waste(a, found, again, partial(_improves, a.model)) for a, found in pairs]
+        return [
+            without_waste(a, refined, again, partial(_improves, a.model)) for a, refined in pairs
+        ]
     return _screened(attempts, hardware, tick)
 
 
 def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> list[Refinement]:
-    """Nobody knows how many rounds it takes, so each fills a share of what is left of the bar."""
-    found: dict[int, Refinement] = {}
+    """Refine a security-constrained (N-1) OPF in rounds of contingency screening.
+
+    The number of rounds is not known, so each fills a share of what is left of the bar.
+    """
+    refinements: dict[int, Refinement] = {}
     pending, number, left = dict(enumerate(attempts)), 0, 1.0
     while pending:
         share, left = left * _ROUND_SHARE, left * (1 - _ROUND_SHARE)
@@ -102,17 +111,18 @@ def _screened(attempts: Sequence[Attempt], hardware: Hardware, tick: Tick) -> li
             group = {k: attempt for k, attempt in pending.items() if shapes[k] == shape}
             answers = _interior_point(list(group.values()), hardware, scaled(tick, share))
             for k, new in zip(group, answers, strict=True):
-                earlier = found[k].iterations if k in found else 0
-                found[k] = new._replace(iterations=earlier + new.iterations)
-        rounds = {k: screening.next_round(a, found[k], number) for k, a in pending.items()}
+                earlier = refinements[k].iterations if k in refinements else 0
+                refinements[k] = new._replace(iterations=earlier + new.iterations)
+        rounds = {k: screening.next_round(a, refinements[k], number) for k, a in pending.items()}
         pending, number = {k: attempt for k, attempt in rounds.items() if attempt}, number + 1
         tick(left * (len(rounds) - len(pending)))
-    return [found[k] for k in range(len(attempts))]
+    return [refinements[k] for k in range(len(attempts))]
 
 
 def _interior_point(
     attempts: Sequence[Attempt], hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
+    """Run the interior-point method, and check each answer with a fresh power flow."""
     answers = barrier.minimise([screening.narrowed(a, hardware) for a in attempts], hardware, tick)
     pairs = list(zip(attempts, answers, strict=True))
     ended = [(attempt, a) for attempt, a in pairs if a.status != CUT_OFF]
@@ -139,6 +149,7 @@ def _interior_point(
 
 
 def _given_up(attempt: Attempt, answer: kernels.Refined) -> Refinement:
+    """Return the rival's point for an attempt that was cut off, with the least it could reach."""
     assert attempt.rival is not None and answer.floor is not None
     effort = int(answer.iterations), float(answer.kkt_residual)
     return Refinement(attempt.rival, "cut_off", attempt.origin, *effort, floor=float(answer.floor))
@@ -147,6 +158,8 @@ def _given_up(attempt: Attempt, answer: kernels.Refined) -> Refinement:
 def _first_order(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
+    """Refine by Adam or the user's optax optimizer, and check each answer afresh."""
+
     def work(lane: Lane, *task: object) -> tuple[Array, Phasor]:
         x, voltage = lane.call(kernels.first_order_refine, *task, optimizer=settings.optimizer)
         x.block_until_ready()
@@ -181,20 +194,25 @@ def run_with_retry(
 
 
 def _retried(
-    attempts: Sequence[Attempt], found: list[Refinement], settings: Settings, hardware: Hardware
+    attempts: Sequence[Attempt],
+    refinements: list[Refinement],
+    settings: Settings,
+    hardware: Hardware,
 ) -> list[Refinement]:
+    """Retry the attempts that call for it, and keep the better point of each."""
     second = {
-        k: _second(a, found[k])
+        k: _second_attempt(a, refinements[k])
         for k, a in enumerate(attempts)
         if settings.refiner == INTERIOR_POINT
     }
     retries = {k: attempt for k, attempt in second.items() if attempt is not None}
     for k, again in zip(retries, run_once(list(retries.values()), settings, hardware), strict=True):
-        found[k] = better_of(attempts[k].model, found[k], again)
-    return found
+        refinements[k] = better_of(attempts[k].model, refinements[k], again)
+    return refinements
 
 
-def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
+def _second_attempt(first: Attempt, outcome: Refinement) -> Attempt | None:
+    """Return a second attempt, from another start or barrier parameter, or None if none helps."""
     region, first = first.region, first._replace(watched=outcome.watched)
     if outcome.status == "optimal" and outcome.verdict.feasible:
         # A large barrier smooths the ripple away, and may slide out of the search's valley.
@@ -211,15 +229,18 @@ def _second(first: Attempt, outcome: Refinement) -> Attempt | None:
 def with_restart(
     attempts: Sequence[Attempt], settings: Settings, hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
-    """Also refine once from the middle of each region: smooth studies have local optima too."""
+    """Refine each attempt, and restart once from the middle of each region.
+
+    Smooth studies have local optima too.
+    """
     middles = {attempt.region_key: attempt.from_middle() for attempt in attempts}
     both = [*attempts, *middles.values()]  # in one stack, which a GPU takes in the time of one
     first = run_once(both, settings, hardware, scaled(tick, len(attempts) / len(both)))
-    found = _retried(attempts, first[: len(attempts)], settings, hardware)
-    opinions = dict(zip(middles, first[len(attempts) :], strict=True))
+    refinements = _retried(attempts, first[: len(attempts)], settings, hardware)
+    restarts = dict(zip(middles, first[len(attempts) :], strict=True))
     return [
-        better_of(a.model, own, opinions[a.region_key])
-        for a, own in zip(attempts, found, strict=True)
+        better_of(a.model, refinement, restarts[a.region_key])
+        for a, refinement in zip(attempts, refinements, strict=True)
     ]
 
 
@@ -234,12 +255,16 @@ def beats(model: Model, new: Refinement, old: Refinement, gain: float = _PRECISI
 
 
 def _improves(model: Model, new: Refinement, old: Refinement) -> bool:
+    """Tell whether a new point is better or newly certified, and is the one to keep."""
     is_news = beats(model, new, old) or new.status == "optimal" != old.status
     return is_news and better_of(model, old, new) is new
 
 
 def better_of(model: Model, old: Refinement, new: Refinement) -> Refinement:
-    """Keep the old point in a tie. Only a clear gain is worth giving up a certified optimum."""
+    """Return the better of two refinements.
+
+    Keep the old point in a tie. Only a clear gain is worth giving up a certified optimum.
+    """
     old_certified, new_certified = (r.status == "optimal" for r in (old, new))
     if new_certified and not old_certified:
         return old if beats(model, old, new, _CLEAR_GAIN) else new

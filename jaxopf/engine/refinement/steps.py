@@ -45,15 +45,19 @@ def refine_on_steps(
         if key not in shared:
             shared[key] = _Lattice(attempt, settings, hardware).explore()
         lattice = _Lattice(attempt, settings, hardware)
-        own = lattice.ranked(map(lattice.nearest, (relaxation.verdict.x, attempt.x)), relaxation)[0]
-        leads = refining.beats(attempt.model, lattice.values[own], shared[key])
-        best.append(lattice.descend(own) if leads else shared[key])
+        rounded = lattice.ranked(
+            map(lattice.nearest, (relaxation.verdict.x, attempt.x)), relaxation
+        )[0]
+        leads = refining.beats(attempt.model, lattice.values[rounded], shared[key])
+        best.append(lattice.descend(rounded) if leads else shared[key])
         tick(1)
     return best, relaxed
 
 
 @dataclass
 class _Lattice:
+    """A search over the whole steps of discrete controls, which remembers what it has valued."""
+
     attempt: Attempt
     settings: Settings
     hardware: Hardware
@@ -64,6 +68,7 @@ class _Lattice:
         self.loose = confine.without_steps(self.model)
 
     def explore(self) -> Refinement:
+        """Round the continuous relaxation, descend from there, and then branch and bound."""
         region = confine.between_steps(self.attempt.region, self.steps.lowest, self.steps.highest)
         start = self.attempt._replace(model=self.loose, region=region).from_middle()
         (root,) = refining.run_with_retry([start], self.settings, self.hardware)
@@ -89,6 +94,7 @@ class _Lattice:
         return sorted(wanted, key=lambda setting: self.values[setting].verdict.rank(self.model))
 
     def descend(self, here: Setting) -> Refinement:
+        """Move by single steps and their combinations until none gains."""
         for _ in range(_MAX_ROUNDS):
             current = self.values[here]
             singles = self.ranked(self._downhill(here), current)
@@ -111,7 +117,7 @@ class _Lattice:
         return self.values[here]
 
     def _downhill(self, here: Setting) -> np.ndarray:
-        """Steps of one device that do not go up the optimum's slope, steepest first."""
+        """Return the single steps that do not go up the optimum's slope, steepest first."""
         sensitivity = self.values[here].sensitivity
         slope = np.zeros(len(here)) if sensitivity is None else sensitivity[self.steps.control]
         signs = np.array([[1], [-1]])
@@ -171,17 +177,17 @@ class _Lattice:
                 )._replace(watched=node.watched)
                 for low, high, node in children
             ]
-            found = refining.run_once(attempts, self.settings, self.hardware)
-            budget -= len(found)
+            nodes = refining.run_once(attempts, self.settings, self.hardware)
+            budget -= len(nodes)
             bounds = [
-                r.verdict.objective(self.model) if r.verdict.feasible else np.inf for r in found
+                r.verdict.objective(self.model) if r.verdict.feasible else np.inf for r in nodes
             ]
             for k, (bound, device, distance) in enumerate(parents):
                 cost[device] += (
                     min(min(bounds[2 * k : 2 * k + 2]) - bound, abs(bound)) / distance**2
                 )
                 splits[device] += 1
-            for (low, high, _), bound, node in zip(children, bounds, found, strict=True):
+            for (low, high, _), bound, node in zip(children, bounds, nodes, strict=True):
                 if refining.beats(self.model, node, best, _BRANCHING_GAP) and node.verdict.feasible:
                     heapq.heappush(waiting, (bound, next(order), low, high, node))
         return best

@@ -1,4 +1,4 @@
-"""Solve a dispatch's samples a block at a time, in memory that does not grow with their count."""
+"""Monte Carlo power flows around a dispatch, in blocks, so that memory does not grow with them."""
 
 import warnings
 from collections.abc import Callable
@@ -33,7 +33,7 @@ _LEAST_VALUE_SAMPLES = 500
 
 
 class Purpose(IntEnum):
-    """Each has a random stream of its own, and so is independent of the others."""
+    """What samples are for. Margins are set and judged on independent samples."""
 
     #: For `flow` and `check`, and to judge a safe dispatch. The latter takes a table's rows that
     #: set no margin.
@@ -43,6 +43,8 @@ class Purpose(IntEnum):
 
 
 class Sampled(NamedTuple):
+    """The tally of all samples, and the values of the first ones."""
+
     #: [samples]; None if all weigh the same.
     weights: np.ndarray | None
     size: int
@@ -58,11 +60,11 @@ class Sampled(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sampler:
-    """Samples of a study with its own limits, whatever margins a dispatch was found with."""
+    """Samples a study against its own limits, whatever margins a dispatch was found with."""
 
     study: Study
     device: str | Hardware
-    #: Where the samples' flows are to hold Q limits: the ranges in which they hold each bus's Q.
+    #: For PV-PQ switching in the samples' flows: the range of each bus's Q.
     q_ranges: Band | None = None
     _normals: dict[int, np.ndarray] = field(default_factory=dict)
 
@@ -73,7 +75,10 @@ class Sampler:
 
     @cached_property
     def sides(self) -> LimitSides:
-        """A random unit's own range is no limit: nobody chose what it gives."""
+        """The limits that a sample can break.
+
+        A random unit's own range is no limit: nobody chose what it gives.
+        """
         is_random = np.isin(self.study.structure.pg_units, self.uncertainty.random_units)
         return LimitSides(self.study, unlimited=np.flatnonzero(is_random))
 
@@ -89,7 +94,7 @@ class Sampler:
 
     @cached_property
     def _tiling(self) -> tuple[Tiling, int]:
-        """Also return the size of a block."""
+        """The tiling, and the number of samples in a block."""
         tiling, work = self.study.tiling(self._hardware), self.study.model.network.work
         if tiling.wide:
             share = -(-self.count() // len(self._hardware.devices))
@@ -100,6 +105,7 @@ class Sampler:
 
     @cached_property
     def _arguments(self) -> dict[jax.Device, tuple[Any, Any]]:
+        """The model and its uncertainty, placed on each device."""
         model, wide = self.study.model, self._hardware.wide
         bands = model.bands | ({"gen_q": self.q_ranges} if self.q_ranges else {})
         model = replace(
@@ -123,7 +129,7 @@ class Sampler:
         return min(self.uncertainty.samples, max(_MARGIN_NUMBERS // max(1, len(self.sides)), least))
 
     def sample(self, x: np.ndarray, purpose: Purpose, tick: Tick = no_tick) -> Sampled:
-        """Tick once for each sample."""
+        """Solve and tally the samples' power flows at the controls x. Tick once for each."""
         (tiling, size), count = self._tiling, self.count(purpose)
         weights, block_at = self._blocks(purpose, count, size)
         grid, periods = self.study.grid, self.study.model.network.n_periods
@@ -144,15 +150,15 @@ class Sampler:
                 firsts = range(start, min(start + size, whole.shape[1]), tiling.tile)
                 for first, tile in zip(firsts, np.asarray(stack) if firsts else (), strict=False):
                     whole[:, first : first + tiling.tile] = tile[:, : whole.shape[1] - first]
-            found = jax.device_get(tally), np.asarray(drawn.worst).max(0)
+            tallied = jax.device_get(tally), np.asarray(drawn.worst).max(0)
             tick(min(size, count - start))
-            return found
+            return tallied
 
         totals: list[tuple[Tally, np.ndarray]] = []
         for first in range(0, count, size * _BLOCKS_AT_ONCE):
             starts = range(first, min(count, first + size * _BLOCKS_AT_ONCE), size)
             tallies, worst = zip(*totals, *self._hardware.spread(solve, starts), strict=True)
-            totals = [(jax.tree.map(lambda *each: sum(each), *tallies), np.max(worst, 0))]
+            totals = [(jax.tree.map(lambda *parts: sum(parts), *tallies), np.max(worst, 0))]
         tally, whole_weight = totals[0][0], count if weights is None else weights.sum()
         shares = Tally._make([tally.diverged, *(part / whole_weight for part in tally[1:])])
         return Sampled(weights, count, shares, totals[0][1], *kept)
@@ -174,20 +180,23 @@ class Sampler:
 
         def block_at(start: int) -> SampleBlock:
             numbers = start + np.arange(size)
-            own = np.minimum(numbers, count - 1)
+            samples = np.minimum(numbers, count - 1)
             block = partial(
-                SampleBlock, (numbers < count) * (1.0 if weights is None else weights[own])
+                SampleBlock, (numbers < count) * (1.0 if weights is None else weights[samples])
             )
             if table is not None:
-                return block(rows=self._from_table(rows[own]))
+                return block(rows=self._from_table(rows[samples]))
             if keys.sampling != "random":
-                return block(normals=self._normals[stream][own].T)
+                return block(normals=self._normals[stream][samples].T)
             return block(stream=(seeds.generate_state(2), np.array(start, np.int32)))
 
         return weights, block_at
 
     def _table_rows(self, purpose: Purpose) -> np.ndarray:
-        """Shuffle them, so that the first, or a half, stand for all of a history."""
+        """Return the table's rows for a purpose.
+
+        They are shuffled, so that the first, or a half, stand for all of a history.
+        """
         table = self.uncertainty.table
         assert table is not None
         rows = np.random.default_rng(self.uncertainty.keys.seed).permutation(len(table.labels))
@@ -199,7 +208,7 @@ class Sampler:
     def _from_table(self, rows: np.ndarray) -> TableRows:
         table = self.uncertainty.table
         assert table is not None
-        loads = np.array([table.loads(own, rows) for own in self.uncertainty.loads])
+        loads = np.array([table.loads(forecast, rows) for forecast in self.uncertainty.loads])
         pd_mw, qd_mvar = loads.transpose(3, 0, 2, 1)
         return TableRows(pd_mw, qd_mvar, table.available.values[rows].T)
 

@@ -1,4 +1,7 @@
-"""Dask pauses a worker that nears its memory limit, and says so only in that worker's log."""
+"""Compute the parts of a sweep or comparison on a Dask cluster.
+
+Workers get their input, and return their rows, over the wire.
+"""
 
 import asyncio
 import logging
@@ -27,14 +30,27 @@ from jaxopf.runtime.identity import code_digest
 if TYPE_CHECKING:
     from distributed import Client, Future, SpecCluster
 
-
 #: A worker that is paused and idle for so long has no memory that it could still free.
 _STUCK_SECONDS = 15
 #: Dask restarts a worker that goes on to pass its limit, and would do so for ever.
 _MOST_LOST_IN_VAIN = 2
+MAX_WORKERS = 1024
+_CONNECT_SECONDS = 20
+#: A scheduler that is silent for so long counts as lost.
+_ANSWER_SECONDS = 30
+_POLL_SECONDS, _CLOSE_SECONDS = 0.5, 2
+#: Tasks kept in the scheduler's hands for each worker thread.
+_TASKS_PER_THREAD = 2
+#: The scheduler gets more tasks up to these bounds, which keep memory flat.
+_TASKS_AHEAD, _BYTES_AHEAD = 256, 64 * 2**20
 
 
 class Pauses:
+    """Watches for paused workers.
+
+    Dask pauses a worker that nears its memory limit, and says so only in that worker's log.
+    """
+
     def __init__(self) -> None:
         self._idle_since: dict[str, float] = {}
         self._told: set[str] = set()
@@ -46,7 +62,9 @@ class Pauses:
 
     def stuck(self, workers: Mapping[str, Mapping[str, Any]]) -> list[str]:
         """Take the scheduler's account of its workers. Return those that will do no more."""
-        paused = {key: each for key, each in workers.items() if each.get("status") == "paused"}
+        paused = {
+            key: account for key, account in workers.items() if account.get("status") == "paused"
+        }
         if new := [address for address in paused if address not in self._told]:
             self._told.update(new)
             print(_explained({key: paused[key] for key in new}), file=sys.stderr, flush=True)
@@ -56,38 +74,30 @@ class Pauses:
             for address, worker in paused.items()
             if not worker["metrics"].get("task_counts", {}).get("executing")
         }
-        found = [key for key, since in self._idle_since.items() if now - since > _STUCK_SECONDS]
+        stuck_workers = [
+            key for key, since in self._idle_since.items() if now - since > _STUCK_SECONDS
+        ]
         self._in_vain |= paused
         keep_dying = len(self._in_vain.keys() - workers.keys()) >= _MOST_LOST_IN_VAIN
-        if len(found) == len(workers) and (found or keep_dying):
+        if len(stuck_workers) == len(workers) and (stuck_workers or keep_dying):
             raise InputError(f"No worker is left to compute. {_explained(self._in_vain)} {RESUME}")
-        return found
+        return stuck_workers
 
 
 def _explained(paused: Mapping[str, Mapping[str, Any]]) -> str:
-    each = (
+    usage = (
         (address if worker["name"] == address else f"{worker['name']} ({address})")
         + f" at {worker['metrics'].get('memory', 0) / 1e6:,.0f} of its "
         f"{(worker['memory_limit'] or 0) / 1e6:,.0f} MB"
         for address, worker in paused.items()
     )
     return (
-        f"Dask has paused the worker {listing(each)}. JAX and its programs hold memory that Dask "
+        f"Dask has paused the worker {listing(usage)}. JAX and its programs hold memory that Dask "
         "cannot free: start each worker with --memory-limit 0, or with one of 2GB or more."
     )
 
 
-# Run parts of a sweep on Dask. Workers get their input, and return their rows, over the wire.
-
-MAX_WORKERS = 1024
-_CONNECT_SECONDS = 20
-#: A scheduler that is silent for so long counts as lost.
-_ANSWER_SECONDS = 30
-_POLL_SECONDS, _CLOSE_SECONDS = 0.5, 2
-#: Tasks kept in the scheduler's hands for each worker thread.
-_TASKS_PER_THREAD = 2
-#: It gets more than those up to these bounds, which keep memory flat.
-_TASKS_AHEAD, _BYTES_AHEAD = 256, 64 * 2**20
+# Start or join a cluster, and run parts on it.
 
 
 def check_request(workers: int | None, scheduler: str | None) -> None:
@@ -106,6 +116,7 @@ def check_request(workers: int | None, scheduler: str | None) -> None:
 
 @contextmanager
 def connected(workers: int | None, scheduler: str | None, hardware: Hardware) -> Iterator["Client"]:
+    """Yield a client of a new local cluster or of the given scheduler, and close it after."""
     import dask
     from distributed import Client
 
@@ -131,7 +142,10 @@ def connected(workers: int | None, scheduler: str | None, hardware: Hardware) ->
 
 
 def worker_environments(workers: int, hardware: Hardware) -> list[dict[str, str]]:
-    """Each GPU gets one worker, which sees no other and takes its memory as it needs it."""
+    """Return each local worker's environment variables.
+
+    Each GPU gets one worker, which sees no other and takes its memory as it needs it.
+    """
     if not hardware.wide:
         return [{"JAX_PLATFORMS": "cpu"}] * workers
     if workers > len(hardware.devices):
@@ -163,8 +177,8 @@ def _local_cluster(workers: int, hardware: Hardware) -> Iterator["SpecCluster"]:
         # A new process runs the user's script, and so may start JAX, before Dask gives it `env`.
         for environment, alike in groupby(worker_environments(workers, hardware)):
             for _ in alike:
-                own = {"cls": Nanny, "options": options | {"env": environment}}
-                cluster.worker_spec[len(cluster.worker_spec)] = own
+                nanny = {"cls": Nanny, "options": options | {"env": environment}}
+                cluster.worker_spec[len(cluster.worker_spec)] = nanny
             with _inherited(environment):
                 cluster.sync(start_new_workers)
         yield cluster
@@ -172,6 +186,7 @@ def _local_cluster(workers: int, hardware: Hardware) -> Iterator["SpecCluster"]:
 
 @contextmanager
 def _inherited(environment: Mapping[str, str]) -> Iterator[None]:
+    """Set environment variables for a while, so that new processes inherit them."""
     before = {name: os.environ[name] for name in environment if name in os.environ}
     os.environ.update(environment)
     try:
@@ -183,7 +198,10 @@ def _inherited(environment: Mapping[str, str]) -> Iterator[None]:
 
 
 def _log_unless_cancelled_fetch(loop: asyncio.AbstractEventLoop, event: dict[str, object]) -> None:
-    """A fetch that we cancel leaves a task of Dask's behind, which fails once its rows are lost."""
+    """Log an error of the event loop, unless a cancelled fetch caused it.
+
+    A fetch that we cancel leaves a task of Dask's behind, which fails once its rows are lost.
+    """
     # By name, as this may run while Python shuts down and can import nothing.
     if type(event.get("exception")).__name__ != "AllExit":
         loop.default_exception_handler(event)
@@ -213,12 +231,19 @@ class _Tasks:
         self.rows = 1
 
     def top_up(self, threads: int) -> None:
-        """A cluster that adapts starts workers only for the tasks that it sees."""
-        held = sum(sent.size for sent in self.running.values())
+        """Submit waiting parts, ahead of need.
+
+        A cluster that adapts starts workers only for the tasks that it sees.
+        """
+        sent_bytes = sum(sent.size for sent in self.running.values())
         until = monotonic() + _POLL_SECONDS  # finished rows wait meanwhile
         while self.waiting and (
             len(self.running) < _TASKS_PER_THREAD * max(threads, 1)
-            or (len(self.running) < _TASKS_AHEAD and held < _BYTES_AHEAD and monotonic() < until)
+            or (
+                len(self.running) < _TASKS_AHEAD
+                and sent_bytes < _BYTES_AHEAD
+                and monotonic() < until
+            )
         ):
             batch: list[object] = []
             spans: dict[int, slice] = {}
@@ -227,7 +252,7 @@ class _Tasks:
                 first, part = len(batch), self.waiting.popleft()
                 batch += self._orders(part)
                 spans[part] = slice(first, len(batch))
-            held += self.send(pickle.dumps(batch), spans)
+            sent_bytes += self.send(pickle.dumps(batch), spans)
 
     def send(self, orders: bytes, spans: dict[int, slice]) -> int:
         future = self._submit(orders)
@@ -297,8 +322,8 @@ def _look_after(client: "Client", tasks: _Tasks, pauses: Pauses, had_workers: bo
             flush=True,
         )
     if stuck := pauses.stuck(workers):
-        held = client.sync(client.scheduler.processing, callback_timeout=_ANSWER_SECONDS)
-        keys = {key for address in stuck for key in held.get(address, ())}
+        processing = client.sync(client.scheduler.processing, callback_timeout=_ANSWER_SECONDS)
+        keys = {key for address in stuck for key in processing.get(address, ())}
         tasks.take_back([future for future in tasks.running if future.key in keys])
     return sum(worker["nthreads"] for worker in workers.values())
 
@@ -342,7 +367,7 @@ def _refuse(complaints: Sequence[tuple[str, str]]) -> None:
 
 
 def _fetched(future: "Future") -> Rows | int | None:
-    """Return None if the rows left with their worker, so that Dask computes them again."""
+    """Fetch a task's answer, or None if it left with its worker and Dask computes it again."""
     from distributed import KilledWorker
 
     client, task_failed = future.client, future.status == "error"

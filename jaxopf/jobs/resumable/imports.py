@@ -19,14 +19,25 @@ from jaxopf.search.algorithm import Algorithm
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.study.definition import Study
 
-# The statements of a file that make some of its names what they are.
-#
-# The file that defines an optimizer may also define its rivals, or call `compare`, so not all of it
-# may count.
+#: Stands for a plugin, a script or a notebook, which no other code can import.
+OWN_FILE = "(own file)"
+_SCALAR = Number | str | bytes | None
+#: A longer list or dict is data, and is not searched for functions.
+_MOST_ITEMS = 1000
+#: A worker's versions of these may differ from the client's, as for the built-in algorithms.
+_OUR_OWN_NEEDS = {"jax", "jaxlib", "numpy", "scipy"}
+
+
+# Find the statements of a file that define some of its names.
 
 
 def defining(tree: ast.Module, names: Iterable[str]) -> list[ast.stmt]:
-    statements = [(each, _bound(each)) for each in _top_level(tree)]
+    """Return the top-level statements that these names rest on.
+
+    The file that defines an optimizer may also define its rivals, or call `compare`, so not all of
+    it may count.
+    """
+    statements = [(statement, _bound(statement)) for statement in _top_level(tree)]
     wanted, chosen = set(names), set[int]()
     while new := {k for k, (_, bound) in enumerate(statements) if bound & wanted} - chosen:
         chosen |= new
@@ -36,7 +47,7 @@ def defining(tree: ast.Module, names: Iterable[str]) -> list[ast.stmt]:
 
 
 def _top_level(node: ast.AST) -> Iterator[ast.stmt]:
-    """Those under `if` or `try` too, and an import of several names as one for each."""
+    """Yield top-level statements, also under `if` or `try`, with one import for each name."""
     for child in ast.iter_child_nodes(node):
         match child:
             case ast.Import(aliases):
@@ -66,7 +77,7 @@ def _bound(node: ast.AST) -> set[str]:
 
 
 def _read(statement: ast.stmt) -> set[str]:
-    """The names that it takes from the file's top level."""
+    """Return the names that a statement takes from the file's top level."""
     nodes = list(ast.walk(statement))
     names = [node for node in nodes if isinstance(node, ast.Name)]
     local = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -78,25 +89,20 @@ def _read(statement: ast.stmt) -> set[str]:
 
 # Follow the user's code to the modules that it uses.
 
-#: Stands for a plugin, a script or a notebook, which no other code can import.
-OWN_FILE = "(own file)"
-
-_PLAIN = Number | str | bytes | None
-#: A longer list or dict is data, and is not searched for functions.
-_MOST_ITEMS = 1000
-
 
 def sources_of(code: object) -> dict[str, str]:
     """Return a digest or a version for each module that the code rests on.
 
     One that it imports counts whole. Of the one that defines it, only what it uses counts.
     """
-    reach = _Reach()
-    reach.visit(code, is_root=True)
-    return reach.sources()
+    walk = _CodeWalk()
+    walk.visit(code, is_root=True)
+    return walk.sources()
 
 
-class _Reach:
+class _CodeWalk:
+    """Walks the user's objects, and collects the modules and definitions that they use."""
+
     def __init__(self) -> None:
         self._seen: dict[int, object] = {}
         self._imported: list[str] = []
@@ -111,7 +117,7 @@ class _Reach:
         self._variables: set[str] = set()
 
     def visit(self, value: object, is_root: bool = False) -> None:
-        if isinstance(value, _PLAIN) or id(value) in self._seen:
+        if isinstance(value, _SCALAR) or id(value) in self._seen:
             return
         self._seen[id(value)] = value
         if isinstance(value, ModuleType):
@@ -163,6 +169,7 @@ class _Reach:
         return self._is_users(module)
 
     def _function(self, function: FunctionType, is_root: bool) -> None:
+        """Note a function's imports and global names, and visit all that it refers to."""
         names = function.__globals__
         module, package = str(names.get("__name__")), names.get("__package__") or ""
         if not self._enters(module, is_root):
@@ -181,12 +188,12 @@ class _Reach:
         }
         used = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"} & names.keys()
         changed = {step.argval for step in steps if step.opname == "STORE_GLOBAL"}
-        hidden = {name for name in used if not isinstance(names[name], _PLAIN)}
+        hidden = {name for name in used if not isinstance(names[name], _SCALAR)}
         place = module, str(names.get("__file__")), package
         self._names[place] |= hidden | changed
         if module in self._homes and modules.spec_of(module):  # a worker has its own copy
             constants = [(name, names[name]) for name in sorted(used - hidden - changed)]
-            defaults = [each for each in function.__defaults__ or () if isinstance(each, _PLAIN)]
+            defaults = [item for item in function.__defaults__ or () if isinstance(item, _SCALAR)]
             loaded = wording(function.__code__), constants, defaults
             self._extras[module].add((f"{function.__qualname__}()", repr(loaded)))
             self._names[place].add(function.__qualname__)
@@ -198,18 +205,19 @@ class _Reach:
         for part in parts:  # it grows by each submodule that is read as an attribute
             if isinstance(part, ModuleType):
                 inner = (sys.modules.get(f"{part.__name__}.{name}") for name in sorted(attributes))
-                parts += [each for each in inner if each and all(each is not p for p in parts)]
+                parts += [item for item in inner if item and all(item is not p for p in parts)]
         self.visit(_wrapped(function), is_root)
         self.visit((*parts, function.__defaults__, *(function.__kwdefaults__ or {}).values()))
 
     def _class(self, kind: type, is_root: bool) -> None:
+        """Note a class's constants, and visit its methods and bases."""
         if not self._enters(kind.__module__, is_root):
             return
         for name, part in list(vars(kind).items()):
             title = f"{kind.__qualname__}.{name}"
             if inspect.isfunction(inner := _wrapped(part)) and not inspect.isfunction(part):
                 self._extras[kind.__module__].add((title, wording(inner.__code__)))
-            if isinstance(part, _PLAIN) and not name.startswith("_"):
+            if isinstance(part, _SCALAR) and not name.startswith("_"):
                 self._extras[kind.__module__].add((title, repr(part)))
             elif inspect.isfunction(part) and part.__globals__.get("__name__") == kind.__module__:
                 file, package = (part.__globals__.get(key) for key in ("__file__", "__package__"))
@@ -219,6 +227,7 @@ class _Reach:
         self.visit(kind.__bases__)
 
     def sources(self) -> dict[str, str]:
+        """Return a digest or a version for each module that the walk met."""
         used: dict[str, list[str]] = defaultdict(list)
         for (module, file, package), names in self._names.items():
             if (module in self._homes or not modules.spec_of(module)) and (
@@ -237,25 +246,26 @@ class _Reach:
         pieces: dict[str, list[str]] = defaultdict(list)
         for module, texts in used.items():
             pieces[module if modules.spec_of(module) else OWN_FILE] += texts
-        found = {name: modules.digest(sorted(texts)) for name, texts in pieces.items() if texts}
-        return dict(sorted((found | self._whole_modules()).items()))
+        digests = {name: modules.digest(sorted(texts)) for name, texts in pieces.items() if texts}
+        return dict(sorted((digests | self._whole_modules()).items()))
 
     def _whole_modules(self) -> dict[str, str]:
-        found: dict[str, str] = {}
+        """Digest each imported module whole, and those that it imports in turn."""
+        digests: dict[str, str] = {}
         waiting = [name for name in self._imported if name not in self._homes]
         while waiting:
             top = (name := waiting.pop()).partition(".")[0]
             if version := self._version(top):
-                found[top] = version
-            elif name not in found and (spec := modules.spec_of(name)):
+                digests[top] = version
+            elif name not in digests and (spec := modules.spec_of(name)):
                 tree = modules.parsed(spec.origin)
-                found[name] = modules.whole_digest(spec, tree, self._variables)
+                digests[name] = modules.whole_digest(spec, tree, self._variables)
                 waiting += modules.imports_in(tree, spec.parent or "") if tree else ()
-        return found
+        return digests
 
 
 def _is_code(value: object) -> bool:
-    """Anything else in a list, a dict or an attribute may be what a run left there."""
+    """Tell whether a value is code. Any other in a list or an attribute may be left by a run."""
     return callable(value) or inspect.ismodule(value)
 
 
@@ -273,23 +283,20 @@ def _wrapped(value: Any) -> object:
 
 Sources = Mapping[str, str]
 
-#: A worker's versions of these may differ from the client's, as for the built-in algorithms.
-_OUR_OWN_NEEDS = {"jax", "jaxlib", "numpy", "scipy"}
-
 
 def pieces(study: Study, methods: Methods) -> dict[str, object]:
     """Return the user's code, under the titles of its fingerprints."""
-    found: dict[str, object] = {}
+    by_title: dict[str, object] = {}
     for kind, users in (("term", study.model.user_terms), ("constraint", study.model.user_limits)):
-        found |= {f"the {kind} '{user.name}'": user.function for user in users}
+        by_title |= {f"the {kind} '{user.name}'": user.function for user in users}
     for (name, _), settings in methods.items():
         if isinstance(algorithm := settings.algorithm, Optimizer):
-            found[f"the algorithm '{name}'"] = algorithm.source
+            by_title[f"the algorithm '{name}'"] = algorithm.source
         elif isinstance(algorithm, Algorithm):
-            found[f"the algorithm '{name}'"] = algorithm.init, algorithm.step
+            by_title[f"the algorithm '{name}'"] = algorithm.init, algorithm.step
         if settings.optimizer is not None:
-            found["the optimizer"] = settings.optimizer
-    return found
+            by_title["the optimizer"] = settings.optimizer
+    return by_title
 
 
 def plain_titles(methods: Methods) -> set[str]:
@@ -303,12 +310,15 @@ def plain_titles(methods: Methods) -> set[str]:
 def of_code(
     study: Study, methods: Methods, fingerprints: Mapping[str, str]
 ) -> dict[str, dict[str, str]]:
-    """A trace has taken in every import already, unless it calls back into Python."""
-    plain = plain_titles(methods)
+    """Return the modules that each piece of the user's code rests on, where no trace covers them.
+
+    A trace has taken in every import already, unless it calls back into Python.
+    """
+    untraced = plain_titles(methods)
     return {
         title: sources_of(code)
         for title, code in pieces(study, methods).items()
-        if title in plain or fingerprints[title].endswith(PARTIAL)
+        if title in untraced or fingerprints[title].endswith(PARTIAL)
     }
 
 
@@ -318,18 +328,26 @@ def named(by_title: Mapping[str, Sources]) -> list[str]:
 
 
 def changed(title: str, before: Sources, now: Sources) -> list[str]:
+    """Name each module or package whose digest or version differs between two records."""
     return [
         f"{_named(name, then or here)}, which {title} uses"
-        + f" ({then}, not {here})" * (then.startswith(VERSION) and here.startswith(VERSION))
+        + (
+            f" ({then}, not {here})"
+            if then.startswith(VERSION) and here.startswith(VERSION)
+            else ""
+        )
         for name in {**before, **now}
         if (then := before.get(name, "")) != (here := now.get(name, ""))
     ]
 
 
 def changed_on_worker(title: str, sent: Sources, here: Sources) -> list[str]:
-    """A plugin or a script travels whole, and the worker need not have its file."""
+    """Name the modules that differ on a worker.
+
+    A plugin or a script travels whole, and the worker need not have its file.
+    """
     both = [name for name in sent if name in here and name not in {OWN_FILE, *_OUR_OWN_NEEDS}]
-    return changed(title, *({name: each[name] for name in both} for each in (sent, here)))
+    return changed(title, *({name: record[name] for name in both} for record in (sent, here)))
 
 
 def _named(name: str, value: str) -> str:

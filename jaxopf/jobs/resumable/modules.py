@@ -20,33 +20,37 @@ _first_seen: dict[str, tuple[ModuleSpec, str]] = {}
 
 
 def spec_of(name: str) -> ModuleSpec | None:
-    """None for what is not there, and for Python's own modules and ours."""
+    """Find a module's spec. Return None for a missing one, and for Python's own and ours."""
     top, (parent, _, _) = name.partition(".")[0], name.rpartition(".")
     if not top or top in ("jaxopf", "__main__"):
         return None
-    found: ModuleSpec | None = getattr(sys.modules.get(name), "__spec__", None)
-    if found is None and parent:
+    spec: ModuleSpec | None = getattr(sys.modules.get(name), "__spec__", None)
+    if spec is None and parent:
         places = getattr(spec_of(parent), "submodule_search_locations", None)
         with suppress(KeyError):  # a namespace package in one that is not loaded
-            found = PathFinder.find_spec(name, list(places)) if places else None
-    elif found is None:
+            spec = PathFinder.find_spec(name, list(places)) if places else None
+    elif spec is None:
         with suppress(ImportError, ValueError):
-            found = util.find_spec(name)
-    return None if top in sys.stdlib_module_names else found
+            spec = util.find_spec(name)
+    return None if top in sys.stdlib_module_names else spec
 
 
 def version_of(name: str) -> str | None:
-    """Of the installed package that holds a module. An editable one is the user's own code."""
+    """Return the version of a module's package, or None for the user's own or an editable one."""
     top = name.partition(".")[0]
     if (spec := spec_of(top)) is None:
         return None
     place = next(iter(spec.submodule_search_locations or ()), spec.origin or "")
     folder = Path(place).parent
-    for each in metadata.distributions(name=top, path=[str(folder)]):
-        if folder.name in ("site-packages", "dist-packages") or _installed(top, each):
-            return VERSION + each.version
-    owners = (each for each in metadata.distributions(path=[str(folder)]) if _installed(top, each))
-    versions = sorted(each.version for each in owners)
+    for package in metadata.distributions(name=top, path=[str(folder)]):
+        if folder.name in ("site-packages", "dist-packages") or _installed(top, package):
+            return VERSION + package.version
+    owners = (
+        package
+        for package in metadata.distributions(path=[str(folder)])
+        if _installed(top, package)
+    )
+    versions = sorted(package.version for package in owners)
     return VERSION + " ".join(versions) if versions else None
 
 
@@ -56,7 +60,7 @@ def _installed(top: str, distribution: metadata.Distribution) -> bool:
 
 
 def parsed(file: object) -> ast.Module | None:
-    """Without docstrings, which like comments and layout change nothing."""
+    """Parse a file, without its docstrings, which like comments and layout change nothing."""
     try:
         tree = ast.parse(Path(str(file)).read_bytes())
     except (OSError, SyntaxError, ValueError):
@@ -76,7 +80,7 @@ def imported(name: str, taken: Iterable[str] | None, level: int, package: str) -
         name = util.resolve_name("." * level + name, package)
     except ImportError:
         return []
-    return [f"{name}.{each}" if spec_of(f"{name}.{each}") else name for each in taken]
+    return [f"{name}.{member}" if spec_of(f"{name}.{member}") else name for member in taken]
 
 
 def imports_in(tree: ast.AST, package: str) -> Iterator[str]:
@@ -86,7 +90,7 @@ def imports_in(tree: ast.AST, package: str) -> Iterator[str]:
                 for alias in aliases:
                     yield from imported(alias.name, None, 0, package)
             case ast.ImportFrom(name, aliases, level):
-                yield from imported(name or "", (each.name for each in aliases), level, package)
+                yield from imported(name or "", (member.name for member in aliases), level, package)
             case ast.Call(
                 ast.Name("import_module" | "__import__") | ast.Attribute(attr="import_module"),
                 [ast.Constant(str(name)), *_],
@@ -99,7 +103,7 @@ def digest(pieces: object) -> str:
 
 
 def whole_digest(spec: ModuleSpec, tree: ast.Module | None, variables: Collection[str]) -> str:
-    """Of the file, and of all in which the loaded module departs from it.
+    """Digest a module's file, and all in which the loaded module departs from it.
 
     A notebook or a worker goes on with what it imported, whatever becomes of the file. `variables`
     are the names that the code assigns to as it runs.
@@ -114,7 +118,7 @@ def whole_digest(spec: ModuleSpec, tree: ast.Module | None, variables: Collectio
     if _first_seen.get(spec.name, (None,))[0] is not spec:
         _first_seen[spec.name] = spec, text
     first, loaded = _first_seen[spec.name][1], vars(module)
-    departures = [first] * (first != text)
+    departures = [first] if first != text else []
     departures += [*_other_constants(tree, loaded, variables), *_other_code(spec, loaded)]
     return digest((text, departures)) if departures else text
 
@@ -122,6 +126,7 @@ def whole_digest(spec: ModuleSpec, tree: ast.Module | None, variables: Collectio
 def _other_constants(
     tree: ast.Module, loaded: dict[str, object], variables: Collection[str]
 ) -> Iterator[str]:
+    """Yield the loaded module's constants that differ from those in its file."""
     nodes = list(ast.walk(tree))
     changing = {name for node in nodes if isinstance(node, ast.Global) for name in node.names}
     stores = [n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)]
@@ -137,6 +142,8 @@ def _other_constants(
 
 
 def _other_code(spec: ModuleSpec, loaded: dict[str, object]) -> Iterator[str]:
+    """Yield the instructions of each loaded function that its file no longer has."""
+
     def within(code: CodeType) -> Iterator[CodeType]:
         for constant in code.co_consts:
             if isinstance(constant, CodeType):

@@ -1,4 +1,4 @@
-"""A job as a Dask worker holds it."""
+"""Prepare a job on a Dask worker: choose its device, unpickle it, and check the user's code."""
 
 import pickle
 from functools import lru_cache
@@ -55,22 +55,23 @@ def prepared(job: bytes, device: str) -> Ready | str:
 
 @lru_cache(maxsize=2)
 def _unpickled(job: bytes) -> tuple[Work, list[str]]:
-    """Unpickling once keeps the identity of users' functions, and so their compiled programs.
+    """Unpickle a job, and name the user's code that differs on this worker.
 
-    A function from a module travels by name alone, and this machine's copy may be another.
+    Unpickling once keeps the identity of users' functions, and so their compiled programs. A
+    function from a module travels by name alone, and this machine's copy may be another.
     """
     work: Work = pickle.loads(job)
     _import_ahead(work)
-    return work, list(dict.fromkeys(each for code in work.codes for each in code.changed()))
+    return work, list(dict.fromkeys(title for code in work.codes for title in code.changed()))
 
 
 def _import_ahead(work: Work) -> None:
-    """All that tasks would import once they run side by side."""
+    """Import all that tasks will need, as imports that run side by side can deadlock."""
     compiler.prepare_for_threads()
     compiler.import_lapack()
     import_module("jaxopf.flow.pivoting")
     TypeAdapter(int)  # pydantic imports more with its first validator
-    for settings in (each for code in work.codes for each in code.methods.values()):
+    for settings in (method for code in work.codes for method in code.methods.values()):
         if isinstance(settings.algorithm, str):
             registry.resolve(settings.algorithm)  # and more for an algorithm's parameters
         if settings.refiner == ADAM:

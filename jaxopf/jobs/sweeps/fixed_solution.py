@@ -26,11 +26,16 @@ from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.limit_names import LimitSides, scale_of
 
+#: Fewer rows do not repay one more program, and fewer loads on each grid would not fill a tile.
+_LEAST_ROWS, _LEAST_LOADS = 500, 32
+#: A core takes so many loads in a call.
+_BLOCK = 256
+
 
 def outcomes(
     whole: Study, studies: Sequence[Study], x: np.ndarray, hardware: Hardware
 ) -> list[Outcome]:
-    """`x` is in the order of the studies, which share a structure."""
+    """Check the fixed solution in each study. `x` is in the order of their shared structure."""
     most = dict(zip(whole.structure.names(whole.grid), whole.model.control_limits[1], strict=True))
     usual = np.array([most.get(name, 0.0) for name in studies[0].structure.names(studies[0].grid)])
     points = [_within_availability(study, x, usual) for study in studies]
@@ -38,7 +43,10 @@ def outcomes(
 
 
 def _within_availability(study: Study, x: np.ndarray, usual_upper: np.ndarray) -> np.ndarray:
-    """A derated unit gives what it can, and one that is off nothing. Nothing else is clipped."""
+    """Clip each unit's P to what is available.
+
+    A derated unit gives what it can, and one that is off nothing. Nothing else is clipped.
+    """
     units = positions(study.model.blocks, FlowInput.ACTIVE)
     x, upper = x.copy(), study.model.control_limits[1][units]
     x[units] = np.where(upper < usual_upper[units], np.minimum(x[units], upper), x[units])
@@ -47,7 +55,7 @@ def _within_availability(study: Study, x: np.ndarray, usual_upper: np.ndarray) -
 
 
 def broken_limits(study: Study, outcome: Outcome) -> str:
-    """The text of the column of that name: a JSON list, worst first."""
+    """Return a row's `broken_limits` column: a JSON list, worst first."""
     if outcome.final.feasible:
         return "[]"
     return json.dumps(list(map(listed, Findings(study, outcome.final).broken())))
@@ -65,19 +73,11 @@ def listed(limit: Limit) -> dict[str, object]:
     }
 
 
-# The rows of a fixed solution that differ only in their loads, judged a block at a time.
-#
-# They have the same columns as the rows above, which take whatever this cannot: a failed flow, a far
-# solution.
-
-#: Fewer rows do not repay one more program, and fewer loads on each grid would not fill a tile.
-_LEAST_ROWS, _LEAST_LOADS = 500, 32
-#: A core takes so many in a call.
-_BLOCK = 256
+# Rows that differ only in their loads, judged a block at a time.
 
 
 def suits(plan: Plan, states: bool) -> bool:
-    """Tell whether a sweep gains by this, its loads change only flows, and its limits are plain."""
+    """Tell whether `FixedUnderLoads` pays: many loads that change flows, and no limit or share."""
     study, model = plan.study, plan.study.model
     loads = (len(plan.levels.get(axis, [0])) for axis in ("table_row", "load_sample", "load_scale"))
     if (
@@ -94,7 +94,11 @@ def suits(plan: Plan, states: bool) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FixedUnderLoads:
-    """One solution on one grid."""
+    """One solution on one grid, judged under many loads at once.
+
+    Its rows have the same columns as those of `outcomes`, which takes whatever this cannot: a
+    failed flow, a far solution.
+    """
 
     study: Study
     x: np.ndarray
@@ -111,17 +115,17 @@ class FixedUnderLoads:
         self, loads: Sequence[np.ndarray], hardware: Hardware
     ) -> tuple[np.ndarray, Columns]:
         """Mark which of these [buses, 2] loads are judged, and return their columns."""
-        study, found = self.study, self._judged(np.array(loads), hardware)
-        is_judged = np.asarray(found.converged)
-        found = jax.tree.map(lambda part: part[is_judged], found)
-        violation = np.max(found.excess, axis=1, initial=0.0)
+        study, flows = self.study, self._judged(np.array(loads), hardware)
+        is_judged = np.asarray(flows.converged)
+        flows = jax.tree.map(lambda part: part[is_judged], flows)
+        violation = np.max(flows.excess, axis=1, initial=0.0)
         is_feasible = violation <= FEASIBILITY_TOLERANCE_PU
-        objective = sum(weight * found.metrics[name] for name, weight in study.weights.items())
+        objective = sum(weight * flows.metrics[name] for name, weight in study.weights.items())
         judged = {"objective": objective, "violation_pu": violation, "feasible": is_feasible}
-        reasons, broken = self._texts(np.asarray(found.excess))
-        slacks = np.asarray(found.pg_mw)[:, row_columns.uncontrolled_units(study)]
+        reasons, broken = self._texts(np.asarray(flows.excess))
+        slacks = np.asarray(flows.pg_mw)[:, row_columns.uncontrolled_units(study)]
         controls = self.x * study.structure.engineering_scale(study.grid)
-        drawn = dict(zip(row_columns.load_names(study), np.transpose(found.load), strict=True))
+        drawn = dict(zip(row_columns.load_names(study), np.transpose(flows.load), strict=True))
         return is_judged, {
             **judged,
             **{f"search_{name}": values for name, values in judged.items()},
@@ -131,7 +135,7 @@ class FixedUnderLoads:
             **dict(zip(row_columns.uncontrolled_names(study), slacks.T, strict=True)),
             **dict(zip(self._control_names, controls, strict=True)),
             **(drawn if study.grid.dependence else {}),
-            **found.metrics,
+            **flows.metrics,
         }
 
     @cached_property
@@ -145,10 +149,12 @@ class FixedUnderLoads:
         whole, size = whole.for_batches(hardware.wide), 4 * _BLOCK if hardware.wide else _BLOCK
 
         def of_block(lane: Lane, start: int) -> Judged:
-            own = loads[start : start + size]
-            padded = np.pad(own, [(0, size - len(own)), (0, 0), (0, 0)])
-            found = lane.call(judge_loads, whole, self.x, padded, np.int32(len(own)), tiling=tiling)
-            rows: Judged = jax.tree.map(lambda part: np.asarray(part)[: len(own)], found)
+            block = loads[start : start + size]
+            padded = np.pad(block, [(0, size - len(block)), (0, 0), (0, 0)])
+            flows = lane.call(
+                judge_loads, whole, self.x, padded, np.int32(len(block)), tiling=tiling
+            )
+            rows: Judged = jax.tree.map(lambda part: np.asarray(part)[: len(block)], flows)
             return rows
 
         blocks = hardware.spread(of_block, range(0, len(loads), size))
@@ -164,21 +170,21 @@ class FixedUnderLoads:
         limits = self._named(named)
         starts = [json.dumps(listed(limit) | {"excess": 0})[: -len("0}")] for limit in limits]
         scales = np.array([scale_of(self.study, limit.unit) for limit in limits])
-        amounts, own = (excess[rows, sides] * scales[places]).tolist(), places.tolist()
-        entries = [f"{starts[k]}{amount!r}}}" for k, amount in zip(own, amounts, strict=True)]
+        amounts, limit_of = (excess[rows, sides] * scales[places]).tolist(), places.tolist()
+        entries = [f"{starts[k]}{amount!r}}}" for k, amount in zip(limit_of, amounts, strict=True)]
         units = Units.of_study(self.study)
         edges = np.searchsorted(rows, np.arange(len(excess) + 1)).tolist()
         reasons, broken = np.full((2, len(excess)), [[""], ["[]"]], object)
         for row in np.unique(rows).tolist():
             first, last = edges[row : row + 2]
-            limit = limits[own[first]]
+            limit = limits[limit_of[first]]
             value = limit.limit + (amounts[first] if limit.side == "max" else -amounts[first])
             reasons[row] = reason_for(limit, value, last - first, self.study, units)
             broken[row] = f"[{', '.join(entries[first:last])}]"
         return reasons, broken
 
     def _named(self, sides: np.ndarray) -> list[Limit]:
-        named = {key: own.tolist() for key, own in self._sides.columns(sides).items()}
+        named = {key: values.tolist() for key, values in self._sides.columns(sides).items()}
         return [
             Limit(
                 **{key: named[key][k] for key in ("kind", "name", "control", "side", "unit")},

@@ -24,14 +24,14 @@ from jaxopf.study.definition import Study
 
 @dataclass(frozen=True)
 class Job:
-    """What all rows share."""
+    """What all rows of a sweep share, and how a batch of them is computed."""
 
     code: Code
     #: The generator rows that some scenario switches off.
     stoppable: np.ndarray
     states: bool
     rows: int
-    #: Whether `held_loads` takes the rows that it can. That is for the whole sweep to say.
+    #: Whether `FixedUnderLoads` takes the rows that it can. That is for the whole sweep to say.
     batches_loads: bool = False
     _ready: dict[tuple[str, int], Settings] = field(default_factory=dict)
 
@@ -55,9 +55,10 @@ class Job:
         return batching.sweep_batch_rows(self.study, next(iter(self.methods.values())), hardware)
 
     def settings(self, method: tuple[str, int], hardware: Hardware) -> Settings:
-        """With no search, start from the optimum of the study itself: a quarter fewer iterations.
+        """Return a method's settings. With no search, the study's optimum is the warm start.
 
-        Every worker finds that same start, so rows stay independent of how they are shared out.
+        That saves a quarter of the iterations. Every worker finds the same start, so rows stay
+        independent of how they are shared out.
         """
         if method not in self._ready:
             settings = self.methods[method]
@@ -71,13 +72,14 @@ class Job:
         return self._ready[method]
 
     def compute(self, orders: Sequence[Order], hardware: Hardware) -> Rows:
+        """Compute these rows, in groups that share a method and a shape."""
         hardware = replace(hardware, in_bulk=not next(iter(self.methods.values())).generations)
         hardware = sized_for(hardware, self.study, self.rows)
         results = row_columns.before_solving(self.study, orders)
         states = row_columns.StateColumns(self.study.grid, orders) if self.states else None
         studies: dict[int, Study | str] = {}
         groups: dict[tuple[tuple[str, int], Hashable], dict[int, Task]] = defaultdict(dict)
-        for row in self._without_held_loads(orders, results, hardware):
+        for row in self._fill_fixed_rows(orders, results, hardware):
             scenario, run = orders[row]
             if scenario.number not in studies:
                 studies[scenario.number] = self.studies.study_or_reason(scenario)
@@ -89,23 +91,23 @@ class Job:
             tasks, settings = list(members.values()), self.settings(method, hardware)
             start = _controls_by_name(settings.start, self.study, tasks[0].study)
             if settings.fixed:
-                own = [task.study for task in tasks]
-                outcomes = fixed_solution.outcomes(self.study, own, start[0], hardware)
+                of_tasks = [task.study for task in tasks]
+                outcomes = fixed_solution.outcomes(self.study, of_tasks, start[0], hardware)
                 broken = results.setdefault("broken_limits", np.full(len(orders), None, object))
-                broken[list(members)] = list(map(fixed_solution.broken_limits, own, outcomes))
+                broken[list(members)] = list(map(fixed_solution.broken_limits, of_tasks, outcomes))
             else:
                 outcomes = optimize(tasks, replace(settings, start=start), hardware)
-            found = row_columns.of_outcomes(self.study, tasks, outcomes)
-            _fill(results, np.array(list(members)), found)
+            columns = row_columns.of_outcomes(self.study, tasks, outcomes)
+            _fill(results, np.array(list(members)), columns)
             if states:
                 for row, task, outcome in zip(members, tasks, outcomes, strict=True):
                     states.fill(row, task.study, outcome)
         return Rows(results, states.columns(results) if states else {})
 
-    def _without_held_loads(
+    def _fill_fixed_rows(
         self, orders: Sequence[Order], results: Columns, hardware: Hardware
     ) -> list[int]:
-        """Fill the rows that hold a solution under other loads alone, and return the rest."""
+        """Fill the rows of a fixed solution that differ only in loads, and return the rest."""
         settings, is_left = next(iter(self.methods.values())), np.ones(len(orders), bool)
         groups: dict[Study | str, list[int]] = defaultdict(list)
         for row, (scenario, _) in enumerate(orders if self.batches_loads else ()):
@@ -114,24 +116,24 @@ class Job:
         for study, rows in groups.items():
             if isinstance(study, Study):
                 loads = [orders[row][0].load for row in rows]
-                is_judged, found = FixedUnderLoads(study, settings.start[0]).columns(
+                is_judged, columns = FixedUnderLoads(study, settings.start[0]).columns(
                     loads, hardware
                 )
-                _fill(results, done := np.array(rows)[is_judged], found)
+                _fill(results, done := np.array(rows)[is_judged], columns)
                 is_left[done] = False
         return list(np.flatnonzero(is_left).tolist())
 
 
-def _fill(results: Columns, rows: np.ndarray, found: Columns) -> None:
+def _fill(results: Columns, rows: np.ndarray, columns: Columns) -> None:
     count = len(results["scenario"])
-    for name, values in found.items():
+    for name, values in columns.items():
         if name not in results:
             results[name] = np.full(count, None if values.dtype == object else np.nan)
         results[name][rows] = values
 
 
 def _shape(study: Study) -> Hashable:
-    """Equal for the studies of one sweep that can share a batch."""
+    """Return a key that is equal for the studies of one sweep that can share a batch."""
     units = study.structure.slack_units, study.structure.pg_units
     terms = study.model.weights, available_terms(study.model)
     return *(rows.tobytes() for rows in units), *map(tuple, terms)
