@@ -57,9 +57,9 @@ def solve_result(
     if risk and risk.missed:  # only the best point is sampled, but other runs may have reached it
         runs = [
             replace(run, feasible=False, status="infeasible")
-            if run.feasible and np.abs(each.final.x - best.final.x).max() < SAME_DISPATCH_PU
+            if run.feasible and np.abs(outcome.final.x - best.final.x).max() < SAME_DISPATCH_PU
             else run
-            for run, each in zip(runs, outcomes, strict=True)
+            for run, outcome in zip(runs, outcomes, strict=True)
         ]
     histories = _known(np.stack([outcome.history.T for outcome in outcomes], axis=1))
     optimization = Optimization(
@@ -82,8 +82,8 @@ def solve_result(
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:
-    noted = ((run, each) for run, each in enumerate(outcomes) if each.note)
-    return [f"run {run} {remark(each.note, each.ended_early)}" for run, each in noted]
+    noted = ((run, outcome) for run, outcome in enumerate(outcomes) if outcome.note)
+    return [f"run {run} {remark(outcome.note, outcome.ended_early)}" for run, outcome in noted]
 
 
 def remark(note: str, ended_early: bool) -> str:
@@ -196,10 +196,10 @@ def assessment(
         violations=Lazy(findings.broken),
         binding=Lazy(findings.binding),
         controls={
-            kind.key: _known(kind.listed(grid, own)).reshape(
-                *own.shape[:-1], kind.listed_size(study.grid)
+            kind.key: _known(kind.listed(grid, part)).reshape(
+                *part.shape[:-1], kind.listed_size(study.grid)
             )
-            for kind, own in structure.by_kind(values)
+            for kind, part in structure.by_kind(values)
         },
         named_controls=Lazy(
             lambda: dict(zip(structure.names(study.grid, True), values.tolist(), strict=True))
@@ -237,7 +237,7 @@ def _prices(study: Study, outcome: Outcome) -> Phasor | None:
     hours = study.timeline.counted_hours if study.timeline else np.ones(1)
     hours = np.where(hours > 0, hours, np.nan)
     parts = optimum.price.re, optimum.price.im
-    return Phasor(*(own[:, : len(hours)] / (study.grid.base_mva * hours) for own in parts))
+    return Phasor(*(part[:, : len(hours)] / (study.grid.base_mva * hours) for part in parts))
 
 
 def _matpower_text(study: Study, verdict: Verdict, reason: str) -> str:

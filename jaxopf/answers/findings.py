@@ -76,10 +76,10 @@ class Findings:
 
     def binding(self) -> list[Limit]:
         """List the limits that the point sits on, with their multipliers at an optimum."""
-        found = limit_multipliers(self.study.model, self.optimum) if self.optimum else {}
+        multipliers = limit_multipliers(self.study.model, self.optimum) if self.optimum else {}
         return [
-            self._with_multiplier(group, row, flow, found[group][:, row, flow])
-            if group in found
+            self._with_multiplier(group, row, flow, multipliers[group][:, row, flow])
+            if group in multipliers
             else self._limit(group, row, flow)
             for group, is_broken in self._is_broken.items()
             if group not in ("step", "site")  # to be on one is not to be held back by a limit
@@ -121,10 +121,10 @@ class Findings:
         for group, excess in self._excess.items():
             parts = [(kind_of(group), excess)]
             if group == "control":
-                parts = [(k.limit_kind, own) for k, own in instant.by_kind(excess.T)]
-            for kind, own in parts:
+                parts = [(k.limit_kind, part) for k, part in instant.by_kind(excess.T)]
+            for kind, part in parts:
                 if kind in largest:
-                    largest[kind] = float(own.max(initial=largest[kind]))
+                    largest[kind] = float(part.max(initial=largest[kind]))
         return largest
 
     def reason(self) -> str:
@@ -234,7 +234,7 @@ def reason_for(limit: Limit, value: float, count: int, study: Study, units: Unit
 def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
     """Holding Q limits mends only those of the base case."""
     outside = sum(verdict.breaks(study.model, "gen_q") for verdict in searched)
-    return [] if study.spec.hold_q_limits else _how_to_hold(outside, len(searched))
+    return [] if study.spec.hold_q_limits else _q_limit_hint(outside, len(searched))
 
 
 def q_limit_advice(rows: "pd.DataFrame", column: str) -> list[str]:
@@ -243,11 +243,11 @@ def q_limit_advice(rows: "pd.DataFrame", column: str) -> list[str]:
 
     stored = rows.reindex(columns=[column])[column].astype("boolean")
     breaks = stored.fillna(older_folders.breaks_q_limits(rows.reason[stored.isna()]))
-    notes = _how_to_hold(int(breaks.sum()), len(rows))
+    notes = _q_limit_hint(int(breaks.sum()), len(rows))
     return [f"At least {note}" for note in notes] if breaks.isna().any() else notes
 
 
-def _how_to_hold(outside: int, searches: int) -> list[str]:
+def _q_limit_hint(outside: int, searches: int) -> list[str]:
     note = (
         f"{outside:,} of {searches:,} searches ended outside Q limits. With --hold-q-limits, or "
         "hold_q_limits = true in the study, a generator at a limit gives up its voltage instead."

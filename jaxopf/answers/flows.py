@@ -81,7 +81,7 @@ def _power(
     va_deg: Array,
     outage: Array,
     ends: Tensor,
-    own: tuple[Tensor, Tensor],
+    self_terms: tuple[Tensor, Tensor],
     mutual: Phasor,
 ) -> Array:
     """Return own1 V1^2 + own2 V2^2 + Re(mutual V1 V2 exp(j (θ1 - θ2))), in one loop."""
@@ -93,11 +93,11 @@ def _power(
         for part in (vm_pu, va_deg)
         for buses in ends
     )
-    rows, own, mutual = jax.tree.map(
+    rows, self_terms, mutual = jax.tree.map(
         lambda part: jnp.broadcast_to(part, near.shape),
-        (jnp.arange(1, len(mutual.re) + 1), own, mutual),
+        (jnp.arange(1, len(mutual.re) + 1), self_terms, mutual),
     )
-    power = own[0] * near**2 + own[1] * far**2
+    power = self_terms[0] * near**2 + self_terms[1] * far**2
     power += near * far * (mutual * Phasor.of_degrees(lead - lag)).re
     return jnp.where(is_known, jnp.where(outage[..., None] == rows, 0.0, power), jnp.nan)
 
@@ -111,7 +111,7 @@ _HAD_LOAD_LAW = "Loads depend on voltage in the study."
 class SolvedNetwork(NamedTuple):
     grid: Grid
     #: The result's own loads, setpoints and what its devices feed: [rows] or [periods, rows].
-    own: Inputs
+    inputs: Inputs
 
 
 def solved_network(result: ResultContent, period: int | None) -> SolvedNetwork:
@@ -136,7 +136,9 @@ def solved_network(result: ResultContent, period: int | None) -> SolvedNetwork:
     fed = loads - bus[..., LOAD]
     if result.load_law is not None:
         grid = replace(grid, dependence=dependence_of(result.load_law))
-        loads = loads / (1 + np.array([_excess_share(grid, own[:, col.VM]) for own in bus]))
+        loads = loads / (
+            1 + np.array([_excess_share(grid, one_period[:, col.VM]) for one_period in bus])
+        )
     elif _HAD_LOAD_LAW in text:
         message = (
             "This result is from a release that did not store how loads depend on voltage, so they "
@@ -144,17 +146,19 @@ def solved_network(result: ResultContent, period: int | None) -> SolvedNetwork:
         )
         warnings.warn(message, UnmodelledWarning, stacklevel=4)
     devices = (fed[..., 0], fed[..., 1]) if fed.any() else (None, None)
-    own = loads[..., 0], loads[..., 1], gen[..., col.PG], gen[..., col.VG], None, *devices
+    inputs = loads[..., 0], loads[..., 1], gen[..., col.PG], gen[..., col.VG], None, *devices
     is_one = period is not None or not count
-    return SolvedNetwork(grid, Inputs._make(a[0] if is_one and a is not None else a for a in own))
+    return SolvedNetwork(
+        grid, Inputs._make(a[0] if is_one and a is not None else a for a in inputs)
+    )
 
 
-def _with_end_shunts(plain: Grid, result: ResultContent) -> Grid:
+def _with_end_shunts(matpower: Grid, result: ResultContent) -> Grid:
     """Undo `Grid.as_matpower`, so that iron losses are the branches' again."""
     if result.end_shunts is None:
-        return plain
-    grid = replace(plain, end_shunts=result.end_shunts[0] + 1j * result.end_shunts[1])
-    return replace(grid, bus=plain.bus - (grid.as_matpower().bus - plain.bus))
+        return matpower
+    grid = replace(matpower, end_shunts=result.end_shunts[0] + 1j * result.end_shunts[1])
+    return replace(grid, bus=matpower.bus - (grid.as_matpower().bus - matpower.bus))
 
 
 def _excess_share(grid: Grid, vm_pu: np.ndarray) -> np.ndarray:

@@ -100,27 +100,31 @@ class Headroom(SavedRecord[HeadroomContent]):
     @cached_property
     def buses(self) -> "pd.DataFrame":
         """By bus number: its `mw`, and the `limit` that stops it. It is empty for `scale`."""
-        return frame(self._bus_table()).assign(mw=[_amount(own.mw) for own in self._buses])
+        return frame(self._bus_table()).assign(mw=[_amount(bus.mw) for bus in self._buses])
 
     @property
     def factor(self) -> float | None:
         """For `scale`, the factor at the first limit."""
-        return _amount(own.factor) if (own := self._content.loadability) else None
+        return _amount(loadability.factor) if (loadability := self._content.loadability) else None
 
     @property
     def limit(self) -> dict[str, object] | None:
         """For `scale`, that limit."""
-        return to_document(own.limit) if (own := self._content.loadability) and own.limit else None
+        return (
+            to_document(loadability.limit)
+            if (loadability := self._content.loadability) and loadability.limit
+            else None
+        )
 
     @property
     def nose(self) -> float | None:
         """For `scale`, the factor past which there is no power flow."""
-        return _amount(own.nose) if (own := self._content.loadability) else None
+        return _amount(loadability.nose) if (loadability := self._content.loadability) else None
 
     @cached_property
     def curve(self) -> "pd.DataFrame":
         """For `scale`, the PV curve of the weakest buses, by factor."""
-        return frame(own.curve if (own := self._content.loadability) else {})
+        return frame(loadability.curve if (loadability := self._content.loadability) else {})
 
     @property
     def broken(self) -> list[dict[str, object]]:
@@ -147,17 +151,19 @@ class Headroom(SavedRecord[HeadroomContent]):
         return "hosting capacity" + " for load" * (self._content.settings["adds"] == "load")
 
     def _bus_table(self) -> dict[str, list[object]]:
-        limits = [own.limit for own in self._buses]
-        table = {key: [getattr(own, key) for own in self._buses] for key in ("bus", "mw")}
-        table["limit"] = [own and own.name for own in limits]
-        table |= {key: [own and getattr(own, key) for own in limits] for key in ("kind", "side")}
+        limits = [bus.limit for bus in self._buses]
+        table = {key: [getattr(bus, key) for bus in self._buses] for key in ("bus", "mw")}
+        table["limit"] = [limit and limit.name for limit in limits]
+        table |= {
+            key: [limit and getattr(limit, key) for limit in limits] for key in ("kind", "side")
+        }
         for key in ("outage", "period"):  # with 0 for none, as in `Problem.limits`
-            table[key] = [(own and getattr(own, key)) or 0 for own in limits]
+            table[key] = [(limit and getattr(limit, key)) or 0 for limit in limits]
         return listed_table(table)
 
     def _texts(self) -> dict[str, str]:
-        if own := self._content.loadability:
-            return {"curve.csv": to_csv(listed_table(own.curve))}
+        if loadability := self._content.loadability:
+            return {"curve.csv": to_csv(listed_table(loadability.curve))}
         return {"buses.csv": to_csv(self._bus_table())} if self._buses else {}
 
     def _summary(self) -> Summary:
@@ -171,24 +177,24 @@ class Headroom(SavedRecord[HeadroomContent]):
                 f"{cell(settings['power_factor'])}{profile * (follows is not None)}"
             )
         tables: dict[str, Table] = {}
-        if own := content.loadability:
-            verdict = _loadability(own)
-            facts["First limit"] = own.limit.title if own.limit else "none"
+        if loadability := content.loadability:
+            verdict = _loadability(loadability)
+            facts["First limit"] = loadability.limit.title if loadability.limit else "none"
             shown = np.unique(
-                np.linspace(0, len(own.curve["factor"]) - 1, _SHOWN_POINTS, dtype=int)
+                np.linspace(0, len(loadability.curve["factor"]) - 1, _SHOWN_POINTS, dtype=int)
             )
             tables["PV curve"] = {
                 key: [round(value, 5) for value in values[shown].tolist()]
-                for key, values in own.curve.items()
+                for key, values in loadability.curve.items()
             }
         elif content.converged:
             verdict = self._capacities()
             tables[self._quantity.capitalize()] = {
-                "bus": [own.bus for own in self._buses],
-                "capacity_mw": listed_table({"mw": [round(own.mw, 6) for own in self._buses]})[
+                "bus": [bus.bus for bus in self._buses],
+                "capacity_mw": listed_table({"mw": [round(bus.mw, 6) for bus in self._buses]})[
                     "mw"
                 ],
-                "limit": [own.limit.title if own.limit else "none" for own in self._buses],
+                "limit": [bus.limit.title if bus.limit else "none" for bus in self._buses],
             }
         else:
             verdict = "NOT CONVERGED: there is no power flow to start from."
@@ -199,11 +205,11 @@ class Headroom(SavedRecord[HeadroomContent]):
         return Summary(f"{self.name}: {verdict}", self.converged, facts, tables, units=self._units)
 
     def _capacities(self) -> str:
-        ranked = sorted(self._buses, key=lambda own: _amount(own.mw))
+        ranked = sorted(self._buses, key=lambda bus: _amount(bus.mw))
         least, most = (
-            f"{self._units.text(round(own.mw, 6), 'MW') if own.limit else 'unlimited'} at bus "
-            f"{own.bus}"
-            for own in (ranked[0], ranked[-1])
+            f"{self._units.text(round(bus.mw, 6), 'MW') if bus.limit else 'unlimited'} at bus "
+            f"{bus.bus}"
+            for bus in (ranked[0], ranked[-1])
         )
         span = least if len(ranked) == 1 else f"from {least} to {most}"
         return f"the {self._quantity} is {span}."
@@ -217,13 +223,17 @@ def _by_limit(sides: list[Side]) -> Table:
     table = {"limit": list(rows)}
     for key, none in (("period", "all"), ("outage", "intact")):
         if any(getattr(side, key) for side in sides):
-            places = ([getattr(side, key) or none for side in own] for own in rows.values())
+            places = ([getattr(side, key) or none for side in same] for same in rows.values())
             table[f"{key}s"] = list(map(listing, places))
     return table
 
 
-def _loadability(own: Loadability) -> str:
-    nose = f"the nose is at {own.nose:.6g}" if math.isfinite(own.nose) else "there is no nose"
-    if own.limit is None or own.limit.kind == NOSE.kind:
+def _loadability(loadability: Loadability) -> str:
+    nose = (
+        f"the nose is at {loadability.nose:.6g}"
+        if math.isfinite(loadability.nose)
+        else "there is no nose"
+    )
+    if loadability.limit is None or loadability.limit.kind == NOSE.kind:
         return f"no limit breaks as the load is scaled, and {nose}."
-    return f"the loadability is {own.factor:.6g} times the load, and {nose}."
+    return f"the loadability is {loadability.factor:.6g} times the load, and {nose}."

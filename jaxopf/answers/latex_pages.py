@@ -30,7 +30,7 @@ def fitted_latex(
     """Return one table, or its parts in turn. Each repeats the headings and the naming columns."""
     table, setting = _most_spacious(table, digits, (_TITLED, _TIGHT) if title else (_BARE,))
     page, gap = setting
-    groups = list(_column_groups(table, [own + gap for own in _widths(table, digits)], page))
+    groups = list(_column_groups(table, [width + gap for width in _widths(table, digits)], page))
     below = sum(1 + len(note) // _FOOTNOTE_LETTERS for note in footnotes)
     parts = [
         {name: table[name][rows] for name in names}
@@ -57,7 +57,11 @@ def _most_spacious(
         dict(_wrapped(*column, digits, letters) for column in table.items())
         for letters in _CELL_LETTERS
     )
-    forms = [(table, settings[0]), *((wide, own) for own in settings), (narrow, settings[-1])]
+    forms = [
+        (table, settings[0]),
+        *((wide, setting) for setting in settings),
+        (narrow, settings[-1]),
+    ]
     for form, (page, gap) in forms:
         if sum(_widths(form, digits)) + gap * len(form) <= page:
             return form, (page, gap)

@@ -14,8 +14,8 @@ _SEARCH_NOTE = r"(?P<how>ended early|was held back): (?P<note>.*)"
 
 def search_notes(texts: pd.Series) -> pd.DataFrame:
     """Return the `note` of each text's search, and whether that ended `early`."""
-    found = texts.astype(object).fillna("").str.extract(_SEARCH_NOTE)
-    return pd.DataFrame({"early": found.how == "ended early", "note": found.note.fillna("")})
+    parts = texts.astype(object).fillna("").str.extract(_SEARCH_NOTE)
+    return pd.DataFrame({"early": parts.how == "ended early", "note": parts.note.fillna("")})
 
 
 def notes_by_run(notes: Iterable[str], count: int) -> pd.Series:

@@ -71,6 +71,6 @@ class PowerFlow(StateRecord, Record[FlowContent]):
         tables = readable_tables(flow.tables, units)
         if flow.risk:
             facts |= risk_facts(flow.risk, units)
-            own = risk_tables(flow.risk)
-            tables = {title: units.table(table) for title, table in own.items()} | tables
+            of_risk = risk_tables(flow.risk)
+            tables = {title: units.table(table) for title, table in of_risk.items()} | tables
         return Summary(verdict, True, facts | note_facts(flow.notes), tables)

@@ -78,8 +78,8 @@ class ReproducedStudy(Part):
 
     @property
     def computed(self) -> dict[str, ComputedPoint | None]:
-        held = {"held": self.held} if self.held else {}
-        return {"replayed": self.replayed, "rao": self.rao, **held, "refined": self.refined}
+        q_limited = {"held": self.held} if self.held else {}
+        return {"replayed": self.replayed, "rao": self.rao, **q_limited, "refined": self.refined}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -105,7 +105,10 @@ class ReproductionContent(Part):
                 [_side_by_side(entry, term) for entry in entries for term in entry.refined.metrics]
             ),
             "statistics": by_column([row for entry in entries for row in _statistics(entry)]),
-            **{f"controls-{study}": _controls(own) for study, own in self.by_study().items()},
+            **{
+                f"controls-{study}": _controls(of_study)
+                for study, of_study in self.by_study().items()
+            },
         }
 
 
@@ -156,12 +159,12 @@ class Reproduction(SavedRecord[ReproductionContent]):
 
     def _summary(self) -> Summary:
         content, entries = self._content, self._content.entries
-        held = [entry.held for entry in entries if entry.held]
+        q_limited = [entry.held for entry in entries if entry.held]
         verdict = (
             f"Feasible: {_feasible_count([e.refined for e in entries])} refined results, "
             f"{_feasible_count([e.rao for e in entries])} from Rao alone"
-            + f" with the paper's penalty, {_feasible_count(held)} with Q limits held"
-            * bool(held)
+            + f" with the paper's penalty, {_feasible_count(q_limited)} with Q limits held"
+            * bool(q_limited)
             + ", and "
             f"{_feasible_count([e.replayed for e in entries if e.replayed])} printed solutions "
             "replayed on our data."
@@ -195,9 +198,14 @@ def _side_by_side(entry: ReproducedStudy, term: str | None = None) -> dict[str, 
 
 
 def _statistics(entry: ReproducedStudy) -> Iterator[dict[str, object]]:
-    own = entry.statistics
+    statistics = entry.statistics
     sources: dict[str, PrintedStatistics | Statistics | None]
-    sources = {"printed": own.printed, "rao": own.rao, "held": own.held, "refined": own.refined}
+    sources = {
+        "printed": statistics.printed,
+        "rao": statistics.rao,
+        "held": statistics.held,
+        "refined": statistics.refined,
+    }
     for source, figures in sources.items():
         if figures:
             yield {

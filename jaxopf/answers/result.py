@@ -194,7 +194,7 @@ class Result(StateRecord, SavedRecord[ResultContent]):
         if count and period is None:
             earlier, text = claim_export(place, count), case_texts(self._content)
             paths = enumerate(period_paths(place, count), 1)
-            replace_together(earlier, {own: renamed(text(t), own.stem) for t, own in paths})
+            replace_together(earlier, {file: renamed(text(t), file.stem) for t, file in paths})
         else:
             claim_export(place)
             one = first.value if period is None else case_texts(self._content)(int(period))
@@ -207,13 +207,13 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 def claim_export(path: Path, periods: int = 0) -> list[Path]:
     """Return the earlier exports that go. Any other case file may be the user's one copy."""
     written = dict.fromkeys(period_paths(path, periods) or [path])
-    found = list(named_like_periods(path)) if periods else [path] * path.exists()
-    starts = {own: head(own) for own in found}
-    for own in {next(iter(written)), *starts.keys() & written}:
-        require_writable(own, folder=False)
-        if starts.get(own) and b", from jaxopf. " not in starts[own]:
+    existing = list(named_like_periods(path)) if periods else [path] * path.exists()
+    starts = {file: head(file) for file in existing}
+    for file in {next(iter(written)), *starts.keys() & written}:
+        require_writable(file, folder=False)
+        if starts.get(file) and b", from jaxopf. " not in starts[file]:
             raise InputError(
-                f"The export would overwrite {own}, which jaxopf did not write. "
+                f"The export would overwrite {file}, which jaxopf did not write. "
                 "Delete it, or choose another name."
             )
-    return [own for own in found if own in written or b"\n% This is period " in starts[own]]
+    return [file for file in existing if file in written or b"\n% This is period " in starts[file]]

@@ -47,8 +47,8 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         ) + ", with storage as scheduled" * any(s.kind == "storage" for s in result.sources or ())
     if result.settings and result.optimization:
         searched = bool(result.settings["generations"])
-        is_held = searched and bool(result.provenance.study.get("hold_q_limits"))
-        facts["Settings"] = settings_line(result.settings) + ", Q limits held" * is_held
+        q_limited = searched and bool(result.provenance.study.get("hold_q_limits"))
+        facts["Settings"] = settings_line(result.settings) + ", Q limits held" * q_limited
         facts |= _stages(result.optimization, minimised, searched, units)
         facts |= _security(result.optimization.security)
     elif not result.schedule:

@@ -19,7 +19,7 @@ _STATISTICS = ("mean", "std", *QUANTILES)
 _BINS = 50
 #: A risk is clearly over its target past so many standard errors: for the one joint risk, and for
 #: the worst of what may be hundreds of limits.
-_JOINT_ERRORS, _EACH_ERRORS = 3.0, 4.0
+_JOINT_ERRORS, _PER_LIMIT_ERRORS = 3.0, 4.0
 _Z_95 = 1.959964
 #: A variance is a difference of sums, so under this share of the mean it is their rounding.
 _NO_SPREAD = 3e-7
@@ -137,9 +137,9 @@ def _effective_count(sampled: Sampled) -> float:
 
 
 def _wilson_interval(share: float, count: float) -> np.ndarray:
-    pull = _Z_95**2 / count
-    half = math.sqrt(pull * max(share * (1 - share), 0) + pull**2 / 4)
-    return ((share + pull / 2 + np.array([-half, half])) / (1 + pull)).clip(0, 1)
+    z2_by_n = _Z_95**2 / count
+    half = math.sqrt(z2_by_n * max(share * (1 - share), 0) + z2_by_n**2 / 4)
+    return ((share + z2_by_n / 2 + np.array([-half, half])) / (1 + z2_by_n)).clip(0, 1)
 
 
 def _with_flow(values: np.ndarray, sampled: Sampled) -> tuple[np.ndarray, np.ndarray | None]:
@@ -177,27 +177,27 @@ def _tables(sampler: Sampler, statistics: np.ndarray) -> dict[str, Columns]:
         "gen": np.arange(1, len(grid.gen) + 1),
     }
     tables: dict[str, Columns] = {}
-    for table, own in numbers.items():
-        tables[table] = {table: np.tile(own, periods or 1)}
+    for table, labels in numbers.items():
+        tables[table] = {table: np.tile(labels, periods or 1)}
         if periods:
-            tables[table]["period"] = np.repeat(np.arange(1, periods + 1), len(own))
+            tables[table]["period"] = np.repeat(np.arange(1, periods + 1), len(labels))
     for table, name in (
         ("bus", "vm_{}_pu"),
         ("branch", "s_{}_mva"),
         ("gen", "pg_{}_mw"),
         ("gen", "qg_{}_mvar"),
     ):
-        own, statistics = np.split(statistics, [len(tables[table][table])], axis=1)
+        figures, statistics = np.split(statistics, [len(tables[table][table])], axis=1)
         if table == "bus":
-            own = np.where(np.tile(grid.bus_on, periods or 1), own, np.nan)
-        tables[table] |= dict(zip(map(name.format, _STATISTICS), own, strict=True))
+            figures = np.where(np.tile(grid.bus_on, periods or 1), figures, np.nan)
+        tables[table] |= dict(zip(map(name.format, _STATISTICS), figures, strict=True))
     return tables
 
 
 def _limits(sampler: Sampler, sampled: Sampled) -> list[LimitRisk]:
     shares = np.asarray(sampled.tally.broken)
     broken = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
-    named = {key: own.tolist() for key, own in sampler.sides.columns(broken).items()}
+    named = {key: column.tolist() for key, column in sampler.sides.columns(broken).items()}
     return [
         LimitRisk(
             **{key: named[key][k] for key in ("kind", "name", "side", "unit")},
@@ -233,7 +233,7 @@ def _missed(risk: Risk, sampled: Sampled) -> str:
     """
     assert risk.target is not None
     error = math.sqrt(2 * risk.target * (1 - risk.target) / _effective_count(sampled))
-    most = risk.target + (_JOINT_ERRORS if risk.joint else _EACH_ERRORS) * error
+    most = risk.target + (_JOINT_ERRORS if risk.joint else _PER_LIMIT_ERRORS) * error
     lost, text = float(sampled.tally.diverged_weight), ""
     if lost > most:
         text = f"{_percent(lost)} of the samples have no power flow"
@@ -266,7 +266,7 @@ def _percent(share: float) -> str:
 
 
 def _named(limits: list[LimitRisk]) -> str:
-    return listing((f"{own.title} in {_percent(own.probability)}" for own in limits), 3)
+    return listing((f"{limit.title} in {_percent(limit.probability)}" for limit in limits), 3)
 
 
 def risk_facts(
@@ -276,7 +276,9 @@ def risk_facts(
     low, high = map(_percent, risk.any_interval)
     text = f"{_percent(risk.any)} of {risk.samples:,} samples break a limit ({low} to {high})"
     text += f", {risk.diverged:,} of them as they have no power flow" * bool(risk.diverged)
-    facts = {"Risk": text + "".join(f". Most often: {_named([own])}" for own in risk.limits[:1])}
+    facts = {
+        "Risk": text + "".join(f". Most often: {_named([limit])}" for limit in risk.limits[:1])
+    }
     if risk.target is not None:
         scope = "any limit" if risk.joint else "each limit"
         outcome = "missed" if risk.missed else "kept, within the samples' error"
@@ -297,10 +299,12 @@ def risk_facts(
 
 
 def risk_tables(risk: Risk) -> dict[str, Table]:
-    places = [key for key in ("outage", "period") if any(getattr(own, key) for own in risk.limits)]
+    places = [
+        key for key in ("outage", "period") if any(getattr(limit, key) for limit in risk.limits)
+    ]
     shown = ["name", "side", *places, "probability", "mean_excess", "worst_excess", "unit"]
     spreads = {
-        term: [getattr(own, key) for key in _STATISTICS] for term, own in risk.metrics.items()
+        term: [getattr(spread, key) for key in _STATISTICS] for term, spread in risk.metrics.items()
     }
     return {
         "Over the samples": {"statistic": list(_STATISTICS), **spreads},

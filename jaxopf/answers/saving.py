@@ -46,7 +46,9 @@ class SavedRecord(Record[Content]):
         """
         folders.claim(folder, cls._KIND)
         main = folder / folders.MAIN_FILES[cls._KIND]
-        found = [path for pattern in (main.name, *cls._PATTERNS) for path in folder.glob(pattern)]
+        existing = [
+            path for pattern in (main.name, *cls._PATTERNS) for path in folder.glob(pattern)
+        ]
         try:
             stored = cls._from_document(folders.read(main)[1])
             texts, images = stored._texts(), [main.name, *stored._image_names()]
@@ -59,27 +61,32 @@ class SavedRecord(Record[Content]):
                     f"{folder} holds the runs of a solve, which would be lost. "
                     "Choose another folder."
                 )
-        names = {path: path.relative_to(folder).as_posix() for path in found}
+        names = {path: path.relative_to(folder).as_posix() for path in existing}
         if foreign := [
             name
             for path, name in names.items()
             if not path.is_file()
-            or not (name in images or any(_holds(path, own.get(name)) for own in (texts, earlier)))
+            or not (
+                name in images
+                or any(_has_text(path, written.get(name)) for written in (texts, earlier))
+            )
         ]:
             raise InputError(
                 f"{folder} holds {listing(foreign)}, which jaxopf did not write, or which has "
                 "changed since. Move it, or choose another folder."
             )
         for given in inputs:
-            if given.exists() and any(given.samefile(path) for path in (folder, *found) if found):
+            if given.exists() and any(
+                given.samefile(path) for path in (folder, *existing) if existing
+            ):
                 raise InputError(
                     f"Saving in {folder} would overwrite {given}, which is being read."
                 )
         if folders.is_report(folder / folders.REPORT):
-            found.append(folder / folders.REPORT)
-        for path in found:
+            existing.append(folder / folders.REPORT)
+        for path in existing:
             folders.require_replaceable(path)
-        return found
+        return existing
 
     def _save(self, folder: Path, images: Mapping[str, bytes] | None = None) -> None:
         old = self._claim(folder, has_runs=self._has_runs())
@@ -101,7 +108,7 @@ def write_or_keep(write: Callable[[Path], None], path: Path, spare_name: str = "
         raise InputError(f"{failure} It is kept as {spare} instead.") from None
 
 
-def _holds(path: Path, text: str | None) -> bool:
+def _has_text(path: Path, text: str | None) -> bool:
     """Line ends do not count, as version control may have changed them."""
     if text is None or path.stat().st_size > 2 * len(text.encode()):
         return False

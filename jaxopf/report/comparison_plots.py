@@ -97,12 +97,12 @@ def convergence(
 def _run_ends(comparison: ComparisonRows, ax: Axes, case: str) -> Axes:
     """In place of lines, where no median run is ever feasible: how near each run came."""
     measure, runs = _measure(comparison, case, False), comparison.runs.query("case == @case")
-    for index, (name, own) in enumerate(runs.groupby("algorithm", sort=False)):
+    for index, (name, group) in enumerate(runs.groupby("algorithm", sort=False)):
         look = style.series(index)
         look.update(linestyle="none", fillstyle="none")
-        violation = own.violation_pu.mask(own.feasible, 0.0)
+        violation = group.violation_pu.mask(group.feasible, 0.0)
         ax.plot(
-            violation, measure.shown(own.objective), label=_name(comparison, case, name), **look
+            violation, measure.shown(group.objective), label=_name(comparison, case, name), **look
         )
     if not np.isnan(measure.refined):
         label = f"refined: {measure.refined:.7g}"
@@ -120,7 +120,8 @@ def boxes(
     runs = runs[runs.case == case]
     groups = dict(iter(runs.groupby("algorithm", sort=False)))
     median = {
-        name: own.objective.where(own.feasible, np.inf).median() for name, own in groups.items()
+        name: group.objective.where(group.feasible, np.inf).median()
+        for name, group in groups.items()
     }
     names = sorted(groups, key=lambda name: -median[name])
     column = "hypervolume" if "hypervolume" in runs else "objective"
@@ -180,7 +181,7 @@ def _of_objective(comparison: ComparisonRows, case: str) -> Iterator[tuple[str, 
     )
     curves, runs = comparison.curves(case).values(), comparison.runs
     ax = convergence(comparison, style.detached_axes(), case)
-    if any(np.isfinite(np.median(own, axis=0)).any() for own in curves):
+    if any(np.isfinite(np.median(values, axis=0)).any() for values in curves):
         yield "convergence", Caption("Convergence", reading), ax
         ax = convergence(comparison, style.detached_axes(), case, False)
         yield "objective", Caption("Objective", "The same lines, in the objective's own unit."), ax

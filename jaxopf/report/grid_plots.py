@@ -181,9 +181,9 @@ def _against_limits(
     factor, suffix = result._units.factor(unit), unit.lower()
     values, low, high = (factor * columns[f"{power}{of}_{suffix}"] for of in ("", "_min", "_max"))
     # A limit far beyond every output would flatten the plot, so its bar runs off the edge.
-    reach = 3 * np.abs(values).max() + factor
+    extent = 3 * np.abs(values).max() + factor
     low, high = np.where(np.isfinite(low), low, -np.inf), np.where(np.isfinite(high), high, np.inf)
-    bottom, top = low.min(0).clip(min=-reach), high.max(0).clip(max=reach)
+    bottom, top = low.min(0).clip(min=-extent), high.max(0).clip(max=extent)
     ax.bar(
         range(len(gen)),
         top - bottom,
@@ -198,7 +198,7 @@ def _against_limits(
     _mark_outside(ax, values, low, high, 1e-4 * factor)
     ax.use_sticky_edges = False
     ax.autoscale_view()
-    ax.set_ylim(max(ax.get_ylim()[0], -reach), min(ax.get_ylim()[1], reach))
+    ax.set_ylim(max(ax.get_ylim()[0], -extent), min(ax.get_ylim()[1], extent))
     label_positions(ax, gen.bus)
     return style.finish(ax, "generator, by bus" + when, f"{label} ({result._units.unit(unit)})")
 
@@ -217,9 +217,11 @@ def reactive_power(
 
 def _loading(branch: _State, units: Units) -> tuple["pd.Series", str]:
     """The greatest loading where the case has ratings, and apparent power where it has none."""
-    own, label = branch.columns, "loading (% of rating)"
-    if np.isnan(values := own["loading_percent"]).all():
-        ends = (np.hypot(own[f"p_{end}_mw"], own[f"q_{end}_mvar"]) for end in ("from", "to"))
+    columns, label = branch.columns, "loading (% of rating)"
+    if np.isnan(values := columns["loading_percent"]).all():
+        ends = (
+            np.hypot(columns[f"p_{end}_mw"], columns[f"q_{end}_mvar"]) for end in ("from", "to")
+        )
         values, label = units.factor("MVA") * np.maximum(*ends), f"flow ({units.unit('MVA')})"
     label = "greatest " * (len(values) > 1) + label
     return branch.table.assign(shown=values.max(0)).shown, label
@@ -255,13 +257,16 @@ def _draw_devices(
 ) -> None:
     """A ring round a bus, or a mark along a branch. Two kinds may share a site."""
     for index, kind in enumerate(dict.fromkeys(device.kind for device in devices)):
-        own, colour = [d for d in devices if d.kind == kind], _DEVICE_COLOURS[index]
-        is_switch = np.isnan(own[0].size)
-        if own[0].branch is None:
-            places = xy[bus.index.get_indexer([device.bus for device in own])]
+        of_kind, colour = [d for d in devices if d.kind == kind], _DEVICE_COLOURS[index]
+        is_switch = np.isnan(of_kind[0].size)
+        if of_kind[0].branch is None:
+            places = xy[bus.index.get_indexer([device.bus for device in of_kind])]
             look = {"marker": "o", "markersize": size**0.5 + 7 + 5 * index, "fillstyle": "none"}
         else:
-            lines, along = xy[_ends(bus, branch.loc[[d.branch for d in own]])], 0.4 + index % 2 / 5
+            lines, along = (
+                xy[_ends(bus, branch.loc[[d.branch for d in of_kind]])],
+                0.4 + index % 2 / 5,
+            )
             places = lines[:, 0] * (1 - along) + lines[:, 1] * along
             look = {"marker": "x" if is_switch else "D^"[index % 2], "markersize": 7}
             if is_switch:
@@ -347,12 +352,15 @@ def network(
     return ax
 
 
-def _capacities(found: Headroom) -> tuple["pd.Series", str, Normalize]:
+def _capacities(headroom: Headroom) -> tuple["pd.Series", str, Normalize]:
     """Return each bus's in the unit that is shown, their label, and a scale that suits them."""
-    if not isinstance(found, Headroom) or found.buses.empty:
+    if not isinstance(headroom, Headroom) or headroom.buses.empty:
         raise InputError("There is no hosting capacity to plot: it takes generation or load.")
-    values = found.buses.mw * found._units.factor("MW")
-    finite, label = values[np.isfinite(values)], f"{found._quantity} ({found._units.unit('MW')})"
+    values = headroom.buses.mw * headroom._units.factor("MW")
+    finite, label = (
+        values[np.isfinite(values)],
+        f"{headroom._quantity} ({headroom._units.unit('MW')})",
+    )
     most = float(finite.max()) if finite.any() else 1.0
     if finite.any() and most > _WIDE_RATIO * (median := finite.median()) > 0:
         least = max(finite.min(), median / _COLOURED_RATIO**3)
@@ -360,7 +368,7 @@ def _capacities(found: Headroom) -> tuple["pd.Series", str, Normalize]:
     return values, label, Normalize(0, most)
 
 
-def _plain_decades(axis: Axis, ticks: tuple[int, ...] = (1,)) -> None:
+def _decimal_log_ticks(axis: Axis, ticks: tuple[int, ...] = (1,)) -> None:
     axis.set_major_locator(LogLocator(subs=ticks))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -382,13 +390,13 @@ def hosting_capacity(result: Headroom, ax: Axes | None = None) -> Axes:
     if isinstance(scale, LogNorm) and scale.vmin:
         ax.set_yscale("log")
         ax.set_ylim(bottom=scale.vmin / 2)
-        _plain_decades(ax.yaxis)
+        _decimal_log_ticks(ax.yaxis)
     label_positions(ax, values.index)
     return style.finish(ax, "bus", label)
 
 
-def _capacity_map(found: Headroom, ax: Axes | None) -> Axes:
-    (values, label, scale), grid = _capacities(found), content_of(found).network
+def _capacity_map(headroom: Headroom, ax: Axes | None) -> Axes:
+    (values, label, scale), grid = _capacities(headroom), content_of(headroom).network
     assert grid is not None
     values, ax = values.reindex(grid["bus"]), style.axes_or_new(ax)
     ends = np.stack([values.index.get_indexer(grid[side]) for side in ("from_bus", "to_bus")], 1)
@@ -408,7 +416,7 @@ def _capacity_map(found: Headroom, ax: Axes | None) -> Axes:
     beside, is_cut = ax.inset_axes((1.02, 0.1, 0.025, 0.8)), isinstance(scale, LogNorm)
     ax.figure.colorbar(dots, cax=beside, label=label, extend="max" if is_cut else "neither")
     if is_cut:
-        _plain_decades(beside.yaxis, (1, 3))
+        _decimal_log_ticks(beside.yaxis, (1, 3))
     style.finish(ax, "", "").set_axis_off()
     return ax
 

@@ -111,8 +111,8 @@ def _plots(record: Record[Any]) -> list[_Plot]:
             (Caption("PV curve", curve), plot.pv_curve, not record.curve.empty),
         ]
     if isinstance(record, Result):
-        own = *risk_plots.figures(record), *sections.figures(record)
-        first = [(caption, draw, True) for caption, draw in own]
+        leading = *risk_plots.figures(record), *sections.figures(record)
+        first = [(caption, draw, True) for caption, draw in leading]
         searched = any(values.size for values in record.history.values())
         state = [(caption, draw, record.converged) for caption, draw in _state_plots(record)]
         return [*first, (_CONVERGENCE, plot.convergence, searched), *state]
@@ -150,7 +150,7 @@ def _state_plots(result: Result) -> list[tuple[Caption, Callable[..., Axes]]]:
         (Caption("Branch loading", branches), plot.branch_loading),
     ]
     if result.converged and not result.branch.in_service.any():
-        return [each for each in plots if each[1] not in (plot.network, plot.branch_loading)]
+        return [entry for entry in plots if entry[1] not in (plot.network, plot.branch_loading)]
     return plots
 
 
@@ -196,7 +196,7 @@ def _details(record: Record[Any]) -> dict[str, Table]:
         runs = record.runs[[*shown, "violation_pu", *["note"] * bool(record.runs.note.any())]]
         if content_of(record).provenance.feeders and "objective" in runs:
             runs = _with_units(runs, runs_of(record))
-        papers = {each.title: each.table for each in paper_tables(runs_of(record)).values()}
+        papers = {table.title: table.table for table in paper_tables(runs_of(record)).values()}
         return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Headroom):
         return {}
@@ -209,8 +209,10 @@ def _details(record: Record[Any]) -> dict[str, Table]:
 def _with_units(runs: "pd.DataFrame", comparison: ComparisonRows) -> "pd.DataFrame":
     """Each study's objective as its other tables have it."""
     cases = [(comparison.units(case), comparison.objectives[case]) for case in runs.case]
-    each = [(units, units.of_term(objective)) for units, objective in cases]
-    shown = runs.assign(objective=runs.objective * [units.factor(own) for units, own in each])
+    with_unit = [(units, units.of_term(objective)) for units, objective in cases]
+    shown = runs.assign(
+        objective=runs.objective * [units.factor(unit) for units, unit in with_unit]
+    )
     place = list(shown).index("objective") + 1
-    shown.insert(place, "unit", [units.unit(own) for units, own in each])
+    shown.insert(place, "unit", [units.unit(unit) for units, unit in with_unit])
     return shown

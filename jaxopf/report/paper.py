@@ -28,20 +28,20 @@ def save(reproduction: Reproduction, folder: Path) -> None:
 
 def figures(reproduction: Reproduction) -> Iterator[tuple[str, Caption, Axes]]:
     """Yield the file name, caption and axes of each figure."""
-    for study, own in content_of(reproduction).by_study().items():
-        best = min(own, key=lambda entry: (not entry.refined.feasible, entry.refined.objective))
-        if own[0].fitness.size:
-            curves = [(entry.algorithm, entry.fitness) for entry in own]
+    for study, entries in content_of(reproduction).by_study().items():
+        best = min(entries, key=lambda entry: (not entry.refined.feasible, entry.refined.objective))
+        if entries[0].fitness.size:
+            curves = [(entry.algorithm, entry.fitness) for entry in entries]
             curves += [
                 (f"{entry.algorithm}, Q held", entry.held_fitness)
-                for entry in own
+                for entry in entries
                 if entry.held_fitness is not None
             ]
             optimum = best.refined.objective if best.refined.feasible else None
             ax = draw_convergence(style.detached_axes(), curves, optimum, best.minimised, Units())
             reading = "Each line is the median over the runs, and its band their range."
             yield f"convergence-{study}", Caption(f"Convergence on {study}", reading), ax
-        shown = next((entry for entry in reversed(own) if entry.replayed), best)
+        shown = next((entry for entry in reversed(entries) if entry.replayed), best)
         caption = Caption(f"Load-bus voltages on {study}, by {shown.algorithm}")
         yield f"voltage-{study}", caption, _voltages(shown)
 

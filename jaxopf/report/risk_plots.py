@@ -71,8 +71,8 @@ def riskiest_limits(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
     labels = ["any limit", *["no power flow"] * bool(risk.diverged)]
     shares = [risk.any, *[risk.diverged / risk.samples] * bool(risk.diverged)]
     colours = [style.GREY] * len(labels) + [style.BLUE] * len(limits)
-    labels += [style.literal(units.limit_name(own.title, own.unit)) for own in limits]
-    shares += [own.probability for own in limits]
+    labels += [style.literal(units.limit_name(limit.title, limit.unit)) for limit in limits]
+    shares += [limit.probability for limit in limits]
     bars = ax.barh(-np.arange(len(shares)), shares, 0.7, color=colours)
     ax.bar_label(bars, [f"{100 * share:.3g}%" for share in shares], padding=3, fontsize="small")
     ax.set_yticks(-np.arange(len(shares)), labels, fontsize="small")

@@ -53,21 +53,21 @@ def sweep_curve(
 
     If no row is feasible, it shows each row that has a value.
     """
-    own = rows_of(sweep)
-    sizes, columns = own.manifest.axes, own.manifest.columns
-    x = x or longest_axis(own)
+    sweep_rows = rows_of(sweep)
+    sizes, columns = sweep_rows.manifest.axes, sweep_rows.manifest.columns
+    x = x or longest_axis(sweep_rows)
     for name in (x, y):
         if name not in columns:
             raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
     x = "table_row" if x == "label" and "table_row" in sizes else x  # keeps the table's order
-    rows = own.outcomes if {x, y} <= set(own.outcomes) else own.table
-    name, units = own.objective if y.endswith("objective") else y, own.units
+    rows = sweep_rows.outcomes if {x, y} <= set(sweep_rows.outcomes) else sweep_rows.table
+    name, units = sweep_rows.objective if y.endswith("objective") else y, sweep_rows.units
     factors = {x: units.factor_of(x), y: units.factor_of(name)}
     rows = rows.assign(**{key: rows[key] * by for key, by in factors.items() if by != 1})
     ax = style.axes_or_new(ax)
-    split = next((a for a in own.varied if a != x and sizes[a] <= _MOST_SERIES), None)
+    split = next((a for a in sweep_rows.varied if a != x and sizes[a] <= _MOST_SERIES), None)
     usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
-    levels = own.level(split) if split else None
+    levels = sweep_rows.level(split) if split else None
     series = [(None, usable)] if levels is None else usable.groupby(levels)
     for index, (level, group) in enumerate(series if len(usable) else ()):
         spread = group.groupby(x)[y].agg(["min", "median", "max"])
@@ -83,7 +83,7 @@ def sweep_curve(
             ax.fill_between(spread.index, low, high, color=colour, alpha=0.18, linewidth=0)
         label = "feasible rows"
         if levels is not None:
-            named = own.labels.get(level or 0) if split == "table_row" else None
+            named = sweep_rows.labels.get(level or 0) if split == "table_row" else None
             label = short(named) if named else style.literal(f"{levels.name} {level}")
         ax.plot(
             spread.index, spread["median"], markersize=3 if is_crowded else 4, label=label, **look
@@ -94,7 +94,7 @@ def sweep_curve(
         ax.plot(known[x], known[y], "x", color=style.RED, markersize=4, label="not feasible")
         failed = failed.drop(known.index)
     mark_failures(ax, failed[x].unique(), "no value" if usable.empty else "a row is not feasible")
-    return style.finish(ax, _label_axis(ax, own, x), style.quantity(name, units))
+    return style.finish(ax, _label_axis(ax, sweep_rows, x), style.quantity(name, units))
 
 
 def distributions(sweep: SweepRows) -> Iterator[tuple[style.Caption, Axes]]:
@@ -193,18 +193,18 @@ class DispatchStack:
         )
         if x not in varied or best.empty or not sweep.unit_columns:
             return None
-        rows, held = sweep.outcomes, []
+        rows, fixed = sweep.outcomes, []
         for axis in (axis for axis in varied if axis != x):
             levels = sweep.level(axis)
             counts = levels[best.index].value_counts(sort=False)
             level = counts.idxmax()  # the first of those with the most feasible scenarios
             rows, best = (part[levels[part.index] == level] for part in (rows, best))
-            held.append(f"{levels.name} {level}")
-        held += ["best run"] * (sweep.runs > 1)
+            fixed.append(f"{levels.name} {level}")
+        fixed += ["best run"] * (sweep.runs > 1)
         along = sweep.level(x)
         power = sweep.folder.table(["load_mw", *sweep.unit_columns]).to_pandas().loc[best.index]
         power = power.groupby(along[best.index]).first().reindex(np.unique(along[rows.index]))
-        reading = "Each unit's P, stacked" + f" ({', '.join(held)})" * bool(held) + "."
+        reading = "Each unit's P, stacked" + f" ({', '.join(fixed)})" * bool(fixed) + "."
         return DispatchStack(sweep, x, power, style.Caption("Dispatch", reading))
 
     def draw(self, ax: Axes) -> Axes:

@@ -14,7 +14,7 @@ _BREAK_MARGIN_PU = 2e-8
 #: width is then added there.
 _NEAR_SIDE, _GROWTH = 1e-3, 3.0
 #: In multiples of the whole load, or of 1 p.u. if that is more.
-_OUT_OF_REACH = 1000
+_FAR_LIMIT = 1000
 
 
 def within_pieces(study: Study, pg: np.ndarray) -> Model:
@@ -25,12 +25,14 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
     if not (len(zones.unit) or has_pieces):
         return model
     slack, pg = model.bands["slack_p"], pg.reshape(len(pg), -1)
-    dispatch, own = structure.place[: len(structure.pg_units)], slice(pg.shape[1])
+    dispatch, periods = structure.place[: len(structure.pg_units)], slice(pg.shape[1])
     floor, ceiling = np.array([pg, pg])  # a fixed unit stays in its piece
     floor[structure.pg_units], ceiling[structure.pg_units] = (
         a[dispatch] for a in model.control_limits
     )
-    floor[structure.slack_units], ceiling[structure.slack_units] = (a[:, own] for a in slack[:2])
+    floor[structure.slack_units], ceiling[structure.slack_units] = (
+        a[:, periods] for a in slack[:2]
+    )
     low, high, pg = floor.copy(), ceiling.copy(), np.clip(pg, floor, ceiling)
     for unit, zone_low, zone_high in zip(zones.unit, zones.low, zones.high, strict=True):
         nearer_low = pg[unit] < (zone_low + zone_high) / 2
@@ -42,8 +44,8 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
         passed = np.clip(pg, low, high) > breaks
         low = np.maximum(low, np.where(passed, breaks + _BREAK_MARGIN_PU, -np.inf).max(0))
         high = np.minimum(high, np.where(passed, np.inf, breaks - _BREAK_MARGIN_PU).min(0))
-        settled = np.where(passed, -np.inf, np.inf).reshape(curves.breaks.shape)
-        model = replace(model, active_cost=curves._replace(breaks=settled))
+        fixed_breaks = np.where(passed, -np.inf, np.inf).reshape(curves.breaks.shape)
+        model = replace(model, active_cost=curves._replace(breaks=fixed_breaks))
     high = np.maximum(low, high)
     lower, upper = np.full((2, model.n_controls), [[-np.inf], [np.inf]])
     lower[dispatch], upper[dispatch] = low[structure.pg_units], high[structure.pg_units]
@@ -99,7 +101,7 @@ def without_far_limits(region: Model) -> Model:
     The verdict still holds the answer to them.
     """
     load = region.load
-    far = _OUT_OF_REACH * max(1.0, float((np.abs(load.re) + np.abs(load.im)).sum(0).max()))
+    far = _FAR_LIMIT * max(1.0, float((np.abs(load.re) + np.abs(load.im)).sum(0).max()))
     changed = {
         group: band._replace(
             lower=np.where(band.lower < -far, -np.inf, band.lower),
@@ -111,15 +113,18 @@ def without_far_limits(region: Model) -> Model:
     return replace(region, bands=region.bands | changed)
 
 
-def around(region: Model, x: np.ndarray, reach: np.ndarray) -> Model | None:
+def around(region: Model, x: np.ndarray, radius: np.ndarray) -> Model | None:
     """Hold each control within reach of x, or return None if its limits allow no such value."""
     least, most = region.control_limits
-    held = np.r_[region.controls.steps.control, region.controls.site_controls]
+    discrete = np.r_[region.controls.steps.control, region.controls.site_controls]
     lower, upper = least.copy(), most.copy()
-    lower[held], upper[held] = region.controls.lower[held], region.controls.upper[held]
-    if (np.maximum(lower - x, x - upper) > reach + FEASIBILITY_TOLERANCE_PU).any():
+    lower[discrete], upper[discrete] = (
+        region.controls.lower[discrete],
+        region.controls.upper[discrete],
+    )
+    if (np.maximum(lower - x, x - upper) > radius + FEASIBILITY_TOLERANCE_PU).any():
         return None
-    lower, upper = (side.clip(x - reach, x + reach) for side in (lower, upper))
+    lower, upper = (side.clip(x - radius, x + radius) for side in (lower, upper))
     return limited(_boxed(region, lower, upper), lower, upper)
 
 
@@ -134,12 +139,12 @@ def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:
 
 def at_sites(model: Model, x: np.ndarray) -> Model:
     """Hold each device and switch where these controls have it."""
-    lower, upper, held = (
+    lower, upper, sites = (
         model.controls.lower.copy(),
         model.controls.upper.copy(),
         model.controls.site_controls,
     )
-    lower[held] = upper[held] = x[held]
+    lower[sites] = upper[sites] = x[sites]
     return _boxed(model, lower, upper)
 
 

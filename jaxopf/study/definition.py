@@ -86,10 +86,10 @@ class Study:
                 "secure: buses times outages is over the limit of "
                 f"{MAX_SECURED_BUSES:,}. List fewer."
             )
-        own_terms, own_limits = (
+        user_terms, user_limits = (
             tuple(UserFunction(*item) for item in given.items()) for given in (terms, constraints)
         )
-        model = assembly.build_model(grid, spec, structure, own_terms, own_limits)
+        model = assembly.build_model(grid, spec, structure, user_terms, user_limits)
         study = Study(
             name,
             grid,
@@ -103,10 +103,10 @@ class Study:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the answer should know about how the case was taken."""
-        own = study_notes(self.grid, self.spec, self.structure, self.model)
+        of_study = study_notes(self.grid, self.spec, self.structure, self.model)
         return (
             *self.grid.unmodelled,
-            *own,
+            *of_study,
             *(self.uncertainty.notes() if self.uncertainty else ()),
         )
 
@@ -146,8 +146,8 @@ class Study:
         return self.has_choices or ripples or bool(model.user_terms or model.user_limits)
 
     def weighted(self, weights: Mapping[str, float]) -> "Study":
-        own = [user.name for user in self.model.user_terms]
-        check_weights(weights, available_terms(self.model), may_be_negative=own)
+        user_terms = [user.name for user in self.model.user_terms]
+        check_weights(weights, available_terms(self.model), may_be_negative=user_terms)
         spec = self.spec.model_copy(update={"objective": format_objective(weights)})
         return replace(self, spec=spec, model=assembly.with_weights(self.model, spec, weights))
 
@@ -204,8 +204,8 @@ class Study:
 
     def with_compensators(self, keys: Mapping[str, object]) -> "Study":
         """Rebuild with other values for keys of the `compensators` table."""
-        own = self.spec.compensators.model_copy(update=keys)
-        spec = self.spec.model_copy(update={"compensators": own})
+        compensators = self.spec.compensators.model_copy(update=keys)
+        spec = self.spec.model_copy(update={"compensators": compensators})
         grid = for_optimizing(self.case, spec)
         return replace(self, spec=spec).varied(grid, build_structure(grid, spec))
 

@@ -33,20 +33,24 @@ def build_flow_model(grid: Grid, hold_q_limits: bool) -> FlowModel:
     check_for_flow(grid, hold_q_limits)
     grid = with_slacks(with_set_q(grid, enforce_q_limits=False))
     kind = grid.bus[:, col.BUS_TYPE]
-    buses = np.concatenate([np.flatnonzero(kind == each) for each in (col.PQ, col.PV, col.REF)])
+    buses = np.concatenate(
+        [np.flatnonzero(kind == bus_type) for bus_type in (col.PQ, col.PV, col.REF)]
+    )
     none = np.zeros(0, int)
     layout = Layout(buses, int((kind == col.PQ).sum()), int((kind == col.REF).sum()), none, none)
     position = layout.positions(grid)
-    holds = grid.gen_on & (kind[grid.gen_bus] != col.PQ)
-    voltage_unit = np.full(len(buses), holds.argmax(), np.int32)
-    voltage_unit[position[grid.gen_bus[holds]]] = np.flatnonzero(holds)  # a bus's last unit wins
+    regulates = grid.gen_on & (kind[grid.gen_bus] != col.PQ)
+    voltage_unit = np.full(len(buses), regulates.argmax(), np.int32)
+    voltage_unit[position[grid.gen_bus[regulates]]] = np.flatnonzero(
+        regulates
+    )  # a bus's last unit wins
     set_q, shares = (
-        np.where(grid.gen_on & ~holds, grid.gen[:, col.QG], 0.0),
+        np.where(grid.gen_on & ~regulates, grid.gen[:, col.QG], 0.0),
         shares_for_any_load(grid),
     )
     network = build_network(grid, layout, kind != col.PQ)
     if hold_q_limits:
-        network = replace(network, q_limits=_q_limits(grid, layout, holds))
+        network = replace(network, q_limits=_q_limits(grid, layout, regulates))
     return FlowModel(
         network=network,
         base_mva=np.float64(grid.base_mva),
@@ -58,18 +62,18 @@ def build_flow_model(grid: Grid, hold_q_limits: bool) -> FlowModel:
         unit_bus=position[grid.gen_bus],
         unit_on=grid.gen_on,
         is_slack=np.isin(np.arange(len(grid.gen)), slack_units(grid)),
-        q_offset=np.where(holds, shares.offset_mvar, set_q),
-        q_fraction=np.where(holds, shares.fraction, 0.0),
+        q_offset=np.where(regulates, shares.offset_mvar, set_q),
+        q_fraction=np.where(regulates, shares.fraction, 0.0),
         set_q_mvar=bus_total(grid, set_q)[buses, None],
         splits=np.isin(np.arange(1 + len(grid.branch)), bridges(grid) + 1),
         q_ranges=unbounded_shares(grid),
     )
 
 
-def _q_limits(grid: Grid, layout: Layout, holds: np.ndarray) -> QLimits:
+def _q_limits(grid: Grid, layout: Layout, regulates: np.ndarray) -> QLimits:
     first, every = layout.n_magnitudes, np.arange(len(layout.buses), dtype=np.int32)
     low, high = (
-        bus_total(grid, np.where(holds, grid.gen[:, side], 0.0))[layout.buses[first:], None]
+        bus_total(grid, np.where(regulates, grid.gen[:, side], 0.0))[layout.buses[first:], None]
         for side in (col.QMIN, col.QMAX)
     )
     return QLimits(every[first:], (every - first).clip(0), *np.divide([low, high], grid.base_mva))

@@ -60,12 +60,12 @@ def layer_notes(layers: Sequence[Mapping[str, object]], spec: Spec) -> Iterator[
     if spec.periods is None:
         return
     level = {key: at for at, layer in enumerate(layers) for key in _leaf_keys(layer)}
-    holding = set(_leaf_keys(spec.model_dump(exclude_unset=True)))
+    in_effect = set(_leaf_keys(spec.model_dump(exclude_unset=True)))
     for key, at in level.items():
         number = next(filter(str.isdigit, key.split(".")), "")
         for pair in _OVERRIDDEN_BY:
             general, special = (pattern.replace("*", number) for pattern in pair)
-            if key == general and special in holding and level.get(special, at) < at:
+            if key == general and special in in_effect and level.get(special, at) < at:
                 yield (
                     f"{key} is changed, but {special} still holds as the study below has it. "
                     f"To change that too, give {special}."
@@ -84,8 +84,8 @@ def load_profile_notes(grid: Grid, timeline: Timeline) -> Iterator[str]:
     """Say where a profile of load acts on generation too."""
     if (scales := (timeline.load != 1).any(0)).any():
         yield from scaled_generation(grid, "periods.load" if scales[0] else "periods.load_q")
-    own = set(grid.bus_numbers[list(timeline.own_loads[0])].tolist())
-    if replaced := sorted(own.intersection(grid.fixed_generation)):
+    profiled = set(grid.bus_numbers[list(timeline.bus_loads[0])].tolist())
+    if replaced := sorted(profiled.intersection(grid.fixed_generation)):
         yield (
             f"periods.pd_mw takes the place of the fixed generation on bus {listing(replaced)} "
             "too. Subtract that from the profile, or make the sgen controllable."
@@ -106,8 +106,8 @@ def _days(spec: Spec, timeline: Timeline) -> Iterator[str]:
 
 def _ramps(grid: Grid, spec: Spec, timeline: Timeline) -> Iterator[str]:
     asked, rates = spec.periods and spec.periods.ramps, case_ramps(grid)
-    own = {row - 1 for row, unit in spec.generator.items() if unit.ramp_mw_per_hour is not None}
-    unused = [row + 1 for row in rates if row not in own]
+    stated = {row - 1 for row, unit in spec.generator.items() if unit.ramp_mw_per_hour is not None}
+    unused = [row + 1 for row in rates if row not in stated]
     if asked == "case" and not rates:
         yield "periods.ramps does nothing: no running unit has a RAMP_30, RAMP_10 or RAMP_AGC."
     elif not asked and unused and timeline.count > 1 and not timeline.are_scenarios:

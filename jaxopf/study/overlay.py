@@ -31,9 +31,9 @@ def with_added_units(grid: Grid, spec: Spec) -> Grid:
             raise InputError(f"{place}: an added unit needs the ranges pg_mw and qg_mvar.")
         (at,) = bus_rows(grid, [unit.bus], f"{place}.bus")
         bus, gen = grid.bus.copy(), np.pad(grid.gen, [(0, 1), (0, 0)])
-        held = grid.gen[grid.gen_on & (grid.gen_bus == at), col.VG]
+        setpoints = grid.gen[grid.gen_on & (grid.gen_bus == at), col.VG]
         gen[-1, [col.GEN_BUS, col.MBASE, col.GEN_STATUS]] = unit.bus, grid.base_mva, 1
-        gen[-1, col.VG] = held[-1] if len(held) else bus[at, col.VM] or 1.0
+        gen[-1, col.VG] = setpoints[-1] if len(setpoints) else bus[at, col.VM] or 1.0
         bus[at, col.BUS_TYPE] = max(bus[at, col.BUS_TYPE], col.PV)
         gencost, rules = grid.gencost, grid.reactive_rules
         if gencost is not None and not gencost_fault(grid):

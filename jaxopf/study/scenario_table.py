@@ -28,7 +28,7 @@ class ScenarioTable(NamedTuple):
         """
         load, buses = np.repeat(base[None], len(rows), 0), self.pd_mw.rows
         load[:, buses, 0] = given = self.pd_mw.values[rows]
-        own = base[buses, 0]
-        load[:, buses, 1] *= np.divide(given, own, out=np.ones(given.shape), where=own != 0)
+        nominal = base[buses, 0]
+        load[:, buses, 1] *= np.divide(given, nominal, out=np.ones(given.shape), where=nominal != 0)
         load[:, self.qd_mvar.rows, 1] = self.qd_mvar.values[rows]
         return np.asarray(load * self.load_scale[rows, None, None])

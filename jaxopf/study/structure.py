@@ -64,7 +64,9 @@ class Structure:
         """[a period's controls, periods] of their positions in a candidate."""
         parts = self.by_kind(np.arange(self.n_controls, dtype=np.int32))
         count = max(1, self.n_periods)
-        return np.vstack([np.broadcast_to(own, (count, len(kind))).T for kind, own in parts])
+        return np.vstack(
+            [np.broadcast_to(positions, (count, len(kind))).T for kind, positions in parts]
+        )
 
     @property
     def dispatch(self) -> Dispatch:
@@ -98,7 +100,7 @@ class Structure:
     def values(self, grid: Grid, x: np.ndarray, period: int | None = None) -> Values:
         if self.timeline and period is not None:
             return self.instant.values(grid, x[self.place[:, period]])
-        return {kind.key: own for kind, own in self.by_kind(x * self.engineering_scale(grid))}
+        return {kind.key: part for kind, part in self.by_kind(x * self.engineering_scale(grid))}
 
     def owner(self, control: int) -> tuple[Kind, int]:
         """Return a control's kind, and its position within that."""
@@ -108,8 +110,8 @@ class Structure:
 
     def groups(self, kind: type[SizeOf]) -> tuple[Group, ...]:
         """Return the groups of placed devices that have controls of this kind."""
-        own = (k for k in self.kinds if isinstance(k, kind) and k.key == kind.key)
-        return next((k.groups for k in own), ())
+        matching = (k for k in self.kinds if isinstance(k, kind) and k.key == kind.key)
+        return next((k.groups for k in matching), ())
 
     @cached_property
     def placements(self) -> list[tuple[Kind, Placement]]:
@@ -122,15 +124,15 @@ class Structure:
     def state_sizes(self, grid: Grid) -> tuple[int, ...]:
         """The length of each field of the State that a user's function receives."""
         tables = [len(grid.bus)] * 2 + [len(grid.gen)] * 2 + [len(grid.branch)] * 4
-        own = {kind.key: len(kind) for kind in self.kinds}
+        counts = {kind.key: len(kind) for kind in self.kinds}
         fields = State._fields[len(tables) :]
-        return (*tables, *(own.get(SIZE_OF_FIELD.get(key, key), 0) for key in fields))
+        return (*tables, *(counts.get(SIZE_OF_FIELD.get(key, key), 0) for key in fields))
 
     def names(self, grid: Grid, engineering_units: bool = False) -> tuple[str, ...]:
-        each = ((kind, kind.names(grid, engineering_units)) for kind in self.kinds)
+        by_kind = ((kind, kind.names(grid, engineering_units)) for kind in self.kinds)
         return tuple(
             name + period
-            for kind, names in each
+            for kind, names in by_kind
             for period in (self.period_suffixes if kind.is_timed else [""])
             for name in names
         )
@@ -154,11 +156,11 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
     roles = unit_roles(grid, every_reference=bool(spec.switches.branches))
     chosen = [kind.choose(grid, spec, roles) for kind in KINDS]
     kinds = tuple(kind for kind in chosen if len(kind) or not kind.is_optional)
-    placements = [own for kind in kinds for own in kind.placements()]
+    placements = [placement for kind in kinds for placement in kind.placements()]
 
-    def sites(*ports: FlowInput) -> np.ndarray:
+    def sites(*flow_inputs: FlowInput) -> np.ndarray:
         return np.concatenate(
-            [np.zeros(0, int), *(p.rows for p in placements if p.flow_input in ports)]
+            [np.zeros(0, int), *(p.rows for p in placements if p.flow_input in flow_inputs)]
         )
 
     steady = grid.gen_on.copy()

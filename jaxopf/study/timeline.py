@@ -49,7 +49,7 @@ class Timeline:
     #: [periods, 2]: the factors on every P and Q, those below included.
     load: np.ndarray
     #: For P and for Q, the rows of the bus table that have their own load, in MW or MVAr.
-    own_loads: tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
+    bus_loads: tuple[dict[int, np.ndarray], dict[int, np.ndarray]]
     #: By generator rows.
     available: dict[int, np.ndarray]
     price: dict[int, np.ndarray]
@@ -83,18 +83,20 @@ class Timeline:
         """[periods, buses, 2] in MW and MVAr. A bus given P alone keeps its power factor."""
         factors, nominal = self.load[periods, None], grid.bus[:, LOAD]
         loads = np.tile(nominal, (len(factors), 1, 1))
-        for row, values in self.own_loads[0].items():
+        for row, values in self.bus_loads[0].items():
             loads[:, row, 0] = values[periods]
             if nominal[row, 0]:
                 loads[:, row, 1] *= values[periods] / nominal[row, 0]
-        for row, values in self.own_loads[1].items():
+        for row, values in self.bus_loads[1].items():
             loads[:, row, 1] = values[periods]
         return np.asarray(loads * factors)
 
     def scaled(self, factors: np.ndarray) -> "Timeline":
         """For a grid whose loads were multiplied by these, one for each bus row."""
-        active, reactive = ({k: own[k] * factors[k] for k in own} for own in self.own_loads)
-        return replace(self, own_loads=(active, reactive))
+        active, reactive = (
+            {k: by_row[k] * factors[k] for k in by_row} for by_row in self.bus_loads
+        )
+        return replace(self, bus_loads=(active, reactive))
 
     def p_limits(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
         """[periods, generator rows, 2] in MW."""
@@ -115,12 +117,12 @@ class Timeline:
             return grid.gencost
         costs = np.pad(grid.gencost, [(0, 0), (0, max(0, col.COST + 2 - grid.gencost.shape[1]))])
         for row, prices in self.price.items():
-            own = costs[row]
-            count = int(own[col.NCOST]) * (own[col.MODEL] == col.POLYNOMIAL)
-            polynomial = np.pad(own[col.COST : col.COST + count], (max(0, 2 - count), 0))
+            curve = costs[row]
+            count = int(curve[col.NCOST]) * (curve[col.MODEL] == col.POLYNOMIAL)
+            polynomial = np.pad(curve[col.COST : col.COST + count], (max(0, 2 - count), 0))
             polynomial[-2] = prices[period]
-            own[[col.MODEL, col.NCOST]] = col.POLYNOMIAL, len(polynomial)
-            own[col.COST :] = np.pad(polynomial, (0, len(own) - col.COST - len(polynomial)))
+            curve[[col.MODEL, col.NCOST]] = col.POLYNOMIAL, len(polynomial)
+            curve[col.COST :] = np.pad(polynomial, (0, len(curve) - col.COST - len(polynomial)))
         return costs
 
 
@@ -151,8 +153,8 @@ def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
     values = {path: _checked(path, profile, count) for path, profile in profiles.items()}
 
     def by_row(key: str) -> dict[int, np.ndarray]:
-        own = ((row, ("generator", str(row), key)) for row in spec.generator)
-        return {row - 1: values[path] for row, path in own if path in values}
+        paths = ((row, ("generator", str(row), key)) for row in spec.generator)
+        return {row - 1: values[path] for row, path in paths if path in values}
 
     def by_bus(key: str) -> dict[int, np.ndarray]:
         numbers = getattr(keys, key)
@@ -167,7 +169,7 @@ def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
         day_names=_day_names(keys),
         weight=values.get(("periods", "weight")),
         load=np.column_stack([load, values.get(("periods", "load_q"), load)]),
-        own_loads=(by_bus("pd_mw"), by_bus("qd_mvar")),
+        bus_loads=(by_bus("pd_mw"), by_bus("qd_mvar")),
         available=by_row("available"),
         price=by_row("price"),
         rating_mw={r - 1: u.renewable.rating_mw for r, u in spec.generator.items() if u.renewable},
@@ -184,7 +186,11 @@ def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
 
 
 def _count(profiles: dict[tuple[str, ...], Profile], keys: PeriodKeys) -> int:
-    lengths = {".".join(path): len(own) for path, own in profiles.items() if isinstance(own, tuple)}
+    lengths = {
+        ".".join(path): len(profile)
+        for path, profile in profiles.items()
+        if isinstance(profile, tuple)
+    }
     if isinstance(keys.day, tuple):
         lengths["periods.day"] = len(keys.day)
     if empty := [place for place, length in lengths.items() if not length]:
@@ -242,7 +248,7 @@ def joining_keys(spec: Spec) -> list[str]:
 def _refuse_without_periods(spec: Spec, profiles: dict[tuple[str, ...], Profile]) -> None:
     for path, profile in profiles.items():
         _checked(path, profile, 1)
-    free = [f"{at}.follows" for at, own in spec.place.groups().items() if own.follows_key == FREE]
+    free = [f"{at}.follows" for at, keys in spec.place.groups().items() if keys.follows_key == FREE]
     wanting = [".".join(path) for path in profiles] + joining_keys(spec) + free
     if wanting or spec.periods is not None:
         raise InputError(

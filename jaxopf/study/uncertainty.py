@@ -54,24 +54,24 @@ class Uncertainty:
     @cached_property
     def _load_std(self) -> np.ndarray:
         std = np.full(len(self.grid.bus), self.keys.load_std)
-        own = {n: bus.load_std for n, bus in self.spec.bus.items() if bus.load_std is not None}
-        std[bus_rows(self.grid, own, "bus")] = list(own.values())
+        stated = {n: bus.load_std for n, bus in self.spec.bus.items() if bus.load_std is not None}
+        std[bus_rows(self.grid, stated, "bus")] = list(stated.values())
         return np.asarray(std * (self.grid.bus_on & self.loads.any((0, 2))))
 
     @cached_property
     def _p_limits(self) -> np.ndarray:
         """[periods, generator rows, 2] in MW."""
-        timeline, own = self.structure.timeline, self.grid.gen[None, :, [col.PMIN, col.PMAX]]
-        return timeline.p_limits(self.grid) if timeline else own
+        timeline, of_case = self.structure.timeline, self.grid.gen[None, :, [col.PMIN, col.PMAX]]
+        return timeline.p_limits(self.grid) if timeline else of_case
 
     @cached_property
     def _renewables(self) -> list[Renewables]:
         """Those that run, as wind and then solar."""
-        found = []
-        for own in build_renewables(self.grid, self.spec):
-            if (runs := self.grid.gen_on[own.unit]).any():
-                found.append(jax.tree.map(lambda part, runs=runs: part[runs], own))
-        return found
+        running = []
+        for farms in build_renewables(self.grid, self.spec):
+            if (runs := self.grid.gen_on[farms.unit]).any():
+                running.append(jax.tree.map(lambda part, runs=runs: part[runs], farms))
+        return running
 
     @cached_property
     def _weather_rows(self) -> np.ndarray:
@@ -135,8 +135,8 @@ class Uncertainty:
     def _islands(self) -> np.ndarray:
         """[islands, bus rows], with a 1 for each member."""
         island = islands(self.grid)
-        own = island[self.grid.gen_bus[self.structure.slack_units], None]
-        return np.asarray((island == own) & self.grid.bus_on, float)
+        with_slack = island[self.grid.gen_bus[self.structure.slack_units], None]
+        return np.asarray((island == with_slack) & self.grid.bus_on, float)
 
     @property
     def samples(self) -> int:
@@ -252,8 +252,8 @@ class Uncertainty:
         std, noisy = self._load_std, self._noisy_rows
         tabled = self.random_units[: 0 if self.table is None else None]
         weather = (
-            Weather(place[own.unit], own.source, self._rated_share[:, own.unit, None])
-            for own in self._renewables
+            Weather(place[farms.unit], farms.source, self._rated_share[:, farms.unit, None])
+            for farms in self._renewables
             if self.table is None
         )
         return Uncertain(
@@ -285,8 +285,8 @@ class Uncertainty:
     def _rated_share(self) -> np.ndarray:
         """[periods, generator rows] of each rating that is available."""
         shares, timeline = np.ones(self._p_limits.shape[:2]), self.structure.timeline
-        for row, own in timeline.available.items() if timeline else ():
-            shares[:, row] = own
+        for row, available in timeline.available.items() if timeline else ():
+            shares[:, row] = available
         return shares
 
     def _prices(self) -> Prices | None:
@@ -294,9 +294,9 @@ class Uncertainty:
         if not (costs and self._renewables and "cost" in built_in_terms(self.model)):
             return None
         prices = np.zeros((3, *self._p_limits.shape[:2]))
-        for own in self._renewables:
-            prices[0][:, own.unit] = costs.polynomial[0, -2, own.unit]
+        for farms in self._renewables:
+            prices[0][:, farms.unit] = costs.polynomial[0, -2, farms.unit]
             if costs.price is not None:
-                prices[0][:, own.unit] += costs.price[own.unit].T
-            prices[1][:, own.unit], prices[2][:, own.unit] = own.reserve.T, own.penalty.T
+                prices[0][:, farms.unit] += costs.price[farms.unit].T
+            prices[1][:, farms.unit], prices[2][:, farms.unit] = farms.reserve.T, farms.penalty.T
         return Prices(*prices[..., self.structure.pg_units, None])

@@ -39,8 +39,8 @@ def checked_size(user: UserFunction, rows: tuple[int, ...], is_limit: bool) -> i
             "must be at most 0: for state.pg_mw[0] <= 150, write (state.pg_mw[0] - 150) / 100."
         )
     if result.dtype.kind in "bc":
-        found = "true or false" if result.dtype.kind == "b" else "complex numbers"
-        raise InputError(f"'{user.name}' returns {found}; it must return real numbers.")
+        returned = "true or false" if result.dtype.kind == "b" else "complex numbers"
+        raise InputError(f"'{user.name}' returns {returned}; it must return real numbers.")
     if not is_limit and result.size != 1:
         raise InputError(f"The term '{user.name}' must return one number.")
     if fault := _bad_index(user, rows) or ("it returns no value" if not result.size else ""):

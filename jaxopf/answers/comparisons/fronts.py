@@ -37,7 +37,7 @@ class FrontRows(ComparisonRows):
     @property
     def scales(self) -> dict[str, dict[str, list[float]]]:
         scales = self.manifest.scales or {}
-        return {case: {k: list(own) for k, own in scales[case].items()} for case in self.cases}
+        return {case: {k: list(ends) for k, ends in scales[case].items()} for case in self.cases}
 
     @property
     def refined_fronts(self) -> dict[str, np.ndarray]:
@@ -51,7 +51,7 @@ class FrontRows(ComparisonRows):
     @cached_property
     def compromises(self) -> pd.DataFrame:
         best = self.best_runs
-        values = self._term_table([list(own.values()) for own in best.terms])
+        values = self._term_table([list(terms.values()) for terms in best.terms])
         rows = best[["case", "algorithm", "run", "feasible"]].reset_index(drop=True)
         return self.marks.beside(rows.join(values))
 
@@ -84,7 +84,7 @@ class FrontRows(ComparisonRows):
     def best_runs(self) -> pd.DataFrame:
         runs = self.runs
         pairs = zip(runs.case, runs.terms, strict=True)
-        sums = [self.scaled(case, list(own.values())).sum() for case, own in pairs]
+        sums = [self.scaled(case, list(terms.values())).sum() for case, terms in pairs]
         return self._first_by(runs.assign(objective=pd.Series(sums, dtype=float)))
 
     def median_fronts(self, case: str) -> dict[str, np.ndarray]:
@@ -117,9 +117,9 @@ class FrontRows(ComparisonRows):
         if not len(front):
             return {title: "refinement found no feasible point, so there are no measures"}
         ranges = [
-            f"{term} from {units.text(least, own)} to {units.text(most, own)}"
+            f"{term} from {units.text(least, unit)} to {units.text(most, unit)}"
             for term, least, most in zip(self.terms, front.min(0), front.max(0), strict=True)
-            for own in [units.of_term(term)]
+            for unit in [units.of_term(term)]
         ]
         volume = self.refined_volume(case)
         text = (
@@ -135,12 +135,12 @@ class FrontRows(ComparisonRows):
             text += f". {counted(outside, 'feasible run')} had no hypervolume, being past its nadir"
         return {title: text}
 
-    def own_tables(self, case: str) -> dict[str, Titled]:
-        own = self.statistics[self.statistics.case == case].round(_DECIMALS)
+    def measure_tables(self, case: str) -> dict[str, Titled]:
+        of_case = self.statistics[self.statistics.case == case].round(_DECIMALS)
 
         def of(measure: str, *others: str) -> pd.DataFrame:
             columns = {f"{figure}_{measure}": figure for figure in _FIGURES}
-            return own[["algorithm", *columns, *others]].rename(columns=columns)
+            return of_case[["algorithm", *columns, *others]].rename(columns=columns)
 
         listed = ", ".join(self.terms)
         return {
@@ -151,7 +151,7 @@ class FrontRows(ComparisonRows):
             "igd": (f"IGD+ for {listed} on {case}", of("igd_plus")),
             "spacing": (
                 f"Spacing, points and time of the fronts on {case}",
-                own[["algorithm", "median_spacing", "median_points", "seconds"]],
+                of_case[["algorithm", "median_spacing", "median_points", "seconds"]],
             ),
             "compromise": (f"Best compromise on {case}", self._compromise_table(case)),
         }
@@ -164,8 +164,8 @@ class FrontRows(ComparisonRows):
         }
 
     def _compromise_table(self, case: str) -> pd.DataFrame:
-        own = self.compromises[self.compromises.case == case]
-        table = own.drop(columns=["case", "run", "ended_early", "note"])
+        of_case = self.compromises[self.compromises.case == case]
+        table = of_case.drop(columns=["case", "run", "ended_early", "note"])
         if len(front := self.refined_fronts[case]):
             best = front[front_measures.compromise(self.scaled(case, front))]
             row = self._term_table(best).assign(algorithm=REFINED, feasible=True)

@@ -29,7 +29,7 @@ class Marks:
         groups = pd.concat([noted, noted.assign(case=ALL_CASES)]).groupby(
             ["case", "algorithm"], sort=False
         )
-        self._found = {key: mark for key, own in groups if (mark := _mark(own)).note}
+        self._marks = {key: mark for key, group in groups if (mark := _mark(group)).note}
 
     @classmethod
     def of_one_case(cls, algorithms: Iterable[str], notes: pd.DataFrame) -> "Marks":
@@ -37,13 +37,13 @@ class Marks:
         return cls(notes.assign(case="", algorithm=list(algorithms)))
 
     def of(self, case: str, algorithm: str) -> Mark:
-        return self._found.get((case, algorithm), Mark())
+        return self._marks.get((case, algorithm), Mark())
 
     def signed(self, case: str, algorithm: str) -> str:
         return f"{algorithm} {sign}" if (sign := self.of(case, algorithm).sign) else algorithm
 
     def footnotes(self, case: str, algorithms: Iterable[str] | None = None) -> list[str]:
-        names = [name for own, name in self._found if own == case]
+        names = [name for of_case, name in self._marks if of_case == case]
         marks = {name: self.of(case, name) for name in (algorithms or names)}
         return [f"{mark.sign} {name}: {mark.note}." for name, mark in marks.items() if mark.note]
 
@@ -61,14 +61,14 @@ class Marks:
 def _mark(runs: pd.DataFrame) -> Mark:
     """Notes that differ only in their numbers are one reason, for which the first stands."""
     parts = []
-    for what, own in (
+    for what, affected in (
         ("ended early", runs[runs.early]),
         ("were held back", runs[~runs.early & (runs.note != "")]),
     ):
-        if len(own):
-            kinds = own.note.str.replace(r"\d[\d,.]*", "", regex=True)
-            reasons = own.note[~kinds.duplicated()].head(_MOST_REASONS)
-            which = "in one, " * (own.note.nunique() > 1)
+        if len(affected):
+            kinds = affected.note.str.replace(r"\d[\d,.]*", "", regex=True)
+            reasons = affected.note[~kinds.duplicated()].head(_MOST_REASONS)
+            which = "in one, " * (affected.note.nunique() > 1)
             why = which + "; in another, ".join(reasons)
-            parts.append(f"{len(own):,} of {len(runs):,} runs {what}: {why}")
+            parts.append(f"{len(affected):,} of {len(runs):,} runs {what}: {why}")
     return Mark(int(runs.early.sum()), ". ".join(parts))

@@ -114,7 +114,9 @@ class ComparisonRows:
     def case(self, case: str | None) -> str:
         """The one that is asked for, or the first."""
         # Earlier releases numbered the studies of one name, and programs may still ask so.
-        numbered = {f"{own.partition(' (')[0]} ({k + 1})": own for k, own in enumerate(self.cases)}
+        numbered = {
+            f"{name.partition(' (')[0]} ({k + 1})": name for k, name in enumerate(self.cases)
+        }
         if case is not None and case not in self.cases:
             if case in numbered:
                 return numbered[case]
@@ -128,8 +130,8 @@ class ComparisonRows:
     def curves(self, case: str) -> dict[str, np.ndarray]:
         """[runs, checkpoints] of what had been reached; infinite before a feasible objective."""
         groups = self._rows[self._rows.case == case].groupby("algorithm", sort=False).curve
-        found = {name: np.array(list(map(json.loads, texts)), float) for name, texts in groups}
-        return {name: np.where(np.isnan(values), np.inf, values) for name, values in found.items()}
+        curves = {name: np.array(list(map(json.loads, texts)), float) for name, texts in groups}
+        return {name: np.where(np.isnan(values), np.inf, values) for name, values in curves.items()}
 
     @property
     def best_runs(self) -> pd.DataFrame:
@@ -162,13 +164,13 @@ class ComparisonRows:
         """Return the tables of tests in other measures than the one that ranks go by."""
         return {}
 
-    def own_tables(self, case: str) -> dict[str, Titled]:
+    def measure_tables(self, case: str) -> dict[str, Titled]:
         objective, units = self.objectives[case], self.units(case)
-        own = self.statistics[self.statistics.case == case]
-        figures = own[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
-        values = own[["algorithm", "feasible_share"]].join(figures)
-        speed = own[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
-        speed = speed.assign(**{name: _whole(own[name]) for name in TARGETS})
+        of_case = self.statistics[self.statistics.case == case]
+        figures = of_case[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
+        values = of_case[["algorithm", "feasible_share"]].join(figures)
+        speed = of_case[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
+        speed = speed.assign(**{name: _whole(of_case[name]) for name in TARGETS})
         return {
             "objective": (f"{units.label(objective)} on {case}", values),
             "gaps": (f"Gap to the optimum, and median effort, on {case}", speed),

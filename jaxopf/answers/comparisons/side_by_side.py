@@ -60,7 +60,7 @@ def _title(name: str) -> str:
     # With a word in its place, the heading has only the unit translated.
     (heading,) = for_people({f"x_{rest}": []})
     rest = heading.removeprefix("X ").replace("no ", "no. ")
-    rest = re.sub(r"^[pq] ", lambda found: found[0].upper(), rest)
+    rest = re.sub(r"^[pq] ", lambda match: match[0].upper(), rest)
     joint = "" if symbol in _SYMBOLS and rest[:1].isdigit() else " "
     return f"{_SYMBOLS.get(symbol, symbol.capitalize())}{joint}{rest}"
 
@@ -68,20 +68,23 @@ def _title(name: str) -> str:
 def across_studies(comparison: ComparisonRows) -> Table:
     """The statistics of the objective, or for fronts of the hypervolume, on each study in turn."""
     rows: list[_Row] = []
-    for case, found in comparison.statistics.groupby("case", sort=False):
-        own = found.set_index("algorithm").reindex(comparison.algorithms)
+    for case, of_case in comparison.statistics.groupby("case", sort=False):
+        figures = of_case.set_index("algorithm").reindex(comparison.algorithms)
         if isinstance(comparison, FrontRows):
             label, values = (
                 "",
-                own[[f"{name}_hypervolume" for name in _STATISTICS]].round(_DECIMALS),
+                figures[[f"{name}_hypervolume" for name in _STATISTICS]].round(_DECIMALS),
             )
         else:
             objective, units = comparison.objectives[case], comparison.units(case)
-            label, values = units.label(objective), own[[*_STATISTICS]] * units.factor_of(objective)
+            label, values = (
+                units.label(objective),
+                figures[[*_STATISTICS]] * units.factor_of(objective),
+            )
         for k, title in enumerate(_STATISTICS.values()):
             rows.append(([[case, label, "", ""][k], title], values.iloc[:, k].tolist()))
-        if (own.feasible_share < 1).any():
-            rows.append((["", "Feasible share"], own.feasible_share.round(2).tolist()))
+        if (figures.feasible_share < 1).any():
+            rows.append((["", "Feasible share"], figures.feasible_share.round(2).tolist()))
     names = [comparison.marks.signed(ALL_CASES, name) for name in comparison.algorithms]
     return _table(["Study", "Statistic"], names, rows)
 

@@ -100,8 +100,8 @@ def pairwise(runs: pd.DataFrame, focus: str | None = None) -> pd.DataFrame:
     `a12` (Vargha and Delaney) is the chance that a run of the algorithm beats one of its rival.
     """
     rows = []
-    for case, own in standing(runs).groupby(runs.case, sort=False):
-        samples = dict(iter(own.groupby(runs.algorithm, sort=False)))
+    for case, standings in standing(runs).groupby(runs.case, sort=False):
+        samples = dict(iter(standings.groupby(runs.algorithm, sort=False)))
         pairs = list(combinations(samples, 2))
         if focus is not None:
             pairs = [(focus, name) for name in samples if name != focus and focus in samples]
@@ -113,15 +113,15 @@ def pairwise(runs: pd.DataFrame, focus: str | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_TEST_COLUMNS)
 
 
-def _mann_whitney(own: np.ndarray, rivals: np.ndarray) -> tuple[float, float]:
+def _mann_whitney(sample: np.ndarray, rivals: np.ndarray) -> tuple[float, float]:
     """With ties SciPy approximates, and for few runs may give a p that no ordering of them has."""
     from scipy import stats
 
     with warnings.catch_warnings(action="ignore"):  # of ties
-        test = stats.mannwhitneyu(rivals, own)
-    least = 2 / math.comb(len(own) + len(rivals), len(own))
+        test = stats.mannwhitneyu(rivals, sample)
+    least = 2 / math.comb(len(sample) + len(rivals), len(sample))
     p_value = max(float(np.nan_to_num(test.pvalue, nan=1.0)), least)
-    return p_value, test.statistic / (len(own) * len(rivals))
+    return p_value, test.statistic / (len(sample) * len(rivals))
 
 
 def too_few_runs(algorithms: int, runs: int) -> str:

@@ -35,8 +35,8 @@ def summarise(comparison: ComparisonRows) -> Summary:
         facts["Too few runs"] = comparison.too_few_runs
     papers = paper_tables(comparison)
     tables = {
-        each.title: each.table
-        for name, each in papers.items()
+        paper.title: paper.table
+        for name, paper in papers.items()
         if not name.startswith(("tests", "controls"))
     }
     noted = comparison.statistics[comparison.statistics.note != ""]
@@ -50,7 +50,7 @@ def summarise(comparison: ComparisonRows) -> Summary:
 
 def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
     """By the start of each one's file name."""
-    found: dict[str, PaperTable] = {}
+    papers: dict[str, PaperTable] = {}
     focus = comparison.focus
     for number, case in enumerate(comparison.cases, 1):
         ranks, tests, against = (
@@ -65,20 +65,20 @@ def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
         }
         of_tests |= comparison.further_tests(case)
         suffix = f"-{number}" * (len(comparison.cases) > 1)
-        for name, (title, table) in (comparison.own_tables(case) | of_tests).items():
-            found[name + suffix] = _marked(comparison, case, title, table)
+        for name, (title, table) in (comparison.measure_tables(case) | of_tests).items():
+            papers[name + suffix] = _marked(comparison, case, title, table)
             if name in of_tests and comparison.too_few_runs:
-                found[name + suffix].footnotes.append(comparison.too_few_runs)
+                papers[name + suffix].footnotes.append(comparison.too_few_runs)
         if controls := best_controls(comparison, case):
             point = "best compromise" if comparison.manifest.terms else "best run"
             title = f"Controls of the {point} of each algorithm on {case}"
-            found[f"controls{suffix}"] = PaperTable(
+            papers[f"controls{suffix}"] = PaperTable(
                 title, controls, comparison.marks.footnotes(case)
             )
     if comparison.statistics.case.nunique() > 1:
         measure = "hypervolume" if comparison.manifest.terms else "objective"
         over = "" if comparison.manifest.terms else ", over feasible runs"
-        found[f"{measure}-all"] = PaperTable(
+        papers[f"{measure}-all"] = PaperTable(
             f"{measure.capitalize()} on each study{over}",
             across_studies(comparison),
             comparison.marks.footnotes(ALL_CASES),
@@ -87,14 +87,14 @@ def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
         blocks = comparison.ranks.case.nunique() - 1
         title = f"Friedman mean ranks with {blocks} studies as blocks{_friedman(overall)}"
         table = overall[["algorithm", "mean_rank"]]
-        found["ranks-all"] = _marked(comparison, ALL_CASES, title, table)
-    return found
+        papers["ranks-all"] = _marked(comparison, ALL_CASES, title, table)
+    return papers
 
 
 def _marked(comparison: ComparisonRows, case: str, title: str, table: pd.DataFrame) -> PaperTable:
     marks, columns = comparison.marks, table.to_dict("list")
     for name in columns.keys() & {"algorithm", "rival", "better"}:
-        columns[name] = [marks.signed(case, each) for each in columns[name]]
+        columns[name] = [marks.signed(case, algorithm) for algorithm in columns[name]]
     return PaperTable(title, columns, marks.footnotes(case))
 
 

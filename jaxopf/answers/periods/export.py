@@ -24,15 +24,15 @@ _IN_TABLES = {
 
 
 def changes(cases: Matrices, tables: Mapping[str, Columns]) -> list[CaseChange]:
-    found = []
+    changed = []
     for name, matrix in cases.items():
         known = _as_tables_tell(name, matrix[0], tables, len(matrix))
         differs = ~np.isclose(known, matrix, 0, 0, equal_nan=True)
-        found += [
+        changed += [
             CaseChange(matrix=name, row=row + 1, column=column + 1, values=matrix[:, row, column])
             for row, column in np.argwhere(differs.any(0)).tolist()
         ]
-    return found
+    return changed
 
 
 def _as_tables_tell(
@@ -52,7 +52,9 @@ def period_matrices(result: ResultContent) -> dict[str, np.ndarray]:
     if not (result.case_changes and result.schedule):
         return {name: matrix[None] for name, matrix in first.items()}
     count = len(result.schedule["period"])
-    cases = {name: _as_tables_tell(name, own, result.tables, count) for name, own in first.items()}
+    cases = {
+        name: _as_tables_tell(name, matrix, result.tables, count) for name, matrix in first.items()
+    }
     for change in result.case_changes.value:
         cells = cases[change.matrix][:, change.row - 1, change.column - 1]
         cells[:] = np.where(np.isnan(change.values), cells, change.values)
@@ -69,8 +71,8 @@ def case_texts(result: ResultContent) -> Callable[[int], str]:
     def text(period: int) -> str:
         title = one_line(period_title(schedule, period - 1))
         remark = f"% This is {title} of {count}. The line above is of them all."
-        own = with_matrices(rest, {name: matrix[period - 1] for name, matrix in cases.items()})
-        return "\n".join([header, outcome, remark, own])
+        body = with_matrices(rest, {name: matrix[period - 1] for name, matrix in cases.items()})
+        return "\n".join([header, outcome, remark, body])
 
     return text
 
@@ -83,6 +85,6 @@ def period_paths(path: Path, count: int) -> list[Path]:
 
 def named_like_periods(path: Path) -> Iterator[Path]:
     """Those that exist, of any count of periods."""
-    for found in path.parent.glob(f"{glob.escape(path.stem)}_t*{glob.escape(path.suffix)}"):
-        if re.fullmatch(r"_t[0-9]+", found.stem.removeprefix(path.stem)):
-            yield found
+    for other in path.parent.glob(f"{glob.escape(path.stem)}_t*{glob.escape(path.suffix)}"):
+        if re.fullmatch(r"_t[0-9]+", other.stem.removeprefix(path.stem)):
+            yield other

@@ -51,8 +51,8 @@ def schedule_table(result: ResultContent, units: Units) -> Table:
     if "hours" in schedule and np.ptp(schedule["hours"]) == 0:
         first.remove("hours")
     shown = {name: schedule[name] for name in (*first, "load_mw")}
-    for kind, own in groupby(result.sources or (), lambda source: source.kind):
-        shown |= _of_sources(kind, list(own), schedule)
+    for kind, sources in groupby(result.sources or (), lambda source: source.kind):
+        shown |= _of_sources(kind, list(sources), schedule)
     shown |= {name: schedule[name] for name in _AFTER_SOURCES if name in schedule}
     return listed_table({name: _rounded(name, values, units) for name, values in shown.items()})
 
@@ -65,7 +65,11 @@ def _of_sources(kind: str, sources: Sequence[ScheduleSource], schedule: Columns)
     }
     named = {unit: list(filter(None, names)) for unit, names in parts.items() if any(names)}
     if len(sources) <= _MOST_SOURCES.get(kind, _MOST_OTHER_SOURCES):
-        return {name: schedule[name] for own in zip(*named.values(), strict=True) for name in own}
+        return {
+            name: schedule[name]
+            for columns in zip(*named.values(), strict=True)
+            for name in columns
+        }
     total = "_".join(["all", *kind.split()]) + "s" * (not kind.endswith("storage"))
     return {
         f"{total}_{unit}": np.sum([schedule[name] for name in names], axis=0)
@@ -91,11 +95,11 @@ def same_limits(limits: Sequence[Limit]) -> list[list[Limit]]:
 def limits_over_periods(limits: Sequence[Limit]) -> Table:
     """A row for each limit, with the values of the first of its periods in the list."""
     same = same_limits(limits)
-    firsts = [own[0] for own in same]
+    firsts = [group[0] for group in same]
     return {
         **part_table(firsts, ["name", "value", "side", "limit", "unit"]),
         "period": [limit.period for limit in firsts],
         "all_periods": [
-            spans(filter(None, (limit.period for limit in own)), 4) or "shared" for own in same
+            spans(filter(None, (limit.period for limit in group)), 4) or "shared" for group in same
         ],
     }

@@ -27,8 +27,8 @@ _NUMBERING = {"bus": ("bus",), "gen": ("gen", "bus"), "branch": ("branch", "from
 
 def require_period(period: object, count: int, verb: str) -> None:
     if isinstance(period, bool) or not isinstance(period, Integral) or not 0 < int(period) <= count:
-        own = f"periods 1 to {count}" if count else "no periods"
-        raise InputError(f"There is no period {period!r:.20} to {verb}: the study has {own}.")
+        available = f"periods 1 to {count}" if count else "no periods"
+        raise InputError(f"There is no period {period!r:.20} to {verb}: the study has {available}.")
 
 
 def period_title(schedule: Columns, row: int) -> str:
@@ -38,11 +38,11 @@ def period_title(schedule: Columns, row: int) -> str:
 
 def in_period(tables: Mapping[str, Columns], period: int) -> dict[str, Columns]:
     """The ordinary tables of one period, counted from 0."""
-    found = {}
+    of_period = {}
     for name, table in tables.items():
         rows = slice(*np.searchsorted(table["period"], [period + 1, period + 2]))
-        found[name] = {key: values[rows] for key, values in table.items() if key != "period"}
-    return found
+        of_period[name] = {key: values[rows] for key, values in table.items() if key != "period"}
+    return of_period
 
 
 def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns]:
@@ -52,7 +52,10 @@ def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns
         same = _NUMBERING[name] + ("name",) * ("name" in one[name])
         tables[name] = {
             "period": np.repeat(np.arange(1, count + 1), len(one[name][name])),
-            **{k: np.tile(own, count) if k in same else table[k] for k, own in one[name].items()},
+            **{
+                k: np.tile(values, count) if k in same else table[k]
+                for k, values in one[name].items()
+            },
         }
     bus = tables["bus"]
     bus["pd_mw"], bus["qd_mvar"] = drawn_loads(study, stacked.bus[:, col.VM]).T
@@ -124,10 +127,10 @@ def _energy_marks(study: Study, x: np.ndarray) -> np.ndarray:
     periods = study.model.periods
     if periods is None or (units := periods.storage) is None:
         return np.zeros((0, 3))
-    keys: list[StorageTraits] = [own for _, own in sorted(study.spec.storage.items())]
+    keys: list[StorageTraits] = [unit for _, unit in sorted(study.spec.storage.items())]
     for group in study.structure.groups(StorageSizes):
         keys += [group.keys_as(StorageKeys)] * len(group.devices)
-    shares = [(own.initial, *own.range) for own in keys]
+    shares = [(unit.initial, *unit.range) for unit in keys]
     capacity = np.asarray(units.capacity(x[study.structure.place.T[:1], None]))
     return np.asarray(capacity * shares * study.grid.base_mva)
 

@@ -114,12 +114,12 @@ def _value(audit: Audit, objective: float, minimised: str, units: Units) -> str:
     side = "more" if audit.difference > 0 else "less"
     share = f" ({abs(audit.difference / audit.claimed):.2%})" if audit.claimed else ""
     share *= abs(audit.difference) >= 1e-4 * abs(audit.claimed)
-    own = units.of_term(minimised)
-    gap = units.text(abs(audit.difference), own if own in KILO_UNITS else "", 4)
+    unit = units.of_term(minimised)
+    gap = units.text(abs(audit.difference), unit if unit in KILO_UNITS else "", 4)
     start = "Nearly" if audit.rounding_explains_value else _no(audit)
     text = f"{start}: {given}, which is {gap} {side}{share}."
-    if own in KILO_UNITS and audit.claimed > 100 * abs(objective):
-        text += f" A claimed loss is read in {own}, unless it ends in {KILO_UNITS[own]}."
+    if unit in KILO_UNITS and audit.claimed > 100 * abs(objective):
+        text += f" A claimed loss is read in {unit}, unless it ends in {KILO_UNITS[unit]}."
     return text
 
 

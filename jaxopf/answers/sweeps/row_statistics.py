@@ -81,10 +81,12 @@ def compare(paired: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame([], columns=_COLUMNS)
     from scipy import stats  # slow to import, and most sweeps compare nothing
 
-    found = []
+    results = []
 
     def record(test: str, between: str, p_value: float, lower: str) -> None:
-        found.append((test, between, runs, p_value, lower if p_value < SIGNIFICANCE else NO_WINNER))
+        results.append(
+            (test, between, runs, p_value, lower if p_value < SIGNIFICANCE else NO_WINNER)
+        )
 
     with warnings.catch_warnings(action="ignore"):  # SciPy warns of ties and small samples
         for a, b in combinations(names, 2):
@@ -99,7 +101,7 @@ def compare(paired: pd.DataFrame) -> pd.DataFrame:
             all_tied = ranks.nunique(axis=1).eq(1).all()
             p_value = 1.0 if all_tied else stats.friedmanchisquare(*ranks.to_numpy().T).pvalue
             record("Friedman", "all", p_value, ranks.rank(axis=1).mean().idxmin())
-    return pd.DataFrame(found, columns=_COLUMNS)
+    return pd.DataFrame(results, columns=_COLUMNS)
 
 
 def count_runs(paired: pd.DataFrame) -> int:

@@ -111,11 +111,11 @@ def _totals_table(sweep: SweepRows) -> dict[str, Table]:
     counts = zip(totals.feasible_scenarios, totals.scenarios, strict=True)
     table = totals.assign(scenarios=[f"{counted:,} of {planned:,}" for counted, planned in counts])
     table = table.drop(columns="feasible_scenarios").dropna(axis=1, how="all")
-    each = ", each by its best run" * (sweep.runs > 1)
+    by_best_run = ", each by its best run" * (sweep.runs > 1)
     energy = sweep.units.unit("MW") + "h"
-    title = f"Totals over feasible scenarios{each}"
+    title = f"Totals over feasible scenarios{by_best_run}"
     if sweep.is_weighted:
-        title = f"Expected values over feasible scenarios{each}"
+        title = f"Expected values over feasible scenarios{by_best_run}"
         if any(table.objective.equals(table.get(term)) for term in ("cost", "loss")):
             table = table.drop(columns="objective")
     elif not sweep.units.over_time:

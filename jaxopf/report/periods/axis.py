@@ -73,14 +73,14 @@ class PeriodAxis:
         else:
             rows = rows[np.argsort(schedule["load_mw"][rows], kind="stable")]
             edges = np.append(0, schedule["probability"][rows].cumsum())
-        each = PeriodAxis(schedule, rows, edges, np.arange(len(rows)))
-        if len(rows) <= (_MOST_BARS_OF_DAYS if len(each.day_firsts) else MOST_BARS):
-            return each
+        unjoined = PeriodAxis(schedule, rows, edges, np.arange(len(rows)))
+        if len(rows) <= (_MOST_BARS_OF_DAYS if len(unjoined.day_firsts) else MOST_BARS):
+            return unjoined
         width = np.ptp(edges) / _JOINED_BARS
         if "hours" in schedule:
             width = _round_hours(width)
         firsts = np.unique((edges[:-1] / width + 1e-9) // 1, return_index=True)[1]
-        firsts = np.union1d(firsts, each.day_firsts)
+        firsts = np.union1d(firsts, unjoined.day_firsts)
         length = f"{width / 24:g} days" if width > 24 else f"{width:g} h"
         name = length if "hours" in schedule else "neighbours"
         return PeriodAxis(schedule, rows, edges, firsts, name)

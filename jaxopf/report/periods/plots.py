@@ -40,14 +40,14 @@ _LETTERS_IN_A_THIRD = 27
 
 
 def _schedule(result: Result, plot: str) -> Columns:
-    if not isinstance(result, Result) or (found := content_of(result).schedule) is None:
+    if not isinstance(result, Result) or (columns := content_of(result).schedule) is None:
         raise InputError(f"plot.{plot} needs the Result of a study with periods.")
-    return found
+    return columns
 
 
 def _by_period(result: Result, table: str, column: str) -> np.ndarray:
-    own = content_of(result).tables[table]
-    return own[column].reshape(own["period"][-1], -1)
+    columns = content_of(result).tables[table]
+    return columns[column].reshape(columns["period"][-1], -1)
 
 
 def _finish(ax: Axes, axis: PeriodAxis, taken_as: str, label: str) -> Axes:
@@ -83,7 +83,7 @@ def schedule(
     layers = []
     for parts, colour, name in _grouped(powers):
         # Each sign by itself, or a day's charging would cancel its discharging.
-        given, taken = (factor * own.sum(0) for own in (parts.clip(min=0), parts.clip(max=0)))
+        given, taken = (factor * part.sum(0) for part in (parts.clip(min=0), parts.clip(max=0)))
         layers += [Layer(axis.mean(given), colour, name), Layer(axis.mean(taken), colour, None)]
     stack(ax, axis.x, layers, axis.mean(factor * load))
     label = f"{'reactive' if reactive else 'active'} power ({result._units.unit(unit)})"
@@ -102,24 +102,25 @@ def _family(source: ScheduleSource, schedule: Columns) -> str:
 def _grouped(powers: Mapping[tuple[str, str], np.ndarray]) -> Iterator[tuple[np.ndarray, str, str]]:
     """[sources, periods], a colour and a name. The largest of a kind stand alone."""
     for kind, (colours, colour_of_rest, plural) in _FAMILIES.items():
-        own = {name: values for (its, name), values in powers.items() if its == kind}
-        largest = sorted(own, key=lambda name: -np.nansum(np.abs(own[name])))
-        largest = largest[: len(colours)] if len(own) > len(colours) + 1 else largest
-        named = (name for name in own if name in largest)
+        of_kind = {name: values for (its, name), values in powers.items() if its == kind}
+        largest = sorted(of_kind, key=lambda name: -np.nansum(np.abs(of_kind[name])))
+        largest = largest[: len(colours)] if len(of_kind) > len(colours) + 1 else largest
+        named = (name for name in of_kind if name in largest)
         for name, colour in zip(named, (*colours, colour_of_rest), strict=False):
-            yield own[name][None], colour, style.literal(name)
-        if rest := [name for name in own if name not in largest]:
+            yield of_kind[name][None], colour, style.literal(name)
+        if rest := [name for name in of_kind if name not in largest]:
             label = f"{len(rest)} other {plural}"
-            yield np.array([own[name] for name in rest]), colour_of_rest, label
+            yield np.array([of_kind[name] for name in rest]), colour_of_rest, label
 
 
 def stored_energy(result: Result, ax: Axes | None = None, *, periods: Window | None = None) -> Axes:
     """What each storage unit holds, with its limits. Many are shown as their sum."""
     columns, factor = _schedule(result, "stored_energy"), result._units.factor("MWh")
     stores = {
-        own.name: factor * np.r_[own.min_mwh, own.max_mwh, own.initial_mwh, columns[own.energy]]
-        for own in content_of(result).sources or ()
-        if own.energy
+        source.name: factor
+        * np.r_[source.min_mwh, source.max_mwh, source.initial_mwh, columns[source.energy]]
+        for source in content_of(result).sources or ()
+        if source.energy
     }
     if not stores:
         raise InputError("There is no stored energy to plot: the study has no storage.")
@@ -203,7 +204,7 @@ def prices(result: Result, ax: Axes | None = None, *, periods: Window | None = N
     with np.errstate(invalid="ignore"):  # a period may have no load
         mean = np.nansum(price * load, axis=1) / load.sum(1)
     ax.plot(axis.x, axis.mean(mean), color="black", linewidth=1.2, label="mean, weighted by load")
-    own = unit_of(objective, over_time=True)
+    unit = unit_of(objective, over_time=True)
     name = "price" if objective == "cost" else f"marginal {objective}"
-    label = f"{name} ({own}/MWh)" if own else "price (objective per MWh)"
+    label = f"{name} ({unit}/MWh)" if unit else "price (objective per MWh)"
     return _finish(ax, axis, "ranges and means", style.literal(label))

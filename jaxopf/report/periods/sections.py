@@ -77,14 +77,16 @@ def tables(result: Result, most_rows: int) -> dict[str, Table]:
         for name, values in schedule.items()
     }
     cut = f" (first {rows:,} of {count:,}; schedule.csv has all)" * (count > rows)
-    found: dict[str, Table] = {f"Schedule with every control{cut}": listed_table(first)}
+    by_title: dict[str, Table] = {f"Schedule with every control{cut}": listed_table(first)}
     peak = int(schedule["load_mw"].argmax())
     for name, table in content.tables.items():
         is_long = len(table["period"]) > most_rows
         shown = in_period({name: table}, peak) if is_long else {name: table}
         note = f" at the greatest load, in {period_title(schedule, peak)}" * is_long
-        found |= {title + note: own for title, own in readable_tables(shown, units).items()}
-    return found
+        by_title |= {
+            title + note: readable for title, readable in readable_tables(shown, units).items()
+        }
+    return by_title
 
 
 def front_table(points: Columns) -> dict[str, Table]:

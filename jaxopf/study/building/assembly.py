@@ -56,12 +56,12 @@ def build_model(
     layout = structure.layout
     holds_voltage = bus_total(grid, np.ones(len(grid.gen))) > 0
     holds_voltage[grid.gen_bus[structure.slack_units]] = True
-    controls, own_limits = build_controls(grid, spec, structure)
+    controls, control_limits = build_controls(grid, spec, structure)
     active_cost, reactive_cost = build_costs(grid, spec)
     wants_cost = re.search(r"\bcost\b", spec.objective or "cost", re.IGNORECASE)
     if active_cost is None and wants_cost and (fault := gencost_fault(grid)):
         raise InputError(fault)
-    ranges = _ranges(grid, spec, structure, controls, own_limits, holds_voltage)
+    ranges = _ranges(grid, spec, structure, controls, control_limits, holds_voltage)
     devices = list(build_placed(grid, structure, controls))
     for k, (_, total) in enumerate(devices):
         if total is not None:
@@ -137,8 +137,8 @@ def with_load(model: Model, grid: Grid, structure: Structure) -> Model:
 
 def with_unit_limits(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
     """Build again what rests on P limits, or on the total load that sizes a search's box."""
-    (controls, own_limits), bands = build_controls(grid, spec, structure), dict(model.bands)
-    ranges = {"control": own_limits, "slack_p": _slack_range(grid, structure)}
+    (controls, control_limits), bands = build_controls(grid, spec, structure), dict(model.bands)
+    ranges = {"control": control_limits, "slack_p": _slack_range(grid, structure)}
     for group, pair in ranges.items():
         band = _band(*pair, 1 + len(structure.secured))
         bands[group] = band._replace(penalty=bands[group].penalty)
@@ -201,7 +201,7 @@ def _ranges(
     spec: Spec,
     structure: Structure,
     controls: Controls,
-    own_limits: Limits,
+    control_limits: Limits,
     holds_voltage: np.ndarray,
 ) -> dict[str, _Range]:
     gen = np.where(grid.gen_on[:, None], grid.gen, 0.0) / grid.base_mva
@@ -214,7 +214,7 @@ def _ranges(
         "slack_p": _slack_range(grid, structure),
         "gen_q": (q_low, q_high),
         "load_v": (grid.bus[load_buses, col.VMIN], grid.bus[load_buses, col.VMAX]),
-        "control": own_limits,
+        "control": control_limits,
         "step": (-np.inf, np.zeros(len(controls.steps.control))),
         "zone": (-np.inf, np.zeros(len(controls.zones.unit))),
         "site": (-np.inf, np.zeros(len(controls.site_controls))),

@@ -43,10 +43,10 @@ def build_costs(grid: Grid, spec: Spec) -> tuple[Curves | None, Curves | None]:
 
 def build_renewables(grid: Grid, spec: Spec) -> Iterator[Renewables]:
     for key, source in (("wind", WindFarms), ("solar", SolarFarms)):
-        own = {row - 1: getattr(unit, key) for row, unit in spec.generator.items()}
-        if rows := [row for row in own if own[row]]:
+        farms = {row - 1: getattr(unit, key) for row, unit in spec.generator.items()}
+        if rows := [row for row in farms if farms[row]]:
             reserve, penalty, *parameters = (
-                np.array([[getattr(own[row], name)] for row in rows])
+                np.array([[getattr(farms[row], name)] for row in rows])
                 for name in ("reserve", "penalty", *source._fields)
             )
             runs, units = grid.gen_on[rows, None], np.array(rows, np.int32)
@@ -114,7 +114,7 @@ def _padded(curves: list[_Curve], grid: Grid) -> Curves:
                 start = breaks[k, unit] = piece.up_to
     has_valve = valve[:, 0].any()
     valve[:, 0] *= grid.gen_on
-    knots = [(unit, *knot) for unit, (_, own) in enumerate(curves) for knot in own]
+    knots = [(unit, *knot) for unit, (_, unit_knots) in enumerate(curves) for knot in unit_knots]
     knot_unit, knot, rise = np.array(knots).reshape(-1, 3).T.copy()
     knot_unit = knot_unit.astype(np.int32)
     return Curves(

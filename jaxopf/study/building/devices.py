@@ -27,26 +27,30 @@ def build_placed(
     choices = {int(choice.control[0]): k for k, choice in enumerate(controls.choices)}
     branch_place = np.zeros(len(grid.branch), np.int32)
     branch_place[layout.varied_branches] = np.arange(len(layout.varied_branches))
-    for kind, own in structure.placements:
-        places = branch_place if own.flow_input in BRANCH_INPUTS else layout.positions(grid)
-        span = spans[kind.key][own.controls.start : own.controls.stop]
+    for kind, placement in structure.placements:
+        places = branch_place if placement.flow_input in BRANCH_INPUTS else layout.positions(grid)
+        span = spans[kind.key][placement.controls.start : placement.controls.stop]
         placed = Placed(
-            flow_input=own.flow_input,
-            keys=(own.site_key, kind.key),
-            group=own.place,
-            choice=None if own.first_site is None else choices[spans[own.site_key][own.first_site]],
-            sizes=None if own.flow_input == FlowInput.OPEN else span,
-            sites=own.numbers.astype(float),
-            target=places[own.rows],
-            probe=np.zeros((len(own.rows), 1)),
-            reactive_share=None if own.reactive_share is None else np.array(own.reactive_share),
-            cost=None if own.cost is None else np.array(own.cost),
-            signs=None if own.total is None else _signs(controls, span),
-            investment=None if own.investment is None else np.array(own.investment),
-            has_corner=_has_corner(own.investment or (), controls, span),
+            flow_input=placement.flow_input,
+            keys=(placement.site_key, kind.key),
+            group=placement.place,
+            choice=None
+            if placement.first_site is None
+            else choices[spans[placement.site_key][placement.first_site]],
+            sizes=None if placement.flow_input == FlowInput.OPEN else span,
+            sites=placement.numbers.astype(float),
+            target=places[placement.rows],
+            probe=np.zeros((len(placement.rows), 1)),
+            reactive_share=None
+            if placement.reactive_share is None
+            else np.array(placement.reactive_share),
+            cost=None if placement.cost is None else np.array(placement.cost),
+            signs=None if placement.total is None else _signs(controls, span),
+            investment=None if placement.investment is None else np.array(placement.investment),
+            has_corner=_has_corner(placement.investment or (), controls, span),
             is_timed=kind.is_timed,
         )
-        yield placed, None if own.total is None else own.total / kind.scale(grid)
+        yield placed, None if placement.total is None else placement.total / kind.scale(grid)
 
 
 def _has_corner(investment: tuple[float, ...], controls: Controls, span: range) -> bool:
@@ -70,12 +74,12 @@ def build_feeder(grid: Grid, structure: Structure) -> Feeder | None:
 
 
 def _signs(controls: Controls, span: range) -> np.ndarray:
-    each = [
+    allowed = [
         [-1.0] * bool(controls.lower[k] < 0) + [1.0] * bool(controls.upper[k] > 0) or [1.0]
         for k in span
     ]
-    if sum(len(own) > 1 for own in each) > _MOST_SIGNED_SIZES:
+    if sum(len(signs) > 1 for signs in allowed) > _MOST_SIGNED_SIZES:
         raise InputError(
             f"place: a total can limit up to {_MOST_SIGNED_SIZES} sizes that may have either sign."
         )
-    return np.array(list(product(*each)))
+    return np.array(list(product(*allowed)))

@@ -21,7 +21,7 @@ from jaxopf.study.timeline import Timeline
 _ROUNDING = 1e-9
 
 
-def _least_to_reach(floor: np.ndarray, rise: np.ndarray) -> np.ndarray:
+def _ramp_floor(floor: np.ndarray, rise: np.ndarray) -> np.ndarray:
     """For [periods, units]: the least from which all later floors can be met, rising so much."""
     climbed = rise.cumsum(0)
     return np.maximum(floor, climbed + np.maximum.accumulate((floor - climbed)[::-1])[::-1])
@@ -52,8 +52,8 @@ def build_ramps(
     rate, initial = np.array(stated, float).T / grid.base_mva
     step, (low, high) = timeline.hours[:, None] * rate, p_limits[:, rows].transpose(2, 0, 1)
     for day in timeline.days:
-        low[day] = _least_to_reach(low[day], step[day])
-        high[day] = -_least_to_reach(-high[day], step[day])
+        low[day] = _ramp_floor(low[day], step[day])
+        high[day] = -_ramp_floor(-high[day], step[day])
     step[np.ix_(timeline.starts_day, np.isnan(initial))] = np.inf
     initial = np.nan_to_num(initial)
     _refuse_unreachable(rows, initial, timeline.starts_day, step, low, high)
@@ -90,9 +90,11 @@ def _refuse_unreachable(
 
 
 def _padded_zones(zones: Zones, rows: np.ndarray) -> np.ndarray:
-    each = [np.c_[zones.low, zones.high][zones.unit == row] for row in rows]
-    most = max(map(len, each))
-    return np.stack([np.pad(own, [(0, most - len(own)), (0, 0)]) for own in each], -1)[..., None]
+    by_unit = [np.c_[zones.low, zones.high][zones.unit == row] for row in rows]
+    most = max(map(len, by_unit))
+    return np.stack([np.pad(edges, [(0, most - len(edges)), (0, 0)]) for edges in by_unit], -1)[
+        ..., None
+    ]
 
 
 class _Unit(NamedTuple):
@@ -112,10 +114,12 @@ class _Unit(NamedTuple):
 def _units(grid: Grid, spec: Spec, structure: Structure) -> list[_Unit]:
     spans, units = {block.key: block.span for block in structure.instant.blocks}, []
     numbered = zip(spans.get(StoragePower.key, ()), sorted(spec.storage.items()), strict=True)
-    for k, (number, own) in numbered:
-        rate = own.ratings_mw[0] / own.energy_mwh if own.energy_mwh else math.inf
-        capacity = own.energy_mwh / grid.base_mva
-        units.append(_Unit(f"storage.{number}", own, k, k, capacity, 0.0, own.ratings_mw, rate))
+    for k, (number, stated) in numbered:
+        rate = stated.ratings_mw[0] / stated.energy_mwh if stated.energy_mwh else math.inf
+        capacity = stated.energy_mwh / grid.base_mva
+        units.append(
+            _Unit(f"storage.{number}", stated, k, k, capacity, 0.0, stated.ratings_mw, rate)
+        )
     for group in structure.groups(StorageSizes):
         keys = group.keys_as(StorageKeys)
         traits = 0.0, keys.hours, (keys.charge_share, 1.0), keys.charge_share / keys.hours
@@ -134,7 +138,7 @@ def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | Non
         return np.array(values, float)[:, None]
 
     kept = column([1 - unit.keys.standing_loss for unit in units]) ** timeline.hours
-    floors = [_floors(unit, timeline, own) for unit, own in zip(units, kept, strict=True)]
+    floors = [_floors(unit, timeline, retained) for unit, retained in zip(units, kept, strict=True)]
     floor, needed = np.stack(floors, -1)[..., None]
     kept, starts_day = kept.T[..., None], timeline.starts_day[:, None, None]
     return Storage(

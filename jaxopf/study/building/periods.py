@@ -20,9 +20,9 @@ def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> 
     timeline, place, base = structure.timeline, structure.place, grid.base_mva
     assert timeline is not None
     limits_mw, fixed = timeline.p_limits(grid), structure.dispatch.fixed_units
-    held = structure.dispatch.fixed_mw(grid, limits_mw) / base
+    fixed_pu = structure.dispatch.fixed_mw(grid, limits_mw) / base
     p_limits = np.where(grid.gen_on[:, None], limits_mw, 0.0) / base
-    p_limits[:, fixed] = held[:, fixed, None]
+    p_limits[:, fixed] = fixed_pu[:, fixed, None]
     source = np.unique(place, return_index=True)[1].astype(np.int32)
     zones = _zones(model.controls.zones, place)
     limits, box = (
@@ -64,10 +64,12 @@ def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> 
         load=Phasor(*(timeline.loads(grid).T[:, structure.layout.buses] / base)),
         bands=bands,
         active_cost=model.active_cost and _costs(model.active_cost, timeline),
-        fixed_pg=model.fixed_pg and _fixed_pg(grid, structure, held.T.copy()),
+        fixed_pg=model.fixed_pg and _fixed_pg(grid, structure, fixed_pu.T.copy()),
         placed=tuple(
-            own if share is None else replace(own, share=np.full((1, timeline.count), share, float))
-            for own, share in zip(model.placed, shares, strict=True)
+            placed
+            if share is None
+            else replace(placed, share=np.full((1, timeline.count), share, float))
+            for placed, share in zip(model.placed, shares, strict=True)
         ),
     )
 
@@ -94,17 +96,17 @@ def _in_every_period(controls: np.ndarray, place: np.ndarray) -> tuple[np.ndarra
 
 def _zones(zones: Zones, place: np.ndarray) -> Zones:
     """Those of controls alone: a slack's are a limit of each period."""
-    own = Zones._make(np.asarray(part)[zones.control < len(place)] for part in zones)
-    repeated = Zones._make(np.repeat(part, place.shape[1]) for part in own)
-    return repeated._replace(control=place[own.control].ravel())
+    of_controls = Zones._make(np.asarray(part)[zones.control < len(place)] for part in zones)
+    repeated = Zones._make(np.repeat(part, place.shape[1]) for part in of_controls)
+    return repeated._replace(control=place[of_controls.control].ravel())
 
 
 def _controls(periods: Periods, box: tuple[np.ndarray, np.ndarray], zones: Zones) -> Controls:
-    place, own = np.asarray(periods.place), periods.controls
-    control, rows, _ = _in_every_period(np.asarray(own.steps.control), place)
-    steps = Steps._make([control, *(part[rows] for part in own.steps[1:])])
-    choices = tuple(choice._replace(control=place[choice.control, 0]) for choice in own.choices)
-    if (cone := own.cone) is not None:
+    place, instant = np.asarray(periods.place), periods.controls
+    control, rows, _ = _in_every_period(np.asarray(instant.steps.control), place)
+    steps = Steps._make([control, *(part[rows] for part in instant.steps[1:])])
+    choices = tuple(choice._replace(control=place[choice.control, 0]) for choice in instant.choices)
+    if (cone := instant.cone) is not None:
         reactive, rows, period = _in_every_period(np.asarray(cone.reactive), place)
         cone = Cone(place[cone.active[rows], period], reactive, cone.least[rows], cone.most[rows])
     return Controls(*box, steps, zones, choices, cone, periods)
@@ -117,7 +119,7 @@ def _costs(curves: Curves, timeline: Timeline) -> Curves:
             table[row] = values
         return table if profiles else None
 
-    rated = {row: own for row, own in timeline.available.items() if row in timeline.rating_mw}
+    rated = {row: shares for row, shares in timeline.available.items() if row in timeline.rating_mw}
     return curves._replace(
         breaks=np.repeat(np.asarray(curves.breaks)[..., None], timeline.count, 2),
         price=by_unit(timeline.price, 0.0),

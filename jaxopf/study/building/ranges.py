@@ -13,13 +13,13 @@ from jaxopf.study.structure import Structure
 
 def build_controls(grid: Grid, spec: Spec, structure: Structure) -> tuple[Controls, Limits]:
     """Also return the controls' own limits, of which `Controls` holds a finite part."""
-    own, boxes = [], []
+    stated, boxes = [], []
     for kind in structure.kinds:
         ranges = kind.ranges(grid, spec)
-        own.append(ranges / kind.scale(grid))
+        stated.append(ranges / kind.scale(grid))
         boxes.append(kind.box(grid, ranges) / kind.scale(grid))
     zones = _zones(grid, spec, structure)
-    limits, box = outside_zones(zones, np.concatenate(own)), np.concatenate(boxes)
+    limits, box = outside_zones(zones, np.concatenate(stated)), np.concatenate(boxes)
     # A zone may have taken all of the box.
     is_zoned = np.isin(np.arange(len(box)), zones.control)[:, None]
     lower, upper = outside_zones(zones, np.where(is_zoned, box.T.clip(*limits).T, box))
@@ -53,12 +53,12 @@ def _cone(structure: Structure) -> Cone | None:
     spans = {block.key: np.array(block.span, np.int32) for block in structure.blocks}
     cones = [
         (
-            spans[own.key][own.others],
-            spans[kind.key][own.controls],
-            *(np.full(len(own.controls), side)[:, None] for side in (own.least, own.most)),
+            spans[shares.key][shares.others],
+            spans[kind.key][shares.controls],
+            *(np.full(len(shares.controls), side)[:, None] for side in (shares.least, shares.most)),
         )
         for kind in structure.kinds
-        for own in kind.shares()
+        for shares in kind.shares()
     ]
     return Cone._make(map(np.concatenate, zip(*cones, strict=True))) if cones else None
 

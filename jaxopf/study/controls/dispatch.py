@@ -27,7 +27,7 @@ from jaxopf.study.keys.spec import Spec
 
 _SAME_MW = 1e-6
 #: A limit so many times further off than a unit could need to go is a file's way to write "none".
-_OUT_OF_REACH = 1000
+_FAR_LIMIT = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +88,10 @@ class Dispatch(Kind):
 
     def box(self, grid: Grid, ranges: np.ndarray) -> np.ndarray:
         drawn_by_units = -grid.gen[grid.gen_on, col.PMAX].clip(max=0).sum()
-        reach_mw = 2 * (np.abs(grid.bus[:, col.PD]).sum() + drawn_by_units) + grid.base_mva
+        span_mw = 2 * (np.abs(grid.bus[:, col.PD]).sum() + drawn_by_units) + grid.base_mva
         least = np.clip(0, *ranges.T)[:, None]
-        is_near = np.abs(ranges - least) < _OUT_OF_REACH * reach_mw
-        return np.where(is_near, ranges, least + np.array([-reach_mw, reach_mw]))
+        is_near = np.abs(ranges - least) < _FAR_LIMIT * span_mw
+        return np.where(is_near, ranges, least + np.array([-span_mw, span_mw]))
 
     def zones(self, grid: Grid, spec: Spec) -> Iterator[Zone]:
         devices = self._devices()

@@ -26,10 +26,10 @@ Numberings = dict[str, Numbering]
 
 
 def numbering(pairs: Iterable[tuple[tuple[int, ...], int]]) -> Numbering:
-    found = defaultdict(list)
+    controls_of = defaultdict(list)
     for numbers, control in dict.fromkeys(pairs):
-        found[numbers].append(control)
-    return dict(found)
+        controls_of[numbers].append(control)
+    return dict(controls_of)
 
 
 def by_position(controls: Sequence[int], natural_key: np.ndarray) -> Numberings:
@@ -42,8 +42,8 @@ def by_position(controls: Sequence[int], natural_key: np.ndarray) -> Numberings:
 
 
 def by_bus(numbers: np.ndarray) -> Numberings:
-    own = numbering(((bus,), k) for k, bus in enumerate(numbers.tolist()))
-    return {"bus": own, **by_position(range(len(numbers)), numbers)}
+    by_number = numbering(((bus,), k) for k, bus in enumerate(numbers.tolist()))
+    return {"bus": by_number, **by_position(range(len(numbers)), numbers)}
 
 
 class Zone(NamedTuple):
@@ -245,8 +245,8 @@ class Kind(ABC):
         return grid.base_mva if self.is_power() else 180 / np.pi if self.unit == "deg" else 1.0
 
     def names(self, grid: Grid, engineering_units: bool) -> list[str]:
-        own = "rad" if self.unit == "deg" else "pu"
-        unit = self.unit.lower().replace(".", "") if engineering_units else own
+        model_unit = "rad" if self.unit == "deg" else "pu"
+        unit = self.unit.lower().replace(".", "") if engineering_units else model_unit
         suffix = f"_{unit}" if self.unit else ""
         return [f"{self.symbols[0]}_{label}{suffix}" for label in self.labels(grid)]
 

@@ -31,8 +31,8 @@ class GeneratorPower(SizeOf):
         return FlowInput.ACTIVE
 
     def placement(self, group: Group) -> Placement:
-        own = super().placement(group)
-        return own if group.keys.is_free else _with_q_and_cost(own, group)
+        placement = super().placement(group)
+        return placement if group.keys.is_free else _with_q_and_cost(placement, group)
 
     def _reactive(self, group: Group, values: Values) -> np.ndarray:
         keys = group.keys_as(GeneratorKeys)

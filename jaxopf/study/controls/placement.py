@@ -163,11 +163,11 @@ class SiteOf(OfPlaced):
 
     def fault(self, grid: Grid, values: np.ndarray) -> str:
         for group in self.groups:
-            own = values[group.controls]
-            if len(strange := own[~np.isin(own, group.numbers)]):
+            sites = values[group.controls]
+            if len(strange := sites[~np.isin(sites, group.numbers)]):
                 named = listing(f"{number:g}" for number in strange)
                 return f"{named} is not among the sites of {group.place}: {listing(group.numbers)}"
-            if len(set(own)) < len(own):
+            if len(set(sites)) < len(sites):
                 of_group = f" of {group.place}" if group.number else ""
                 return f"two devices{of_group} have one site"
         return ""

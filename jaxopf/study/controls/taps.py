@@ -45,13 +45,13 @@ class Taps(Kind):
             "branch row": numbering(((row + 1,), k) for k, row in enumerate(rows.tolist())),
             **by_position(range(len(rows)), rows),
         }
-        found = {}
+        ways = {}
         for way, alone in counted.items():
             number = {k: numbers for numbers, (k,) in alone.items()}
             both = [((*number[k], *pair), k) for pair, k in sides]
-            found[way] = alone | by_ends | numbering(circuits + both)
+            ways[way] = alone | by_ends | numbering(circuits + both)
         run_together = numbering(((int(f"{a}{b}"),), k) for (a, b), k in sides)
-        return found | {"their two buses, run together": run_together}
+        return ways | {"their two buses, run together": run_together}
 
     def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
         stated = self.per_device(spec.taps.ratio, (2,), "taps.ratio")
@@ -69,8 +69,8 @@ class Taps(Kind):
         if "ratio" in spec.taps.model_fields_set:
             return self.rows[:0]
         is_default = grid.tap_range is None or np.isnan(grid.tap_range[self.rows, 0])
-        own, (low, high) = grid.branch[self.rows, col.TAP], self.ranges(grid, spec).T
-        return self.rows[is_default & (own != 0) & ((own < low) | (own > high))]
+        ratio, (low, high) = grid.branch[self.rows, col.TAP], self.ranges(grid, spec).T
+        return self.rows[is_default & (ratio != 0) & ((ratio < low) | (ratio > high))]
 
     def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
         if spec.taps.branches == "all" and not len(self):

@@ -31,14 +31,14 @@ def _two(exponents: object) -> object:
 
 def _whole(shares: object) -> object:
     is_pair = isinstance(shares, list | tuple) and len(shares) == 2
-    for own in cast(list[list[float]], shares if is_pair else [shares]):
-        if not _has_numbers(own, 3):
+    for triple in cast(list[list[float]], shares if is_pair else [shares]):
+        if not _has_numbers(triple, 3):
             raise ValueError(
                 "give three shares, of constant impedance, current and power; or three for P and "
                 "three for Q, as [[z, i, p], [z, i, p]]"
             )
-        if not abs(sum(own) - 1) <= _SUM_TOLERANCE:
-            raise ValueError(f"the shares must add up to 1, not to {sum(own):.7g}")
+        if not abs(sum(triple) - 1) <= _SUM_TOLERANCE:
+            raise ValueError(f"the shares must add up to 1, not to {sum(triple):.7g}")
     return shares
 
 
@@ -81,16 +81,16 @@ class LoadKeys(_Law):
 
 def with_loads(grid: Grid, keys: LoadKeys, buses: Mapping[int, BusLoad]) -> Grid:
     """Apply `[loads]`, and the load keys of the study's `bus` tables."""
-    own = {number: node for number, node in buses.items() if node.has_load_keys}
-    if twice := sorted(own.keys() & keys.bus.keys()):
+    stated = {number: node for number, node in buses.items() if node.has_load_keys}
+    if twice := sorted(stated.keys() & keys.bus.keys()):
         raise InputError(f"The load of bus {listing(twice)} is set in both bus and loads.bus.")
     common = keys.parts("loads")
-    if common is None and keys.scale == 1 and not (own or keys.bus):
+    if common is None and keys.scale == 1 and not (stated or keys.bus):
         return grid
     bus, parts, has_law = grid.bus.copy(), parts_of(grid), np.zeros(len(grid.bus), bool)
     if common is not None:
         parts[:] = common[:, None]
-    for table, nodes in (("bus", own), ("loads.bus", keys.bus)):
+    for table, nodes in (("bus", stated), ("loads.bus", keys.bus)):
         for row, (number, node) in zip(bus_rows(grid, nodes, table), nodes.items(), strict=True):
             for column, power in zip(LOAD, (node.pd_mw, node.qd_mvar), strict=True):
                 if power is not None:

@@ -106,14 +106,14 @@ def profiles_of(section: Section) -> Iterator[tuple[tuple[str, ...], Profile]]:
     """Yield every profile that a study states, with the keys that lead to it."""
     for key, value in section:
         inner = value if isinstance(value, dict) else {None: value}
-        if isinstance(value, tuple) and any(isinstance(own, Section) for own in value[:1]):
+        if isinstance(value, tuple) and any(isinstance(entry, Section) for entry in value[:1]):
             inner = dict(enumerate(value, 1))
-        for row, own in inner.items():
+        for row, entry in inner.items():
             path = (key,) if row is None else (key, str(row))
-            if isinstance(own, Section):
-                yield from (((*path, *rest), found) for rest, found in profiles_of(own))
-            elif _is_profile(section, key, own):
-                yield path, own
+            if isinstance(entry, Section):
+                yield from (((*path, *rest), profile) for rest, profile in profiles_of(entry))
+            elif _is_profile(section, key, entry):
+                yield path, entry
 
 
 def _is_profile(section: Section, key: str, value: object) -> bool:

@@ -79,11 +79,11 @@ def _merged_groups(below: object, overlay: Mapping[str, object], place: str) -> 
     """Change or add groups by their numbers. Keys with no number are for the only group."""
     groups = by_number([below] if isinstance(below, Mapping) else below)
     groups = groups if isinstance(groups, Mapping) else {}
-    if plain := [key for key in overlay if not str(key).isdigit()]:
-        if len(groups) != 1 or len(plain) < len(overlay):
+    if unnumbered := [key for key in overlay if not str(key).isdigit()]:
+        if len(groups) != 1 or len(unnumbered) < len(overlay):
             raise InputError(
-                f"{place} has groups, so {plain[0]} needs the number of one, as in "
-                f"{place}.1.{plain[0]}. A list of tables replaces them all."
+                f"{place} has groups, so {unnumbered[0]} needs the number of one, as in "
+                f"{place}.1.{unnumbered[0]}. A list of tables replaces them all."
             )
         overlay = {"1": overlay}
     changed = merged(groups, overlay, f"{place}.")
@@ -95,10 +95,10 @@ def _merged_groups(below: object, overlay: Mapping[str, object], place: str) -> 
 
 def given(options: Mapping[str, object]) -> dict[str, object]:
     """Drop the options that were left at None, and turn NumPy values into plain ones."""
-    return {key: _plain(value) for key, value in options.items() if value is not None}
+    return {key: _as_builtin(value) for key, value in options.items() if value is not None}
 
 
-def _plain(value: Any) -> object:
+def _as_builtin(value: Any) -> object:
     if isinstance(value, Mapping):
         return given(value)
     if by_number(value) is not value:
@@ -124,10 +124,12 @@ def _restated(
     for key, value in values.items():
         name, below = str(key), f"{place}{key}."
         stem, per, time = name.partition("_per_hour")
-        if name not in fields and (own := mega_name(stem) + per + time) in fields:
-            if own in values:
-                raise InputError(f"{place}{name} and {own} are the same key. Give one of them.")
-            key, value, in_kilo = own, _thousandths(value), name
+        if name not in fields and (mega_key := mega_name(stem) + per + time) in fields:
+            if mega_key in values:
+                raise InputError(
+                    f"{place}{name} and {mega_key} are the same key. Give one of them."
+                )
+            key, value, in_kilo = mega_key, _thousandths(value), name
         elif name in fields or name.isdigit():  # a table of its own, or one row of these
             inner = _sections(fields[name].annotation) if name in fields else tables
             if isinstance(value, Mapping):
@@ -153,12 +155,12 @@ def _restate_total(keys: dict[str, object], base: Mapping[str, object], place: s
         raise InputError(f"{place}{given[0]} and {given[1]} are the same key. Give one of them.")
     if not given:
         return
-    total, is_own = keys.pop(given[0]), any(size in keys for size in _SIZES)
-    sizes = next((own[size] for own in (keys, base) for size in _SIZES if size in own), None)
+    total, states_sizes = keys.pop(given[0]), any(size in keys for size in _SIZES)
+    sizes = next((layer[size] for layer in (keys, base) for size in _SIZES if size in layer), None)
     in_kilo = _TOTALS.get(given[0], isinstance(sizes, _FromKilo))
-    if in_kilo and given == ["total"] and not is_own and isinstance(total, float | int):
+    if in_kilo and given == ["total"] and not states_sizes and isinstance(total, float | int):
         bounds = np.ravel(np.array(sizes, object))
-        largest = max((abs(each) for each in bounds if isinstance(each, float)), default=0)
+        largest = max((abs(bound) for bound in bounds if isinstance(bound, float)), default=0)
         if 0 < total < _LEAST_TOTAL * KILO * largest:
             in_kilo = False
             warnings.warn(
@@ -200,8 +202,8 @@ def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Sc
             "that is a dict, such as {1: ...}."
         )
     problem = error["msg"].removeprefix("Value error, ")
-    found = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
-    raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{found}.")
+    got = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
+    raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{got}.")
 
 
 def _without_numbers(schema: type[Section], error: Mapping[str, Any], path: list[str]) -> str:
@@ -209,7 +211,7 @@ def _without_numbers(schema: type[Section], error: Mapping[str, Any], path: list
     location, value = error["loc"], error["input"]
     if error["type"] == "int_parsing" and location[-1] == "[key]":
         return ".".join(map(str, location[:-2]))
-    is_array = isinstance(value, list) and all(isinstance(each, Mapping) for each in value)
+    is_array = isinstance(value, list) and all(isinstance(entry, Mapping) for entry in value)
     if error["type"] != "dict_type" or not is_array:
         return ""
     tables, annotation = [schema], None

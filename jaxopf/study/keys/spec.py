@@ -199,10 +199,10 @@ class Place(Section):
         """Return the groups that have devices, of some tables or of all, by their keys' path."""
         stated: dict[str, PlaceKeys] = {}
         for table in tables or type(self).model_fields:
-            if isinstance(own := getattr(self, table), tuple):
-                stated |= {f"place.{table}.{number}": keys for number, keys in enumerate(own, 1)}
-            elif own is not None:
-                stated[f"place.{table}"] = own
+            if isinstance(entry := getattr(self, table), tuple):
+                stated |= {f"place.{table}.{number}": keys for number, keys in enumerate(entry, 1)}
+            elif entry is not None:
+                stated[f"place.{table}"] = entry
         return {place: keys for place, keys in stated.items() if keys.count != 0}
 
 
@@ -284,7 +284,7 @@ class Spec(Section):
         return [
             f"{table}.{number}.{key}"
             for table, rows in (("bus", self.bus), ("generator", self.generator))
-            for number, own in rows.items()
+            for number, entry in rows.items()
             for key in keys
-            if getattr(own, key, None) is not None
+            if getattr(entry, key, None) is not None
         ]

@@ -32,9 +32,9 @@ def with_controls(
     grid.bus[old.gen_bus[structure.slack_units], col.BUS_TYPE] = col.REF
     grid.branch[list(outages), col.BR_STATUS] = 0
     values = structure.values(old, x, period)
-    for placed, (kind, own) in zip(study.model.placed, structure.placements, strict=True):
+    for placed, (kind, placement) in zip(study.model.placed, structure.placements, strict=True):
         if placed.share is not None:
-            values[kind.key][own.controls] *= float(placed.share[0, period])
+            values[kind.key][placement.controls] *= float(placed.share[0, period])
     for kind in structure.kinds:
         if with_devices or kind.flow_input != FlowInput.PLACED:
             kind.write(grid, values)
@@ -47,7 +47,7 @@ def solved(study: Study, verdict: Verdict) -> Grid:
     If its flow failed, slack P and load voltages are NaN.
     """
     grid = with_controls(study, verdict.x)
-    pg, qg = (own.reshape(len(own), -1)[:, 0] for own in (verdict.pg, verdict.qg))
+    pg, qg = (power.reshape(len(power), -1)[:, 0] for power in (verdict.pg, verdict.qg))
     grid.gen[:, col.PG] = pg * grid.base_mva
     is_load = grid.bus[:, col.BUS_TYPE] == col.PQ
     if not verdict.converged[0]:
@@ -88,7 +88,7 @@ def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True
         return first
     old, structure, loads = study.grid, study.structure, timeline.loads(study.grid)
     grid = _repeated(first, timeline.count, loads)
-    bus, gen, branch = (by_period(study, own) for own in (grid.bus, grid.gen, grid.branch))
+    bus, gen, branch = (by_period(study, table) for table in (grid.bus, grid.gen, grid.branch))
     bus[..., LOAD], bus[..., col.BS] = loads, old.bus[:, col.BS]
     for feed in feeds(study, x):
         if with_devices or feed.kind.flow_input != FlowInput.PLACED:
@@ -139,7 +139,9 @@ def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
 
     law, shunts = stacked.dependence, stacked.end_shunts
     for start in range(0, count, step):
-        bus, gen, branch = (part(own, start) for own in (stacked.bus, stacked.gen, stacked.branch))
+        bus, gen, branch = (
+            part(array, start) for array in (stacked.bus, stacked.gen, stacked.branch)
+        )
         yield Grid(
             stacked.name,
             stacked.base_mva,
@@ -147,7 +149,7 @@ def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
             gen,
             branch,
             end_shunts=None if shunts is None else part(shunts.T, start).T,
-            dependence=law and Dependence(*(part(own, start) for own in vars(law).values())),
+            dependence=law and Dependence(*(part(array, start) for array in vars(law).values())),
         )
 
 
@@ -180,10 +182,10 @@ def drawn_loads(study: Study, vm_pu: np.ndarray) -> np.ndarray:
 
 def case_matrices(study: Study, stacked: Grid) -> dict[str, np.ndarray]:
     """Each period's own MATPOWER tables, as [periods, rows, columns]."""
-    old, plain, timeline = study.grid, stacked.as_matpower(), study.timeline
+    old, matpower, timeline = study.grid, stacked.as_matpower(), study.timeline
     assert timeline is not None
     numbers = {"bus": [col.BUS_I], "gen": [col.GEN_BUS], "branch": [col.F_BUS, col.T_BUS]}
-    cases = {name: by_period(study, getattr(plain, name)).copy() for name in numbers}
+    cases = {name: by_period(study, getattr(matpower, name)).copy() for name in numbers}
     for name, columns in numbers.items():
         cases[name][..., columns] = getattr(old, name)[:, columns]
     if (first := timeline.grid_in(old, 0).gencost) is not None and first is not old.gencost:

@@ -47,13 +47,13 @@ def shared_rows(study: Study) -> dict[str, np.ndarray]:
     structure, controls = study.structure, instant_controls(study)
     is_timed = [kind.is_timed and structure.n_periods > 0 for kind in structure.kinds]
     of_control = ~np.repeat(is_timed, list(map(len, structure.kinds)))
-    found = {"control": of_control, "step": of_control[controls.steps.control]}
+    shared = {"control": of_control, "step": of_control[controls.steps.control]}
     if controls.cone is not None:
-        found[POWER_FACTOR] = np.tile(of_control[controls.cone.reactive], 2)
+        shared[POWER_FACTOR] = np.tile(of_control[controls.cone.reactive], 2)
     for group, band in study.model.bands.items():
         if group in ("site", ENERGY) or group.startswith(TOTAL_PREFIX):
-            found[group] = np.full(len(band.upper), group != ENERGY)
-    return found
+            shared[group] = np.full(len(band.upper), group != ENERGY)
+    return shared
 
 
 def title(study: Study, group: str, row: int, x: np.ndarray | None = None) -> Title:
@@ -63,7 +63,7 @@ def title(study: Study, group: str, row: int, x: np.ndarray | None = None) -> Ti
         return Title(instant.owner(row)[0].limit_kind, *_name_and_unit(study, group, row))
     if group == ENERGY:
         at = np.asarray(study.model.controls.lower) if x is None else x
-        stores = [own for own in outputs(study, at) if own.energy_column]
+        stores = [output for output in outputs(study, at) if output.energy_column]
         store = stores[row % len(stores)]
         has_bus = x is not None or store.family == "storage"
         name = store.title(study.grid) if has_bus else f"{store.family} {store.label}"
@@ -138,18 +138,18 @@ class LimitSides:
 
     @cached_property
     def by_group(self) -> dict[str, GroupSides]:
-        model, shared, found = self.study.model, shared_rows(self.study), {}
+        model, shared, sides = self.study.model, shared_rows(self.study), {}
         for group in groups_in_order(model):
             is_finite = np.isfinite(model.bands[group][:2]).T
             if group in shared:
                 is_finite[1:, shared[group]] = False
             if group == "control":
                 is_finite[:, self.unlimited] = False
-            found[group] = GroupSides(*is_finite.nonzero())
-        return found
+            sides[group] = GroupSides(*is_finite.nonzero())
+        return sides
 
     def __len__(self) -> int:
-        return sum(len(own.row) for own in self.by_group.values())
+        return sum(len(sides.row) for sides in self.by_group.values())
 
     def for_device(self) -> Sides:
         bands, start, parts = self.study.model.bands, 0, []
@@ -172,11 +172,11 @@ class LimitSides:
         study, shared, parts, start = self.study, shared_rows(self.study), [], 0
         order, outages = np.argsort(chosen), np.r_[0, study.structure.secured + 1]
         for group, every in self.by_group.items():
-            own = chosen[order] - start
-            flow, row, side = (a[own[(own >= 0) & (own < len(a))]] for a in every)
+            in_group = chosen[order] - start
+            flow, row, side = (a[in_group[(in_group >= 0) & (in_group < len(a))]] for a in every)
             count, start = len(study.model.bands[group].upper), start + len(every.row)
             named, place = np.unique(row, return_inverse=True)
-            titles = [title(study, group, each) for each in named.tolist()]
+            titles = [title(study, group, number) for number in named.tolist()]
             kind, name, unit = np.array(titles, object).reshape(-1, 3)[place].T
             if group in (ENERGY, POWER_FACTOR):  # each side is a row, as an upper limit
                 side = (row < count // 2) != (kind == POWER_FACTOR)

@@ -46,14 +46,20 @@ def feeds(study: Study, x: np.ndarray) -> Iterator[Feed]:
         if kind.flow_input in _BUS_INPUTS and kind is not structure.dispatch:
             yield Feed(kind, kind.flow_input, range(len(kind)), kind.targets, values[kind.key])
     for kind in (kind for kind in structure.kinds if isinstance(kind, SizeOf)):
-        for own, (_, rows, sizes) in zip(kind.placements(), kind.by_group(values), strict=True):
-            share = np.full(structure.n_periods, 1 if own.share is None else own.share)
+        for placement, (_, rows, sizes) in zip(
+            kind.placements(), kind.by_group(values), strict=True
+        ):
+            share = np.full(structure.n_periods, 1 if placement.share is None else placement.share)
             amounts = sizes * share[:, None]
-            if own.flow_input in _BUS_INPUTS:
-                yield Feed(kind, own.flow_input, own.controls, rows, amounts)
-            if own.reactive_share is not None:
+            if placement.flow_input in _BUS_INPUTS:
+                yield Feed(kind, placement.flow_input, placement.controls, rows, amounts)
+            if placement.reactive_share is not None:
                 yield Feed(
-                    kind, FlowInput.REACTIVE, own.controls, rows, amounts * own.reactive_share
+                    kind,
+                    FlowInput.REACTIVE,
+                    placement.controls,
+                    rows,
+                    amounts * placement.reactive_share,
                 )
 
 
@@ -80,7 +86,7 @@ class Output(NamedTuple):
 
 def outputs(study: Study, x: np.ndarray) -> list[Output]:
     """Those that store energy are in the order of `stored_mwh`."""
-    found: dict[tuple[str, str], Output] = {}
+    by_device: dict[tuple[str, str], Output] = {}
     for feed in feeds(study, x):
         if feed.family not in _SYMBOLS:
             continue
@@ -88,10 +94,10 @@ def outputs(study: Study, x: np.ndarray) -> list[Output]:
         labels = feed.kind.labels(study.grid)[feed.controls.start : feed.controls.stop]
         for device, label in enumerate(labels):
             new = Output(feed.family, label, int(feed.rows[device]), {})
-            columns = found.setdefault((feed.family, label), new).columns
+            columns = by_device.setdefault((feed.family, label), new).columns
             name = f"{_SYMBOLS[feed.family][is_q]}_{label}_{'mvar' if is_q else 'mw'}"
             columns[name] = columns.get(name, 0.0) + feed.amounts[:, device]
-    return list(found.values())
+    return list(by_device.values())
 
 
 # The energy in a study's storage.
