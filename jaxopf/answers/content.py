@@ -29,13 +29,13 @@ class Limit(Part):
     outage: int | None
     #: Counted from 1. None too for what all periods share.
     period: int | None = None
-    #: At an optimum, the objective's fall for each `unit` by which the limit is loosened.
+    #: The shadow price at an optimum: the objective's fall for each `unit` that it is loosened.
     multiplier: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PlacedDevice(Part):
-    """Or an open switch, which has no size."""
+    """A placed device, or an open switch, which has no size."""
 
     kind: str
     at: str
@@ -134,14 +134,14 @@ class RunSummary(Part):
     continuous_objective: float
     iterations: int
     kkt_residual: float
-    #: Only where a plain optimizer did not get a whole run.
+    #: Only where a user's or a library's optimizer did not get a whole run.
     note: str | None = None
     ended_early: bool | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Statistics(Part):
-    """Of the objective over the feasible runs; if there are none, over those that converged."""
+    """Statistics of the objective over the feasible runs, or if none over those that converged."""
 
     best: float
     mean: float
@@ -169,7 +169,7 @@ class RefinementReport(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Security(Part):
-    """Branch rows, counted from 1."""
+    """How a point fares under its N-1 contingencies. Each is a branch row, counted from 1."""
 
     outages: list[int]
     #: Left out, as their loss splits the grid.
@@ -196,7 +196,7 @@ class Optimization(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ResultContent(Part):
-    """A check has neither `settings` nor `optimization`."""
+    """All that a Result stores. A check has neither `settings` nor `optimization`."""
 
     provenance: Inline[Provenance]
     settings: dict[str, object] | None = None

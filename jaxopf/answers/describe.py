@@ -52,6 +52,7 @@ def solve_result(
     security: Security | None,
     risk: Risk | None = None,
 ) -> Result:
+    """Build the Result of a solve from its runs' outcomes. Its point is the best of them."""
     best = best_outcome(study, outcomes)
     runs = [_run_figures(study, outcome, number) for number, outcome in enumerate(outcomes)]
     if risk and risk.missed:  # only the best point is sampled, but other runs may have reached it
@@ -132,6 +133,7 @@ def _result(
 def _with_periods(
     content: ResultContent, study: Study, stacked: Grid, outcome: Outcome
 ) -> ResultContent:
+    """Add the schedule, and what changes in the solved case, to a multi-period result."""
     schedule, sources = schedule_and_sources(study, outcome.final, stacked, _prices(study, outcome))
     tables = content.tables
     return replace(
@@ -165,7 +167,10 @@ def provenance(study: Study, kind: str) -> Provenance:
 
 
 def _known(values: np.ndarray | float) -> np.ndarray:
-    """A file has null for infinity too, and a fresh answer must read as a loaded one does."""
+    """Turn infinities into NaN.
+
+    A file has null for infinity too, and a fresh answer must read as a loaded one does.
+    """
     return np.where(np.isfinite(values), values, np.nan)
 
 
@@ -179,9 +184,10 @@ def metrics(study: Study, verdict: Verdict) -> dict[str, float]:
 def assessment(
     study: Study, verdict: Verdict, stacked: Grid | None = None, optimum: Refinement | None = None
 ) -> Assessment:
-    """`stacked` is what `stacked_solved` gives, for a caller that has it already.
+    """Describe a verdict's point: its objective, limits, controls and devices.
 
-    `optimum` is the refinement that certifies the point, and gives its limits their multipliers.
+    `stacked` is what `stacked_solved` gives, for a caller that has it already. `optimum` is the
+    refinement that certifies the point, and gives its limits their multipliers.
     """
     structure, findings = study.structure, Findings(study, verdict, optimum)
     grid = stacked or stacked_solved(study, verdict)
@@ -210,7 +216,10 @@ def assessment(
 
 
 def solved_tables(study: Study, grid: Grid, outcome: Outcome) -> dict[str, Columns]:
-    """Those of `stacked_solved`, with prices where an optimum gives them."""
+    """Return the bus, gen and branch tables of the grid that `stacked_solved` gives.
+
+    At an optimum the buses have their locational marginal prices.
+    """
     if study.timeline:
         tables = long_tables(study, grid, outcome.final.x)
     else:
@@ -230,7 +239,10 @@ def _optimum(outcome: Outcome) -> Refinement | None:
 
 
 def _prices(study: Study, outcome: Outcome) -> Phasor | None:
-    """[buses, 1 or periods], for each MW and MVAr in an hour. A period of weight 0 has none."""
+    """Return the locational marginal prices (LMP), or None if the point is no optimum.
+
+    They are [buses, 1 or periods], for each MW and MVAr in an hour. A period of weight 0 has none.
+    """
     optimum = _optimum(outcome)
     if not (optimum and optimum.price):
         return None
@@ -241,6 +253,7 @@ def _prices(study: Study, outcome: Outcome) -> Phasor | None:
 
 
 def _matpower_text(study: Study, verdict: Verdict, reason: str) -> str:
+    """Format the solved case as a MATPOWER file, with a comment on what it cannot state."""
     outcome = f"NOT FEASIBLE: {reason}" if reason else "feasible"
     lines = [
         f"{study.name}, from jaxopf. {study.spec.objective} = "

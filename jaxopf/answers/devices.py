@@ -16,7 +16,7 @@ _BUSES_AT_ONCE = 20_000
 
 
 def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
-    """None for a study that places nothing."""
+    """List a point's placed devices and open switches, or return None if the study has none."""
     if not study.model.placed:
         return None
     grid, values = study.grid, study.structure.values(study.grid, x)
@@ -40,7 +40,10 @@ def placed_devices(study: Study, x: np.ndarray) -> list[PlacedDevice] | None:
 
 
 def show_as_generation(study: Study, x: np.ndarray, bus: Columns) -> None:
-    """A solved case subtracts placed generators from the load, and a result's table does not."""
+    """Add placed generators to a bus table's generation.
+
+    A solved case subtracts placed generators from the load, and a result's table does not.
+    """
     grid = study.grid
     for device in placed_devices(study, x) or ():
         if np.isfinite(device.q_mvar):
@@ -50,7 +53,10 @@ def show_as_generation(study: Study, x: np.ndarray, bus: Columns) -> None:
 
 
 def before(study: Study, x: np.ndarray) -> Before | None:
-    """With the same other controls, and the switches as the case has them. None if that fails."""
+    """Solve the grid with no placed device, for its loss and voltages. None if that fails.
+
+    It has the same other controls, and the switches as the case has them.
+    """
     from jaxopf.flow import pivoting  # slow to import
 
     grid = stacked_with_controls(study, x, with_devices=False)

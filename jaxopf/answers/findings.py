@@ -35,7 +35,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """A large grid reaches thousands of limits, so only those that are asked for get a name."""
+    """The violated and binding limits of one point.
+
+    A large grid reaches thousands of limits, so only those that are asked for get a name.
+    """
 
     study: Study
     verdict: Verdict
@@ -54,6 +57,7 @@ class Findings:
         }
 
     def _beyond(self, group: str, excess_pu: float) -> np.ndarray:
+        """Mark a group's [rows, flows] whose excess is known, and over `excess_pu`."""
         known, periods = self.verdict.converged, self.study.model.periods
         if (is_shared := self._is_shared.get(group)) is not None:  # it needs no power flow
             known = ~is_shared[:, None] | (np.arange(len(known)) == 0)
@@ -71,7 +75,7 @@ class Findings:
         return {group: self._beyond(group, FEASIBILITY_TOLERANCE_PU) for group in self._excess}
 
     def broken(self) -> list[Limit]:
-        """Worst first."""
+        """List the violated limits, worst first."""
         return sorted(self._limits(self._is_broken), key=lambda limit: -limit.excess_pu)
 
     def binding(self) -> list[Limit]:
@@ -82,18 +86,21 @@ class Findings:
             if group in multipliers
             else self._limit(group, row, flow)
             for group, is_broken in self._is_broken.items()
-            if group not in ("step", "site")  # to be on one is not to be held back by a limit
+            if group not in ("step", "site")  # to be on one is not to be at a limit
             for row, flow in np.argwhere(
                 self._beyond(group, -BINDING_TOLERANCE_PU) & ~is_broken
             ).tolist()
         ]
 
     def _with_multiplier(self, group: str, row: int, flow: int, sides: np.ndarray) -> Limit:
-        """`sides` has the multipliers of the upper and the lower limit, for each p.u."""
+        """Describe a binding limit with its Lagrange multiplier (shadow price), in its own unit.
+
+        `sides` has the multipliers of the upper and the lower limit, for each p.u.
+        """
         limit, band = self._limit(group, row, flow), self.study.model.bands[group]
         lower, upper = float(band.lower[row, flow]), float(band.upper[row, flow])
         scale = scale_of(self.study, limit.unit)
-        if upper - lower <= BINDING_TOLERANCE_PU:  # the side that holds the optimum back is named
+        if upper - lower <= BINDING_TOLERANCE_PU:  # name the side that binds
             if sides[LOWER] > sides[UPPER]:
                 limit = replace(limit, side="min", limit=lower * scale)
             elif sides[UPPER] > sides[LOWER]:
@@ -187,7 +194,10 @@ class Findings:
     def _value_and_limit(
         self, group: str, row: int, flow: int, kind: str
     ) -> tuple[float, float, bool]:
-        """In p.u., and whether that limit is the upper. Some groups hold only the difference."""
+        """Return a row's value and limit in p.u., and whether that limit is the upper.
+
+        Some groups store only the difference of the two.
+        """
         quantity = float(self.verdict.quantities[group][row, flow])
         if group == ENERGY:
             is_floor, unit = divmod(row, self._stored_pu.shape[1])
@@ -209,7 +219,7 @@ class Findings:
 
 
 def _tidy(difference: float) -> float:
-    """Without the noise of a long sum, so that an empty store's limit is 0."""
+    """Round off the noise of a long sum, so that an empty store's limit is 0."""
     return round(difference, 10) + 0.0
 
 
@@ -232,13 +242,16 @@ def reason_for(limit: Limit, value: float, count: int, study: Study, units: Unit
 
 
 def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
-    """Holding Q limits mends only those of the base case."""
+    """Advise PV-PQ switching (`hold_q_limits`) if searches ended outside Q limits.
+
+    It mends only those of the base case.
+    """
     outside = sum(verdict.breaks(study.model, "gen_q") for verdict in searched)
     return [] if study.spec.hold_q_limits else _q_limit_hint(outside, len(searched))
 
 
 def q_limit_advice(rows: "pd.DataFrame", column: str) -> list[str]:
-    """Return the same advice for a folder's rows, given their column that tells who broke one."""
+    """Return the advice of `q_limit_notes` for a folder's rows. `column` marks who broke one."""
     from jaxopf.answers import older_folders  # it imports pandas, which is slow
 
     stored = rows.reindex(columns=[column])[column].astype("boolean")

@@ -1,4 +1,4 @@
-"""The answer of `power_flows`."""
+"""The answer of `power_flows`, and the grid of a stored result as `power_flows` takes it."""
 
 import re
 import warnings
@@ -20,6 +20,9 @@ from jaxopf.grid.loads import LOAD, dependence_of, excess_load
 from jaxopf.grid.tables import Grid
 from jaxopf.model.flows import Inputs
 from jaxopf.runtime.arrays import Tensor
+
+#: An older result has no `load_law`, but this in its case's comment if it had one.
+_HAD_LOAD_LAW = "Loads depend on voltage in the study."
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +87,10 @@ def _power(
     self_terms: tuple[Tensor, Tensor],
     mutual: Phasor,
 ) -> Array:
-    """Return own1 V1^2 + own2 V2^2 + Re(mutual V1 V2 exp(j (θ1 - θ2))), in one loop."""
+    """Return s1 V1^2 + s2 V2^2 + Re(mutual V1 V2 exp(j (θ1 - θ2))), in one loop.
+
+    `self_terms` is (s1, s2).
+    """
     is_known = jnp.isfinite(vm_pu[..., :1])  # NaN must not reach the gradients of the others
     near, far, lead, lag = (
         jnp.where(is_known, part, 0.0)
@@ -100,12 +106,6 @@ def _power(
     power = self_terms[0] * near**2 + self_terms[1] * far**2
     power += near * far * (mutual * Phasor.of_degrees(lead - lag)).re
     return jnp.where(is_known, jnp.where(outage[..., None] == rows, 0.0, power), jnp.nan)
-
-
-# The grid of a result as `power_flows` takes it, from what the result stores.
-
-#: Releases that stored no `load_law` said in the case's comment that it had one.
-_HAD_LOAD_LAW = "Loads depend on voltage in the study."
 
 
 class SolvedNetwork(NamedTuple):
@@ -162,7 +162,7 @@ def _with_end_shunts(matpower: Grid, result: ResultContent) -> Grid:
 
 
 def _excess_share(grid: Grid, vm_pu: np.ndarray) -> np.ndarray:
-    """Return [buses, 2] of what a load of 1 draws beyond that."""
+    """Return what a load of 1 draws beyond that at these voltages, as [buses, 2]."""
     assert grid.dependence is not None
     unit = replace(grid.dependence, nominal=np.ones((len(vm_pu), 2)))
     excess = excess_load(replace(grid, dependence=unit), vm_pu)

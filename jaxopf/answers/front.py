@@ -36,7 +36,7 @@ class FrontContent(Part):
 
 
 class Front(SavedRecord[FrontContent]):
-    """Feasible, non-dominated points. It is empty if no feasible point was found."""
+    """A Pareto front: feasible, non-dominated points. It is empty if none was feasible."""
 
     _KIND, _CONTENT = "pareto", FrontContent
     _PATTERNS = ("front.csv", "front.png")
@@ -56,7 +56,7 @@ class Front(SavedRecord[FrontContent]):
 
     @property
     def hypervolume(self) -> float:
-        """With each term scaled to its range over the front, up to 1.1 in each."""
+        """The front's hypervolume, with each term scaled to its range, up to 1.1 in each."""
         return float(self._content.hypervolume)
 
     @property

@@ -47,7 +47,7 @@ NOSE = Side(kind="nose", name="no power flow beyond", side=None, outage=None, pe
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class BusHeadroom(Part):
-    """If nothing stops it, `mw` is infinite and there is no `limit`."""
+    """One bus's hosting capacity. If nothing stops it, `mw` is infinite and there is no `limit`."""
 
     bus: int
     mw: float
@@ -56,6 +56,8 @@ class BusHeadroom(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Loadability(Part):
+    """The load factor at the first limit and at the nose (voltage collapse), with the PV curve."""
+
     factor: float
     limit: Side | None
     nose: float
@@ -78,7 +80,7 @@ class HeadroomContent(Part):
 
 
 def _amount(value: float) -> float:
-    """A file has null for infinity, which reads back as NaN."""
+    """Turn NaN back into infinity, which a file stores as null."""
     return math.inf if math.isnan(value) else float(value)
 
 

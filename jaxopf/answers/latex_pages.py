@@ -27,7 +27,10 @@ _EMS = {
 def fitted_latex(
     table: Table, digits: int = 7, title: str = "", footnotes: Sequence[str] = ()
 ) -> str:
-    """Return one table, or its parts in turn. Each repeats the headings and the naming columns."""
+    """Format a table as LaTeX that fits the page: whole, or in parts.
+
+    Each part repeats the headings and the naming columns.
+    """
     table, setting = _most_spacious(table, digits, (_TITLED, _TIGHT) if title else (_BARE,))
     page, gap = setting
     groups = list(_column_groups(table, [width + gap for width in _widths(table, digits)], page))
@@ -96,6 +99,7 @@ def _wrapped(
 
 
 def _column_groups(table: Table, widths: list[float], page: float) -> Iterator[list[str]]:
+    """Split the columns into groups that fit the page's width. Each starts with the naming ones."""
     names = list(table)
     keys = max(1, len(list(takewhile(is_text, list(table.values())[:_MOST_KEYS]))))
     group, used = names[:keys], sum(widths[:keys])

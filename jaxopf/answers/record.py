@@ -20,6 +20,8 @@ Content = TypeVar("Content", bound=Part)
 
 
 class Record(ABC, Generic[Content]):
+    """The base class of every answer."""
+
     def __init__(self, content: Content) -> None:
         self._content = content
 
@@ -46,7 +48,7 @@ class Record(ABC, Generic[Content]):
 
 
 def content_of(record: Record[Content]) -> Content:
-    """A function and not a member, so that the content stays out of the public surface."""
+    """Return an answer's content. It is no member, so that it stays out of the public surface."""
     return record._content
 
 

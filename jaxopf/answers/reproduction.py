@@ -1,4 +1,4 @@
-"""The paper's studies: printed, replayed, our search with a penalty or Q held, and refined."""
+"""The paper's studies: as printed, replayed, searched with a penalty or Q limits, and refined."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -72,7 +72,7 @@ class ReproducedStudy(Part):
     bus: Columns
     #: No feasible point of the study lies under it.
     lower_bound: float | None = None
-    #: The same search with Q limits held in the flow, and its `fitness`.
+    #: The same search with PV-PQ switching in the flow, and its `fitness`.
     held: ComputedPoint | None = None
     held_fitness: np.ndarray | None = None
 
@@ -180,7 +180,7 @@ def _feasible_count(points: Sequence[ComputedPoint]) -> str:
 
 
 def _side_by_side(entry: ReproducedStudy, term: str | None = None) -> dict[str, object]:
-    """One term, or else the objective, from each source."""
+    """Return a row with one term, or else the objective, from each source."""
 
     def value(point: PrintedPoint | ComputedPoint | None) -> float | None:
         if point is None:

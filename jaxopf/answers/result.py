@@ -63,12 +63,12 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 
     @property
     def objective(self) -> float:
-        """With no penalty; NaN if the power flow did not converge."""
+        """The objective with no penalty; NaN if the power flow did not converge."""
         return self._content.point.objective
 
     @property
     def feasible(self) -> bool:
-        """Every limit held within 1e-6 p.u. in a fresh float64 flow, and any target risk kept."""
+        """Whether a fresh float64 flow keeps all limits within 1e-6 p.u., and any target risk."""
         return self._content.point.feasible
 
     @property
@@ -105,7 +105,7 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 
     @property
     def bound(self) -> Bound | None:
-        """From `solve(bound=True)`, or from a check of a claim."""
+        """The lower bound, from `solve(bound=True)` or from a check of a claim."""
         return Bound(self._content.bound) if self._content.bound else None
 
     @property
@@ -205,7 +205,10 @@ class Result(StateRecord, SavedRecord[ResultContent]):
 
 
 def claim_export(path: Path, periods: int = 0) -> list[Path]:
-    """Return the earlier exports that go. Any other case file may be the user's one copy."""
+    """Return the earlier exports that a new one replaces, and refuse to overwrite any other file.
+
+    That may be the user's one copy of a case.
+    """
     written = dict.fromkeys(period_paths(path, periods) or [path])
     existing = list(named_like_periods(path)) if periods else [path] * path.exists()
     starts = {file: head(file) for file in existing}

@@ -126,6 +126,7 @@ def _devices(devices: list[PlacedDevice]) -> Table:
 def _stages(
     optimization: Optimization, minimised: str, searched: bool, units: Units
 ) -> dict[str, str]:
+    """Return the facts on what the search reached, and on what refinement made of it."""
     search, refinement = optimization.search.point, optimization.refinement
     reached = "feasible" if search.feasible else f"not feasible: {search.reason}"
     if search.converged:
@@ -149,6 +150,7 @@ def _stages(
 
 
 def _security(security: Security | None) -> dict[str, str]:
+    """Return the facts on the N-1 contingencies."""
     if security is None:
         return {}
     listed = {

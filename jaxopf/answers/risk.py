@@ -48,7 +48,7 @@ class LimitRisk(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Spread(Part):
-    """A term, over the samples that have a power flow."""
+    """The distribution of a term, over the samples that have a power flow."""
 
     mean: float
     std: float
@@ -62,7 +62,7 @@ class Spread(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PlainOptimum(Part):
-    """The optimum with no margins."""
+    """The deterministic optimum, with no margins."""
 
     objective: float
     feasible: bool
@@ -73,6 +73,8 @@ class PlainOptimum(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Tightening(Part):
+    """How the limits were tightened by margins, to meet a chance constraint."""
+
     rounds: int
     #: The risk that each limit was given.
     per_limit: float
@@ -82,6 +84,8 @@ class Tightening(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Risk(Part):
+    """What the Monte Carlo samples of a probabilistic power flow show about a point."""
+
     samples: int
     diverged: int
     any: float
@@ -101,6 +105,7 @@ class Risk(Part):
 
 
 def risk_of(sampler: Sampler, sampled: Sampled, tightened: Tightened | None = None) -> Risk:
+    """Sum up a point's samples: violation probabilities, distributions, and any missed target."""
     keys, tally = sampler.uncertainty.keys, sampled.tally
     with np.errstate(invalid="ignore", divide="ignore"):  # if no sample has a flow
         mean, square = np.array([tally.first, tally.second]) / (1 - tally.diverged_weight)
@@ -137,6 +142,7 @@ def _effective_count(sampled: Sampled) -> float:
 
 
 def _wilson_interval(share: float, count: float) -> np.ndarray:
+    """Return Wilson's 95% confidence interval for a share of so many samples."""
     z2_by_n = _Z_95**2 / count
     half = math.sqrt(z2_by_n * max(share * (1 - share), 0) + z2_by_n**2 / 4)
     return ((share + z2_by_n / 2 + np.array([-half, half])) / (1 + z2_by_n)).clip(0, 1)
@@ -195,6 +201,7 @@ def _tables(sampler: Sampler, statistics: np.ndarray) -> dict[str, Columns]:
 
 
 def _limits(sampler: Sampler, sampled: Sampled) -> list[LimitRisk]:
+    """List the sides of limits that some sample breaks, the most likely first."""
     shares = np.asarray(sampled.tally.broken)
     broken = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
     named = {key: column.tolist() for key, column in sampler.sides.columns(broken).items()}
@@ -213,6 +220,7 @@ def _limits(sampler: Sampler, sampled: Sampled) -> list[LimitRisk]:
 
 
 def _with_tightening(risk: Risk, sampler: Sampler, tightened: Tightened) -> Risk:
+    """Add the margins' figures to a risk, and those of the optimum without them."""
     assert tightened.plain is not None
     verdict, sampled = tightened.plain
     plain = PlainOptimum(

@@ -15,6 +15,8 @@ from jaxopf.io.files import replace_together
 
 
 class SavedRecord(Record[Content]):
+    """An answer that is saved as a JSON file with tables beside it."""
+
     _KIND: ClassVar[str]
     _CONTENT: type[Content]
     #: Every file that an answer of this kind may write beside its JSON, as glob patterns.
@@ -25,7 +27,7 @@ class SavedRecord(Record[Content]):
         """The tables that are saved beside the JSON, by file name."""
 
     def _earlier_texts(self) -> dict[str, str]:
-        """Those that an earlier release wrote otherwise."""
+        """The tables that an earlier release wrote otherwise, so that they are known as ours."""
         return {}
 
     def _image_names(self) -> list[str]:
@@ -109,7 +111,10 @@ def write_or_keep(write: Callable[[Path], None], path: Path, spare_name: str = "
 
 
 def _has_text(path: Path, text: str | None) -> bool:
-    """Line ends do not count, as version control may have changed them."""
+    """Tell whether a file has this text.
+
+    Line ends do not count, as version control may have changed them.
+    """
     if text is None or path.stat().st_size > 2 * len(text.encode()):
         return False
     try:

@@ -11,6 +11,8 @@ from jaxopf.study.objective import TERMS, unit_of
 
 
 class Summary(NamedTuple):
+    """An answer's verdict, facts and tables, ready to show."""
+
     verdict: str
     good: bool
     facts: dict[str, str]
@@ -47,6 +49,7 @@ class Summary(NamedTuple):
 
 
 def for_people(table: Table, objective_unit: str = "", over_time: bool = False) -> Table:
+    """Return a table with the headings and units that people read."""
     return presentable(table, {name: unit_of(name, over_time) for name in TERMS}, objective_unit)
 
 

@@ -1,4 +1,4 @@
-"""The tables of answers: arrays while they are held, lists or frames when they are shown."""
+"""The tables of answers: arrays while they are kept, lists or frames when they are shown."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING
@@ -21,7 +21,7 @@ _ArraysOrLists = Mapping[str, np.ndarray | Sequence[object]]
 
 
 def listed_table(columns: _ArraysOrLists) -> dict[str, list[object]]:
-    """With None for a number that is not finite."""
+    """Turn columns into lists, with None for a number that is not finite."""
     return {name: json_ready(values) for name, values in columns.items()}
 
 
@@ -63,7 +63,10 @@ def bus_voltages_pu(grid: Grid) -> np.ndarray:
 
 
 def state_tables(grid: Grid) -> dict[str, Columns]:
-    """The first column of each is its index: the bus number, or the row counted from 1."""
+    """Return the bus, gen and branch tables of a solved grid, with its branch flows.
+
+    The first column of each is its index: the bus number, or the row counted from 1.
+    """
     bus, gen, branch = grid.bus, grid.gen, grid.branch
     voltage = bus[:, col.VM] * np.exp(1j * np.deg2rad(bus[:, col.VA]))
     near, far = voltage[grid.from_bus], voltage[grid.to_bus]

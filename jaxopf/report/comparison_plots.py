@@ -38,6 +38,7 @@ class _Measure(NamedTuple):
 
 
 def _measure(comparison: ComparisonRows, case: str, as_gap: bool) -> _Measure:
+    """Choose what an axis shows: the hypervolume, the gap to the optimum, or the objective."""
     if isinstance(comparison, FrontRows):
         volume = comparison.refined_volume(case) or np.nan
         return _Measure("hypervolume", np.asarray, refined=volume)
@@ -66,6 +67,7 @@ def _finished(comparison: ComparisonRows, case: str, ax: Axes) -> Axes:
 def convergence(
     comparison: ComparisonRows, ax: Axes | None, case: str | None, as_gap: bool = True
 ) -> Axes:
+    """Draw each algorithm's median convergence curve on one case, by evaluations."""
     case = comparison.case(case)
     used, measure = comparison.checkpoints, _measure(comparison, case, as_gap)
     medians = {name: np.median(values, axis=0) for name, values in comparison.curves(case).items()}
@@ -95,7 +97,7 @@ def convergence(
 
 
 def _run_ends(comparison: ComparisonRows, ax: Axes, case: str) -> Axes:
-    """In place of lines, where no median run is ever feasible: how near each run came."""
+    """Draw how near to feasible each run came, where no median run is feasible and has a line."""
     measure, runs = _measure(comparison, case, False), comparison.runs.query("case == @case")
     for index, (name, group) in enumerate(runs.groupby("algorithm", sort=False)):
         look = style.series(index)
@@ -115,6 +117,7 @@ def _run_ends(comparison: ComparisonRows, ax: Axes, case: str) -> Axes:
 def boxes(
     comparison: ComparisonRows, ax: Axes | None, case: str | None, as_gap: bool = True
 ) -> Axes:
+    """Draw box plots of where each algorithm's feasible runs ended, or else of the violations."""
     case, ax = comparison.case(case), style.axes_or_new(ax)
     measure, runs = _measure(comparison, case, as_gap), comparison.ranked
     runs = runs[runs.case == case]

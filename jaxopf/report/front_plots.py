@@ -14,7 +14,10 @@ _PANELS = {3: (2, 2, 6.0), 4: (3, 2, 8.0)}
 
 
 def fronts(comparison: FrontRows, ax: Axes, case: str | None, whole_figure: bool) -> Axes:
-    """With `whole_figure`, each two terms get a panel. Otherwise `ax` shows the first two."""
+    """Draw each algorithm's median front over the refined one.
+
+    With `whole_figure`, each two terms get a panel. Otherwise `ax` shows the first two.
+    """
     case, figure = comparison.case(case), ax.figure
     pairs = list(combinations(range(len(comparison.terms)), 2))
     notes = comparison.marks.footnotes(case)

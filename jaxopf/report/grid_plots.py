@@ -69,6 +69,7 @@ def _schedule(result: StateRecord) -> dict[str, np.ndarray]:
 
 
 def _state(result: StateRecord, name: str, period: int | None) -> _State:
+    """Return a result's table for one period or for all, or refuse if there is none to plot."""
     if not result.converged:
         raise InputError("There is no state to plot: the power flow did not converge.")
     schedule, first = _schedule(result), result._tables[name]
@@ -96,7 +97,7 @@ def _dots(
     colour: str,
     size: int,
 ) -> None:
-    """Of [periods, places]. Over several periods, the least and the most with a line between."""
+    """Draw [periods, places] as dots: of several periods the least and the most, with a line."""
     if len(values) > 1:
         values = np.stack([values.min(0), values.max(0)])
         ax.vlines(places, *values, color=colour, linewidth=1)
@@ -120,6 +121,7 @@ def label_positions(ax: Axes, labels: Iterable[object]) -> None:
 
 
 def voltage_band(ax: Axes, low: "np.ndarray | pd.Series", high: ArrayLike) -> None:
+    """Shade the allowed voltage range behind each bus."""
     edges = np.arange(len(low) + 1) - 0.5
     ax.stairs(
         high,
@@ -139,7 +141,7 @@ def _mark_outside(
     high: np.ndarray | float,
     tolerance: float,
 ) -> None:
-    """Of [periods, places], at each place's worst."""
+    """Mark each place of [periods, places] that is outside its limits, at its worst value."""
     excess = np.nan_to_num(np.fmax(low - values, values - high))
     outside = np.flatnonzero(excess.max(0) > tolerance)
     if len(outside):
@@ -177,6 +179,7 @@ def voltage_profile(
 def _against_limits(
     result: StateRecord, ax: Axes | None, period: int | None, power: str, unit: str, label: str
 ) -> Axes:
+    """Draw each running generator's P or Q over a bar for its limits."""
     (gen, columns, when, _), ax = _state(result, "gen", period).running(), style.axes_or_new(ax)
     factor, suffix = result._units.factor(unit), unit.lower()
     values, low, high = (factor * columns[f"{power}{of}_{suffix}"] for of in ("", "_min", "_max"))
@@ -216,7 +219,7 @@ def reactive_power(
 
 
 def _loading(branch: _State, units: Units) -> tuple["pd.Series", str]:
-    """The greatest loading where the case has ratings, and apparent power where it has none."""
+    """Return each branch's greatest loading and a label, or its MVA if the case has no ratings."""
     columns, label = branch.columns, "loading (% of rating)"
     if np.isnan(values := columns["loading_percent"]).all():
         ends = (
@@ -255,7 +258,10 @@ def _draw_devices(
     xy: np.ndarray,
     size: float,
 ) -> None:
-    """A ring round a bus, or a mark along a branch. Two kinds may share a site."""
+    """Mark placed devices on a map, by a ring round a bus or a mark along a branch.
+
+    Two kinds may share a site.
+    """
     for index, kind in enumerate(dict.fromkeys(device.kind for device in devices)):
         of_kind, colour = [d for d in devices if d.kind == kind], _DEVICE_COLOURS[index]
         is_switch = np.isnan(of_kind[0].size)
@@ -353,7 +359,7 @@ def network(
 
 
 def _capacities(headroom: Headroom) -> tuple["pd.Series", str, Normalize]:
-    """Return each bus's in the unit that is shown, their label, and a scale that suits them."""
+    """Return the hosting capacities as they are shown, their label, and a scale that suits them."""
     if not isinstance(headroom, Headroom) or headroom.buses.empty:
         raise InputError("There is no hosting capacity to plot: it takes generation or load.")
     values = headroom.buses.mw * headroom._units.factor("MW")
@@ -396,6 +402,7 @@ def hosting_capacity(result: Headroom, ax: Axes | None = None) -> Axes:
 
 
 def _capacity_map(headroom: Headroom, ax: Axes | None) -> Axes:
+    """Draw the map with each bus coloured by its hosting capacity."""
     (values, label, scale), grid = _capacities(headroom), content_of(headroom).network
     assert grid is not None
     values, ax = values.reindex(grid["bus"]), style.axes_or_new(ax)

@@ -47,6 +47,7 @@ _Plot = tuple[Caption, Callable[..., Axes], bool]
 
 
 def page_of(record: Record[Any]) -> str:
+    """Render an answer's report: its summary, figures, tables and settings."""
     summary = record._summary()
     wanted = "command", "case", "versions", *_SETTING_KEYS
     recipe = to_document(content_of(record), lambda key: key in wanted)
@@ -76,7 +77,7 @@ def page_of(record: Record[Any]) -> str:
 
 
 def _by_line(document: object) -> str:
-    """JSON with a line for each key at the top, as a line for each number would be endless."""
+    """Format JSON with a line for each top key, as a line for each number would be endless."""
     text = partial(json.dumps, ensure_ascii=False)
     if not isinstance(document, dict):
         return text(document)
@@ -98,6 +99,7 @@ def _figures(record: Record[Any]) -> Iterator[tuple[Caption, Axes]]:
 
 
 def _plots(record: Record[Any]) -> list[_Plot]:
+    """List the plots of a front, a headroom, a result or a sweep."""
     if isinstance(record, Front):
         reading = "Each dot is a feasible point that no other beats in every term."
         return [(Caption("Pareto front", reading), plot.pareto_front, not record.table.empty)]
@@ -155,7 +157,7 @@ def _state_plots(result: Result) -> list[tuple[Caption, Callable[..., Axes]]]:
 
 
 def _grid_facts(record: Record[Any]) -> dict[str, str]:
-    """What was solved, for a reader who did not type the command."""
+    """Say what grid was solved, for a reader who did not type the command."""
     if not isinstance(record, Result) or not record.converged:
         return {}
     units, content = record._units, content_of(record)
@@ -171,6 +173,7 @@ def _grid_facts(record: Record[Any]) -> dict[str, str]:
 
 
 def _details(record: Record[Any]) -> dict[str, Table]:
+    """Return the tables that a report has beyond those of the summary."""
     if isinstance(record, Reproduction):
         return {
             name.capitalize().replace("-", " of ", 1): t
@@ -207,7 +210,7 @@ def _details(record: Record[Any]) -> dict[str, Table]:
 
 
 def _with_units(runs: "pd.DataFrame", comparison: ComparisonRows) -> "pd.DataFrame":
-    """Each study's objective as its other tables have it."""
+    """Convert each run's objective to the unit of its study's other tables, and name that unit."""
     cases = [(comparison.units(case), comparison.objectives[case]) for case in runs.case]
     with_unit = [(units, units.of_term(objective)) for units, objective in cases]
     shown = runs.assign(

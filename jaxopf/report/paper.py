@@ -47,6 +47,7 @@ def figures(reproduction: Reproduction) -> Iterator[tuple[str, Caption, Axes]]:
 
 
 def _voltages(entry: ReproducedStudy) -> Axes:
+    """Draw the load buses' voltages from each source of a reproduced study."""
     ax, bus = style.detached_axes(), entry.bus
     is_load = bus["type"] == col.PQ
     voltage_band(ax, bus["vm_min_pu"][is_load], bus["vm_max_pu"][is_load])

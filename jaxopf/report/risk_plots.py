@@ -28,6 +28,7 @@ def _risk(result: Result | PowerFlow) -> Risk:
 
 
 def _with_flows(result: Result | PowerFlow) -> Risk:
+    """Return the risk, and refuse one in which no sample has a power flow."""
     if (risk := _risk(result)).diverged == risk.samples:
         raise InputError("There is nothing to plot: no sample has a power flow.")
     return risk
@@ -90,7 +91,7 @@ def riskiest_limits(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
 
 
 def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
-    """Those of a report."""
+    """Yield the caption of each figure of risk in a report, and what draws it."""
     if (risk := content_of(result).risk) is None:
         return
     yield Caption("Riskiest limits", "Each side of a limit counts apart."), riskiest_limits

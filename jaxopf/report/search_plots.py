@@ -73,6 +73,7 @@ def draw_convergence(
     objective: str,
     units: Units,
 ) -> Axes:
+    """Draw the median and range of each named [runs, generations] of fitness, and any optimum."""
     early, last, factor = [], [], units.factor_of(objective)
     alpha = min(0.18, 0.4 / len(curves))  # bands lie over each other
     for index, (name, fitness) in enumerate(curves):

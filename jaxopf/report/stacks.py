@@ -22,7 +22,7 @@ class Layer(NamedTuple):
 
 
 def stack(ax: Axes, x: np.ndarray, layers: Iterable[Layer], load: np.ndarray) -> None:
-    """What consumes hangs below zero."""
+    """Draw layers of power stacked, with the load as a line. What consumes hangs below zero."""
     above, below = np.zeros((2, len(x)))
     for values, colour, label in layers:
         base = np.where(values < 0, below, above) if (values > 0).any() else below
@@ -34,13 +34,14 @@ def stack(ax: Axes, x: np.ndarray, layers: Iterable[Layer], load: np.ndarray) ->
 
 
 def mark_failures(ax: Axes, places: np.ndarray, label: str) -> None:
-    """Short marks along the bottom, as thousands of full lines would hide the data."""
+    """Mark failures along the bottom, as thousands of full lines would hide the data."""
     if len(places):
         transform = ax.get_xaxis_transform()
         ax.vlines(places, 0, 0.04, color="black", linewidth=2.5, label=label, transform=transform)
 
 
 def name_ticks(ax: Axes, names: Mapping[float, str] | Mapping[int, str]) -> None:
+    """Set labels as ticks, thinned out and turned if they would not fit."""
     named = sorted(names.items())
     if sum(len(name) + 1 for _, name in named) > _CHARACTERS_ACROSS:
         named = named[:: -(-len(named) // MOST_TICKS)]

@@ -35,14 +35,14 @@ _MARKERS = ("o", "s", "^", "D", "v", "P")
 
 
 class Caption(NamedTuple):
-    """A report has the title above the figure, and how to read it below."""
+    """A figure's title, which a report has above it, and how to read it, which goes below."""
 
     title: str
     reading: str = ""
 
 
 def series(index: int) -> dict[str, Any]:
-    """Keywords for `Axes.plot`."""
+    """Return the colour, line and marker of a series, as keywords for `Axes.plot`."""
     return {
         "color": _COLOURS[index % len(_COLOURS)],
         "linestyle": _LINES[index % len(_LINES)],
@@ -95,7 +95,10 @@ def finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
 
 
 def legend_beside(ax: Axes) -> None:
-    """For many lines, or under a title. A name that starts with an underscore is listed too."""
+    """Put the legend beside the axes, for many lines or under a title.
+
+    A name that starts with an underscore is listed too.
+    """
     lines = ax.get_lines()
     ax.legend(
         lines,
@@ -114,7 +117,7 @@ def titled(ax: Axes, title: str) -> Axes:
 
 
 def finish_sideways(ax: Axes, xlabel: str, ylabel: str) -> Axes:
-    """For categories down the side."""
+    """Label axes that have their categories down the side."""
     ax.set(xlabel=xlabel, ylabel=ylabel, axisbelow=True)
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(axis="x", color=LIGHT_GREY, linewidth=0.6)
@@ -122,7 +125,7 @@ def finish_sideways(ax: Axes, xlabel: str, ylabel: str) -> Axes:
 
 
 def footnotes(ax: Axes, notes: list[str]) -> Axes:
-    """Set them below the axis label. A figure of our own size grows to hold them."""
+    """Set footnotes below the axis label. A figure of our own size grows to fit them."""
     if not notes:
         return ax
     figure, rest = ax.figure, len(notes) - _MOST_FOOTNOTES

@@ -98,7 +98,7 @@ def sweep_curve(
 
 
 def distributions(sweep: SweepRows) -> Iterator[tuple[style.Caption, Axes]]:
-    """For one solution over scenarios, or random loads: how the figures spread, feasible or not."""
+    """Yield histograms of all rows, feasible or not, for a fixed solution or random loads."""
     if not (sweep.is_fixed or "load_sample" in sweep.varied) or sweep.methods:
         return
     wanted = ["objective", "cost", "loss", "violation_pu"]
@@ -174,7 +174,7 @@ def _label_axis(ax: Axes, sweep: SweepRows, x: str) -> str:
 
 @dataclass(frozen=True)
 class DispatchStack:
-    """Each unit's P along one axis, stacked under the load. The other axes are held fixed."""
+    """Each unit's P along one axis, stacked under the load. The other axes are fixed."""
 
     sweep: SweepRows
     x: str
@@ -184,7 +184,10 @@ class DispatchStack:
 
     @staticmethod
     def of(sweep: SweepRows) -> "DispatchStack | None":
-        """None if no scenario varies or is feasible, or if the slack's P is not stored."""
+        """Gather a sweep's dispatch along its main axis.
+
+        Return None if no scenario varies or is feasible, or if the slack's P is not stored.
+        """
         varied, best = sweep.varied, sweep.best_runs
         x = (
             "table_row"
@@ -237,7 +240,10 @@ class DispatchStack:
         return style.finish(ax, title, f"P ({units.unit('MW')})")
 
     def _layers(self) -> Iterator[tuple[str, str, str | None]]:
-        """The slacks, then the units by output. The first have names, and the rest are grey."""
+        """Yield each unit's column, colour and label: the slacks, and then the units by output.
+
+        The first have names, and the rest are grey.
+        """
         slacks = self.sweep.manifest.slack_columns or ()
         size = self.power.drop(columns="load_mw").abs().mean()
         units = sorted(size.index, key=lambda unit: (unit not in slacks, -size[unit]))
@@ -252,7 +258,7 @@ class DispatchStack:
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
-    """Where bars meet, halfway between neighbours."""
+    """Return where bars meet, halfway between neighbours."""
     if len(centres) == 1:
         return np.array([centres[0] - 0.5, centres[0] + 0.5])
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")

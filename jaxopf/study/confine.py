@@ -1,4 +1,4 @@
-"""Fit a model to the smooth region around a point. No shape changes, so nothing recompiles."""
+"""Confine a model to the smooth region around a point. No shape changes, so nothing recompiles."""
 
 from dataclasses import replace
 
@@ -10,15 +10,15 @@ from jaxopf.study.definition import Study
 
 #: A cost may jump at a break, so refinement stays this far inside its piece.
 _BREAK_MARGIN_PU = 2e-8
-#: A point within this share of the box from a side is held back by it, and so many times the box's
+#: A point within this share of the box from a side is stopped by it, and so many times the box's
 #: width is then added there.
 _NEAR_SIDE, _GROWTH = 1e-3, 3.0
-#: In multiples of the whole load, or of 1 p.u. if that is more.
+#: A limit this far off is none. In multiples of the whole load, or of 1 p.u. if that is more.
 _FAR_LIMIT = 1000
 
 
 def within_pieces(study: Study, pg: np.ndarray) -> Model:
-    """Hold each unit in the fuel piece and between the zones that its output (p.u.) lies in."""
+    """Confine each unit to the fuel piece, and between the prohibited zones, of its P in p.u."""
     model, structure = study.model, study.structure
     zones, curves = model.side_by_side().controls.zones, model.active_cost
     has_pieces = curves is not None and len(curves.breaks) > 0 and "cost" in model.weights
@@ -96,9 +96,10 @@ def with_wider_box(region: Model, whole: Model, x: np.ndarray) -> Model | None:
 
 
 def without_far_limits(region: Model) -> Model:
-    """A file may write "none" as 1e10, which would ruin a refiner's start and its precision.
+    """Drop the limits on slack P, Q and V that are too far off to matter.
 
-    The verdict still holds the answer to them.
+    A file may write "none" as 1e10, which would ruin a refiner's start and its precision. The
+    verdict still checks the answer against them.
     """
     load = region.load
     far = _FAR_LIMIT * max(1.0, float((np.abs(load.re) + np.abs(load.im)).sum(0).max()))
@@ -114,7 +115,7 @@ def without_far_limits(region: Model) -> Model:
 
 
 def around(region: Model, x: np.ndarray, radius: np.ndarray) -> Model | None:
-    """Hold each control within reach of x, or return None if its limits allow no such value."""
+    """Confine each control to within `radius` of x, or return None if its limits allow no value."""
     least, most = region.control_limits
     discrete = np.r_[region.controls.steps.control, region.controls.site_controls]
     lower, upper = least.copy(), most.copy()
@@ -129,7 +130,7 @@ def around(region: Model, x: np.ndarray, radius: np.ndarray) -> Model | None:
 
 
 def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:
-    """Hold each discrete control between two whole numbers of steps from its origin."""
+    """Confine each discrete control between two whole numbers of steps from its origin."""
     steps = model.controls.steps
     lower, upper = model.controls.lower.copy(), model.controls.upper.copy()
     lower[steps.control] = steps.origin + steps.size * lowest
@@ -138,7 +139,7 @@ def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:
 
 
 def at_sites(model: Model, x: np.ndarray) -> Model:
-    """Hold each device and switch where these controls have it."""
+    """Fix each device's site and each open switch as the controls x have them."""
     lower, upper, sites = (
         model.controls.lower.copy(),
         model.controls.upper.copy(),

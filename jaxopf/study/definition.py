@@ -62,6 +62,7 @@ class Study:
         terms: Mapping[str, StateFunction],
         constraints: Mapping[str, StateFunction],
     ) -> "Study":
+        """Check a grid, its keys and any user's terms and constraints, and build their study."""
         if len(grid.bus) > MAX_BUSES:
             raise InputError(f"{name} is over the limit of {MAX_BUSES:,} buses for optimization.")
         if missing := [wanted for wanted in spec.constraints if wanted not in constraints]:
@@ -132,7 +133,10 @@ class Study:
 
     @property
     def has_choices(self) -> bool:
-        """Whether steps, zones, sites or fuels divide it into regions. A refiner stays in one."""
+        """Whether steps, zones, sites or fuels split the study into regions.
+
+        A refiner stays in one.
+        """
         cost = self.model.active_cost
         return bool(
             {"step", "zone", "site"} & self.model.bands.keys() or (cost and len(cost.breaks))
@@ -140,12 +144,13 @@ class Study:
 
     @property
     def is_rough(self) -> bool:
-        """Whether it may have many local optima: from choices, a ripple, or a user's function."""
+        """Whether the study may have many local optima: from choices, valve points or user code."""
         model = self.model
         ripples = model.active_cost is not None and model.active_cost.valve is not None
         return self.has_choices or ripples or bool(model.user_terms or model.user_limits)
 
     def weighted(self, weights: Mapping[str, float]) -> "Study":
+        """Return the study with another objective, given as the weight of each term."""
         user_terms = [user.name for user in self.model.user_terms]
         check_weights(weights, available_terms(self.model), may_be_negative=user_terms)
         spec = self.spec.model_copy(update={"objective": format_objective(weights)})
@@ -210,6 +215,7 @@ class Study:
         return replace(self, spec=spec).varied(grid, build_structure(grid, spec))
 
     def with_stoppable(self, units: Iterable[int]) -> "Study":
+        """Rebuild so that a scenario may switch these generator rows off."""
         return self.varied(structure=build_structure(self.grid, self.spec, units))
 
     def tiling(self, hardware: Hardware) -> Tiling:

@@ -28,6 +28,7 @@ def nominal_inputs(grid: Grid) -> Inputs:
 
 
 def build_flow_model(grid: Grid, hold_q_limits: bool) -> FlowModel:
+    """Build the model of a batch of power flows, with PV-PQ switching if `hold_q_limits`."""
     if len(grid.bus) > MAX_BUSES:
         raise InputError(f"{grid.name} is over the limit of {MAX_BUSES:,} buses for a batch.")
     check_for_flow(grid, hold_q_limits)
@@ -71,6 +72,7 @@ def build_flow_model(grid: Grid, hold_q_limits: bool) -> FlowModel:
 
 
 def _q_limits(grid: Grid, layout: Layout, regulates: np.ndarray) -> QLimits:
+    """Return the Q limits in p.u. of the PV and slack buses, summed over their units."""
     first, every = layout.n_magnitudes, np.arange(len(layout.buses), dtype=np.int32)
     low, high = (
         bus_total(grid, np.where(regulates, grid.gen[:, side], 0.0))[layout.buses[first:], None]

@@ -1,4 +1,4 @@
-"""What a study states but does not get, and where its answer differs from MATPOWER's by design."""
+"""Notes on what a study states but does not get, and where it differs from MATPOWER by design."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -16,7 +16,7 @@ from jaxopf.study.keys.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 from jaxopf.study.timeline import Timeline, joining_keys
 
-#: For a job that runs a plain flow on a study that holds Q limits.
+#: For a job that runs an ordinary power flow on a study with PV-PQ switching (`hold_q_limits`).
 AS_GIVEN = "hold_q_limits repairs the candidates of a search, so the setpoints are taken as given."
 Q_LIMITS_NOT_APPLIED = (
     f"{AS_GIVEN} With --enforce-q-limits, a bus past its Q limits gives up its voltage."
@@ -93,7 +93,10 @@ def load_profile_notes(grid: Grid, timeline: Timeline) -> Iterator[str]:
 
 
 def _days(spec: Spec, timeline: Timeline) -> Iterator[str]:
-    """Energy that is stored at one weight and used at another would come from nowhere."""
+    """Warn where the weight changes within a day that ramps or storage link.
+
+    Energy that is stored at one weight and used at another would come from nowhere.
+    """
     if timeline.weight is None or not (joining := joining_keys(spec)):
         return
     if (changes := (np.diff(timeline.weight) != 0) & ~timeline.starts_day[1:]).any():
@@ -105,6 +108,7 @@ def _days(spec: Spec, timeline: Timeline) -> Iterator[str]:
 
 
 def _ramps(grid: Grid, spec: Spec, timeline: Timeline) -> Iterator[str]:
+    """Say where the case's ramp rates are left out, or are asked for but missing."""
     asked, rates = spec.periods and spec.periods.ramps, case_ramps(grid)
     stated = {row - 1 for row, unit in spec.generator.items() if unit.ramp_mw_per_hour is not None}
     unused = [row + 1 for row in rates if row not in stated]
@@ -118,6 +122,7 @@ def _ramps(grid: Grid, spec: Spec, timeline: Timeline) -> Iterator[str]:
 
 
 def _references(grid: Grid, structure: Structure) -> Iterator[str]:
+    """Say where a reference bus of the case is no slack of the study."""
     slacks = grid.gen_bus[structure.slack_units]
     references = structure.vg_buses[grid.bus[structure.vg_buses, col.BUS_TYPE] == col.REF]
     if len(freed := np.setdiff1d(references, slacks)):
@@ -129,6 +134,7 @@ def _references(grid: Grid, structure: Structure) -> Iterator[str]:
 
 
 def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
+    """Yield the notes on costs that are unused, missing, or seemingly reversed."""
     if fault := gencost_fault(grid):
         yield f"the case's costs are left out. {fault}"
     tariffs = [row for row, unit in spec.generator.items() if unit.price is not None]
@@ -174,6 +180,7 @@ def _units(spec: Spec) -> Iterator[str]:
 
 
 def _security(grid: Grid, spec: Spec, structure: Structure) -> Iterator[str]:
+    """Say where the keys for N-1 security have no effect."""
     if spec.secure == "all" and not len(structure.secured):
         yield "no outage is secured: losing any branch splits the grid."
     if spec.emergency_rating != "a":

@@ -50,6 +50,7 @@ def parse_objective(text: str, available: list[str]) -> dict[str, float]:
 def check_weights(
     weights: Mapping[str, float], available: list[str], may_be_negative: Container[str]
 ) -> None:
+    """Refuse an unknown term, a weight that is not finite, or a negative one where it is barred."""
     for name, weight in weights.items():
         if name not in available:
             raise InputError(
@@ -85,6 +86,6 @@ def format_objective(weights: Mapping[str, float]) -> str:
 
 
 def unit_of(objective: str, over_time: bool = False) -> str:
-    """Return the unit of an objective that is one plain term, or nothing."""
+    """Return the unit of an objective that is one unweighted term, or nothing."""
     rate = TERMS.get(objective, ("",))[0]
     return _TIMES_HOURS.get(rate, rate) if over_time else rate

@@ -50,6 +50,10 @@ def with_added_units(grid: Grid, spec: Spec) -> Grid:
 
 
 def _p_range(unit: Generator, place: str) -> tuple[float, float] | None:
+    """Return a unit's P range as the study states it, or None.
+
+    A renewable's is up to its rating.
+    """
     stated = (unit.pg_mw, unit.pg_mw) if isinstance(unit.pg_mw, float | int) else unit.pg_mw
     if not (source := unit.renewable):
         return stated
@@ -67,10 +71,12 @@ def _p_range(unit: Generator, place: str) -> tuple[float, float] | None:
 
 
 def for_optimizing(grid: Grid, spec: Spec) -> Grid:
+    """Return the overlaid grid with all switches closed, and without any replaced shunts."""
     return without_replaced_shunts(with_switches_closed(overlaid(grid, spec), spec), spec)
 
 
 def overlaid(grid: Grid, spec: Spec) -> Grid:
+    """Return the grid with a study's added units, loads, limits and outages applied."""
     grid = with_loads(with_added_units(grid, spec), spec.loads, spec.bus)
     bus, gen, branch = grid.bus.copy(), grid.gen.copy(), grid.branch.copy()
     units = table_rows(spec.generator, gen, "generator")
@@ -87,7 +93,7 @@ def overlaid(grid: Grid, spec: Spec) -> Grid:
     for row, unit in zip(units, spec.generator.values(), strict=True):
         if p_range := _p_range(unit, f"generator.{row + 1}"):
             gen[row, [col.PMIN, col.PMAX]] = p_range
-            # A released sweep holds a digest of the tables, in which a mere range left Pg alone.
+            # A range alone must leave Pg as it is, or the digests in stored sweeps would not match.
             if unit.bus is not None or unit.renewable or not isinstance(unit.pg_mw, tuple):
                 gen[row, col.PG] = np.clip(gen[row, col.PG], *p_range)
         if unit.qg_mvar:

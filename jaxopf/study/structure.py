@@ -26,7 +26,10 @@ from jaxopf.study.timeline import Timeline, timeline_of
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Every array holds rows of the grid's tables, counted from 0."""
+    """The layout of a study's controls, buses and N-1 contingencies.
+
+    Every array holds rows of the grid's tables, counted from 0.
+    """
 
     kinds: tuple[Kind, ...]
     layout: Layout
@@ -34,7 +37,7 @@ class Structure:
     slack_units: np.ndarray
     #: The buses with a running unit.
     vg_buses: np.ndarray
-    #: Branches whose outage the controls must survive.
+    #: The contingencies: branches whose outage the controls must survive.
     secured: np.ndarray
     #: Branches left out of `secure = "all"` because their loss splits the grid.
     splitting: np.ndarray
@@ -53,7 +56,7 @@ class Structure:
 
     @cached_property
     def instant(self) -> "Structure":
-        """That of one period."""
+        """The structure of one period."""
         return replace(self, timeline=None) if self.timeline else self
 
     def _shape(self, kind: Kind) -> tuple[int, ...]:
@@ -61,7 +64,7 @@ class Structure:
 
     @cached_property
     def place(self) -> np.ndarray:
-        """[a period's controls, periods] of their positions in a candidate."""
+        """The position in a candidate of each control, as [a period's controls, periods]."""
         parts = self.by_kind(np.arange(self.n_controls, dtype=np.int32))
         count = max(1, self.n_periods)
         return np.vstack(
@@ -98,6 +101,7 @@ class Structure:
         ]
 
     def values(self, grid: Grid, x: np.ndarray, period: int | None = None) -> Values:
+        """Split a candidate into each kind's values in its own unit, for all periods or for one."""
         if self.timeline and period is not None:
             return self.instant.values(grid, x[self.place[:, period]])
         return {kind.key: part for kind, part in self.by_kind(x * self.engineering_scale(grid))}
@@ -151,7 +155,10 @@ def _targets(kinds: Iterable[Kind], flow_input: FlowInput) -> np.ndarray:
 
 
 def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Structure:
-    """`may_stop` lists the units that a scenario may switch off, leaving a load bus behind."""
+    """Choose a study's controls and contingencies, and order its buses as PQ, PV and slack.
+
+    `may_stop` lists the units that a scenario may switch off, leaving a load bus behind.
+    """
     timeline = timeline_of(grid, spec)
     roles = unit_roles(grid, every_reference=bool(spec.switches.branches))
     chosen = [kind.choose(grid, spec, roles) for kind in KINDS]
@@ -187,7 +194,7 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
 
 
 def _outages(grid: Grid, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
-    """Return those to secure, and those that would split the grid."""
+    """Return the branch rows of the contingencies to secure, and of those that island the grid."""
     if spec.secure == "all":
         listed = np.flatnonzero(grid.branch_on)
     else:

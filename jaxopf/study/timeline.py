@@ -37,7 +37,7 @@ PROBABILITY_TOLERANCE = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """It holds only what changes, so it fits any variation of its grid."""
+    """The periods of a study. It holds only what changes, so it fits any variation of its grid."""
 
     #: Each period's length, or its probability.
     hours: np.ndarray
@@ -80,7 +80,10 @@ class Timeline:
         return period_name(day, label)
 
     def loads(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
-        """[periods, buses, 2] in MW and MVAr. A bus given P alone keeps its power factor."""
+        """Return the loads as [periods, buses, 2] in MW and MVAr.
+
+        A bus given P alone keeps its power factor.
+        """
         factors, nominal = self.load[periods, None], grid.bus[:, LOAD]
         loads = np.tile(nominal, (len(factors), 1, 1))
         for row, values in self.bus_loads[0].items():
@@ -92,14 +95,14 @@ class Timeline:
         return np.asarray(loads * factors)
 
     def scaled(self, factors: np.ndarray) -> "Timeline":
-        """For a grid whose loads were multiplied by these, one for each bus row."""
+        """Return the timeline for a grid whose loads were scaled, by a factor for each bus row."""
         active, reactive = (
             {k: by_row[k] * factors[k] for k in by_row} for by_row in self.bus_loads
         )
         return replace(self, bus_loads=(active, reactive))
 
     def p_limits(self, grid: Grid, periods: slice = slice(None)) -> np.ndarray:
-        """[periods, generator rows, 2] in MW."""
+        """Return the units' P limits in MW, after availability, as [periods, generator rows, 2]."""
         limits = np.tile(grid.gen[:, [col.PMIN, col.PMAX]], (len(self.hours[periods]), 1, 1))
         for row, shares in self.available.items():
             most = shares[periods] * self.rating_mw.get(row, grid.gen[row, col.PMAX])
@@ -107,12 +110,14 @@ class Timeline:
         return limits
 
     def grid_in(self, grid: Grid, period: int) -> Grid:
+        """Return the grid with one period's loads, P limits and prices."""
         one, bus, gen = slice(period, period + 1), grid.bus.copy(), grid.gen.copy()
         bus[:, LOAD] = self.loads(grid, one)[0]
         gen[:, [col.PMIN, col.PMAX]] = self.p_limits(grid, one)[0]
         return replace(grid, bus=bus, gen=gen, gencost=self._costs_in(grid, period))
 
     def _costs_in(self, grid: Grid, period: int) -> np.ndarray | None:
+        """Return gencost with a period's prices as the linear coefficients."""
         if grid.gencost is None or not self.price or gencost_fault(grid):
             return grid.gencost
         costs = np.pad(grid.gencost, [(0, 0), (0, max(0, col.COST + 2 - grid.gencost.shape[1]))])
@@ -137,7 +142,7 @@ def day_starts(names: Sequence[object] | np.ndarray) -> np.ndarray:
 
 
 def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
-    """Check a study's profiles. Return None for a study of one instant."""
+    """Check a study's profiles and build its timeline. Return None for a study of one instant."""
     profiles, keys = dict(profiles_of(spec)), spec.periods or PeriodKeys()
     count = _count(profiles, keys)
     if not count:
@@ -186,6 +191,7 @@ def timeline_of(grid: Grid, spec: Spec) -> Timeline | None:
 
 
 def _count(profiles: dict[tuple[str, ...], Profile], keys: PeriodKeys) -> int:
+    """Return the number of periods, and refuse profiles of different lengths."""
     lengths = {
         ".".join(path): len(profile)
         for path, profile in profiles.items()
@@ -231,7 +237,7 @@ def _day_names(keys: PeriodKeys) -> tuple[str, ...]:
 
 
 def joining_keys(spec: Spec) -> list[str]:
-    """Those that need periods to follow one another."""
+    """Name the keys that link one period to the next: those of ramps and storage."""
     ramps = [
         f"generator.{row}.{key}"
         for row, unit in spec.generator.items()
@@ -258,6 +264,7 @@ def _refuse_without_periods(spec: Spec, profiles: dict[tuple[str, ...], Profile]
 
 
 def _checked(path: tuple[str, ...], profile: Profile, count: int) -> np.ndarray:
+    """Return a profile with a value for each period, and refuse one outside its range."""
     place = ".".join(path)
     if isinstance(profile, str):
         raise InputError(
@@ -276,6 +283,7 @@ def _checked(path: tuple[str, ...], profile: Profile, count: int) -> np.ndarray:
 def _hours(
     spec: Spec, keys: PeriodKeys, values: dict[tuple[str, ...], np.ndarray], count: int
 ) -> np.ndarray:
+    """Return each period's length, or for scenarios its probability."""
     if keys.probability is None:
         return values.get(("periods", "hours"), np.ones(count))
     if keys.hours is not None:

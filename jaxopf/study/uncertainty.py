@@ -47,7 +47,7 @@ class Uncertainty:
 
     @cached_property
     def loads(self) -> np.ndarray:
-        """[periods, buses, 2] in MW and MVAr."""
+        """The forecast loads, as [periods, buses, 2] in MW and MVAr."""
         timeline = self.structure.timeline
         return timeline.loads(self.grid) if timeline else self.grid.bus[None, :, LOAD]
 
@@ -60,13 +60,13 @@ class Uncertainty:
 
     @cached_property
     def _p_limits(self) -> np.ndarray:
-        """[periods, generator rows, 2] in MW."""
+        """The units' P limits, as [periods, generator rows, 2] in MW."""
         timeline, of_case = self.structure.timeline, self.grid.gen[None, :, [col.PMIN, col.PMAX]]
         return timeline.p_limits(self.grid) if timeline else of_case
 
     @cached_property
     def _renewables(self) -> list[Renewables]:
-        """Those that run, as wind and then solar."""
+        """The running wind farms, and then the solar ones."""
         running = []
         for farms in build_renewables(self.grid, self.spec):
             if (runs := self.grid.gen_on[farms.unit]).any():
@@ -91,7 +91,10 @@ class Uncertainty:
 
     @cached_property
     def participation(self) -> np.ndarray:
-        """[periods, generator rows]: each unit's share of its island's imbalance."""
+        """The participation factors: each unit's share of its island's imbalance in each period.
+
+        They are [periods, generator rows].
+        """
         lower, upper = np.moveaxis(self._p_limits, -1, 0)
         can_move = np.zeros(len(self.grid.gen), bool)
         can_move[np.r_[self.structure.pg_units, self.structure.slack_units]] = True
@@ -110,6 +113,7 @@ class Uncertainty:
         return np.divide(weights, totals, out=np.zeros(totals.shape), where=totals > 0)
 
     def _stated_weights(self, can_move: np.ndarray) -> np.ndarray | None:
+        """Return the study's participations by generator row, or None if it states none."""
         units = self.spec.generator.items()
         stated = {row: unit.participation for row, unit in units if unit.participation is not None}
         if not stated:
@@ -133,7 +137,7 @@ class Uncertainty:
 
     @cached_property
     def _islands(self) -> np.ndarray:
-        """[islands, bus rows], with a 1 for each member."""
+        """Which buses each island has, as [islands, bus rows] with a 1 for each member."""
         island = islands(self.grid)
         with_slack = island[self.grid.gen_bus[self.structure.slack_units], None]
         return np.asarray((island == with_slack) & self.grid.bus_on, float)
@@ -143,6 +147,7 @@ class Uncertainty:
         return self.keys.samples if self.table is None else len(self.table.labels)
 
     def check(self) -> None:
+        """Refuse an `[uncertainty]` that cannot be sampled, or whose risk cannot be judged."""
         self._check_units()
         if self.table is None:
             self._check_distributions()
@@ -246,6 +251,7 @@ class Uncertainty:
 
     @cached_property
     def for_device(self) -> Uncertain:
+        """The arrays from which compiled code draws and balances the Monte Carlo samples."""
         units, base = self.structure.pg_units, self.grid.base_mva
         place = np.zeros(len(self.grid.gen), np.int32)
         place[units] = np.arange(len(units))
@@ -290,6 +296,7 @@ class Uncertainty:
         return shares
 
     def _prices(self) -> Prices | None:
+        """Return the renewables' direct, reserve and penalty prices, or None with no such cost."""
         costs = self.model.active_cost
         if not (costs and self._renewables and "cost" in built_in_terms(self.model)):
             return None

@@ -62,7 +62,11 @@ def _is_comparison(jaxpr: Jaxpr) -> bool:
 
 
 def _bad_index(user: UserFunction, rows: tuple[int, ...]) -> str:
-    """JAX clamps an index that is out of range. One that depends on the state may mean to be."""
+    """Describe an index that a user's function reads out of range, or return nothing.
+
+    JAX clamps such an index in silence. One that depends on the state may mean to be, so only a
+    fault that is the same in every trial counts.
+    """
     checked = jax.jit(checkify.checkify(user.function, errors=checkify.index_checks))
     cpu = host().devices[0]  # JAX's default may be a GPU that is not ours to fill
     rng, faults = np.random.default_rng(0), set()

@@ -52,5 +52,5 @@ def front_checkpoints(evaluations: int) -> np.ndarray:
 
 
 def gap(objective: np.ndarray | np.float64, optimum: float) -> np.ndarray:
-    """Relative to the optimum, unless that is 0 within the refiner's precision."""
+    """Return the gap to the optimum: relative, unless that is 0 within the refiner's precision."""
     return np.asarray((objective - optimum) / (abs(optimum) if abs(optimum) > 1e-6 else 1.0))

@@ -66,7 +66,7 @@ class Comparison(Record[Manifest]):
 
 
 class FrontComparison(Comparison):
-    """For several terms."""
+    """A comparison of Pareto fronts, over several terms."""
 
     _rows: FrontRows
 
@@ -95,5 +95,5 @@ def opened(manifest: Manifest, folder: Path) -> Comparison:
 
 
 def runs_of(comparison: Comparison) -> ComparisonRows:
-    """A function and not a member, so that they stay out of the public surface."""
+    """Return a comparison's rows. It is no member, so that they stay out of the public surface."""
     return comparison._rows

@@ -19,7 +19,10 @@ _DECIMALS = 5
 
 
 class FrontRows(ComparisonRows):
-    """Runs are ranked by hypervolume, and where that is 0 by IGD+."""
+    """The runs of a comparison of fronts.
+
+    They are ranked by hypervolume, and if that is 0 by IGD+.
+    """
 
     _JSON_COLUMNS = ("controls", "terms", "front")
     RUN_COLUMNS = ("points", "hypervolume", "igd_plus", "spacing")
@@ -59,12 +62,13 @@ class FrontRows(ComparisonRows):
         return np.array(front, float).reshape(-1, len(self.terms))
 
     def _term_table(self, front: object) -> pd.DataFrame:
-        """A user's term may have the name of another column."""
+        """Tabulate a front's terms. A user's term is renamed if another column has its name."""
         taken = "case", "algorithm", "run", "feasible", "note", "ended_early"
         names = [f"{term} (term)" if term in taken else term for term in self.terms]
         return pd.DataFrame(self._as_points(front), columns=names)
 
     def scaled(self, case: str, front: object) -> np.ndarray:
+        """Scale a front's terms from 0 to 1, between the ideal and nadir points of its study."""
         ends = (np.array(self.scales[case][key]) for key in front_measures.Scale._fields)
         return front_measures.Scale._make(ends)(self._as_points(front))
 
@@ -113,6 +117,7 @@ class FrontRows(ComparisonRows):
         return self._frames | {"fronts": labels.join(points)}
 
     def best_known(self, case: str) -> dict[str, str]:
+        """Describe a study's refined front, as a fact for the summary."""
         front, units, title = self.refined_fronts[case], self.units(case), f"Front of {case}"
         if not len(front):
             return {title: "refinement found no feasible point, so there are no measures"}
@@ -164,6 +169,7 @@ class FrontRows(ComparisonRows):
         }
 
     def _compromise_table(self, case: str) -> pd.DataFrame:
+        """Tabulate each algorithm's best compromise on a study, and that of the refined front."""
         of_case = self.compromises[self.compromises.case == case]
         table = of_case.drop(columns=["case", "run", "ended_early", "note"])
         if len(front := self.refined_fronts[case]):

@@ -1,4 +1,4 @@
-"""Algorithms that did not get a whole run. They are marked, with the reason, wherever shown."""
+"""Mark the algorithms that did not get a whole run, with the reason, wherever they are shown."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -22,6 +22,8 @@ class Mark(NamedTuple):
 
 
 class Marks:
+    """The mark of each algorithm on each case, and over all cases."""
+
     def __init__(self, runs: pd.DataFrame) -> None:
         """Each run has its `case`, `algorithm` and `note`, and whether it ended `early`."""
         runs = runs[["case", "algorithm", "early"]].assign(note=runs.note.fillna(""))
@@ -59,7 +61,10 @@ class Marks:
 
 
 def _mark(runs: pd.DataFrame) -> Mark:
-    """Notes that differ only in their numbers are one reason, for which the first stands."""
+    """Sum up in a note which of an algorithm's runs ended early or were hindered, and why.
+
+    Notes that differ only in their numbers are one reason, for which the first stands.
+    """
     parts = []
     for what, affected in (
         ("ended early", runs[runs.early]),

@@ -25,6 +25,8 @@ _CLEARLY_BELOW = -1e-5
 
 
 class ComparisonRows:
+    """The stored runs of a comparison for one objective, with their statistics and tests."""
+
     _JSON_COLUMNS: ClassVar[tuple[str, ...]] = ("controls",)
     #: What a report lists of each run, and a file of controls of its point, beside the usual.
     RUN_COLUMNS: ClassVar[tuple[str, ...]] = ("objective", "gap")
@@ -89,7 +91,7 @@ class ComparisonRows:
 
     @property
     def focus(self) -> str:
-        """The first that the user wrote, or else the first."""
+        """The algorithm that is tested against each rival: the user's first, or else the first."""
         return [*(self.manifest.own_algorithms or ()), *self.algorithms][0]
 
     @cached_property
@@ -112,8 +114,8 @@ class ComparisonRows:
         return Units.of(self.manifest.provenance, case)
 
     def case(self, case: str | None) -> str:
-        """The one that is asked for, or the first."""
-        # Earlier releases numbered the studies of one name, and programs may still ask so.
+        """Return the name of the case that is asked for, or of the first."""
+        # Programs may ask for one of several studies of one name by its number, as "name (2)".
         numbered = {
             f"{name.partition(' (')[0]} ({k + 1})": name for k, name in enumerate(self.cases)
         }
@@ -128,7 +130,10 @@ class ComparisonRows:
         return checkpoints(self.evaluations)
 
     def curves(self, case: str) -> dict[str, np.ndarray]:
-        """[runs, checkpoints] of what had been reached; infinite before a feasible objective."""
+        """Return each algorithm's convergence curves, as [runs, checkpoints].
+
+        A value is infinite until a feasible point is found.
+        """
         groups = self._rows[self._rows.case == case].groupby("algorithm", sort=False).curve
         curves = {name: np.array(list(map(json.loads, texts)), float) for name, texts in groups}
         return {name: np.where(np.isnan(values), np.inf, values) for name, values in curves.items()}
@@ -165,6 +170,7 @@ class ComparisonRows:
         return {}
 
     def measure_tables(self, case: str) -> dict[str, Titled]:
+        """Return a study's titled tables of the objective and the gaps, by file name."""
         objective, units = self.objectives[case], self.units(case)
         of_case = self.statistics[self.statistics.case == case]
         figures = of_case[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)

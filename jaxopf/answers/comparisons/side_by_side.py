@@ -22,7 +22,7 @@ _Row = tuple[Sequence[str], Sequence[object]]
 
 
 def best_controls(comparison: ComparisonRows, case: str) -> Table:
-    """Each algorithm's best point: the controls that all periods share, then what it reaches."""
+    """Tabulate each algorithm's best point: the controls that all periods share, and its terms."""
     best, units = comparison.best_runs.query("case == @case"), comparison.units(case)
     names = (comparison.manifest.control_names or {}).get(case, {})
     points = pd.DataFrame(
@@ -46,7 +46,10 @@ def best_controls(comparison: ComparisonRows, case: str) -> Table:
 def _named(
     controls: Mapping[str, list[object]], names: Mapping[str, list[str]]
 ) -> Iterator[tuple[str, object]]:
-    """A folder of an earlier release has no names, so its controls go by their places."""
+    """Yield the name and value of each control that all periods share.
+
+    A folder of an earlier release has no names, so its controls go by their places.
+    """
     for key, values in controls.items():
         if np.ndim(np.array(values, float)) == 1:
             stem, unit = re.split(r"(?=_(?:mw|mvar|pu|deg)$)|$", key)[:2]
@@ -66,7 +69,7 @@ def _title(name: str) -> str:
 
 
 def across_studies(comparison: ComparisonRows) -> Table:
-    """The statistics of the objective, or for fronts of the hypervolume, on each study in turn."""
+    """Tabulate the statistics of the objective, or of the hypervolume, on each study in turn."""
     rows: list[_Row] = []
     for case, of_case in comparison.statistics.groupby("case", sort=False):
         figures = of_case.set_index("algorithm").reindex(comparison.algorithms)
@@ -90,7 +93,10 @@ def across_studies(comparison: ComparisonRows) -> Table:
 
 
 def _table(headings: list[str], algorithms: list[str], rows: list[_Row]) -> Table:
-    """Numbers of one row share a format, and an algorithm's name stays as it was written."""
+    """Build a table with a column for each algorithm.
+
+    Numbers of one row share a format, and an algorithm's name stays as it was written.
+    """
     figures = [
         [
             Figure(cell(value))

@@ -26,7 +26,10 @@ def standing(runs: pd.DataFrame) -> pd.Series:
 
 
 def summary(runs: pd.DataFrame) -> pd.DataFrame:
-    """Medians are over all runs, so there is none unless most runs have the figure."""
+    """Tabulate each algorithm's objective, gap and effort on each case.
+
+    Medians are over all runs, so there is none unless most runs have the figure.
+    """
     filled = runs[["gap", *TARGETS]].assign(objective=runs.objective.where(runs.feasible))
     keys = [runs.case, runs.algorithm]
     medians = filled.fillna(np.inf).groupby(keys, sort=False).median().replace(np.inf, np.nan)
@@ -49,7 +52,10 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def front_summary(runs: pd.DataFrame) -> pd.DataFrame:
-    """A run with no feasible point has a hypervolume of 0, and counts in no IGD+ but the median."""
+    """Tabulate each algorithm's hypervolume, IGD+ and spacing on each case.
+
+    A run with no feasible point has a hypervolume of 0, and counts in no IGD+ but the median.
+    """
     keys = [runs.case, runs.algorithm]
     groups = runs.groupby(keys, sort=False)
     filled = runs[["hypervolume", "igd_plus", "spacing"]].astype(float).fillna(np.inf)
@@ -114,7 +120,10 @@ def pairwise(runs: pd.DataFrame, focus: str | None = None) -> pd.DataFrame:
 
 
 def _mann_whitney(sample: np.ndarray, rivals: np.ndarray) -> tuple[float, float]:
-    """With ties SciPy approximates, and for few runs may give a p that no ordering of them has."""
+    """Return the Mann-Whitney p-value, and the chance that a run of the sample beats a rival's.
+
+    With ties SciPy approximates, and for few runs may give a p that no ordering of them has.
+    """
     from scipy import stats
 
     with warnings.catch_warnings(action="ignore"):  # of ties
@@ -125,7 +134,7 @@ def _mann_whitney(sample: np.ndarray, rivals: np.ndarray) -> tuple[float, float]
 
 
 def too_few_runs(algorithms: int, runs: int) -> str:
-    """Say so, if not even an algorithm that wins every run could be told from another."""
+    """Return a warning if the runs are so few that not even winning all would be significant."""
 
     def can_differ(runs: int, tests: int) -> bool:
         won = np.arange(runs)
@@ -147,6 +156,7 @@ def too_few_runs(algorithms: int, runs: int) -> str:
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
+    """Apply the Holm-Bonferroni correction to p-values."""
     order = np.argsort(p_values)
     rising = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(rising, 1.0)[np.argsort(order)]

@@ -49,7 +49,7 @@ def summarise(comparison: ComparisonRows) -> Summary:
 
 
 def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
-    """By the start of each one's file name."""
+    """Return all tables of a comparison, by the start of each one's file name."""
     papers: dict[str, PaperTable] = {}
     focus = comparison.focus
     for number, case in enumerate(comparison.cases, 1):
@@ -104,7 +104,7 @@ def _friedman(ranks: pd.DataFrame) -> str:
 
 
 def _tally(ranks: pd.DataFrame, tests: pd.DataFrame) -> pd.DataFrame:
-    """How many rivals each one beats, and loses to, after Holm's correction."""
+    """Count how many rivals each algorithm beats, and loses to, after Holm's correction."""
     decided = tests[tests.better != NO_WINNER]
     loser = decided.rival.where(decided.better == decided.algorithm, decided.algorithm)
     return ranks[["algorithm", "mean_rank"]].assign(

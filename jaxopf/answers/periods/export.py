@@ -24,6 +24,7 @@ _IN_TABLES = {
 
 
 def changes(cases: Matrices, tables: Mapping[str, Columns]) -> list[CaseChange]:
+    """List the cells of the periods' cases that neither the first case nor the tables give."""
     changed = []
     for name, matrix in cases.items():
         known = _as_tables_tell(name, matrix[0], tables, len(matrix))
@@ -38,6 +39,7 @@ def changes(cases: Matrices, tables: Mapping[str, Columns]) -> list[CaseChange]:
 def _as_tables_tell(
     name: str, first: np.ndarray, tables: Mapping[str, Columns], count: int
 ) -> np.ndarray:
+    """Repeat the first period's matrix, and fill in the columns that the result's tables have."""
     matrix = np.repeat(first[None], count, axis=0)
     for column, key in _IN_TABLES.get(name, {}).items():
         values = tables[name][key].reshape(count, -1)
@@ -78,13 +80,16 @@ def case_texts(result: ResultContent) -> Callable[[int], str]:
 
 
 def period_paths(path: Path, count: int) -> list[Path]:
-    """day.m stands for day_t01.m, day_t02.m and so on, which sort in their order."""
+    """Return the file of each period: day_t01.m, day_t02.m and so on for day.m.
+
+    They sort in order.
+    """
     width = len(str(count))
     return [path.with_name(f"{path.stem}_t{t:0{width}}{path.suffix}") for t in range(1, count + 1)]
 
 
 def named_like_periods(path: Path) -> Iterator[Path]:
-    """Those that exist, of any count of periods."""
+    """Yield the existing files that are named as `period_paths` would, for any count of periods."""
     for other in path.parent.glob(f"{glob.escape(path.stem)}_t*{glob.escape(path.suffix)}"):
         if re.fullmatch(r"_t[0-9]+", other.stem.removeprefix(path.stem)):
             yield other

@@ -13,6 +13,7 @@ NAMES = {name: f"{name}.parquet" for name in ("bus", "gen", "branch")}
 
 
 def files_for(tables: Mapping[str, Columns]) -> list[str] | None:
+    """Name the Parquet files for these tables, or return None if they are short enough for text."""
     rows = sum(len(table.get("period", ())) for table in tables.values())
     return list(NAMES.values()) if rows > _MOST_ROWS_AS_TEXT else None
 

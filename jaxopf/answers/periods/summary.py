@@ -20,7 +20,7 @@ _AFTER_SOURCES = "loss_mw", "cost", "vm_min_pu", "vm_max_pu", "price_min_per_mw"
 
 
 def spans(periods: Iterable[int], most: int = 8) -> str:
-    """Such as "1-6, 22"."""
+    """Write periods as ranges, such as "1-6, 22"."""
     runs = groupby(enumerate(sorted(periods)), lambda pair: pair[1] - pair[0])
     ends = ([period for _, period in run] for _, run in runs)
     return listing((f"{run[0]}-{run[-1]}" if run[1:] else run[0] for run in ends), most)
@@ -44,7 +44,7 @@ def period_facts(schedule: Columns, units: Units) -> dict[str, str]:
 
 
 def schedule_table(result: ResultContent, units: Units) -> Table:
-    """The columns that fit a terminal, with the digits that an engineer reads."""
+    """Return the schedule's columns that fit a terminal, with the digits that an engineer reads."""
     if (schedule := result.schedule) is None:
         return {}
     first = [name for name in ("period", "day", "label", *_AS_STATED) if name in schedule]
@@ -58,6 +58,7 @@ def schedule_table(result: ResultContent, units: Units) -> Table:
 
 
 def _of_sources(kind: str, sources: Sequence[ScheduleSource], schedule: Columns) -> Columns:
+    """Return the schedule's columns for the sources of one kind, or their sum if they are many."""
     power = "mvar" if sources[0].p is None else "mw"
     parts = {
         power: [source.p or source.q for source in sources],
@@ -85,7 +86,7 @@ def _rounded(name: str, values: np.ndarray, units: Units) -> np.ndarray:
 
 
 def same_limits(limits: Sequence[Limit]) -> list[list[Limit]]:
-    """Gather those that differ only in their period."""
+    """Group the limits that differ only in their period."""
     same: dict[tuple[str, str], list[Limit]] = {}
     for limit in limits:
         same.setdefault((limit.name, limit.side), []).append(limit)
@@ -93,7 +94,7 @@ def same_limits(limits: Sequence[Limit]) -> list[list[Limit]]:
 
 
 def limits_over_periods(limits: Sequence[Limit]) -> Table:
-    """A row for each limit, with the values of the first of its periods in the list."""
+    """Tabulate limits, a row for each, with the values of its first period in the list."""
     same = same_limits(limits)
     firsts = [group[0] for group in same]
     return {

@@ -37,7 +37,7 @@ def period_title(schedule: Columns, row: int) -> str:
 
 
 def in_period(tables: Mapping[str, Columns], period: int) -> dict[str, Columns]:
-    """The ordinary tables of one period, counted from 0."""
+    """Return the ordinary tables of one period, counted from 0."""
     of_period = {}
     for name, table in tables.items():
         rows = slice(*np.searchsorted(table["period"], [period + 1, period + 2]))
@@ -46,7 +46,10 @@ def in_period(tables: Mapping[str, Columns], period: int) -> dict[str, Columns]:
 
 
 def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns]:
-    """Storage and placed generators count as generation, and not as less load."""
+    """Return the bus, gen and branch tables of all periods, with a period column.
+
+    Storage and placed generators count as generation, and not as less load.
+    """
     count, tables, one = study.structure.n_periods, {}, state_tables(study.grid)
     for name, table in state_tables(stacked).items():
         same = _NUMBERING[name] + ("name",) * ("name" in one[name])
@@ -69,7 +72,10 @@ def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns
 def schedule_and_sources(
     study: Study, verdict: Verdict, stacked: Grid, price: Phasor | None
 ) -> tuple[Columns, list[ScheduleSource]]:
-    """`price` is [buses, periods], for each MW in an hour."""
+    """Build the schedule, with a row for each period, and list the sources that its columns are of.
+
+    | `price` is [buses, periods], for each MW in an hour.
+    """
     grid, structure, timeline = study.grid, study.structure, study.timeline
     assert timeline is not None
     loads = by_period(study, drawn_loads(study, stacked.bus[:, col.VM]))
@@ -111,7 +117,10 @@ def schedule_and_sources(
 
 
 def _terms(study: Study, verdict: Verdict) -> Columns:
-    """Each period's part of a sum. A peak, or a weighted scenario, has its own value."""
+    """Return each period's part of each term's sum.
+
+    A peak, or a weighted scenario, has its own value.
+    """
     assert study.timeline and verdict.rates
     hours = 1.0 if study.timeline.are_scenarios else study.timeline.counted_hours
     wanted = dict.fromkeys(("cost", "emission", *study.model.weights))
@@ -123,7 +132,7 @@ def _terms(study: Study, verdict: Verdict) -> Columns:
 
 
 def _energy_marks(study: Study, x: np.ndarray) -> np.ndarray:
-    """[units, 3] in MWh: what each starts with, and the least and the most that it may hold."""
+    """Return each storage unit's initial, least and greatest energy, as [units, 3] in MWh."""
     periods = study.model.periods
     if periods is None or (units := periods.storage) is None:
         return np.zeros((0, 3))

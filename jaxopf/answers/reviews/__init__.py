@@ -1,1 +1,1 @@
-"""How good an answer is, and whether a published one holds."""
+"""How good an answer is, and whether a published one is right."""

@@ -48,6 +48,8 @@ class OtherReading(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Audit(Part):
+    """How a claimed objective compares with what its controls give."""
+
     claimed: float
     #: The true objective less the claim.
     difference: float
@@ -79,7 +81,7 @@ def audit_facts(
     units: Units,
     has_periods: bool,
 ) -> dict[str, str]:
-    """A reviewer's questions, and their answers. `broken` is why the point is not feasible."""
+    """Answer a reviewer's questions about a claim. `broken` is why the point is not feasible."""
     facts = {
         "Claimed": units.amount(audit.claimed, minimised, 10),
         "Do the controls give it?": _value(audit, objective, minimised, units),
@@ -106,6 +108,7 @@ def _no(audit: Audit) -> str:
 
 
 def _value(audit: Audit, objective: float, minimised: str, units: Units) -> str:
+    """Say whether the controls give the claimed value."""
     if math.isnan(objective):
         return f"{_no(audit)}: their power flow does not converge."
     given = f"they give {units.amount(objective, minimised, 10)}"
@@ -129,6 +132,7 @@ def _question(other: OtherReading) -> str:
 
 
 def _other(other: OtherReading, minimised: str, units: Units) -> str:
+    """Say whether another reading of the compensators gives the claimed value."""
     if math.isnan(other.objective):
         return "No: that power flow does not converge."
     given = f"they then give {units.amount(other.objective, minimised, 10)}"
@@ -143,6 +147,7 @@ def _other(other: OtherReading, minimised: str, units: Units) -> str:
 
 
 def _rounding(audit: Audit, minimised: str, units: Units) -> str:
+    """Say whether the rounding of printed controls could explain the value and the limits."""
     parts = []
     if not audit.matches and math.isfinite(audit.rounding_reach):
         parts.append(
@@ -173,6 +178,7 @@ def _nearest(nearest: Nearest | None, minimised: str, units: Units) -> str:
 
 
 def _against(audit: Audit, bound: BoundContent | None) -> str:
+    """Say whether the claim lies under the lower bound."""
     if bound is None:
         return f"Not known: {audit.no_bound}."
     if audit.under_bound and _is_read_otherwise(audit):

@@ -34,7 +34,7 @@ class BoundContent(Part):
 
     @property
     def amount(self) -> str:
-        """Rounded down, so that it still holds."""
+        """The bound as text, rounded down so that it is still a bound."""
         digits = Context(8, ROUND_FLOOR).create_decimal(self.lower_bound)
         units = Units(bool(self.feeder), bool(self.over_time))
         return units.text(float(digits), units.of_term(self.minimised), 8)
@@ -55,7 +55,7 @@ class BoundContent(Part):
 
 
 class Bound(Record[BoundContent]):
-    """A value that no feasible point lies under."""
+    """A lower bound from a convex relaxation (SOCP or SDP): no feasible point lies under it."""
 
     @property
     def name(self) -> str:

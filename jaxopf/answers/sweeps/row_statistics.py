@@ -10,13 +10,19 @@ import pandas as pd
 from jaxopf.answers.comparisons.statistics import NO_WINNER, SIGNIFICANCE
 from jaxopf.io.sweep_manifest import PROBABILITY
 
-# Statistics of rows that count by their scenario's probability.
+_KEYS = ["name", "side", "unit"]
+#: With fewer pairs, Wilcoxon's two-sided p-value cannot fall below SIGNIFICANCE.
+FEWEST_RUNS = 6
+_COLUMNS = ["test", "algorithms", "pairs", "p_value", "lower"]
 
 
 def mean_and_deviation(
     values: pd.Series, weights: pd.Series, groups: list[pd.Series]
 ) -> tuple[pd.Series, pd.Series]:
-    """By group, over the values that are known. Where all have a weight of 0 they count alike."""
+    """Return each group's weighted mean and standard deviation, over the values that are known.
+
+    Where all have a weight of 0 they count alike.
+    """
     known = values.notna()
     weights = weights.where(known, 0.0)
     weights = weights.where(weights.groupby(groups).transform("sum") > 0, known.astype(float))
@@ -26,15 +32,11 @@ def mean_and_deviation(
     return parts.sum(min_count=1), (squares**0.5).where(known.groupby(groups).sum() > 1)
 
 
-# How often, and by how much, each limit breaks when one solution is held over scenarios.
-
-_KEYS = ["name", "side", "unit"]
-
-
 def broken_limits(rows: pd.DataFrame) -> pd.DataFrame:
-    """Most often broken first. Shares are of all rows, with a power flow or not.
+    """Tabulate how often, and by how much, each limit breaks for a fixed solution over scenarios.
 
-    Shares and means go by the rows' probabilities, if they have any.
+    The most often broken is first. Shares are of all rows, with a power flow or not. Shares and
+    means go by the rows' probabilities, if they have any.
     """
     breaks = pd.DataFrame(
         [
@@ -63,19 +65,13 @@ def broken_limits(rows: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values("share", ascending=False, kind="stable", ignore_index=True)
 
 
-# Significance tests between algorithms, with the run as the unit.
-#
-# Run k draws the same numbers in every scenario, so its rows are lucky or unlucky together.
-# Counting
-# them as separate pairs would make an algorithm beat itself.
-
-#: With fewer pairs, Wilcoxon's two-sided p-value cannot fall below SIGNIFICANCE.
-FEWEST_RUNS = 6
-_COLUMNS = ["test", "algorithms", "pairs", "p_value", "lower"]
-
-
 def compare(paired: pd.DataFrame) -> pd.DataFrame:
-    """Test a table with a column for each algorithm, indexed by scenario and run."""
+    """Test algorithms against each other, by Wilcoxon's and Friedman's tests.
+
+    `paired` has a column for each algorithm, and is indexed by scenario and run. The run is the
+    unit: run k draws the same numbers in every scenario, so its rows are lucky or unlucky together.
+    Counting them as separate pairs would make an algorithm beat itself.
+    """
     runs, names = count_runs(paired), list(paired)
     if runs < 2 or len(names) < 2:
         return pd.DataFrame([], columns=_COLUMNS)

@@ -48,6 +48,8 @@ _UNIT_COLUMN = re.compile(r"(pg|dg_p)_\d+(_unit\d+)?_mw")
 
 
 class SweepRows:
+    """The stored rows of a sweep, read when first needed, with their statistics."""
+
     def __init__(self, manifest: Manifest, folder: Path) -> None:
         self.manifest, self.folder = manifest, SweepFolder(folder, manifest)
 
@@ -101,13 +103,16 @@ class SweepRows:
 
     @property
     def is_weighted(self) -> bool:
-        """A user's term of that name has its column after the outcomes, and not before."""
+        """Whether the scenarios have probabilities.
+
+        A user's term of that name has its column after the outcomes, and not before.
+        """
         names = list(self.manifest.columns)
         return PROBABILITY in names[: names.index("objective")] and "table_row" in self.varied
 
     @cached_property
     def unit_columns(self) -> list[str]:
-        """Those of every unit's P; none if the slack's is not stored."""
+        """The columns of every unit's P; none if the slack's is not stored."""
         columns = self.manifest.columns if self.manifest.slack_columns else ()
         return list(filter(_UNIT_COLUMN.fullmatch, columns))
 
@@ -172,6 +177,7 @@ class SweepRows:
         return pd.Series(level, name=axis if is_applied else "load_scale_axis")
 
     def statistics(self, by: str | list[str] | None = None) -> pd.DataFrame:
+        """Tabulate the objective over each group's feasible rows. See `Sweep.statistics`."""
         if by is None:
             rows, groups = self.outcomes, [self.level(axis) for axis in self.default_groups]
         else:
@@ -202,6 +208,7 @@ class SweepRows:
 
     @property
     def is_fixed(self) -> bool:
+        """Whether one fixed solution is checked in every scenario."""
         return "broken_limits" in self.manifest.columns
 
     @cached_property

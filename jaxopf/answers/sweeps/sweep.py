@@ -71,5 +71,5 @@ class Sweep(Record[Manifest]):
 
 
 def rows_of(sweep: Sweep) -> SweepRows:
-    """A function and not a member, so that they stay out of the public surface."""
+    """Return a sweep's rows. It is no member, so that they stay out of the public surface."""
     return sweep._rows

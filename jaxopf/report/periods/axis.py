@@ -37,7 +37,10 @@ def starts_of_days(schedule: Columns) -> np.ndarray:
 
 
 def _briefly(labels: np.ndarray, step_hours: float) -> list[str]:
-    """Dates stand alone at midnight, and weeks apart, where summer time moves a tick's hour."""
+    """Shorten time stamps for ticks.
+
+    Dates stand alone at midnight, and weeks apart, where summer time moves a tick's hour.
+    """
     clocks = map(_CLOCK.search, labels)
     at_midnight = all(clock and clock["time"][1:] == "00:00" for clock in clocks)
     kept = "" if at_midnight or step_hours >= _WEEK_HOURS else r"\g<time>"
@@ -45,13 +48,14 @@ def _briefly(labels: np.ndarray, step_hours: float) -> list[str]:
 
 
 def _round_hours(least: float) -> float:
+    """Return the shortest round length in hours that is at least this long."""
     enough = _ROUND_HOURS[least * (1 - 1e-9) <= _ROUND_HOURS]
     return float(enough[0] if len(enough) else 8760 / 2 * np.ceil(least / (8760 / 2)))
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodAxis:
-    """Each bar is a period, or neighbours taken together."""
+    """The axis along a schedule. Each bar is a period, or neighbours taken together."""
 
     schedule: Columns
     #: Of the schedule, in the order drawn.
@@ -65,6 +69,7 @@ class PeriodAxis:
 
     @staticmethod
     def of(schedule: Columns, periods: Window | None = None) -> "PeriodAxis":
+        """Lay out the axis for all periods or a window, joining neighbours if they are many."""
         rows = _rows(periods, len(schedule["period"]))
         if "hours" in schedule:
             edges = np.append(0, schedule["hours"].cumsum())[rows[0] : rows[-1] + 2]

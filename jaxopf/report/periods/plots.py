@@ -51,7 +51,10 @@ def _by_period(result: Result, table: str, column: str) -> np.ndarray:
 
 
 def _finish(ax: Axes, axis: PeriodAxis, taken_as: str, label: str) -> Axes:
-    """Sources have long names, so the legend has fewer columns than usual."""
+    """Label the axes, and set the legend.
+
+    Sources have long names, so the legend has fewer columns than usual.
+    """
     style.finish(ax, axis.label(ax, taken_as), label)
     longest = max(map(len, ax.get_legend_handles_labels()[1]))
     columns = 3 if longest <= _LETTERS_IN_A_THIRD else 2
@@ -91,7 +94,10 @@ def schedule(
 
 
 def _family(source: ScheduleSource, schedule: Columns) -> str:
-    """A placed generator that only draws, as a charging station does, is not summed with plants."""
+    """Return the family that a source is stacked with.
+
+    A placed generator that only draws, as a charging station does, is not summed with plants.
+    """
     if source.kind == "placed generator" and source.p:
         power = schedule[source.p]
         if power.max() <= 0 and power.min() < 0:
@@ -100,7 +106,10 @@ def _family(source: ScheduleSource, schedule: Columns) -> str:
 
 
 def _grouped(powers: Mapping[tuple[str, str], np.ndarray]) -> Iterator[tuple[np.ndarray, str, str]]:
-    """[sources, periods], a colour and a name. The largest of a kind stand alone."""
+    """Yield the [sources, periods], colour and name of each layer of the stack.
+
+    The largest of a kind stand alone.
+    """
     for kind, (colours, colour_of_rest, plural) in _FAMILIES.items():
         of_kind = {name: values for (its, name), values in powers.items() if its == kind}
         largest = sorted(of_kind, key=lambda name: -np.nansum(np.abs(of_kind[name])))
@@ -114,7 +123,10 @@ def _grouped(powers: Mapping[tuple[str, str], np.ndarray]) -> Iterator[tuple[np.
 
 
 def stored_energy(result: Result, ax: Axes | None = None, *, periods: Window | None = None) -> Axes:
-    """What each storage unit holds, with its limits. Many are shown as their sum."""
+    """Each storage unit's energy (state of charge), with its limits.
+
+    Many are shown as their sum.
+    """
     columns, factor = _schedule(result, "stored_energy"), result._units.factor("MWh")
     stores = {
         source.name: factor
@@ -153,7 +165,7 @@ def _broken_at_days(axis: PeriodAxis, starts_day: np.ndarray, ends: np.ndarray) 
 def _band(
     ax: Axes, axis: PeriodAxis, low: np.ndarray, high: np.ndarray, colour: str, label: str
 ) -> None:
-    """With edges, so that it shows where it has no width."""
+    """Shade between two values along the periods, with edges that show where it has no width."""
     low, high = axis.least(low), axis.most(high)
     ax.fill_between(axis.x, low, high, color=colour, alpha=0.25, linewidth=0, label=label)
     ax.plot(axis.x, low, axis.x, high, color=colour, linewidth=0.6 if axis.bar_name else 1)
@@ -173,6 +185,7 @@ def voltage_band(result: Result, ax: Axes | None = None, *, periods: Window | No
 
 
 def _voltage_limits(ax: Axes, axis: PeriodAxis, result: Result) -> None:
+    """Draw the voltage limits, and mark the periods in which a bus is outside them."""
     voltage, low, high = (
         _by_period(result, "bus", name)[axis.rows] for name in ("vm_pu", "vm_min_pu", "vm_max_pu")
     )
@@ -190,7 +203,10 @@ def _voltage_limits(ax: Axes, axis: PeriodAxis, result: Result) -> None:
 
 
 def prices(result: Result, ax: Axes | None = None, *, periods: Window | None = None) -> Axes:
-    """What more load adds to the objective: the range over the buses, and the mean by load."""
+    """Locational marginal prices: the range over the buses, and the mean by load.
+
+    A price is what more load adds to the objective.
+    """
     columns = _schedule(result, "prices")
     if "price_min_per_mw" not in columns:
         raise InputError("There are no prices to plot: only a refined optimum has them.")

@@ -22,6 +22,7 @@ _MOST_CELLS = 20_000
 
 
 def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
+    """Yield the caption of each figure along the periods, and what draws it."""
     content = content_of(result)
     if (schedule := content.schedule) is None:
         return
@@ -52,7 +53,10 @@ def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
 
 
 def _around_peak(result: Result) -> Window | None:
-    """One of many days; or up to a week, where the whole is too long to show each period."""
+    """Choose the periods for a close-up around the peak load, or None if it needs none.
+
+    They are one of many days; or up to a week, where the whole is too long to show each period.
+    """
     schedule = content_of(result).schedule or {}
     day = starts_of_days(schedule).cumsum()
     rows = np.flatnonzero(day == day[schedule["load_mw"].argmax()])
@@ -67,7 +71,10 @@ def _around_peak(result: Result) -> Window | None:
 
 
 def tables(result: Result, most_rows: int) -> dict[str, Table]:
-    """A table that is too long to show whole is that of the period with the greatest load."""
+    """Return the schedule, and the bus, gen and branch tables, for a report.
+
+    A table that is too long to show whole is that of the period with the greatest load.
+    """
     content, units = content_of(result), result._units
     assert content.schedule is not None
     schedule, count = content.schedule, len(content.schedule["period"])
@@ -90,7 +97,7 @@ def tables(result: Result, most_rows: int) -> dict[str, Table]:
 
 
 def front_table(points: Columns) -> dict[str, Table]:
-    """Each point of a front over time has a whole schedule, which may be too wide to show."""
+    """Return a front's table, without the controls of each period if those make it too wide."""
     shared = {name: values for name, values in points.items() if not re.search(r"_t\d+$", name)}
     if len(shared) == len(points) or sum(map(len, points.values())) <= _MOST_CELLS:
         return {"Front with its controls": listed_table(points)}

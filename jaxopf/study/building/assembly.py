@@ -49,7 +49,7 @@ def build_model(
     terms: tuple[UserFunction, ...],
     limits: tuple[UserFunction, ...],
 ) -> Model:
-    """Build everything but the objective, which `with_weights` adds."""
+    """Build a study's model, all but the objective, which `with_weights` adds."""
     if structure.timeline:
         instant = build_model(grid, spec, structure.instant, terms, limits)
         return over_periods(instant, grid, spec, structure)
@@ -115,6 +115,7 @@ def with_weights(model: Model, spec: Spec, weights: Mapping[str, float]) -> Mode
 
 
 def _scale_of(term: str, model: Model) -> float:
+    """Return the size of one unit of a term, relative to 1 $/h in the usual studies."""
     if term not in TERMS or term not in built_in_terms(model):
         return 1.0
     if term != "investment":
@@ -131,12 +132,15 @@ def _scale_of(term: str, model: Model) -> float:
 
 
 def with_load(model: Model, grid: Grid, structure: Structure) -> Model:
-    """Take a grid's loads. Where a limit is infinite, `with_unit_limits` must follow."""
+    """Return the model with a grid's loads.
+
+    With an infinite limit, `with_unit_limits` must follow.
+    """
     return replace(model, load=_load(grid, structure))
 
 
 def with_unit_limits(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
-    """Build again what rests on P limits, or on the total load that sizes a search's box."""
+    """Rebuild what depends on P limits, or on the total load that sizes a search's box."""
     (controls, control_limits), bands = build_controls(grid, spec, structure), dict(model.bands)
     ranges = {"control": control_limits, "slack_p": _slack_range(grid, structure)}
     for group, pair in ranges.items():
@@ -152,6 +156,7 @@ def with_unit_limits(model: Model, grid: Grid, spec: Spec, structure: Structure)
 
 
 def _fixed_pg(grid: Grid, structure: Structure) -> Unmoved | None:
+    """Return the P of the units that are no controls, by unit and by bus, or None if all are."""
     if not len(structure.dispatch.fixed_units):
         return None
     power = structure.dispatch.fixed_mw(grid) / grid.base_mva
@@ -170,6 +175,7 @@ def _reactive_shares(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _wiring(grid: Grid, structure: Structure) -> Wiring:
+    """Build the index arrays that map controls, units and table rows to the flow's buses."""
     position = structure.layout.positions(grid)
     bus_vg = np.zeros(len(structure.layout.buses), np.int32)
     bus_vg[position[structure.vg_buses]] = np.arange(len(structure.vg_buses))
@@ -204,6 +210,7 @@ def _ranges(
     control_limits: Limits,
     holds_voltage: np.ndarray,
 ) -> dict[str, _Range]:
+    """Return the lower and upper limits in p.u. of each group that has any rows."""
     gen = np.where(grid.gen_on[:, None], grid.gen, 0.0) / grid.base_mva
     load_buses = structure.layout.buses[: structure.layout.n_magnitudes]
     q_low, q_high = (
@@ -230,7 +237,10 @@ def _slack_range(grid: Grid, structure: Structure) -> _Range:
 
 
 def _branch_ranges(grid: Grid, spec: Spec, secured: np.ndarray) -> dict[str, _Range]:
-    """Ratings and angle limits, if the case has any: a group costs time even when unlimited."""
+    """Return the branch ratings and angle limits, for the base case and each contingency.
+
+    A group is left out if the case has no such limit, as it costs time even when unlimited.
+    """
     on = np.repeat(grid.branch_on[:, None], 1 + len(secured), axis=1)
     on[secured, np.arange(1, 1 + len(secured))] = False
     normal = grid.branch[:, col.RATE_A]
@@ -255,6 +265,7 @@ def _branch_ranges(grid: Grid, spec: Spec, secured: np.ndarray) -> dict[str, _Ra
 
 
 def _band(lower: np.ndarray | float, upper: np.ndarray, topologies: int) -> Band:
+    """Broadcast a group's limits to [rows, topologies]. Its penalty factor is set later."""
     shape = len(upper), topologies
     low, high = (
         np.broadcast_to(np.transpose(side), shape[::-1]).T.copy() for side in (lower, upper)
@@ -263,6 +274,7 @@ def _band(lower: np.ndarray | float, upper: np.ndarray, topologies: int) -> Band
 
 
 def _emission(grid: Grid, spec: Spec) -> np.ndarray | None:
+    """Return [5, units] of emission coefficients, or None if a running unit has none."""
     table = np.full((len(grid.gen), 5), np.nan)
     for row, unit in spec.generator.items():
         if unit.renewable or unit.emission == "none":

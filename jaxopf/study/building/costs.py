@@ -14,6 +14,8 @@ from jaxopf.study.keys.spec import Generator, Spec, Valve
 
 
 class _Piece(NamedTuple):
+    """One segment of a cost curve, such as one fuel's, with any valve-point effect."""
+
     up_to: float
     polynomial: tuple[float, ...]
     valve: Valve | None = None
@@ -42,6 +44,7 @@ def build_costs(grid: Grid, spec: Spec) -> tuple[Curves | None, Curves | None]:
 
 
 def build_renewables(grid: Grid, spec: Spec) -> Iterator[Renewables]:
+    """Yield the wind farms and then the solar farms, with their reserve and penalty prices."""
     for key, source in (("wind", WindFarms), ("solar", SolarFarms)):
         farms = {row - 1: getattr(unit, key) for row, unit in spec.generator.items()}
         if rows := [row for row in farms if farms[row]]:
@@ -57,6 +60,7 @@ def build_renewables(grid: Grid, spec: Spec) -> Iterator[Renewables]:
 
 
 def _from_gencost(row: np.ndarray, is_running: bool) -> _Curve:
+    """Read a polynomial or piecewise linear gencost row, as pieces and (MW, added slope) knots."""
     if not is_running:
         return _FREE
     count, values = int(row[col.NCOST]), row[col.COST :]
@@ -75,6 +79,7 @@ def _from_gencost(row: np.ndarray, is_running: bool) -> _Curve:
 
 
 def _from_study(unit: Generator, listed: _Curve | None, place: str) -> _Curve | None:
+    """Return a unit's cost curve as the study states it, or else the case's `listed` one."""
     if unit.renewable:
         return [_Piece(np.inf, (unit.renewable.direct, 0.0))], []
     if unit.fuels:
@@ -88,7 +93,7 @@ def _from_study(unit: Generator, listed: _Curve | None, place: str) -> _Curve | 
 
 
 def _without_slope(curve: _Curve, place: str) -> _Curve:
-    """Each period's price takes its place."""
+    """Zero a cost curve's linear coefficient, as each period's price takes its place."""
     pieces, knots = curve
     if len(pieces) > 1 or knots:
         raise InputError(
@@ -100,6 +105,7 @@ def _without_slope(curve: _Curve, place: str) -> _Curve:
 
 
 def _padded(curves: list[_Curve], grid: Grid) -> Curves:
+    """Pack the units' cost curves into arrays, padded to the same pieces and degree."""
     count = max(len(pieces) for pieces, _ in curves)
     terms = max(len(piece.polynomial) for pieces, _ in curves for piece in pieces)
     breaks = np.full((count - 1, len(curves)), np.inf)

@@ -22,7 +22,7 @@ _MOST_SIGNED_SIZES = 10
 def build_placed(
     grid: Grid, structure: Structure, controls: Controls
 ) -> Iterator[tuple[Placed, float | None]]:
-    """Yield each with the limit on its total size, in p.u."""
+    """Yield each group of placed devices or switches, with the limit on its total size in p.u."""
     layout, spans = structure.layout, {block.key: block.span for block in structure.blocks}
     choices = {int(choice.control[0]): k for k, choice in enumerate(controls.choices)}
     branch_place = np.zeros(len(grid.branch), np.int32)
@@ -54,18 +54,23 @@ def build_placed(
 
 
 def _has_corner(investment: tuple[float, ...], controls: Controls, span: range) -> bool:
+    """Tell whether the investment has a kink at 0: it is linear in a size of either sign."""
     is_signed = (controls.lower[span] < 0) & (controls.upper[span] > 0)
     return bool(len(investment) > 1 and investment[-2] > 0 and is_signed.any())
 
 
 def cone_limits(cone: Cone, controls: Controls) -> np.ndarray:
-    """Leave out the rows that Q's own range states already: twins slow a refiner."""
+    """Return the upper limit of each row that ties Q to P, or an output to its size.
+
+    Rows that Q's own range states already are unlimited, as duplicate constraints slow a refiner.
+    """
     is_fixed = (controls.lower == controls.upper)[cone.active]
     is_known = np.concatenate([is_fixed | (side[:, 0] == 0) for side in (cone.most, cone.least)])
     return np.where(is_known, np.inf, 0.0)
 
 
 def build_feeder(grid: Grid, structure: Structure) -> Feeder | None:
+    """Build what the voltage stability index of a radial feeder needs, or None if meshed."""
     if not structure.is_radial:
         return None
     impedance = grid.branch[:, [col.BR_R]] + 1j * grid.branch[:, [col.BR_X]]
@@ -74,6 +79,7 @@ def build_feeder(grid: Grid, structure: Structure) -> Feeder | None:
 
 
 def _signs(controls: Controls, span: range) -> np.ndarray:
+    """List each pattern of signs that the sizes may have, so that their total is linear."""
     allowed = [
         [-1.0] * bool(controls.lower[k] < 0) + [1.0] * bool(controls.upper[k] > 0) or [1.0]
         for k in span

@@ -1,4 +1,4 @@
-"""Assemble ramps and storage for a model, and refuse what no schedule could meet."""
+"""Build the ramp limits and storage that link periods, and refuse what no schedule could meet."""
 
 import math
 from typing import NamedTuple
@@ -22,7 +22,10 @@ _ROUNDING = 1e-9
 
 
 def _ramp_floor(floor: np.ndarray, rise: np.ndarray) -> np.ndarray:
-    """For [periods, units]: the least from which all later floors can be met, rising so much."""
+    """Return the least output from which all later floors can be met, rising by `rise` a period.
+
+    All arrays are [periods, units].
+    """
     climbed = rise.cumsum(0)
     return np.maximum(floor, climbed + np.maximum.accumulate((floor - climbed)[::-1])[::-1])
 
@@ -30,7 +33,10 @@ def _ramp_floor(floor: np.ndarray, rise: np.ndarray) -> np.ndarray:
 def build_ramps(
     grid: Grid, spec: Spec, structure: Structure, p_limits: np.ndarray, zones: Zones
 ) -> tuple[Ramps, np.ndarray] | None:
-    """From [periods, generator rows, 2] limits in p.u. Also return each change's own limit."""
+    """Build the ramp constraints, and the limit on each change of P. None if no unit has a ramp.
+
+    `p_limits` is [periods, generator rows, 2] in p.u.
+    """
     timeline = structure.timeline
     assert timeline is not None
     rates, starts = {}, {row - 1: unit.initial_mw for row, unit in spec.generator.items()}
@@ -75,6 +81,7 @@ def _refuse_unreachable(
     low: np.ndarray,
     high: np.ndarray,
 ) -> None:
+    """Refuse a ramp rate or an initial output with which a unit cannot keep to its P limits."""
     if (gaps := low > high + _ROUNDING).any():
         period, unit = np.argwhere(gaps)[-1]
         raise InputError(
@@ -90,6 +97,7 @@ def _refuse_unreachable(
 
 
 def _padded_zones(zones: Zones, rows: np.ndarray) -> np.ndarray:
+    """Return [zones, 2, units, 1] of these units' prohibited zones, padded with empty ones."""
     by_unit = [np.c_[zones.low, zones.high][zones.unit == row] for row in rows]
     most = max(map(len, by_unit))
     return np.stack([np.pad(edges, [(0, most - len(edges)), (0, 0)]) for edges in by_unit], -1)[
@@ -98,6 +106,8 @@ def _padded_zones(zones: Zones, rows: np.ndarray) -> np.ndarray:
 
 
 class _Unit(NamedTuple):
+    """A storage unit, fixed or placed."""
+
     place: str
     keys: StorageTraits
     #: Positions among a period's controls.
@@ -129,6 +139,7 @@ def _units(grid: Grid, spec: Spec, structure: Structure) -> list[_Unit]:
 
 
 def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | None:
+    """Build the state-of-charge model of all storage units, or None if there are none."""
     timeline = structure.timeline
     assert timeline is not None
     if not (units := _units(grid, spec, structure)):
@@ -158,7 +169,10 @@ def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | Non
 
 
 def _floors(unit: _Unit, timeline: Timeline, kept: np.ndarray) -> np.ndarray:
-    """Return a unit's `floor` and `needed`, or refuse. `kept` is what each period's loss leaves."""
+    """Return a unit's least state of charge in each period, as `floor` and `needed`, or refuse.
+
+    `kept` is the share that each period's standing loss leaves.
+    """
     keys, (low, top) = unit.keys, unit.keys.range
     final = keys.initial if keys.final is None else keys.final
     if not low <= keys.initial <= top or final > top:

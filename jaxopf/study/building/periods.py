@@ -1,4 +1,4 @@
-"""Stretch the model of one instant over a study's periods."""
+"""Extend the model of one instant over a study's periods, for a multi-period OPF."""
 
 from dataclasses import replace
 
@@ -17,6 +17,7 @@ from jaxopf.study.timeline import Timeline
 
 
 def over_periods(model: Model, grid: Grid, spec: Spec, structure: Structure) -> Model:
+    """Return the multi-period model: controls, limits and loads by period, ramps and storage."""
     timeline, place, base = structure.timeline, structure.place, grid.base_mva
     assert timeline is not None
     limits_mw, fixed = timeline.p_limits(grid), structure.dispatch.fixed_units
@@ -81,7 +82,10 @@ def _band(lower: np.ndarray, upper: np.ndarray) -> Band:
 def _derated(
     sides: tuple[np.ndarray, np.ndarray], structure: Structure, p_limits: np.ndarray
 ) -> np.ndarray:
-    """[a period's controls, periods, 2]. Only a unit's Pmax can fall, and take its Pmin along."""
+    """Return the controls' ranges in each period, as [a period's controls, periods, 2].
+
+    Only a unit's Pmax can fall, and take its Pmin along.
+    """
     ranges = np.repeat(np.stack(sides, 1)[:, None], len(p_limits), 1)
     dispatch = ranges[: len(structure.pg_units)]
     np.minimum(dispatch, p_limits[:, structure.pg_units, 1].T[..., None], out=dispatch)
@@ -89,19 +93,26 @@ def _derated(
 
 
 def _in_every_period(controls: np.ndarray, place: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Their positions in a candidate, in order and each once; and the row and period of each."""
+    """Locate some of a period's controls in a candidate, for all periods.
+
+    Return their positions, in order and each once, and the row and period of each.
+    """
     whole, first = np.unique(place[controls], return_index=True)
     return whole, *np.divmod(first, place.shape[1])
 
 
 def _zones(zones: Zones, place: np.ndarray) -> Zones:
-    """Those of controls alone: a slack's are a limit of each period."""
+    """Repeat the controls' prohibited zones for every period.
+
+    A slack's are a limit of each period.
+    """
     of_controls = Zones._make(np.asarray(part)[zones.control < len(place)] for part in zones)
     repeated = Zones._make(np.repeat(part, place.shape[1]) for part in of_controls)
     return repeated._replace(control=place[of_controls.control].ravel())
 
 
 def _controls(periods: Periods, box: tuple[np.ndarray, np.ndarray], zones: Zones) -> Controls:
+    """Lay out a period's steps, sites and power factor limits over the whole candidate."""
     place, instant = np.asarray(periods.place), periods.controls
     control, rows, _ = _in_every_period(np.asarray(instant.steps.control), place)
     steps = Steps._make([control, *(part[rows] for part in instant.steps[1:])])
@@ -113,6 +124,8 @@ def _controls(periods: Periods, box: tuple[np.ndarray, np.ndarray], zones: Zones
 
 
 def _costs(curves: Curves, timeline: Timeline) -> Curves:
+    """Add each period's prices and renewable availability to the cost curves."""
+
     def by_unit(profiles: dict[int, np.ndarray], otherwise: float) -> np.ndarray | None:
         table = np.full((curves.polynomial.shape[-1], timeline.count), otherwise)
         for row, values in profiles.items():

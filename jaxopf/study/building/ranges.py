@@ -12,7 +12,7 @@ from jaxopf.study.structure import Structure
 
 
 def build_controls(grid: Grid, spec: Spec, structure: Structure) -> tuple[Controls, Limits]:
-    """Also return the controls' own limits, of which `Controls` holds a finite part."""
+    """Build a model's `Controls`, and the controls' limits, of which its box is a finite part."""
     stated, boxes = [], []
     for kind in structure.kinds:
         ranges = kind.ranges(grid, spec)
@@ -29,7 +29,7 @@ def build_controls(grid: Grid, spec: Spec, structure: Structure) -> tuple[Contro
 
 
 def outside_zones(zones: Zones, ranges: np.ndarray) -> Limits:
-    """A range must not end inside a zone."""
+    """Pull in each end of a range that lies inside a prohibited zone, to that zone's edge."""
     lower, upper = ranges.T.copy()
     for control, zone_low, zone_high in zip(*zones[1:], strict=True):
         if control < len(lower):
@@ -50,6 +50,7 @@ def _choices(grid: Grid, structure: Structure) -> Iterator[Choice]:
 
 
 def _cone(structure: Structure) -> Cone | None:
+    """Gather the limits that tie one control to another: Q to P, or an output to its size."""
     spans = {block.key: np.array(block.span, np.int32) for block in structure.blocks}
     cones = [
         (
@@ -64,6 +65,7 @@ def _cone(structure: Structure) -> Cone | None:
 
 
 def _as_bits(loops: np.ndarray) -> np.ndarray:
+    """Pack a [loops, sites] mask into 32-bit words along its loops."""
     words = np.pad(loops, [(0, -len(loops) % 32), (0, 0)]).reshape(-1, 32, loops.shape[1])
     return (words << np.arange(32, dtype=np.uint32)[:, None]).sum(1, dtype=np.uint32)
 
@@ -71,6 +73,7 @@ def _as_bits(loops: np.ndarray) -> np.ndarray:
 def _steps(
     grid: Grid, spec: Spec, structure: Structure, lower: np.ndarray, upper: np.ndarray
 ) -> Steps:
+    """Find the discrete controls, and the lowest and highest step within each one's range."""
     size = np.concatenate([kind.steps(spec) / kind.scale(grid) for kind in structure.kinds])
     control = np.flatnonzero(size).astype(np.int32)
     origin = np.array([structure.owner(k)[0].step_origin for k in control.tolist()])

@@ -1,4 +1,4 @@
-"""The kinds of control, one to a file. Everything else loops over them."""
+"""The kinds of control. Everything else loops over them."""
 
 from jaxopf.study.controls.compensators import Compensators
 from jaxopf.study.controls.dispatch import Dispatch

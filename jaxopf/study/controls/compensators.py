@@ -21,6 +21,7 @@ def _rows(grid: Grid, spec: Spec) -> np.ndarray:
 
 
 def without_replaced_shunts(grid: Grid, spec: Spec) -> Grid:
+    """Zero the fixed Bs at the compensators' buses, if `compensators.replace` asks for that."""
     if not spec.compensators.replace:
         return grid
     bus = grid.bus.copy()
@@ -29,7 +30,7 @@ def without_replaced_shunts(grid: Grid, spec: Spec) -> Grid:
 
 
 def unstated_readings(grid: Grid, spec: Spec) -> Iterator[dict[str, bool | str]]:
-    """The keys for each other way to take the compensators that the study leaves open."""
+    """Yield the keys of each other reading of the compensators that the study leaves open."""
     rows = _rows(grid, spec)
     may_replace = grid.bus[rows, col.BS].any()
     if may_replace:
@@ -46,6 +47,8 @@ def _fixed_shunts(grid: Grid, rows: np.ndarray) -> str:
 
 
 class Compensators(Kind):
+    """Switched shunts, such as capacitor banks, at the buses that the study lists."""
+
     key, unit, limit_kind, listed_for = "shunt_mvar", "MVAr", "shunt", "compensator"
     symbols = ("shunt", "qc", "q", "qsh", "qs", "qsc", "qcap", "qshunt", "qcomp", "bsh")
 

@@ -1,4 +1,4 @@
-"""Active power of each running generator but the slacks."""
+"""Generator dispatch: the active power of each running generator but the slacks."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -32,7 +32,7 @@ _FAR_LIMIT = 1000
 
 @dataclass(frozen=True, eq=False)
 class Dispatch(Kind):
-    """Its study keys are `dispatch`, `generator.ROW.pg_mw` and `.zones_mw`."""
+    """The P of generators. Its study keys are `dispatch`, `generator.ROW.pg_mw` and `.zones_mw`."""
 
     key, unit, limit_kind, listed_for = "pg_mw", "MW", "p", "generator row"
     symbols = ("pg", "p", "pgen")
@@ -51,7 +51,7 @@ class Dispatch(Kind):
         return cls(free, FlowInput.ACTIVE, grid.gen_bus[free], roles.slack, fixed)
 
     def fixed_mw(self, grid: Grid, p_limits: np.ndarray | None = None) -> np.ndarray:
-        """For every generator row: the case's own output, as far as its limits allow, or 0.
+        """Return each generator row's fixed output: the case's Pg within its limits, or else 0.
 
         With [periods, generator rows, 2] limits in MW, there is one for each period.
         """

@@ -1,4 +1,4 @@
-"""All that a kind of control must say about itself."""
+"""The base class of every kind of control, and the ways in which papers number devices."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -15,8 +15,6 @@ from jaxopf.grid.units import UnitRoles
 from jaxopf.model.controls import FlowInput
 from jaxopf.study.keys.spec import Spec
 
-# How papers number devices: by bus, by row, or by their position in a list.
-
 #: Stands for a slack's P among the positions of controls.
 SLACK = -1
 #: From the numbers in a name to the controls that it may mean, by position within their kind.
@@ -26,6 +24,7 @@ Numberings = dict[str, Numbering]
 
 
 def numbering(pairs: Iterable[tuple[tuple[int, ...], int]]) -> Numbering:
+    """Group (numbers, control) pairs into the controls that each tuple of numbers may mean."""
     controls_of = defaultdict(list)
     for numbers, control in dict.fromkeys(pairs):
         controls_of[numbers].append(control)
@@ -33,7 +32,7 @@ def numbering(pairs: Iterable[tuple[tuple[int, ...], int]]) -> Numbering:
 
 
 def by_position(controls: Sequence[int], natural_key: np.ndarray) -> Numberings:
-    """A paper may count devices as the study lists them, or by rising bus or row."""
+    """Number devices by position: a paper may count them as listed, or by rising bus or row."""
     rising = [controls[k] for k in np.argsort(natural_key, kind="stable")]
     return {
         way: numbering(((k,), control) for k, control in enumerate(order, 1))
@@ -165,11 +164,11 @@ class Kind(ABC):
 
     @abstractmethod
     def labels(self, grid: Grid) -> list[str]:
-        """What follows the symbol in each device's name."""
+        """Return what follows the symbol in each device's name."""
 
     @abstractmethod
     def title(self, grid: Grid, device: int) -> str:
-        """One control in a sentence."""
+        """Name one control for use in a sentence."""
 
     @abstractmethod
     def numberings(self, grid: Grid) -> Numberings:
@@ -177,14 +176,14 @@ class Kind(ABC):
 
     @abstractmethod
     def ranges(self, grid: Grid, spec: Spec) -> np.ndarray:
-        """[devices, 2]: the study's own limits, which may be infinite."""
+        """Return the study's limits as [devices, 2]. They may be infinite."""
 
     @abstractmethod
     def write(self, grid: Grid, values: Values) -> None:
-        """Put its values into a grid's tables, so that its plain power flow has their effect."""
+        """Write its values into a grid, so that an ordinary power flow has their effect."""
 
     def box(self, grid: Grid, ranges: np.ndarray) -> np.ndarray:
-        """The finite part of its ranges that a search draws from. It limits nothing else."""
+        """Return the finite part of its ranges that a search draws from. It limits nothing else."""
         return ranges
 
     def sites(self, grid: Grid) -> list[Sites]:
@@ -211,7 +210,7 @@ class Kind(ABC):
         yield from ()
 
     def notes(self, grid: Grid, spec: Spec) -> Iterator[str]:
-        """What the study states about this kind but does not get."""
+        """Yield a note on whatever the study states about this kind but does not get."""
         yield from ()
 
     def export_remarks(self) -> Iterator[str]:
@@ -219,7 +218,7 @@ class Kind(ABC):
         yield from ()
 
     def in_solved_case(self, solved: Grid, values: np.ndarray) -> np.ndarray:
-        """Its values in a scenario that may have made some of them results, not controls."""
+        """Return its values as solved, since a scenario may have made some of them results."""
         return values
 
     def listed(self, solved: Grid, values: np.ndarray) -> np.ndarray:
@@ -254,6 +253,7 @@ class Kind(ABC):
         return spread(value, len(self), shape, place)
 
     def stated_steps(self, step: ArrayLike, section: str, key: str) -> np.ndarray:
+        """Return each device's stated step, and refuse one that is given for no device."""
         if np.any(step) and not len(self):
             raise InputError(
                 f"A step is given, but no {section} are controls. List them with --{section}."

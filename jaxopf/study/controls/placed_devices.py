@@ -1,4 +1,8 @@
-"""The kinds of placed device: generators, shunt and series compensators, shifters and storage."""
+"""The kinds of placed device, for optimal siting and sizing.
+
+They are distributed generation (DG), shunt compensators (capacitors, SVC), series compensators
+(TCSC), phase shifters and storage. The compensators and shifters are the FACTS devices.
+"""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -14,7 +18,7 @@ from jaxopf.study.controls.placement import Group, OutputOf, SiteOf, SizeOf
 from jaxopf.study.keys.controls import GeneratorKeys, ShuntKeys, StorageKeys, power_factor
 from jaxopf.study.keys.spec import Spec
 
-# Placed generators. They inject power, and hold no voltage.
+# Placed generators (distributed generation). They inject power, and regulate no voltage.
 
 
 class GeneratorSites(SiteOf):
@@ -35,6 +39,7 @@ class GeneratorPower(SizeOf):
         return placement if group.keys.is_free else _with_q_and_cost(placement, group)
 
     def _reactive(self, group: Group, values: Values) -> np.ndarray:
+        """Return the Q of a group's generators: a control, or P at a fixed power factor."""
         keys = group.keys_as(GeneratorKeys)
         if not keys.has_free_q:
             return np.asarray(values[self.key][group.controls] * (keys.fixed_share or 0))
@@ -99,14 +104,14 @@ class GeneratorReactive(SizeOf):
         return self._at_sites(group)
 
     def write(self, grid: Grid, values: Values) -> None:
-        """It is written, and described, with the generator's P."""
+        """Write nothing: Q is written, and described, with the generator's P."""
 
     def devices(self, values: Values) -> Iterator[Device]:
         yield from ()
 
 
 class GeneratorFactors(GeneratorReactive):
-    """No control, but the names under which one is printed in place of a generator's Q."""
+    """The names under which a paper prints a power factor in place of Q. It is no control."""
 
     key, unit = "dg_pf", ""
     symbols = ("dg_pf", "pf", "pfdg", "power_factor")
@@ -152,7 +157,10 @@ class ShuntSizes(SizeOf):
 
 
 class ShuntOutput(OutputOf, ShuntSizes):
-    """A bank in steps is switched in the same steps."""
+    """A placed compensator's output in each period.
+
+    A bank in steps is switched in the same steps.
+    """
 
     key, noun, symbols = "svc_output_mvar", "output of placed compensator", ("svc_output",)
     size_key, listed_for = ShuntSizes.key, "placed device whose output is free"
@@ -220,7 +228,7 @@ class ShifterAngles(SizeOf):
         yield "Phase shifters are added to the branches' angles."
 
 
-# Placed storage. Its size is its power, and it holds so many hours of that.
+# Placed storage. Its size is its power, and it stores so many hours of that.
 
 
 class StorageSites(SiteOf):
@@ -243,7 +251,7 @@ class StorageSizes(SizeOf):
             yield device._replace(energy_mwh=device.size * group.keys_as(StorageKeys).hours)
 
     def write(self, grid: Grid, values: Values) -> None:
-        """Its output writes itself."""
+        """Write nothing: `PlacedStoragePower` writes the output."""
 
 
 class PlacedStoragePower(OutputOf, StorageSizes):
@@ -280,7 +288,7 @@ class PlacedStorageReactive(PlacedStoragePower):
         return group.stated(self.range_key)
 
     def shares(self) -> list[Shares]:
-        """Its own range holds, whatever the size."""
+        """Return no tie to the size: Q has its own range, whatever that is."""
         return []
 
     def export_remarks(self) -> Iterator[str]:

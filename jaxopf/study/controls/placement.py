@@ -96,7 +96,7 @@ def groups_of(grid: Grid, spec: Spec, table: str) -> list[Group]:
 
 @dataclass(frozen=True, eq=False)
 class Numbered(Kind):
-    """Devices that have no fixed place, and so go by numbers. `rows` counts them from 0."""
+    """A kind whose devices have no fixed place, and so go by numbers. `rows` counts them from 0."""
 
     is_optional, is_timed = True, False
     #: What one of the controls is of, in a sentence.
@@ -114,6 +114,8 @@ class Numbered(Kind):
 
 @dataclass(frozen=True, eq=False)
 class OfPlaced(Numbered):
+    """A kind of control that belongs to the devices of one `place` table."""
+
     #: The name of its table under `place`.
     table: ClassVar[str]
 
@@ -143,7 +145,10 @@ class OfPlaced(Numbered):
 
 
 class SiteOf(OfPlaced):
-    """Fixed sites are no controls, but a result lists them, so that sites and sizes line up."""
+    """The sites of placed devices, as bus numbers or branch rows.
+
+    Fixed sites are no controls, but a result lists them, so that sites and sizes line up.
+    """
 
     unit, limit_kind, listed_for = "", "site", "placed device"
 
@@ -159,7 +164,7 @@ class SiteOf(OfPlaced):
         return [Sites(group.controls, np.sort(group.numbers)) for group in self.groups]
 
     def write(self, grid: Grid, values: Values) -> None:
-        """Each size writes itself at its site."""
+        """Write nothing: each size is written at its site."""
 
     def fault(self, grid: Grid, values: np.ndarray) -> str:
         for group in self.groups:
@@ -187,6 +192,8 @@ class SiteOf(OfPlaced):
 
 
 class SizeOf(OfPlaced):
+    """The sizes of placed devices, which feed the power flow at their sites."""
+
     limit_kind, listed_for = "size", "placed device"
     site_key: ClassVar[str]
     #: The key of its range in the table, and what a result calls a device.
@@ -197,7 +204,7 @@ class SizeOf(OfPlaced):
     def feeds(self, group: Group) -> FlowInput: ...
 
     def group_ranges(self, group: Group) -> np.ndarray:
-        """Where the output is free, the size is the most that it may be in either direction."""
+        """Return the range of each size. Of a free output it is the most in either direction."""
         stated = group.stated(self.range_key)
         if not group.keys.is_free:
             return stated
@@ -216,7 +223,7 @@ class SizeOf(OfPlaced):
         return self._at_sites(group)._replace(total=total, investment=group.keys.investment)
 
     def _at_sites(self, group: Group) -> Placement:
-        """A size whose output is free feeds nothing itself."""
+        """Say what a group feeds, and where. A size whose output is free feeds nothing itself."""
         share = 0.0 if group.keys.is_free else group.keys.follows_key
         assert not isinstance(share, str)
         sites = self.site_key, group.first_site, group.rows, group.numbers
@@ -244,7 +251,10 @@ class SizeOf(OfPlaced):
 
 
 class OutputOf(SizeOf):
-    """What a device gives in each period, up to its size. It feeds the grid in the size's place."""
+    """A placed device's output in each period, up to its size.
+
+    It feeds the grid in the size's place.
+    """
 
     is_timed = True
     size_key: ClassVar[str]

@@ -17,7 +17,7 @@ from jaxopf.study.keys.spec import Spec
 
 @dataclass(frozen=True, eq=False)
 class StoragePower(Kind):
-    """`rows` are the units' numbers in the study. A discharge is positive."""
+    """The P of storage units, positive in discharge. `rows` are their numbers in the study."""
 
     key, unit, limit_kind, listed_for = "storage_mw", "MW", "p", "storage unit"
     symbols: ClassVar[tuple[str, ...]] = ("storage",)

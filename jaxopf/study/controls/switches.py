@@ -1,7 +1,8 @@
-"""Switches. A study's grid has them all closed, and each control is the row of one that opens.
+"""Network reconfiguration: the choice of open switches that leaves a feeder radial.
 
-As many open as the closed grid has loops, where a path between two slacks counts as a loop. What
-is left joins each bus to one slack by one path.
+A study's grid has all switches closed, and each control is the row of one that opens. As many open
+as the closed grid has loops, where a path between two slacks counts as a loop. What is left joins
+each bus to one slack by one path.
 """
 
 from collections.abc import Iterator
@@ -26,6 +27,7 @@ MAX_LOOPS = 200
 
 
 def _switched_rows(grid: Grid, spec: Spec) -> np.ndarray:
+    """Return the branch rows that have a switch, counted from 0."""
     usable = grid.bus_on[grid.from_bus] & grid.bus_on[grid.to_bus]
     usable[np.array(spec.outages, int) - 1] = False
     if spec.switches.branches == "all":
@@ -51,7 +53,7 @@ def with_switches_closed(grid: Grid, spec: Spec) -> Grid:
 
 @dataclass(frozen=True, eq=False)
 class Switches(Numbered):
-    """`targets` are the rows that may open."""
+    """The open switch of each loop. `targets` are the rows that may open."""
 
     key, unit, limit_kind, listed_for = "open_branch", "", "site", "loop"
     symbols, noun = ("open",), "branch of open switch"
@@ -95,6 +97,7 @@ class Switches(Numbered):
         return [Sites(range(len(self)), rows + 1, self.loops & np.isin(rows, may_open))]
 
     def unfed(self, grid: Grid, opened: np.ndarray) -> np.ndarray:
+        """Return the numbers of the buses that reach no slack once these branch rows are open."""
         island = islands(grid, opened)
         return grid.bus_numbers[grid.bus_on & ~np.isin(island, island[self.slack_buses])]
 

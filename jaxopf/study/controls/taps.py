@@ -1,4 +1,4 @@
-"""Turns ratio of chosen transformers."""
+"""Transformer tap ratios as controls (on-load tap changers), continuous or in steps."""
 
 from collections.abc import Iterator
 from typing import Self
@@ -66,6 +66,7 @@ class Taps(Kind):
         grid.branch[self.rows, col.TAP] = values[self.key]
 
     def _outside_default(self, grid: Grid, spec: Spec) -> np.ndarray:
+        """Return the branch rows whose ratio in the case is outside their default range."""
         if "ratio" in spec.taps.model_fields_set:
             return self.rows[:0]
         is_default = grid.tap_range is None or np.isnan(grid.tap_range[self.rows, 0])

@@ -1,4 +1,4 @@
-"""Voltage of each bus with a running generator."""
+"""Voltage setpoints: the magnitude at each bus with a running generator."""
 
 from typing import Self
 
@@ -17,7 +17,7 @@ _LOWEST_VM_PU, _HIGHEST_VM_PU = 0.1, 2.0
 
 
 class Voltages(Kind):
-    """Its study keys are `limits.gen_vm_pu` and `bus.NUMBER.vm_pu`."""
+    """Generator voltage setpoints. Its study keys are `limits.gen_vm_pu` and `bus.NUMBER.vm_pu`."""
 
     key, unit, limit_kind, listed_for = "vg_pu", "p.u.", "v", "generator row"
     symbols = ("vg", "v", "vgen", "vm", "u", "ug")

@@ -23,7 +23,7 @@ from jaxopf.study.keys.schema import (
     Section,
 )
 
-# The keys of taps, compensators and switches.
+MAX_DEVICES = 100
 
 
 class TapKeys(Section):
@@ -51,12 +51,9 @@ class SwitchKeys(Section):
     branches: tuple[Row, ...] | Literal["all"] = ()
 
 
-# The keys of `[place]`.
-
-MAX_DEVICES = 100
-
-
 class PlaceKeys(Section):
+    """The keys that every table of `[place]` has."""
+
     #: Left out, each listed site has a device.
     count: Annotated[int, Field(ge=0, le=MAX_DEVICES)] | None = None
     total: NonNegative | None = None
@@ -64,7 +61,7 @@ class PlaceKeys(Section):
 
     @property
     def follows_key(self) -> Profile | None:
-        """Only some devices have that key."""
+        """The value of `follows`, or None, as only some devices have that key."""
         return getattr(self, "follows", None)
 
     @property
@@ -110,7 +107,10 @@ class OnBranches(PlaceKeys):
         return self.branches
 
     def site_rows(self, grid: Grid, taps: TapKeys, place: str) -> np.ndarray:
-        """By default the lines: a branch with another ratio than 1, or with a tap, is none."""
+        """Return the branch rows that may take a device.
+
+        By default they are the lines: a branch with another ratio than 1, or with a tap, is none.
+        """
         if self.branches is not None:
             return running_branches(grid, self.branches, f"{place}.branches")
         return np.setdiff1d(np.flatnonzero(grid.branch_on & (grid.tap_ratio == 1)), taps.rows(grid))
@@ -124,12 +124,12 @@ PowerFactor = Annotated[Number, Field(ge=-1, le=1)]
 
 
 def reactive_share(factor: float) -> float:
-    """Q for each unit of P."""
+    """Return Q for each unit of P at a power factor."""
     return float(np.sqrt(1 - factor**2) / factor)
 
 
 def power_factor(p: float, q: float) -> float:
-    """Negative where Q is absorbed."""
+    """Return the power factor of P and Q. It is negative where Q is absorbed."""
     return float(abs(p) / np.hypot(p, q) * (-1 if q < 0 else 1)) if p or q else 1.0
 
 

@@ -1,4 +1,4 @@
-"""A study's loads: their scale, a bus's own, and how they depend on voltage."""
+"""A study's load keys: their scale, a bus's load, and the ZIP and exponential load models."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -30,6 +30,7 @@ def _two(exponents: object) -> object:
 
 
 def _whole(shares: object) -> object:
+    """Validate ZIP shares: three that add up to 1, or three each for P and Q."""
     is_pair = isinstance(shares, list | tuple) and len(shares) == 2
     for triple in cast(list[list[float]], shares if is_pair else [shares]):
         if not _has_numbers(triple, 3):
@@ -48,11 +49,13 @@ _Power = Annotated[Number, Field(ge=-1e12, le=1e12)]
 
 
 class _Law(Section):
+    """How a load depends on voltage: by exponents, or by ZIP shares."""
+
     exponents: Annotated[tuple[_Exponent, _Exponent], BeforeValidator(_two)] | None = None
     zip: Annotated[_Shares | tuple[_Shares, _Shares], BeforeValidator(_whole)] | None = None
 
     def parts(self, place: str) -> np.ndarray | None:
-        """[3, 2], as one bus's of `parts_of`. None if neither key is given."""
+        """Return the load model as [3, 2], as one bus's of `parts_of`. None if it is not given."""
         if self.exponents is None and self.zip is None:
             return None
         shares = np.broadcast_to(self.zip or 0.0, (2, 3)).T[:2]
@@ -103,6 +106,7 @@ def with_loads(grid: Grid, keys: LoadKeys, buses: Mapping[int, BusLoad]) -> Grid
 
 
 def _notes(case: Grid, grid: Grid, keys: LoadKeys, has_law: np.ndarray) -> Iterator[str]:
+    """Yield a note wherever the load keys may not do what was meant."""
     if case.dependence and (keys.exponents or keys.zip):
         yield "the study's dependence of loads on voltage replaces the case's own."
     if len(idle := grid.bus_numbers[has_law & ~grid.bus[:, LOAD].any(1)]):

@@ -12,7 +12,7 @@ MAX_PERIODS = 20_000
 Profile = Number | tuple[Number, ...] | str
 #: In place of a profile to follow: the output is a control in each period.
 FREE = "free"
-#: Those outside `[periods]`, in which every key is one but for those that follow.
+#: The profiles outside `[periods]`. Inside it, all keys are but those `_is_profile` leaves out.
 PROFILE_KEYS = ("available", "price", "follows")
 #: These say how `periods.table` is read. A loaded study has its numbers, and none of them.
 TABLE_KEYS = ("table", "window", "units", "scale_to_peak")
@@ -25,7 +25,10 @@ def _within_one(pair: tuple[float, float]) -> tuple[float, float]:
 
 
 def _texts(values: object) -> list[str]:
-    """One value needs no list, and a date no quotes."""
+    """Turn one value or several into a list of texts.
+
+    One value needs no list, and a date no quotes.
+    """
     return list(map(str, values if isinstance(values, list | tuple) else [values]))
 
 
@@ -68,6 +71,8 @@ class PeriodKeys(Section):
 
 
 class StorageTraits(Section):
+    """What fixed and placed storage share: efficiencies, and limits on the state of charge."""
+
     charge_efficiency: _Efficiency = 1.0
     discharge_efficiency: _Efficiency = 1.0
     #: The share of the stored energy that is lost in an hour.
@@ -94,7 +99,7 @@ class StorageUnit(StorageTraits):
 
     @property
     def ratings_mw(self) -> tuple[float, float]:
-        """The most that it takes, and the most that it gives."""
+        """The ratings for charge and for discharge."""
         charge, discharge = (
             (self.power_mw or 0.0) if rating is None else rating
             for rating in (self.charge_mw, self.discharge_mw)

@@ -20,6 +20,7 @@ def table_rows(rows: Iterable[int], table: np.ndarray, place: str) -> np.ndarray
 
 
 def running_branches(grid: Grid, rows: Iterable[int], place: str) -> np.ndarray:
+    """Turn branch rows counted from 1 into positions, and refuse any that is out of service."""
     positions = table_rows(rows, grid.branch, place)
     if len(idle := positions[~grid.branch_on[positions]]):
         raise InputError(f"{place}: branch row {listing(idle + 1)} is out of service.")
@@ -27,6 +28,7 @@ def running_branches(grid: Grid, rows: Iterable[int], place: str) -> np.ndarray:
 
 
 def bus_rows(grid: Grid, numbers: Iterable[int], place: str) -> np.ndarray:
+    """Turn bus numbers into rows of the bus table, and refuse any that is not in service."""
     wanted = _distinct(numbers, place)
     if len(unknown := np.setdiff1d(wanted, grid.bus_numbers[grid.bus_on])):
         raise InputError(f"{place}: the grid has no bus {listing(unknown)} in service.")
@@ -42,7 +44,7 @@ def _distinct(values: Iterable[int], place: str) -> np.ndarray:
 
 
 def split_reason(grid: Grid, outages: Iterable[int]) -> str:
-    """Say how losing these branches splits the grid, or return nothing if it holds."""
+    """Say how losing these branches islands the grid, or return nothing if it stays connected."""
     rows = list(outages)
     parted = cut_off_buses(grid, rows) if rows else ()
     if not len(parted):

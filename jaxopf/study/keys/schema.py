@@ -29,6 +29,8 @@ Polynomial = Annotated[tuple[Number, ...], Field(min_length=1, max_length=20)]
 
 
 class Section(BaseModel):
+    """A table of a study file. It is frozen, and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
@@ -94,7 +96,7 @@ def _merged_groups(below: object, overlay: Mapping[str, object], place: str) -> 
 
 
 def given(options: Mapping[str, object]) -> dict[str, object]:
-    """Drop the options that were left at None, and turn NumPy values into plain ones."""
+    """Drop the options that were left at None, and turn NumPy values into Python's own."""
     return {key: _as_builtin(value) for key, value in options.items() if value is not None}
 
 
@@ -116,6 +118,7 @@ def in_megawatts(
 def _restated(
     values: Mapping[str, object], tables: list[type[Section]], place: str, base: object = None
 ) -> dict[str, object]:
+    """Convert the kW and kvar keys of one table, and of those inside it, to MW and MVAr."""
     if (groups := by_number(base)) is not base and isinstance(groups, Mapping):
         base = {**groups["1"], **groups}  # the only group needs no number
     base = base if isinstance(base, Mapping) else {}
@@ -149,7 +152,10 @@ def _restated(
 
 
 def _restate_total(keys: dict[str, object], base: Mapping[str, object], place: str) -> None:
-    """`total_kw` names its unit. A bare `total` has that of the sizes, in this study or below."""
+    """Restate a placed group's total as `total`, in MW or MVAr.
+
+    `total_kw` names its unit. A bare `total` has that of the sizes, in this study or below.
+    """
     given = [key for key in ("total", *_TOTALS) if key in keys]
     if len(given) > 1:
         raise InputError(f"{place}{given[0]} and {given[1]} are the same key. Give one of them.")
@@ -172,7 +178,10 @@ def _restate_total(keys: dict[str, object], base: Mapping[str, object], place: s
 
 
 def _thousandths(value: object) -> object:
-    """What is no number is left for the validation to refuse."""
+    """Divide a number, or each of a list, by 1000.
+
+    What is no number is left for the validation to refuse.
+    """
     if isinstance(value, list | tuple):
         return _FromKilo(map(_thousandths, value))
     if isinstance(value, bool) or not isinstance(value, float | int) or abs(value) > 1e300:
@@ -207,7 +216,7 @@ def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Sc
 
 
 def _without_numbers(schema: type[Section], error: Mapping[str, Any], path: list[str]) -> str:
-    """The table that was written as [storage] or [[storage]], where [storage.1] is wanted."""
+    """Name the table that was written as [storage] or [[storage]], where [storage.1] is wanted."""
     location, value = error["loc"], error["input"]
     if error["type"] == "int_parsing" and location[-1] == "[key]":
         return ".".join(map(str, location[:-2]))
@@ -237,6 +246,7 @@ def _table_at(schema: type[Section], location: Iterable[int | str]) -> tuple[lis
 
 
 def _sections(annotation: object) -> list[type[Section]]:
+    """Return the table classes that occur anywhere in a type annotation."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return [annotation]
     return [table for inner in get_args(annotation) for table in _sections(inner)]

@@ -1,4 +1,4 @@
-"""What a study says beyond its grid."""
+"""The schema of a study file: `Spec`, and the tables that have no module of their own."""
 
 from typing import Annotated, Literal, TypeVar
 
@@ -31,9 +31,10 @@ from jaxopf.study.keys.schema import (
     Section,
 )
 
-# The keys of `[uncertainty]`.
-
 MAX_SAMPLES = 100_000_000
+MAX_POPULATION = 100_000
+MAX_SWEEP_ROWS = 10_000_000
+MAX_GENERATIONS = 10_000_000
 
 
 def _share(value: object) -> object:
@@ -51,6 +52,8 @@ _Correlation = Annotated[Number, Field(ge=-1, le=1)]
 
 
 class UncertaintyKeys(Section):
+    """The keys of `[uncertainty]`: probabilistic power flow, and chance constraints by `risk`."""
+
     load_std: Deviation = 0.0
     load_correlation: _Correlation = 0.0
     renewable_correlation: _Correlation = 0.0
@@ -64,11 +67,6 @@ class UncertaintyKeys(Section):
         Annotated[Number, Field(gt=0, le=0.5)] | None, BeforeValidator(_none_if_so_named)
     ] = None
     joint: Annotated[bool, Strict()] = False
-
-
-MAX_POPULATION = 100_000
-MAX_SWEEP_ROWS = 10_000_000
-MAX_GENERATIONS = 10_000_000
 
 
 Population = Annotated[int, Field(ge=2, le=MAX_POPULATION)]
@@ -93,7 +91,7 @@ class Limits(Section):
 
 
 class Penalty(Section):
-    """C1 to C4, per p.u. squared. Left out, they follow the objective's scale."""
+    """Penalty factors C1 to C4, per p.u. squared. Left out, they follow the objective's scale."""
 
     p: NonNegative | None = None
     q: NonNegative | None = None
@@ -110,6 +108,8 @@ class Emission(Section):
 
 
 class Valve(Section):
+    """The valve-point effect: a ripple of amplitude `d` and frequency `e` on a cost curve."""
+
     d: Number
     e: Positive
 
@@ -237,7 +237,7 @@ Levels = Annotated[tuple[NonNegative, ...], BeforeValidator(_expand)]
 
 
 class Axes(Section):
-    """A sweep covers the product of these."""
+    """The axes of a sweep, which covers their product."""
 
     load_scale: Levels = ()
     random_loads: Annotated[int, Field(ge=0, le=MAX_SWEEP_ROWS)] = 0
@@ -254,6 +254,8 @@ class Axes(Section):
 
 
 class Spec(Section):
+    """All that a study states beyond its grid."""
+
     description: str = ""
     objective: str | None = None
     constraints: tuple[str, ...] = ()

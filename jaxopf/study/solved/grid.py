@@ -1,4 +1,9 @@
-"""Write controls and a solved state back into a grid's tables."""
+"""Write controls and a solved state back into a grid's tables.
+
+A stacked grid has all periods as one grid, in which each is an island. Whatever the host does to a
+grid it can so do to a year of them, with no loop. Each table holds period after period, and buses
+are numbered by their rows.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,6 +18,13 @@ from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.sources import feeds
 
+#: The column of the bus table that each input of the flow changes, and the sign.
+_FED = {
+    FlowInput.ACTIVE: (col.PD, -1),
+    FlowInput.REACTIVE: (col.QD, -1),
+    FlowInput.SUSCEPTANCE: (col.BS, 1),
+}
+
 
 def with_controls(
     study: Study,
@@ -21,7 +33,7 @@ def with_controls(
     with_devices: bool = True,
     period: int = 0,
 ) -> Grid:
-    """Return the grid whose plain power flow is that of these controls."""
+    """Return the grid whose ordinary power flow is that of these controls."""
     structure, timeline = study.structure, study.timeline
     old = timeline.grid_in(study.grid, period) if timeline else study.grid
     grid = replace(old, bus=old.bus.copy(), gen=old.gen.copy(), branch=old.branch.copy())
@@ -42,9 +54,9 @@ def with_controls(
 
 
 def solved(study: Study, verdict: Verdict) -> Grid:
-    """Also fill in the state of the base case or first period, and the loads as they are drawn.
+    """Return the grid with a verdict's controls, and the state of its base case or first period.
 
-    If its flow failed, slack P and load voltages are NaN.
+    Loads are as they are drawn. If the flow failed, slack P and load voltages are NaN.
     """
     grid = with_controls(study, verdict.x)
     pg, qg = (power.reshape(len(power), -1)[:, 0] for power in (verdict.pg, verdict.qg))
@@ -62,27 +74,14 @@ def solved(study: Study, verdict: Verdict) -> Grid:
     return with_loads_as_drawn(grid, grid.bus[:, col.VM])
 
 
-# All periods as one grid, in which each is an island.
-#
-# Whatever the host does to a grid it can so do to a year of them, with no loop. Each table holds
-# period after period, and buses are numbered by their rows.
-
-#: The column of the bus table that each port changes, and the sign.
-_FED = {
-    FlowInput.ACTIVE: (col.PD, -1),
-    FlowInput.REACTIVE: (col.QD, -1),
-    FlowInput.SUSCEPTANCE: (col.BS, 1),
-}
-
-
 def by_period(study: Study, table: np.ndarray) -> np.ndarray:
-    """A view of a stacked table or column, with a first axis over the periods if there are any."""
+    """View a stacked table or column with a first axis over the periods, if there are any."""
     count = study.structure.n_periods
     return table.reshape(count, len(table) // count, *table.shape[1:]) if count else table
 
 
 def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True) -> Grid:
-    """As `with_controls`, for every period."""
+    """Return the stacked grid of all periods with these controls, as `with_controls` does one."""
     first = with_controls(study, x, with_devices=with_devices)
     if (timeline := study.timeline) is None:
         return first
@@ -109,6 +108,7 @@ def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True
 
 
 def _repeated(one: Grid, count: int, nominal_loads: np.ndarray) -> Grid:
+    """Stack so many copies of a grid as islands, with their buses renumbered."""
     bus, gen, branch = (np.tile(table, (count, 1)) for table in (one.bus, one.gen, one.branch))
     starts = 1 + len(one.bus) * np.arange(count)[:, None]
     bus[:, col.BUS_I] = 1 + np.arange(len(bus))
@@ -127,7 +127,7 @@ def _repeated(one: Grid, count: int, nominal_loads: np.ndarray) -> Grid:
 
 
 def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
-    """Views of some periods at a time, and of at least one."""
+    """Yield views of a stacked grid with up to `most_buses` each, and at least one period."""
     count, step = study.structure.n_periods, max(1, most_buses // len(study.grid.bus))
     if count <= step:
         yield stacked
@@ -154,7 +154,7 @@ def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
 
 
 def stacked_solved(study: Study, verdict: Verdict) -> Grid:
-    """As `solved`, for every period."""
+    """Return the stacked grid of all periods with a verdict's state, as `solved` does one."""
     if study.timeline is None:
         return solved(study, verdict)
     grid, buses = stacked_with_controls(study, verdict.x), study.structure.layout.buses
@@ -169,7 +169,7 @@ def stacked_solved(study: Study, verdict: Verdict) -> Grid:
 
 
 def drawn_loads(study: Study, vm_pu: np.ndarray) -> np.ndarray:
-    """[rows, 2] at the voltages of a stacked grid, with no device subtracted."""
+    """Return [rows, 2] loads as drawn at a stacked grid's voltages, with no device subtracted."""
     grid = study.grid
     if timeline := study.timeline:
         loads = timeline.loads(grid)
@@ -181,7 +181,7 @@ def drawn_loads(study: Study, vm_pu: np.ndarray) -> np.ndarray:
 
 
 def case_matrices(study: Study, stacked: Grid) -> dict[str, np.ndarray]:
-    """Each period's own MATPOWER tables, as [periods, rows, columns]."""
+    """Return each period's MATPOWER tables, as [periods, rows, columns]."""
     old, matpower, timeline = study.grid, stacked.as_matpower(), study.timeline
     assert timeline is not None
     numbers = {"bus": [col.BUS_I], "gen": [col.GEN_BUS], "branch": [col.F_BUS, col.T_BUS]}

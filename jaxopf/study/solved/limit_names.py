@@ -152,6 +152,7 @@ class LimitSides:
         return sum(len(sides.row) for sides in self.by_group.values())
 
     def for_device(self) -> Sides:
+        """Return each side's position, sign and limit, as the compiled sampler takes them."""
         bands, start, parts = self.study.model.bands, 0, []
         width = sum(len(band.upper) for band in bands.values())
         for group, (flow, row, side) in self.by_group.items():
@@ -162,13 +163,13 @@ class LimitSides:
         return Sides(place.astype(np.int32), sign[:, None], limit[:, None])
 
     def excess(self, verdict: Verdict) -> np.ndarray:
-        """Return each one's at a point, whatever limits that was judged by."""
+        """Return how far a point is past each side, whatever limits it was judged by."""
         place, sign, limit = self.for_device()
         values = np.concatenate([verdict.quantities[group] for group in self.by_group])
         return np.asarray(sign[:, 0] * (values.T.ravel()[place] - limit[:, 0]))
 
     def columns(self, chosen: np.ndarray) -> dict[str, np.ndarray]:
-        """Describe some as a result's `violations` does, with 0 for no outage or no period."""
+        """Describe some sides as a result's `violations` does, with 0 for no outage or period."""
         study, shared, parts, start = self.study, shared_rows(self.study), [], 0
         order, outages = np.argsort(chosen), np.r_[0, study.structure.secured + 1]
         for group, every in self.by_group.items():

@@ -1,4 +1,4 @@
-"""What storage, compensators and placed devices feed into the grid, in all periods at once."""
+"""What storage, compensators and placed devices feed into the grid, and the energy in storage."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,6 +23,8 @@ _SYMBOLS = {
 
 
 class Feed(NamedTuple):
+    """The P, Q or susceptance that some devices of one kind add at their buses."""
+
     kind: Kind
     flow_input: FlowInput
     #: For each device, its position in the kind and its row of the bus table.
@@ -39,7 +41,7 @@ class Feed(NamedTuple):
 
 
 def feeds(study: Study, x: np.ndarray) -> Iterator[Feed]:
-    """All but the generators of the case."""
+    """Yield what every device feeds into its bus in each period, but for the case's generators."""
     structure = study.structure
     values = structure.values(study.grid, x)
     for kind in structure.kinds:
@@ -85,7 +87,10 @@ class Output(NamedTuple):
 
 
 def outputs(study: Study, x: np.ndarray) -> list[Output]:
-    """Those that store energy are in the order of `stored_mwh`."""
+    """List the storage units and placed devices, with their P and Q in each period.
+
+    Those that store energy are in the order of `stored_mwh`.
+    """
     by_device: dict[tuple[str, str], Output] = {}
     for feed in feeds(study, x):
         if feed.family not in _SYMBOLS:
@@ -100,11 +105,11 @@ def outputs(study: Study, x: np.ndarray) -> list[Output]:
     return list(by_device.values())
 
 
-# The energy in a study's storage.
-
-
 def stored_mwh(study: Study, x: np.ndarray) -> np.ndarray:
-    """[periods, units] at each period's end: those of `[storage]`, and then the placed ones."""
+    """Return the stored energy (state of charge) at each period's end, as [periods, units].
+
+    The units of `[storage]` come first, and then the placed ones.
+    """
     periods = study.model.periods
     assert periods is not None
     if periods.storage is None:
