@@ -265,4 +265,4 @@ def _q_limit_hint(outside: int, searches: int) -> list[str]:
         f"{outside:,} of {searches:,} searches ended outside Q limits. With --hold-q-limits, or "
         "hold_q_limits = true in the study, a generator at a limit gives up its voltage instead."
     )
-    return [note] * bool(outside)
+    return [note] if outside else []

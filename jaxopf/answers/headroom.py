@@ -38,7 +38,8 @@ class Side(Part):
     def title(self) -> str:
         after = f" after losing branch {self.outage}" if self.outage else ""
         when = f" in period {self.period}" if self.period else ""
-        return self.name + f" ({self.side})" * bool(self.side) + after + when
+        side = f" ({self.side})" if self.side else ""
+        return self.name + side + after + when
 
 
 #: What stops a rise that breaks no limit before its power flow is lost.
@@ -150,7 +151,8 @@ class Headroom(SavedRecord[HeadroomContent]):
 
     @property
     def _quantity(self) -> str:
-        return "hosting capacity" + " for load" * (self._content.settings["adds"] == "load")
+        is_load = self._content.settings["adds"] == "load"
+        return "hosting capacity for load" if is_load else "hosting capacity"
 
     def _bus_table(self) -> dict[str, list[object]]:
         limits = [bus.limit for bus in self._buses]
@@ -176,7 +178,7 @@ class Headroom(SavedRecord[HeadroomContent]):
             profile = f", following {follows if isinstance(follows, str) else 'a profile'}"
             facts["Added"] = (
                 f"{settings['adds']} at one bus at a time, with a power factor of "
-                f"{cell(settings['power_factor'])}{profile * (follows is not None)}"
+                f"{cell(settings['power_factor'])}{'' if follows is None else profile}"
             )
         tables: dict[str, Table] = {}
         if loadability := content.loadability:

@@ -163,8 +163,11 @@ class Reproduction(SavedRecord[ReproductionContent]):
         verdict = (
             f"Feasible: {_feasible_count([e.refined for e in entries])} refined results, "
             f"{_feasible_count([e.rao for e in entries])} from Rao alone"
-            + f" with the paper's penalty, {_feasible_count(q_limited)} with Q limits held"
-            * bool(q_limited)
+            + (
+                f" with the paper's penalty, {_feasible_count(q_limited)} with Q limits held"
+                if q_limited
+                else ""
+            )
             + ", and "
             f"{_feasible_count([e.replayed for e in entries if e.replayed])} printed solutions "
             "replayed on our data."

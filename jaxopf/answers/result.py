@@ -210,7 +210,8 @@ def claim_export(path: Path, periods: int = 0) -> list[Path]:
     That may be the user's one copy of a case.
     """
     written = dict.fromkeys(period_paths(path, periods) or [path])
-    existing = list(named_like_periods(path)) if periods else [path] * path.exists()
+    alone = [path] if not periods and path.exists() else []
+    existing = list(named_like_periods(path)) if periods else alone
     starts = {file: head(file) for file in existing}
     for file in {next(iter(written)), *starts.keys() & written}:
         require_writable(file, folder=False)

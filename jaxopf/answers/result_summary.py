@@ -29,7 +29,7 @@ def summarise(result: ResultContent, units: Units) -> Summary:
     point, minimised = result.point, result.provenance.objective
     value = f"{minimised} = {units.amount(point.objective, minimised, _DIGITS)}"
     if point.feasible:
-        verdict = f"feasible{' local optimum' * (result.status == 'optimal')}, {value}"
+        verdict = f"feasible{' local optimum' if result.status == 'optimal' else ''}, {value}"
     elif point.converged:
         verdict = f"NOT FEASIBLE, so not a solution: {point.reason}. At this point {value}"
     else:
@@ -41,14 +41,17 @@ def summarise(result: ResultContent, units: Units) -> Summary:
     }
     if result.before:
         loss = result.before.loss_mwh if units.over_time else result.before.loss_mw
+        has_storage = any(source.kind == "storage" for source in result.sources or ())
         facts["Without devices or switching"] = (
             f"loss {units.amount(loss or 0.0, 'loss')}, lowest voltage "
             f"{np.nanmin(result.before.vm_pu):.4f} p.u."
-        ) + ", with storage as scheduled" * any(s.kind == "storage" for s in result.sources or ())
+        ) + (", with storage as scheduled" if has_storage else "")
     if result.settings and result.optimization:
         searched = bool(result.settings["generations"])
         q_limited = searched and bool(result.provenance.study.get("hold_q_limits"))
-        facts["Settings"] = settings_line(result.settings) + ", Q limits held" * q_limited
+        facts["Settings"] = settings_line(result.settings)
+        if q_limited:
+            facts["Settings"] += ", Q limits held"
         facts |= _stages(result.optimization, minimised, searched, units)
         facts |= _security(result.optimization.security)
     elif not result.schedule:
@@ -84,7 +87,7 @@ def summarise(result: ResultContent, units: Units) -> Summary:
         "Over the runs": _statistics(result.optimization),
         **(risk_tables(result.risk) if result.risk else {}),
         "Broken limits": limits(point.violations.value),
-        "Binding limits" + " that they conflict with" * in_conflict: limits(binding),
+        "Binding limits" + (" that they conflict with" if in_conflict else ""): limits(binding),
         "Binding bounds of controls": limits(bounds),
     }
     verdict = f"{result.provenance.case}: {verdict}."
@@ -115,9 +118,9 @@ def _switches(devices: list[PlacedDevice]) -> dict[str, str]:
 
 def _devices(devices: list[PlacedDevice]) -> Table:
     sized = [device for device in devices if not math.isnan(device.size)]
-    reactive = ["q_mvar"] * any(abs(device.q_mvar) > 0 for device in sized)
-    reactive += ["power_factor"] * any(device.power_factor for device in sized)
-    energy = ["energy_mwh"] * any(device.energy_mwh is not None for device in sized)
+    reactive = ["q_mvar"] if any(abs(device.q_mvar) > 0 for device in sized) else []
+    reactive += ["power_factor"] if any(device.power_factor for device in sized) else []
+    energy = ["energy_mwh"] if any(device.energy_mwh is not None for device in sized) else []
     group = ["group"] if any(device.group for device in sized) else []
     table = part_table(sized, ["kind", *group, "at", "size", "unit", *reactive, *energy])
     return {**table, "size": [round(device.size, 6) for device in sized]}
@@ -202,5 +205,5 @@ def _limits_with_multipliers(result: ResultContent, units: Units, limits: list[L
 
 
 def _limits(limits: list[Limit]) -> Table:
-    outage = ["outage"] * any(limit.outage for limit in limits)
+    outage = ["outage"] if any(limit.outage for limit in limits) else []
     return part_table(limits, ["name", "value", "side", "limit", "unit", *outage])

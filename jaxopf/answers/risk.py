@@ -43,7 +43,8 @@ class LimitRisk(Part):
     @property
     def title(self) -> str:
         after = f" after losing branch {self.outage}" if self.outage else ""
-        return f"{self.name} ({self.side}){after}" + f" in period {self.period}" * bool(self.period)
+        when = f" in period {self.period}" if self.period else ""
+        return f"{self.name} ({self.side}){after}{when}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -283,7 +284,8 @@ def risk_facts(
     """Sum a risk up for people. `value` is the answer's objective."""
     low, high = map(_percent, risk.any_interval)
     text = f"{_percent(risk.any)} of {risk.samples:,} samples break a limit ({low} to {high})"
-    text += f", {risk.diverged:,} of them as they have no power flow" * bool(risk.diverged)
+    if risk.diverged:
+        text += f", {risk.diverged:,} of them as they have no power flow"
     facts = {
         "Risk": text + "".join(f". Most often: {_named([limit])}" for limit in risk.limits[:1])
     }

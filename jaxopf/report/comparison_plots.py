@@ -80,7 +80,7 @@ def convergence(
     for name in sorted(medians, key=lambda name: -measure.shown(medians[name])[-1]):  # as they end
         index, median = list(medians).index(name), medians[name]
         lacking = runs.feasible_share[name] <= 0.5
-        label = _name(comparison, case, name) + " (mostly infeasible)" * bool(lacking)
+        label = _name(comparison, case, name) + (" (mostly infeasible)" if lacking else "")
         known = np.where(np.isfinite(median), measure.shown(median), np.nan)
         (line,) = ax.plot(used, known, label=label, linewidth=1.3, **style.series(index))
         every = len(used) // 7
@@ -222,7 +222,7 @@ def figures(comparison: ComparisonRows) -> Iterator[tuple[str, Caption, Axes]]:
     """Yield the file name, caption and axes of each figure. The axes name their study."""
     started = [case for case in comparison.cases if (comparison.runs.case == case).any()]
     for case in started:
-        suffix = f"-{comparison.cases.index(case) + 1}" * (len(comparison.cases) > 1)
+        suffix = f"-{comparison.cases.index(case) + 1}" if len(comparison.cases) > 1 else ""
         for name, caption, ax in (
             _of_fronts(comparison, case)
             if isinstance(comparison, FrontRows)

@@ -50,10 +50,10 @@ def _panel(comparison: FrontRows, ax: Axes, case: str, pair: tuple[int, int]) ->
         return np.asarray(front[:, pair] * [units.factor_of(term) for term in terms]).T
 
     refined = comparison.refined_fronts[case]
-    label = "refined" + " (no feasible point)" * (not len(refined))
+    label = "refined" if len(refined) else "refined (no feasible point)"
     ax.plot(*shown(refined), ".", color=style.GREY, markersize=3, label=label, zorder=3)
     for name, front in comparison.median_fronts(case).items():
-        label = comparison.marks.signed(case, name) + " (mostly infeasible)" * (not len(front))
+        label = comparison.marks.signed(case, name) + ("" if len(front) else " (mostly infeasible)")
         look = style.series(comparison.algorithms.index(name))
         (line,) = ax.plot(*shown(front), label=style.literal(label), **look)
         line.set(linestyle="none", markersize=4, markerfacecolor="none", markeredgewidth=0.7)

@@ -226,7 +226,8 @@ def _loading(branch: _State, units: Units) -> tuple["pd.Series", str]:
             np.hypot(columns[f"p_{end}_mw"], columns[f"q_{end}_mvar"]) for end in ("from", "to")
         )
         values, label = units.factor("MVA") * np.maximum(*ends), f"flow ({units.unit('MVA')})"
-    label = "greatest " * (len(values) > 1) + label
+    if len(values) > 1:
+        label = f"greatest {label}"
     return branch.table.assign(shown=values.max(0)).shown, label
 
 
@@ -388,7 +389,7 @@ def hosting_capacity(result: Headroom, ax: Axes | None = None) -> Axes:
     for kind, (name, colour, hatch) in _STOPPED_BY.items():
         if len(places := np.flatnonzero(is_finite & (kinds == kind))):
             look: dict[str, Any] = {"color": colour, "edgecolor": "white", "linewidth": 0}
-            look["hatch"] = hatch * (len(values) <= _MOST_HATCHED_BARS)
+            look["hatch"] = hatch if len(values) <= _MOST_HATCHED_BARS else ""
             ax.bar(places, values.iloc[places], min(0.8, 0.2 * len(values)), label=name, **look)
     if len(places := np.flatnonzero(~is_finite)):
         top = np.full(len(places), 0.98)

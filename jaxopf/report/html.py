@@ -123,7 +123,8 @@ def _plots(record: Record[Any]) -> list[_Plot]:
     rows, varied = sweep.outcomes, sweep.varied
     compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
     has_curve = len(rows) > 0 and sweep_plots.longest_axis(sweep) in varied
-    several = "The median and range over feasible rows." * (len(varied) > 1 or sweep.runs > 1)
+    has_spread = len(varied) > 1 or sweep.runs > 1
+    several = "The median and range over feasible rows." if has_spread else ""
     if not rows.feasible.any():
         several = "No row is feasible. Each cross is one that has a power flow."
     dispatch = sweep_plots.DispatchStack.of(sweep)
@@ -137,9 +138,9 @@ def _plots(record: Record[Any]) -> list[_Plot]:
 
 def _state_plots(result: Result) -> list[tuple[Caption, Callable[..., Axes]]]:
     content = content_of(result)
-    spans = " A line spans all periods." * (content.schedule is not None)
+    spans = "" if content.schedule is None else " A line spans all periods."
     before = " “Before” is the grid with no placed device, and with the case's own switches."
-    voltages = "Each bus against its limits." + spans + before * (content.before is not None)
+    voltages = "Each bus against its limits." + spans + ("" if content.before is None else before)
     units = "Each of the case's own generators against its limits." + spans
     units += " A bar that reaches the edge goes on beyond it."
     branches = "At the end that carries more: in percent of the rating, if the case has ratings."
@@ -196,7 +197,8 @@ def _details(record: Record[Any]) -> dict[str, Table]:
         }
     if isinstance(record, Comparison):
         shown = "case", "algorithm", "run", "evaluations", "status", *runs_of(record).RUN_COLUMNS
-        runs = record.runs[[*shown, "violation_pu", *["note"] * bool(record.runs.note.any())]]
+        note = ["note"] if record.runs.note.any() else []
+        runs = record.runs[[*shown, "violation_pu", *note]]
         if content_of(record).provenance.feeders and "objective" in runs:
             runs = _with_units(runs, runs_of(record))
         papers = {table.title: table.table for table in paper_tables(runs_of(record)).values()}

@@ -62,15 +62,18 @@ def voltage_spread(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
     ax.vlines(places, low.min(0), high.max(0), style.BLUE, linewidth=width, label="5% to 95%")
     ax.plot(places, np.median(middle, 0), ".", color="black", markersize=2, label="median")
     grid_plots.label_positions(ax, spread["bus"][:count])
-    return style.finish(ax, "bus" + f", over {periods:,} periods" * (periods > 1), "voltage (p.u.)")
+    label = f"bus, over {periods:,} periods" if periods > 1 else "bus"
+    return style.finish(ax, label, "voltage (p.u.)")
 
 
 def riskiest_limits(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
     """Draw how often samples break the limits that they break most, beside any target."""
     risk, units, ax = _risk(result), result._units, style.axes_or_new(ax)
     limits = risk.limits[:_MOST_LIMITS]
-    labels = ["any limit", *["no power flow"] * bool(risk.diverged)]
-    shares = [risk.any, *[risk.diverged / risk.samples] * bool(risk.diverged)]
+    labels, shares = ["any limit"], [risk.any]
+    if risk.diverged:
+        labels.append("no power flow")
+        shares.append(risk.diverged / risk.samples)
     colours = [style.GREY] * len(labels) + [style.BLUE] * len(limits)
     labels += [style.literal(units.limit_name(limit.title, limit.unit)) for limit in limits]
     shares += [limit.probability for limit in limits]
@@ -86,7 +89,8 @@ def riskiest_limits(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
     ax.set_xlim(0, 1.15 * max(*shares, risk.target or 0) or 0.01)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    more = f"; {len(limits)} of {len(risk.limits):,} limits" * (len(risk.limits) > len(limits))
+    is_cut = len(risk.limits) > len(limits)
+    more = f"; {len(limits)} of {len(risk.limits):,} limits" if is_cut else ""
     return style.finish_sideways(ax, f"share of {risk.samples:,} samples that break it{more}", "")
 
 

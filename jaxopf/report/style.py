@@ -129,7 +129,8 @@ def footnotes(ax: Axes, notes: list[str]) -> Axes:
     if not notes:
         return ax
     figure, rest = ax.figure, len(notes) - _MOST_FOOTNOTES
-    notes = notes[:_MOST_FOOTNOTES] + [f"The tables have {rest} more notes."] * (rest > 0)
+    if rest > 0:
+        notes = [*notes[:_MOST_FOOTNOTES], f"The tables have {rest} more notes."]
     is_alone = len(figure.axes) == 1
     inches = (figure.bbox if is_alone else ax.bbox).width / figure.dpi
     width = max(20, int(inches * _FOOTNOTE_LETTERS_PER_INCH))

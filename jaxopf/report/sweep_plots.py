@@ -203,11 +203,12 @@ class DispatchStack:
             level = counts.idxmax()  # the first of those with the most feasible scenarios
             rows, best = (part[levels[part.index] == level] for part in (rows, best))
             fixed.append(f"{levels.name} {level}")
-        fixed += ["best run"] * (sweep.runs > 1)
+        if sweep.runs > 1:
+            fixed.append("best run")
         along = sweep.level(x)
         power = sweep.folder.table(["load_mw", *sweep.unit_columns]).to_pandas().loc[best.index]
         power = power.groupby(along[best.index]).first().reindex(np.unique(along[rows.index]))
-        reading = "Each unit's P, stacked" + f" ({', '.join(fixed)})" * bool(fixed) + "."
+        reading = "Each unit's P, stacked" + (f" ({', '.join(fixed)})" if fixed else "") + "."
         return DispatchStack(sweep, x, power, style.Caption("Dispatch", reading))
 
     def draw(self, ax: Axes) -> Axes:
@@ -250,7 +251,7 @@ class DispatchStack:
         for unit, colour in zip(units, _UNIT_COLOURS, strict=False):
             place = unit.removeprefix("pg_").removesuffix("_mw").replace("_unit", ", unit ")
             name = f"bus {place}".replace("bus dg_p_", "placed ")
-            yield unit, colour, name + " (slack)" * (unit in slacks)
+            yield unit, colour, f"{name} (slack)" if unit in slacks else name
         others = units[len(_UNIT_COLOURS) :]
         label = counted(len(others), "other unit")
         for k, unit in enumerate(others):

@@ -174,7 +174,8 @@ def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
 def _units(spec: Spec) -> Iterator[str]:
     for row, unit in spec.generator.items():
         thermal = [key for key in ("cost", "valve", "fuels") if getattr(unit, key)]
-        thermal += ["emission"] * isinstance(unit.emission, Emission)
+        if isinstance(unit.emission, Emission):
+            thermal.append("emission")
         if unit.renewable and thermal:
             yield f"generator {row} runs on wind or sun, so its {listing(thermal)} is left out."
 

@@ -73,7 +73,7 @@ def _mark(runs: pd.DataFrame) -> Mark:
         if len(affected):
             kinds = affected.note.str.replace(r"\d[\d,.]*", "", regex=True)
             reasons = affected.note[~kinds.duplicated()].head(_MOST_REASONS)
-            which = "in one, " * (affected.note.nunique() > 1)
+            which = "in one, " if affected.note.nunique() > 1 else ""
             why = which + "; in another, ".join(reasons)
             parts.append(f"{len(affected):,} of {len(runs):,} runs {what}: {why}")
     return Mark(int(runs.early.sum()), ". ".join(parts))

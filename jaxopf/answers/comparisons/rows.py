@@ -163,7 +163,7 @@ class ComparisonRows:
         units = self.units(case)
         value = units.text(optimum, units.of_term(objective), 10)
         text = f"{objective} = {value}, by refinement"
-        return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
+        return f"{text}. It is a local one: {beaten} runs are below it" if beaten else text
 
     def further_tests(self, case: str) -> dict[str, Titled]:
         """Return the tables of tests in other measures than the one that ranks go by."""

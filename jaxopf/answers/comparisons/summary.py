@@ -57,14 +57,14 @@ def paper_tables(comparison: ComparisonRows) -> dict[str, PaperTable]:
             table[table.case == case].drop(columns=["case", "note"])
             for table in (comparison.ranks, comparison.tests, comparison.against)
         )
-        on = f"on {case}" + " in hypervolume" * bool(comparison.manifest.terms)
+        on = f"on {case} in hypervolume" if comparison.manifest.terms else f"on {case}"
         of_tests = {
             "ranks": (f"Friedman mean ranks {on}{_friedman(ranks)}", _tally(ranks, tests)),
             "against": (f"{focus} against each rival {on}, by Mann-Whitney tests", against),
             "tests": (f"Each two algorithms {on}, by Mann-Whitney tests", tests),
         }
         of_tests |= comparison.further_tests(case)
-        suffix = f"-{number}" * (len(comparison.cases) > 1)
+        suffix = f"-{number}" if len(comparison.cases) > 1 else ""
         for name, (title, table) in (comparison.measure_tables(case) | of_tests).items():
             papers[name + suffix] = _marked(comparison, case, title, table)
             if name in of_tests and comparison.too_few_runs:

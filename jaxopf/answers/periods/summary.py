@@ -71,7 +71,7 @@ def _of_sources(kind: str, sources: Sequence[ScheduleSource], schedule: Columns)
             for columns in zip(*named.values(), strict=True)
             for name in columns
         }
-    total = "_".join(["all", *kind.split()]) + "s" * (not kind.endswith("storage"))
+    total = "_".join(["all", *kind.split()]) + ("" if kind.endswith("storage") else "s")
     return {
         f"{total}_{unit}": np.sum([schedule[name] for name in names], axis=0)
         for unit, names in named.items()

@@ -52,7 +52,7 @@ def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns
     """
     count, tables, one = study.structure.n_periods, {}, state_tables(study.grid)
     for name, table in state_tables(stacked).items():
-        same = _NUMBERING[name] + ("name",) * ("name" in one[name])
+        same = _NUMBERING[name] + (("name",) if "name" in one[name] else ())
         tables[name] = {
             "period": np.repeat(np.arange(1, count + 1), len(one[name][name])),
             **{

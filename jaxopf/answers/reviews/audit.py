@@ -116,7 +116,8 @@ def _value(audit: Audit, objective: float, minimised: str, units: Units) -> str:
         return f"Yes, to its last digit: {given}."
     side = "more" if audit.difference > 0 else "less"
     share = f" ({abs(audit.difference / audit.claimed):.2%})" if audit.claimed else ""
-    share *= abs(audit.difference) >= 1e-4 * abs(audit.claimed)
+    is_visible = abs(audit.difference) >= 1e-4 * abs(audit.claimed)
+    share = share if is_visible else ""
     unit = units.of_term(minimised)
     gap = units.text(abs(audit.difference), unit if unit in KILO_UNITS else "", 4)
     start = "Nearly" if audit.rounding_explains_value else _no(audit)

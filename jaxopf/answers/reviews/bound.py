@@ -83,6 +83,7 @@ class Bound(Record[BoundContent]):
     def _summary(self) -> Summary:
         bound = self._content
         inexact = "; the bound holds, but the relaxation's optimum may lie higher"
-        facts = {"Status": bound.status + inexact * (bound.status == "inexact"), **bound.facts}
+        status = bound.status + (inexact if bound.status == "inexact" else "")
+        facts = {"Status": status, **bound.facts}
         verdict = f"{bound.case}: {bound.sentence}."
         return Summary(verdict, bound.status != "infeasible", facts | note_facts(bound.notes), {})

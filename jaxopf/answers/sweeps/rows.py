@@ -78,7 +78,8 @@ class SweepRows:
         wanted = ["scenario", "run", *manifest.axes, "label", *_OUTCOMES, "cost", "loss"]
         if manifest.slack_columns is not None:
             wanted += [*self.load_columns, *manifest.slack_columns]
-        wanted += [PROBABILITY] * self.is_weighted
+        if self.is_weighted:
+            wanted.append(PROBABILITY)
         names = [name for name in wanted if name in manifest.columns]
         tables, generation = [], []
         for part in self.folder.sound_parts():
@@ -215,7 +216,7 @@ class SweepRows:
     def limits(self) -> pd.DataFrame:
         if not self.is_fixed:
             raise InputError("Only a sweep of a fixed solution lists its broken limits.")
-        names = ["scenario", "broken_limits", *[PROBABILITY] * self.is_weighted]
+        names = ["scenario", "broken_limits", *([PROBABILITY] if self.is_weighted else [])]
         return row_statistics.broken_limits(self.folder.table(names).to_pandas())
 
     @property

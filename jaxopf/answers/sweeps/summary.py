@@ -52,9 +52,10 @@ def marks_of(sweep: SweepRows) -> Marks:
 
 def _keys(sweep: SweepRows) -> list[str]:
     """The columns that tell the rows apart."""
-    axes = [*sweep.varied, *["label"] * bool(sweep.labels)]
-    axes += [PROBABILITY] * sweep.is_weighted
-    return ["scenario", *["run"] * (sweep.runs > 1), *axes]
+    axes = [*sweep.varied, *(["label"] if sweep.labels else [])]
+    if sweep.is_weighted:
+        axes.append(PROBABILITY)
+    return ["scenario", *(["run"] if sweep.runs > 1 else []), *axes]
 
 
 def _lists_rows(sweep: SweepRows) -> bool:
@@ -65,7 +66,7 @@ def _lists_rows(sweep: SweepRows) -> bool:
 def row_table(sweep: SweepRows) -> Table:
     """Each row's keys and main figures."""
     rows, slacks = sweep.outcomes, sweep.manifest.slack_columns or ()
-    searched = ["search_objective", "search_feasible"] * sweep.has_search
+    searched = ["search_objective", "search_feasible"] if sweep.has_search else []
     figures = [sweep.load_columns[0], "cost", "loss", *slacks, *searched]
     figures = [name for name in figures if name in rows]
     figures = [name for name in figures if not rows[name].equals(rows.objective)]
@@ -92,7 +93,7 @@ def _objective_table(sweep: SweepRows) -> dict[str, Table]:
     if "table_row" in keys and sweep.labels:
         table["label"] = table.table_row.map(sweep.labels)
         keys.append("label")
-    searched = ["search_feasible_share", "search_mean"] * sweep.has_search
+    searched = ["search_feasible_share", "search_mean"] if sweep.has_search else []
     # A figure that is the same in every group is still the answer; a share of 1 is no news.
     figures = [
         name
@@ -100,7 +101,7 @@ def _objective_table(sweep: SweepRows) -> dict[str, Table]:
         if table[name].notna().any() and not (name.endswith("share") and table[name].eq(1).all())
     ]
     shown = table[[*keys, *_telling(table, ["rows"]), *figures]]
-    weighted = ", by their probabilities" * sweep.is_weighted
+    weighted = ", by their probabilities" if sweep.is_weighted else ""
     return {f"Objective over feasible rows{weighted}": shown.to_dict("list")}
 
 
@@ -111,7 +112,7 @@ def _totals_table(sweep: SweepRows) -> dict[str, Table]:
     counts = zip(totals.feasible_scenarios, totals.scenarios, strict=True)
     table = totals.assign(scenarios=[f"{counted:,} of {planned:,}" for counted, planned in counts])
     table = table.drop(columns="feasible_scenarios").dropna(axis=1, how="all")
-    by_best_run = ", each by its best run" * (sweep.runs > 1)
+    by_best_run = ", each by its best run" if sweep.runs > 1 else ""
     energy = sweep.units.unit("MW") + "h"
     title = f"Totals over feasible scenarios{by_best_run}"
     if sweep.is_weighted:

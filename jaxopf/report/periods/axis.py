@@ -140,7 +140,7 @@ class PeriodAxis:
             title = self._label_time(ax)
         else:
             title = self._label_scenarios(ax)
-        return title + f"; {taken_as} over {self.bar_name}" * bool(self.bar_name)
+        return f"{title}; {taken_as} over {self.bar_name}" if self.bar_name else title
 
     def _label_scenarios(self, ax: Axes) -> str:
         if not self._is_apart:
@@ -195,7 +195,8 @@ class PeriodAxis:
         """Put a name and a size at each centre, but for those that would overlap."""
         shares, kept = centres / np.ptp(self.edges), [0]
         for k in range(1, len(names)):
-            kept += [k] * bool(shares[k] - shares[kept[-1]] >= _LEAST_GAP)
+            if shares[k] - shares[kept[-1]] >= _LEAST_GAP:
+                kept.append(k)
         texts = [(short(str(names[k])), sizes[k]) for k in kept]
         lengths = np.array([max(map(len, lines)) + 1 for lines in texts])
         if ((lengths[1:] + lengths[:-1]) / 2 <= _CHARACTERS_ACROSS * np.diff(shares[kept])).all():

@@ -28,9 +28,12 @@ def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
         return
     sources = content.sources or []
     has_storage = any(source.energy for source in sources)
-    stacked = "What each source gives, stacked." + " Charging is below zero." * has_storage
+    stacked = "What each source gives, stacked."
+    if has_storage:
+        stacked += " Charging is below zero."
     band = "The band runs from the lowest bus voltage to the highest."
-    band += " “Before” is the grid with no placed device." * (content.before is not None)
+    if content.before is not None:
+        band += " “Before” is the grid with no placed device."
     price = "What one more MWh of load at a bus adds to the objective."
     wanted: list[tuple[str, str, Callable[..., Axes], bool]] = [
         ("Schedule", stacked, plots.schedule, True),
@@ -83,13 +86,13 @@ def tables(result: Result, most_rows: int) -> dict[str, Table]:
         name: values[:rows].round(6) if values.dtype.kind == "f" else values[:rows]
         for name, values in schedule.items()
     }
-    cut = f" (first {rows:,} of {count:,}; schedule.csv has all)" * (count > rows)
+    cut = f" (first {rows:,} of {count:,}; schedule.csv has all)" if count > rows else ""
     by_title: dict[str, Table] = {f"Schedule with every control{cut}": listed_table(first)}
     peak = int(schedule["load_mw"].argmax())
     for name, table in content.tables.items():
         is_long = len(table["period"]) > most_rows
         shown = in_period({name: table}, peak) if is_long else {name: table}
-        note = f" at the greatest load, in {period_title(schedule, peak)}" * is_long
+        note = f" at the greatest load, in {period_title(schedule, peak)}" if is_long else ""
         by_title |= {
             title + note: readable for title, readable in readable_tables(shown, units).items()
         }

@@ -81,7 +81,8 @@ def build_feeder(grid: Grid, structure: Structure) -> Feeder | None:
 def _signs(controls: Controls, span: range) -> np.ndarray:
     """List each pattern of signs that the sizes may have, so that their total is linear."""
     allowed = [
-        [-1.0] * bool(controls.lower[k] < 0) + [1.0] * bool(controls.upper[k] > 0) or [1.0]
+        ([-1.0] if controls.lower[k] < 0 else []) + ([1.0] if controls.upper[k] > 0 else [])
+        or [1.0]
         for k in span
     ]
     if sum(len(signs) > 1 for signs in allowed) > _MOST_SIGNED_SIZES:

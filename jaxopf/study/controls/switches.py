@@ -123,6 +123,6 @@ class Switches(Numbered):
         if len(set(values)) < len(values):
             return "a switch is listed twice, which leaves a loop closed"
         parted = self.unfed(grid, values.astype(int) - 1)
-        return f"opening these leaves a loop, and cuts off bus {listing(parted)}" * bool(
-            len(parted)
-        )
+        if not len(parted):
+            return ""
+        return f"opening these leaves a loop, and cuts off bus {listing(parted)}"

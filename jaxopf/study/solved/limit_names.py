@@ -106,7 +106,8 @@ def _name_and_unit(study: Study, group: str, row: int) -> tuple[str, str]:
             return f"distance from a valid site of the {name}", ""
         case "control":
             kind, device = structure.owner(row)
-            return kind.title(grid, device), kind.unit or "p.u." * (kind.limit_kind != "site")
+            bare = "" if kind.limit_kind == "site" else "p.u."
+            return kind.title(grid, device), kind.unit or bare
     if group.startswith(TOTAL_PREFIX):
         placed = capped(study.model, group)
         kind, _ = structure.owner(min(placed.sizes or ()))
