@@ -176,10 +176,12 @@ def _grid_facts(record: Record[Any]) -> dict[str, str]:
 def _details(record: Record[Any]) -> dict[str, Table]:
     """Return the tables that a report has beyond those of the summary."""
     if isinstance(record, Reproduction):
+        content = content_of(record)
+        tables = content.tables()
         return {
-            name.capitalize().replace("-", " of ", 1): t
-            for name, t in content_of(record).tables().items()
-            if name != "results"
+            "Metrics": tables["metrics"],
+            "Statistics": tables["statistics"],
+            **{f"Controls of {study}": tables[f"controls-{study}"] for study in content.by_study()},
         }
     if isinstance(record, Result):
         result = content_of(record)
