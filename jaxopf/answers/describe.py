@@ -52,14 +52,15 @@ def solve_result(
     security: Security | None,
     risk: Risk | None = None,
 ) -> Result:
+    """Build the Result of a solve from its runs' outcomes. Its point is the best of them."""
     best = best_outcome(study, outcomes)
     runs = [_run_figures(study, outcome, number) for number, outcome in enumerate(outcomes)]
     if risk and risk.missed:  # only the best point is sampled, but other runs may have reached it
         runs = [
             replace(run, feasible=False, status="infeasible")
-            if run.feasible and np.abs(each.final.x - best.final.x).max() < SAME_DISPATCH_PU
+            if run.feasible and np.abs(outcome.final.x - best.final.x).max() < SAME_DISPATCH_PU
             else run
-            for run, each in zip(runs, outcomes, strict=True)
+            for run, outcome in zip(runs, outcomes, strict=True)
         ]
     histories = _known(np.stack([outcome.history.T for outcome in outcomes], axis=1))
     optimization = Optimization(
@@ -82,8 +83,8 @@ def solve_result(
 
 
 def early_ends(outcomes: Sequence[Outcome]) -> list[str]:
-    noted = ((run, each) for run, each in enumerate(outcomes) if each.note)
-    return [f"run {run} {remark(each.note, each.ended_early)}" for run, each in noted]
+    noted = ((run, outcome) for run, outcome in enumerate(outcomes) if outcome.note)
+    return [f"run {run} {remark(outcome.note, outcome.ended_early)}" for run, outcome in noted]
 
 
 def remark(note: str, ended_early: bool) -> str:
@@ -132,6 +133,7 @@ def _result(
 def _with_periods(
     content: ResultContent, study: Study, stacked: Grid, outcome: Outcome
 ) -> ResultContent:
+    """Add the schedule, and what changes in the solved case, to a multi-period result."""
     schedule, sources = schedule_and_sources(study, outcome.final, stacked, _prices(study, outcome))
     tables = content.tables
     return replace(
@@ -165,7 +167,10 @@ def provenance(study: Study, kind: str) -> Provenance:
 
 
 def _known(values: np.ndarray | float) -> np.ndarray:
-    """A file has null for infinity too, and a fresh answer must read as a loaded one does."""
+    """Turn infinities into NaN.
+
+    A file has null for infinity too, and a fresh answer must read as a loaded one does.
+    """
     return np.where(np.isfinite(values), values, np.nan)
 
 
@@ -179,9 +184,10 @@ def metrics(study: Study, verdict: Verdict) -> dict[str, float]:
 def assessment(
     study: Study, verdict: Verdict, stacked: Grid | None = None, optimum: Refinement | None = None
 ) -> Assessment:
-    """`stacked` is what `stacked_solved` gives, for a caller that has it already.
+    """Describe a verdict's point: its objective, limits, controls and devices.
 
-    `optimum` is the refinement that certifies the point, and gives its limits their multipliers.
+    `stacked` is what `stacked_solved` gives, for a caller that has it already. `optimum` is the
+    refinement that certifies the point, and gives its limits their multipliers.
     """
     structure, findings = study.structure, Findings(study, verdict, optimum)
     grid = stacked or stacked_solved(study, verdict)
@@ -196,10 +202,10 @@ def assessment(
         violations=Lazy(findings.broken),
         binding=Lazy(findings.binding),
         controls={
-            kind.key: _known(kind.listed(grid, own)).reshape(
-                *own.shape[:-1], kind.listed_size(study.grid)
+            kind.key: _known(kind.listed(grid, part)).reshape(
+                *part.shape[:-1], kind.listed_size(study.grid)
             )
-            for kind, own in structure.by_kind(values)
+            for kind, part in structure.by_kind(values)
         },
         named_controls=Lazy(
             lambda: dict(zip(structure.names(study.grid, True), values.tolist(), strict=True))
@@ -210,7 +216,10 @@ def assessment(
 
 
 def solved_tables(study: Study, grid: Grid, outcome: Outcome) -> dict[str, Columns]:
-    """Those of `stacked_solved`, with prices where an optimum gives them."""
+    """Return the bus, gen and branch tables of the grid that `stacked_solved` gives.
+
+    At an optimum the buses have their locational marginal prices.
+    """
     if study.timeline:
         tables = long_tables(study, grid, outcome.final.x)
     else:
@@ -230,17 +239,21 @@ def _optimum(outcome: Outcome) -> Refinement | None:
 
 
 def _prices(study: Study, outcome: Outcome) -> Phasor | None:
-    """[buses, 1 or periods], for each MW and MVAr in an hour. A period of weight 0 has none."""
+    """Return the locational marginal prices (LMP), or None if the point is no optimum.
+
+    They are [buses, 1 or periods], for each MW and MVAr in an hour. A period of weight 0 has none.
+    """
     optimum = _optimum(outcome)
     if not (optimum and optimum.price):
         return None
     hours = study.timeline.counted_hours if study.timeline else np.ones(1)
     hours = np.where(hours > 0, hours, np.nan)
     parts = optimum.price.re, optimum.price.im
-    return Phasor(*(own[:, : len(hours)] / (study.grid.base_mva * hours) for own in parts))
+    return Phasor(*(part[:, : len(hours)] / (study.grid.base_mva * hours) for part in parts))
 
 
 def _matpower_text(study: Study, verdict: Verdict, reason: str) -> str:
+    """Format the solved case as a MATPOWER file, with a comment on what it cannot state."""
     outcome = f"NOT FEASIBLE: {reason}" if reason else "feasible"
     lines = [
         f"{study.name}, from jaxopf. {study.spec.objective} = "

@@ -35,7 +35,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """A large grid reaches thousands of limits, so only those that are asked for get a name."""
+    """The violated and binding limits of one point.
+
+    A large grid reaches thousands of limits, so only those that are asked for get a name.
+    """
 
     study: Study
     verdict: Verdict
@@ -54,6 +57,7 @@ class Findings:
         }
 
     def _beyond(self, group: str, excess_pu: float) -> np.ndarray:
+        """Mark a group's [rows, flows] whose excess is known, and over `excess_pu`."""
         known, periods = self.verdict.converged, self.study.model.periods
         if (is_shared := self._is_shared.get(group)) is not None:  # it needs no power flow
             known = ~is_shared[:, None] | (np.arange(len(known)) == 0)
@@ -71,29 +75,32 @@ class Findings:
         return {group: self._beyond(group, FEASIBILITY_TOLERANCE_PU) for group in self._excess}
 
     def broken(self) -> list[Limit]:
-        """Worst first."""
+        """List the violated limits, worst first."""
         return sorted(self._limits(self._is_broken), key=lambda limit: -limit.excess_pu)
 
     def binding(self) -> list[Limit]:
         """List the limits that the point sits on, with their multipliers at an optimum."""
-        found = limit_multipliers(self.study.model, self.optimum) if self.optimum else {}
+        multipliers = limit_multipliers(self.study.model, self.optimum) if self.optimum else {}
         return [
-            self._with_multiplier(group, row, flow, found[group][:, row, flow])
-            if group in found
+            self._with_multiplier(group, row, flow, multipliers[group][:, row, flow])
+            if group in multipliers
             else self._limit(group, row, flow)
             for group, is_broken in self._is_broken.items()
-            if group not in ("step", "site")  # to be on one is not to be held back by a limit
+            if group not in ("step", "site")  # to be on one is not to be at a limit
             for row, flow in np.argwhere(
                 self._beyond(group, -BINDING_TOLERANCE_PU) & ~is_broken
             ).tolist()
         ]
 
     def _with_multiplier(self, group: str, row: int, flow: int, sides: np.ndarray) -> Limit:
-        """`sides` has the multipliers of the upper and the lower limit, for each p.u."""
+        """Describe a binding limit with its Lagrange multiplier (shadow price), in its own unit.
+
+        `sides` has the multipliers of the upper and the lower limit, for each p.u.
+        """
         limit, band = self._limit(group, row, flow), self.study.model.bands[group]
         lower, upper = float(band.lower[row, flow]), float(band.upper[row, flow])
         scale = scale_of(self.study, limit.unit)
-        if upper - lower <= BINDING_TOLERANCE_PU:  # the side that holds the optimum back is named
+        if upper - lower <= BINDING_TOLERANCE_PU:  # name the side that binds
             if sides[LOWER] > sides[UPPER]:
                 limit = replace(limit, side="min", limit=lower * scale)
             elif sides[UPPER] > sides[LOWER]:
@@ -121,10 +128,10 @@ class Findings:
         for group, excess in self._excess.items():
             parts = [(kind_of(group), excess)]
             if group == "control":
-                parts = [(k.limit_kind, own) for k, own in instant.by_kind(excess.T)]
-            for kind, own in parts:
+                parts = [(k.limit_kind, part) for k, part in instant.by_kind(excess.T)]
+            for kind, part in parts:
                 if kind in largest:
-                    largest[kind] = float(own.max(initial=largest[kind]))
+                    largest[kind] = float(part.max(initial=largest[kind]))
         return largest
 
     def reason(self) -> str:
@@ -187,7 +194,10 @@ class Findings:
     def _value_and_limit(
         self, group: str, row: int, flow: int, kind: str
     ) -> tuple[float, float, bool]:
-        """In p.u., and whether that limit is the upper. Some groups hold only the difference."""
+        """Return a row's value and limit in p.u., and whether that limit is the upper.
+
+        Some groups store only the difference of the two.
+        """
         quantity = float(self.verdict.quantities[group][row, flow])
         if group == ENERGY:
             is_floor, unit = divmod(row, self._stored_pu.shape[1])
@@ -209,7 +219,7 @@ class Findings:
 
 
 def _tidy(difference: float) -> float:
-    """Without the noise of a long sum, so that an empty store's limit is 0."""
+    """Round off the noise of a long sum, so that an empty store's limit is 0."""
     return round(difference, 10) + 0.0
 
 
@@ -232,24 +242,27 @@ def reason_for(limit: Limit, value: float, count: int, study: Study, units: Unit
 
 
 def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
-    """Holding Q limits mends only those of the base case."""
+    """Advise PV-PQ switching (`hold_q_limits`) if searches ended outside Q limits.
+
+    It mends only those of the base case.
+    """
     outside = sum(verdict.breaks(study.model, "gen_q") for verdict in searched)
-    return [] if study.spec.hold_q_limits else _how_to_hold(outside, len(searched))
+    return [] if study.spec.hold_q_limits else _q_limit_hint(outside, len(searched))
 
 
 def q_limit_advice(rows: "pd.DataFrame", column: str) -> list[str]:
-    """Return the same advice for a folder's rows, given their column that tells who broke one."""
+    """Return the advice of `q_limit_notes` for a folder's rows. `column` marks who broke one."""
     from jaxopf.answers import older_folders  # it imports pandas, which is slow
 
     stored = rows.reindex(columns=[column])[column].astype("boolean")
     breaks = stored.fillna(older_folders.breaks_q_limits(rows.reason[stored.isna()]))
-    notes = _how_to_hold(int(breaks.sum()), len(rows))
+    notes = _q_limit_hint(int(breaks.sum()), len(rows))
     return [f"At least {note}" for note in notes] if breaks.isna().any() else notes
 
 
-def _how_to_hold(outside: int, searches: int) -> list[str]:
+def _q_limit_hint(outside: int, searches: int) -> list[str]:
     note = (
         f"{outside:,} of {searches:,} searches ended outside Q limits. With --hold-q-limits, or "
         "hold_q_limits = true in the study, a generator at a limit gives up its voltage instead."
     )
-    return [note] * bool(outside)
+    return [note] if outside else []

@@ -1,4 +1,4 @@
-"""The paper's studies: printed, replayed, our search with a penalty or Q held, and refined."""
+"""The paper's studies: as printed, replayed, searched with a penalty or Q limits, and refined."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -72,14 +72,14 @@ class ReproducedStudy(Part):
     bus: Columns
     #: No feasible point of the study lies under it.
     lower_bound: float | None = None
-    #: The same search with Q limits held in the flow, and its `fitness`.
+    #: The same search with PV-PQ switching in the flow, and its `fitness`.
     held: ComputedPoint | None = None
     held_fitness: np.ndarray | None = None
 
     @property
     def computed(self) -> dict[str, ComputedPoint | None]:
-        held = {"held": self.held} if self.held else {}
-        return {"replayed": self.replayed, "rao": self.rao, **held, "refined": self.refined}
+        q_limited = {"held": self.held} if self.held else {}
+        return {"replayed": self.replayed, "rao": self.rao, **q_limited, "refined": self.refined}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -105,7 +105,10 @@ class ReproductionContent(Part):
                 [_side_by_side(entry, term) for entry in entries for term in entry.refined.metrics]
             ),
             "statistics": by_column([row for entry in entries for row in _statistics(entry)]),
-            **{f"controls-{study}": _controls(own) for study, own in self.by_study().items()},
+            **{
+                f"controls-{study}": _controls(of_study)
+                for study, of_study in self.by_study().items()
+            },
         }
 
 
@@ -156,12 +159,15 @@ class Reproduction(SavedRecord[ReproductionContent]):
 
     def _summary(self) -> Summary:
         content, entries = self._content, self._content.entries
-        held = [entry.held for entry in entries if entry.held]
+        q_limited = [entry.held for entry in entries if entry.held]
         verdict = (
             f"Feasible: {_feasible_count([e.refined for e in entries])} refined results, "
             f"{_feasible_count([e.rao for e in entries])} from Rao alone"
-            + f" with the paper's penalty, {_feasible_count(held)} with Q limits held"
-            * bool(held)
+            + (
+                f" with the paper's penalty, {_feasible_count(q_limited)} with Q limits held"
+                if q_limited
+                else ""
+            )
             + ", and "
             f"{_feasible_count([e.replayed for e in entries if e.replayed])} printed solutions "
             "replayed on our data."
@@ -177,7 +183,7 @@ def _feasible_count(points: Sequence[ComputedPoint]) -> str:
 
 
 def _side_by_side(entry: ReproducedStudy, term: str | None = None) -> dict[str, object]:
-    """One term, or else the objective, from each source."""
+    """Return a row with one term, or else the objective, from each source."""
 
     def value(point: PrintedPoint | ComputedPoint | None) -> float | None:
         if point is None:
@@ -195,9 +201,14 @@ def _side_by_side(entry: ReproducedStudy, term: str | None = None) -> dict[str, 
 
 
 def _statistics(entry: ReproducedStudy) -> Iterator[dict[str, object]]:
-    own = entry.statistics
+    statistics = entry.statistics
     sources: dict[str, PrintedStatistics | Statistics | None]
-    sources = {"printed": own.printed, "rao": own.rao, "held": own.held, "refined": own.refined}
+    sources = {
+        "printed": statistics.printed,
+        "rao": statistics.rao,
+        "held": statistics.held,
+        "refined": statistics.refined,
+    }
     for source, figures in sources.items():
         if figures:
             yield {

@@ -19,7 +19,7 @@ _STATISTICS = ("mean", "std", *QUANTILES)
 _BINS = 50
 #: A risk is clearly over its target past so many standard errors: for the one joint risk, and for
 #: the worst of what may be hundreds of limits.
-_JOINT_ERRORS, _EACH_ERRORS = 3.0, 4.0
+_JOINT_ERRORS, _PER_LIMIT_ERRORS = 3.0, 4.0
 _Z_95 = 1.959964
 #: A variance is a difference of sums, so under this share of the mean it is their rounding.
 _NO_SPREAD = 3e-7
@@ -43,12 +43,13 @@ class LimitRisk(Part):
     @property
     def title(self) -> str:
         after = f" after losing branch {self.outage}" if self.outage else ""
-        return f"{self.name} ({self.side}){after}" + f" in period {self.period}" * bool(self.period)
+        when = f" in period {self.period}" if self.period else ""
+        return f"{self.name} ({self.side}){after}{when}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Spread(Part):
-    """A term, over the samples that have a power flow."""
+    """The distribution of a term, over the samples that have a power flow."""
 
     mean: float
     std: float
@@ -62,7 +63,7 @@ class Spread(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PlainOptimum(Part):
-    """The optimum with no margins."""
+    """The deterministic optimum, with no margins."""
 
     objective: float
     feasible: bool
@@ -73,6 +74,8 @@ class PlainOptimum(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Tightening(Part):
+    """How the limits were tightened by margins, to meet a chance constraint."""
+
     rounds: int
     #: The risk that each limit was given.
     per_limit: float
@@ -82,6 +85,8 @@ class Tightening(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Risk(Part):
+    """What the Monte Carlo samples of a probabilistic power flow show about a point."""
+
     samples: int
     diverged: int
     any: float
@@ -101,6 +106,7 @@ class Risk(Part):
 
 
 def risk_of(sampler: Sampler, sampled: Sampled, tightened: Tightened | None = None) -> Risk:
+    """Sum up a point's samples: violation probabilities, distributions, and any missed target."""
     keys, tally = sampler.uncertainty.keys, sampled.tally
     with np.errstate(invalid="ignore", divide="ignore"):  # if no sample has a flow
         mean, square = np.array([tally.first, tally.second]) / (1 - tally.diverged_weight)
@@ -137,9 +143,10 @@ def _effective_count(sampled: Sampled) -> float:
 
 
 def _wilson_interval(share: float, count: float) -> np.ndarray:
-    pull = _Z_95**2 / count
-    half = math.sqrt(pull * max(share * (1 - share), 0) + pull**2 / 4)
-    return ((share + pull / 2 + np.array([-half, half])) / (1 + pull)).clip(0, 1)
+    """Return Wilson's 95% confidence interval for a share of so many samples."""
+    z2_by_n = _Z_95**2 / count
+    half = math.sqrt(z2_by_n * max(share * (1 - share), 0) + z2_by_n**2 / 4)
+    return ((share + z2_by_n / 2 + np.array([-half, half])) / (1 + z2_by_n)).clip(0, 1)
 
 
 def _with_flow(values: np.ndarray, sampled: Sampled) -> tuple[np.ndarray, np.ndarray | None]:
@@ -177,27 +184,28 @@ def _tables(sampler: Sampler, statistics: np.ndarray) -> dict[str, Columns]:
         "gen": np.arange(1, len(grid.gen) + 1),
     }
     tables: dict[str, Columns] = {}
-    for table, own in numbers.items():
-        tables[table] = {table: np.tile(own, periods or 1)}
+    for table, labels in numbers.items():
+        tables[table] = {table: np.tile(labels, periods or 1)}
         if periods:
-            tables[table]["period"] = np.repeat(np.arange(1, periods + 1), len(own))
+            tables[table]["period"] = np.repeat(np.arange(1, periods + 1), len(labels))
     for table, name in (
         ("bus", "vm_{}_pu"),
         ("branch", "s_{}_mva"),
         ("gen", "pg_{}_mw"),
         ("gen", "qg_{}_mvar"),
     ):
-        own, statistics = np.split(statistics, [len(tables[table][table])], axis=1)
+        figures, statistics = np.split(statistics, [len(tables[table][table])], axis=1)
         if table == "bus":
-            own = np.where(np.tile(grid.bus_on, periods or 1), own, np.nan)
-        tables[table] |= dict(zip(map(name.format, _STATISTICS), own, strict=True))
+            figures = np.where(np.tile(grid.bus_on, periods or 1), figures, np.nan)
+        tables[table] |= dict(zip(map(name.format, _STATISTICS), figures, strict=True))
     return tables
 
 
 def _limits(sampler: Sampler, sampled: Sampled) -> list[LimitRisk]:
+    """List the sides of limits that some sample breaks, the most likely first."""
     shares = np.asarray(sampled.tally.broken)
     broken = np.argsort(-shares, kind="stable")[: np.count_nonzero(shares)]
-    named = {key: own.tolist() for key, own in sampler.sides.columns(broken).items()}
+    named = {key: column.tolist() for key, column in sampler.sides.columns(broken).items()}
     return [
         LimitRisk(
             **{key: named[key][k] for key in ("kind", "name", "side", "unit")},
@@ -213,6 +221,7 @@ def _limits(sampler: Sampler, sampled: Sampled) -> list[LimitRisk]:
 
 
 def _with_tightening(risk: Risk, sampler: Sampler, tightened: Tightened) -> Risk:
+    """Add the margins' figures to a risk, and those of the optimum without them."""
     assert tightened.plain is not None
     verdict, sampled = tightened.plain
     plain = PlainOptimum(
@@ -233,7 +242,7 @@ def _missed(risk: Risk, sampled: Sampled) -> str:
     """
     assert risk.target is not None
     error = math.sqrt(2 * risk.target * (1 - risk.target) / _effective_count(sampled))
-    most = risk.target + (_JOINT_ERRORS if risk.joint else _EACH_ERRORS) * error
+    most = risk.target + (_JOINT_ERRORS if risk.joint else _PER_LIMIT_ERRORS) * error
     lost, text = float(sampled.tally.diverged_weight), ""
     if lost > most:
         text = f"{_percent(lost)} of the samples have no power flow"
@@ -266,7 +275,7 @@ def _percent(share: float) -> str:
 
 
 def _named(limits: list[LimitRisk]) -> str:
-    return listing((f"{own.title} in {_percent(own.probability)}" for own in limits), 3)
+    return listing((f"{limit.title} in {_percent(limit.probability)}" for limit in limits), 3)
 
 
 def risk_facts(
@@ -275,8 +284,11 @@ def risk_facts(
     """Sum a risk up for people. `value` is the answer's objective."""
     low, high = map(_percent, risk.any_interval)
     text = f"{_percent(risk.any)} of {risk.samples:,} samples break a limit ({low} to {high})"
-    text += f", {risk.diverged:,} of them as they have no power flow" * bool(risk.diverged)
-    facts = {"Risk": text + "".join(f". Most often: {_named([own])}" for own in risk.limits[:1])}
+    if risk.diverged:
+        text += f", {risk.diverged:,} of them as they have no power flow"
+    facts = {
+        "Risk": text + "".join(f". Most often: {_named([limit])}" for limit in risk.limits[:1])
+    }
     if risk.target is not None:
         scope = "any limit" if risk.joint else "each limit"
         outcome = "missed" if risk.missed else "kept, within the samples' error"
@@ -297,10 +309,12 @@ def risk_facts(
 
 
 def risk_tables(risk: Risk) -> dict[str, Table]:
-    places = [key for key in ("outage", "period") if any(getattr(own, key) for own in risk.limits)]
+    places = [
+        key for key in ("outage", "period") if any(getattr(limit, key) for limit in risk.limits)
+    ]
     shown = ["name", "side", *places, "probability", "mean_excess", "worst_excess", "unit"]
     spreads = {
-        term: [getattr(own, key) for key in _STATISTICS] for term, own in risk.metrics.items()
+        term: [getattr(spread, key) for key in _STATISTICS] for term, spread in risk.metrics.items()
     }
     return {
         "Over the samples": {"statistic": list(_STATISTICS), **spreads},

@@ -38,6 +38,7 @@ class _Measure(NamedTuple):
 
 
 def _measure(comparison: ComparisonRows, case: str, as_gap: bool) -> _Measure:
+    """Choose what an axis shows: the hypervolume, the gap to the optimum, or the objective."""
     if isinstance(comparison, FrontRows):
         volume = comparison.refined_volume(case) or np.nan
         return _Measure("hypervolume", np.asarray, refined=volume)
@@ -66,6 +67,7 @@ def _finished(comparison: ComparisonRows, case: str, ax: Axes) -> Axes:
 def convergence(
     comparison: ComparisonRows, ax: Axes | None, case: str | None, as_gap: bool = True
 ) -> Axes:
+    """Draw each algorithm's median convergence curve on one case, by evaluations."""
     case = comparison.case(case)
     used, measure = comparison.checkpoints, _measure(comparison, case, as_gap)
     medians = {name: np.median(values, axis=0) for name, values in comparison.curves(case).items()}
@@ -78,7 +80,7 @@ def convergence(
     for name in sorted(medians, key=lambda name: -measure.shown(medians[name])[-1]):  # as they end
         index, median = list(medians).index(name), medians[name]
         lacking = runs.feasible_share[name] <= 0.5
-        label = _name(comparison, case, name) + " (mostly infeasible)" * bool(lacking)
+        label = _name(comparison, case, name) + (" (mostly infeasible)" if lacking else "")
         known = np.where(np.isfinite(median), measure.shown(median), np.nan)
         (line,) = ax.plot(used, known, label=label, linewidth=1.3, **style.series(index))
         every = len(used) // 7
@@ -95,14 +97,14 @@ def convergence(
 
 
 def _run_ends(comparison: ComparisonRows, ax: Axes, case: str) -> Axes:
-    """In place of lines, where no median run is ever feasible: how near each run came."""
+    """Draw how near to feasible each run came, where no median run is feasible and has a line."""
     measure, runs = _measure(comparison, case, False), comparison.runs.query("case == @case")
-    for index, (name, own) in enumerate(runs.groupby("algorithm", sort=False)):
+    for index, (name, group) in enumerate(runs.groupby("algorithm", sort=False)):
         look = style.series(index)
         look.update(linestyle="none", fillstyle="none")
-        violation = own.violation_pu.mask(own.feasible, 0.0)
+        violation = group.violation_pu.mask(group.feasible, 0.0)
         ax.plot(
-            violation, measure.shown(own.objective), label=_name(comparison, case, name), **look
+            violation, measure.shown(group.objective), label=_name(comparison, case, name), **look
         )
     if not np.isnan(measure.refined):
         label = f"refined: {measure.refined:.7g}"
@@ -115,12 +117,14 @@ def _run_ends(comparison: ComparisonRows, ax: Axes, case: str) -> Axes:
 def boxes(
     comparison: ComparisonRows, ax: Axes | None, case: str | None, as_gap: bool = True
 ) -> Axes:
+    """Draw box plots of where each algorithm's feasible runs ended, or else of the violations."""
     case, ax = comparison.case(case), style.axes_or_new(ax)
     measure, runs = _measure(comparison, case, as_gap), comparison.ranked
     runs = runs[runs.case == case]
     groups = dict(iter(runs.groupby("algorithm", sort=False)))
     median = {
-        name: own.objective.where(own.feasible, np.inf).median() for name, own in groups.items()
+        name: group.objective.where(group.feasible, np.inf).median()
+        for name, group in groups.items()
     }
     names = sorted(groups, key=lambda name: -median[name])
     column = "hypervolume" if "hypervolume" in runs else "objective"
@@ -180,7 +184,7 @@ def _of_objective(comparison: ComparisonRows, case: str) -> Iterator[tuple[str, 
     )
     curves, runs = comparison.curves(case).values(), comparison.runs
     ax = convergence(comparison, style.detached_axes(), case)
-    if any(np.isfinite(np.median(own, axis=0)).any() for own in curves):
+    if any(np.isfinite(np.median(values, axis=0)).any() for values in curves):
         yield "convergence", Caption("Convergence", reading), ax
         ax = convergence(comparison, style.detached_axes(), case, False)
         yield "objective", Caption("Objective", "The same lines, in the objective's own unit."), ax
@@ -218,7 +222,7 @@ def figures(comparison: ComparisonRows) -> Iterator[tuple[str, Caption, Axes]]:
     """Yield the file name, caption and axes of each figure. The axes name their study."""
     started = [case for case in comparison.cases if (comparison.runs.case == case).any()]
     for case in started:
-        suffix = f"-{comparison.cases.index(case) + 1}" * (len(comparison.cases) > 1)
+        suffix = f"-{comparison.cases.index(case) + 1}" if len(comparison.cases) > 1 else ""
         for name, caption, ax in (
             _of_fronts(comparison, case)
             if isinstance(comparison, FrontRows)

@@ -14,7 +14,10 @@ _PANELS = {3: (2, 2, 6.0), 4: (3, 2, 8.0)}
 
 
 def fronts(comparison: FrontRows, ax: Axes, case: str | None, whole_figure: bool) -> Axes:
-    """With `whole_figure`, each two terms get a panel. Otherwise `ax` shows the first two."""
+    """Draw each algorithm's median front over the refined one.
+
+    With `whole_figure`, each two terms get a panel. Otherwise `ax` shows the first two.
+    """
     case, figure = comparison.case(case), ax.figure
     pairs = list(combinations(range(len(comparison.terms)), 2))
     notes = comparison.marks.footnotes(case)
@@ -47,10 +50,10 @@ def _panel(comparison: FrontRows, ax: Axes, case: str, pair: tuple[int, int]) ->
         return np.asarray(front[:, pair] * [units.factor_of(term) for term in terms]).T
 
     refined = comparison.refined_fronts[case]
-    label = "refined" + " (no feasible point)" * (not len(refined))
+    label = "refined" if len(refined) else "refined (no feasible point)"
     ax.plot(*shown(refined), ".", color=style.GREY, markersize=3, label=label, zorder=3)
     for name, front in comparison.median_fronts(case).items():
-        label = comparison.marks.signed(case, name) + " (mostly infeasible)" * (not len(front))
+        label = comparison.marks.signed(case, name) + ("" if len(front) else " (mostly infeasible)")
         look = style.series(comparison.algorithms.index(name))
         (line,) = ax.plot(*shown(front), label=style.literal(label), **look)
         line.set(linestyle="none", markersize=4, markerfacecolor="none", markeredgewidth=0.7)

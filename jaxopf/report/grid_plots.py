@@ -69,6 +69,7 @@ def _schedule(result: StateRecord) -> dict[str, np.ndarray]:
 
 
 def _state(result: StateRecord, name: str, period: int | None) -> _State:
+    """Return a result's table for one period or for all, or refuse if there is none to plot."""
     if not result.converged:
         raise InputError("There is no state to plot: the power flow did not converge.")
     schedule, first = _schedule(result), result._tables[name]
@@ -96,7 +97,7 @@ def _dots(
     colour: str,
     size: int,
 ) -> None:
-    """Of [periods, places]. Over several periods, the least and the most with a line between."""
+    """Draw [periods, places] as dots: of several periods the least and the most, with a line."""
     if len(values) > 1:
         values = np.stack([values.min(0), values.max(0)])
         ax.vlines(places, *values, color=colour, linewidth=1)
@@ -120,6 +121,7 @@ def label_positions(ax: Axes, labels: Iterable[object]) -> None:
 
 
 def voltage_band(ax: Axes, low: "np.ndarray | pd.Series", high: ArrayLike) -> None:
+    """Shade the allowed voltage range behind each bus."""
     edges = np.arange(len(low) + 1) - 0.5
     ax.stairs(
         high,
@@ -139,7 +141,7 @@ def _mark_outside(
     high: np.ndarray | float,
     tolerance: float,
 ) -> None:
-    """Of [periods, places], at each place's worst."""
+    """Mark each place of [periods, places] that is outside its limits, at its worst value."""
     excess = np.nan_to_num(np.fmax(low - values, values - high))
     outside = np.flatnonzero(excess.max(0) > tolerance)
     if len(outside):
@@ -177,13 +179,14 @@ def voltage_profile(
 def _against_limits(
     result: StateRecord, ax: Axes | None, period: int | None, power: str, unit: str, label: str
 ) -> Axes:
+    """Draw each running generator's P or Q over a bar for its limits."""
     (gen, columns, when, _), ax = _state(result, "gen", period).running(), style.axes_or_new(ax)
     factor, suffix = result._units.factor(unit), unit.lower()
     values, low, high = (factor * columns[f"{power}{of}_{suffix}"] for of in ("", "_min", "_max"))
     # A limit far beyond every output would flatten the plot, so its bar runs off the edge.
-    reach = 3 * np.abs(values).max() + factor
+    extent = 3 * np.abs(values).max() + factor
     low, high = np.where(np.isfinite(low), low, -np.inf), np.where(np.isfinite(high), high, np.inf)
-    bottom, top = low.min(0).clip(min=-reach), high.max(0).clip(max=reach)
+    bottom, top = low.min(0).clip(min=-extent), high.max(0).clip(max=extent)
     ax.bar(
         range(len(gen)),
         top - bottom,
@@ -198,7 +201,7 @@ def _against_limits(
     _mark_outside(ax, values, low, high, 1e-4 * factor)
     ax.use_sticky_edges = False
     ax.autoscale_view()
-    ax.set_ylim(max(ax.get_ylim()[0], -reach), min(ax.get_ylim()[1], reach))
+    ax.set_ylim(max(ax.get_ylim()[0], -extent), min(ax.get_ylim()[1], extent))
     label_positions(ax, gen.bus)
     return style.finish(ax, "generator, by bus" + when, f"{label} ({result._units.unit(unit)})")
 
@@ -216,12 +219,15 @@ def reactive_power(
 
 
 def _loading(branch: _State, units: Units) -> tuple["pd.Series", str]:
-    """The greatest loading where the case has ratings, and apparent power where it has none."""
-    own, label = branch.columns, "loading (% of rating)"
-    if np.isnan(values := own["loading_percent"]).all():
-        ends = (np.hypot(own[f"p_{end}_mw"], own[f"q_{end}_mvar"]) for end in ("from", "to"))
+    """Return each branch's greatest loading and a label, or its MVA if the case has no ratings."""
+    columns, label = branch.columns, "loading (% of rating)"
+    if np.isnan(values := columns["loading_percent"]).all():
+        ends = (
+            np.hypot(columns[f"p_{end}_mw"], columns[f"q_{end}_mvar"]) for end in ("from", "to")
+        )
         values, label = units.factor("MVA") * np.maximum(*ends), f"flow ({units.unit('MVA')})"
-    label = "greatest " * (len(values) > 1) + label
+    if len(values) > 1:
+        label = f"greatest {label}"
     return branch.table.assign(shown=values.max(0)).shown, label
 
 
@@ -253,15 +259,21 @@ def _draw_devices(
     xy: np.ndarray,
     size: float,
 ) -> None:
-    """A ring round a bus, or a mark along a branch. Two kinds may share a site."""
+    """Mark placed devices on a map, by a ring round a bus or a mark along a branch.
+
+    Two kinds may share a site.
+    """
     for index, kind in enumerate(dict.fromkeys(device.kind for device in devices)):
-        own, colour = [d for d in devices if d.kind == kind], _DEVICE_COLOURS[index]
-        is_switch = np.isnan(own[0].size)
-        if own[0].branch is None:
-            places = xy[bus.index.get_indexer([device.bus for device in own])]
+        of_kind, colour = [d for d in devices if d.kind == kind], _DEVICE_COLOURS[index]
+        is_switch = np.isnan(of_kind[0].size)
+        if of_kind[0].branch is None:
+            places = xy[bus.index.get_indexer([device.bus for device in of_kind])]
             look = {"marker": "o", "markersize": size**0.5 + 7 + 5 * index, "fillstyle": "none"}
         else:
-            lines, along = xy[_ends(bus, branch.loc[[d.branch for d in own]])], 0.4 + index % 2 / 5
+            lines, along = (
+                xy[_ends(bus, branch.loc[[d.branch for d in of_kind]])],
+                0.4 + index % 2 / 5,
+            )
             places = lines[:, 0] * (1 - along) + lines[:, 1] * along
             look = {"marker": "x" if is_switch else "D^"[index % 2], "markersize": 7}
             if is_switch:
@@ -347,12 +359,15 @@ def network(
     return ax
 
 
-def _capacities(found: Headroom) -> tuple["pd.Series", str, Normalize]:
-    """Return each bus's in the unit that is shown, their label, and a scale that suits them."""
-    if not isinstance(found, Headroom) or found.buses.empty:
+def _capacities(headroom: Headroom) -> tuple["pd.Series", str, Normalize]:
+    """Return the hosting capacities as they are shown, their label, and a scale that suits them."""
+    if not isinstance(headroom, Headroom) or headroom.buses.empty:
         raise InputError("There is no hosting capacity to plot: it takes generation or load.")
-    values = found.buses.mw * found._units.factor("MW")
-    finite, label = values[np.isfinite(values)], f"{found._quantity} ({found._units.unit('MW')})"
+    values = headroom.buses.mw * headroom._units.factor("MW")
+    finite, label = (
+        values[np.isfinite(values)],
+        f"{headroom._quantity} ({headroom._units.unit('MW')})",
+    )
     most = float(finite.max()) if finite.any() else 1.0
     if finite.any() and most > _WIDE_RATIO * (median := finite.median()) > 0:
         least = max(finite.min(), median / _COLOURED_RATIO**3)
@@ -360,7 +375,7 @@ def _capacities(found: Headroom) -> tuple["pd.Series", str, Normalize]:
     return values, label, Normalize(0, most)
 
 
-def _plain_decades(axis: Axis, ticks: tuple[int, ...] = (1,)) -> None:
+def _decimal_log_ticks(axis: Axis, ticks: tuple[int, ...] = (1,)) -> None:
     axis.set_major_locator(LogLocator(subs=ticks))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.10g}"))
     axis.set_minor_formatter(NullFormatter())
@@ -374,7 +389,7 @@ def hosting_capacity(result: Headroom, ax: Axes | None = None) -> Axes:
     for kind, (name, colour, hatch) in _STOPPED_BY.items():
         if len(places := np.flatnonzero(is_finite & (kinds == kind))):
             look: dict[str, Any] = {"color": colour, "edgecolor": "white", "linewidth": 0}
-            look["hatch"] = hatch * (len(values) <= _MOST_HATCHED_BARS)
+            look["hatch"] = hatch if len(values) <= _MOST_HATCHED_BARS else ""
             ax.bar(places, values.iloc[places], min(0.8, 0.2 * len(values)), label=name, **look)
     if len(places := np.flatnonzero(~is_finite)):
         top = np.full(len(places), 0.98)
@@ -382,13 +397,14 @@ def hosting_capacity(result: Headroom, ax: Axes | None = None) -> Axes:
     if isinstance(scale, LogNorm) and scale.vmin:
         ax.set_yscale("log")
         ax.set_ylim(bottom=scale.vmin / 2)
-        _plain_decades(ax.yaxis)
+        _decimal_log_ticks(ax.yaxis)
     label_positions(ax, values.index)
     return style.finish(ax, "bus", label)
 
 
-def _capacity_map(found: Headroom, ax: Axes | None) -> Axes:
-    (values, label, scale), grid = _capacities(found), content_of(found).network
+def _capacity_map(headroom: Headroom, ax: Axes | None) -> Axes:
+    """Draw the map with each bus coloured by its hosting capacity."""
+    (values, label, scale), grid = _capacities(headroom), content_of(headroom).network
     assert grid is not None
     values, ax = values.reindex(grid["bus"]), style.axes_or_new(ax)
     ends = np.stack([values.index.get_indexer(grid[side]) for side in ("from_bus", "to_bus")], 1)
@@ -408,7 +424,7 @@ def _capacity_map(found: Headroom, ax: Axes | None) -> Axes:
     beside, is_cut = ax.inset_axes((1.02, 0.1, 0.025, 0.8)), isinstance(scale, LogNorm)
     ax.figure.colorbar(dots, cax=beside, label=label, extend="max" if is_cut else "neither")
     if is_cut:
-        _plain_decades(beside.yaxis, (1, 3))
+        _decimal_log_ticks(beside.yaxis, (1, 3))
     style.finish(ax, "", "").set_axis_off()
     return ax
 

@@ -47,6 +47,7 @@ _Plot = tuple[Caption, Callable[..., Axes], bool]
 
 
 def page_of(record: Record[Any]) -> str:
+    """Render an answer's report: its summary, figures, tables and settings."""
     summary = record._summary()
     wanted = "command", "case", "versions", *_SETTING_KEYS
     recipe = to_document(content_of(record), lambda key: key in wanted)
@@ -76,7 +77,7 @@ def page_of(record: Record[Any]) -> str:
 
 
 def _by_line(document: object) -> str:
-    """JSON with a line for each key at the top, as a line for each number would be endless."""
+    """Format JSON with a line for each top key, as a line for each number would be endless."""
     text = partial(json.dumps, ensure_ascii=False)
     if not isinstance(document, dict):
         return text(document)
@@ -98,6 +99,7 @@ def _figures(record: Record[Any]) -> Iterator[tuple[Caption, Axes]]:
 
 
 def _plots(record: Record[Any]) -> list[_Plot]:
+    """List the plots of a front, a headroom, a result or a sweep."""
     if isinstance(record, Front):
         reading = "Each dot is a feasible point that no other beats in every term."
         return [(Caption("Pareto front", reading), plot.pareto_front, not record.table.empty)]
@@ -111,8 +113,8 @@ def _plots(record: Record[Any]) -> list[_Plot]:
             (Caption("PV curve", curve), plot.pv_curve, not record.curve.empty),
         ]
     if isinstance(record, Result):
-        own = *risk_plots.figures(record), *sections.figures(record)
-        first = [(caption, draw, True) for caption, draw in own]
+        leading = *risk_plots.figures(record), *sections.figures(record)
+        first = [(caption, draw, True) for caption, draw in leading]
         searched = any(values.size for values in record.history.values())
         state = [(caption, draw, record.converged) for caption, draw in _state_plots(record)]
         return [*first, (_CONVERGENCE, plot.convergence, searched), *state]
@@ -121,7 +123,8 @@ def _plots(record: Record[Any]) -> list[_Plot]:
     rows, varied = sweep.outcomes, sweep.varied
     compares = rows.search_fitness.notna().any() and ("algorithm" in varied or not varied)
     has_curve = len(rows) > 0 and sweep_plots.longest_axis(sweep) in varied
-    several = "The median and range over feasible rows." * (len(varied) > 1 or sweep.runs > 1)
+    has_spread = len(varied) > 1 or sweep.runs > 1
+    several = "The median and range over feasible rows." if has_spread else ""
     if not rows.feasible.any():
         several = "No row is feasible. Each cross is one that has a power flow."
     dispatch = sweep_plots.DispatchStack.of(sweep)
@@ -135,9 +138,9 @@ def _plots(record: Record[Any]) -> list[_Plot]:
 
 def _state_plots(result: Result) -> list[tuple[Caption, Callable[..., Axes]]]:
     content = content_of(result)
-    spans = " A line spans all periods." * (content.schedule is not None)
+    spans = "" if content.schedule is None else " A line spans all periods."
     before = " “Before” is the grid with no placed device, and with the case's own switches."
-    voltages = "Each bus against its limits." + spans + before * (content.before is not None)
+    voltages = "Each bus against its limits." + spans + ("" if content.before is None else before)
     units = "Each of the case's own generators against its limits." + spans
     units += " A bar that reaches the edge goes on beyond it."
     branches = "At the end that carries more: in percent of the rating, if the case has ratings."
@@ -150,12 +153,12 @@ def _state_plots(result: Result) -> list[tuple[Caption, Callable[..., Axes]]]:
         (Caption("Branch loading", branches), plot.branch_loading),
     ]
     if result.converged and not result.branch.in_service.any():
-        return [each for each in plots if each[1] not in (plot.network, plot.branch_loading)]
+        return [entry for entry in plots if entry[1] not in (plot.network, plot.branch_loading)]
     return plots
 
 
 def _grid_facts(record: Record[Any]) -> dict[str, str]:
-    """What was solved, for a reader who did not type the command."""
+    """Say what grid was solved, for a reader who did not type the command."""
     if not isinstance(record, Result) or not record.converged:
         return {}
     units, content = record._units, content_of(record)
@@ -171,11 +174,14 @@ def _grid_facts(record: Record[Any]) -> dict[str, str]:
 
 
 def _details(record: Record[Any]) -> dict[str, Table]:
+    """Return the tables that a report has beyond those of the summary."""
     if isinstance(record, Reproduction):
+        content = content_of(record)
+        tables = content.tables()
         return {
-            name.capitalize().replace("-", " of ", 1): t
-            for name, t in content_of(record).tables().items()
-            if name != "results"
+            "Metrics": tables["metrics"],
+            "Statistics": tables["statistics"],
+            **{f"Controls of {study}": tables[f"controls-{study}"] for study in content.by_study()},
         }
     if isinstance(record, Result):
         result = content_of(record)
@@ -193,10 +199,11 @@ def _details(record: Record[Any]) -> dict[str, Table]:
         }
     if isinstance(record, Comparison):
         shown = "case", "algorithm", "run", "evaluations", "status", *runs_of(record).RUN_COLUMNS
-        runs = record.runs[[*shown, "violation_pu", *["note"] * bool(record.runs.note.any())]]
+        note = ["note"] if record.runs.note.any() else []
+        runs = record.runs[[*shown, "violation_pu", *note]]
         if content_of(record).provenance.feeders and "objective" in runs:
             runs = _with_units(runs, runs_of(record))
-        papers = {each.title: each.table for each in paper_tables(runs_of(record)).values()}
+        papers = {table.title: table.table for table in paper_tables(runs_of(record)).values()}
         return papers | {"Runs": runs.to_dict("list")}
     if isinstance(record, Headroom):
         return {}
@@ -207,10 +214,12 @@ def _details(record: Record[Any]) -> dict[str, Table]:
 
 
 def _with_units(runs: "pd.DataFrame", comparison: ComparisonRows) -> "pd.DataFrame":
-    """Each study's objective as its other tables have it."""
+    """Convert each run's objective to the unit of its study's other tables, and name that unit."""
     cases = [(comparison.units(case), comparison.objectives[case]) for case in runs.case]
-    each = [(units, units.of_term(objective)) for units, objective in cases]
-    shown = runs.assign(objective=runs.objective * [units.factor(own) for units, own in each])
+    with_unit = [(units, units.of_term(objective)) for units, objective in cases]
+    shown = runs.assign(
+        objective=runs.objective * [units.factor(unit) for units, unit in with_unit]
+    )
     place = list(shown).index("objective") + 1
-    shown.insert(place, "unit", [units.unit(own) for units, own in each])
+    shown.insert(place, "unit", [units.unit(unit) for units, unit in with_unit])
     return shown

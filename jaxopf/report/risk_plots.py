@@ -28,6 +28,7 @@ def _risk(result: Result | PowerFlow) -> Risk:
 
 
 def _with_flows(result: Result | PowerFlow) -> Risk:
+    """Return the risk, and refuse one in which no sample has a power flow."""
     if (risk := _risk(result)).diverged == risk.samples:
         raise InputError("There is nothing to plot: no sample has a power flow.")
     return risk
@@ -61,18 +62,21 @@ def voltage_spread(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
     ax.vlines(places, low.min(0), high.max(0), style.BLUE, linewidth=width, label="5% to 95%")
     ax.plot(places, np.median(middle, 0), ".", color="black", markersize=2, label="median")
     grid_plots.label_positions(ax, spread["bus"][:count])
-    return style.finish(ax, "bus" + f", over {periods:,} periods" * (periods > 1), "voltage (p.u.)")
+    label = f"bus, over {periods:,} periods" if periods > 1 else "bus"
+    return style.finish(ax, label, "voltage (p.u.)")
 
 
 def riskiest_limits(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
     """Draw how often samples break the limits that they break most, beside any target."""
     risk, units, ax = _risk(result), result._units, style.axes_or_new(ax)
     limits = risk.limits[:_MOST_LIMITS]
-    labels = ["any limit", *["no power flow"] * bool(risk.diverged)]
-    shares = [risk.any, *[risk.diverged / risk.samples] * bool(risk.diverged)]
+    labels, shares = ["any limit"], [risk.any]
+    if risk.diverged:
+        labels.append("no power flow")
+        shares.append(risk.diverged / risk.samples)
     colours = [style.GREY] * len(labels) + [style.BLUE] * len(limits)
-    labels += [style.literal(units.limit_name(own.title, own.unit)) for own in limits]
-    shares += [own.probability for own in limits]
+    labels += [style.literal(units.limit_name(limit.title, limit.unit)) for limit in limits]
+    shares += [limit.probability for limit in limits]
     bars = ax.barh(-np.arange(len(shares)), shares, 0.7, color=colours)
     ax.bar_label(bars, [f"{100 * share:.3g}%" for share in shares], padding=3, fontsize="small")
     ax.set_yticks(-np.arange(len(shares)), labels, fontsize="small")
@@ -85,12 +89,13 @@ def riskiest_limits(result: Result | PowerFlow, ax: Axes | None = None) -> Axes:
         ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small")
     ax.set_xlim(0, 1.15 * max(*shares, risk.target or 0) or 0.01)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    more = f"; {len(limits)} of {len(risk.limits):,} limits" * (len(risk.limits) > len(limits))
+    is_cut = len(risk.limits) > len(limits)
+    more = f"; {len(limits)} of {len(risk.limits):,} limits" if is_cut else ""
     return style.finish_sideways(ax, f"share of {risk.samples:,} samples that break it{more}", "")
 
 
 def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
-    """Those of a report."""
+    """Yield the caption of each figure of risk in a report, and what draws it."""
     if (risk := content_of(result).risk) is None:
         return
     yield Caption("Riskiest limits", "Each side of a limit counts apart."), riskiest_limits

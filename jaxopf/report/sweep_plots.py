@@ -53,21 +53,21 @@ def sweep_curve(
 
     If no row is feasible, it shows each row that has a value.
     """
-    own = rows_of(sweep)
-    sizes, columns = own.manifest.axes, own.manifest.columns
-    x = x or longest_axis(own)
+    sweep_rows = rows_of(sweep)
+    sizes, columns = sweep_rows.manifest.axes, sweep_rows.manifest.columns
+    x = x or longest_axis(sweep_rows)
     for name in (x, y):
         if name not in columns:
             raise InputError(f"The sweep has no column '{name}'. {suggest(name, columns)}")
     x = "table_row" if x == "label" and "table_row" in sizes else x  # keeps the table's order
-    rows = own.outcomes if {x, y} <= set(own.outcomes) else own.table
-    name, units = own.objective if y.endswith("objective") else y, own.units
+    rows = sweep_rows.outcomes if {x, y} <= set(sweep_rows.outcomes) else sweep_rows.table
+    name, units = sweep_rows.objective if y.endswith("objective") else y, sweep_rows.units
     factors = {x: units.factor_of(x), y: units.factor_of(name)}
     rows = rows.assign(**{key: rows[key] * by for key, by in factors.items() if by != 1})
     ax = style.axes_or_new(ax)
-    split = next((a for a in own.varied if a != x and sizes[a] <= _MOST_SERIES), None)
+    split = next((a for a in sweep_rows.varied if a != x and sizes[a] <= _MOST_SERIES), None)
     usable = rows[rows.search_feasible if y == "search_objective" else rows.feasible]
-    levels = own.level(split) if split else None
+    levels = sweep_rows.level(split) if split else None
     series = [(None, usable)] if levels is None else usable.groupby(levels)
     for index, (level, group) in enumerate(series if len(usable) else ()):
         spread = group.groupby(x)[y].agg(["min", "median", "max"])
@@ -83,7 +83,7 @@ def sweep_curve(
             ax.fill_between(spread.index, low, high, color=colour, alpha=0.18, linewidth=0)
         label = "feasible rows"
         if levels is not None:
-            named = own.labels.get(level or 0) if split == "table_row" else None
+            named = sweep_rows.labels.get(level or 0) if split == "table_row" else None
             label = short(named) if named else style.literal(f"{levels.name} {level}")
         ax.plot(
             spread.index, spread["median"], markersize=3 if is_crowded else 4, label=label, **look
@@ -94,11 +94,11 @@ def sweep_curve(
         ax.plot(known[x], known[y], "x", color=style.RED, markersize=4, label="not feasible")
         failed = failed.drop(known.index)
     mark_failures(ax, failed[x].unique(), "no value" if usable.empty else "a row is not feasible")
-    return style.finish(ax, _label_axis(ax, own, x), style.quantity(name, units))
+    return style.finish(ax, _label_axis(ax, sweep_rows, x), style.quantity(name, units))
 
 
 def distributions(sweep: SweepRows) -> Iterator[tuple[style.Caption, Axes]]:
-    """For one solution over scenarios, or random loads: how the figures spread, feasible or not."""
+    """Yield histograms of all rows, feasible or not, for a fixed solution or random loads."""
     if not (sweep.is_fixed or "load_sample" in sweep.varied) or sweep.methods:
         return
     wanted = ["objective", "cost", "loss", "violation_pu"]
@@ -174,7 +174,7 @@ def _label_axis(ax: Axes, sweep: SweepRows, x: str) -> str:
 
 @dataclass(frozen=True)
 class DispatchStack:
-    """Each unit's P along one axis, stacked under the load. The other axes are held fixed."""
+    """Each unit's P along one axis, stacked under the load. The other axes are fixed."""
 
     sweep: SweepRows
     x: str
@@ -184,7 +184,10 @@ class DispatchStack:
 
     @staticmethod
     def of(sweep: SweepRows) -> "DispatchStack | None":
-        """None if no scenario varies or is feasible, or if the slack's P is not stored."""
+        """Gather a sweep's dispatch along its main axis.
+
+        Return None if no scenario varies or is feasible, or if the slack's P is not stored.
+        """
         varied, best = sweep.varied, sweep.best_runs
         x = (
             "table_row"
@@ -193,18 +196,19 @@ class DispatchStack:
         )
         if x not in varied or best.empty or not sweep.unit_columns:
             return None
-        rows, held = sweep.outcomes, []
+        rows, fixed = sweep.outcomes, []
         for axis in (axis for axis in varied if axis != x):
             levels = sweep.level(axis)
             counts = levels[best.index].value_counts(sort=False)
             level = counts.idxmax()  # the first of those with the most feasible scenarios
             rows, best = (part[levels[part.index] == level] for part in (rows, best))
-            held.append(f"{levels.name} {level}")
-        held += ["best run"] * (sweep.runs > 1)
+            fixed.append(f"{levels.name} {level}")
+        if sweep.runs > 1:
+            fixed.append("best run")
         along = sweep.level(x)
         power = sweep.folder.table(["load_mw", *sweep.unit_columns]).to_pandas().loc[best.index]
         power = power.groupby(along[best.index]).first().reindex(np.unique(along[rows.index]))
-        reading = "Each unit's P, stacked" + f" ({', '.join(held)})" * bool(held) + "."
+        reading = "Each unit's P, stacked" + (f" ({', '.join(fixed)})" if fixed else "") + "."
         return DispatchStack(sweep, x, power, style.Caption("Dispatch", reading))
 
     def draw(self, ax: Axes) -> Axes:
@@ -237,14 +241,17 @@ class DispatchStack:
         return style.finish(ax, title, f"P ({units.unit('MW')})")
 
     def _layers(self) -> Iterator[tuple[str, str, str | None]]:
-        """The slacks, then the units by output. The first have names, and the rest are grey."""
+        """Yield each unit's column, colour and label: the slacks, and then the units by output.
+
+        The first have names, and the rest are grey.
+        """
         slacks = self.sweep.manifest.slack_columns or ()
         size = self.power.drop(columns="load_mw").abs().mean()
         units = sorted(size.index, key=lambda unit: (unit not in slacks, -size[unit]))
         for unit, colour in zip(units, _UNIT_COLOURS, strict=False):
             place = unit.removeprefix("pg_").removesuffix("_mw").replace("_unit", ", unit ")
             name = f"bus {place}".replace("bus dg_p_", "placed ")
-            yield unit, colour, name + " (slack)" * (unit in slacks)
+            yield unit, colour, f"{name} (slack)" if unit in slacks else name
         others = units[len(_UNIT_COLOURS) :]
         label = counted(len(others), "other unit")
         for k, unit in enumerate(others):
@@ -252,7 +259,7 @@ class DispatchStack:
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:
-    """Where bars meet, halfway between neighbours."""
+    """Return where bars meet, halfway between neighbours."""
     if len(centres) == 1:
         return np.array([centres[0] - 0.5, centres[0] + 0.5])
     padded = np.pad(centres, 1, mode="reflect", reflect_type="odd")

@@ -1,4 +1,4 @@
-"""What a study states but does not get, and where its answer differs from MATPOWER's by design."""
+"""Notes on what a study states but does not get, and where it differs from MATPOWER by design."""
 
 from collections.abc import Iterator, Mapping, Sequence
 
@@ -16,7 +16,7 @@ from jaxopf.study.keys.spec import Emission, Spec
 from jaxopf.study.structure import Structure
 from jaxopf.study.timeline import Timeline, joining_keys
 
-#: For a job that runs a plain flow on a study that holds Q limits.
+#: For a job that runs an ordinary power flow on a study with PV-PQ switching (`hold_q_limits`).
 AS_GIVEN = "hold_q_limits repairs the candidates of a search, so the setpoints are taken as given."
 Q_LIMITS_NOT_APPLIED = (
     f"{AS_GIVEN} With --enforce-q-limits, a bus past its Q limits gives up its voltage."
@@ -60,12 +60,12 @@ def layer_notes(layers: Sequence[Mapping[str, object]], spec: Spec) -> Iterator[
     if spec.periods is None:
         return
     level = {key: at for at, layer in enumerate(layers) for key in _leaf_keys(layer)}
-    holding = set(_leaf_keys(spec.model_dump(exclude_unset=True)))
+    in_effect = set(_leaf_keys(spec.model_dump(exclude_unset=True)))
     for key, at in level.items():
         number = next(filter(str.isdigit, key.split(".")), "")
         for pair in _OVERRIDDEN_BY:
             general, special = (pattern.replace("*", number) for pattern in pair)
-            if key == general and special in holding and level.get(special, at) < at:
+            if key == general and special in in_effect and level.get(special, at) < at:
                 yield (
                     f"{key} is changed, but {special} still holds as the study below has it. "
                     f"To change that too, give {special}."
@@ -84,8 +84,8 @@ def load_profile_notes(grid: Grid, timeline: Timeline) -> Iterator[str]:
     """Say where a profile of load acts on generation too."""
     if (scales := (timeline.load != 1).any(0)).any():
         yield from scaled_generation(grid, "periods.load" if scales[0] else "periods.load_q")
-    own = set(grid.bus_numbers[list(timeline.own_loads[0])].tolist())
-    if replaced := sorted(own.intersection(grid.fixed_generation)):
+    profiled = set(grid.bus_numbers[list(timeline.bus_loads[0])].tolist())
+    if replaced := sorted(profiled.intersection(grid.fixed_generation)):
         yield (
             f"periods.pd_mw takes the place of the fixed generation on bus {listing(replaced)} "
             "too. Subtract that from the profile, or make the sgen controllable."
@@ -93,7 +93,10 @@ def load_profile_notes(grid: Grid, timeline: Timeline) -> Iterator[str]:
 
 
 def _days(spec: Spec, timeline: Timeline) -> Iterator[str]:
-    """Energy that is stored at one weight and used at another would come from nowhere."""
+    """Warn where the weight changes within a day that ramps or storage link.
+
+    Energy that is stored at one weight and used at another would come from nowhere.
+    """
     if timeline.weight is None or not (joining := joining_keys(spec)):
         return
     if (changes := (np.diff(timeline.weight) != 0) & ~timeline.starts_day[1:]).any():
@@ -105,9 +108,10 @@ def _days(spec: Spec, timeline: Timeline) -> Iterator[str]:
 
 
 def _ramps(grid: Grid, spec: Spec, timeline: Timeline) -> Iterator[str]:
+    """Say where the case's ramp rates are left out, or are asked for but missing."""
     asked, rates = spec.periods and spec.periods.ramps, case_ramps(grid)
-    own = {row - 1 for row, unit in spec.generator.items() if unit.ramp_mw_per_hour is not None}
-    unused = [row + 1 for row in rates if row not in own]
+    stated = {row - 1 for row, unit in spec.generator.items() if unit.ramp_mw_per_hour is not None}
+    unused = [row + 1 for row in rates if row not in stated]
     if asked == "case" and not rates:
         yield "periods.ramps does nothing: no running unit has a RAMP_30, RAMP_10 or RAMP_AGC."
     elif not asked and unused and timeline.count > 1 and not timeline.are_scenarios:
@@ -118,6 +122,7 @@ def _ramps(grid: Grid, spec: Spec, timeline: Timeline) -> Iterator[str]:
 
 
 def _references(grid: Grid, structure: Structure) -> Iterator[str]:
+    """Say where a reference bus of the case is no slack of the study."""
     slacks = grid.gen_bus[structure.slack_units]
     references = structure.vg_buses[grid.bus[structure.vg_buses, col.BUS_TYPE] == col.REF]
     if len(freed := np.setdiff1d(references, slacks)):
@@ -129,6 +134,7 @@ def _references(grid: Grid, structure: Structure) -> Iterator[str]:
 
 
 def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
+    """Yield the notes on costs that are unused, missing, or seemingly reversed."""
     if fault := gencost_fault(grid):
         yield f"the case's costs are left out. {fault}"
     tariffs = [row for row, unit in spec.generator.items() if unit.price is not None]
@@ -168,12 +174,14 @@ def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
 def _units(spec: Spec) -> Iterator[str]:
     for row, unit in spec.generator.items():
         thermal = [key for key in ("cost", "valve", "fuels") if getattr(unit, key)]
-        thermal += ["emission"] * isinstance(unit.emission, Emission)
+        if isinstance(unit.emission, Emission):
+            thermal.append("emission")
         if unit.renewable and thermal:
             yield f"generator {row} runs on wind or sun, so its {listing(thermal)} is left out."
 
 
 def _security(grid: Grid, spec: Spec, structure: Structure) -> Iterator[str]:
+    """Say where the keys for N-1 security have no effect."""
     if spec.secure == "all" and not len(structure.secured):
         yield "no outage is secured: losing any branch splits the grid."
     if spec.emergency_rating != "a":

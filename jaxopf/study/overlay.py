@@ -31,9 +31,9 @@ def with_added_units(grid: Grid, spec: Spec) -> Grid:
             raise InputError(f"{place}: an added unit needs the ranges pg_mw and qg_mvar.")
         (at,) = bus_rows(grid, [unit.bus], f"{place}.bus")
         bus, gen = grid.bus.copy(), np.pad(grid.gen, [(0, 1), (0, 0)])
-        held = grid.gen[grid.gen_on & (grid.gen_bus == at), col.VG]
+        setpoints = grid.gen[grid.gen_on & (grid.gen_bus == at), col.VG]
         gen[-1, [col.GEN_BUS, col.MBASE, col.GEN_STATUS]] = unit.bus, grid.base_mva, 1
-        gen[-1, col.VG] = held[-1] if len(held) else bus[at, col.VM] or 1.0
+        gen[-1, col.VG] = setpoints[-1] if len(setpoints) else bus[at, col.VM] or 1.0
         bus[at, col.BUS_TYPE] = max(bus[at, col.BUS_TYPE], col.PV)
         gencost, rules = grid.gencost, grid.reactive_rules
         if gencost is not None and not gencost_fault(grid):
@@ -50,6 +50,10 @@ def with_added_units(grid: Grid, spec: Spec) -> Grid:
 
 
 def _p_range(unit: Generator, place: str) -> tuple[float, float] | None:
+    """Return a unit's P range as the study states it, or None.
+
+    A renewable's is up to its rating.
+    """
     stated = (unit.pg_mw, unit.pg_mw) if isinstance(unit.pg_mw, float | int) else unit.pg_mw
     if not (source := unit.renewable):
         return stated
@@ -67,10 +71,12 @@ def _p_range(unit: Generator, place: str) -> tuple[float, float] | None:
 
 
 def for_optimizing(grid: Grid, spec: Spec) -> Grid:
+    """Return the overlaid grid with all switches closed, and without any replaced shunts."""
     return without_replaced_shunts(with_switches_closed(overlaid(grid, spec), spec), spec)
 
 
 def overlaid(grid: Grid, spec: Spec) -> Grid:
+    """Return the grid with a study's added units, loads, limits and outages applied."""
     grid = with_loads(with_added_units(grid, spec), spec.loads, spec.bus)
     bus, gen, branch = grid.bus.copy(), grid.gen.copy(), grid.branch.copy()
     units = table_rows(spec.generator, gen, "generator")
@@ -87,7 +93,7 @@ def overlaid(grid: Grid, spec: Spec) -> Grid:
     for row, unit in zip(units, spec.generator.values(), strict=True):
         if p_range := _p_range(unit, f"generator.{row + 1}"):
             gen[row, [col.PMIN, col.PMAX]] = p_range
-            # A released sweep holds a digest of the tables, in which a mere range left Pg alone.
+            # A range alone must leave Pg as it is, or the digests in stored sweeps would not match.
             if unit.bus is not None or unit.renewable or not isinstance(unit.pg_mw, tuple):
                 gen[row, col.PG] = np.clip(gen[row, col.PG], *p_range)
         if unit.qg_mvar:

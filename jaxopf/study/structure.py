@@ -26,7 +26,10 @@ from jaxopf.study.timeline import Timeline, timeline_of
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """Every array holds rows of the grid's tables, counted from 0."""
+    """The layout of a study's controls, buses and N-1 contingencies.
+
+    Every array holds rows of the grid's tables, counted from 0.
+    """
 
     kinds: tuple[Kind, ...]
     layout: Layout
@@ -34,7 +37,7 @@ class Structure:
     slack_units: np.ndarray
     #: The buses with a running unit.
     vg_buses: np.ndarray
-    #: Branches whose outage the controls must survive.
+    #: The contingencies: branches whose outage the controls must survive.
     secured: np.ndarray
     #: Branches left out of `secure = "all"` because their loss splits the grid.
     splitting: np.ndarray
@@ -53,7 +56,7 @@ class Structure:
 
     @cached_property
     def instant(self) -> "Structure":
-        """That of one period."""
+        """The structure of one period."""
         return replace(self, timeline=None) if self.timeline else self
 
     def _shape(self, kind: Kind) -> tuple[int, ...]:
@@ -61,10 +64,12 @@ class Structure:
 
     @cached_property
     def place(self) -> np.ndarray:
-        """[a period's controls, periods] of their positions in a candidate."""
+        """The position in a candidate of each control, as [a period's controls, periods]."""
         parts = self.by_kind(np.arange(self.n_controls, dtype=np.int32))
         count = max(1, self.n_periods)
-        return np.vstack([np.broadcast_to(own, (count, len(kind))).T for kind, own in parts])
+        return np.vstack(
+            [np.broadcast_to(positions, (count, len(kind))).T for kind, positions in parts]
+        )
 
     @property
     def dispatch(self) -> Dispatch:
@@ -96,9 +101,10 @@ class Structure:
         ]
 
     def values(self, grid: Grid, x: np.ndarray, period: int | None = None) -> Values:
+        """Split a candidate into each kind's values in its own unit, for all periods or for one."""
         if self.timeline and period is not None:
             return self.instant.values(grid, x[self.place[:, period]])
-        return {kind.key: own for kind, own in self.by_kind(x * self.engineering_scale(grid))}
+        return {kind.key: part for kind, part in self.by_kind(x * self.engineering_scale(grid))}
 
     def owner(self, control: int) -> tuple[Kind, int]:
         """Return a control's kind, and its position within that."""
@@ -108,8 +114,8 @@ class Structure:
 
     def groups(self, kind: type[SizeOf]) -> tuple[Group, ...]:
         """Return the groups of placed devices that have controls of this kind."""
-        own = (k for k in self.kinds if isinstance(k, kind) and k.key == kind.key)
-        return next((k.groups for k in own), ())
+        matching = (k for k in self.kinds if isinstance(k, kind) and k.key == kind.key)
+        return next((k.groups for k in matching), ())
 
     @cached_property
     def placements(self) -> list[tuple[Kind, Placement]]:
@@ -122,15 +128,15 @@ class Structure:
     def state_sizes(self, grid: Grid) -> tuple[int, ...]:
         """The length of each field of the State that a user's function receives."""
         tables = [len(grid.bus)] * 2 + [len(grid.gen)] * 2 + [len(grid.branch)] * 4
-        own = {kind.key: len(kind) for kind in self.kinds}
+        counts = {kind.key: len(kind) for kind in self.kinds}
         fields = State._fields[len(tables) :]
-        return (*tables, *(own.get(SIZE_OF_FIELD.get(key, key), 0) for key in fields))
+        return (*tables, *(counts.get(SIZE_OF_FIELD.get(key, key), 0) for key in fields))
 
     def names(self, grid: Grid, engineering_units: bool = False) -> tuple[str, ...]:
-        each = ((kind, kind.names(grid, engineering_units)) for kind in self.kinds)
+        by_kind = ((kind, kind.names(grid, engineering_units)) for kind in self.kinds)
         return tuple(
             name + period
-            for kind, names in each
+            for kind, names in by_kind
             for period in (self.period_suffixes if kind.is_timed else [""])
             for name in names
         )
@@ -149,16 +155,19 @@ def _targets(kinds: Iterable[Kind], flow_input: FlowInput) -> np.ndarray:
 
 
 def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Structure:
-    """`may_stop` lists the units that a scenario may switch off, leaving a load bus behind."""
+    """Choose a study's controls and contingencies, and order its buses as PQ, PV and slack.
+
+    `may_stop` lists the units that a scenario may switch off, leaving a load bus behind.
+    """
     timeline = timeline_of(grid, spec)
     roles = unit_roles(grid, every_reference=bool(spec.switches.branches))
     chosen = [kind.choose(grid, spec, roles) for kind in KINDS]
     kinds = tuple(kind for kind in chosen if len(kind) or not kind.is_optional)
-    placements = [own for kind in kinds for own in kind.placements()]
+    placements = [placement for kind in kinds for placement in kind.placements()]
 
-    def sites(*ports: FlowInput) -> np.ndarray:
+    def sites(*flow_inputs: FlowInput) -> np.ndarray:
         return np.concatenate(
-            [np.zeros(0, int), *(p.rows for p in placements if p.flow_input in ports)]
+            [np.zeros(0, int), *(p.rows for p in placements if p.flow_input in flow_inputs)]
         )
 
     steady = grid.gen_on.copy()
@@ -185,7 +194,7 @@ def build_structure(grid: Grid, spec: Spec, may_stop: Iterable[int] = ()) -> Str
 
 
 def _outages(grid: Grid, spec: Spec) -> tuple[np.ndarray, np.ndarray]:
-    """Return those to secure, and those that would split the grid."""
+    """Return the branch rows of the contingencies to secure, and of those that island the grid."""
     if spec.secure == "all":
         listed = np.flatnonzero(grid.branch_on)
     else:

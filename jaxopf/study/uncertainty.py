@@ -47,31 +47,31 @@ class Uncertainty:
 
     @cached_property
     def loads(self) -> np.ndarray:
-        """[periods, buses, 2] in MW and MVAr."""
+        """The forecast loads, as [periods, buses, 2] in MW and MVAr."""
         timeline = self.structure.timeline
         return timeline.loads(self.grid) if timeline else self.grid.bus[None, :, LOAD]
 
     @cached_property
     def _load_std(self) -> np.ndarray:
         std = np.full(len(self.grid.bus), self.keys.load_std)
-        own = {n: bus.load_std for n, bus in self.spec.bus.items() if bus.load_std is not None}
-        std[bus_rows(self.grid, own, "bus")] = list(own.values())
+        stated = {n: bus.load_std for n, bus in self.spec.bus.items() if bus.load_std is not None}
+        std[bus_rows(self.grid, stated, "bus")] = list(stated.values())
         return np.asarray(std * (self.grid.bus_on & self.loads.any((0, 2))))
 
     @cached_property
     def _p_limits(self) -> np.ndarray:
-        """[periods, generator rows, 2] in MW."""
-        timeline, own = self.structure.timeline, self.grid.gen[None, :, [col.PMIN, col.PMAX]]
-        return timeline.p_limits(self.grid) if timeline else own
+        """The units' P limits, as [periods, generator rows, 2] in MW."""
+        timeline, of_case = self.structure.timeline, self.grid.gen[None, :, [col.PMIN, col.PMAX]]
+        return timeline.p_limits(self.grid) if timeline else of_case
 
     @cached_property
     def _renewables(self) -> list[Renewables]:
-        """Those that run, as wind and then solar."""
-        found = []
-        for own in build_renewables(self.grid, self.spec):
-            if (runs := self.grid.gen_on[own.unit]).any():
-                found.append(jax.tree.map(lambda part, runs=runs: part[runs], own))
-        return found
+        """The running wind farms, and then the solar ones."""
+        running = []
+        for farms in build_renewables(self.grid, self.spec):
+            if (runs := self.grid.gen_on[farms.unit]).any():
+                running.append(jax.tree.map(lambda part, runs=runs: part[runs], farms))
+        return running
 
     @cached_property
     def _weather_rows(self) -> np.ndarray:
@@ -91,7 +91,10 @@ class Uncertainty:
 
     @cached_property
     def participation(self) -> np.ndarray:
-        """[periods, generator rows]: each unit's share of its island's imbalance."""
+        """The participation factors: each unit's share of its island's imbalance in each period.
+
+        They are [periods, generator rows].
+        """
         lower, upper = np.moveaxis(self._p_limits, -1, 0)
         can_move = np.zeros(len(self.grid.gen), bool)
         can_move[np.r_[self.structure.pg_units, self.structure.slack_units]] = True
@@ -110,6 +113,7 @@ class Uncertainty:
         return np.divide(weights, totals, out=np.zeros(totals.shape), where=totals > 0)
 
     def _stated_weights(self, can_move: np.ndarray) -> np.ndarray | None:
+        """Return the study's participations by generator row, or None if it states none."""
         units = self.spec.generator.items()
         stated = {row: unit.participation for row, unit in units if unit.participation is not None}
         if not stated:
@@ -133,16 +137,17 @@ class Uncertainty:
 
     @cached_property
     def _islands(self) -> np.ndarray:
-        """[islands, bus rows], with a 1 for each member."""
+        """Which buses each island has, as [islands, bus rows] with a 1 for each member."""
         island = islands(self.grid)
-        own = island[self.grid.gen_bus[self.structure.slack_units], None]
-        return np.asarray((island == own) & self.grid.bus_on, float)
+        with_slack = island[self.grid.gen_bus[self.structure.slack_units], None]
+        return np.asarray((island == with_slack) & self.grid.bus_on, float)
 
     @property
     def samples(self) -> int:
         return self.keys.samples if self.table is None else len(self.table.labels)
 
     def check(self) -> None:
+        """Refuse an `[uncertainty]` that cannot be sampled, or whose risk cannot be judged."""
         self._check_units()
         if self.table is None:
             self._check_distributions()
@@ -246,14 +251,15 @@ class Uncertainty:
 
     @cached_property
     def for_device(self) -> Uncertain:
+        """The arrays from which compiled code draws and balances the Monte Carlo samples."""
         units, base = self.structure.pg_units, self.grid.base_mva
         place = np.zeros(len(self.grid.gen), np.int32)
         place[units] = np.arange(len(units))
         std, noisy = self._load_std, self._noisy_rows
         tabled = self.random_units[: 0 if self.table is None else None]
         weather = (
-            Weather(place[own.unit], own.source, self._rated_share[:, own.unit, None])
-            for own in self._renewables
+            Weather(place[farms.unit], farms.source, self._rated_share[:, farms.unit, None])
+            for farms in self._renewables
             if self.table is None
         )
         return Uncertain(
@@ -285,18 +291,19 @@ class Uncertainty:
     def _rated_share(self) -> np.ndarray:
         """[periods, generator rows] of each rating that is available."""
         shares, timeline = np.ones(self._p_limits.shape[:2]), self.structure.timeline
-        for row, own in timeline.available.items() if timeline else ():
-            shares[:, row] = own
+        for row, available in timeline.available.items() if timeline else ():
+            shares[:, row] = available
         return shares
 
     def _prices(self) -> Prices | None:
+        """Return the renewables' direct, reserve and penalty prices, or None with no such cost."""
         costs = self.model.active_cost
         if not (costs and self._renewables and "cost" in built_in_terms(self.model)):
             return None
         prices = np.zeros((3, *self._p_limits.shape[:2]))
-        for own in self._renewables:
-            prices[0][:, own.unit] = costs.polynomial[0, -2, own.unit]
+        for farms in self._renewables:
+            prices[0][:, farms.unit] = costs.polynomial[0, -2, farms.unit]
             if costs.price is not None:
-                prices[0][:, own.unit] += costs.price[own.unit].T
-            prices[1][:, own.unit], prices[2][:, own.unit] = own.reserve.T, own.penalty.T
+                prices[0][:, farms.unit] += costs.price[farms.unit].T
+            prices[1][:, farms.unit], prices[2][:, farms.unit] = farms.reserve.T, farms.penalty.T
         return Prices(*prices[..., self.structure.pg_units, None])

@@ -39,8 +39,8 @@ def checked_size(user: UserFunction, rows: tuple[int, ...], is_limit: bool) -> i
             "must be at most 0: for state.pg_mw[0] <= 150, write (state.pg_mw[0] - 150) / 100."
         )
     if result.dtype.kind in "bc":
-        found = "true or false" if result.dtype.kind == "b" else "complex numbers"
-        raise InputError(f"'{user.name}' returns {found}; it must return real numbers.")
+        returned = "true or false" if result.dtype.kind == "b" else "complex numbers"
+        raise InputError(f"'{user.name}' returns {returned}; it must return real numbers.")
     if not is_limit and result.size != 1:
         raise InputError(f"The term '{user.name}' must return one number.")
     if fault := _bad_index(user, rows) or ("it returns no value" if not result.size else ""):
@@ -62,7 +62,11 @@ def _is_comparison(jaxpr: Jaxpr) -> bool:
 
 
 def _bad_index(user: UserFunction, rows: tuple[int, ...]) -> str:
-    """JAX clamps an index that is out of range. One that depends on the state may mean to be."""
+    """Describe an index that a user's function reads out of range, or return nothing.
+
+    JAX clamps such an index in silence. One that depends on the state may mean to be, so only a
+    fault that is the same in every trial counts.
+    """
     checked = jax.jit(checkify.checkify(user.function, errors=checkify.index_checks))
     cpu = host().devices[0]  # JAX's default may be a GPU that is not ours to fill
     rng, faults = np.random.default_rng(0), set()

@@ -19,7 +19,10 @@ _DECIMALS = 5
 
 
 class FrontRows(ComparisonRows):
-    """Runs are ranked by hypervolume, and where that is 0 by IGD+."""
+    """The runs of a comparison of fronts.
+
+    They are ranked by hypervolume, and if that is 0 by IGD+.
+    """
 
     _JSON_COLUMNS = ("controls", "terms", "front")
     RUN_COLUMNS = ("points", "hypervolume", "igd_plus", "spacing")
@@ -37,7 +40,7 @@ class FrontRows(ComparisonRows):
     @property
     def scales(self) -> dict[str, dict[str, list[float]]]:
         scales = self.manifest.scales or {}
-        return {case: {k: list(own) for k, own in scales[case].items()} for case in self.cases}
+        return {case: {k: list(ends) for k, ends in scales[case].items()} for case in self.cases}
 
     @property
     def refined_fronts(self) -> dict[str, np.ndarray]:
@@ -51,7 +54,7 @@ class FrontRows(ComparisonRows):
     @cached_property
     def compromises(self) -> pd.DataFrame:
         best = self.best_runs
-        values = self._term_table([list(own.values()) for own in best.terms])
+        values = self._term_table([list(terms.values()) for terms in best.terms])
         rows = best[["case", "algorithm", "run", "feasible"]].reset_index(drop=True)
         return self.marks.beside(rows.join(values))
 
@@ -59,12 +62,13 @@ class FrontRows(ComparisonRows):
         return np.array(front, float).reshape(-1, len(self.terms))
 
     def _term_table(self, front: object) -> pd.DataFrame:
-        """A user's term may have the name of another column."""
+        """Tabulate a front's terms. A user's term is renamed if another column has its name."""
         taken = "case", "algorithm", "run", "feasible", "note", "ended_early"
         names = [f"{term} (term)" if term in taken else term for term in self.terms]
         return pd.DataFrame(self._as_points(front), columns=names)
 
     def scaled(self, case: str, front: object) -> np.ndarray:
+        """Scale a front's terms from 0 to 1, between the ideal and nadir points of its study."""
         ends = (np.array(self.scales[case][key]) for key in front_measures.Scale._fields)
         return front_measures.Scale._make(ends)(self._as_points(front))
 
@@ -84,7 +88,7 @@ class FrontRows(ComparisonRows):
     def best_runs(self) -> pd.DataFrame:
         runs = self.runs
         pairs = zip(runs.case, runs.terms, strict=True)
-        sums = [self.scaled(case, list(own.values())).sum() for case, own in pairs]
+        sums = [self.scaled(case, list(terms.values())).sum() for case, terms in pairs]
         return self._first_by(runs.assign(objective=pd.Series(sums, dtype=float)))
 
     def median_fronts(self, case: str) -> dict[str, np.ndarray]:
@@ -113,13 +117,14 @@ class FrontRows(ComparisonRows):
         return self._frames | {"fronts": labels.join(points)}
 
     def best_known(self, case: str) -> dict[str, str]:
+        """Describe a study's refined front, as a fact for the summary."""
         front, units, title = self.refined_fronts[case], self.units(case), f"Front of {case}"
         if not len(front):
             return {title: "refinement found no feasible point, so there are no measures"}
         ranges = [
-            f"{term} from {units.text(least, own)} to {units.text(most, own)}"
+            f"{term} from {units.text(least, unit)} to {units.text(most, unit)}"
             for term, least, most in zip(self.terms, front.min(0), front.max(0), strict=True)
-            for own in [units.of_term(term)]
+            for unit in [units.of_term(term)]
         ]
         volume = self.refined_volume(case)
         text = (
@@ -135,12 +140,12 @@ class FrontRows(ComparisonRows):
             text += f". {counted(outside, 'feasible run')} had no hypervolume, being past its nadir"
         return {title: text}
 
-    def own_tables(self, case: str) -> dict[str, Titled]:
-        own = self.statistics[self.statistics.case == case].round(_DECIMALS)
+    def measure_tables(self, case: str) -> dict[str, Titled]:
+        of_case = self.statistics[self.statistics.case == case].round(_DECIMALS)
 
         def of(measure: str, *others: str) -> pd.DataFrame:
             columns = {f"{figure}_{measure}": figure for figure in _FIGURES}
-            return own[["algorithm", *columns, *others]].rename(columns=columns)
+            return of_case[["algorithm", *columns, *others]].rename(columns=columns)
 
         listed = ", ".join(self.terms)
         return {
@@ -151,7 +156,7 @@ class FrontRows(ComparisonRows):
             "igd": (f"IGD+ for {listed} on {case}", of("igd_plus")),
             "spacing": (
                 f"Spacing, points and time of the fronts on {case}",
-                own[["algorithm", "median_spacing", "median_points", "seconds"]],
+                of_case[["algorithm", "median_spacing", "median_points", "seconds"]],
             ),
             "compromise": (f"Best compromise on {case}", self._compromise_table(case)),
         }
@@ -164,8 +169,9 @@ class FrontRows(ComparisonRows):
         }
 
     def _compromise_table(self, case: str) -> pd.DataFrame:
-        own = self.compromises[self.compromises.case == case]
-        table = own.drop(columns=["case", "run", "ended_early", "note"])
+        """Tabulate each algorithm's best compromise on a study, and that of the refined front."""
+        of_case = self.compromises[self.compromises.case == case]
+        table = of_case.drop(columns=["case", "run", "ended_early", "note"])
         if len(front := self.refined_fronts[case]):
             best = front[front_measures.compromise(self.scaled(case, front))]
             row = self._term_table(best).assign(algorithm=REFINED, feasible=True)

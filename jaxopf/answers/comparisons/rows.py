@@ -25,6 +25,8 @@ _CLEARLY_BELOW = -1e-5
 
 
 class ComparisonRows:
+    """The stored runs of a comparison for one objective, with their statistics and tests."""
+
     _JSON_COLUMNS: ClassVar[tuple[str, ...]] = ("controls",)
     #: What a report lists of each run, and a file of controls of its point, beside the usual.
     RUN_COLUMNS: ClassVar[tuple[str, ...]] = ("objective", "gap")
@@ -89,7 +91,7 @@ class ComparisonRows:
 
     @property
     def focus(self) -> str:
-        """The first that the user wrote, or else the first."""
+        """The algorithm that is tested against each rival: the user's first, or else the first."""
         return [*(self.manifest.own_algorithms or ()), *self.algorithms][0]
 
     @cached_property
@@ -112,9 +114,11 @@ class ComparisonRows:
         return Units.of(self.manifest.provenance, case)
 
     def case(self, case: str | None) -> str:
-        """The one that is asked for, or the first."""
-        # Earlier releases numbered the studies of one name, and programs may still ask so.
-        numbered = {f"{own.partition(' (')[0]} ({k + 1})": own for k, own in enumerate(self.cases)}
+        """Return the name of the case that is asked for, or of the first."""
+        # Programs may ask for one of several studies of one name by its number, as "name (2)".
+        numbered = {
+            f"{name.partition(' (')[0]} ({k + 1})": name for k, name in enumerate(self.cases)
+        }
         if case is not None and case not in self.cases:
             if case in numbered:
                 return numbered[case]
@@ -126,10 +130,13 @@ class ComparisonRows:
         return checkpoints(self.evaluations)
 
     def curves(self, case: str) -> dict[str, np.ndarray]:
-        """[runs, checkpoints] of what had been reached; infinite before a feasible objective."""
+        """Return each algorithm's convergence curves, as [runs, checkpoints].
+
+        A value is infinite until a feasible point is found.
+        """
         groups = self._rows[self._rows.case == case].groupby("algorithm", sort=False).curve
-        found = {name: np.array(list(map(json.loads, texts)), float) for name, texts in groups}
-        return {name: np.where(np.isnan(values), np.inf, values) for name, values in found.items()}
+        curves = {name: np.array(list(map(json.loads, texts)), float) for name, texts in groups}
+        return {name: np.where(np.isnan(values), np.inf, values) for name, values in curves.items()}
 
     @property
     def best_runs(self) -> pd.DataFrame:
@@ -156,19 +163,20 @@ class ComparisonRows:
         units = self.units(case)
         value = units.text(optimum, units.of_term(objective), 10)
         text = f"{objective} = {value}, by refinement"
-        return text + f". It is a local one: {beaten} runs are below it" * bool(beaten)
+        return f"{text}. It is a local one: {beaten} runs are below it" if beaten else text
 
     def further_tests(self, case: str) -> dict[str, Titled]:
         """Return the tables of tests in other measures than the one that ranks go by."""
         return {}
 
-    def own_tables(self, case: str) -> dict[str, Titled]:
+    def measure_tables(self, case: str) -> dict[str, Titled]:
+        """Return a study's titled tables of the objective and the gaps, by file name."""
         objective, units = self.objectives[case], self.units(case)
-        own = self.statistics[self.statistics.case == case]
-        figures = own[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
-        values = own[["algorithm", "feasible_share"]].join(figures)
-        speed = own[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
-        speed = speed.assign(**{name: _whole(own[name]) for name in TARGETS})
+        of_case = self.statistics[self.statistics.case == case]
+        figures = of_case[["best", "median", "mean", "worst", "std"]] * units.factor_of(objective)
+        values = of_case[["algorithm", "feasible_share"]].join(figures)
+        speed = of_case[["algorithm", "best_gap", "median_gap", *TARGETS, "seconds"]]
+        speed = speed.assign(**{name: _whole(of_case[name]) for name in TARGETS})
         return {
             "objective": (f"{units.label(objective)} on {case}", values),
             "gaps": (f"Gap to the optimum, and median effort, on {case}", speed),

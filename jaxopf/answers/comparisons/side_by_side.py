@@ -22,7 +22,7 @@ _Row = tuple[Sequence[str], Sequence[object]]
 
 
 def best_controls(comparison: ComparisonRows, case: str) -> Table:
-    """Each algorithm's best point: the controls that all periods share, then what it reaches."""
+    """Tabulate each algorithm's best point: the controls that all periods share, and its terms."""
     best, units = comparison.best_runs.query("case == @case"), comparison.units(case)
     names = (comparison.manifest.control_names or {}).get(case, {})
     points = pd.DataFrame(
@@ -46,7 +46,10 @@ def best_controls(comparison: ComparisonRows, case: str) -> Table:
 def _named(
     controls: Mapping[str, list[object]], names: Mapping[str, list[str]]
 ) -> Iterator[tuple[str, object]]:
-    """A folder of an earlier release has no names, so its controls go by their places."""
+    """Yield the name and value of each control that all periods share.
+
+    A folder of an earlier release has no names, so its controls go by their places.
+    """
     for key, values in controls.items():
         if np.ndim(np.array(values, float)) == 1:
             stem, unit = re.split(r"(?=_(?:mw|mvar|pu|deg)$)|$", key)[:2]
@@ -60,34 +63,40 @@ def _title(name: str) -> str:
     # With a word in its place, the heading has only the unit translated.
     (heading,) = for_people({f"x_{rest}": []})
     rest = heading.removeprefix("X ").replace("no ", "no. ")
-    rest = re.sub(r"^[pq] ", lambda found: found[0].upper(), rest)
+    rest = re.sub(r"^[pq] ", lambda match: match[0].upper(), rest)
     joint = "" if symbol in _SYMBOLS and rest[:1].isdigit() else " "
     return f"{_SYMBOLS.get(symbol, symbol.capitalize())}{joint}{rest}"
 
 
 def across_studies(comparison: ComparisonRows) -> Table:
-    """The statistics of the objective, or for fronts of the hypervolume, on each study in turn."""
+    """Tabulate the statistics of the objective, or of the hypervolume, on each study in turn."""
     rows: list[_Row] = []
-    for case, found in comparison.statistics.groupby("case", sort=False):
-        own = found.set_index("algorithm").reindex(comparison.algorithms)
+    for case, of_case in comparison.statistics.groupby("case", sort=False):
+        figures = of_case.set_index("algorithm").reindex(comparison.algorithms)
         if isinstance(comparison, FrontRows):
             label, values = (
                 "",
-                own[[f"{name}_hypervolume" for name in _STATISTICS]].round(_DECIMALS),
+                figures[[f"{name}_hypervolume" for name in _STATISTICS]].round(_DECIMALS),
             )
         else:
             objective, units = comparison.objectives[case], comparison.units(case)
-            label, values = units.label(objective), own[[*_STATISTICS]] * units.factor_of(objective)
+            label, values = (
+                units.label(objective),
+                figures[[*_STATISTICS]] * units.factor_of(objective),
+            )
         for k, title in enumerate(_STATISTICS.values()):
             rows.append(([[case, label, "", ""][k], title], values.iloc[:, k].tolist()))
-        if (own.feasible_share < 1).any():
-            rows.append((["", "Feasible share"], own.feasible_share.round(2).tolist()))
+        if (figures.feasible_share < 1).any():
+            rows.append((["", "Feasible share"], figures.feasible_share.round(2).tolist()))
     names = [comparison.marks.signed(ALL_CASES, name) for name in comparison.algorithms]
     return _table(["Study", "Statistic"], names, rows)
 
 
 def _table(headings: list[str], algorithms: list[str], rows: list[_Row]) -> Table:
-    """Numbers of one row share a format, and an algorithm's name stays as it was written."""
+    """Build a table with a column for each algorithm.
+
+    Numbers of one row share a format, and an algorithm's name stays as it was written.
+    """
     figures = [
         [
             Figure(cell(value))

@@ -26,7 +26,10 @@ def standing(runs: pd.DataFrame) -> pd.Series:
 
 
 def summary(runs: pd.DataFrame) -> pd.DataFrame:
-    """Medians are over all runs, so there is none unless most runs have the figure."""
+    """Tabulate each algorithm's objective, gap and effort on each case.
+
+    Medians are over all runs, so there is none unless most runs have the figure.
+    """
     filled = runs[["gap", *TARGETS]].assign(objective=runs.objective.where(runs.feasible))
     keys = [runs.case, runs.algorithm]
     medians = filled.fillna(np.inf).groupby(keys, sort=False).median().replace(np.inf, np.nan)
@@ -49,7 +52,10 @@ def summary(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def front_summary(runs: pd.DataFrame) -> pd.DataFrame:
-    """A run with no feasible point has a hypervolume of 0, and counts in no IGD+ but the median."""
+    """Tabulate each algorithm's hypervolume, IGD+ and spacing on each case.
+
+    A run with no feasible point has a hypervolume of 0, and counts in no IGD+ but the median.
+    """
     keys = [runs.case, runs.algorithm]
     groups = runs.groupby(keys, sort=False)
     filled = runs[["hypervolume", "igd_plus", "spacing"]].astype(float).fillna(np.inf)
@@ -100,8 +106,8 @@ def pairwise(runs: pd.DataFrame, focus: str | None = None) -> pd.DataFrame:
     `a12` (Vargha and Delaney) is the chance that a run of the algorithm beats one of its rival.
     """
     rows = []
-    for case, own in standing(runs).groupby(runs.case, sort=False):
-        samples = dict(iter(own.groupby(runs.algorithm, sort=False)))
+    for case, standings in standing(runs).groupby(runs.case, sort=False):
+        samples = dict(iter(standings.groupby(runs.algorithm, sort=False)))
         pairs = list(combinations(samples, 2))
         if focus is not None:
             pairs = [(focus, name) for name in samples if name != focus and focus in samples]
@@ -113,19 +119,22 @@ def pairwise(runs: pd.DataFrame, focus: str | None = None) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_TEST_COLUMNS)
 
 
-def _mann_whitney(own: np.ndarray, rivals: np.ndarray) -> tuple[float, float]:
-    """With ties SciPy approximates, and for few runs may give a p that no ordering of them has."""
+def _mann_whitney(sample: np.ndarray, rivals: np.ndarray) -> tuple[float, float]:
+    """Return the Mann-Whitney p-value, and the chance that a run of the sample beats a rival's.
+
+    With ties SciPy approximates, and for few runs may give a p that no ordering of them has.
+    """
     from scipy import stats
 
     with warnings.catch_warnings(action="ignore"):  # of ties
-        test = stats.mannwhitneyu(rivals, own)
-    least = 2 / math.comb(len(own) + len(rivals), len(own))
+        test = stats.mannwhitneyu(rivals, sample)
+    least = 2 / math.comb(len(sample) + len(rivals), len(sample))
     p_value = max(float(np.nan_to_num(test.pvalue, nan=1.0)), least)
-    return p_value, test.statistic / (len(own) * len(rivals))
+    return p_value, test.statistic / (len(sample) * len(rivals))
 
 
 def too_few_runs(algorithms: int, runs: int) -> str:
-    """Say so, if not even an algorithm that wins every run could be told from another."""
+    """Return a warning if the runs are so few that not even winning all would be significant."""
 
     def can_differ(runs: int, tests: int) -> bool:
         won = np.arange(runs)
@@ -147,6 +156,7 @@ def too_few_runs(algorithms: int, runs: int) -> str:
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
+    """Apply the Holm-Bonferroni correction to p-values."""
     order = np.argsort(p_values)
     rising = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(rising, 1.0)[np.argsort(order)]

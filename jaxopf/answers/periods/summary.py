@@ -20,7 +20,7 @@ _AFTER_SOURCES = "loss_mw", "cost", "vm_min_pu", "vm_max_pu", "price_min_per_mw"
 
 
 def spans(periods: Iterable[int], most: int = 8) -> str:
-    """Such as "1-6, 22"."""
+    """Write periods as ranges, such as "1-6, 22"."""
     runs = groupby(enumerate(sorted(periods)), lambda pair: pair[1] - pair[0])
     ends = ([period for _, period in run] for _, run in runs)
     return listing((f"{run[0]}-{run[-1]}" if run[1:] else run[0] for run in ends), most)
@@ -44,20 +44,21 @@ def period_facts(schedule: Columns, units: Units) -> dict[str, str]:
 
 
 def schedule_table(result: ResultContent, units: Units) -> Table:
-    """The columns that fit a terminal, with the digits that an engineer reads."""
+    """Return the schedule's columns that fit a terminal, with the digits that an engineer reads."""
     if (schedule := result.schedule) is None:
         return {}
     first = [name for name in ("period", "day", "label", *_AS_STATED) if name in schedule]
     if "hours" in schedule and np.ptp(schedule["hours"]) == 0:
         first.remove("hours")
     shown = {name: schedule[name] for name in (*first, "load_mw")}
-    for kind, own in groupby(result.sources or (), lambda source: source.kind):
-        shown |= _of_sources(kind, list(own), schedule)
+    for kind, sources in groupby(result.sources or (), lambda source: source.kind):
+        shown |= _of_sources(kind, list(sources), schedule)
     shown |= {name: schedule[name] for name in _AFTER_SOURCES if name in schedule}
     return listed_table({name: _rounded(name, values, units) for name, values in shown.items()})
 
 
 def _of_sources(kind: str, sources: Sequence[ScheduleSource], schedule: Columns) -> Columns:
+    """Return the schedule's columns for the sources of one kind, or their sum if they are many."""
     power = "mvar" if sources[0].p is None else "mw"
     parts = {
         power: [source.p or source.q for source in sources],
@@ -65,8 +66,12 @@ def _of_sources(kind: str, sources: Sequence[ScheduleSource], schedule: Columns)
     }
     named = {unit: list(filter(None, names)) for unit, names in parts.items() if any(names)}
     if len(sources) <= _MOST_SOURCES.get(kind, _MOST_OTHER_SOURCES):
-        return {name: schedule[name] for own in zip(*named.values(), strict=True) for name in own}
-    total = "_".join(["all", *kind.split()]) + "s" * (not kind.endswith("storage"))
+        return {
+            name: schedule[name]
+            for columns in zip(*named.values(), strict=True)
+            for name in columns
+        }
+    total = "_".join(["all", *kind.split()]) + ("" if kind.endswith("storage") else "s")
     return {
         f"{total}_{unit}": np.sum([schedule[name] for name in names], axis=0)
         for unit, names in named.items()
@@ -81,7 +86,7 @@ def _rounded(name: str, values: np.ndarray, units: Units) -> np.ndarray:
 
 
 def same_limits(limits: Sequence[Limit]) -> list[list[Limit]]:
-    """Gather those that differ only in their period."""
+    """Group the limits that differ only in their period."""
     same: dict[tuple[str, str], list[Limit]] = {}
     for limit in limits:
         same.setdefault((limit.name, limit.side), []).append(limit)
@@ -89,13 +94,13 @@ def same_limits(limits: Sequence[Limit]) -> list[list[Limit]]:
 
 
 def limits_over_periods(limits: Sequence[Limit]) -> Table:
-    """A row for each limit, with the values of the first of its periods in the list."""
+    """Tabulate limits, a row for each, with the values of its first period in the list."""
     same = same_limits(limits)
-    firsts = [own[0] for own in same]
+    firsts = [group[0] for group in same]
     return {
         **part_table(firsts, ["name", "value", "side", "limit", "unit"]),
         "period": [limit.period for limit in firsts],
         "all_periods": [
-            spans(filter(None, (limit.period for limit in own)), 4) or "shared" for own in same
+            spans(filter(None, (limit.period for limit in group)), 4) or "shared" for group in same
         ],
     }

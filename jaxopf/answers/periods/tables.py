@@ -27,8 +27,8 @@ _NUMBERING = {"bus": ("bus",), "gen": ("gen", "bus"), "branch": ("branch", "from
 
 def require_period(period: object, count: int, verb: str) -> None:
     if isinstance(period, bool) or not isinstance(period, Integral) or not 0 < int(period) <= count:
-        own = f"periods 1 to {count}" if count else "no periods"
-        raise InputError(f"There is no period {period!r:.20} to {verb}: the study has {own}.")
+        available = f"periods 1 to {count}" if count else "no periods"
+        raise InputError(f"There is no period {period!r:.20} to {verb}: the study has {available}.")
 
 
 def period_title(schedule: Columns, row: int) -> str:
@@ -37,22 +37,28 @@ def period_title(schedule: Columns, row: int) -> str:
 
 
 def in_period(tables: Mapping[str, Columns], period: int) -> dict[str, Columns]:
-    """The ordinary tables of one period, counted from 0."""
-    found = {}
+    """Return the ordinary tables of one period, counted from 0."""
+    of_period = {}
     for name, table in tables.items():
         rows = slice(*np.searchsorted(table["period"], [period + 1, period + 2]))
-        found[name] = {key: values[rows] for key, values in table.items() if key != "period"}
-    return found
+        of_period[name] = {key: values[rows] for key, values in table.items() if key != "period"}
+    return of_period
 
 
 def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns]:
-    """Storage and placed generators count as generation, and not as less load."""
+    """Return the bus, gen and branch tables of all periods, with a period column.
+
+    Storage and placed generators count as generation, and not as less load.
+    """
     count, tables, one = study.structure.n_periods, {}, state_tables(study.grid)
     for name, table in state_tables(stacked).items():
-        same = _NUMBERING[name] + ("name",) * ("name" in one[name])
+        same = _NUMBERING[name] + (("name",) if "name" in one[name] else ())
         tables[name] = {
             "period": np.repeat(np.arange(1, count + 1), len(one[name][name])),
-            **{k: np.tile(own, count) if k in same else table[k] for k, own in one[name].items()},
+            **{
+                k: np.tile(values, count) if k in same else table[k]
+                for k, values in one[name].items()
+            },
         }
     bus = tables["bus"]
     bus["pd_mw"], bus["qd_mvar"] = drawn_loads(study, stacked.bus[:, col.VM]).T
@@ -66,7 +72,10 @@ def long_tables(study: Study, stacked: Grid, x: np.ndarray) -> dict[str, Columns
 def schedule_and_sources(
     study: Study, verdict: Verdict, stacked: Grid, price: Phasor | None
 ) -> tuple[Columns, list[ScheduleSource]]:
-    """`price` is [buses, periods], for each MW in an hour."""
+    """Build the schedule, with a row for each period, and list the sources that its columns are of.
+
+    | `price` is [buses, periods], for each MW in an hour.
+    """
     grid, structure, timeline = study.grid, study.structure, study.timeline
     assert timeline is not None
     loads = by_period(study, drawn_loads(study, stacked.bus[:, col.VM]))
@@ -108,7 +117,10 @@ def schedule_and_sources(
 
 
 def _terms(study: Study, verdict: Verdict) -> Columns:
-    """Each period's part of a sum. A peak, or a weighted scenario, has its own value."""
+    """Return each period's part of each term's sum.
+
+    A peak, or a weighted scenario, has its own value.
+    """
     assert study.timeline and verdict.rates
     hours = 1.0 if study.timeline.are_scenarios else study.timeline.counted_hours
     wanted = dict.fromkeys(("cost", "emission", *study.model.weights))
@@ -120,14 +132,14 @@ def _terms(study: Study, verdict: Verdict) -> Columns:
 
 
 def _energy_marks(study: Study, x: np.ndarray) -> np.ndarray:
-    """[units, 3] in MWh: what each starts with, and the least and the most that it may hold."""
+    """Return each storage unit's initial, least and greatest energy, as [units, 3] in MWh."""
     periods = study.model.periods
     if periods is None or (units := periods.storage) is None:
         return np.zeros((0, 3))
-    keys: list[StorageTraits] = [own for _, own in sorted(study.spec.storage.items())]
+    keys: list[StorageTraits] = [unit for _, unit in sorted(study.spec.storage.items())]
     for group in study.structure.groups(StorageSizes):
         keys += [group.keys_as(StorageKeys)] * len(group.devices)
-    shares = [(own.initial, *own.range) for own in keys]
+    shares = [(unit.initial, *unit.range) for unit in keys]
     capacity = np.asarray(units.capacity(x[study.structure.place.T[:1], None]))
     return np.asarray(capacity * shares * study.grid.base_mva)
 

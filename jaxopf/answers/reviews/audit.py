@@ -48,6 +48,8 @@ class OtherReading(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Audit(Part):
+    """How a claimed objective compares with what its controls give."""
+
     claimed: float
     #: The true objective less the claim.
     difference: float
@@ -79,7 +81,7 @@ def audit_facts(
     units: Units,
     has_periods: bool,
 ) -> dict[str, str]:
-    """A reviewer's questions, and their answers. `broken` is why the point is not feasible."""
+    """Answer a reviewer's questions about a claim. `broken` is why the point is not feasible."""
     facts = {
         "Claimed": units.amount(audit.claimed, minimised, 10),
         "Do the controls give it?": _value(audit, objective, minimised, units),
@@ -106,6 +108,7 @@ def _no(audit: Audit) -> str:
 
 
 def _value(audit: Audit, objective: float, minimised: str, units: Units) -> str:
+    """Say whether the controls give the claimed value."""
     if math.isnan(objective):
         return f"{_no(audit)}: their power flow does not converge."
     given = f"they give {units.amount(objective, minimised, 10)}"
@@ -113,13 +116,14 @@ def _value(audit: Audit, objective: float, minimised: str, units: Units) -> str:
         return f"Yes, to its last digit: {given}."
     side = "more" if audit.difference > 0 else "less"
     share = f" ({abs(audit.difference / audit.claimed):.2%})" if audit.claimed else ""
-    share *= abs(audit.difference) >= 1e-4 * abs(audit.claimed)
-    own = units.of_term(minimised)
-    gap = units.text(abs(audit.difference), own if own in KILO_UNITS else "", 4)
+    is_visible = abs(audit.difference) >= 1e-4 * abs(audit.claimed)
+    share = share if is_visible else ""
+    unit = units.of_term(minimised)
+    gap = units.text(abs(audit.difference), unit if unit in KILO_UNITS else "", 4)
     start = "Nearly" if audit.rounding_explains_value else _no(audit)
     text = f"{start}: {given}, which is {gap} {side}{share}."
-    if own in KILO_UNITS and audit.claimed > 100 * abs(objective):
-        text += f" A claimed loss is read in {own}, unless it ends in {KILO_UNITS[own]}."
+    if unit in KILO_UNITS and audit.claimed > 100 * abs(objective):
+        text += f" A claimed loss is read in {unit}, unless it ends in {KILO_UNITS[unit]}."
     return text
 
 
@@ -129,6 +133,7 @@ def _question(other: OtherReading) -> str:
 
 
 def _other(other: OtherReading, minimised: str, units: Units) -> str:
+    """Say whether another reading of the compensators gives the claimed value."""
     if math.isnan(other.objective):
         return "No: that power flow does not converge."
     given = f"they then give {units.amount(other.objective, minimised, 10)}"
@@ -143,6 +148,7 @@ def _other(other: OtherReading, minimised: str, units: Units) -> str:
 
 
 def _rounding(audit: Audit, minimised: str, units: Units) -> str:
+    """Say whether the rounding of printed controls could explain the value and the limits."""
     parts = []
     if not audit.matches and math.isfinite(audit.rounding_reach):
         parts.append(
@@ -173,6 +179,7 @@ def _nearest(nearest: Nearest | None, minimised: str, units: Units) -> str:
 
 
 def _against(audit: Audit, bound: BoundContent | None) -> str:
+    """Say whether the claim lies under the lower bound."""
     if bound is None:
         return f"Not known: {audit.no_bound}."
     if audit.under_bound and _is_read_otherwise(audit):

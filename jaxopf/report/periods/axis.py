@@ -37,7 +37,10 @@ def starts_of_days(schedule: Columns) -> np.ndarray:
 
 
 def _briefly(labels: np.ndarray, step_hours: float) -> list[str]:
-    """Dates stand alone at midnight, and weeks apart, where summer time moves a tick's hour."""
+    """Shorten time stamps for ticks.
+
+    Dates stand alone at midnight, and weeks apart, where summer time moves a tick's hour.
+    """
     clocks = map(_CLOCK.search, labels)
     at_midnight = all(clock and clock["time"][1:] == "00:00" for clock in clocks)
     kept = "" if at_midnight or step_hours >= _WEEK_HOURS else r"\g<time>"
@@ -45,13 +48,14 @@ def _briefly(labels: np.ndarray, step_hours: float) -> list[str]:
 
 
 def _round_hours(least: float) -> float:
+    """Return the shortest round length in hours that is at least this long."""
     enough = _ROUND_HOURS[least * (1 - 1e-9) <= _ROUND_HOURS]
     return float(enough[0] if len(enough) else 8760 / 2 * np.ceil(least / (8760 / 2)))
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodAxis:
-    """Each bar is a period, or neighbours taken together."""
+    """The axis along a schedule. Each bar is a period, or neighbours taken together."""
 
     schedule: Columns
     #: Of the schedule, in the order drawn.
@@ -65,6 +69,7 @@ class PeriodAxis:
 
     @staticmethod
     def of(schedule: Columns, periods: Window | None = None) -> "PeriodAxis":
+        """Lay out the axis for all periods or a window, joining neighbours if they are many."""
         rows = _rows(periods, len(schedule["period"]))
         if "hours" in schedule:
             edges = np.append(0, schedule["hours"].cumsum())[rows[0] : rows[-1] + 2]
@@ -73,14 +78,14 @@ class PeriodAxis:
         else:
             rows = rows[np.argsort(schedule["load_mw"][rows], kind="stable")]
             edges = np.append(0, schedule["probability"][rows].cumsum())
-        each = PeriodAxis(schedule, rows, edges, np.arange(len(rows)))
-        if len(rows) <= (_MOST_BARS_OF_DAYS if len(each.day_firsts) else MOST_BARS):
-            return each
+        unjoined = PeriodAxis(schedule, rows, edges, np.arange(len(rows)))
+        if len(rows) <= (_MOST_BARS_OF_DAYS if len(unjoined.day_firsts) else MOST_BARS):
+            return unjoined
         width = np.ptp(edges) / _JOINED_BARS
         if "hours" in schedule:
             width = _round_hours(width)
         firsts = np.unique((edges[:-1] / width + 1e-9) // 1, return_index=True)[1]
-        firsts = np.union1d(firsts, each.day_firsts)
+        firsts = np.union1d(firsts, unjoined.day_firsts)
         length = f"{width / 24:g} days" if width > 24 else f"{width:g} h"
         name = length if "hours" in schedule else "neighbours"
         return PeriodAxis(schedule, rows, edges, firsts, name)
@@ -135,7 +140,7 @@ class PeriodAxis:
             title = self._label_time(ax)
         else:
             title = self._label_scenarios(ax)
-        return title + f"; {taken_as} over {self.bar_name}" * bool(self.bar_name)
+        return f"{title}; {taken_as} over {self.bar_name}" if self.bar_name else title
 
     def _label_scenarios(self, ax: Axes) -> str:
         if not self._is_apart:
@@ -190,7 +195,8 @@ class PeriodAxis:
         """Put a name and a size at each centre, but for those that would overlap."""
         shares, kept = centres / np.ptp(self.edges), [0]
         for k in range(1, len(names)):
-            kept += [k] * bool(shares[k] - shares[kept[-1]] >= _LEAST_GAP)
+            if shares[k] - shares[kept[-1]] >= _LEAST_GAP:
+                kept.append(k)
         texts = [(short(str(names[k])), sizes[k]) for k in kept]
         lengths = np.array([max(map(len, lines)) + 1 for lines in texts])
         if ((lengths[1:] + lengths[:-1]) / 2 <= _CHARACTERS_ACROSS * np.diff(shares[kept])).all():

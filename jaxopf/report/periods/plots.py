@@ -40,18 +40,21 @@ _LETTERS_IN_A_THIRD = 27
 
 
 def _schedule(result: Result, plot: str) -> Columns:
-    if not isinstance(result, Result) or (found := content_of(result).schedule) is None:
+    if not isinstance(result, Result) or (columns := content_of(result).schedule) is None:
         raise InputError(f"plot.{plot} needs the Result of a study with periods.")
-    return found
+    return columns
 
 
 def _by_period(result: Result, table: str, column: str) -> np.ndarray:
-    own = content_of(result).tables[table]
-    return own[column].reshape(own["period"][-1], -1)
+    columns = content_of(result).tables[table]
+    return columns[column].reshape(columns["period"][-1], -1)
 
 
 def _finish(ax: Axes, axis: PeriodAxis, taken_as: str, label: str) -> Axes:
-    """Sources have long names, so the legend has fewer columns than usual."""
+    """Label the axes, and set the legend.
+
+    Sources have long names, so the legend has fewer columns than usual.
+    """
     style.finish(ax, axis.label(ax, taken_as), label)
     longest = max(map(len, ax.get_legend_handles_labels()[1]))
     columns = 3 if longest <= _LETTERS_IN_A_THIRD else 2
@@ -83,7 +86,7 @@ def schedule(
     layers = []
     for parts, colour, name in _grouped(powers):
         # Each sign by itself, or a day's charging would cancel its discharging.
-        given, taken = (factor * own.sum(0) for own in (parts.clip(min=0), parts.clip(max=0)))
+        given, taken = (factor * part.sum(0) for part in (parts.clip(min=0), parts.clip(max=0)))
         layers += [Layer(axis.mean(given), colour, name), Layer(axis.mean(taken), colour, None)]
     stack(ax, axis.x, layers, axis.mean(factor * load))
     label = f"{'reactive' if reactive else 'active'} power ({result._units.unit(unit)})"
@@ -91,7 +94,10 @@ def schedule(
 
 
 def _family(source: ScheduleSource, schedule: Columns) -> str:
-    """A placed generator that only draws, as a charging station does, is not summed with plants."""
+    """Return the family that a source is stacked with.
+
+    A placed generator that only draws, as a charging station does, is not summed with plants.
+    """
     if source.kind == "placed generator" and source.p:
         power = schedule[source.p]
         if power.max() <= 0 and power.min() < 0:
@@ -100,26 +106,33 @@ def _family(source: ScheduleSource, schedule: Columns) -> str:
 
 
 def _grouped(powers: Mapping[tuple[str, str], np.ndarray]) -> Iterator[tuple[np.ndarray, str, str]]:
-    """[sources, periods], a colour and a name. The largest of a kind stand alone."""
+    """Yield the [sources, periods], colour and name of each layer of the stack.
+
+    The largest of a kind stand alone.
+    """
     for kind, (colours, colour_of_rest, plural) in _FAMILIES.items():
-        own = {name: values for (its, name), values in powers.items() if its == kind}
-        largest = sorted(own, key=lambda name: -np.nansum(np.abs(own[name])))
-        largest = largest[: len(colours)] if len(own) > len(colours) + 1 else largest
-        named = (name for name in own if name in largest)
+        of_kind = {name: values for (its, name), values in powers.items() if its == kind}
+        largest = sorted(of_kind, key=lambda name: -np.nansum(np.abs(of_kind[name])))
+        largest = largest[: len(colours)] if len(of_kind) > len(colours) + 1 else largest
+        named = (name for name in of_kind if name in largest)
         for name, colour in zip(named, (*colours, colour_of_rest), strict=False):
-            yield own[name][None], colour, style.literal(name)
-        if rest := [name for name in own if name not in largest]:
+            yield of_kind[name][None], colour, style.literal(name)
+        if rest := [name for name in of_kind if name not in largest]:
             label = f"{len(rest)} other {plural}"
-            yield np.array([own[name] for name in rest]), colour_of_rest, label
+            yield np.array([of_kind[name] for name in rest]), colour_of_rest, label
 
 
 def stored_energy(result: Result, ax: Axes | None = None, *, periods: Window | None = None) -> Axes:
-    """What each storage unit holds, with its limits. Many are shown as their sum."""
+    """Each storage unit's energy (state of charge), with its limits.
+
+    Many are shown as their sum.
+    """
     columns, factor = _schedule(result, "stored_energy"), result._units.factor("MWh")
     stores = {
-        own.name: factor * np.r_[own.min_mwh, own.max_mwh, own.initial_mwh, columns[own.energy]]
-        for own in content_of(result).sources or ()
-        if own.energy
+        source.name: factor
+        * np.r_[source.min_mwh, source.max_mwh, source.initial_mwh, columns[source.energy]]
+        for source in content_of(result).sources or ()
+        if source.energy
     }
     if not stores:
         raise InputError("There is no stored energy to plot: the study has no storage.")
@@ -152,7 +165,7 @@ def _broken_at_days(axis: PeriodAxis, starts_day: np.ndarray, ends: np.ndarray) 
 def _band(
     ax: Axes, axis: PeriodAxis, low: np.ndarray, high: np.ndarray, colour: str, label: str
 ) -> None:
-    """With edges, so that it shows where it has no width."""
+    """Shade between two values along the periods, with edges that show where it has no width."""
     low, high = axis.least(low), axis.most(high)
     ax.fill_between(axis.x, low, high, color=colour, alpha=0.25, linewidth=0, label=label)
     ax.plot(axis.x, low, axis.x, high, color=colour, linewidth=0.6 if axis.bar_name else 1)
@@ -172,6 +185,7 @@ def voltage_band(result: Result, ax: Axes | None = None, *, periods: Window | No
 
 
 def _voltage_limits(ax: Axes, axis: PeriodAxis, result: Result) -> None:
+    """Draw the voltage limits, and mark the periods in which a bus is outside them."""
     voltage, low, high = (
         _by_period(result, "bus", name)[axis.rows] for name in ("vm_pu", "vm_min_pu", "vm_max_pu")
     )
@@ -189,7 +203,10 @@ def _voltage_limits(ax: Axes, axis: PeriodAxis, result: Result) -> None:
 
 
 def prices(result: Result, ax: Axes | None = None, *, periods: Window | None = None) -> Axes:
-    """What more load adds to the objective: the range over the buses, and the mean by load."""
+    """Locational marginal prices: the range over the buses, and the mean by load.
+
+    A price is what more load adds to the objective.
+    """
     columns = _schedule(result, "prices")
     if "price_min_per_mw" not in columns:
         raise InputError("There are no prices to plot: only a refined optimum has them.")
@@ -203,7 +220,7 @@ def prices(result: Result, ax: Axes | None = None, *, periods: Window | None = N
     with np.errstate(invalid="ignore"):  # a period may have no load
         mean = np.nansum(price * load, axis=1) / load.sum(1)
     ax.plot(axis.x, axis.mean(mean), color="black", linewidth=1.2, label="mean, weighted by load")
-    own = unit_of(objective, over_time=True)
+    unit = unit_of(objective, over_time=True)
     name = "price" if objective == "cost" else f"marginal {objective}"
-    label = f"{name} ({own}/MWh)" if own else "price (objective per MWh)"
+    label = f"{name} ({unit}/MWh)" if unit else "price (objective per MWh)"
     return _finish(ax, axis, "ranges and means", style.literal(label))

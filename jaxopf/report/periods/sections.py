@@ -22,14 +22,18 @@ _MOST_CELLS = 20_000
 
 
 def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
+    """Yield the caption of each figure along the periods, and what draws it."""
     content = content_of(result)
     if (schedule := content.schedule) is None:
         return
     sources = content.sources or []
     has_storage = any(source.energy for source in sources)
-    stacked = "What each source gives, stacked." + " Charging is below zero." * has_storage
+    stacked = "What each source gives, stacked."
+    if has_storage:
+        stacked += " Charging is below zero."
     band = "The band runs from the lowest bus voltage to the highest."
-    band += " “Before” is the grid with no placed device." * (content.before is not None)
+    if content.before is not None:
+        band += " “Before” is the grid with no placed device."
     price = "What one more MWh of load at a bus adds to the objective."
     wanted: list[tuple[str, str, Callable[..., Axes], bool]] = [
         ("Schedule", stacked, plots.schedule, True),
@@ -52,7 +56,10 @@ def figures(result: Result) -> Iterator[tuple[Caption, Callable[..., Axes]]]:
 
 
 def _around_peak(result: Result) -> Window | None:
-    """One of many days; or up to a week, where the whole is too long to show each period."""
+    """Choose the periods for a close-up around the peak load, or None if it needs none.
+
+    They are one of many days; or up to a week, where the whole is too long to show each period.
+    """
     schedule = content_of(result).schedule or {}
     day = starts_of_days(schedule).cumsum()
     rows = np.flatnonzero(day == day[schedule["load_mw"].argmax()])
@@ -67,7 +74,10 @@ def _around_peak(result: Result) -> Window | None:
 
 
 def tables(result: Result, most_rows: int) -> dict[str, Table]:
-    """A table that is too long to show whole is that of the period with the greatest load."""
+    """Return the schedule, and the bus, gen and branch tables, for a report.
+
+    A table that is too long to show whole is that of the period with the greatest load.
+    """
     content, units = content_of(result), result._units
     assert content.schedule is not None
     schedule, count = content.schedule, len(content.schedule["period"])
@@ -76,19 +86,21 @@ def tables(result: Result, most_rows: int) -> dict[str, Table]:
         name: values[:rows].round(6) if values.dtype.kind == "f" else values[:rows]
         for name, values in schedule.items()
     }
-    cut = f" (first {rows:,} of {count:,}; schedule.csv has all)" * (count > rows)
-    found: dict[str, Table] = {f"Schedule with every control{cut}": listed_table(first)}
+    cut = f" (first {rows:,} of {count:,}; schedule.csv has all)" if count > rows else ""
+    by_title: dict[str, Table] = {f"Schedule with every control{cut}": listed_table(first)}
     peak = int(schedule["load_mw"].argmax())
     for name, table in content.tables.items():
         is_long = len(table["period"]) > most_rows
         shown = in_period({name: table}, peak) if is_long else {name: table}
-        note = f" at the greatest load, in {period_title(schedule, peak)}" * is_long
-        found |= {title + note: own for title, own in readable_tables(shown, units).items()}
-    return found
+        note = f" at the greatest load, in {period_title(schedule, peak)}" if is_long else ""
+        by_title |= {
+            title + note: readable for title, readable in readable_tables(shown, units).items()
+        }
+    return by_title
 
 
 def front_table(points: Columns) -> dict[str, Table]:
-    """Each point of a front over time has a whole schedule, which may be too wide to show."""
+    """Return a front's table, without the controls of each period if those make it too wide."""
     shared = {name: values for name, values in points.items() if not re.search(r"_t\d+$", name)}
     if len(shared) == len(points) or sum(map(len, points.values())) <= _MOST_CELLS:
         return {"Front with its controls": listed_table(points)}

@@ -1,4 +1,4 @@
-"""Assemble ramps and storage for a model, and refuse what no schedule could meet."""
+"""Build the ramp limits and storage that link periods, and refuse what no schedule could meet."""
 
 import math
 from typing import NamedTuple
@@ -21,8 +21,11 @@ from jaxopf.study.timeline import Timeline
 _ROUNDING = 1e-9
 
 
-def _least_to_reach(floor: np.ndarray, rise: np.ndarray) -> np.ndarray:
-    """For [periods, units]: the least from which all later floors can be met, rising so much."""
+def _ramp_floor(floor: np.ndarray, rise: np.ndarray) -> np.ndarray:
+    """Return the least output from which all later floors can be met, rising by `rise` a period.
+
+    All arrays are [periods, units].
+    """
     climbed = rise.cumsum(0)
     return np.maximum(floor, climbed + np.maximum.accumulate((floor - climbed)[::-1])[::-1])
 
@@ -30,7 +33,10 @@ def _least_to_reach(floor: np.ndarray, rise: np.ndarray) -> np.ndarray:
 def build_ramps(
     grid: Grid, spec: Spec, structure: Structure, p_limits: np.ndarray, zones: Zones
 ) -> tuple[Ramps, np.ndarray] | None:
-    """From [periods, generator rows, 2] limits in p.u. Also return each change's own limit."""
+    """Build the ramp constraints, and the limit on each change of P. None if no unit has a ramp.
+
+    `p_limits` is [periods, generator rows, 2] in p.u.
+    """
     timeline = structure.timeline
     assert timeline is not None
     rates, starts = {}, {row - 1: unit.initial_mw for row, unit in spec.generator.items()}
@@ -52,8 +58,8 @@ def build_ramps(
     rate, initial = np.array(stated, float).T / grid.base_mva
     step, (low, high) = timeline.hours[:, None] * rate, p_limits[:, rows].transpose(2, 0, 1)
     for day in timeline.days:
-        low[day] = _least_to_reach(low[day], step[day])
-        high[day] = -_least_to_reach(-high[day], step[day])
+        low[day] = _ramp_floor(low[day], step[day])
+        high[day] = -_ramp_floor(-high[day], step[day])
     step[np.ix_(timeline.starts_day, np.isnan(initial))] = np.inf
     initial = np.nan_to_num(initial)
     _refuse_unreachable(rows, initial, timeline.starts_day, step, low, high)
@@ -75,6 +81,7 @@ def _refuse_unreachable(
     low: np.ndarray,
     high: np.ndarray,
 ) -> None:
+    """Refuse a ramp rate or an initial output with which a unit cannot keep to its P limits."""
     if (gaps := low > high + _ROUNDING).any():
         period, unit = np.argwhere(gaps)[-1]
         raise InputError(
@@ -90,12 +97,17 @@ def _refuse_unreachable(
 
 
 def _padded_zones(zones: Zones, rows: np.ndarray) -> np.ndarray:
-    each = [np.c_[zones.low, zones.high][zones.unit == row] for row in rows]
-    most = max(map(len, each))
-    return np.stack([np.pad(own, [(0, most - len(own)), (0, 0)]) for own in each], -1)[..., None]
+    """Return [zones, 2, units, 1] of these units' prohibited zones, padded with empty ones."""
+    by_unit = [np.c_[zones.low, zones.high][zones.unit == row] for row in rows]
+    most = max(map(len, by_unit))
+    return np.stack([np.pad(edges, [(0, most - len(edges)), (0, 0)]) for edges in by_unit], -1)[
+        ..., None
+    ]
 
 
 class _Unit(NamedTuple):
+    """A storage unit, fixed or placed."""
+
     place: str
     keys: StorageTraits
     #: Positions among a period's controls.
@@ -112,10 +124,12 @@ class _Unit(NamedTuple):
 def _units(grid: Grid, spec: Spec, structure: Structure) -> list[_Unit]:
     spans, units = {block.key: block.span for block in structure.instant.blocks}, []
     numbered = zip(spans.get(StoragePower.key, ()), sorted(spec.storage.items()), strict=True)
-    for k, (number, own) in numbered:
-        rate = own.ratings_mw[0] / own.energy_mwh if own.energy_mwh else math.inf
-        capacity = own.energy_mwh / grid.base_mva
-        units.append(_Unit(f"storage.{number}", own, k, k, capacity, 0.0, own.ratings_mw, rate))
+    for k, (number, stated) in numbered:
+        rate = stated.ratings_mw[0] / stated.energy_mwh if stated.energy_mwh else math.inf
+        capacity = stated.energy_mwh / grid.base_mva
+        units.append(
+            _Unit(f"storage.{number}", stated, k, k, capacity, 0.0, stated.ratings_mw, rate)
+        )
     for group in structure.groups(StorageSizes):
         keys = group.keys_as(StorageKeys)
         traits = 0.0, keys.hours, (keys.charge_share, 1.0), keys.charge_share / keys.hours
@@ -125,6 +139,7 @@ def _units(grid: Grid, spec: Spec, structure: Structure) -> list[_Unit]:
 
 
 def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | None:
+    """Build the state-of-charge model of all storage units, or None if there are none."""
     timeline = structure.timeline
     assert timeline is not None
     if not (units := _units(grid, spec, structure)):
@@ -134,7 +149,7 @@ def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | Non
         return np.array(values, float)[:, None]
 
     kept = column([1 - unit.keys.standing_loss for unit in units]) ** timeline.hours
-    floors = [_floors(unit, timeline, own) for unit, own in zip(units, kept, strict=True)]
+    floors = [_floors(unit, timeline, retained) for unit, retained in zip(units, kept, strict=True)]
     floor, needed = np.stack(floors, -1)[..., None]
     kept, starts_day = kept.T[..., None], timeline.starts_day[:, None, None]
     return Storage(
@@ -154,7 +169,10 @@ def build_storage(grid: Grid, spec: Spec, structure: Structure) -> Storage | Non
 
 
 def _floors(unit: _Unit, timeline: Timeline, kept: np.ndarray) -> np.ndarray:
-    """Return a unit's `floor` and `needed`, or refuse. `kept` is what each period's loss leaves."""
+    """Return a unit's least state of charge in each period, as `floor` and `needed`, or refuse.
+
+    `kept` is the share that each period's standing loss leaves.
+    """
     keys, (low, top) = unit.keys, unit.keys.range
     final = keys.initial if keys.final is None else keys.final
     if not low <= keys.initial <= top or final > top:

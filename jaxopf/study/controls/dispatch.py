@@ -1,4 +1,4 @@
-"""Active power of each running generator but the slacks."""
+"""Generator dispatch: the active power of each running generator but the slacks."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -27,12 +27,12 @@ from jaxopf.study.keys.spec import Spec
 
 _SAME_MW = 1e-6
 #: A limit so many times further off than a unit could need to go is a file's way to write "none".
-_OUT_OF_REACH = 1000
+_FAR_LIMIT = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Dispatch(Kind):
-    """Its study keys are `dispatch`, `generator.ROW.pg_mw` and `.zones_mw`."""
+    """The P of generators. Its study keys are `dispatch`, `generator.ROW.pg_mw` and `.zones_mw`."""
 
     key, unit, limit_kind, listed_for = "pg_mw", "MW", "p", "generator row"
     symbols = ("pg", "p", "pgen")
@@ -51,7 +51,7 @@ class Dispatch(Kind):
         return cls(free, FlowInput.ACTIVE, grid.gen_bus[free], roles.slack, fixed)
 
     def fixed_mw(self, grid: Grid, p_limits: np.ndarray | None = None) -> np.ndarray:
-        """For every generator row: the case's own output, as far as its limits allow, or 0.
+        """Return each generator row's fixed output: the case's Pg within its limits, or else 0.
 
         With [periods, generator rows, 2] limits in MW, there is one for each period.
         """
@@ -88,10 +88,10 @@ class Dispatch(Kind):
 
     def box(self, grid: Grid, ranges: np.ndarray) -> np.ndarray:
         drawn_by_units = -grid.gen[grid.gen_on, col.PMAX].clip(max=0).sum()
-        reach_mw = 2 * (np.abs(grid.bus[:, col.PD]).sum() + drawn_by_units) + grid.base_mva
+        span_mw = 2 * (np.abs(grid.bus[:, col.PD]).sum() + drawn_by_units) + grid.base_mva
         least = np.clip(0, *ranges.T)[:, None]
-        is_near = np.abs(ranges - least) < _OUT_OF_REACH * reach_mw
-        return np.where(is_near, ranges, least + np.array([-reach_mw, reach_mw]))
+        is_near = np.abs(ranges - least) < _FAR_LIMIT * span_mw
+        return np.where(is_near, ranges, least + np.array([-span_mw, span_mw]))
 
     def zones(self, grid: Grid, spec: Spec) -> Iterator[Zone]:
         devices = self._devices()

@@ -1,4 +1,4 @@
-"""A study's loads: their scale, a bus's own, and how they depend on voltage."""
+"""A study's load keys: their scale, a bus's load, and the ZIP and exponential load models."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -30,15 +30,16 @@ def _two(exponents: object) -> object:
 
 
 def _whole(shares: object) -> object:
+    """Validate ZIP shares: three that add up to 1, or three each for P and Q."""
     is_pair = isinstance(shares, list | tuple) and len(shares) == 2
-    for own in cast(list[list[float]], shares if is_pair else [shares]):
-        if not _has_numbers(own, 3):
+    for triple in cast(list[list[float]], shares if is_pair else [shares]):
+        if not _has_numbers(triple, 3):
             raise ValueError(
                 "give three shares, of constant impedance, current and power; or three for P and "
                 "three for Q, as [[z, i, p], [z, i, p]]"
             )
-        if not abs(sum(own) - 1) <= _SUM_TOLERANCE:
-            raise ValueError(f"the shares must add up to 1, not to {sum(own):.7g}")
+        if not abs(sum(triple) - 1) <= _SUM_TOLERANCE:
+            raise ValueError(f"the shares must add up to 1, not to {sum(triple):.7g}")
     return shares
 
 
@@ -48,11 +49,13 @@ _Power = Annotated[Number, Field(ge=-1e12, le=1e12)]
 
 
 class _Law(Section):
+    """How a load depends on voltage: by exponents, or by ZIP shares."""
+
     exponents: Annotated[tuple[_Exponent, _Exponent], BeforeValidator(_two)] | None = None
     zip: Annotated[_Shares | tuple[_Shares, _Shares], BeforeValidator(_whole)] | None = None
 
     def parts(self, place: str) -> np.ndarray | None:
-        """[3, 2], as one bus's of `parts_of`. None if neither key is given."""
+        """Return the load model as [3, 2], as one bus's of `parts_of`. None if it is not given."""
         if self.exponents is None and self.zip is None:
             return None
         shares = np.broadcast_to(self.zip or 0.0, (2, 3)).T[:2]
@@ -81,16 +84,16 @@ class LoadKeys(_Law):
 
 def with_loads(grid: Grid, keys: LoadKeys, buses: Mapping[int, BusLoad]) -> Grid:
     """Apply `[loads]`, and the load keys of the study's `bus` tables."""
-    own = {number: node for number, node in buses.items() if node.has_load_keys}
-    if twice := sorted(own.keys() & keys.bus.keys()):
+    stated = {number: node for number, node in buses.items() if node.has_load_keys}
+    if twice := sorted(stated.keys() & keys.bus.keys()):
         raise InputError(f"The load of bus {listing(twice)} is set in both bus and loads.bus.")
     common = keys.parts("loads")
-    if common is None and keys.scale == 1 and not (own or keys.bus):
+    if common is None and keys.scale == 1 and not (stated or keys.bus):
         return grid
     bus, parts, has_law = grid.bus.copy(), parts_of(grid), np.zeros(len(grid.bus), bool)
     if common is not None:
         parts[:] = common[:, None]
-    for table, nodes in (("bus", own), ("loads.bus", keys.bus)):
+    for table, nodes in (("bus", stated), ("loads.bus", keys.bus)):
         for row, (number, node) in zip(bus_rows(grid, nodes, table), nodes.items(), strict=True):
             for column, power in zip(LOAD, (node.pd_mw, node.qd_mvar), strict=True):
                 if power is not None:
@@ -103,6 +106,7 @@ def with_loads(grid: Grid, keys: LoadKeys, buses: Mapping[int, BusLoad]) -> Grid
 
 
 def _notes(case: Grid, grid: Grid, keys: LoadKeys, has_law: np.ndarray) -> Iterator[str]:
+    """Yield a note wherever the load keys may not do what was meant."""
     if case.dependence and (keys.exponents or keys.zip):
         yield "the study's dependence of loads on voltage replaces the case's own."
     if len(idle := grid.bus_numbers[has_law & ~grid.bus[:, LOAD].any(1)]):

@@ -29,6 +29,8 @@ Polynomial = Annotated[tuple[Number, ...], Field(min_length=1, max_length=20)]
 
 
 class Section(BaseModel):
+    """A table of a study file. It is frozen, and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
 
@@ -79,11 +81,11 @@ def _merged_groups(below: object, overlay: Mapping[str, object], place: str) -> 
     """Change or add groups by their numbers. Keys with no number are for the only group."""
     groups = by_number([below] if isinstance(below, Mapping) else below)
     groups = groups if isinstance(groups, Mapping) else {}
-    if plain := [key for key in overlay if not str(key).isdigit()]:
-        if len(groups) != 1 or len(plain) < len(overlay):
+    if unnumbered := [key for key in overlay if not str(key).isdigit()]:
+        if len(groups) != 1 or len(unnumbered) < len(overlay):
             raise InputError(
-                f"{place} has groups, so {plain[0]} needs the number of one, as in "
-                f"{place}.1.{plain[0]}. A list of tables replaces them all."
+                f"{place} has groups, so {unnumbered[0]} needs the number of one, as in "
+                f"{place}.1.{unnumbered[0]}. A list of tables replaces them all."
             )
         overlay = {"1": overlay}
     changed = merged(groups, overlay, f"{place}.")
@@ -94,11 +96,11 @@ def _merged_groups(below: object, overlay: Mapping[str, object], place: str) -> 
 
 
 def given(options: Mapping[str, object]) -> dict[str, object]:
-    """Drop the options that were left at None, and turn NumPy values into plain ones."""
-    return {key: _plain(value) for key, value in options.items() if value is not None}
+    """Drop the options that were left at None, and turn NumPy values into Python's own."""
+    return {key: _as_builtin(value) for key, value in options.items() if value is not None}
 
 
-def _plain(value: Any) -> object:
+def _as_builtin(value: Any) -> object:
     if isinstance(value, Mapping):
         return given(value)
     if by_number(value) is not value:
@@ -116,6 +118,7 @@ def in_megawatts(
 def _restated(
     values: Mapping[str, object], tables: list[type[Section]], place: str, base: object = None
 ) -> dict[str, object]:
+    """Convert the kW and kvar keys of one table, and of those inside it, to MW and MVAr."""
     if (groups := by_number(base)) is not base and isinstance(groups, Mapping):
         base = {**groups["1"], **groups}  # the only group needs no number
     base = base if isinstance(base, Mapping) else {}
@@ -124,10 +127,12 @@ def _restated(
     for key, value in values.items():
         name, below = str(key), f"{place}{key}."
         stem, per, time = name.partition("_per_hour")
-        if name not in fields and (own := mega_name(stem) + per + time) in fields:
-            if own in values:
-                raise InputError(f"{place}{name} and {own} are the same key. Give one of them.")
-            key, value, in_kilo = own, _thousandths(value), name
+        if name not in fields and (mega_key := mega_name(stem) + per + time) in fields:
+            if mega_key in values:
+                raise InputError(
+                    f"{place}{name} and {mega_key} are the same key. Give one of them."
+                )
+            key, value, in_kilo = mega_key, _thousandths(value), name
         elif name in fields or name.isdigit():  # a table of its own, or one row of these
             inner = _sections(fields[name].annotation) if name in fields else tables
             if isinstance(value, Mapping):
@@ -147,18 +152,21 @@ def _restated(
 
 
 def _restate_total(keys: dict[str, object], base: Mapping[str, object], place: str) -> None:
-    """`total_kw` names its unit. A bare `total` has that of the sizes, in this study or below."""
+    """Restate a placed group's total as `total`, in MW or MVAr.
+
+    `total_kw` names its unit. A bare `total` has that of the sizes, in this study or below.
+    """
     given = [key for key in ("total", *_TOTALS) if key in keys]
     if len(given) > 1:
         raise InputError(f"{place}{given[0]} and {given[1]} are the same key. Give one of them.")
     if not given:
         return
-    total, is_own = keys.pop(given[0]), any(size in keys for size in _SIZES)
-    sizes = next((own[size] for own in (keys, base) for size in _SIZES if size in own), None)
+    total, states_sizes = keys.pop(given[0]), any(size in keys for size in _SIZES)
+    sizes = next((layer[size] for layer in (keys, base) for size in _SIZES if size in layer), None)
     in_kilo = _TOTALS.get(given[0], isinstance(sizes, _FromKilo))
-    if in_kilo and given == ["total"] and not is_own and isinstance(total, float | int):
+    if in_kilo and given == ["total"] and not states_sizes and isinstance(total, float | int):
         bounds = np.ravel(np.array(sizes, object))
-        largest = max((abs(each) for each in bounds if isinstance(each, float)), default=0)
+        largest = max((abs(bound) for bound in bounds if isinstance(bound, float)), default=0)
         if 0 < total < _LEAST_TOTAL * KILO * largest:
             in_kilo = False
             warnings.warn(
@@ -170,7 +178,10 @@ def _restate_total(keys: dict[str, object], base: Mapping[str, object], place: s
 
 
 def _thousandths(value: object) -> object:
-    """What is no number is left for the validation to refuse."""
+    """Divide a number, or each of a list, by 1000.
+
+    What is no number is left for the validation to refuse.
+    """
     if isinstance(value, list | tuple):
         return _FromKilo(map(_thousandths, value))
     if isinstance(value, bool) or not isinstance(value, float | int) or abs(value) > 1e300:
@@ -200,16 +211,16 @@ def parsed(schema: type[Schema], values: Mapping[str, object], label: str) -> Sc
             "that is a dict, such as {1: ...}."
         )
     problem = error["msg"].removeprefix("Value error, ")
-    found = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
-    raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{found}.")
+    got = "" if error["type"] == "missing" else f" (got {error['input']!r:.60})"
+    raise InputError(f"{label}: {'.'.join(path)}: {problem[0].lower()}{problem[1:]}{got}.")
 
 
 def _without_numbers(schema: type[Section], error: Mapping[str, Any], path: list[str]) -> str:
-    """The table that was written as [storage] or [[storage]], where [storage.1] is wanted."""
+    """Name the table that was written as [storage] or [[storage]], where [storage.1] is wanted."""
     location, value = error["loc"], error["input"]
     if error["type"] == "int_parsing" and location[-1] == "[key]":
         return ".".join(map(str, location[:-2]))
-    is_array = isinstance(value, list) and all(isinstance(each, Mapping) for each in value)
+    is_array = isinstance(value, list) and all(isinstance(entry, Mapping) for entry in value)
     if error["type"] != "dict_type" or not is_array:
         return ""
     tables, annotation = [schema], None
@@ -235,6 +246,7 @@ def _table_at(schema: type[Section], location: Iterable[int | str]) -> tuple[lis
 
 
 def _sections(annotation: object) -> list[type[Section]]:
+    """Return the table classes that occur anywhere in a type annotation."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         return [annotation]
     return [table for inner in get_args(annotation) for table in _sections(inner)]

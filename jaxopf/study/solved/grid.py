@@ -1,4 +1,9 @@
-"""Write controls and a solved state back into a grid's tables."""
+"""Write controls and a solved state back into a grid's tables.
+
+A stacked grid has all periods as one grid, in which each is an island. Whatever the host does to a
+grid it can so do to a year of them, with no loop. Each table holds period after period, and buses
+are numbered by their rows.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -13,6 +18,13 @@ from jaxopf.model.verdict import Verdict
 from jaxopf.study.definition import Study
 from jaxopf.study.solved.sources import feeds
 
+#: The column of the bus table that each input of the flow changes, and the sign.
+_FED = {
+    FlowInput.ACTIVE: (col.PD, -1),
+    FlowInput.REACTIVE: (col.QD, -1),
+    FlowInput.SUSCEPTANCE: (col.BS, 1),
+}
+
 
 def with_controls(
     study: Study,
@@ -21,7 +33,7 @@ def with_controls(
     with_devices: bool = True,
     period: int = 0,
 ) -> Grid:
-    """Return the grid whose plain power flow is that of these controls."""
+    """Return the grid whose ordinary power flow is that of these controls."""
     structure, timeline = study.structure, study.timeline
     old = timeline.grid_in(study.grid, period) if timeline else study.grid
     grid = replace(old, bus=old.bus.copy(), gen=old.gen.copy(), branch=old.branch.copy())
@@ -32,9 +44,9 @@ def with_controls(
     grid.bus[old.gen_bus[structure.slack_units], col.BUS_TYPE] = col.REF
     grid.branch[list(outages), col.BR_STATUS] = 0
     values = structure.values(old, x, period)
-    for placed, (kind, own) in zip(study.model.placed, structure.placements, strict=True):
+    for placed, (kind, placement) in zip(study.model.placed, structure.placements, strict=True):
         if placed.share is not None:
-            values[kind.key][own.controls] *= float(placed.share[0, period])
+            values[kind.key][placement.controls] *= float(placed.share[0, period])
     for kind in structure.kinds:
         if with_devices or kind.flow_input != FlowInput.PLACED:
             kind.write(grid, values)
@@ -42,12 +54,12 @@ def with_controls(
 
 
 def solved(study: Study, verdict: Verdict) -> Grid:
-    """Also fill in the state of the base case or first period, and the loads as they are drawn.
+    """Return the grid with a verdict's controls, and the state of its base case or first period.
 
-    If its flow failed, slack P and load voltages are NaN.
+    Loads are as they are drawn. If the flow failed, slack P and load voltages are NaN.
     """
     grid = with_controls(study, verdict.x)
-    pg, qg = (own.reshape(len(own), -1)[:, 0] for own in (verdict.pg, verdict.qg))
+    pg, qg = (power.reshape(len(power), -1)[:, 0] for power in (verdict.pg, verdict.qg))
     grid.gen[:, col.PG] = pg * grid.base_mva
     is_load = grid.bus[:, col.BUS_TYPE] == col.PQ
     if not verdict.converged[0]:
@@ -62,33 +74,20 @@ def solved(study: Study, verdict: Verdict) -> Grid:
     return with_loads_as_drawn(grid, grid.bus[:, col.VM])
 
 
-# All periods as one grid, in which each is an island.
-#
-# Whatever the host does to a grid it can so do to a year of them, with no loop. Each table holds
-# period after period, and buses are numbered by their rows.
-
-#: The column of the bus table that each port changes, and the sign.
-_FED = {
-    FlowInput.ACTIVE: (col.PD, -1),
-    FlowInput.REACTIVE: (col.QD, -1),
-    FlowInput.SUSCEPTANCE: (col.BS, 1),
-}
-
-
 def by_period(study: Study, table: np.ndarray) -> np.ndarray:
-    """A view of a stacked table or column, with a first axis over the periods if there are any."""
+    """View a stacked table or column with a first axis over the periods, if there are any."""
     count = study.structure.n_periods
     return table.reshape(count, len(table) // count, *table.shape[1:]) if count else table
 
 
 def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True) -> Grid:
-    """As `with_controls`, for every period."""
+    """Return the stacked grid of all periods with these controls, as `with_controls` does one."""
     first = with_controls(study, x, with_devices=with_devices)
     if (timeline := study.timeline) is None:
         return first
     old, structure, loads = study.grid, study.structure, timeline.loads(study.grid)
     grid = _repeated(first, timeline.count, loads)
-    bus, gen, branch = (by_period(study, own) for own in (grid.bus, grid.gen, grid.branch))
+    bus, gen, branch = (by_period(study, table) for table in (grid.bus, grid.gen, grid.branch))
     bus[..., LOAD], bus[..., col.BS] = loads, old.bus[:, col.BS]
     for feed in feeds(study, x):
         if with_devices or feed.kind.flow_input != FlowInput.PLACED:
@@ -109,6 +108,7 @@ def stacked_with_controls(study: Study, x: np.ndarray, with_devices: bool = True
 
 
 def _repeated(one: Grid, count: int, nominal_loads: np.ndarray) -> Grid:
+    """Stack so many copies of a grid as islands, with their buses renumbered."""
     bus, gen, branch = (np.tile(table, (count, 1)) for table in (one.bus, one.gen, one.branch))
     starts = 1 + len(one.bus) * np.arange(count)[:, None]
     bus[:, col.BUS_I] = 1 + np.arange(len(bus))
@@ -127,7 +127,7 @@ def _repeated(one: Grid, count: int, nominal_loads: np.ndarray) -> Grid:
 
 
 def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
-    """Views of some periods at a time, and of at least one."""
+    """Yield views of a stacked grid with up to `most_buses` each, and at least one period."""
     count, step = study.structure.n_periods, max(1, most_buses // len(study.grid.bus))
     if count <= step:
         yield stacked
@@ -139,7 +139,9 @@ def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
 
     law, shunts = stacked.dependence, stacked.end_shunts
     for start in range(0, count, step):
-        bus, gen, branch = (part(own, start) for own in (stacked.bus, stacked.gen, stacked.branch))
+        bus, gen, branch = (
+            part(array, start) for array in (stacked.bus, stacked.gen, stacked.branch)
+        )
         yield Grid(
             stacked.name,
             stacked.base_mva,
@@ -147,12 +149,12 @@ def in_pieces(study: Study, stacked: Grid, most_buses: int) -> Iterator[Grid]:
             gen,
             branch,
             end_shunts=None if shunts is None else part(shunts.T, start).T,
-            dependence=law and Dependence(*(part(own, start) for own in vars(law).values())),
+            dependence=law and Dependence(*(part(array, start) for array in vars(law).values())),
         )
 
 
 def stacked_solved(study: Study, verdict: Verdict) -> Grid:
-    """As `solved`, for every period."""
+    """Return the stacked grid of all periods with a verdict's state, as `solved` does one."""
     if study.timeline is None:
         return solved(study, verdict)
     grid, buses = stacked_with_controls(study, verdict.x), study.structure.layout.buses
@@ -167,7 +169,7 @@ def stacked_solved(study: Study, verdict: Verdict) -> Grid:
 
 
 def drawn_loads(study: Study, vm_pu: np.ndarray) -> np.ndarray:
-    """[rows, 2] at the voltages of a stacked grid, with no device subtracted."""
+    """Return [rows, 2] loads as drawn at a stacked grid's voltages, with no device subtracted."""
     grid = study.grid
     if timeline := study.timeline:
         loads = timeline.loads(grid)
@@ -179,11 +181,11 @@ def drawn_loads(study: Study, vm_pu: np.ndarray) -> np.ndarray:
 
 
 def case_matrices(study: Study, stacked: Grid) -> dict[str, np.ndarray]:
-    """Each period's own MATPOWER tables, as [periods, rows, columns]."""
-    old, plain, timeline = study.grid, stacked.as_matpower(), study.timeline
+    """Return each period's MATPOWER tables, as [periods, rows, columns]."""
+    old, matpower, timeline = study.grid, stacked.as_matpower(), study.timeline
     assert timeline is not None
     numbers = {"bus": [col.BUS_I], "gen": [col.GEN_BUS], "branch": [col.F_BUS, col.T_BUS]}
-    cases = {name: by_period(study, getattr(plain, name)).copy() for name in numbers}
+    cases = {name: by_period(study, getattr(matpower, name)).copy() for name in numbers}
     for name, columns in numbers.items():
         cases[name][..., columns] = getattr(old, name)[:, columns]
     if (first := timeline.grid_in(old, 0).gencost) is not None and first is not old.gencost:

@@ -1,4 +1,4 @@
-"""What storage, compensators and placed devices feed into the grid, in all periods at once."""
+"""What storage, compensators and placed devices feed into the grid, and the energy in storage."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,6 +23,8 @@ _SYMBOLS = {
 
 
 class Feed(NamedTuple):
+    """The P, Q or susceptance that some devices of one kind add at their buses."""
+
     kind: Kind
     flow_input: FlowInput
     #: For each device, its position in the kind and its row of the bus table.
@@ -39,21 +41,27 @@ class Feed(NamedTuple):
 
 
 def feeds(study: Study, x: np.ndarray) -> Iterator[Feed]:
-    """All but the generators of the case."""
+    """Yield what every device feeds into its bus in each period, but for the case's generators."""
     structure = study.structure
     values = structure.values(study.grid, x)
     for kind in structure.kinds:
         if kind.flow_input in _BUS_INPUTS and kind is not structure.dispatch:
             yield Feed(kind, kind.flow_input, range(len(kind)), kind.targets, values[kind.key])
     for kind in (kind for kind in structure.kinds if isinstance(kind, SizeOf)):
-        for own, (_, rows, sizes) in zip(kind.placements(), kind.by_group(values), strict=True):
-            share = np.full(structure.n_periods, 1 if own.share is None else own.share)
+        for placement, (_, rows, sizes) in zip(
+            kind.placements(), kind.by_group(values), strict=True
+        ):
+            share = np.full(structure.n_periods, 1 if placement.share is None else placement.share)
             amounts = sizes * share[:, None]
-            if own.flow_input in _BUS_INPUTS:
-                yield Feed(kind, own.flow_input, own.controls, rows, amounts)
-            if own.reactive_share is not None:
+            if placement.flow_input in _BUS_INPUTS:
+                yield Feed(kind, placement.flow_input, placement.controls, rows, amounts)
+            if placement.reactive_share is not None:
                 yield Feed(
-                    kind, FlowInput.REACTIVE, own.controls, rows, amounts * own.reactive_share
+                    kind,
+                    FlowInput.REACTIVE,
+                    placement.controls,
+                    rows,
+                    amounts * placement.reactive_share,
                 )
 
 
@@ -79,8 +87,11 @@ class Output(NamedTuple):
 
 
 def outputs(study: Study, x: np.ndarray) -> list[Output]:
-    """Those that store energy are in the order of `stored_mwh`."""
-    found: dict[tuple[str, str], Output] = {}
+    """List the storage units and placed devices, with their P and Q in each period.
+
+    Those that store energy are in the order of `stored_mwh`.
+    """
+    by_device: dict[tuple[str, str], Output] = {}
     for feed in feeds(study, x):
         if feed.family not in _SYMBOLS:
             continue
@@ -88,17 +99,17 @@ def outputs(study: Study, x: np.ndarray) -> list[Output]:
         labels = feed.kind.labels(study.grid)[feed.controls.start : feed.controls.stop]
         for device, label in enumerate(labels):
             new = Output(feed.family, label, int(feed.rows[device]), {})
-            columns = found.setdefault((feed.family, label), new).columns
+            columns = by_device.setdefault((feed.family, label), new).columns
             name = f"{_SYMBOLS[feed.family][is_q]}_{label}_{'mvar' if is_q else 'mw'}"
             columns[name] = columns.get(name, 0.0) + feed.amounts[:, device]
-    return list(found.values())
-
-
-# The energy in a study's storage.
+    return list(by_device.values())
 
 
 def stored_mwh(study: Study, x: np.ndarray) -> np.ndarray:
-    """[periods, units] at each period's end: those of `[storage]`, and then the placed ones."""
+    """Return the stored energy (state of charge) at each period's end, as [periods, units].
+
+    The units of `[storage]` come first, and then the placed ones.
+    """
     periods = study.model.periods
     assert periods is not None
     if periods.storage is None:
