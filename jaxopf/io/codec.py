@@ -90,6 +90,7 @@ def to_document(part: Part, wanted: Callable[[str], bool] = lambda key: True) ->
 
 
 def _entries(part: Part) -> Iterator[tuple[str, object]]:
+    """Yield a part's keys and values, with those of its inline parts among them."""
     kind: type = type(part)
     for name, _, inline, optional in _fields(kind):
         value = getattr(part, name)
@@ -111,29 +112,31 @@ def _encoded(value: object) -> object:
 
 
 def from_document(kind: type[SomePart], document: Mapping[str, object]) -> SomePart:
-    """Raise KeyError, TypeError or ValueError if the document does not fit."""
+    """Decode a document as a part. Raise KeyError, TypeError or ValueError if it does not fit."""
     return kind(as_read=document, **_arguments(kind, document))
 
 
 def _arguments(kind: type, document: Mapping[str, object]) -> dict[str, Any]:
-    found: dict[str, object] = {}
+    """Decode a document into the keyword arguments of a part's class."""
+    arguments: dict[str, object] = {}
     for name, annotation, inline, optional in _fields(kind):
         if inline:
             inner = get_args(annotation)[0] if optional else annotation
             assert isinstance(inner, type)
-            if not optional or any(own.name in document for own in _fields(inner)):
-                found[name] = inner(**_arguments(inner, document))
+            if not optional or any(member.name in document for member in _fields(inner)):
+                arguments[name] = inner(**_arguments(inner, document))
         elif name in document or not optional:
-            found[name] = _decoded(annotation, document[name], name)
-    return found
+            arguments[name] = _decoded(annotation, document[name], name)
+    return arguments
 
 
 def _decoded(annotation: object, value: object, key: str) -> object:
+    """Convert a JSON value to the annotated type. `key` names it in an error."""
     kind, inner = get_origin(annotation) or annotation, get_args(annotation)
     if kind in (Union, UnionType):
         if value is None and NoneType in inner:
             return None
-        fitting = (each for each in inner if (get_origin(each) or each) is type(value))
+        fitting = (member for member in inner if (get_origin(member) or member) is type(value))
         return _decoded(next(fitting, inner[0]), value, key)
     if kind is Lazy:
         return Lazy.of(_decoded(inner[0], value, key))

@@ -102,7 +102,10 @@ def format_name(kind: str) -> str:
 
 
 def check_version(version: object, kind: str, path: Path) -> None:
-    """A version may be written as 1, 1.0 or "1"."""
+    """Refuse a format version that is invalid, or newer than this release reads.
+
+    A version may be written as 1, 1.0 or "1".
+    """
     whole = re.fullmatch(r"\s*([1-9][0-9]{0,8})(?:\.0*)?\s*", str(version))
     if not whole:
         raise InputError(

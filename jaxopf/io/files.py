@@ -79,6 +79,7 @@ def _discard(path: Path) -> None:
 
 
 def _staged(path: Path, content: str | bytes, cleanup: ExitStack) -> Path:
+    """Write the content to a hidden file beside `path`, which `cleanup` removes if it is left."""
     temporary = _hidden_beside(path)
     cleanup.callback(_discard, temporary)
     with writing(path):

@@ -55,7 +55,10 @@ def require_writable(path: Path, folder: bool) -> None:
 
 
 def require_replaceable(path: Path) -> None:
-    """Moving a file onto itself changes nothing, but fails as replacing it would."""
+    """Refuse a file that cannot be replaced, as when a program on Windows has it open.
+
+    Moving a file onto itself changes nothing, but fails as replacing it would.
+    """
     try:
         os.replace(path, path)
     except OSError as error:

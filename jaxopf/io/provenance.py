@@ -30,6 +30,7 @@ class Provenance(Part):
 
 
 def versions() -> dict[str, str]:
+    """Return the versions of jaxopf, its numerical libraries and Python."""
     import jax
     import jaxlib
     import numpy

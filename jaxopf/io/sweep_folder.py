@@ -37,11 +37,13 @@ class Rows:
 
     def __getitem__(self, span: slice) -> "Rows":
         both = self.results, self.states
-        return Rows(*({name: values[span] for name, values in own.items()} for own in both))
+        return Rows(*({name: values[span] for name, values in columns.items()} for columns in both))
 
 
 class SweepFolder:
-    """Part k holds rows k * part_rows onwards, where row = scenario * runs + run.
+    """Reads and writes the Parquet parts of a sweep or a comparison, so that it can resume.
+
+    Part k holds rows k * part_rows onwards, where row = scenario * runs + run.
 
     When a folder grows, its finished rows get other numbers. One file then keeps them all, until
     the parts that they now belong to are written.
@@ -82,7 +84,7 @@ class SweepFolder:
     def grown(
         self, manifest: Manifest, number: Callable[[pa.Table], Sequence[int]]
     ) -> "SweepFolder":
-        """Take a manifest in which `number` finds each finished row.
+        """Extend the folder to a larger sweep. `number` gives each finished row its new number.
 
         The manifest's replacement is the one step that counts: a kill leaves the old folder or the
         new, and either has every row.
@@ -93,17 +95,18 @@ class SweepFolder:
         return self.replace_manifest(manifest)
 
     def drop_kept(self) -> None:
-        """For when every part is written."""
+        """Delete the files of kept rows, once every part is written."""
         with writing(self.path):
             for file in self.path.glob(f"kept-{'[0-9a-f]' * 16}.parquet"):
                 file.unlink()
 
     def _metadata(self, place: Path, part: int) -> dict[bytes, bytes]:
+        """Return the stamp that ties a file to this sweep and this part."""
         kind = " states" if place == self._states else ""
         return {_IDENTITY_KEY: f"{self._identity} {part}{kind}".encode()}
 
     def write(self, part: int, rows: Rows) -> None:
-        """Take the part's missing rows.
+        """Write a part from its newly computed rows and any kept ones.
 
         The results go last, so that a kill never leaves them without their states.
         """
@@ -118,6 +121,7 @@ class SweepFolder:
         self._write(self._results, part, table)
 
     def _as_results(self, columns: Mapping[str, pa.Array], count: int) -> pa.Table:
+        """Arrange columns as the manifest lists them, with nulls for any that is absent."""
         arrays = [
             columns[field.name] if field.name in columns else pa.nulls(count, field.type)
             for field in self._schema
@@ -150,7 +154,7 @@ class SweepFolder:
         return None if lacks_load or lacks_states else table
 
     def sound_parts(self) -> Iterator[pa.Table]:
-        """Yield them in order, after an empty table that gives the columns if there is none."""
+        """Yield the finished rows by part, after an empty table that gives the columns."""
         yield self._schema.empty_table()
         for part in self.parts:
             if (table := self.read(part)) is not None:
@@ -163,6 +167,7 @@ class SweepFolder:
         return pa.concat_tables([part.select(names) for part in self.sound_parts()])
 
     def states(self, parts: Sequence[int]) -> pa.Table:
+        """Return the solved states of these parts, and refuse if one is damaged."""
         tables = [self._read(self._states, part) for part in parts]
         if bad := [_name(part) for part, table in zip(parts, tables, strict=True) if table is None]:
             raise InputError(
@@ -223,6 +228,7 @@ def _store(path: Path, table: pa.Table) -> None:
 
 
 def _checked(path: Path) -> pa.Table | None:
+    """Read a Parquet file and verify its checksums. Return None if it is missing or damaged."""
     try:
         with pq.ParquetFile(path, page_checksum_verification=True) as file:
             return file.read(use_threads=False)
@@ -231,6 +237,7 @@ def _checked(path: Path) -> pa.Table | None:
 
 
 def _array(values: np.ndarray, kind: pa.DataType | None = None) -> pa.Array:
+    """Convert to Arrow, with null for a number that is not finite."""
     if values.dtype == float and not (is_known := np.isfinite(values)).all():
         return pa.array(values, kind, mask=~is_known)
     return pa.array(values, kind)

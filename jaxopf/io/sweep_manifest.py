@@ -34,6 +34,8 @@ class Specification(Part):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Manifest(Part):
+    """The main file of a sweep or a comparison: its specification, and the layout of its rows."""
+
     provenance: Inline[Provenance]
     specification: Specification
     # These stand beside the specification, as the first folders of version 1 lack them.
@@ -71,5 +73,5 @@ class Manifest(Part):
 
     @property
     def runs(self) -> int:
-        """Of each combination of the axes."""
+        """The number of runs for each combination of the axes."""
         return self.rows // math.prod(self.axes.values())

@@ -1,1 +1,1 @@
-"""Grids and studies, from every kind of file that holds one."""
+"""Readers of case and study files: MATPOWER, PYPOWER, pandapower, Saadat and a user's tables."""

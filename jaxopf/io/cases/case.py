@@ -43,13 +43,15 @@ _CONVERSIONS = {
 
 
 class _Tables(NamedTuple):
-    """A `[grid]`. It is read last, as a study that builds on it may change its keys."""
+    """The keys of a `[grid]`, not yet read. A study that builds on this one may change them."""
 
     keys: dict[str, object]
     label: str
 
 
 class _Case(NamedTuple):
+    """A case as its files give it, before the options are applied."""
+
     name: str
     grid: Grid | _Tables
     #: The study's keys, not yet validated.
@@ -60,6 +62,8 @@ class _Case(NamedTuple):
 
 
 class _StudyFile(Spec):
+    """The schema of a study file: a study's keys, and those that name its case."""
+
     version: int = 1
     case: str
     network: str | None = None
@@ -104,12 +108,14 @@ def read_with_column(
 
 
 def _with_tables(below: Grid | _Tables | None, keys: object, folder: Path, label: str) -> _Tables:
+    """Merge the keys of a `[grid]` over those of the study below."""
     if isinstance(below, Grid):
         raise InputError(f"{label}: `grid` takes the place of a case or network. Give only one.")
     return _Tables(merged(below.keys if below else {}, located(keys, folder, label)), label)
 
 
 def _read_any(case: object) -> _Case:
+    """Read a case of any Python type: a name or path, a pandapower net, or a dict."""
     if isinstance(case, str | os.PathLike):
         return _read(_locate(os.fspath(case), Path()), ())
     if any(cls.__name__ == "pandapowerNet" for cls in type(case).__mro__):
@@ -132,7 +138,10 @@ def _read_any(case: object) -> _Case:
 
 
 def _locate(name: str, folder: Path, referrer: Path | None = None) -> Path:
-    """A built-in name wins. A study may also name a built-in network, so that copies of it work."""
+    """Find the file that a case's name or path means.
+
+    A built-in name wins. A study may also name a built-in network, so that copies of it work.
+    """
     studies = catalog.built_in_studies()
     if name.lower() in studies:
         return studies[name.lower()]
@@ -150,19 +159,25 @@ def _locate(name: str, folder: Path, referrer: Path | None = None) -> Path:
 
 
 def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
+    """Read a case file, or a study file with those that it builds on.
+
+    `overlays` are the studies above this one, to detect a circle.
+    """
     if path.suffix.lower() != ".toml":
         return _Case(path.stem, _read_grid(path), {})
     if path.resolve() in overlays or len(overlays) >= _MAX_OVERLAYS:
         raise InputError(
             f"{path}: studies build on each other in a circle, or over {_MAX_OVERLAYS} deep."
         )
-    own = read_toml(path)
-    check_version(own.pop("version", 1), "study", path)
-    named: dict[str, object] = {key: own.pop(key) for key in ("case", "network") if key in own}
+    file_keys = read_toml(path)
+    check_version(file_keys.pop("version", 1), "study", path)
+    named: dict[str, object] = {
+        key: file_keys.pop(key) for key in ("case", "network") if key in file_keys
+    }
     links = {key: link for key, link in named.items() if isinstance(link, str)}
-    tables = own.pop("grid", None)
+    tables = file_keys.pop("grid", None)
     if links != named or ("case" not in links and tables is None):
-        parsed(_StudyFile, {**own, **named}, str(path))  # raises, naming the key
+        parsed(_StudyFile, {**file_keys, **named}, str(path))  # raises, naming the key
     grid: Grid | _Tables | None = None
     settings: dict[str, object] = {}
     profiles = StatedProfiles()
@@ -175,15 +190,16 @@ def _read(path: Path, overlays: tuple[Path, ...]) -> _Case:
     if tables is not None or grid is None:
         grid = _with_tables(grid, tables, path.parent, str(path))
     for section, key in (("sweep", "scenarios"), ("uncertainty", "table")):
-        if isinstance(keys := own.get(section), dict) and isinstance(keys.get(key), str):
+        if isinstance(keys := file_keys.get(section), dict) and isinstance(keys.get(key), str):
             keys[key] = str(beside(path.parent, keys[key]))
-    profiles, own = profiles.under(own, path.parent, str(path))
-    settings = merged(settings, own := in_megawatts(Spec, own, str(path), settings))
+    profiles, file_keys = profiles.under(file_keys, path.parent, str(path))
+    settings = merged(settings, file_keys := in_megawatts(Spec, file_keys, str(path), settings))
     parsed(_StudyFile, settings | {"case": ""} | named, str(path))
-    return _Case(path.stem, grid, settings, profiles, (*layers, own))
+    return _Case(path.stem, grid, settings, profiles, (*layers, file_keys))
 
 
 def _read_grid(path: Path) -> Grid:
+    """Read a network file. If it has only bare tables, the error drafts a study for them."""
     try:
         return replace(_read_by_suffix(path), path=path.resolve())
     except InputError as refusal:
@@ -216,6 +232,7 @@ def _read_by_suffix(path: Path) -> Grid:
 
 
 def _way_to_convert(path: Path) -> str:
+    """Advise how to convert a format that is not read, such as PSS/E or IEEE CDF."""
     # The archives hand out Common Data Format files as .txt or .dat.
     suffix = ".cdf" if b"BUS DATA FOLLOW" in head(path)[:1000].upper() else path.suffix.lower()
     for suffixes, advice in _CONVERSIONS.items():

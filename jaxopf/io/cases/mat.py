@@ -30,6 +30,7 @@ def read_mat(path: Path) -> Grid:
 
 
 def saved_variables(path: Path) -> dict[str, Value]:
+    """Return a `.mat` file's variables, read by a child with limits on time and memory."""
     data = read_bytes(path)
     if data.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise InputError(f"{path} is a version 7.3 (HDF5) file, which is not read. {_RESAVE}")
@@ -51,7 +52,7 @@ def saved_variables(path: Path) -> dict[str, Value]:
     return variables
 
 
-def _plain(value: object) -> Value:
+def _as_matlab_value(value: object) -> Value:
     """Turn what loadmat returns into the values that the `.m` interpreter gives."""
     if hasattr(value, "toarray") and hasattr(value, "shape"):
         # A larger sparse matrix holds user constraints, of which only the presence is noted.
@@ -62,13 +63,20 @@ def _plain(value: object) -> Value:
     if value.size > MAX_ELEMENTS:
         raise MemoryError
     if value.dtype.names:
-        return {name: _plain(value.flat[0][name]) for name in value.dtype.names if value.size}
+        return {
+            name: _as_matlab_value(value.flat[0][name]) for name in value.dtype.names if value.size
+        }
     if value.dtype.kind == "U":
         return "".join(value.flat) if value.size <= 1 else [text.rstrip() for text in value.flat]
-    return [_plain(item) for item in value.flat] if value.dtype == object else np.asarray(value)
+    return (
+        [_as_matlab_value(item) for item in value.flat]
+        if value.dtype == object
+        else np.asarray(value)
+    )
 
 
 def _main() -> None:
+    """Run as the child: read a `.mat` file from stdin, and pickle its variables to stdout."""
     from scipy.io import loadmat
 
     with suppress(ImportError, OSError, ValueError):  # Linux only; elsewhere the timeout holds
@@ -77,14 +85,17 @@ def _main() -> None:
         used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
         resource.setrlimit(resource.RLIMIT_AS, (used + _MAX_EXTRA_MEMORY_BYTES,) * 2)
     variables = loadmat(io.BytesIO(sys.stdin.buffer.read()))
-    plain: dict[str, Value] = {}
+    converted: dict[str, Value] = {}
     for name, value in variables.items():
         if isinstance(value, np.ndarray) and "bus" in (value.dtype.names or ()) and value.size > 1:
             # An array of cases must not pass for its first one.
-            plain |= {f"{name}({k + 1})": _plain(value.flat[k : k + 1]) for k in range(value.size)}
+            converted |= {
+                f"{name}({k + 1})": _as_matlab_value(value.flat[k : k + 1])
+                for k in range(value.size)
+            }
         else:
-            plain[name] = _plain(value)
-    pickle.dump(plain, sys.stdout.buffer)
+            converted[name] = _as_matlab_value(value)
+    pickle.dump(converted, sys.stdout.buffer)
 
 
 if __name__ == "__main__":

@@ -39,6 +39,7 @@ _PROGRAMS = (*_SOLVERS, "mpoption", "savecase", "makeYbus", "makePTDF", "case_in
 
 
 def read_m(path: Path) -> Grid:
+    """Read a `.m` file that has a MATPOWER case or Saadat's tables."""
     try:
         script = evaluate(text := read_text(path))
         if _is_saadat(script.variables, script.outputs):
@@ -46,8 +47,8 @@ def read_m(path: Path) -> Grid:
         else:
             if script.rest:
                 further = evaluate(text, skip_until=_PROGRAMS)
-                holds_case = _structs(further.variables) or "bus" in further.variables
-                script = further if holds_case else script
+                has_case = _structs(further.variables) or "bus" in further.variables
+                script = further if has_case else script
             struct, source, notes = _from_script(script, str(path))
     except MatlabError as error:
         raise InputError(f"{path}, line {error.line}: {error}.") from None
@@ -66,21 +67,28 @@ def grid_from_variables(variables: Mapping[str, object], path: Path) -> Grid:
 
 
 def _is_saadat(variables: Mapping[str, object], outputs: list[str]) -> bool:
-    """A MATPOWER case may be assembled from matrices that have Saadat's names."""
+    """Whether the variables are Saadat's tables and no MATPOWER case.
+
+    A MATPOWER case may be assembled from matrices that have Saadat's names.
+    """
     is_version_1 = len(outputs) >= len(_REQUIRED) and outputs[0] == "baseMVA"
     is_loose = all(key in variables for key in _REQUIRED)
     is_matpower = is_version_1 or is_loose or _structs(variables)
-    return saadat.holds_tables(variables) and not is_matpower
+    return saadat.has_tables(variables) and not is_matpower
 
 
 def _from_script(script: Evaluated, label: str) -> tuple[dict[str, object], Source, list[str]]:
+    """Return an evaluated file's MATPOWER struct, the lines of its rows, and notes.
+
+    Raise if a statement that could not be evaluated may affect the case.
+    """
     outputs, variables, lines, rest, unknown = script
     if rest and not (isinstance(rest.error, UndefinedName) and rest.error.name in _PROGRAMS):
         raise rest.error
     for name, error in unknown.items():
-        holder, _, field = name.rpartition(".")
+        parent, _, field = name.rpartition(".")
         is_case = field in (*outputs, "mpc", *_structs(variables))
-        if field in (*_REQUIRED, "gencost", "version") or (is_case and not holder):
+        if field in (*_REQUIRED, "gencost", "version") or (is_case and not parent):
             raise error
     case: dict[str, object]
     if len(outputs) > 1:  # version 1 returns its matrices by position
@@ -88,13 +96,13 @@ def _from_script(script: Evaluated, label: str) -> tuple[dict[str, object], Sour
         names = dict(zip(fields, outputs, strict=False))
         case = {key: variables[name] for key, name in names.items() if name in variables}
         case["version"] = "1"
-        holders = outputs
+        case_variables = outputs
     else:
         if rest and not all(output in variables for output in outputs):
             raise rest.error
         struct, case = find_case(variables, label, outputs)
         names = {key: f"{struct}.{key}".lstrip(".") for key in case}
-        holders = [struct] if struct else [*_REQUIRED, "gencost"]
+        case_variables = [struct] if struct else [*_REQUIRED, "gencost"]
     notes = []
     if unknown:
         line = min(error.line for error in unknown.values())
@@ -106,7 +114,7 @@ def _from_script(script: Evaluated, label: str) -> tuple[dict[str, object], Sour
         if not all(key in case for key in _REQUIRED):
             raise rest.error
         # A function's case is the one that it returns, so it has no change that may be left out.
-        notes.append(rest.note(rest.changes(holders), () if outputs else _SOLVERS))
+        notes.append(rest.note(rest.changes(case_variables), () if outputs else _SOLVERS))
     return case, Source(label, {key: lines.get(name, ()) for key, name in names.items()}), notes
 
 
@@ -126,10 +134,12 @@ def find_case(
 
 
 def _structs(variables: Mapping[str, object]) -> list[str]:
+    """Return the names of the structs that look like a case."""
     return [name for name, value in variables.items() if isinstance(value, dict) and "bus" in value]
 
 
 def _loose_version(variables: Mapping[str, object]) -> str:
+    """Infer the case format's version from the width of `gen`, for matrices in no struct."""
     gen = _numbers(variables.get("gen"))
     return "2" if gen is not None and gen.shape[1] >= col.GEN_WIDTH else "1"
 
@@ -185,10 +195,11 @@ def _is_filled(value: object) -> bool:
 
 
 def _unmodelled(case: Mapping[str, object], grid: Grid) -> tuple[str, ...]:
+    """Return notes on what the case has and jaxopf does not model, such as DC lines."""
     notes = [
-        f"{kind} ({listing(found)}) are not modelled: results leave them out."
+        f"{kind} ({listing(present)}) are not modelled: results leave them out."
         for kind, keys in _UNMODELLED_FIELDS.items()
-        if (found := [key for key in keys if _is_filled(case.get(key))])
+        if (present := [key for key in keys if _is_filled(case.get(key))])
     ]
     gen = grid.gen
     curves = gen[:, _CAPABILITY_COLUMNS]
@@ -235,7 +246,7 @@ _FORMATTED = re.compile(r"^mpc\.(\w+) = \[\n([^]]+)\];", re.MULTILINE)
 
 
 def formatted_matrices(text: str) -> dict[str, np.ndarray]:
-    """Those that have rows, in a text of `format_m`."""
+    """Read back the matrices that have rows from a text of `format_m`."""
     return {
         key: np.array([row.rstrip(";").split() for row in rows.splitlines()], float)
         for key, rows in _FORMATTED.findall(text)
@@ -243,8 +254,8 @@ def formatted_matrices(text: str) -> dict[str, np.ndarray]:
 
 
 def with_matrices(text: str, matrices: Mapping[str, np.ndarray]) -> str:
-    """Put others in the place of `formatted_matrices`."""
-    return _FORMATTED.sub(lambda found: _matrix_text(found[1], matrices[found[1]]), text)
+    """Replace each of a text's `formatted_matrices` by the matrix of the same name."""
+    return _FORMATTED.sub(lambda match: _matrix_text(match[1], matrices[match[1]]), text)
 
 
 def renamed(text: str, name: str) -> str:

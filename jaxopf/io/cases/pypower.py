@@ -57,6 +57,8 @@ def _parse(path: Path) -> ast.Module:
 
 
 class _Reader:
+    """Evaluates the literal assignments of a Python case file, and refuses any other statement."""
+
     def __init__(self) -> None:
         self.variables: dict[str, object] = {}
         #: The line of each item of each list of rows, by the list's identity.
@@ -64,6 +66,7 @@ class _Reader:
         self.modules = {"np", "numpy", "math"}
 
     def module(self, tree: ast.Module, path: Path) -> dict[str, object]:
+        """Return the case dict of a file: what its function returns, or else its variables."""
         functions = {node.name: node for node in tree.body if isinstance(node, ast.FunctionDef)}
         for statement in tree.body:
             if not isinstance(statement, ast.FunctionDef) and not _is_main_guard(statement):
@@ -78,6 +81,7 @@ class _Reader:
         return self.returned(functions.get(path.stem) or next(iter(functions.values())))
 
     def returned(self, function: ast.FunctionDef) -> dict[str, object]:
+        """Evaluate a function's body, and return the dict that it returns."""
         if function.decorator_list:
             raise _Refusal(function, "a decorator may change the case")
         for argument in ast.walk(function.args):
@@ -106,9 +110,9 @@ class _Reader:
             ):
                 self.variables[name] = self.value(value, 0)
             case ast.Assign([ast.Subscript(ast.Name(name), ast.Constant(str(key)))], value) if (
-                isinstance(holder := self.variables.get(name), dict)
+                isinstance(struct := self.variables.get(name), dict)
             ):
-                holder[key] = self.value(value, 0)
+                struct[key] = self.value(value, 0)
             case _:
                 raise _Refusal(statement, "only assignments of plain literals are read")
 
@@ -152,6 +156,7 @@ class _Reader:
         return values
 
     def number(self, node: ast.expr, depth: int) -> float:
+        """Evaluate arithmetic on literals, named numbers and constants such as `pi`."""
         if depth > MAX_NESTING:
             raise _Refusal(node, f"nesting is over the limit of {MAX_NESTING} levels")
         try:
@@ -197,7 +202,10 @@ def _key(node: ast.expr) -> str:
 
 
 def _is_main_guard(statement: ast.stmt) -> bool:
-    """PYPOWER imports a case file, so this block never runs for it either."""
+    """Whether a statement is `if __name__ == "__main__":`, which is skipped.
+
+    PYPOWER imports a case file, so this block never runs for it either.
+    """
     match statement:
         case ast.If(ast.Compare(ast.Name("__name__"), [ast.Eq()], [ast.Constant("__main__")])):
             return not statement.orelse

@@ -39,7 +39,7 @@ class Converted(NamedTuple):
     notes: list[str]
 
 
-def holds_tables(variables: Mapping[str, object]) -> bool:
+def has_tables(variables: Mapping[str, object]) -> bool:
     return any(name.lower() in _HEADINGS for name in variables)
 
 
@@ -68,6 +68,7 @@ def from_script(script: Evaluated, label: str) -> Converted:
 
 
 def _skipped(rest: Rest, variables: Mapping[str, object]) -> str:
+    """Return the note on the skipped end of a script, or raise if it changes the network first."""
     watched = {"mpc", "baseMVA", *(_spelling(name, variables) for name in _NETWORK)}
     changes = [c for c in rest.changes(watched) if not _STORES_VOLTAGES.match(rest.text, c.start)]
     return rest.note(changes, _SOLVERS)
@@ -76,7 +77,10 @@ def _skipped(rest: Rest, variables: Mapping[str, object]) -> str:
 def from_variables(
     variables: Mapping[str, object], source: Source, may_be_wider: bool = False
 ) -> Converted:
-    """Further columns are allowed only where a call to the book's programs proves the layout."""
+    """Convert `busdata` and `linedata`, with any `cost` and `mwlimits`, to a MATPOWER struct.
+
+    Further columns are allowed only where a call to the book's programs proves the layout.
+    """
     given = {name: variables.get(_spelling(name, variables)) for name in (*_NETWORK, *_DISPATCH)}
     notes: list[str] = []
     buses, lines = (_table(name, given[name], source, may_be_wider, notes) for name in _HEADINGS)
@@ -116,6 +120,7 @@ def from_variables(
 
 
 def _spelling(name: str, variables: Mapping[str, object]) -> str:
+    """Return a variable's name in the letter case that the file uses."""
     return name if name in variables else next((n for n in variables if n.lower() == name), name)
 
 
@@ -127,6 +132,7 @@ def _real(value: object) -> np.ndarray | None:
 def _table(
     name: str, value: object, source: Source, may_be_wider: bool, notes: list[str]
 ) -> np.ndarray:
+    """Return the book's columns of `busdata` or `linedata`, and refuse another width or a NaN."""
     width = _HEADINGS[name].count(",") + 1
     if (table := _real(value)) is None or not table.size:
         raise LayoutError(
@@ -145,7 +151,10 @@ def _table(
 
 
 def _check_layout(buses: np.ndarray, lines: np.ndarray, source: Source) -> None:
-    """Other programs give these names to tables with other columns, which must not be misread."""
+    """Refuse tables whose values do not fit Saadat's columns.
+
+    Other programs give these names to tables with other columns, which must not be misread.
+    """
 
     def refuse(name: str, bad: np.ndarray, problem: str) -> None:
         problem += f". Only Saadat's layout is read: {_HEADINGS[name]}."
@@ -187,6 +196,7 @@ def _swapped(buses: np.ndarray) -> np.ndarray:
 
 
 def _bus(buses: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Return MATPOWER's bus table. Injected Mvar and a load bus's generation are negative load."""
     bus = np.zeros((len(buses), col.BUS_WIDTH))
     bus[:, [col.BUS_I, col.VM, col.VA, col.PD, col.QD]] = buses[:, [_NUMBER, _VM, _VA, _PD, _QD]]
     bus[:, col.BUS_TYPE] = np.array([col.PQ, col.REF, col.PV])[buses[:, _CODE].astype(int)]
@@ -216,7 +226,10 @@ def _branch(lines: np.ndarray) -> np.ndarray:
 
 
 def _charge_outside_taps(bus: np.ndarray, lines: np.ndarray, base: float, notes: list[str]) -> None:
-    """`lfybus` puts a transformer's charging on the bus, and MATPOWER behind the ratio."""
+    """Add bus shunts so that a transformer's line charging is as in Saadat's programs.
+
+    `lfybus` puts a transformer's charging on the bus, and MATPOWER behind the ratio.
+    """
     rows = np.flatnonzero(~np.isin(lines[:, _TAP], (0, 1)) & (lines[:, _HALF_B] != 0))
     bus_rows = {number: row for row, number in enumerate(bus[:, col.BUS_I])}
     for line in lines[rows]:
@@ -230,6 +243,7 @@ def _charge_outside_taps(bus: np.ndarray, lines: np.ndarray, base: float, notes:
 
 
 def _gen(units: np.ndarray, notes: list[str]) -> np.ndarray:
+    """Return MATPOWER's gen table for the slack and PV rows of `busdata`."""
     gen = np.zeros((len(units), col.PMIN + 1))
     gen[:, [col.GEN_BUS, col.PG, col.QG, col.VG]] = units[:, [_NUMBER, _PG, _QG, _VM]]
     gen[:, [col.QMIN, col.QMAX]] = units[:, [_QMIN, _QMAX]]
@@ -252,6 +266,7 @@ def _gen(units: np.ndarray, notes: list[str]) -> np.ndarray:
 def _unit_table(
     name: str, value: object, shape: tuple[int, int], notes: list[str]
 ) -> np.ndarray | None:
+    """Return `cost` or `mwlimits` if it has this shape, and otherwise leave it out with a note."""
     if (table := _real(value)) is not None and table.shape == shape:
         return table
     if value is not None:
@@ -265,6 +280,7 @@ def _unit_table(
 def _assumed_mw_limits(
     buses: np.ndarray, rows: np.ndarray, has_costs: bool, notes: list[str]
 ) -> np.ndarray:
+    """Return [units, 2] of Pmin and Pmax, for a file with no `mwlimits`."""
     units = buses[rows]
     if has_costs:
         # `dispatch` sets no maximum, but a search needs one.

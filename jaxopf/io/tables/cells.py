@@ -104,7 +104,10 @@ class Numbers:
         )
 
     def read(self, cell: object, place: str, is_share: bool = False) -> float:
-        """`place` names the cell in a message. Only a share may be a percentage."""
+        """Return a cell's finite number, or refuse it.
+
+        `place` names the cell in a message. Only a share may be a percentage.
+        """
         if isinstance(cell, UnsavedFormula):
             raise InputError(
                 f"{place} is a formula with no saved value. "

@@ -39,7 +39,7 @@ _OF_DEVICES = {
 _SPARE_WORDS = ("no", "number", "optimal", "of", "in", "dg", "capacitor", "svc", "storage")
 
 
-def holds_controls(rows: list[Row]) -> bool:
+def has_controls(rows: list[Row]) -> bool:
     return any(map(_sets_control, _upright(rows)))
 
 
@@ -47,7 +47,7 @@ def device_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
     """Read a table with a row for each placed device, or return nothing if it is not one."""
     kinds = [kind for kind in study.structure.kinds if not isinstance(kind, OutputOf)]
     sizes = [kind for kind in kinds if isinstance(kind, SizeOf)]
-    if not sizes or holds_controls(rows):
+    if not sizes or has_controls(rows):
         return []
     layout = laid_out(rows, Vocabulary("device", lambda h: READ if _role(h) else 0, True, 2), path)
     roles = list(map(_role, layout.headings))
@@ -81,19 +81,24 @@ def device_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
 
 
 def _role(heading: str) -> str:
+    """Return what a heading of a table of devices names: "site", "pf", "size" or nothing."""
     name = "".join(word for word in words(heading) if not (word in _SPARE_WORDS or is_unit(word)))
     roles = (role for role, pattern in _OF_DEVICES.items() if re.fullmatch(pattern, name))
     return next(roles, "") if name or unit_in(heading) else ""
 
 
 def _size_of(heading: str, sizes: list[SizeOf]) -> SizeOf | None:
-    """The unit tells P from Q. Return None if devices of several kinds have such a size."""
+    """Return the kind of size that a heading names, or None if devices of several kinds have it.
+
+    The unit tells P from Q.
+    """
     is_reactive = unit_in(heading).endswith("var") or bool({"q", "reactive"} & {*words(heading)})
-    own = [kind for kind in sizes if (kind.unit == "MVAr") == is_reactive or len(sizes) == 1]
-    return own[0] if len({kind.table for kind in own}) == 1 else None
+    fitting = [kind for kind in sizes if (kind.unit == "MVAr") == is_reactive or len(sizes) == 1]
+    return fitting[0] if len({kind.table for kind in fitting}) == 1 else None
 
 
 def listed_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
+    """Read a table with a control's name and value in each row, or in blocks side by side."""
     rows = _upright(rows)
     top = next((k for k, row in enumerate(rows) if _sets_control(row)), 0)
     body = [row for row in rows[top:] if _sets_control(row) or not is_note(row)]
@@ -125,6 +130,7 @@ def _names_control(row: Row) -> bool:
 
 
 def _sets_control(row: Row) -> bool:
+    """Whether a row has a control's name, and a number to the right of it."""
     names = [k for k, c in enumerate(row.cells) if isinstance(c, str) and parse_name(unmarked(c))]
     return bool(names) and any(map(is_numeric, row.cells[names[0] + 1 :]))
 
@@ -161,7 +167,7 @@ def _has_unit(cell: object) -> bool:
     return bool(unit_in(cell)) and len(words(cell)) <= 2 and not is_numeric(cell)
 
 
-def _holds_units(body: list[Row], column: int) -> bool:
+def _is_unit_column(body: list[Row], column: int) -> bool:
     return 2 * sum(is_unit(row.cells[column]) for row in body) > len(body)
 
 
@@ -222,8 +228,9 @@ def _value_column(
 def _entries(
     above: list[Row], body: list[Row], columns: range, value_column: int, path: Path
 ) -> Iterator[Entry]:
+    """Yield an entry for each named value of one block of columns, with the units stated for it."""
     others = [k for k in columns[1:] if k != value_column]
-    headed = [k for k in others if _is_unit_heading(_heading(above, k)) or _holds_units(body, k)]
+    headed = [k for k in others if _is_unit_heading(_heading(above, k)) or _is_unit_column(body, k)]
     numbers = Numbers(split_unit(row.cells[value_column])[0] for row in body)
     default_unit = unit_in(heading := _heading(above, value_column))
     if words(heading)[:1] == ("value",) and (remark := stated_unit(heading).remark):

@@ -14,7 +14,7 @@ from jaxopf.grid.tables import Grid
 from jaxopf.io.documents import check_version, format_name, read_json, read_toml
 from jaxopf.io.folders import MAIN_FILES
 from jaxopf.io.tables.cells import Numbers, Row, snake_case
-from jaxopf.io.tables.control_lists import device_entries, holds_controls, listed_entries
+from jaxopf.io.tables.control_lists import device_entries, has_controls, listed_entries
 from jaxopf.io.tables.digits import Literal, Printed, as_written
 from jaxopf.io.tables.printed_names import (
     Factor,
@@ -33,15 +33,17 @@ from jaxopf.study.definition import Study
 
 
 def read_controls(source: object, study: Study) -> np.ndarray:
+    """Read a solution from a file, a table, a dict or a vector, as controls in p.u."""
     return read_printed(source, study).x
 
 
 def read_printed(source: object, study: Study) -> Reading:
+    """Read a solution as `read_controls` does, and keep the digits that each control came with."""
     label = "controls"
     if isinstance(source, str | os.PathLike):
         path = Path(source) / MAIN_FILES["result"] if Path(source).is_dir() else Path(source)
         if (suffix := path.suffix.lower()) not in (".json", ".toml"):
-            return _from_table(read_rows(path, holds_controls), study, path)
+            return _from_table(read_rows(path, has_controls), study, path)
         source = _json_object(path) if suffix == ".json" else read_toml(path, Literal)
         label = str(path)
     if isinstance(source, Frame):
@@ -71,14 +73,14 @@ def _json_object(path: Path) -> Mapping[str, object]:
     return document
 
 
-def _vector(values: object, size: int, place: str, each: str) -> np.ndarray:
+def _vector(values: object, size: int, place: str, noun: str) -> np.ndarray:
     try:
         array = np.array(values, float)
     except (TypeError, ValueError, OverflowError):
         raise InputError(f"{place} must be a list of numbers.") from None
     if array.shape != (size,):
         raise InputError(
-            f"{place} has {array.size} values but needs a list of {size}, one for each {each}."
+            f"{place} has {array.size} values but needs a list of {size}, one for each {noun}."
         )
     return array
 
@@ -97,7 +99,8 @@ def _only_values(study: Study) -> np.ndarray:
 
 
 def _complete(reading: Reading, study: Study, label: str) -> Reading:
-    x = np.where([each is None for each in reading.printed], _only_values(study), reading.x)
+    """Fill in the omitted controls that cannot move. Refuse any other gap, and invalid sites."""
+    x = np.where([number is None for number in reading.printed], _only_values(study), reading.x)
     if not np.isfinite(x).all():
         names = np.array(study.structure.names(study.grid, True))[~np.isfinite(x)]
         raise InputError(f"{label}: {listing(names)} has no value. Give every control a number.")
@@ -110,6 +113,7 @@ def _complete(reading: Reading, study: Study, label: str) -> Reading:
 
 
 def _from_object(source: Mapping[object, object], study: Study, label: str) -> Reading:
+    """Read controls from a dict: a value for each name, or a list for each kind of control."""
     wrappers = {snake_case(key): value for key, value in source.items()}
     controls = wrappers.get("controls", wrappers.get("named_controls", source))
     if not isinstance(controls, Mapping):
@@ -128,6 +132,7 @@ def _from_object(source: Mapping[object, object], study: Study, label: str) -> R
 
 
 def _by_period(given: object, periods: int, place: str) -> list[tuple[int | None, object]]:
+    """Pair each value with its period, or a single value with None."""
     if not periods or not isinstance(given, list | tuple | np.ndarray):
         return [(None, given)]
     if len(given) != periods:
@@ -136,11 +141,12 @@ def _by_period(given: object, periods: int, place: str) -> list[tuple[int | None
 
 
 def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Reading:
+    """Read a list of values for each kind of control, as a result's `controls` has them."""
     grid, structure = study.grid, study.structure
     spelt = {snake_case(key): values for key, values in given.items()}
     controls = {mega_name(key): values for key, values in spelt.items()}
     reactive = reactive_devices(study)
-    keys = [kind.key for kind in structure.kinds] + [GeneratorFactors.key] * bool(reactive)
+    keys = [kind.key for kind in structure.kinds] + ([GeneratorFactors.key] if reactive else [])
     if unknown := [key for key in spelt if mega_name(key) not in keys]:
         raise InputError(f"{label}: unknown key '{unknown[0]}'. {suggest(unknown[0], keys)}")
     if len(controls) < len(given):
@@ -162,11 +168,11 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
             printed += [None] * only.size
             continue
         divisor = 1.0 if key == kind.key else KILO
-        own = controls.get(kind.key, [])
+        listed = controls.get(kind.key, [])
         if only.ndim == 1:
-            lists = [(label, grid, own)]
+            lists = [(label, grid, listed)]
         else:
-            lists = _lists_by_period(own, kind, study, label, key)
+            lists = _lists_by_period(listed, kind, study, label, key)
         for place, at, cells in lists:
             values, numbers = _from_list(cells, kind, at, divisor, place, key)
             parts.append(values)
@@ -180,7 +186,10 @@ def _from_lists(given: Mapping[object, object], study: Study, label: str) -> Rea
 def _lists_by_period(
     given: object, kind: Kind, study: Study, label: str, key: str
 ) -> list[tuple[str, Grid, object]]:
-    """One device alone needs no inner lists."""
+    """Split a kind's values by period, as (place in messages, grid, values).
+
+    One device alone needs no inner lists.
+    """
     timeline, grid, size = study.timeline, study.grid, kind.listed_size(study.grid)
     assert timeline is not None
     rows = np.array(given, object) if isinstance(given, list | tuple) else np.asarray(given, object)
@@ -207,6 +216,7 @@ def _lists_by_period(
 def _from_list(
     cells: object, kind: Kind, grid: Grid, divisor: float, label: str, key: str
 ) -> tuple[np.ndarray, list[Decimal]]:
+    """Return a kind's controls from one list, and the digits that each was written with."""
     listed = _vector(cells, kind.listed_size(grid), f"{label}: {key}", kind.listed_for) / divisor
     try:
         values = kind.unlisted(grid, listed)
@@ -223,10 +233,11 @@ def _from_list(
 def _factors(given: object, devices: list[int], label: str) -> list[Factor]:
     place = f"{label}: {GeneratorFactors.key}"
     values = _vector(given, len(devices), place, GeneratorFactors.listed_for)
-    return [Factor(place, *each) for each in zip(devices, values, _written(given), strict=True)]
+    return [Factor(place, *fields) for fields in zip(devices, values, _written(given), strict=True)]
 
 
 def _from_table(rows: list[Row], study: Study, path: Path) -> Reading:
+    """Read controls from a schedule, a table of placed devices, or a list of names and values."""
     entries = (
         schedule_entries(rows, study, path)
         or device_entries(rows, study, path)

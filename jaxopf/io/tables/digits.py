@@ -1,4 +1,7 @@
-"""How many digits a number was written with, and so how far it may have been rounded."""
+"""How many digits a number was written with, and so how far it may have been rounded.
+
+This covers a published solution's controls, and the objective that is claimed for it.
+"""
 
 import math
 import re
@@ -57,7 +60,10 @@ class Literal(float):
 
 
 def as_written(cell: object) -> Decimal:
-    """For a cell that reads as a number. Text and Decimals keep their zeros; a float has none."""
+    """Return a numeric cell with its written digits.
+
+    Text and Decimals keep their trailing zeros; a float has none.
+    """
     if isinstance(cell, str | Decimal | Literal):
         text = unicodedata.normalize("NFKC", cell.text if isinstance(cell, Literal) else str(cell))
         with suppress(InvalidOperation):
@@ -72,11 +78,12 @@ def as_written(cell: object) -> Decimal:
     if isinstance(cell, Formatted):
         # A format that hides digits does not round the value that is read.
         shown = _as_shown(value, cell.number_format)
-        return min(number, shown, key=lambda each: int(each.as_tuple().exponent))
+        return min(number, shown, key=lambda reading: int(reading.as_tuple().exponent))
     return number
 
 
 def _as_shown(value: float, number_format: str) -> Decimal:
+    """Return a value with the digits that a workbook's number format shows."""
     form = re.sub(r'"[^"]*"|\\.|\[[^]]*]', "", number_format).partition(";")[0]
     decimals = len(match[1]) if (match := re.search(r"\.(0*)", form)) else 0
     return Decimal(f"{value:.{decimals}{'e' if re.search('[eE][-+]', form) else 'f'}}")
@@ -91,29 +98,33 @@ def last_digits(
     long as others of its kind, in decimals or in significant digits, whichever is shorter. `kinds`
     lists the positions of each kind's controls.
     """
-    given = {k: each for k, each in enumerate(numbers) if each is not None}
-    keeps_zeros = any(each.shows_zeros for each in given.values())
-    most_decimals = min((each.last_digit / each.unit for each in given.values()), default=0.0)
-    found = np.zeros(len(numbers))
+    given = {k: printed for k, printed in enumerate(numbers) if printed is not None}
+    keeps_zeros = any(printed.shows_zeros for printed in given.values())
+    most_decimals = min(
+        (printed.last_digit / printed.unit for printed in given.values()), default=0.0
+    )
+    last_pu = np.zeros(len(numbers))
     for places in kinds:
-        own = {k: given[k] for k in places.tolist() if k in given}
-        finest = min((each.last_digit for each in own.values()), default=0.0)
-        most_digits = max((len(each.number.as_tuple().digits) for each in own.values()), default=0)
+        of_kind = {k: given[k] for k in places.tolist() if k in given}
+        finest = min((printed.last_digit for printed in of_kind.values()), default=0.0)
+        most_digits = max(
+            (len(printed.number.as_tuple().digits) for printed in of_kind.values()), default=0
+        )
         # Values that are all on their bounds say nothing of the decimals in use.
-        is_silent = all(on_bound[k] and not each.shows_zeros for k, each in own.items())
-        for k, each in own.items():
-            is_setting = on_bound[k] or each.number == each.number.to_integral_value()
-            if each.shows_zeros or (keeps_zeros and not is_setting):
-                found[k] = each.last_digit
+        is_silent = all(on_bound[k] and not printed.shows_zeros for k, printed in of_kind.items())
+        for k, printed in of_kind.items():
+            is_setting = on_bound[k] or printed.number == printed.number.to_integral_value()
+            if printed.shows_zeros or (keeps_zeros and not is_setting):
+                last_pu[k] = printed.last_digit
             elif is_silent:
-                found[k] = min(finest, most_decimals * each.unit)
+                last_pu[k] = min(finest, most_decimals * printed.unit)
             else:
-                by_digits = each.first_digit * 10.0 ** (1 - most_digits) * bool(each.number)
-                found[k] = min(each.last_digit, max(finest, by_digits))
-    return found
+                by_digits = printed.first_digit * 10.0 ** (1 - most_digits) * bool(printed.number)
+                last_pu[k] = min(printed.last_digit, max(finest, by_digits))
+    return last_pu
 
 
-# A published objective as it was typed: its digits, and its unit.
+# Claimed objectives.
 
 #: Two power flows that both converge agree no better than this share.
 _FLOW_ACCURACY = 1e-9
@@ -123,6 +134,8 @@ _WITH_UNIT = re.compile(r"(.*\d\.?)\s*+((?:[^\W\d]|[$%])\D*+)")
 
 
 class Claim(NamedTuple):
+    """A published value of the objective, and how far it may have been rounded."""
+
     value: float
     #: Half of its last digit.
     rounding: float
@@ -151,8 +164,11 @@ class Claim(NamedTuple):
 
 
 def read_claim(claimed: object, minimised: str, over_time: bool = False) -> Claim:
-    """Text keeps its trailing zeros, and may end in the objective's unit. A loss may be in kW."""
-    text, own = str(claimed).strip(), unit_of(minimised, over_time)
+    """Parse a claimed value of the objective.
+
+    Text keeps its trailing zeros, and may end in the objective's unit. A loss may be in kW.
+    """
+    text, objective_unit = str(claimed).strip(), unit_of(minimised, over_time)
     digits, unit = match.groups() if (match := _WITH_UNIT.fullmatch(text)) else (text, "")
     try:
         number = Decimal(digits)
@@ -163,22 +179,22 @@ def read_claim(claimed: object, minimised: str, over_time: bool = False) -> Clai
             f"The claimed value is {claimed!r:.40}. Give a plain number, such as 129220.68, "
             "or a loss with its unit, such as 139.55kW."
         )
-    readings = {own: _claim(number)}
-    in_kw = _claim(number.scaleb(-3)) if own in KILO_UNITS else None
+    readings = {objective_unit: _claim(number)}
+    in_kw = _claim(number.scaleb(-3)) if objective_unit in KILO_UNITS else None
     if not unit:
-        return readings[own]._replace(in_kw=in_kw, unit=own)
-    readings |= {KILO_UNITS[own]: in_kw} if in_kw else {}
+        return readings[objective_unit]._replace(in_kw=in_kw, unit=objective_unit)
+    readings |= {KILO_UNITS[objective_unit]: in_kw} if in_kw else {}
     for name, claim in readings.items():
-        if name and _plain(name) == _plain(unit):
+        if name and _normalized(name) == _normalized(unit):
             return claim
-    wanted = f"is in {' or '.join(readings)}" if own else "has no unit"
+    wanted = f"is in {' or '.join(readings)}" if objective_unit else "has no unit"
     raise InputError(
         f"The claimed value is in {unit!r:.20}, but the study minimises {minimised}, "
         f"which {wanted}."
     )
 
 
-def _plain(unit: str) -> str:
+def _normalized(unit: str) -> str:
     return re.sub(r"[\s.]|(?<=/h)r", "", unit.lower())
 
 

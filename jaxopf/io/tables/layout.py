@@ -26,6 +26,8 @@ READ, HINTED = 2, 1
 
 
 class Vocabulary(NamedTuple):
+    """What a reader expects of its table, by which the header and the data are found."""
+
     #: What a row is, in messages.
     noun: str
     rank: Callable[[str], int]
@@ -36,6 +38,8 @@ class Vocabulary(NamedTuple):
 
 
 class TableLayout(NamedTuple):
+    """A table split into its header and its rows of data."""
+
     path: Path | str
     #: Its cells are all empty if there is none.
     header: Row
@@ -63,7 +67,7 @@ class TableLayout(NamedTuple):
         return [row.cells[place] for row in self.body]
 
     def where(self, position: int | None = None) -> str:
-        """A row of the body, or else the header."""
+        """Name a row of the body, or else the header, for a message."""
         row = self.header if position is None else self.body[position]
         return f"{self.path}, {self.counts} {row.line}"
 
@@ -82,7 +86,10 @@ def warn(path: Path | str, remarks: Sequence[str]) -> None:
 def laid_out(
     rows: list[Row], kind: Vocabulary, path: Path | str, counts: str = "line"
 ) -> TableLayout:
-    """With no known header, the body starts at the first row of numbers."""
+    """Split raw rows into a header and data, with remarks on the rows that are skipped.
+
+    With no known header, the body starts at the first row of numbers.
+    """
     rank = cache(kind.rank)
     top, start, header = _header(rows, kind._replace(rank=rank))
     places = [k for k, heading in enumerate(header) if rank(heading) == READ]
@@ -129,15 +136,18 @@ def laid_out(
     return TableLayout(path, Row(line, [*header]), data, kind.noun, counts, remarks, texts)
 
 
-def holds_table(rows: list[Row], kind: Vocabulary) -> bool:
-    """Notes may name a column, but have no numbers below the name."""
+def has_table(rows: list[Row], kind: Vocabulary) -> bool:
+    """Whether the rows have a known header with values below it.
+
+    Notes may name a column, but have no numbers below the name.
+    """
     _, start, header = _header(rows, kind)
     places = [k for k, heading in enumerate(header) if kind.rank(heading) == READ]
     return any(is_value(row.cells[k]) for row in rows[start:] for k in places)
 
 
 def is_data(row: Row) -> bool:
-    """By its look alone. The slack's row may hold nothing but its number."""
+    """Whether a row looks like data. The slack's row may hold nothing but its number."""
     numbers = sum(map(is_numeric, row.cells))
     texts = sum(bool(re.search(r"[^\W\d]", str(c))) and not is_numeric(c) for c in row.cells)
     return (is_numeric(row.cells[0]) and texts <= 1) or (numbers > 1 and 2 * numbers >= texts)
@@ -152,23 +162,23 @@ def _header(rows: list[Row], kind: Vocabulary) -> tuple[int, int, list[str]]:
 
     A title or a comment may name a column too, so take the rows that are most like a header.
     """
-    found: list[tuple[tuple[int, ...], int, int, list[str]]] = []
+    candidates: list[tuple[tuple[int, ...], int, int, list[str]]] = []
     for top, row in enumerate(rows[:_MOST_ROWS_ABOVE]):
         is_text = not any(map(is_numeric, row.cells))
-        is_settled = any(likeness[0] for likeness, *_ in found)
-        if not is_text and (is_settled or (kind.has_sections and is_data(row))):
+        has_text_header = any(likeness[0] for likeness, *_ in candidates)
+        if not is_text and (has_text_header or (kind.has_sections and is_data(row))):
             continue
         readings = list(_joined(rows[top : top + _MOST_HEADER_ROWS], kind))
-        ranks = max(([*map(kind.rank, each)] for each in readings), key=sum)
+        ranks = max(([*map(kind.rank, reading)] for reading in readings), key=sum)
         if READ in ranks and sum(map(bool, ranks)) >= kind.fewest:
             is_prose = row.marked and row.cells[0] != "#"
             likeness = is_text, not is_prose, sum(ranks), _filled(row) > 1, -top
-            found.append((likeness, top, top + len(readings), readings[-1]))
-    if not found:
+            candidates.append((likeness, top, top + len(readings), readings[-1]))
+    if not candidates:
         starts = (k for k, row in enumerate(rows) if not row.marked and is_data(row))
         start = next(starts, len(rows))
         return start, start, [""] * len(rows[0].cells)
-    _, top, start, header = max(found)
+    _, top, start, header = max(candidates)
     above = rows[top - 1]
     over = [str(c) for c in above.cells if not is_empty(c)] if top else []
     # Units may stand above the header too, but a title such as `Day` is none.
@@ -184,11 +194,11 @@ def _joined(rows: list[Row], kind: Vocabulary) -> Iterator[list[str]]:
     for row in rows[1:]:
         if any(map(is_value, row.cells)) or (rows[0].marked and row.marked and _filled(row) == 1):
             return
-        joined, own = _with_row(header, row), list(map(one_line, row.cells))
-        best = max(sum(map(kind.rank, each)) for each in (header, own))
+        joined, lower = _with_row(header, row), list(map(one_line, row.cells))
+        best = max(sum(map(kind.rank, headings)) for headings in (header, lower))
         # Beside empty cells, `a` or `day` is as likely a label whose values are missing.
-        is_label = own[0].lower() in ("a", *CALENDAR) and not all(own)
-        has_units = any(map(is_unit, own[is_label:]))
+        is_label = lower[0].lower() in ("a", *CALENDAR) and not all(lower)
+        has_units = any(map(is_unit, lower[is_label:]))
         is_better = not row.marked and _filled(rows[0]) > 1 and sum(map(kind.rank, joined)) > best
         if not (has_units or is_better or (joined == header and not row.marked)):
             return
@@ -196,14 +206,17 @@ def _joined(rows: list[Row], kind: Vocabulary) -> Iterator[list[str]]:
 
 
 def _with_row(header: list[str], row: Row) -> list[str]:
-    """Every word of a row of units joins its heading, where an unknown one is then refused."""
+    """Join a further row of the header, such as one of units, to the headings.
+
+    Every word of a row of units joins its heading, where an unknown one is then refused.
+    """
     joined, left = [], ""
     for heading, cell in zip(header, row.cells, strict=True):
         lower = one_line(cell if str(cell) == "%" else unmarked(cell))
         lower = lower[1:-1] if re.fullmatch(r"[(\[].*[)\]]", lower) else lower
         left = heading or (left if is_unit(lower) else "")  # under a merged cell
-        own = words(lower)
-        is_new = own != words(left)[-len(own) :] and not _NO_UNIT.fullmatch(" ".join(own))
+        terms = words(lower)
+        is_new = terms != words(left)[-len(terms) :] and not _NO_UNIT.fullmatch(" ".join(terms))
         if is_new or (lower == "%" and "%" not in left):
             joined.append(f"{left} ({lower})" if left else lower)
         else:
@@ -221,14 +234,16 @@ def without_comments(
     """Tell comments from labels such as `#2 peak`, with a remark wherever it could be either."""
     if not (marked := [row for row in rows if row.marked]):
         return rows, []
-    plain = [row for row in rows if not row.marked and has_values(row)]
+    unmarked_rows = [row for row in rows if not row.marked and has_values(row)]
     # Among the hours 1 and 3, `#2` is an hour that was commented out.
-    are_numbered = bool(plain) and all(str(row.cells[0])[:1].isdigit() for row in plain)
+    are_numbered = bool(unmarked_rows) and all(
+        str(row.cells[0])[:1].isdigit() for row in unmarked_rows
+    )
     labelled, skipped = {}, []
     for row in marked:
         first = str(row.cells[0])
         is_numbered = bool(re.fullmatch(r"#\d+" if kind.has_sections else r"(?s)#\d.*", first))
-        is_text = not kind.has_sections and (row.quoted or not plain)
+        is_text = not kind.has_sections and (row.quoted or not unmarked_rows)
         if has_labels and has_values(row) and (is_text or (is_numbered and not are_numbered)):
             labelled[row.line] = row
         elif is_numbered or has_values(row):
@@ -239,7 +254,7 @@ def without_comments(
         "To have it read, remove the mark at its start.",
         counts,
     ) + remark_on(
-        list(labelled.values()) if plain else [],
+        list(labelled.values()) if unmarked_rows else [],
         f"read as a {kind.noun} whose label starts with #. To leave it out, delete the row.",
         counts,
     )
@@ -251,7 +266,10 @@ def is_note(row: Row) -> bool:
 
 
 def _is_total(row: Row, places: list[int], is_last: bool) -> bool:
-    """Elsewhere than at the foot, a whole row may just have that name."""
+    """Whether a row is a total, by its label.
+
+    Elsewhere than at the foot, a whole row may just have that name.
+    """
     is_named = any(isinstance(cell, str) and _TOTAL.match(cell) for cell in row.cells)
     if not is_named or is_numeric(row.cells[0]):
         return False
@@ -259,7 +277,7 @@ def _is_total(row: Row, places: list[int], is_last: bool) -> bool:
 
 
 def _counts(row: Row) -> bool:
-    """pandas heads columns that have no names with 0, 1, 2."""
+    """Whether a row is 0, 1, 2, as pandas heads columns that have no names."""
     typed = [str(cell) for cell in row.cells if not is_empty(cell)]
     return len(typed) > 2 and typed == [str(k) for k in range(len(typed))]
 

@@ -28,7 +28,10 @@ _SYMBOLS = {
     "GREEK THETA SYMBOL": "vartheta", "DOUBLE DAGGER": "ddagger", "ASTERISK OPERATOR": "ast",
 }  # fmt: skip
 _MATHEMATICS = {
-    **{chr(0x3B1 + k): "\\" * (len(name) > 1) + name for k, name in enumerate(_GREEK.split())},
+    **{
+        chr(0x3B1 + k): "\\" + name if len(name) > 1 else name
+        for k, name in enumerate(_GREEK.split())
+    },
     **{chr(0x391 + k): rf"\mathrm{{{name}}}" for k, name in enumerate(_CAPITALS.split())},
     **{unicodedata.lookup(name): f"\\{command}" for name, command in _SYMBOLS.items()},
     "\N{MINUS SIGN}": "-",
@@ -63,10 +66,15 @@ _NEEDS_UNICODE = re.compile(
 def to_markdown(
     table: Table, digits: int = 7, title: str = "", footnotes: Sequence[str] = ()
 ) -> str:
-    """A table with a title stands alone, and has its numbers set to the right."""
+    """Return a table as Markdown.
+
+    A table with a title stands alone, and has its numbers set to the right.
+    """
     head, *body = (f"| {' | '.join(row)} |" for row in _cells(table, digits, _markdown))
-    rule = "".join("---:|" if title and not is_text(own) else "---|" for own in table.values())
-    above = [f"**{_markdown(title.strip())}**"] * bool(title)
+    rule = "".join(
+        "---:|" if title and not is_text(column) else "---|" for column in table.values()
+    )
+    above = [f"**{_markdown(title.strip())}**"] if title else []
     blocks = [*above, "\n".join([head, f"|{rule}", *body]), *map(_markdown, footnotes)]
     return "\n\n".join(blocks) + "\n"
 
@@ -78,8 +86,10 @@ def to_latex(
     footnotes: Sequence[str] = (),
     tight: bool = False,
 ) -> str:
+    """Return a table as a LaTeX `tabular`, within a captioned float if it has a title."""
     places = [
-        "l" if k == 0 or (title and is_text(own)) else "r" for k, own in enumerate(table.values())
+        "l" if k == 0 or (title and is_text(column)) else "r"
+        for k, column in enumerate(table.values())
     ]
     head, *body = (
         " & ".join(map(_stacked, row, places)) + r" \\" for row in _cells(table, digits, _latex)
@@ -103,6 +113,7 @@ def to_latex(
 
 
 def _stacked(text: str, place: str) -> str:
+    """Set a cell of several lines as a `tabular` of its own."""
     lines = text.replace(LINE_BREAK, r"\\")
     return (
         text
@@ -120,7 +131,10 @@ def _one_line(text: str) -> str:
 
 
 def _markdown(text: str) -> str:
-    """With what GitHub and pandoc add: strikes, mathematics, superscripts and citations."""
+    """Escape text for Markdown.
+
+    That includes what GitHub and pandoc add: strikes, mathematics, superscripts and citations.
+    """
     return re.sub(r"[\\`*\[\]<>|&~$^@]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", _one_line(text))
 
 

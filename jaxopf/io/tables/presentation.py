@@ -46,7 +46,10 @@ _MIXED_DECIMALS = 5
 
 
 def presentable(table: Table, units: dict[str, str], objective_unit: str = "") -> Table:
-    """`units` has those of the terms. Numbers come back as `Figure`s."""
+    """Give a table readable headings and aligned numbers.
+
+    `units` has the unit of each term. Numbers come back as `Figure`s.
+    """
     titles = [_heading(name, units, objective_unit) for name in table]
     return {
         title if titles.count(title) == 1 else name: aligned(name, values)
@@ -55,7 +58,10 @@ def presentable(table: Table, units: dict[str, str], objective_unit: str = "") -
 
 
 def _heading(name: str, units: dict[str, str], objective_unit: str) -> str:
-    """A name that is not written as ours are is a user's, or a heading already."""
+    """Turn a column's name into a heading with its unit, as `vm_pu` into `Voltage (p.u.)`.
+
+    A name that is not written as ours are is a user's, or a heading already.
+    """
     is_ours = name in _HEADINGS or re.fullmatch(r"[a-z][a-z0-9_]*", name)
     if not is_ours or isinstance(name, Figure):
         return name

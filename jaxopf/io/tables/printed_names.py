@@ -24,6 +24,8 @@ from jaxopf.study.keys.controls import reactive_share
 
 
 class Entry(NamedTuple):
+    """One name and value of a published solution, not yet matched to a control."""
+
     name: str
     #: Its file and line, for messages.
     place: str
@@ -50,7 +52,7 @@ _RESULT = re.compile(
     r"cost|loss|emission|deviation|index|objective|fitness|stability|investment|time|iteration|violation"
     r"|^(?:t?vd|sumvd|vsi|lmax|[pq]l|t?fc|pg?slack|obj|total.*|qg\d+)(?:pu|[mk]w|[mk]var|h)?$"
 )
-_OWN_SPELLING = re.compile(
+_CANONICAL_NAME = re.compile(
     "|".join(
         kind.symbols[0]
         + (r"_\d+(?:_unit\d+)?_(?:[mk]w|[mk]var|pu|deg)" if kind.unit else r"_\d+")
@@ -64,8 +66,10 @@ _LEAST_SINE = 0.05
 
 
 class Name(NamedTuple):
+    """A control's printed name, parsed into its kind, its numbers and its unit."""
+
     kind: type[Kind]
-    has_own_symbol: bool
+    has_canonical_symbol: bool
     numbers: tuple[int, ...]
     unit: str
     #: From an ending such as `_t1`, counted from 0.
@@ -94,11 +98,13 @@ def entry_of(name: object, cell: object, place: str, numbers: Numbers) -> Entry:
 
 
 def split_unit(cell: object) -> tuple[object, str]:
+    """Split a cell such as `50 MW` into its number and its unit, which may be empty."""
     match = _VALUE_WITH_UNIT.fullmatch(cell) if isinstance(cell, str) else None
     return (match[1], unit_in(match[2])) if match else (cell, "")
 
 
 def parse_name(text: object) -> Name | None:
+    """Parse a name such as `PG2 (MW)`, or return None if it is of no kind of control."""
     terms = [term for term in _terms(text) if term not in _FILLERS]
     period = None
     if len(terms) > 3 and terms[-2] == "t" and re.fullmatch(r"[0-9]{1,9}", terms[-1]):
@@ -108,8 +114,8 @@ def parse_name(text: object) -> Name | None:
     if not match or (symbol := match[1].replace(" ", "")) not in _KIND_OF:
         return None
     kind = _KIND_OF[symbol]
-    is_own = symbol == kind.symbols[0].replace("_", "")
-    return Name(kind, is_own, tuple(map(int, match[2].split())), unit, period)
+    is_canonical = symbol == kind.symbols[0].replace("_", "")
+    return Name(kind, is_canonical, tuple(map(int, match[2].split())), unit, period)
 
 
 def is_result(name: object) -> bool:
@@ -118,7 +124,7 @@ def is_result(name: object) -> bool:
 
 
 class Factor(NamedTuple):
-    """Papers print a placed generator's power factor, where the control is its Q."""
+    """A placed generator's power factor, which papers print where the control is its Q."""
 
     #: Its file, line and name, for messages.
     place: str
@@ -134,6 +140,8 @@ class _Given(NamedTuple):
 
 
 class Reading(NamedTuple):
+    """A solution as it was read: its controls, and the digits that each was written with."""
+
     #: The controls in p.u.
     x: np.ndarray
     #: None for a control that was not given.
@@ -141,39 +149,43 @@ class Reading(NamedTuple):
 
 
 def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
-    """A control that no entry names is NaN."""
+    """Match entries to the study's controls, in p.u. A control that no entry names is NaN."""
     grid, structure = study.grid, study.structure
-    own_names = np.array([name for kind in structure.kinds for name in kind.names(grid, True)])
+    canonical_names = np.array(
+        [name for kind in structure.kinds for name in kind.names(grid, True)]
+    )
     given: dict[type[Kind], list[_Given]] = {type(kind): [] for kind in structure.kinds}
     if reactive_devices(study):
         given[GeneratorFactors] = []
-    results, notes, held, parsed = [], [], [], cache(parse_name)
+    results, notes, undated, parsed = [], [], [], cache(parse_name)
     for entry in entries:
         if (name := parsed(entry.name)) and name.kind in given:
             given[name.kind].append(_Given(_dated(entry, name, study), name))
         elif is_result(entry.name):
             results.append(entry.name)
         else:
-            raise _unknown(entry, own_names)
+            raise _unknown(entry, canonical_names)
     x = np.full(structure.n_controls, np.nan)
     printed: list[Printed | None] = [None] * len(x)
     ranges = np.c_[study.model.controls.lower, study.model.controls.upper]
     for kind, places in structure.by_kind(np.arange(len(x))):
-        own, numberings = given[type(kind)], kind.numberings(grid)
-        distinct = {item.entry.name: item for item in reversed(own)}
-        firsts = [item for item in own if distinct[item.entry.name] is item]
-        found, numbering_note = _identify(firsts, numberings, kind.names(grid, True), own_names)
-        positions = {item.entry.name: k for item, k in zip(firsts, found, strict=True)}
+        of_kind, numberings = given[type(kind)], kind.numberings(grid)
+        distinct = {item.entry.name: item for item in reversed(of_kind)}
+        firsts = [item for item in of_kind if distinct[item.entry.name] is item]
+        identified, numbering_note = _identify(
+            firsts, numberings, kind.names(grid, True), canonical_names
+        )
+        positions = {item.entry.name: k for item, k in zip(firsts, identified, strict=True)}
         controls: dict[int, _Given] = {}
-        for item in own:
+        for item in of_kind:
             entry, position = item.entry, positions[item.entry.name]
             if position == SLACK:
-                if not _OWN_SPELLING.fullmatch(entry.name):
+                if not _CANONICAL_NAME.fullmatch(entry.name):
                     results.append(f"{entry.name} (the slack's P)")
             elif places.ndim == 1:
                 _add_shared(controls, int(places[position]), item)
             else:
-                held += [entry.name] if entry.period is None and len(places) > 1 else []
+                undated += [entry.name] if entry.period is None and len(places) > 1 else []
                 periods = slice(None) if entry.period is None else [entry.period]
                 for place in places[periods, position].tolist():
                     _add(controls, place, item)
@@ -183,8 +195,8 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
         for place, item, divisor in zip(at, items, divisors.tolist(), strict=True):
             printed[place] = Printed(as_written(item.entry.cell), 1 / divisor)
         notes += [numbering_note, unit_note]
-    if held:
-        notes.append(f"no period is given for {listing(held)}, so each is held throughout.")
+    if undated:
+        notes.append(f"no period is given for {listing(undated)}, so each is held throughout.")
     if given.get(GeneratorFactors):
         by_device: dict[int, _Given] = {}
         for k, item in enumerate(given[GeneratorFactors]):
@@ -193,7 +205,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
         if given[GeneratorReactive]:
             results += [entry.name for entry, _ in factors]
         else:
-            fill_reactive(x, printed, (_factor(*item, own_names) for item in factors), study)
+            fill_reactive(x, printed, (_factor(*item, canonical_names) for item in factors), study)
     if results:
         skipped = listing(dict.fromkeys(results), 20)
         notes.append(f"skipped, as these follow from the controls: {skipped}.")
@@ -202,26 +214,30 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
 
 
 def _dated(entry: Entry, name: Name, study: Study) -> Entry:
+    """Give an entry the period that its name ends in, as in `_t3`."""
     if name.period is None:
         return entry
     if entry.period is not None:
         raise InputError(f"{entry.place}: {entry.name} names a period, and so does its row.")
     if not 0 <= name.period < (count := study.structure.n_periods):
-        own = f"periods 1 to {count}" if count else "no periods"
+        span = f"periods 1 to {count}" if count else "no periods"
         raise InputError(
-            f"{entry.place}: {entry.name} is of period {name.period + 1}, but the study has {own}."
+            f"{entry.place}: {entry.name} is of period {name.period + 1}, but the study has {span}."
         )
     return entry._replace(period=name.period)
 
 
 def _add(controls: dict[int, _Given], place: int, item: _Given) -> None:
     if (earlier := controls.setdefault(place, item)) is not item:
-        alias = f", also as {earlier.entry.name}" * (earlier.entry.name != item.entry.name)
+        alias = f", also as {earlier.entry.name}" if earlier.entry.name != item.entry.name else ""
         raise InputError(f"{item.entry.place}: {item.entry.name} is given twice{alias}.")
 
 
 def _add_shared(controls: dict[int, _Given], place: int, item: _Given) -> None:
-    """A schedule may repeat a site or a size in every row, or give it once."""
+    """Record a control that all periods share.
+
+    A schedule may repeat a site or a size in every row, or give it once.
+    """
     entry, earlier = item.entry, controls.get(place, item).entry
     if entry.period is not None and (is_empty(entry.cell) or entry.cell != entry.cell):
         return
@@ -234,16 +250,16 @@ def _add_shared(controls: dict[int, _Given], place: int, item: _Given) -> None:
         )
 
 
-def _factor(entry: Entry, name: Name, own_names: np.ndarray) -> Factor:
+def _factor(entry: Entry, name: Name, canonical_names: np.ndarray) -> Factor:
     if len(name.numbers) > 1:
-        raise _unknown(entry, own_names)
+        raise _unknown(entry, canonical_names)
     _stated_unit(entry, name)  # it refuses a power, or percent
     place = f"{entry.place}: {entry.name}"
     return Factor(place, name.numbers[0], entry.value(), as_written(entry.cell))
 
 
-def _unknown(entry: Entry, own_names: np.ndarray) -> InputError:
-    advice = suggest(entry.name, own_names.tolist())
+def _unknown(entry: Entry, canonical_names: np.ndarray) -> InputError:
+    advice = suggest(entry.name, canonical_names.tolist())
     return InputError(f"{entry.place}: unknown control {entry.name!r:.40}. {advice}")
 
 
@@ -251,7 +267,7 @@ def _identify(
     given: list[_Given],
     numberings: Numberings,
     kind_names: list[str],
-    own_names: np.ndarray,
+    canonical_names: np.ndarray,
 ) -> tuple[list[int], str]:
     """Find the one reading that fits all names of a kind, and a note if it is not the usual one."""
 
@@ -262,14 +278,18 @@ def _identify(
         return " or ".join("the slack's P" if k == SLACK else kind_names[k] for k in controls)
 
     usual, *_ = ways = list(numberings)
-    is_own = all(n.has_own_symbol and (n.unit or not n.kind.is_power()) for _, n in given)
-    if (is_own and not misses(usual)) or any(_OWN_SPELLING.fullmatch(e.name) for e, _ in given):
+    is_canonical = all(
+        n.has_canonical_symbol and (n.unit or not n.kind.is_power()) for _, n in given
+    )
+    if (is_canonical and not misses(usual)) or any(
+        _CANONICAL_NAME.fullmatch(e.name) for e, _ in given
+    ):
         ways = [usual]
     readings = {
         w: [numberings[w][name.numbers] for _, name in given] for w in ways if not misses(w)
     }
     if not readings:
-        raise _unknown(min(map(misses, ways), key=len)[0], own_names)
+        raise _unknown(min(map(misses, ways), key=len)[0], canonical_names)
     (way, reading), *others = readings.items()
     for k, ((entry, _), controls) in enumerate(zip(given, reading, strict=True)):
         if len(controls) > 1:
@@ -289,11 +309,17 @@ def _identify(
 
 
 def _stated_unit(entry: Entry, name: Name) -> str:
-    own = name.kind.unit
-    powers = [own, KILO_UNITS[own]] if name.kind.is_power() else []
-    allowed = {"deg": "deg"} if own == "deg" else {"pu": "p.u."} | {u.lower(): u for u in powers}
+    """Return the unit that is stated for an entry, if any.
+
+    Refuse one that does not fit its kind.
+    """
+    kind_unit = name.kind.unit
+    powers = [kind_unit, KILO_UNITS[kind_unit]] if name.kind.is_power() else []
+    allowed = (
+        {"deg": "deg"} if kind_unit == "deg" else {"pu": "p.u."} | {u.lower(): u for u in powers}
+    )
     stated = sorted({unit for unit in (name.unit, *entry.units) if unit})
-    fitting = [*allowed, *(units_of(UNITS[own.lower()].measure) if powers else ())]
+    fitting = [*allowed, *(units_of(UNITS[kind_unit.lower()].measure) if powers else ())]
     if not stated and powers and entry.default_unit and entry.default_unit not in _OF_OTHER_ROWS:
         stated = [entry.default_unit]
     if len(stated) > 1:
@@ -315,7 +341,7 @@ def _with_divisors(
     values = np.array([entry.value() for entry, _ in given])
     if not kind.is_power():
         for (entry, name), unit, value in zip(given, units, values, strict=True):
-            is_stated = unit or name.has_own_symbol
+            is_stated = unit or name.has_canonical_symbol
             if not is_stated and not PLAUSIBLE_PU[0] <= value <= PLAUSIBLE_PU[1]:
                 raise InputError(
                     f"{entry.place}: {entry.name} is {value:g}, which is far from 1. "
@@ -356,11 +382,15 @@ def _in_range(values: np.ndarray, ranges: np.ndarray) -> np.ndarray:
 
 
 def _is_credible(values: np.ndarray, ranges: np.ndarray) -> bool:
-    """A solution under check may break some limits, but not most, nor any of them tenfold."""
+    """Whether values, read in some unit, are plausible for their ranges.
+
+    A solution under check may break some limits, but not most, nor any of them tenfold.
+    """
     return bool(_in_range(values, ranges).mean() >= 0.5) and not _is_wild(values, ranges)
 
 
 def _is_wild(values: np.ndarray, ranges: np.ndarray) -> bool:
+    """Whether the largest value is over ten times the largest limit."""
     return bool(np.abs(values).max() > 10 * np.abs(ranges).max())
 
 
@@ -389,8 +419,8 @@ def fill_reactive(
         if not 0 < abs(value) <= 1:
             raise InputError(f"{place} is {value:g}. A power factor is from -1 to 1, and not 0.")
         done.add(device)
-        own, q = active[device - 1], reactive[with_q.index(device)]
-        p = least[own] if printed[own] is None and least[own] == most[own] else x[own]
+        p_at, q = active[device - 1], reactive[with_q.index(device)]
+        p = least[p_at] if printed[p_at] is None and least[p_at] == most[p_at] else x[p_at]
         x[q] = p * reactive_share(value)
         slope = abs(p) / (value**2 * max(np.sqrt(1 - value**2), _LEAST_SINE))
         printed[q] = Printed(written, float(slope) or 1.0)

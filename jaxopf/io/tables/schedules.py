@@ -27,7 +27,7 @@ _NUMBERING, _LENGTHS = ("period", "t"), ("hours", "probability", "weight")
 
 
 def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
-    """Return nothing for a table that is no schedule. Its periods may also run across."""
+    """Read a schedule, whose periods may run down or across. Return nothing for another table."""
     count, short_names = study.structure.n_periods, _short_names(study)
 
     def name_of(cell: object) -> str:
@@ -38,7 +38,7 @@ def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
         return READ if parse_name(name_of(heading)) else HINTED if is_label else 0
 
     cells = ((k, at, cell) for k, row in enumerate(rows) for at, cell in enumerate(row.cells))
-    named = ((k, at, own) for k, at, cell in cells if (own := parse_name(name_of(cell))))
+    named = ((k, at, parsed) for k, at, cell in cells if (parsed := parse_name(name_of(cell))))
     k, first, name = next(named, (0, 0, None))
     if name is None or name.period is not None:
         return []
@@ -48,7 +48,7 @@ def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
         if not count or len(numbers) != count or not all(map(is_numeric, numbers)):
             return []
         heading = "hour" if "hour" in str(rows[k - 1].cells[first]).lower() else "step"
-        lines = [[heading, *numbers], *(own.cells[first:] for own in rows[k:] if not own.marked)]
+        lines = [[heading, *numbers], *(line.cells[first:] for line in rows[k:] if not line.marked)]
         rows = [Row(row.line, list(cells)) for cells in zip(*lines, strict=True)]
     layout = laid_out(rows, Vocabulary("period", rank, has_sections=True), path)
     if not count and len(layout.body) > 1 and words(layout.heading(0)) == ("period",):
@@ -69,7 +69,10 @@ def schedule_entries(rows: list[Row], study: Study, path: Path) -> list[Entry]:
 
 
 def _short_names(study: Study) -> dict[tuple[str, ...], str]:
-    """The only device of its kind may go by the kind's key, as `storage_mw` does."""
+    """Map each short heading to its control's full name.
+
+    The only device of its kind may go by the kind's key, as `storage_mw` does.
+    """
     structure, names = study.structure, {}
     for kind in structure.kinds:
         if len(kind) == 1 and kind is not structure.dispatch:
@@ -80,10 +83,12 @@ def _short_names(study: Study) -> dict[tuple[str, ...], str]:
 
 
 def _entries(layout: TableLayout, study: Study, path: Path) -> list[Entry]:
-    """Those of every column that may hold a control."""
+    """Return an entry for each cell of every column that may be a control, with its period."""
     header, keys = layout.headings, list(map(_key, layout.headings))
     columns = [layout.cells(k) for k in range(len(header))]
-    naming = {key: own for key, own in zip(keys, columns, strict=True) if _LABEL.fullmatch(key)}
+    naming = {
+        key: column for key, column in zip(keys, columns, strict=True) if _LABEL.fullmatch(key)
+    }
     order = _by_number(naming, path) or _by_label(naming, study) or list(range(len(layout.body)))
     by_period = np.argsort(order).tolist()
     outcomes, skipped, read, others = _outcomes(study), [], [], []
@@ -118,21 +123,23 @@ def _compare_times(columns: list[times.TimeColumn], study: Study, path: Path) ->
     """Warn of times that run backwards, or are not the study's. Either may mark a period's end."""
     assert study.timeline is not None
     labels, hours = study.timeline.labels, study.timeline.hours
-    own = times.spacing_of(columns)
-    if own is None or any(tuple(map(str, cells)) == labels for _, cells in columns):
+    of_table = times.spacing_of(columns)
+    if of_table is None or any(tuple(map(str, cells)) == labels for _, cells in columns):
         return
-    own = times.within_days(own, study.timeline.starts_day)
-    is_off = (own.steps <= 0).any()
-    if own.is_in_hours and not study.timeline.are_scenarios:
-        is_off |= not any(np.allclose(own.steps, each, 0.011) for each in (hours[:-1], hours[1:]))
-    its = times.spacing_of([times.TimeColumn("hour", labels)]) if labels else None
-    if its and own.hours is not None and its.hours is not None:
-        ahead = (own.hours - its.hours + 12) % 24 - 12
-        is_off |= not any(np.allclose(ahead, each, 0, 0.01) for each in (0, hours, -hours))
-    if its and own.days is not None and its.days is not None:
-        is_off |= own.days[0] != its.days[0]
+    of_table = times.within_days(of_table, study.timeline.starts_day)
+    is_off = (of_table.steps <= 0).any()
+    if of_table.is_in_hours and not study.timeline.are_scenarios:
+        is_off |= not any(
+            np.allclose(of_table.steps, expected, 0.011) for expected in (hours[:-1], hours[1:])
+        )
+    of_study = times.spacing_of([times.TimeColumn("hour", labels)]) if labels else None
+    if of_study and of_table.hours is not None and of_study.hours is not None:
+        ahead = (of_table.hours - of_study.hours + 12) % 24 - 12
+        is_off |= not any(np.allclose(ahead, expected, 0, 0.01) for expected in (0, hours, -hours))
+    if of_study and of_table.days is not None and of_study.days is not None:
+        is_off |= of_table.days[0] != of_study.days[0]
     if is_off:
-        heading, cells = own.column
+        heading, cells = of_table.column
         finding = f"the times under {heading!r:.40} ({listing(cells, 3)}) are not the study's"
         remedy = "The rows are read as they stand, unless a column 'period' numbers them"
         warn(path, [f"{finding}. {remedy}."])
@@ -167,17 +174,21 @@ def _by_number(naming: Mapping[str, list[object]], path: Path) -> list[int]:
 def _compare_lengths(
     key: str, cells: list[object], order: list[int], study: Study, path: Path
 ) -> None:
-    """A column headed "hours" may just as well count them."""
+    """Warn if a column of hours, probabilities or weights differs from the study's.
+
+    A column headed "hours" may just as well count them.
+    """
     assert study.timeline is not None
     timeline, numbers = study.timeline, Numbers(cells)
-    own = (timeline.counted_hours / timeline.hours if key == "weight" else timeline.hours)[order]
+    wanted = (timeline.counted_hours / timeline.hours if key == "weight" else timeline.hours)[order]
     if all(is_numeric(cell) and not is_empty(cell) for cell in cells):
         given = np.array([numbers.read(cell, f"{path}: {key}", is_share=True) for cell in cells])
-        if not np.allclose(given, own, rtol=0.01) and not (np.diff(given) == own[1:]).all():
+        if not np.allclose(given, wanted, rtol=0.01) and not (np.diff(given) == wanted[1:]).all():
             warn(path, [f"the column '{key}' differs from the study's own, which is used."])
 
 
 def _outcomes(study: Study) -> set[str]:
+    """Return the keys of the columns that follow from the controls, and so are skipped."""
     structure, labels = study.structure, unit_labels(study.grid)
     names = [*_OUTCOMES, *available_terms(study.model)]
     names += [f"pg_{labels[row]}_mw" for row in structure.dispatch.fixed_units]

@@ -16,15 +16,17 @@ _IN_ROWS_UNIT = ("size", "value", "limit", "mean_excess", "worst_excess")
 
 
 class Units(NamedTuple):
+    """Converts stored values, names and tables to the units that are shown."""
+
     is_feeder: bool = False
     #: Whether terms are sums over hours: $ in place of $/h, and MWh in place of MW.
     over_time: bool = False
 
     @staticmethod
     def of(provenance: Provenance, case: str | None = None) -> "Units":
-        """For one case of a stored answer, or for its only one."""
+        """Return the units for one case of a stored answer, or for its only one."""
         listed = provenance.feeders or [], provenance.over_time or []
-        return Units(*(bool(own) if case is None else case in own for own in listed))
+        return Units(*(bool(cases) if case is None else case in cases for cases in listed))
 
     @staticmethod
     def of_study(study: Study) -> "Units":
@@ -32,52 +34,66 @@ class Units(NamedTuple):
         return Units(is_feeder(study.grid), timeline is not None and not timeline.are_scenarios)
 
     def of_term(self, term: str) -> str:
-        """The unit in which it is stored. A weighted sum has none."""
+        """Return the unit in which a term is stored. A weighted sum has none."""
         return unit_of(term, self.over_time)
 
-    def unit(self, own: str) -> str:
-        return KILO_UNITS.get(own, own) if self.is_feeder else own
+    def unit(self, stored_unit: str) -> str:
+        return KILO_UNITS.get(stored_unit, stored_unit) if self.is_feeder else stored_unit
 
-    def factor(self, own: str) -> float:
-        return 1.0 if self.unit(own) == own else KILO
+    def factor(self, stored_unit: str) -> float:
+        return 1.0 if self.unit(stored_unit) == stored_unit else KILO
 
     def name(self, name: str) -> str:
-        """Of a column or a control whose name ends in its unit."""
+        """Return the shown name of a column or a control whose name ends in its unit."""
         return kilo_name(name) if self.is_feeder and not name.startswith(WEIGHT_PREFIX) else name
 
-    def limit_name(self, name: str, own: str) -> str:
-        """A user's own limit has no unit, and keeps its name."""
-        return self.name(name) if own in KILO_UNITS else name
+    def limit_name(self, name: str, stored_unit: str) -> str:
+        """Return a limit's shown name. A user's own limit has no unit, and keeps its name."""
+        return self.name(name) if stored_unit in KILO_UNITS else name
 
     def factor_of(self, name: str) -> float:
-        """For a term, or for a name that ends in its unit."""
+        """Return the factor from stored to shown, for a term or a name that ends in its unit."""
         return KILO if self.name(name) != name else self.factor(self.of_term(name))
 
     def label(self, name: str) -> str:
-        """For the values that `factor_of` gives."""
-        return f"{name} ({self.unit(own)})" if (own := self.of_term(name)) else self.name(name)
+        """Return the name and unit to show for values that are scaled by `factor_of`."""
+        return (
+            f"{name} ({self.unit(stored_unit)})"
+            if (stored_unit := self.of_term(name))
+            else self.name(name)
+        )
 
-    def text(self, value: float, own: str, digits: int = 7) -> str:
-        if self.factor(own) != 1:  # 50060 reads better than 5.006e+04
+    def text(self, value: float, stored_unit: str, digits: int = 7) -> str:
+        if self.factor(stored_unit) != 1:  # 50060 reads better than 5.006e+04
             value, digits = float(f"{KILO * value:.{digits}g}"), max(digits, 7)
-        return f"{cell(value, digits)} {self.unit(own)}".rstrip()
+        return f"{cell(value, digits)} {self.unit(stored_unit)}".rstrip()
 
     def amount(self, value: float, term: str, digits: int = 7) -> str:
-        """A term with its unit. A small loss is known in kW, and is returned in MW."""
-        own = self.of_term(term)
-        text = Units().text(value, own, digits)
-        if own in KILO_UNITS and abs(value) > 1e-9 and (self.is_feeder or 0 < value < 1):
-            return f"{Units(True).text(value, own, min(digits, 7))} ({text})"
+        """Format a term with its unit.
+
+        A small loss is known in kW and returned in MW, so show both.
+        """
+        stored_unit = self.of_term(term)
+        text = Units().text(value, stored_unit, digits)
+        if stored_unit in KILO_UNITS and abs(value) > 1e-9 and (self.is_feeder or 0 < value < 1):
+            return f"{Units(True).text(value, stored_unit, min(digits, 7))} ({text})"
         return text
 
     def table(self, table: Table, objective_unit: str = "") -> Table:
-        """A column that is converted ends in its new unit, so it is never converted twice."""
+        """Convert a feeder's table to kW and kvar.
+
+        A column that is converted ends in its new unit, so it is never converted twice.
+        """
         if not self.is_feeder:
             return table
         shown: dict[str, Sequence[object]] = {}
         for name, values in table.items():
-            own = objective_unit if OF_OBJECTIVE.fullmatch(name) else self.of_term(name)
-            new = f"{name}_{KILO_UNITS[own].lower()}" if own in KILO_UNITS else self.name(name)
+            stored_unit = objective_unit if OF_OBJECTIVE.fullmatch(name) else self.of_term(name)
+            new = (
+                f"{name}_{KILO_UNITS[stored_unit].lower()}"
+                if stored_unit in KILO_UNITS
+                else self.name(name)
+            )
             if new == name or new in table:
                 shown[name] = values
             else:

@@ -53,7 +53,7 @@ def numbered(rows: Iterable[Iterable[object]]) -> list[Row]:
 
 
 def read_sheets(path: Path, check_length: LengthCheck | None = None) -> list["Sheet"]:
-    """Return the sheets that hold anything."""
+    """Read a text, xlsx or Parquet file, and return the sheets that are not empty."""
     suffix = path.suffix.lower()
     try:
         if suffix in (".xlsx", ".xlsm"):
@@ -84,19 +84,19 @@ class Sheet(NamedTuple):
     rows: list[Row]
 
     def __str__(self) -> str:
-        return f"'{self.name}'" + " (hidden)" * self.hidden
+        return f"'{self.name}'" + (" (hidden)" if self.hidden else "")
 
 
 def read_rows(
-    path: Path, holds_table: Callable[[list[Row]], bool], check_length: LengthCheck | None = None
+    path: Path, has_table: Callable[[list[Row]], bool], check_length: LengthCheck | None = None
 ) -> list[Row]:
     """Return the rows that hold anything, all of one width, with "" for an empty cell.
 
-    `holds_table` picks the sheet of a workbook.
+    `has_table` picks the sheet of a workbook.
     """
     if len(sheets := read_sheets(path, check_length)) == 1:
         return sheets[0].rows
-    tables = [sheet for sheet in sheets if holds_table(sheet.rows)]
+    tables = [sheet for sheet in sheets if has_table(sheet.rows)]
     tables = [sheet for sheet in tables if not sheet.hidden] or tables
     if len(tables) > 1:
         raise InputError(
@@ -118,6 +118,7 @@ def read_rows(
 
 
 def _tidied(raw: Iterable[Row], path: Path) -> list[Row]:
+    """Strip the cells, drop empty rows and columns, and pad the rows to one width."""
     rows, cells_read = [], 0
     for row in raw:
         cells_read += max(1, len(row.cells))
@@ -147,6 +148,7 @@ def _check_size(cells: int, path: Path) -> None:
 
 
 def _xlsx(path: Path, check_length: LengthCheck | None) -> list[Sheet]:
+    """Read a workbook's sheets, after checking its unpacked size and its count of rows."""
     import openpyxl
 
     data = io.BytesIO(read_bytes(path))
@@ -186,6 +188,7 @@ def _xlsx(path: Path, check_length: LengthCheck | None) -> list[Sheet]:
 
 
 def _rows_in_sheet(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:
+    """Count a sheet's rows in its XML, without parsing it."""
     count, tail, end = 0, b"", b"</row>"
     with archive.open(entry) as sheet:
         while piece := sheet.read(2**22):
@@ -195,6 +198,7 @@ def _rows_in_sheet(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> int:
 
 
 def _value(saved: "ReadOnlyCell", typed: "ReadOnlyCell", zero_is_unsaved: bool) -> object:
+    """Return a workbook cell's value, typed if it is an unsaved formula or has a number format."""
     value = saved.value
     is_unsaved = value is None or (zero_is_unsaved and value == 0)
     if typed.data_type == "f" and saved.data_type == "n" and is_unsaved:

@@ -37,7 +37,7 @@ def formula_safe(value: object) -> object:
 
 
 def to_csv(table: Table) -> str:
-    """Numbers keep every digit."""
+    """Return a table as CSV. Numbers keep every digit."""
     buffer = io.StringIO()
     csv.writer(buffer).writerows(map(formula_safe, row) for row in rows_of(table))
     return buffer.getvalue()

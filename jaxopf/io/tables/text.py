@@ -26,6 +26,7 @@ _SAMPLE = 200
 
 
 def text_rows(text: str, path: Path) -> Iterator[Row]:
+    """Split a text into rows of cells, detecting the separator or the alignment by spaces."""
     lines = _NO_TEXT.sub(lambda block: "\n" * block[0].count("\n"), text).split("\n")
     if declared := re.match(r'"?sep=(.)', lines[0], re.IGNORECASE):
         return _delimited(["", *lines[1:]], declared[1], path)
@@ -45,8 +46,13 @@ def text_rows(text: str, path: Path) -> Iterator[Row]:
 
 
 def _delimited(lines: list[str], separator: str, path: Path) -> Iterator[Row]:
+    """Yield the rows of a text with a separator, as in CSV."""
+
     def cleaned(line: str) -> str:
-        """A lone quote in a comment would swallow the lines below it."""
+        """Drop a comment after a row's numbers, and the quotes of a comment line with an odd count.
+
+        A lone quote in a comment would swallow the lines below it.
+        """
         line = line.replace('"', "") if line.count('"') % 2 and is_marked(line) else line
         return (_AFTER_NUMBERS.sub(r"\1\2", line) if "%" in line or "#" in line else line) + "\n"
 
@@ -65,7 +71,10 @@ def _cells(line: str) -> list[str]:
 
 
 def _is_spaced(sample: list[str], filled: list[str]) -> bool:
-    """Tabs are a separator where they are regular, for then an empty cell has its place."""
+    """Whether the columns are set out by white space, and not by a separator.
+
+    Tabs are a separator where they are regular, for then an empty cell has its place.
+    """
     rows = [line for line in sample if _STARTS_WITH_NUMBER.match(line)]
     if len(rows) < len(sample) / 2 and not any(mark in "".join(sample[-3:]) for mark in SEPARATORS):
         rows = sample
@@ -91,6 +100,7 @@ def _is_spaced(sample: list[str], filled: list[str]) -> bool:
 
 
 def _spaced(lines: list[str], path: Path) -> Iterator[Row]:
+    """Yield the rows of a table set out by white space. All rows of numbers must be as wide."""
     rows = {k: line for k, line in enumerate(lines, 1) if not (is_marked(line) or NOTE.match(line))}
     rows = {k: line for k, line in rows.items() if any(map(is_numeric, _cells(line)))}
     if all(line.rstrip().endswith(" %") for line in rows.values()):  # signs, not empty comments

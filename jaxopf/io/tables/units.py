@@ -103,8 +103,8 @@ def is_short(unit: Unit) -> bool:
     return unit.name in _SHORT or unit.measure in ("time", "calendar")
 
 
-def _plain(heading: object) -> str:
-    """In lower case, with single spaces, round brackets, and a slash for `per`."""
+def _normalized(heading: object) -> str:
+    """Rewrite a heading in lower case, with single spaces, round brackets, and `/` for `per`."""
     text = unicodedata.normalize("NFKC", str(heading)[:200]).replace("GBp", "pence")
     text = re.sub(r"\bC\$", "$", text)  # Canada's, and no cent
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|(?<=[a-z])(?=[kMG]W|[kM]V[Aa])", " ", text)
@@ -120,7 +120,7 @@ def _plain(heading: object) -> str:
 
 def is_unit(cell: object) -> bool:
     """Whether a cell holds a unit and nothing else, as in a row of units."""
-    text = _plain(cell).strip("() ").removeprefix("in ")
+    text = _normalized(cell).strip("() ").removeprefix("in ")
     top, slash, bottom = (part.strip() for part in text.partition("/"))
     return text in UNITS or bool(slash and bottom in UNITS and top and top != "n" and len(top) < 9)
 
@@ -131,30 +131,34 @@ def stated_unit(heading: str, measures: Collection[str] = ()) -> StatedUnit:
 
     A short one counts only at the start of a bracket, or at the end if it is of these `measures`.
     """
-    text = _RATING.sub("", _plain(heading))
+    text = _RATING.sub("", _normalized(heading))
     if multiple := _MULTIPLE.search(text):
         return StatedUnit(unknown=multiple[0].strip())
-    found: dict[bool, list[StatedUnit]] = {True: [], False: []}
+    by_bracket: dict[bool, list[StatedUnit]] = {True: [], False: []}
     for term in _TERM.finditer(text):
         before, after = text[: term.start()].removesuffix("in "), text[term.end() :].lstrip()
         is_set_off = before.count("(") > before.count(")")
-        own, unit = [], UNITS.get(term[1])
+        of_term, unit = [], UNITS.get(term[1])
         ends_name = (after[:1] in "(" or len(before) < term.start()) and term[1] not in CALENDAR
         if term[2]:
-            own = _ratio(term, heading, is_set_off, measures)
+            of_term = _ratio(term, heading, is_set_off, measures)
         elif unit and (
             not is_short(unit)
             or (before.rstrip().endswith("(") and after[:1] in "),;")
             or (unit.measure in measures and ends_name)
         ):
-            own = [StatedUnit(unit)]
-        if own and (factor := _FACTOR_BEFORE.search(before) or _FACTOR_AFTER.match(after)):
+            of_term = [StatedUnit(unit)]
+        if of_term and (factor := _FACTOR_BEFORE.search(before) or _FACTOR_AFTER.match(after)):
             return StatedUnit(unknown=factor[1])
-        found[is_set_off] += own
+        by_bracket[is_set_off] += of_term
     if "price" in measures:  # a bare kWh is what it is per
-        found = {k: [_as_price(each, text) for each in own] for k, own in found.items()}
-    if stated := list(dict.fromkeys(found[True] or found[False][-1:])):
-        names = " and ".join(each.unit.name if each.unit else each.unknown for each in stated)
+        by_bracket = {
+            k: [_as_price(reading, text) for reading in group] for k, group in by_bracket.items()
+        }
+    if stated := list(dict.fromkeys(by_bracket[True] or by_bracket[False][-1:])):
+        names = " and ".join(
+            reading.unit.name if reading.unit else reading.unknown for reading in stated
+        )
         return stated[0] if len(stated) == 1 else StatedUnit(unknown=names)
     if "price" in measures and (cents := _CENTS.search(text)):
         return StatedUnit(unknown=cents[0])
@@ -167,6 +171,7 @@ def stated_unit(heading: str, measures: Collection[str] = ()) -> StatedUnit:
 def _ratio(
     term: re.Match[str], heading: str, is_set_off: bool, measures: Collection[str]
 ) -> list[StatedUnit]:
+    """Read a term `a/b` as a price, hours a year, a share, or a quantity over its unit."""
     top, bottom = UNITS.get(term[1]), UNITS.get(term[2])
     is_code = len(term[1]) == 3 and term[1].upper() in heading
     is_money = "price" in measures and (
@@ -188,6 +193,7 @@ def _ratio(
 
 
 def _as_price(stated: StatedUnit, text: str) -> StatedUnit:
+    """Turn a unit of energy or power into that of a price per it, allowing for cents."""
     per = stated.unit
     if per is None or per.measure not in ("energy", "active"):
         return stated

@@ -26,6 +26,8 @@ _ELEMENTWISE: dict[str, np.ufunc] = {
 
 
 class WorkLimit:
+    """The budget of array elements and loop steps that evaluating one file may spend."""
+
     def __init__(self) -> None:
         self.spent = 0.0
         self.loop_steps = 0
@@ -44,6 +46,7 @@ class WorkLimit:
                 )
 
     def charge(self, *dimensions: float) -> None:
+        """Count an array of these dimensions before it is allocated, and raise if over a limit."""
         size = max(math.prod(dimensions), *dimensions)
         if not size <= MAX_ELEMENTS:
             raise MatlabError(f"an array is over the limit of {MAX_ELEMENTS:,} elements")
@@ -68,6 +71,7 @@ def scalar(value: Value | None) -> float:
 
 
 def binary(operator: str, left: np.ndarray, right: np.ndarray, budget: WorkLimit) -> np.ndarray:
+    """Apply a binary operator as MATLAB does: a matrix product, or element by element."""
     left, right = left.astype(float, copy=False), right.astype(float, copy=False)
     sizes = f"sizes {left.shape} and {right.shape} do not fit '{operator}'"
     if operator == "*" and left.size != 1 and right.size != 1:
@@ -85,6 +89,7 @@ def binary(operator: str, left: np.ndarray, right: np.ndarray, budget: WorkLimit
 
 
 def span(start: float, step: float, stop: float, budget: WorkLimit) -> np.ndarray:
+    """Return the row `start:step:stop`."""
     steps = (stop - start) / step + 1e-10 if step else -1.0
     if steps < 0:
         return np.zeros((1, 0))
@@ -128,6 +133,7 @@ Subscripts = Sequence[np.ndarray | None]
 
 
 def read(array: np.ndarray, subscripts: Subscripts, budget: WorkLimit) -> np.ndarray:
+    """Return `A(i, j)` or `A(k)`, in the shape that MATLAB gives."""
     if len(subscripts) == 2:
         rows, columns = (_positions(subscripts[k], array.shape[k], False, budget) for k in (0, 1))
         budget.charge(len(rows), len(columns))
@@ -169,6 +175,7 @@ def write(
 
 
 def delete(array: np.ndarray, subscripts: Subscripts, budget: WorkLimit) -> np.ndarray:
+    """Return the array after `A(i, :) = []`, `A(:, j) = []` or a vector's `A(k) = []`."""
     if len(subscripts) == 1 and 1 in array.shape:
         axis = int(array.shape[0] == 1)
         index = subscripts[0]

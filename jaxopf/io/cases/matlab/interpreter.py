@@ -32,6 +32,8 @@ def _matches(subject: Value, label: Value) -> bool:
 
 
 class Interpreter:
+    """Runs parsed statements on one workspace of variables, within a budget of work."""
+
     def __init__(self) -> None:
         self.variables: dict[str, Value] = {}
         #: The line of each row, for variables and fields that were written out as a matrix.
@@ -46,7 +48,7 @@ class Interpreter:
             return self._block(statements) == "return"
 
     def _block(self, statements: list[Statement]) -> str | None:
-        """Return the keyword that left the block early, if one did."""
+        """Run statements, and return the keyword that left the block early, if one did."""
         for statement in statements:
             try:
                 self._budget.step()
@@ -71,7 +73,7 @@ class Interpreter:
                 self._value(expression)
             case syntax.If(_, branches):
                 for condition, body in branches:
-                    if condition is None or self._holds(condition):
+                    if condition is None or self._is_true(condition):
                         return self._block(body)
             case syntax.Switch(_, subject, branches):
                 chosen = self._value(subject)
@@ -98,8 +100,9 @@ class Interpreter:
             self._budget.loops.pop()
 
     def _passes(self, loop: syntax.For | syntax.While) -> Iterator[None]:
+        """Yield before each pass of a loop, with a `for` loop's variable set."""
         if isinstance(loop, syntax.While):
-            while self._holds(loop.condition):
+            while self._is_true(loop.condition):
                 yield
             return
         # A copy, because the body may change the matrix in place.
@@ -110,6 +113,7 @@ class Interpreter:
             yield
 
     def _command(self, name: str, arguments: list[Expression | None]) -> None:
+        """Run a call that stands alone, such as `define_constants` or `clear`."""
         if name == "define_constants":
             for numbers in library.INDEX_FUNCTIONS.values():
                 self._define(list(numbers), list(numbers.values()))
@@ -131,7 +135,7 @@ class Interpreter:
             raise MatlabError(f"'{command}' takes the names of variables")
         return words
 
-    def _holds(self, condition: Expression) -> bool:
+    def _is_true(self, condition: Expression) -> bool:
         value = numeric(self._value(condition))
         self._budget.charge(value.size)
         return bool(value.size and value.all())
@@ -145,6 +149,7 @@ class Interpreter:
             self.variables[name] = np.array([[number]], float)
 
     def _unpack(self, names: list[str], call: Expression) -> None:
+        """Run `[a, b] = f`, where f is `size` or one of MATPOWER's idx_* functions."""
         function = ".".join(call.path) if isinstance(call, syntax.Reference) else ""
         if function in library.INDEX_FUNCTIONS:
             self._define(names, list(library.INDEX_FUNCTIONS[function].values()))
@@ -157,34 +162,35 @@ class Interpreter:
             raise MatlabError(f"several outputs are supported only from size, {known}")
 
     def _assign(self, target: syntax.Reference, source: Expression) -> None:
+        """Assign to a variable, a struct's field, a cell's item or part of an array."""
         _, (*parents, name), arguments, bracket = target
         value = self._value(source)
-        holder = self.variables
+        struct = self.variables
         for parent in parents:
-            inner = holder.get(parent)
+            inner = struct.get(parent)
             if inner is None or (isinstance(inner, np.ndarray) and not inner.size):
-                inner = holder[parent] = {}
+                inner = struct[parent] = {}
             if not isinstance(inner, dict):
                 raise MatlabError(f"'{parent}' is not a struct")
-            holder = inner
+            struct = inner
         if arguments is None and isinstance(source, syntax.MatrixLiteral):
-            holder[name] = value
+            struct[name] = value
             self.row_lines[".".join(target.path)] = [line for line, _ in source.rows]
         elif arguments is None:
-            holder[name] = self._copy(value)
+            struct[name] = self._copy(value)
         elif bracket == "{":
-            cell = _cell(holder.setdefault(name, []))
+            cell = _cell(struct.setdefault(name, []))
             position = self._cell_position(cell, arguments)
             self._budget.charge(max(1, position + 1 - len(cell)) * _ITEM_COST)
             cell += [""] * (position + 1 - len(cell))
             cell[position] = self._copy(value)
         else:
-            array = numeric(holder.get(name, np.zeros((0, 0))))
+            array = numeric(struct.get(name, np.zeros((0, 0))))
             subscripts = self._subscripts(array.shape, arguments)
             if isinstance(source, syntax.MatrixLiteral) and not source.rows:
-                holder[name] = arrays.delete(array, subscripts, self._budget)
+                struct[name] = arrays.delete(array, subscripts, self._budget)
             else:
-                holder[name] = arrays.write(array, subscripts, numeric(value), self._budget)
+                struct[name] = arrays.write(array, subscripts, numeric(value), self._budget)
 
     def _copy(self, value: Value, depth: int = 0) -> Value:
         """Copy on binding, so that an indexed assignment can work in place."""
@@ -230,6 +236,7 @@ class Interpreter:
                 return self._matrix(node)
 
     def _chain(self, first: Expression, rest: list[tuple[str, Expression | None]]) -> Value:
+        """Apply operators from left to right. `&&` and `||` short-circuit."""
         self._budget.step(len(rest))
         value = self._value(first)
         for operator, operand in rest:
@@ -243,6 +250,7 @@ class Interpreter:
         return value
 
     def _matrix(self, matrix: syntax.MatrixLiteral) -> Value:
+        """Evaluate `[...]` to an array, or to text if all of its items are text."""
         self._budget.step(len(matrix.rows))
         values: list[list[Value]] = [
             [row] if isinstance(row, np.ndarray) else [self._value(item) for item in row]
@@ -264,6 +272,7 @@ class Interpreter:
     def _look_up(
         self, path: list[str], arguments: list[Expression | None] | None, bracket: str
     ) -> Value:
+        """Evaluate a name: a variable with its fields and subscripts, or else a built-in."""
         if path[0] not in self.variables:
             return self._built_in(".".join(path), arguments or [])
         value: Value = self.variables
@@ -296,6 +305,7 @@ class Interpreter:
     def _subscripts(
         self, shape: tuple[int, ...], arguments: list[Expression | None]
     ) -> arrays.Subscripts:
+        """Evaluate subscripts, with `end` as the length along each one's axis."""
         if len(arguments) not in (1, 2):
             raise MatlabError("only one or two subscripts are supported")
         lengths = shape if len(arguments) == 2 else (shape[0] * shape[1],)

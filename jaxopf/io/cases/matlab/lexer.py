@@ -8,6 +8,8 @@ MAX_TOKENS = 3_000_000
 
 
 class MatlabError(Exception):
+    """A fault in a MATLAB file, with its line."""
+
     def __init__(self, problem: str, line: int = 0, remedy: str = "") -> None:
         """`remedy` is for a MATPOWER case, and does not suit a file of other tables."""
         super().__init__(f"{problem}. {remedy}" if remedy else problem)
@@ -34,8 +36,10 @@ class Token(NamedTuple):
 
 
 _NUMBER = r"(?:[0-9]++(?:\.(?![*/^]|\.\.)[0-9]*+)?+|\.[0-9]++)(?:[eEdD][+-]?+[0-9]++)?+"
-_PLAIN = r"[+-]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+|Inf)"
-_ROW = re.compile(rf"[ \t]*+{_PLAIN}(?:(?:[ \t]*+,[ \t]*+|[ \t]++){_PLAIN})*+[ \t,]*+(?=[;%\n\]])")
+_SIGNED_NUMBER = r"[+-]?+(?:(?:[0-9]++\.?+[0-9]*+|\.[0-9]++)(?:[eE][+-]?+[0-9]++)?+|Inf)"
+_ROW = re.compile(
+    rf"[ \t]*+{_SIGNED_NUMBER}(?:(?:[ \t]*+,[ \t]*+|[ \t]++){_SIGNED_NUMBER})*+[ \t,]*+(?=[;%\n\]])"
+)
 _TOKEN = re.compile(
     rf"""(?P<space>[^\S\n]++|\.\.\.[^\n]*+\n?(?:[ \t]*+%(?!\{{)[^\n]*+\n)*+)
     |(?P<comment>[%\#][^\n]*+)
@@ -61,6 +65,7 @@ ENDS_A_VALUE = {"number", "name", "string", ")", "]", "}", "'", ".'"}
 
 
 def tokens(text: str, line: int = 1) -> Iterator[Token]:
+    """Yield the tokens of a text, and then "eof" without end."""
     position, count, previous, spaced = 0, 0, "newline", False
     at_statement, after_command = True, False
     brackets: list[str] = []

@@ -1,4 +1,4 @@
-"""The constants and functions that a case file may name."""
+"""The constants, functions and commands that a MATLAB case file may use."""
 
 from collections.abc import Callable, Collection
 from fnmatch import fnmatchcase
@@ -43,8 +43,8 @@ def _along_first_axis(reduce: Callable[..., ArrayLike]) -> Callable[[np.ndarray]
 
 
 def _find(a: np.ndarray) -> np.ndarray:
-    found = np.flatnonzero(a.T) + 1.0
-    return found[None] if len(a) == 1 else found[:, None]
+    positions = np.flatnonzero(a.T) + 1.0
+    return positions[None] if len(a) == 1 else positions[:, None]
 
 
 _OF_ONE_ARRAY: dict[str, Callable[[np.ndarray], ArrayLike]] = {
@@ -72,6 +72,7 @@ FUNCTIONS = {*_OF_ONE_ARRAY, *_FILLS, "repmat", "mod", "rem", "ismember"}
 
 
 def call(name: str, values: list[Value], budget: WorkLimit) -> np.ndarray:
+    """Call one of `FUNCTIONS`, as MATLAB defines it."""
     arguments = [numeric(value).astype(float, copy=False) for value in values]
     if name in _FILLS and arguments:
         return np.full(_shape(arguments, (1, 1), budget), _FILLS[name])
@@ -101,6 +102,7 @@ def call(name: str, values: list[Value], budget: WorkLimit) -> np.ndarray:
 def _shape(
     arguments: list[np.ndarray], tile: tuple[int, ...], budget: WorkLimit
 ) -> tuple[int, int]:
+    """Read the size arguments of `zeros` or `repmat`, and charge for that many copies of `tile`."""
     if sum(argument.size for argument in arguments) not in (1, 2):
         raise MatlabError("only two-dimensional arrays are supported")
     sizes = np.concatenate([argument.ravel() for argument in arguments]).clip(0)

@@ -38,6 +38,8 @@ def _unsupported(first: Token) -> MatlabError:
 
 
 class _Parser:
+    """A recursive-descent parser, with one token of lookahead."""
+
     def __init__(self, text: str) -> None:
         self.stream = tokens(text)
         self.token, self.next = next(self.stream), next(self.stream)
@@ -66,9 +68,9 @@ class _Parser:
             if self.token.text in "'\"":
                 problem = "a quoted text is not closed on its line"
             return MatlabError(problem, self.token.line)
-        found = {"newline": "the end of the line", "eof": self.token.text}.get(self.token.kind)
-        found = found or repr(self.token.text[:30])
-        return MatlabError(f"expected {wanted} but found {found}", self.token.line)
+        actual = {"newline": "the end of the line", "eof": self.token.text}.get(self.token.kind)
+        actual = actual or repr(self.token.text[:30])
+        return MatlabError(f"expected {wanted} but found {actual}", self.token.line)
 
     @contextmanager
     def nested(self, in_matrix: bool = False) -> Iterator[None]:
@@ -85,6 +87,7 @@ class _Parser:
             self.advance()
 
     def script(self) -> Script:
+        """Parse the whole file. A statement that does not parse ends it, as `Unreadable`."""
         self.skip_separators()
         is_function = self.token.text == "function"
         outputs, inputs = self.header() if is_function else ([], [])
@@ -107,7 +110,7 @@ class _Parser:
         return script
 
     def header(self) -> tuple[list[str], list[str]]:
-        """Return the names of the outputs and of the inputs."""
+        """Parse the `function` line, and return the names of the outputs and of the inputs."""
         self.advance()
         outputs, inputs = [], []
         if self.token.kind == "[" or self.next.kind == "=":
@@ -165,6 +168,7 @@ class _Parser:
         return syntax.Bare(first.line, expression)
 
     def command(self) -> Statement:
+        """Parse command syntax, such as `format long`, as a call with text arguments."""
         name, text = self.advance(), re.sub(r"\.\.\..*\n", " ", self.advance().text)
         words: list[Expression | None] = [
             syntax.Constant(name.line, word.strip("'\"")) for word in text.split()
@@ -261,6 +265,7 @@ class _Parser:
         return node
 
     def binding(self) -> int:
+        """Return the precedence of the next token as a binary operator, or -1 if it is none."""
         is_sign = self.token.kind in ("+", "-") and self.token.space_before
         if self.in_matrix and is_sign and not self.next.space_before:
             return -1  # [1 -2] has two elements

@@ -24,7 +24,7 @@ _FIELD = re.compile(r"\w+(\.\w+)?")
 
 
 class Rest(NamedTuple):
-    """A file from the first outermost statement that cannot be evaluated."""
+    """The unevaluated end of a file, from the first outermost statement that fails."""
 
     error: MatlabError
     line: int
@@ -34,13 +34,16 @@ class Rest(NamedTuple):
     first_length: int
 
     def first_use(self, functions: Collection[str]) -> Token | None:
-        """Find one of these lower-case names: files written on Windows use any letter case."""
+        """Find the first use of one of these functions, whose names are in lower case.
+
+        Files written on Windows use any letter case.
+        """
         names = (token for token in self._tokens() if token.kind == "name")
         return next((token for token in names if token.text.lower() in functions), None)
 
     def changes(self, variables: Collection[str]) -> list[Token]:
         """Return the places that assign to these variables."""
-        found: list[Token] = []
+        assigned: list[Token] = []
         targets: list[Token] = []
         depth, previous, in_list = 0, "", False
         for token in self._tokens():
@@ -56,13 +59,16 @@ class Rest(NamedTuple):
                 elif depth == 1 and in_list:
                     targets.append(token)
             elif token.kind == "=" and depth == 0:
-                found += [target for target in targets if target.text in variables]
+                assigned += [target for target in targets if target.text in variables]
                 targets = []
             previous = token.kind
-        return found
+        return assigned
 
     def sole_effects(self, barred: Collection[str]) -> list[str] | None:
-        """Return what it assigns, or None if it may do more, as a call of another script may."""
+        """Return the variables and fields that the text assigns, or None if it may do more.
+
+        A call of another script may, for example.
+        """
         depth, at_start, is_bare, has_value = 0, True, False, False
         names, barred = set(), {*barred, *SETS_VARIABLES, "return", "global"}
         for token in self._tokens():
@@ -110,6 +116,8 @@ class Rest(NamedTuple):
 
 
 class Evaluated(NamedTuple):
+    """The workspace that a file leaves, and what of the file could not be evaluated."""
+
     outputs: list[str]
     variables: dict[str, Value]
     row_lines: dict[str, list[int]]
@@ -121,7 +129,11 @@ class Evaluated(NamedTuple):
 def evaluate(
     text: str, inputs: Mapping[str, Value] | None = None, skip_until: Collection[str] = ()
 ) -> Evaluated:
-    """Stop at the first failure; or pass over those that only assign, up to one of `skip_until`."""
+    """Evaluate a MATLAB file up to its first failure.
+
+    With `skip_until`, pass over failing statements that only assign, up to a call of one of those
+    functions.
+    """
     script, interpreter, rest = parse(text), Interpreter(), None
     interpreter.variables |= inputs or {}
     unknown: dict[str, MatlabError] = {}
@@ -134,17 +146,17 @@ def evaluate(
                 break
         except MatlabError as error:
             error.line = error.line or statement.line
-            own = Rest(error, statement.line, text[start:end], [statement], end - start)
-            targets = own.sole_effects(skip_until) if skip_until else None
+            failed = Rest(error, statement.line, text[start:end], [statement], end - start)
+            targets = failed.sole_effects(skip_until) if skip_until else None
             if targets is None or not (targets or error in unknown.values()):
-                rest = own._replace(text=text[start:], statements=script.statements[index:])
+                rest = failed._replace(text=text[start:], statements=script.statements[index:])
                 break
             unknown |= {name: unknown.get(name, error) for name in targets}
     return Evaluated(script.outputs, interpreter.variables, interpreter.row_lines, rest, unknown)
 
 
 def _require_known(text: str, unknown: Mapping[str, MatlabError], stops: Collection[str]) -> None:
-    """A statement that names an unknown value, or a struct that holds one, fails as that did."""
+    """Fail a statement that names an unknown value, or a struct with one, as that value failed."""
     pairs = pairwise(takewhile(lambda token: token.kind != "eof", tokens(f";{text}")))
     names = {_field_at(text, b.start - 1) for a, b in pairs if b.kind == "name" and a.kind != "."}
     roots, called = {name.partition(".")[0] for name in names}, names.intersection(stops)

@@ -59,6 +59,7 @@ def current_limits(net: pandapowerNet, built: np.ndarray) -> np.ndarray:
         return column(net.bus.reindex(net[element][f"{end}_bus"]), "vn_kv")
 
     def winding(element: str, side: str) -> np.ndarray:
+        """Return the bus's nominal voltage over the winding's rated voltage."""
         return bus_kv(element, side) / column(net[element], f"vn_{side}_kv")
 
     factors = {"line": [np.ones(len(net.line)), bus_kv("line", "to") / bus_kv("line", "from")]}

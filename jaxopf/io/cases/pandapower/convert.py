@@ -1,4 +1,4 @@
-"""Assemble a Grid from the network that `runpp` would solve."""
+"""Assemble a Grid from the network that `runpp` would solve, with its costs and voltage limits."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ def grid_from_net(net: pandapowerNet, label: str = "pandapower net") -> Grid:
 
 
 def _convert(net: pandapowerNet, label: str) -> Grid:
+    """Let pandapower build its internal PYPOWER case, and make a Grid of the energised part."""
     # The public to_ppc takes few of runpp's options, and always clips the Q of sgens.
     from pandapower.pd2ppc import _pd2ppc
 
@@ -88,7 +89,10 @@ def _convert(net: pandapowerNet, label: str) -> Grid:
 
 
 def _bus_numbers(net: pandapowerNet, count: int) -> np.ndarray:
-    """Fused buses take their lowest index, and helper buses numbers past the highest."""
+    """Return the bus number of each of pandapower's bus rows.
+
+    Fused buses take their lowest index, and helper buses numbers past the highest.
+    """
     index = net.bus.index.to_numpy(np.int64)
     numbers, at = index.max() + 1 + np.arange(count), net._pd2ppc_lookups["bus"][index]
     live = (at >= 0) & (at < count)
@@ -97,7 +101,10 @@ def _bus_numbers(net: pandapowerNet, count: int) -> np.ndarray:
 
 
 def _with_dc_angles(grid: Grid) -> Grid:
-    """Vector groups shift by up to 150 degrees, which a flat start does not survive."""
+    """Start the voltage angles from a DC power flow.
+
+    Vector groups shift by up to 150 degrees, which a flat start does not survive.
+    """
     bus = grid.bus.copy()
     unknown = np.flatnonzero(bus[:, col.BUS_TYPE] != col.REF)
     power = np.bincount(grid.gen_bus, grid.gen[:, col.PG], len(bus)) - bus[:, col.PD]
@@ -107,7 +114,7 @@ def _with_dc_angles(grid: Grid) -> Grid:
     return replace(grid, bus=bus)
 
 
-# A net's cost tables as gencost.
+# Costs: poly_cost and pwl_cost as MATPOWER's gencost.
 
 #: "p" or "q", the element's table, and its index.
 _Priced = tuple[str, str, int]
@@ -115,7 +122,7 @@ _FREE = [col.POLYNOMIAL, 0, 0, 1, 0]
 
 
 def gencost(net: pandapowerNet, groups: list[UnitTable]) -> tuple[np.ndarray | None, list[str]]:
-    """Return the table, if the net has costs, and notes on the costs that it does not hold."""
+    """Return MATPOWER's gencost, if the net has costs, and notes on the costs left out of it."""
     owners = [(units.element, index) for units in groups for index in units.table.index]
     dispatched = set(owners)
     running = {
@@ -151,6 +158,7 @@ def gencost(net: pandapowerNet, groups: list[UnitTable]) -> tuple[np.ndarray | N
 
 
 def _curves(net: pandapowerNet) -> Iterator[tuple[_Priced, list[float]]]:
+    """Yield each polynomial and piecewise linear cost as a row of gencost, with what it prices."""
     for cost in net.poly_cost.itertuples():
         for power, coefficients in (
             ("p", (cost.cp2_eur_per_mw2, cost.cp1_eur_per_mw, cost.cp0_eur)),
@@ -229,6 +237,6 @@ def _stated(
     ):
         tighter.at(tightest, at[live], column(net.bus, name)[live])
         for units in groups:
-            own = column(units.table, name)
-            tighter.at(tightest, units.at, np.where(own == fill_in, np.nan, own))
+            unit_limits = column(units.table, name)
+            tighter.at(tightest, units.at, np.where(unit_limits == fill_in, np.nan, unit_limits))
     return low, high

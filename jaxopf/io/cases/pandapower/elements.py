@@ -17,8 +17,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-# The optional import of pandapower.
-
 #: pandapower has no public way to build the network with all of `runpp`'s options, nor to tell
 #: which element became which row. The private names that we use hold in these versions.
 _OLDEST, _FIRST_UNKNOWN = (3, 2), (4, 0)
@@ -53,10 +51,11 @@ def using_pandapower(failure: str) -> Iterator[None]:
         logging.disable(previous)
 
 
-# Read a net's element tables, whose optional columns may be missing or hold gaps.
+# Element tables.
 
 
 def column(table: DataFrame, name: str, default: float = np.nan) -> np.ndarray:
+    """Return a column as floats, with `default` in its gaps, or throughout if it is missing."""
     if name not in table:
         return np.full(len(table), default, float)
     given = table[name].notna().to_numpy()

@@ -1,4 +1,7 @@
-"""pandapower JSON files as data only: its own loader imports and builds whatever a file names."""
+"""Read pandapower's JSON files as data only.
+
+pandapower's own loader imports and builds whatever a file names.
+"""
 
 from __future__ import annotations
 
@@ -19,14 +22,15 @@ if TYPE_CHECKING:
     from pandapower.auxiliary import pandapowerNet
 
 
-# A curve that a file stores as a pandapower object, evaluated from its points alone.
-
 _KINDS = ("Characteristic", "SplineCharacteristic", "LogSplineCharacteristic")
 
 
 @dataclass(frozen=True)
 class StoredCharacteristic:
-    """Read only when called, as most curves belong to controllers that are never run."""
+    """A curve that a file stores as a pandapower object, evaluated from its points alone.
+
+    Read only when called, as most curves belong to controllers that are never run.
+    """
 
     index: int
     #: The object's "class" and "state".
@@ -41,7 +45,9 @@ class StoredCharacteristic:
                 "Pass the net itself from Python."
             )
         logarithmic = kind == "LogSplineCharacteristic"  # it stores the logarithms of its points
-        points = [np.asarray(state["_" * logarithmic + f"{axis}_vals"], float) for axis in "xy"]
+        points = [
+            np.asarray(state[("_" if logarithmic else "") + f"{axis}_vals"], float) for axis in "xy"
+        ]
         if kind == "Characteristic":
             return np.asarray(np.interp(x, points[0], points[1]))
         # Early files hold the interpolation's settings beside the points.
@@ -68,6 +74,7 @@ _TABLE_KEYS |= {"is_multiindex", "is_multicolumn"}
 
 
 def net_from_json(document: Mapping[str, object], path: Path) -> pandapowerNet:
+    """Build a net from a JSON document, after replacing each stored object by inert data."""
     with using_pandapower(f"{path} is not a readable pandapower net"):
         from pandapower import from_json_string
         from pandas import read_json
@@ -92,7 +99,10 @@ def net_from_json(document: Mapping[str, object], path: Path) -> pandapowerNet:
 
 
 def _text(value: object) -> str:
-    """pandapower nests some JSON as it is, and some as a string."""
+    """Return a nested value as JSON text.
+
+    pandapower nests some JSON as it is, and some as a string.
+    """
     return value if isinstance(value, str) else json.dumps(value)
 
 
@@ -101,6 +111,7 @@ def _is_table(value: object) -> bool:
 
 
 def _table(stored: Mapping[str, object]) -> dict[str, object]:
+    """Rebuild a stored DataFrame's entry with only known keys, and no object in its cells."""
     layout = {key: stored[key] for key in _TABLE_KEYS & stored.keys()}
     return json.loads(json.dumps(layout), object_hook=_inert) | {
         "_module": "pandas.core.frame",

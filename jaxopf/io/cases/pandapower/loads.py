@@ -1,4 +1,4 @@
-"""A net's ZIP shares, as `runpp` applies them: a bus's mean shares, to all of its demand."""
+"""A net's ZIP loads, as `runpp` models them: a bus's mean shares apply to all of its demand."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def has_shares(net: pandapowerNet) -> bool:
 
 
 def dependence(net: pandapowerNet, built: np.ndarray) -> Dependence | None:
-    """From the bus table that pandapower has built, with its further columns."""
+    """Return the loads' voltage dependence, from the ZIP columns of pandapower's bus rows."""
     if not net._options["voltage_depend_loads"]:
         return None
     from pandapower.pypower.idx_bus import CID_P, CID_Q, CZD_P, CZD_Q
@@ -36,7 +36,10 @@ def dependence(net: pandapowerNet, built: np.ndarray) -> Dependence | None:
 def share_notes(
     net: pandapowerNet, law: Dependence | None, bus: np.ndarray, sgen_buses: np.ndarray
 ) -> list[str]:
-    """For a bus table that the controllable sgens, on those rows, have left."""
+    """Return notes on the buses whose ZIP shares apply otherwise than a user may expect.
+
+    The controllable sgens, on the rows `sgen_buses`, must be out of the load in `bus` already.
+    """
     if law is None:
         return []
     at = net._pd2ppc_lookups["bus"][net.load.bus.to_numpy(int)]
@@ -46,9 +49,9 @@ def share_notes(
         np.c_[column(loads, "p_mw"), column(loads, "q_mvar")] * column(loads, "scaling")[:, None]
     )
     shares = np.transpose([column(loads, name) / 100 for name in SHARE_COLUMNS])
-    own, taken = np.zeros((len(bus), 4)), np.hstack([law.impedance, law.current])
-    np.add.at(own, at[running], np.tile(power, 2) * shares)
-    is_mixed = ~np.isclose(own, np.tile(bus[:, LOAD], 2) * taken, atol=1e-12).all(1)
+    by_load, taken = np.zeros((len(bus), 4)), np.hstack([law.impedance, law.current])
+    np.add.at(by_load, at[running], np.tile(power, 2) * shares)
+    is_mixed = ~np.isclose(by_load, np.tile(bus[:, LOAD], 2) * taken, atol=1e-12).all(1)
     has_sgen = np.isin(np.arange(len(bus)), sgen_buses) & taken.any(1)
     remarks = {
         "as in runpp, the plain mean of the loads' ZIP shares applies to the whole demand, less "

@@ -64,7 +64,7 @@ def apply_options(net: pandapowerNet, label: str) -> list[str]:
         if name not in _NETWORK.keys() | _APPLIED_BY_US | _SOLVER
         and (value != _NEUTRAL[name] if name in _NEUTRAL else bool(value))
     ]
-    notes = [f"the stored power flow option {listing(ignored)} is not applied."] * bool(ignored)
+    notes = [f"the stored power flow option {listing(ignored)} is not applied."] if ignored else []
     if stored.get("enforce_q_lims") == 2:
         notes.append("the stored enforce_q_lims=2 is taken as True: units are limited together.")
     return notes

@@ -62,6 +62,7 @@ def running_units(
 
 
 def _running(net: pandapowerNet, element: str, live_buses: int) -> tuple[DataFrame, np.ndarray]:
+    """Return a table's elements that are in service on an energised bus, and their bus rows."""
     at = net._pd2ppc_lookups["bus"][net[element].bus.to_numpy(int)]
     running = net._is_elements[element] & (at >= 0) & (at < live_buses)
     return net[element][running], at[running]
@@ -75,6 +76,7 @@ def fixed_generation(net: pandapowerNet, live_buses: int) -> np.ndarray:
 
 
 def _set_limits(units: UnitTable) -> None:
+    """Fill in the units' P and Q limits. One that is not controllable, nor a slack, keeps its P."""
     _, table, gen = units
     power = gen[:, col.PG]
     low, high = column(table, "min_p_mw", -np.inf), column(table, "max_p_mw", np.inf)
@@ -86,6 +88,7 @@ def _set_limits(units: UnitTable) -> None:
 
 
 def unit_notes(groups: list[UnitTable], numbers: np.ndarray) -> list[str]:
+    """Return notes on one-sided P limits, and on how units on one bus share the slack and Q."""
     notes: list[str] = []
     sharing: list[str] = []
     taken = unlike = np.zeros(0, int)
@@ -104,8 +107,8 @@ def unit_notes(groups: list[UnitTable], numbers: np.ndarray) -> list[str]:
         limits = units.gen[:, [col.QMIN, col.QMAX]]
         differs = limits.any(1) if element == "ext_grid" else np.isinf(limits).any(1)
         unlike = np.r_[unlike, units.at[differs & (element != "sgen")]]
-    holders = np.concatenate([units.at for units in groups if units.element != "sgen"])
-    if len(shared := np.intersect1d(unlike, np.flatnonzero(np.bincount(holders) > 1))):
+    regulated_buses = np.concatenate([units.at for units in groups if units.element != "sgen"])
+    if len(shared := np.intersect1d(unlike, np.flatnonzero(np.bincount(regulated_buses) > 1))):
         sharing.append(
             f"the units on bus {listing(numbers[shared])} share Q by their ranges, as in MATPOWER, "
             "and runpp may split the same total otherwise. For its split, give each gen both Q "
@@ -115,6 +118,10 @@ def unit_notes(groups: list[UnitTable], numbers: np.ndarray) -> list[str]:
 
 
 def reactive_rules(net: pandapowerNet, groups: list[UnitTable], live_buses: int) -> ReactiveRules:
+    """Return what `runpp` does to the net when it enforces Q limits.
+
+    It clips an sgen's Q to its limits, where a gen's bus has PV-PQ switching.
+    """
     sgen, at = _running(net, "sgen", live_buses)
     change = (within_limits(sgen, "q_mvar") - column(sgen, "q_mvar")) * column(sgen, "scaling")
     is_sgen = np.concatenate([np.full(len(units.gen), units.element == "sgen") for units in groups])

@@ -55,11 +55,13 @@ def refuse_faults(net: pandapowerNet, label: str) -> None:
 
 
 def refuse_unmodelled(net: pandapowerNet, label: str) -> None:
+    """Refuse FACTS devices, converters, DC elements, bad ZIP shares and asymmetric impedances."""
+
     def refuse(element: str, rows: np.ndarray | bool, what: str) -> None:
         if element in net:
-            found = rows & flag(net[element], "in_service", True)
+            running = rows & flag(net[element], "in_service", True)
             problem = f"{what} is not modelled. Take it out of service or replace it."
-            _refuse(label, element, net[element], found, problem)
+            _refuse(label, element, net[element], running, problem)
 
     for element in _FACTS_DEVICES + _CONVERTERS + _DC_ELEMENTS:
         refuse(element, True, "this kind of element")
@@ -86,11 +88,12 @@ def _refuse(label: str, element: str, table: DataFrame, rows: np.ndarray, proble
 
 
 def element_notes(net: pandapowerNet) -> list[str]:
+    """Return notes on what is read but not modelled, such as controllers and capability curves."""
     notes = []
 
     def note(element: str, rows: np.ndarray | bool, remark: str, adjective: str = "") -> None:
-        found = rows & flag(net[element], "in_service", True)
-        notes.extend(notes_on(adjective + element, net[element], found, remark))
+        running = rows & flag(net[element], "in_service", True)
+        notes.extend(notes_on(adjective + element, net[element], running, remark))
 
     for element in ("load", "storage", "shunt"):
         remark = " is not modelled: it keeps its set power."
@@ -119,7 +122,10 @@ def element_notes(net: pandapowerNet) -> list[str]:
 
 
 def unsupplied_notes(net: pandapowerNet, live_buses: int) -> list[str]:
-    """pandapower drops an island that has no slack, whatever stands on it."""
+    """Return a note on the buses whose loads and generators are left out.
+
+    pandapower drops an island that has no slack, whatever stands on it.
+    """
     bus = in_service(net.bus)
     powered = np.concatenate([in_service(net[name]).bus for name in _CONSUMERS + _PRODUCERS])
     dropped = net._pd2ppc_lookups["bus"][bus.index] >= live_buses

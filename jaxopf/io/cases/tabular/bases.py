@@ -1,4 +1,4 @@
-"""Turn a column into the unit that MATPOWER's tables have for it."""
+"""Convert a column to MATPOWER's unit for it, with the per-unit bases where they are needed."""
 
 import math
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Scaled(NamedTuple):
     grid_mva: float = math.nan
 
     def get(self, quantity: str, default: ArrayLike = 0.0) -> np.ndarray:
-        """In MW, MVAr, MVA, degrees and km, and in p.u. for voltages and impedances."""
+        """Return a column in MW, MVAr, MVA, degrees or km; voltages and impedances in p.u."""
         table = self.table
         if quantity not in table:
             return np.broadcast_to(np.asarray(default, float), len(table)).copy()
@@ -47,6 +47,7 @@ class Scaled(NamedTuple):
         return np.where(values == 0, default, values)
 
     def _size(self, quantity: str) -> np.ndarray | float:
+        """Return the conversion factor of a unit that depends on a base, such as ohms to p.u."""
         table, unit = self.table, self.table.unit(quantity)
         if unit == "pu":
             return self.grid_mva

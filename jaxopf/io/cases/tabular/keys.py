@@ -24,7 +24,7 @@ def _listed(value: object) -> object:
 
 
 def _unquoted(value: object) -> object:
-    """A blank may be filled in between its quotes."""
+    """Read text as a number. A blank may be filled in between its quotes."""
     if isinstance(value, str) and re.fullmatch(r"[0-9]{1,9}(\.[0-9]*)?", value):
         return float(value)
     return value
@@ -70,6 +70,8 @@ class GridKeys(Section):
 
 
 class _Holder(Section):
+    """Wraps the keys for validation, so that a message names each as `grid.KEY`."""
+
     grid: GridKeys
 
 
@@ -77,9 +79,9 @@ def located(keys: object, folder: Path, label: str) -> dict[str, object]:
     """Spell out a table that is given as just its file or its data, and find files in `folder`."""
     if not isinstance(keys, Mapping):
         raise InputError(f"{label}: grid must be a table, with keys such as buses and branches.")
-    found = dict(keys)
+    resolved = dict(keys)
     for role in ROLES:
-        table = found.get(role)
+        table = resolved.get(role)
         if isinstance(table, str | os.PathLike):
             table = {"file": table}
         elif isinstance(table, list | tuple | Frame):
@@ -88,11 +90,12 @@ def located(keys: object, folder: Path, label: str) -> dict[str, object]:
             continue
         if isinstance(file := table.get("file"), str | os.PathLike) and file != BLANK:
             table = {**table, "file": str(beside(folder, file))}
-        found[role] = table
-    return found
+        resolved[role] = table
+    return resolved
 
 
 def grid_keys(keys: Mapping[str, object], label: str) -> GridKeys:
+    """Validate a `[grid]`, and refuse any blank that is left from a draft."""
     if blanks := list(_blanks(keys, "grid")):
         raise InputError(f"{label}: fill in each {BLANK} of {listing(blanks)}.")
     return parsed(_Holder, {"grid": keys}, label).grid

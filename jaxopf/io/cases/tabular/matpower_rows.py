@@ -13,10 +13,11 @@ from jaxopf.io.cases.tabular.keys import BusTypes, GridKeys
 from jaxopf.io.cases.tabular.table import Table
 from jaxopf.io.tables.cells import one_line, words
 
-# Branches and tie lines, as rows of MATPOWER's table.
+# Branches and tie lines.
 
 
 def branch_rows(scaled: Scaled, ends: np.ndarray) -> np.ndarray:
+    """Return MATPOWER's branch rows for a table of branches or tie lines, between these `ends`."""
     table = scaled.table
     table.refuse(ends[:, 0] == ends[:, 1], "'from' and 'to' are the same bus.")
     if "b" in table and "half_b" in table:
@@ -36,7 +37,10 @@ def branch_rows(scaled: Scaled, ends: np.ndarray) -> np.ndarray:
 
 
 def current_limits(grid: Grid, tables: list[Table]) -> np.ndarray | None:
-    """A rating in amperes limits the current, as well as the MVA at nominal voltage."""
+    """Return `Grid.current_limits`, or None if there are none.
+
+    A rating in amperes limits the current, as well as the MVA at nominal voltage.
+    """
     in_amperes = np.concatenate(
         [np.full(len(table), table.unit("rate") in ("amp", "ka")) for table in tables]
     )
@@ -46,7 +50,10 @@ def current_limits(grid: Grid, tables: list[Table]) -> np.ndarray | None:
 
 
 def loops_note(grid: Grid, keys: GridKeys, table: Table) -> list[str]:
-    """A feeder's table often ends with its tie lines, and has nothing to mark them."""
+    """Return a note if a feeder is meshed, and the study does not say which branches are open.
+
+    A feeder's table often ends with its tie lines, and has nothing to mark them.
+    """
     says = keys.open is not None or keys.ties or "status" in table or "tie" in table
     slacks, parts = grid.bus[:, col.BUS_TYPE] == col.REF, islands(grid)
     # A path between two substations is a loop too.
@@ -75,7 +82,7 @@ def loads_of(scaled: Scaled, power_factor: float | None) -> np.ndarray:
     """Return [rows, 2] in MW and MVAr, from P and Q, or from P or S and a lagging power factor."""
     table = scaled.table
     given = [quantity for quantity in ("pd", "qd", "sd", "power_factor") if quantity in table]
-    given += ["power_factor"] * (power_factor is not None)
+    given += ["power_factor"] if power_factor is not None else []
     if given == ["pd", "qd"]:
         return np.column_stack([scaled.get("pd"), scaled.get("qd")])
     if given not in (["pd", "power_factor"], ["sd", "power_factor"]):
@@ -91,7 +98,7 @@ def loads_of(scaled: Scaled, power_factor: float | None) -> np.ndarray:
     return np.column_stack([active, apparent * np.sqrt(1 - factor**2)])
 
 
-# Which buses are the slack and which hold their voltage.
+# Bus types: slack, PV and PQ.
 
 _WORDS = {
     **dict.fromkeys(("slack", "swing", "ref", "reference", "substation", "source"), col.REF),
@@ -101,16 +108,19 @@ _WORDS = {
 
 
 def stated_types(table: Table, codes: BusTypes | None) -> np.ndarray:
-    """Programs number the types in every order, so only words are read without `bus_types`."""
-    own: dict[str, int] = {}
+    """Return MATPOWER's bus type for each row, from the column `type`.
+
+    Programs number the types in every order, so only words are read without `bus_types`.
+    """
+    by_code: dict[str, int] = {}
     if codes:
         for kind, listed in ((col.REF, codes.slack), (col.PV, codes.pv), (col.PQ, codes.pq)):
             for code in listed:
-                if own.setdefault(_code(code), kind) != kind:
+                if by_code.setdefault(_code(code), kind) != kind:
                     raise InputError(f"grid.bus_types: the code {code!r:.20} has two meanings.")
     typed = [_code(cell) for cell in table.cells("type")]
     kinds = np.array(
-        [own.get(c) or _WORDS.get("".join(words(c)).removesuffix("bus"), 0) for c in typed]
+        [by_code.get(c) or _WORDS.get("".join(words(c)).removesuffix("bus"), 0) for c in typed]
     )
     unknown = sorted({f"{code!r:.20}" for code, kind in zip(typed, kinds, strict=True) if not kind})
     table.refuse(
@@ -165,7 +175,7 @@ def source_bus(
 _LIMITS = ("pmin", "pmax", "qmin", "qmax")
 _COSTS = ("cost_2", "cost_1", "cost_0")
 #: What a bus table may not also have, beside a table of generators.
-OWN_COLUMNS = ("pg", "qg", *_LIMITS)
+GENERATOR_COLUMNS = ("pg", "qg", *_LIMITS)
 
 
 class GeneratorRows(NamedTuple):
@@ -176,7 +186,10 @@ class GeneratorRows(NamedTuple):
 
 
 def of_bus_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray) -> GeneratorRows:
-    """Each slack and PV bus has a unit. `at` has the grid's bus row for each of the table's."""
+    """Return a generator for each slack and PV bus of a bus table.
+
+    `at` has the grid's bus row for each of the table's.
+    """
     table, gen = scaled.table, _rows(scaled, bus[at])
     is_unit = bus[at, col.BUS_TYPE] != col.PQ
     _as_negative_load(table, bus, at[~is_unit], gen[~is_unit][:, [col.PG, col.QG]])
@@ -198,12 +211,18 @@ def of_bus_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray) -> GeneratorRo
     return GeneratorRows(gen[is_unit], None, [table.places[k] for k in np.flatnonzero(is_unit)])
 
 
-def of_own_table(scaled: Scaled, at: np.ndarray, bus: np.ndarray, has_types: bool) -> GeneratorRows:
-    """A unit with a voltage holds it, unless its bus has a type. One with just P and Q is fixed."""
+def of_generator_table(
+    scaled: Scaled, at: np.ndarray, bus: np.ndarray, has_types: bool
+) -> GeneratorRows:
+    """Return the generators of `grid.generators`, and update `bus` to match.
+
+    A unit with a voltage setpoint makes its bus PV, unless the bus has a type. One with just P and
+    Q is a negative load.
+    """
     table, runs = scaled.table, scaled.table.flags("status", True)
     if "vm" in table and not has_types:
-        held = at[runs & (scaled.get("vm") != 0)]
-        bus[held, col.BUS_TYPE] = np.maximum(bus[held, col.BUS_TYPE], col.PV)
+        regulated = at[runs & (scaled.get("vm") != 0)]
+        bus[regulated, col.BUS_TYPE] = np.maximum(bus[regulated, col.BUS_TYPE], col.PV)
     gen = _rows(scaled, bus[at])
     gen[:, col.GEN_STATUS] = runs
     is_unit = bus[at, col.BUS_TYPE] != col.PQ
@@ -234,7 +253,7 @@ def completed(listed: GeneratorRows | None, bus: np.ndarray, label: str) -> Gene
 
 
 def _bare(buses: np.ndarray, pg_mw: np.ndarray) -> np.ndarray:
-    """Units with no stated limits: a slack has none, and another keeps its P."""
+    """Return gen rows with no stated limits: a slack has none, and another unit keeps its P."""
     gen = np.zeros((len(buses), col.PMIN + 1))
     gen[:, [col.GEN_BUS, col.VG]] = buses[:, [col.BUS_I, col.VM]]
     gen[:, [col.GEN_STATUS, col.QMIN, col.QMAX]] = 1, -np.inf, np.inf
@@ -245,6 +264,7 @@ def _bare(buses: np.ndarray, pg_mw: np.ndarray) -> np.ndarray:
 
 
 def _rows(scaled: Scaled, buses: np.ndarray) -> np.ndarray:
+    """Return a gen row for each of the table's rows, with the outputs and limits that it states."""
     table, gen = scaled.table, _bare(buses, scaled.get("pg"))
     if "pmin" in table and "pmax" not in table:
         raise InputError(f"{table.source.label}: there is a column for pmin, but none for pmax.")

@@ -33,7 +33,7 @@ class ScriptMatrix(NamedTuple):
 
 
 def is_program(text: str) -> bool:
-    """Otherwise a `.m` file is bare numbers."""
+    """Whether a text is MATLAB code, and not bare numbers."""
     return bool(_PROGRAM.search(text))
 
 
@@ -62,7 +62,7 @@ def program_matrices(
     try:
         script = parse(text)
         inputs = _inputs(script, argument, str(path), key)
-        return _found(script, evaluate(text, inputs))
+        return _evaluated_matrices(script, evaluate(text, inputs))
     except MatlabError as error:
         wanted = getattr(error, "name", None)
         if wanted and argument is None and wanted in script.inputs[:1]:
@@ -75,10 +75,11 @@ def program_matrices(
 def _inputs(
     script: syntax.Script, argument: Argument | None, label: str, key: str
 ) -> dict[str, Value]:
+    """Return the variables that a function starts with: its first input, and `nargin`."""
     known = _choices(script)
     offered = listing(map(repr, known), 20)
     if isinstance(argument, str):  # a blank may be filled in between its quotes
-        argument = next((each for each in known if str(each) == argument), argument)
+        argument = next((choice for choice in known if str(choice) == argument), argument)
     if argument is None and len(known) > 1:
         raise InputError(f"{label} has a table for each of {offered}. Give one as {key}.argument.")
     if argument is not None and not script.inputs:
@@ -101,7 +102,8 @@ def _has_default(script: syntax.Script) -> bool:
     )
 
 
-def _found(script: syntax.Script, run: Evaluated) -> list[ScriptMatrix]:
+def _evaluated_matrices(script: syntax.Script, run: Evaluated) -> list[ScriptMatrix]:
+    """Return the matrices that a run leaves, with notes where they are not as the file shows."""
     written = list(_written(script.statements))
     names = {matrix.name for matrix in written}
     rest = None if run.rest and re.match(r"function\b", run.rest.text) else run.rest
@@ -114,7 +116,7 @@ def _found(script: syntax.Script, run: Evaluated) -> list[ScriptMatrix]:
     is_chosen = bool(_choices(script))
     if rest and (not tables or (is_chosen and run.outputs and not returned)):
         raise rest.error
-    found = []
+    matrices = []
     for name, values in tables.items():
         same = [m for m in written if np.array_equal(m.values, values, equal_nan=True)]
         lines = next((m.lines for m in same if m.name == name), same[0].lines if same else ())
@@ -130,11 +132,12 @@ def _found(script: syntax.Script, run: Evaluated) -> list[ScriptMatrix]:
                 note += f" {'The' if note else 'the'} change to it on line {changes[0].line}"
                 note += " is not applied."
         is_data = name in (returned or names)
-        found.append(ScriptMatrix(name, values, lines, note.strip(), is_data))
-    return found
+        matrices.append(ScriptMatrix(name, values, lines, note.strip(), is_data))
+    return matrices
 
 
 def _tables(variables: Mapping[str, Value], prefix: str = "") -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each numeric matrix of several columns, also within structs, by its dotted name."""
     for name, value in variables.items():
         if isinstance(value, dict):
             yield from _tables(value, f"{prefix}{name}.")
@@ -173,6 +176,7 @@ def _walk(statements: list[syntax.Statement]) -> Iterator[syntax.Statement]:
 
 
 def _labels(statement: syntax.Statement, input_path: list[str]) -> Iterator[Argument]:
+    """Yield the constants that one `switch` or `if` compares the input with."""
     match statement:
         case syntax.Switch(_, syntax.Reference(_, path, None), branches) if path == input_path:
             for label, _ in branches:

@@ -122,7 +122,10 @@ _LABEL = re.compile(
 
 
 class Column(NamedTuple):
-    """With no quantity it is passed over. With no unit, one that needs it is ambiguous."""
+    """A column's quantity and unit.
+
+    With no quantity it is passed over. With no unit, one that needs it is ambiguous.
+    """
 
     quantity: str = ""
     unit: str = ""
@@ -161,9 +164,11 @@ def column_of(heading: object, role: Role) -> Column | None:
 
 
 def columns_of(headings: Sequence[str], role: Role) -> list[Column | None]:
-    """After `bus0`, `bus1` is where a branch ends."""
+    """Return what each heading names. After `bus0`, `bus1` is where a branch ends."""
     end = ("bus", "1") if ("bus", "0") in map(words, headings) else None
-    return [Column("to") if words(each) == end else column_of(each, role) for each in headings]
+    return [
+        Column("to") if words(heading) == end else column_of(heading, role) for heading in headings
+    ]
 
 
 def vocabulary(role: Role) -> Vocabulary:
@@ -178,13 +183,13 @@ def could_change_a_number(heading: str, role: Role) -> bool:
     """Whether an unknown heading has an electrical unit, or a known name with another unit."""
     unit, unknown, _ = units.stated_unit(heading)
     named = column_of(re.split(r"[(\[]", heading)[0], role)
-    found = [name for _, name in _with_units(list(words(heading)))]
-    found += [unit.name] if unit else []
+    unit_names = [name for _, name in _with_units(list(words(heading)))]
+    unit_names += [unit.name] if unit else []
     return bool(
         (named and named.quantity in UNITS and named.quantity != "length")
         or any(
             name not in _SPELT or _SPELT[name].measure not in _HARMLESS
-            for name in found
+            for name in unit_names
             if name != "percent"
         )
         or re.match(r"(?:[μun]?[sf]|ohms?|ω|pu|[km]w|[km]var?) ?/", unknown)
@@ -196,12 +201,12 @@ def _with_units(parts: list[str]) -> list[tuple[str, str]]:
 
     Most must be a word of its own: `bus` is not B in microsiemens, nor `Pg W` P in GW.
     """
-    joined, found = "".join(parts), []
+    joined, splits = "".join(parts), []
     breaks = set(accumulate(map(len, parts)))
     for at in range(max(0, len(joined) - 20), len(joined)):
         unit = _SPELT.get(joined[at:])
         if unit and (at in breaks or _RUN_IN.match(unit.name)):
-            found.append((joined[:at], unit.name))
+            splits.append((joined[:at], unit.name))
     if len(parts) > 1 and (unit := _SPELT.get(parts[0])) and _RUN_IN.match(unit.name):
-        found.append(("".join(parts[1:]), unit.name))
-    return found
+        splits.append(("".join(parts[1:]), unit.name))
+    return splits

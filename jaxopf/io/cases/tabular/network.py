@@ -23,7 +23,10 @@ from jaxopf.io.tables.cells import is_numeric, one_line
 
 @dataclass(frozen=True)
 class _Places(Source):
-    """The rows of one of MATPOWER's tables may come from several files."""
+    """A `Source` that names each row's own file and line in a refusal.
+
+    The rows of one of MATPOWER's tables may come from several files.
+    """
 
     ISLAND_REMEDY = "Connect it, or name its source in grid.slack."
 
@@ -38,7 +41,10 @@ class _Places(Source):
 
 
 def grid_from_tables(keys: GridKeys, name: str, label: str, has_voltage_limits: bool) -> Grid:
-    """`has_voltage_limits` tells that the study sets its own, so that ours need no note."""
+    """Read the tables that a `[grid]` names, and build the validated Grid.
+
+    `has_voltage_limits` tells that the study sets its own, so that ours need no note.
+    """
     return _Builder(keys, label).grid(name, has_voltage_limits)
 
 
@@ -60,6 +66,8 @@ def _numbered_names(table: Table) -> dict[str, int]:
 
 
 class _Builder:
+    """Reads a `[grid]`'s tables and fills in MATPOWER's, with a note on each assumption."""
+
     def __init__(self, keys: GridKeys, label: str) -> None:
         self.keys, self.label = keys, label
         self.notes: list[str] = []
@@ -139,19 +147,20 @@ class _Builder:
                 )
             table.note("with no column 'bus', its rows are taken as the buses in rising order.")
             return joined, np.arange(len(joined))
-        own = table.whole("bus", self.named)
-        repeats = np.ones(len(own), bool)
-        repeats[np.unique(own, return_index=True)[1]] = False
-        table.refuse(repeats, f"bus {bus_listing(own[repeats])} is listed more than once.")
+        listed = table.whole("bus", self.named)
+        repeats = np.ones(len(listed), bool)
+        repeats[np.unique(listed, return_index=True)[1]] = False
+        table.refuse(repeats, f"bus {bus_listing(listed[repeats])} is listed more than once.")
         # A table of loads may leave out the buses that have none; one with types lists them all.
-        absent = np.zeros(0) if self.has_types else np.setdiff1d(joined, own)
+        absent = np.zeros(0) if self.has_types else np.setdiff1d(joined, listed)
         if len(absent) > 1 or (len(absent) and absent[0] != joined[0]):
             table.note(f"bus {bus_listing(absent)} is not listed, and so has no load.")
-        numbers = np.union1d(own, absent) if len(absent) else own
+        numbers = np.union1d(listed, absent) if len(absent) else listed
         order = np.argsort(numbers)
-        return numbers, order[np.searchsorted(numbers[order], own)]
+        return numbers, order[np.searchsorted(numbers[order], listed)]
 
     def _rows(self, table: Table, numbers: np.ndarray) -> np.ndarray:
+        """Return the grid's bus row for each of a table's bus numbers, and refuse unknown ones."""
         known = self.bus[:, col.BUS_I]
         unknown = ~np.isin(numbers, known)
         table.refuse(
@@ -164,30 +173,38 @@ class _Builder:
     def _base_kv(self) -> np.ndarray:
         base_kv = np.full(len(self.bus), self.keys.base_kv or np.nan)
         if self.buses and "base" in self.buses:
-            own = self.buses.typed("base")
-            self.buses.refuse(own <= 0, "base_kv must be positive.")
+            stated_kv = self.buses.typed("base")
+            self.buses.refuse(stated_kv <= 0, "base_kv must be positive.")
             if self.keys.base_kv:
-                self.buses.refuse(own != self.keys.base_kv, "base_kv differs from grid.base_kv.")
-            base_kv[self.listed if np.ptp(own) else slice(None)] = own if np.ptp(own) else own[0]
+                self.buses.refuse(
+                    stated_kv != self.keys.base_kv, "base_kv differs from grid.base_kv."
+                )
+            base_kv[self.listed if np.ptp(stated_kv) else slice(None)] = (
+                stated_kv if np.ptp(stated_kv) else stated_kv[0]
+            )
         return base_kv
 
     def _scaled(self, table: Table, rows: np.ndarray) -> Scaled:
-        """`rows` has the bus of each of the table's rows, or its two ends."""
+        """Pair a table with its rows' bases.
+
+        `rows` has the bus of each of the table's rows, or its two ends.
+        """
         both = self.base_kv[rows].reshape(len(table), -1)
         base_kv = np.where(both[:, 0] == both[:, -1], both[:, 0], np.nan)
         return Scaled(table, self.keys.base_mva, base_kv, self.base_mva)
 
     def _add_loads(self) -> None:
-        holders = [t for t in (self.buses, self.lines[0]) if t is not None and has_loads(t)]
-        if len(holders) != 1:
+        """Set PD and QD from the bus table, or from the branch table at each `to` bus."""
+        with_loads = [t for t in (self.buses, self.lines[0]) if t is not None and has_loads(t)]
+        if len(with_loads) != 1:
             raise InputError(
                 f"{self.label}: both grid.buses and grid.branches have loads. Pass over those of "
                 'one, with "" in its columns.'
-                if holders
+                if with_loads
                 else f"{self.label}: no table has loads. Give grid.buses, or else grid.branches, "
                 "columns such as pd_kw and qd_kvar."
             )
-        (table,) = holders
+        (table,) = with_loads
         rows = self.listed if table is self.buses else self._rows(table, self.ends[0][:, 1])
         loads = loads_of(self._scaled(table, rows), self.keys.power_factor)
         loaded = loads.any(1)
@@ -201,6 +218,7 @@ class _Builder:
                 ties.note("its loads are left out.")
 
     def _open(self, branch: np.ndarray) -> None:
+        """Take the branches that `grid.open` lists out of service."""
         rows, count = np.array(self.keys.open or (), int), len(self.lines[0])
         if (rows > count).any():
             raise InputError(
@@ -209,7 +227,7 @@ class _Builder:
         branch[rows - 1, col.BR_STATUS] = 0
 
     def _set_types(self, branch: np.ndarray) -> list[str]:
-        """Return what had to be assumed."""
+        """Set the bus types, inferring the slack if none is stated. Return what was assumed."""
         keys, numbers, kinds = self.keys, self.bus[:, col.BUS_I], self.bus[:, col.BUS_TYPE]
         if self.buses and self.has_types:
             kinds[self.listed] = matpower_rows.stated_types(self.buses, keys.bus_types)
@@ -238,6 +256,7 @@ class _Builder:
         return [f"bus {slack:.16g} is the slack (grid.slack)"]
 
     def _add_bus_columns(self) -> None:
+        """Copy the bus table's voltages, voltage limits, shunts and injected Q."""
         if not self.buses:
             return
         bus, rows, scaled = self.bus, self.listed, self._scaled(self.buses, self.listed)
@@ -254,15 +273,16 @@ class _Builder:
             )
 
     def _units(self) -> matpower_rows.GeneratorRows:
+        """Return the generators, from their table or the bus table, with one for each slack."""
         listed, buses = None, self.buses
         if table := self.units:
-            if buses and (twice := buses.columns.keys() & set(matpower_rows.OWN_COLUMNS)):
+            if buses and (twice := buses.columns.keys() & set(matpower_rows.GENERATOR_COLUMNS)):
                 raise InputError(
                     f"{self.label}: with grid.generators, {listing(sorted(twice))} belongs there. "
                     'Pass over it in grid.buses.columns, with "".'
                 )
             rows = self._rows(table, self.unit_buses)
-            listed = matpower_rows.of_own_table(
+            listed = matpower_rows.of_generator_table(
                 self._scaled(table, rows), rows, self.bus, self.has_types
             )
         elif buses:
@@ -278,7 +298,10 @@ class _Builder:
         return complete
 
     def _set_source_voltage(self, gen: np.ndarray, has_voltage_limits: bool) -> list[str]:
-        """A feeder's substation keeps its voltage; among generators, the slack's is a control."""
+        """Set the slack's voltage and its limits, and return what was assumed.
+
+        A feeder's substation keeps its voltage; among generators, the slack's is a control.
+        """
         bus, assumed = self.bus, []
         stated = self.buses.columns.keys() & {"vm", "vmin", "vmax"} if self.buses else set()
         slacks = np.flatnonzero(bus[:, col.BUS_TYPE] == col.REF)

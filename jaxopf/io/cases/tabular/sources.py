@@ -18,6 +18,8 @@ SUFFIXES = (*TEXT_SUFFIXES, ".mat", ".xlsx", ".xlsm", ".parquet")
 
 
 class Cells(NamedTuple):
+    """The raw rows of one table, and where they came from."""
+
     #: What messages call it.
     label: str
     rows: list[Row]
@@ -34,6 +36,7 @@ class Cells(NamedTuple):
 
 
 def tables_in(path: Path, argument: matrices.Argument | None, key: str) -> list[Cells]:
+    """Return every table in a file: its sheets or MATLAB matrices, or the one of a text."""
     suffix = path.suffix.lower()
     if not path.exists():
         raise InputError(f"{key}: there is no file {path}.")
@@ -42,8 +45,8 @@ def tables_in(path: Path, argument: matrices.Argument | None, key: str) -> list[
     text = read_text(path) if suffix in (".m", ".txt", ".dat") else ""
     lines = text.split("\n")
     if matrices.is_program(text):
-        found = matrices.program_matrices(text, path, argument, key)
-        return [_of_matrix(matrix, path, lines) for matrix in found]
+        in_program = matrices.program_matrices(text, path, argument, key)
+        return [_of_matrix(matrix, path, lines) for matrix in in_program]
     if argument is not None:
         raise InputError(f"{key}.argument: {path} is not a function that takes one.")
     if suffix == ".mat":
@@ -94,39 +97,42 @@ def candidates(keys: TableKeys, key: str) -> list[Cells]:
     """Return the tables that a study's keys may mean: one, if they name a sheet or a variable."""
     if (keys.file is None) == (keys.data is None):
         raise InputError(f"{key} needs either a file or data.")
-    found = (
+    tables = (
         [_of_data(keys.data, key)]
         if keys.file is None
         else tables_in(Path(keys.file), keys.argument, key)
     )
     for kind, name in (("sheet", keys.sheet), ("variable", keys.variable)):
         if name is not None:
-            named = {cells.name: cells for cells in found if cells.key == kind}
+            named = {cells.name: cells for cells in tables if cells.key == kind}
             if name not in named:
                 hint = suggest(name, named) if named else "Leave the key out."
                 raise InputError(
                     f"{key}.{kind}: {keys.file or 'the data'} has no table {name!r:.40} "
                     f"that can be read. {hint}"
                 )
-            found = [named[name]._replace(is_offered=True)]
-    if not (offered := [cells for cells in found if cells.is_offered] or found):
+            tables = [named[name]._replace(is_offered=True)]
+    if not (offered := [cells for cells in tables if cells.is_offered] or tables):
         raise InputError(f"{key}: {keys.file} holds no table of numbers.")
     return offered
 
 
-def undecided(found: list[Cells], key: str, file: str | None) -> InputError:
-    names = listing(f"'{cells.name}'" for cells in found)
-    return InputError(f"{file} holds the tables {names}. Name one as {key}.{found[0].key}.")
+def undecided(tables: list[Cells], key: str, file: str | None) -> InputError:
+    names = listing(f"'{cells.name}'" for cells in tables)
+    return InputError(f"{file} holds the tables {names}. Name one as {key}.{tables[0].key}.")
 
 
 def _of_data(data: object, key: str) -> Cells:
+    """Return the cells of a DataFrame or a list of rows."""
     if isinstance(data, Frame):
         header, *rows = frame_rows(data, any(data.index.names))
         # A frame that was given no names has the columns 0, 1, 2.
         names = [] if all(map(is_numeric, header.cells)) else [header._replace(line=0)]
         return Cells(key, names + [row._replace(line=row.line - 1) for row in rows], counts="row")
     if not (isinstance(data, list | tuple) and data and all(map(_is_row, data))):
-        advice = " Rows of grid.branches that are tie lines go in grid.open." * ("ties" in key)
+        advice = (
+            " Rows of grid.branches that are tie lines go in grid.open." if "ties" in key else ""
+        )
         raise InputError(f"{key} must be a file, a list of rows, or a DataFrame.{advice}")
     if len({len(row) for row in data}) > 1:
         raise InputError(f"{key}: the rows differ in length.")

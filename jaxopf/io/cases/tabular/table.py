@@ -38,6 +38,8 @@ _SWITCH_WORDS = {
 
 @dataclass(frozen=True)
 class Table:
+    """One table of a `[grid]`, whose columns are read by quantity."""
+
     role: Role
     source: sources.Cells
     rows: list[Row]
@@ -70,7 +72,7 @@ class Table:
 
     def refuse(self, bad: ArrayLike, problem: str) -> None:
         if len(rows := np.flatnonzero(bad)):
-            more = f" (and {len(rows) - 1} more)" * (len(rows) > 1)
+            more = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
             raise InputError(f"{self.places[rows[0]]}{more}: {problem}")
 
     def cells(self, quantity: str) -> list[object]:
@@ -82,7 +84,7 @@ class Table:
         return Numbers(cell for quantity in numeric for cell in self.cells(quantity))
 
     def typed(self, quantity: str) -> np.ndarray:
-        """Return a column's numbers in its own unit."""
+        """Return a column's numbers as they were typed, with no conversion of units."""
         cells, title = self.cells(quantity), self.title(quantity)
         if quantity in _NONE_IS_ZERO and any(empty := [_is_nothing(cell) for cell in cells]):
             lines = listing(row.line for row, lacks in zip(self.rows, empty, strict=True) if lacks)
@@ -104,7 +106,10 @@ class Table:
         return values
 
     def _refuse_grouped(self, cells: list[object], values: np.ndarray, title: str) -> None:
-        """Among whole numbers in the hundreds, 1.244 is as likely to be 1244."""
+        """Refuse a number whose mark could be a thousands separator.
+
+        Among whole numbers in the hundreds, 1.244 is as likely to be 1244.
+        """
         grouped = np.array([may_group_thousands(cell) for cell in cells])
         others = np.abs(values[~grouped])
         if not (others % 1).any():
@@ -147,19 +152,22 @@ def _is_no_limit(cell: object, quantity: str) -> bool:
 
 
 def read_table(keys: TableKeys, role: Role, notes: list[str]) -> Table:
-    """Of a file's several tables, take the only one that has the columns."""
+    """Read the table that a study's keys name.
+
+    Of a file's several tables, take the only one that has the columns.
+    """
     key = f"grid.{role}"
-    found = sources.candidates(keys, key)
-    if len(found) == 1:
-        table = _table(found[0], keys, role)
+    candidates = sources.candidates(keys, key)
+    if len(candidates) == 1:
+        table = _table(candidates[0], keys, role)
     else:
         fitting = []
-        for cells in found:
+        for cells in candidates:
             with suppress(InputError):
                 fitting.append(_table(cells, keys, role))
         fitting = [table for table in fitting if role != "buses" or "bus" in table]
         if len(fitting) != 1:
-            raise sources.undecided(found, key, keys.file)
+            raise sources.undecided(candidates, key, keys.file)
         (table,) = fitting
         if keys.columns:
             table.note(
@@ -167,7 +175,7 @@ def read_table(keys: TableKeys, role: Role, notes: list[str]) -> Table:
                 "is read, as no other has as many columns."
             )
     notes += table.notes
-    others = tuple(cells for cells in found if cells is not table.source)
+    others = tuple(cells for cells in candidates if cells is not table.source)
     return replace(table, notes=notes, others=others)
 
 
@@ -175,11 +183,16 @@ def unread_note(tables: list[Table]) -> list[str]:
     """Name the sheets or matrices that were passed over in choosing, and that no table took."""
     read = {table.source.label for table in tables}
     unread = {c.name: None for table in tables for c in table.others if c.label not in read}
-    return [f"other tables ({listing(unread)}) are not read as part of the grid."] * bool(unread)
+    if not unread:
+        return []
+    return [f"other tables ({listing(unread)}) are not read as part of the grid."]
 
 
 def layout_of(cells: sources.Cells, role: Role) -> TableLayout:
-    """Keep the columns of the header and the data, as a title or a footnote may be wider."""
+    """Find a table's header and rows of data.
+
+    Keep the columns of the header and the data, as a title or a footnote may be wider.
+    """
     if len(cells.rows) > MAX_ROWS:
         raise InputError(f"{cells.label} is over the limit of {MAX_ROWS:,} rows for a grid.")
     layout = laid_out(cells.rows, names.vocabulary(role), cells.label, cells.counts)
@@ -198,6 +211,7 @@ def layout_of(cells: sources.Cells, role: Role) -> TableLayout:
 
 
 def _table(cells: sources.Cells, keys: TableKeys, role: Role) -> Table:
+    """Name the columns of raw cells, by the header or `columns`, and check for the needed ones."""
     layout = layout_of(cells, role)
     notes = [note for note in (cells.note, *layout.remarks) if note]
     if keys.columns is None:
@@ -230,37 +244,39 @@ def _table(cells: sources.Cells, keys: TableKeys, role: Role) -> Table:
 
 
 def _from_header(label: str, layout: TableLayout, role: Role, notes: list[str]) -> list[Column]:
+    """Identify columns by their headings. Refuse an unknown one that could change the flow."""
     width = len(layout.body[0].cells)
-    found = names.columns_of(layout.headings, role)
-    if not any(column and column.quantity for column in found):
+    columns = names.columns_of(layout.headings, role)
+    if not any(column and column.quantity for column in columns):
         known = listing((names.spellings(q)[0] for q in names.quantities(role)), 30)
         raise InputError(
             f"{label} has no header that names its {width} columns. Name each in "
             f'grid.{role}.columns, with its unit, or "" to pass over it: {known}.'
         )
     unknown = []
-    for k, (heading, column) in enumerate(zip(layout.headings, found, strict=True)):
+    for k, (heading, column) in enumerate(zip(layout.headings, columns, strict=True)):
         if column and column.lacks_unit:
             raise InputError(
                 f"{label}: the column {heading!r:.40} has no unit. Head it "
-                f"{_either(names.spellings(column.quantity))}. {_advice(found, role)}"
+                f"{_either(names.spellings(column.quantity))}. {_advice(columns, role)}"
             )
         if column is None and names.could_change_a_number(heading, role):
             raise InputError(
                 f"{label}: the column {heading!r:.40} is not known in a table of {role}. "
-                f'{_advice(found, role)}, where "" passes over one.'
+                f'{_advice(columns, role)}, where "" passes over one.'
             )
         is_unnamed = not heading and k > 0 and any(map(is_numeric, layout.cells(k)))
         if column is None or is_unnamed:
             unknown.append(f"{heading!r:.40}" if heading else f"number {k + 1}")
     if unknown:
         notes.append(f"the column {listing(unknown)} is not known, and is left out.")
-    return [column or Column() for column in found]
+    return [column or Column() for column in columns]
 
 
 def _from_keys(
     label: str, layout: TableLayout, typed: tuple[str, ...], role: Role, notes: list[str]
 ) -> list[Column]:
+    """Identify columns by the study's `columns`, with a note where a heading disagrees."""
     key, first = f"grid.{role}.columns", layout.body[0]
     if len(typed) != len(first.cells):
         shown = one_line(" ".join(f"{c:g}" if type(c) is float else str(c) for c in first.cells))
@@ -271,7 +287,7 @@ def _from_keys(
     columns = []
     for name in typed:
         if (column := names.column_of(name, role)) is None:
-            known = [each for q in names.quantities(role) for each in names.spellings(q)]
+            known = [spelling for q in names.quantities(role) for spelling in names.spellings(q)]
             raise InputError(f"{key}: {name!r:.40} is not known. {suggest(name, known, 80)}")
         if column.lacks_unit:
             options = _either(names.spellings(column.quantity))

@@ -39,7 +39,10 @@ _MOST_NAMED = 100
 
 
 def heads_labels(heading: object) -> bool:
-    """A bracket may say anything but a unit of power."""
+    """Whether a heading is that of labels or times, such as `Scenario` or `Hour of day`.
+
+    A bracket may say anything but a unit of power.
+    """
     unit = stated_unit(str(heading)).unit
     name = heading if unit and unit.measure != "time" else re.split(r"(?<=.)[(\[]", str(heading))[0]
     terms = [term for term in words(name) if not _QUALIFIER.fullmatch(term)]
@@ -51,7 +54,7 @@ def vocabulary(noun: str, is_read: Callable[[str], object]) -> Vocabulary:
 
 
 def likely_headings(rows: list[Row]) -> list[str]:
-    """Those of the fullest row above the first numbers."""
+    """Return the cells of the fullest row above the first numbers."""
     above = takewhile(lambda row: not any(map(is_numeric, row.cells)), rows[:200])
     return max(
         ([str(c) for c in row.cells if not is_empty(c)] for row in above), key=len, default=[]
@@ -59,11 +62,14 @@ def likely_headings(rows: list[Row]) -> list[str]:
 
 
 def headed(rows: list[Row], kind: Vocabulary, path: Path, advice: str) -> TableLayout:
-    """`advice` is for a table whose headings are all unknown."""
+    """Lay out a table that must have a known header and rows below it.
+
+    `advice` is for a table whose headings are all unknown.
+    """
     layout = laid_out(rows, kind, path)
     if not (layout.body and any(layout.header.cells)):
-        found = [] if any(layout.header.cells) else likely_headings(rows)
-        has = f", and has {listing((f'{h!r:.40}' for h in found), 20)}" if found else ""
+        headings = [] if any(layout.header.cells) else likely_headings(rows)
+        has = f", and has {listing((f'{h!r:.40}' for h in headings), 20)}" if headings else ""
         raise InputError(
             f"{path} needs a header with columns that jaxopf reads, and below it a row for each "
             f"{kind.noun}{has}. {advice}"
@@ -111,6 +117,7 @@ def refuse_unknown(
 
 
 def joined_labels(layout: TableLayout, places: Sequence[int]) -> list[str]:
+    """Return each row's label: its cells in these columns, joined by spaces."""
     body = layout.body
     failed = [row for row in body if any(is_failed_formula(row.cells[k]) for k in places)]
     warn(layout.path, remark_on(failed, "the label holds a spreadsheet's error code."))
@@ -118,6 +125,7 @@ def joined_labels(layout: TableLayout, places: Sequence[int]) -> list[str]:
 
 
 def refuse_summaries(layout: TableLayout, labels: Sequence[str], values: np.ndarray) -> None:
+    """Refuse a row that is surely a total or an average, and warn of one that may be."""
     noun = layout.noun
     for at, finding, is_certain in summary_rows(labels, values):
         if is_certain:
@@ -131,7 +139,7 @@ def refuse_summaries(layout: TableLayout, labels: Sequence[str], values: np.ndar
 def _is_meant_as_data(
     heading: str, cells: Sequence[object], names: Collection[str], at: str
 ) -> bool:
-    """Warn of a column of text that only might be."""
+    """Whether an unknown column looks like data. Warn of a column of text that only might be."""
     if any(map(is_numeric, cells)):
         return True
     name = snake_case(heading)
@@ -149,7 +157,7 @@ def _is_meant_as_data(
 
 
 def hint(headings: Sequence[str], names: Collection[str]) -> str:
-    """Offer another spelling, but never another bus."""
+    """Suggest known names for misspelt headings, but never one of another bus."""
     by_numbers = defaultdict(list)
     for name in names:
         by_numbers[tuple(re.findall(r"\d+", name))].append(name)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxopf.errors import InputError, listing, suggest
 from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.cells import Row, is_numeric, is_value, snake_case, words
-from jaxopf.io.tables.layout import TableLayout, holds_table
+from jaxopf.io.tables.layout import TableLayout, has_table
 from jaxopf.io.tables.series import labels, times, values
 from jaxopf.io.tables.series.stamps import length_of
 from jaxopf.io.tables.series.stated import LABELS, Key, StatedProfiles
@@ -55,6 +55,8 @@ class Total(NamedTuple):
 
 
 class ProfileTable(NamedTuple):
+    """What `periods.table` gives: a profile for each key, and the periods' labels and times."""
+
     layout: TableLayout
     profiles: dict[Key, np.ndarray]
     #: By part: 0 for P, 1 for Q.
@@ -81,8 +83,8 @@ class _Roles(NamedTuple):
 def read_table(
     stated: StatedProfiles, keys: PeriodKeys, names: Mapping[Key, str], grid: Grid
 ) -> ProfileTable:
-    """`names` has the column that each key names."""
-    known = values.OwnColumns(grid, *((name, Target("hours")) for name in _LENGTHS))
+    """Read `periods.table` into profiles. `names` has the column that each key names."""
+    known = values.StandardColumns(grid, *((name, Target("hours")) for name in _LENGTHS))
     of_days = {DAY: keys.day} if isinstance(keys.day, str) else {}
     rows, layout = _layout(stated, {**names, **of_days}, known, bool(keys.window))
     days = [_place_of(layout, DAY, name) for name in of_days.values()]
@@ -91,10 +93,12 @@ def read_table(
     named = [(key, _place_of(layout, key, name)) for key, name in names.items()]
     peaked = {_place_of(layout, ("periods", "scale_to_peak"), name) for name in keys.scale_to_peak}
     layout = _with_units(layout, keys.units)
-    own = {k: t for k, heading in enumerate(layout.headings) if (t := _own_target(known, heading))}
-    values.refuse_repeats(layout, own)
+    standard = {
+        k: t for k, heading in enumerate(layout.headings) if (t := _standard_target(known, heading))
+    }
+    values.refuse_repeats(layout, standard)
     targets, places, label_places, unknown, notes = _roles(
-        layout, own, named, stated.keys, chosen + days, known.names, grid
+        layout, standard, named, stated.keys, chosen + days, known.names, grid
     )
     label_places = sorted({*label_places, *days} - targets.keys())
     layout, peaks = _peaks(layout, peaked, places, targets, grid)
@@ -166,8 +170,11 @@ def _timed(
     return (places + more, wider) if is_better else (places, spacing)
 
 
-def _own_target(known: values.OwnColumns, heading: str) -> Target | None:
-    """Lengths that went unused would leave the periods an hour long, so their unit may be any."""
+def _standard_target(known: values.StandardColumns, heading: str) -> Target | None:
+    """Return what a column that needs no key is for, or None if the heading is no such column.
+
+    Lengths that went unused would leave the periods an hour long, so their unit may be any.
+    """
     name, unit = snake_case(re.split(r"[(\[]", heading)[0]), stated_unit(heading, ("time",)).unit
     is_timed = unit and unit.measure == "time" and _STEP.match(name)
     is_length = is_timed or name in ("duration", "no_of_hours", "number_of_hours")
@@ -175,22 +182,28 @@ def _own_target(known: values.OwnColumns, heading: str) -> Target | None:
 
 
 def _match(name: str, heading: str) -> int:
-    """From 4 for the same text to 1 for the name with a remark, and 0 for another name."""
-    own, spelt = words(name), words(heading)
-    if not own or spelt[: len(own)] != own:
+    """Score how well a heading matches the name that a key gives.
+
+    From 4 for the same text to 1 for the name with a remark, and 0 for another name.
+    """
+    wanted, spelt = words(name), words(heading)
+    if not wanted or spelt[: len(wanted)] != wanted:
         return 0
-    if spelt == own:
+    if spelt == wanted:
         return 4 if heading == name else 3
-    rest = spelt[len(own) + (spelt[len(own)] == "in") :]
+    rest = spelt[len(wanted) + (spelt[len(wanted)] == "in") :]
     is_priced = stated_unit(" ".join(rest), ("price",)).unit and rest[-1] in UNITS
     if is_unit(" ".join(rest[:1])) or (is_priced and (len(rest) < 3 or rest[1] == "per")):
         return 2 if len(rest) == 1 or is_priced else 1
     brackets = re.finditer(r"[(\[]", heading)
-    return int(any(words(heading[: bracket.start()]) == own for bracket in brackets))
+    return int(any(words(heading[: bracket.start()]) == wanted for bracket in brackets))
 
 
 def _place_of(layout: TableLayout, key: Key, name: str) -> int:
-    """The closest spelling wins, so that `P` and `p` may both be columns."""
+    """Find the column that a key names.
+
+    The closest spelling wins, so that `P` and `p` may both be columns.
+    """
     matches = [_match(name, heading) for heading in layout.headings]
     best = max(*matches, 1)
     places = [k for k, match in enumerate(matches) if match == best]
@@ -222,8 +235,8 @@ def _with_units(layout: TableLayout, units: Mapping[str, str]) -> TableLayout:
                 f"periods.units: {unit!r:.40} is no unit such as kW, ct/kWh, min or pu."
             )
         stem = re.split(r"[(\[]", layout.heading(place))[0].strip()
-        is_plain = stated_unit(stem, ("price",)) == stated_unit("")
-        headings[place] = f"{stem if is_plain else f'column {place + 1}'} ({unit})"
+        is_unitless = stated_unit(stem, ("price",)) == stated_unit("")
+        headings[place] = f"{stem if is_unitless else f'column {place + 1}'} ({unit})"
     return layout._replace(header=layout.header._replace(cells=headings))
 
 
@@ -237,7 +250,7 @@ def _peaks(
     """Make these columns shares, and return what divides each: the peak of all its rows."""
     peaks = np.ones(len(layout.header.cells))
     for place in peaked:
-        heading, keys = layout.heading(place), [key for key, own in places if own == place]
+        heading, keys = layout.heading(place), [key for key, at in places if at == place]
         layout = _with_units(layout, {heading: "pu"})
         filled = layout._replace(body=[r for r in layout.body if is_numeric(r.cells[place])])
         peak = np.abs(values.as_written(filled, {place: Target("share")}, grid)).max(initial=0)
@@ -260,14 +273,17 @@ def _roles(
     spellings: Collection[str],
     grid: Grid,
 ) -> _Roles:
-    """The `keys` that a study gives overrule the columns that stand for them."""
+    """Decide what each column is for: a key's profile, a label, or nothing known.
+
+    The `keys` that a study gives overrule the columns that stand for them.
+    """
     places, names = list(named), dict(named)
     targets = {place: _named_target(layout, place, key) for key, place in places}
     overruled, notes = [*chosen_labels], []
     for place, target in needing_no_key.items():
         key = _key_of(target, grid)
         rivals = (HOURS, PROBABILITY) if key in (HOURS, PROBABILITY) else (key,)
-        given = next((".".join(own) for own in rivals if own in keys or own in names), "")
+        given = next((".".join(rival) for rival in rivals if rival in keys or rival in names), "")
         is_free = place not in targets and place not in chosen_labels
         if key == HOURS and is_free and _tells_time(layout, place, bool(given)):
             continue
@@ -288,6 +304,7 @@ def _roles(
 
 
 def _key_of(target: Target, grid: Grid) -> Key:
+    """Return the study's key that a standard column stands for."""
     kind, row = target
     if kind in ("pd", "qd"):
         return "periods", "pd_mw" if kind == "pd" else "qd_mvar", str(grid.bus_numbers[row])
@@ -297,7 +314,10 @@ def _key_of(target: Target, grid: Grid) -> Key:
 
 
 def _named_target(layout: TableLayout, place: int, key: Key) -> Target:
-    """With the unit of a power, the column of a factor on the loads is their sum."""
+    """Return what the column that a key names is for.
+
+    With the unit of a power, the column of a factor on the loads is their sum.
+    """
     kind, unit = key[1] if key[0] == "periods" else key[-1], stated_unit(layout.heading(place)).unit
     if key in FACTORS and unit and not _OF_A_SHARE.search(layout.heading(place)):
         total = Target("total", FACTORS.index(key))
@@ -314,11 +334,15 @@ def _check_length(path: Path | str, rows: int, spare: int = 0) -> None:
 
 
 def _layout(
-    stated: StatedProfiles, names: Mapping[Key, str], known: values.OwnColumns, has_window: bool
+    stated: StatedProfiles,
+    names: Mapping[Key, str],
+    known: values.StandardColumns,
+    has_window: bool,
 ) -> tuple[list[Row], TableLayout]:
+    """Read the table from a file, a DataFrame or a dict, and return its raw rows and its layout."""
     path = stated.table if isinstance(stated.table, Path) else Path("periods.table")
     kind = labels.vocabulary(
-        "period", lambda h: _own_target(known, h) or any(_match(n, h) for n in names.values())
+        "period", lambda h: _standard_target(known, h) or any(_match(n, h) for n in names.values())
     )
 
     def check_length(rows: int) -> None:
@@ -335,8 +359,8 @@ def _layout(
     elif not path.exists():
         raise InputError(f"periods.table: there is no file {path}.")
     else:
-        rows = read_rows(path, lambda sheet: holds_table(sheet, kind), check_length)
-    if names and not holds_table(rows, kind):
+        rows = read_rows(path, lambda sheet: has_table(sheet, kind), check_length)
+    if names and not has_table(rows, kind):
         headings = labels.likely_headings(rows)
         for key, name in names.items():
             if not any(_match(name, heading) for heading in headings):
@@ -350,6 +374,7 @@ def _layout(
 
 
 def _columns(table: Mapping[object, object]) -> dict[str, list[object]]:
+    """Return a dict's columns as lists, and refuse any that is no list or differs in length."""
     columns = {}
     for name, column in table.items():
         is_list = isinstance(column, Sized) and not isinstance(column, str | Mapping | set)
@@ -358,17 +383,20 @@ def _columns(table: Mapping[object, object]) -> dict[str, list[object]]:
         columns[str(name)] = list(column)  # type: ignore[call-overload]
     if not columns:
         raise InputError("periods.table has no columns.")
-    for (one, own), (other, its) in pairwise(columns.items()):
-        if len(own) != len(its):
+    for (one, cells), (other, other_cells) in pairwise(columns.items()):
+        if len(cells) != len(other_cells):
             raise InputError(
-                f"periods.table: the column {one!r:.40} has {len(own):,} values, but "
-                f"{other!r:.40} has {len(its):,}."
+                f"periods.table: the column {one!r:.40} has {len(cells):,} values, but "
+                f"{other!r:.40} has {len(other_cells):,}."
             )
     return columns
 
 
 def _tells_time(layout: TableLayout, place: int, has_other_hours: bool) -> bool:
-    """Papers head their column of 1 to 24 with `Hours`, and those are no lengths."""
+    """Whether a column headed `Hours` is the time, and not the periods' lengths.
+
+    Papers head their column of 1 to 24 with `Hours`, and those are no lengths.
+    """
     cells = layout.cells(place)
     if words(layout.heading(place))[0] != "hours":
         return False
@@ -398,7 +426,10 @@ def _unused(layout: TableLayout, places: list[int], names: Collection[str]) -> l
 
 
 def _gaps(layout: TableLayout, rows: list[Row], has_labels: bool) -> Iterator[str]:
-    """With no times to tell, an empty line may be a period whose values are missing."""
+    """Note the empty lines within a table, or refuse them if it has one column.
+
+    With no times to tell, an empty line may be a period whose values are missing.
+    """
     first, last = layout.body[0].line, layout.body[-1].line
     empty = sorted(set(range(first, last)) - {row.line for row in rows})
     if has_labels or not empty or len(empty) >= max(2, len(layout.body) - 1):  # double spacing

@@ -49,7 +49,10 @@ _OF_A_JOB: Key = ("headroom", "follows")
 def with_profiles(
     grid: Grid, spec: Spec, stated: StatedProfiles, column: str | None = None
 ) -> tuple[Grid, Spec, np.ndarray | None]:
-    """The grid gains the notes. Also return the shares in a further column, if there is a table."""
+    """Resolve a study's profiles (time series) into lists of numbers in its `Spec`.
+
+    The grid gains the notes. Also return the shares in a further `column`, if there is a table.
+    """
     given = dict(profiles_of(spec))
     names = {key: name for key, name in given.items() if isinstance(name, str)}
     if stated.table is None:
@@ -88,7 +91,7 @@ def with_profiles(
             days = _days(table, table.day)
         if table.spacing:
             timings.insert(0, (table.spacing, table.layout.where))
-        is_timed = any(own.is_in_hours or own.lengths is not None for own, _ in timings)
+        is_timed = any(timing.is_in_hours or timing.lengths is not None for timing, _ in timings)
         if not (is_timed or profiles.keys() & {HOURS, PROBABILITY}):
             notes += _not_hours(table, days)
     if not timings and LABELS in stated.keys:
@@ -98,7 +101,7 @@ def with_profiles(
         if len(days) == len(spacing.column.cells):
             spacing = times.within_days(spacing, day_starts(days))
         if PROBABILITY not in profiles:
-            notes += _settle_hours(profiles, spacing, where, LABELS in stated.keys)
+            notes += _infer_hours(profiles, spacing, where, LABELS in stated.keys)
     notes += _unlikely(profiles, names, spec)
     shares = profiles.pop(_OF_A_JOB, None)
 
@@ -124,6 +127,7 @@ def _days(table: ProfileTable, place: int) -> list[str]:
 
 
 def _unlikely(profiles: Profiles, names: Mapping[Key, str], spec: Spec) -> Iterator[str]:
+    """Yield notes on profiles whose size suggests another unit or meaning."""
     for key, profile in profiles.items():
         peak = np.abs(profile).max(initial=0)
         if key in names and peak > _LARGEST_LIKELY.get(key[-1], np.inf):
@@ -142,6 +146,7 @@ def _unlikely(profiles: Profiles, names: Mapping[Key, str], spec: Spec) -> Itera
 
 
 def _put(table: dict[Any, object], key: Key, value: object) -> None:
+    """Set a nested key, or remove it if the value is None."""
     name = int(key[0]) if key[0].isdigit() else key[0]
     if len(key) > 1:
         inner = table.setdefault(name, {})
@@ -161,7 +166,7 @@ def _timed(cells: Sequence[object], heading: str, key: Key) -> Iterator[Timing]:
 
 
 def _not_hours(table: ProfileTable, days: Sequence[str]) -> Iterator[str]:
-    """For rows that last an hour by default: note what speaks of another length."""
+    """For rows that last an hour by default, yield a note if the table suggests another length."""
     layout, counted = table.layout, table.spacing
     rows_a_day = days.count(days[0]) if days else len(layout.body)
     nouns = ["row"] if rows_a_day in _PARTS_OF_DAY else []
@@ -179,7 +184,10 @@ def _not_hours(table: ProfileTable, days: Sequence[str]) -> Iterator[str]:
 
 
 def _of_series(indexes: Mapping[Key, list[object]]) -> Iterator[Timing]:
-    if not (indexes := {key: own for key, own in indexes.items() if any(_timed(own, "", key))}):
+    """Yield the times in the index of the profiles given as Series, which must agree."""
+    if not (
+        indexes := {key: cells for key, cells in indexes.items() if any(_timed(cells, "", key))}
+    ):
         return
     first, index = next(iter(indexes.items()))
     for key, other in indexes.items():
@@ -192,7 +200,10 @@ def _of_series(indexes: Mapping[Key, list[object]]) -> Iterator[Timing]:
 
 
 def _add_table(profiles: Profiles, table: ProfileTable, grid: Grid, keys: set[Key]) -> None:
-    """What is left of a study below, and stated by a column too, gives way. `keys` do not."""
+    """Add a table's columns to the profiles, with a total load as a factor on the loads.
+
+    A profile from a study below gives way to a column that states it too. `keys` do not.
+    """
     layout, count = table.layout, len(table.layout.body)
     taken = {*table.profiles, *(FACTORS[part] for part in table.totals)}
     if taken & {HOURS, PROBABILITY}:
@@ -210,12 +221,12 @@ def _add_table(profiles: Profiles, table: ProfileTable, grid: Grid, keys: set[Ke
     profiles |= table.profiles
     if not table.totals:
         return
-    own_loads = [key for key in profiles if key[1] in ("pd_mw", "qd_mvar")]
+    bus_load_keys = [key for key in profiles if key[1] in ("pd_mw", "qd_mvar")]
     pd, qd = _bus_loads(profiles, count, grid)
     unscaled = values.total_load(pd, qd, grid)
     for part, (place, wanted, divisor, is_named) in sorted(table.totals.items()):
         present, key = unscaled[:, part] * divisor, FACTORS[part]
-        setters = [] if is_named else [*own_loads, *[key] * (key in profiles)]
+        setters = [] if is_named else [*bus_load_keys, *([key] if key in profiles else [])]
         if setters:
             factor = profiles.get(key, profiles.get(FACTORS[0], 1.0))
             values.check_total(
@@ -228,21 +239,23 @@ def _add_table(profiles: Profiles, table: ProfileTable, grid: Grid, keys: set[Ke
 
 
 def _bus_loads(profiles: Profiles, count: int, grid: Grid) -> Iterator[Columns]:
+    """Yield the profiles of single buses' loads: those of P, and then those of Q."""
     for kind in ("pd_mw", "qd_mvar"):
-        own = {int(key[2]): profile for key, profile in profiles.items() if key[1] == kind}
-        columns = np.zeros((count, len(own)))
-        for place, profile in enumerate(own.values()):
+        by_bus = {int(key[2]): profile for key, profile in profiles.items() if key[1] == kind}
+        columns = np.zeros((count, len(by_bus)))
+        for place, profile in enumerate(by_bus.values()):
             columns[:, place] = profile
-        yield Columns(bus_rows(grid, own, f"periods.{kind}"), columns)
+        yield Columns(bus_rows(grid, by_bus, f"periods.{kind}"), columns)
 
 
-def _settle_hours(
+def _infer_hours(
     profiles: Profiles, spacing: times.Spacing, where: Callable[[int], str], is_vouched_for: bool
 ) -> list[str]:
+    """Set the periods' lengths from their times, or check those given. Return the notes."""
     hours = profiles.get(HOURS)
     if hours is not None and hours.ndim and len(hours) != len(spacing.column.cells):
         return []  # which the study refuses
-    found, notes = times.period_lengths(spacing, hours, where, is_vouched_for)
-    if found is not None:
-        profiles[HOURS] = np.array(found)
+    lengths, notes = times.period_lengths(spacing, hours, where, is_vouched_for)
+    if lengths is not None:
+        profiles[HOURS] = np.array(lengths)
     return notes

@@ -8,7 +8,7 @@ import numpy as np
 from jaxopf.errors import InputError, listing
 from jaxopf.grid.tables import Grid
 from jaxopf.io.tables.cells import is_value
-from jaxopf.io.tables.layout import TableLayout, holds_table, warn
+from jaxopf.io.tables.layout import TableLayout, has_table, warn
 from jaxopf.io.tables.series import labels, values
 from jaxopf.io.tables.spreadsheet import Frame, frame_rows, read_rows
 from jaxopf.study.scenario_table import Columns, ScenarioTable
@@ -23,12 +23,12 @@ _FIT_PERIODS = ("load_scale", "probability")
 
 
 def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> ScenarioTable:
-    """Read a CSV, xlsx or Parquet file, or a DataFrame."""
-    known = values.OwnColumns(grid)
+    """Read a scenario table from a CSV, xlsx or Parquet file, or a DataFrame."""
+    known = values.StandardColumns(grid)
     kind, names = labels.vocabulary("scenario", known.get), known.names
     if isinstance(source, str | os.PathLike):
         path = Path(source)
-        rows = read_rows(path, lambda sheet: holds_table(sheet, kind))
+        rows = read_rows(path, lambda sheet: has_table(sheet, kind))
     elif isinstance(source, Frame):
         index = [str(name) for name in source.index.names if name is not None]
         path, rows = Path("scenarios"), frame_rows(source, is_read := any(map(known.get, index)))
@@ -38,7 +38,9 @@ def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> Sce
         raise InputError("scenarios must be the path of a table, or a DataFrame.")
 
     layout = labels.headed(rows, kind, path, f"Rename them. {_KINDS_READ}")
-    targets = {k: own for k, heading in enumerate(layout.headings) if (own := known.get(heading))}
+    targets = {
+        k: standard for k, heading in enumerate(layout.headings) if (standard := known.get(heading))
+    }
     for place in [k for k, target in targets.items() if target.kind == "probability"]:
         if len(targets) > 1 and not any(map(is_value, layout.cells(place))):  # "high" is a label
             del targets[place]
@@ -86,6 +88,7 @@ def read_scenarios(source: object, grid: Grid, has_periods: bool = False) -> Sce
 
 
 def _as_weights(layout: TableLayout, probability: np.ndarray) -> np.ndarray:
+    """Scale probabilities to add up to 1, with a warning if they did not."""
     if not (total := float(probability.sum())):
         raise InputError(f"{layout.path}: every probability is 0.")
     if abs(total - 1) > PROBABILITY_TOLERANCE:

@@ -40,7 +40,10 @@ _SPAN = re.compile(
 
 
 class Stamps(NamedTuple):
-    """Each array is [rows, 2], of starts and ends, with NaN for no end."""
+    """The dates and times of day of a column.
+
+    Each array is [rows, 2], of starts and ends, with NaN for no end.
+    """
 
     #: As ordinals.
     days: np.ndarray | None = None
@@ -77,13 +80,17 @@ def has_clock(cell: object) -> bool:
 
 
 def is_stamp(cell: object) -> bool:
-    """Spreadsheets leave out a day's 00:00, and its date may be in any language."""
+    """Whether a cell looks like a timestamp.
+
+    Spreadsheets leave out a day's 00:00, and its date may be in any language.
+    """
     return has_clock(cell) or bool(
         _DATE.search(_in_figures(cell)) or re.search(r"\d{4}", str(cell))
     )
 
 
 def stamps_of(cells: Sequence[object]) -> Stamps:
+    """Parse a column's dates and times of day. What it does not have is None."""
     if not any(map(is_stamp, cells[:2])):
         return Stamps()
     texts = list(map(_in_figures, cells))
@@ -111,6 +118,7 @@ def stamps_of(cells: Sequence[object]) -> Stamps:
 
 
 def _clocks(texts: list[str], minus_is_offset: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the times of day and their offsets from UTC, each [rows, 2] in hours."""
     hours, offsets = np.full((len(texts), 2), np.nan), np.zeros((len(texts), 2))
     for row, text in enumerate(texts):
         for end, parts in enumerate(_CLOCKS[minus_is_offset].findall(text)[:2]):
@@ -121,25 +129,28 @@ def _clocks(texts: list[str], minus_is_offset: bool) -> tuple[np.ndarray, np.nda
     return hours, offsets
 
 
-def _days(found: list[list[tuple[str, ...]]]) -> tuple[np.ndarray | None, bool]:
-    """Dots put the day first. Otherwise take the order that keeps the dates closest together."""
+def _days(row_dates: list[list[tuple[str, ...]]]) -> tuple[np.ndarray | None, bool]:
+    """Return the dates as ordinals, and whether they may be months with day and month swapped.
+
+    Dots put the day first. Otherwise take the order that keeps the dates closest together.
+    """
     readings = []
-    for day, month in ((3, 5), (5, 3)) if all(found) else ():
-        days = np.full((len(found), 2), np.nan)
+    for day, month in ((3, 5), (5, 3)) if all(row_dates) else ():
+        days = np.full((len(row_dates), 2), np.nan)
         with suppress(ValueError):
-            for row, dates in enumerate(found):
-                for end, own in enumerate(dates[:2]):
-                    year, *rest = own[:3] if own[0] else (own[6], own[month], own[day])
+            for row, dates in enumerate(row_dates):
+                for end, parts in enumerate(dates[:2]):
+                    year, *rest = parts[:3] if parts[0] else (parts[6], parts[month], parts[day])
                     days[row, end] = date(_year(year), *map(int, rest)).toordinal()
             readings.append(days)
-    if len(readings) < 2 or found[0][0][4] in ("", "."):
+    if len(readings) < 2 or row_dates[0][0][4] in ("", "."):
         return next(iter(readings), None), False
     best, other = sorted(readings, key=lambda days: np.abs(np.diff(days[~np.isnan(days)])).sum())
     return best, all(date.fromordinal(int(day)).day == 1 for day in other[:, 0])
 
 
 def length_of(cell: object) -> float | None:
-    """In hours, of `15 min`, `1 days 06:00:00`, `0:15` or a timedelta."""
+    """Return the hours in `15 min`, `1 days 06:00:00`, `0:15` or a timedelta, or else None."""
     if isinstance(cell, timedelta):
         return cell.total_seconds() / 3600
     text, hours = str(cell).strip().lower(), 0.0
@@ -151,7 +162,7 @@ def length_of(cell: object) -> float | None:
 
 
 def span_of(cell: object) -> tuple[float, float] | None:
-    """A number or a range of them, such as `t3`, `0-8` or `(0, 8]`. A number's end is NaN."""
+    """Parse a number or a range, such as `t3`, `0-8` or `(0, 8]`. A number's end is NaN."""
     if not (match := _SPAN.fullmatch(str(cell).strip())):
         return None
     start, end = (float(part.replace(",", ".")) for part in match.groups("nan"))

@@ -23,6 +23,8 @@ _DEEPEST_KEY = 3
 
 @dataclass(frozen=True)
 class StatedProfiles:
+    """The table of profiles that a study names, and how each profile's key was given."""
+
     table: Path | Frame | Mapping[object, object] | None = None
     #: The keys given beside the table or over it. Those of a study below give way to its columns.
     keys: frozenset[Key] = frozenset()
@@ -37,13 +39,13 @@ class StatedProfiles:
     ) -> tuple["StatedProfiles", dict[str, object]]:
         """Lay a study file or the options on top. Return the layer too, as the schema takes it."""
         layer, stated, in_kilo = dict(layer), self, set()
-        if not isinstance(own := layer.get("periods"), Mapping | PeriodKeys | None):
+        if not isinstance(section := layer.get("periods"), Mapping | PeriodKeys | None):
             raise InputError(
                 f"{label}: periods takes keys, as in periods.table for a file or a DataFrame, "
                 "and periods.load for a list."
             )
-        if isinstance(own, Mapping):
-            periods = dict(own)
+        if isinstance(section, Mapping):
+            periods = dict(section)
             if (table := periods.pop("table", None)) is not None:
                 stated = replace(stated, table=_located(table, folder, label), keys=frozenset())
             if (labels := periods.get("labels")) is not None:
@@ -60,21 +62,23 @@ class StatedProfiles:
                     periods[name] = periods.pop(key)
                     in_kilo |= {("periods", name, str(bus)) for bus in loads}
             layer["periods"] = periods
-        found = dict(_leaves(layer, ()))
-        for key, value in found.items():
+        given = dict(_leaves(layer, ()))
+        for key, value in given.items():
             if key[0] == "periods" or key[-1] in PROFILE_KEYS:
                 _check_list(value, f"{label}: {'.'.join(key)}")
         columns = stated.table if isinstance(stated.table, Mapping) else {}
         of_table = dict(_leaves(columns, ("periods", "table")))
-        times = {k: own for k, own in stated.times.items() if k not in found and k[1] != "table"}
-        for key, value in (found | of_table).items():
+        times = {
+            k: index for k, index in stated.times.items() if k not in given and k[1] != "table"
+        }
+        for key, value in (given | of_table).items():
             if getattr(getattr(value, "index", None), "inferred_type", "integer") != "integer":
                 times[key] = list(value.index)
         return (
             replace(
                 stated,
-                keys=stated.keys | found.keys(),
-                in_kilo=stated.in_kilo - found.keys() | in_kilo,
+                keys=stated.keys | given.keys(),
+                in_kilo=stated.in_kilo - given.keys() | in_kilo,
                 times=times,
             ),
             layer,
@@ -96,7 +100,10 @@ def _located(table: object, folder: Path, label: str) -> Path | Frame | Mapping[
 
 
 def _check_list(values: Any, place: str) -> None:
-    """The schema would count from 0, and take seconds over millions of values."""
+    """Refuse a profile that is not one list, is too long, or has a value that is not finite.
+
+    The schema would count from 0, and take seconds over millions of values.
+    """
     if isinstance(values, Frame) or getattr(values, "ndim", 1) > 1:
         raise InputError(f"{place} must be one list, with a number for each period.")
     if isinstance(values, list | tuple) or getattr(values, "ndim", 0) == 1:
@@ -110,12 +117,13 @@ def _check_list(values: Any, place: str) -> None:
 
 
 def _texts(labels: Any) -> object:
-    """What is no list is left for the validation to refuse."""
+    """Return labels as text. What is no list is left for the validation to refuse."""
     is_list = hasattr(labels, "__len__") and getattr(labels, "ndim", 1) == 1
     return list(map(str, labels)) if is_list and not isinstance(labels, Mapping) else labels
 
 
 def _leaves(table: Mapping[Any, object], above: Key) -> Iterator[tuple[Key, Any]]:
+    """Yield each key under `periods`, `generator` and `place`, with its value."""
     for name, value in table.items():
         key = (*above, str(name))
         value = by_number(value) if key[0] == "place" else value

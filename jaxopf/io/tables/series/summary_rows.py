@@ -29,7 +29,10 @@ class SummaryRow(NamedTuple):
 
 
 def summary_rows(labels: Sequence[str], values: np.ndarray) -> Iterator[SummaryRow]:
-    """`values` is [rows, columns]. The more a label stands out, the less its values must show."""
+    """Yield the rows that seem to be a total, an average or an extreme of others.
+
+    `values` is [rows, columns]. The more a label stands out, the less its values must show.
+    """
     names = [label.lower().replace("_", " ") for label in labels]
     is_numbered = np.array([any(map(str.isdigit, name)) for name in names])
     is_word = {name: _is_summary_word(name) for name in set(names)}
@@ -41,23 +44,23 @@ def summary_rows(labels: Sequence[str], values: np.ndarray) -> Iterator[SummaryR
         name, row = names[at], values[at]
         above = values[:at][~odd[:at]]
         since = values[max(np.flatnonzero(odd[:at]), default=-1) + 1 : at]
-        found = None
+        verdict = None
         if odd[at] and not _BASE.search(name):
-            blocks = [above, since] + [values[~odd]] * bool(_SUM.search(name))
+            blocks = [above, since] + ([values[~odd]] if _SUM.search(name) else [])
             is_last = bool(odd[at:].all())
             findings = (_of_odd_row(name, row, rows, is_last) for rows in blocks if len(rows) > 1)
             if finding := next(filter(None, findings), ""):
-                found = finding, True
+                verdict = finding, True
             elif named[at] and is_last and len(above) > 1 and is_numbered[~odd].all():
-                found = "is labelled as a summary of those above", bool(_SUM.search(name))
+                verdict = "is labelled as a summary of those above", bool(_SUM.search(name))
         elif at in foot and len(above) > 1 and _are_statistics(values[at + 1 :], above):
-            found = _of_plain_row(row, above, is_numbered[at] or not name)
-        if found:
-            yield SummaryRow(at, *found)
+            verdict = _of_ordinary_row(row, above, is_numbered[at] or not name)
+        if verdict:
+            yield SummaryRow(at, *verdict)
 
 
 def _is_summary_word(name: str) -> bool:
-    """`peak 2` and `5 min` name one of several periods."""
+    """Whether a label names a summary. `peak 2` and `5 min` name one of several periods."""
     is_extreme = _EXTREME.search(name) and not re.search(r"\d|off.?peak", name)
     return bool(_SUM.search(name) or _MEAN.search(name) or is_extreme)
 
@@ -79,14 +82,23 @@ def _are_statistics(rows: np.ndarray, above: np.ndarray) -> bool:
 
 
 def _of_odd_row(name: str, row: np.ndarray, rows: np.ndarray, is_last: bool) -> str:
-    """Each column may have its own statistic, as when MW are summed and factors averaged."""
+    """Say which summary of `rows` a row with an unusual label is, or return "".
+
+    Each column may have its own statistic, as when MW are summed and factors averaged.
+    """
     is_named, varies = _is_summary_word(name), np.ptp(rows, axis=0).any()
-    own, others = _half_digits(row[None]), _half_digits(rows)
-    own = np.minimum(own, 0.05 * np.abs(row)) if is_named else np.minimum(own, others)
+    rounding, others_rounding = _half_digits(row[None]), _half_digits(rows)
+    rounding = (
+        np.minimum(rounding, 0.05 * np.abs(row))
+        if is_named
+        else np.minimum(rounding, others_rounding)
+    )
     most = (0.05 if is_named else 0.01) * np.abs(row)
     # The rows above may be shown rounded, and summed unrounded.
-    sums = _equals(row, rows.sum(0), np.minimum(own + others * len(rows) ** 0.5, most))
-    means = _equals(row, rows.mean(0), np.minimum(np.maximum(own, others), most))
+    sums = _equals(
+        row, rows.sum(0), np.minimum(rounding + others_rounding * len(rows) ** 0.5, most)
+    )
+    means = _equals(row, rows.mean(0), np.minimum(np.maximum(rounding, others_rounding), most))
     if (sums | means).all() and (sums & ~means & (np.count_nonzero(rows, axis=0) > 1)).any():
         return "is the sum of other rows"
     if means.all() and (is_last or varies) and (is_named or (is_last and len(rows) > 2)):
@@ -98,17 +110,22 @@ def _of_odd_row(name: str, row: np.ndarray, rows: np.ndarray, is_last: bool) -> 
     return ""
 
 
-def _of_plain_row(
+def _of_ordinary_row(
     row: np.ndarray, above: np.ndarray, is_in_sequence: bool
 ) -> tuple[str, bool] | None:
-    """Its label tells nothing, so the agreement must be more than that of 1, 2, 3 or of 1, 3, 2."""
-    own, others = _half_digits(row[None]), _half_digits(above)
+    """Say which summary a row with an ordinary label is, and whether that is certain.
+
+    Its label tells nothing, so the agreement must be more than that of 1, 2, 3 or of 1, 3, 2.
+    """
+    rounding, others_rounding = _half_digits(row[None]), _half_digits(above)
     varies, terms = np.ptp(above, axis=0) > 0, np.count_nonzero(above, axis=0)
-    is_finer = own < others / 2
+    is_finer = rounding < others_rounding / 2
     # Round numbers often agree by chance.
     length = np.array([len(as_written(v).normalize().as_tuple().digits) for v in row.tolist()])
-    sums = _equals(row, above.sum(0), np.minimum(np.minimum(own, others), 1e-3 * np.abs(row)))
-    means = _equals(row, above.mean(0), own * is_finer)
+    sums = _equals(
+        row, above.sum(0), np.minimum(np.minimum(rounding, others_rounding), 1e-3 * np.abs(row))
+    )
+    means = _equals(row, above.mean(0), rounding * is_finer)
     if not (sums | means).all():
         return None
     if (summed := sums & ~means).any():

@@ -65,6 +65,8 @@ class TimeColumn(NamedTuple):
 
 
 class Spacing(NamedTuple):
+    """The time steps between a table's rows, as a column of labels gives them."""
+
     column: TimeColumn
     #: From each row to the next.
     steps: np.ndarray
@@ -75,14 +77,17 @@ class Spacing(NamedTuple):
     #: Each row's hour on the local clock, and its day as an ordinal.
     hours: np.ndarray | None = None
     days: np.ndarray | None = None
-    #: Why the labels do not settle the lengths, so that the study must. It follows the heading.
+    #: Why the labels do not determine the lengths, so that the study must. It follows the heading.
     doubt: str = ""
     #: What was assumed. It too follows the heading.
     remark: str = ""
 
 
 def may_be_times(column: TimeColumn, is_first: bool) -> bool:
-    """For numbers that no key names: starts and ends, dates, or even steps from 0 or of time."""
+    """Whether a column of numbers that no key names may be times.
+
+    It may if they are starts and ends, dates, or even steps from 0 or of time.
+    """
     first, *others = words(column.heading) or [""]
     if first in ("start", "end", "from", "to") and len(others) < 2:
         return True
@@ -115,16 +120,16 @@ def spacing_of(columns: Sequence[TimeColumn]) -> Spacing | None:
     dated = [(c, s) for c, s in read if s.days is not None] or _dates_in_parts(columns)
     days = dated[0][1].days if dated else None
     spans = [(c, np.array(n)) for c in columns if (n := _every(span_of, c.cells))]
-    timed = [(c, own) for c, s in read if (own := _elapsed(c) or s).hours is not None]
-    if found := _paired(timed or _by_heading(spans)):
-        return _of_day(*found, days)
+    timed = [(c, stamps) for c, s in read if (stamps := _elapsed(c) or s).hours is not None]
+    if clock := _paired(timed or _by_heading(spans)):
+        return _of_day(*clock, days)
     counts = [_counted(c, n) for c, n in reversed(spans) if _is_count(c, n)]
     counts.sort(key=lambda count: (not count.is_in_hours, not count.doubt))
     if counts and counts[0].is_in_hours:
         return counts[0]
     if dated and len(columns[0].cells) > 1:
         return _of_dates(*(_paired(dated) or dated[0]))
-    unread = (c for c in columns if _is_like_times(c, any(c is own for own, _ in spans)))
+    unread = (c for c in columns if _is_like_times(c, any(c is numeric for numeric, _ in spans)))
     if unknown := next(unread, None):
         doubt = f"has times such as {str(unknown.cells[0])!r:.40}, which are not understood"
         return Spacing(unknown, np.ones(len(unknown.cells) - 1), False, doubt=doubt)
@@ -132,21 +137,25 @@ def spacing_of(columns: Sequence[TimeColumn]) -> Spacing | None:
 
 
 def _every(read: Callable[[object], object], cells: Sequence[object]) -> list[object]:
-    found = list(takewhile(lambda each: each is not None, map(read, cells)))
-    return found if len(found) == len(cells) else []
+    """Read all the cells, or return nothing if one cannot be read."""
+    values = list(takewhile(lambda value: value is not None, map(read, cells)))
+    return values if len(values) == len(cells) else []
 
 
 def _elapsed(column: TimeColumn) -> Stamps | None:
-    """Times with a unit in each cell, such as `15 min`, or on a clock with no colon, as `0030`."""
+    """Read times with a unit in each cell, as `15 min`, or on a clock with no colon, as `0030`."""
     texts = [re.sub(r"^([0-2]\d)([0-5][05])$", r"\1:\2", str(cell)) for cell in column.cells]
-    if all(":" in own and ":" not in str(c) for own, c in zip(texts, column.cells, strict=True)):
+    if all(":" in text and ":" not in str(c) for text, c in zip(texts, column.cells, strict=True)):
         return stamps_of(texts) if min(texts) < "1" else None
     hours = _every(length_of, column.cells) if re.search("[a-z]", texts[-1]) else []
     return Stamps(hours=np.c_[hours, np.full(len(hours), np.nan)]) if hours else None
 
 
 def _by_heading(spans: list[tuple[TimeColumn, np.ndarray]]) -> list[tuple[TimeColumn, Stamps]]:
-    """Numbers whose heading has a unit of time. A column of minutes joins that of their hours."""
+    """Read numbers whose heading has a unit of time.
+
+    A column of minutes joins that of the hours.
+    """
     timed: list[tuple[TimeColumn, np.ndarray]] = []
     for column, numbers in spans:
         part = max(_PARTS_OF_HOUR.get(word, 0) for word in (*words(column.heading), ""))
@@ -164,7 +173,10 @@ def _by_heading(spans: list[tuple[TimeColumn, np.ndarray]]) -> list[tuple[TimeCo
 
 
 def _is_count(column: TimeColumn, numbers: np.ndarray) -> bool:
-    """Under any heading, so are ranges that tile a day, and even steps from 0 or from a date."""
+    """Whether a column of numbers counts time, as it does under a heading such as `step`.
+
+    Under any heading, so do ranges that tile a day, and even steps from 0 or from a date.
+    """
     (starts, ends), terms = numbers.T, _terms(column.heading)
     if terms & (_TIMES | _COUNTS) or ("index" in terms and (starts % 1).any()):
         return True
@@ -179,7 +191,10 @@ def _is_count(column: TimeColumn, numbers: np.ndarray) -> bool:
 
 
 def _is_like_times(column: TimeColumn, are_numbers: bool) -> bool:
-    """Under `time`, so are any figures but a count, such as that of `1st` and `2nd`."""
+    """Whether a column that could not be read looks like times.
+
+    Under `time`, any figures do but a count, such as that of `1st` and `2nd`.
+    """
     texts = [str(cell).lower() for cell in column.cells]
     like = [bool(_LIKE_A_TIME.search(text)) for text in texts]
     hours = [int(match[1]) for match in map(_NUMBERED_HOUR.fullmatch, texts) if match]
@@ -188,32 +203,33 @@ def _is_like_times(column: TimeColumn, are_numbers: bool) -> bool:
     is_headed = _terms(column.heading) & _TIMES or _hours_in(column.heading)
     if is_headed and not (are_numbers or any(like)):
         figures = [re.sub(r"\D", "", text)[:9] for text in texts]
-        is_count = all(figures) and (np.diff([int(each) for each in figures]) == 1).all()
-        like = [bool(each) and not is_count for each in figures]
+        is_count = all(figures) and (np.diff([int(digits) for digits in figures]) == 1).all()
+        like = [bool(digits) and not is_count for digits in figures]
     return len(texts) > 1 and 2 * sum(like) > len(texts)
 
 
 def _dates_in_parts(columns: Sequence[TimeColumn]) -> list[tuple[TimeColumn, Stamps]]:
+    """Read dates from the three columns `year`, `month` and `day`."""
     named = {"".join(words(column.heading)): column for column in columns}
     with suppress(KeyError, ValueError, OverflowError):
         parts = zip(*(named[name].cells for name in ("year", "month", "day")), strict=True)
-        days = [(date(*(int(float(str(n))) for n in each)).toordinal(), np.nan) for each in parts]
+        days = [(date(*(int(float(str(n))) for n in ymd)).toordinal(), np.nan) for ymd in parts]
         return [(named["day"], Stamps(np.array(days)))]
     return []
 
 
-def _paired(found: list[tuple[TimeColumn, Stamps]]) -> tuple[TimeColumn, Stamps] | None:
+def _paired(stamped: list[tuple[TimeColumn, Stamps]]) -> tuple[TimeColumn, Stamps] | None:
     """Take the first column of starts, and give it the ends that another holds."""
-    found = sorted(found, key=lambda each: bool(_terms(each[0].heading) & _ENDS))
-    if len(found) < 2:
-        return next(iter(found), None)
-    (column, starts), (other, ends) = found[0], found[-1]
+    stamped = sorted(stamped, key=lambda pair: bool(_terms(pair[0].heading) & _ENDS))
+    if len(stamped) < 2:
+        return next(iter(stamped), None)
+    (column, starts), (other, ends) = stamped[0], stamped[-1]
     is_tiled = len(column.cells) > 1 and str(other.cells[:-1]) == str(column.cells[1:])
     if not (is_tiled or _terms(other.heading) & _ENDS - _terms(column.heading)):
         return column, starts
     days, hours, offsets = (
-        np.c_[own[:, 0], its[:, 0]] if own is not None and its is not None else own
-        for own, its in zip(starts[:3], ends[:3], strict=True)
+        np.c_[start[:, 0], end[:, 0]] if start is not None and end is not None else start
+        for start, end in zip(starts[:3], ends[:3], strict=True)
     )
     # Only both columns may show whether the day or the month is first.
     both = stamps_of([f"{a} to {b}" for a, b in zip(column.cells, other.cells, strict=True)]).days
@@ -222,6 +238,7 @@ def _paired(found: list[tuple[TimeColumn, Stamps]]) -> tuple[TimeColumn, Stamps]
 
 
 def _of_day(column: TimeColumn, stamps: Stamps, days: np.ndarray | None) -> Spacing:
+    """Return the spacing of times of day, across midnight and daylight saving changes."""
     assert stamps.hours is not None
     days = days if stamps.days is None else stamps.days
     offsets = 0 if stamps.offsets is None else stamps.offsets
@@ -251,7 +268,10 @@ def _of_day(column: TimeColumn, stamps: Stamps, days: np.ndarray | None) -> Spac
 
 
 def _with_lengths(spacing: Spacing, lengths: np.ndarray) -> Spacing:
-    """A range may end just before the next starts, as 00:00-00:59 and hours 1-6 do."""
+    """Add the lengths of ranges to a spacing, or a doubt if they overlap or leave gaps.
+
+    A range may end just before the next starts, as 00:00-00:59 and hours 1-6 do.
+    """
     if np.isnan(lengths).any():
         return spacing
     gaps = spacing.steps - lengths[:-1]
@@ -281,7 +301,10 @@ def clock_changes(spacing: Spacing) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _across_clock_changes(spacing: Spacing) -> Spacing | None:
-    """Local times are even in UTC, if they skip or repeat just the hour that the clocks did."""
+    """Return the spacing in UTC, if daylight saving time explains its uneven steps.
+
+    Local times are even in UTC, if they skip or repeat just the hour that the clocks did.
+    """
     if np.allclose(spacing.steps, _usual(spacing.steps), _TOLERANCE):
         return None
     for offsets, _ in clock_changes(spacing):
@@ -294,6 +317,7 @@ def _across_clock_changes(spacing: Spacing) -> Spacing | None:
 
 
 def _of_dates(column: TimeColumn, stamps: Stamps) -> Spacing:
+    """Return the spacing of dates with no time of day: days, months or ranges of them."""
     assert stamps.days is not None
     days, ends = stamps.days.T
     spacing = Spacing(column, np.diff(days) * _DAY, hours=np.zeros(len(days)), days=days)
@@ -318,7 +342,10 @@ def _of_dates(column: TimeColumn, stamps: Stamps) -> Spacing:
 
 
 def _counted(column: TimeColumn, spans: np.ndarray) -> Spacing:
-    """A count may start again, as for each day: from 0 or 1, or from where it began."""
+    """Return the spacing of bare numbers: serial dates, or a count of the rows.
+
+    A count may start again, as for each day: from 0 or 1, or from where it began.
+    """
     numbers = spans[:, 0]
     for low, high, hours_each, first_day in _SERIAL_DATES:
         if low < numbers.min() < high:
@@ -385,7 +412,7 @@ def despite_strays(
 
 
 def _fault(finding: str, remedy: str, heading: str, is_vouched_for: bool) -> str:
-    """Refuse, or return the note."""
+    """Refuse faulty times, or only return a note if `periods.labels` vouches for them."""
     if is_vouched_for:
         return f"{finding}."
     key = "periods.labels" if heading in ("", INDEX) else f"periods.labels = {heading!r}"
@@ -419,12 +446,14 @@ def period_lengths(
     if hours is not None and spacing.hours is not None and np.allclose(spacing.hours, hours):
         return None, notes  # the column repeats the lengths
     if hours is not None and (np.ptp(hours) or (spacing.doubt and is_in_hours)):
-        own = np.broadcast_to(hours, len(cells))  # each was stated, so each is taken at its word
+        stated = np.broadcast_to(hours, len(cells))  # each was stated, so each is taken at its word
         # A time may mark its period's start or its end.
-        off = [~np.isclose(steps, p, _TOLERANCE) for p in (own[: len(steps)], own[-len(steps) :])]
+        off = [
+            ~np.isclose(steps, p, _TOLERANCE) for p in (stated[: len(steps)], stated[-len(steps) :])
+        ]
         if is_in_hours and not spacing.doubt and all(map(np.any, off)):
             at = int(off[0].argmax())
-            finding = f"periods.hours is {own[at]:g}, though by {name} it is {steps[at]:g}"
+            finding = f"periods.hours is {stated[at]:g}, though by {name} it is {steps[at]:g}"
             notes.append(f"{where(at)}: {finding}. {_JOINED} the period as that long.")
         return None, notes
 

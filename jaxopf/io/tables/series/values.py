@@ -27,7 +27,7 @@ _SHARES = {
     "weight": (0, np.inf),
     "share": (-np.inf, np.inf),
 }
-#: What the other kinds measure, and the unit that each is held in.
+#: What the other kinds measure, and the unit that each is stored in.
 _MEASURES = {
     "pd": ("active", "MW"),
     "qd": ("reactive", "MVAr"),
@@ -37,6 +37,8 @@ _MEASURES = {
 
 
 class Target(NamedTuple):
+    """What a column sets, such as one bus's load or one generator's availability."""
+
     kind: str
     #: The bus or generator row; for a total, 0 for P and 1 for Q.
     row: int = 0
@@ -47,8 +49,8 @@ class Target(NamedTuple):
         return _MEASURES.get(kind, ("share", "a factor"))
 
 
-class OwnColumns:
-    """Those that need no key, such as `pd_14_mw`."""
+class StandardColumns:
+    """The columns that are known by their headings and need no key, such as `pd_14_mw`."""
 
     def __init__(self, grid: Grid, *more: tuple[str, Target]) -> None:
         self.names = {kind: Target(kind) for kind in ("load_scale", "probability")} | dict(more)
@@ -63,13 +65,16 @@ class OwnColumns:
         self._known = {words(name): target for name, target in self.names.items()}
 
     def get(self, heading: str) -> Target | None:
-        """Its unit may be any of the right measure."""
+        """Return what a heading's column sets, or None.
+
+        Its unit may be any of the right measure.
+        """
         *name, last = words(heading) or [""]
-        if (own := self._known.get((*name, last))) or not (unit := UNITS.get(last)):
-            return own
+        if (target := self._known.get((*name, last))) or not (unit := UNITS.get(last)):
+            return target
         first = {"active": ["mw"], "reactive": ["mvar"]}.get(unit.measure, [])
-        own = self._known.get((*(name[:-1] if name[-1:] == ["in"] else name), *first))
-        return own if own and own.measure[0] == unit.measure else None
+        target = self._known.get((*(name[:-1] if name[-1:] == ["in"] else name), *first))
+        return target if target and target.measure[0] == unit.measure else None
 
 
 def divisor(
@@ -144,6 +149,7 @@ def as_written(layout: TableLayout, targets: Mapping[int, Target], grid: Grid) -
 def check_values(
     layout: TableLayout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
 ) -> None:
+    """Refuse a share that is out of range, and warn of loads with no unit that look like kW."""
     _warn_of_bare_kilowatts(layout, targets, read, grid)
     for place, target in targets.items():
         low, high = _SHARES.get(target.kind, (-np.inf, np.inf))
@@ -158,7 +164,10 @@ def check_values(
 def _refuse_grouped_thousands(
     layout: TableLayout, targets: Mapping[int, Target], read: np.ndarray, grid: Grid
 ) -> None:
-    """`1.050` is in doubt if 1050 fits the column or the case, and no cell has other decimals."""
+    """Refuse a load whose point could be a thousands separator.
+
+    `1.050` is in doubt if 1050 fits the column or the case, and no cell has other decimals.
+    """
     body = layout.body
     cells = (row.cells[place] for row in body for place in targets)
     if any(isinstance(c, str) and "." in c and not may_group_thousands(c) for c in cells):
@@ -174,9 +183,9 @@ def _refuse_grouped_thousands(
             continue
         sizes = np.abs(read[:, place])
         least, whole = sizes[is_dotted].min(), sizes[~is_dotted].max(initial=0)
-        own = abs(loads[:, row].sum() if kind == "total" else loads[row, int(kind == "qd")])
+        case_load = abs(loads[:, row].sum() if kind == "total" else loads[row, int(kind == "qd")])
         if whole >= 100 * least or (
-            sizes.max() * 200 <= own * divisor(layout, place, targets[place])[0]
+            sizes.max() * 200 <= case_load * divisor(layout, place, targets[place])[0]
         ):
             text = str(body[first := int(is_dotted.argmax())].cells[place])
             raise InputError(
@@ -206,6 +215,7 @@ def _warn_of_bare_kilowatts(
 
 
 def _column(layout: TableLayout, place: int, numbers: Numbers, is_share: bool) -> np.ndarray:
+    """Return a column's numbers, with percentages as shares."""
     heading, file, body = layout.heading(place), str(layout.path), layout.body
     values = np.array(
         [numbers.read(r.cells[place], f"{file}, line {r.line}: {heading}", is_share) for r in body]
@@ -221,7 +231,10 @@ def _column(layout: TableLayout, place: int, numbers: Numbers, is_share: bool) -
 
 
 def total_load(pd: Columns, qd: Columns, grid: Grid) -> np.ndarray:
-    """[rows, 2] in MW and MVAr, before any factor."""
+    """Return each row's total load, as [rows, 2] in MW and MVAr, before any factor.
+
+    A bus whose P alone is given keeps its power factor.
+    """
     base = grid.bus[:, [col.PD, col.QD]] * grid.bus_on[:, None]
     active, reactive = base.T
     keeps_power_factor = (active != 0) & ~np.isin(np.arange(len(base)), qd.rows)
@@ -246,6 +259,7 @@ def scale_to(
 def check_total(
     layout: TableLayout, place: int, wanted: np.ndarray, present: np.ndarray, setters: Sequence[str]
 ) -> None:
+    """Refuse a total load that disagrees with the columns or keys that set the loads."""
     for at in np.flatnonzero(~np.isclose(present, wanted, _TOTAL_TOLERANCE))[:1]:
         raise InputError(
             f"{layout.where(at)}: {layout.heading(place)} is {wanted[at]:g}, but with "
