@@ -1,4 +1,4 @@
-"""The order in which buses are eliminated, and the fill that it causes. All on the host."""
+"""Minimum-degree ordering of the buses, and the fill-in that it causes. All on the host."""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -40,10 +40,14 @@ class Elimination:
         return order[np.searchsorted(keys, wanted)], is_later
 
     def by_level(self) -> np.ndarray:
+        """Return the entries, sorted by their pivot's level."""
         return np.argsort(self.level[self.pivot], kind="stable")
 
     def lower_block(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """Number the diagonal first, then one scratch block, then the entries."""
+        """Return the block of the lower triangle that joins each two buses.
+
+        The diagonal is numbered first, then one scratch block, then the entries.
+        """
         return np.where(a == b, a, self.size + 1 + self.entry(a, b)[0])
 
     def pairs(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,7 +56,7 @@ class Elimination:
         return self._pairs(entries, np.searchsorted(turn, turn[entries], "right"))
 
     def lower_pairs(self, entries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Pair each with those of its pivot up to itself."""
+        """Pair each of these entries with those of the same pivot, up to itself."""
         return self._pairs(entries, entries + 1)
 
     def _pairs(self, entries: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -70,6 +74,7 @@ def eliminate(size: int, rows: np.ndarray, columns: np.ndarray) -> Elimination:
 
 @lru_cache(maxsize=8)
 def _of_links(size: int, links: bytes) -> Elimination:
+    """Eliminate a graph symbolically. Its edges come as bytes, so that they can key the cache."""
     neighbours: dict[int, set[int]] = {bus: set() for bus in range(size)}
     for link in np.frombuffer(links, np.int64).tolist():
         neighbours[link // size].add(link % size)

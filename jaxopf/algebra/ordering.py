@@ -17,7 +17,10 @@ _NARROW_STEP, _NARROWER = 512, 6
 
 
 class Schedule(NamedTuple):
-    """Blocks 0..n-1 are the diagonal; block n and row n are scratch for the padding."""
+    """The steps of a sparse LU, and of its forward and back substitution (the sweeps).
+
+    Blocks 0..n-1 are the diagonal; block n and row n are scratch for the padding.
+    """
 
     #: Runs of [steps, 4, width] blocks of A[target] -= A[left] inv(A[pivot]) A[right]
     updates: tuple[Tensor, ...]
@@ -32,7 +35,7 @@ class Schedule(NamedTuple):
 
 
 class Levels(Schedule):
-    """For a GPU: one step for each level."""
+    """A GPU's schedule, with one step for each level of the elimination tree."""
 
     @property
     def unroll(self) -> int:
@@ -50,11 +53,13 @@ class ScheduleColumns(NamedTuple):
 
 
 def _block(order: Elimination, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """Return where each entry of the matrix is among the LU's blocks."""
     entry, is_lower = order.entry(row, column)
     return np.where(row == column, row, order.size + 2 + 2 * entry - is_lower)
 
 
 def lu_work(size: int, rows: np.ndarray, columns: np.ndarray) -> ScheduleColumns:
+    """List the LU's Schur complement updates, and the terms of its two substitutions."""
     order = eliminate(size, rows, columns)
     pivot, later, level = order.pivot, order.later, order.level
     lower = size + 1 + 2 * np.arange(len(pivot))

@@ -22,6 +22,7 @@ def by_part(first: Array, second: Array) -> Array:
 
 
 def is_second(values: Array) -> Array:
+    """Mark the second of each pair: an imaginary part, a Q or a magnitude."""
     return lax.broadcasted_iota(jnp.int32, values.shape, values.ndim - 2) == 1
 
 
@@ -40,11 +41,12 @@ def times_conjugate(a: Array, b: Array) -> Array:
 
 
 def apply(block: Array, vector: Array) -> Array:
+    """Multiply [..., 2, 2, batch] blocks by [..., 2, batch] vectors."""
     return block[..., 0, :] * vector[..., :1, :] + block[..., 1, :] * vector[..., 1:, :]
 
 
 def change(voltage: Array, unknown: Tensor, angle: Array, shrink: Array) -> Array:
-    """What a step of angle and log magnitude, which is to be taken back, adds to the voltage.
+    """Return the change in voltage from subtracting a Newton step of angle and log magnitude.
 
     (1 - jh) / (1 + jh) turns by almost -2h and has modulus 1, with no sine or cosine.
     """

@@ -89,6 +89,7 @@ class Phasor:
 
 @jax.custom_jvp
 def _angle_by_series(re: Array, im: Array) -> Array:
+    """Return arctan2(im, re) by halving the angle and summing a Taylor series."""
     x = jnp.abs(re)
     for _ in range(_HALVINGS):  # adding |z| to z halves its angle
         x += jnp.sqrt(x * x + im * im)
@@ -107,6 +108,7 @@ def _angle_change(at: tuple[Array, Array], change: tuple[Array, Array]) -> tuple
 
 @jax.custom_jvp
 def _turned_by_series(degrees: Array) -> tuple[Array, Array]:
+    """Return the cosine and sine of an angle in degrees, from Taylor series of its half."""
     half = (degrees - 360 * jnp.floor(degrees * (1 / 360) + 0.5)) * (np.pi / 360)
     squared, sine, cosine = half * half, jnp.zeros_like(half), jnp.zeros_like(half)
     for k in reversed(range(_SINE_TERMS)):

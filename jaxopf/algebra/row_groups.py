@@ -22,6 +22,8 @@ _MOST_GROUPS = 3
 
 
 class RowGroups(NamedTuple):
+    """A sparse matrix's pattern, with its rows grouped by length."""
+
     #: [terms, rows] for each group. Padding is one entry past the last.
     entries: tuple[Tensor, ...]
     columns: tuple[Tensor, ...]
@@ -31,7 +33,7 @@ class RowGroups(NamedTuple):
     def laid_out(self, values: Array) -> Array:
         """Arrange [entries, 2, batch or 1] as a GroupedMatrix has them, once ahead of a loop."""
         values = jnp.pad(values, [(0, 1), (0, 0), (0, 0)])
-        return take(values, jnp.concatenate([own.ravel() for own in self.entries]))
+        return take(values, jnp.concatenate([group.ravel() for group in self.entries]))
 
 
 class GroupedMatrix(NamedTuple):
@@ -40,10 +42,11 @@ class GroupedMatrix(NamedTuple):
     values: Array
 
     def group_sums(self, vectors: Array) -> Iterator[Array]:
+        """Yield each group's rows of the matrix times the vectors."""
         start = 0
         for columns in self.groups.columns:
-            own = self.values[start : (start := start + columns.size)]
-            pairs = zip(columns, own.reshape(*columns.shape, *own.shape[1:]), strict=True)
+            values = self.values[start : (start := start + columns.size)]
+            pairs = zip(columns, values.reshape(*columns.shape, *values.shape[1:]), strict=True)
             yield reduce(jnp.add, (paired.times(take(vectors, k), y) for k, y in pairs))
 
 
@@ -56,7 +59,7 @@ def product(matrices: Sequence[GroupedMatrix], vectors: Array) -> Array:
     matrices, vectors = lax.optimization_barrier((matrices, vectors))
     parts = [[*matrix.group_sums(vectors), jnp.zeros_like(vectors[:1])] for matrix in matrices]
     sums = lax.optimization_barrier(jnp.concatenate(list(chain(*parts))))
-    starts = accumulate((sum(map(len, own)) for own in parts), initial=0)
+    starts = accumulate((sum(map(len, groups)) for groups in parts), initial=0)
     places = (matrix.groups.place + start for matrix, start in zip(matrices, starts, strict=False))
     return reduce(jnp.add, (take(sums, place) for place in places))
 
@@ -72,12 +75,15 @@ def row_groups(size: int, rows: np.ndarray, columns: np.ndarray) -> RowGroups:
     entries = tuple(entry[:width, group == k] for k, width in enumerate(widths))
     place = np.argsort(np.argsort(group, kind="stable")).clip(max=np.count_nonzero(length))
     column = np.append(columns, 0).astype(np.int32)
-    return RowGroups(entries, tuple(column[own] for own in entries), place.astype(np.int32))
+    return RowGroups(entries, tuple(column[members] for members in entries), place.astype(np.int32))
 
 
 def _widths(lengths: np.ndarray) -> np.ndarray:
+    """Choose the groups' widths that need the least padding."""
     distinct, count = np.unique(lengths, return_counts=True)
     if len(distinct) <= _MOST_GROUPS:
         return distinct
-    choices = (np.r_[own, distinct[-1]] for own in combinations(distinct[:-1], _MOST_GROUPS - 1))
+    choices = (
+        np.r_[narrower, distinct[-1]] for narrower in combinations(distinct[:-1], _MOST_GROUPS - 1)
+    )
     return min(choices, key=lambda widths: count @ widths[np.searchsorted(widths, distinct)])

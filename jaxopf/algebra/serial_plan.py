@@ -21,6 +21,8 @@ class Sums(NamedTuple):
 
 
 class SerialPlan(NamedTuple):
+    """What a CPU's kernels walk to multiply by Ybus, to factorise, and to substitute."""
+
     #: Y V, from the diagonal and then the other fixed entries.
     currents: Sums
     #: [entries, 2] by row: the column of a controlled entry, and its number.
@@ -34,7 +36,7 @@ class SerialPlan(NamedTuple):
 
 
 def serial_plan(size: int, rows: np.ndarray, columns: np.ndarray, n_fixed: int) -> SerialPlan:
-    """For the off-diagonal entries of Y, and then the controlled ones."""
+    """Plan for these entries of Y: `n_fixed` off-diagonal ones, and then the controlled ones."""
     buses, work = np.arange(size), lu_work(size, rows, columns)
     targets, sources = np.r_[buses, rows[:n_fixed]], np.r_[buses, columns[:n_fixed]]
     currents = _sums(

@@ -36,7 +36,7 @@ def eliminate(plan: Schedule, matrix: Array) -> Array:
         return add_at(matrix, step[0], -product(multiplier, right)), None
 
     def update_level(matrix: Array, step: Tensor) -> tuple[Array, None]:
-        """The same in fewer launches, for which each entry has its own copy of the determinant."""
+        """Update in fewer launches, for which each entry has its own copy of the determinant."""
         left, pivot, right = (take(matrix, step[k]) for k in (1, 2, 3))
         diagonals = pivot * lax.rev(pivot, (1, 2))
         determinant = (diagonals - lax.rev(diagonals, (2,))) * _signs(pivot)
@@ -59,6 +59,8 @@ def factors(plan: Schedule, eliminated: Array, size: int, transposed: bool = Fal
 
 
 def solve(plan: Schedule, lu: Factors, rhs: Array) -> Array:
+    """Solve by forward and back substitution."""
+
     def sweep(vector: Array, step: Tensor) -> tuple[Array, None]:
         terms = _apply(take(lu.multipliers, step[1]), take(vector, step[2]))
         return add_at(vector, step[0], -terms), None
@@ -81,6 +83,7 @@ def linear_solve(
 
 
 def inverse(block: Array) -> Array:
+    """Invert [blocks, 2, 2, ...] by Cramer's rule."""
     determinant = block[:, 0, 0] * block[:, 1, 1] - block[:, 0, 1] * block[:, 1, 0]
     # The scratch block is zero. So is a bad pivot, whose step is then wrong but finite.
     scale = 1 / jnp.where(determinant == 0, 1, determinant)

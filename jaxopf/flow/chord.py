@@ -1,4 +1,4 @@
-"""The fast path: every candidate steps with one float32 Jacobian, taken at a point near them.
+"""The chord method: every candidate steps with one float32 Jacobian, taken at a nearby anchor.
 
 Steps come in passes. Each starts from a mismatch in float64, and follows it in float32: a change D
 of the voltage V, whose current is I, adds D conj(I) + (V + D) conj(Y D) to the power, so rounding
@@ -29,31 +29,6 @@ from jaxopf.flow.outages import Lost
 from jaxopf.flow.q_limits import Coupling, Gaps
 from jaxopf.runtime.arrays import Tensor, dot, rough
 
-# Anderson's mixing of each step with the one before (Anderson, 1965).
-#
-# Outages, and voltages that give way, leave the anchor further behind, and a few slow candidates
-# would hold their whole tile up. Mixing removes the slowest part of each one's error.
-
-Dots = Callable[[Array, Array], Array]
-
-
-class Mixing(NamedTuple):
-    #: What was watched of the last step, as the Jacobian gave it.
-    watched: Array
-    #: [buses, 2, batch]: what mixing added to that step.
-    added: Array
-
-    @staticmethod
-    def none(watched: Array, step: Array) -> "Mixing":
-        return Mixing(jnp.zeros_like(watched), jnp.zeros_like(step))
-
-    def then(self, watched: Array, step: Array, is_due: Array, dots: Dots) -> "Mixing":
-        """`dots(a, b)` gives [2, batch] of a.a and a.b."""
-        size, overlap = dots(watched - self.watched, watched)
-        weight = jnp.where(is_due & (size > 0), overlap / size, 0.0).clip(-10, 1)
-        return Mixing(watched, -weight[None, None] * (self.added + step))
-
-
 #: The anchor only has to be near the candidates; it is never returned as a solution. A step
 #: towards it costs as many launches as thirty of theirs.
 _ANCHOR_TOLERANCE_PU = 0.3
@@ -61,13 +36,41 @@ _ANCHOR_TOLERANCE_PU = 0.3
 HEAD_START, RATE = 8.0, 0.55
 #: Those shares until they reach 0, as a table, since XLA would launch a power apart.
 _CEILINGS = (HEAD_START * RATE ** np.arange(256)).astype(np.float32)
-#: Where Q limits are held, earlier steps are too far from linear.
+#: Where Q limits are enforced, earlier steps are too far from linear.
 FIRST_MIXED_STEP = 3
 #: Each test of convergence waits for the host, which costs more than a step too many.
 _STEPS_PER_TEST = 4
 
+Dots = Callable[[Array, Array], Array]
+
+
+class Mixing(NamedTuple):
+    """Anderson acceleration, which mixes each step with the one before (Anderson, 1965).
+
+    Outages and PV-PQ switching leave the anchor further behind, and a few slow candidates would
+    delay their whole tile. Mixing removes the slowest part of each one's error.
+    """
+
+    #: What was watched of the last step, as the Jacobian gave it.
+    watched: Array
+    #: [buses, 2, batch]: what mixing added to that step.
+    added: Array
+
+    @staticmethod
+    def none(watched: Array, step: Array) -> "Mixing":
+        """Start with no earlier step."""
+        return Mixing(jnp.zeros_like(watched), jnp.zeros_like(step))
+
+    def then(self, watched: Array, step: Array, is_due: Array, dots: Dots) -> "Mixing":
+        """Mix the next step with the last. `dots(a, b)` gives [2, batch] of a.a and a.b."""
+        size, overlap = dots(watched - self.watched, watched)
+        weight = jnp.where(is_due & (size > 0), overlap / size, 0.0).clip(-10, 1)
+        return Mixing(watched, -weight[None, None] * (self.added + step))
+
 
 class WideAnchor(NamedTuple):
+    """The point at which a GPU's chord method takes its Jacobian, and that Jacobian."""
+
     voltage: Phasor
     #: The Jacobian's dense inverse, or its sparse factors.
     inverse: Array | sparse_lu.Factors
@@ -79,12 +82,16 @@ class _Mismatch(NamedTuple):
     """The mismatch at a voltage. It is [buses, 2, batch] in float32."""
 
     residual: Array
-    #: Where Q limits are held.
+    #: Where Q limits are enforced.
     gaps: Gaps | None
 
 
 class _Exact(NamedTuple):
-    """[buses, 2, batch]. The voltage and the power are float64, and the rest is then rounded."""
+    """A tile's state where its mismatch was measured in float64.
+
+    Arrays are [buses, 2, batch]. The voltage and the power are float64, and the rest is then
+    rounded.
+    """
 
     voltage: Array
     power: Array
@@ -102,6 +109,7 @@ class _ChordIterate(NamedTuple):
 
 
 def anchor(network: Network, centre: Setpoints) -> WideAnchor:
+    """Solve the central candidate roughly by Newton's method, and factorise its Jacobian."""
     flow, eliminated = newton(network, centre, network.start, _ANCHOR_TOLERANCE_PU)
     lu = sparse_lu.factors(network.plan, eliminated, network.n_buses)
     lu = jax.tree.map(lambda part: part.astype(jnp.float32), lu)
@@ -118,7 +126,10 @@ def anchor(network: Network, centre: Setpoints) -> WideAnchor:
 
 
 def first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
-    """Also mark what steps may change. Where Q is held, they take voltages to their setpoints."""
+    """Return the warm start from the anchor's voltage, and a mask of what steps may change.
+
+    With Q limits, it is the steps that take voltages to their setpoints.
+    """
     if network.q_limits is None:
         return packed(equations.at_setpoints(network, setpoints, near)), network.unknown
     shape = network.n_buses, 2, setpoints.magnitude.shape[1]
@@ -171,16 +182,18 @@ def _admittances(
     """Return Y in each precision, as what all candidates share and what their controls set."""
     assert network.by_row is not None
     shared, controlled = network.by_row
-    found = [[GroupedMatrix(shared, values)] for values in near.admittances]
+    matrices = [[GroupedMatrix(shared, values)] for values in near.admittances]
     if controlled.entries:
         values = controlled.laid_out(packed(setpoints.controlled))
-        found[0].append(GroupedMatrix(controlled, values))
-        found[1].append(GroupedMatrix(controlled, rough(values)))
-    return found
+        matrices[0].append(GroupedMatrix(controlled, values))
+        matrices[1].append(GroupedMatrix(controlled, rough(values)))
+    return matrices
 
 
 @dataclass(frozen=True)
 class _Tile:
+    """What stays the same through the chord steps of one tile of candidates."""
+
     network: Network
     setpoints: Setpoints
     near: WideAnchor
@@ -197,15 +210,15 @@ class _Tile:
             power += loads.excess(voltage)
         # XLA would launch a stack apart, and without the barrier the residual too.
         scheduled = paired.by_part(setpoints.power.re[:, None], setpoints.power.im[:, None])
-        held = 0 if self.coupling else self._drift(voltage)  # its moves take drift out
-        residual = jnp.where(network.unknown, rough(power - scheduled), held)
+        drift = 0 if self.coupling else self._drift(voltage)  # its moves take drift out
+        residual = jnp.where(network.unknown, rough(power - scheduled), drift)
         residual = lax.optimization_barrier(residual)
         gaps = self.coupling and Gaps.at(network, setpoints, unpacked(voltage), unpacked(power))
         measured, error = _Mismatch(residual, gaps), _error(residual, gaps)
         return _Exact(voltage, power, rough(voltage), rough(current), measured, error)
 
     def _drift(self, voltage: Array) -> Array:
-        """Return how far float32 has taken each held magnitude past its setpoint.
+        """Return how far float32 has taken each fixed magnitude past its setpoint.
 
         Its row of the Jacobian is the identity, so as a residual the next step takes it back.
         """
@@ -216,7 +229,7 @@ class _Tile:
     def after_pass(
         self, at: _Exact, mixing: Mixing | None, steps: Array
     ) -> tuple[Array, Mixing | None]:
-        """Take a pass of steps in float32, and return the voltage that they reach."""
+        """Take a pass of steps in float32, and return the voltage after them."""
         moved = jnp.zeros_like(at.rough_voltage)
         for k in range(_STEPS_PER_TEST):
             measured = self._nearby(at, moved) if k else at.measured
@@ -240,6 +253,7 @@ class _Tile:
     def _step(
         self, measured: _Mismatch, mixing: Mixing | None, number: Array
     ) -> tuple[Array, Mixing | None]:
+        """Return one chord step, corrected for Q limits or an outage and then mixed."""
         residual, gaps = measured
         if self.coupling and gaps:
             residual = self.coupling.with_moves(self.network, residual, gaps)
@@ -269,6 +283,7 @@ def _dots(a: Array, b: Array) -> Array:
 
 
 def solve(network: Network, near: WideAnchor, residual: Array) -> Array:
+    """Apply the inverse of the anchor's Jacobian to [buses, 2, batch]."""
     if isinstance(near.inverse, sparse_lu.Factors):
         return sparse_lu.solve(network.plan, near.inverse, residual)
     return dot(near.inverse, _as_rows(residual)).reshape(residual.shape)

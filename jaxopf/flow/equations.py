@@ -24,7 +24,7 @@ class Setpoints(NamedTuple):
 
     #: Scheduled net injection at each bus.
     power: Phasor
-    #: Voltage magnitude at each bus; read only where it is held.
+    #: Voltage magnitude at each bus; read only at PV and slack buses.
     magnitude: Array
     #: Values of the admittance entries that taps and compensators change.
     controlled: Phasor
@@ -35,7 +35,7 @@ class Setpoints(NamedTuple):
 
 
 class Loads(NamedTuple):
-    """Loads that draw (1 + z (V^2 - 1) + i (V - 1) + V^a - 1) times their nominal value.
+    """ZIP or exponential loads: (1 + z (V^2 - 1) + i (V - 1) + V^a - 1) times the nominal value.
 
     Powers and voltages are [buses, 2, batch]. With `order`, a method gives that derivative in
     log V.
@@ -63,18 +63,19 @@ class Loads(NamedTuple):
         return share
 
     def excess(self, voltage: Array, order: int = 0) -> Array:
-        """What they draw beyond their nominal value."""
+        """Return what the loads draw beyond their nominal value."""
         return self.nominal * self.excess_share(voltage, order)
 
 
 def controlled_admittance(network: Network, tap: Array, susceptance: Array) -> Phasor:
+    """Return the entries of Y that these tap ratios and shunt susceptances set."""
     inverse = 1 / tap
     scale = jnp.concatenate([inverse**2, inverse, inverse, jnp.ones_like(tap), susceptance])
     return network.y.controlled * scale
 
 
 def to_setpoints(network: Network, setpoints: Setpoints, voltage: Phasor) -> Array:
-    """The factors that take the held magnitudes of a voltage profile to their setpoints."""
+    """Return the factors that scale the voltages of PV and slack buses to their setpoints."""
     scale = setpoints.magnitude * (1 / jnp.sqrt(voltage.abs2()))
     return jnp.where(network.unknown[:, 1], 1.0, scale)
 
@@ -122,17 +123,22 @@ def mismatch(network: Network, setpoints: Setpoints, power: Phasor) -> Array:
 
 
 def jacobian(network: Network, setpoints: Setpoints, voltage: Phasor, power: Phasor) -> Array:
-    """Return d(P, Q)/d(angle, log magnitude) as LU blocks, with identity rows for held values.
+    """Return d(P, Q)/d(angle, log magnitude) as LU blocks, with identity rows for fixed values.
 
     With T = V_i conj(Y_ij V_j), an entry adds -jT to dS_i/d(angle_j) and T to dS_i/d(log |V_j|).
     The diagonal also gets jS_i and S_i, and the slope of the bus's load.
     """
-    own = network.y.diagonal.conj() * voltage.abs2()
+    self_term = network.y.diagonal.conj() * voltage.abs2()
     rise = power
     if loads := Loads.of(network, setpoints.load):
         power -= unpacked(loads.excess(packed(voltage)))
         rise = power + unpacked(loads.excess(packed(voltage), 1))
-    diagonal = blocks(own.im - power.im, own.re + rise.re, power.re - own.re, own.im + rise.im)
+    diagonal = blocks(
+        self_term.im - power.im,
+        self_term.re + rise.re,
+        power.re - self_term.re,
+        self_term.im + rise.im,
+    )
     terms = []
     for entries, y in (
         (network.off_diagonal, network.y.off_diagonal),

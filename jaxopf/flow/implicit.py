@@ -1,5 +1,7 @@
-"""The power flow as a root g(state, setpoints) = 0, with derivatives from the implicit function
-theorem. A state is [buses, 2, batch]: angle and log magnitude of every bus."""
+"""The power flow as a root g(state, setpoints) = 0, for implicit differentiation.
+
+A state is [buses, 2, batch]: angle and log magnitude of every bus.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -25,8 +27,8 @@ def residual(network: Network, setpoints: Setpoints, state: Array) -> tuple[Arra
     """Return g, whose Jacobian is `equations.jacobian`, with the voltages and injections."""
     voltage = Phasor.polar(jnp.exp(state[:, 1]), state[:, 0])
     power = equations.injection(network, setpoints, voltage)
-    held = jnp.stack(jnp.broadcast_arrays(network.start.angle(), jnp.log(setpoints.magnitude)), 1)
-    error = jnp.where(network.unknown, equations.mismatch(network, setpoints, power), state - held)
+    fixed = jnp.stack(jnp.broadcast_arrays(network.start.angle(), jnp.log(setpoints.magnitude)), 1)
+    error = jnp.where(network.unknown, equations.mismatch(network, setpoints, power), state - fixed)
     return error, voltage, power
 
 
@@ -43,7 +45,7 @@ def afresh(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
 
 
 def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
-    """Newton's method, differentiable in the setpoints. A failed candidate sits at its start."""
+    """Solve by Newton's method, differentiably in the setpoints. A failure stays at its start."""
     network, frozen, start = lax.stop_gradient((network, setpoints, start))
     if network.serial is not None:
         flow = afresh(network, frozen, start)

@@ -25,7 +25,7 @@ from jaxopf.runtime.hardware import Workload
 _BYTES_PER_BLOCK = 250
 #: Up to this many buses, a GPU takes one dense product in place of the sweeps' many launches.
 MAX_DENSE_BUSES = 600
-#: Finding that inverse holds so many arrays of its size.
+#: Finding that inverse takes so many arrays of its size.
 _INVERSE_COPIES = 3
 #: Past that, or with Newton's method for all, a GPU has so many times the launches, and this share
 #: of its speed.
@@ -43,7 +43,10 @@ class Entries(NamedTuple):
 
 
 class Admittances(NamedTuple):
-    """Values in p.u., with a last axis over topologies: the base case, then each outage."""
+    """The values of the bus admittance matrix (Ybus) and of the branches, in p.u.
+
+    The last axis is over topologies: the base case, then each contingency.
+    """
 
     diagonal: Phasor
     off_diagonal: Phasor
@@ -65,6 +68,8 @@ class Varied(NamedTuple):
 
 
 class QLimits(NamedTuple):
+    """The reactive limits that PV-PQ switching enforces, in p.u."""
+
     #: The buses with generators; and each bus's place among them, or any if it has none.
     bus: Tensor
     place: Tensor
@@ -74,7 +79,10 @@ class QLimits(NamedTuple):
 
 
 class LoadLaw(NamedTuple):
-    """As the grid's `Dependence`: [buses, 2, 1] for P and Q, or None where no bus has that part."""
+    """The ZIP or exponential load model, as the grid's `Dependence`.
+
+    Each part is [buses, 2, 1] for P and Q, or None where no bus has it.
+    """
 
     impedance: Tensor | None
     current: Tensor | None
@@ -84,6 +92,8 @@ class LoadLaw(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Network:
+    """All that a power flow needs of a grid: Ybus, the bus types, a start and the LU's plan."""
+
     n_angles: int = field(metadata={"static": True})
     n_magnitudes: int = field(metadata={"static": True})
     off_diagonal: Entries
@@ -106,7 +116,7 @@ class Network:
     serial: SerialPlan | None = None
     #: Set where a GPU is: Y's fixed entries, the diagonal first, and its controlled ones.
     by_row: tuple[RowGroups, RowGroups] | None = None
-    #: Set where the flow is to hold them.
+    #: Set where the flow is to enforce them, by PV-PQ switching.
     q_limits: QLimits | None = None
     #: Set where loads depend on voltage.
     load_law: LoadLaw | None = None
@@ -154,6 +164,7 @@ class Network:
         return replace(self, plan=_cached_schedule(self.n_buses, rows, columns, wide=True)[0])
 
     def for_batches(self, wide: bool) -> "Network":
+        """Add the plan by which a GPU (`wide`) or a CPU core solves batches."""
         (rows, columns), n_fixed = self._pattern, len(self.off_diagonal.row)
         if wide or not (self.plan.sweeps[0] < self.n_buses).any():  # or no branch joins two buses
             by_row = _cached_rows(self.n_buses, rows, columns, n_fixed)
@@ -285,7 +296,7 @@ def _cached_rows(
 
 
 def _starting_voltage(grid: Grid, layout: Layout) -> np.ndarray:
-    """The file's voltages. A flat profile is first turned to fit any phase shifters."""
+    """Return the file's voltages. A flat start first gets DC angles, to fit any phase shifters."""
     magnitude, angle = grid.bus[:, col.VM], np.deg2rad(grid.bus[:, col.VA])
     if not angle.any() and grid.branch[grid.branch_on, col.SHIFT].any():
         from jaxopf.flow.pivoting import dc_angles

@@ -1,4 +1,4 @@
-"""Newton's method with a Jacobian and a sparse LU of its own for each candidate."""
+"""The Newton-Raphson power flow, with a Jacobian and a sparse LU for each candidate."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -23,6 +23,8 @@ _RESCUE_WIDTH = 256
 
 
 class Flow(NamedTuple):
+    """The power flows of a batch, in p.u., whether they converged or not."""
+
     voltage: Phasor
     #: Net injection at each bus.
     power: Phasor
@@ -94,18 +96,18 @@ def largest(residual: Array) -> Array:
 def rescue(
     solve: Solver, network: Network, setpoints: Setpoints, start: Phasor, flow: Flow
 ) -> Flow:
-    """Solve the unconverged candidates again, regrouped."""
+    """Solve the unconverged candidates again with `solve`, gathered into groups."""
     batch = len(flow.error)
 
     def solve_group(state: tuple[_Packed, Array]) -> tuple[_Packed, Array]:
-        found, pending = state
+        flows, pending = state
         group = lax.top_k(pending.astype(jnp.float32), min(_RESCUE_WIDTH, batch))[1]
         # Spare lanes repeat the first, so that converged candidates stay exactly as they are.
         group = jnp.where(pending[group], group, group[0])
         scheduled = jax.tree.map(lambda a: a[:, group], setpoints)
         solved = _packed(solve(varied.after_outages(network, scheduled), scheduled, start))
-        found = jax.tree.map(lambda old, new: old.at[..., group].set(new), found, solved)
-        return found, pending.at[group].set(False)
+        flows = jax.tree.map(lambda old, new: old.at[..., group].set(new), flows, solved)
+        return flows, pending.at[group].set(False)
 
     first = _packed(flow), ~flow.converged
     voltage, power, error = lax.while_loop(lambda state: state[1].any(), solve_group, first)[0]
@@ -113,5 +115,5 @@ def rescue(
 
 
 def _packed(flow: Flow) -> _Packed:
-    """Lay a flow out as the chord method holds it, so that a loop with no trip copies nothing."""
+    """Lay a flow out as the chord method keeps it, so that a loop with no trip copies nothing."""
     return packed(flow.voltage), packed(flow.power), flow.error

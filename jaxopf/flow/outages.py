@@ -1,4 +1,4 @@
-"""The intact grid's Jacobian J, for candidates that each lack one branch.
+"""N-1 contingencies by compensation: the intact grid's Jacobian J, less one branch each.
 
 A branch's power depends almost wholly on the differences E'x of angle and magnitude across it. With
 C as its slope in those two, and Z = inv(J) C, Woodbury's identity gives
@@ -25,12 +25,14 @@ from jaxopf.runtime.tight_loop import each, plus_row, row, with_row
 
 @dataclass(frozen=True)
 class Lost:
+    """The branch that each candidate has lost, and the rank-2 correction of J for it."""
+
     network: Network
     #: [ends, batch]: the buses of each candidate's branch.
     ends: Array
     #: [ends, 2, batch]: each end's admittance to itself, and to the other. 0 for an intact grid.
-    own: Array
-    mutual: Array
+    y_self: Array
+    y_mutual: Array
     #: Z, as a [buses, 2, batch] column for each difference; and [2, 2, batch] of inv(I - E'Z).
     columns: tuple[Array, ...] = ()
     gain: Array | None = None
@@ -39,7 +41,10 @@ class Lost:
     def of(
         network: Network, outage: Array, voltage: Phasor, solve: Callable[[Array], Array]
     ) -> "Lost":
-        """`solve` applies the inverse of the Jacobian at that voltage to [buses, 2, batch]."""
+        """Build the correction for each candidate's outage.
+
+        `solve` applies the inverse of the Jacobian at that voltage to [buses, 2, batch].
+        """
         branch = jnp.maximum(outage - 1, 0)
         ends = jnp.stack([take(network.from_bus, branch), take(network.to_bus, branch)])
         y = jnp.stack([network.y.branch.re[..., 0], network.y.branch.im[..., 0]], 1)
@@ -48,20 +53,23 @@ class Lost:
 
         at_ends = jnp.moveaxis(take(packed(voltage)[..., 0], ends), -1, 1)
         unknown = jnp.moveaxis(take(network.unknown[..., 0], ends), -1, 1)
-        own = paired.times_conjugate(at_ends, paired.times(at_ends, lost.own))
-        mutual = paired.times_conjugate(at_ends, paired.times(at_ends[::-1], lost.mutual))
+        self_power = paired.times_conjugate(at_ends, paired.times(at_ends, lost.y_self))
+        mutual_power = paired.times_conjugate(at_ends, paired.times(at_ends[::-1], lost.y_mutual))
         # The difference of magnitudes is shared by the ends that can move.
         moves = unknown[:, 1:].astype(float)
         share = moves / jnp.maximum(moves + moves[::-1], 1)
-        slopes = times_j(mutual), share * (2 * own + mutual) - share[::-1] * mutual
+        slopes = (
+            times_j(mutual_power),
+            share * (2 * self_power + mutual_power) - share[::-1] * mutual_power,
+        )
         signs = np.array([1, -1])[:, None, None]
 
         def column(slope: Array) -> Array:
             return solve(lost.spread(jnp.where(unknown, signs * slope, 0).astype(jnp.float32)))
 
         columns = tuple(map(column, slopes))
-        felt = jnp.stack([lost._across(column) for column in columns], 1)
-        gain = sparse_lu.inverse((jnp.eye(2, dtype=felt.dtype)[..., None] - felt)[None])[0]
+        z_across = jnp.stack([lost._across(column) for column in columns], 1)
+        gain = sparse_lu.inverse((jnp.eye(2, dtype=z_across.dtype)[..., None] - z_across)[None])[0]
         return replace(lost, columns=columns, gain=gain)
 
     def at(self, bus: Array, values: Array) -> Array:
@@ -79,13 +87,13 @@ class Lost:
         return each(size, lambda k, whole: with_row(whole, k, self.at(k, values)), blank)
 
     def currents(self, voltage: Array) -> Array:
-        """[ends, 2, batch]: what the branch would draw."""
+        """Return the [ends, 2, batch] currents that the lost branch would draw."""
         at_ends = self._at_ends(voltage)
-        own, mutual = self.own.astype(voltage.dtype), self.mutual.astype(voltage.dtype)
-        return paired.times(at_ends, own) + paired.times(at_ends[::-1], mutual)
+        y_self, y_mutual = self.y_self.astype(voltage.dtype), self.y_mutual.astype(voltage.dtype)
+        return paired.times(at_ends, y_self) + paired.times(at_ends[::-1], y_mutual)
 
     def corrected(self, step: Array) -> tuple[Array, Array]:
-        """Of a step for the intact grid: the right one's differences E'x, and the right one."""
+        """Correct a step of the intact grid for the outage. Return its E'x, and then the step."""
         assert self.gain is not None
         across = paired.apply(self.gain, self._across(step))
         if self.network.serial is None:

@@ -32,14 +32,16 @@ def _bus_matrix(grid: Grid, branch_terms: np.ndarray) -> sparse.csr_array:
 def schedule(grid: Grid) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return injections, starting voltages, and the buses of unknown angle and magnitude.
 
-    The bus types must be settled: a running unit on each bus of type 2 or 3, a slack per island.
+    The bus types must be final: a running unit on each bus of type 2 or 3, a slack per island.
     """
     bus, kind = grid.bus, grid.bus[:, col.BUS_TYPE]
     active = bus_total(grid, grid.gen[:, col.PG]) - bus[:, col.PD]
     reactive = bus_total(grid, grid.gen[:, col.QG]) - bus[:, col.QD]
     magnitude = np.where(bus[:, col.VM] > 0, bus[:, col.VM], 1.0)
-    holding = grid.gen_on & (kind[grid.gen_bus] != col.PQ)
-    magnitude[grid.gen_bus[holding]] = grid.gen[holding, col.VG]  # the last unit of a bus wins
+    regulating = grid.gen_on & (kind[grid.gen_bus] != col.PQ)
+    magnitude[grid.gen_bus[regulating]] = grid.gen[
+        regulating, col.VG
+    ]  # the last unit of a bus wins
     return (
         (active + 1j * reactive) / grid.base_mva,
         magnitude * np.exp(1j * np.deg2rad(bus[:, col.VA])),
@@ -87,12 +89,12 @@ def newton(
 def dc_angles(
     grid: Grid, unknown: np.ndarray, scheduled: np.ndarray, given: np.ndarray
 ) -> np.ndarray:
-    """Return the angles of a lossless linear power flow; buses not unknown keep the given ones."""
+    """Return the angles of a DC power flow; buses that are not unknown keep the given ones."""
     return _potentials(grid, unknown, scheduled, given, np.deg2rad(grid.branch[:, col.SHIFT]))
 
 
 def unloaded_magnitudes(grid: Grid, unknown: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """Return the magnitudes that the held ones and the ratios lead to, where no Q is drawn."""
+    """Return the magnitudes that the fixed ones and the ratios lead to, where no Q is drawn."""
     none = np.zeros(len(given))
     return np.exp(_potentials(grid, unknown, none, np.log(given), np.log(grid.tap_ratio)))
 

@@ -1,11 +1,13 @@
-"""Generators that give up their voltage to keep Q within its limits.
+"""PV-PQ switching: generators give up their voltage to keep Q within its limits.
 
 At each bus that holds a voltage, the slack's too, V is at its setpoint with Q inside its limits, or
 Q is at its maximum with V under the setpoint, or at its minimum with V over it:
 
     clip(V_set - V, Q_min - Q, Q_max - Q) = 0
 
-A network obeys this law if it has `q_limits`. Arrays here run over the buses that those name.
+A network obeys this complementarity condition if it has `q_limits`. Arrays here run over the buses
+that those name. `Coupling` meets it within the chord method, and `with_pv_pq_switching` by rounds
+of power flows with fixed bus types.
 """
 
 from collections.abc import Callable
@@ -26,11 +28,27 @@ from jaxopf.flow.network import Network
 from jaxopf.flow.newton import Flow, Solver
 from jaxopf.runtime.arrays import rough
 
-# How far each generator bus is from the law, and the plain flow that a set of limits makes.
+#: `Coupling` takes a solve for each generator bus, which more than so many do not repay.
+MAX_COUPLED_BUSES = 600
+_NEIGHBOURS, _SWEEPS, _MOMENTUM = 8, 5, 0.35
+#: In p.u. A bus whose Q answers its voltage less than this, as a feeder's source, does not move.
+_LEAST_SLOPE = 1e-2
+
+#: Buses that all move at once can cycle, so after so many rounds only the worst does.
+_FREE_ROUNDS, _MAX_ROUNDS = 10, 40
+#: A flow this near its solution can tell the sides.
+_NEAR_PU = 1e-4
+#: Voltages that change by more than this share may have left for a low-voltage solution.
+_LONGEST_LEAP = 0.15
+#: Shares past 1: the worst bus moves while all others return to their setpoints; and the end.
+_AFRESH, _OVER = 1.5, 2.0
 
 
 class Gaps(NamedTuple):
-    """[generator buses, batch]. Each is found in float64, so float32 keeps its digits."""
+    """How far each generator bus is from its voltage setpoint and from its Q limits.
+
+    Arrays are [generator buses, batch]. Each is found in float64, so float32 keeps its digits.
+    """
 
     #: (V_set - V) / V, Q_min - Q and Q_max - Q.
     voltage: Array
@@ -62,6 +80,7 @@ class Gaps(NamedTuple):
 
     @property
     def error(self) -> Array:
+        """The residual of the complementarity condition at each bus."""
         error = jnp.abs(jnp.clip(self.voltage, self.low, self.high))
         return jnp.where(jnp.isfinite(self.voltage), error, jnp.inf)  # clip may drop a NaN
 
@@ -73,7 +92,7 @@ class Gaps(NamedTuple):
 
 
 def at_sides(network: Network, setpoints: Setpoints, side: Array) -> tuple[Network, Setpoints]:
-    """Make each bus that is at a limit a load bus, for its own candidate alone."""
+    """Switch each bus that is at a Q limit from PV to PQ, for its own candidate alone."""
     assert network.q_limits is not None
     _, place, low, high = network.q_limits
     is_limited = take(side != 0, place) & ~network.unknown[:, 1]
@@ -83,23 +102,17 @@ def at_sides(network: Network, setpoints: Setpoints, side: Array) -> tuple[Netwo
     return replace(network, unknown=unknown, q_limits=None), setpoints._replace(power=power)
 
 
-# The law within the chord method: each step also moves the generators' voltages.
-#
-# With S = dQ/d(log V) between generator buses, the moves m solve a small complementarity problem,
-#
-#     clip(V gap - m, low gap - S m, high gap - S m) = 0,
-#
-# roughly, by projected Jacobi steps with momentum. The next step measures Q afresh, so neither that
-# nor cutting S down to each bus's nearest neighbours changes the answer.
-
-#: S takes a solve for each generator bus, which more than so many do not repay.
-MAX_COUPLED_BUSES = 600
-_NEIGHBOURS, _SWEEPS, _MOMENTUM = 8, 5, 0.35
-#: In p.u. A bus whose Q answers its voltage less than this, as a feeder's source, does not move.
-_LEAST_SLOPE = 1e-2
-
-
 class Coupling(NamedTuple):
+    """The Q-V sensitivities by which each chord step also moves the generators' voltages.
+
+    With S = dQ/d(log V) between generator buses, the moves m solve a small complementarity problem,
+
+        clip(V gap - m, low gap - S m, high gap - S m) = 0,
+
+    roughly, by projected Jacobi steps with momentum. The next step measures Q afresh, so neither
+    that nor cutting S down to each bus's nearest neighbours changes the answer.
+    """
+
     #: [neighbours, buses], and [neighbours, buses, 1] of their entries of S over the diagonal.
     neighbour: Array
     share: Array
@@ -110,12 +123,15 @@ class Coupling(NamedTuple):
     def at(
         network: Network, centre: Setpoints, voltage: Phasor, solve: Callable[[Array], Array]
     ) -> "Coupling":
-        """`solve` applies the inverse of the Jacobian at that voltage to [buses, 2, batch]."""
+        """Find the sensitivities at the anchor, and keep each bus's strongest.
+
+        `solve` applies the inverse of the Jacobian at that voltage to [buses, 2, batch].
+        """
         assert network.q_limits is not None
         buses = jnp.asarray(network.q_limits.bus)
-        is_own = jnp.arange(network.n_buses)[:, None] == buses[None]
-        own = (is_own & ~network.unknown[:, 1]).astype(jnp.float32)
-        step = solve(jnp.stack([jnp.zeros_like(own), own], 1)).astype(float)
+        is_its_bus = jnp.arange(network.n_buses)[:, None] == buses[None]
+        unit_moves = (is_its_bus & ~network.unknown[:, 1]).astype(jnp.float32)
+        step = solve(jnp.stack([jnp.zeros_like(unit_moves), unit_moves], 1)).astype(float)
         slopes = rough(take(_q_changes(network, centre, packed(voltage), step), buses))
         others = jnp.where(jnp.eye(len(buses), dtype=bool), 0.0, slopes)
         neighbour = lax.top_k(jnp.abs(others), min(_NEIGHBOURS, len(buses)))[1]
@@ -126,7 +142,11 @@ class Coupling(NamedTuple):
         return Coupling(neighbour.T, (kept * compliance).T[..., None], compliance)
 
     def with_moves(self, network: Network, residual: Array, gaps: Gaps) -> Array:
-        """A held magnitude's row of the Jacobian is the identity, and a step is taken back."""
+        """Find the generators' voltage moves, and put them in the residual for the next step.
+
+        They go in negated: a fixed magnitude's row of the Jacobian is the identity, and a step is
+        subtracted.
+        """
         assert network.q_limits is not None
         low, high = (
             jnp.where(self.compliance > 0, gap * self.compliance, endless)
@@ -136,13 +156,15 @@ class Coupling(NamedTuple):
         def sweep(_: Array, moves: tuple[Array, Array]) -> tuple[Array, Array]:
             now, before = moves
             pairs = zip(self.neighbour, self.share, strict=True)
-            pull = reduce(jnp.add, (share * take(now, bus) for bus, share in pairs))
-            shift = _MOMENTUM * (now - before) - pull
+            off_diagonal = reduce(jnp.add, (share * take(now, bus) for bus, share in pairs))
+            shift = _MOMENTUM * (now - before) - off_diagonal
             return jnp.clip(gaps.voltage, low + shift, high + shift), now
 
         moves = jnp.clip(gaps.voltage, low, high), jnp.zeros_like(low)
-        found = take(lax.fori_loop(0, _SWEEPS, sweep, moves)[0], network.q_limits.place)
-        return jnp.where(paired.is_second(residual) & ~network.unknown, -found[:, None], residual)
+        bus_moves = take(lax.fori_loop(0, _SWEEPS, sweep, moves)[0], network.q_limits.place)
+        return jnp.where(
+            paired.is_second(residual) & ~network.unknown, -bus_moves[:, None], residual
+        )
 
 
 def _q_changes(network: Network, centre: Setpoints, voltage: Array, step: Array) -> Array:
@@ -157,25 +179,13 @@ def _q_changes(network: Network, centre: Setpoints, voltage: Array, step: Array)
     near, far = take(step, entries.row), take(step, entries.column)
     # Each term of the power is V_i conj(Y_ij V_j), as in `equations.jacobian`.
     changes = terms[:, 0] * (near[:, 0] - far[:, 0]) + terms[:, 1] * (near[:, 1] + far[:, 1])
-    found = add_at(jnp.zeros_like(step[:, 0]), entries.row, changes)
+    q_change = add_at(jnp.zeros_like(step[:, 0]), entries.row, changes)
     loads = Loads.of(network, centre.load)
-    return found + loads.excess(voltage, 1)[:, 1] * step[:, 1] if loads else found
-
-
-# Meet the law by plain flows: solve, put each bus on the side that it asks for, and repeat.
-
-#: Buses that all move at once can cycle, so after so many rounds only the worst does.
-_FREE_ROUNDS, _MAX_ROUNDS = 10, 40
-#: A flow this near its solution can tell the sides.
-_NEAR_PU = 1e-4
-#: Voltages that change by more than this share may have left for a low-voltage solution.
-_LONGEST_LEAP = 0.15
-#: Shares past 1: the worst bus moves while all others return to their setpoints; and the end.
-_AFRESH, _OVER = 1.5, 2.0
+    return q_change + loads.excess(voltage, 1)[:, 1] * step[:, 1] if loads else q_change
 
 
 class _Round(NamedTuple):
-    #: The last flow that was solved, with the law in its error; its sides; and its gaps.
+    #: The last flow that was solved, with the Q limits in its error; its sides; and its gaps.
     flow: Flow
     side: Array
     gaps: Gaps
@@ -184,12 +194,15 @@ class _Round(NamedTuple):
     number: Array
 
 
-def with_pv_pq_switching(plain: Solver, largest: Callable[[Array], Array]) -> Solver:
-    """Extend a solver to networks with `q_limits`. `largest` is a maximum that suits it."""
+def with_pv_pq_switching(solve_fixed_types: Solver, largest: Callable[[Array], Array]) -> Solver:
+    """Extend a solver to networks with `q_limits`. `largest` is a maximum that suits it.
+
+    Each round solves with fixed bus types, and then puts each bus on the side that it asks for.
+    """
 
     def solve(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
         if network.q_limits is None:
-            return plain(network, setpoints, start)
+            return solve_fixed_types(network, setpoints, start)
 
         def advance(now: _Round) -> _Round:
             error, is_going = now.gaps.error, now.share < _OVER
@@ -199,7 +212,7 @@ def with_pv_pq_switching(plain: Solver, largest: Callable[[Array], Array]) -> So
             # From one limit, the way to the other leads through the setpoint.
             others = now.side * (now.share != _AFRESH)[None]
             side = jnp.where(moves & is_going[None], now.gaps.side * (now.side == 0), others)
-            flow = plain(*at_sides(network, setpoints, side), now.flow.voltage)
+            flow = solve_fixed_types(*at_sides(network, setpoints, side), now.flow.voltage)
             gaps = Gaps.at(network, setpoints, flow.voltage, flow.power)
             worst, leap = largest(gaps.error), largest(gaps.voltage - now.gaps.voltage)
             is_solved = (flow.error < _NEAR_PU) & ((leap < _LONGEST_LEAP) | (now.share == _AFRESH))

@@ -39,7 +39,7 @@ def l_indices(network: Network, controlled: Phasor, voltage: Phasor) -> Array:
 
 
 class Feeder(NamedTuple):
-    """[branches, 1] each."""
+    """The branches of a radial grid, for its stability index. Arrays are [branches, 1]."""
 
     impedance: Phasor
     #: 1 where the from end is the one nearer the slack, -1 where the to end is, and 0 if it is off.
@@ -48,7 +48,7 @@ class Feeder(NamedTuple):
 
 
 def directions(network: Network, is_closed: Array) -> Array:
-    """As `Feeder.direction`, for [branches, batch] of trees, by walking out from the slacks."""
+    """Find `Feeder.direction` for [branches, batch] of trees, by walking out from the slacks."""
 
     def spread(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         fed, direction, _ = carry

@@ -1,12 +1,12 @@
 """Derivatives of a solved tile of power flows, by the implicit function theorem.
 
-With u the angles and log magnitudes, S(u, setpoints) the injections and J = dS/du, a change of the
-setpoints moves a solution by the du and dS that solve
+With u the angles and log magnitudes, S(u, setpoints) the injections and J = dS/du the Jacobian, a
+change of the setpoints moves a solution by the du and dS that solve
 
-    dS where a value is unknown, du where it is held  =  wanted
-    dS - J du                                         =  direct
+    dS where a value is unknown, du where it is fixed  =  wanted
+    dS - J du                                          =  direct
 
-`wanted` is the change of the schedule or of the held value, and `direct` that of S at fixed
+`wanted` is the change of the schedule or of the fixed value, and `direct` that of S at fixed
 voltages. One LU at the solution gives both, and its transpose gives a gradient.
 """
 
@@ -51,8 +51,8 @@ def _tangents(
         return _chosen(network, rise, state), rise - _rise(network, setpoints, voltage, state)
 
     def at_fixed_voltages(controlled: Phasor, load: Phasor | None) -> Phasor:
-        own = setpoints._replace(controlled=controlled, load=load)
-        return equations.injection(network, own, voltage)
+        changed = setpoints._replace(controlled=controlled, load=load)
+        return equations.injection(network, changed, voltage)
 
     given = (setpoints.controlled, setpoints.load), (change.controlled, change.load)
     direct, magnitude = (
@@ -76,6 +76,7 @@ def _tangents(
 def _solve(
     network: Network, setpoints: Setpoints, voltage: Phasor, wanted: Phasor, direct: Phasor
 ) -> _Pair:
+    """Return the du and dS that solve the module's system."""
     rhs = _packed(_chosen(network, wanted - direct, wanted))
     if network.serial is not None:
         state, rise = map(unpacked, serial.tangent(network, setpoints, _packed(voltage), rhs))
@@ -88,21 +89,22 @@ def _solve(
 def _solve_transposed(
     network: Network, setpoints: Setpoints, voltage: Phasor, of_state: Phasor, of_power: Phasor
 ) -> _Pair:
+    """Solve the transposed (adjoint) system, for the cotangents of `wanted` and `direct`."""
     if network.serial is not None:
-        found = serial.adjoint(network, setpoints, *map(_packed, (voltage, of_state, of_power)))
+        solution = serial.adjoint(network, setpoints, *map(_packed, (voltage, of_state, of_power)))
     else:
         back = jax.linear_transpose(partial(_rise, network, setpoints, voltage), of_state)
         rhs = _packed(of_state + back(of_power)[0])
-        found = _by_levels(network, setpoints, voltage, rhs, transposed=True)
-    adjoint = unpacked(found)
+        solution = _by_levels(network, setpoints, voltage, rhs, transposed=True)
+    adjoint = unpacked(solution)
     return adjoint, _chosen(network, of_power - adjoint, of_power)
 
 
-def _chosen(network: Network, if_unknown: Phasor, if_held: Phasor) -> Phasor:
+def _chosen(network: Network, if_unknown: Phasor, if_fixed: Phasor) -> Phasor:
     """Choose each bus's first part by its angle, and its second by its magnitude."""
     return Phasor(
-        jnp.where(network.unknown[:, 0], if_unknown.re, if_held.re),
-        jnp.where(network.unknown[:, 1], if_unknown.im, if_held.im),
+        jnp.where(network.unknown[:, 0], if_unknown.re, if_fixed.re),
+        jnp.where(network.unknown[:, 1], if_unknown.im, if_fixed.im),
     )
 
 
@@ -125,6 +127,7 @@ def _rise(network: Network, setpoints: Setpoints, voltage: Phasor, state: Phasor
 def _by_levels(
     network: Network, setpoints: Setpoints, voltage: Phasor, rhs: Array, transposed: bool
 ) -> Array:
+    """Factorise the Jacobian in a GPU's form, and solve with it or its transpose."""
     plan, power = network.plan, equations.injection(network, setpoints, voltage)
     eliminated = sparse_lu.eliminate(plan, equations.jacobian(network, setpoints, voltage, power))
     return sparse_lu.solve(plan, sparse_lu.factors(plan, eliminated, len(rhs), transposed), rhs)

@@ -26,8 +26,10 @@ _in_float32 = with_pv_pq_switching(serial_newton.in_float32, newton.largest)
 
 
 class Anchor(NamedTuple):
+    """The point near a batch whose Jacobian all its candidates share, and their warm start."""
+
     jacobian: chord.WideAnchor | serial_chord.SerialAnchor
-    #: Where Q limits are held, and the chord method is to do that.
+    #: Set where the chord method is to enforce Q limits.
     coupling: Coupling | None = None
 
     @property
@@ -40,22 +42,23 @@ def _effort(steps: Array | int, before_rescue: Flow) -> Effort:
 
 
 def anchor(network: Network, centre: Setpoints) -> Anchor:
-    """Linearise at the plain power flow of one central candidate."""
+    """Linearise at the power flow of one central candidate, solved with no Q limits."""
     form = chord if network.serial is None else serial_chord
-    found = form.anchor(network, centre)
+    jacobian = form.anchor(network, centre)
     limits = network.q_limits
     if limits is None or len(limits.bus) > MAX_COUPLED_BUSES or network.varied is not None:
-        return Anchor(found)
-    solve = partial(form.solve, network, found)
-    return Anchor(found, Coupling.at(network, centre, found.voltage, solve))
+        return Anchor(jacobian)
+    solve = partial(form.solve, network, jacobian)
+    return Anchor(jacobian, Coupling.at(network, centre, jacobian.voltage, solve))
 
 
 def solve_near(network: Network, setpoints: Setpoints, near: Anchor) -> tuple[Flow, Effort]:
+    """Solve by the chord method where the anchor serves, and by Newton's for what that leaves."""
     if network.varied is not None:
         # No anchor serves switches. Series devices take 20 mixed steps, which gains nothing.
         return solve_apart(network, setpoints, network.start)[0], jnp.zeros(2, jnp.int32)
-    is_held, has_outages = network.q_limits is not None, setpoints.outage is not None
-    if is_held and (near.coupling is None or has_outages):
+    has_q_limits, has_outages = network.q_limits is not None, setpoints.outage is not None
+    if has_q_limits and (near.coupling is None or has_outages):
         return solve_apart(network, setpoints, near.voltage)
     if isinstance(near.jacobian, chord.WideAnchor):
         flow, steps = chord.iterate(network, setpoints, near.jacobian, near.coupling)
@@ -73,11 +76,11 @@ def solve_smoothly(network: Network, setpoints: Setpoints, near: Anchor) -> tupl
 
 
 def solve_apart(network: Network, setpoints: Setpoints, start: Phasor) -> tuple[Flow, Effort]:
-    """For candidates that each have their own admittances, and so share no Jacobian."""
-    own = varied.after_outages(network, setpoints)
+    """Solve by Newton's method, for candidates whose own admittances let them share no Jacobian."""
+    with_outages = varied.after_outages(network, setpoints)
     if network.serial is None:
-        solved = flow = in_levels(own, setpoints, start)
+        solved = flow = in_levels(with_outages, setpoints, start)
     else:
-        flow = _in_float32(own, setpoints, start)
+        flow = _in_float32(with_outages, setpoints, start)
         solved = serial_newton.rescue(_by_rows, network, setpoints, start, flow)
     return solved, _effort(_STEPS_APART, flow)

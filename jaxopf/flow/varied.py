@@ -20,7 +20,10 @@ from jaxopf.flow.network import Network
 
 
 class Changes(NamedTuple):
-    """[varied branches, batch] each, or None where no device makes that change."""
+    """Each candidate's series compensation, phase shift and switch status.
+
+    Each is [varied branches, batch], or None where no device makes that change.
+    """
 
     compensation: Array | None
     shift: Array | None
@@ -30,7 +33,7 @@ class Changes(NamedTuple):
 def controlled_admittance(
     network: Network, tap: Array, susceptance: Array, changes: Changes
 ) -> Phasor:
-    """As `equations.controlled_admittance`, for a network that has such branches."""
+    """Return the entries of Y that controls set, for a network whose devices change branches."""
     assert network.varied is not None
     _, impedance, turn = network.varied
     count, y = len(turn.re), network.y.controlled
@@ -49,11 +52,11 @@ def controlled_admittance(
     closed = jnp.ones_like(inverse) if changes.is_open is None else 1 - changes.is_open
     branches = yff * inverse**2, yft * inverse, ytf * inverse, ytt
     parts = *(part * closed for part in branches), y[4 * count :] * susceptance
-    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+    return jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
 
 
 def branch_power(network: Network, controlled: Phasor, voltage: Phasor) -> tuple[Phasor, Phasor]:
-    """As `equations.branch_power`, from each candidate's own admittances."""
+    """Return the power entering each branch at both ends, from each candidate's own admittances."""
     assert network.varied is not None
     place, count = jnp.asarray(network.varied.place), len(network.varied.turn.re)
     is_varied, row = (place < count)[:, None], jnp.minimum(place, count - 1)
@@ -70,8 +73,8 @@ def after_outages(network: Network, setpoints: Setpoints) -> Network:
     y, lost, diagonal = network.y, jnp.maximum(rows[0] - 1, 0), network.y.diagonal
     for end, buses in ((0, network.from_bus), (3, network.to_bus)):
         at = jnp.where(rows > 0, take(buses, lost)[None], -1)
-        own = jax.tree.map(jnp.transpose, y.branch[end].take(lost))
-        diagonal -= own * (jnp.arange(network.n_buses)[:, None] == at)
+        y_self = jax.tree.map(jnp.transpose, y.branch[end].take(lost))
+        diagonal -= y_self * (jnp.arange(network.n_buses)[:, None] == at)
     between = y.off_diagonal * jnp.tile(stays, (2, 1))
     return replace(network, y=y._replace(diagonal=diagonal, off_diagonal=between))
 

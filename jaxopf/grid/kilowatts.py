@@ -1,4 +1,4 @@
-"""Feeders are stated and printed in kW and kvar. All that jaxopf holds is in MW and MVAr."""
+"""Names and units in kW and kvar, as feeders are stated and printed. jaxopf works in MW."""
 
 import numpy as np
 
@@ -19,7 +19,10 @@ def is_feeder(grid: Grid) -> bool:
 
 
 def are_feeder_loads(pd_mw: np.ndarray) -> bool:
-    """Loads alone tell, as a feeder with its ties closed is still one."""
+    """Tell whether the total load is as small as a distribution feeder's.
+
+    Loads alone tell, as a feeder with its ties closed is still one.
+    """
     return bool(0 < np.abs(pd_mw).sum() < _LARGEST_FEEDER_MW)
 
 

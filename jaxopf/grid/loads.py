@@ -1,4 +1,4 @@
-"""What loads that depend on voltage draw, on the host."""
+"""What voltage-dependent loads draw, by the ZIP or the exponential model. On the host."""
 
 from dataclasses import replace
 
@@ -11,7 +11,10 @@ LOAD = [col.PD, col.QD]
 
 
 def dependence_of(parts: np.ndarray) -> Dependence | None:
-    """From [3, buses, 2] of impedance shares, current shares and exponents."""
+    """Build the load model from [3, buses, 2] of impedance shares, current shares and exponents.
+
+    It is None if every load is of constant power.
+    """
     return Dependence(*parts) if parts.any() else None
 
 

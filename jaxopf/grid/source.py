@@ -22,7 +22,7 @@ class Source:
     def refuse(
         self, table: str, bad: ArrayLike, problem: str, error: type[InputError] = InputError
     ) -> None:
-        """Raise if any row is flagged."""
+        """Raise an error that names the table's `bad` rows, if there are any."""
         rows = np.flatnonzero(bad)
         if len(rows):
             lines = self.lines.get(table, ())

@@ -25,9 +25,10 @@ class ReactiveRules:
 
 @dataclass(frozen=True, eq=False)
 class Dependence:
-    """At a voltage V, a load draws 1 + z (V^2 - 1) + i (V - 1) + V^a - 1 times its nominal value.
+    """The ZIP or exponential model of each bus's load.
 
-    Each array is [buses, 2], for P and Q. A bus has either shares or exponents.
+    At a voltage V, a load draws 1 + z (V^2 - 1) + i (V - 1) + V^a - 1 times its nominal value. Each
+    array is [buses, 2], for P and Q. A bus has either shares or exponents.
     """
 
     impedance: np.ndarray
@@ -39,7 +40,10 @@ class Dependence:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Float64 tables of 13 (bus), 21 (gen) and 13 (branch) columns. Treat them as read-only."""
+    """A case, as float64 tables of 13 (bus), 21 (gen) and 13 (branch) columns.
+
+    Treat them as read-only.
+    """
 
     name: str
     base_mva: float
@@ -55,7 +59,7 @@ class Grid:
     #: Names the place of a fault that only some jobs look for.
     source: Source = field(default_factory=lambda: Source("the case"))
     #: Complex [2, branches]: admittance at each end beyond the charging, as MW + j MVAr at 1 p.u.
-    #: It holds iron losses, which MATPOWER's branch lacks. The from end's is behind the ratio.
+    #: It carries iron losses, which MATPOWER's branch lacks. The from end's is behind the ratio.
     end_shunts: np.ndarray | None = None
     #: [branches, 2]: the file's own range of each ratio, or NaN.
     tap_range: np.ndarray | None = None
@@ -124,7 +128,7 @@ class Grid:
         return (self.bus[:, col.GS] + 1j * self.bus[:, col.BS]) / self.base_mva
 
     def as_matpower(self) -> "Grid":
-        """Return the same network in plain tables, with the branches' end shunts on their buses."""
+        """Return the same network in MATPOWER's terms, with branches' end shunts on their buses."""
         if self.end_shunts is None:
             return self
         bus, (near, far) = self.bus.copy(), self.end_shunts * self.branch_on

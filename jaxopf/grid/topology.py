@@ -1,4 +1,4 @@
-"""Islands, the outages that make new ones, and loops."""
+"""The grid as a graph: islands, the outages that make new ones, and loops."""
 
 from collections.abc import Iterable
 
@@ -38,7 +38,7 @@ def cut_off_buses(grid: Grid, outages: Iterable[int]) -> np.ndarray:
 
 
 def _arrivals(grid: Grid, sources: np.ndarray) -> dict[int, tuple[int, int]]:
-    """For each bus of a walk out from the sources, the bus and the branch row that led to it."""
+    """Walk out from the sources, and return for each bus the bus and branch row that led to it."""
     links = _links(grid)
     arrival = dict.fromkeys(sources.tolist(), (-1, -1))
     waiting = list(arrival)
@@ -51,7 +51,7 @@ def _arrivals(grid: Grid, sources: np.ndarray) -> dict[int, tuple[int, int]]:
 
 
 def feeding_directions(grid: Grid, sources: np.ndarray) -> np.ndarray:
-    """For each branch: 1 if its from end is nearer a source, -1 if its to end is, 0 if off."""
+    """Return 1 for each branch whose from end is nearer a source, -1 if its to end is, 0 if off."""
     direction = grid.branch_on.astype(np.int32)
     for bus, row in _arrivals(grid, sources).values():
         if row >= 0 and grid.to_bus[row] == bus:
@@ -80,15 +80,15 @@ def reduced_at(basis: np.ndarray, branches: Iterable[int]) -> tuple[np.ndarray, 
     basis, pivots = basis.copy(), list[int]()
     for branch in branches:
         done = len(pivots)
-        if len(holding := np.flatnonzero(basis[done:, branch])):
-            basis[[done, done + holding[0]]] = basis[[done + holding[0], done]]
+        if len(through := np.flatnonzero(basis[done:, branch])):
+            basis[[done, done + through[0]]] = basis[[done + through[0], done]]
             basis[basis[:, branch] & (np.arange(len(basis)) != done)] ^= basis[done]
             pivots.append(branch)
     return basis, pivots
 
 
 def _links(grid: Grid) -> list[list[tuple[int, int]]]:
-    """For each bus, its neighbours and the branch rows that lead to them."""
+    """List each bus's neighbours, with the branch rows that lead to them."""
     links: list[list[tuple[int, int]]] = [[] for _ in grid.bus]
     for row in np.flatnonzero(grid.branch_on).tolist():
         links[grid.from_bus[row]].append((int(grid.to_bus[row]), row))
@@ -100,11 +100,11 @@ def bridges(grid: Grid) -> np.ndarray:
     """Return the rows of the branches that lie on no loop, so that losing one splits an island."""
     links = _links(grid)
     depth: dict[int, int] = {}
-    highest_reach, found = {}, []
+    low_link, bridge_rows = {}, []
     for root in range(len(links)):
         if root in depth:
             continue
-        depth[root] = highest_reach[root] = 0
+        depth[root] = low_link[root] = 0
         path = [(root, -1, iter(links[root]))]
         while path:
             bus, arrival, onward = path[-1]
@@ -113,11 +113,11 @@ def bridges(grid: Grid) -> np.ndarray:
                 path.pop()
                 if path:
                     parent = path[-1][0]
-                    highest_reach[parent] = min(highest_reach[parent], highest_reach[bus])
-                    found += [arrival] if highest_reach[bus] == depth[bus] else []
+                    low_link[parent] = min(low_link[parent], low_link[bus])
+                    bridge_rows += [arrival] if low_link[bus] == depth[bus] else []
             elif neighbour not in depth:
-                depth[neighbour] = highest_reach[neighbour] = len(path)
+                depth[neighbour] = low_link[neighbour] = len(path)
                 path.append((neighbour, row, iter(links[neighbour])))
             elif row != arrival:
-                highest_reach[bus] = min(highest_reach[bus], depth[neighbour])
-    return np.array(sorted(found), int)
+                low_link[bus] = min(low_link[bus], depth[neighbour])
+    return np.array(sorted(bridge_rows), int)

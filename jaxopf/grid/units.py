@@ -17,7 +17,7 @@ def first_units(grid: Grid) -> np.ndarray:
 
 
 class UnitRoles(NamedTuple):
-    """Generator rows, as an optimization uses them, and the bus rows that they hold."""
+    """Generator rows, as an optimization uses them, and the bus rows whose voltage they hold."""
 
     #: One for each island, by rising bus row.
     slack: np.ndarray
@@ -27,9 +27,11 @@ class UnitRoles(NamedTuple):
 
 
 def unit_roles(grid: Grid, every_reference: bool = False) -> UnitRoles:
-    """An island's slack is on its first reference bus with a running unit, or else its widest.
+    """Choose each island's slack unit, and list the units that are dispatched.
 
-    Where switches are to part the island, every reference bus has one.
+    The slack is on the island's first reference bus with a running unit, or else on the bus whose
+    first unit has the widest P range. Where switches are to part the island, every reference bus
+    has one.
     """
     leaders = first_units(grid)
     island = islands(grid)[grid.gen_bus[leaders]]
@@ -81,12 +83,12 @@ def reactive_shares(grid: Grid, total_mvar: np.ndarray | float = 0.0) -> Reactiv
 
 
 def _finite_q_limits(grid: Grid) -> np.ndarray:
-    """[2, 2, units]: Qmin and Qmax where the bus's total is 0, and their slopes in its size."""
+    """Return [2, 2, units]: Qmin and Qmax at a bus total of 0, and their slopes in its size."""
     limits = np.where(grid.gen_on[:, None], grid.gen[:, [col.QMIN, col.QMAX]], 0.0)
     limits = np.where(np.isnan(limits), [-np.inf, np.inf], limits).T
     finite, slope = np.where(np.isinf(limits), 0.0, limits), np.sign(limits) * np.isinf(limits)
-    reach = bus_total(grid, np.abs(finite).sum(0))[grid.gen_bus]
-    return np.stack([finite + slope * reach, slope])
+    finite_total = bus_total(grid, np.abs(finite).sum(0))[grid.gen_bus]
+    return np.stack([finite + slope * finite_total, slope])
 
 
 def unbounded_shares(grid: Grid) -> np.ndarray | None:
@@ -98,20 +100,23 @@ def unbounded_shares(grid: Grid) -> np.ndarray | None:
     limits = _finite_q_limits(grid)
     is_open = bus_total(grid, np.abs(limits[1]).sum(0)) > 0
     is_shared = bus_total(grid, np.ones(len(grid.gen))) > 1
-    holds = grid.bus[:, col.BUS_TYPE] != col.PQ
-    if not (varies := grid.gen_on & (is_open & is_shared & holds)[grid.gen_bus]).any():
+    holds_voltage = grid.bus[:, col.BUS_TYPE] != col.PQ
+    if not (varies := grid.gen_on & (is_open & is_shared & holds_voltage)[grid.gen_bus]).any():
         return None
-    own = np.stack([limits[:, 0], limits[:, 1] - limits[:, 0]], 1)
-    totals = [[bus_total(grid, values)[grid.gen_bus] for values in pair] for pair in own]
-    return np.where(varies, np.concatenate([own, totals], 1), 0.0)
+    of_units = np.stack([limits[:, 0], limits[:, 1] - limits[:, 0]], 1)
+    totals = [[bus_total(grid, values)[grid.gen_bus] for values in pair] for pair in of_units]
+    return np.where(varies, np.concatenate([of_units, totals], 1), 0.0)
 
 
 def shares_for_any_load(grid: Grid) -> ReactiveShares:
-    """Sizing infinite limits by the whole load keeps the shares linear and within finite limits."""
+    """Return reactive shares that do not depend on the power flow.
+
+    Sizing infinite limits by the whole load keeps the shares linear and within finite limits.
+    """
     return reactive_shares(grid, np.abs(grid.bus[:, col.PD : col.QD + 1]).sum())
 
 
-# What each bus and unit does in a plain power flow, as MATPOWER's runpf decides it.
+# What each bus and unit does in a power flow with no optimization, as MATPOWER's runpf decides it.
 
 
 def with_set_q(grid: Grid, enforce_q_limits: bool) -> Grid:
@@ -139,6 +144,6 @@ def with_slacks(grid: Grid) -> Grid:
 
 
 def slack_units(grid: Grid) -> np.ndarray:
-    """The first running unit of each slack bus takes up what that bus must add."""
+    """Return the first running unit of each slack bus, which takes up what that bus must add."""
     firsts = first_units(grid)
     return firsts[grid.bus[grid.gen_bus[firsts], col.BUS_TYPE] == col.REF]

@@ -1,4 +1,4 @@
-"""The one step that turns raw matrices into a Grid, or says what is wrong and where."""
+"""Turn raw matrices into a Grid and check it for each job, or say what is wrong and where."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +13,7 @@ from jaxopf.grid.topology import islands
 
 MAX_BUSES = 200_000
 MAX_ROWS = 500_000
+MAX_COST_COLUMNS = 500
 #: In p.u., for a source that states none.
 ASSUMED_VOLTAGE_LIMITS = 0.9, 1.1
 #: A voltage or ratio outside this range is in another unit, or in another column.
@@ -25,7 +26,7 @@ _HEADINGS = {
 }
 #: The fewest columns that a table may have, and the width that it is given.
 _WIDTHS = {"bus": (13, col.BUS_WIDTH), "gen": (10, col.GEN_WIDTH), "branch": (11, col.BRANCH_WIDTH)}
-#: The columns that every job reads. `usage` checks the others, for the jobs that read them.
+#: The columns that every job reads. The `check_for_` functions check the others.
 _ALWAYS_USED = {*"bus_i type Pd Qd Gs Bs Vm Va bus status fbus tbus r x b ratio angle".split()}  # noqa: SIM905
 
 
@@ -64,6 +65,7 @@ def validated(grid: Grid, source: Source, unread: Sequence[str] = ()) -> Grid:
 
 
 def _standard(name: str, table: np.ndarray, source: Source) -> np.ndarray:
+    """Pad or cut a table to MATPOWER's width, and check the columns that every job reads."""
     fewest, width = _WIDTHS[name]
     headings = _HEADINGS[name].split()
     if table.size == 0 and name != "branch":
@@ -85,6 +87,7 @@ def _standard(name: str, table: np.ndarray, source: Source) -> np.ndarray:
 
 
 def _check_references(grid: Grid, source: Source) -> None:
+    """Check bus numbers and types, and that every generator and branch names a bus that exists."""
     numbers = grid.bus[:, col.BUS_I]
     whole = (numbers == np.round(numbers)) & (numbers >= 0) & (numbers < 2**53)
     source.refuse("bus", ~whole, "a bus number must be a whole number from 0 to 2^53.")
@@ -104,6 +107,7 @@ def _check_references(grid: Grid, source: Source) -> None:
 
 
 def check_branches(grid: Grid, source: Source) -> None:
+    """Refuse a branch in service that has no impedance, or a negative ratio."""
     branch = grid.branch
     source.refuse(
         "branch",
@@ -115,23 +119,27 @@ def check_branches(grid: Grid, source: Source) -> None:
 
 
 def _with_tap_ranges(grid: Grid) -> Grid:
-    """Widely copied research files keep a tap's range where the format has the angle limits."""
+    """Read angle limits that look like ratios as the tap's range.
+
+    Widely copied research files keep a tap's range where the format has the angle limits.
+    """
     pairs = np.sort(grid.branch[:, [col.ANGMIN, col.ANGMAX]], axis=1)
     low, high = PLAUSIBLE_PU
-    found = (pairs[:, 0] >= low) & (pairs[:, 1] <= high)
-    if not found.any():
+    is_tap = (pairs[:, 0] >= low) & (pairs[:, 1] <= high)
+    if not is_tap.any():
         return grid
     branch = grid.branch.copy()
-    branch[found, col.ANGMIN :] = -360, 360
+    branch[is_tap, col.ANGMIN :] = -360, 360
     note = (
-        f"branch rows {listing(np.flatnonzero(found) + 1)} have two values from {low} to {high} as "
-        "angmin and angmax. They are read as no angle limit, but as the tap's default range."
+        f"branch rows {listing(np.flatnonzero(is_tap) + 1)} have two values from {low} to {high} "
+        "as angmin and angmax. They are read as no angle limit, but as the tap's default range."
     )
-    tap_range = np.where((found & (pairs[:, 0] < pairs[:, 1]))[:, None], pairs, np.nan)
+    tap_range = np.where((is_tap & (pairs[:, 0] < pairs[:, 1]))[:, None], pairs, np.nan)
     return replace(grid, branch=branch, tap_range=tap_range, unmodelled=(*grid.unmodelled, note))
 
 
 def _energised(grid: Grid, source: Source, left_out: str) -> Grid:
+    """Mark the islands with no running unit as isolated, and refuse one that has load."""
     if not grid.gen_on.any():
         advice = left_out or " Set a unit's status to 1."
         raise InputError(f"{source.label}: no generator is in service.{advice}")
@@ -152,10 +160,9 @@ def _energised(grid: Grid, source: Source, left_out: str) -> Grid:
 
 # Checks of the data that only some jobs use. A power flow never reads a cost or a P limit.
 
-MAX_COST_COLUMNS = 500
-
 
 def check_for_flow(grid: Grid, enforces_q_limits: bool) -> None:
+    """Check the generators' setpoints that a power flow reads, and Q limits if it enforces them."""
     gen, kind = grid.gen, grid.bus[grid.gen_bus, col.BUS_TYPE]
     for heading, column, used in (("Pg", col.PG, True), ("Qg", col.QG, kind == col.PQ)):
         unknown = grid.gen_on & used & ~np.isfinite(gen[:, column])
@@ -169,6 +176,7 @@ def check_for_flow(grid: Grid, enforces_q_limits: bool) -> None:
 
 
 def check_for_optimizing(grid: Grid) -> None:
+    """Check the limits that an OPF reads: of voltage, P, Q, angle difference and branch flow."""
     _check_range(grid, "bus", grid.bus_on, "V", col.VMIN, col.VMAX)
     _check_range(grid, "gen", grid.gen_on, "P", col.PMIN, col.PMAX)
     _check_range(grid, "gen", grid.gen_on, "Q", col.QMIN, col.QMAX)

@@ -45,8 +45,10 @@ class Evaluation(NamedTuple):
 
 
 class Reached(NamedTuple):
+    """Scores, and the candidates with the voltages that PV-PQ switching left them."""
+
     scores: Evaluation
-    #: Where Q limits are held, the candidates as they were scored. One with no flow is as given.
+    #: With Q limits enforced, the candidates as they were scored. One with no flow is as given.
     x: Array | None
 
     @property
@@ -71,13 +73,14 @@ Candidates = Tensor | Loaded
 
 
 class Anchors(NamedTuple):
-    #: Of each flow that holds Q limits, and of each other.
-    held: Anchor | None = None
-    plain: Anchor | None = None
+    """The chord method's anchors: of each flow that enforces Q limits, and of each other."""
+
+    q_limited: Anchor | None = None
+    unlimited: Anchor | None = None
 
 
 class _Measured(NamedTuple):
-    """Of one flow. Stacked, each has a first axis over flows."""
+    """What is measured in one flow. Stacked, each field has a first axis over flows."""
 
     metrics: dict[str, Array]
     penalty: Array
@@ -96,10 +99,13 @@ class Observed(NamedTuple):
     ramped: Array
 
 
-def _held_and_plain(model: Model) -> tuple[range, range]:
-    """Q limits are held in the base case or in every period, but not after an outage."""
-    held = model.network.n_periods * model.q_limited
-    return range(held), range(held, model.network.n_flows)
+def _limited_and_unlimited(model: Model) -> tuple[range, range]:
+    """Return the flows that enforce Q limits, and the others.
+
+    They are enforced in the base case or in every period, but not after a contingency.
+    """
+    limited = model.network.n_periods * model.q_limited
+    return range(limited), range(limited, model.network.n_flows)
 
 
 def _as_loaded(batch: Candidates) -> Loaded:
@@ -121,10 +127,10 @@ def _by_period(model: Model, pd_mw: Tensor | None, qd_mvar: Tensor | None) -> Ph
     return Phasor(in_pu(pd_mw, model.load.re), in_pu(qd_mvar, model.load.im))
 
 
-def _own_powers(model: Model, *given: Tensor | None) -> dict[str, Phasor]:
+def _tile_powers(model: Model, *given: Tensor | None) -> dict[str, Phasor]:
     """Return the fields of the model that a tile's own loads and injections replace."""
-    found = {"load": _by_period(model, *given[:2]), "fed": _by_period(model, *given[2:])}
-    return {name: own for name, own in found.items() if own is not None}
+    by_field = {"load": _by_period(model, *given[:2]), "fed": _by_period(model, *given[2:])}
+    return {name: power for name, power in by_field.items() if power is not None}
 
 
 def _over_flows(
@@ -134,28 +140,28 @@ def _over_flows(
     x: Array,
     loads: dict[str, Phasor],
     wide: bool,
-    *each: object,
+    *per_flow: object,
 ) -> Tree:
-    """Give a function each flow's model, its [controls, batch], and its part of `each`."""
+    """Map a function over flows: each one's model, [controls, batch] and part of `per_flow`."""
 
-    def loaded(own: Model, index: Array | int) -> Model:
+    def loaded(flow_model: Model, index: Array | int) -> Model:
         if not loads:
-            return own
+            return flow_model
         period = jnp.asarray(index if model.periods else 0)
-        return replace(own, **jax.tree.map(lambda part: row(part, period), loads))
+        return replace(flow_model, **jax.tree.map(lambda part: row(part, period), loads))
 
     def one(arguments: tuple[Array, tuple[object, ...]]) -> Tree:
-        index, own = arguments
-        return function(loaded(model.flow(index), index), model.controls_of_flow(x, index), *own)
+        index, parts = arguments
+        return function(loaded(model.flow(index), index), model.controls_of_flow(x, index), *parts)
 
     if len(flows) == 1:
-        first = jax.tree.map(lambda a: a[0], each)
+        first = jax.tree.map(lambda a: a[0], per_flow)
         if model.network.n_flows == 1 and model.periods is None:
             result = function(loaded(model, 0), x, *first)
         else:
             result = one((jnp.int32(flows[0]), first))
         return jax.tree.map(lambda a: a[None], result)
-    arguments = jnp.arange(flows.start, flows.stop), each
+    arguments = jnp.arange(flows.start, flows.stop), per_flow
     return jax.vmap(one)(arguments) if wide else lax.map(one, arguments)
 
 
@@ -170,43 +176,53 @@ def score(
     """Score a tile, with the batch last. Also sum its effort, and `observe` each of its flows."""
 
     def measured(
-        own: Model, x: Array, scheduled: Setpoints, flow: Flow, effort: Effort
+        flow_model: Model, x: Array, scheduled: Setpoints, flow: Flow, effort: Effort
     ) -> _Measured:
-        point = Point(own, x, scheduled, flow.voltage, flow.power)
+        point = Point(flow_model, x, scheduled, flow.voltage, flow.power)
         metrics = {name: terms.term(point, name).value for name in model.weights}
         converged = flow.converged
         if "load" in loads:  # no mismatch reads a slack's load, or the Q at a generator bus
-            converged &= jnp.isfinite(dot(jnp.ones(len(own.load.re)), own.load.re + own.load.im))
+            converged &= jnp.isfinite(
+                dot(jnp.ones(len(flow_model.load.re)), flow_model.load.re + flow_model.load.im)
+            )
         outcome = *limits.penalty_and_violation(point), converged, effort
         return _Measured(metrics, *outcome, limits.ramped(model, point), observe(point))
 
-    def plain(own: Model, x: Array, anchor: Anchor | None) -> _Measured:
-        scheduled = setpoints(own, x)
-        return measured(own, x, scheduled, *solve(own.network, scheduled, anchor))
+    def without_q_limits(flow_model: Model, x: Array, anchor: Anchor | None) -> _Measured:
+        scheduled = setpoints(flow_model, x)
+        return measured(flow_model, x, scheduled, *solve(flow_model.network, scheduled, anchor))
 
-    def holding(own: Model, x: Array, anchor: Anchor | None) -> tuple[Array, _Measured]:
-        own = own.with_q_limits()
-        scheduled = setpoints(own, x)
-        flow, effort = solve(own.network, scheduled, anchor)
-        x = jnp.where(flow.converged[None], with_voltages(own, x, flow.voltage), x)
-        return x, measured(own, x, scheduled, flow, effort)
+    def with_q_limits(
+        flow_model: Model, x: Array, anchor: Anchor | None
+    ) -> tuple[Array, _Measured]:
+        flow_model = flow_model.with_q_limits()
+        scheduled = setpoints(flow_model, x)
+        flow, effort = solve(flow_model.network, scheduled, anchor)
+        x = jnp.where(flow.converged[None], with_voltages(flow_model, x, flow.voltage), x)
+        return x, measured(flow_model, x, scheduled, flow, effort)
 
-    (x, *given), (held_flows, plain_flows) = _as_loaded(tile), _held_and_plain(model)
-    columns, loads, parts = jnp.transpose(x), _own_powers(model, *given), []
-    if held_flows:
-        moved, own = _over_flows(holding, model, held_flows, columns, loads, wide, near.held)
-        columns, parts = model.periods.together(moved) if model.periods else moved[0], [own]
-    if plain_flows:
-        parts.append(_over_flows(plain, model, plain_flows, columns, loads, wide, near.plain))
-    found = jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-    metrics = {name: terms.over_flows(model, name, own) for name, own in found.metrics.items()}
+    (x, *given), (limited_flows, other_flows) = _as_loaded(tile), _limited_and_unlimited(model)
+    columns, loads, parts = jnp.transpose(x), _tile_powers(model, *given), []
+    if limited_flows:
+        moved, limited = _over_flows(
+            with_q_limits, model, limited_flows, columns, loads, wide, near.q_limited
+        )
+        columns, parts = model.periods.together(moved) if model.periods else moved[0], [limited]
+    if other_flows:
+        parts.append(
+            _over_flows(without_q_limits, model, other_flows, columns, loads, wide, near.unlimited)
+        )
+    by_flow = jax.tree.map(lambda *rows: jnp.concatenate(rows), *parts)
+    metrics = {
+        name: terms.over_flows(model, name, values) for name, values in by_flow.metrics.items()
+    }
     objective = sum(weight * metrics[name] for name, weight in model.weights.items())
-    penalty, violation = found.penalty.sum(0), found.violation.max(0)
+    penalty, violation = by_flow.penalty.sum(0), by_flow.violation.max(0)
     if periods := model.periods:
-        more, worst = limits.between_periods(model, periods.apart(columns), found.ramped)
+        more, worst = limits.between_periods(model, periods.apart(columns), by_flow.ramped)
         penalty = (penalty + more) * periods.counted_hours.mean()
         violation = jnp.maximum(violation, worst)
-    converged = found.converged.all(0) & jnp.isfinite(objective + penalty)
+    converged = by_flow.converged.all(0) & jnp.isfinite(objective + penalty)
     ordered = jnp.where(
         violation <= FEASIBILITY_TOLERANCE_PU, objective, _INFEASIBLE_RANK * (penalty + violation)
     )
@@ -215,8 +231,8 @@ def score(
         lambda a: jnp.where(converged, a, jnp.inf), (objective, fitness, violation, metrics)
     )
     scores = Evaluation(objective, fitness, violation, converged, metrics)
-    effort = found.effort.sum(0, dtype=found.effort.dtype)
-    observed = Observed(found.observed, columns, found.ramped)
+    effort = by_flow.effort.sum(0, dtype=by_flow.effort.dtype)
+    observed = Observed(by_flow.observed, columns, by_flow.ramped)
     return Reached(scores, columns if model.q_limited else None), effort, observed
 
 
@@ -226,16 +242,16 @@ def anchors(model: Model, batch: Candidates, *, tiling: Tiling) -> Anchors:
     lower, upper = model.controls.lower[None], model.controls.upper[None]
     tame = jnp.where(jnp.isnan(x), (lower + upper) / 2, jnp.clip(x, lower, upper))
 
-    def plain(own: Model, x: Array) -> Anchor:
-        return tiles.anchor(own.network, setpoints(own, x))
+    def unlimited(flow_model: Model, x: Array) -> Anchor:
+        return tiles.anchor(flow_model.network, setpoints(flow_model, x))
 
-    def holding(own: Model, x: Array) -> Anchor:
-        return plain(own.with_q_limits(), x)
+    def limited(flow_model: Model, x: Array) -> Anchor:
+        return unlimited(flow_model.with_q_limits(), x)
 
-    centre = tame.mean(0)[:, None], _own_powers(model, *jax.tree.map(_finite_mean, loads))
+    centre = tame.mean(0)[:, None], _tile_powers(model, *jax.tree.map(_finite_mean, loads))
     return Anchors._make(
         _over_flows(function, model, flows, *centre, tiling.wide) if flows else None
-        for function, flows in zip((holding, plain), _held_and_plain(model), strict=True)
+        for function, flows in zip((limited, unlimited), _limited_and_unlimited(model), strict=True)
     )
 
 

@@ -20,7 +20,7 @@ class FlowInput(Enum):
     #: Power injected at a bus.
     ACTIVE = auto()
     REACTIVE = auto()
-    #: The voltage that a bus is held at.
+    #: A bus's voltage setpoint.
     MAGNITUDE = auto()
     #: The turns ratio of a branch.
     RATIO = auto()
@@ -38,7 +38,7 @@ BRANCH_INPUTS = (FlowInput.COMPENSATION, FlowInput.SHIFT, FlowInput.OPEN)
 
 
 class Block(NamedTuple):
-    """One kind's stretch of the control vector."""
+    """One kind's slice of the control vector."""
 
     key: str
     flow_input: FlowInput
@@ -46,14 +46,14 @@ class Block(NamedTuple):
 
 
 def positions(blocks: tuple[Block, ...], flow_input: FlowInput) -> np.ndarray:
-    """Return the places in the control vector that feed a port."""
+    """Return the places in the control vector that feed this input of the power flow."""
     return np.array(
         [k for block in blocks if block.flow_input == flow_input for k in block.span], np.int32
     )
 
 
 def feeding(blocks: tuple[Block, ...], flow_input: FlowInput, x: Array) -> Array:
-    """Return x[positions(blocks, port)], as slices, which cost less than a gather."""
+    """Return x[positions(blocks, flow_input)], as slices, which cost less than a gather."""
     parts = [
         x[block.span.start : block.span.stop] for block in blocks if block.flow_input == flow_input
     ]
@@ -71,6 +71,8 @@ class Steps(NamedTuple):
 
 
 class Zones(NamedTuple):
+    """The prohibited operating zones of generators, with one entry for each zone."""
+
     unit: Tensor
     #: The unit's position among the controls; past their end for a slack.
     control: Tensor
@@ -89,9 +91,9 @@ class Choice(NamedTuple):
 
 
 class Cone(NamedTuple):
-    """A range of power factors holds each Q between two multiples of its P.
+    """A range of power factors, which keeps each Q between two multiples of its P.
 
-    A size holds a free output in the same way, and is then what `active` names.
+    A size bounds a free output in the same way, and is then what `active` names.
     """
 
     #: Their positions among the controls.
@@ -102,7 +104,7 @@ class Cone(NamedTuple):
     most: Tensor
 
     def sides(self, x: Array) -> tuple[Array, Array]:
-        """The least and the most Q, for [controls, batch]."""
+        """Return the least and the most Q, for [controls, batch]."""
         return x[self.active] * self.least, x[self.active] * self.most
 
 
@@ -144,6 +146,8 @@ class Periods:
 
 
 class Controls(NamedTuple):
+    """The values that the controls may take: their box, steps, zones, sites and periods."""
+
     #: The finite box that a search or a refiner works in. `Model.control_limits` may be wider.
     lower: np.ndarray
     upper: np.ndarray
@@ -169,10 +173,13 @@ def nearest_step(steps: Steps, values: Array) -> Array:
 
 
 def valid_sites(choice: Choice, x: Array) -> Array:
-    """For [controls, batch]: each device in turn takes the nearest site that is still possible."""
+    """Move each device in turn to the nearest site still possible, for [controls, batch].
+
+    No two share a site, and open switches leave the grid radial.
+    """
     sites, wanted = jnp.asarray(choice.sites), lax.stop_gradient(x[choice.control])
 
-    def settle(left: Array, wish: Array) -> tuple[Array, Array]:
+    def take_site(left: Array, wish: Array) -> tuple[Array, Array]:
         distance = jnp.where(left.any(0), jnp.abs(sites[:, None] - wish[None]), jnp.inf)
         chosen = distance.argmin(0)
         if choice.loops is None:
@@ -184,7 +191,7 @@ def valid_sites(choice: Choice, x: Array) -> Array:
 
     labels = jnp.ones((1, len(sites)), bool) if choice.loops is None else jnp.asarray(choice.loops)
     first = jnp.broadcast_to(labels[..., None], (*labels.shape, x.shape[1]))
-    return lax.scan(settle, first, jnp.nan_to_num(wanted))[1]
+    return lax.scan(take_site, first, jnp.nan_to_num(wanted))[1]
 
 
 def repair(controls: Controls, x: Array) -> Array:
@@ -209,12 +216,13 @@ def repair(controls: Controls, x: Array) -> Array:
 
 
 def _in_time(periods: Periods, x: Array) -> Array:
-    each, changed = periods.apart(x.T), []
+    """Clip [candidates, controls] to the ramp limits and to the limits of the state of charge."""
+    by_period, changed = periods.apart(x.T), []
     if periods.ramps and (units := periods.ramps.steered):
-        reached = within_ramps(units, periods.starts_day, each[:, units.control])
-        changed.append((units.control, reached))
+        ramped = within_ramps(units, periods.starts_day, by_period[:, units.control])
+        changed.append((units.control, ramped))
     if storage := periods.storage:
-        changed.append((storage.power, within_energy(storage, periods.hours, each)))
+        changed.append((storage.power, within_energy(storage, periods.hours, by_period)))
     for rows, values in changed:
         x = x.at[:, take(periods.place, rows).T.ravel()].set(values.reshape(-1, len(x)).T)
     return x

@@ -2,9 +2,15 @@
 
     cost(p) = polynomial(p) + |d sin(e (start - p))| + sum of rise * max(0, p - knot)
 
-The polynomial and the ripple are those of the piece that p falls in. A convex piecewise linear
-cost is one piece with knots, so that refinement can cross them; any other is several pieces.
-Wind and sun add their expected costs.
+The polynomial and the valve-point ripple are those of the piece that p falls in. A convex piecewise
+linear cost is one piece with knots, so that refinement can cross them; any other is several pieces.
+
+Wind and sun add the expected cost of scheduling s when the available power W is random:
+
+    cost(s) = reserve E[(s - W)+] + penalty E[(W - s)+]
+
+The integrals are exact. The second expectation is the first plus E[W] - s, and the slope of the
+first is P(W < s).
 """
 
 from typing import NamedTuple
@@ -16,17 +22,14 @@ from jax.scipy.special import gammainc, gammaln, ndtr
 
 from jaxopf.runtime.arrays import Tensor
 
-# What a scheduled output s costs when the available power W is random, in exact integrals.
-#
-#     cost(s) = reserve E[(s - W)+] + penalty E[(W - s)+]
-#
-# The second expectation is the first plus E[W] - s, and the slope of the first is P(W < s).
-
 _TINY = 1e-12
 
 
 class WindFarms(NamedTuple):
-    """[units, 1] each. The speed is Weibull; output rises in a line from cut-in to rated speed."""
+    """Wind units, whose output rises in a line from cut-in to rated speed.
+
+    The speed is Weibull. Arrays are [units, 1].
+    """
 
     rating_mw: Tensor
     scale: Tensor
@@ -45,11 +48,12 @@ class WindFarms(NamedTuple):
         return jnp.maximum(speed / self.scale, _TINY) ** self.shape
 
     def below(self, power: Array) -> Array:
+        """Return P(W < s), the chance that less than this power is available."""
         faster, storm = (jnp.exp(-self._exponent(v)) for v in (self._speed(power), self.cut_out))
         return jnp.where(power < 0, 0.0, jnp.where(power > self.rating_mw, 1, 1 - faster + storm))
 
     def shortfall_and_mean(self, power: Array) -> tuple[Array, Array]:
-        """E[min(W, s)] is the integral of P(W > w) up to s."""
+        """Return E[(s - W)+] and E[W], by E[min(W, s)] = the integral of P(W > w) up to s."""
         speeds = jnp.concatenate([self.cut_in, self.rated_speed, self._speed(power)], 1)
         whole = self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
         area = whole * gammainc(1 / self.shape, self._exponent(speeds))
@@ -59,7 +63,10 @@ class WindFarms(NamedTuple):
 
 
 class SolarFarms(NamedTuple):
-    """[units, 1] each. Irradiance G is lognormal; output grows as G^2 up to the knee, then as G."""
+    """Solar units, whose output grows as G^2 up to the knee, and then as G.
+
+    The irradiance G is lognormal. Arrays are [units, 1].
+    """
 
     rating_mw: Tensor
     mu: Tensor
@@ -73,7 +80,7 @@ class SolarFarms(NamedTuple):
         return jnp.where(linear < self.knee, jnp.sqrt(linear * self.knee), linear)
 
     def _moment(self, order: int, up_to: Tensor) -> Array:
-        """E[G^order; G < up_to]"""
+        """Return the partial moment E[G^order; G < up_to]."""
         whole = jnp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
         return whole * ndtr((jnp.log(up_to) - self.mu) / self.sigma - order * self.sigma)
 
@@ -83,19 +90,22 @@ class SolarFarms(NamedTuple):
         return (self._moment(2, low) / self.knee + linear) * self.rating_mw / self.standard
 
     def below(self, power: Array) -> Array:
+        """Return P(W < s), the chance that less than this power is available."""
         is_beyond = self.capped & (power > self.rating_mw)
         return jnp.where(is_beyond, 1.0, self._moment(0, self._irradiance(power)))
 
     def shortfall_and_mean(self, power: Array) -> tuple[Array, Array]:
+        """Return E[(s - W)+] and E[W]."""
+
         def delivered(power: Tensor) -> Array:
             irradiance = self._irradiance(power)
             return self._output_below(irradiance) + power * (1 - self._moment(0, irradiance))
 
         unlimited = self._output_below(jnp.full_like(self.mu, jnp.inf))
         power = jnp.maximum(power, 0)
-        reached = jnp.where(self.capped, jnp.minimum(power, self.rating_mw), power)
+        deliverable = jnp.where(self.capped, jnp.minimum(power, self.rating_mw), power)
         mean = jnp.where(self.capped, delivered(self.rating_mw), unlimited)
-        return power - delivered(reached), mean
+        return power - delivered(deliverable), mean
 
 
 class Renewables(NamedTuple):
@@ -108,7 +118,7 @@ class Renewables(NamedTuple):
 
 @jax.custom_jvp
 def expected_cost(units: Renewables, power: Array) -> Array:
-    """For [units, batch] in MW."""
+    """Return the expected reserve and penalty cost, for [units, batch] of scheduled MW."""
     shortfall, mean = units.source.shortfall_and_mean(power)
     return units.reserve * shortfall + units.penalty * (shortfall + mean - power)
 
@@ -129,6 +139,8 @@ def _with_slope(
 
 
 class Curves(NamedTuple):
+    """The cost curves of all units, for P or for Q."""
+
     #: [pieces - 1, units]: the output above which the next piece applies. Periods are a last axis.
     breaks: Tensor
     #: [pieces, degree + 1, units], highest power first.

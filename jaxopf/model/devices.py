@@ -1,4 +1,7 @@
-"""Devices whose site is a control. Every site has an input, which is 0 until a device is there."""
+"""Devices whose site is a control: distributed generation (DG), FACTS, storage and switches.
+
+Every site has an input, which is 0 until a device is there.
+"""
 
 from dataclasses import dataclass, field
 
@@ -21,7 +24,7 @@ class Placed:
     keys: tuple[str, str] = field(metadata={"static": True})
     #: The path of the group's keys, which all of its sizes share.
     group: str = field(metadata={"static": True})
-    #: Which of the controls' choices holds the sites; None if device k stays at site k.
+    #: Which of the controls' choices has the sites; None if device k stays at site k.
     choice: int | None = field(metadata={"static": True})
     #: Where the sizes are among the controls of one flow. A switch has none.
     sizes: range | None = field(metadata={"static": True})
@@ -53,15 +56,16 @@ class Placed:
         return self.given(self.size(x))
 
     def given(self, size: Array) -> Array:
+        """Return the output of devices of this size."""
         return size if self.share is None else size * self.share
 
     def stated_size(self, x: Array, base_mva: np.float64) -> Array:
-        """In the unit of the study's keys."""
+        """Return the sizes in the unit of the study's keys."""
         units = {FlowInput.SHIFT: 180 / np.pi, FlowInput.COMPENSATION: 1.0}
         return self.size(x) * units.get(self.flow_input, base_mva)
 
     def amounts(self, x: Array, chosen: list[Array]) -> Array:
-        """Return [sites, batch], given the valid sites of each choice."""
+        """Return the [sites, batch] input at every site, given the valid sites of each choice."""
         if self.choice is None:
             return self.given(self.size(x) + self.probe)
         is_there = chosen[self.choice][:, None] == jnp.asarray(self.sites)[None, :, None]

@@ -1,4 +1,4 @@
-"""Plain power flows for a batch of loads, setpoints and outages, from and to the case's tables."""
+"""Power flows for a batch of loads, setpoints and N-1 outages, from and to the case's tables."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,7 +31,7 @@ class States(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """[batch, rows] in the tables' own order and units."""
+    """The loads and setpoints of a batch, as [batch, rows] in the tables' own order and units."""
 
     pd_mw: Tensor
     qd_mvar: Tensor
@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
 
 
 class Outages(NamedTuple):
-    """With the case's own loads and setpoints, which take long to hand over for each."""
+    """Contingencies at the case's own loads and setpoints, which are slow to pass for each."""
 
     rows: Tensor
 
@@ -82,13 +82,17 @@ class FlowModel(NamedTuple):
 
 
 def _completed(model: FlowModel, inputs: Inputs | Outages) -> Inputs:
+    """Give bare outages the case's own loads and setpoints."""
     if isinstance(inputs, Inputs):
         return inputs
-    own = (jnp.broadcast_to(part, (len(inputs.rows), part.shape[1])) for part in model.nominal[:4])
-    return Inputs._make([*own, inputs.rows, None, None])
+    nominal = (
+        jnp.broadcast_to(part, (len(inputs.rows), part.shape[1])) for part in model.nominal[:4]
+    )
+    return Inputs._make([*nominal, inputs.rows, None, None])
 
 
 def _setpoints(model: FlowModel, inputs: Inputs) -> Setpoints:
+    """Turn the tables' rows into the power flow's input, in p.u. and the device's bus order."""
     active, reactive = (take(load.T, model.bus_row) for load in (inputs.pd_mw, inputs.qd_mvar))
     generated = jnp.where(model.unit_on[:, None], inputs.pg_mw.T, 0.0)
     power = Phasor(add_at(-active, model.unit_bus, generated), -reactive + model.set_q_mvar)
@@ -113,17 +117,23 @@ def _has_flow(model: FlowModel, inputs: Inputs) -> tuple[Array, Array]:
 
 
 def _lost(model: FlowModel, inputs: Inputs) -> Array | None:
-    """One that has no flow is solved as the intact grid, so that it holds no other up."""
+    """Return the branch that each candidate loses, as `Setpoints.outage`.
+
+    One that has no flow is solved as the intact grid, so that it delays no other.
+    """
     if inputs.outage is None:
         return None
     return jnp.where(_has_flow(model, inputs)[0], inputs.outage, 0).astype(jnp.int32)[None]
 
 
 def _is_defined(model: FlowModel, inputs: Inputs, needed: Phasor) -> Array:
-    """No mismatch reads a slack's P, a held bus's Q, or a voltage that a later unit overrides."""
-    holds = model.unit_on & (model.unit_bus >= model.network.n_magnitudes)
+    """Tell which candidates have valid numbers even where no mismatch would show a fault.
+
+    No mismatch reads a slack's P, a PV bus's Q, or a voltage that a later unit overrides.
+    """
+    holds_voltage = model.unit_on & (model.unit_bus >= model.network.n_magnitudes)
     voltage = jnp.where(inputs.vg_pu.T > 0, inputs.vg_pu.T, jnp.nan)
-    values = jnp.where(holds[:, None], needed.re + needed.im + voltage, 0.0)
+    values = jnp.where(holds_voltage[:, None], needed.re + needed.im + voltage, 0.0)
     # As a product, because XLA's sum over a long leading axis is several times slower.
     return jnp.isfinite(dot(jnp.ones(len(values)), values))
 
@@ -147,9 +157,9 @@ def _states(
     qg = model.q_offset[:, None] + model.q_fraction[:, None] * needed.im
     if model.q_ranges is not None:
         at_zero, slope = model.q_ranges[..., None]
-        low, own, bus_low, whole = at_zero + slope * jnp.abs(needed.im)
+        low, q_range, bus_low, whole = at_zero + slope * jnp.abs(needed.im)
         has_range = whole > 1e-12
-        shared = low + (needed.im - bus_low) * own / jnp.where(has_range, whole, 1.0)
+        shared = low + (needed.im - bus_low) * q_range / jnp.where(has_range, whole, 1.0)
         qg = jnp.where(has_range, shared, qg)
     masked = (jnp.where(converged[None], table, jnp.nan) for table in (vm, va, pg, qg))
     outage = jnp.zeros(len(converged)) if inputs.outage is None else inputs.outage
@@ -157,7 +167,7 @@ def _states(
 
 
 def anchor(model: FlowModel, sample: Inputs | Outages, *, tiling: Tiling) -> Anchor:
-    """At the intact grid and the sample's mean, in which a wild value counts as the case's own."""
+    """Linearise the intact grid at the sample's mean. A wild value counts as the case's own."""
 
     def mean(values: Tensor, nominal: Tensor) -> Array:
         return jnp.where(jnp.isfinite(values), values, nominal).mean(0, keepdims=True)
@@ -176,6 +186,8 @@ def solve_near(
     *,
     tiling: Tiling,
 ) -> tuple[States, Effort]:
+    """Solve a batch, or only its first `count`, in tiles that start from the anchor."""
+
     def solve_tile(given: Inputs | Outages) -> tuple[States, Effort]:
         inputs = _completed(model, given)
         scheduled = _setpoints(model, inputs)

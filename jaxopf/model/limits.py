@@ -26,7 +26,7 @@ TOTAL_PREFIX = "total:"
 
 
 def quantity(point: Point, group: str) -> Array:
-    """Return [rows, batch] values in p.u. and radians."""
+    """Return the [rows, batch] values that a group of limits bounds, in p.u. and radians."""
     model = point.model
     match group:
         case "slack_p":
@@ -53,7 +53,7 @@ def quantity(point: Point, group: str) -> Array:
             pairs = zip(model.controls.choices, point.chosen, strict=True)
             return jnp.concatenate([jnp.abs(point.x[c.control] - valid) for c, valid in pairs])
     if group in OVER_TIME:  # the batch axis is over periods
-        x, power = (each.T[..., None] for each in (point.x, ramped(model, point)))
+        x, power = (columns.T[..., None] for columns in (point.x, ramped(model, point)))
         return over_time(model, group, x, power)[..., 0].T
     if group == POWER_FACTOR:
         cone = model.controls.cone
@@ -66,7 +66,7 @@ def quantity(point: Point, group: str) -> Array:
 
 
 def ramped(model: Model, point: Point) -> Array:
-    """The P of a model's units with ramps, in one or more of its periods."""
+    """Return the P of a model's units with ramps, in one or more of its periods."""
     ramps = model.periods and model.periods.ramps
     return take(point.pg, ramps.unit) if ramps else point.x[:0]
 
@@ -83,11 +83,15 @@ def over_time(model: Model, group: str, x: Array, ramped_power: Array) -> Array:
 
 
 def capped(model: Model, group: str) -> Placed:
+    """Return the devices whose total size this group limits."""
     return model.placed[int(group.removeprefix(TOTAL_PREFIX))]
 
 
 def _angles(point: Point) -> Array:
-    """The angle across an open switch is not limited, so it counts as one within the limits."""
+    """Return the angle difference across each branch.
+
+    The angle across an open switch is not limited, so it counts as one within the limits.
+    """
     network, voltage = point.model.network, point.voltage
     angle = (voltage.take(network.from_bus) * voltage.take(network.to_bus).conj()).angle()
     if (is_open := point.on_branches(FlowInput.OPEN)) is None:
@@ -97,6 +101,7 @@ def _angles(point: Point) -> Array:
 
 
 def squared_loading(point: Point, group: str) -> Array:
+    """Return |S|^2 or |I|^2 at the end of each branch that this group of ratings limits."""
     if group in BRANCH_ENDS:
         return point.branch_power[BRANCH_ENDS.index(group)].abs2()
     network, end = point.model.network, BRANCH_CURRENTS.index(group)
@@ -115,18 +120,18 @@ def penalty_and_violation(point: Point) -> tuple[Array, Array]:
 
 
 def between_periods(model: Model, x: Array, ramped_power: Array) -> tuple[Array, Array]:
-    """The same for the limits that join periods, from [periods, rows, batch]."""
-    found = []
+    """Return the penalty and violation of ramps and stored energy, from [periods, rows, batch]."""
+    excesses = []
     for group in OVER_TIME:
         if band := model.bands.get(group):
             sides = band._replace(lower=band.lower.T[..., None], upper=band.upper.T[..., None])
             over = excess(over_time(model, group, x, ramped_power), sides)
-            found.append((over.reshape(-1, x.shape[-1]), band))
-    return _weighed(found) if found else (jnp.zeros_like(x[0, 0]),) * 2
+            excesses.append((over.reshape(-1, x.shape[-1]), band))
+    return _weighed(excesses) if excesses else (jnp.zeros_like(x[0, 0]),) * 2
 
 
 def _weighed(excesses: list[tuple[Array, Band]]) -> tuple[Array, Array]:
-    over = jnp.concatenate([own for own, _ in excesses])
-    factors = jnp.concatenate([jnp.full(len(own), band.penalty) for own, band in excesses])
+    over = jnp.concatenate([rows for rows, _ in excesses])
+    factors = jnp.concatenate([jnp.full(len(rows), band.penalty) for rows, band in excesses])
     # As a product, because XLA's sum over a long leading axis is several times slower.
     return dot(factors, over * over), largest(over)

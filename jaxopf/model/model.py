@@ -43,7 +43,7 @@ class Band(NamedTuple):
 class Wiring(NamedTuple):
     """Index maps between the controls, the device's buses and the grid's tables."""
 
-    #: The bus of each control that feeds that port.
+    #: The bus of each control that feeds that input of the power flow.
     active_bus: Tensor
     reactive_bus: Tensor
     vg_bus: Tensor
@@ -72,9 +72,10 @@ class Unmoved(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Model:
-    """A candidate has several flows: of the base case and each secured outage, or of each period.
+    """An OPF problem as a device sees it: the network, controls, limits, costs and weights.
 
-    They are the last axis of all that differs between them.
+    A candidate has several flows: of the base case and each secured outage (N-1 contingency), or of
+    each period. They are the last axis of all that differs between them.
     """
 
     blocks: tuple[Block, ...] = field(metadata={"static": True})
@@ -107,7 +108,7 @@ class Model:
 
     @property
     def net_load(self) -> Phasor:
-        """Less the generation that is fixed."""
+        """The load, less the generation that is fixed."""
         load = self.load if self.fed is None else self.load - self.fed
         return load if self.fixed_pg is None else Phasor(load.re - self.fixed_pg.by_bus, load.im)
 
@@ -121,23 +122,30 @@ class Model:
 
     @property
     def control_limits(self) -> Limits:
-        """The study's own, on the host. They may be infinite, and alone decide what is feasible."""
+        """The study's own limits on its controls, on the host.
+
+        They may be infinite, and alone decide what is feasible.
+        """
         lower, upper, _ = self.bands["control"]
         if self.periods:
             return np.ravel(lower)[self.periods.source], np.ravel(upper)[self.periods.source]
         return np.asarray(lower)[:, 0], np.asarray(upper)[:, 0]
 
     def planned_for(self, wide: bool) -> "Model":
-        """Ready for a GPU's or a CPU's programs of one candidate."""
-        plain = self.without_q_limits()
-        return replace(plain, network=self.network.in_levels()) if wide else plain
+        """Prepare the model for a GPU's (`wide`) or a CPU's programs of one candidate."""
+        unswitched = self.without_q_limits()
+        return replace(unswitched, network=self.network.in_levels()) if wide else unswitched
 
     def without_q_limits(self) -> "Model":
-        """A verdict and a refiner take a point as it is, and share the plain study's programs."""
+        """Turn PV-PQ switching off.
+
+        A verdict and a refiner take a point as it is, and so share the programs of a study without
+        it.
+        """
         return replace(self, q_limited=False) if self.q_limited else self
 
     def with_q_limits(self) -> "Model":
-        """The base case or one period alone, with a network that holds its Q limits."""
+        """Return the base case or one period alone, with a network that enforces its Q limits."""
         base = self.flow(0) if self.network.n_topologies > 1 else self
         limits = QLimits(self.wiring.vg_bus, self.wiring.bus_vg, *base.bands["gen_q"][:2])
         return replace(base, network=replace(base.network, q_limits=limits))
@@ -156,8 +164,10 @@ class Model:
         model, costs = self.side_by_side(), self.active_cost
         box = [self.controls_of_flow(side, index) for side in self.controls[:2]]
         if costs is not None:
-            own = jax.tree.map(pick, (costs.breaks, costs.price, costs.rated_share))
-            costs = costs._replace(breaks=own[0], price=own[1], rated_share=own[2])
+            of_period = jax.tree.map(pick, (costs.breaks, costs.price, costs.rated_share))
+            costs = costs._replace(
+                breaks=of_period[0], price=of_period[1], rated_share=of_period[2]
+            )
         return replace(
             model,
             network=replace(self.network, n_periods=1),
@@ -170,13 +180,13 @@ class Model:
         )
 
     def controls_of_flow(self, x: Tensor, index: int | Array) -> Tensor:
-        """From a candidate's, which are the first axis."""
+        """Pick one flow's controls from a candidate's, which are the first axis."""
         return (
             x if self.periods is None else take(x, take(self.periods.place.T, jnp.asarray(index)))
         )
 
     def side_by_side(self) -> "Model":
-        """For one candidate whose flows are the batch axis, each with its own controls."""
+        """Return the model for one candidate whose flows are the batch, each with its controls."""
         if (periods := self.periods) is None:
             return self
         controls = periods.controls._replace(periods=periods)
@@ -184,13 +194,13 @@ class Model:
 
     def size_controls(self, placed: Placed) -> np.ndarray:
         """Return where a group's sizes are in a candidate: [devices], or [periods, devices]."""
-        own = np.array(placed.sizes or (), int)
+        in_flow = np.array(placed.sizes or (), int)
         if self.periods is None:
-            return own
-        return np.asarray(self.periods.place)[own].T[slice(None) if placed.is_timed else 0]
+            return in_flow
+        return np.asarray(self.periods.place)[in_flow].T[slice(None) if placed.is_timed else 0]
 
     def columns_of(self, x: Array) -> Array:
-        """One candidate's [controls of a flow, flows], for `side_by_side`."""
+        """Lay one candidate out as [controls of a flow, flows], for `side_by_side`."""
         if self.periods is None:
             return jnp.broadcast_to(x[:, None], (len(x), self.network.n_flows))
         return take(x, self.periods.place)

@@ -1,4 +1,14 @@
-"""What joins periods. Arrays are [periods, rows, batch], in p.u. and hours."""
+"""What joins periods: generators' ramp limits, and the state of charge of storage.
+
+A unit's P may differ from that of the period before by its ramp, times the later one's hours.
+Stored energy follows from one signed power s, which is positive for a discharge:
+
+    E(t) = (1 - standing loss)^hours E(t - 1)
+           + hours (charge efficiency max(-s, 0) - max(s, 0) / discharge efficiency)
+
+Before the first period of each day, E is the initial energy. Arrays are [periods, rows, batch], in
+p.u. and hours.
+"""
 
 from typing import NamedTuple
 
@@ -7,8 +17,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxopf.runtime.arrays import Tensor
-
-# A unit's P may differ from that of the period before by its ramp, times the later one's hours.
 
 
 class Steered(NamedTuple):
@@ -28,6 +36,8 @@ class Steered(NamedTuple):
 
 
 class Ramps(NamedTuple):
+    """The units that have ramp limits."""
+
     #: Generator rows.
     unit: Tensor
     #: [units, 1] before the first period of each day; 0 where that has no limit.
@@ -35,33 +45,26 @@ class Ramps(NamedTuple):
     steered: Steered | None
 
     def changes(self, starts_day: Tensor, power: Array) -> Array:
+        """Return each unit's change of P from the period before."""
         before = jnp.roll(power, 1, 0)
         return power - jnp.where(starts_day[:, None, None], self.initial[None], before)
 
 
 def within_ramps(units: Steered, starts_day: Tensor, power: Array) -> Array:
-    """Each period in turn takes the nearest P that it can reach. It stops short of a zone."""
+    """Clip each period's P in turn to its ramp limits, stopping short of a prohibited zone."""
 
-    def settle(before: Array, period: tuple[Tensor, ...]) -> tuple[Array, Array]:
+    def clip_period(before: Array, period: tuple[Tensor, ...]) -> tuple[Array, Array]:
         wanted, is_first, step, low, high = period
         before = jnp.where(is_first, first, before)
         low, high = jnp.maximum(low, before - step), jnp.minimum(high, before + step)
-        own = jnp.clip(wanted, low, high)
+        clipped = jnp.clip(wanted, low, high)
         for bottom, top in units.zones:
-            way_out = jnp.where(bottom >= low, bottom, jnp.where(top <= high, top, own))
-            own = jnp.where((bottom < own) & (own < top), way_out, own)
-        return own, own
+            way_out = jnp.where(bottom >= low, bottom, jnp.where(top <= high, top, clipped))
+            clipped = jnp.where((bottom < clipped) & (clipped < top), way_out, clipped)
+        return clipped, clipped
 
     first = jnp.broadcast_to(units.initial, power.shape[1:])
-    return lax.scan(settle, first, (power, starts_day, units.step, units.low, units.high))[1]
-
-
-# Stored energy, from one signed power s that is positive for a discharge:
-#
-#     E(t) = (1 - standing loss)^hours E(t - 1)
-#            + hours (charge efficiency max(-s, 0) - max(s, 0) / discharge efficiency)
-#
-# Before the first period of each day, E is the initial energy.
+    return lax.scan(clip_period, first, (power, starts_day, units.step, units.low, units.high))[1]
 
 
 class Storage(NamedTuple):
@@ -92,17 +95,17 @@ class Storage(NamedTuple):
         return self.fixed_capacity + self.hours_of_size * x[0, self.size]
 
     def gain(self, power: Tensor) -> Tensor:
-        """For each hour. It is concave: the lesser of its two lines."""
+        """Return the energy gained in an hour. It is concave: the lesser of its two lines."""
         charging = power < 0
         return -power * (charging * self.charge_efficiency + ~charging / self.discharge_efficiency)
 
     def energy(self, hours: Tensor, x: Tensor) -> Tensor:
-        """At each period's end. For NumPy's arrays or JAX's."""
+        """Return the state of charge, as energy, at each period's end. For NumPy or JAX."""
         gains = hours[:, None, None] * self.gain(x[:, self.power])
         return accumulated(self.carried, self.fresh * self.capacity(x)[None] + gains)
 
     def excess(self, hours: Tensor, x: Array) -> Array:
-        """How far each unit is over its top, and then under its floor."""
+        """Return how far each unit's energy is over its top, and then under its floor."""
         energy, capacity = self.energy(hours, x), self.capacity(x)
         return jnp.concatenate([energy - self.top * capacity, self.floor * capacity - energy], 1)
 
@@ -119,7 +122,7 @@ def accumulated(carried: Tensor, added: Tensor) -> Tensor:
 
 
 def within_energy(units: Storage, hours: Tensor, x: Array) -> Array:
-    """Each period in turn takes the nearest power that leaves the energy within its limits."""
+    """Clip each period's power in turn so that the state of charge stays within its limits."""
     capacity = units.capacity(x)
 
     def power_for(gain: Tensor) -> Array:
@@ -127,12 +130,12 @@ def within_energy(units: Storage, hours: Tensor, x: Array) -> Array:
             gain > 0, gain / units.charge_efficiency, gain * units.discharge_efficiency
         )
 
-    def settle(energy: Array, period: tuple[Tensor, ...]) -> tuple[Array, Array]:
+    def clip_period(energy: Array, period: tuple[Tensor, ...]) -> tuple[Array, Array]:
         wanted, length, needed, carried, fresh = period
         energy = carried * energy + fresh * capacity
         least, most = (power_for((s * capacity - energy) / length) for s in (units.top, needed))
-        own = jnp.clip(wanted, least, most)
-        return energy + length * units.gain(own), own
+        clipped = jnp.clip(wanted, least, most)
+        return energy + length * units.gain(clipped), clipped
 
     periods = x[:, units.power], hours, units.needed, units.carried, units.fresh
-    return lax.scan(settle, jnp.zeros_like(capacity), periods)[1]
+    return lax.scan(clip_period, jnp.zeros_like(capacity), periods)[1]

@@ -77,7 +77,7 @@ _OUTPUT_OF_SIZE = {
 
 
 def state_shapes(sizes: tuple[int, ...]) -> State:
-    """For tracing, given the length of each field."""
+    """Return a State of shapes alone, for tracing, given the length of each field."""
     types = (NO_DEVICES[name].dtype if name in NO_DEVICES else float for name in State._fields)
     return State._make(jax.ShapeDtypeStruct((n,), t) for n, t in zip(sizes, types, strict=True))
 
@@ -109,14 +109,14 @@ def setpoints(model: Model, x: Array) -> Setpoints:
 def with_voltages(model: Model, x: Array, voltage: Phasor) -> Array:
     """Give [controls, batch] the voltages of a flow. A stopped unit keeps its setpoint."""
     span = next(block.span for block in model.blocks if block.flow_input == FlowInput.MAGNITUDE)
-    buses, before, own, after = model.wiring.vg_bus, *jnp.split(x, [span.start, span.stop])
+    buses, before, setpoint, after = model.wiring.vg_bus, *jnp.split(x, [span.start, span.stop])
     is_stopped = take(model.network.unknown[:, 1], buses)
-    reached = jnp.where(is_stopped, own, jnp.sqrt(voltage.take(buses).abs2()))
-    return jnp.concatenate([before, reached, after])
+    magnitude = jnp.where(is_stopped, setpoint, jnp.sqrt(voltage.take(buses).abs2()))
+    return jnp.concatenate([before, magnitude, after])
 
 
 def _with_devices(model: Model, x: Array, power: Phasor) -> tuple[Phasor, Phasor]:
-    """Return the injections and the controlled admittances."""
+    """Return the injections and the controlled admittances, with the placed devices in them."""
     network, chosen = model.network, [valid_sites(choice, x) for choice in model.controls.choices]
     tap, susceptance = (
         feeding(model.blocks, flow_input, x)
@@ -213,12 +213,12 @@ class Point:
         return [valid_sites(choice, self.x) for choice in self.model.controls.choices]
 
     def placed_amounts(self, flow_input: FlowInput) -> list[tuple[Tensor, Array]]:
-        """The targets, and what they get, of the devices that feed a port."""
-        own = (placed for placed in self.model.placed if placed.flow_input == flow_input)
-        return [(placed.target, placed.amounts(self.x, self.chosen)) for placed in own]
+        """Return the targets, and what they get, of the devices that feed this input."""
+        groups = (placed for placed in self.model.placed if placed.flow_input == flow_input)
+        return [(placed.target, placed.amounts(self.x, self.chosen)) for placed in groups]
 
     def on_branches(self, flow_input: FlowInput) -> Array | None:
-        """What each branch gets of the devices that feed a port, or None if there are none."""
+        """Return what each branch gets of the devices that feed this input, or None if none do."""
         varied, groups = self.model.network.varied, self.placed_amounts(flow_input)
         if varied is None or not groups:
             return None
@@ -256,8 +256,8 @@ class Point:
         vm, va = map(self.by_bus_row, (jnp.sqrt(self.voltage.abs2()), self.voltage.angle()))
         near, far = self.branch_power
         powers = [base * part for part in (self.pg, self.qg, near.re, near.im, far.re, far.im)]
-        own = {b.key: self.x[b.span.start : b.span.stop] for b in self.model.blocks}
-        controls = own["tap"], base * own["shunt_mvar"]
+        by_key = {b.key: self.x[b.span.start : b.span.stop] for b in self.model.blocks}
+        controls = by_key["tap"], base * by_key["shunt_mvar"]
         return State._make([vm, va, *powers, *controls, *self._devices().values()])
 
     def _devices(self) -> dict[str, Array]:
@@ -268,27 +268,28 @@ class Point:
         every = [*groups.values(), {"storage_mw": self.model.base_mva * self.stored}]
         return {
             key: jnp.concatenate(
-                [own[key] for own in every if key in own]
+                [fields[key] for fields in every if key in fields]
                 or [jnp.zeros((0, self.x.shape[1]), none.dtype)]
             )
             for key, none in NO_DEVICES.items()
         }
 
     def _fields(self, placed: Placed) -> dict[str, Array]:
+        """Return the State's fields that one size of one group of devices fills."""
         site_key, key = placed.keys
         sites = placed.sites[:, None] if placed.choice is None else self.chosen[placed.choice]
-        found = {site_key: jnp.broadcast_to(sites, (len(sites), self.x.shape[1])).astype(int)}
+        fields = {site_key: jnp.broadcast_to(sites, (len(sites), self.x.shape[1])).astype(int)}
         if placed.sizes is None:
-            return found
-        found[key] = size = placed.stated_size(self.x, self.model.base_mva)
+            return fields
+        fields[key] = size = placed.stated_size(self.x, self.model.base_mva)
         share = 0.0 if placed.reactive_share is None else placed.reactive_share
         if key in _OUTPUT_OF_SIZE:
-            found[_OUTPUT_OF_SIZE[key]] = placed.given(size)
+            fields[_OUTPUT_OF_SIZE[key]] = placed.given(size)
         if key in ("dg_mw", "dg_output_mw"):
-            found["dg_output_mvar"] = placed.given(size) * share
+            fields["dg_output_mvar"] = placed.given(size) * share
         if key in ("dg_mw", "storage_size_mw"):
-            found["dg_mvar" if key == "dg_mw" else "placed_storage_mvar"] = size * share
-        return found
+            fields["dg_mvar" if key == "dg_mw" else "placed_storage_mvar"] = size * share
+        return fields
 
     def apply(self, user: UserFunction) -> Array:
         """Return [values, batch] of a user's function of one candidate's state."""

@@ -1,4 +1,4 @@
-"""Draw samples of uncertain loads and generation around one dispatch, and tally their flows.
+"""Monte Carlo: draw uncertain loads and generation around one dispatch, and tally their flows.
 
 A sample is one more candidate with its own loads: the change in load, less that in random
 generation, is shared among the units that balance. Every period has the same draw.
@@ -56,7 +56,7 @@ class Tabled(NamedTuple):
 
 
 class Prices(NamedTuple):
-    """[periods, units, 1] in $/MWh for every P control, and 0 but for wind and sun."""
+    """Wind's and sun's prices in $/MWh: [periods, units, 1] over all P controls, 0 for others."""
 
     direct: Tensor
     reserve: Tensor
@@ -64,6 +64,8 @@ class Prices(NamedTuple):
 
 
 class Uncertain(NamedTuple):
+    """The distributions of loads and generation, and the balancing units' participation factors."""
+
     #: [periods, bus rows, 1]
     pd_mw: Tensor
     qd_mvar: Tensor
@@ -86,11 +88,18 @@ class Uncertain(NamedTuple):
     @property
     def draws(self) -> list[int]:
         """How many normal numbers a sample takes: for loads, each weather, and noisy units."""
-        return [len(self.load_rows), *(len(own.unit) for own in self.weather), len(self.noisy.unit)]
+        return [
+            len(self.load_rows),
+            *(len(weather.unit) for weather in self.weather),
+            len(self.noisy.unit),
+        ]
 
 
 class TableRows(NamedTuple):
-    """[periods, bus rows, samples] of loads, and [tabled units, samples] of their availability."""
+    """Samples that a table gives.
+
+    Loads are [periods, bus rows, samples], and availability is [tabled units, samples].
+    """
 
     pd_mw: Tensor
     qd_mvar: Tensor
@@ -123,7 +132,7 @@ class Tally(NamedTuple):
 
 
 class Drawn(NamedTuple):
-    """[tiles, rows, lanes] for each sample. One with no flow has NaN for its metrics."""
+    """What each sample shows, as [tiles, rows, lanes]. One with no flow has NaN for its metrics."""
 
     #: By the names of the model's terms, in their order.
     metrics: Array
@@ -138,12 +147,12 @@ def _correlated(normals: Array, correlation: Tensor, rows: Tensor | None = None)
 
     Only these rows are returned. XLA would not vectorise this work under a later gather.
     """
-    count, own = len(normals), normals if rows is None else take(normals, rows)
+    count, picked = len(normals), normals if rows is None else take(normals, rows)
     if count < 2:
-        return own
+        return picked
     mean = dot(jnp.full(count, 1 / count), normals)[None]
     common = jnp.sqrt(jnp.maximum(1 + (count - 1) * correlation, 0))
-    return jnp.sqrt(1 - correlation) * (own - mean) + common * mean
+    return jnp.sqrt(1 - correlation) * (picked - mean) + common * mean
 
 
 def _available_mw(source: WindFarms | SolarFarms, normals: Array) -> Array:
@@ -158,6 +167,7 @@ def _available_mw(source: WindFarms | SolarFarms, normals: Array) -> Array:
 
 
 def _normals(stream: tuple[Tensor, Tensor], count: int, samples: int) -> Array:
+    """Draw [count, samples] standard normal numbers, the same whatever the block or the device."""
     key = jax.random.wrap_key_data(jnp.asarray(stream[0]), impl="threefry2x32")
 
     def of_key(number: Tensor) -> Array:
@@ -179,9 +189,11 @@ def _from_normals(
     if len(of_loads):
         of_buses = _correlated(of_loads, uncertain.load_correlation, uncertain.load_place)
         factors += (uncertain.load_std * of_buses)[None]
-    for own, drawn in zip(uncertain.weather, of_weather, strict=True):
-        available = _available_mw(own.source, _correlated(drawn, uncertain.renewable_correlation))
-        power = power.at[:, own.unit].set(own.share * available[None] / base_mva)
+    for weather, drawn in zip(uncertain.weather, of_weather, strict=True):
+        available = _available_mw(
+            weather.source, _correlated(drawn, uncertain.renewable_correlation)
+        )
+        power = power.at[:, weather.unit].set(weather.share * available[None] / base_mva)
     if len((noisy := uncertain.noisy).unit):
         missed = power[:, noisy.unit] * (1 + noisy.std * of_noisy)[None]
         power = power.at[:, noisy.unit].set(jnp.clip(missed, noisy.lower, noisy.upper))
@@ -189,10 +201,11 @@ def _from_normals(
 
 
 def _from_table(tabled: Tabled, rows: TableRows, power: Array) -> tuple[Tensor, Tensor, Array]:
+    """Return a table's loads, and the P controls with its units at or within what is available."""
     if len(tabled.unit):
-        most, own = tabled.most * rows.available, power[0, tabled.unit]
+        most, scheduled = tabled.most * rows.available, power[0, tabled.unit]
         power = power.at[0, tabled.unit].set(
-            jnp.where(tabled.gives_all, most, jnp.minimum(own, most))
+            jnp.where(tabled.gives_all, most, jnp.minimum(scheduled, most))
         )
     return rows.pd_mw, rows.qd_mvar, power
 
@@ -220,24 +233,28 @@ def _candidates(
     return Loaded(columns.T, *loads), short * base_mva
 
 
-def _metrics(whole: Simulated, prices: Prices | None, found: Simulation, short: Array) -> Array:
+def _metrics(
+    whole: Simulated, prices: Prices | None, simulation: Simulation, short: Array
+) -> Array:
     """Stack the terms. Wind and sun cost what they do in the sample, and not what is expected."""
-    metrics = dict(found.metrics)
+    metrics = dict(simulation.metrics)
     if prices is not None:
-        own = jnp.where(short > 0, prices.reserve * short, -prices.penalty * short)
-        own = (own + prices.direct * short).sum(1)  # the flow priced their output, not the schedule
+        extra_cost = jnp.where(short > 0, prices.reserve * short, -prices.penalty * short)
+        extra_cost = (extra_cost + prices.direct * short).sum(
+            1
+        )  # the flow priced their output, not the schedule
         periods = whole.model.periods
-        metrics["cost"] += dot(periods.counted_hours, own) if periods else own[0]
+        metrics["cost"] += dot(periods.counted_hours, extra_cost) if periods else extra_cost[0]
     return jnp.stack([metrics[name] for name in sorted(metrics)])
 
 
-def _values(found: Simulation) -> Array:
+def _values(simulation: Simulation) -> Array:
     """Stack each bus's V, each branch's MVA, and each unit's P and Q, period by period."""
-    state = found.state
+    state = simulation.state
     ends = (state.p_from_mw, state.q_from_mvar), (state.p_to_mw, state.q_to_mvar)
     mva = jnp.sqrt(jnp.maximum(*(p * p + q * q for p, q in ends)))
     parts = state.vm_pu, mva, state.pg_mw, state.qg_mvar
-    return jnp.concatenate([part.reshape(-1, len(found.converged)) for part in parts])
+    return jnp.concatenate([part.reshape(-1, len(simulation.converged)) for part in parts])
 
 
 def sample_block(
@@ -263,16 +280,20 @@ def sample_block(
 
     def of_tile(index: Array) -> tuple[Drawn, Tally]:
         given, short = _candidates(uncertain, x, tile := tile_at(index), base_mva)
-        found, _ = simulate_tile(whole, given, tiles.solve_near, tiling.wide, near)
-        counts, weight = found.converged & (tile.weight > 0), jnp.asarray(tile.weight)
-        lost = (weight > 0) & ~found.converged
-        over = jnp.where(counts[None] & (found.excess > FEASIBILITY_TOLERANCE_PU), found.excess, 0)
-        metrics = jnp.where(counts[None], _metrics(whole, uncertain.prices, found, short), jnp.nan)
-        values = jnp.where(counts[None], jnp.concatenate([metrics, _values(found)]), 0.0)
+        simulation, _ = simulate_tile(whole, given, tiles.solve_near, tiling.wide, near)
+        counts, weight = simulation.converged & (tile.weight > 0), jnp.asarray(tile.weight)
+        lost = (weight > 0) & ~simulation.converged
+        over = jnp.where(
+            counts[None] & (simulation.excess > FEASIBILITY_TOLERANCE_PU), simulation.excess, 0
+        )
+        metrics = jnp.where(
+            counts[None], _metrics(whole, uncertain.prices, simulation, short), jnp.nan
+        )
+        values = jnp.where(counts[None], jnp.concatenate([metrics, _values(simulation)]), 0.0)
         breaks = lost | (dot(jnp.ones(len(over)), over) > 0)
         sums = (dot(part, weight) for part in (jnp.sign(over), over, values, values * values))
         tally = Tally._make([lost.sum(), weight @ lost, weight @ breaks, *sums])
-        kept = rough(values[len(metrics) :]), rough(found.excess)
+        kept = rough(values[len(metrics) :]), rough(simulation.excess)
         return Drawn(metrics, *kept, over.max(1, initial=0.0)), tally
 
     used = -(-jnp.count_nonzero(block.weight) // lanes)

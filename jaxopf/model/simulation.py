@@ -30,7 +30,7 @@ class Simulation:
     #: The weighted sum of terms, with no penalty.
     objective: Array
     converged: Array
-    #: [..., limits] in p.u., by the rows of `Problem.limits`. It is at most 0 where a limit holds.
+    #: [..., limits] in p.u., by the rows of `Problem.limits`. It is at most 0 where a limit is met.
     excess: Array
     #: Of the intact grid. With periods, its arrays are [..., periods, rows].
     state: State
@@ -56,6 +56,8 @@ class Sides(NamedTuple):
 
 
 class Simulated(NamedTuple):
+    """A model to simulate, and the sides of its limits to report."""
+
     model: Model
     sides: Sides
 
@@ -128,12 +130,18 @@ def judge_loads(
 
     def of_tile(loads: Array) -> tuple[Judged, None]:
         given = Loaded(jnp.broadcast_to(x, (len(loads), len(x))), loads[..., 0], loads[..., 1])
-        found, _ = simulate_tile(whole, given, solve, tiling.wide, Anchors())
+        simulation, _ = simulate_tile(whole, given, solve, tiling.wide, Anchors())
         drawn = take(loads.transpose(1, 2, 0), model.wiring.bus_row)
         if (law := model.network.load_law) is not None:
-            magnitude = take(found.state.vm_pu, model.wiring.bus_row)
+            magnitude = take(simulation.state.vm_pu, model.wiring.bus_row)
             drawn += Loads(law, drawn).excess(jnp.stack([magnitude, 0 * magnitude], 1))
-        shown = found.converged, found.excess, found.metrics, found.state.pg_mw, drawn.sum(0)
+        shown = (
+            simulation.converged,
+            simulation.excess,
+            simulation.metrics,
+            simulation.state.pg_mw,
+            drawn.sum(0),
+        )
         return Judged._make(shown), None
 
     return in_tiles(of_tile, loads, tiling, count)[0]
@@ -164,9 +172,11 @@ def simulate_tile(
     excess = jnp.where(converged[None], sides.sign * (values - sides.limit), jnp.inf)
 
     def shown(flows: Array) -> Array:
-        own = flows if model.periods else flows[0]
-        is_site = jnp.issubdtype(own.dtype, jnp.integer)
-        return own if is_site else jnp.where(jnp.broadcast_to(converged, own.shape), own, jnp.nan)
+        kept = flows if model.periods else flows[0]
+        is_site = jnp.issubdtype(kept.dtype, jnp.integer)
+        return (
+            kept if is_site else jnp.where(jnp.broadcast_to(converged, kept.shape), kept, jnp.nan)
+        )
 
     state = jax.tree.map(shown, states)
     return Simulation(scores.objective, converged, excess, state, scores.metrics), effort

@@ -15,7 +15,7 @@ from jaxopf.model.point import Point
 from jaxopf.runtime.arrays import Tensor, dot
 
 EMISSION_BASE_MVA = 100.0
-#: The square of that from `Model.origin`. No objective that a user writes can name it.
+#: The squared distance from `Model.origin`. No objective that a user writes can name it.
 DISTANCE = "squared distance"
 
 
@@ -42,6 +42,8 @@ class Hinge(NamedTuple):
 
 
 class Term(NamedTuple):
+    """An objective term, as a smooth part plus its kinks: hinges, and a maximum over rows."""
+
     smooth: Array
     hinges: tuple[Hinge, ...] = ()
     #: Rows whose largest is added, and what that is at the least.
@@ -66,6 +68,7 @@ def _polynomial(coefficients: Tensor, power: Array) -> Array:
 
 
 def _curve_cost(curves: Curves, power: Array) -> list[Term]:
+    """Return the parts of the curves' cost: polynomial and knots, valve points, and renewables."""
     value = _polynomial(of_piece(curves, curves.polynomial, power), power)
     past_knot = take(power, curves.knot_unit) - curves.knot[:, None]
     if curves.price is not None:
@@ -76,11 +79,16 @@ def _curve_cost(curves: Curves, power: Array) -> list[Term]:
     if curves.valve is not None:
         d, e, start = of_piece(curves, curves.valve, power)
         parts.append(_sum_of_magnitudes(d * jnp.sin(e * (start - power))))
-    return parts + [Term(_uncertain_cost(curves, own, power).sum(0)) for own in curves.renewables]
+    return parts + [
+        Term(_uncertain_cost(curves, units, power).sum(0)) for units in curves.renewables
+    ]
 
 
 def _uncertain_cost(curves: Curves, units: Renewables, power: Array) -> Array:
-    """A share of a farm costs that share of what the whole costs at the same loading."""
+    """Return the expected cost of wind or solar units.
+
+    A share of a farm costs that share of what the whole costs at the same loading.
+    """
     if curves.rated_share is None:
         return expected_cost(units, take(power, units.unit))
     share = take(curves.rated_share, units.unit)
@@ -88,6 +96,7 @@ def _uncertain_cost(curves: Curves, units: Renewables, power: Array) -> Array:
 
 
 def cost(point: Point) -> Term:
+    """Return the cost of generation in $/h, with that of reactive power and of placed devices."""
     model = point.model
     assert model.active_cost is not None
     parts = _curve_cost(model.active_cost, point.pg * model.base_mva)
@@ -103,10 +112,11 @@ def cost(point: Point) -> Term:
 
 
 def loss(point: Point) -> Term:
+    """Return the active power lost in the branches, in MW."""
     model = point.model
     in_shunts = dot(model.network.shunt.re, point.voltage.abs2())
     others = [amounts for _, amounts in point.placed_amounts(FlowInput.ACTIVE)] + [point.stored]
-    given = sum((own.sum(0) for own in others if len(own)), point.pg.sum(0))
+    given = sum((power.sum(0) for power in others if len(power)), point.pg.sum(0))
     return Term((given - point.total_load - in_shunts) * model.base_mva)
 
 
@@ -118,17 +128,20 @@ def emission(point: Point) -> Term:
 
 
 def voltage_deviation(point: Point) -> Term:
+    """Return the sum of |V - 1| over the load buses, in p.u."""
     is_load = point.model.network.unknown[: len(point.load_vm), 1]
     return _sum_of_magnitudes(jnp.where(is_load, point.load_vm - 1, 0.0))
 
 
 def l_index(point: Point) -> Term:
+    """Return the largest L-index of voltage stability over the load buses."""
     network = point.model.network
     indices = l_indices(network, point.setpoints.controlled, point.voltage)
     return Term(jnp.zeros_like(point.x[0]), peak=indices[: network.n_magnitudes])
 
 
 def stability(point: Point) -> Term:
+    """Return 1 less the lowest voltage stability index (VSI) of a feeder's branches."""
     network, floor = point.model.network, PEAKS["stability"].low
     assert point.model.feeder is not None
     impedance, direction = point.model.feeder
@@ -143,6 +156,7 @@ def stability(point: Point) -> Term:
 
 
 def investment(point: Point) -> Term:
+    """Return what the placed devices cost to build."""
     smooth, hinges = jnp.zeros_like(point.x[0]), []
     for placed in point.model.placed:
         if placed.investment is not None:
@@ -169,7 +183,7 @@ _BUILT_IN: dict[str, Callable[[Point], Term]] = {
 
 
 def built_in_terms(model: Model) -> list[str]:
-    """Those that have their data. A user's term takes the place of one with its name."""
+    """List the built-in terms that have their data. A user's term replaces one with its name."""
     missing = {
         "cost": model.active_cost is None,
         "emission": model.emission is None,
@@ -196,14 +210,14 @@ def term(point: Point, name: str) -> Term:
 
 
 def shares(model: Model, name: str) -> Array:
-    """What each flow's value of a term counts for, unless it is a peak."""
+    """Return what each flow's value of a term counts for, unless it is a peak."""
     if model.periods and name not in COUNTED_ONCE:
         return jnp.asarray(model.periods.counted_hours)
     return jnp.zeros(model.network.n_flows).at[0].set(1.0)
 
 
 def over_flows(model: Model, name: str, values: Array) -> Array:
-    """A term's total, from its values in each flow, which are the first axis."""
+    """Return a term's total, from its values in each flow, which are the first axis."""
     if model.periods is None or name in COUNTED_ONCE:
         return values[0]
     if name in PEAKS:

@@ -44,7 +44,7 @@ class Tiling(NamedTuple):
         return Tiling(_CPU_TILE, wide=False)
 
     def lanes(self, count: int) -> int:
-        """The width of equal tiles that hold this many with the least padding."""
+        """Return the width of equal tiles that take this many with the least padding."""
         share = -(-count // -(-count // self.tile))
         if self.wide:
             return share
@@ -63,7 +63,7 @@ def in_tiles(
 ) -> tuple[Rows, Totals]:
     """Join the rows, and sum the totals, that a function gives for tiles of the first `count`.
 
-    It takes the batch as the first axis, and gives it as the last.
+    The function takes the batch as the first axis, and gives it as the last.
     """
     size = batch_size(batch)
     lanes, last = tiling.lanes(size), (size if count is None else count) - 1
@@ -80,7 +80,10 @@ def in_tiles(
         stacks, totals = stacked_and_summed(lambda index: function(tile_at(index)), most, used)
 
     def batch_first(stack: Array) -> Array:
-        """Outside the loop: inside, XLA would compute in this order, and not by vectors."""
+        """Join the tiles, with the batch as the first axis.
+
+        This is outside the loop: inside, XLA would compute in this order, and not by vectors.
+        """
         return jnp.moveaxis(stack, -1, 1).reshape(len(stack) * lanes, *stack.shape[1:-1])[:size]
 
     answer = jax.tree.map(batch_first, stacks)

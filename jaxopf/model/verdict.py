@@ -15,7 +15,7 @@ from jaxopf.runtime.compiler import narrow
 
 
 class Verdict(NamedTuple):
-    """As the host reads it."""
+    """One candidate's power flows, terms and limit violations, as the host reads them."""
 
     x: np.ndarray
     #: [flows]. The numbers below mean nothing where this is false.
@@ -81,18 +81,19 @@ def judge(model: Model, x: Array, start: Phasor) -> Verdict:
     excess = jnp.concatenate(
         [limits.excess(quantities[g], band) for g, band in model.bands.items()]
     )
-    each = {name: terms.term(base, name).value for name in terms.available_terms(model)}
-    metrics = {name: terms.over_flows(model, name, values) for name, values in each.items()}
-    defined = jnp.isfinite(sum(each[name] for name in model.weights))
+    by_flow = {name: terms.term(base, name).value for name in terms.available_terms(model)}
+    metrics = {name: terms.over_flows(model, name, values) for name, values in by_flow.items()}
+    defined = jnp.isfinite(sum(by_flow[name] for name in model.weights))
     violations = jnp.where(converged & defined, largest(excess), jnp.inf)
     total = jnp.where(jnp.isfinite(violations).all(), excess.sum(), jnp.inf)
-    units = [own if model.periods else own[:, 0] for own in (base.pg, base.qg)]
-    rates = each if model.periods else None
+    units = [power if model.periods else power[:, 0] for power in (base.pg, base.qg)]
+    rates = by_flow if model.periods else None
     return Verdict._make(
         [x, converged, metrics, quantities, violations, total, point.voltage, *units, rates]
     )
 
 
 def cold_start(model: Model) -> Phasor:
+    """Return the network's starting voltages for every flow, where there is no warm start."""
     start, count = model.network.start, model.network.n_flows
     return Phasor(*np.repeat([start.re, start.im], count, axis=2))

@@ -8,11 +8,12 @@ from contextlib import contextmanager
 _lock = threading.Lock()
 _waiting: set[int] = set()
 _watchers: list[Callable[[bool], None]] = []
-_own = threading.local()
+_this_thread = threading.local()
 
 
 @contextmanager
 def watching(on_change: Callable[[bool], None]) -> Iterator[None]:
+    """Within the block, tell `on_change` whether any thread is waiting for a compile."""
     with _lock:
         _watchers.append(on_change)
     try:
@@ -23,12 +24,13 @@ def watching(on_change: Callable[[bool], None]) -> Iterator[None]:
 
 
 def mark_as_background() -> None:
-    """Nothing waits for what this thread compiles."""
-    _own.is_background = True
+    """Keep this thread's compiles out of the progress display, as nothing waits for them."""
+    _this_thread.is_background = True
 
 
 @contextmanager
 def compiling() -> Iterator[None]:
+    """Mark this thread as waiting for a compile, and add up how long it waits."""
     started = time.perf_counter()
     _change(set.add)
     try:
@@ -36,11 +38,11 @@ def compiling() -> Iterator[None]:
     finally:
         _change(set.discard)
         waited = time.perf_counter() - started
-        _own.seconds_compiling = getattr(_own, "seconds_compiling", 0.0) + waited
+        _this_thread.seconds_compiling = getattr(_this_thread, "seconds_compiling", 0.0) + waited
 
 
 def _change(how: Callable[[set[int], int], None]) -> None:
-    if not getattr(_own, "is_background", False):
+    if not getattr(_this_thread, "is_background", False):
         with _lock:
             how(_waiting, threading.get_ident())
             for on_change in _watchers:
@@ -58,4 +60,4 @@ class Stopwatch:
 
     @staticmethod
     def _now() -> float:
-        return time.perf_counter() - getattr(_own, "seconds_compiling", 0.0)
+        return time.perf_counter() - getattr(_this_thread, "seconds_compiling", 0.0)

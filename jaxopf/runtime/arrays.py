@@ -11,7 +11,7 @@ _ALIGNMENT = 64
 
 
 def dot(a: Tensor, b: Tensor) -> jax.Array:
-    """A matrix product in full: a GPU's default would round float32 to ten bits."""
+    """Multiply matrices in full precision: a GPU's default would round float32 to ten bits."""
     return jax.numpy.matmul(a, b, precision="highest")
 
 
@@ -21,7 +21,7 @@ def rough(values: jax.Array) -> jax.Array:
 
 
 def joined(parts: list[jax.Array]) -> jax.Array:
-    """Concatenate vectors that take work. XLA would do that work in one loop, unvectorised."""
+    """Concatenate computed vectors. XLA's own way would compute them in one loop, unvectorised."""
     whole, start = jax.numpy.zeros(sum(map(len, parts))), 0
     for part in parts:
         whole, start = jax.lax.dynamic_update_slice(whole, part, (start,)), start + len(part)
@@ -29,7 +29,7 @@ def joined(parts: list[jax.Array]) -> jax.Array:
 
 
 def aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """An empty array that JAX's CPU backend takes without a copy."""
+    """Return an empty array, aligned so that JAX's CPU backend takes it without a copy."""
     size = math.prod(shape) * dtype.itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.__array_interface__["data"][0] % _ALIGNMENT

@@ -32,6 +32,7 @@ def _path(description: str) -> Path | None:
 
 
 def fetch(description: str) -> bytes | None:
+    """Return the program with this description, or None if it is missing, damaged or not ours."""
     with suppress(OSError):
         if path := _path(description):
             # An entry is machine code, so one that another user could have written is not trusted.
@@ -46,6 +47,7 @@ def fetch(description: str) -> bytes | None:
 
 
 def store(description: str, content: bytes) -> None:
+    """Write a program atomically, and drop the least recently used ones if the cache is full."""
     with suppress(OSError):
         if path := _path(description):
             path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -2,7 +2,7 @@
 
 JAX's own persistent cache is keyed by the lowered program, so every process still pays for
 tracing. This one is keyed by jaxopf's source and the shapes, and skips that too. A program that
-holds a user's code is traced in every process, and keyed by what that gives.
+contains a user's code is traced in every process, and keyed by what that gives.
 """
 
 import os
@@ -117,7 +117,7 @@ def compiled(
 ) -> Callable[..., Any]:
     """Return function(*arguments, **static) for a device, as a program that takes the leaves.
 
-    A `narrow` one that is compiled in haste is another program, whose last digits may differ.
+    A `narrow` one with `unoptimized_code` is another program, whose last digits may differ.
     """
     leaves, tree = jax.tree.flatten(arguments)
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -129,7 +129,7 @@ def compiled(
 
 @cache
 def prepare_for_threads() -> None:
-    """Import here what a thread would: two that import at once can deadlock.
+    """Import now what a worker thread would later: two threads that import at once can deadlock.
 
     Whoever hands a thread work that needs more must import that first too.
     """
@@ -141,12 +141,15 @@ def prepare_for_threads() -> None:
 
 
 def import_lapack() -> None:
-    """JAX's linear algebra on a CPU is SciPy's, which takes too long to import for every job."""
+    """Import SciPy's LAPACK, which JAX's linear algebra uses on a CPU.
+
+    It takes too long to import for every job.
+    """
     import_module("scipy.linalg")
 
 
 def sharding_on(device: jax.Device) -> jax.sharding.Sharding:
-    """Older versions of JAX have only the class, which newer ones deprecate."""
+    """Return the sharding of one device. Older JAX has only the class, which newer deprecates."""
     make = getattr(jax.sharding, "make_single_device_sharding", None)
     return (make or jax.sharding.SingleDeviceSharding)(device)
 
@@ -156,6 +159,8 @@ def _matrix_on(device: jax.Device) -> jax.ShapeDtypeStruct:
 
 
 class _Program:
+    """One function at one set of shapes, loaded from disk or compiled when it is first needed."""
+
     def __init__(
         self,
         function: Callable[..., object],
@@ -187,6 +192,7 @@ class _Program:
         return self._executable or self._compiled_in_place_of(None)
 
     def _compiled_in_place_of(self, old: Callable[..., Any] | None) -> Callable[..., Any]:
+        """Compile, unless another thread just has. `old` is a stored program that failed."""
         with activity.compiling(), self._compile_lock:
             if self._executable is None or self._executable is old:
                 if old and self._loaded_key:
@@ -195,7 +201,10 @@ class _Program:
             return self._executable
 
     def _on_trial(self, loaded: Compiled) -> Callable[..., Any]:
-        """A stored program that lacks its machine code loads, and fails only when it is called."""
+        """Wrap a loaded program so that it is compiled afresh if its first call fails.
+
+        A stored program that lacks its machine code loads, and fails only when it is called.
+        """
 
         def trial(*leaves: object) -> object:
             if self._executable is not trial:
@@ -210,7 +219,7 @@ class _Program:
         return trial
 
     def _key(self, lowered: Lowered | None) -> str | None:
-        """None if the program is not to be kept on disk. A user's code needs `lowered`."""
+        """Return the key on disk, or None if it is not kept. A user's code needs `lowered`."""
         if not _is_storing():
             return None
         content = lowered and foreign.digest(lowered) if self._has_users_code else self._static
@@ -249,6 +258,7 @@ class _Program:
                 disk.store(key, pickle.dumps((uses_lapack, code, inputs, outputs)))
 
     def lower(self, device: jax.Device) -> Lowered:
+        """Trace and lower the function, over its stack of tasks if it has one."""
         trace_counts[self.name] += 1
         sharding = sharding_on(device)
         leaves = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in self._shapes]
@@ -266,7 +276,8 @@ class _Program:
             # What JAX's own cache returns cannot be stored again, so it must not know the program.
             whole.__name__ += uuid.uuid4().hex
         count = [jax.ShapeDtypeStruct((), np.int32, sharding=sharding)]
-        return jax.jit(whole).lower(*count * (self._stacking == Stacking.IN_TURN), *leaves)
+        is_in_turn = self._stacking == Stacking.IN_TURN
+        return jax.jit(whole).lower(*(count if is_in_turn else []), *leaves)
 
     def _compile(self) -> Callable[..., Any]:
         # A user's code may itself wait for threads that compile.
@@ -291,10 +302,13 @@ class _Program:
 
 
 def _is_storing() -> bool:
+    """Tell whether there is a disk cache, and the source on disk is still what was imported."""
     return bool(disk.cache_folder()) and identity.is_unchanged(_DEVICE_SOURCES)
 
 
 def _in_turn(function: Callable[..., object], count: jax.Array, *stacks: jax.Array) -> object:
+    """Apply a function to the first `count` tasks of a stack, one after another."""
+
     def one(index: jax.Array) -> tuple[object, None]:
         return function(*(stack[index] for stack in stacks)), None
 
@@ -303,7 +317,7 @@ def _in_turn(function: Callable[..., object], count: jax.Array, *stacks: jax.Arr
 
 @cache
 def _known_options(device: jax.Device, is_narrow: bool) -> Options:
-    """Return those that this XLA knows."""
+    """Return the compile options for this kind of program, less those that this XLA lacks."""
     nothing, known = jax.jit(lambda x: x).lower(_matrix_on(device)), {}
     for name, value in (_CODE_OPTIONS | (_NARROW_OPTIONS if is_narrow else _BATCH_OPTIONS)).items():
         with suppress(RuntimeError):
@@ -326,13 +340,13 @@ def _features() -> str:
 
 
 def vector_lanes() -> int:
-    """A count of float32 numbers that is sure to fill this processor's vectors."""
+    """Return a count of float32 numbers that is sure to fill this processor's vectors."""
     return 8 if _features() and "avx512" not in _features() else 16
 
 
 @cache
 def _environment() -> str:
-    """All that machine code depends on besides the function and its shapes."""
+    """Describe all that machine code depends on besides the function and its shapes."""
     processor = platform.machine() + _features()  # homes are often shared
     versions = jax.__version__, jaxlib.__version__, metadata.version("optax")
     flags, python = os.environ.get("XLA_FLAGS"), platform.python_version()
@@ -340,7 +354,7 @@ def _environment() -> str:
 
 
 def _configuration() -> str:
-    """JAX's options as they stand, whether the environment or `jax.config` set them."""
+    """Describe JAX's options as they stand, whether the environment or `jax.config` set them."""
     require_float64()
     values = jax.config.values
     return repr([values[name] for name in _OPTIONS])

@@ -1,4 +1,4 @@
-"""Tell that a program holds code that is not jaxopf's, and identify it by what it computes."""
+"""Tell whether a program contains a user's code, and identify it by what it computes."""
 
 import hashlib
 import re
@@ -11,7 +11,7 @@ import numpy as np
 from jax.stages import Lowered
 from jax.tree_util import PyTreeDef
 
-_PLAIN = type(None), int, float, str, range, slice, Enum, np.generic, np.dtype
+_DATA_TYPES = type(None), int, float, str, range, slice, Enum, np.generic, np.dtype
 #: The label of an argument that a caller passes. Others are constants or references.
 _PASSED = re.compile(r'loc\("leaves\[\d+\]"\)')
 
@@ -21,11 +21,11 @@ def holds_code(static: object) -> bool:
 
     Only then do jaxopf's source and the value's repr not say what a program computes.
     """
-    if isinstance(static, _PLAIN):
+    if isinstance(static, _DATA_TYPES):
         return False
     if isinstance(static, PyTreeDef):
-        _, own = static.node_data() or (None, None)
-        return holds_code((own, static.children()))
+        _, node_data = static.node_data() or (None, None)
+        return holds_code((node_data, static.children()))
     if type(static) not in (tuple, list) and not type(static).__module__.startswith("jaxopf."):
         return True
     if is_dataclass(static):
@@ -50,8 +50,8 @@ def digest(lowered: Lowered) -> str | None:
         return None
     types = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(lowered.out_info)]
     # The module's name may be random. The text gives each constant's shape and type.
-    found = hashlib.sha256(repr((labels, types, re.sub(r"@\w+", "", text, count=1))).encode())
+    hashed = hashlib.sha256(repr((labels, types, re.sub(r"@\w+", "", text, count=1))).encode())
     for constant in constants:
         is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
-        found.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    return found.hexdigest()
+        hashed.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+    return hashed.hexdigest()

@@ -69,12 +69,13 @@ class Lane:
     def call(
         self, function: Callable[..., Answer], *arguments: object, **static: Hashable
     ) -> Answer:
+        """Run function(*arguments, **static) on the device, compiling it first if need be."""
         if self.cancelled.is_set():
             raise CancelledError
         program = compiler.compiled(
             function, self.device, arguments, static, self.stacking, self.unoptimized_code
         )
-        count = [np.int32(self.count)] * (self.stacking == Stacking.IN_TURN)
+        count = [np.int32(self.count)] if self.stacking == Stacking.IN_TURN else []
         return program(*count, *jax.tree.leaves(arguments))
 
     def place(self, arguments: Item) -> Item:
@@ -84,12 +85,14 @@ class Lane:
 
 @dataclass(frozen=True)
 class Hardware:
+    """The CPU cores or the GPUs that a job runs on."""
+
     #: One entry for each thread: the CPU once for each core, or each GPU once.
     devices: tuple[jax.Device, ...]
     #: A GPU's memory, which sets how wide a batch is. None on a CPU, where narrow is faster.
     memory_bytes: int | None = None
     #: Whether a job has brief tasks by the thousand, which repay the larger program that takes
-    #: several in a call. It holds for a whole job, so that no result depends on its batch.
+    #: several in a call. It is set for a whole job, so that no result depends on its batch.
     in_bulk: bool = False
     #: Whether a job's verdicts and refinements are too few to repay LLVM's optimizer. Its size
     #: alone decides that, and never the cache, so that a seed repeats exactly.
@@ -97,6 +100,7 @@ class Hardware:
 
     @property
     def wide(self) -> bool:
+        """Whether the devices are GPUs, which take wide batches."""
         return self.memory_bytes is not None
 
     def first_lane(self) -> Lane:
@@ -192,9 +196,10 @@ class Hardware:
 
 @cache
 def _turns(spare_cores: int) -> threading.Semaphore:
-    """More rehearsals at once would delay the compile that is awaited, and end too soon.
+    """Return the semaphore that allows one compile ahead for each spare core.
 
-    That compile ends in a few large kernels, for which it cannot use every core.
+    More at once would delay the compile that is awaited, and end too soon. That compile ends in a
+    few large kernels, for which it cannot use every core.
     """
     return threading.Semaphore(spare_cores)
 
@@ -204,6 +209,7 @@ def _bytes(task: tuple[object, ...]) -> int:
 
 
 def _stacked(parts: tuple[np.ndarray, ...], width: int) -> np.ndarray:
+    """Stack arrays on a new first axis, padded to `width` with the first."""
     stack = np.empty((width, *parts[0].shape), parts[0].dtype)
     stack[:] = parts[0]
     if any(part is not parts[0] for part in parts):
@@ -226,7 +232,7 @@ def core_count() -> int:
 
 @cache
 def _cpu() -> jax.Device | None:
-    """None if JAX_PLATFORMS leaves it out."""
+    """Return the CPU device, or None if JAX_PLATFORMS leaves it out."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except (RuntimeError, AssertionError):
@@ -290,5 +296,5 @@ def _blas() -> ThreadpoolController:
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    """Each core has its own task, and BLAS threads would spin against them."""
+    """Limit BLAS to one thread: each core has its own task, and more would spin against them."""
     return _blas().limit(limits=1, user_api="blas")

@@ -34,7 +34,10 @@ def code_digest(patterns: tuple[str, ...] = ("*",)) -> str:
 
 
 def is_unchanged(patterns: tuple[str, ...]) -> bool:
-    """Modules load when first used, so after an upgrade a process may run a mix of two versions."""
+    """Tell whether these source files are still as they were when jaxopf was imported.
+
+    Modules load when first used, so after an upgrade a process may run a mix of two versions.
+    """
     try:
         return _read(patterns) == _imported(patterns)
     except OSError:

@@ -15,7 +15,7 @@ from jaxopf.runtime.tight_loop import call_as_kernel
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Packed:
-    """`compiler.compiled` unpacks such an argument before its function sees it."""
+    """A pytree in flat buffers. `compiler.compiled` unpacks it before its function sees it."""
 
     buffers: dict[str, Tensor]
     tree: PyTreeDef = field(metadata={"static": True})
@@ -33,7 +33,10 @@ class Packed:
         return Packed(buffers, tree, tuple((array.dtype.name, array.shape) for array in arrays))
 
     def unpacked(self) -> object:
-        """One kernel for each buffer compiles and runs faster than a slice for each leaf."""
+        """Rebuild the pytree.
+
+        One kernel for each buffer compiles and runs faster than a slice for each leaf.
+        """
         parts = {}
         for name, buffer in self.buffers.items():
             shapes = [shape for kind, shape in self.leaves if kind == name and 0 not in shape]

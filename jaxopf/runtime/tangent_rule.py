@@ -32,8 +32,8 @@ def with_tangent_rule(
     def flat_rule(*flat: Sequence[Array]) -> list[Array]:
         return jax.tree.leaves(rule(*map(jax.tree.unflatten, (tree, input_tree, input_tree), flat)))
 
-    found = _known.bind(*known, *map(jnp.asarray, given), rule=flat_rule, count=len(known))
-    return cast(Values, jax.tree.unflatten(tree, found))
+    outputs = _known.bind(*known, *map(jnp.asarray, given), rule=flat_rule, count=len(known))
+    return cast(Values, jax.tree.unflatten(tree, outputs))
 
 
 def _values(*operands: Any, rule: _FlatRule, count: int) -> list[Any]:
@@ -43,10 +43,11 @@ def _values(*operands: Any, rule: _FlatRule, count: int) -> list[Any]:
 def _with_tangents(
     operands: Sequence[Array], tangents: Sequence[Any], *, rule: _FlatRule, count: int
 ) -> tuple[list[Array], list[Array]]:
+    """Apply the rule, as the primitive's JVP."""
     values, inputs = _known.bind(*operands, rule=rule, count=count), operands[count:]
     changes = [
-        ad.instantiate_zeros(change) if jnp.issubdtype(own.dtype, jnp.floating) else own
-        for own, change in zip(inputs, tangents[count:], strict=True)
+        ad.instantiate_zeros(change) if jnp.issubdtype(primal.dtype, jnp.floating) else primal
+        for primal, change in zip(inputs, tangents[count:], strict=True)
     ]
     return values, rule(values, inputs, changes)
 
@@ -54,15 +55,16 @@ def _with_tangents(
 def _mapped(
     operands: Sequence[Array], axes: Sequence[int | None], *, rule: _FlatRule, count: int
 ) -> tuple[list[Array], list[int]]:
+    """Batch the values and map the rule, for the primitive under `vmap`."""
     size = next(a.shape[axis] for a, axis in zip(operands, axes, strict=True) if axis is not None)
     values = [
-        lax.broadcast(own, (size,)) if axis is None else jnp.moveaxis(own, axis, 0)
-        for own, axis in zip(operands[:count], axes[:count], strict=True)
+        lax.broadcast(value, (size,)) if axis is None else jnp.moveaxis(value, axis, 0)
+        for value, axis in zip(operands[:count], axes[:count], strict=True)
     ]
-    own_axes = list(axes[count:])
+    input_axes = list(axes[count:])
 
     def mapped_rule(*flat: Sequence[Array]) -> list[Array]:
-        return jax.vmap(rule, (0, own_axes, own_axes))(*map(list, flat))
+        return jax.vmap(rule, (0, input_axes, input_axes))(*map(list, flat))
 
     return _known.bind(*values, *operands[count:], rule=mapped_rule, count=count), [0] * count
 

@@ -27,7 +27,7 @@ Each = TypeVar("Each")
 
 
 def call_as_kernel(function: Callable[..., Tree], *arguments: object) -> Tree:
-    """For a function that is sure to read all of its arguments."""
+    """Call a function as one CPU kernel. It must be sure to read all of its arguments."""
     # XLA would copy a constant into the kernel, and leave its argument unread. Under a user's
     # `jit` the whole grid is constant.
     results = jax.jit(function)(*lax.optimization_barrier(arguments))
@@ -35,6 +35,8 @@ def call_as_kernel(function: Callable[..., Tree], *arguments: object) -> Tree:
 
 
 def one_kernel(function: Callable[Arguments, Tree]) -> Callable[Arguments, Tree]:
+    """Make a function run as one CPU kernel, which is sure to read each of its traced inputs."""
+
     @wraps(function)
     def marked(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Tree:
         traced, shapes = jax.make_jaxpr(
@@ -71,6 +73,7 @@ def with_row(values: Array, index: Array, new: Array) -> Array:
 
 
 def each(count: int | Array, body: Callable[[Array, Tree], Tree], first: Tree) -> Tree:
+    """Run body(index, state) for each index under `count`: a `fori_loop` with an int32 index."""
     return lax.fori_loop(jnp.int32(0), jnp.int32(count), body, first)
 
 
@@ -83,18 +86,21 @@ def stacked_and_summed(
     """
     traced = jax.jit(function, inline=True)  # so that it is traced once
 
-    def one(index: Array, found: tuple[Each, Tree]) -> tuple[Each, Tree]:
-        own, terms = traced(index)
-        stacks = jax.tree.map(lambda stack, part: with_row(stack, index, part), found[0], own)
-        return stacks, jax.tree.map(jnp.add, found[1], terms)
+    def one(index: Array, so_far: tuple[Each, Tree]) -> tuple[Each, Tree]:
+        rows, terms = traced(index)
+        stacks = jax.tree.map(lambda stack, part: with_row(stack, index, part), so_far[0], rows)
+        return stacks, jax.tree.map(jnp.add, so_far[1], terms)
 
-    own, terms = jax.eval_shape(traced, jnp.int32(0))
-    stacks = jax.tree.map(lambda part: jnp.zeros((most, *part.shape), part.dtype), own)
+    rows, terms = jax.eval_shape(traced, jnp.int32(0))
+    stacks = jax.tree.map(lambda part: jnp.zeros((most, *part.shape), part.dtype), rows)
     return each(count, one, (stacks, jax.tree.map(jnp.zeros_like, terms)))
 
 
 def once_if(is_wanted: Array, change: Callable[[Tree], Tree], values: Tree) -> Tree:
-    """A loop of at most one trip, as a conditional would copy the values that it leaves alone."""
+    """Apply a change to the values if it is wanted.
+
+    This is a loop of at most one trip, as a conditional would copy the values that it leaves alone.
+    """
 
     def trip(state: tuple[Tree, Array]) -> tuple[Tree, Array]:
         return change(state[0]), jnp.bool_(False)
@@ -103,7 +109,10 @@ def once_if(is_wanted: Array, change: Callable[[Tree], Tree], values: Tree) -> T
 
 
 def plus_row(values: Array, index: Array, term: Array) -> Array:
-    """XLA adds in place only if it reads and writes a slice of the same shape."""
+    """Add a term to one row, in place.
+
+    XLA adds in place only if it reads and writes a slice of the same shape.
+    """
     old = lax.dynamic_slice_in_dim(values, index, 1, allow_negative_indices=False)
     new = old + term[None]
     return lax.dynamic_update_slice_in_dim(values, new, index, 0, allow_negative_indices=False)

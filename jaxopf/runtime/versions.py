@@ -34,12 +34,15 @@ def warn_if_slow() -> None:
 
 
 def warn_of_mismatched_plugin() -> None:
-    """pip leaves the plugin behind when it upgrades JAX, unless it is given the extra."""
-    own = jaxlib.__version__
-    if others := sorted(set(_plugins().values()) - {own}):
+    """Warn if JAX's CUDA plugin is of another version than JAX.
+
+    pip leaves the plugin behind when it upgrades JAX, unless it is given the extra.
+    """
+    ours = jaxlib.__version__
+    if others := sorted(set(_plugins().values()) - {ours}):
         warnings.warn(
-            f"JAX is {own} but its CUDA plugin is {others[0]}, so a GPU may fail or go unused. "
-            + _remedy(_SLOW.get(own, own)),
+            f"JAX is {ours} but its CUDA plugin is {others[0]}, so a GPU may fail or go unused. "
+            + _remedy(_SLOW.get(ours, ours)),
             RuntimeWarning,
             stacklevel=2,
         )

@@ -14,6 +14,8 @@ _FAILED = 1e9
 
 
 class LdlFactors(NamedTuple):
+    """The factors of L D L', and the matrix's inertia as its count of negative eigenvalues."""
+
     #: The inverse of each pivot in its diagonal block, and L in the others.
     blocks: Array
     negative_eigenvalues: Array
@@ -24,7 +26,7 @@ def stacked(entries: list[list[Array]]) -> Array:
 
 
 def unit_columns(size: int, buses: Array, variable: int) -> Array:
-    """[size, 4, buses] right-hand sides, each 1 at that variable of its bus."""
+    """Return [size, 4, buses] right-hand sides, each 1 at that variable of its bus."""
     places = jnp.arange(4 * size, dtype=jnp.int32)[:, None]
     return (places == (4 * buses + variable)[None]).astype(float).reshape(size, 4, -1)
 

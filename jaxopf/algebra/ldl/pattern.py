@@ -29,14 +29,14 @@ class Pattern:
         return replace(self, links=take(self.links, rows))
 
     def add(self, matrix: Array, at_from: Array, at_to: Array, from_to: Array) -> Array:
-        """Add each branch's blocks."""
+        """Add each branch's blocks to the matrix: one at each end, and the one that joins them."""
         start, end, block, sense = (self.links[:, k] for k in range(4))
         sense = sense[:, None, None]
         joining = jnp.where(sense >= 0, from_to, 0.0) + jnp.where(sense <= 0, from_to.mT, 0.0)
         return add_at(add_at(add_at(matrix, start, at_from), end, at_to), block, joining)
 
     def products(self, blocks: Array, source: Array, taken: Tensor) -> Array:
-        """blocks @ source[taken], with a last axis over right-hand sides."""
+        """Return blocks @ source[taken], with a last axis over right-hand sides."""
         if not self._takes_a_loop(source):
             return product(blocks, take(source, taken))
         nothing = jnp.zeros((*blocks.shape[:2], source.shape[-1]))
@@ -47,17 +47,21 @@ class Pattern:
     def add_products(
         self, values: Array, rows: Tensor, blocks: Array, source: Array, taken: Tensor
     ) -> Array:
-        """Add those products to rows, which may repeat."""
+        """Add blocks @ source[taken] to rows of the values, which may repeat."""
         if not self._takes_a_loop(source):
             return add_at(values, rows, self.products(blocks, source, taken))
         return add_products(values, rows, blocks, source, taken)
 
     def _takes_a_loop(self, source: Array) -> bool:
-        """With many right-hand sides a CPU would store all that it gathers, and scatter slowly."""
+        """Tell whether to take the products one at a time.
+
+        With many right-hand sides a CPU would store all that it gathers, and scatter slowly.
+        """
         return isinstance(self.plan, Serial) and source.shape[-1] > 1
 
 
 def pattern(size: int, starts: Tensor, ends: Tensor, wide: bool) -> Pattern:
+    """Plan the L D L' of a grid whose branches join these buses, for a GPU if `wide`."""
     return _cached(size, np.array([starts, ends], np.int32).tobytes(), wide)
 
 

@@ -1,4 +1,4 @@
-"""For a CPU core: one block at a time, in tight loops with no padding."""
+"""Sparse L D L' for a CPU core: one block at a time, in tight loops with no padding."""
 
 from typing import NamedTuple
 
@@ -45,7 +45,7 @@ class Serial(NamedTuple):
         return _solve(self, factors, rhs)
 
     def inverse_among(self, factors: LdlFactors, buses: Array, variable: int) -> Array:
-        """The inverse's entries between one variable of each of some buses, which may repeat.
+        """Return the inverse's entries between one variable of some buses, which may repeat.
 
         Only the pivots that those buses lead to take part, and only one triangle is found.
         """
@@ -58,11 +58,11 @@ class Serial(NamedTuple):
         last_tile = _passed_on(self, none.at[tiles].max(numbers[:, None]))
 
         def columns(number: Array) -> Array:
-            own = tiles[number]
-            reached = _passed_on(self, none.at[own].set(0)) == 0
-            rhs = unit_columns(size, own, variable)
-            found = _solve_in_part(self, factors.blocks, rhs, reached, last_tile >= number)
-            return take(found[:, variable], buses).T
+            tile = tiles[number]
+            on_path = _passed_on(self, none.at[tile].set(0)) == 0
+            rhs = unit_columns(size, tile, variable)
+            solution = _solve_in_part(self, factors.blocks, rhs, on_path, last_tile >= number)
+            return take(solution[:, variable], buses).T
 
         upper = jnp.triu(lax.map(columns, numbers).reshape(-1, count)[:count])
         return upper + jnp.triu(upper, 1).T
@@ -70,6 +70,8 @@ class Serial(NamedTuple):
 
 @one_kernel
 def add_products(values: Array, rows: Tensor, blocks: Array, source: Array, taken: Tensor) -> Array:
+    """Add each of blocks @ source[taken] to its row of the values."""
+
     def add(k: Array, values: Array) -> Array:
         term = product(row(blocks, k), row(source, row(taken, k)))
         return plus_row(values, row(rows, k), term)
@@ -79,7 +81,10 @@ def add_products(values: Array, rows: Tensor, blocks: Array, source: Array, take
 
 @one_kernel
 def _factorise(plan: Serial, matrix: Array) -> LdlFactors:
-    """Entries are taken last first, so each can make way for its multiplier once it is used."""
+    """Factorise in place, and count the negative eigenvalues.
+
+    Entries are taken last first, so each can make way for its multiplier once it is used.
+    """
     size = len(plan.pivots)
 
     def eliminate(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -110,6 +115,7 @@ def _factorise(plan: Serial, matrix: Array) -> LdlFactors:
 
 @one_kernel
 def _solve(plan: Serial, factors: LdlFactors, rhs: Array) -> Array:
+    """Solve by forward and back substitution."""
     size, count = len(plan.pivots), len(plan.entries)
 
     def forward(entry: Array, vector: Array) -> Array:
@@ -130,7 +136,7 @@ def _solve(plan: Serial, factors: LdlFactors, rhs: Array) -> Array:
 
 @one_kernel
 def _passed_on(plan: Serial, marks: Array) -> Array:
-    """Give each bus the greatest mark of those that lead to it."""
+    """Give each bus the greatest mark of itself and its descendants in the elimination tree."""
 
     def pass_on(entry: Array, marks: Array) -> Array:
         later, pivot, _ = row(plan.entries, entry)
@@ -140,8 +146,11 @@ def _passed_on(plan: Serial, marks: Array) -> Array:
 
 
 @one_kernel
-def _solve_in_part(plan: Serial, blocks: Array, rhs: Array, reached: Array, wanted: Array) -> Array:
-    """The forward sweep leaves zeros but where it has `reached`. Only rows `wanted` are right."""
+def _solve_in_part(plan: Serial, blocks: Array, rhs: Array, on_path: Array, wanted: Array) -> Array:
+    """Solve for a sparse right-hand side. Only the rows that are `wanted` come out right.
+
+    Forward substitution leaves zeros but at the pivots `on_path`, so it skips the others.
+    """
     size = len(plan.pivots)
 
     def forward(turn: Array, vector: Array) -> Array:
@@ -151,19 +160,19 @@ def _solve_in_part(plan: Serial, blocks: Array, rhs: Array, reached: Array, want
             term = product(row(blocks, size + 1 + entry), row(vector, pivot))
             return plus_row(vector, row(plan.entries, entry)[0], -term)
 
-        return lax.fori_loop(start, jnp.where(row(reached, pivot), end, start), use, vector)
+        return lax.fori_loop(start, jnp.where(row(on_path, pivot), end, start), use, vector)
 
     def back(k: Array, vector: Array) -> Array:
         pivot, start, end = row(plan.pivots, size - 1 - k)
 
-        def settle(_: Array, vector: Array) -> Array:
-            def use(entry: Array, own: Array) -> Array:
+        def substitute(_: Array, vector: Array) -> Array:
+            def use(entry: Array, solution: Array) -> Array:
                 later = row(vector, row(plan.entries, entry)[0])
-                return own - product(row(blocks, size + 1 + entry).T, later)
+                return solution - product(row(blocks, size + 1 + entry).T, later)
 
-            own = product(row(blocks, pivot), row(vector, pivot))
-            return with_row(vector, pivot, lax.fori_loop(start, end, use, own))
+            solution = product(row(blocks, pivot), row(vector, pivot))
+            return with_row(vector, pivot, lax.fori_loop(start, end, use, solution))
 
-        return each(row(wanted, pivot), settle, vector)
+        return each(row(wanted, pivot), substitute, vector)
 
     return each(size, back, each(size, forward, rhs))

@@ -1,4 +1,4 @@
-"""For a GPU, or any batch: independent blocks together, a level at a time."""
+"""Sparse L D L' for a GPU, or any batch: independent blocks together, a level at a time."""
 
 from functools import partial
 from typing import NamedTuple
@@ -61,7 +61,7 @@ class Stepped(NamedTuple):
         return _scan(back, vector, self.sweeps, reverse=True)[0][:-1]
 
     def inverse_among(self, factors: LdlFactors, buses: Array, variable: int) -> Array:
-        """The inverse's entries between one variable of each of some buses, which may repeat."""
+        """Return the inverse's entries between one variable of some buses, which may repeat."""
         size = len(factors.blocks) - len(self.entry_pivot) - 1
-        found = take(self.solve(factors, unit_columns(size, buses, variable))[:, variable], buses)
-        return (found + found.T) / 2
+        inverse = take(self.solve(factors, unit_columns(size, buses, variable))[:, variable], buses)
+        return (inverse + inverse.T) / 2

@@ -2,7 +2,7 @@
 
 Steps come in passes. Each starts from a mismatch in float64, and follows it in float32 until
 rounding would hide it. Only the one in float64 decides convergence. One candidate alone, a
-large grid and held Q limits gain nothing so, and are measured in float64 after each step.
+large grid and enforced Q limits gain nothing so, and are measured in float64 after each step.
 """
 
 from dataclasses import dataclass
@@ -45,6 +45,8 @@ _MOST_PASS_BUSES = 1000
 
 
 class SerialAnchor(NamedTuple):
+    """The point at which a CPU's chord method takes its Jacobian, and that Jacobian's LU."""
+
     voltage: Phasor
     #: [lines, terms, 2, 2, 1] of the plan's currents, and negated of its sweeps.
     admittances: Array
@@ -60,7 +62,7 @@ class _Progress(NamedTuple):
     ceiling: Array
     steps: Array
     mixing: Mixing | None
-    #: Where Q limits are held, at the voltage that was last measured.
+    #: Where Q limits are enforced, at the voltage that was last measured.
     gaps: Gaps | None
 
 
@@ -79,6 +81,7 @@ _Moved = tuple[Exact, _Progress]
 
 @one_kernel
 def anchor(network: Network, centre: Setpoints) -> SerialAnchor:
+    """Solve the central candidate roughly by Newton's method, and factorise its Jacobian."""
     assert network.serial is not None
     currents, sweeps = network.serial.currents, network.serial.sweeps
     flow, (eliminated, inverse) = newton(
@@ -102,6 +105,7 @@ def anchor(network: Network, centre: Setpoints) -> SerialAnchor:
 
 
 def _solved(network: Network, near: SerialAnchor, residual: Array) -> Array:
+    """Apply the inverse of the anchor's Jacobian to [buses, 2, batch]."""
     return paired.apply(near.inverse_pivots, _swept(network, near, residual))
 
 
@@ -109,13 +113,17 @@ solve = one_kernel(_solved)
 
 
 def _swept(network: Network, near: SerialAnchor, residual: Array) -> Array:
+    """Substitute forward and back. The result still lacks the inverse pivots."""
     assert network.serial is not None
     lines = network.serial.sweeps.rows
     return accumulate(len(lines), partial(line_sum, lines, near.multipliers), residual)
 
 
 def _first_voltage(network: Network, setpoints: Setpoints, near: Phasor) -> tuple[Array, Tensor]:
-    """Scaled after packing: a CPU would take the GPU's form a value at a time."""
+    """Return the warm start from the anchor's voltage, and a mask of what steps may change.
+
+    It is scaled after packing: a CPU would take the GPU's form a value at a time.
+    """
     if network.q_limits is not None:
         return chord.first_voltage(network, setpoints, near)
     scale = to_setpoints(network, setpoints, near)
@@ -140,7 +148,10 @@ def iterate(
         return ~has_begun | ((error >= TOLERANCE_PU) & (error < ceiling)).any()
 
     def next_pass(state: tuple[Exact, _Progress, Array]) -> tuple[Exact, _Progress, Array]:
-        """The first only measures, so that each loop is compiled once."""
+        """Take one pass of chord steps and measure the mismatch.
+
+        The first call only measures, so that each loop is compiled once.
+        """
         at, progress, has_begun = state
         at, progress = (tile.after_pass if in_passes else tile.after_step)(at, progress, has_begun)
         at, error = mismatch.exactly(at)
@@ -163,6 +174,8 @@ def iterate(
 
 @dataclass(frozen=True)
 class _SerialTile:
+    """What stays the same through the chord steps of one tile of candidates."""
+
     network: Network
     setpoints: Setpoints
     near: SerialAnchor
@@ -172,6 +185,8 @@ class _SerialTile:
     free: Tensor
 
     def after_step(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Moved:
+        """Take one chord step, if it is wanted."""
+
         def step(state: _Moved) -> _Moved:
             at, progress = state
             residual = at.residual
@@ -184,6 +199,7 @@ class _SerialTile:
         return once_if(is_wanted, step, (at, progress))
 
     def after_pass(self, at: Exact, progress: _Progress, is_wanted: Array) -> _Moved:
+        """Take chord steps in float32 until rounding would hide the mismatch, if wanted."""
         voltage, blank = rough(at.voltage), jnp.zeros_like(at.residual)
         measure = self.mismatch.near(at, voltage)
 
@@ -200,7 +216,7 @@ class _SerialTile:
             return _Pass(moved, swept, noise, now.steps + 1, after)
 
         def unfinished(now: _Pass) -> Array:
-            """A step that has probably done is measured in float64 alone."""
+            """Tell whether to go on. A step that has probably converged is left to float64."""
             error, rate, ceiling, *_ = now.progress
             is_short = error * rate >= jnp.maximum(now.noise, TOLERANCE_PU)
             goes_on = (is_short & (error * rate < ceiling)).any()
@@ -214,7 +230,7 @@ class _SerialTile:
     def _stepped(
         self, origin: Array | None, moved: Array, swept: Array, progress: _Progress
     ) -> tuple[Array, _Progress]:
-        """The voltage is `moved` from the origin, if there is one."""
+        """Add one step to `moved`: the voltage, or its change from the origin if there is one."""
         steps, mixing = paired.apply(self.near.inverse_pivots, swept), progress.mixing
         if mixing and self.mismatch.lost:
             across, steps = self.mismatch.lost.corrected(steps)
@@ -223,14 +239,14 @@ class _SerialTile:
             mixing = mixing.then(steps, steps, progress.steps >= FIRST_MIXED_STEP, dots)
 
         def move(bus: Array, moved: Array) -> tuple[Array, Array]:
-            own = row(moved, bus) if origin is None else row(origin, bus) + row(moved, bus)
+            voltage = row(moved, bus) if origin is None else row(origin, bus) + row(moved, bus)
             if mixing:
                 step = row(steps, bus) + row(mixing.added, bus)
             elif origin is None:  # a large grid's steps would leave the cache before they are read
                 step = paired.apply(row(self.near.inverse_pivots, bus), row(swept, bus))
             else:
                 step = row(steps, bus)
-            return bus, paired.change(own, row(self.free, bus), step[:1], step[1:])
+            return bus, paired.change(voltage, row(self.free, bus), step[:1], step[1:])
 
         after = progress._replace(
             ceiling=progress.ceiling * RATE, steps=progress.steps + 1, mixing=mixing
@@ -238,6 +254,7 @@ class _SerialTile:
         return accumulate(len(moved), move, moved), after
 
     def _noise(self, moved: Array, is_wanted: Array) -> Array:
+        """Estimate the mismatch that float32 rounding of this move hides, for each candidate."""
         stiffness = rough(jnp.sqrt(self.network.y.branch[3].abs2()))[:, None]
 
         def at_branch(k: Array, most: Array) -> Array:
@@ -247,12 +264,15 @@ class _SerialTile:
         return _ROUNDING * larger(*most)
 
     def _moved_on(self, voltage: Array, moved: Array, is_wanted: Array) -> Array:
-        """Float32 lets held magnitudes drift, and one step towards a square root ends that."""
+        """Add a pass's move to the voltage, and put fixed magnitudes back on their setpoints.
+
+        Float32 lets them drift, and one step towards a square root ends that.
+        """
 
         def at_bus(bus: Array, voltage: Array) -> tuple[Array, Array]:
             change = row(moved, bus).astype(voltage.dtype)
-            own, wanted = row(voltage, bus) + change, row(self.setpoints.magnitude, bus)[None] ** 2
-            short = rough(wanted - own[:1] ** 2 - own[1:] ** 2) / rough(2 * wanted)
-            return bus, change + own * jnp.where(row(self.free, bus)[1:], 0, short)
+            new, wanted = row(voltage, bus) + change, row(self.setpoints.magnitude, bus)[None] ** 2
+            short = rough(wanted - new[:1] ** 2 - new[1:] ** 2) / rough(2 * wanted)
+            return bus, change + new * jnp.where(row(self.free, bus)[1:], 0, short)
 
         return accumulate(len(voltage) * is_wanted, at_bus, voltage)

@@ -26,7 +26,11 @@ _Sums = tuple[Array, Array | None, _Measured]
 
 
 class Exact(NamedTuple):
-    """[buses, 2, batch]. The voltage and the power are float64, and the rest is then rounded."""
+    """A tile's state where its mismatch was measured in float64.
+
+    Arrays are [buses, 2, batch]. The voltage and the power are float64, and the rest is then
+    rounded.
+    """
 
     voltage: Array
     power: Array
@@ -59,14 +63,19 @@ class Mismatch:
         )
 
     def exactly(self, old: Exact) -> tuple[Exact, Array]:
-        """At its voltage, writing over the rest. Also return each candidate's largest."""
+        """Measure in float64 at `old`'s voltage, writing over the rest of it.
+
+        Also return each candidate's largest mismatch.
+        """
         voltage, current_at = old.voltage, self._currents(self.y, old.voltage)
         excess = self.loads.excess(voltage) if self.loads else None
 
-        def at_bus(bus: Array, found: _Sums) -> _Sums:
-            (power, currents, (residual, error)), current = found, current_at(bus)
-            own = paired.times_conjugate(row(voltage, bus), current)
-            power = with_row(power, bus, own if excess is None else own + row(excess, bus))
+        def at_bus(bus: Array, sums: _Sums) -> _Sums:
+            (power, currents, (residual, error)), current = sums, current_at(bus)
+            injected = paired.times_conjugate(row(voltage, bus), current)
+            power = with_row(
+                power, bus, injected if excess is None else injected + row(excess, bus)
+            )
             residual = self._written(residual, bus, row(power, bus) - row(self.scheduled, bus))
             currents = None if currents is None else with_row(currents, bus, rough(current))
             return power, currents, (residual, larger(error, row(residual, bus)))
@@ -76,7 +85,7 @@ class Mismatch:
         return Exact(voltage, power, currents, residual), larger(*error)
 
     def near(self, at: Exact, voltage: Array) -> Callable[[Array, Array, Array], _Measured]:
-        """Return a function that measures after a move, if it is wanted. `voltage` is rough."""
+        """Return what measures in float32 after a move, if it is wanted. `voltage` is float32."""
         loads, current = self.loads, at.current
         assert current is not None
         before = loads.excess(at.voltage) if loads else 0.0
@@ -85,10 +94,10 @@ class Mismatch:
             current_at = self._currents(self.rough_y, moved)
             drawn = rough(loads.excess(at.voltage + moved) - before) if loads else None
 
-            def at_bus(bus: Array, found: _Measured) -> _Measured:
-                (residual, error), own = found, row(moved, bus)
-                more = paired.times_conjugate(row(voltage, bus) + own, current_at(bus))
-                more += paired.times_conjugate(own, row(current, bus))
+            def at_bus(bus: Array, so_far: _Measured) -> _Measured:
+                (residual, error), move = so_far, row(moved, bus)
+                more = paired.times_conjugate(row(voltage, bus) + move, current_at(bus))
+                more += paired.times_conjugate(move, row(current, bus))
                 more = more if drawn is None else more + row(drawn, bus)
                 residual = self._written(residual, bus, row(at.residual, bus) + more)
                 return residual, larger(error, row(residual, bus))
@@ -98,8 +107,10 @@ class Mismatch:
 
         return measure
 
-    def _written(self, residual: Array, bus: Array, own: Array) -> Array:
-        return with_row(residual, bus, jnp.where(row(self.network.unknown, bus), rough(own), 0))
+    def _written(self, residual: Array, bus: Array, mismatch: Array) -> Array:
+        return with_row(
+            residual, bus, jnp.where(row(self.network.unknown, bus), rough(mismatch), 0)
+        )
 
     def _currents(self, y: _Admittances, voltage: Array) -> Callable[[Array], Array]:
         """Return Y V as a function of the bus."""

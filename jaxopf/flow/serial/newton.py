@@ -1,4 +1,4 @@
-"""Newton's method, with a Jacobian and a sparse LU for each candidate."""
+"""The Newton-Raphson power flow for a CPU core, with a Jacobian and an LU for each candidate."""
 
 from functools import partial, reduce
 from typing import NamedTuple
@@ -47,7 +47,10 @@ def newton(
     precision: DTypeLike = jnp.float64,
     factorises_last: bool = False,
 ) -> tuple[Flow, SerialFactors]:
-    """Also return the last Jacobian's factors, if asked to. `precision` is theirs alone."""
+    """Solve each candidate. Also return the last Jacobian's factors, if `factorises_last`.
+
+    `precision` is that of the factors and steps alone.
+    """
     batch, scheduled = setpoints.magnitude.shape[1], packed(setpoints.power)
     entries, y = equations.admittances(network, setpoints)
     loads = Loads.of(network, setpoints.load)
@@ -56,7 +59,10 @@ def newton(
         return (error >= tolerance) & (setbacks < MAX_SETBACKS) & (steps <= MAX_ITERATIONS)
 
     def iterate(now: _SerialIterate) -> _SerialIterate:
-        """The first takes a step of 0, so that each loop is compiled once."""
+        """Take the pending step, measure the mismatch, and find the next step.
+
+        The first call takes a step of 0, so that each loop is compiled once.
+        """
         angle, shrink = now.step[:, :1], now.step[:, 1:]
         voltage = now.voltage + paired.change(now.voltage, network.unknown, angle, shrink)
         power, jacobian = _linearised(network, entries, y, loads, voltage, precision)
@@ -105,19 +111,20 @@ def _linearised(
         slopes = block(bus, -times_j(term), term, 0.0)
         return plus_row(sums[0], bus, term), plus_row(sums[1], place, slopes)
 
-    def add_own(bus: Array, matrix: Array) -> Array:
-        own = row(power, bus)
-        rise = own if slope is None else own + row(slope, bus)
-        return plus_row(matrix, bus, block(bus, times_j(own), rise, jnp.eye(2)[..., None]))
+    def add_diagonal(bus: Array, matrix: Array) -> Array:
+        injected = row(power, bus)
+        rise = injected if slope is None else injected + row(slope, bus)
+        return plus_row(matrix, bus, block(bus, times_j(injected), rise, jnp.eye(2)[..., None]))
 
     blank = jnp.zeros((len(network.plan.block_column), 2, 2, voltage.shape[-1]), precision)
     power, matrix = each(len(y), add_entry, (jnp.zeros_like(voltage), blank))
     slope = loads.excess(voltage, 1) if loads else None
-    matrix = each(network.n_buses, add_own, matrix)
+    matrix = each(network.n_buses, add_diagonal, matrix)
     return (power + loads.excess(voltage) if loads else power), matrix
 
 
 def factorised(network: Network, matrix: Array, is_wanted: Array | bool = True) -> SerialFactors:
+    """Return the LU of each candidate's Jacobian. The work is skipped unless `is_wanted`."""
     assert network.serial is not None
     updates = network.serial.updates
 
@@ -134,6 +141,7 @@ def factorised(network: Network, matrix: Array, is_wanted: Array | bool = True) 
 def solved(
     network: Network, lu: SerialFactors, rhs: Array, is_wanted: Array | bool = True
 ) -> Array:
+    """Solve by forward and back substitution. The work is skipped unless `is_wanted`."""
     assert network.serial is not None
     sweeps, (eliminated, inverse) = network.serial.sweeps, lu
 
@@ -150,9 +158,10 @@ def solved(
 
 @one_kernel
 def in_float32(network: Network, setpoints: Setpoints, start: Phasor) -> Flow:
-    """A tile's Jacobians outgrow the cache, so half the bytes take about half the time.
+    """Solve to the full tolerance by Newton's method, with its Jacobians in float32.
 
-    Once every candidate is near its solution, the last Jacobian serves the remaining steps.
+    A tile's Jacobians outgrow the cache, so half the bytes take about half the time. Once every
+    candidate is near its solution, the last Jacobian serves the remaining steps.
     """
     flow, lu = newton(network, setpoints, start, _NEAR_PU, jnp.float32, factorises_last=True)
     entries, y = equations.admittances(network, setpoints)
@@ -191,14 +200,14 @@ def rescue(
     """Solve the unconverged candidates again, one at a time."""
 
     def solve_one(k: Array, flow: Flow) -> Flow:
-        def own(values: Array) -> Array:
+        def of_candidate(values: Array) -> Array:
             return lax.dynamic_slice_in_dim(values, k, 1, -1) if values.shape[-1] > 1 else values
 
         def again(flow: Flow) -> Flow:
-            scheduled = jax.tree.map(own, setpoints)
-            found = solve(varied.after_outages(network, scheduled), scheduled, start)
+            scheduled = jax.tree.map(of_candidate, setpoints)
+            new_flow = solve(varied.after_outages(network, scheduled), scheduled, start)
             put = lambda old, new: lax.dynamic_update_slice_in_dim(old, new, k, -1)  # noqa: E731
-            return jax.tree.map(put, flow, found)
+            return jax.tree.map(put, flow, new_flow)
 
         return once_if(~(row(flow.error, k) < TOLERANCE_PU), again, flow)
 

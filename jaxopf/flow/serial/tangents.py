@@ -18,12 +18,12 @@ Sums = TypeVar("Sums")
 
 
 class _Block(NamedTuple):
-    """A term of J, as `equations.jacobian` has them, for one bus and one column."""
+    """A term of the Jacobian J, as `equations.jacobian` has them, for one bus and one column."""
 
     bus: Array
     column: Array
     place: Array
-    #: [2, 2, batch], and the same in Newton's system, where a held value's row is the identity's.
+    #: [2, 2, batch], and the same in Newton's system, where a fixed value's row is the identity's.
     slopes: Array
     in_system: Array
 
@@ -74,29 +74,33 @@ def _over_blocks(
     add: Callable[[_Block, Sums], Sums],
     sums: Sums,
 ) -> Sums:
-    """Add each term of J to some sums."""
+    """Compute each term of the Jacobian in turn, and `add` it to some sums."""
     loads = Loads.of(network, setpoints.load)
-    own_y, slope = packed(network.y.diagonal), loads.excess(voltage, 1) if loads else None
+    y_diagonal, slope = packed(network.y.diagonal), loads.excess(voltage, 1) if loads else None
 
     def term(bus: Array, column: Array, y: Array) -> Array:
         return paired.times_conjugate(row(voltage, bus), paired.times(row(voltage, column), y))
 
-    def block(at: list[Array], by_angle: Array, by_magnitude: Array, held: Array | float) -> _Block:
+    def block(
+        at: list[Array], by_angle: Array, by_magnitude: Array, if_fixed: Array | float
+    ) -> _Block:
         is_magnitude, (bus, column, place) = paired.is_second(jnp.zeros((2, 2, 1))), at
         slopes = jnp.where(is_magnitude, by_magnitude[:, None], by_angle[:, None])
-        in_system = jnp.where(row(network.unknown, bus)[:, None], slopes, held)
+        in_system = jnp.where(row(network.unknown, bus)[:, None], slopes, if_fixed)
         return _Block(bus, column, place, slopes, in_system)
 
     def add_entry(
-        entries: Entries, y: Array, k: Array, found: tuple[Array, Sums]
+        entries: Entries, y: Array, k: Array, so_far: tuple[Array, Sums]
     ) -> tuple[Array, Sums]:
         bus, column, _ = at = [row(part, k) for part in entries]
-        own = term(bus, column, row(y, k))
-        return plus_row(found[0], bus, own), add(block(at, -times_j(own), own, 0.0), found[1])
+        entry_power = term(bus, column, row(y, k))
+        return plus_row(so_far[0], bus, entry_power), add(
+            block(at, -times_j(entry_power), entry_power, 0.0), so_far[1]
+        )
 
     def add_diagonal(bus: Array, sums: Sums) -> Sums:
         others = row(power, bus)
-        rise = others + 2 * term(bus, bus, row(own_y, bus))
+        rise = others + 2 * term(bus, bus, row(y_diagonal, bus))
         rise = rise if slope is None else rise + row(slope, bus)
         return add(block([bus] * 3, times_j(others), rise, jnp.eye(2)[..., None]), sums)
 
