@@ -60,7 +60,7 @@ def before(study: Study, x: np.ndarray) -> Before | None:
     from jaxopf.flow import pivoting  # slow to import
 
     grid = stacked_with_controls(study, x, with_devices=False)
-    by_period(study, grid.branch)[..., col.BR_STATUS] = study.as_it_stands.branch[:, col.BR_STATUS]
+    by_period(study, grid.branch)[..., col.BR_STATUS] = study.grid_as_given.branch[:, col.BR_STATUS]
     grid = replace(grid)  # it may have cached the statuses
     for piece in in_pieces(study, grid, _BUSES_AT_ONCE):
         flow = pivoting.newton(piece, *pivoting.schedule(piece))

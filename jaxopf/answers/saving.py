@@ -46,7 +46,7 @@ class SavedRecord(Record[Content]):
 
         A table is ours if the stored answer gives the same text, so one that was edited is not.
         """
-        folders.claim(folder, cls._KIND)
+        folders.require_usable(folder, cls._KIND)
         main = folder / folders.MAIN_FILES[cls._KIND]
         existing = [
             path for pattern in (main.name, *cls._PATTERNS) for path in folder.glob(pattern)

@@ -15,7 +15,7 @@ from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.search.driver import MAX_CHUNK, Run, Start
-from jaxopf.search.front_measures import Archive, Found
+from jaxopf.search.front_measures import Archive, SearchedFront
 from jaxopf.search.fronts import FrontMethod, Members
 from jaxopf.search.method import Stepping
 from jaxopf.search.plain.task import FrontTask, Optimizer, Scored, spend
@@ -44,7 +44,7 @@ def archives(
     method: Stepping[Any, Members],
     checkpoints: Sequence[int],
     hardware: Hardware,
-) -> list[Found]:
+) -> list[SearchedFront]:
     """Search, and return each run's archive of the best that it scored, in this order of terms."""
     order = [sorted(terms).index(term) for term in terms]
 
@@ -65,7 +65,7 @@ def archives(
         return kept, used, np.full(shape, watch.seconds() / lane.count)
 
     return [
-        Found(np.asarray(kept).item(), int(used), float(seconds))
+        SearchedFront(np.asarray(kept).item(), int(used), float(seconds))
         for kept, used, seconds in _map(work, study, starts, hardware)
     ]
 
@@ -103,7 +103,7 @@ def run(
     number: int,
     checkpoints: Sequence[int],
     hardware: Hardware,
-) -> Found:
+) -> SearchedFront:
     """Run a plain optimizer once, and return the archive of its non-dominated points."""
     assert isinstance(settings.algorithm, Optimizer)
     evaluate, shares = plain.scorer(study, settings, hardware), _penalty_shares(study, terms)
@@ -126,7 +126,7 @@ def run(
     task = FrontTask(score, terms, archive, *plain.task_rules(study, settings, number))
     with jax.default_device(hardware.devices[0]):  # for an optimizer that is written in JAX
         seconds, note = spend(settings.algorithm, task)
-    return Found(archive, task.used, seconds, note)
+    return SearchedFront(archive, task.used, seconds, note)
 
 
 def _penalty_shares(study: Study, terms: Sequence[str]) -> np.ndarray:

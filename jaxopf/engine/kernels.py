@@ -41,7 +41,7 @@ def search_scores(scores: batch.Evaluation) -> driver.Scores:
 
 def _scored(
     model: Model, near: batch.Anchors, x: Array, count: Array, tiling: Tiling
-) -> batch.Reached:
+) -> batch.ScoredCandidates:
     """Score the first `count` candidates by the chord method, from these anchors."""
     needed = None if len(x) <= tiling.lanes(len(x)) else count  # one tile is solved whole
     return batch.score_near(model, near, x, needed, tiling=tiling)[0]

@@ -11,7 +11,7 @@ from jaxopf.engine.batch_solver import BatchSolver
 from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick
 from jaxopf.engine.settings import Settings
-from jaxopf.model.batch import Evaluation, Reached
+from jaxopf.model.batch import Evaluation, ScoredCandidates
 from jaxopf.model.controls import Controls, repair
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search.driver import Scores, Searched
@@ -69,7 +69,7 @@ def task_rules(
 
 
 @lru_cache(maxsize=2)
-def _evaluator(study: Study, hardware: Hardware) -> BatchSolver[Reached]:
+def _evaluator(study: Study, hardware: Hardware) -> BatchSolver[ScoredCandidates]:
     return evaluator(study.model, hardware)
 
 

@@ -15,9 +15,9 @@ from jaxopf.engine.batches import InputShape, Programs, batch_shape, checked, fl
 from jaxopf.errors import InputError
 from jaxopf.grid.loads import LOAD
 from jaxopf.model import batch, controls, simulation
-from jaxopf.model.batch import Candidates, Evaluation, Loaded, Reached
+from jaxopf.model.batch import Candidates, Evaluation, Loaded, ScoredCandidates
 from jaxopf.model.model import Model
-from jaxopf.model.simulation import Simulated, Simulation
+from jaxopf.model.simulation import Simulation, SimulationModel
 from jaxopf.runtime.arrays import Tensor
 from jaxopf.runtime.hardware import Hardware, Workload, select
 from jaxopf.study.definition import Study
@@ -163,12 +163,12 @@ class Problem:
         return Loaded._make(map(flat.get, Loaded._fields)), shape
 
     @cached_property
-    def _solver(self) -> BatchSolver[Reached]:
+    def _solver(self) -> BatchSolver[ScoredCandidates]:
         return evaluator(self._study.model, self._device)
 
     @cached_property
     def _simulator(self) -> BatchSolver[Simulation]:
-        whole = Simulated(self._study.model, LimitSides(self._study).for_device())
+        whole = SimulationModel(self._study.model, LimitSides(self._study).for_device())
         return BatchSolver(whole, _SIMULATION, self._device)
 
     @cached_property
@@ -182,7 +182,7 @@ class Problem:
         return {"_study": self._study, "_device": self._device}
 
 
-def evaluator(model: Model, device: str | Hardware) -> BatchSolver[Reached]:
+def evaluator(model: Model, device: str | Hardware) -> BatchSolver[ScoredCandidates]:
     return BatchSolver(model, _PROGRAMS, device)
 
 

@@ -16,7 +16,7 @@ from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.activity import Stopwatch
 from jaxopf.runtime.hardware import Hardware, Lane, one_blas_thread
 from jaxopf.runtime.packing import Packed
-from jaxopf.search.algorithm import Own
+from jaxopf.search.algorithm import UserMethod
 from jaxopf.search.driver import MAX_CHUNK, Best, Run, Searched, Start
 from jaxopf.search.method import Method, Stepping
 from jaxopf.search.plain.task import Optimizer
@@ -97,7 +97,7 @@ def on_device(
         chunks = in_chunks(lane, kernels.advance_search, model, run, method, tiling)
         for run, trace, scored in chunks:
             traces.append(np.asarray(trace))
-            if isinstance(method, Own):  # a look after each chunk costs its program nothing
+            if isinstance(method, UserMethod):  # a look after each chunk costs its program nothing
                 had_nan |= np.isnan(np.asarray(run.x)).any((-2, -1))
             per_evaluation(np.ravel(scored)[: lane.count].sum())
         seconds = np.full(shape, watch.seconds() / lane.count)

@@ -21,7 +21,7 @@ from jaxopf.optimum.sizes import (
     is_all_sparse,
 )
 from jaxopf.search import registry
-from jaxopf.search.algorithm import Algorithm, Own, step_of
+from jaxopf.search.algorithm import Algorithm, UserMethod, step_of
 from jaxopf.search.fronts import MAX_POPULATION, ByDominance, FrontMethod
 from jaxopf.search.method import Bounds, Method
 from jaxopf.search.methods.rao import Rao
@@ -91,7 +91,7 @@ class Settings:
     def method(self) -> Method:
         assert not isinstance(self.algorithm, Optimizer)
         if isinstance(self.algorithm, Algorithm):
-            return Own(self.algorithm)
+            return UserMethod(self.algorithm)
         return registry.resolve(self.algorithm, self.shared_draws).method
 
     @property
@@ -236,7 +236,7 @@ def _sized_for(
     """
     name, method, population = built_in
     if population is None and asked is None and chosen.evaluations:
-        population = method.own_population(controls, chosen.evaluations)
+        population = method.preferred_population(controls, chosen.evaluations)
     if population is not None:
         chosen = parsed(_Numbers, chosen.model_dump() | {"population": population}, name)
     if chosen.population < method.smallest_population:

@@ -67,7 +67,7 @@ def require_replaceable(path: Path) -> None:
         ) from None
 
 
-def claim(folder: Path, kind: str) -> None:
+def require_usable(folder: Path, kind: str) -> None:
     """Refuse a folder that cannot be written, or that holds another kind of answer."""
     require_writable(folder, folder=True)
     for other, name in MAIN_FILES.items():

@@ -268,7 +268,7 @@ def opened_for_writing(
 ) -> Iterator[SweepFolder]:
     """Start or resume a sweep as its only writer. The system frees the lock if we are killed."""
     kind = manifest.kind
-    folders.claim(path, kind)
+    folders.require_usable(path, kind)
     main_file = path / folders.MAIN_FILES[kind]
     lock = FileLock(path / ".lock")
     with writing(path):

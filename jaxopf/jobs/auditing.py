@@ -203,7 +203,7 @@ def _is_feasible_within(
     if len((steps := region.controls.steps).control):
         whole = ((verdict.x[steps.control] - steps.origin) / steps.size).round()
         region = confine.between_steps(region, *[whole.clip(steps.lowest, steps.highest)] * 2)
-    within = confine.around(region, verdict.x, half * (1 + 1e-9))
+    within = confine.within_radius(region, verdict.x, half * (1 + 1e-9))
     if within is None or not verdict.has_flow:
         return False
     (refinement,) = refining.run_once(

@@ -80,7 +80,7 @@ def power_flows(
     else:
         if isinstance(case, Problem):
             study, place = study_of(case), device or device_of(case)
-            grid, spec, timeline = study.as_it_stands, study.spec, study.timeline
+            grid, spec, timeline = study.grid_as_given, study.spec, study.timeline
         else:
             grid, spec, timeline = _read(case)
         defaults, q_limited = _by_period(grid, timeline) if timeline else None, spec.hold_q_limits

@@ -22,7 +22,7 @@ from jaxopf.io.cases.case import Case
 from jaxopf.jobs.load import as_problem
 from jaxopf.jobs.risk import assessed
 from jaxopf.model.verdict import Verdict
-from jaxopf.optimum.screening import filled, has_spare_room
+from jaxopf.optimum.screening import has_spare_room, padded
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.study.definition import Study
 
@@ -130,7 +130,7 @@ def _insecurable(study: Study, best: Verdict, settings: Settings, hardware: Hard
     }
     if len(singles) <= _FEW_SINGLES and has_spare_room(study.model, hardware):
         count = study.model.network.n_topologies
-        alike = {row: replace(s, model=filled(s.model, count)) for row, s in singles.items()}
+        alike = {row: replace(s, model=padded(s.model, count)) for row, s in singles.items()}
         singles = {row: singles[row] for row in _unmet(alike, settings, hardware)}
     return _unmet(singles, settings, hardware)
 

@@ -44,7 +44,7 @@ class Evaluation(NamedTuple):
         return self.violation <= FEASIBILITY_TOLERANCE_PU
 
 
-class Reached(NamedTuple):
+class ScoredCandidates(NamedTuple):
     """Scores, and the candidates with the voltages that PV-PQ switching left them."""
 
     scores: Evaluation
@@ -172,7 +172,7 @@ def score(
     wide: bool,
     near: Anchors,
     observe: Callable[[Point], object] = lambda _: None,
-) -> tuple[Reached, Effort, Observed]:
+) -> tuple[ScoredCandidates, Effort, Observed]:
     """Score a tile, with the batch last. Also sum its effort, and `observe` each of its flows."""
 
     def measured(
@@ -233,7 +233,7 @@ def score(
     scores = Evaluation(objective, fitness, violation, converged, metrics)
     effort = by_flow.effort.sum(0, dtype=by_flow.effort.dtype)
     observed = Observed(by_flow.observed, columns, by_flow.ramped)
-    return Reached(scores, columns if model.q_limited else None), effort, observed
+    return ScoredCandidates(scores, columns if model.q_limited else None), effort, observed
 
 
 def anchors(model: Model, batch: Candidates, *, tiling: Tiling) -> Anchors:
@@ -263,16 +263,18 @@ def _finite_mean(values: Array) -> Array:
 
 def score_near(
     model: Model, near: Anchors, batch: Candidates, count: Array | None = None, *, tiling: Tiling
-) -> tuple[Reached, Effort]:
+) -> tuple[ScoredCandidates, Effort]:
     """Score candidates, or only their first `count`."""
 
-    def score_tile(tile: Candidates) -> tuple[Reached, Effort]:
+    def score_tile(tile: Candidates) -> tuple[ScoredCandidates, Effort]:
         return score(model, tile, tiles.solve_near, tiling.wide, near)[:2]
 
     return in_tiles(score_tile, batch, tiling, count)
 
 
-def smooth_score(model: Model, sample: Candidates, *, tiling: Tiling) -> Callable[..., Reached]:
+def smooth_score(
+    model: Model, sample: Candidates, *, tiling: Tiling
+) -> Callable[..., ScoredCandidates]:
     """Return what scores a tile of candidates like these, and can be differentiated."""
     near = anchors(model, sample, tiling=tiling)
     return lambda tile, _: score(model, tile, tiles.solve_smoothly, tiling.wide, near)[0]

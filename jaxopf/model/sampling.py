@@ -18,7 +18,7 @@ from jaxopf.model import batch
 from jaxopf.model.batch import Loaded
 from jaxopf.model.costs import SolarFarms, WindFarms
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
-from jaxopf.model.simulation import Simulated, Simulation, simulate_tile
+from jaxopf.model.simulation import Simulation, SimulationModel, simulate_tile
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.arrays import Tensor, dot, rough
 from jaxopf.runtime.tight_loop import stacked_and_summed
@@ -234,7 +234,7 @@ def _candidates(
 
 
 def _metrics(
-    whole: Simulated, prices: Prices | None, simulation: Simulation, short: Array
+    whole: SimulationModel, prices: Prices | None, simulation: Simulation, short: Array
 ) -> Array:
     """Stack the terms. Wind and sun cost what they do in the sample, and not what is expected."""
     metrics = dict(simulation.metrics)
@@ -258,7 +258,7 @@ def _values(simulation: Simulation) -> Array:
 
 
 def sample_block(
-    whole: Simulated, uncertain: Uncertain, x: Array, block: SampleBlock, *, tiling: Tiling
+    whole: SimulationModel, uncertain: Uncertain, x: Array, block: SampleBlock, *, tiling: Tiling
 ) -> tuple[Drawn, Tally]:
     """Solve a block of whole tiles of samples around the controls x."""
     lanes, base_mva = tiling.tile, jnp.asarray(whole.model.base_mva)

@@ -55,7 +55,7 @@ class Sides(NamedTuple):
     limit: Tensor
 
 
-class Simulated(NamedTuple):
+class SimulationModel(NamedTuple):
     """A model to simulate, and the sides of its limits to report."""
 
     model: Model
@@ -65,7 +65,7 @@ class Simulated(NamedTuple):
     def network(self) -> Network:
         return self.model.network
 
-    def for_batches(self, wide: bool) -> "Simulated":
+    def for_batches(self, wide: bool) -> "SimulationModel":
         return self._replace(model=self.model.for_batches(wide))
 
 
@@ -74,12 +74,12 @@ def groups_in_order(model: Model) -> list[str]:
     return sorted(model.bands, key=lambda group: (group in OVER_TIME, group))
 
 
-def anchors(whole: Simulated, sample: Candidates, *, tiling: Tiling) -> Anchors:
+def anchors(whole: SimulationModel, sample: Candidates, *, tiling: Tiling) -> Anchors:
     return batch.anchors(whole.model, sample, tiling=tiling)
 
 
 def simulate_near(
-    whole: Simulated,
+    whole: SimulationModel,
     near: Anchors,
     given: Candidates,
     count: Array | None = None,
@@ -95,7 +95,7 @@ def simulate_near(
 
 
 def smooth_simulation(
-    whole: Simulated, sample: Candidates, *, tiling: Tiling
+    whole: SimulationModel, sample: Candidates, *, tiling: Tiling
 ) -> Callable[..., Simulation]:
     """Return what simulates a tile of candidates like these, and can be differentiated."""
     near = anchors(whole, sample, tiling=tiling)
@@ -114,7 +114,7 @@ class Judged(NamedTuple):
 
 
 def judge_loads(
-    whole: Simulated, x: Array, loads: Array, count: Array, *, tiling: Tiling
+    whole: SimulationModel, x: Array, loads: Array, count: Array, *, tiling: Tiling
 ) -> Judged:
     """Judge one candidate at the first `count` of [batch, bus rows, 2] loads, as a verdict does.
 
@@ -148,7 +148,7 @@ def judge_loads(
 
 
 def simulate_tile(
-    whole: Simulated,
+    whole: SimulationModel,
     tile: Candidates,
     solve: Callable[..., tuple[Flow, Effort]],
     wide: bool,

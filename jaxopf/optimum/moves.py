@@ -85,7 +85,7 @@ def all_moves(model: Model, x: np.ndarray) -> Moves:
     return Moves._make(map(np.concatenate, zip(*by_choice, strict=True)))
 
 
-def fitting(
+def affordable(
     model: Model, x: np.ndarray, moves: Moves, site_prices: tuple[np.ndarray, ...]
 ) -> Moves:
     """Keep as many moves as are affordable: those with the best prices, or an even sample."""

@@ -54,7 +54,7 @@ def shape(attempt: Attempt, hardware: Hardware) -> int:
     return min(room, model.network.n_topologies)
 
 
-def filled(model: Model, count: int) -> Model:
+def padded(model: Model, count: int) -> Model:
     """Add topologies up to a count: intact grids with no limits, which screening never takes in."""
     is_real = np.arange(count) < model.network.n_topologies
     whole = model.with_topologies(np.arange(count) * is_real)
@@ -68,7 +68,7 @@ def filled(model: Model, count: int) -> Model:
     return replace(whole, bands=bands)
 
 
-def narrowed(attempt: Attempt, hardware: Hardware) -> Attempt:
+def with_watched_outages(attempt: Attempt, hardware: Hardware) -> Attempt:
     """Leave out of the region the outages that are not watched."""
     if not is_screened(attempt.model):
         return attempt
@@ -81,7 +81,7 @@ def narrowed(attempt: Attempt, hardware: Hardware) -> Attempt:
     )
 
 
-def widened(attempt: Attempt, voltage: Phasor) -> Phasor:
+def voltages_of_all_topologies(attempt: Attempt, voltage: Phasor) -> Phasor:
     """Give every topology a voltage: its own if it was watched, and else the base case's."""
     if not is_screened(attempt.model):
         return voltage

@@ -179,7 +179,7 @@ class _Program:
         self._description = configuration + repr(
             (self.name, device.device_kind, str(device), shapes, stacking, unoptimized_code)
         )
-        self._static, self._has_users_code = (tree, static), foreign.holds_code((tree, static))
+        self._static, self._has_users_code = (tree, static), foreign.has_user_code((tree, static))
         self._loaded_key: str | None = None
         self._executable: Callable[..., Any] | None = None
         self._load_lock, self._compile_lock = threading.Lock(), threading.Lock()

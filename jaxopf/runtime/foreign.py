@@ -16,7 +16,7 @@ _DATA_TYPES = type(None), int, float, str, range, slice, Enum, np.generic, np.dt
 _PASSED = re.compile(r'loc\("leaves\[\d+\]"\)')
 
 
-def holds_code(static: object) -> bool:
+def has_user_code(static: object) -> bool:
     """Tell whether a static value is more than plain data in jaxopf's own classes.
 
     Only then do jaxopf's source and the value's repr not say what a program computes.
@@ -25,12 +25,12 @@ def holds_code(static: object) -> bool:
         return False
     if isinstance(static, PyTreeDef):
         _, node_data = static.node_data() or (None, None)
-        return holds_code((node_data, static.children()))
+        return has_user_code((node_data, static.children()))
     if type(static) not in (tuple, list) and not type(static).__module__.startswith("jaxopf."):
         return True
     if is_dataclass(static):
-        return any(holds_code(getattr(static, part.name)) for part in fields(static))
-    return not isinstance(static, tuple | list) or any(map(holds_code, static))
+        return any(has_user_code(getattr(static, part.name)) for part in fields(static))
+    return not isinstance(static, tuple | list) or any(map(has_user_code, static))
 
 
 def digest(lowered: Lowered) -> str | None:

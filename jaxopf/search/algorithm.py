@@ -38,7 +38,7 @@ def step_of(algorithm: Algorithm, spent: Array) -> Callable[..., tuple[Any, Arra
 
 
 @dataclass(frozen=True)
-class Own(Method[object]):
+class UserMethod(Method[object]):
     """A user's algorithm, as the driver takes it."""
 
     algorithm: Algorithm

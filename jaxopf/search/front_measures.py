@@ -135,7 +135,7 @@ class Archive:
         return self._history + [self.front()[1]] * len(self._checkpoints)
 
 
-class Found(NamedTuple):
+class SearchedFront(NamedTuple):
     """A finished search for a front."""
 
     archive: Archive

@@ -108,7 +108,7 @@ class Stepping(ABC, Generic[State, Trials]):
         """How many of the next candidates, from the first, are to be scored."""
         return population
 
-    def own_population(self, controls: int, evaluations: int) -> int | None:
+    def preferred_population(self, controls: int, evaluations: int) -> int | None:
         """Return a population for this budget, or None if the study's suits the algorithm."""
         return None
 

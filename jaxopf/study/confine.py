@@ -56,10 +56,10 @@ def within_pieces(study: Study, pg: np.ndarray) -> Model:
         lower=np.where(narrowed, low[structure.slack_units], slack.lower),
         upper=np.where(narrowed, high[structure.slack_units], slack.upper),
     )
-    return limited(replace(model, bands=model.bands | {"slack_p": slack}), lower, upper)
+    return with_control_limits(replace(model, bands=model.bands | {"slack_p": slack}), lower, upper)
 
 
-def limited(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
+def with_control_limits(model: Model, lower: np.ndarray, upper: np.ndarray) -> Model:
     """Narrow the controls' limits as well as their box, so that `with_wider_box` keeps to them."""
     band, place = model.bands["control"], model.periods.place if model.periods else np.s_[:, None]
     low, high = (np.clip(side, lower[place], upper[place]) for side in band[:2])
@@ -114,7 +114,7 @@ def without_far_limits(region: Model) -> Model:
     return replace(region, bands=region.bands | changed)
 
 
-def around(region: Model, x: np.ndarray, radius: np.ndarray) -> Model | None:
+def within_radius(region: Model, x: np.ndarray, radius: np.ndarray) -> Model | None:
     """Confine each control to within `radius` of x, or return None if its limits allow no value."""
     least, most = region.control_limits
     discrete = np.r_[region.controls.steps.control, region.controls.site_controls]
@@ -126,7 +126,7 @@ def around(region: Model, x: np.ndarray, radius: np.ndarray) -> Model | None:
     if (np.maximum(lower - x, x - upper) > radius + FEASIBILITY_TOLERANCE_PU).any():
         return None
     lower, upper = (side.clip(x - radius, x + radius) for side in (lower, upper))
-    return limited(_boxed(region, lower, upper), lower, upper)
+    return with_control_limits(_boxed(region, lower, upper), lower, upper)
 
 
 def between_steps(model: Model, lowest: Tensor, highest: Tensor) -> Model:

@@ -118,7 +118,7 @@ class Study:
         return Uncertainty(self.grid, self.spec, self.structure, self.model, self.samples)
 
     @cached_property
-    def as_it_stands(self) -> Grid:
+    def grid_as_given(self) -> Grid:
         """The grid with its switches and fixed shunts as the case has them."""
         differs = self.spec.switches.branches or self.spec.compensators.replace
         return overlaid(self.case, self.spec) if differs else self.grid

@@ -164,7 +164,7 @@ def _costs(grid: Grid, spec: Spec, model: Model) -> Iterator[str]:
             )
     added = [row for row, unit in spec.generator.items() if unit.bus is not None]
     if free := [
-        r for r in added if not (polynomial[:, r - 1].any() or spec.generator[r].has_own_cost)
+        r for r in added if not (polynomial[:, r - 1].any() or spec.generator[r].states_cost)
     ]:
         yield f"generator {listing(free)} has no cost, so its power is free."
     if both := [row for row, unit in spec.generator.items() if unit.cost and unit.fuels]:

@@ -204,7 +204,7 @@ class Uncertainty:
         keys = "load_std", "load_correlation", "renewable_correlation", "sampling"
         defaults = UncertaintyKeys()
         drawn = [f"uncertainty.{k}" for k in keys if getattr(self.keys, k) != getattr(defaults, k)]
-        if drawn := drawn + self.spec.own_keys("load_std", "pg_std"):
+        if drawn := drawn + self.spec.stated_keys("load_std", "pg_std"):
             raise InputError(
                 f"uncertainty.table has the samples, so none is drawn. Leave out {listing(drawn)}."
             )

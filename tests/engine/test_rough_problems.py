@@ -150,5 +150,5 @@ def test_outages_count_towards_the_higher_limit_on_iterations():
     model = jaxopf.load("ieee118", secure="all")._study.model
     attempt = Attempt(model, model, model.controls.lower, cold_start(model))
     sets = (attempt._replace(watched=tuple(range(1, n))) for n in (1, 109))
-    rounds = (screening.narrowed(each, select("cpu")) for each in sets)
+    rounds = (screening.with_watched_outages(each, select("cpu")) for each in sets)
     assert [barrier._task(each, None, select("cpu"))[-2] for each in rounds] == [200, 500]

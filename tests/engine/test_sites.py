@@ -64,7 +64,7 @@ def test_on_a_large_grid_the_best_priced_moves_are_kept(monkeypatch):
     model = jaxopf.load("feeder33-dg")._study.model
     monkeypatch.setattr(moves, "_MOST_MOVE_VALUES", 3 * 7)
     x, prices = np.array([1, 2, 3, 4, 0, 0, 0.0]), -np.arange(32.0)
-    kept = moves.fitting(model, x, moves.all_moves(model, x), (prices,))
+    kept = moves.affordable(model, x, moves.all_moves(model, x), (prices,))
     assert kept.site.tolist() == [33] * 3 and kept.control.tolist() == [1, 2, 3]
 
 

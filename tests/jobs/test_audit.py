@@ -166,7 +166,7 @@ def test_a_compensator_that_replaces_the_fixed_shunt(tmp_path):
     assert result.to_dict()["study"]["compensators"]["replace"]
     result.export(tmp_path / "solved.m")
     assert oracle.read_plain_case(tmp_path / "solved.m")["bus"][2, 5] == 5
-    assert problem._study.as_it_stands.bus[2, 5] == 19
+    assert problem._study.grid_as_given.bus[2, 5] == 19
 
 
 def test_a_placed_compensator_on_a_fixed_shunt_gets_a_note():

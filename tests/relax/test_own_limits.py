@@ -117,10 +117,10 @@ def test_a_box_widens_only_up_to_a_zone_or_a_printed_digit():
     low, high = (side[0] for side in confine.with_wider_box(above, whole, x).controls[:2])
     assert low == 2.8 and high > 2.9
     reach = np.full(len(x), 1e-3)
-    near = confine.around(above, x, reach)
+    near = confine.within_radius(above, x, reach)
     assert near.controls.upper[0] == pytest.approx(2.901)
     assert confine.with_wider_box(near, whole, near.controls.upper) is None
-    assert confine.around(below, x, reach) is None
+    assert confine.within_radius(below, x, reach) is None
 
 
 def test_it_covers_controls_just_past_their_ranges():

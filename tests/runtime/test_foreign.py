@@ -16,7 +16,7 @@ from jaxopf.engine.settings import choose_settings
 from jaxopf.runtime import compiler, foreign
 from jaxopf.runtime.packing import Packed
 from jaxopf.search import registry
-from jaxopf.search.algorithm import Own
+from jaxopf.search.algorithm import UserMethod
 from jaxopf.search.portfolio import Portfolio
 from tests.references import THREE_BUS
 
@@ -112,14 +112,14 @@ def test_code_is_told_by_its_type_and_not_by_its_repr():
     class Scaled:
         factor: float
 
-    mine = Own(jaxopf.Algorithm("mine", Scaled(1), Scaled(2)))
+    mine = UserMethod(jaxopf.Algorithm("mine", Scaled(1), Scaled(2)))
     model = jaxopf.load(THREE_BUS, terms={"t": lambda state: state.pg_mw[0]})._study.model
     trees = map(jax.tree.structure, (model, Packed.of(model)))
-    assert all(map(foreign.holds_code, [Scaled(1), Portfolio((mine,)), optax.sgd(1), *trees]))
+    assert all(map(foreign.has_user_code, [Scaled(1), Portfolio((mine,)), optax.sgd(1), *trees]))
     studies = [jaxopf.load(name)._study for name in ("facts30", "feeder33-sun")]
     methods = [choose_settings(studies[0], name).method for name in registry.NAMES]
     trees = [jax.tree.structure(Packed.of(study.model)) for study in studies]
-    assert not foreign.holds_code((Portfolio(tuple(methods)), trees, "a name at 0x1"))
+    assert not foreign.has_user_code((Portfolio(tuple(methods)), trees, "a name at 0x1"))
 
 
 def test_a_second_process_compiles_no_term_again(tmp_path):

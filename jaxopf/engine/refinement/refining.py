@@ -41,7 +41,7 @@ def compile_ahead(model: Model, count: int, settings: Settings, hardware: Hardwa
     is_idle = only_sites and bool(model.controls.choices)
     if settings.refiner == INTERIOR_POINT and suits_interior_point(model) and not is_idle:
         attempt = Attempt(model, model, model.controls.lower, cold_start(model))
-        barrier.compile_ahead(screening.narrowed(attempt, hardware), count, hardware)
+        barrier.compile_ahead(screening.with_watched_outages(attempt, hardware), count, hardware)
 
 
 def run_once(
@@ -123,10 +123,14 @@ def _interior_point(
     attempts: Sequence[Attempt], hardware: Hardware, tick: Tick
 ) -> list[Refinement]:
     """Run the interior-point method, and check each answer with a fresh power flow."""
-    answers = barrier.minimise([screening.narrowed(a, hardware) for a in attempts], hardware, tick)
+    answers = barrier.minimise(
+        [screening.with_watched_outages(a, hardware) for a in attempts], hardware, tick
+    )
     pairs = list(zip(attempts, answers, strict=True))
     ended = [(attempt, a) for attempt, a in pairs if a.status != CUT_OFF]
-    points = [(a.x, screening.widened(attempt, a.voltage)) for attempt, a in ended]
+    points = [
+        (a.x, screening.voltages_of_all_topologies(attempt, a.voltage)) for attempt, a in ended
+    ]
     judged = iter(_judged([attempt for attempt, _ in ended], points, hardware))
     return [
         _given_up(attempt, a)

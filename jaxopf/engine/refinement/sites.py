@@ -16,7 +16,7 @@ from jaxopf.engine.problem import evaluator
 from jaxopf.engine.progress import Tick, no_tick, scaled
 from jaxopf.engine.refinement import refining
 from jaxopf.engine.settings import Settings
-from jaxopf.model.batch import Evaluation, Reached
+from jaxopf.model.batch import Evaluation, ScoredCandidates
 from jaxopf.model.model import Model
 from jaxopf.model.tiling import LEAST_TILE
 from jaxopf.optimum import moves
@@ -49,7 +49,7 @@ class Estimates:
     hardware: Hardware
 
     @cached_property
-    def _evaluator(self) -> Resident[Reached]:
+    def _evaluator(self) -> Resident[ScoredCandidates]:
         return evaluator(self.model.without_q_limits(), self.hardware).resident(LEAST_TILE)
 
     def of(self, points: np.ndarray) -> Evaluation:
@@ -152,7 +152,7 @@ class _SiteSearch:
         """Force some random moves, let the rest adapt to the last, and then release that too."""
         x, fixed_control = best.verdict.x, -1
         for _ in range(draws.integers(1, 4)):
-            options = moves.fitting(self.region, x, moves.all_moves(self.region, x), ())
+            options = moves.affordable(self.region, x, moves.all_moves(self.region, x), ())
             options = options.rows(np.isfinite(self._fitness(options.made(x))))
             if len(options.control):
                 move = options.rows(draws.integers(len(options.control), size=1))
@@ -163,7 +163,7 @@ class _SiteSearch:
         """Return the points that are one move from here, most promising first."""
         x, prices = here.verdict.x, moves.prices_at(self.model, here)
         if (points := self.orders.pop(x.tobytes(), None)) is None:
-            options = moves.fitting(self.region, x, moves.all_moves(self.region, x), prices)
+            options = moves.affordable(self.region, x, moves.all_moves(self.region, x), prices)
             points = moves.in_order_of_promise(self.region, x, options, self._fitness, prices)
         self.orders[x.tobytes()] = points
         while len(self.orders) * points.size > _KEPT_VALUES:

@@ -199,7 +199,9 @@ def _with_margins(sampler: Sampler, margins: np.ndarray) -> tuple[Study, np.ndar
         limits[:, has_crossed] = middle.clip(*np.array(band[:2])[:, has_crossed])
         if group == "control":
             source = model.periods.source if model.periods else np.s_[:: limits.shape[2]]
-            model = confine.limited(model, *(bounds.ravel()[source] for bounds in limits))
+            model = confine.with_control_limits(
+                model, *(bounds.ravel()[source] for bounds in limits)
+            )
         else:
             tight = band._replace(lower=limits[0], upper=limits[1])
             model = replace(model, bands=model.bands | {group: tight})

@@ -14,7 +14,7 @@ from jaxopf.engine.batches import gpu_block
 from jaxopf.engine.progress import Tick, no_tick
 from jaxopf.model.model import Band
 from jaxopf.model.sampling import SAMPLES_PER_KEY, SampleBlock, TableRows, Tally, sample_block
-from jaxopf.model.simulation import Simulated
+from jaxopf.model.simulation import SimulationModel
 from jaxopf.model.terms import available_terms
 from jaxopf.model.tiling import Tiling
 from jaxopf.runtime.hardware import Hardware, Lane, select
@@ -115,7 +115,7 @@ class Sampler:
             weights=dict.fromkeys(self.terms, np.float64(1)),
             active_cost=model.active_cost and model.active_cost._replace(renewables=()),
         )
-        whole = Simulated(model, self.sides.for_device()).for_batches(wide)
+        whole = SimulationModel(model, self.sides.for_device()).for_batches(wide)
         both = whole, self.uncertainty.for_device
         given = both if wide else (Packed.of(both[0]), Packed.of(both[1]))
         return {device: jax.device_put(given, device) for device in set(self._hardware.devices)}

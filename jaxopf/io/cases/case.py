@@ -97,10 +97,10 @@ def read_with_column(
     if isinstance(grid, _Tables):
         keys, has_limits = grid_keys(*grid), spec.limits.load_vm_pu is not None
         grid = grid_from_tables(keys, name, grid.label, has_limits)
-        has_costs = grid.gencost is not None or any(u.has_own_cost for u in spec.generator.values())
+        has_costs = grid.gencost is not None or any(u.states_cost for u in spec.generator.values())
         if spec.objective is None and not has_costs:
             spec = spec.model_copy(update={"objective": "loss"})
-    if not spec.uncertainty and (idle := spec.own_keys("load_std", "pg_std", "participation")):
+    if not spec.uncertainty and (idle := spec.stated_keys("load_std", "pg_std", "participation")):
         raise InputError(f"{idle[0]} needs an [uncertainty] table, which may be empty.")
     grid, spec, shares = with_profiles(grid, spec, profiles, column)
     grid = replace(grid, unmodelled=(*grid.unmodelled, *layer_notes((*layers, options), spec)))

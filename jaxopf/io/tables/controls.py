@@ -15,7 +15,7 @@ from jaxopf.io.documents import check_version, format_name, read_json, read_toml
 from jaxopf.io.folders import MAIN_FILES
 from jaxopf.io.tables.cells import Numbers, Row, snake_case
 from jaxopf.io.tables.control_lists import device_entries, has_controls, listed_entries
-from jaxopf.io.tables.digits import Literal, Printed, as_written
+from jaxopf.io.tables.digits import FloatWithText, Printed, as_written
 from jaxopf.io.tables.printed_names import (
     Factor,
     Reading,
@@ -44,7 +44,7 @@ def read_printed(source: object, study: Study) -> Reading:
         path = Path(source) / MAIN_FILES["result"] if Path(source).is_dir() else Path(source)
         if (suffix := path.suffix.lower()) not in (".json", ".toml"):
             return _from_table(read_rows(path, has_controls), study, path)
-        source = _json_object(path) if suffix == ".json" else read_toml(path, Literal)
+        source = _json_object(path) if suffix == ".json" else read_toml(path, FloatWithText)
         label = str(path)
     if isinstance(source, Frame):
         return _from_table(frame_rows(source, True), study, Path(label))
@@ -67,7 +67,7 @@ def _json_object(path: Path) -> Mapping[str, object]:
                 raise InputError(f"{path}: {key!r:.40} is given twice.")
         return dict(pairs)
 
-    document = read_json(path, parse_float=Literal, object_pairs_hook=without_repeats)
+    document = read_json(path, parse_float=FloatWithText, object_pairs_hook=without_repeats)
     if document.get("format") == format_name("result"):
         check_version(document.get("version"), "result", path)
     return document

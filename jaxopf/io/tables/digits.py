@@ -50,7 +50,7 @@ class Printed(NamedTuple):
         return digits[-1] == 0 and int(exponent) < -1
 
 
-class Literal(float):
+class FloatWithText(float):
     """A number of a JSON or TOML document, with its text."""
 
     __slots__ = ("text",)
@@ -64,8 +64,10 @@ def as_written(cell: object) -> Decimal:
 
     Text and Decimals keep their trailing zeros; a float has none.
     """
-    if isinstance(cell, str | Decimal | Literal):
-        text = unicodedata.normalize("NFKC", cell.text if isinstance(cell, Literal) else str(cell))
+    if isinstance(cell, str | Decimal | FloatWithText):
+        text = unicodedata.normalize(
+            "NFKC", cell.text if isinstance(cell, FloatWithText) else str(cell)
+        )
         with suppress(InvalidOperation):
             if (typed := Decimal(text.replace(",", ".").replace("\u2212", "-"))).is_finite():
                 return typed

@@ -153,7 +153,7 @@ def _labelled_algorithms(
 
 def _claim(path: Path) -> None:
     """Refuse, before computing, a folder in which the outputs would mix with a user's files."""
-    folders.claim(path, "comparison")
+    folders.require_usable(path, "comparison")
     is_ours = (path / folders.MAIN_FILES["comparison"]).exists()
     taken = [name for name in OUTPUTS if os.path.lexists(path / name) and not is_ours]
     if (report := path / folders.REPORT).exists() and not folders.is_report(report):

@@ -17,7 +17,7 @@ from jaxopf.jobs.comparisons.runner import ComparedStudy, Order, Runner, point_c
 from jaxopf.jobs.pareto import find_front, values_of
 from jaxopf.runtime.hardware import Hardware
 from jaxopf.search import front_measures
-from jaxopf.search.front_measures import Archive, Found, Scale
+from jaxopf.search.front_measures import Archive, Scale, SearchedFront
 from jaxopf.search.plain.task import Optimizer
 from jaxopf.search.portfolio import Portfolio
 from jaxopf.study.definition import Study
@@ -45,7 +45,7 @@ def refined_front(
 
 
 @dataclass(frozen=True)
-class FrontRunner(Runner[Found]):
+class FrontRunner(Runner[SearchedFront]):
     """Runs searches for fronts, and measures their hypervolume, IGD+ and spacing."""
 
     columns = FRONT_COLUMNS
@@ -62,7 +62,7 @@ class FrontRunner(Runner[Found]):
         group: tuple[str, ...],
         orders: Sequence[Order],
         hardware: Hardware,
-    ) -> list[Found]:
+    ) -> list[SearchedFront]:
         first = compared.algorithms[group[0]]
         marks = front_checkpoints(first.budget).tolist()
         if isinstance(first.algorithm, Optimizer):
@@ -77,7 +77,11 @@ class FrontRunner(Runner[Found]):
         )
 
     def judged(
-        self, case: str, settings: Sequence[Settings], finished: Sequence[Found], hardware: Hardware
+        self,
+        case: str,
+        settings: Sequence[Settings],
+        finished: Sequence[SearchedFront],
+        hardware: Hardware,
     ) -> list[dict[str, object]]:
         study = self.by_case[case].study
         refined = np.reshape(self.refined[case], (-1, len(self.terms)))

@@ -24,7 +24,7 @@ _DIGEST, _UNFINISHED = f".{_NAME}.sha256", f".{_NAME}.tmp"
 
 def claim(folder: Path, kind: str) -> None:
     """Refuse a folder in which writing the file would lose something."""
-    folders.claim(folder, kind)
+    folders.require_usable(folder, kind)
     if os.path.lexists(folder / _NAME) and not _is_ours(folder):
         raise InputError(
             f"{folder / _NAME} is not as jaxopf wrote it, and would be lost. Move it first."

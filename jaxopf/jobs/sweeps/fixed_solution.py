@@ -20,7 +20,7 @@ from jaxopf.jobs.sweeps.plan import Plan
 from jaxopf.model.controls import FlowInput, positions
 from jaxopf.model.limits import POWER_FACTOR
 from jaxopf.model.model import FEASIBILITY_TOLERANCE_PU
-from jaxopf.model.simulation import Judged, Sides, Simulated, judge_loads
+from jaxopf.model.simulation import Judged, Sides, SimulationModel, judge_loads
 from jaxopf.model.terms import available_terms
 from jaxopf.runtime.hardware import Hardware, Lane
 from jaxopf.study.definition import Study
@@ -145,7 +145,7 @@ class FixedUnderLoads:
     def _judged(self, loads: np.ndarray, hardware: Hardware) -> Judged:
         model = self.study.model.without_q_limits()
         model = replace(model, weights=dict.fromkeys(available_terms(model), np.float64(1)))
-        whole, tiling = Simulated(model, self._limits), self.study.tiling(hardware)
+        whole, tiling = SimulationModel(model, self._limits), self.study.tiling(hardware)
         whole, size = whole.for_batches(hardware.wide), 4 * _BLOCK if hardware.wide else _BLOCK
 
         def of_block(lane: Lane, start: int) -> Judged:

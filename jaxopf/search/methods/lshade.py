@@ -23,7 +23,7 @@ class LinearShade(Shade):
     archive: Annotated[float, Ge(0), Le(10)] = 2.6
     last_population: Annotated[int, Ge(4), Le(100_000)] = 4
 
-    def own_population(self, controls: int, evaluations: int) -> int:
+    def preferred_population(self, controls: int, evaluations: int) -> int:
         """Return the first population, which is smaller for a small budget.
 
         The source's 18 for each control suits its budget, of 10,000 evaluations for each.

@@ -37,7 +37,7 @@ class SeparableAdaptation(Method[Diagonal]):
     #: A factor on the source's learning rates.
     rate: Annotated[float, Gt(0), Le(4)] = 2.0
 
-    def own_population(self, controls: int, evaluations: int) -> int:
+    def preferred_population(self, controls: int, evaluations: int) -> int:
         return min(24, evaluations)
 
     def init(self, key: Array, first: Population, context: Context) -> Diagonal:

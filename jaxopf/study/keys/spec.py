@@ -176,7 +176,7 @@ class Generator(Section):
         return self.wind or self.solar
 
     @property
-    def has_own_cost(self) -> bool:
+    def states_cost(self) -> bool:
         return bool(self.cost or self.fuels or self.renewable) or self.price is not None
 
 
@@ -281,7 +281,7 @@ class Spec(Section):
     branch: dict[Row, Branch] = Field(default_factory=dict)
     bus: dict[BusNumber, Bus] = Field(default_factory=dict)
 
-    def own_keys(self, *keys: str) -> list[str]:
+    def stated_keys(self, *keys: str) -> list[str]:
         """Name where buses and generators state any of these keys."""
         return [
             f"{table}.{number}.{key}"
