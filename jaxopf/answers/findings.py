@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxopf.answers import older_folders
 from jaxopf.answers.content import Limit
 from jaxopf.answers.periods.summary import spans
 from jaxopf.io.tables.cells import one_line
@@ -252,8 +253,6 @@ def q_limit_notes(study: Study, searched: Sequence[Verdict]) -> list[str]:
 
 def q_limit_advice(rows: "pd.DataFrame", column: str) -> list[str]:
     """Return the advice of `q_limit_notes` for a folder's rows. `column` marks who broke one."""
-    from jaxopf.answers import older_folders  # it imports pandas, which is slow
-
     stored = rows.reindex(columns=[column])[column].astype("boolean")
     breaks = stored.fillna(older_folders.breaks_q_limits(rows.reason[stored.isna()]))
     notes = _q_limit_hint(int(breaks.sum()), len(rows))

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxopf.algebra.phasor import Phasor
 from jaxopf.answers.content import ResultContent
+from jaxopf.answers.older_folders import had_load_law
 from jaxopf.answers.periods.export import period_matrices
 from jaxopf.errors import InputError, UnmodelledWarning
 from jaxopf.grid import columns as col
@@ -20,9 +21,6 @@ from jaxopf.grid.loads import LOAD, dependence_of, excess_load
 from jaxopf.grid.tables import Grid
 from jaxopf.model.flows import Inputs
 from jaxopf.runtime.arrays import Tensor
-
-#: An older result has no `load_law`, but this in its case's comment if it had one.
-_HAD_LOAD_LAW = "Loads depend on voltage in the study."
 
 
 @jax.tree_util.register_dataclass
@@ -139,7 +137,7 @@ def solved_network(result: ResultContent, period: int | None) -> SolvedNetwork:
         loads = loads / (
             1 + np.array([_excess_share(grid, one_period[:, col.VM]) for one_period in bus])
         )
-    elif _HAD_LOAD_LAW in text:
+    elif had_load_law(text):
         message = (
             "This result is from a release that did not store how loads depend on voltage, so they "
             "stay at what they drew. check(problem, result) gives one that has it."

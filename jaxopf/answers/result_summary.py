@@ -21,6 +21,7 @@ from jaxopf.errors import listing
 from jaxopf.grid import columns as col
 from jaxopf.io.tables.shown_units import Units
 from jaxopf.io.tables.table_text import Table
+from jaxopf.optimum.attempts import GIVEN_POINT
 
 _DIGITS, _MULTIPLIER_DIGITS = 10, 5
 
@@ -138,7 +139,7 @@ def _stages(
         reached += ". This run is the nearest to feasible, and need not have the least value"
     facts = {"Search reached" if searched else "Started from": reached}
     if refinement:
-        is_searchs = searched and refinement.origin == "the point given"
+        is_searchs = searched and refinement.origin == GIVEN_POINT
         text = (
             f"{refinement.method}, {refinement.status} after {refinement.iterations} iterations "
             "from " + ("the search's point" if is_searchs else refinement.origin)

@@ -222,8 +222,8 @@ def _limits(sampler: Sampler, sampled: Sampled) -> list[LimitRisk]:
 
 def _with_tightening(risk: Risk, sampler: Sampler, tightened: Tightened) -> Risk:
     """Add the margins' figures to a risk, and those of the optimum without them."""
-    assert tightened.plain is not None
-    verdict, sampled = tightened.plain
+    assert tightened.untightened is not None
+    verdict, sampled = tightened.untightened
     plain = PlainOptimum(
         objective=verdict.objective(sampler.study.model) if verdict.has_flow else math.nan,
         feasible=verdict.feasible,

@@ -1,4 +1,4 @@
-"""The one place where typed answers become JSON documents, and back.
+"""Turn typed answers into JSON documents, and back.
 
 A part's fields are its document's keys, in order. Their annotations say the rest:
 

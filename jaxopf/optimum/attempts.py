@@ -17,6 +17,8 @@ COLD, SIMILAR, WARM = 1.0, 3e-2, 1e-3
 #: For limits in conflict, whose multipliers must rise to the price of a violation. It must stay
 #: well under a tenth of that price, or the start has no interior.
 CONFLICTING = 1e4
+#: The `origin` of an attempt that starts where the search ended. Results store it.
+GIVEN_POINT = "the point given"
 
 
 class Attempt(NamedTuple):
@@ -28,7 +30,7 @@ class Attempt(NamedTuple):
     x: np.ndarray
     voltage: Phasor
     barrier: float = COLD
-    origin: str = "the point given"
+    origin: str = GIVEN_POINT
     #: A feasible point at other sites. The attempt may give up once it is clear that it is better.
     rival: Verdict | None = None
     #: The outages' topologies that a screening begins with.

@@ -316,9 +316,10 @@ def network(
     ends = _ends(bus, state.running().table)
     opened = state.table.loc[[device.branch for device in devices if np.isnan(device.size)]]
     xy = positions(len(bus), np.vstack([ends, _ends(bus, opened)]))
-    values, label = _loading(state.running(), result._units)
+    values, label = _loading(running := state.running(), result._units)
+    is_percent = not np.isnan(running.columns["loading_percent"]).all()
     values = values.fillna(0).to_numpy()
-    top = max(values.max(initial=1e-9), 100 if "%" in label else 0)
+    top = max(values.max(initial=1e-9), 100 if is_percent else 0)
     size = float(np.clip(4000 / len(bus), 4, 90))
     darker_with_load = ListedColormap(colormaps["Oranges"](np.linspace(0.25, 1, 256)))
     lines = LineCollection(

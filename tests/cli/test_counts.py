@@ -49,5 +49,5 @@ def test_advice_on_mealpy_gives_the_command_that_works(cli, write, monkeypatch):
     said = cli("solve", THREE_BUS, "--plugin", plugin).err
     assert "(mine.py, line 2)" in said and "pip install --no-deps mealpy" in said
     monkeypatch.setattr("importlib.metadata.version", lambda _: "1.26.0")
-    monkeypatch.setattr("jaxopf.jobs.load.load", None)  # fails as JAX's import would
+    monkeypatch.setattr("jaxopf.jobs.load.problem_from", None)  # fails as JAX's import would
     assert 'pip install "numpy>=2"' in cli("solve", THREE_BUS).err

@@ -57,7 +57,7 @@ class Tightened(NamedTuple):
     rounds: int = 0
     #: The risk that each limit was given.
     share: float = np.nan
-    plain: Untightened | None = None
+    untightened: Untightened | None = None
 
     @property
     def best(self) -> Verdict:
@@ -113,7 +113,7 @@ def _tighten(sampler: Sampler, now: Tightened, settings: Settings, hardware: Har
             break
         sampled = sampler.sample(best.x, Purpose.MARGINS)
         now = now._replace(
-            plain=now.plain or Untightened(best, sampled._replace(excess=np.zeros(0)))
+            untightened=now.untightened or Untightened(best, sampled._replace(excess=np.zeros(0)))
         )
         forecast = sampler.sides.excess(best)
         is_active = varies & (forecast + now.margins > -BINDING_TOLERANCE_PU)
@@ -130,7 +130,7 @@ def _tighten(sampler: Sampler, now: Tightened, settings: Settings, hardware: Har
             break
         study, crossed = _with_margins(sampler, margins)
         outcomes = _refined_again(study, now.outcomes, settings, hardware)
-        now = Tightened(study, outcomes, margins, crossed, now.rounds + 1, share, now.plain)
+        now = Tightened(study, outcomes, margins, crossed, now.rounds + 1, share, now.untightened)
         was_feasible = best.feasible
     return now
 

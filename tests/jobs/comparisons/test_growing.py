@@ -121,4 +121,4 @@ def test_a_released_folder_grows(tmp_path):
     entrants = [("x", sample), (None, "rao3"), (None, "tlbo")]
     found = run_comparison(problems, entrants, Rules(500, 3, 0, None), tmp_path, None, None, False)
     assert found.complete and found.optima == before.optima
-    assert found.runs[3:].reset_index(drop=True).equals(before.runs)
+    assert found.runs[3:].reset_index(drop=True)[before.runs.columns].equals(before.runs)

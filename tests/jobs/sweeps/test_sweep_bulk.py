@@ -10,7 +10,8 @@ import pytest
 
 import jaxopf
 from jaxopf.grid import columns as col
-from jaxopf.jobs.sweeps import batching, worker
+from jaxopf.jobs.resumable import work
+from jaxopf.jobs.sweeps import worker
 from jaxopf.jobs.sweeps.plan import Scenario
 from jaxopf.jobs.sweeps.scenario_study import ScenarioStudies
 from jaxopf.study.definition import Study
@@ -92,7 +93,7 @@ def test_batches_are_large_only_while_rows_are_quick(
     found, clock = [], count(step=seconds)
     monkeypatch.setenv("JAXOPF_THREADS", "2")
     monkeypatch.setattr(worker.Job, "compute", counted)
-    monkeypatch.setattr(batching, "perf_counter", lambda: next(clock))
+    monkeypatch.setattr(work, "perf_counter", lambda: next(clock))
     dark = pd.DataFrame({f"available_{unit}": [0] * 400 for unit in (1, 2, 3)})
     assert jaxopf.sweep(THREE_BUS, tmp_path, scenarios=dark, generations=generations).complete
     assert found == sizes

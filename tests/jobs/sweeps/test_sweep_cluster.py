@@ -121,7 +121,9 @@ def test_a_worker_with_another_copy_of_the_users_module_is_refused(cluster):
 
 
 def test_a_scheduler_that_falls_silent_counts_as_lost(cluster):
-    process = cluster.sweep(first="import jaxopf.jobs.sweeps.cluster as c; c._ANSWER_SECONDS = 3")
+    process = cluster.sweep(
+        first="import jaxopf.jobs.resumable.cluster as c; c._ANSWER_SECONDS = 3"
+    )
     wait_until_it_says_it_waits(process, cluster.address)
     cluster.scheduler.send_signal(signal.SIGSTOP)
     stopped = time.monotonic()
