@@ -81,7 +81,7 @@ def safe_optimum(sampler: Sampler, hardware: Hardware, show: bool) -> Tightened:
         best = Tightened(study, outcomes, none, none > 0).best
         start = Tightened(study, [o for o in outcomes if o.final is best], none, none > 0)
         if not best.feasible:
-            return start._replace(plain=Untightened(best, None))
+            return start._replace(untightened=Untightened(best, None))
         return _tighten(sampler, start, settings, hardware)
 
 
