@@ -94,7 +94,7 @@ def _jobs() -> dict[str, Callable[[], Job]]:
         """Uniform candidates stall the chord method in every generation."""
         return state, jax.random.uniform(key, x.shape, float, *bounds)
 
-    def held_over_loads() -> Job:
+    def fixed_over_loads() -> Job:
         problem = jaxopf.load("ieee118")
         solution = jaxopf.solve(problem, generations=0)
 
@@ -130,8 +130,9 @@ def _jobs() -> dict[str, Callable[[], Job]]:
         "secured": lambda: search("paper-11", {"secure": [1, 2, 3]}),
         "series": lambda: search("facts30"),
         "switches": lambda: search("feeder33-switches"),
+        "day": lambda: solve("ieee30-day", generations=30),
         "refine": lambda: solve("paper-11", generations=0),
-        "fixed": held_over_loads,
+        "fixed": fixed_over_loads,
         "facts": lambda: solve("facts30"),
         "secure": lambda: solve("ieee118", {"secure": "all"}, generations=0),
         "main": main_job,

@@ -243,7 +243,7 @@ def _reduced(
         corner = jnp.block([[(schur + schur.T) / 2, in_sizes], [in_sizes.T, corner]])
     count = len(chain.size_slots) + 1
     order = np.full(chain.width - chain.n_linking, count, np.int32)
-    order[np.append(chain.size_slots, -1)] = np.arange(count)
+    order[[*chain.size_slots, -1]] = np.arange(count)
     quadratic = jnp.pad(corner, (0, 1))[order][:, order]
     if chain.n_linking:
         among = system.pattern.plan.inverse_among(pivots.buses, buses, _P_PRICE)
