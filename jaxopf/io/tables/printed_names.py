@@ -196,7 +196,7 @@ def named_vector(entries: Iterable[Entry], study: Study, label: str) -> Reading:
             printed[place] = Printed(as_written(item.entry.cell), 1 / divisor)
         notes += [numbering_note, unit_note]
     if undated:
-        notes.append(f"no period is given for {listing(undated)}, so each is held throughout.")
+        notes.append(f"no period is given for {listing(undated)}, so each applies in every period.")
     if given.get(GeneratorFactors):
         by_device: dict[int, _Given] = {}
         for k, item in enumerate(given[GeneratorFactors]):
