@@ -26,6 +26,7 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
+from jaxlib.mlir.passmanager import PassManager
 
 from jaxopf.errors import InputError
 from jaxopf.runtime import activity, foreign, identity
@@ -180,6 +181,7 @@ class _Program:
             (self.name, device.device_kind, str(device), shapes, stacking, unoptimized_code)
         )
         self._static, self._has_users_code = (tree, static), foreign.has_user_code((tree, static))
+        self._text_digest: str | None = None
         self._loaded_key: str | None = None
         self._executable: Callable[..., Any] | None = None
         self._load_lock, self._compile_lock = threading.Lock(), threading.Lock()
@@ -222,7 +224,10 @@ class _Program:
         """Return the key on disk, or None if it is not kept. A user's code needs `lowered`."""
         if not _is_storing():
             return None
-        content = lowered and foreign.digest(lowered) if self._has_users_code else self._static
+        content: object = self._static
+        if self._has_users_code:
+            text = self._text_digest
+            content = text and lowered and text + foreign.constants_digest(lowered)
         platform_version = self._device.client.platform_version
         return (
             f"{_environment()} {platform_version} {self._description} {content}"
@@ -283,8 +288,11 @@ class _Program:
         # A user's code may itself wait for threads that compile.
         with nullcontext() if self._has_users_code else _tracing_lock:
             lowered, options = self.lower(self._device), None
-        if self._has_users_code and not self._loaded_key and (loaded := self._load(lowered)):
-            return loaded
+        if self._has_users_code and _is_storing():
+            self._text_digest = foreign.text_digest(lowered)  # reads the arguments' locations
+            if not self._loaded_key and (loaded := self._load(lowered)):
+                return loaded
+        _strip_locations(lowered)
         if self._device.platform == "cpu":
             options = _CPU_OPTIONS | _known_options(self._device, self._is_narrow)
             options |= _UNOPTIMIZED_OPTIONS if self._unoptimized_code else {}
@@ -299,6 +307,16 @@ class _Program:
         if _is_storing():
             self._store(lowered, executable)
         return executable
+
+
+def _strip_locations(lowered: Lowered) -> None:
+    """Strip a program's source locations, so that XLA alone names its instructions.
+
+    XLA numbers JAX's `dynamic_slice` apart from its own `dynamic-slice`, and then spells both alike
+    in machine code. Where two such numbers meet in a fusion, it calls the wrong one.
+    """
+    module: Any = lowered.compiler_ir()
+    PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
 
 
 def _is_storing() -> bool:

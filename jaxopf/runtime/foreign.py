@@ -2,6 +2,7 @@
 
 import hashlib
 import re
+from collections.abc import Sequence
 from dataclasses import fields, is_dataclass
 from enum import Enum
 from typing import Any
@@ -33,25 +34,34 @@ def has_user_code(static: object) -> bool:
     return not isinstance(static, tuple | list) or any(map(has_user_code, static))
 
 
-def digest(lowered: Lowered) -> str | None:
-    """Hash all that a lowered function of `*leaves` computes, or return None if that is unknown.
+def text_digest(lowered: Lowered) -> str | None:
+    """Hash what a lowered function of `*leaves` computes from its arguments and its constants.
 
-    It is unknown if the program calls back into Python, or reads a mutable reference.
+    Return None if it calls back into Python or reads a mutable reference, so that is unknown.
     """
     module: Any = lowered.compiler_ir()
     text = module.operation.get_asm(large_elements_limit=None, enable_debug_info=False)
     main = next(part for part in module.body.operations if str(part.name) == '"main"')
     # JAX drops unused arguments, and the text does not say which are left.
     labels = [str(argument.location) for argument in main.arguments]
-    # From JAX 0.12 an array that a function closes over is an argument, stored with the program.
-    constants = getattr(getattr(lowered, "_lowering", None), "const_args", ())
-    is_whole = len(constants) == sum(not _PASSED.fullmatch(label) for label in labels)
+    is_whole = len(_constants(lowered)) == sum(not _PASSED.fullmatch(label) for label in labels)
     if not is_whole or re.search(r"custom_call @\S*callback", text):
         return None
     types = [(leaf.shape, str(leaf.dtype)) for leaf in jax.tree.leaves(lowered.out_info)]
     # The module's name may be random. The text gives each constant's shape and type.
     hashed = hashlib.sha256(repr((labels, types, re.sub(r"@\w+", "", text, count=1))).encode())
-    for constant in constants:
+    return hashed.hexdigest()
+
+
+def constants_digest(lowered: Lowered) -> str:
+    """Hash the values, as they are now, of the constants that are not in the text."""
+    hashed = hashlib.sha256()
+    for constant in _constants(lowered):
         is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
         hashed.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     return hashed.hexdigest()
+
+
+def _constants(lowered: Lowered) -> Sequence[Any]:
+    """Return the arrays that a function closes over. From JAX 0.12 they are extra arguments."""
+    return getattr(getattr(lowered, "_lowering", None), "const_args", ())

@@ -1,5 +1,6 @@
 """XLA's options for speed must not change what a function computes."""
 
+import re
 from dataclasses import replace
 
 import jax
@@ -9,7 +10,7 @@ import pytest
 from jax.scipy import special
 from scipy import special as exact
 
-from jaxopf.runtime.compiler import narrow
+from jaxopf.runtime.compiler import Stacking, compiled, narrow
 from jaxopf.runtime.hardware import select
 from tests.references import ROOT
 
@@ -37,6 +38,17 @@ def test_they_are_right_without_the_optimizer():
     lane = replace(select("cpu"), unoptimized_code=True).first_lane()
     found = lane.call(narrow(lambda x: every_function(x)), X)
     np.testing.assert_allclose(found, every_function(X, (np, exact)), 1e-12, 1e-12)
+
+
+def sliced_both_ways(x, index):
+    """XLA makes a slice of its own from a gather of one row."""
+    return jax.lax.dynamic_index_in_dim(x, index[0]) + x[index + 1]
+
+
+def test_no_two_kinds_of_instruction_are_spelt_alike_in_machine_code():
+    arguments = X, np.array([3])
+    program = compiled(sliced_both_ways, jax.devices("cpu")[0], arguments, {}, Stacking.NONE)
+    assert set(re.findall(r"%(dynamic.slice)\.\d+ =", program.as_text())) == {"dynamic-slice"}
 
 
 def applied(x, *, own):

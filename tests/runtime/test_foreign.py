@@ -104,7 +104,7 @@ def test_a_callback_or_a_reference_stays_out(afresh):
     assert [afresh(calling(k)) for k in (1, 2)] == [([0, k, 2 * k], "compiled") for k in (1, 2)]
     reference = jax.new_ref(jnp.ones(3))
     for own in (calling(1), lambda x, y: x * reference[...]):
-        assert foreign.digest(jax.jit(lambda *leaves, f=own: f(*leaves)).lower(X, Y)) is None
+        assert foreign.text_digest(jax.jit(lambda *leaves, f=own: f(*leaves)).lower(X, Y)) is None
 
 
 def test_code_is_told_by_its_type_and_not_by_its_repr():
