@@ -328,15 +328,16 @@ def _of_dates(column: TimeColumn, stamps: Stamps) -> Spacing:
         doubt = "" if is_hourly else "has a date for several rows, but no time of day"
         steps = np.where(spacing.steps < 0, -1.0, 1.0)
         return Spacing(column, steps, False, days=days, doubt=doubt)
-    dates = np.datetime64("0001-01-01") + (days.astype(int) - 1)
-    are_ends = ((dates + 1).astype("M8[M]") > dates.astype("M8[M]")).all()
+    day, month = np.timedelta64(1, "D"), np.timedelta64(1, "M")
+    dates = np.datetime64("0001-01-01") + (days.astype(int) - 1) * day
     months = dates.astype("M8[M]")
+    are_ends = ((dates + day).astype("M8[M]") > months).all()
     if np.isnan(ends).all() and (are_ends or not np.ptp(dates - months)):
         apart = np.diff(months).astype(int)
         if np.ptp(apart) or apart[0] < 0:
             return Spacing(column, np.sign(apart), False, days=days, doubt="leaves out months")
-        firsts = months + 1 - apart[0] if are_ends else months
-        lengths = ((firsts + apart[0]).astype("M8[D]") - firsts).astype(float) * _DAY
+        firsts = months + (1 - apart[0]) * month if are_ends else months
+        lengths = ((firsts + apart[0] * month).astype("M8[D]") - firsts).astype(float) * _DAY
         return Spacing(column, np.ones(len(apart)), False, lengths, days=days)
     return _with_lengths(spacing, (ends - days) * _DAY)
 
