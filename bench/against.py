@@ -26,7 +26,7 @@ from pathlib import Path
 _ROOT = Path(__file__).parents[1]
 _SECONDS, _LEAST_TURNS = 5, 5
 #: Each takes long in some commits, so it is asked for by name, and has so many turns.
-_LONG = {"fixed": 1, "facts": 1, "secure": 1, "main": 1, "cold-main": 3, "own-term": 3}
+_LONG = {"fixed": 5, "facts": 1, "secure": 1, "main": 7, "cold-main": 5, "own-term": 3}
 _OWN_TERM = """
 import jaxopf
 terms = {"effort": lambda state: (state.qg_mvar**2).sum()}
