@@ -62,6 +62,11 @@ def timed(heading, times):
             {"pd_kw": {2: "ev", 3: [100, 0]}},
             {"pd_mw.2": (0.5, 0.25), "pd_mw.3": (0.1, 0)},
         ),
+        ("HP load\n5\n2", {"pd_mw": {2: "HP load"}}, {"pd_mw.2": (5, 2)}),
+        ("ev (kW) (N/A = 0)\n500\n0", {"pd_mw": {2: "ev"}}, {"pd_mw.2": (0.5, 0)}),
+        ("Mill 5 MW [-]\n0.6\n0.9", {"load": "Mill 5 MW [-]"}, {"load": (0.6, 0.9)}),
+        ("CF/%\n60\n95", {"load": "CF/%"}, {"load": (0.6, 0.95)}),
+        ("Mill 5 MW (0-1)\n0.6\n0.9", {"load": "Mill 5 MW (0-1)"}, {"load": (0.6, 0.9)}),
         ("ev (MW)\n5\n2", {"pd_kw": {2: "ev"}}, {"pd_mw.2": (5, 2)}),
         ("ev\nkW\n500\n250", {"pd_mw": {2: "ev"}}, {"pd_mw.2": (0.5, 0.25)}),
         (
@@ -118,6 +123,8 @@ def test_columns_become_numbers(text, keys, found, write):
         "tariff (naira/MWh)\n30\n-5",
         "tariff (C$/MWh)\n30\n-5",
         "tariff (2020 $/MWh)\n30\n-5",
+        "tariff/EUR/kWh\n0.03\n-0.005",
+        "tariff (A) ($/MWh)\n30\n-5",
     ],
 )
 def test_a_price_is_per_mwh_whatever_its_heading_says(column, write):
@@ -133,6 +140,13 @@ def test_a_price_is_per_mwh_whatever_its_heading_says(column, write):
         ("time", "11 AM|12 PM|1 PM", 1),
         ("time", "11:30 p.m.|12:00 a.m.|12:30 a.m.", 0.5),
         ("time", "00:00-06:00|06:00-20:00|20:00-00:00", (6, 14, 4)),
+        ("Zeit", "6 Uhr|8 Uhr|10 Uhr", 2),
+        ("when", "13.06.2024 06.00|13.06.2024 06.15|13.06.2024 06.30", 0.25),
+        ("Time (Europe/Berlin)", "0|1|2", None),
+        ("unix", "1705183200|1705183290|1705183380", 0.025),
+        ("timestamp", "1705183200|1705184102|1705184999", 0.25),
+        ("Time (s)", "0|1.5|3", 1.5 / 3600),
+        ("Time (ms)", "0|100|200", 0.1 / 3600),
         ("Hour", "0-8|8-16|16-20", (8, 8, 4)),
         ("Hour", "0|6|12|18|0", 6),
         ("Hours", "1|2|3|4|5|6", 1),
@@ -228,6 +242,7 @@ def test_times_that_contradict_are_refused_unless_vouched_for(text, keys, messag
         (timed("when", "2024-W01|2024-W02"), {}, "'2024-W01', which are not .* periods.hours"),
         (timed("when", "1 janvier 2024|2 janvier 2024"), {}, "not understood"),
         (timed("time", "PT0M|PT15M"), {}, "not understood"),
+        (timed("label", "D1H01|D1H02|D1H03"), {}, "not understood"),
         (timed("label", "H1|H3|H5"), {}, "not understood"),
         (timed("label", "midnight|6am|noon"), {}, "not understood"),
         (timed("when", "06:00-09:00|17:00-20:00"), {}, "leave gaps. Give .* periods.hours"),
@@ -235,6 +250,7 @@ def test_times_that_contradict_are_refused_unless_vouched_for(text, keys, messag
         (timed("when", "2024-03-30 00:00|2024-03-30 01:00|2024-03-30 03:00"), {}, "is missing"),
         ("time,p\n2025-03-29 01:00,1\n2025-03-29 02:00,", {"load": "p"}, "line 3: p is empty"),
         ("ev (hp)\n5", {"pd_mw": {2: "ev"}}, "does not fit .* periods.units"),
+        ("ev (A) (mean)\n5", {"pd_mw": {2: "ev"}}, "does not fit .* periods.units"),
         ("ev (kWth)\n5", {"pd_mw": {2: "ev"}}, "'kwth', which is not understood"),
         ("hour,ev\nh,cars\n1,5", {"pd_mw": {2: "ev"}}, "'cars', which is not understood"),
         ("ev (kW/10)\n5", {"pd_mw": {2: "ev"}}, "'/10', which is not understood"),
@@ -281,6 +297,7 @@ def test_doubtful_tables_are_refused(text, keys, message, write):
         ("ev,unit\n5,kW", {"pd_mw": {2: "ev"}}, "has 'kW', but not in the heading 'ev'"),
         ("ev,unit\n5,kW", {"pd_kw": {2: "ev"}}, None),
         ("MW share\n0.5", {"load": "MW share"}, "is read as a factor"),
+        ("Mill 5 MW (hourly)\n0.5", {"load": "Mill 5 MW (hourly)"}, "is read as a factor"),
         (timed("interval", "15 min|15 min"), {"hours": 0.25}, None),
         (timed("date", "01-01|01-02"), {"hours": 24}, None),
         (timed("when", "Mon|Tue"), {}, "counts as one hour"),
@@ -346,6 +363,11 @@ def test_a_unit_may_be_the_whole_heading(heading, write):
 def test_a_zone_named_like_a_cent_is_none(write):
     spec = spec_of({1: {"price": "CT hub"}}, table=write("day.csv", "CT hub ($/MWh)\n12\n30"))
     assert spec.generator[1].price == (12, 30)
+
+
+def test_a_name_that_ends_like_a_cent_is_none_before_a_currency(write):
+    table = write("day.csv", "Tariff C/EUR/MWh\n30\n-5")
+    assert spec_of({1: {"price": "Tariff C/EUR/MWh"}}, table=table).generator[1].price == (30, -5)
 
 
 def test_a_date_with_numbered_periods_needs_their_hours(write):

@@ -75,10 +75,15 @@ _MULTIPLE = re.compile(
 #: A number that is part of a unit, as in `(100 kW)` or `kW/10`. A year only dates a currency.
 _FACTOR_BEFORE = re.compile(r"[(/] ?(?!(?:19|20)\d\d )(\d+(?:[.,]\d+)?) ?$")
 _FACTOR_AFTER = re.compile(r"([x\u00d7*/] ?\d+)")
-#: As in `50 kW charger` and `11 kV`, where the unit is not the column's.
-_RATING = re.compile(
+#: What only looks like the column's unit: `50 kW charger`, `11 kV`, a heat pump's `HP load`,
+#: `N/A`, the letter in `Feeder (A) (MW)`, and the rating in `Mill 5 MW (-)`.
+_NOT_ITS_UNIT = re.compile(
     r"(?:^|(?<=\())\d[\d.]* ?[kmg]?(?:wp|(?:w|va) (?!per)[^\W\d]{3,})|\b\d[\d./]* ?(?:kv|hp)\b"
+    r"|^hp(?= \w)|\bn/a\b|\(a\)(?= ?\([^()]*(?:[km]w|\bpu\b|percent))"
+    r"|\b\d[\d.]* ?[kmg]w\b(?=.*(?:\(-[),]|\b0-1\b|normali[sz]ed))"
 )
+#: A name over its unit, as in `Price/EUR/MWh` and `CF/%`.
+_OVER_ITS_UNIT = re.compile(r"^([^/()]+)/ ?(percent[ \w]*|pu|[^/()]+/(?:[kmg]?w(?:hr?|p)?|m2))$")
 #: What is left of a unit that was not found: surely, as in `(kWth)` and `eurkwh`, or perhaps.
 _NO_REMARK = re.compile(r"\w*kwh\w*|(?<=\()(?:k\.?w|\w*瓦|квт)[^\s()]{0,3}(?=\))")
 _LIKE_A_UNIT = re.compile(r"\w*(?:mwh|\b[km]w|watt|瓦|вт)\w*")
@@ -115,6 +120,8 @@ def _normalized(heading: object) -> str:
     text = re.sub(r"(?<=[^\W\d]{3})(?=[km]w$)", " ", text)
     text = re.sub(r"\b([kmg]) (?=(?:wh?|var?)\b)", r"\1", text)
     text = re.sub(r"(?<![^\W\d])([kmg]w)[ ·*./-]h(?:r|ours?)?\b", r"\1h", text)
+    text = _OVER_ITS_UNIT.sub(r"\1 (\2)", text)
+    text = re.sub(r"\((?:0 ?(?:-|to|\.\.+) ?1|normali[sz]ed)\)$", "(pu)", text)
     return re.sub(r" ?\bper\b ?", "/", re.sub(r"(?<=hour|nute| day)\(s\)", "s", text)).strip()
 
 
@@ -131,7 +138,7 @@ def stated_unit(heading: str, measures: Collection[str] = ()) -> StatedUnit:
 
     A short one counts only at the start of a bracket, or at the end if it is of these `measures`.
     """
-    text = _RATING.sub("", _normalized(heading))
+    text = _NOT_ITS_UNIT.sub("", _normalized(heading))
     if multiple := _MULTIPLE.search(text):
         return StatedUnit(unknown=multiple[0].strip())
     by_bracket: dict[bool, list[StatedUnit]] = {True: [], False: []}

@@ -36,8 +36,8 @@ _STEP = re.compile(
     r"(?:(?:period|block|step|interval|slot|time)_)?(?:duration|length|[dδ]t)(?:_|$)"
 )
 _KINDS = {"pd_mw": "pd", "qd_mvar": "qd", "follows": "share", "load": "share", "load_q": "share"}
-#: As in `MW share` and `5 kW site`, where the unit is not the column's.
-_OF_A_SHARE = re.compile(r"(?i)w[ _](?:share|factor|ratio)|\b\d+ ?[kmg]w [a-z]")
+#: As in `MW share`, `5 kW site` and `Mill 5 MW (hourly)`, where the unit is not the column's.
+_OF_A_SHARE = re.compile(r"(?i)w[ _](?:share|factor|ratio)|\b(?!20\d\d )\d+ ?[kmg]w [a-z(\[]")
 _OF_A_BUS = re.compile(r"(pd|qd|avail\w*) \d")
 #: Titles, comments and notes are lines too.
 _SPARE_LINES = 1000

@@ -27,7 +27,8 @@ _DATE = re.compile(
     r"(\d{4})[-/.年](\d\d?)[-/.月](\d\d?)[t日]?|(\d\d?)([-/.])(\d\d?)\5(\d{4}|\d\d)(?!\d)"
 )
 _CLOCK = (
-    r"(?<![\d.,])(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:\.\d+)?))?|(?=\s*[ap]\.?m\b))\s*(?:([ap])\.?m\b)?"
+    r"(?<![\d.,])(?<!\bd)(?<!\bday)"  # D1H05 is a day and its hour
+    r"(\d\d?)(?:[:h](\d\d)(?::(\d\d(?:\.\d+)?))?|(?=\s*[ap]\.?m\b))\s*(?:([ap])\.?m\b)?"
     r"(?:(?:\(?(?:utc|gmt) ?|(?=\+|-\d{4}%s))([+-])(\d\d?)(?::?(\d\d))?)?"
 )
 #: By whether `-05:00` after a time is its offset from UTC, and not the end of a range.
@@ -63,6 +64,8 @@ def _in_figures(cell: object) -> str:
         number = _MONTHS.index(month[5]) + 1 if month[5] else month[2] or 3 * int(month[4]) - 2
         return f"{month[1] or month[3] or month[6]}-{number}-1"
     text = re.sub(r"(?<=-\d\d[t ])\d\d$", r"\g<0>:00", text)
+    text = re.sub(r"^(\d\d?) ?(?:uhr|[时時])$", r"\1:00", text)
+    text = re.sub(r"([-/.]\d\d+ \d\d)\.([0-5]\d)$", r"\1:\2", text)  # 13.06.2024 06.30
     text = _COMPACT.sub(lambda m: "{}-{}-{} {}:{}:{}".format(*m.groups("00")), text)
     for pattern, day, name in ((_DAY_FIRST, 1, 2), (_MONTH_FIRST, 2, 1)):
         while named := pattern.search(text):

@@ -32,6 +32,7 @@ _ENDS = {"end", "ending", "to", "until", "till", "stop", "finish"}
 #: Beside numbered times, these remarks leave their unit alone.
 _ZONE_OR_COUNT = re.compile(
     r"(?:utc|gmt|local).*|[a-z]{0,3}t|[ikn]|index|no|number|(?:step|slot|period)s?|hourly|o'clock"
+    r"|hh(?::mm)?|(?:africa|america|asia|australia|europe|pacific|us)/.+"
 )
 _PARTS_OF_HOUR = {"half": 0.5, "halfhour": 0.5, "quarter": 0.25}
 _LIKE_A_TIME = re.compile(
@@ -351,7 +352,9 @@ def _counted(column: TimeColumn, spans: np.ndarray) -> Spacing:
     for low, high, hours_each, first_day in _SERIAL_DATES:
         if low < numbers.min() < high:
             days, hours = np.divmod((numbers * hours_each * 60).round() / 60, _DAY)
-            steps = (np.diff(numbers) * hours_each * 60).round() / 60
+            steps = np.diff(numbers) * hours_each
+            if hours_each == _DAY or len(set(steps)) > 1:
+                steps = (steps * 60).round() / 60  # days are rounded, and a logger's clock jitters
             return Spacing(column, steps, hours=hours, days=days + first_day)
     steps = np.diff(numbers)
     again = (numbers[:-1] == numbers.max()) & (numbers[1:] == numbers.min()) & (steps < 0)
@@ -386,6 +389,13 @@ def _usual(steps: np.ndarray) -> float:
     """The most common step forward, and of several the shortest."""
     sizes, counts = np.unique(steps[steps > 0].round(9), return_counts=True)
     return float(sizes[counts.argmax()]) if len(sizes) else 0.0
+
+
+def _to_seconds(hours: np.ndarray | float) -> np.ndarray:
+    """Round lengths to whole seconds, unless they are not nearly whole, as 1.5 s is not."""
+    seconds = np.asarray(hours) * 3600
+    is_whole = np.isclose(seconds.round(), seconds, _TOLERANCE)
+    return np.where(is_whole, seconds.round(), seconds.round(5)) / 3600
 
 
 def despite_strays(
@@ -441,7 +451,7 @@ def period_lengths(
             "write times such as 2024-06-01 12:30."
         )
     if lengths is not None and hours is None:
-        lengths = (lengths * 3600).round() / 3600
+        lengths = _to_seconds(lengths)
         return lengths if np.ptp(lengths) else float(lengths[0]), notes
     steps = lengths if lengths is not None and is_in_hours else steps
     if hours is not None and spacing.hours is not None and np.allclose(spacing.hours, hours):
@@ -458,7 +468,7 @@ def period_lengths(
             notes.append(f"{where(at)}: {finding}. {_JOINED} the period as that long.")
         return None, notes
 
-    taken = round(usual * 3600) / 3600 if hours is None and is_in_hours and usual else None
+    taken = float(_to_seconds(usual)) if hours is None and is_in_hours and usual else None
     odd = ~np.isclose(steps, usual, _TOLERANCE) | (steps <= 0)
     days = (steps - usual) / _DAY
     leaps = odd & is_in_hours & (0 < usual < _DAY) & (np.abs(days - days.round()) < 1e-3)
