@@ -65,6 +65,7 @@ def timed(heading, times):
         ("HP load\n5\n2", {"pd_mw": {2: "HP load"}}, {"pd_mw.2": (5, 2)}),
         ("ev (kW) (N/A = 0)\n500\n0", {"pd_mw": {2: "ev"}}, {"pd_mw.2": (0.5, 0)}),
         ("Mill 5 MW [-]\n0.6\n0.9", {"load": "Mill 5 MW [-]"}, {"load": (0.6, 0.9)}),
+        ("Site 1 kW normalised\n500", {"pd_mw": {2: "Site 1 kW normalised"}}, {"pd_mw.2": (0.5,)}),
         ("CF/%\n60\n95", {"load": "CF/%"}, {"load": (0.6, 0.95)}),
         ("Mill 5 MW (0-1)\n0.6\n0.9", {"load": "Mill 5 MW (0-1)"}, {"load": (0.6, 0.9)}),
         ("ev (MW)\n5\n2", {"pd_kw": {2: "ev"}}, {"pd_mw.2": (5, 2)}),

@@ -80,7 +80,7 @@ _FACTOR_AFTER = re.compile(r"([x\u00d7*/] ?\d+)")
 _NOT_ITS_UNIT = re.compile(
     r"(?:^|(?<=\())\d[\d.]* ?[kmg]?(?:wp|(?:w|va) (?!per)[^\W\d]{3,})|\b\d[\d./]* ?(?:kv|hp)\b"
     r"|^hp(?= \w)|\bn/a\b|\(a\)(?= ?\([^()]*(?:[km]w|\bpu\b|percent))"
-    r"|\b\d[\d.]* ?[kmg]w\b(?=.*(?:\(-[),]|\b0-1\b|normali[sz]ed))"
+    r"|\b\d[\d.]* ?[kmg]w\b(?= ?\(-\))"
 )
 #: A name over its unit, as in `Price/EUR/MWh` and `CF/%`.
 _OVER_ITS_UNIT = re.compile(r"^([^/()]+)/ ?(percent[ \w]*|pu|[^/()]+/(?:[kmg]?w(?:hr?|p)?|m2))$")

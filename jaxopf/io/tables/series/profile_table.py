@@ -37,7 +37,9 @@ _STEP = re.compile(
 )
 _KINDS = {"pd_mw": "pd", "qd_mvar": "qd", "follows": "share", "load": "share", "load_q": "share"}
 #: As in `MW share`, `5 kW site` and `Mill 5 MW (hourly)`, where the unit is not the column's.
-_OF_A_SHARE = re.compile(r"(?i)w[ _](?:share|factor|ratio)|\b(?!20\d\d )\d+ ?[kmg]w [a-z(\[]")
+_OF_A_SHARE = re.compile(
+    r"(?i)w[ _](?:share|factor|ratio)|\b(?!20\d\d )\d+ ?[kmg]w(?: [a-z(\[]|[\W_]+(?:0-1|normali))"
+)
 _OF_A_BUS = re.compile(r"(pd|qd|avail\w*) \d")
 #: Titles, comments and notes are lines too.
 _SPARE_LINES = 1000
